@@ -1,0 +1,195 @@
+//! The audit scheduler: orders checks, oldest first and evenly paced, within each node's byte budget.
+//! Member actors carry them out, wherever they run. Our own documents it checks itself.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{join_all, try_join_all};
+use serde::Serialize;
+
+use super::letters::Letter;
+use super::supervision::{Context, Worker};
+use super::{Failure, Hub, Order};
+use crate::rules::audit::{Allowance, Round};
+use crate::rules::change::Change;
+use crate::rules::federation::Federation;
+use crate::rules::record::CheckReason;
+use crate::rules::tally::Counter;
+use crate::rules::verdict::Finding;
+use crate::rules::work::Lane;
+use crate::store::{Topic, View};
+use crate::types::{NodeId, Pid, Timestamp};
+
+/// The most checks that wait at one node.
+const BATCH: usize = 512;
+const DOCUMENTS_AT_ONCE: usize = 16;
+const BETWEEN_ROUNDS: Duration = Duration::from_millis(100);
+/// Within the time that an allowance can be saved up.
+const LONGEST_REST: Duration = Duration::from_secs(5);
+const LONGEST_EXAMINATION: Duration = Duration::from_secs(300);
+
+#[derive(Debug, Clone, Default, Serialize)]
+pub struct Progress {
+    ordered: u64,
+    documents_checked: u64,
+    #[serde(skip)]
+    allowances: BTreeMap<NodeId, Allowance>,
+    #[serde(skip)]
+    rest: Duration,
+    last_error: Option<String>,
+}
+
+pub struct AuditScheduler {
+    hub: Arc<Hub>,
+    progress: Progress,
+    is_in_round: bool,
+    was_woken: bool,
+}
+
+impl AuditScheduler {
+    pub fn new(hub: Arc<Hub>, me: &mut Context<Progress>) -> Self {
+        for topic in [Topic::Audit, Topic::Registry, Topic::Tasks(hub.federation().cn.id.clone())] {
+            me.wake_on(hub.store.subscribe(topic));
+        }
+        Self { hub, progress: Progress::default(), is_in_round: false, was_woken: false }
+    }
+}
+
+impl Worker for AuditScheduler {
+    type Message = Progress;
+
+    async fn wake(&mut self, me: &mut Context<Progress>) -> anyhow::Result<()> {
+        self.was_woken = std::mem::replace(&mut self.is_in_round, true);
+        if !self.was_woken {
+            let (hub, mut progress) = (self.hub.clone(), self.progress.clone());
+            me.spawn(async move {
+                if let Err(cause) = round(&hub, &mut progress).await {
+                    progress.last_error = Some(cause.to_string());
+                }
+                tokio::time::sleep(BETWEEN_ROUNDS).await;
+                progress
+            });
+        }
+        Ok(())
+    }
+
+    async fn handle(
+        &mut self,
+        me: &mut Context<Progress>,
+        progress: Progress,
+    ) -> anyhow::Result<()> {
+        me.wake_in(if self.was_woken { Duration::ZERO } else { progress.rest });
+        (self.progress, self.is_in_round) = (progress, false);
+        Ok(())
+    }
+
+    fn picture(&self) -> impl Serialize {
+        &self.progress
+    }
+}
+
+async fn round(hub: &Hub, progress: &mut Progress) -> Result<(), Failure> {
+    progress.rest = LONGEST_REST;
+    let world = hub.federation();
+    if !world.settings.audit.paused {
+        let (world, mut allowances) = (world.clone(), std::mem::take(&mut progress.allowances));
+        let chosen =
+            hub.store.read(move |view| Ok((choose(view, &world, &mut allowances)?, allowances)));
+        let ((checks, rest), allowances) = chosen.await?;
+        (progress.allowances, progress.rest) = (allowances, rest);
+        let order = |(node, pid): &(NodeId, Pid)| {
+            hub.change(Order::new(
+                pid.clone(),
+                Change::Check { node: Some(node.clone()), reason: CheckReason::Audit },
+            ))
+        };
+        for batch in checks.chunks(BATCH) {
+            try_join_all(batch.iter().map(order)).await?;
+            progress.ordered += batch.len() as u64;
+        }
+    }
+    check_own_documents(hub, &world, progress).await
+}
+
+/// The checks to order now, and how long until there will be more.
+fn choose(
+    view: &View<'_>,
+    world: &Federation,
+    allowances: &mut BTreeMap<NodeId, Allowance>,
+) -> crate::store::Result<(Vec<(NodeId, Pid)>, Duration)> {
+    let (mut checks, mut rest) = (Vec::new(), LONGEST_REST);
+    let members = world.registry.all_approved().filter(|member| member.is_up() && !member.paused);
+    let nodes: BTreeMap<_, _> =
+        members.map(|it| (&it.node.id, it.returned)).chain([(&world.cn.id, None)]).collect();
+    allowances.retain(|node, _| nodes.contains_key(node));
+    for (node, returned) in nodes {
+        let copies = world.tallies.get(&Counter::Audited(node.clone()));
+        let round = Round::new(&world.settings.audit, copies, returned, world.now);
+        let allowance = allowances.entry(node.clone()).or_insert_with(|| Allowance::new(world.now));
+        allowance.accrue(&round, world.now);
+        let waiting =
+            view.due_tasks((node, Lane::Audit), world.now, |_| BATCH, |_| true)?.items.len();
+        view.each_in_audit_order(node, BATCH - waiting, |position, row, size| {
+            let paid = allowance.spend(&round, position, size);
+            match paid {
+                Ok(()) => checks.push((node.clone(), view.record_at(row)?.meta.pid)),
+                Err(wait) => rest = rest.min(wait),
+            }
+            Ok(paid.is_ok())
+        })?;
+    }
+    let rest = if checks.is_empty() { rest } else { Duration::ZERO };
+    Ok((checks, rest))
+}
+
+/// Each host has its own copy, and one bad copy is reason enough to fetch the document again.
+async fn check_own_documents(
+    hub: &Hub,
+    world: &Federation,
+    progress: &mut Progress,
+) -> Result<(), Failure> {
+    let (cn, now) = (world.cn.id.clone(), Timestamp::now());
+    let lanes = if world.settings.audit.paused {
+        &[Lane::Verify][..]
+    } else {
+        &[Lane::Verify, Lane::Audit]
+    };
+    let due = hub.store.read(move |view| {
+        let mut records = Vec::new();
+        for lane in lanes {
+            for task in view.due_tasks((&cn, *lane), now, |_| BATCH, |_| true)?.items {
+                records
+                    .extend(view.record(&task.pid)?.map(|record| (task.pid, record.meta.checksum)));
+            }
+        }
+        Ok(records)
+    });
+    for batch in due.await?.chunks(DOCUMENTS_AT_ONCE) {
+        let check = |(pid, checksum): &(Pid, _)| {
+            let (pid, sound) = (
+                pid.clone(),
+                Finding::Checksum { found: Clone::clone(checksum), downloaded: true },
+            );
+            async move {
+                let letter = Letter::ExamineDocument {
+                    pid: pid.clone(),
+                    after_index: hub.store.applied_index(),
+                };
+                let answers = hub.ask_all::<Option<Finding>>(&letter, LONGEST_EXAMINATION).await;
+                let worst = answers
+                    .into_iter()
+                    .filter_map(|(_, it)| it.flatten())
+                    .max_by_key(|it| *it != sound);
+                let finding =
+                    worst.unwrap_or_else(|| Finding::Outage("no host could read it".into()));
+                hub.change(Order::new(pid, Change::Checked { node: world.cn.id.clone(), finding }))
+                    .await
+            }
+        };
+        join_all(batch.iter().map(check)).await.into_iter().collect::<Result<(), _>>()?;
+        progress.documents_checked += batch.len() as u64;
+        progress.rest = Duration::ZERO;
+    }
+    Ok(())
+}

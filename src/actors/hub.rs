@@ -1,0 +1,206 @@
+//! What the actors and the listeners of one host share, and the way to a record's pid actor.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{Semaphore, oneshot};
+
+use super::letters::Letter;
+use super::member::MemberMessage;
+use super::pid::{Errand, Order};
+use super::supervision::{Address, Probe};
+use super::{WebhookConfig, pid_router};
+use crate::client::Slots;
+use crate::cluster::{Cluster, Unavailable};
+use crate::rules::change::Denial;
+use crate::rules::federation::Federation;
+use crate::rules::problem::Cause;
+use crate::rules::registry::Registry;
+use crate::rules::settings::Settings;
+use crate::store::{Command, Receipt, Store, StoreError};
+use crate::trust::{Keys, Trust};
+use crate::types::{
+    ApiError, ApiVersion, BaseUrl, ErrorKind, Node, NodeId, NodeType, Service, Subject, Timestamp,
+};
+
+const SERVICES: [&str; 5] = ["CNCore", "CNRead", "CNAuthorization", "CNReplication", "CNRegister"];
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Denied(#[from] Denial),
+    #[error(transparent)]
+    Unavailable(#[from] Unavailable),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl From<Failure> for ApiError {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Denied(Denial::Api(error)) => error,
+            Failure::Denied(Denial::Objection(it)) if it.cause == Cause::Conflict => {
+                ErrorKind::IdentifierNotUnique.because(it.detail)
+            }
+            Failure::Denied(Denial::Objection(it)) => {
+                ErrorKind::InvalidSystemMetadata.because(it.detail)
+            }
+            Failure::Denied(outdated @ Denial::Outdated) => Self::unavailable(outdated),
+            Failure::Unavailable(cause) => cause.into(),
+            Failure::Store(cause) => cause.into(),
+        }
+    }
+}
+
+/// How the Coordinating Node presents itself.
+pub struct Identity {
+    pub id: NodeId,
+    pub base_url: BaseUrl,
+    pub name: String,
+    pub description: String,
+    pub contacts: Vec<Subject>,
+}
+
+/// This host's own settings, before live overrides, and which keys were set where.
+pub struct Given {
+    pub settings: Settings,
+    pub in_file: BTreeSet<String>,
+    pub in_environment: BTreeSet<String>,
+}
+
+/// What is worked out from the registry and the keys, and so is kept until they change.
+struct Derived {
+    registry: Arc<Registry>,
+    keys: Arc<Keys>,
+    settings: Arc<Settings>,
+    cn: Arc<Node>,
+}
+
+pub struct Hub {
+    pub store: Store,
+    pub cluster: Cluster,
+    pub trust: Arc<Trust>,
+    pub given: Given,
+    pub(super) webhooks: Vec<WebhookConfig>,
+    pub(super) harvest_workers: Slots,
+    pub(super) root: OnceLock<Arc<Probe>>,
+    pub(super) router: RwLock<Option<Address<Errand>>>,
+    pub(super) members: RwLock<HashMap<NodeId, Address<MemberMessage>>>,
+    identity: Identity,
+    derived: Mutex<Option<Derived>>,
+    /// Bounds the mailboxes of the router and the pid actors together.
+    admission: Arc<Semaphore>,
+}
+
+impl Hub {
+    pub fn new(
+        store: Store,
+        cluster: Cluster,
+        trust: Arc<Trust>,
+        identity: Identity,
+        given: Given,
+        webhooks: Vec<WebhookConfig>,
+    ) -> Arc<Self> {
+        let (root, router, members, derived) = Default::default();
+        Arc::new(Self {
+            harvest_workers: Slots::new(given.settings.harvest.workers),
+            admission: Arc::new(Semaphore::new(pid_router::MOST_ERRANDS)),
+            given,
+            store,
+            cluster,
+            trust,
+            webhooks,
+            root,
+            router,
+            members,
+            identity,
+            derived,
+        })
+    }
+
+    /// The federation as this host has applied it, now.
+    pub fn federation(&self) -> Federation {
+        let (cached, keys) = (self.store.cached(), self.trust.keys());
+        let mut slot = self.derived.lock();
+        slot.take_if(|it| {
+            !Arc::ptr_eq(&it.registry, &cached.registry) || !Arc::ptr_eq(&it.keys, &keys)
+        });
+        let derived = slot.get_or_insert_with(|| self.derive(cached.registry.clone(), keys));
+        let (cn, settings) = (derived.cn.clone(), derived.settings.clone());
+        Federation {
+            cn,
+            settings,
+            registry: cached.registry,
+            tallies: cached.tallies,
+            now: Timestamp::now(),
+        }
+    }
+
+    fn derive(&self, registry: Arc<Registry>, keys: Arc<Keys>) -> Derived {
+        let overridden = |settings: Settings, (key, value): (&String, &String)| {
+            settings.with(key, value).unwrap_or(settings)
+        };
+        let settings = registry.overrides.iter().fold(self.given.settings.clone(), overridden);
+        let Identity { id, base_url, name, description, contacts } = &self.identity;
+        let mut cn = Node::new(id.clone(), base_url.clone(), keys.subject.clone());
+        (cn.kind, cn.name, cn.description) =
+            (NodeType::Coordinating, name.clone(), description.clone());
+        cn.services = ApiVersion::ALL
+            .iter()
+            .flat_map(|version| SERVICES.map(|name| Service::new(name, *version)))
+            .collect();
+        if !contacts.is_empty() {
+            cn.contacts.clone_from(contacts);
+        }
+        Derived { registry, keys, settings: Arc::new(settings), cn: Arc::new(cn) }
+    }
+
+    pub fn has_webhooks(&self) -> bool {
+        !self.webhooks.is_empty()
+    }
+
+    /// This host's own certificates, and when each runs out.
+    pub fn certificate_expiries(&self) -> Vec<(PathBuf, Timestamp)> {
+        self.trust
+            .keys()
+            .expiries
+            .iter()
+            .cloned()
+            .chain(self.cluster.tls().map(|tls| tls.expiry))
+            .collect()
+    }
+
+    /// Commits a command that touches no record.
+    pub async fn commit(&self, command: Command) -> Result<(), Failure> {
+        Ok(self.cluster.propose(command).await??)
+    }
+
+    /// Has the record's pid actor, on the leader, make a change. Afterwards this host has applied it.
+    pub async fn change(&self, mut order: Order) -> Result<(), Failure> {
+        order.after_index = self.store.applied_index();
+        let (receipt, index) = self
+            .cluster
+            .at_leader(|leader| async {
+                match leader {
+                    None => self.change_here(order.clone()).await,
+                    Some(host) => self.ask(&host, &Letter::Change(Box::new(order.clone()))).await?,
+                }
+            })
+            .await?;
+        self.cluster.caught_up_to(index).await?;
+        Ok(receipt?)
+    }
+
+    /// The receipt, and the log index by which it holds.
+    pub(super) async fn change_here(&self, order: Order) -> Result<(Receipt, u64), Unavailable> {
+        let admitted = self.admission.clone().acquire_owned().await.map_err(Unavailable::other)?;
+        let router = self.router.read().clone().ok_or(Unavailable::NotLeader)?;
+        let (reply, receipt) = oneshot::channel();
+        router.send(Errand::new(order, reply, admitted));
+        let receipt =
+            receipt.await.map_err(|_| Unavailable::other("the pid's actor is restarting"))??;
+        Ok((receipt, self.store.applied_index()))
+    }
+}

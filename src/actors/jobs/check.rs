@@ -1,0 +1,90 @@
+//! Checking a copy: by the node's own checksum, or by reading the bytes.
+
+use super::{Job, Step};
+use crate::client::{CallError, Digest};
+use crate::rules::change::Change;
+use crate::rules::record::{CopyState, ObjectCopy};
+use crate::rules::verdict::{Finding, needs_download};
+use crate::rules::work::Lane;
+use crate::types::{Algorithm, ErrorKind, SystemMetadata};
+
+impl Job<'_> {
+    pub(super) async fn check(&mut self, lane: Lane) -> Step {
+        let Some(record) = self.record().await? else { return Ok(()) };
+        let Some(copy) = record.copy_on(&self.node()) else { return Ok(()) };
+        let finding = match self.examine(&record.meta, copy).await {
+            Ok(finding) => finding,
+            Err(error) if error.is(ErrorKind::NotFound) => Finding::Missing,
+            Err(CallError::HeldBack)
+                if lane == Lane::Deadline && self.line.gate.breaker().borrow().is_open() =>
+            {
+                Finding::Outage("the node is down".into())
+            }
+            Err(error) => {
+                let is_unreachable = matches!(error, CallError::Unreachable(_));
+                let cause = self.failed(error).await?;
+                // Only a node that answers a ping can be blamed for one copy.
+                let is_up = !is_unreachable && self.client.ping().await.is_ok();
+                if is_up { Finding::Unanswered(cause) } else { Finding::Outage(cause) }
+            }
+        };
+        if matches!(copy.state, CopyState::Good | CopyState::Doubted { .. }) {
+            self.done.check_passed = match &finding {
+                Finding::Outage(_) => None,
+                Finding::Checksum { found, .. } => Some(*found == record.meta.checksum),
+                _ => Some(false),
+            };
+        }
+        self.change(Change::Checked { node: self.node(), finding }).await
+    }
+
+    async fn examine(
+        &self,
+        meta: &SystemMetadata,
+        copy: &ObjectCopy,
+    ) -> Result<Finding, CallError> {
+        let algorithm = &meta.checksum.algorithm;
+        let Some(digest) = Digest::for_object(meta) else {
+            return self.ask_for_checksum(meta).await;
+        };
+        if needs_download(copy, &self.world) {
+            return self.read(digest).await;
+        }
+        // GMN answers 400 to an algorithm that it lacks, and Metacat 500.
+        let is_optional = !matches!(algorithm, Algorithm::Md5 | Algorithm::Sha1);
+        match self.ask_for_checksum(meta).await {
+            Err(CallError::Malformed(_)) => self.read(digest).await,
+            Err(error) if matches!(error.status(), Some(400 | 501)) => self.read(digest).await,
+            Err(error) if is_optional && error.status() == Some(500) => self.read(digest).await,
+            // A loss is believed only when a second method confirms it.
+            Err(error) if error.is(ErrorKind::NotFound) && !copy.is_under_way() => {
+                self.read(digest).await
+            }
+            other => other,
+        }
+    }
+
+    async fn ask_for_checksum(&self, meta: &SystemMetadata) -> Result<Finding, CallError> {
+        let found = self.client.checksum(&self.pid, &meta.checksum.algorithm, meta.size).await?;
+        if found.algorithm != meta.checksum.algorithm {
+            return Err(CallError::Malformed(format!(
+                "the node gives {} when asked for {}",
+                found.algorithm, meta.checksum.algorithm
+            )));
+        }
+        Ok(Finding::Checksum { found, downloaded: false })
+    }
+
+    async fn read(&self, mut digest: Digest) -> Result<Finding, CallError> {
+        let mut reply = self.client.object(&self.pid).await?;
+        while let Some(bytes) = reply.chunk().await? {
+            if !digest.update(&bytes) {
+                return Ok(Finding::WrongSize(None));
+            }
+        }
+        Ok(match digest.finish() {
+            (found, true) => Finding::Checksum { found, downloaded: true },
+            (found, false) => Finding::WrongSize(Some(found)),
+        })
+    }
+}

@@ -1,0 +1,196 @@
+//! The work that a member actor does at its node. Each job reads the record, makes its calls and
+//! reports what came of them to the pid actor. Every job is safe to repeat.
+
+mod check;
+mod copy;
+mod fetch;
+mod tell;
+
+use std::sync::Arc;
+
+use tracing::Instrument;
+
+use super::{Failure, Hub, Order};
+use crate::client::{CallError, Gate, NodeClient, Priority, Transport};
+use crate::cluster::Unavailable;
+use crate::rules::change::{Change, Denial};
+use crate::rules::federation::Federation;
+use crate::rules::harvest::HarvestChange;
+use crate::rules::record::Record;
+use crate::rules::registry::{Limits, Member};
+use crate::rules::work::{Lane, Task};
+use crate::store::{Command, Fence, Op};
+use crate::types::{ErrorKind, NodeId, Pid};
+
+/// This host's way to one node.
+#[derive(Clone)]
+pub struct Line {
+    pub hub: Arc<Hub>,
+    pub fence: Fence,
+    pub gate: Arc<Gate>,
+    pub transport: Transport,
+}
+
+#[derive(Debug, Default)]
+pub struct Done {
+    /// For a check of a copy that was thought good.
+    pub check_passed: Option<bool>,
+    pub error: Option<String>,
+}
+
+/// Why a job ended without an outcome on record. Its task then stays due.
+#[derive(Debug, thiserror::Error)]
+enum Interrupted {
+    #[error(transparent)]
+    Here(#[from] Failure),
+    #[error(transparent)]
+    Call(#[from] CallError),
+}
+
+impl From<crate::store::StoreError> for Interrupted {
+    fn from(cause: crate::store::StoreError) -> Self {
+        Self::Here(cause.into())
+    }
+}
+
+type Step<T = ()> = Result<T, Interrupted>;
+
+struct Job<'a> {
+    line: &'a Line,
+    world: Federation,
+    client: NodeClient,
+    pid: Pid,
+    done: Done,
+}
+
+impl Line {
+    pub fn new(hub: &Arc<Hub>, fence: Fence, limits: Limits) -> Self {
+        let is_ours = {
+            let (cluster, store, fence) = (hub.cluster.clone(), hub.store.clone(), fence.clone());
+            move || {
+                // In this order: a renewed lease implies that any new assignment has been applied.
+                let holds_lease = cluster.holds_lease();
+                let registry = store.cached().registry;
+                let post = registry.assignment.posts.get(&fence.node);
+                holds_lease
+                    && post.is_some_and(|post| post.since_epoch == fence.epoch)
+                    && registry.approved(&fence.node).is_some_and(|member| !member.paused)
+            }
+        };
+        let (gate, trust) =
+            (Arc::new(Gate::new(limits, hub.harvest_workers.clone(), is_ours)), hub.trust.clone());
+        Self {
+            hub: hub.clone(),
+            fence,
+            gate,
+            transport: Transport::new(move || trust.keys().client.clone()),
+        }
+    }
+
+    pub fn client(&self, member: &Member, world: &Federation) -> NodeClient {
+        let (base_url, timeout) = (member.node.base_url.clone(), world.settings.members.timeout.0);
+        NodeClient {
+            gate: Some(self.gate.clone()),
+            ..NodeClient::new(self.transport.clone(), base_url, member.version(), timeout)
+        }
+    }
+
+    pub async fn commit(&self, op: Op) -> Result<(), Failure> {
+        self.hub.commit(Command { fence: Some(self.fence.clone()), ..Command::new(op) }).await
+    }
+
+    pub fn order(&self, pid: Pid, change: Change) -> Order {
+        let mut order = Order::new(pid, change);
+        order.fence = Some(self.fence.clone());
+        order
+    }
+
+    /// A node that does not take us for its CN also hides private objects from its listing.
+    pub async fn note_distrust(&self, error: &CallError) -> Result<(), Failure> {
+        let node = self.fence.node.clone();
+        let is_known =
+            self.hub.store.cached().harvests.get(&node).is_some_and(|it| it.distrusted.is_some());
+        if error.is(ErrorKind::NotAuthorized) && !is_known {
+            self.commit(Op::Harvest { node, change: HarvestChange::Distrusted }).await?;
+        }
+        Ok(())
+    }
+
+    fn job(&self, pid: Pid, priority: Priority) -> Option<Job<'_>> {
+        let world = self.hub.federation();
+        let client = self.client(world.member(&self.fence.node)?, &world).with_priority(priority);
+        Some(Job { line: self, world, client, pid, done: Done::default() })
+    }
+
+    pub async fn work_on(&self, task: &Task) -> Done {
+        let priority = match task.lane {
+            Lane::Synchronize | Lane::Verify | Lane::Brief => Priority::Urgent,
+            Lane::Fetch | Lane::Document => Priority::Fetch,
+            _ => Priority::Normal,
+        };
+        let Some(mut job) = self.job(task.pid.clone(), priority) else { return Done::default() };
+        let span = tracing::debug_span!("job", node = %task.node, lane = %task.lane, pid = task.pid.as_str());
+        match job.run(task.lane).instrument(span).await {
+            Ok(())
+            | Err(
+                Interrupted::Call(CallError::HeldBack)
+                | Interrupted::Here(Failure::Denied(Denial::Outdated)),
+            ) => {}
+            Err(cause) => job.note(&cause),
+        }
+        job.done
+    }
+
+    pub async fn reread(&self, pid: Pid) -> Result<(), Unavailable> {
+        let job = self
+            .job(pid, Priority::Urgent)
+            .ok_or_else(|| Unavailable::other("the node is not approved"))?;
+        job.reread().await.map_err(|cause| {
+            Unavailable::other(format_args!("the node's own record cannot be read: {cause}"))
+        })
+    }
+}
+
+impl Job<'_> {
+    async fn run(&mut self, lane: Lane) -> Step {
+        tracing::debug!("starting");
+        match lane {
+            Lane::Synchronize | Lane::Fetch => self.fetch().await,
+            Lane::Document => self.fetch_document().await,
+            Lane::Complain => self.complain().await,
+            Lane::Notify => self.notify().await,
+            Lane::Brief => self.brief().await,
+            Lane::Request | Lane::Send => self.request().await,
+            Lane::Delete => self.delete().await,
+            Lane::Deadline | Lane::Verify | Lane::Audit => self.check(lane).await,
+        }
+    }
+
+    fn node(&self) -> NodeId {
+        self.line.fence.node.clone()
+    }
+
+    async fn record(&self) -> Step<Option<Record>> {
+        let pid = self.pid.clone();
+        Ok(self.line.hub.store.read(move |view| view.record(&pid)).await?)
+    }
+
+    async fn change(&self, change: Change) -> Step {
+        Ok(self.line.hub.change(self.line.order(self.pid.clone(), change)).await?)
+    }
+
+    fn note(&mut self, cause: &dyn std::fmt::Display) {
+        tracing::debug!(pid = self.pid.as_str(), cause = cause.to_string(), "a job met an error");
+        self.done.error = Some(format!("{}: {cause}", self.pid));
+    }
+
+    /// Takes note of a failed call. One that never left ends the job, at no cost to the task.
+    async fn failed(&mut self, error: CallError) -> Step<String> {
+        if error == CallError::HeldBack {
+            return Err(error.into());
+        }
+        self.line.note_distrust(&error).await?;
+        self.note(&error);
+        Ok(error.to_string())
+    }
+}

@@ -1,0 +1,188 @@
+//! Messages between the actors of different hosts, and what the receiving host does with each.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+
+use super::member::MemberMessage;
+use super::{ActorView, Hub, Order};
+use crate::cluster::{ClusterReport, Unavailable};
+use crate::rules::verdict::Finding;
+use crate::types::{HostName, NodeId, Pid};
+
+/// Looking at a host must not hang on one that is frozen.
+const GLANCE: Duration = Duration::from_millis(1500);
+const LONGEST_REREAD: Duration = Duration::from_secs(15);
+
+/// Sent by position: add variants at the end.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Letter {
+    Change(Box<Order>),
+    Reread { node: NodeId, pid: Pid },
+    Tree { search: String, most_pids: usize },
+    EndActor { name: String, by_panic: bool },
+    ExamineDocument { pid: Pid, after_index: u64 },
+    ClusterReport,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct HostTree {
+    pub host: HostName,
+    pub reachable: bool,
+    pub root: Option<ActorView>,
+}
+
+fn encode(value: &impl Serialize) -> Vec<u8> {
+    // Encoding plain data into a Vec cannot fail.
+    postcard::to_stdvec(value).unwrap_or_default()
+}
+
+impl Hub {
+    pub(super) fn open_postbox(self: &Arc<Self>) {
+        let hub = self.clone();
+        self.cluster.open_postbox(Box::new(move |bytes| {
+            let hub = hub.clone();
+            Box::pin(async move {
+                match postcard::from_bytes(&bytes) {
+                    Ok(letter) => hub.answer(letter).await,
+                    Err(_) => Vec::new(),
+                }
+            })
+        }));
+    }
+
+    async fn answer(&self, letter: Letter) -> Vec<u8> {
+        match letter {
+            Letter::Change(order) => encode(&self.change_here(*order).await),
+            Letter::Reread { node, pid } => encode(&self.reread_here(&node, pid).await),
+            // As JSON inside, since postcard cannot carry values of unknown shape.
+            Letter::Tree { search, most_pids } => encode(
+                &serde_json::to_string(&self.own_tree(&search, most_pids)).unwrap_or_default(),
+            ),
+            Letter::EndActor { name, by_panic } => {
+                let actor = self.root.get().and_then(|top| top.find(&name));
+                encode(&actor.inspect(|actor| actor.end(by_panic)).is_some())
+            }
+            Letter::ExamineDocument { pid, after_index } => {
+                encode(&self.examine_here(pid, after_index).await)
+            }
+            Letter::ClusterReport => encode(&self.cluster.report().await.ok()),
+        }
+    }
+
+    /// Has a host, which may be this one, answer a letter.
+    pub(super) async fn ask<T: DeserializeOwned>(
+        &self,
+        host: &HostName,
+        letter: &Letter,
+    ) -> Result<T, Unavailable> {
+        let bytes = encode(letter);
+        let answer = if host == self.cluster.host() {
+            Box::pin(self.answer(postcard::from_bytes(&bytes).map_err(Unavailable::other)?)).await
+        } else {
+            self.cluster.send(host, bytes).await?
+        };
+        postcard::from_bytes(&answer)
+            .map_err(|_| Unavailable::other(format_args!("{host} gave no answer")))
+    }
+
+    /// Every host's answer, or none where it gave none in time.
+    pub(super) async fn ask_all<T: DeserializeOwned>(
+        &self,
+        letter: &Letter,
+        patience: Duration,
+    ) -> Vec<(HostName, Option<T>)> {
+        let known =
+            self.cluster.report().await.map(|it| it.hosts.into_iter().map(|it| it.host).collect());
+        let ask = |host: HostName| async move {
+            let answer = timeout(patience, self.ask(&host, letter)).await;
+            (host, answer.ok().and_then(Result::ok))
+        };
+        join_all(known.unwrap_or_else(|_| vec![self.cluster.host().clone()]).into_iter().map(ask))
+            .await
+    }
+
+    pub fn own_tree(&self, search: &str, most_pids: usize) -> Option<ActorView> {
+        self.root.get()?.view(search, most_pids).children.pop()
+    }
+
+    pub async fn trees(&self, search: &str, most_pids: usize) -> Vec<HostTree> {
+        let answers = self
+            .ask_all::<String>(&Letter::Tree { search: search.to_owned(), most_pids }, GLANCE)
+            .await;
+        let tree = |(host, json): (HostName, Option<String>)| HostTree {
+            host,
+            reachable: json.is_some(),
+            root: json.and_then(|json| serde_json::from_str(&json).ok()).flatten(),
+        };
+        answers.into_iter().map(tree).collect()
+    }
+
+    /// Ends the actor of this name on `host`; without one, here or else wherever it runs.
+    pub async fn end_actor(
+        &self,
+        name: &str,
+        host: Option<&HostName>,
+        by_panic: bool,
+    ) -> Option<HostName> {
+        let letter = Letter::EndActor { name: name.to_owned(), by_panic };
+        let first = host.unwrap_or(self.cluster.host());
+        if timeout(GLANCE, self.ask(first, &letter)).await == Ok(Ok(true)) {
+            return Some(first.clone());
+        }
+        let elsewhere =
+            if host.is_none() { self.ask_all(&letter, GLANCE).await } else { Vec::new() };
+        elsewhere.into_iter().find(|(_, found)| *found == Some(true)).map(|(host, _)| host)
+    }
+
+    /// The leader's view, which alone knows each host's lag; failing that, ours.
+    pub async fn cluster_report(&self) -> crate::store::Result<ClusterReport> {
+        if let Some(leader) = self.cluster.leader()
+            && let Ok(Ok(Some(report))) =
+                timeout(GLANCE, self.ask(&leader, &Letter::ClusterReport)).await
+        {
+            return Ok(report);
+        }
+        self.cluster.report().await
+    }
+
+    /// Has the node's member actor, wherever it runs, read the node's record and merge it.
+    pub async fn reread(&self, node: &NodeId, pid: &Pid) -> Result<(), Unavailable> {
+        let letter = Letter::Reread { node: node.clone(), pid: pid.clone() };
+        let attempts = async {
+            loop {
+                let post = self.store.cached().registry.assignment.posts.get(node).cloned();
+                if let Some(post) = post
+                    && let Ok(Some(outcome)) =
+                        self.ask::<Option<Result<u64, Unavailable>>>(&post.host, &letter).await
+                {
+                    return self.cluster.caught_up_to(outcome?).await;
+                }
+                // The actor is moving or restarting.
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        };
+        timeout(LONGEST_REREAD, attempts)
+            .await
+            .map_err(|_| Unavailable::other("the node's own record could not be read in time"))?
+    }
+
+    async fn reread_here(&self, node: &NodeId, pid: Pid) -> Option<Result<u64, Unavailable>> {
+        let (reply, outcome) = oneshot::channel();
+        self.members.read().get(node)?.send(MemberMessage::Reread { pid, reply });
+        Some(outcome.await.ok()?.map(|()| self.store.applied_index()))
+    }
+
+    async fn examine_here(&self, pid: Pid, after_index: u64) -> Option<Finding> {
+        self.cluster.caught_up_to(after_index).await.ok()?;
+        let examine = self
+            .store
+            .read(move |view| view.record(&pid)?.map(|it| view.examine_document(&it)).transpose());
+        examine.await.ok()?
+    }
+}

@@ -1,0 +1,303 @@
+//! One actor per Member Node, in the whole cluster. It pulls that node's due tasks as it has room,
+//! by priority, and watches the node's health.
+
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+use serde_json::json;
+use tokio::sync::oneshot;
+
+use super::harvester::Harvester;
+use super::jobs::{Done, Line};
+use super::supervision::{Context, Kind, Worker};
+use crate::cluster::Unavailable;
+use crate::rules::audit::RecentChecks;
+use crate::rules::federation::Federation;
+use crate::rules::health::{Observed, next_change};
+use crate::rules::problem::Cause;
+use crate::rules::registry::Member;
+use crate::rules::tally::Counter;
+use crate::rules::work::{Lane, Task, Turns};
+use crate::store::{Op, Topic};
+use crate::types::{NodeId, Pid, Timestamp};
+
+/// A task that outlives its job waits this long, so that no fault can become a tight loop.
+const BEFORE_A_REPEAT: Duration = Duration::from_millis(200);
+const MOST_REREADS: usize = 256;
+
+pub enum MemberMessage {
+    /// Read the node's record of this pid now, and merge it.
+    Reread {
+        pid: Pid,
+        reply: oneshot::Sender<Result<(), Unavailable>>,
+    },
+    RereadEnded,
+    JobEnded(Task, Done),
+    PingEnded,
+    HealthRecorded,
+}
+
+type Me = Context<MemberMessage>;
+
+pub struct MemberActor {
+    line: Line,
+    /// One job for each pid at a time.
+    jobs: HashMap<Pid, Task>,
+    just_ended: Vec<Task>,
+    turns: Turns,
+    rereads: usize,
+    recent_checks: RecentChecks,
+    last_ping: Option<Instant>,
+    is_pinging: bool,
+    is_recording_health: bool,
+    done: BTreeMap<Lane, u64>,
+    last_error: Option<String>,
+}
+
+impl MemberActor {
+    pub fn new(line: Line, me: &mut Me) -> Self {
+        let node = &line.fence.node;
+        for topic in [
+            Topic::Tasks(node.clone()),
+            Topic::Harvest(node.clone()),
+            Topic::Registry,
+            Topic::SourceFreed,
+        ] {
+            me.wake_on(line.hub.store.subscribe(topic));
+        }
+        me.wake_on(line.gate.breaker());
+        let (jobs, just_ended, turns, recent_checks, done) = Default::default();
+        let (rereads, last_ping, last_error) = (0, None, None);
+        Self {
+            line,
+            jobs,
+            just_ended,
+            turns,
+            rereads,
+            recent_checks,
+            last_ping,
+            is_pinging: false,
+            is_recording_health: false,
+            done,
+            last_error,
+        }
+    }
+
+    fn watch_health(&mut self, me: &mut Me, member: &Member, world: &Federation) {
+        let breaker = self.line.gate.breaker().borrow().clone();
+        let interval = breaker.ping_interval(world.settings.members.ping_period.0);
+        match self.last_ping.and_then(|last| interval.checked_sub(last.elapsed())) {
+            Some(wait) => me.wake_in(wait),
+            None if self.is_pinging => {}
+            None => {
+                let client = self.line.client(member, world);
+                self.is_pinging = true;
+                // The breaker takes note of how it ends.
+                me.spawn(async move {
+                    client
+                        .ping()
+                        .await
+                        .map_or(MemberMessage::PingEnded, |()| MemberMessage::PingEnded)
+                });
+            }
+        }
+        let certificate = self.line.transport.certificate_expires();
+        let failing = world.tallies.get(&Counter::Problems(Cause::FetchFailing));
+        let last_full =
+            self.line.hub.store.cached().harvests.get(&member.node.id).and_then(|it| it.last_full);
+        // Read after `last_full`, so that the run's fetches are in the count.
+        let fetches = self.line.hub.store.cached().tallies.tasks(&member.node.id, Lane::Fetch);
+        let compared_as_of = last_full.filter(|_| fetches <= failing);
+        let observed = Observed {
+            breaker: &breaker,
+            has_pinged: self.last_ping.is_some(),
+            checks: &self.recent_checks,
+            certificate,
+            compared_as_of,
+        };
+        if let Some(change) = next_change(member, &observed, &world.settings, world.now)
+            .filter(|_| !self.is_recording_health)
+        {
+            tracing::info!(node = %member.node.id, news = change.describe(), "a node's health changed");
+            let (line, id) = (self.line.clone(), member.node.id.clone());
+            self.is_recording_health = true;
+            me.spawn(async move {
+                let _ = line.commit(Op::ChangeNode { id, change }).await;
+                tokio::time::sleep(BEFORE_A_REPEAT).await;
+                MemberMessage::HealthRecorded
+            });
+        }
+    }
+
+    fn running(&self, wanted: impl Fn(&Task) -> bool) -> usize {
+        self.jobs.values().filter(|task| wanted(task)).count()
+    }
+
+    /// How many more jobs each lane may start. More run than there are connections, since each also waits for commits.
+    fn room(&self, member: &Member, world: &Federation) -> (usize, Vec<(Lane, usize)>) {
+        let (limits, node) = (member.limits(&world.settings.members), &member.node.id);
+        let connections = limits.connections.get() as usize;
+        let window =
+            (connections * 16).min(limits.requests_per_second.get() as usize).clamp(2, 512);
+        let is_cut_off = self.line.gate.breaker().borrow().is_open();
+        let shared = window.saturating_sub(self.running(|task| !task.lane.is_reserved()));
+        let room_in = |lane: Lane| {
+            let left = |limit: usize| limit.saturating_sub(self.running(|task| task.lane == lane));
+            match lane {
+                _ if !lane.is_open(member, &world.settings)
+                    || world.tallies.tasks(node, lane) == 0 =>
+                {
+                    0
+                }
+                _ if is_cut_off && lane != Lane::Deadline => 0,
+                _ if lane.is_reserved() => left(window),
+                Lane::Request => {
+                    let requested = world.tallies.get(&Counter::Inbound(node.clone()));
+                    left(
+                        u64::from(world.settings.replication.max_per_target.get())
+                            .saturating_sub(requested) as usize,
+                    )
+                    .min(shared)
+                }
+                // These can be slow by nature, and must leave room for the rest.
+                Lane::Audit | Lane::Brief => left(window / 2).min(shared),
+                _ => shared,
+            }
+        };
+        (
+            shared,
+            Lane::ALL
+                .iter()
+                .map(|lane| (*lane, room_in(*lane)))
+                .filter(|(_, room)| *room > 0)
+                .collect(),
+        )
+    }
+
+    async fn pull(
+        &mut self,
+        me: &mut Me,
+        member: &Member,
+        world: &Federation,
+    ) -> anyhow::Result<()> {
+        let (mut shared, lanes) = self.room(member, world);
+        if lanes.is_empty() {
+            return Ok(());
+        }
+        let (busy, node, world): (HashSet<Pid>, _, _) =
+            (self.jobs.keys().cloned().collect(), member.node.id.clone(), world.clone());
+        let due = self.line.hub.store.read(move |view| {
+            let source_room = |source: &NodeId| {
+                let requested = world.tallies.get(&Counter::Outbound(source.clone()));
+                u64::from(world.settings.replication.max_per_source.get()).saturating_sub(requested)
+                    as usize
+            };
+            let in_lane = |(lane, room): (Lane, usize)| {
+                let quota = |source: Option<&NodeId>| source.map_or(room, source_room).min(room);
+                let due =
+                    view.due_tasks((&node, lane), world.now, quota, |pid| !busy.contains(pid))?;
+                Ok((lane, (due.items.into_iter().take(room).collect::<VecDeque<_>>(), due.next)))
+            };
+            lanes.into_iter().map(in_lane).collect::<crate::store::Result<BTreeMap<_, _>>>()
+        });
+        let mut due = due.await?;
+        due.values()
+            .filter_map(|(_, next)| *next)
+            .min()
+            .into_iter()
+            .for_each(|next| me.wake_at(next));
+        let just_ended = std::mem::take(&mut self.just_ended);
+        loop {
+            let ready = due.iter().filter(|(lane, (tasks, _))| {
+                !tasks.is_empty() && (shared > 0 || lane.is_reserved())
+            });
+            let Some(lane) = self.turns.next(ready.map(|(lane, _)| *lane)) else { return Ok(()) };
+            let next = due.get_mut(&lane).and_then(|(tasks, _)| tasks.pop_front());
+            if let Some(task) = next.filter(|task| !self.jobs.contains_key(&task.pid)) {
+                shared -= usize::from(!lane.is_reserved());
+                self.start(me, just_ended.contains(&task), task);
+            }
+        }
+    }
+
+    fn start(&mut self, me: &mut Me, is_repeat: bool, task: Task) {
+        self.jobs.insert(task.pid.clone(), task.clone());
+        let line = self.line.clone();
+        me.spawn(async move {
+            if is_repeat {
+                tokio::time::sleep(BEFORE_A_REPEAT).await;
+            }
+            let done = line.work_on(&task).await;
+            MemberMessage::JobEnded(task, done)
+        });
+    }
+}
+
+impl Worker for MemberActor {
+    type Message = MemberMessage;
+
+    async fn wake(&mut self, me: &mut Me) -> anyhow::Result<()> {
+        let name = format!("harvester/{}", self.line.fence.node);
+        if !me.has_child(&name) {
+            let line = self.line.clone();
+            me.supervise(name, Kind::Harvester, move |context| {
+                Harvester::new(line.clone(), context)
+            })
+            .await?;
+        }
+        let world = self.line.hub.federation();
+        let Some(member) = world.member(&self.line.fence.node).filter(|member| !member.paused)
+        else {
+            return Ok(());
+        };
+        self.watch_health(me, member, &world);
+        self.pull(me, member, &world).await
+    }
+
+    async fn handle(&mut self, me: &mut Me, message: MemberMessage) -> anyhow::Result<()> {
+        match message {
+            MemberMessage::Reread { reply, .. } if self.rereads >= MOST_REREADS => drop(reply),
+            MemberMessage::Reread { pid, reply } => {
+                let line = self.line.clone();
+                self.rereads += 1;
+                me.spawn(async move {
+                    let _ = reply.send(line.reread(pid).await);
+                    MemberMessage::RereadEnded
+                });
+            }
+            MemberMessage::RereadEnded => self.rereads -= 1,
+            MemberMessage::JobEnded(task, done) => {
+                self.jobs.remove(&task.pid);
+                *self.done.entry(task.lane).or_default() += 1;
+                self.just_ended.push(task);
+                done.check_passed
+                    .inspect(|passed| self.recent_checks.note(*passed, Timestamp::now()));
+                self.last_error = done.error.or(self.last_error.take());
+                me.wake_soon();
+            }
+            MemberMessage::PingEnded => {
+                (self.last_ping, self.is_pinging) = (Some(Instant::now()), false);
+                me.wake_soon();
+            }
+            MemberMessage::HealthRecorded => {
+                self.is_recording_health = false;
+                me.wake_soon();
+            }
+        }
+        Ok(())
+    }
+
+    fn picture(&self) -> impl Serialize {
+        let breaker = self.line.gate.breaker().borrow().clone();
+        json!({
+            "node": self.line.fence.node,
+            "epoch": self.line.fence.epoch,
+            "jobs": self.jobs.len(),
+            "connections": self.line.gate.connections_in_use(),
+            "breaker": if breaker.is_open() { "open" } else { "closed" },
+            "done": self.done,
+            "last_error": self.last_error.as_ref().or(breaker.last_error.as_ref()),
+        })
+    }
+}

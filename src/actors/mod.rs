@@ -1,0 +1,36 @@
+//! The actors of one host. They gather inputs, call a rule, act on the result and show their state.
+//!
+//! ```text
+//! root
+//! ├─ gateway
+//! ├─ members ─ member … ─ harvester
+//! └─ on the leader: pid_router ─ pid …, planner, audit_scheduler, assigner, janitor, notifier ─ webhook …
+//! ```
+
+mod assigner;
+mod audit_scheduler;
+mod gateway;
+mod harvest_run;
+mod harvester;
+mod hub;
+mod janitor;
+mod jobs;
+mod letters;
+mod member;
+mod members;
+mod notifier;
+mod pid;
+mod pid_router;
+mod planner;
+mod root;
+mod spool;
+mod supervision;
+mod webhook;
+
+pub use hub::{Failure, Given, Hub, Identity};
+pub use letters::HostTree;
+pub use pid::Order;
+pub use root::start;
+pub use spool::Spool;
+pub use supervision::{ActorView, Kind};
+pub use webhook::WebhookConfig;

@@ -1,0 +1,189 @@
+//! One actor per pid, in place of a lock: read the record, decide, propose. It calls no Member Node.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use super::Hub;
+use super::supervision::{Context, Worker};
+use crate::cluster::Unavailable;
+use crate::rules::change::{Change, Denial, decide};
+use crate::rules::record::Record;
+use crate::store::{Caps, Command, Fence, Op, Put, Receipt, Settlement};
+use crate::types::{Pid, Ticket};
+
+/// A change, and what is to be committed with it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Order {
+    pub pid: Pid,
+    pub change: Change,
+    pub fence: Option<Fence>,
+    pub settlement: Option<Settlement>,
+    pub last_chunk: Option<Bytes>,
+    ticket: Option<Ticket>,
+    /// The sender has seen the state at this index, so no answer may come from an older one.
+    pub(super) after_index: u64,
+}
+
+impl Order {
+    pub fn new(pid: Pid, change: Change) -> Self {
+        // Our own actors' changes are safe to repeat; a caller's are not.
+        let ticket =
+            matches!(change, Change::Edit { .. } | Change::Register { .. }).then(Ticket::new);
+        Self {
+            pid,
+            change,
+            fence: None,
+            settlement: None,
+            last_chunk: None,
+            ticket,
+            after_index: 0,
+        }
+    }
+
+    pub fn with_last_chunk(self, last_chunk: Option<Bytes>) -> Self {
+        Self { last_chunk, ..self }
+    }
+}
+
+pub struct Errand {
+    pub order: Order,
+    pub reply: oneshot::Sender<Result<Receipt, Unavailable>>,
+    /// Tells the router, by being dropped, that the actor is done with this.
+    pub tally: Option<Arc<()>>,
+    _admitted: OwnedSemaphorePermit,
+}
+
+impl Errand {
+    pub fn new(
+        order: Order,
+        reply: oneshot::Sender<Result<Receipt, Unavailable>>,
+        admitted: OwnedSemaphorePermit,
+    ) -> Self {
+        Self { order, reply, tally: None, _admitted: admitted }
+    }
+}
+
+#[derive(Default, Serialize)]
+struct Picture {
+    /// Committed by this actor.
+    changes: u64,
+    /// Those of them that callers of the API asked for.
+    edits: u64,
+    refused: u64,
+    serial_version: Option<u64>,
+}
+
+pub struct PidActor {
+    hub: Arc<Hub>,
+    /// The record as this actor last wrote it. Nobody else writes it during a term.
+    written: Option<Record>,
+    picture: Picture,
+}
+
+impl PidActor {
+    pub fn new(hub: Arc<Hub>) -> Self {
+        Self { hub, written: None, picture: Picture::default() }
+    }
+
+    async fn carry_out(&mut self, order: &Order) -> Result<Receipt, Unavailable> {
+        let hub = self.hub.clone();
+        hub.cluster.caught_up_to(order.after_index).await?;
+        let mut refused_at = None;
+        loop {
+            let known = match self.written.take().filter(|_| order.ticket.is_none()) {
+                Some(record) => Some(record),
+                None => {
+                    let (pid, ticket) = (order.pid.clone(), order.ticket);
+                    let read = hub.store.read(move |view| {
+                        Ok((view.record(&pid)?, ticket.map(|it| view.receipt(it)).transpose()?))
+                    });
+                    match read.await.map_err(Unavailable::other)? {
+                        (_, Some(Some(first_receipt))) => return Ok(first_receipt),
+                        (record, _) => record,
+                    }
+                }
+            };
+            let revision = Some(known.as_ref().map(|record| record.revision));
+            // Refused although the record stood still: a limit or the fence was the cause.
+            if std::mem::replace(&mut refused_at, revision) == revision {
+                return Ok(Err(Denial::Outdated));
+            }
+            match self.decide_and_propose(order, known).await? {
+                Err(Denial::Outdated) => {}
+                receipt => return Ok(receipt),
+            }
+        }
+    }
+
+    async fn decide_and_propose(
+        &mut self,
+        order: &Order,
+        known: Option<Record>,
+    ) -> Result<Receipt, Unavailable> {
+        let world = self.hub.federation();
+        let decision = match decide(&order.pid, known.as_ref(), order.change.clone(), &world) {
+            Ok(decision) => decision,
+            Err(denial) => return Ok(Err(denial)),
+        };
+        let op = match (&decision.record, order.settlement.clone()) {
+            (None, None) => return Ok(Ok(())),
+            (None, Some(settlement)) => Op::Settle(settlement),
+            (Some(record), settlement) => {
+                let limits = &world.settings.replication;
+                let caps = Caps {
+                    per_target: limits.max_per_target.get(),
+                    per_source: limits.max_per_source.get(),
+                };
+                let (record, last_chunk) = (record.clone(), order.last_chunk.clone());
+                let (events, bad_original) = (decision.events, decision.bad_original);
+                for event in &events {
+                    let node = event.node.as_ref().map(|node| node.as_str());
+                    tracing::debug!(pid = order.pid.as_str(), node, event = %event.kind, detail = event.detail, "changing a record");
+                }
+                Op::Put(Box::new(Put {
+                    record,
+                    events,
+                    last_chunk,
+                    settlement,
+                    bad_original,
+                    caps,
+                }))
+            }
+        };
+        let command =
+            Command { ticket: order.ticket, at: world.now, fence: order.fence.clone(), op };
+        let receipt = self.hub.cluster.propose_here(command).await?;
+        if let Some(record) = decision.record.filter(|_| receipt.is_ok()) {
+            self.picture.changes += 1;
+            self.picture.edits += u64::from(order.ticket.is_some());
+            self.picture.serial_version = Some(record.meta.serial_version);
+            // With a ticket, the receipt may be that of an earlier attempt, which wrote another record.
+            self.written = Some(record).filter(|_| order.ticket.is_none());
+        }
+        Ok(receipt)
+    }
+}
+
+impl Worker for PidActor {
+    type Message = Errand;
+
+    async fn wake(&mut self, _: &mut Context<Errand>) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    async fn handle(&mut self, _: &mut Context<Errand>, errand: Errand) -> anyhow::Result<()> {
+        if !errand.reply.is_closed() {
+            let outcome = self.carry_out(&errand.order).await;
+            self.picture.refused += u64::from(matches!(outcome, Ok(Err(_))));
+            let _ = errand.reply.send(outcome);
+        }
+        Ok(())
+    }
+
+    fn picture(&self) -> impl Serialize {
+        &self.picture
+    }
+}

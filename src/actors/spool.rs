@@ -1,0 +1,73 @@
+//! Holds a document while it arrives, and then feeds it to the log in chunks.
+
+use bytes::Bytes;
+use tokio::fs::File;
+use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
+
+use super::{Failure, Hub};
+use crate::rules::record::Document;
+use crate::store::documents::{CHUNK_BYTES, compress};
+use crate::store::{Command, Op, StoreError, blocking};
+use crate::types::Ticket;
+
+/// Keeps one chunk in memory at most; earlier ones wait in a file without a name.
+pub struct Spool<'a> {
+    hub: &'a Hub,
+    latest: Vec<u8>,
+    earlier: Option<File>,
+    full_chunks: u32,
+}
+
+impl<'a> Spool<'a> {
+    pub fn new(hub: &'a Hub) -> Self {
+        Self { hub, latest: Vec::new(), earlier: None, full_chunks: 0 }
+    }
+
+    pub async fn write(&mut self, mut bytes: &[u8]) -> Result<(), Failure> {
+        while !bytes.is_empty() {
+            if self.latest.len() == CHUNK_BYTES {
+                self.spill().await?;
+            }
+            let (fitting, rest) = bytes.split_at(bytes.len().min(CHUNK_BYTES - self.latest.len()));
+            self.latest.extend_from_slice(fitting);
+            bytes = rest;
+        }
+        Ok(())
+    }
+
+    async fn spill(&mut self) -> Result<(), Failure> {
+        self.hub.cluster.check_disk().await?;
+        let scratch = self.hub.store.folder().scratch();
+        let file = match &mut self.earlier {
+            Some(file) => file,
+            none => {
+                none.insert(blocking(move || Ok(tempfile::tempfile_in(scratch)?)).await?.into())
+            }
+        };
+        file.write_all(&self.latest).await.map_err(StoreError::from)?;
+        self.latest.clear();
+        self.full_chunks += 1;
+        Ok(())
+    }
+
+    /// Commits all chunks but the last, which goes with the record that names the document.
+    pub async fn upload(self) -> Result<(Document, Bytes), Failure> {
+        let document = Ticket::new();
+        let packed = |chunk: Vec<u8>| blocking(move || Ok(compress(&chunk)?));
+        if let Some(mut file) = self.earlier {
+            file.flush().await.and(file.rewind().await).map_err(StoreError::from)?;
+            for index in 0..self.full_chunks {
+                let mut chunk = vec![0; CHUNK_BYTES];
+                file.read_exact(&mut chunk).await.map_err(StoreError::from)?;
+                self.hub
+                    .commit(Command::new(Op::Chunk {
+                        document,
+                        index,
+                        bytes: packed(chunk).await?,
+                    }))
+                    .await?;
+            }
+        }
+        Ok((Document { id: document, chunks: self.full_chunks + 1 }, packed(self.latest).await?))
+    }
+}

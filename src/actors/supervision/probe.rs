@@ -1,0 +1,203 @@
+//! What can be seen of an actor from outside, without sending it a message.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use ractor::{ActorCell, ActorStatus};
+use serde::{Deserialize, Serialize};
+
+use super::{Signal, post};
+use crate::types::{Timestamp, word_enum};
+
+/// After this long in one message, an actor's picture is marked as out of date.
+const BUSY_AFTER: Duration = Duration::from_secs(1);
+
+word_enum!(Kind {
+    Root = "root",
+    Gateway = "gateway",
+    PidRouter = "pid_router",
+    Pid = "pid",
+    Planner = "planner",
+    AuditScheduler = "audit_scheduler",
+    Members = "members",
+    Member = "member",
+    Harvester = "harvester",
+    Notifier = "notifier",
+    Webhook = "webhook",
+    Assigner = "assigner",
+    Janitor = "janitor",
+});
+
+word_enum!(Status { Running = "running", Busy = "busy", Restarting = "restarting", Stopping = "stopping" });
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ActorView {
+    pub name: String,
+    pub kind: Kind,
+    pub status: Status,
+    pub mailbox: u64,
+    pub handled: u64,
+    pub restarts: u64,
+    pub last_failure: Option<Mishap>,
+    pub state: serde_json::Value,
+    pub children: Vec<ActorView>,
+    /// Children left out to keep the view small.
+    pub more_children: usize,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Mishap {
+    pub at: Timestamp,
+    pub cause: String,
+}
+
+pub struct Probe {
+    name: String,
+    pub(super) kind: Kind,
+    /// ractor has no reading of a mailbox's depth.
+    mailbox: AtomicI64,
+    wake_is_pending: AtomicBool,
+    send_wake: fn(&Probe, &ActorCell),
+    life: Mutex<Life>,
+    children: Mutex<BTreeMap<String, Arc<Probe>>>,
+}
+
+#[derive(Default)]
+struct Life {
+    cell: Option<ActorCell>,
+    busy_since: Option<Instant>,
+    must_panic: bool,
+    handled: u64,
+    restarts: u64,
+    last_failure: Option<Mishap>,
+    picture: serde_json::Value,
+}
+
+impl Probe {
+    pub(super) fn new<M: Send + 'static>(name: String, kind: Kind) -> Self {
+        let (mailbox, wake_is_pending, life, children) = Default::default();
+        let send_wake = |probe: &Probe, cell: &ActorCell| post(probe, cell, Signal::<M>::Wake);
+        Self { name, kind, mailbox, wake_is_pending, send_wake, life, children }
+    }
+
+    pub(super) fn cell(&self) -> Option<ActorCell> {
+        self.life.lock().cell.clone()
+    }
+
+    pub(super) fn attach(&self, cell: ActorCell) {
+        self.mailbox.store(0, Ordering::Relaxed);
+        self.life.lock().cell = Some(cell);
+        self.wake_is_pending.store(false, Ordering::SeqCst);
+    }
+
+    pub(super) fn detach(&self) -> Option<ActorCell> {
+        self.children.lock().clear();
+        let mut life = self.life.lock();
+        life.busy_since = None;
+        life.cell.take()
+    }
+
+    pub(super) fn failed(&self, cause: String) {
+        self.detach();
+        self.life.lock().last_failure = Some(Mishap { at: Timestamp::now(), cause });
+    }
+
+    pub(super) fn restarted(&self) {
+        self.life.lock().restarts += 1;
+    }
+
+    pub(super) fn adopt(&self, child: Arc<Probe>) {
+        self.children.lock().insert(child.name.clone(), child);
+    }
+
+    pub(super) fn disown(&self, name: &str) {
+        self.children.lock().remove(name);
+    }
+
+    pub(super) fn count_mail(&self, change: i64) {
+        self.mailbox.fetch_add(change, Ordering::Relaxed);
+    }
+
+    pub(super) fn wake(&self) {
+        if !self.wake_is_pending.swap(true, Ordering::SeqCst) {
+            self.cell().inspect(|cell| (self.send_wake)(self, cell));
+        }
+    }
+
+    pub(super) fn begin_message(&self) {
+        self.count_mail(-1);
+        self.life.lock().busy_since = Some(Instant::now());
+    }
+
+    pub(super) fn begin_wake(&self) {
+        self.wake_is_pending.store(false, Ordering::SeqCst);
+        let must_panic = std::mem::take(&mut self.life.lock().must_panic);
+        assert!(!must_panic, "an operator asked {} to panic", self.name);
+    }
+
+    pub(super) fn end_message(&self, picture: serde_json::Value) {
+        let mut life = self.life.lock();
+        (life.busy_since, life.picture) = (None, picture);
+        life.handled += 1;
+    }
+
+    /// Ends the actor, for its supervisor to restart.
+    pub fn end(&self, by_panic: bool) {
+        if by_panic {
+            self.life.lock().must_panic = true;
+            self.wake();
+        } else {
+            self.cell().inspect(|cell| cell.kill());
+        }
+    }
+
+    pub fn find(&self, name: &str) -> Option<Arc<Probe>> {
+        let children: Vec<Arc<Probe>> = self.children.lock().values().cloned().collect();
+        children.iter().find_map(|child| {
+            if child.name == name { Some(child.clone()) } else { child.find(name) }
+        })
+    }
+
+    /// Shows at most `most_pids` pid actors, of those whose name holds `search`.
+    pub fn view(&self, search: &str, most_pids: usize) -> ActorView {
+        let children: Vec<Arc<Probe>> = self.children.lock().values().cloned().collect();
+        let (pids, others): (Vec<_>, Vec<_>) =
+            children.iter().partition(|child| child.kind == Kind::Pid);
+        let pids = pids.into_iter().filter(|child| child.name.contains(search)).take(most_pids);
+        let shown: Vec<ActorView> =
+            others.into_iter().chain(pids).map(|child| child.view(search, most_pids)).collect();
+        let life = self.life.lock();
+        let status = match life.cell.as_ref().map(ActorCell::get_status) {
+            None => Status::Restarting,
+            Some(ActorStatus::Draining | ActorStatus::Stopping | ActorStatus::Stopped) => {
+                Status::Stopping
+            }
+            Some(_) if life.busy_since.is_some_and(|since| since.elapsed() > BUSY_AFTER) => {
+                Status::Busy
+            }
+            Some(_) => Status::Running,
+        };
+        ActorView {
+            name: self.name.clone(),
+            kind: self.kind,
+            status,
+            mailbox: self.mailbox.load(Ordering::Relaxed).max(0).unsigned_abs(),
+            handled: life.handled,
+            restarts: life.restarts,
+            last_failure: life.last_failure.clone(),
+            state: life.picture.clone(),
+            more_children: children.len() - shown.len(),
+            children: shown,
+        }
+    }
+}
+
+impl ActorView {
+    /// This actor and all below it.
+    pub fn walk(&self) -> Vec<&Self> {
+        [self].into_iter().chain(self.children.iter().flat_map(Self::walk)).collect()
+    }
+}

@@ -1,0 +1,33 @@
+//! `d1cn actor`.
+
+use super::{Output, Remote};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Kill an actor, for its supervisor to restart
+    #[command(after_help = "Example: d1cn actor restart member/urn:node:KNB")]
+    Restart {
+        /// As `d1cn tree` shows it
+        name: String,
+        /// Where it runs, if more than one host has an actor of that name
+        #[arg(long)]
+        host: Option<String>,
+        /// Make it panic instead
+        #[arg(long)]
+        panic: bool,
+    },
+}
+
+pub async fn run(
+    Command::Restart { name, host, panic }: Command,
+    remote: &Remote,
+    out: &Output,
+) -> anyhow::Result<()> {
+    let query = [
+        ("name", Some(name.as_str())),
+        ("host", host.as_deref()),
+        ("panic", panic.then_some("true")),
+    ];
+    out.outcome(&remote.act("/api/actor/restart", &query).await?);
+    Ok(())
+}

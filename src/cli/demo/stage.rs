@@ -1,0 +1,247 @@
+//! What the demo runs: the hosts as child processes, and four Member Nodes in this one.
+
+use std::fs;
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use serde::de::DeserializeOwned;
+use tokio::process::{Child, Command};
+use tokio_util::sync::CancellationToken;
+
+use crate::cli::init::{HostPlan, local, write_hosts};
+use crate::cli::member::{certificate, lasting_address};
+use crate::cli::output::line;
+use crate::cli::remote::{Query, Remote};
+use crate::config::Config;
+use crate::http::admin::Outcome;
+use crate::rules::settings::transfer_allowance;
+use crate::sandbox::member::{self, Habits, Member};
+use crate::sandbox::samples;
+use crate::types::{ApiVersion, BaseUrl, HostName, NodePolicy, Pid, Property};
+
+const NODES: [(&str, &str); 4] =
+    [("ALPINE", "north"), ("BAYOU", "south"), ("CANYON", "west"), ("DUNES", "east")];
+const PACKAGES_PER_NODE: u64 = 4;
+/// Quicker than a real federation's, so that there is something to watch.
+const SETTINGS: &str = "
+[members]
+requests_per_second = 2000
+ping_period = \"5s\"
+
+[replication]
+retry_after = \"2s\"
+
+[audit]
+period = \"10m\"
+bytes_per_second = \"1GiB\"
+";
+
+pub struct Host {
+    pub name: HostName,
+    pub config: PathBuf,
+    pub base_url: BaseUrl,
+    pub process: Child,
+}
+
+pub struct Stage {
+    pub dir: PathBuf,
+    pub hosts: Vec<Host>,
+    pub members: Vec<Arc<Member>>,
+    /// The extra time that the largest file may need.
+    pub allowance: Duration,
+    stop: CancellationToken,
+}
+
+/// Blocks. Gives the size of the largest file. What an earlier run copied stays as it was published.
+fn copy_folder(from: &Path, to: &Path, demo_dir: &Path) -> anyhow::Result<u64> {
+    let (from, demo_dir) = (
+        from.canonicalize().with_context(|| format!("cannot read {}", from.display()))?,
+        demo_dir.canonicalize()?,
+    );
+    ensure!(
+        from.is_dir() && !from.starts_with(&demo_dir),
+        "--files must be a folder outside --dir"
+    );
+    let mut largest = 0;
+    for entry in
+        walkdir::WalkDir::new(&from).into_iter().filter_entry(|entry| entry.path() != demo_dir)
+    {
+        let entry = entry?;
+        let target = to.join(entry.path().strip_prefix(&from)?);
+        if entry.file_type().is_dir() {
+            fs::create_dir_all(target)?;
+        } else if !entry.path().is_file() {
+            line(format_args!("Skipped {}, which is not a file.", entry.path().display()));
+        } else if !target.exists() {
+            largest = largest.max(
+                fs::copy(entry.path(), target)
+                    .with_context(|| format!("cannot copy {}", entry.path().display()))?,
+            );
+        }
+    }
+    Ok(largest)
+}
+
+impl Stage {
+    pub fn new(dir: PathBuf) -> Self {
+        Self {
+            dir,
+            hosts: Vec::new(),
+            members: Vec::new(),
+            allowance: Duration::ZERO,
+            stop: CancellationToken::new(),
+        }
+    }
+
+    fn node_dir(&self, position: usize) -> PathBuf {
+        self.dir.join("nodes").join(NODES[position].0)
+    }
+
+    pub fn files_of(&self, position: usize) -> PathBuf {
+        self.node_dir(position).join("files")
+    }
+
+    pub async fn set_up(&mut self, files: Option<&Path>, hosts: u8) -> anyhow::Result<()> {
+        let is_ours = self.dir.join("nodes").is_dir() || !self.dir.join("cn1").exists();
+        ensure!(
+            is_ours,
+            "{} holds a host that is not a demo's: choose another --dir",
+            self.dir.display()
+        );
+        line(format_args!("Setting up in {}.", self.dir.display()));
+        for (position, (name, _)) in NODES.iter().enumerate() {
+            let (folder, first) = (self.files_of(position), position as u64 * PACKAGES_PER_NODE);
+            fs::create_dir_all(&folder)
+                .with_context(|| format!("cannot write in {}", self.dir.display()))?;
+            match files {
+                Some(files) if position == 0 => {
+                    self.allowance = transfer_allowance(copy_folder(files, &folder, &self.dir)?)
+                }
+                Some(_) => {}
+                None => samples::write_packages(&folder, name, first..first + PACKAGES_PER_NODE)?,
+            }
+        }
+        self.start_hosts(hosts).await?;
+        for position in 0..NODES.len() {
+            self.members
+                .push(Member::start(self.member_options(position)?, self.stop.clone()).await?);
+        }
+        Ok(())
+    }
+
+    async fn start_hosts(&mut self, count: u8) -> anyhow::Result<()> {
+        let (mut held, mut plans) = (Vec::new(), Vec::new());
+        let mut free = || {
+            held.push(TcpListener::bind(local(0))?);
+            held[held.len() - 1].local_addr()
+        };
+        for number in 1..=count {
+            let address =
+                (count > 1).then(|| anyhow::Ok(free()?.to_string().parse()?)).transpose()?;
+            plans.push(HostPlan {
+                name: format!("cn{number}").parse()?,
+                address,
+                api: free()?,
+                admin: free()?,
+            });
+            // An earlier run's has other ports.
+            let _ = fs::remove_file(self.dir.join(format!("cn{number}/config.toml")));
+        }
+        let configs = write_hosts(&self.dir, &plans, SETTINGS)?;
+        drop(held);
+        for (plan, config) in plans.into_iter().zip(configs) {
+            let mut serve = Command::new(std::env::current_exe()?);
+            serve
+                .args(["serve", "--stop-with-stdin", "-c"])
+                .arg(&config)
+                .stdin(Stdio::piped())
+                .process_group(0)
+                .kill_on_drop(true);
+            let process = serve.stderr(fs::File::create(config.with_file_name("log"))?).spawn()?;
+            let base_url = format!("https://{}/cn", plan.api).parse()?;
+            line(format_args!("Started the Coordinating Node's host {} at {base_url}.", plan.name));
+            self.hosts.push(Host { name: plan.name, config, base_url, process });
+        }
+        for host in &mut self.hosts {
+            while ask::<serde_json::Value>(host, "/api/cluster", &[]).await.is_err() {
+                let log =
+                    || fs::read_to_string(host.config.with_file_name("log")).unwrap_or_default();
+                ensure!(
+                    host.process.try_wait()?.is_none(),
+                    "{} did not start: {}",
+                    host.name,
+                    log().trim()
+                );
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        }
+        Ok(())
+    }
+
+    fn member_options(&self, position: usize) -> anyhow::Result<member::Options> {
+        let ((name, zone), dir) = (NODES[position], self.node_dir(position));
+        let id = format!("urn:node:{name}").parse()?;
+        Ok(member::Options {
+            tls: certificate(&self.dir.join("ca"), &dir, &id)?,
+            listen: lasting_address(&dir)?,
+            files: Some(self.files_of(position)),
+            coordinators: self.hosts.iter().map(|host| host.base_url.clone()).collect(),
+            properties: vec![Property { key: "zone".into(), kind: None, value: zone.into() }],
+            schedule: "0 * * * * ? *".parse()?,
+            highest_version: ApiVersion::V2,
+            habits: Habits::Plain,
+            policy: NodePolicy::default(),
+            faults: member::Faults::default(),
+            replicas: Some(2),
+            replicate: true,
+            control: false,
+            base_url: None,
+            generate: 0,
+            id,
+            dir,
+        })
+    }
+
+    /// A small object that is not empty.
+    pub fn example(&self) -> Option<Pid> {
+        self.members.first()?.smallest_original()
+    }
+
+    /// From whichever host answers.
+    pub async fn get<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        query: Query<'_>,
+    ) -> anyhow::Result<T> {
+        let mut outcome = Err(anyhow::anyhow!("no host runs"));
+        for host in &self.hosts {
+            outcome = ask(host, path, query).await;
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome
+    }
+
+    pub async fn act(&self, path: &str, query: Query<'_>) -> anyhow::Result<Outcome> {
+        Remote::new(&Config::load(&self.hosts.first().context("no host runs")?.config)?)?
+            .act(path, query)
+            .await
+    }
+
+    /// Waiting closes a host's standard input, which stops it.
+    pub async fn strike(&mut self) {
+        self.stop.cancel();
+        let exits =
+            futures_util::future::join_all(self.hosts.iter_mut().map(|host| host.process.wait()));
+        let _ = tokio::time::timeout(Duration::from_secs(10), exits).await;
+    }
+}
+
+async fn ask<T: DeserializeOwned>(host: &Host, path: &str, query: Query<'_>) -> anyhow::Result<T> {
+    Remote::new(&Config::load(&host.config)?)?.get(path, query).await
+}

@@ -1,0 +1,92 @@
+//! `d1cn node drain`. The drain itself is the cluster's work, and goes on if this command is stopped.
+
+use std::time::{Duration, Instant};
+
+use super::Remote;
+use super::node::full_id;
+use super::output::{Output, bytes, complain, line, progress_bar, row, table};
+use crate::rules::drain::DrainReport;
+
+/// How long the host may be away, as in a restart, before we stop watching.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+pub struct Options {
+    id: String,
+    /// The node that gets its originals, and the authority over them
+    #[arg(long)]
+    successor: Option<String>,
+    /// Only tell what losing the node would cost
+    #[arg(long)]
+    dry_run: bool,
+}
+
+pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Result<()> {
+    let (id, successor, remote) =
+        (full_id(&options.id), options.successor.as_deref().map(full_id), remote.patient());
+    let query = [("id", Some(id.as_str())), ("successor", successor.as_deref())];
+    let mut report: DrainReport = remote.get("/api/node/survey", &query).await?;
+    if !options.dry_run {
+        remote.act("/api/node/drain", &query).await?;
+        let (bar, mut answered, mut told) =
+            (progress_bar("copied", report.to_copy), Instant::now(), None);
+        while report.to_copy > 0 {
+            bar.set_position(bar.length().unwrap_or(0).saturating_sub(report.to_copy));
+            if bar.is_hidden() && told.replace(report.to_copy) != Some(report.to_copy) {
+                complain(&format!(
+                    "{} objects, {}, still to copy",
+                    report.to_copy,
+                    bytes(report.bytes_to_copy)
+                ));
+            }
+            // A survey reads all that the node holds, so most of the time is left to the copying.
+            let began = Instant::now();
+            match remote.get("/api/node/survey", &query).await {
+                Ok(latest) => (report, answered) = (latest, Instant::now()),
+                Err(cause) if answered.elapsed() > PATIENCE => {
+                    return Err(cause.context("the drain goes on; run this again to watch it"));
+                }
+                Err(_) => {}
+            }
+            tokio::time::sleep(
+                (began.elapsed() * 4).max(Duration::from_millis(500))
+                    * u32::from(report.to_copy > 0),
+            )
+            .await;
+        }
+        bar.finish_and_clear();
+    }
+    out.report(&report, |report| print(report, &id, options.dry_run));
+    Ok(())
+}
+
+fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
+    table(&[
+        row!["objects on the node", format!("{}, {}", report.objects, bytes(report.bytes))],
+        row!["with no other good copy", report.only_copies],
+        row!["still to copy", format!("{}, {}", report.to_copy, bytes(report.bytes_to_copy))],
+        row!["that no node can take", report.unplaceable],
+        row!["originals not handed over", report.not_handed_over],
+    ]);
+    for object in &report.left_behind {
+        line(format_args!(
+            "{}{}",
+            object.pid,
+            if object.only_copy { " (the only copy)" } else { "" }
+        ));
+        object.reasons.iter().for_each(|reason| line(format_args!("    {reason}")));
+    }
+    line(match report {
+        DrainReport { safe_to_switch_off: true, .. } => format!("{id} is safe to switch off."),
+        DrainReport { unplaceable: 0, .. } if is_dry_run => {
+            format!("{id} is not safe to switch off until it is drained.")
+        }
+        DrainReport { only_copies: 0, .. } => format!(
+            "{id} is not safe to switch off: objects would be short of copies, though none would be lost."
+        ),
+        _ => format!(
+            "{id} is not safe to switch off: it holds the only good copy of {} objects.",
+            report.only_copies
+        ),
+    });
+}

@@ -1,0 +1,158 @@
+//! The command line, one file for each command.
+
+mod actor;
+mod backup;
+mod check;
+mod cluster;
+mod demo;
+mod drain;
+mod formats;
+mod init;
+mod logging;
+mod member;
+mod node;
+mod object;
+mod output;
+mod problems;
+mod remote;
+mod serve;
+mod settings;
+mod status;
+mod tree;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::config::Config;
+use crate::types::one_line;
+use output::Output;
+use remote::Remote;
+
+const EXAMPLES: &str = "Examples:
+  d1cn demo                          a whole federation on this machine
+  d1cn serve                         one host, from ./config.toml
+  d1cn node approve urn:node:KNB     let a registered node in
+  d1cn object explain doi:10.5063/X  why an object stands as it does";
+
+/// A DataONE Coordinating Node: harvests, replicates, audits and resolves research data.
+#[derive(Parser)]
+#[command(name = "d1cn", version, after_help = EXAMPLES)]
+struct Arguments {
+    /// The host's configuration
+    #[arg(short, long, global = true, default_value = "config.toml", value_name = "FILE")]
+    config: PathBuf,
+    /// Report in JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a whole federation on loopback
+    Demo(demo::Options),
+    /// Write configuration and certificates, one folder for each host
+    Init(init::Options),
+    /// Run one host
+    Serve(serve::Options),
+    /// Run a Member Node that serves a folder
+    Member(Box<member::Options>),
+    /// Show whether the data is safe; exits with 2 if it is at risk
+    Status,
+    /// Show the actors of every host
+    Tree(tree::Options),
+    /// List what needs a person
+    Problems(problems::Options),
+    /// Look at and steer Member Nodes
+    #[command(subcommand)]
+    Node(node::Command),
+    /// Explain, audit or plan one object
+    #[command(subcommand)]
+    Object(object::Command),
+    /// Act on an actor
+    #[command(subcommand)]
+    Actor(actor::Command),
+    /// List the live settings, and where each value comes from
+    Settings,
+    /// Change a setting on every host, at once
+    #[command(after_help = "Example: d1cn set audit.period 30d")]
+    Set { key: String, value: String },
+    /// Let a setting follow the configuration files again
+    Unset { key: String },
+    /// Add to the list of object formats
+    #[command(subcommand)]
+    Formats(formats::Command),
+    /// Look at and change the cluster's hosts
+    #[command(subcommand)]
+    Cluster(cluster::Command),
+    /// Write a consistent dump of a running cluster
+    Backup { file: PathBuf },
+    /// Load a backup into the empty data folder of a stopped host
+    Restore { file: PathBuf },
+    /// Verify this host's store and print its digest; exits with 2 on a fault
+    Check,
+    /// Print a script that completes commands in a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+/// How a command that worked ends. Only `status` and `check` have bad news.
+enum News {
+    Good,
+    Bad,
+}
+
+/// Runs the `d1cn` command with this process's arguments.
+pub fn run() -> ExitCode {
+    let arguments = Arguments::parse();
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(64).build();
+    let outcome = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
+        let outcome = runtime.block_on(dispatch(arguments));
+        runtime.shutdown_timeout(Duration::from_millis(200));
+        outcome
+    });
+    match outcome {
+        Ok(News::Good) => ExitCode::SUCCESS,
+        Ok(News::Bad) => ExitCode::from(2),
+        Err(cause) => {
+            let lines: Vec<String> = format!("{cause:#}").lines().map(one_line).collect();
+            output::complain(&format!("d1cn: {}", lines.join("\n")));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Result<News> {
+    let out = Output::new(json);
+    let remote = || Remote::new(&Config::load(&config)?);
+    match command {
+        Command::Status => return status::run(&remote()?, &out).await,
+        Command::Check => return check::run(&remote()?, &out).await,
+        Command::Demo(options) => demo::run(options).await?,
+        Command::Init(options) => init::run(&options, &out)?,
+        Command::Serve(options) => serve::run(Config::load(&config)?, &options).await?,
+        Command::Member(options) => member::run(*options, &config).await?,
+        Command::Tree(options) => tree::run(&options, &remote()?, &out).await?,
+        Command::Problems(options) => problems::run(&options, &remote()?, &out).await?,
+        Command::Node(command) => node::run(command, &remote()?, &out).await?,
+        Command::Object(command) => object::run(command, &remote()?, &out).await?,
+        Command::Actor(command) => actor::run(command, &remote()?, &out).await?,
+        Command::Settings => settings::list(&remote()?, &out).await?,
+        Command::Set { key, value } => settings::set(&key, Some(&value), &remote()?, &out).await?,
+        Command::Unset { key } => settings::set(&key, None, &remote()?, &out).await?,
+        Command::Formats(command) => formats::run(command, &remote()?, &out).await?,
+        Command::Cluster(command) => cluster::run(command, &remote()?, &out).await?,
+        Command::Backup { file } => backup::write(&file, &remote()?, &out).await?,
+        Command::Restore { file } => backup::restore(&file, &Config::load(&config)?, &out)?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "d1cn", &mut script);
+            output::print(&String::from_utf8_lossy(&script));
+        }
+    }
+    Ok(News::Good)
+}

@@ -1,0 +1,137 @@
+//! `d1cn node`.
+
+use super::output::{Output, bytes, joined, line, or_dash, row, table, when};
+use super::{Remote, drain};
+use crate::http::admin::{Health, NodeReport};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List all nodes, approved or not
+    List,
+    /// Show one node
+    Show { id: String },
+    /// Let a node in, or accept its new address or subjects
+    Approve { id: String },
+    /// Stop calling a node
+    Pause { id: String },
+    /// End a node's pause, drain or suspicion
+    Resume { id: String },
+    /// Forget a node; refused while it holds an only copy
+    Remove { id: String },
+    /// Harvest a node now
+    Harvest {
+        id: String,
+        /// Compare its whole listing, both ways
+        #[arg(long)]
+        full: bool,
+    },
+    /// Retire a node without losing a copy
+    #[command(
+        after_help = "Example: d1cn node drain urn:node:OLD --successor urn:node:NEW --dry-run"
+    )]
+    Drain(drain::Options),
+}
+
+/// `KNB` will do for `urn:node:KNB`.
+pub fn full_id(id: &str) -> String {
+    if id.contains(':') { id.to_owned() } else { format!("urn:node:{id}") }
+}
+
+pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Result<()> {
+    let (action, id, full) = match command {
+        Command::List => {
+            return remote
+                .get("/api/nodes", &[])
+                .await
+                .map(|nodes: Vec<_>| out.report(&nodes, |it| list(it, out)));
+        }
+        Command::Show { id } => {
+            return remote
+                .get("/api/node", &[("id", Some(&full_id(&id)))])
+                .await
+                .map(|node| out.report(&node, show));
+        }
+        Command::Drain(options) => return drain::run(&options, remote, out).await,
+        Command::Approve { id } => ("approve", id, false),
+        Command::Pause { id } => ("pause", id, false),
+        Command::Resume { id } => ("resume", id, false),
+        Command::Remove { id } => ("remove", id, false),
+        Command::Harvest { id, full } => ("harvest", id, full),
+    };
+    let query = [("id", Some(&*full_id(&id))), ("full", full.then_some("true"))];
+    out.outcome(&remote.patient().act(&format!("/api/node/{action}"), &query).await?);
+    Ok(())
+}
+
+fn list(nodes: &[NodeReport], out: &Output) {
+    if nodes.is_empty() {
+        return line("No node has registered yet.");
+    }
+    let mut rows =
+        vec![row!["NODE", "HEALTH", "ORIGINALS", "REPLICAS", "WORK", "HARVESTED", "HOST", "URL"]];
+    rows.extend(nodes.iter().map(|node| {
+        let (health, work) = (
+            out.judged(node.health, node.health == Health::Up),
+            node.backlog.values().sum::<u64>(),
+        );
+        row![
+            &node.id,
+            health,
+            node.originals,
+            node.replicas,
+            work,
+            when(node.last_harvest),
+            or_dash(node.host.as_ref()),
+            &node.base_url
+        ]
+    }));
+    table(&rows);
+}
+
+fn show(node: &NodeReport) {
+    let (limits, policy) = (node.limits, &node.policy);
+    let space =
+        policy.space_allocated.map_or(String::new(), |space| format!(" of {}", bytes(space)));
+    let mut rows = vec![
+        row!["node", format!("{} ({})", node.id, node.name)],
+        row!["health", node.health],
+        row!["url", format!("{} ({})", node.base_url, node.version)],
+        row!["subjects", joined(&node.subjects)],
+        row!["contacts", joined(&node.contacts)],
+        row!["zone", or_dash(node.zone.as_ref())],
+        row!["called by", or_dash(node.host.as_ref())],
+        row![
+            "limits",
+            format!(
+                "{} connections, {} requests a second",
+                limits.connections, limits.requests_per_second
+            )
+        ],
+        row!["originals", node.originals],
+        row!["replicas", format!("{}, taking {}{space}", node.replicas, bytes(node.replica_bytes))],
+        row!["takes copies", if node.replicate { "yes" } else { "no" }],
+        row!["  up to", or_dash(policy.max_object_size.map(bytes))],
+        row!["  only from", joined(&policy.allowed_nodes)],
+        row!["  only formats", joined(&policy.allowed_formats)],
+        row!["schedule", or_dash(node.schedule.as_ref().filter(|_| node.synchronize))],
+        row![
+            "harvested",
+            format!(
+                "{}; in full {}; next {}",
+                when(node.last_harvest),
+                when(node.last_full_harvest),
+                when(node.next_harvest)
+            )
+        ],
+        row!["work", joined(node.backlog.iter().map(|(lane, count)| format!("{count} {lane}")))],
+    ];
+    rows.extend(node.gaps.iter().map(|gap| row!["gap", format!("{}: {}", gap.window, gap.cause)]));
+    rows.extend(node.successor.iter().map(|successor| row!["successor", successor]));
+    rows.extend(
+        node.proposed
+            .iter()
+            .map(|it| row!["to approve", format!("{} as {}", it.base_url, joined(&it.subjects))]),
+    );
+    rows.extend(node.last_error.iter().map(|error| row!["last error", error]));
+    table(&rows);
+}

@@ -1,0 +1,127 @@
+//! The admin API of a running host, found through its configuration.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use hyper::{Method, header};
+use serde::de::DeserializeOwned;
+
+use crate::client::{Outgoing, Reply, Transport};
+use crate::config::Config;
+use crate::http::admin::Outcome;
+use crate::trust::client_pinned_to;
+use crate::types::{excerpt, url};
+
+const LARGEST_REPORT: usize = 256 << 20;
+const USUAL_WAIT: Duration = Duration::from_secs(60);
+/// For what reads every record.
+const LONG_WAIT: Duration = Duration::from_secs(6 * 3600);
+
+pub struct Remote {
+    pub base: String,
+    pub token: String,
+    transport: Transport,
+    wait: Duration,
+}
+
+/// Parameters with no value are left out.
+pub type Query<'a> = &'a [(&'a str, Option<&'a str>)];
+
+impl Remote {
+    pub fn new(config: &Config) -> anyhow::Result<Self> {
+        let file = config.token_file();
+        let token = std::fs::read_to_string(&file).map_err(|cause| {
+            anyhow!("cannot read {}: {cause}; `d1cn serve` makes it on its first start, for its own user", file.display())
+        })?;
+        let address = match config.admin.listen {
+            SocketAddr::V4(any) if any.ip().is_unspecified() => {
+                (Ipv4Addr::LOCALHOST, any.port()).into()
+            }
+            SocketAddr::V6(any) if any.ip().is_unspecified() => {
+                (Ipv6Addr::LOCALHOST, any.port()).into()
+            }
+            specific => specific,
+        };
+        let certificate = config.tls_files().cert.filter(|_| config.admin.uses_tls());
+        let (scheme, tls) = (
+            if certificate.is_some() { "https" } else { "http" },
+            client_pinned_to(certificate.as_deref())?,
+        );
+        let transport = Transport::new(move || tls.clone());
+        Ok(Self {
+            base: format!("{scheme}://{address}"),
+            token: token.trim().to_owned(),
+            transport,
+            wait: USUAL_WAIT,
+        })
+    }
+
+    pub fn patient(&self) -> Self {
+        Self {
+            base: self.base.clone(),
+            token: self.token.clone(),
+            transport: self.transport.clone(),
+            wait: LONG_WAIT,
+        }
+    }
+
+    pub async fn send(
+        &self,
+        method: Method,
+        path: &str,
+        query: Query<'_>,
+        body: Vec<u8>,
+    ) -> anyhow::Result<Reply> {
+        let pairs: Vec<String> = query
+            .iter()
+            .filter_map(|(name, value)| Some(format!("{name}={}", url::encode((*value)?))))
+            .collect();
+        let outgoing =
+            Outgoing::new(method, format!("{}{path}?{}", self.base, pairs.join("&")), self.wait);
+        let headers = vec![(header::AUTHORIZATION, format!("Bearer {}", self.token))];
+        let reply = self.transport.send(Outgoing { headers, body: body.into(), ..outgoing }).await;
+        let reply = reply.map_err(|cause| {
+            anyhow!(
+                "no host answers at {}: {cause}; is `d1cn serve` running with this configuration?",
+                self.base
+            )
+        })?;
+        if reply.status == 200 {
+            return Ok(reply);
+        }
+        let body = reply.bytes(LARGEST_REPORT).await?;
+        match serde_json::from_slice::<serde_json::Value>(&body)
+            .ok()
+            .as_ref()
+            .and_then(|it| it["error"].as_str())
+        {
+            Some(error) => bail!("{error}"),
+            None => bail!("{}", excerpt(&String::from_utf8_lossy(&body), 300)),
+        }
+    }
+
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        query: Query<'_>,
+        body: Vec<u8>,
+    ) -> anyhow::Result<T> {
+        let body = self.send(method, path, query, body).await?.bytes(LARGEST_REPORT).await?;
+        serde_json::from_slice(&body)
+            .context("the host's answer cannot be read: does it run another release?")
+    }
+
+    pub async fn get<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        query: Query<'_>,
+    ) -> anyhow::Result<T> {
+        self.call(Method::GET, path, query, Vec::new()).await
+    }
+
+    pub async fn act(&self, path: &str, query: Query<'_>) -> anyhow::Result<Outcome> {
+        self.call(Method::POST, path, query, Vec::new()).await
+    }
+}

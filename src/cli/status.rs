@@ -1,0 +1,63 @@
+//! `d1cn status`.
+
+use super::output::{Output, joined, or_dash, row, table};
+use super::{News, Remote};
+use crate::http::admin::Status;
+
+pub async fn run(remote: &Remote, out: &Output) -> anyhow::Result<News> {
+    let status: Status = remote.get("/api/status", &[]).await?;
+    out.report(&status, |status| print(status, out));
+    Ok(if status.at_risk || !status.writable { News::Bad } else { News::Good })
+}
+
+fn print(status: &Status, out: &Output) {
+    let Status { objects, nodes, audit, .. } = status;
+    let verdict = match status {
+        Status { current: false, .. } => {
+            out.judged("this host cannot reach a majority; its figures may be old", false)
+        }
+        Status { at_risk: true, .. } => out.judged("data is at risk: see `d1cn problems`", false),
+        Status { writable: false, .. } => {
+            out.judged("the disk is nearly full, so writes are refused", false)
+        }
+        _ if objects.safe < objects.total => "some objects lack copies".into(),
+        _ => out.judged("every object has the copies that it should", true),
+    };
+    let backlog = status
+        .backlog
+        .iter()
+        .filter(|(_, count)| **count > 0)
+        .map(|(lane, count)| format!("{count} {lane}"));
+    let mut rows = vec![
+        row![&status.node, verdict],
+        row!["host", format!("{}; the leader is {}", status.host, or_dash(status.leader.as_ref()))],
+        row![
+            "objects",
+            format!(
+                "{}: {} safe, {} short of copies, {} down to one copy, {} without a good copy",
+                objects.total, objects.safe, objects.short, objects.one_copy, objects.lost
+            ),
+        ],
+        row![
+            "nodes",
+            format!(
+                "{} approved, {} down, {} awaiting approval",
+                nodes.approved, nodes.down, nodes.awaiting_approval
+            )
+        ],
+        row![
+            "audit",
+            format!(
+                "{} copies, {} not yet verified, {} overdue",
+                audit.copies, audit.never_verified, audit.overdue
+            )
+        ],
+        row!["work", joined(backlog)],
+        row![
+            "problems",
+            joined(status.problems.iter().map(|(cause, count)| format!("{count} {cause}")))
+        ],
+    ];
+    rows.extend((!status.paused.is_empty()).then(|| row!["paused", joined(&status.paused)]));
+    table(&rows);
+}

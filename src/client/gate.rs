@@ -1,0 +1,194 @@
+//! What every call to one node passes: its connection limit, its rate limit and its breaker.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use governor::clock::Clock;
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use tokio::sync::{Mutex, watch};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::CallError;
+use crate::rules::breaker::Breaker;
+use crate::rules::registry::Limits;
+
+/// A fetch that takes longer stops counting as a worker, so that hanging nodes cannot use them all up.
+const LONGEST_AS_WORKER: Duration = Duration::from_secs(2);
+
+/// A semaphore whose size can change while it is in use.
+#[derive(Clone)]
+pub struct Slots(Arc<SlotsInner>);
+
+struct SlotsInner {
+    /// In use, and the limit.
+    level: watch::Sender<(u32, u32)>,
+    queue: Mutex<()>,
+}
+
+pub struct Slot(Slots);
+
+impl Slots {
+    pub fn new(limit: NonZeroU32) -> Self {
+        Self(Arc::new(SlotsInner {
+            level: watch::Sender::new((0, limit.get())),
+            queue: Mutex::default(),
+        }))
+    }
+
+    pub fn resize(&self, limit: NonZeroU32) {
+        self.0.level.send_modify(|level| level.1 = limit.get());
+    }
+
+    pub fn in_use(&self) -> u32 {
+        self.0.level.borrow().0
+    }
+
+    async fn take(&self) -> Slot {
+        let _first_in_line = self.0.queue.lock().await;
+        let _ = self.0.level.subscribe().wait_for(|(in_use, limit)| in_use < limit).await;
+        self.0.level.send_modify(|level| level.0 += 1);
+        Slot(self.clone())
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.0.0.level.send_modify(|level| level.0 -= 1);
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Priority {
+    /// Passes an open breaker too.
+    Probe,
+    Urgent,
+    Normal,
+    /// Also takes one of the host's harvest workers.
+    Fetch,
+}
+
+pub struct Gate {
+    connections: Slots,
+    workers: Slots,
+    /// Ordinary calls queue here, so that an urgent one is at most second in line.
+    turnstile: Mutex<()>,
+    rate: watch::Sender<NonZeroU32>,
+    pacer: Mutex<Pacer>,
+    breaker: watch::Sender<Breaker>,
+    is_permitted: Box<dyn Fn() -> bool + Send + Sync>,
+}
+
+struct Pacer {
+    rate: NonZeroU32,
+    limiter: DefaultDirectRateLimiter,
+}
+
+impl Pacer {
+    /// A small burst makes up for coarse timers, and is taken off the rate so no second holds more.
+    fn new(rate: NonZeroU32) -> Self {
+        let spare = rate.get() / 100;
+        let steady = NonZeroU32::new(rate.get() - spare)
+            .unwrap_or(rate)
+            .min(crate::rules::settings::count(100_000_000));
+        let limiter = RateLimiter::direct(
+            Quota::per_second(steady).allow_burst(NonZeroU32::MIN.saturating_add(spare)),
+        );
+        // Starts empty, since whoever called before may just have used its share.
+        let _ = limiter.check_n(NonZeroU32::MIN.saturating_add(spare));
+        Self { rate, limiter }
+    }
+}
+
+/// One connection's worth of the node's attention, held until the reply has been read.
+pub struct Pass {
+    gate: Arc<Gate>,
+    priority: Priority,
+    _connection: Slot,
+    _worker: Option<AbortOnDropHandle<()>>,
+}
+
+impl Gate {
+    /// `is_permitted` is asked at the last moment before each call.
+    pub fn new(
+        limits: Limits,
+        workers: Slots,
+        is_permitted: impl Fn() -> bool + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            connections: Slots::new(limits.connections),
+            workers,
+            turnstile: Mutex::default(),
+            rate: watch::Sender::new(limits.requests_per_second),
+            pacer: Mutex::new(Pacer::new(limits.requests_per_second)),
+            breaker: watch::Sender::default(),
+            is_permitted: Box::new(is_permitted),
+        }
+    }
+
+    pub fn set_limits(&self, limits: Limits) {
+        self.connections.resize(limits.connections);
+        self.rate.send_replace(limits.requests_per_second);
+    }
+
+    pub fn connections_in_use(&self) -> u32 {
+        self.connections.in_use()
+    }
+
+    pub fn breaker(&self) -> watch::Receiver<Breaker> {
+        self.breaker.subscribe()
+    }
+
+    pub(super) fn succeeded(&self) {
+        self.breaker.send_if_modified(|breaker| {
+            let was_failing = breaker.failures > 0;
+            breaker.succeeded();
+            was_failing
+        });
+    }
+
+    pub(super) fn failed(&self, cause: &CallError) {
+        self.breaker.send_modify(|breaker| breaker.failed(cause.to_string()));
+    }
+
+    fn admits(&self, priority: Priority) -> Result<(), CallError> {
+        let is_closed = priority == Priority::Probe || !self.breaker.borrow().is_open();
+        if is_closed && (self.is_permitted)() { Ok(()) } else { Err(CallError::HeldBack) }
+    }
+
+    pub(super) async fn enter(self: &Arc<Self>, priority: Priority) -> Result<Pass, CallError> {
+        let is_ordinary = matches!(priority, Priority::Normal | Priority::Fetch);
+        let turn = if is_ordinary { Some(self.turnstile.lock().await) } else { None };
+        let _connection = self.connections.take().await;
+        drop(turn);
+        self.admits(priority)?;
+        let worker =
+            if priority == Priority::Fetch { Some(self.workers.take().await) } else { None };
+        let _worker = worker.map(|slot| {
+            AbortOnDropHandle::new(tokio::spawn(async move {
+                tokio::time::sleep(LONGEST_AS_WORKER).await;
+                drop(slot);
+            }))
+        });
+        Ok(Pass { gate: self.clone(), priority, _connection, _worker })
+    }
+}
+
+impl Pass {
+    /// Waits until one more request may go out.
+    pub(super) async fn pace(&self) -> Result<(), CallError> {
+        let mut pacer = self.gate.pacer.lock().await;
+        let rate = *self.gate.rate.borrow();
+        if pacer.rate != rate {
+            *pacer = Pacer::new(rate);
+        }
+        while let Err(not_yet) = pacer.limiter.check() {
+            tokio::time::sleep(not_yet.wait_time_from(pacer.limiter.clock().now())).await;
+        }
+        self.gate.admits(self.priority)
+    }
+
+    pub(super) fn gate(&self) -> &Gate {
+        &self.gate
+    }
+}

@@ -1,0 +1,56 @@
+//! Typed calls to DataONE nodes, within each node's limits.
+
+mod calls;
+mod form;
+mod gate;
+mod reply;
+mod transport;
+
+pub use calls::{Digest, NodeClient};
+pub use gate::{Gate, Priority, Slots};
+pub use reply::Reply;
+pub use transport::{Outgoing, Transport};
+
+use crate::types::{ApiError, ErrorKind};
+
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum CallError {
+    /// The call was not made: the breaker is open, or this host may not call the node now.
+    #[error("the call was held back")]
+    HeldBack,
+    /// The call did not leave.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The call left, but no whole answer came.
+    #[error("{0}")]
+    Broken(String),
+    /// The node answered with a DataONE error.
+    #[error(transparent)]
+    Refused(ApiError),
+    /// Any other answer but 200.
+    #[error("HTTP {0} {1}")]
+    Status(u16, String),
+    /// A 200 that is not what the call should bring.
+    #[error("{0}")]
+    Malformed(String),
+}
+
+impl CallError {
+    pub fn is(&self, kind: ErrorKind) -> bool {
+        matches!(self, Self::Refused(error) if error.kind == kind)
+    }
+
+    pub fn status(&self) -> Option<u16> {
+        match self {
+            Self::Refused(error) => Some(error.status),
+            Self::Status(status, _) => Some(*status),
+            _ => None,
+        }
+    }
+
+    /// Whether it speaks of the node as a whole rather than of the object asked for.
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Unreachable(_) | Self::Broken(_))
+            || matches!(self.status(), Some(429 | 502..=504))
+    }
+}

@@ -1,0 +1,111 @@
+//! A reply whose body is still to be read, within limits of size and time.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::header::{AsHeaderName, HeaderMap};
+use tokio::time::{Instant, timeout_at};
+
+use super::CallError::{self, Broken, Malformed};
+use super::Transport;
+use super::gate::Pass;
+use super::transport::Connection;
+use crate::trust::describe;
+use crate::types::xml::FromXml;
+use crate::types::{ErrorDocument, excerpt};
+
+const LARGEST_ERROR: usize = 256 << 10;
+/// A body that trickles in slower than this is given up, however steadily it comes.
+const SLOWEST_BYTES_PER_SECOND: u64 = 10_000;
+
+pub struct Reply {
+    pub status: u16,
+    headers: HeaderMap,
+    body: Incoming,
+    /// Goes back to its pool only when the body has been read to the end.
+    connection: Option<(Transport, Connection)>,
+    pub(super) pass: Option<Pass>,
+    patience: Duration,
+    began: Instant,
+    received: u64,
+}
+
+impl Reply {
+    pub(super) fn new(
+        response: hyper::Response<Incoming>,
+        pool: Transport,
+        connection: Connection,
+        patience: Duration,
+    ) -> Self {
+        let (head, body) = response.into_parts();
+        let (status, connection, began) =
+            (head.status.as_u16(), Some((pool, connection)), Instant::now());
+        Self {
+            status,
+            headers: head.headers,
+            body,
+            connection,
+            pass: None,
+            patience,
+            began,
+            received: 0,
+        }
+    }
+
+    pub fn header(&self, name: impl AsHeaderName) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, CallError> {
+        let earned = Duration::from_secs(self.received / SLOWEST_BYTES_PER_SECOND);
+        let deadline = (self.began + earned).min(Instant::now()) + self.patience;
+        loop {
+            let frame = match timeout_at(deadline, self.body.frame()).await {
+                Ok(Some(Ok(frame))) => frame,
+                Ok(None) => break,
+                Ok(Some(Err(cause))) => return Err(self.broke(describe(&cause))),
+                Err(_) => return Err(self.broke("the reply stalled".into())),
+            };
+            if let Ok(bytes) = frame.into_data() {
+                self.received += bytes.len() as u64;
+                return Ok(Some(bytes));
+            }
+        }
+        if let Some((pool, connection)) = self.connection.take() {
+            pool.put_back(connection);
+        }
+        self.pass = None;
+        Ok(None)
+    }
+
+    fn broke(&self, cause: String) -> CallError {
+        let error = Broken(cause);
+        self.pass.iter().for_each(|pass| pass.gate().failed(&error));
+        error
+    }
+
+    pub async fn bytes(mut self, limit: usize) -> Result<Vec<u8>, CallError> {
+        let mut body = Vec::new();
+        while let Some(chunk) = self.chunk().await? {
+            if body.len() + chunk.len() > limit {
+                return Err(Malformed(format!("the reply is larger than {limit} bytes")));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(body)
+    }
+
+    /// What an answer other than 200 says.
+    pub async fn into_error(self) -> CallError {
+        let status = self.status;
+        let body = self.bytes(LARGEST_ERROR).await.unwrap_or_default();
+        match ErrorDocument::from_xml(&body) {
+            Ok(document) => CallError::Refused(document.error.with_status(status)),
+            Err(_) => {
+                CallError::Status(status, excerpt(String::from_utf8_lossy(&body).trim(), 120))
+            }
+        }
+    }
+}

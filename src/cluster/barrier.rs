@@ -1,0 +1,84 @@
+//! The read barrier, which makes a read current, and the lease, which is a barrier on a timer.
+
+use std::time::Duration;
+
+use openraft::ReadPolicy;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+
+use super::wire::Request;
+use super::{BETWEEN_TRIES, Cluster, LEASE, Unavailable};
+
+pub const QUEUE: usize = 8192;
+const ONE_TRY: Duration = Duration::from_secs(3);
+
+pub type Reader = oneshot::Sender<()>;
+
+impl Cluster {
+    /// When this returns, this host has applied every write that any host acknowledged before the call.
+    pub async fn catch_up(&self) -> Result<(), Unavailable> {
+        let leads_alone = {
+            let leadership = self.0.leadership.borrow();
+            leadership.is_sole_voter && leadership.own_term.is_some()
+        };
+        if leads_alone && self.0.confirmed.borrow().is_some() {
+            // It acknowledges only what it has applied, and its first barrier covered its past.
+            return Ok(());
+        }
+        self.patiently(self.pass_barrier()).await
+    }
+
+    async fn pass_barrier(&self) -> Result<(), Unavailable> {
+        let (reader, passed) = oneshot::channel();
+        self.0.readers.send(reader).await.map_err(Unavailable::other)?;
+        passed.await.map_err(Unavailable::other)
+    }
+
+    /// All who wait when a round begins share it.
+    pub(super) async fn share_barriers(self, mut queue: mpsc::Receiver<Reader>) {
+        let (mut waiting, mut leadership) = (Vec::<Reader>::new(), self.leadership());
+        loop {
+            waiting.retain(|reader| !reader.is_closed());
+            if waiting.is_empty() && queue.recv_many(&mut waiting, QUEUE).await == 0 {
+                return;
+            }
+            waiting.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(QUEUE));
+            leadership.mark_unchanged();
+            let began = Instant::now();
+            let passed = tokio::select! {
+                outcome = tokio::time::timeout(ONE_TRY, self.one_barrier()) => matches!(outcome, Ok(Ok(()))),
+                _ = leadership.changed() => false,
+            };
+            if passed {
+                self.0.confirmed.send_replace(Some(began));
+                waiting.drain(..).for_each(|reader| reader.send(()).unwrap_or(()));
+            } else {
+                tokio::time::sleep(BETWEEN_TRIES).await;
+            }
+        }
+    }
+
+    async fn one_barrier(&self) -> Result<(), Unavailable> {
+        let index = match self.leader() {
+            _ if self.is_leader() => self.read_index().await?,
+            Some(leader) => {
+                self.0.links.call::<Result<u64, Unavailable>>(&leader, Request::ReadIndex).await??
+            }
+            None => return Err(Unavailable::NoMajority),
+        };
+        self.0.store.wait_until_applied(index).await;
+        Ok(())
+    }
+
+    /// The leader's commit index, once a majority has confirmed that it still leads.
+    pub(super) async fn read_index(&self) -> Result<u64, Unavailable> {
+        let confirmed = self.0.raft.get_read_linearizer(ReadPolicy::ReadIndex).await;
+        confirmed.map(|it| it.read_log_id().index()).map_err(|_| Unavailable::NotLeader)
+    }
+
+    pub(super) async fn renew_lease(self) {
+        while self.pass_barrier().await.is_ok() {
+            tokio::time::sleep(LEASE / 8).await;
+        }
+    }
+}

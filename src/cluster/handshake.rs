@@ -1,0 +1,93 @@
+//! What two hosts tell each other after TLS and before anything else.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, ensure};
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use super::wire::{ClusterId, RaftId};
+use crate::types::{HostName, NodeId};
+
+/// In JSON, so that hosts of any two versions can read each other's.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Hello {
+    pub wire_version: u32,
+    pub host: HostName,
+    pub id: RaftId,
+    /// Absent on a host with an empty log.
+    pub cluster: Option<ClusterId>,
+    /// The names in its `[cluster.hosts]`.
+    pub listed: BTreeSet<HostName>,
+    pub node: NodeId,
+    /// Tells this run of the process from earlier ones.
+    pub run: u64,
+}
+
+impl Hello {
+    pub async fn exchange(
+        &self,
+        stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    ) -> anyhow::Result<Self> {
+        let own = serde_json::to_vec(self)?;
+        stream.write_u16(own.len().try_into()?).await?;
+        stream.write_all(&own).await?;
+        stream.flush().await?;
+        let mut theirs = vec![0; stream.read_u16().await?.into()];
+        stream.read_exact(&mut theirs).await?;
+        serde_json::from_slice(&theirs).context("the peer is not a d1cn host")
+    }
+
+    pub fn check(&self, theirs: &Self) -> anyhow::Result<()> {
+        let (host, own, other) = (&theirs.host, self.wire_version, theirs.wire_version);
+        ensure!(
+            own == other,
+            "{host} speaks wire version {other} and this host {own}: run the same release on both"
+        );
+        ensure!(
+            self.cluster.zip(theirs.cluster).is_none_or(|(own, other)| own == other),
+            "{host} belongs to another cluster: to make one of the two join the other, empty its data folder"
+        );
+        ensure!(
+            self.node == theirs.node,
+            "{host} has node.id {} and this host {}",
+            theirs.node,
+            self.node
+        );
+        ensure!(
+            self.host != *host && self.id != theirs.id,
+            "{host} has this host's name or a copy of its data folder"
+        );
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mismatch_is_refused_by_name() {
+        let hello = |name: &str, id| Hello {
+            wire_version: 1,
+            host: name.parse().unwrap(),
+            id,
+            cluster: Some(7),
+            listed: BTreeSet::new(),
+            node: NodeId::default_cn(),
+            run: 0,
+        };
+        let (own, peer) = (hello("a", 1), hello("b", 2));
+        assert!(
+            own.check(&peer).is_ok() && own.check(&Hello { cluster: None, ..peer.clone() }).is_ok()
+        );
+        for (theirs, expected) in [
+            (Hello { wire_version: 2, ..peer.clone() }, "wire version 2"),
+            (Hello { cluster: Some(8), ..peer.clone() }, "another cluster"),
+            (Hello { node: "urn:node:X".parse().unwrap(), ..peer.clone() }, "node.id"),
+            (Hello { id: 1, ..peer.clone() }, "copy of its data folder"),
+        ] {
+            assert!(own.check(&theirs).unwrap_err().to_string().contains(expected));
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! Trimming the log, up to a durable checkpoint and never under a host that is catching up.
+
+use std::time::Duration;
+
+use super::Cluster;
+
+const ENTRIES_PER_TRIM: u64 = 500;
+const BYTES_PER_TRIM: u64 = 16 << 20;
+
+impl Cluster {
+    pub(super) async fn trim_log(self) {
+        let (mut index_then, mut bytes_then) = (0, 0);
+        loop {
+            tokio::time::sleep(Duration::from_millis(500)).await;
+            let (index, bytes) = (self.0.store.applied_index(), self.0.log.bytes_appended());
+            let step = ENTRIES_PER_TRIM.min(self.0.config.log_entries.max(1));
+            let has_grown = index >= index_then + step || bytes >= bytes_then + BYTES_PER_TRIM;
+            if has_grown && !self.0.links.is_feeding_a_snapshot() {
+                let is_alone = self.metrics().membership_config.nodes().count() == 1;
+                let kept = if is_alone { 0 } else { self.0.config.log_entries };
+                if let Err(cause) = self.trim_to(index.saturating_sub(kept)).await {
+                    tracing::debug!(%cause, "the log was not trimmed");
+                }
+                (index_then, bytes_then) = (index, bytes);
+            }
+        }
+    }
+
+    pub(super) async fn trim_to(&self, index: u64) -> anyhow::Result<()> {
+        if index == 0 {
+            return Ok(());
+        }
+        let raft = &self.0.raft;
+        raft.trigger().snapshot().await?;
+        let wait = raft.wait(Some(Duration::from_secs(60)));
+        wait.metrics(|now| now.snapshot.is_some_and(|id| id.index >= index), "a checkpoint")
+            .await?;
+        Ok(raft.trigger().purge_log(index).await?)
+    }
+}

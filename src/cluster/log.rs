@@ -1,0 +1,218 @@
+//! The Raft log, the vote and this host's identity, in a redb file of their own.
+
+use std::fmt::Debug;
+use std::io;
+use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use openraft::alias::{EntryOf, LogIdOf, VoteOf};
+use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::{LogState, RaftLogReader};
+use parking_lot::Mutex;
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::wire::{self, ClusterId, RaftId, Types, encode};
+use crate::store::{Result, Store, StoreError, blocking};
+
+const ENTRIES: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("entries");
+const MARKS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("marks");
+const CACHE_BYTES: usize = 16 << 20;
+/// Keeps one append well under the link's frame limit.
+const BYTES_PER_READ: usize = 1 << 20;
+
+#[derive(Clone)]
+pub struct Log(Arc<Inner>);
+
+struct Inner {
+    database: Database,
+    id: RaftId,
+    cluster: Mutex<Option<ClusterId>>,
+    bytes_appended: AtomicU64,
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    wire::decode(bytes).map_err(|cause| StoreError::Damaged(format!("its log holds {cause}")))
+}
+
+fn mark<T: DeserializeOwned>(database: &Database, name: &str) -> Result<Option<T>> {
+    database
+        .begin_read()?
+        .open_table(MARKS)?
+        .get(name)?
+        .map(|value| decode(value.value()))
+        .transpose()
+}
+
+fn put_mark(transaction: &WriteTransaction, name: &str, value: &impl Serialize) -> Result<()> {
+    transaction.open_table(MARKS)?.insert(name, encode(value).as_slice())?;
+    Ok(())
+}
+
+impl Log {
+    /// Blocks.
+    pub fn open(store: &Store) -> Result<Self> {
+        let path = store.folder().log_file();
+        if !path.exists() && store.snapshot()?.view().applied()?.is_some() {
+            let advice = "restore a backup, or empty the data folder to have the cluster refill it";
+            return Err(StoreError::Refused(format!("{} is missing: {advice}", path.display())));
+        }
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
+        let transaction = database.begin_write()?;
+        transaction.open_table(ENTRIES)?;
+        let known = transaction.open_table(MARKS)?.get("id")?.map(|value| decode(value.value()));
+        let id = known.transpose()?.unwrap_or_else(|| fastrand::u64(1..1 << 53));
+        put_mark(&transaction, "id", &id)?;
+        transaction.commit()?;
+        let cluster = Mutex::new(mark(&database, "cluster")?.flatten());
+        Ok(Self(Arc::new(Inner { database, id, cluster, bytes_appended: AtomicU64::new(0) })))
+    }
+
+    pub fn id(&self) -> RaftId {
+        self.0.id
+    }
+
+    /// Absent until this host has founded or joined a cluster.
+    pub fn cluster(&self) -> Option<ClusterId> {
+        *self.0.cluster.lock()
+    }
+
+    pub async fn set_cluster(&self, cluster: Option<ClusterId>) -> io::Result<()> {
+        self.write(move |transaction| put_mark(transaction, "cluster", &cluster)).await?;
+        *self.0.cluster.lock() = cluster;
+        Ok(())
+    }
+
+    pub fn bytes_appended(&self) -> u64 {
+        self.0.bytes_appended.load(Ordering::Relaxed)
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Database) -> Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let inner = self.0.clone();
+        blocking(move || query(&inner.database)).await.map_err(io::Error::other)
+    }
+
+    /// One durable commit.
+    async fn write(
+        &self,
+        change: impl FnOnce(&WriteTransaction) -> Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        self.read(|database| {
+            let transaction = database.begin_write()?;
+            change(&transaction)?;
+            Ok(transaction.commit()?)
+        })
+        .await
+    }
+
+    async fn entries(
+        &self,
+        range: (Bound<u64>, Bound<u64>),
+        most_bytes: usize,
+    ) -> io::Result<Vec<EntryOf<Types>>> {
+        self.read(move |database| {
+            let (mut entries, mut bytes) = (Vec::new(), 0);
+            for row in database.begin_read()?.open_table(ENTRIES)?.range(range)? {
+                let (_, value) = row?;
+                entries.push(decode(value.value())?);
+                bytes += value.value().len();
+                if bytes >= most_bytes {
+                    break;
+                }
+            }
+            Ok(entries)
+        })
+        .await
+    }
+}
+
+impl RaftLogReader<Types> for Log {
+    async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<EntryOf<Types>>>
+    where
+        R: RangeBounds<u64> + Clone + Debug + Send,
+    {
+        self.entries((range.start_bound().cloned(), range.end_bound().cloned()), usize::MAX).await
+    }
+
+    async fn limited_get_log_entries(
+        &mut self,
+        start: u64,
+        end: u64,
+    ) -> io::Result<Vec<EntryOf<Types>>> {
+        self.entries((Bound::Included(start), Bound::Excluded(end)), BYTES_PER_READ).await
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types>>> {
+        self.read(|database| mark(database, "vote")).await
+    }
+}
+
+impl RaftLogStorage<Types> for Log {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        self.read(|database| {
+            let last_purged_log_id = mark(database, "purged")?;
+            let entries = database.begin_read()?.open_table(ENTRIES)?;
+            let last = entries
+                .last()?
+                .map(|(_, value)| decode::<EntryOf<Types>>(value.value()))
+                .transpose()?;
+            Ok(LogState {
+                last_log_id: last.map(|entry| entry.log_id).or(last_purged_log_id),
+                last_purged_log_id,
+            })
+        })
+        .await
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
+        let vote = *vote;
+        self.write(move |transaction| put_mark(transaction, "vote", &vote)).await
+    }
+
+    async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>
+    where
+        I: IntoIterator<Item = EntryOf<Types>> + Send,
+    {
+        let rows: Vec<(u64, Vec<u8>)> =
+            entries.into_iter().map(|it| (it.log_id.index, encode(&it))).collect();
+        self.0
+            .bytes_appended
+            .fetch_add(rows.iter().map(|(_, bytes)| bytes.len() as u64).sum(), Ordering::Relaxed);
+        self.write(move |transaction| {
+            let mut table = transaction.open_table(ENTRIES)?;
+            rows.iter()
+                .try_for_each(|(index, bytes)| table.insert(index, bytes.as_slice()).map(drop))?;
+            Ok(())
+        })
+        .await?;
+        flushed.io_completed(Ok(()));
+        Ok(())
+    }
+
+    async fn truncate_after(&mut self, kept: Option<LogIdOf<Types>>) -> io::Result<()> {
+        let first_dropped = kept.map_or(0, |id| id.index + 1);
+        self.write(move |transaction| {
+            Ok(transaction.open_table(ENTRIES)?.retain_in(first_dropped.., |_, _| false)?)
+        })
+        .await
+    }
+
+    async fn purge(&mut self, last: LogIdOf<Types>) -> io::Result<()> {
+        self.write(move |transaction| {
+            put_mark(transaction, "purged", &last)?;
+            Ok(transaction.open_table(ENTRIES)?.retain_in(..=last.index, |_, _| false)?)
+        })
+        .await
+    }
+}

@@ -1,0 +1,147 @@
+//! The store as openraft's state machine.
+//!
+//! No snapshot is ever stored: building one is a checkpoint, and the current one is a read transaction.
+
+use std::io;
+
+use futures_util::{Stream, TryStreamExt};
+use openraft::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::{EntryPayload, RaftSnapshotBuilder, SnapshotMeta, StoredMembership};
+use tempfile::TempPath;
+
+use super::wire::{Types, decode, encode};
+use crate::store::{self, Applied, Store, StoreError, blocking};
+
+/// Bounds the memory of one transaction when a long stretch of the log is replayed.
+const BYTES_PER_TRANSACTION: usize = 4 << 20;
+
+type Position = (Option<LogIdOf<Types>>, StoredMembershipOf<Types>);
+
+#[derive(Clone)]
+pub struct Machine(pub Store);
+
+pub enum SnapshotData {
+    Checkpoint,
+    Outgoing(Box<store::Snapshot>),
+    /// A whole state file.
+    Incoming(TempPath),
+}
+
+fn position_of(applied: Option<Applied>) -> store::Result<Position> {
+    let position = applied.map(|applied| decode(&applied.position)).transpose();
+    position.map(Option::unwrap_or_default).map_err(|cause| StoreError::Damaged(cause.to_string()))
+}
+
+fn snapshot(
+    (last_log_id, last_membership): Position,
+    data: SnapshotData,
+) -> SnapshotOf<Types, SnapshotData> {
+    openraft::Snapshot { meta: SnapshotMeta { last_log_id, last_membership }, snapshot: data }
+}
+
+impl Machine {
+    async fn with_store<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Store) -> store::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let store = self.0.clone();
+        blocking(move || work(&store)).await.map_err(io::Error::other)
+    }
+
+    async fn apply_together(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<()> {
+        self.with_store(|store| {
+            let (mut last, mut membership) = position_of(store.snapshot()?.view().applied()?)?;
+            let (mut batches, mut responders) = (Vec::new(), Vec::new());
+            for (entry, responder) in entries {
+                last = Some(entry.log_id);
+                let mut commands = Vec::new();
+                match entry.payload {
+                    EntryPayload::Blank => {}
+                    EntryPayload::Normal(batch) => commands = batch.0,
+                    EntryPayload::Membership(members) => {
+                        membership = StoredMembership::new(last, members)
+                    }
+                }
+                batches.push((entry.log_id.index, commands));
+                responders.push(responder);
+            }
+            let applied = Applied {
+                index: last.map_or(0, |id| id.index),
+                position: encode(&(last, membership)),
+            };
+            for (receipts, responder) in store.apply(batches, &applied)?.into_iter().zip(responders)
+            {
+                if let Some(responder) = responder {
+                    responder.send(receipts);
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+}
+
+impl RaftStateMachine<Types> for Machine {
+    type SnapshotData = SnapshotData;
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(&mut self) -> io::Result<Position> {
+        self.with_store(|store| position_of(store.snapshot()?.view().applied()?)).await
+    }
+
+    async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        let (mut gathered, mut bytes) = (Vec::new(), 0);
+        while let Some(next) = entries.try_next().await? {
+            bytes += postcard::experimental::serialized_size(&next.0).unwrap_or(0);
+            gathered.push(next);
+            if bytes >= BYTES_PER_TRANSACTION {
+                self.apply_together(std::mem::take(&mut gathered)).await?;
+                bytes = 0;
+            }
+        }
+        if gathered.is_empty() { Ok(()) } else { self.apply_together(gathered).await }
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn install_snapshot(
+        &mut self,
+        _: &SnapshotMetaOf<Types>,
+        data: SnapshotData,
+    ) -> io::Result<()> {
+        match data {
+            SnapshotData::Incoming(file) => {
+                self.with_store(move |store| store.install(&file)).await
+            }
+            _ => Err(io::Error::other("only a received snapshot can be installed")),
+        }
+    }
+
+    async fn get_current_snapshot(
+        &mut self,
+    ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
+        self.with_store(|store| {
+            let state = store.snapshot()?;
+            let position = position_of(state.view().applied()?)?;
+            Ok(position.0.map(|_| snapshot(position, SnapshotData::Outgoing(Box::new(state)))))
+        })
+        .await
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for Machine {
+    type SnapshotData = SnapshotData;
+
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
+        self.with_store(|store| {
+            Ok(snapshot(position_of(store.checkpoint()?)?, SnapshotData::Checkpoint))
+        })
+        .await
+    }
+}

@@ -1,0 +1,345 @@
+//! openraft and ractor_cluster, behind three verbs: propose, read and send.
+//!
+//! A single host is a cluster of one voter, on the same code.
+
+mod barrier;
+mod config;
+mod handshake;
+mod keeper;
+mod links;
+mod log;
+mod machine;
+mod network;
+mod proposer;
+mod report;
+mod serve;
+mod session;
+mod steward;
+mod wire;
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use anyhow::Context;
+use futures_util::future::BoxFuture;
+use openraft::async_runtime::WatchReceiver;
+use openraft::{Raft, RaftMetrics, SnapshotPolicy};
+use serde::{Deserialize, Serialize};
+use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
+
+pub use config::{Address, ClusterConfig};
+pub use report::{ClusterReport, Role};
+
+use crate::store::{Command, Receipt, Store, blocking};
+use crate::types::{ApiError, HostName, NodeId};
+use links::Links;
+use log::Log;
+use machine::Machine;
+use wire::{RaftId, Request, Types};
+
+/// A host may call its Member Nodes for this long after it last proved to be with the majority.
+pub const LEASE: Duration = Duration::from_secs(4);
+/// Longer than an election takes. After that, callers are refused rather than kept waiting.
+const PATIENCE_WITHOUT_MAJORITY: Duration = Duration::from_secs(6);
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
+const BETWEEN_TRIES: Duration = Duration::from_millis(40);
+
+/// The outcome of a write that fails with this is unknown.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
+pub enum Unavailable {
+    #[error("this host cannot reach a majority of the cluster")]
+    NoMajority,
+    #[error("the leader changed")]
+    NotLeader,
+    #[error("the disk is nearly full, so writes are refused until there is room")]
+    DiskFull,
+    #[error("{0}")]
+    Other(String),
+}
+
+impl From<Unavailable> for ApiError {
+    fn from(cause: Unavailable) -> Self {
+        Self::unavailable(cause)
+    }
+}
+
+impl From<crate::store::StoreError> for ApiError {
+    fn from(cause: crate::store::StoreError) -> Self {
+        tracing::error!(%cause, "a query failed");
+        crate::types::ErrorKind::ServiceFailure.because(cause)
+    }
+}
+
+/// Who leads, as far as this host knows.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Leadership {
+    pub leader: Option<HostName>,
+    /// The term, if this host is the leader.
+    pub own_term: Option<u64>,
+    is_sole_voter: bool,
+}
+
+/// Answers a message from an actor on another host.
+pub type Postbox = Box<dyn Fn(Vec<u8>) -> BoxFuture<'static, Vec<u8>> + Send + Sync>;
+
+#[derive(Clone)]
+pub struct Cluster(Arc<Shared>);
+
+struct Shared {
+    config: ClusterConfig,
+    store: Store,
+    log: Log,
+    raft: Raft<Types, Machine>,
+    links: Arc<Links>,
+    leadership: watch::Sender<Leadership>,
+    /// When the last successful read barrier began.
+    confirmed: watch::Sender<Option<Instant>>,
+    started: Instant,
+    min_free_bytes: u64,
+    proposals: mpsc::Sender<proposer::Proposal>,
+    readers: mpsc::Sender<barrier::Reader>,
+    incoming_snapshot: tokio::sync::Mutex<Option<serve::IncomingSnapshot>>,
+    postbox: OnceLock<Postbox>,
+}
+
+impl Cluster {
+    pub async fn start(
+        config: ClusterConfig,
+        node: NodeId,
+        store: Store,
+        min_free_bytes: u64,
+    ) -> anyhow::Result<Self> {
+        let log = blocking({
+            let store = store.clone();
+            move || Log::open(&store)
+        });
+        let log = log.await?;
+        let links = Arc::new(Links::open(&config, node, log.clone()).await?);
+        let millis = |span: Duration| span.as_millis() as u64;
+        let timers = openraft::Config {
+            heartbeat_interval: millis(config.heartbeat.0),
+            election_timeout_min: millis(config.election_timeout.0),
+            election_timeout_max: millis(config.election_timeout.0) * 3 / 2,
+            enable_pre_vote: Some(true),
+            enable_leader_restore: Some(false),
+            allow_log_reversion: Some(true),
+            // The keeper decides when to checkpoint and trim.
+            snapshot_policy: SnapshotPolicy::Never,
+            max_in_snapshot_log_to_keep: u64::MAX / 2,
+            ..Default::default()
+        };
+        let timers = Arc::new(timers.validate().context("[cluster] has timers that cannot work")?);
+        let network = network::Network(links.clone());
+        let raft = Raft::new(log.id(), timers, network, log.clone(), Machine(store.clone())).await;
+        let (proposals, proposal_queue) = mpsc::channel(proposer::QUEUE);
+        let (readers, reader_queue) = mpsc::channel(barrier::QUEUE);
+        let cluster = Self(Arc::new(Shared {
+            raft: raft
+                .context("the log and the state in the data folder cannot be opened together")?,
+            config,
+            store,
+            log,
+            links,
+            leadership: watch::Sender::default(),
+            confirmed: watch::Sender::default(),
+            started: Instant::now(),
+            min_free_bytes,
+            proposals,
+            readers,
+            incoming_snapshot: tokio::sync::Mutex::default(),
+            postbox: OnceLock::new(),
+        }));
+        cluster.take_seat().await?;
+        tokio::spawn(cluster.clone().follow_leadership());
+        tokio::spawn(cluster.clone().batch_proposals(proposal_queue));
+        tokio::spawn(cluster.clone().share_barriers(reader_queue));
+        tokio::spawn(cluster.clone().renew_lease());
+        tokio::spawn(cluster.clone().trim_log());
+        Ok(cluster)
+    }
+
+    pub fn host(&self) -> &HostName {
+        &self.0.config.host
+    }
+
+    pub fn leadership(&self) -> watch::Receiver<Leadership> {
+        self.0.leadership.subscribe()
+    }
+
+    pub fn leader(&self) -> Option<HostName> {
+        self.0.leadership.borrow().leader.clone()
+    }
+
+    pub fn is_leader(&self) -> bool {
+        self.0.leadership.borrow().own_term.is_some()
+    }
+
+    fn metrics(&self) -> RaftMetrics<Types> {
+        self.0.raft.metrics().borrow_watched().clone()
+    }
+
+    async fn follow_leadership(self) {
+        let mut metrics = self.0.raft.server_metrics();
+        loop {
+            let now = {
+                let server = metrics.borrow_watched();
+                let members = &server.membership_config;
+                let name =
+                    |id: RaftId| members.get_node(&id).and_then(|peer| peer.name.parse().ok());
+                let own_term = server.state.is_leader().then(|| server.vote.leader_id.term);
+                let others = server.current_leader.filter(|id| *id != server.id).and_then(name);
+                Leadership {
+                    leader: own_term.map(|_| self.host().clone()).or(others),
+                    own_term,
+                    is_sole_voter: members.voter_ids().eq([server.id]),
+                }
+            };
+            self.0.leadership.send_if_modified(|known| {
+                if known.leader != now.leader {
+                    tracing::info!(
+                        leader = now.leader.as_ref().map(HostName::as_str),
+                        "the leader changed"
+                    );
+                }
+                std::mem::replace(known, now) != *known
+            });
+            if metrics.changed().await.is_err() {
+                self.0.leadership.send_replace(Leadership::default());
+                return;
+            }
+        }
+    }
+
+    /// Commits a command through whichever host leads. When this returns, this host has applied it.
+    pub async fn propose(&self, command: Command) -> Result<Receipt, Unavailable> {
+        let (receipt, index) = self
+            .at_leader(|leader| async {
+                match leader {
+                    None => Ok((self.propose_here(command.clone()).await?, 0)),
+                    Some(host) => {
+                        self.0
+                            .links
+                            .call(&host, Request::Propose(Box::new(command.clone())))
+                            .await?
+                    }
+                }
+            })
+            .await?;
+        self.caught_up_to(index).await?;
+        Ok(receipt)
+    }
+
+    /// Tries `attempt` until it works, giving it the leader's name unless that is this host.
+    pub async fn at_leader<T, F>(
+        &self,
+        attempt: impl Fn(Option<HostName>) -> F,
+    ) -> Result<T, Unavailable>
+    where
+        F: Future<Output = Result<T, Unavailable>>,
+    {
+        let mut leadership = self.leadership();
+        self.patiently(async {
+            loop {
+                let known = leadership.borrow_and_update().clone();
+                let outcome = match (&known.leader, known.own_term) {
+                    (_, Some(_)) => attempt(None).await,
+                    // A frozen leader never answers, so news of another ends the wait.
+                    (Some(leader), None) => tokio::select! {
+                        outcome = attempt(Some(leader.clone())) => outcome,
+                        _ = leadership.wait_for(|now| now.leader != known.leader) => continue,
+                    },
+                    (None, None) => Err(Unavailable::NoMajority),
+                };
+                match outcome {
+                    Ok(_) | Err(Unavailable::DiskFull) => return outcome,
+                    Err(_) => drop(tokio::time::timeout(BETWEEN_TRIES, leadership.changed()).await),
+                }
+            }
+        })
+        .await
+    }
+
+    pub async fn caught_up_to(&self, index: u64) -> Result<(), Unavailable> {
+        if self.0.store.applied_index() >= index {
+            return Ok(());
+        }
+        self.patiently(async {
+            self.0.store.wait_until_applied(index).await;
+            Ok(())
+        })
+        .await
+    }
+
+    /// Waits for `work` through an election, but not through the loss of the majority.
+    async fn patiently<T>(
+        &self,
+        work: impl Future<Output = Result<T, Unavailable>>,
+    ) -> Result<T, Unavailable> {
+        let majority_lost = async {
+            loop {
+                let is_alone = self.0.leadership.borrow().is_sole_voter;
+                match PATIENCE_WITHOUT_MAJORITY.checked_sub(self.out_of_touch_for()) {
+                    _ if is_alone => std::future::pending().await,
+                    Some(left) => tokio::time::sleep(left).await,
+                    None => break,
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            () = majority_lost => Err(Unavailable::NoMajority),
+            outcome = work => outcome,
+            () = tokio::time::sleep(LONGEST_WAIT) => Err(Unavailable::Other("the cluster did not answer in time".into())),
+        }
+    }
+
+    /// How long ago this host last knew itself to be current, or else started.
+    pub fn out_of_touch_for(&self) -> Duration {
+        self.0.confirmed.borrow().unwrap_or(self.0.started).elapsed()
+    }
+
+    pub fn holds_lease(&self) -> bool {
+        let is_alone = self.0.leadership.borrow().is_sole_voter;
+        self.0.confirmed.borrow().is_some_and(|at| is_alone || at.elapsed() < LEASE)
+    }
+
+    /// Fires at each renewal of the lease.
+    pub fn renewals(&self) -> watch::Receiver<Option<Instant>> {
+        self.0.confirmed.subscribe()
+    }
+
+    pub fn open_postbox(&self, postbox: Postbox) {
+        let _ = self.0.postbox.set(postbox);
+    }
+
+    /// Sends a message to the actors of another host, and waits for their answer.
+    pub async fn send(&self, host: &HostName, message: Vec<u8>) -> Result<Vec<u8>, Unavailable> {
+        self.0
+            .links
+            .call(host, Request::Actors(message.into()))
+            .await
+            .map(|answer: bytes::Bytes| answer.into())
+    }
+
+    /// Ends only if the log or the state can no longer be written, and says why.
+    pub async fn failure(&self) -> String {
+        let mut metrics = self.0.raft.metrics();
+        loop {
+            if let Err(fatal) = &metrics.borrow_watched().running_state {
+                return fatal.to_string();
+            }
+            if metrics.changed().await.is_err() {
+                return "the consensus task ended".into();
+            }
+        }
+    }
+
+    pub async fn stop(&self) {
+        let _ = self.0.raft.shutdown().await;
+        let store = self.0.store.clone();
+        if let Err(cause) = blocking(move || store.checkpoint()).await {
+            tracing::warn!(%cause, "the last checkpoint failed; the log will be replayed");
+        }
+    }
+}

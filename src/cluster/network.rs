@@ -1,0 +1,145 @@
+//! Raft's calls to other hosts, over the links.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use openraft::alias::{SnapshotOf, VoteOf};
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::{Backoff, RPCOption};
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
+    TransferLeaderResponse, VoteRequest, VoteResponse,
+};
+use openraft::{RaftNetworkFactory, RaftNetworkV2};
+use serde::de::DeserializeOwned;
+use tokio::io::AsyncReadExt;
+use tokio_util::io::SyncIoBridge;
+
+use super::Unavailable;
+use super::links::Links;
+use super::machine::SnapshotData;
+use super::wire::{Peer, RaftCall, RaftId, Request, Types};
+use crate::store::{blocking, dump};
+
+/// Each part is acknowledged before the next, so heartbeats never wait behind more than this.
+pub const SNAPSHOT_PART: usize = 512 << 10;
+/// openraft would allow an append only one heartbeat, whatever its size.
+const APPEND_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Network(pub Arc<Links>);
+
+pub struct Line {
+    links: Arc<Links>,
+    to: RaftId,
+    host: String,
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Line;
+
+    async fn new_client(&mut self, to: RaftId, peer: &Peer) -> Line {
+        Line { links: self.0.clone(), to, host: peer.name.clone() }
+    }
+}
+
+type Answer<T> = Result<T, RPCError<Types>>;
+
+impl Line {
+    async fn call<T: DeserializeOwned>(&self, call: RaftCall) -> Result<T, Unavailable> {
+        let request =
+            Request::Raft { cluster: self.links.log.cluster(), to: self.to, call: Box::new(call) };
+        let host = self.host.parse().map_err(Unavailable::other)?;
+        self.links.call::<Result<T, Unavailable>>(&host, request).await?
+    }
+
+    async fn ask<T: DeserializeOwned>(&self, call: RaftCall) -> Answer<T> {
+        let answer =
+            tokio::time::timeout(APPEND_TIMEOUT, self.call(call)).await.map_err(Unavailable::other);
+        answer.flatten().map_err(|cause| Unreachable::new(&cause).into())
+    }
+
+    async fn stream(
+        &self,
+        vote: VoteOf<Types>,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+    ) -> Result<SnapshotResponse<Types>, Unavailable> {
+        let SnapshotData::Outgoing(state) = snapshot.snapshot else {
+            return Err(Unavailable::other("the snapshot has no content"));
+        };
+        let (transfer, mut offset) = (fastrand::u64(..), 0);
+        // Costs nothing while the host is away, which is when openraft tries most often.
+        self.call::<()>(RaftCall::SnapshotPart { transfer, offset, bytes: Bytes::new() }).await?;
+        tracing::info!(host = self.host, "sending a snapshot");
+        let (sink, mut source) = tokio::io::duplex(SNAPSHOT_PART);
+        let sink = SyncIoBridge::new(sink);
+        let writer = tokio::spawn(blocking(move || dump::write(&state.view(), sink)));
+        loop {
+            let mut part = Vec::with_capacity(SNAPSHOT_PART);
+            let read = (&mut source).take(SNAPSHOT_PART as u64).read_to_end(&mut part).await;
+            let length = read.map_err(Unavailable::other)? as u64;
+            if length == 0 {
+                break;
+            }
+            self.links.note_snapshot_progress();
+            self.call::<()>(RaftCall::SnapshotPart { transfer, offset, bytes: part.into() })
+                .await?;
+            offset += length;
+        }
+        writer.await.map_err(Unavailable::other)?.map_err(Unavailable::other)?;
+        self.call(RaftCall::SnapshotEnd { transfer, vote, meta: snapshot.meta }).await
+    }
+}
+
+impl RaftNetworkV2<Types> for Line {
+    type SnapshotData = SnapshotData;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Answer<AppendEntriesResponse<Types>> {
+        self.ask(RaftCall::Append(request)).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Answer<VoteResponse<Types>> {
+        self.ask(RaftCall::PreVote(request)).await
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Answer<VoteResponse<Types>> {
+        self.ask(RaftCall::Vote(request)).await
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Answer<TransferLeaderResponse<Types>> {
+        self.ask(RaftCall::TakeOver(request)).await
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: VoteOf<Types>,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+        cancelled: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        tokio::select! {
+            closed = cancelled => Err(closed.into()),
+            sent = self.stream(vote, snapshot) => sent.map_err(|cause| Unreachable::new(&cause).into()),
+        }
+    }
+
+    fn backoff(&self) -> Option<Backoff> {
+        Some(Backoff::new(std::iter::repeat(Duration::from_millis(100))))
+    }
+}

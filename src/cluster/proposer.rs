@@ -1,0 +1,85 @@
+//! Gathering commands into log entries, on the leader.
+
+use std::sync::Arc;
+
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+use super::wire::Batch;
+use super::{Cluster, Unavailable};
+use crate::store::{Command, Receipt, blocking};
+
+pub const QUEUE: usize = 4096;
+/// Enough to keep the log, the links and `apply` busy at once. More would only make entries smaller.
+const ENTRIES_IN_FLIGHT: usize = 3;
+const COMMANDS_PER_ENTRY: usize = 512;
+const BYTES_PER_ENTRY: usize = 512 << 10;
+
+pub struct Proposal {
+    command: Command,
+    reply: oneshot::Sender<Result<Receipt, Unavailable>>,
+}
+
+impl Cluster {
+    /// One try, which works only on the leader.
+    pub async fn propose_here(&self, command: Command) -> Result<Receipt, Unavailable> {
+        let (reply, receipt) = oneshot::channel();
+        self.patiently(async {
+            self.0.proposals.send(Proposal { command, reply }).await.map_err(Unavailable::other)?;
+            receipt.await.map_err(Unavailable::other)?
+        })
+        .await
+    }
+
+    pub(super) async fn batch_proposals(self, mut queue: mpsc::Receiver<Proposal>) {
+        let in_flight = Arc::new(Semaphore::new(ENTRIES_IN_FLIGHT));
+        while let (Some(first), Ok(permit)) =
+            (queue.recv().await, in_flight.clone().acquire_owned().await)
+        {
+            let room = self.check_disk().await;
+            let mut bytes = first.command.encoded_size();
+            let mut proposals = vec![first];
+            while proposals.len() < COMMANDS_PER_ENTRY && bytes < BYTES_PER_ENTRY {
+                let Ok(next) = queue.try_recv() else { break };
+                bytes += next.command.encoded_size();
+                proposals.push(next);
+            }
+            // Its caller was told that the outcome is unknown; better that it has none.
+            proposals.retain(|proposal| !proposal.reply.is_closed());
+            let cluster = self.clone();
+            tokio::spawn(async move {
+                cluster.commit(proposals, room).await;
+                drop(permit);
+            });
+        }
+    }
+
+    async fn commit(&self, proposals: Vec<Proposal>, room: Result<(), Unavailable>) {
+        let (commands, replies): (Vec<_>, Vec<_>) =
+            proposals.into_iter().map(|it| (it.command, it.reply)).unzip();
+        let receipts = match room {
+            Ok(()) if commands.is_empty() => return,
+            Ok(()) => {
+                self.0.raft.client_write(Batch(commands)).await.map_err(|_| Unavailable::NotLeader)
+            }
+            Err(cause) => Err(cause),
+        };
+        match receipts {
+            Ok(written) => replies
+                .into_iter()
+                .zip(written.data)
+                .for_each(|(reply, it)| drop(reply.send(Ok(it)))),
+            Err(cause) => {
+                replies.into_iter().for_each(|reply| drop(reply.send(Err(cause.clone()))))
+            }
+        }
+    }
+
+    /// Refusing early keeps the room that committed entries need in order to be applied.
+    pub async fn check_disk(&self) -> Result<(), Unavailable> {
+        let store = self.0.store.clone();
+        match blocking(move || Ok(store.folder().free_bytes()?)).await {
+            Ok(free) if free < self.0.min_free_bytes => Err(Unavailable::DiskFull),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! The cluster as this host sees it.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Address, Cluster};
+use crate::types::{HostName, word_enum};
+
+word_enum!(Role {
+    Leader = "leader",
+    Follower = "follower",
+    /// Catching up; it does not vote yet.
+    Learner = "learner",
+    /// Listed, but not yet a member.
+    Expected = "expected",
+});
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ClusterReport {
+    pub seen_from: HostName,
+    pub leader: Option<HostName>,
+    pub term: u64,
+    pub applied: u64,
+    pub log_entries: u64,
+    pub hosts: Vec<HostReport>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct HostReport {
+    pub host: HostName,
+    pub address: Option<Address>,
+    /// The identity of its log.
+    pub id: Option<u64>,
+    pub role: Role,
+    pub reachable: bool,
+    /// Log entries behind the leader. Only the leader knows.
+    pub lag: Option<u64>,
+    /// Member Nodes that it calls.
+    pub nodes: usize,
+    pub bytes_in_flight: usize,
+    pub trouble: Option<String>,
+}
+
+impl Cluster {
+    pub async fn report(&self) -> crate::store::Result<ClusterReport> {
+        let (mut addresses, seats, metrics) =
+            (self.known_hosts().await?, self.seats(), self.metrics());
+        let (links, leader, registry) =
+            (&self.0.links, self.leader(), self.0.store.cached().registry);
+        let mut names: Vec<HostName> = addresses.keys().chain([self.host()]).cloned().collect();
+        names.sort();
+        names.dedup();
+        let report = |host: HostName| {
+            let link = links.to(&host);
+            let id = if host == *self.host() {
+                Some(metrics.id)
+            } else {
+                link.as_ref().map(|it| it.peer.id)
+            };
+            let seat =
+                seats.iter().find(|seat| seat.host == host && id.is_none_or(|id| id == seat.id));
+            let role = match seat {
+                _ if leader.as_ref() == Some(&host) => Role::Leader,
+                Some(seat) if seat.is_voter => Role::Follower,
+                Some(_) => Role::Learner,
+                None => Role::Expected,
+            };
+            HostReport {
+                address: addresses.remove(&host),
+                id: id.or(seat.map(|seat| seat.id)),
+                role,
+                reachable: id.is_some(),
+                lag: seat.and_then(|seat| seat.lag),
+                nodes: registry.assignment.posts.values().filter(|post| post.host == host).count(),
+                bytes_in_flight: link.map_or(0, |link| link.bytes_in_flight()),
+                trouble: links.troubles.lock().get(&host).filter(|_| id.is_none()).cloned(),
+                host,
+            }
+        };
+        Ok(ClusterReport {
+            hosts: names.into_iter().map(report).collect(),
+            seen_from: self.host().clone(),
+            leader,
+            term: metrics.current_term,
+            applied: self.0.store.applied_index(),
+            log_entries: metrics
+                .last_log_index
+                .unwrap_or(0)
+                .saturating_sub(metrics.purged.map_or(0, |id| id.index)),
+        })
+    }
+}

@@ -1,0 +1,121 @@
+//! Answering other hosts.
+
+use bytes::Bytes;
+use serde::Serialize;
+use tempfile::TempPath;
+use tokio::io::{AsyncWriteExt, DuplexStream};
+use tokio::task::JoinHandle;
+use tokio_util::io::SyncIoBridge;
+
+use super::machine::SnapshotData;
+use super::network::SNAPSHOT_PART;
+use super::wire::{ClusterId, RaftCall, RaftId, Request, encode};
+use super::{Cluster, Unavailable};
+use crate::store::{self, blocking, dump};
+
+/// Loaded into a new state file as its parts arrive.
+pub struct IncomingSnapshot {
+    transfer: u64,
+    received: u64,
+    sink: DuplexStream,
+    loader: JoinHandle<store::Result<TempPath>>,
+}
+
+fn answer<T: Serialize>(outcome: Result<T, impl std::fmt::Display>) -> Vec<u8> {
+    encode(&outcome.map_err(Unavailable::other))
+}
+
+impl Cluster {
+    pub(super) async fn answer(&self, request: Request) -> Vec<u8> {
+        match request {
+            Request::Heartbeat => Vec::new(),
+            Request::ReadIndex => encode(&self.read_index().await),
+            Request::Propose(command) => {
+                let receipt = self.propose_here(*command).await;
+                encode(&receipt.map(|receipt| (receipt, self.0.store.applied_index())))
+            }
+            Request::Actors(message) => match self.0.postbox.get() {
+                Some(postbox) => encode(&Bytes::from(postbox(message.into()).await)),
+                None => Vec::new(),
+            },
+            Request::Raft { cluster, to, call } => match self.admit(cluster, to, &call).await {
+                Ok(()) => self.answer_raft(*call).await,
+                Err(cause) => answer::<()>(Err(cause)),
+            },
+        }
+    }
+
+    async fn admit(
+        &self,
+        cluster: Option<ClusterId>,
+        to: RaftId,
+        call: &RaftCall,
+    ) -> Result<(), Unavailable> {
+        let log = &self.0.log;
+        if to != log.id() {
+            return Err(Unavailable::other("this host has lost the log that the message is for"));
+        }
+        match log.cluster() {
+            None => log.set_cluster(cluster).await.map_err(Unavailable::other)?,
+            own if own == cluster => {}
+            _ => return Err(Unavailable::other("this host belongs to another cluster")),
+        }
+        match call {
+            RaftCall::Append(request) if !request.entries.is_empty() => self.check_disk().await,
+            RaftCall::SnapshotPart { .. } => self.check_disk().await,
+            _ => Ok(()),
+        }
+    }
+
+    async fn answer_raft(&self, call: RaftCall) -> Vec<u8> {
+        let raft = &self.0.raft;
+        match call {
+            RaftCall::Append(request) => answer(raft.append_entries(request).await),
+            RaftCall::PreVote(request) => answer(raft.pre_vote(request).await),
+            RaftCall::Vote(request) => answer(raft.vote(request).await),
+            RaftCall::TakeOver(request) => answer(raft.handle_transfer_leader(request).await),
+            RaftCall::SnapshotPart { transfer, offset, bytes } => {
+                answer(self.receive(transfer, offset, &bytes).await)
+            }
+            RaftCall::SnapshotEnd { transfer, vote, meta } => match self.received(transfer).await {
+                Ok(file) => {
+                    tracing::info!(
+                        index = meta.last_log_id.map(|id| id.index),
+                        "installing a snapshot"
+                    );
+                    let snapshot =
+                        openraft::Snapshot { meta, snapshot: SnapshotData::Incoming(file) };
+                    answer(raft.install_full_snapshot(vote, snapshot).await)
+                }
+                Err(cause) => answer::<()>(Err(cause)),
+            },
+        }
+    }
+
+    async fn receive(&self, transfer: u64, offset: u64, bytes: &[u8]) -> anyhow::Result<()> {
+        let mut slot = self.0.incoming_snapshot.lock().await;
+        if offset == 0 && bytes.is_empty() {
+            let (sink, source) = tokio::io::duplex(SNAPSHOT_PART);
+            let (source, scratch) = (SyncIoBridge::new(source), self.0.store.folder().scratch());
+            let loader = tokio::spawn(blocking(move || {
+                let file = tempfile::NamedTempFile::new_in(scratch)?.into_temp_path();
+                dump::load(source, &file).map(|()| file)
+            }));
+            *slot = Some(IncomingSnapshot { transfer, received: 0, sink, loader });
+        }
+        let expected = slot.as_mut().filter(|it| (it.transfer, it.received) == (transfer, offset));
+        let incoming =
+            expected.ok_or_else(|| anyhow::anyhow!("a part of a snapshot came out of turn"))?;
+        incoming.sink.write_all(bytes).await?;
+        incoming.received += bytes.len() as u64;
+        Ok(())
+    }
+
+    async fn received(&self, transfer: u64) -> anyhow::Result<TempPath> {
+        let incoming = self.0.incoming_snapshot.lock().await.take_if(|it| it.transfer == transfer);
+        let IncomingSnapshot { sink, loader, .. } =
+            incoming.ok_or_else(|| anyhow::anyhow!("no such snapshot"))?;
+        drop(sink);
+        Ok(loader.await??)
+    }
+}

@@ -1,0 +1,294 @@
+//! Making and keeping the links: our own mutual-TLS dial and accept loops, and heartbeats.
+//! ractor_cluster neither redials nor notices a silent peer, and its listener handshakes inline.
+
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef};
+use ractor_cluster::node::NodeConnectionMode;
+use ractor_cluster::{
+    BoxRead, BoxWrite, ClusterBidiStream, IncomingEncryptionMode, NodeServer, NodeServerMessage,
+};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+
+use super::handshake::Hello;
+use super::links::{Endpoint, Link, Remote, group_of, load_tls};
+use super::wire::{Request, decode};
+use super::{Address, Cluster};
+use crate::trust::{ClusterTls, describe};
+use crate::types::HostName;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
+const MOST_HANDSHAKES: usize = 256;
+const REDIAL: Duration = Duration::from_millis(200);
+const PIPE_BYTES: usize = 64 << 10;
+
+/// The one remotable actor. It has no name, since a peer's proxy would take the name with it.
+struct Gateway(Cluster);
+
+impl Actor for Gateway {
+    type Msg = Remote;
+    type State = ();
+    type Arguments = ();
+
+    async fn pre_start(&self, myself: ActorRef<Remote>, (): ()) -> Result<(), ActorProcessingErr> {
+        ractor::pg::join(group_of(self.0.0.links.hello().run), vec![myself.get_cell()]);
+        Ok(())
+    }
+
+    /// The sender's cap on bytes in flight bounds these tasks.
+    async fn handle(
+        &self,
+        _: ActorRef<Remote>,
+        message: Remote,
+        (): &mut (),
+    ) -> Result<(), ActorProcessingErr> {
+        let (Remote::Call(bytes, reply), cluster) = (message, self.0.clone());
+        tokio::spawn(async move {
+            let answer = match decode(&bytes) {
+                Ok(request) => cluster.answer(request).await,
+                Err(_) => Vec::new(),
+            };
+            let _ = reply.send(answer);
+        });
+        Ok(())
+    }
+}
+
+/// ractor_cluster's end of a link. We pump the other, and so can watch it and close it.
+struct Pipe(DuplexStream, HostName);
+
+impl ClusterBidiStream for Pipe {
+    fn split(self: Box<Self>) -> (BoxRead, BoxWrite) {
+        let (read, write) = tokio::io::split(self.0);
+        (Box::new(read), Box::new(write))
+    }
+
+    fn peer_label(&self) -> Option<String> {
+        Some(self.1.to_string())
+    }
+}
+
+struct KilledOnDrop(ActorCell);
+
+impl Drop for KilledOnDrop {
+    fn drop(&mut self) {
+        self.0.kill();
+    }
+}
+
+/// Takes a link off the list however its task ends.
+struct Listed<'a>(&'a Cluster, Arc<Link>);
+
+impl Drop for Listed<'_> {
+    fn drop(&mut self) {
+        self.1.closed.cancel();
+        self.0.0.links.open.write().retain(|_, link| !Arc::ptr_eq(link, &self.1));
+    }
+}
+
+type Server = ActorRef<NodeServerMessage>;
+type Greeted = (TlsStream<TcpStream>, Hello);
+
+impl Cluster {
+    /// Runs for as long as the gateway does. Dropping it closes every link.
+    pub async fn keep_links(self) -> anyhow::Result<()> {
+        let Some(endpoint) = &self.0.links.endpoint else { return std::future::pending().await };
+        // The built-in listener cannot be switched off, so it gets loopback and our TLS.
+        let guard =
+            IncomingEncryptionMode::Tls(TlsAcceptor::from(endpoint.tls.read().server.clone()));
+        let (name, run) = (self.host().to_string(), format!("{:x}", fastrand::u64(..)));
+        let server = NodeServer::new(
+            0,
+            "d1cn".into(),
+            name,
+            run,
+            Some(guard),
+            Some(NodeConnectionMode::Isolated),
+        );
+        let (server, server_ended) =
+            Actor::spawn(None, server.with_listen_addr(Ipv4Addr::LOCALHOST.into()), ()).await?;
+        let _server = KilledOnDrop(server.get_cell());
+        let (gateway, gateway_ended) = Actor::spawn(None, Gateway(self.clone()), ()).await?;
+        let _gateway = KilledOnDrop(gateway.get_cell());
+        tokio::select! {
+            _ = server_ended => bail!("the node server stopped"),
+            _ = gateway_ended => bail!("the remotable actor stopped"),
+            ended = self.accept_all(endpoint, &server) => ended,
+            ended = self.dial_all(&server) => ended,
+            ended = self.steward() => ended,
+        }
+    }
+
+    pub async fn reload_certificate(&self) -> anyhow::Result<()> {
+        if let Some(endpoint) = &self.0.links.endpoint {
+            let fresh = load_tls(&self.0.config).await?;
+            *endpoint.tls.write() = fresh;
+        }
+        Ok(())
+    }
+
+    pub fn tls(&self) -> Option<ClusterTls> {
+        self.0.links.endpoint.as_ref().map(|endpoint| endpoint.tls.read().clone())
+    }
+
+    async fn accept_all(&self, endpoint: &Endpoint, server: &Server) -> anyhow::Result<()> {
+        let (mut handshakes, mut sessions) = (JoinSet::new(), JoinSet::new());
+        let mut order = std::collections::VecDeque::new();
+        loop {
+            tokio::select! {
+                accepted = endpoint.listener.accept() => {
+                    let Ok((socket, from)) = accepted else { sleep(REDIAL).await; continue };
+                    let cluster = self.clone();
+                    // The oldest gives way, so that silent connections cannot keep a host out.
+                    order.push_back(handshakes.spawn(async move { (from, timeout(HANDSHAKE_TIMEOUT, cluster.greet_caller(socket)).await) }));
+                    order.drain(..order.len().saturating_sub(MOST_HANDSHAKES)).for_each(|oldest| oldest.abort());
+                }
+                Some(Ok((from, greeted))) = handshakes.join_next() => match greeted {
+                    Ok(Ok(greeted)) => drop(sessions.spawn(self.clone().carry(greeted, server.clone(), true))),
+                    Ok(Err(cause)) => tracing::debug!(%from, cause = describe(&*cause), "refused a connection to the cluster port"),
+                    Err(_) => tracing::debug!(%from, "a connection to the cluster port stayed silent"),
+                },
+                Some(ended) = sessions.join_next() => ended?,
+            }
+        }
+    }
+
+    /// Of each pair of hosts, the one whose name sorts first dials.
+    async fn dial_all(&self, server: &Server) -> anyhow::Result<()> {
+        let (mut dialled, mut sessions) = (BTreeSet::new(), JoinSet::new());
+        loop {
+            while let Some(ended) = sessions.try_join_next() {
+                dialled.remove(&ended?);
+            }
+            let hosts = self.known_hosts().await?;
+            for (host, address) in hosts.into_iter().filter(|(host, _)| host > self.host()) {
+                if dialled.insert(host.clone()) {
+                    sessions.spawn(self.clone().dial(host, address, server.clone()));
+                }
+            }
+            sleep(REDIAL).await;
+        }
+    }
+
+    async fn dial(self, host: HostName, address: Address, server: Server) -> HostName {
+        match timeout(HANDSHAKE_TIMEOUT, self.greet_callee(&host, &address)).await {
+            Ok(Ok(greeted)) => self.carry(greeted, server, false).await,
+            Ok(Err(cause)) => self.note_trouble(&host, describe(&*cause)),
+            Err(_) => self.note_trouble(&host, format!("{address} does not answer")),
+        }
+        host
+    }
+
+    async fn greet_callee(&self, host: &HostName, address: &Address) -> anyhow::Result<Greeted> {
+        let socket = TcpStream::connect(address.as_str())
+            .await
+            .with_context(|| format!("cannot connect to {address}"))?;
+        socket.set_nodelay(true)?;
+        let connector = TlsConnector::from(self.tls().context("no cluster certificate")?.client);
+        let mut stream = connector.connect(host.to_string().try_into()?, socket).await?.into();
+        let own = self.0.links.hello();
+        let theirs = own.exchange(&mut stream).await?;
+        ensure!(theirs.host == *host, "{address} is {}", theirs.host);
+        own.check(&theirs)?;
+        Ok((stream, theirs))
+    }
+
+    async fn greet_caller(&self, socket: TcpStream) -> anyhow::Result<Greeted> {
+        socket.set_nodelay(true)?;
+        let mut stream = TlsAcceptor::from(self.tls().context("no cluster certificate")?.server)
+            .accept(socket)
+            .await?;
+        let own = self.0.links.hello();
+        let theirs = own.exchange(&mut stream).await?;
+        let is_named = ClusterTls::names(stream.get_ref().1.peer_certificates(), &theirs.host);
+        ensure!(is_named, "its certificate is not for {}", theirs.host);
+        own.check(&theirs)
+            .inspect_err(|cause| self.note_trouble(&theirs.host, cause.to_string()))?;
+        ensure!(
+            !self.is_dismissed(&theirs.host).await?,
+            "{} was removed from the cluster",
+            theirs.host
+        );
+        Ok((stream.into(), theirs))
+    }
+
+    fn note_trouble(&self, host: &HostName, trouble: String) {
+        if self.0.links.troubles.lock().insert(host.clone(), trouble.clone()).as_ref()
+            != Some(&trouble)
+        {
+            tracing::warn!(%host, cause = trouble, "no link to a host");
+        }
+    }
+
+    /// Carries one session until it ends, falls silent or is replaced.
+    async fn carry(self, (stream, peer): Greeted, server: Server, is_server: bool) {
+        let (host, link) = (peer.host.clone(), Arc::new(Link::new(peer)));
+        if let Some(stale) = self.0.links.open.write().insert(host.clone(), link.clone()) {
+            stale.closed.cancel();
+        }
+        let _listed = Listed(&self, link.clone());
+        let (ours, theirs) = tokio::io::duplex(PIPE_BYTES);
+        let pipe = Box::new(Pipe(theirs, host.clone()));
+        let _ =
+            server.cast(NodeServerMessage::ConnectionOpenedExternal { stream: pipe, is_server });
+        let silence = self.0.config.election_timeout.0 * 4;
+        let cause = tokio::select! {
+            () = link.closed.cancelled() => return,
+            ended = pump(stream, ours, silence) => ended.err().unwrap_or_else(|| anyhow!("the connection closed")),
+            cause = self.beat(&link, silence) => cause,
+        };
+        self.note_trouble(&host, describe(&*cause));
+    }
+
+    /// Keeps bytes flowing, and gives up on a session through which no call has passed for long.
+    async fn beat(&self, link: &Link, silence: Duration) -> anyhow::Error {
+        let (host, mut answered) = (&link.peer.host, tokio::time::Instant::now());
+        let mut is_new = true;
+        while answered.elapsed() < silence * 2 {
+            if let Ok(Ok(())) =
+                timeout(silence / 4, self.0.links.call::<()>(host, Request::Heartbeat)).await
+            {
+                answered = tokio::time::Instant::now();
+                if std::mem::take(&mut is_new) {
+                    self.0.links.troubles.lock().remove(host);
+                    tracing::info!(%host, "linked to a host");
+                }
+            }
+            sleep(if is_new { Duration::from_millis(20) } else { silence / 6 }).await;
+        }
+        anyhow!("its gateway does not answer")
+    }
+}
+
+async fn pump(
+    stream: TlsStream<TcpStream>,
+    pipe: DuplexStream,
+    silence: Duration,
+) -> anyhow::Result<()> {
+    let ((mut from_peer, mut to_peer), (mut from_us, mut to_us)) =
+        (tokio::io::split(stream), tokio::io::split(pipe));
+    let inward = async {
+        let mut buffer = vec![0; PIPE_BYTES];
+        loop {
+            match timeout(silence, from_peer.read(&mut buffer))
+                .await
+                .map_err(|_| anyhow!("it fell silent"))??
+            {
+                0 => return Ok(()),
+                length => to_us.write_all(&buffer[..length]).await?,
+            }
+        }
+    };
+    tokio::select! {
+        ended = inward => ended,
+        ended = tokio::io::copy(&mut from_us, &mut to_peer) => Ok(ended.map(drop)?),
+    }
+}

@@ -1,0 +1,308 @@
+//! Founding the cluster, and bringing Raft's membership in line with the hosts that should be in it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use openraft::ChangeMembers;
+use serde::{Deserialize, Serialize};
+
+use super::wire::{Peer, RaftId};
+use super::{Address, Cluster, Unavailable};
+use crate::store::{Command, Op, ROSTER};
+use crate::types::HostName;
+
+/// A learner this close to the leader may vote.
+const CAUGHT_UP: u64 = 100;
+const ONE_STEP: Duration = Duration::from_secs(10);
+
+/// What operators have said with `cluster add` and `cluster remove`. It overrides the files.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Roster {
+    pub added: BTreeMap<HostName, Address>,
+    pub removed: BTreeSet<HostName>,
+}
+
+/// One log in Raft's membership.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Seat {
+    pub id: RaftId,
+    pub host: HostName,
+    pub is_voter: bool,
+    /// Entries behind the leader, if this host leads and has heard from it.
+    pub lag: Option<u64>,
+}
+
+#[derive(Debug, PartialEq)]
+enum Step {
+    Admit(RaftId, HostName),
+    Dismiss(RaftId),
+    SetVoters(BTreeSet<RaftId>),
+    HandOver,
+}
+
+/// `present` gives the id of the log on each wanted host that is linked, the leader's included.
+fn next_step(
+    own: RaftId,
+    seats: &[Seat],
+    wanted: &BTreeSet<HostName>,
+    present: &BTreeMap<HostName, RaftId>,
+) -> Option<Step> {
+    let is_superseded = |seat: &Seat| present.get(&seat.host).is_some_and(|id| *id != seat.id);
+    if let Some(seat) =
+        seats.iter().find(|it| !it.is_voter && (!wanted.contains(&it.host) || is_superseded(it)))
+    {
+        return Some(Step::Dismiss(seat.id));
+    }
+    if let Some((host, id)) =
+        present.iter().find(|(_, id)| seats.iter().all(|seat| seat.id != **id))
+    {
+        return Some(Step::Admit(*id, host.clone()));
+    }
+    let is_ready = |seat: &&Seat| {
+        !seat.is_voter
+            && present.contains_key(&seat.host)
+            && seat.lag.is_some_and(|lag| lag <= CAUGHT_UP)
+    };
+    let ready: Vec<&Seat> = seats.iter().filter(is_ready).collect();
+    let voters = || seats.iter().filter(|seat| seat.is_voter);
+    // The vote of a lost log is given up only together with a new one, so the quorum never shrinks.
+    let stays = |seat: &&Seat| {
+        wanted.contains(&seat.host) && ready.iter().all(|heir| heir.host != seat.host)
+    };
+    let next: BTreeSet<RaftId> =
+        voters().filter(stays).chain(ready.iter().copied()).map(|seat| seat.id).collect();
+    let reachable = present.values().filter(|id| next.contains(id)).count();
+    if next == voters().map(|seat| seat.id).collect() || reachable * 2 <= next.len() {
+        return None;
+    }
+    Some(if next.contains(&own) { Step::SetVoters(next) } else { Step::HandOver })
+}
+
+impl Cluster {
+    pub async fn roster(&self) -> crate::store::Result<Roster> {
+        self.0.store.read(|view| view.mark(ROSTER)).await.map(Option::unwrap_or_default)
+    }
+
+    pub async fn set_roster(&self, roster: &Roster) -> Result<(), Unavailable> {
+        self.propose(Command::once(Op::mark(ROSTER, roster))).await.map(drop)
+    }
+
+    /// Removed by an operator, and no longer needed for the vote that makes it so.
+    pub(super) async fn is_dismissed(&self, host: &HostName) -> anyhow::Result<bool> {
+        Ok(self.roster().await?.removed.contains(host)
+            && self.seats().iter().all(|seat| seat.host != *host))
+    }
+
+    /// Every host that is or should be in the cluster. This host's own file has the last word on addresses.
+    pub(super) async fn known_hosts(&self) -> crate::store::Result<BTreeMap<HostName, Address>> {
+        let (roster, members) = (self.roster().await?, self.metrics().membership_config);
+        let parsed = |(_, peer): (_, &Peer)| peer.name.parse().ok().zip(peer.address.parse().ok());
+        let mut hosts: BTreeMap<HostName, Address> = members.nodes().filter_map(parsed).collect();
+        for (host, address) in roster.added.into_iter().chain(self.0.config.hosts.clone()) {
+            if hosts.contains_key(&host) || !roster.removed.contains(&host) {
+                hosts.insert(host, address);
+            }
+        }
+        Ok(hosts)
+    }
+
+    pub(super) fn seats(&self) -> Vec<Seat> {
+        let metrics = self.metrics();
+        let voters: BTreeSet<RaftId> = metrics.membership_config.voter_ids().collect();
+        let seat = |(id, peer): (&RaftId, &Peer)| {
+            let matched = metrics.replication.as_ref().and_then(|all| *all.get(id)?);
+            let lag = matched
+                .zip(metrics.last_log_index)
+                .map(|(matched, last)| last.saturating_sub(matched.index));
+            let host =
+                if *id == metrics.id { self.host().clone() } else { peer.name.parse().ok()? };
+            Some(Seat { id: *id, host, is_voter: voters.contains(id), lag })
+        };
+        metrics.membership_config.nodes().filter_map(seat).collect()
+    }
+
+    fn peer(&self, host: &HostName, hosts: &BTreeMap<HostName, Address>) -> Peer {
+        Peer {
+            name: host.to_string(),
+            address: hosts.get(host).map(Address::to_string).unwrap_or_default(),
+        }
+    }
+
+    /// At start: founds a cluster of one if there is nobody to wait for, and skips a lone voter's election timer.
+    pub(super) async fn take_seat(&self) -> anyhow::Result<()> {
+        let (raft, log, config) = (&self.0.raft, &self.0.log, &self.0.config);
+        if raft.is_initialized().await? {
+            let voters: Vec<RaftId> = raft
+                .with_raft_state(|state| state.membership_state.effective().voter_ids().collect())
+                .await?;
+            let is_alone = voters == [log.id()];
+            ensure!(
+                is_alone || !config.hosts.is_empty(),
+                "the data folder belongs to a cluster, but [cluster.hosts] is empty"
+            );
+            if is_alone {
+                raft.trigger().elect(false).await?;
+            }
+            return Ok(());
+        }
+        if log.cluster() == Some(log.id()) {
+            // An earlier founding was cut short.
+            log.set_cluster(None).await?;
+        }
+        let cached = self.0.store.cached();
+        let is_restored = cached.tallies.iter().next().is_some();
+        if config.hosts.len() <= 1 || is_restored {
+            self.found([(log.id(), self.peer(self.host(), &config.hosts))].into()).await?;
+        }
+        Ok(())
+    }
+
+    async fn found(&self, founders: BTreeMap<RaftId, Peer>) -> anyhow::Result<()> {
+        tracing::info!(hosts = founders.len(), "founding the cluster");
+        self.0.log.set_cluster(Some(self.0.log.id())).await?;
+        Ok(self.0.raft.initialize(founders).await?)
+    }
+
+    /// Only when every listed host is there and empty: two wiped hosts must not start over without the third.
+    fn founders(&self) -> Option<BTreeMap<RaftId, Peer>> {
+        let (own, hosts) = (self.0.links.hello(), &self.0.config.hosts);
+        let founder = |host: &HostName| {
+            let hello =
+                if host == self.host() { own.clone() } else { self.0.links.to(host)?.peer.clone() };
+            (hello.cluster.is_none() && hello.listed == own.listed)
+                .then(|| (hello.id, self.peer(host, hosts)))
+        };
+        hosts.keys().next().filter(|first| *first == self.host())?;
+        hosts.keys().map(founder).collect()
+    }
+
+    pub(super) async fn steward(&self) -> anyhow::Result<()> {
+        loop {
+            if let Some(founders) = self.founders() {
+                self.found(founders).await?;
+            }
+            if self.is_leader() && self.holds_lease() {
+                let stepped = tokio::time::timeout(ONE_STEP, self.step())
+                    .await
+                    .context("no majority agreed in time");
+                if let Err(cause) = stepped.flatten() {
+                    tracing::warn!(%cause, "a change of membership will be tried again");
+                }
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    async fn step(&self) -> anyhow::Result<()> {
+        let (raft, own, metrics) = (&self.0.raft, self.0.log.id(), self.metrics());
+        let (hosts, removed) = (self.known_hosts().await?, self.roster().await?.removed);
+        if let [_, unfinished] = metrics.membership_config.get_joint_config().as_slice() {
+            return Ok(raft.change_membership(unfinished.clone(), false).await.map(drop)?);
+        }
+        // A host that began alone had neither name nor address for others to use.
+        let as_known = metrics.membership_config.get_node(&own);
+        if as_known.is_some_and(|peer| peer.name != self.host().as_str() || peer.address.is_empty())
+        {
+            let renamed = ChangeMembers::SetNodes([(own, self.peer(self.host(), &hosts))].into());
+            return Ok(raft.change_membership(renamed, false).await.map(drop)?);
+        }
+        let wanted: BTreeSet<HostName> =
+            hosts.keys().filter(|host| !removed.contains(host)).cloned().collect();
+        let id_on = |host: &HostName| {
+            if host == self.host() { Some(own) } else { Some(self.0.links.to(host)?.peer.id) }
+        };
+        let present = wanted.iter().filter_map(|host| Some((host.clone(), id_on(host)?))).collect();
+        let Some(step) = next_step(own, &self.seats(), &wanted, &present) else { return Ok(()) };
+        tracing::info!(?step, "changing the cluster's membership");
+        match step {
+            // A restored state is in no log entry, so a newcomer must always start from a snapshot.
+            Step::Admit(..) if metrics.purged.is_none() => {
+                self.trim_to(self.0.store.applied_index()).await?
+            }
+            Step::Admit(id, host) => {
+                drop(raft.add_learner(id, self.peer(&host, &hosts), false).await?)
+            }
+            Step::Dismiss(id) => {
+                drop(raft.change_membership(ChangeMembers::RemoveNodes([id].into()), false).await?)
+            }
+            Step::SetVoters(voters) => drop(raft.change_membership(voters, false).await?),
+            Step::HandOver => self.hand_over().await,
+        }
+        Ok(())
+    }
+
+    /// If this host leads, has the most current other voter take over, and waits until it has.
+    pub async fn hand_over(&self) {
+        let is_fit = |seat: &Seat| {
+            seat.is_voter && self.0.links.to(&seat.host).is_some_and(|link| link.peer.id == seat.id)
+        };
+        let heir = self
+            .seats()
+            .into_iter()
+            .filter(is_fit)
+            .filter_map(|seat| Some((seat.lag?, seat.id)))
+            .min();
+        let Some((_, heir)) = heir.filter(|_| self.is_leader()) else { return };
+        tracing::info!("handing over the leadership");
+        let mut leadership = self.leadership();
+        if self.0.raft.trigger().transfer_leader(heir).await.is_ok() {
+            let taken_over =
+                leadership.wait_for(|now| now.own_term.is_none() && now.leader.is_some());
+            let _ = tokio::time::timeout(Duration::from_secs(3), taken_over).await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Seats as (id, host, is a voter, lag); the leader is 1 on host a.
+    fn step(
+        seats: &[(RaftId, &str, bool, u64)],
+        wanted: &str,
+        present: &[(&str, RaftId)],
+    ) -> Option<Step> {
+        let host = |name: &str| name.parse::<HostName>().unwrap();
+        let seats: Vec<Seat> = seats
+            .iter()
+            .map(|&(id, name, is_voter, lag)| Seat {
+                id,
+                host: host(name),
+                is_voter,
+                lag: Some(lag),
+            })
+            .collect();
+        next_step(
+            1,
+            &seats,
+            &wanted.split(' ').map(host).collect(),
+            &present.iter().map(|&(name, id)| (host(name), id)).collect(),
+        )
+    }
+
+    const THREE: [(RaftId, &str, bool, u64); 3] =
+        [(1, "a", true, 0), (2, "b", true, 0), (3, "c", true, 0)];
+
+    #[test]
+    fn a_wiped_host_learns_first_and_then_takes_over_its_old_vote() {
+        let present = [("a", 1), ("b", 2), ("c", 9)];
+        assert_eq!(step(&THREE, "a b c", &present), Some(Step::Admit(9, "c".parse().unwrap())));
+        let learning = |lag| [THREE.as_slice(), &[(9, "c", false, lag)]].concat();
+        assert_eq!(step(&learning(5000), "a b c", &present), None);
+        assert_eq!(step(&learning(3), "a b c", &present), Some(Step::SetVoters([1, 2, 9].into())));
+        assert_eq!(step(&learning(3), "a b c", &[("a", 1), ("c", 10)]), Some(Step::Dismiss(9)));
+    }
+
+    #[test]
+    fn an_absent_host_keeps_its_vote_and_no_removal_costs_the_majority() {
+        assert_eq!(step(&THREE, "a b c", &[("a", 1), ("b", 2)]), None);
+        assert_eq!(
+            step(&THREE, "a b", &[("a", 1), ("b", 2)]),
+            Some(Step::SetVoters([1, 2].into()))
+        );
+        assert_eq!(step(&THREE, "a c", &[("a", 1)]), None);
+        assert_eq!(step(&THREE, "b c", &[("b", 2), ("c", 3)]), Some(Step::HandOver));
+    }
+}

@@ -1,0 +1,78 @@
+//! What hosts send each other, in postcard.
+
+use std::fmt;
+
+use bytes::Bytes;
+use openraft::alias::{SnapshotMetaOf, VoteOf};
+use openraft::raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::Unavailable;
+use crate::store::{Command, Receipt};
+
+/// Raise this with any change to a message, a command or what `apply` makes of one.
+pub const WIRE_VERSION: u32 = 1;
+
+/// Drawn when a log is made. A host that loses its log comes back as someone else.
+pub type RaftId = u64;
+/// The id of the host that founded the cluster.
+pub type ClusterId = u64;
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Peer {
+    pub name: String,
+    pub address: String,
+}
+
+/// Commands that were proposed at the same time share one log entry.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Batch(pub Vec<Command>);
+
+impl fmt::Display for Batch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} commands", self.0.len())
+    }
+}
+
+openraft::declare_raft_types!(pub Types: D = Batch, R = Vec<Receipt>, NodeId = RaftId, Node = Peer);
+
+#[derive(Serialize, Deserialize)]
+pub enum Request {
+    /// Only the log that the sender means may answer.
+    Raft {
+        cluster: Option<ClusterId>,
+        to: RaftId,
+        call: Box<RaftCall>,
+    },
+    Propose(Box<Command>),
+    ReadIndex,
+    Actors(Bytes),
+    Heartbeat,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum RaftCall {
+    Append(AppendEntriesRequest<Types>),
+    PreVote(VoteRequest<Types>),
+    Vote(VoteRequest<Types>),
+    TakeOver(TransferLeaderRequest<Types>),
+    SnapshotPart { transfer: u64, offset: u64, bytes: Bytes },
+    SnapshotEnd { transfer: u64, vote: VoteOf<Types>, meta: SnapshotMetaOf<Types> },
+}
+
+pub fn encode(value: &impl Serialize) -> Vec<u8> {
+    // Encoding plain data into a Vec cannot fail.
+    postcard::to_stdvec(value).unwrap_or_default()
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Unavailable> {
+    postcard::from_bytes(bytes)
+        .map_err(|cause| Unavailable::other(format_args!("an unreadable message: {cause}")))
+}
+
+impl Unavailable {
+    pub fn other(cause: impl fmt::Display) -> Self {
+        Self::Other(cause.to_string())
+    }
+}

@@ -1,0 +1,186 @@
+//! One host, put together: store, cluster, actors and listeners.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio_util::sync::CancellationToken;
+
+use crate::actors::{self, Hub, Identity};
+use crate::cluster::Cluster;
+use crate::config::Config;
+use crate::http::admin::Admin;
+use crate::http::dataone::Api;
+use crate::http::listener::Listener;
+use crate::http::traffic::Traffic;
+use crate::store::{DataFolder, Store};
+use crate::trust::{Authority, Trust, write_atomically};
+use crate::types::Timestamp;
+
+const ADMIN_CONNECTIONS: usize = 128;
+const CERTIFICATE_CHECK: Duration = Duration::from_secs(1);
+const DAY: Duration = Duration::from_secs(86_400);
+
+pub enum Ending {
+    Asked,
+    /// The disk filled up under a write. Nothing is lost, but the files must be opened anew.
+    RoomAgain,
+}
+
+/// Blocks. The folder comes first: one that is refused must be left untouched.
+fn open(config: &Config) -> anyhow::Result<(Store, Trust, String)> {
+    let folder = DataFolder::open(config.data_dir())?;
+    if config.tls.cert.is_none() && config.tls.key.is_none() {
+        let (local, url) =
+            (config.local_tls_dir(), url::Url::parse(&config.base_url()?.to_string())?);
+        let names = [
+            url.host_str().unwrap_or("localhost").trim_matches(['[', ']']),
+            "localhost",
+            "127.0.0.1",
+            "::1",
+        ];
+        Authority::open(&local.join("ca"), "d1cn local CA")?.issue(
+            &local.join("cn"),
+            config.node.id.as_str(),
+            &names,
+        )?;
+    }
+    let trust = Trust::load(config.tls_files(), config.auth.token_keys.clone())?;
+    if !config.token_file().exists() {
+        let mut secret = [0; 32];
+        aws_lc_rs::rand::fill(&mut secret).ok().context("the system gives no random numbers")?;
+        write_atomically(&config.token_file(), hex::encode(secret).as_bytes(), 0o600)?;
+    }
+    let token = std::fs::read_to_string(config.token_file())?.trim().to_owned();
+    Ok((Store::open(folder, config.store.cache.0 as usize)?, trust, token))
+}
+
+/// Half of the files that we may open, so that callers can never take those that the rest needs.
+fn connections_possible() -> usize {
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| files as usize / 2)
+}
+
+pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Result<Ending> {
+    let (opened, config) = tokio::task::spawn_blocking(move || (open(&config), config)).await?;
+    let (store, trust, token) = opened?;
+    let bind = |address, key, connections| {
+        Listener::bind(address, connections, config.http.read_timeout.0)
+            .with_context(|| format!("cannot listen on {address}: set {key}"))
+    };
+    let public = bind(
+        config.http.listen,
+        "http.listen",
+        connections_possible().min(config.http.max_connections.get() as usize),
+    )?;
+    let private = bind(config.admin.listen, "admin.listen", ADMIN_CONNECTIONS)?;
+
+    let (node, base_url) = (config.node.clone(), config.base_url()?);
+    let cluster = Cluster::start(
+        config.cluster.clone(),
+        node.id.clone(),
+        store.clone(),
+        config.store.min_free.0,
+    )
+    .await?;
+    tracing::info!(%base_url, api = %public.address()?, admin = %private.address()?, host = %cluster.host(), "serving");
+    let identity = Identity {
+        id: node.id,
+        base_url,
+        name: node.name,
+        description: node.description,
+        contacts: node.contacts,
+    };
+    let hub = Hub::new(
+        store.clone(),
+        cluster.clone(),
+        Arc::new(trust),
+        identity,
+        config.given(),
+        config.webhooks.clone(),
+    );
+    actors::start(&hub).await?;
+    tokio::spawn(watch_certificates(hub.clone()));
+
+    let (stop, traffic) = (CancellationToken::new(), Arc::new(Traffic::default()));
+    let api = Api::new(
+        hub.clone(),
+        config.http.clone(),
+        config.admin.subjects.clone(),
+        traffic.clone(),
+        stop.clone(),
+    );
+    let admin = Admin::new(hub, token, config.admin.uses_tls(), traffic);
+    let public = tokio::spawn(public.serve(Arc::new(api), stop.clone()));
+    let private = tokio::spawn(private.serve(Arc::new(admin), stop.clone()));
+
+    if let Some(cause) = asked_to_stop.run_until_cancelled(cluster.failure()).await {
+        anyhow::ensure!(
+            cause.contains("No space left") || cluster.check_disk().await.is_err(),
+            "this host cannot go on: {cause}"
+        );
+        tracing::error!(
+            cause,
+            "the disk is full; this host starts again by itself when there is room"
+        );
+        let room = async {
+            loop {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                if cluster.check_disk().await.is_ok() {
+                    break;
+                }
+            }
+        };
+        return Ok(asked_to_stop
+            .run_until_cancelled(room)
+            .await
+            .map_or(Ending::Asked, |()| Ending::RoomAgain));
+    }
+    tracing::info!("stopping");
+    cluster.hand_over().await;
+    stop.cancel();
+    let _ = tokio::join!(public, private);
+    cluster.stop().await;
+    Ok(Ending::Asked)
+}
+
+async fn watch_certificates(hub: Arc<Hub>) {
+    let (mut last_error, mut next_warning) = (None, Timestamp::now());
+    for round in 1u64.. {
+        if Timestamp::now() >= next_warning {
+            for (file, end) in hub
+                .certificate_expiries()
+                .into_iter()
+                .filter(|(_, end)| *end < next_warning + DAY * 31)
+            {
+                tracing::warn!(file = %file.display(), %end, "a certificate of this host expires soon, or has");
+            }
+            next_warning = next_warning + DAY;
+        }
+        tokio::time::sleep(CERTIFICATE_CHECK).await;
+        let trust = hub.trust.clone();
+        let Ok(reloaded) = tokio::task::spawn_blocking(move || trust.reload_if_changed()).await
+        else {
+            return;
+        };
+        if reloaded == Ok(true) {
+            tracing::info!("reloaded the certificates and keys");
+        }
+        let own = if round.is_multiple_of(10) {
+            hub.cluster.reload_certificate().await.err()
+        } else {
+            None
+        };
+        if let Some(cause) =
+            reloaded.err().map(|it| it.to_string()).or(own.map(|it| it.to_string()))
+            && last_error.replace(cause.clone()) != Some(cause.clone())
+        {
+            tracing::warn!(
+                cause,
+                "the changed certificate files cannot be used; the old ones stay in effect"
+            );
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Hosts and their actors.
+
+use axum::Json;
+use axum::extract::{Query, State};
+use serde::{Deserialize, Serialize};
+
+use super::{Outcome, Reply, Shared, invalid, logged, outcome};
+use crate::actors::HostTree;
+use crate::cluster::{Address, ClusterReport, Role};
+use crate::types::{ErrorKind, HostName};
+
+const PIDS_SHOWN: usize = 200;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Trees {
+    pub hosts: Vec<HostTree>,
+}
+
+#[derive(Deserialize)]
+pub struct TreeQuery {
+    /// Only the pid actors whose name holds this.
+    #[serde(default)]
+    search: String,
+    pids: Option<usize>,
+}
+
+pub async fn trees(State(hub): Shared, Query(query): Query<TreeQuery>) -> Json<Trees> {
+    Json(Trees { hosts: hub.trees(&query.search, query.pids.unwrap_or(PIDS_SHOWN)).await })
+}
+
+#[derive(Deserialize)]
+pub struct WhichActor {
+    name: String,
+    host: Option<HostName>,
+    #[serde(default)]
+    panic: bool,
+}
+
+pub async fn restart_actor(
+    State(hub): Shared,
+    Query(WhichActor { name, host, panic }): Query<WhichActor>,
+) -> Reply<Outcome> {
+    let unknown = || {
+        ErrorKind::NotFound
+            .because(format_args!("no actor is named {name}: `d1cn tree` lists them"))
+    };
+    let host = hub.end_actor(&name, host.as_ref(), panic).await.ok_or_else(unknown)?;
+    let message = format!("{name} on {host} was ended, for its supervisor to restart");
+    // It has happened, whether or not the cluster can log it.
+    logged(&hub, |event| event, message.clone()).await.or_else(|_| outcome(message))
+}
+
+pub async fn report(State(hub): Shared) -> Reply<ClusterReport> {
+    Ok(Json(hub.cluster_report().await?))
+}
+
+#[derive(Deserialize)]
+pub struct WhichHost {
+    host: HostName,
+    address: Option<Address>,
+}
+
+pub async fn add(
+    State(hub): Shared,
+    Query(WhichHost { host, address }): Query<WhichHost>,
+) -> Reply<Outcome> {
+    if hub.cluster.tls().is_none() {
+        return Err(invalid(
+            "this host has no [cluster] section: see docs/cluster.md on growing a single host",
+        ));
+    }
+    hub.cluster.catch_up().await?;
+    let (mut roster, address) =
+        (hub.cluster.roster().await?, address.ok_or_else(|| invalid("address: is missing"))?);
+    roster.removed.remove(&host);
+    roster.added.insert(host.clone(), address.clone());
+    hub.cluster.set_roster(&roster).await?;
+    logged(&hub, |event| event, format!("{host} at {address} will join as soon as it runs")).await
+}
+
+pub async fn remove(
+    State(hub): Shared,
+    Query(WhichHost { host, .. }): Query<WhichHost>,
+) -> Reply<Outcome> {
+    hub.cluster.catch_up().await?;
+    let (mut roster, hosts) = (hub.cluster.roster().await?, hub.cluster_report().await?.hosts);
+    if hosts.iter().all(|it| it.host != host) {
+        return Err(ErrorKind::NotFound
+            .because(format_args!("{host} is not in the cluster"))
+            .into());
+    }
+    let staying = hosts
+        .iter()
+        .filter(|it| it.host != host && matches!(it.role, Role::Leader | Role::Follower));
+    if staying.clone().filter(|it| it.reachable).count() * 2 <= staying.count() {
+        return Err(invalid(format_args!("without {host} the cluster would have no majority")));
+    }
+    roster.added.remove(&host);
+    roster.removed.insert(host.clone());
+    let reply = logged(&hub, |event| event, format!("{host} is leaving the cluster")).await;
+    hub.cluster.set_roster(&roster).await?;
+    reply
+}

@@ -1,0 +1,43 @@
+//! The store as a whole: checking it, dumping it, and loading formats into it.
+
+use axum::Json;
+use axum::body::{Body, Bytes};
+use axum::extract::State;
+use tokio_util::io::{ReaderStream, SyncIoBridge};
+
+use super::status::is_current;
+use super::{Outcome, Refusal, Reply, Shared, invalid, logged};
+use crate::store::check::Report;
+use crate::store::{Command, Op, dump};
+use crate::types::FormatList;
+use crate::types::xml::FromXml;
+
+pub async fn import_formats(State(hub): Shared, body: Bytes) -> Reply<Outcome> {
+    let FormatList(formats) = FormatList::from_xml(&body).map_err(invalid)?;
+    if formats.is_empty() {
+        return Err(invalid("the list holds no <objectFormat>"));
+    }
+    let known = hub.store.cached().registry.formats.clone();
+    let new = formats.iter().filter(|format| !known.contains_key(&format.id)).count();
+    let message = format!("loaded {} formats, {new} of them new", formats.len());
+    hub.commit(Command::new(Op::Formats(formats))).await?;
+    logged(&hub, |event| event, message).await
+}
+
+pub async fn check(State(hub): Shared) -> Reply<Report> {
+    is_current(&hub).await;
+    Ok(Json(hub.store.read(|view| view.check()).await?))
+}
+
+/// A dump that breaks off lacks its closing checksum, so it can never pass for a whole one.
+pub async fn backup(State(hub): Shared) -> Result<Body, Refusal> {
+    is_current(&hub).await;
+    let (sink, source) = tokio::io::duplex(256 << 10);
+    let sink = SyncIoBridge::new(sink);
+    tokio::spawn(async move {
+        if let Err(cause) = hub.store.read(|view| dump::write(view, sink)).await {
+            tracing::warn!(%cause, "a backup broke off");
+        }
+    });
+    Ok(Body::from_stream(ReaderStream::with_capacity(source, 64 << 10)))
+}

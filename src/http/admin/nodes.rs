@@ -1,0 +1,261 @@
+//! The registry, for operators.
+
+use std::collections::BTreeMap;
+
+use axum::Json;
+use axum::extract::{Path, Query, State};
+use serde::{Deserialize, Serialize};
+
+use super::status::is_current;
+use super::{Outcome, Refusal, Reply, Shared, invalid, logged, outcome};
+use crate::actors::Hub;
+use crate::rules::drain::{DrainReport, Survey};
+use crate::rules::federation::Federation;
+use crate::rules::harvest::{Extent, HarvestChange, HarvestState};
+use crate::rules::registry::{Limits, Member, NodeChange, check_successor};
+use crate::rules::tally::Counter;
+use crate::rules::windows::Gap;
+use crate::rules::work::Lane;
+use crate::store::{Command, Op, SweepScope};
+use crate::types::{
+    ApiVersion, BaseUrl, HostName, NodeId, NodePolicy, Subject, Timestamp, word_enum,
+};
+
+word_enum!(Health {
+    Pending = "pending",
+    Up = "up",
+    Down = "down",
+    Offline = "offline",
+    Paused = "paused",
+    Suspected = "suspected",
+    Draining = "draining",
+});
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NodeReport {
+    pub id: NodeId,
+    pub name: String,
+    pub base_url: BaseUrl,
+    pub subjects: Vec<Subject>,
+    pub contacts: Vec<Subject>,
+    pub approved: bool,
+    pub health: Health,
+    pub last_error: Option<String>,
+    /// A new address or new subjects that wait for approval.
+    pub proposed: Option<Proposal>,
+    pub version: ApiVersion,
+    pub zone: Option<String>,
+    pub host: Option<HostName>,
+    pub limits: Limits,
+    pub replicate: bool,
+    pub synchronize: bool,
+    pub policy: NodePolicy,
+    pub successor: Option<NodeId>,
+    pub originals: u64,
+    pub replicas: u64,
+    pub replica_bytes: u64,
+    /// Its good copies, by whose they are.
+    pub holds: BTreeMap<NodeId, u64>,
+    pub backlog: BTreeMap<Lane, u64>,
+    pub schedule: Option<String>,
+    pub last_harvest: Option<Timestamp>,
+    pub last_full_harvest: Option<Timestamp>,
+    pub next_harvest: Option<Timestamp>,
+    pub gaps: Vec<Gap>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Proposal {
+    pub base_url: BaseUrl,
+    pub subjects: Vec<Subject>,
+}
+
+#[derive(Deserialize)]
+pub struct Which {
+    id: NodeId,
+    successor: Option<NodeId>,
+    #[serde(default)]
+    full: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Action {
+    Approve,
+    Pause,
+    Resume,
+    Harvest,
+    Drain,
+    Remove,
+}
+
+fn health(member: &Member) -> Health {
+    let ranked = [
+        (!member.is_approved(), Health::Pending),
+        (member.paused, Health::Paused),
+        (member.is_offline(), Health::Offline),
+        (!member.is_up(), Health::Down),
+        (member.drain.is_some(), Health::Draining),
+        (member.suspected.is_some(), Health::Suspected),
+    ];
+    ranked.into_iter().find(|(holds, _)| *holds).map_or(Health::Up, |(_, health)| health)
+}
+
+fn report(member: &Member, harvest: Option<&HarvestState>, world: &Federation) -> NodeReport {
+    let (node, harvest) = (&member.node, harvest.cloned().unwrap_or_default());
+    let held = |(counter, amount): (&Counter, i64)| match counter {
+        Counter::Held { holder, authority } if *holder == node.id && amount > 0 => {
+            Some((authority.clone(), amount.unsigned_abs()))
+        }
+        _ => None,
+    };
+    let holds: BTreeMap<NodeId, u64> = world.tallies.iter().filter_map(held).collect();
+    let originals = holds.get(&node.id).copied().unwrap_or(0);
+    NodeReport {
+        id: node.id.clone(),
+        name: node.name.clone(),
+        base_url: node.base_url.clone(),
+        subjects: node.subjects.clone(),
+        contacts: node.contacts.clone(),
+        approved: member.is_approved(),
+        health: health(member),
+        last_error: member
+            .down
+            .as_ref()
+            .map(|outage| outage.cause.clone())
+            .or(harvest.failure.clone()),
+        proposed: member
+            .proposed
+            .clone()
+            .map(|it| Proposal { base_url: it.base_url, subjects: it.subjects }),
+        version: member.version(),
+        zone: node.property("zone").map(str::to_owned),
+        host: world.registry.assignment.posts.get(&node.id).map(|post| post.host.clone()),
+        limits: member.limits(&world.settings.members),
+        replicate: node.replicate,
+        synchronize: node.synchronize,
+        policy: node.policy.clone(),
+        successor: member.drain.as_ref().and_then(|drain| drain.successor.clone()),
+        originals,
+        replicas: holds.values().sum::<u64>() - originals,
+        replica_bytes: world.tallies.get(&Counter::ReplicaBytes(node.id.clone())),
+        holds,
+        backlog: Lane::ALL
+            .iter()
+            .map(|lane| (*lane, world.tallies.tasks(&node.id, *lane)))
+            .filter(|(_, n)| *n > 0)
+            .collect(),
+        schedule: node.synchronization.as_ref().map(|it| it.schedule.to_string()),
+        last_harvest: harvest.last_run,
+        last_full_harvest: harvest.last_full,
+        next_harvest: harvest
+            .next_run(member, &world.settings, world.now)
+            .filter(|_| member.is_approved())
+            .map(|run| run.at),
+        gaps: harvest.gaps,
+    }
+}
+
+pub async fn list(State(hub): Shared) -> Json<Vec<NodeReport>> {
+    is_current(&hub).await;
+    let (world, harvests) = (hub.federation(), hub.store.cached().harvests);
+    Json(
+        world
+            .registry
+            .members
+            .iter()
+            .map(|(id, member)| report(member, harvests.get(id), &world))
+            .collect(),
+    )
+}
+
+pub async fn show(State(hub): Shared, Query(Which { id, .. }): Query<Which>) -> Reply<NodeReport> {
+    is_current(&hub).await;
+    let world = hub.federation();
+    Ok(Json(report(world.registry.member(&id)?, hub.store.cached().harvests.get(&id), &world)))
+}
+
+/// What losing the node would cost, whether or not it is draining.
+pub async fn survey(
+    State(hub): Shared,
+    Query(Which { id, successor, .. }): Query<Which>,
+) -> Reply<DrainReport> {
+    hub.cluster.catch_up().await?;
+    take_survey(&hub, id, successor).await.map(Json)
+}
+
+async fn take_survey(
+    hub: &Hub,
+    id: NodeId,
+    successor: Option<NodeId>,
+) -> Result<DrainReport, Refusal> {
+    let world = hub.federation();
+    world.registry.member(&id)?;
+    successor.iter().try_for_each(|heir| check_successor(&id, heir, &world.registry))?;
+    let (mut survey, mut cursor) = (Survey::new(id.clone(), successor, world), Some(Vec::new()));
+    // A transaction for each page, so that a large node does not keep freed pages from reuse.
+    while let Some(from) = cursor {
+        let scope = SweepScope::HeldBy(id.clone());
+        (survey, cursor) = hub
+            .store
+            .read(move |view| {
+                let page = view.records_in(&scope, &from, 2000)?;
+                page.records.iter().for_each(|record| survey.consider(record));
+                Ok((survey, page.cursor))
+            })
+            .await?;
+    }
+    Ok(survey.finish())
+}
+
+pub async fn act(
+    State(hub): Shared,
+    Path(action): Path<Action>,
+    Query(which): Query<Which>,
+) -> Reply<Outcome> {
+    hub.cluster.catch_up().await?;
+    let Which { id, successor, full } = which;
+    let change = match action {
+        Action::Approve => NodeChange::Approve,
+        Action::Pause => NodeChange::Pause,
+        Action::Resume => NodeChange::Resume,
+        Action::Drain => NodeChange::Drain { successor },
+        Action::Harvest => {
+            return harvest(&hub, id, if full { Extent::Full } else { Extent::Changes }).await;
+        }
+        Action::Remove => return remove(&hub, id).await,
+    };
+    let message = format!("{id} is {}", change.describe());
+    hub.commit(Command::once(Op::ChangeNode { id, change })).await?;
+    outcome(message)
+}
+
+async fn harvest(hub: &Hub, id: NodeId, extent: Extent) -> Reply<Outcome> {
+    let world = hub.federation();
+    let when = match health(world.registry.member(&id)?) {
+        Health::Pending => {
+            return Err(invalid(format_args!(
+                "{id} is not approved yet: run `d1cn node approve {id}`"
+            )));
+        }
+        Health::Paused => "once it is resumed",
+        Health::Down | Health::Offline => "once it is up",
+        _ if world.settings.harvest.paused => "once harvest.paused is false",
+        _ => "now",
+    };
+    hub.commit(Command::once(Op::Harvest { node: id.clone(), change: HarvestChange::Ask(extent) }))
+        .await?;
+    let how = if extent == Extent::Full { " in full" } else { "" };
+    logged(hub, |event| event.on(&id), format!("{id} will be harvested{how} {when}")).await
+}
+
+async fn remove(hub: &Hub, id: NodeId) -> Reply<Outcome> {
+    let only_copies = take_survey(hub, id.clone(), None).await?.only_copies;
+    if only_copies > 0 {
+        return Err(invalid(format_args!(
+            "{id} holds the only good copy of {only_copies} objects: run `d1cn node drain {id}` first"
+        )));
+    }
+    hub.commit(Command::once(Op::RemoveNode(id.clone()))).await?;
+    outcome(format!("{id} is removed"))
+}

@@ -1,0 +1,128 @@
+//! One object, for operators.
+
+use axum::Json;
+use axum::extract::{Path, Query, State};
+use serde::{Deserialize, Serialize};
+
+use super::status::is_current;
+use super::{Outcome, Refusal, Reply, Shared, logged};
+use crate::actors::{Hub, Order};
+use crate::rules::change::Change;
+use crate::rules::event::EventKind;
+use crate::rules::explain::{self, Explanation};
+use crate::rules::intake::Demand;
+use crate::rules::record::{CheckReason, Record};
+use crate::store::{Command, Op};
+use crate::types::{ApiError, ApiVersion, NodeId, Pid, Subject, Timestamp};
+
+const LONGEST_HISTORY: usize = 200;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ObjectReport {
+    #[serde(flatten)]
+    pub explanation: Explanation,
+    pub history: Vec<Happening>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Happening {
+    pub time: Timestamp,
+    pub event: EventKind,
+    pub node: Option<NodeId>,
+    pub subject: Option<Subject>,
+    pub detail: String,
+}
+
+#[derive(Deserialize)]
+pub struct Which {
+    pid: Pid,
+    node: Option<NodeId>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Action {
+    Audit,
+    Replicate,
+    /// Fetch its record from `node` again.
+    Fetch,
+}
+
+/// The record, and what nodes have pending or refused under its identifier.
+async fn look_up(hub: &Hub, id: Pid) -> Result<(Record, Vec<String>), Refusal> {
+    let registry = hub.store.cached().registry;
+    let found = hub.store.read(move |view| {
+        let mut notes = Vec::new();
+        for node in registry.members.keys() {
+            let intake = view.intake(node, &id)?;
+            notes.extend(
+                intake.refusal.map(|it| {
+                    format!("The record at {node} was refused: {}.", it.objection.detail)
+                }),
+            );
+            let pending = |error: Option<String>| {
+                error.map_or("is queued".into(), |error| format!("fails: {error}"))
+            };
+            notes.extend(
+                intake.fetch.map(|it| format!("A fetch from {node} {}.", pending(it.last_error))),
+            );
+        }
+        let mut unknown = ApiError::unknown_object(&id);
+        unknown.description = [vec![unknown.description + "."], notes.clone()].concat().join(" ");
+        Ok(view
+            .record(&id)?
+            .or(view.find(&id, ApiVersion::V2)?)
+            .map(|record| (record, notes))
+            .ok_or(unknown))
+    });
+    Ok(found.await??)
+}
+
+pub async fn explain(
+    State(hub): Shared,
+    Query(Which { pid, .. }): Query<Which>,
+) -> Reply<ObjectReport> {
+    is_current(&hub).await;
+    let (record, notes) = look_up(&hub, pid).await?;
+    let mut explanation = explain::explain(&record, &hub.federation());
+    explanation.notes.extend(notes);
+    let events =
+        hub.store.read(move |view| view.history(&record.meta.pid, LONGEST_HISTORY)).await?;
+    let history = events.into_iter().map(|it| Happening {
+        time: it.at,
+        event: it.kind,
+        node: it.node,
+        subject: it.subject,
+        detail: it.detail,
+    });
+    Ok(Json(ObjectReport { explanation, history: history.collect() }))
+}
+
+pub async fn act(
+    State(hub): Shared,
+    Path(action): Path<Action>,
+    Query(Which { pid, node }): Query<Which>,
+) -> Reply<Outcome> {
+    hub.cluster.catch_up().await?;
+    let (change, what) = match action {
+        Action::Audit => (Change::Check { node, reason: CheckReason::Asked }, "audited"),
+        Action::Replicate => (Change::Review, "planned"),
+        Action::Fetch => {
+            let node = node.ok_or_else(|| super::invalid("node: is missing"))?;
+            hub.commit(Command::new(Op::Demand {
+                node: node.clone(),
+                pids: vec![(pid.clone(), Demand::Synchronize)],
+            }))
+            .await?;
+            return logged(
+                &hub,
+                |event| event.about(&pid).on(&node),
+                format!("{pid} will be fetched now"),
+            )
+            .await;
+        }
+    };
+    let pid = look_up(&hub, pid).await?.0.meta.pid;
+    hub.change(Order::new(pid.clone(), change)).await?;
+    logged(&hub, |event| event.about(&pid), format!("{pid} will be {what} now")).await
+}

@@ -1,0 +1,248 @@
+//! What needs a person, by cause and in pages.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::{Query, State};
+use serde::{Deserialize, Serialize};
+
+use super::status::is_current;
+use super::{Reply, Shared};
+use crate::actors::{Hub, Kind};
+use crate::rules::explain::describe;
+use crate::rules::federation::Federation;
+use crate::rules::harvest::HarvestState;
+use crate::rules::need::Need;
+use crate::rules::problem::Cause;
+use crate::rules::record::Record;
+use crate::rules::registry::Member;
+use crate::rules::tally::Counter;
+use crate::store::{self, ProblemKey, View};
+use crate::types::{NodeId, Pid, Timestamp};
+
+const WARN_OF_EXPIRY: Duration = Duration::from_secs(31 * 86_400);
+/// Overdue copies have no counter, since time alone makes them so. Counting stops here.
+const MOST_OVERDUE: usize = 100_000;
+const LARGEST_PAGE: usize = 1000;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Problem {
+    pub cause: Cause,
+    pub pid: Option<Pid>,
+    pub node: Option<NodeId>,
+    pub detail: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ProblemPage {
+    pub causes: BTreeMap<Cause, u64>,
+    pub total: u64,
+    pub start: usize,
+    pub problems: Vec<Problem>,
+}
+
+#[derive(Deserialize)]
+pub struct Paging {
+    cause: Option<Cause>,
+    #[serde(default)]
+    start: usize,
+    count: Option<usize>,
+}
+
+/// The problems that are not in the store's index.
+pub struct Survey {
+    world: Federation,
+    general: Vec<Problem>,
+    overdue: Vec<(NodeId, u64)>,
+}
+
+fn expiring(what: &str, end: Timestamp, now: Timestamp) -> Option<(Cause, String)> {
+    let verb = if end < now { "expired" } else { "expires" };
+    (end < now + WARN_OF_EXPIRY)
+        .then(|| (Cause::CertificateExpiring, format!("{what} {verb} on {end}")))
+}
+
+fn of_node(
+    member: &Member,
+    harvest: Option<&HarvestState>,
+    now: Timestamp,
+) -> Vec<(Cause, String)> {
+    let id = &member.node.id;
+    let approval = |what: &str, url| {
+        (Cause::AwaitingApproval, format!("{what} at {url}: run `d1cn node approve {id}`"))
+    };
+    let found = [
+        (!member.is_approved()).then(|| approval("registered", &member.node.base_url)),
+        member.proposed.as_ref().map(|node| approval("changed its address or subjects, and is", &node.base_url)),
+        member.down.as_ref().map(|it| (Cause::NodeDown, format!("{} since {}: {}", if it.offline { "offline; down" } else { "down" }, it.since, it.cause))),
+        member.suspected.map(|since| {
+            (Cause::NodeSuspected, format!("most checks have failed since {since}; repair is held back until `d1cn node resume {id}`"))
+        }),
+        member.server_certificate.and_then(|end| expiring("its server certificate", end, now)),
+        member.client_certificate.and_then(|end| expiring("its client certificate", end, now)),
+        harvest.and_then(|it| it.failure.clone()).map(|cause| (Cause::HarvestFailing, cause)),
+    ];
+    let gaps = harvest
+        .into_iter()
+        .flat_map(|it| &it.gaps)
+        .map(|gap| (Cause::HarvestGap, format!("{}: {}", gap.window, gap.cause)));
+    found.into_iter().flatten().chain(gaps).collect()
+}
+
+async fn failing_webhooks(hub: &Hub) -> Vec<(Cause, String)> {
+    let trees = if hub.has_webhooks() { hub.trees("", 0).await } else { Vec::new() };
+    let actors = trees.iter().flat_map(|tree| &tree.root).flat_map(|root| root.walk());
+    let failing = actors
+        .filter(|it| it.kind == Kind::Webhook)
+        .filter_map(|it| Some((&it.name, it.state["last_error"].as_str()?)));
+    failing.map(|(name, error)| (Cause::WebhookFailing, format!("{name}: {error}"))).collect()
+}
+
+impl Survey {
+    pub async fn take(hub: &Hub) -> store::Result<Self> {
+        let (world, harvests) = (hub.federation(), hub.store.cached().harvests);
+        let mut general = Vec::new();
+        let mut add = |node: Option<&NodeId>, found: Vec<(Cause, String)>| {
+            general.extend(found.into_iter().map(|(cause, detail)| Problem {
+                cause,
+                pid: None,
+                node: node.cloned(),
+                detail,
+            }));
+        };
+        for (id, member) in &world.registry.members {
+            add(Some(id), of_node(member, harvests.get(id), world.now));
+        }
+        let own = hub.certificate_expiries().into_iter();
+        add(
+            None,
+            own.filter_map(|(path, end)| expiring(&path.display().to_string(), end, world.now))
+                .collect(),
+        );
+        add(None, failing_webhooks(hub).await);
+        let nodes: Vec<NodeId> =
+            world.registry.members.keys().chain([&world.cn.id]).cloned().collect();
+        // A little grace, for a check that is ordered at the end of its period.
+        let since = world.now - world.settings.audit.period.0 - Duration::from_secs(2);
+        let overdue = hub.store.read(move |view| {
+            let mut overdue = Vec::new();
+            for node in nodes {
+                let rows = view.unverified_since(&node, since, MOST_OVERDUE - overdue.len())?;
+                overdue.extend(rows.into_iter().map(|row| (node.clone(), row)));
+            }
+            Ok(overdue)
+        });
+        Ok(Self { overdue: overdue.await?, world, general })
+    }
+
+    pub fn counts(&self) -> BTreeMap<Cause, u64> {
+        let count = |cause: &Cause| {
+            let general = self.general.iter().filter(|it| it.cause == *cause).count();
+            let overdue = if *cause == Cause::AuditOverdue { self.overdue.len() } else { 0 };
+            (
+                *cause,
+                self.world.tallies.get(&Counter::Problems(*cause)) + (general + overdue) as u64,
+            )
+        };
+        Cause::ALL.iter().map(count).filter(|(_, count)| *count > 0).collect()
+    }
+
+    fn page(
+        &self,
+        view: &View<'_>,
+        cause: Cause,
+        skip: usize,
+        limit: usize,
+    ) -> store::Result<Vec<Problem>> {
+        let general = self.general.iter().filter(|it| it.cause == cause);
+        let mut problems: Vec<Problem> = general.skip(skip).take(limit).cloned().collect();
+        for (node, row) in
+            self.overdue.iter().filter(|_| cause == Cause::AuditOverdue).skip(skip).take(limit)
+        {
+            let record = view.record_at(*row)?;
+            let last = record.copy_on(node).and_then(|copy| copy.verified);
+            let detail =
+                last.map_or("never verified".into(), |at| format!("last verified at {at}"));
+            problems.push(Problem {
+                cause,
+                pid: Some(record.meta.pid),
+                node: Some(node.clone()),
+                detail,
+            });
+        }
+        for ProblemKey { cause, pid, node } in view.problems(cause, skip, limit)? {
+            let problem = match &node {
+                Some(id) => {
+                    let intake = view.intake(id, &pid)?;
+                    let failing = intake.fetch.and_then(|it| {
+                        Some(format!("{}; next try at {}", it.last_error?, it.retry.due))
+                    });
+                    let detail = failing
+                        .filter(|_| cause == Cause::FetchFailing)
+                        .or(intake.refusal.map(|it| it.objection.detail));
+                    detail.map(|detail| Problem { cause, pid: Some(pid), node, detail })
+                }
+                None => view.record(&pid)?.map(|record| of_record(cause, &record, &self.world)),
+            };
+            problems.extend(problem);
+        }
+        Ok(problems)
+    }
+}
+
+fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
+    let need = Need::of(record, world);
+    let detail = match cause {
+        Cause::UnknownFormat => {
+            format!("{} is not in the format list: see `d1cn formats import`", record.meta.format)
+        }
+        Cause::SecondHand => {
+            "the record came from a holder, since its authoritative node did not supply it".into()
+        }
+        Cause::BadOriginal => record.original().map(describe).unwrap_or_default(),
+        Cause::Disputed => {
+            record.rival_checksum().map(|it| format!("all copies have {it}")).unwrap_or_default()
+        }
+        _ => {
+            let outlook = if record.waiting {
+                "no node can take another".into()
+            } else {
+                format!("{} under way", need.under_way)
+            };
+            format!("{} of {} replicas verified; {outlook}", need.verified, need.wanted)
+        }
+    };
+    Problem {
+        cause,
+        pid: Some(record.meta.pid.clone()),
+        node: record.meta.authority.clone(),
+        detail,
+    }
+}
+
+pub async fn list(State(hub): Shared, Query(paging): Query<Paging>) -> Reply<ProblemPage> {
+    is_current(&hub).await;
+    let survey = Survey::take(&hub).await?;
+    let page = hub.store.read(move |view| {
+        let mut page = ProblemPage {
+            causes: survey.counts(),
+            total: 0,
+            start: paging.start,
+            problems: Vec::new(),
+        };
+        for (cause, count) in
+            page.causes.iter().filter(|(cause, _)| paging.cause.is_none_or(|it| it == **cause))
+        {
+            let room =
+                paging.count.unwrap_or(100).min(LARGEST_PAGE).saturating_sub(page.problems.len());
+            let skip = paging.start.saturating_sub(page.total as usize);
+            if room > 0 && (skip as u64) < *count {
+                page.problems.extend(survey.page(view, *cause, skip, room)?);
+            }
+            page.total += count;
+        }
+        Ok(page)
+    });
+    Ok(Json(page.await?))
+}

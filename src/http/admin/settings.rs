@@ -1,0 +1,59 @@
+//! Live settings, which override every host's file.
+
+use axum::Json;
+use axum::extract::{Query, State};
+use serde::{Deserialize, Serialize};
+
+use super::status::is_current;
+use super::{Outcome, Reply, Shared, invalid, outcome};
+use crate::store::{Command, Op};
+use crate::types::word_enum;
+
+word_enum!(Source { Default = "default", File = "file", Environment = "environment", Live = "live" });
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Setting {
+    pub key: String,
+    pub value: String,
+    pub source: Source,
+}
+
+#[derive(Deserialize)]
+pub struct Assignment {
+    key: String,
+    /// Absent to go back to the file's value.
+    value: Option<String>,
+}
+
+pub async fn list(State(hub): Shared) -> Json<Vec<Setting>> {
+    is_current(&hub).await;
+    let (world, given) = (hub.federation(), &hub.given);
+    let setting = |(key, value): (String, String)| {
+        let sources = [
+            (world.registry.overrides.contains_key(&key), Source::Live),
+            (given.in_environment.contains(&key), Source::Environment),
+            (given.in_file.contains(&key), Source::File),
+        ];
+        let source = sources
+            .into_iter()
+            .find(|(holds, _)| *holds)
+            .map_or(Source::Default, |(_, source)| source);
+        Setting { key, value, source }
+    };
+    Json(world.settings.entries().into_iter().map(setting).collect())
+}
+
+pub async fn set(
+    State(hub): Shared,
+    Query(Assignment { key, value }): Query<Assignment>,
+) -> Reply<Outcome> {
+    let value_in = |entries: Vec<(String, String)>| {
+        entries.into_iter().find(|(own, _)| *own == key).map(|(_, value)| value)
+    };
+    let wanted =
+        value.clone().or_else(|| value_in(hub.given.settings.entries())).unwrap_or_default();
+    let effective = value_in(hub.given.settings.with(&key, &wanted).map_err(invalid)?.entries())
+        .unwrap_or(wanted);
+    hub.commit(Command::once(Op::Set { key: key.clone(), value })).await?;
+    outcome(format!("{key} is {effective}"))
+}

@@ -1,0 +1,126 @@
+//! Who is calling: by client certificate, else by bearer token, else anonymous.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use hyper::Method;
+use hyper::header::{AUTHORIZATION, HeaderMap, ORIGIN};
+
+use super::listener::Peer;
+use crate::rules::access::Caller;
+use crate::trust::{Credential, Keys, parse_certificates};
+use crate::types::{ApiError, ErrorKind, Subject, Timestamp, url};
+
+/// The names that Metacat uses behind a proxy, so that one proxy configuration serves both.
+const PROXY_SECRET: &str = "x-proxy-key";
+const FORWARDED_CERTIFICATE: &str = "ssl-client-cert";
+
+#[derive(Clone)]
+pub struct Visitor {
+    pub caller: Caller,
+    pub credential: Option<Credential>,
+    pub has_certificate: bool,
+}
+
+/// A connection's certificate is judged again only when it or our keys have aged.
+pub struct Recognition {
+    keys: Arc<Keys>,
+    visitor: Arc<Visitor>,
+}
+
+pub struct Doorman {
+    pub admins: Vec<Subject>,
+    pub proxy_secret: Option<String>,
+}
+
+pub fn text(headers: &HeaderMap, name: impl hyper::header::AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+pub fn bearer(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = text(headers, AUTHORIZATION)?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then_some(token.trim())
+}
+
+pub fn is_secret(given: Option<&str>, secret: &str) -> bool {
+    !secret.is_empty()
+        && given.is_some_and(|it| verify_slices_are_equal(it.as_bytes(), secret.as_bytes()).is_ok())
+}
+
+impl Visitor {
+    pub fn anonymous() -> Arc<Self> {
+        Arc::new(Self { caller: Caller::anonymous(), credential: None, has_certificate: false })
+    }
+}
+
+impl Doorman {
+    fn is_from_proxy(&self, headers: &HeaderMap) -> bool {
+        self.proxy_secret
+            .as_ref()
+            .is_some_and(|secret| is_secret(text(headers, PROXY_SECRET), secret))
+    }
+
+    /// Our proxy appends the address that it saw; whatever stands before it is the caller's own claim.
+    pub fn address(&self, headers: &HeaderMap, peer: &Peer) -> IpAddr {
+        let forwarded = text(headers, "x-forwarded-for")
+            .and_then(|list| list.rsplit(',').next()?.trim().parse().ok());
+        forwarded
+            .filter(|_| self.is_from_proxy(headers))
+            .unwrap_or(peer.address.ip())
+            .to_canonical()
+    }
+
+    pub fn recognise(
+        &self,
+        method: &Method,
+        headers: &HeaderMap,
+        peer: &Peer,
+        keys: Arc<Keys>,
+    ) -> Result<Arc<Visitor>, ApiError> {
+        // A browser presents its certificate for any site's form, so that must not authorize a change.
+        let certificate_counts = method.is_safe() || !headers.contains_key(ORIGIN);
+        if self.is_from_proxy(headers) {
+            let forwarded =
+                text(headers, FORWARDED_CERTIFICATE).filter(|it| !matches!(*it, "" | "(null)"));
+            if let Some(pem) = forwarded.filter(|_| certificate_counts) {
+                let unreadable =
+                    || ErrorKind::InvalidToken.because("the forwarded certificate is not PEM");
+                let chain = parse_certificates(unfold(pem)?.as_bytes()).ok_or_else(unreadable)?;
+                return Ok(self.visitor(keys.identify(&chain)?, true, &keys));
+            }
+        } else if certificate_counts && !peer.chain.is_empty() {
+            return self.recognise_connection(peer, keys);
+        }
+        match bearer(headers) {
+            Some(token) => Ok(self.visitor(keys.verify_token(token)?, false, &keys)),
+            None => Ok(Visitor::anonymous()),
+        }
+    }
+
+    fn recognise_connection(&self, peer: &Peer, keys: Arc<Keys>) -> Result<Arc<Visitor>, ApiError> {
+        let mut known = peer.recognised.lock();
+        let is_current = |it: &&Recognition| {
+            Arc::ptr_eq(&it.keys, &keys)
+                && it.visitor.credential.iter().all(|it| Timestamp::now() < it.expires)
+        };
+        if let Some(recognition) = known.as_ref().filter(is_current) {
+            return Ok(recognition.visitor.clone());
+        }
+        let visitor = self.visitor(keys.identify(&peer.chain)?, true, &keys);
+        *known = Some(Recognition { keys, visitor: visitor.clone() });
+        Ok(visitor)
+    }
+
+    fn visitor(&self, credential: Credential, has_certificate: bool, keys: &Keys) -> Arc<Visitor> {
+        let admins = [self.admins.as_slice(), std::slice::from_ref(&keys.subject)].concat();
+        let caller = Caller::authenticated(credential.subject.clone(), &credential.info, &admins);
+        Arc::new(Visitor { caller, credential: Some(credential), has_certificate })
+    }
+}
+
+/// nginx percent-encodes the PEM; Apache turns its line breaks into spaces.
+fn unfold(header: &str) -> Result<String, ApiError> {
+    let decoded = url::decode(header).map_err(|cause| ErrorKind::InvalidToken.because(cause))?;
+    Ok(decoded.replace([' ', '\t'], "\n").replace("\nCERTIFICATE-", " CERTIFICATE-"))
+}

@@ -1,0 +1,40 @@
+//! The `[http]` section.
+
+use std::net::SocketAddr;
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::rules::settings::{Period, Size, Span, count};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct HttpConfig {
+    pub listen: SocketAddr,
+    pub stale_reads: Span,
+    /// Unset, a default applies to every caller but those on loopback.
+    pub requests_per_second: Option<NonZeroU32>,
+    pub max_connections: NonZeroU32,
+    pub max_requests: NonZeroU32,
+    pub max_event_streams: NonZeroU32,
+    pub max_body: Size,
+    pub read_timeout: Period,
+    pub proxy_secret: Option<String>,
+}
+
+impl Default for HttpConfig {
+    fn default() -> Self {
+        Self {
+            listen: ([127, 0, 0, 1], 8443).into(),
+            stale_reads: Span(Duration::ZERO),
+            requests_per_second: None,
+            max_connections: count(4096),
+            max_requests: count(1024),
+            max_event_streams: count(256),
+            max_body: Size(2 << 20),
+            read_timeout: Period::seconds(20),
+            proxy_secret: None,
+        }
+    }
+}

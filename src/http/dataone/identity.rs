@@ -1,0 +1,32 @@
+//! What we know of a subject. We keep no accounts, so that is what its own credential says.
+
+use super::call::{Answer, Call};
+use crate::types::{ErrorKind, Person, Subject, SubjectInfo};
+
+fn callers_own(call: &Call) -> Option<SubjectInfo> {
+    let credential = call.visitor.credential.as_ref()?;
+    let mut info = credential.info.clone();
+    if !info.people.iter().any(|person| person.subject.same_as(&credential.subject)) {
+        info.people.insert(0, Person::known_only_as(credential.subject.clone()));
+    }
+    Some(info)
+}
+
+pub async fn echo_credentials(call: &Call) -> Answer {
+    call.xml(&callers_own(call).ok_or_else(|| {
+        ErrorKind::InvalidToken.because("the call carries no certificate or token")
+    })?)
+}
+
+/// Member Nodes ask this about their token holders, and take it as proof of nothing but groups.
+pub async fn subject_info(call: &Call) -> Answer {
+    let subject: Subject = call.id()?;
+    if subject.is_symbolic() {
+        return Err(ErrorKind::NotFound.because(format_args!("{subject} is nobody in particular")));
+    }
+    let own = callers_own(call).filter(|_| call.caller().name().same_as(&subject));
+    call.xml(&own.unwrap_or_else(|| SubjectInfo {
+        people: vec![Person::known_only_as(subject)],
+        groups: Vec::new(),
+    }))
+}

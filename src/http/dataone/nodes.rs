@@ -1,0 +1,172 @@
+//! The node list, registration, and what a node may ask for.
+
+use std::time::Duration;
+
+use super::Api;
+use super::call::{Answer, Call, done};
+use crate::actors::Order;
+use crate::http::callers::Visitor;
+use crate::rules::change::Change;
+use crate::rules::intake::Demand;
+use crate::rules::record::CheckReason;
+use crate::rules::registry::{Member, NodeChange};
+use crate::store::{Cached, Command, Op};
+use crate::types::{ApiError, ApiVersion, ErrorKind, Node, NodeId, NodeList, NodeState, Pid, Ping};
+
+/// For what must be served even without a majority: current if that is quick, else as we have it.
+pub async fn catch_up_briefly(call: &Call) {
+    let _ = tokio::time::timeout(Duration::from_secs(3), call.hub().cluster.catch_up()).await;
+}
+
+pub async fn ping(_: &Call) -> Answer {
+    done()
+}
+
+pub async fn capabilities(call: &Call) -> Answer {
+    call.xml(call.hub().federation().cn.as_ref())
+}
+
+/// The node's own document, with the fields that are ours to fill.
+fn listed(member: &Member, cached: &Cached) -> Node {
+    let mut node = member.node.clone();
+    node.ping = Some(Ping {
+        success: Some(member.down.is_none()),
+        last_success: member.down.as_ref().map(|it| it.since),
+    });
+    node.state = if member.is_up() { node.state } else { NodeState::Down };
+    if let Some((synchronization, harvest)) =
+        node.synchronization.as_mut().zip(cached.harvests.get(&node.id))
+    {
+        (synchronization.last_harvested, synchronization.last_complete_harvest) =
+            (harvest.watermark, harvest.last_full);
+    }
+    node
+}
+
+pub async fn list(call: &Call) -> Answer {
+    catch_up_briefly(call).await;
+    let (cached, cn) = (call.hub().store.cached(), call.hub().federation().cn);
+    let members = cached.registry.all_approved().map(|member| listed(member, &cached));
+    call.xml(&NodeList([Node::clone(&cn)].into_iter().chain(members).collect()))
+}
+
+/// Until it is approved, a node is seen only by itself and by admins.
+pub async fn get(call: &Call) -> Answer {
+    let (id, cached, caller): (NodeId, _, _) =
+        (call.id()?, call.hub().store.cached(), call.caller());
+    if call.hub().federation().is_cn(&id) {
+        return capabilities(call).await;
+    }
+    match cached.registry.member(&id)? {
+        member if member.is_approved() || caller.is_admin || caller.is_node(member) => {
+            call.xml(&listed(member, &cached))
+        }
+        _ => Err(ErrorKind::NotFound.because(format_args!("{id} is not approved yet"))),
+    }
+}
+
+/// A node's document is held in memory and sent to everyone, so it has a limit of its own.
+fn submitted(call: &Call) -> Result<(Box<Node>, Box<Node>), ApiError> {
+    call.require_credentials()?;
+    if call.params.bytes("node")?.is_some_and(|bytes| bytes.len() > 128 << 10) {
+        return Err(ErrorKind::InsufficientResources.because("node: is larger than 128 KiB"));
+    }
+    Ok((
+        Box::new(call.params.document("node")?),
+        Box::new(Node::clone(&call.hub().federation().cn)),
+    ))
+}
+
+pub async fn register(call: &Call) -> Answer {
+    let (node, cn) = submitted(call)?;
+    let id = node.id.clone();
+    call.hub()
+        .commit(Command::once(Op::Register { node, caller: call.caller().clone(), cn }))
+        .await?;
+    tracing::info!(node = %id, "a node registered and waits for `d1cn node approve`");
+    call.xml(&id)
+}
+
+pub async fn update(call: &Call) -> Answer {
+    let (mut node, cn) = submitted(call)?;
+    if node.id != call.id()? {
+        return Err(
+            ErrorKind::InvalidRequest.because(format_args!("the document is that of {}", node.id))
+        );
+    }
+    if call.version == ApiVersion::V1 && node.properties.is_empty() {
+        // v1 cannot express them, which is not the same as dropping them.
+        node.properties
+            .clone_from(&call.hub().store.cached().registry.member(&node.id)?.node.properties);
+    }
+    call.hub()
+        .commit(Command::once(Op::UpdateNode { node, caller: call.caller().clone(), cn }))
+        .await?;
+    done()
+}
+
+/// Records when the calling node's certificate runs out, so that we can warn of it.
+pub fn note_certificate(api: &Api, visitor: &Visitor) {
+    let Some(credential) = visitor.credential.as_ref().filter(|_| visitor.has_certificate) else {
+        return;
+    };
+    let registry = api.hub.store.cached().registry;
+    let is_news = |it: &&Member| {
+        it.client_certificate < Some(credential.expires) && it.has_subject(&credential.subject)
+    };
+    if let Some(member) = registry.all_approved().find(is_news)
+        && let Ok(turn) = api.noting_certificate.clone().try_lock_owned()
+    {
+        let change = NodeChange::ClientCertificate(credential.expires);
+        let (hub, command) =
+            (api.hub.clone(), Command::new(Op::ChangeNode { id: member.node.id.clone(), change }));
+        tokio::spawn(async move { drop((hub.commit(command).await, turn)) });
+    }
+}
+
+pub async fn synchronize(call: &Call) -> Answer {
+    let (caller, registry) = (call.caller(), call.hub().store.cached().registry);
+    let own: Vec<&NodeId> =
+        registry.all_approved().filter(|it| caller.is_node(it)).map(|it| &it.node.id).collect();
+    if own.is_empty() && !caller.is_admin {
+        return Err(caller.refusal("is no approved Member Node"));
+    }
+    let pid: Pid = call.params.required("pid")?;
+    let known = call.hub().store.read({
+        let pid = pid.clone();
+        move |view| view.record(&pid)
+    });
+    let node = match known.await?.and_then(|record| record.meta.authority) {
+        Some(authority) if caller.is_admin || own.contains(&&authority) => authority,
+        Some(_) => {
+            return Err(caller.refusal(format_args!("is not the authoritative node of {pid}")));
+        }
+        None => own
+            .first()
+            .copied()
+            .cloned()
+            .ok_or_else(|| caller.refusal("is no Member Node, and the pid is unknown"))?,
+    };
+    call.hub()
+        .commit(Command::new(Op::Demand { node, pids: vec![(pid, Demand::Synchronize)] }))
+        .await?;
+    done()
+}
+
+/// A holder asks for the object to be audited and planned now.
+pub async fn request_replicas(call: &Call) -> Answer {
+    call.require_credentials()?;
+    let (record, caller) =
+        (call.find(call.params.required("pid")?, ApiVersion::V2).await?, call.caller());
+    let registry = call.hub().store.cached().registry;
+    let holders = record.copies.iter().filter(|copy| copy.is_on_node()).map(|copy| &copy.node);
+    let mut holders =
+        holders.chain(&record.meta.authority).filter_map(|node| registry.approved(node));
+    if !caller.is_admin && !holders.any(|member| caller.is_node(member)) {
+        return Err(caller.refusal("holds no copy of the object"));
+    }
+    for change in [Change::Check { node: None, reason: CheckReason::Asked }, Change::Review] {
+        call.hub().change(Order::new(record.meta.pid.clone(), change)).await?;
+    }
+    done()
+}

@@ -1,0 +1,146 @@
+//! Reading objects and their records.
+
+use axum::body::Body;
+use futures_util::{StreamExt, stream};
+use hyper::header;
+
+use super::call::{Answer, Call, done};
+use crate::http::respond::{self, describing, set_header, with_status};
+use crate::rules::access::may_fetch_replica;
+use crate::rules::locate::locations;
+use crate::rules::record::{CopyState, ObjectCopy, Record, Stage};
+use crate::store::ObjectQuery;
+use crate::types::{ApiError, ApiVersion, ErrorKind, LocationList, NodeId, Permission};
+
+pub const LARGEST_PAGE: usize = 5000;
+
+fn visible(call: &Call, record: Record) -> Result<Record, ApiError> {
+    let registry = call.hub().store.cached().registry;
+    if !call.caller().may_see_record(&record, &registry) {
+        call.caller().require(Permission::Read, &record, &registry)?;
+    }
+    Ok(record)
+}
+
+pub async fn system_metadata(call: &Call) -> Answer {
+    let mut record = visible(call, call.object().await?)?;
+    if let Some(authority) = notified_authority(call, &record) {
+        // GMN overwrites its record with our answer, which would undo a change not yet harvested.
+        call.hub().reread(&authority, &record.meta.pid).await?;
+        record = call.find(record.meta.pid, ApiVersion::V1).await?;
+    }
+    call.xml(&record.into_system_metadata())
+}
+
+/// The object's authoritative node, if that is who calls and it may be acting on a notice of ours.
+fn notified_authority(call: &Call, record: &Record) -> Option<NodeId> {
+    let is_briefing = |copy: &ObjectCopy| {
+        matches!(copy.state, CopyState::Requested { stage: Stage::Briefing, .. })
+    };
+    let was_told = |it: &&ObjectCopy| {
+        it.ever_notified || it.notice.is_some() || record.copies.iter().any(is_briefing)
+    };
+    let (original, registry) =
+        (record.original().filter(was_told)?, call.hub().store.cached().registry);
+    call.caller().is_node(registry.approved(&original.node)?).then(|| original.node.clone())
+}
+
+pub async fn describe(call: &Call) -> Answer {
+    Ok(describing(&visible(call, call.object().await?)?.meta, Body::empty()))
+}
+
+pub async fn checksum(call: &Call) -> Answer {
+    call.xml(&visible(call, call.object_by_pid().await?)?.meta.checksum)
+}
+
+pub async fn resolve(call: &Call) -> Answer {
+    let record = visible(call, call.object().await?)?;
+    let list = LocationList {
+        locations: locations(&record, &call.hub().federation()),
+        pid: record.meta.pid,
+    };
+    let first = list
+        .locations
+        .first()
+        .ok_or_else(|| ErrorKind::NotFound.because("no good copy of the object is known"))?;
+    let mut response = with_status(call.xml(&list)?, 303);
+    set_header(&mut response, header::LOCATION, &first.url);
+    Ok(response)
+}
+
+pub async fn get(call: &Call) -> Answer {
+    let record = call.object().await?;
+    call.caller().require(Permission::Read, &record, &call.hub().store.cached().registry)?;
+    document(call, &record)
+}
+
+/// Our documents are a source of last resort, for a node that we have asked.
+pub async fn replica(call: &Call) -> Answer {
+    let (record, registry, caller) =
+        (call.object_by_pid().await?, call.hub().store.cached().registry, call.caller());
+    if !caller.is_admin && !may_fetch_replica(&caller.name(), &record, &registry) {
+        return Err(caller.refusal("was not asked to copy this object"));
+    }
+    document(call, &record)
+}
+
+/// A transaction for each chunk, so that a slow reader holds none open.
+fn document(call: &Call, record: &Record) -> Answer {
+    let elsewhere =
+        || ErrorKind::NotFound.because("the object's bytes are not kept here: use resolve");
+    let (document, store) =
+        (record.kept_document().ok_or_else(elsewhere)?, call.hub().store.clone());
+    let chunks = stream::iter(0..document.chunks).then(move |index| {
+        let store = store.clone();
+        async move { store.read(move |view| view.chunk(document, index)).await }
+    });
+    let mut response = describing(&record.meta, Body::from_stream(chunks));
+    let registry = call.hub().store.cached().registry;
+    if let Some(media_type) =
+        registry.formats.get(&record.meta.format).and_then(|it| it.media_type.as_ref())
+    {
+        set_header(&mut response, header::CONTENT_TYPE, &media_type.name);
+    }
+    // A stranger wrote it, so a browser must not run it as ours.
+    set_header(&mut response, header::CONTENT_SECURITY_POLICY, "sandbox");
+    set_header(&mut response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+    Ok(response)
+}
+
+pub async fn list(call: &Call) -> Answer {
+    let (params, (start, count)) = (&call.params, call.params.slice(LARGEST_PAGE)?);
+    let query = ObjectQuery {
+        window: params.window()?,
+        format: params.optional("formatId")?,
+        identifier: params.optional("identifier")?,
+        authority: params.optional("nodeId")?,
+        start,
+        count,
+    };
+    let (caller, registry, version) =
+        (call.caller().clone(), call.hub().store.cached().registry, call.version);
+    let place = query.needs_scan(&caller).then(|| call.api.limits.scans.take(1)).transpose()?;
+    let list = call.hub().store.read(move |view| {
+        let _place = place;
+        Ok(respond::xml(&view.list_objects(&query, &caller, &registry)?, version))
+    });
+    Ok(list.await?)
+}
+
+pub async fn is_authorized(call: &Call) -> Answer {
+    let action = call.params.required("action")?;
+    call.caller().require(action, &call.object().await?, &call.hub().store.cached().registry)?;
+    done()
+}
+
+pub async fn is_node_authorized(call: &Call) -> Answer {
+    let subjects = call.params.subject_readings("targetNodeSubject")?;
+    let missing = || ErrorKind::InvalidRequest.because("targetNodeSubject: is missing");
+    let (target, record) = (subjects.first().ok_or_else(missing)?, call.object_by_pid().await?);
+    let registry = call.hub().store.cached().registry;
+    if subjects.iter().any(|subject| may_fetch_replica(subject, &record, &registry)) {
+        return done();
+    }
+    Err(ErrorKind::NotAuthorized
+        .because(format_args!("{target} is not awaited to copy this object")))
+}

@@ -1,0 +1,16 @@
+//! The two listeners: DataONE's API and the admin API. Handlers only translate.
+
+pub mod admin;
+pub mod callers;
+mod config;
+pub mod dataone;
+mod limits;
+pub mod listener;
+pub mod params;
+pub mod respond;
+pub mod traffic;
+
+pub use config::HttpConfig;
+
+pub type Request = hyper::Request<hyper::body::Incoming>;
+pub type Response = hyper::Response<axum::body::Body>;

@@ -1,0 +1,18 @@
+//! A DataONE Coordinating Node in one binary. `docs/architecture.md` is the way in.
+//!
+//! The library offers only the program itself, so that nothing inside it becomes a promise.
+
+mod actors;
+mod cli;
+mod client;
+mod cluster;
+mod config;
+mod host;
+mod http;
+mod rules;
+mod sandbox;
+mod store;
+mod trust;
+mod types;
+
+pub use cli::run;

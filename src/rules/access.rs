@@ -1,0 +1,192 @@
+//! Who may do what to an object.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::record::Record;
+use super::registry::{Member, Registry};
+use crate::types::{ApiError, ErrorKind, Permission, Subject, SubjectInfo};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Caller {
+    /// Absent for an anonymous caller.
+    pub subject: Option<Subject>,
+    /// Its own subject, equivalent identities, groups and symbolic subjects, in canonical form.
+    names: BTreeSet<String>,
+    /// Has a Coordinating Node's rights.
+    pub is_admin: bool,
+}
+
+impl Caller {
+    pub fn anonymous() -> Self {
+        Self { subject: None, names: [Subject::public().to_string()].into(), is_admin: false }
+    }
+
+    /// Whoever holds the admin token.
+    pub fn operator() -> Self {
+        Self { is_admin: true, ..Self::anonymous() }
+    }
+
+    /// `info` must come from the same credential as `subject`.
+    pub fn authenticated(subject: Subject, info: &SubjectInfo, admins: &[Subject]) -> Self {
+        let mut caller = Self::anonymous();
+        caller.add(&Subject::authenticated_user());
+        caller.add(&subject);
+        caller.subject = Some(subject);
+        while caller.learn_from(info) {}
+        caller.is_admin = admins.iter().any(|admin| !admin.is_symbolic() && caller.is(admin));
+        caller
+    }
+
+    fn add(&mut self, subject: &Subject) {
+        self.names.insert(subject.canonical().into_owned());
+    }
+
+    /// One round of following equivalences and memberships. True if it found more.
+    fn learn_from(&mut self, info: &SubjectInfo) -> bool {
+        let known = self.names.len();
+        for person in &info.people {
+            let identities = || [&person.subject].into_iter().chain(&person.equivalents);
+            if identities().any(|identity| !identity.is_symbolic() && self.is(identity)) {
+                let verified = person.verified.then(Subject::verified_user);
+                identities().chain(&person.member_of).chain(&verified).for_each(|it| self.add(it));
+            }
+        }
+        for group in &info.groups {
+            if group.members.iter().any(|member| self.is(member)) {
+                self.add(&group.subject);
+            }
+        }
+        self.names.len() > known
+    }
+
+    pub fn is(&self, subject: &Subject) -> bool {
+        self.names.contains(subject.as_str())
+            || (self.subject.is_some() && self.names.contains(subject.canonical().as_ref()))
+    }
+
+    pub fn is_node(&self, member: &Member) -> bool {
+        member.node.subjects.iter().any(|subject| self.is(subject))
+    }
+
+    pub fn name(&self) -> Subject {
+        self.subject.clone().unwrap_or_else(Subject::public)
+    }
+
+    pub fn may(&self, wanted: Permission, record: &Record, registry: &Registry) -> bool {
+        let meta = &record.meta;
+        let authority = || meta.authority.as_ref().and_then(|id| registry.approved(id));
+        self.is_admin
+            || meta.access.grants().any(|(who, granted)| granted >= wanted && self.is(who))
+            || self.is(&meta.rights_holder)
+            || authority().is_some_and(|member| self.is_node(member))
+    }
+
+    /// Nodes in the replica list need the record in order to hold the object.
+    pub fn may_see_record(&self, record: &Record, registry: &Registry) -> bool {
+        let mut holders = record.copies.iter().filter_map(|copy| registry.approved(&copy.node));
+        self.may(Permission::Read, record, registry) || holders.any(|member| self.is_node(member))
+    }
+
+    pub fn require(
+        &self,
+        wanted: Permission,
+        record: &Record,
+        registry: &Registry,
+    ) -> Result<(), ApiError> {
+        if self.may(wanted, record, registry) {
+            return Ok(());
+        }
+        Err(self.refusal(format_args!("lacks {wanted} permission on {}", record.meta.pid)))
+    }
+
+    pub fn require_admin(&self) -> Result<(), ApiError> {
+        if self.is_admin {
+            Ok(())
+        } else {
+            Err(self.refusal("is not a Coordinating Node or an admin"))
+        }
+    }
+
+    pub fn refusal(&self, reason: impl std::fmt::Display) -> ApiError {
+        ErrorKind::NotAuthorized.because(format_args!("{} {reason}", self.name()))
+    }
+}
+
+/// Whether a source may serve the object to this subject: we asked its node, and it has not reported.
+pub fn may_fetch_replica(subject: &Subject, record: &Record, registry: &Registry) -> bool {
+    let blocked = record.meta.replication.as_ref().map_or(&[][..], |policy| &policy.blocked);
+    let awaited = record.copies.iter().filter(|copy| copy.awaited && !blocked.contains(&copy.node));
+    awaited
+        .filter_map(|copy| registry.approved(&copy.node))
+        .any(|member| member.has_subject(subject))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::fixtures::{Story, node_caller};
+    use crate::types::{AccessPolicy, AccessRule, Group, Person};
+
+    fn subject(text: &str) -> Subject {
+        text.parse().unwrap()
+    }
+
+    fn person(name: &str) -> Caller {
+        Caller::authenticated(subject(name), &SubjectInfo::default(), &[subject("CN=admin")])
+    }
+
+    #[test]
+    fn rights_follow_the_rules_and_the_roles() {
+        let mut story = Story::new("ABC", |meta| {
+            let rule = AccessRule {
+                subjects: vec![subject("cn=w")],
+                permissions: vec![Permission::Write],
+            };
+            meta.access = AccessPolicy(vec![rule]);
+            meta.submitter = Some(subject("CN=submitter"));
+        });
+        story.plan();
+        let highest = |caller: &Caller| {
+            let granted = |it: &&Permission| caller.may(**it, &story.record, &story.world.registry);
+            Permission::ALL.iter().rfind(granted).copied()
+        };
+        for all_rights in [person("CN=owner"), person("CN=admin"), node_caller("A")] {
+            assert_eq!(highest(&all_rights), Some(Permission::Change));
+        }
+        assert_eq!(highest(&person("CN=w")), Some(Permission::Write));
+        for no_rights in [Caller::anonymous(), person("CN=submitter"), node_caller("B")] {
+            assert_eq!(highest(&no_rights), None);
+        }
+        assert!(node_caller("B").may_see_record(&story.record, &story.world.registry));
+        assert!(!person("CN=submitter").may_see_record(&story.record, &story.world.registry));
+    }
+
+    #[test]
+    fn equivalent_identities_and_their_groups_count_and_strangers_do_not() {
+        let linked = |from: &str, to: &str, verified| Person {
+            equivalents: vec![subject(to)],
+            verified,
+            ..Person::known_only_as(subject(from))
+        };
+        let group = |name: &str, member: &str| Group {
+            subject: subject(name),
+            name: None,
+            members: vec![subject(member)],
+            rights_holders: vec![subject("CN=a")],
+        };
+        let info = SubjectInfo {
+            people: vec![
+                linked("CN=b", "CN=c", true),
+                linked("CN=a", "CN=b", false),
+                linked("CN=x", "CN=y", false),
+            ],
+            groups: vec![group("CN=ours", "CN=c"), group("CN=theirs", "CN=x")],
+        };
+        let caller = Caller::authenticated(subject("CN=a"), &info, &[]);
+        let known = ["CN=c", "CN=ours", "verifiedUser", "CN=x", "CN=theirs"]
+            .map(|it| caller.is(&subject(it)));
+        assert_eq!(known, [true, true, true, false, false]);
+    }
+}

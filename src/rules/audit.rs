@@ -1,0 +1,192 @@
+//! How fast to audit a node, and when to suspect the node rather than its copies.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::record::ObjectCopy;
+use super::settings::AuditSettings;
+use crate::types::Timestamp;
+
+/// A round ends a little early, so that a short outage leaves nothing overdue.
+const PACE: f64 = 1.25;
+/// How much unused allowance may be saved up.
+const LONGEST_SAVING: Duration = Duration::from_secs(10);
+
+/// The parts of a node's audit order, in the order in which they are served.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Standing {
+    NeverTried,
+    Resting,
+    /// A check is already ordered.
+    Pending,
+}
+
+impl Standing {
+    pub const ALL: [Self; 3] = [Self::NeverTried, Self::Resting, Self::Pending];
+}
+
+/// A copy's place in its node's audit order, with the date from which it can become overdue.
+pub fn audit_position(copy: &ObjectCopy) -> Option<(Standing, Timestamp)> {
+    copy.is_on_node().then(|| match (copy.check, copy.attempted) {
+        (Some(_), _) => (Standing::Pending, copy.verified.unwrap_or(copy.added)),
+        (None, Some(attempted)) => (Standing::Resting, attempted),
+        (None, None) => (Standing::NeverTried, copy.added),
+    })
+}
+
+/// One node's allowance of checks and of bytes, which both grow with time.
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct Allowance {
+    #[serde(skip)]
+    as_of: Timestamp,
+    checks: f64,
+    /// May go below zero, so that an object larger than any saving still gets its turn.
+    bytes: f64,
+}
+
+/// What the pace of a node's audit depends on.
+pub struct Round<'a> {
+    pub settings: &'a AuditSettings,
+    pub copies: u64,
+    /// Copies last tried before this are due at once.
+    pub overdue_before: Timestamp,
+}
+
+impl<'a> Round<'a> {
+    pub fn new(
+        settings: &'a AuditSettings,
+        copies: u64,
+        returned: Option<Timestamp>,
+        now: Timestamp,
+    ) -> Self {
+        let overdue_before = (now - settings.period.0).max(returned.unwrap_or_default());
+        Self { settings, copies, overdue_before }
+    }
+
+    fn checks_per_second(&self) -> f64 {
+        let period = self.settings.period.0.min(self.settings.deep_period.0);
+        PACE * self.copies as f64 / period.as_secs_f64()
+    }
+
+    fn bytes_per_second(&self) -> f64 {
+        self.settings.bytes_per_second.0.max(1) as f64
+    }
+}
+
+impl Allowance {
+    pub fn new(now: Timestamp) -> Self {
+        Self { as_of: now, checks: 0.0, bytes: 0.0 }
+    }
+
+    pub fn accrue(&mut self, round: &Round<'_>, now: Timestamp) {
+        let (elapsed, saving) = (now.since(self.as_of).as_secs_f64(), LONGEST_SAVING.as_secs_f64());
+        let (checks, bytes) = (round.checks_per_second(), round.bytes_per_second());
+        self.checks =
+            (self.checks + checks * elapsed).min(1.0 + (checks * saving).min(round.copies as f64));
+        self.bytes = (self.bytes + bytes * elapsed).min(bytes);
+        self.as_of = now;
+    }
+
+    /// Pays for checking the next copy in line, or says how long until that can be done.
+    pub fn spend(
+        &mut self,
+        round: &Round<'_>,
+        last_tried: Option<Timestamp>,
+        size: u64,
+    ) -> Result<(), Duration> {
+        let seconds = |amount: f64| Duration::try_from_secs_f64(amount).unwrap_or(Duration::MAX);
+        if self.bytes < 0.0 {
+            return Err(seconds(-self.bytes / round.bytes_per_second()));
+        }
+        if let Some(position) = last_tried.filter(|at| *at >= round.overdue_before) {
+            if self.checks < 1.0 {
+                let until_overdue = (position + round.settings.period.0).since(self.as_of);
+                return Err(
+                    seconds((1.0 - self.checks) / round.checks_per_second()).min(until_overdue)
+                );
+            }
+            self.checks -= 1.0;
+        }
+        self.bytes -= size as f64;
+        Ok(())
+    }
+}
+
+/// The last hour's checks of copies that were thought good, by the minute.
+#[derive(Debug, Default)]
+pub struct RecentChecks {
+    minutes: VecDeque<(i64, u32, u32)>,
+    passed_in_a_row: u32,
+}
+
+impl RecentChecks {
+    /// This many good checks in a row show that a node has recovered.
+    const RECOVERED: u32 = 20;
+
+    pub fn note(&mut self, passed: bool, now: Timestamp) {
+        let minute = now.millis() / 60_000;
+        self.minutes.retain(|(at, ..)| (minute - 59..=minute).contains(at));
+        if self.minutes.back().is_none_or(|(at, ..)| *at != minute) {
+            self.minutes.push_back((minute, 0, 0));
+        }
+        if let Some((_, good, bad)) = self.minutes.back_mut() {
+            *(if passed { good } else { bad }) += 1;
+        }
+        self.passed_in_a_row = if passed { self.passed_in_a_row.saturating_add(1) } else { 0 };
+    }
+
+    /// Whether the node should be under suspicion, given whether it is.
+    pub fn warrant_suspicion(&self, suspected: bool, settings: &AuditSettings) -> bool {
+        let (good, bad) = self.minutes.iter().fold((0, 0), |sum, it| (sum.0 + it.1, sum.1 + it.2));
+        let clustered = bad > settings.suspect_after.get() && bad > good;
+        (suspected || clustered) && self.passed_in_a_row < Self::RECOVERED
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::fixtures::start;
+    use crate::rules::settings::{Period, Size};
+
+    /// How many checks are ordered in each 100 seconds, of 1,000 copies with a period of 1,000.
+    fn orders(last_checked: Option<Timestamp>, size: u64) -> Vec<usize> {
+        let (period, bytes_per_second) = (Period::seconds(1000), Size(100));
+        let settings = AuditSettings { period, bytes_per_second, ..Default::default() };
+        let mut allowance = Allowance::new(start());
+        let each_second = (1..=300).map(|second| {
+            let now = start() + Duration::from_secs(second);
+            let round = Round::new(&settings, 1000, None, now);
+            allowance.accrue(&round, now);
+            std::iter::from_fn(|| allowance.spend(&round, last_checked, size).ok()).count()
+        });
+        each_second.collect::<Vec<_>>().chunks(100).map(|seconds| seconds.iter().sum()).collect()
+    }
+
+    #[test]
+    fn checks_are_spread_over_the_period_within_the_byte_budget() {
+        assert_eq!(orders(Some(start()), 1), [125, 125, 125]);
+        assert_eq!(orders(Some(start()), 1000), [11, 10, 10], "held back by bytes");
+        assert_eq!(orders(None, 20), [501, 500, 500], "never checked: bytes alone");
+    }
+
+    #[test]
+    fn only_many_failures_that_are_most_checks_raise_suspicion() {
+        let settings = AuditSettings::default();
+        let after = |runs: &[(bool, u32, u64)], suspected| {
+            let mut recent = RecentChecks::default();
+            for &(passed, count, minute) in runs {
+                (0..count)
+                    .for_each(|_| recent.note(passed, start() + Duration::from_secs(60 * minute)));
+            }
+            recent.warrant_suspicion(suspected, &settings)
+        };
+        assert!(after(&[(false, 101, 0)], false));
+        assert!(!after(&[(false, 100, 0)], false));
+        assert!(!after(&[(true, 500, 0), (false, 101, 1)], false));
+        assert!(!after(&[(false, 60, 0), (false, 60, 61)], false));
+        assert!(after(&[(true, 19, 0)], true) && !after(&[(true, 20, 0)], true));
+    }
+}

@@ -1,0 +1,166 @@
+//! Every change that can be made to a record, and the one function that decides it.
+
+use serde::{Deserialize, Serialize};
+
+use super::access::Caller;
+use super::copies::{Answer, Deletion};
+use super::draft::Draft;
+use super::edit::{self, Edit};
+use super::event::Event;
+use super::federation::Federation;
+use super::intake::Objection;
+use super::placement::Placement;
+use super::record::{CheckReason, Document, DocumentState, Record};
+use super::take_in::{Harvested, take_in};
+use super::verdict::Finding;
+use crate::types::{ApiError, ErrorKind, NodeId, Pid, SystemMetadata};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Change {
+    Harvested(Box<Harvested>),
+    Register {
+        meta: Box<SystemMetadata>,
+        document: Option<Document>,
+        caller: Caller,
+    },
+    Edit {
+        edit: Edit,
+        caller: Caller,
+        serial: Option<u64>,
+    },
+    /// The planner's choice, made on the record at `revision`.
+    Place {
+        placement: Placement,
+        revision: u64,
+    },
+    /// Have the planner look now.
+    Review,
+    Request {
+        target: NodeId,
+    },
+    Briefed {
+        source: NodeId,
+        targets: Vec<NodeId>,
+    },
+    Answered {
+        target: NodeId,
+        answer: Answer,
+    },
+    /// Have one copy checked, or all.
+    Check {
+        node: Option<NodeId>,
+        reason: CheckReason,
+    },
+    Checked {
+        node: NodeId,
+        finding: Finding,
+    },
+    /// `serial` is absent if the notice could not be delivered.
+    Notified {
+        node: NodeId,
+        serial: Option<u64>,
+    },
+    DeletedFrom {
+        node: NodeId,
+        deletion: Deletion,
+    },
+    /// `document` is absent if the fetch failed.
+    Fetched {
+        source: NodeId,
+        document: Option<Document>,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
+pub enum Denial {
+    /// The caller's request cannot be granted.
+    #[error(transparent)]
+    Api(#[from] ApiError),
+    /// A harvested record cannot be taken.
+    #[error("{}", .0.detail)]
+    Objection(Objection),
+    /// The record, or a limit, is no longer as it was when the change was prepared.
+    #[error("the record changed meanwhile")]
+    Outdated,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Decision {
+    /// Absent if the change leaves the record as it is.
+    pub record: Option<Record>,
+    pub events: Vec<Event>,
+    /// What the authoritative node must hear about its own copy.
+    pub bad_original: Option<String>,
+}
+
+pub fn decide(
+    pid: &Pid,
+    known: Option<&Record>,
+    change: Change,
+    world: &Federation,
+) -> Result<Decision, Denial> {
+    let mut draft = match (change, known) {
+        (Change::Harvested(harvested), _) => {
+            take_in(known, *harvested, world).map_err(Denial::Objection)?
+        }
+        (Change::Register { meta, document, caller }, None) => {
+            edit::register(*meta, document, &caller, world)?
+        }
+        (Change::Register { caller, .. }, Some(_)) => {
+            caller.require_admin()?;
+            return Err(ErrorKind::IdentifierNotUnique
+                .because(format_args!("{pid} is in use"))
+                .into());
+        }
+        (_, None) => return Err(ApiError::unknown_object(pid).into()),
+        (Change::Edit { .. }, Some(record)) if record.deleted => {
+            return Err(ApiError::unknown_object(pid).into());
+        }
+        (change, Some(record)) => {
+            let mut draft = Draft::new(record.clone(), world);
+            draft.amend(change)?;
+            draft
+        }
+    };
+    draft.conclude(known);
+    let Draft { mut record, events, bad_original, .. } = draft;
+    let is_changed = known != Some(&record);
+    record.revision += 1;
+    Ok(Decision { record: is_changed.then_some(record), events, bad_original })
+}
+
+impl Draft<'_> {
+    fn amend(&mut self, change: Change) -> Result<(), Denial> {
+        match change {
+            Change::Edit { edit, caller, serial } => self.edit(edit, &caller, serial)?,
+            Change::Place { revision, .. } if revision != self.record.revision => {
+                return Err(Denial::Outdated);
+            }
+            Change::Place { placement, .. } => self.place(placement),
+            Change::Review => (self.record.review_at, self.planned) = (Some(self.world.now), true),
+            Change::Request { target } => self.request(&target),
+            Change::Briefed { source, targets } => self.briefed(&source, &targets),
+            Change::Answered { target, answer } => self.answered(&target, answer),
+            Change::Check { node, reason } => {
+                let all = || self.record.copies.iter().map(|copy| copy.node.clone()).collect();
+                let nodes: Vec<NodeId> = node.map_or_else(all, |node| vec![node]);
+                nodes.iter().for_each(|node| self.check(node, reason));
+            }
+            Change::Checked { node, finding } => self.checked(&node, finding),
+            Change::Notified { node, serial } => self.notified(&node, serial),
+            Change::DeletedFrom { node, deletion } => self.deleted_from(&node, deletion),
+            Change::Fetched { source, document } => match (self.record.document, document) {
+                (DocumentState::Wanted(_), Some(document)) => {
+                    self.keep_document(document, Some(&source))
+                }
+                (DocumentState::Wanted(retry), None) => {
+                    self.record.document = DocumentState::Wanted(self.world.retry_later(retry));
+                }
+                _ => {}
+            },
+            // These may make a record, so `decide` takes them.
+            Change::Harvested(_) | Change::Register { .. } => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,195 @@
+//! A record being changed, and what follows from any change: version, notices, safety, planning.
+
+use std::time::Duration;
+
+use super::event::{Event, EventKind};
+use super::federation::Federation;
+use super::merge::differences;
+use super::need::{Need, safety, successor};
+use super::record::{CheckReason, CopyState, Document, DocumentState, ObjectCopy, Record};
+use super::retry::Retry;
+use crate::types::{NodeId, ReplicaStatus, Subject};
+
+/// News of one copy waits this long for news of the next, so that one notice carries both.
+const GATHERING_NEWS: Duration = Duration::from_secs(1);
+
+pub struct Draft<'a> {
+    pub record: Record,
+    pub world: &'a Federation,
+    pub events: Vec<Event>,
+    /// The caller, for the events.
+    pub subject: Option<Subject>,
+    /// The node that the change came from, which needs no notice of it.
+    pub origin: Option<NodeId>,
+    /// The planner has just had its say.
+    pub planned: bool,
+    /// Why the original was found bad, if it just was.
+    pub bad_original: Option<String>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(record: Record, world: &'a Federation) -> Self {
+        Self {
+            record,
+            world,
+            events: Vec::new(),
+            subject: None,
+            origin: None,
+            planned: false,
+            bad_original: None,
+        }
+    }
+
+    pub fn note(&mut self, kind: EventKind, node: Option<&NodeId>, detail: &str) {
+        let event = Event::new(kind, self.world.now, detail).about(&self.record.meta.pid);
+        self.events.push(Event { node: node.cloned(), subject: self.subject.clone(), ..event });
+    }
+
+    /// Sets the state of a node's copy, adding the copy if there is none.
+    pub fn set_state(&mut self, node: &NodeId, state: CopyState) -> &mut ObjectCopy {
+        let copies = &mut self.record.copies;
+        let position = copies.iter().position(|copy| copy.node == *node).unwrap_or_else(|| {
+            copies.push(ObjectCopy::new(node.clone(), CopyState::Good, self.world.now));
+            copies.len() - 1
+        });
+        copies[position].state = state;
+        &mut copies[position]
+    }
+
+    /// Keeps bytes that were just read from `source` and found to match.
+    pub fn keep_document(&mut self, document: Document, source: Option<&NodeId>) {
+        let (world, now) = (self.world, Some(self.world.now));
+        self.record.document = DocumentState::Kept(document);
+        self.set_state(&world.cn.id, CopyState::Good).check = None;
+        for copy in &mut self.record.copies {
+            if world.is_cn(&copy.node) || (Some(&copy.node) == source && copy.is_good()) {
+                (copy.verified, copy.downloaded, copy.attempted) = (now, now, now);
+            }
+        }
+    }
+
+    /// Dates a change of our own making, so that it orders after all that we have seen.
+    pub fn stamp(&mut self) {
+        let now = self.world.now.max(self.record.ordered_at + Duration::from_millis(1));
+        (self.record.meta.modified, self.record.ordered_at) = (Some(now), now);
+    }
+
+    /// Brings the record in line with the federation and with what changed since `before`.
+    pub fn conclude(&mut self, before: Option<&Record>) {
+        if !self.record.deleted {
+            self.follow_nodes();
+            self.follow_format();
+        }
+        if let Some(before) = before {
+            self.announce(before);
+        }
+        let (record, world) = (&mut self.record, self.world);
+        record.safety = safety(record, world);
+        if record.deleted {
+            (record.review_at, record.waiting) = (None, false);
+        } else if !self.planned {
+            schedule_review(record, before, world);
+        }
+    }
+
+    fn follow_nodes(&mut self) {
+        let world = self.world;
+        let is_removed =
+            |node: &NodeId| !world.is_cn(node) && !world.registry.members.contains_key(node);
+        let removed: Vec<ObjectCopy> =
+            self.record.copies.extract_if(.., |it| is_removed(&it.node)).collect();
+        for copy in removed {
+            self.note(EventKind::CopyRemoved, Some(&copy.node), "its node is not registered");
+        }
+        for copy in &mut self.record.copies {
+            let suspected = world.member(&copy.node).is_some_and(|it| it.suspected.is_some());
+            if matches!(copy.state, CopyState::Doubted { .. }) && !suspected {
+                copy.check_now(CheckReason::Asked, world.now);
+            }
+        }
+        let heir = successor(&self.record, world);
+        if let Some(heir) =
+            heir.filter(|it| self.record.copy_on(it).is_some_and(ObjectCopy::is_good))
+        {
+            self.record.meta.authority = Some(heir.clone());
+            self.stamp();
+            self.note(
+                EventKind::Changed,
+                Some(heir),
+                "authoritativeMemberNode, handed over in a drain",
+            );
+        }
+    }
+
+    fn follow_format(&mut self) {
+        let (record, world) = (&mut self.record, self.world);
+        record.unknown_format = world.format_type(&record.meta.format).is_none();
+        let keeps = world.keeps_document(&record.meta);
+        record.document = match record.document {
+            DocumentState::NotKept if keeps => DocumentState::Wanted(Retry::at(world.now)),
+            DocumentState::Wanted(_) if !keeps => DocumentState::NotKept,
+            other => other,
+        };
+    }
+
+    /// Raises `serialVersion` if clients can see a change, and tells the holders who should know.
+    fn announce(&mut self, before: &Record) {
+        let (record, now) = (&mut self.record, self.world.now);
+        let content_changed = !differences(&before.meta, &record.meta).is_empty();
+        if content_changed || listed_statuses(before) != listed_statuses(record) {
+            let next = before.meta.serial_version.saturating_add(1);
+            record.meta.serial_version = record.meta.serial_version.max(next);
+        }
+        let outcome_changed = outcomes(before) != outcomes(record);
+        let later = now + GATHERING_NEWS.min(self.world.first_wait());
+        for copy in &mut record.copies {
+            if !copy.is_on_node() || self.world.is_cn(&copy.node) {
+                copy.notice = None;
+            } else if content_changed && self.origin.as_ref() != Some(&copy.node) {
+                copy.notice = Some(Retry::at(now));
+            } else if outcome_changed {
+                copy.notice.get_or_insert(Retry::at(later));
+            }
+        }
+    }
+}
+
+fn listed_statuses(record: &Record) -> Vec<(&NodeId, ReplicaStatus)> {
+    record.copies.iter().map(|copy| (&copy.node, copy.status())).collect()
+}
+
+/// The entries of the replica list that are worth a notice.
+fn outcomes(record: &Record) -> Vec<(&NodeId, ReplicaStatus)> {
+    let ended = record.copies.iter().filter(|copy| !copy.is_under_way());
+    ended.map(|copy| (&copy.node, copy.status())).collect()
+}
+
+/// Calls the planner only if it could have something to do.
+fn schedule_review(record: &mut Record, before: Option<&Record>, world: &Federation) {
+    let need = Need::of(record, world);
+    let has_queued =
+        record.copies.iter().any(|copy| matches!(copy.state, CopyState::Queued { .. }));
+    let heir_lacks_copy =
+        successor(record, world).is_some_and(|heir| record.copy_on(heir).is_none());
+    let is_short = need.shortfall() > 0 || heir_lacks_copy;
+    if !is_short && !has_queued {
+        (record.review_at, record.waiting) = (None, false);
+        return;
+    }
+    // Whatever a placement could depend on.
+    let basis = |record: &Record| {
+        let copy = |it: &ObjectCopy| {
+            (it.node.clone(), it.status(), it.may_be_source(), it.downloaded, it.failures)
+        };
+        record.copies.iter().map(copy).collect::<Vec<_>>()
+    };
+    let terms_changed = before.is_none_or(|old| {
+        old.meta.replication != record.meta.replication || old.meta.format != record.meta.format
+    });
+    let is_unplanned = !record.waiting && record.review_at.is_none();
+    let copies_changed = before.is_none_or(|old| basis(old) != basis(record));
+    let out_of_balance = is_short || need.counted() > need.wanted;
+    if terms_changed || is_unplanned || (copies_changed && out_of_balance) {
+        record.review_at = Some(record.review_at.map_or(world.now, |at| at.min(world.now)));
+    }
+}

@@ -1,0 +1,128 @@
+//! Whether one node may take a copy of one object, from where, and if not, why not.
+
+use std::cmp::Reverse;
+
+use super::federation::Federation;
+use super::need::is_blocked;
+use super::record::{CopyState, ObjectCopy, Record};
+use super::registry::Member;
+use super::tally::Counter;
+use crate::types::{NodeId, ServiceName, Timestamp};
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum RuledOut {
+    #[error("it is the object's authoritative node")]
+    Authority,
+    #[error("the object's policy blocks it")]
+    Blocked,
+    #[error("it is not approved")]
+    NotApproved,
+    #[error("it takes no replicas (replicate=\"false\")")]
+    NotReplicating,
+    #[error("it does not offer MNReplication")]
+    NoService,
+    #[error("it is draining")]
+    Draining,
+    #[error("it is paused")]
+    Paused,
+    #[error("it is down")]
+    Down,
+    #[error("it is suspected of losing copies")]
+    Suspected,
+    #[error("the object is larger than its maxObjectSize of {0} bytes")]
+    TooLarge(u64),
+    #[error("the object's format is not in its allowedObjectFormat")]
+    Format,
+    #[error("the object's authoritative node is not in its allowedNode")]
+    AuthorityNotAllowed,
+    #[error("only {0} bytes of its spaceAllocated are free")]
+    NoSpace(u64),
+    #[error("no good copy is on a node that is up")]
+    NoSource,
+    #[error("no good copy is on a node in its allowedNode")]
+    NoAllowedSource,
+    #[error("it already has a copy, or one is on its way")]
+    Holds,
+    #[error("it holds a bad copy")]
+    HoldsBadCopy,
+    #[error("its last copy failed; it may be asked again at {0}")]
+    Resting(Timestamp),
+    #[error("it failed to make the copy and now refuses the identifier")]
+    Stuck,
+}
+
+/// The source for a copy on `target`, going by the node and the object's policy alone.
+pub fn source_for(
+    target: &Member,
+    record: &Record,
+    world: &Federation,
+) -> Result<NodeId, RuledOut> {
+    let (node, meta) = (&target.node, &record.meta);
+    let policy = &node.policy;
+    let allows = |id: &NodeId| policy.allowed_nodes.is_empty() || policy.allowed_nodes.contains(id);
+    let format_allowed =
+        policy.allowed_formats.is_empty() || policy.allowed_formats.contains(&meta.format);
+    let size_limit = policy.max_object_size.unwrap_or(u64::MAX);
+    // A copy under way is already counted in what is used.
+    let reserved =
+        record.copy_on(&node.id).filter(|copy| copy.is_under_way()).map_or(0, |_| meta.size);
+    let free = free_space(target, world, reserved);
+    let objections = [
+        (record.is_authority(&node.id), RuledOut::Authority),
+        (is_blocked(&node.id, record), RuledOut::Blocked),
+        (!target.is_approved(), RuledOut::NotApproved),
+        (!node.replicate, RuledOut::NotReplicating),
+        (node.version_of(ServiceName::Replication).is_none(), RuledOut::NoService),
+        (target.drain.is_some(), RuledOut::Draining),
+        (meta.size > size_limit, RuledOut::TooLarge(size_limit)),
+        (!format_allowed, RuledOut::Format),
+        (!meta.authority.iter().all(allows), RuledOut::AuthorityNotAllowed),
+        (meta.size > free, RuledOut::NoSpace(free)),
+        (target.paused, RuledOut::Paused),
+        (!target.is_up(), RuledOut::Down),
+        (target.suspected.is_some(), RuledOut::Suspected),
+    ];
+    if let Some((_, reason)) = objections.into_iter().find(|(holds, _)| *holds) {
+        return Err(reason);
+    }
+    let mut sources = sources(record, world);
+    if sources.is_empty() {
+        return Err(RuledOut::NoSource);
+    }
+    sources.retain(|copy| allows(&copy.node));
+    // A failure may have been the source's fault, so each one moves on to the next source.
+    let failures: usize = record.copies.iter().map(|copy| copy.failures as usize).sum();
+    let source = sources.get(failures % sources.len().max(1)).ok_or(RuledOut::NoAllowedSource)?;
+    Ok(source.node.clone())
+}
+
+/// What the node's own entry in the replica list says against asking it.
+pub fn past_objection(copy: Option<&ObjectCopy>, now: Timestamp) -> Result<(), RuledOut> {
+    match copy.map(|copy| &copy.state) {
+        None => Ok(()),
+        Some(CopyState::Failed { retry_at: None, .. }) => Err(RuledOut::Stuck),
+        Some(CopyState::Failed { retry_at: Some(at), .. }) if now < *at => {
+            Err(RuledOut::Resting(*at))
+        }
+        Some(CopyState::Failed { .. }) => Ok(()),
+        Some(CopyState::Invalidated { .. } | CopyState::Deleting(_)) => Err(RuledOut::HoldsBadCopy),
+        Some(_) => Err(RuledOut::Holds),
+    }
+}
+
+/// The copies that others may be made from, best first. Ours is the last resort.
+pub fn sources<'a>(record: &'a Record, world: &Federation) -> Vec<&'a ObjectCopy> {
+    let serves = |node: &NodeId| {
+        world.is_cn(node) || world.member(node).is_some_and(|it| it.is_up() && !it.paused)
+    };
+    let mut sources: Vec<&ObjectCopy> =
+        record.copies.iter().filter(|copy| copy.may_be_source() && serves(&copy.node)).collect();
+    sources.sort_by_key(|copy| (world.is_cn(&copy.node), Reverse(copy.verified)));
+    sources
+}
+
+pub fn free_space(member: &Member, world: &Federation, already_counted: u64) -> u64 {
+    let used = world.tallies.get(&Counter::ReplicaBytes(member.node.id.clone()));
+    let allocated = member.node.policy.space_allocated;
+    allocated.map_or(u64::MAX, |space| space.saturating_sub(used.saturating_sub(already_counted)))
+}

@@ -1,0 +1,86 @@
+//! What happened, as watchers and the log learn of it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::types::{ApiVersion, NodeId, Pid, Subject, Timestamp, excerpt, word_enum};
+
+word_enum!(
+    /// Those that DataONE's log has a word for use it.
+    EventKind {
+        Registered = "create",
+        Changed = "update",
+        Deleted = "delete",
+        Refused = "synchronization_failed",
+        CopyQueued = "replica_queued",
+        CopyRequested = "replica_requested",
+        CopyReported = "replica_reported",
+        CopyVerified = "replicate",
+        CopyFailed = "replication_failed",
+        CopyInvalidated = "replica_invalidated",
+        CopyRestored = "replica_restored",
+        CopyRemoved = "replica_removed",
+        AuditFailed = "audit_failed",
+        NodeChanged = "node_changed",
+        Operator = "operator_action",
+    }
+);
+
+impl EventKind {
+    /// v1's log allows only its own seven words.
+    pub fn exists_in(self, version: ApiVersion) -> bool {
+        use EventKind::{Changed, CopyFailed, CopyVerified, Deleted, Refused, Registered};
+        version == ApiVersion::V2
+            || matches!(self, Registered | Changed | Deleted | Refused | CopyVerified | CopyFailed)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    pub at: Timestamp,
+    pub kind: EventKind,
+    pub pid: Option<Pid>,
+    pub node: Option<NodeId>,
+    /// The caller, when a call caused it.
+    pub subject: Option<Subject>,
+    pub detail: String,
+}
+
+/// An event as watchers get it.
+#[derive(Debug, Serialize)]
+pub struct Published<'a> {
+    pub id: u64,
+    pub time: Timestamp,
+    pub event: EventKind,
+    pub identifier: Option<&'a Pid>,
+    pub node: Option<&'a NodeId>,
+    pub subject: Option<&'a Subject>,
+    pub detail: &'a str,
+}
+
+impl Event {
+    pub fn published(&self, id: u64) -> Published<'_> {
+        let (identifier, node, subject) =
+            (self.pid.as_ref(), self.node.as_ref(), self.subject.as_ref());
+        Published {
+            id,
+            time: self.at,
+            event: self.kind,
+            identifier,
+            node,
+            subject,
+            detail: &self.detail,
+        }
+    }
+
+    pub fn new(kind: EventKind, at: Timestamp, detail: &str) -> Self {
+        Self { at, kind, pid: None, node: None, subject: None, detail: excerpt(detail, 600) }
+    }
+
+    pub fn about(self, pid: &Pid) -> Self {
+        Self { pid: Some(pid.clone()), ..self }
+    }
+
+    pub fn on(self, node: &NodeId) -> Self {
+        Self { node: Some(node.clone()), ..self }
+    }
+}

@@ -1,0 +1,220 @@
+//! Why an object stands as it does, from the same functions that the planner calls.
+
+use serde::{Deserialize, Serialize};
+
+use super::federation::Federation;
+use super::need::{Basis, Need, counts_as_replica, safety};
+use super::placement::{Plan, plan};
+use super::record::{CopyState, DocumentState, ObjectCopy, Record, Safety};
+use super::work::{Lane, Task, tasks_of};
+use crate::types::{
+    FormatId, FormatType, NodeId, Pid, ReplicaStatus, Subject, Timestamp, word_enum,
+};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Explanation {
+    pub pid: Pid,
+    pub series: Option<Pid>,
+    pub format: FormatId,
+    pub size: u64,
+    pub checksum: String,
+    pub rights_holder: Subject,
+    pub public: bool,
+    pub authority: Option<NodeId>,
+    pub serial_version: u64,
+    pub deleted: bool,
+    pub safety: Safety,
+    pub need: Need,
+    pub why: String,
+    pub notes: Vec<String>,
+    pub copies: Vec<CopyReport>,
+    pub other_nodes: Vec<NodeVerdict>,
+    pub next: Vec<NextStep>,
+}
+
+word_enum!(Role { Original = "original", Replica = "replica", Own = "coordinating_node" });
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct CopyReport {
+    pub node: NodeId,
+    pub role: Role,
+    pub status: ReplicaStatus,
+    pub detail: String,
+    pub last_success: Option<Timestamp>,
+    pub last_download: Option<Timestamp>,
+    pub last_attempt: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct NodeVerdict {
+    pub node: NodeId,
+    pub eligible: bool,
+    pub reason: String,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct NextStep {
+    /// Absent if it waits for something to change.
+    pub at: Option<Timestamp>,
+    pub what: String,
+}
+
+pub fn explain(record: &Record, world: &Federation) -> Explanation {
+    let (meta, need, plan) = (&record.meta, Need::of(record, world), plan(record, world));
+    Explanation {
+        pid: meta.pid.clone(),
+        series: meta.series.clone(),
+        format: meta.format.clone(),
+        size: meta.size,
+        checksum: meta.checksum.to_string(),
+        rights_holder: meta.rights_holder.clone(),
+        public: meta.is_public(),
+        authority: meta.authority.clone(),
+        serial_version: meta.serial_version,
+        deleted: record.deleted,
+        safety: safety(record, world),
+        need,
+        why: why(&need),
+        notes: notes(record, world),
+        copies: record.copies.iter().map(|copy| copy_report(copy, record, world)).collect(),
+        other_nodes: verdicts(&plan, record),
+        next: next_steps(&plan, record, world),
+    }
+}
+
+fn why(need: &Need) -> String {
+    let asked = need.wanted - u32::from(need.stands_in_for_original);
+    let basis = match need.basis {
+        Basis::OwnPolicy => format!("its replication policy asks for {asked}"),
+        Basis::Forbidden => "its replication policy allows none".into(),
+        Basis::DefaultPolicy => format!("it has no replication policy, and the default is {asked}"),
+        Basis::TooLargeForDefault => {
+            "it has no replication policy and is larger than replication.default_max_size".into()
+        }
+    };
+    let stand_in =
+        ", and one more stands in for an original that is bad, absent, offline or draining";
+    basis + if need.stands_in_for_original { stand_in } else { "" }
+}
+
+fn notes(record: &Record, world: &Federation) -> Vec<String> {
+    let is_document =
+        world.format_type(&record.meta.format).is_some_and(|it| it != FormatType::Data);
+    let notes = [
+        record.rival_checksum().map(|rival| {
+            format!("All copies have the checksum {rival}, so the record itself may be wrong.")
+        }),
+        record.unknown_format.then(|| "Its format is unknown, so it is treated as data.".into()),
+        record
+            .second_hand
+            .then(|| "Its record came from a holder, not from its authoritative node.".into()),
+        (is_document && record.document == DocumentState::NotKept && !record.deleted).then(|| {
+            "Its bytes are not kept here: it is too large, or its checksum cannot be computed."
+                .into()
+        }),
+    ];
+    notes.into_iter().flatten().collect()
+}
+
+pub fn describe(copy: &ObjectCopy) -> String {
+    match &copy.state {
+        CopyState::Queued { source, .. } => format!("to be copied from {source}"),
+        CopyState::Requested { source, deadline, .. } => {
+            format!("being copied from {source}, due by {deadline}")
+        }
+        CopyState::Reported { .. } => "the node says it has it; not verified yet".into(),
+        CopyState::Good if copy.verified.is_none() => "listed by its node; not verified yet".into(),
+        CopyState::Good => "verified".into(),
+        CopyState::Doubted { cause } => format!("in doubt while its node is suspected: {cause}"),
+        CopyState::Failed { cause, .. } | CopyState::Invalidated { cause, .. } => cause.clone(),
+        CopyState::Deleting(_) => "to be deleted from the node".into(),
+    }
+}
+
+fn copy_report(copy: &ObjectCopy, record: &Record, world: &Federation) -> CopyReport {
+    let role = match &copy.node {
+        node if world.is_cn(node) => Role::Own,
+        node if record.is_authority(node) => Role::Original,
+        _ => Role::Replica,
+    };
+    let standing = match world.member(&copy.node) {
+        Some(member) if member.is_offline() => "; its node is offline",
+        Some(member) if member.drain.is_some() => "; its node is draining",
+        Some(member) if !member.is_up() => "; its node is down",
+        _ => "",
+    };
+    let is_idle =
+        role == Role::Replica && copy.is_good() && !counts_as_replica(copy, record, world);
+    CopyReport {
+        node: copy.node.clone(),
+        role,
+        status: copy.status(),
+        detail: describe(copy) + standing + if is_idle { "; it does not count" } else { "" },
+        last_success: copy.verified,
+        last_download: copy.downloaded,
+        last_attempt: copy.attempted,
+    }
+}
+
+/// Every node that has no sound copy, and none on its way.
+pub fn verdicts(plan: &Plan, record: &Record) -> Vec<NodeVerdict> {
+    let verdict = |node: &NodeId, eligible, reason: &str| NodeVerdict {
+        node: node.clone(),
+        eligible,
+        reason: reason.into(),
+    };
+    let chosen = plan
+        .placement
+        .queue
+        .iter()
+        .map(|order| verdict(&order.target, true, "it is about to be asked"));
+    let spare = plan
+        .spare
+        .iter()
+        .map(|node| verdict(node, true, "it could take a copy, but none is needed"));
+    let ruled_out =
+        plan.ruled_out.iter().map(|(node, reason)| verdict(node, false, &reason.to_string()));
+    let has_none = |it: &NodeVerdict| {
+        record.copy_on(&it.node).is_none_or(|copy| !copy.is_good() && !copy.is_under_way())
+    };
+    chosen.chain(spare).chain(ruled_out).filter(has_none).collect()
+}
+
+fn next_steps(plan: &Plan, record: &Record, world: &Federation) -> Vec<NextStep> {
+    let step = |at: Timestamp, what: String| NextStep { at: Some(at.max(world.now)), what };
+    let mut steps: Vec<NextStep> =
+        tasks_of(record).iter().map(|task| step(task.due, describe_task(task, world))).collect();
+    steps.extend(record.review_at.map(|at| step(at, "the planner looks at it".into())));
+    for copy in record.copies.iter().filter(|copy| copy.is_on_node() && copy.check.is_none()) {
+        let latest = copy.attempted.map_or(world.now, |last| last + world.settings.audit.period.0);
+        steps.push(step(latest, format!("the copy on {} is audited, at the latest", copy.node)));
+    }
+    steps.sort_by_key(|step| step.at);
+    if plan.placement.waiting {
+        steps.insert(
+            0,
+            NextStep { at: None, what: "it waits for a node that can take a copy".into() },
+        );
+    }
+    steps
+}
+
+fn describe_task(task: &Task, world: &Federation) -> String {
+    let node = &task.node;
+    let what = match task.lane {
+        Lane::Request | Lane::Send => format!("{node} is asked for a copy"),
+        Lane::Brief => format!("{node} is told who will fetch from it"),
+        Lane::Deadline => format!("the request to {node} runs out"),
+        Lane::Verify | Lane::Audit => format!("the copy on {node} is checked"),
+        Lane::Notify | Lane::Complain => format!("{node} is told of a change"),
+        Lane::Delete => format!("the copy on {node} is deleted"),
+        Lane::Document | Lane::Fetch | Lane::Synchronize => format!("it is fetched from {node}"),
+    };
+    match world.member(node) {
+        Some(member) if member.paused || !task.lane.is_open(member, &world.settings) => {
+            what + ", once that work is resumed"
+        }
+        Some(member) if !member.is_up() => what + ", once the node is up",
+        _ => what,
+    }
+}

@@ -1,0 +1,57 @@
+//! Everything besides the record that a decision about one object may look at.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::registry::{Member, Registry};
+use super::retry::{Retry, back_off};
+use super::settings::{Settings, transfer_allowance};
+use super::tally::Tallies;
+use crate::types::{Algorithm, FormatId, FormatType, Node, NodeId, SystemMetadata, Timestamp};
+
+#[derive(Debug, Clone)]
+pub struct Federation {
+    /// The Coordinating Node's own entry.
+    pub cn: Arc<Node>,
+    pub registry: Arc<Registry>,
+    pub settings: Arc<Settings>,
+    pub tallies: Arc<Tallies>,
+    pub now: Timestamp,
+}
+
+impl Federation {
+    pub fn member(&self, id: &NodeId) -> Option<&Member> {
+        self.registry.approved(id)
+    }
+
+    pub fn is_cn(&self, id: &NodeId) -> bool {
+        self.cn.id == *id
+    }
+
+    pub fn format_type(&self, format: &FormatId) -> Option<FormatType> {
+        self.registry.formats.get(format).map(|format| format.kind)
+    }
+
+    /// We keep the bytes of science metadata and resource maps, if we can verify them and have the room.
+    pub fn keeps_document(&self, meta: &SystemMetadata) -> bool {
+        self.format_type(&meta.format).is_some_and(|kind| kind != FormatType::Data)
+            && Algorithm::COMPUTABLE.contains(&meta.checksum.algorithm)
+            && meta.size <= self.settings.harvest.max_document_size.0
+    }
+
+    pub fn first_wait(&self) -> Duration {
+        self.settings.replication.retry_after.0
+    }
+
+    pub fn retry_later(&self, retry: Retry) -> Retry {
+        retry.after_failure(self.now, self.first_wait())
+    }
+
+    pub fn after_back_off(&self, failures: u32) -> Timestamp {
+        self.now + back_off(self.first_wait(), failures)
+    }
+
+    pub fn deadline_for(&self, size: u64) -> Timestamp {
+        self.now + self.settings.replication.request_timeout.0 + transfer_allowance(size)
+    }
+}

@@ -1,0 +1,162 @@
+//! A small federation and one object in it, for tests of the rules.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::access::Caller;
+use super::change::{Change, Denial, decide};
+use super::copies::Answer;
+use super::edit::Edit;
+use super::federation::Federation;
+use super::placement::{Placement, plan};
+use super::record::{CopyState, Record};
+use super::registry::{Member, Registry};
+use super::take_in::Harvested;
+use super::verdict::Finding;
+use crate::types::*;
+
+pub fn start() -> Timestamp {
+    "2025-01-01".parse().unwrap()
+}
+
+pub fn id(name: &str) -> NodeId {
+    format!("urn:node:{name}").parse().unwrap()
+}
+
+pub fn node(name: &str) -> Node {
+    let url = format!("https://{name}.example/mn").parse().unwrap();
+    let services = ServiceName::ALL.iter().map(|it| Service::new(it, ApiVersion::V2)).collect();
+    Node {
+        replicate: true,
+        services,
+        ..Node::new(id(name), url, format!("CN={name},DC=org").parse().unwrap())
+    }
+}
+
+pub fn node_caller(name: &str) -> Caller {
+    Caller::authenticated(
+        node(name).subjects[0].clone(),
+        &SubjectInfo::default(),
+        &node("CN").subjects,
+    )
+}
+
+/// One approved node for each letter.
+pub fn federation(letters: &str) -> Federation {
+    let member = |letter: char| {
+        let member =
+            Member { approved: Some(start()), ..Member::new(node(&letter.to_string()), start()) };
+        (member.node.id.clone(), Arc::new(member))
+    };
+    let formats = Arc::new(built_in_formats().into_iter().map(|it| (it.id.clone(), it)).collect());
+    let registry =
+        Registry { members: letters.chars().map(member).collect(), formats, ..Default::default() };
+    let (settings, tallies) = Default::default();
+    Federation {
+        cn: Arc::new(node("CN")),
+        registry: Arc::new(registry),
+        settings,
+        tallies,
+        now: start(),
+    }
+}
+
+/// A public file of 100 bytes on node A.
+pub fn meta() -> SystemMetadata {
+    let (pid, format, owner) =
+        ("p".parse().unwrap(), "text/csv".parse().unwrap(), "CN=owner".parse().unwrap());
+    SystemMetadata {
+        access: AccessPolicy::public_read(),
+        uploaded: Some(start()),
+        modified: Some(start()),
+        authority: Some(id("A")),
+        ..SystemMetadata::new(pid, format, 100, Hasher::sha256().of(b"good"), owner)
+    }
+}
+
+pub fn seen(bytes: &[u8], downloaded: bool) -> Finding {
+    Finding::Checksum { found: Hasher::sha256().of(bytes), downloaded }
+}
+
+pub struct Story {
+    pub world: Federation,
+    pub record: Record,
+}
+
+impl Story {
+    /// The object has just been harvested from node A.
+    pub fn new(letters: &str, edit: impl FnOnce(&mut SystemMetadata)) -> Self {
+        let (world, mut meta) = (federation(letters), meta());
+        edit(&mut meta);
+        let pid = meta.pid.clone();
+        let harvested = Harvested { node: id("A"), meta, listed: None, document: None };
+        let decision = decide(&pid, None, Change::Harvested(Box::new(harvested)), &world).unwrap();
+        Self { world, record: decision.record.unwrap() }
+    }
+
+    pub fn change(&mut self, change: Change) -> Result<(), Denial> {
+        let decision = decide(&self.record.meta.pid, Some(&self.record), change, &self.world)?;
+        self.record = decision.record.unwrap_or(self.record.clone());
+        Ok(())
+    }
+
+    pub fn member(&mut self, name: &str) -> &mut Member {
+        Arc::make_mut(Arc::make_mut(&mut self.world.registry).members.get_mut(&id(name)).unwrap())
+    }
+
+    pub fn wait(&mut self, seconds: u64) {
+        self.world.now = self.world.now + Duration::from_secs(seconds);
+    }
+
+    pub fn plan(&mut self) -> Placement {
+        let placement = plan(&self.record, &self.world).placement;
+        self.change(Change::Place { placement: placement.clone(), revision: self.record.revision })
+            .unwrap();
+        placement
+    }
+
+    /// Plans, and gives the letters of the new targets in order.
+    pub fn targets(&mut self) -> String {
+        self.plan().queue.iter().map(|order| order.target.short()).collect()
+    }
+
+    pub fn ask(&mut self, name: &str, answer: Answer) {
+        self.change(Change::Request { target: id(name) }).unwrap();
+        self.change(Change::Answered { target: id(name), answer }).unwrap();
+    }
+
+    pub fn report(&mut self, name: &str, status: ReplicaStatus) -> Result<(), Denial> {
+        let edit = Edit::Report { node: id(name), status, failure: String::new() };
+        self.change(Change::Edit { edit, caller: node_caller(name), serial: None })
+    }
+
+    pub fn find(&mut self, name: &str, finding: Finding) {
+        self.change(Change::Checked { node: id(name), finding }).unwrap();
+    }
+
+    pub fn complete(&mut self, name: &str) {
+        self.ask(name, Answer::Accepted);
+        self.report(name, ReplicaStatus::Completed).unwrap();
+        self.find(name, seen(b"good", false));
+    }
+
+    pub fn state(&self, name: &str) -> &CopyState {
+        &self.record.copy_on(&id(name)).unwrap().state
+    }
+
+    pub fn status(&self, name: &str) -> ReplicaStatus {
+        self.record.copy_on(&id(name)).unwrap().status()
+    }
+}
+
+/// An edit that gives the object a policy with these preferred nodes.
+pub fn wants(replicas: i32, preferred: &str) -> impl FnOnce(&mut SystemMetadata) {
+    let preferred = preferred.chars().map(|letter| id(&letter.to_string())).collect();
+    move |meta| {
+        meta.replication = Some(ReplicationPolicy {
+            number_replicas: Some(replicas),
+            preferred,
+            ..Default::default()
+        })
+    }
+}

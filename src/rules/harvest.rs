@@ -1,0 +1,150 @@
+//! When a node is next harvested, and how much of its listing that covers.
+
+use serde::{Deserialize, Serialize};
+
+use super::registry::Member;
+use super::retry::Retry;
+use super::settings::Settings;
+use super::windows::Gap;
+use crate::types::{Timestamp, Window};
+
+/// Stored, and changed inside `apply`.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct HarvestState {
+    /// All that the node had listed by this time is taken in, queued or inside a gap.
+    pub watermark: Option<Timestamp>,
+    pub last_run: Option<Timestamp>,
+    pub last_full: Option<Timestamp>,
+    pub gaps: Vec<Gap>,
+    /// Why the last run failed as a whole.
+    pub failure: Option<String>,
+    pub retry: Option<Retry>,
+    /// An operator's request, numbered so that a run under way does not answer a later one.
+    pub asked: Option<(Extent, u64)>,
+    /// When the node refused us: its listing may have left private objects out.
+    pub distrusted: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Extent {
+    Changes,
+    Full,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum HarvestChange {
+    Ask(Extent),
+    Distrusted,
+    Finished { run: Run, watermark: Timestamp, gaps: Vec<Gap>, retry: Option<Retry> },
+    Failed { cause: String, retry: Retry },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Run {
+    pub at: Timestamp,
+    pub extent: Extent,
+    answers: Option<u64>,
+}
+
+impl HarvestState {
+    /// `sequence` grows with each change.
+    pub fn apply(&mut self, change: HarvestChange, sequence: u64, now: Timestamp) {
+        match change {
+            HarvestChange::Ask(extent) => {
+                let widest = self.asked.map_or(extent, |(earlier, _)| earlier.max(extent));
+                (self.asked, self.retry) = (Some((widest, sequence)), None);
+            }
+            HarvestChange::Distrusted => self.distrusted = self.distrusted.or(Some(now)),
+            HarvestChange::Failed { cause, retry } => {
+                (self.failure, self.retry) = (Some(cause), Some(retry))
+            }
+            HarvestChange::Finished { run, watermark, gaps, retry } => {
+                self.asked.take_if(|(_, number)| Some(*number) == run.answers);
+                if run.extent == Extent::Full {
+                    self.last_full = Some(run.at);
+                    self.distrusted.take_if(|at| *at < run.at && run.answers.is_none());
+                }
+                (self.watermark, self.last_run) = (Some(watermark), Some(run.at));
+                (self.gaps, self.retry, self.failure) = (gaps, retry, None);
+            }
+        }
+    }
+
+    /// The next run; its time is `now` if it is due.
+    pub fn next_run(&self, member: &Member, settings: &Settings, now: Timestamp) -> Option<Run> {
+        if member.paused || settings.harvest.paused {
+            return None;
+        }
+        let harvest = &settings.harvest;
+        let must_compare = self.last_full < member.unreconciled;
+        let full_at = self.last_full.filter(|_| !must_compare).map_or(now, |last| {
+            // A node may take an hour to learn that we are its CN, and hides private objects until then.
+            let doubts = [member.approved, self.distrusted].into_iter().flatten();
+            let relists = doubts.map(|at| at + harvest.relist_after.0).filter(|at| *at > last);
+            relists.fold(last + harvest.reconcile_period.0, Timestamp::min)
+        });
+        let schedule = member.node.synchronization.as_ref().map(|it| &it.schedule);
+        let scheduled = schedule.zip(self.last_run).and_then(|(it, last)| it.next_after(last));
+        let by_itself = [Some(full_at), scheduled, self.retry.map(|retry| retry.due)];
+        let by_itself = by_itself.into_iter().flatten().min().filter(|_| member.node.synchronize);
+        let wanted = if self.asked.is_some() || must_compare { Some(now) } else { by_itself };
+        let held_back =
+            self.retry.filter(|_| self.failure.is_some()).map_or(now, |retry| retry.due);
+        let at = wanted?.max(held_back).max(now);
+        let asked = self.asked.map_or(Extent::Changes, |(extent, _)| extent);
+        let extent = if full_at <= at { Extent::Full } else { asked };
+        Some(Run { at, extent, answers: self.asked.map(|(_, number)| number) })
+    }
+
+    /// Open at the late end, for the sake of nodes whose dates run ahead.
+    pub fn windows(&self, extent: Extent, settings: &Settings) -> Vec<Window> {
+        let watermark = self.watermark.filter(|_| extent == Extent::Changes);
+        let Some(from) = watermark.map(|mark| mark - settings.harvest.overlap.0) else {
+            return vec![Window::default()];
+        };
+        let before = |gap: &Gap| Window {
+            to: Some(gap.window.to.map_or(from, |to| to.min(from))),
+            ..gap.window
+        };
+        let gaps = self.gaps.iter().map(before).filter(|window| window.from < window.to);
+        gaps.chain([Window { from: Some(from), to: None }]).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::rules::fixtures::{node, start};
+    use crate::types::Synchronization;
+
+    #[test]
+    fn a_node_is_listed_at_once_then_on_schedule_and_in_full_again_later() {
+        let mut member = Member { approved: Some(start()), ..Member::new(node("A"), start()) };
+        let schedule = "0 0 0/2 * * ? *".parse().unwrap();
+        member.node.synchronization =
+            Some(Synchronization { schedule, last_harvested: None, last_complete_harvest: None });
+        let (mut state, settings, mut now) =
+            (HarvestState::default(), Settings::default(), start());
+        assert_eq!(state.next_run(&member, &settings, now), None, "synchronize is false");
+        member.node.synchronize = true;
+        let mut full_at_hours = Vec::new();
+        while now < start() + Duration::from_secs(3600 * 200) {
+            let run = state.next_run(&member, &settings, now).unwrap();
+            now = run.at;
+            full_at_hours
+                .extend((run.extent == Extent::Full).then(|| now.since(start()).as_secs() / 3600));
+            state.apply(
+                HarvestChange::Finished { run, watermark: now, gaps: Vec::new(), retry: None },
+                0,
+                now,
+            );
+            if now.since(start()).as_secs() == 3600 * 10 {
+                state.apply(HarvestChange::Distrusted, 0, now);
+            }
+        }
+        assert_eq!(full_at_hours, [0, 3, 13, 181]);
+    }
+}

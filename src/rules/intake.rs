@@ -1,0 +1,275 @@
+//! What is pending, or was refused, for one pid at one node. Stored, and changed inside `apply`.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::problem::Cause;
+use super::record::Record;
+use super::retry::Retry;
+use super::work::{Lane, Task};
+use crate::types::{NodeId, ObjectInfo, Pid, Timestamp, excerpt};
+
+/// A listed object may not be readable yet, if its node lists before it commits.
+const PATIENCE_WITH_NOT_FOUND: u32 = 2;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Intake {
+    pub fetch: Option<Fetch>,
+    pub refusal: Option<Refusal>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Fetch {
+    /// Changes with each new demand, so that a fetch under way does not settle a later one.
+    pub generation: u64,
+    pub demand: Demand,
+    pub retry: Retry,
+    pub last_error: Option<String>,
+    /// The authoritative node has had its chance to supply the record.
+    pub referred: bool,
+    /// A holder whose own fetch waits for this one.
+    pub awaited_by: Option<NodeId>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Demand {
+    Listed(Timestamp),
+    Synchronize,
+    /// Another node lists the object and names this one as its authority.
+    ReferredBy(NodeId),
+    /// To see whether a refusal still stands.
+    Recheck,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Objection {
+    pub cause: Cause,
+    pub detail: String,
+}
+
+impl Objection {
+    pub fn new(cause: Cause, detail: impl std::fmt::Display) -> Self {
+        Self { cause, detail: excerpt(&detail.to_string(), 600) }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Refusal {
+    pub objection: Objection,
+    pub since: Timestamp,
+    pub listed: Option<Timestamp>,
+    /// A `synchronizationFailed` still to be delivered.
+    pub complaint: Option<Retry>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Outcome {
+    Taken,
+    Refused(Objection),
+    NotFound {
+        wait: Duration,
+    },
+    Failed {
+        error: String,
+        wait: Duration,
+    },
+    /// The authoritative node should be tried first.
+    Referred {
+        authority: NodeId,
+        wait: Duration,
+    },
+    Complained,
+    ComplaintFailed {
+        wait: Duration,
+    },
+    /// The node's own copy is bad, which it should hear of. Its record is not in question.
+    BadOriginal(String),
+}
+
+impl Fetch {
+    pub fn listed(&self) -> Option<Timestamp> {
+        match self.demand {
+            Demand::Listed(date) => Some(date),
+            _ => None,
+        }
+    }
+}
+
+impl Intake {
+    pub fn demand(&mut self, demand: Demand, generation: u64, now: Timestamp) {
+        let mut fetch = self.fetch.take().unwrap_or(Fetch {
+            generation,
+            demand: Demand::Recheck,
+            retry: Retry::at(now),
+            last_error: None,
+            referred: false,
+            awaited_by: None,
+        });
+        fetch.generation = generation;
+        fetch.retry.due = fetch.retry.due.min(now);
+        if let Demand::ReferredBy(holder) = &demand {
+            fetch.awaited_by = Some(holder.clone());
+        }
+        fetch.demand = match (fetch.demand, demand) {
+            (kept @ Demand::Synchronize, _) | (kept, Demand::Recheck) => kept,
+            (kept @ Demand::Listed(_), Demand::ReferredBy(_)) => kept,
+            (_, demand) => demand,
+        };
+        self.fetch = Some(fetch);
+    }
+
+    /// Records what came of an attempt. `generation` names the fetch, if one was the cause.
+    pub fn settle(&mut self, outcome: Outcome, generation: Option<u64>, now: Timestamp) {
+        let attempted = self.fetch.take_if(|fetch| Some(fetch.generation) == generation);
+        let listed = attempted.as_ref().and_then(Fetch::listed);
+        let again = |fetch: Fetch, wait, last_error| Fetch {
+            retry: fetch.retry.after_failure(now, wait),
+            last_error,
+            ..fetch
+        };
+        match (outcome, attempted) {
+            (Outcome::Taken, _) => {
+                drop(self.refusal.take_if(|it| it.objection.cause != Cause::BadOriginal))
+            }
+            (Outcome::Refused(objection), _) => self.refuse(objection, listed, now),
+            (Outcome::NotFound { wait }, Some(fetch)) => match fetch.demand {
+                Demand::ReferredBy(_) | Demand::Recheck => self.refusal = None,
+                Demand::Listed(_) if fetch.retry.failures < PATIENCE_WITH_NOT_FOUND => {
+                    self.fetch = Some(again(fetch, wait, Some("listed, but not found".into())));
+                }
+                _ => {
+                    let detail = "the node answers NotFound for this identifier";
+                    self.refuse(Objection::new(Cause::NotServed, detail), listed, now);
+                }
+            },
+            (Outcome::Failed { error, wait }, Some(fetch)) => {
+                self.fetch = Some(again(fetch, wait, Some(excerpt(&error, 600))));
+            }
+            (Outcome::Referred { wait, .. }, Some(fetch)) => {
+                self.fetch = Some(Fetch { referred: true, retry: Retry::at(now + wait), ..fetch });
+            }
+            (Outcome::Complained, _) => {
+                // Once told, a bad original is on show through its record.
+                self.refusal.take_if(|it| it.objection.cause == Cause::BadOriginal);
+                self.refusal.iter_mut().for_each(|refusal| refusal.complaint = None);
+            }
+            (Outcome::ComplaintFailed { wait }, _) => {
+                let complaint = self.refusal.iter_mut().flat_map(|refusal| &mut refusal.complaint);
+                complaint.for_each(|retry| *retry = retry.after_failure(now, wait));
+            }
+            (Outcome::BadOriginal(detail), _) => {
+                self.refuse(Objection::new(Cause::BadOriginal, detail), None, now);
+            }
+            (
+                Outcome::NotFound { .. } | Outcome::Failed { .. } | Outcome::Referred { .. },
+                None,
+            ) => {}
+        }
+    }
+
+    /// The node hears of each distinct objection once.
+    fn refuse(&mut self, objection: Objection, listed: Option<Timestamp>, now: Timestamp) {
+        self.refusal = Some(match self.refusal.take() {
+            Some(same) if same.objection == objection => {
+                Refusal { listed: listed.or(same.listed), ..same }
+            }
+            _ => Refusal { objection, since: now, listed, complaint: Some(Retry::at(now)) },
+        });
+    }
+
+    pub fn tasks(&self, node: &NodeId, pid: &Pid) -> impl Iterator<Item = Task> {
+        let fetch = self.fetch.as_ref().map(|fetch| {
+            let pressing = fetch.demand == Demand::Synchronize || fetch.awaited_by.is_some();
+            (if pressing { Lane::Synchronize } else { Lane::Fetch }, fetch.retry.due)
+        });
+        let complaint = self.refusal.as_ref().and_then(|refusal| refusal.complaint);
+        let due = fetch.into_iter().chain(complaint.map(|retry| (Lane::Complain, retry.due)));
+        due.map(|(lane, due)| Task {
+            node: node.clone(),
+            lane,
+            source: None,
+            due,
+            pid: pid.clone(),
+        })
+    }
+
+    pub fn causes(&self) -> impl Iterator<Item = Cause> {
+        let failing = self.fetch.as_ref().and_then(|fetch| fetch.last_error.as_ref());
+        let refused = self.refusal.as_ref().map(|refusal| refusal.objection.cause);
+        let refused = refused.filter(|cause| *cause != Cause::BadOriginal);
+        refused.into_iter().chain(failing.map(|_| Cause::FetchFailing))
+    }
+}
+
+/// Whether an entry of a node's listing tells us anything that we have not taken in.
+pub fn is_news(
+    entry: &ObjectInfo,
+    node: &NodeId,
+    record: Option<&Record>,
+    intake: &Intake,
+) -> bool {
+    let date = Some(entry.modified);
+    let dealt_with = intake.fetch.as_ref().is_some_and(|fetch| fetch.listed() == date)
+        || intake.refusal.as_ref().is_some_and(|refusal| refusal.listed == date);
+    let Some(record) = record else { return !dealt_with };
+    if dealt_with || record.deleted {
+        return false;
+    }
+    let Some(copy) = record.copy_on(node) else { return true };
+    let checksum = &record.meta.checksum;
+    let same_bytes = entry.size == record.meta.size
+        && (entry.checksum == *checksum || entry.checksum.algorithm != checksum.algorithm);
+    if record.is_authority(node) {
+        !same_bytes || copy.listed != date || record.second_hand
+    } else {
+        // A replica's record never overrides ours, so only its presence is news.
+        !same_bytes || !(copy.is_on_node() || copy.is_under_way() || copy.listed == date)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::fixtures::start;
+
+    const WAIT: Duration = Duration::from_secs(60);
+
+    fn listed() -> Intake {
+        let mut intake = Intake::default();
+        intake.demand(Demand::Listed(start()), 1, start());
+        intake
+    }
+
+    #[test]
+    fn a_demand_that_arrives_during_a_fetch_outlives_it() {
+        let mut intake = listed();
+        intake.demand(Demand::Synchronize, 2, start());
+        intake.settle(Outcome::Taken, Some(1), start());
+        assert!(intake.fetch.is_some());
+        intake.settle(Outcome::Taken, Some(2), start());
+        assert_eq!(intake, Intake::default());
+    }
+
+    #[test]
+    fn a_listed_object_that_stays_not_found_ends_on_show() {
+        let mut intake = listed();
+        let causes = [(); 3].map(|()| {
+            intake.settle(Outcome::NotFound { wait: WAIT }, Some(1), start());
+            intake.causes().collect::<Vec<_>>()
+        });
+        assert_eq!(causes, [[Cause::FetchFailing], [Cause::FetchFailing], [Cause::NotServed]]);
+    }
+
+    #[test]
+    fn the_node_hears_of_one_objection_once() {
+        let mut intake = Intake::default();
+        let mut refuse = |detail| {
+            intake.settle(Outcome::Refused(Objection::new(Cause::Conflict, detail)), None, start());
+            let complains = intake.refusal.as_ref().unwrap().complaint.is_some();
+            intake.settle(Outcome::Complained, None, start());
+            complains
+        };
+        assert_eq!([refuse("a"), refuse("a"), refuse("b")], [true, false, true]);
+    }
+}

@@ -1,0 +1,287 @@
+//! Merging the authoritative node's system metadata into ours, field by field, by who owns each.
+
+use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::intake::Objection;
+use super::problem::Cause;
+use super::record::Record;
+use super::registry::Member;
+use crate::types::{
+    AccessPolicy, ApiVersion, NodeId, Permission, ReplicationPolicy, ServiceName, Subject,
+    SystemMetadata, Timestamp,
+};
+
+/// Who owns the rights holder and the two policies.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Regime {
+    /// The node does.
+    V2,
+    /// We do, and the node follows our notices.
+    V1,
+    /// A v1 node that takes no writes and so follows no notice: the later change wins.
+    V1ReadOnly,
+}
+
+impl Regime {
+    pub fn of(authority: &Member) -> Self {
+        match (authority.version(), authority.node.version_of(ServiceName::Storage)) {
+            (ApiVersion::V2, _) => Self::V2,
+            (ApiVersion::V1, Some(_)) => Self::V1,
+            (ApiVersion::V1, None) => Self::V1ReadOnly,
+        }
+    }
+}
+
+/// The system metadata to store: ours as it is, if theirs brings nothing new.
+pub fn merge(
+    record: &Record,
+    theirs: &SystemMetadata,
+    regime: Regime,
+    now: Timestamp,
+) -> Result<SystemMetadata, Objection> {
+    let ours = &record.meta;
+    let mut merged = completed_from(theirs, ours, regime);
+    merged.serial_version = ours.serial_version.max(theirs.serial_version);
+    let their_order = theirs.modified.map_or(now, |date| date.min(now));
+    let differing = differences(ours, &merged);
+    let forbidden = forbidden_changes(ours, &merged);
+    let unchanged = SystemMetadata { serial_version: merged.serial_version, ..ours.clone() };
+
+    if forbidden.iter().any(|field| ["size", "checksum"].contains(field)) {
+        return Err(forbid(&forbidden));
+    }
+    if regime == Regime::V1 {
+        return merge_v1(unchanged, merged, their_order > record.ordered_at, now);
+    }
+    if their_order < record.ordered_at {
+        if differing.is_empty() {
+            return Ok(unchanged);
+        }
+        let (date, fields) = (ours.modified.unwrap_or(record.ordered_at), differing.join(", "));
+        let detail =
+            format!("the node's record is older than ours of {date} and differs in {fields}");
+        return Err(Objection::new(Cause::OlderRecord, detail));
+    }
+    if !forbidden.is_empty() {
+        return Err(forbid(&forbidden));
+    }
+    if differing.is_empty() {
+        return Ok(SystemMetadata { modified: merged.modified, ..unchanged });
+    }
+    Ok(SystemMetadata { modified: theirs.modified.or(Some(now)), ..merged })
+}
+
+/// A v1 node can only tell us that an object was obsoleted or archived.
+fn merge_v1(
+    ours: SystemMetadata,
+    theirs: SystemMetadata,
+    theirs_is_later: bool,
+    now: Timestamp,
+) -> Result<SystemMetadata, Objection> {
+    let obsoleted_by = ours.obsoleted_by.clone().or(theirs.obsoleted_by.clone());
+    let archived = ours.archived || theirs.archived;
+    if (&obsoleted_by, archived) != (&ours.obsoleted_by, ours.archived) {
+        return Ok(SystemMetadata { obsoleted_by, archived, modified: Some(now), ..ours });
+    }
+    let differing = differences(&ours, &theirs);
+    if theirs_is_later && !differing.is_empty() {
+        let fields = differing.join(", ");
+        let detail =
+            format!("a v1 node may not change {fields}; use the Coordinating Node's methods");
+        return Err(Objection::new(Cause::ForbiddenChange, detail));
+    }
+    Ok(ours)
+}
+
+fn forbid(fields: &[&str]) -> Objection {
+    Objection::new(Cause::ForbiddenChange, format_args!("{} may not change", fields.join(", ")))
+}
+
+/// Their document, with ours standing in for what they leave out or cannot express.
+pub fn completed_from(
+    theirs: &SystemMetadata,
+    ours: &SystemMetadata,
+    regime: Regime,
+) -> SystemMetadata {
+    let mut whole = SystemMetadata { replicas: Vec::new(), ..theirs.clone() };
+    whole.submitter = whole.submitter.or_else(|| ours.submitter.clone());
+    whole.uploaded = whole.uploaded.or(ours.uploaded);
+    whole.modified = whole.modified.or(ours.modified);
+    whole.origin = whole.origin.or_else(|| ours.origin.clone());
+    whole.authority = whole.authority.or_else(|| ours.authority.clone());
+    if regime != Regime::V2 {
+        whole.series.clone_from(&ours.series);
+        whole.media_type.clone_from(&ours.media_type);
+        whole.file_name.clone_from(&ours.file_name);
+    }
+    whole
+}
+
+/// The fields that differ in meaning, by their XML names.
+pub fn differences(old: &SystemMetadata, new: &SystemMetadata) -> Vec<&'static str> {
+    let submitter =
+        |meta: &SystemMetadata| meta.submitter.as_ref().map(|it| it.canonical().into_owned());
+    let fields = [
+        ("formatId", old.format == new.format),
+        ("size", old.size == new.size),
+        ("checksum", old.checksum == new.checksum),
+        ("submitter", old.submitter == new.submitter || submitter(old) == submitter(new)),
+        ("rightsHolder", old.rights_holder.same_as(&new.rights_holder)),
+        ("accessPolicy", old.access == new.access || rights(&old.access) == rights(&new.access)),
+        (
+            "replicationPolicy",
+            old.replication.as_ref().map(terms) == new.replication.as_ref().map(terms),
+        ),
+        ("obsoletes", old.obsoletes == new.obsoletes),
+        ("obsoletedBy", old.obsoleted_by == new.obsoleted_by),
+        ("archived", old.archived == new.archived),
+        ("dateUploaded", old.uploaded == new.uploaded),
+        ("originMemberNode", old.origin == new.origin),
+        ("authoritativeMemberNode", old.authority == new.authority),
+        ("seriesId", old.series == new.series),
+        ("mediaType", old.media_type == new.media_type),
+        ("fileName", old.file_name == new.file_name),
+    ];
+    fields.into_iter().filter(|(_, same)| !same).map(|(name, _)| name).collect()
+}
+
+/// The differences that no update may bring.
+pub fn forbidden_changes(old: &SystemMetadata, new: &SystemMetadata) -> Vec<&'static str> {
+    let mut fields = differences(old, new);
+    fields.retain(|field| match *field {
+        "size" | "checksum" | "submitter" | "dateUploaded" => true,
+        "originMemberNode" | "authoritativeMemberNode" => true,
+        "obsoletes" => old.obsoletes.is_some(),
+        "obsoletedBy" => old.obsoleted_by.is_some(),
+        "seriesId" => old.series.is_some(),
+        "archived" => old.archived,
+        _ => false,
+    });
+    fields
+}
+
+/// GMN regroups access rules, which changes nothing.
+fn rights(policy: &AccessPolicy) -> BTreeMap<Cow<'_, str>, Permission> {
+    let mut highest = BTreeMap::new();
+    for (subject, permission) in policy.grants() {
+        let held = highest.entry(Subject::canonical(subject)).or_insert(permission);
+        *held = permission.max(*held);
+    }
+    highest
+}
+
+fn terms(policy: &ReplicationPolicy) -> (Option<bool>, Option<i32>, &[NodeId], BTreeSet<&NodeId>) {
+    (policy.allowed, policy.number_replicas, &policy.preferred, policy.blocked.iter().collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use proptest::prelude::*;
+    use proptest::sample::select;
+
+    use super::*;
+    use crate::rules::fixtures::{meta, start};
+    use crate::types::arbitrary;
+
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    fn merged(
+        regime: Regime,
+        edit: impl Fn(&mut SystemMetadata),
+    ) -> Result<SystemMetadata, Objection> {
+        let mut theirs = SystemMetadata { modified: Some(start() + HOUR), ..meta() };
+        edit(&mut theirs);
+        merge(&Record::new(meta(), start()), &theirs, regime, start() + 2 * HOUR)
+    }
+
+    #[test]
+    fn a_change_of_format_or_file_name_alone_is_taken() {
+        assert_eq!(
+            merged(Regime::V2, |it| it.file_name = Some("a".into())).unwrap().file_name.unwrap(),
+            "a"
+        );
+        let png = merged(Regime::V2, |it| it.format = "image/png".parse().unwrap()).unwrap();
+        assert_eq!(png.format.as_str(), "image/png");
+    }
+
+    #[test]
+    fn a_forbidden_change_is_refused_by_name() {
+        let refusal = merged(Regime::V2, |it| (it.size, it.uploaded) = (1, Some(start() + HOUR)));
+        assert_eq!(refusal.unwrap_err().detail, "size, dateUploaded may not change");
+    }
+
+    #[test]
+    fn an_older_record_that_differs_is_shown_and_not_applied() {
+        let older = |it: &mut SystemMetadata| it.modified = Some(start() - HOUR);
+        assert_eq!(merged(Regime::V2, older).unwrap(), meta());
+        let refusal = merged(Regime::V2, |it| {
+            older(it);
+            it.access = AccessPolicy::default();
+        });
+        assert_eq!(refusal.unwrap_err().cause, Cause::OlderRecord);
+    }
+
+    #[test]
+    fn a_date_in_the_future_does_not_shut_out_later_changes() {
+        let ahead = SystemMetadata { modified: Some(start() + 9000 * HOUR), ..meta() };
+        let next = SystemMetadata { modified: Some(start() + HOUR), archived: true, ..meta() };
+        let result = merge(&Record::new(ahead, start()), &next, Regime::V2, start() + HOUR);
+        assert!(result.unwrap().archived);
+    }
+
+    #[test]
+    fn a_v1_node_can_archive_but_not_change_our_policies() {
+        let close = |it: &mut SystemMetadata| it.access = AccessPolicy::default();
+        assert!(merged(Regime::V1, close).unwrap_err().detail.contains("accessPolicy"));
+        assert!(!merged(Regime::V1ReadOnly, close).unwrap().is_public());
+        let both = merged(Regime::V1, |it| {
+            close(it);
+            it.archived = true;
+        });
+        assert!(both.is_ok_and(|it| it.archived && it.is_public()));
+    }
+
+    proptest! {
+        #![proptest_config(arbitrary::seeded())]
+
+        #[test]
+        fn a_merge_keeps_what_is_fixed_and_settles_at_once(
+            ours in arbitrary::system_metadata(),
+            other in arbitrary::system_metadata(),
+            taken in proptest::collection::vec(0..12, 0..4),
+            regime in select(vec![Regime::V1, Regime::V1ReadOnly, Regime::V2]),
+        ) {
+            let record = Record::new(ours, start());
+            let (ours, now) = (&record.meta, start() + HOUR);
+            let mut theirs = SystemMetadata { serial_version: other.serial_version, ..ours.clone() };
+            for field in taken {
+                let other = other.clone();
+                match field {
+                    0 => theirs.size = other.size,
+                    1 => theirs.checksum = other.checksum,
+                    2 => theirs.access = other.access,
+                    3 => theirs.replication = other.replication,
+                    4 => theirs.obsoleted_by = other.obsoleted_by,
+                    5 => theirs.archived = other.archived,
+                    6 => theirs.series = other.series,
+                    7 => theirs.authority = other.authority,
+                    8 => theirs.rights_holder = other.rights_holder,
+                    9 => theirs.replicas = other.replicas,
+                    _ => theirs.modified = other.modified,
+                }
+            }
+            if let Ok(merged) = merge(&record, &theirs, regime, now) {
+                prop_assert_eq!(forbidden_changes(ours, &merged), Vec::<&str>::new());
+                prop_assert_eq!((merged.size, &merged.checksum), (ours.size, &ours.checksum));
+                prop_assert!(merged.serial_version >= ours.serial_version.max(theirs.serial_version));
+                prop_assert!(merged.replicas.is_empty());
+                prop_assert!(regime != Regime::V1 || merged.access == ours.access);
+                prop_assert!(regime != Regime::V2 || rights(&merged.access) == rights(&theirs.access));
+                prop_assert_eq!(merge(&Record::new(merged.clone(), now), &theirs, regime, now), Ok(merged));
+            }
+        }
+    }
+}

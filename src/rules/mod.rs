@@ -1,0 +1,36 @@
+//! Decisions as plain functions. No I/O, no async; the time is passed in.
+
+pub mod access;
+pub mod audit;
+pub mod breaker;
+pub mod change;
+pub mod copies;
+mod draft;
+pub mod drain;
+pub mod edit;
+pub mod eligibility;
+pub mod event;
+pub mod explain;
+pub mod federation;
+pub mod harvest;
+pub mod health;
+pub mod intake;
+pub mod locate;
+pub mod merge;
+pub mod need;
+pub mod placement;
+pub mod problem;
+pub mod record;
+pub mod registration;
+pub mod registry;
+pub mod retry;
+pub mod series;
+pub mod settings;
+pub mod take_in;
+pub mod tally;
+pub mod verdict;
+pub mod windows;
+pub mod work;
+
+#[cfg(test)]
+pub mod fixtures;

@@ -1,0 +1,165 @@
+//! What a node may say about itself.
+
+use std::num::NonZeroU32;
+
+use super::access::Caller;
+use super::registry::{CONNECTIONS_PROPERTY, Member, RATE_PROPERTY, Registry};
+use crate::types::ErrorKind::{
+    IdentifierNotUnique, InsufficientResources, InvalidRequest, NotAuthorized,
+};
+use crate::types::{ApiError, Node, NodeType, Timestamp};
+
+pub const MOST_PENDING: usize = 100;
+
+pub fn register(
+    node: Node,
+    caller: &Caller,
+    cn: &Node,
+    registry: &Registry,
+    now: Timestamp,
+) -> Result<Member, ApiError> {
+    if caller.subject.is_none() {
+        return Err(NotAuthorized.because("registering needs a client certificate or a token"));
+    }
+    if node.id == cn.id || registry.members.contains_key(&node.id) {
+        return Err(IdentifierNotUnique.because(format_args!("{} is already registered", node.id)));
+    }
+    let name = node.id.as_str().strip_prefix("urn:node:").unwrap_or_default();
+    let plain =
+        name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-'));
+    if !(1..=25).contains(&name.len()) || !plain {
+        let form = "urn:node: and 1 to 25 letters, digits, _ or -";
+        return Err(InvalidRequest.because(format_args!("a node's identifier is {form}")));
+    }
+    if registry.members.values().filter(|member| !member.is_approved()).count() >= MOST_PENDING {
+        let advice = "registrations already wait for approval; ask the operator";
+        return Err(InsufficientResources.because(format_args!("{MOST_PENDING} {advice}")));
+    }
+    Ok(Member::new(vetted(node, cn, registry)?, now))
+}
+
+pub fn update(
+    node: Node,
+    caller: &Caller,
+    cn: &Node,
+    registry: &Registry,
+) -> Result<Member, ApiError> {
+    let mut member = registry.member(&node.id)?.clone();
+    if !caller.is_admin && !caller.is_node(&member) {
+        return Err(NotAuthorized.because(format_args!("the caller is no subject of {}", node.id)));
+    }
+    let node = vetted(node, cn, registry)?;
+    let same_subjects = node.subjects.len() == member.node.subjects.len()
+        && node.subjects.iter().all(|subject| member.has_subject(subject));
+    member.proposed = None;
+    if !member.is_approved() || (same_subjects && node.base_url == member.node.base_url) {
+        member.node = node;
+    } else {
+        // The rest takes effect at once: a node that stops taking copies must not have to wait.
+        let (base_url, subjects) = (member.node.base_url, member.node.subjects);
+        member.node = Node { base_url, subjects, ..node.clone() };
+        member.proposed = Some(node);
+    }
+    Ok(member)
+}
+
+/// The document without the fields that are ours to fill, if it claims nothing that it may not.
+fn vetted(mut node: Node, cn: &Node, registry: &Registry) -> Result<Node, ApiError> {
+    if let Some(flaw) = own_flaw(&node).or_else(|| clash(&node, cn, registry)) {
+        return Err(InvalidRequest.because(flaw));
+    }
+    node.ping = None;
+    if let Some(synchronization) = &mut node.synchronization {
+        (synchronization.last_harvested, synchronization.last_complete_harvest) = (None, None);
+    }
+    Ok(node)
+}
+
+fn own_flaw(node: &Node) -> Option<String> {
+    let is_cn_service = |name: &str| name.get(..2).is_some_and(|it| it.eq_ignore_ascii_case("CN"));
+    let is_bad_limit =
+        |key: &&str| node.property(key).is_some_and(|it| it.parse::<NonZeroU32>().is_err());
+    if node.kind != NodeType::Member {
+        Some(format!("only nodes of type mn may register, not {}", node.kind))
+    } else if let Some(service) = node.services.iter().find(|it| is_cn_service(&it.name)) {
+        Some(format!("a Member Node may not list the service {}", service.name))
+    } else if let Some(subject) = node.subjects.iter().find(|subject| subject.is_symbolic()) {
+        Some(format!("{subject} cannot be a node's subject"))
+    } else if node.synchronize && node.synchronization.is_none() {
+        Some("synchronize=\"true\" needs a <synchronization> with a <schedule>".into())
+    } else {
+        let key = [CONNECTIONS_PROPERTY, RATE_PROPERTY].into_iter().find(is_bad_limit)?;
+        Some(format!("the property {key} must be a whole number of 1 or more"))
+    }
+}
+
+fn clash(node: &Node, cn: &Node, registry: &Registry) -> Option<String> {
+    let members = registry.members.values().filter(|member| member.node.id != node.id);
+    let others = members.flat_map(|member| [&member.node].into_iter().chain(&member.proposed));
+    others.chain([cn]).find_map(|other| {
+        if other.base_url == node.base_url {
+            return Some(format!("the baseURL {} belongs to {}", node.base_url, other.id));
+        }
+        let taken =
+            node.subjects.iter().find(|own| other.subjects.iter().any(|it| it.same_as(own)))?;
+        Some(format!("the subject {taken} belongs to {}", other.id))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::fixtures::{federation, node, node_caller};
+    use crate::types::{ApiVersion, Property, Service, Subject};
+
+    #[test]
+    fn a_node_claims_nothing_that_is_not_its_own() {
+        let world = federation("A");
+        type Claim = fn(&mut Node);
+        let claims: [(Claim, &str); 9] = [
+            (|it| it.kind = NodeType::Coordinating, "only nodes of type mn"),
+            (|it| it.services.push(Service::new("CNCore", ApiVersion::V1)), "service CNCore"),
+            (|it| it.subjects.push(Subject::public()), "public cannot be"),
+            (|it| it.subjects.push("cn=A, dc=org".parse().unwrap()), "belongs to urn:node:A"),
+            (|it| it.subjects = node("CN").subjects, "belongs to urn:node:CN"),
+            (
+                |it| it.base_url = "HTTPS://A.example:443/mn/".parse().unwrap(),
+                "belongs to urn:node:A",
+            ),
+            (|it| it.synchronize = true, "needs a <synchronization>"),
+            (|it| it.id = "urn:node:a b".parse().unwrap(), "identifier is urn:node:"),
+            (
+                |it| {
+                    it.properties.push(Property {
+                        key: RATE_PROPERTY.into(),
+                        kind: None,
+                        value: "0".into(),
+                    })
+                },
+                "whole number",
+            ),
+        ];
+        for (claim, expected) in claims {
+            let mut newcomer = node("B");
+            claim(&mut newcomer);
+            let refusal =
+                register(newcomer, &node_caller("B"), &world.cn, &world.registry, world.now);
+            assert!(refusal.clone().unwrap_err().description.contains(expected), "{refusal:?}");
+        }
+    }
+
+    #[test]
+    fn a_new_address_waits_for_approval_while_the_rest_applies() {
+        let world = federation("AB");
+        let moved = Node {
+            base_url: "https://new.example".parse().unwrap(),
+            replicate: false,
+            ..node("A")
+        };
+        let member = update(moved.clone(), &node_caller("A"), &world.cn, &world.registry).unwrap();
+        assert_eq!(member.node, Node { replicate: false, ..node("A") });
+        assert_eq!(member.proposed, Some(moved.clone()));
+        let by_other = update(moved, &node_caller("B"), &world.cn, &world.registry);
+        assert_eq!(by_other.unwrap_err().kind, NotAuthorized);
+    }
+}

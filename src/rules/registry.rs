@@ -1,0 +1,302 @@
+//! The nodes and formats of the federation, and the changes that operators and actors make to nodes.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::settings::MemberSettings;
+use crate::types::{
+    ApiError, ApiVersion, ErrorKind, Format, FormatId, HostName, Node, NodeId, NodeState,
+    ServiceName, Subject, Timestamp,
+};
+
+/// Small enough to live in memory. Each change makes a new one.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Registry {
+    pub members: BTreeMap<NodeId, Arc<Member>>,
+    pub formats: Arc<BTreeMap<FormatId, Format>>,
+    /// Which host calls which node.
+    pub assignment: Assignment,
+    /// Live settings, as TOML values under keys like `audit.period`.
+    pub overrides: BTreeMap<String, String>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Assignment {
+    pub epoch: u64,
+    pub posts: BTreeMap<NodeId, Post>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Post {
+    pub host: HostName,
+    /// The epoch in which this host got the node.
+    pub since_epoch: u64,
+    /// Whether another host had it before, and may still be calling it.
+    pub taken_over: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub node: Node,
+    pub registered: Timestamp,
+    pub approved: Option<Timestamp>,
+    /// An update that changes the node's address or subjects, and so waits for approval.
+    pub proposed: Option<Node>,
+    pub paused: bool,
+    pub down: Option<Outage>,
+    /// When it last came back from being offline. Its copies count again once verified since.
+    pub returned: Option<Timestamp>,
+    pub drain: Option<Drain>,
+    pub suspected: Option<Timestamp>,
+    /// An operator has said to believe its failed checks until then.
+    pub believed_until: Option<Timestamp>,
+    /// When a backup was restored. Our records may be older than the node's, so it is sent
+    /// nothing until they have been compared.
+    pub unreconciled: Option<Timestamp>,
+    /// When the certificate that it serves runs out, and the one that it calls us with.
+    pub server_certificate: Option<Timestamp>,
+    pub client_certificate: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Outage {
+    pub since: Timestamp,
+    pub cause: String,
+    /// Down for so long that its copies no longer count.
+    pub offline: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Drain {
+    pub since: Timestamp,
+    pub successor: Option<NodeId>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Limits {
+    pub connections: NonZeroU32,
+    pub requests_per_second: NonZeroU32,
+}
+
+pub const CONNECTIONS_PROPERTY: &str = "max_connections";
+pub const RATE_PROPERTY: &str = "max_requests_per_second";
+
+impl Member {
+    pub fn new(node: Node, now: Timestamp) -> Self {
+        Self {
+            node,
+            registered: now,
+            approved: None,
+            proposed: None,
+            paused: false,
+            down: None,
+            returned: None,
+            drain: None,
+            suspected: None,
+            believed_until: None,
+            unreconciled: None,
+            server_certificate: None,
+            client_certificate: None,
+        }
+    }
+
+    pub fn is_approved(&self) -> bool {
+        self.approved.is_some()
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.down.is_none() && self.node.state != NodeState::Down
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.down.as_ref().is_some_and(|outage| outage.offline)
+    }
+
+    /// The version in which we call it.
+    pub fn version(&self) -> ApiVersion {
+        let offered = |service| self.node.version_of(service);
+        offered(ServiceName::Read).or(offered(ServiceName::Core)).unwrap_or(ApiVersion::V1)
+    }
+
+    pub fn has_subject(&self, subject: &Subject) -> bool {
+        self.node.subjects.iter().any(|own| own.same_as(subject))
+    }
+
+    pub fn limits(&self, defaults: &MemberSettings) -> Limits {
+        let own = |key| self.node.property(key).and_then(|value| value.parse().ok());
+        Limits {
+            connections: own(CONNECTIONS_PROPERTY).unwrap_or(defaults.connections),
+            requests_per_second: own(RATE_PROPERTY).unwrap_or(defaults.requests_per_second),
+        }
+    }
+}
+
+impl Registry {
+    pub fn member(&self, id: &NodeId) -> Result<&Member, ApiError> {
+        let unknown = || ErrorKind::NotFound.because(format_args!("no node is registered as {id}"));
+        self.members.get(id).map(Arc::as_ref).ok_or_else(unknown)
+    }
+
+    pub fn approved(&self, id: &NodeId) -> Option<&Member> {
+        self.members.get(id).map(Arc::as_ref).filter(|member| member.is_approved())
+    }
+
+    pub fn all_approved(&self) -> impl Iterator<Item = &Member> {
+        self.members.values().map(Arc::as_ref).filter(|member| member.is_approved())
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum NodeChange {
+    Approve,
+    Pause,
+    /// Also ends a drain and lifts a suspicion.
+    Resume,
+    Drain {
+        successor: Option<NodeId>,
+    },
+    Down {
+        cause: String,
+    },
+    Offline,
+    Up,
+    Suspect,
+    Trust,
+    Reconciled,
+    ServerCertificate(Timestamp),
+    ClientCertificate(Timestamp),
+}
+
+impl NodeChange {
+    pub fn describe(&self) -> String {
+        match self {
+            Self::Approve => "approved".into(),
+            Self::Pause => "paused".into(),
+            Self::Resume => "resumed".into(),
+            Self::Drain { successor: Some(successor) } => format!("draining to {successor}"),
+            Self::Drain { successor: None } => "draining".into(),
+            Self::Down { cause } => format!("down: {cause}"),
+            Self::Offline => "offline: its copies no longer count".into(),
+            Self::Up => "up".into(),
+            Self::Suspect => "suspected: most of its recent checks failed".into(),
+            Self::Trust => "no longer suspected".into(),
+            Self::Reconciled => "reconciled with the restored catalogue".into(),
+            Self::ServerCertificate(end) => format!("serves a certificate valid until {end}"),
+            Self::ClientCertificate(end) => format!("calls with a certificate valid until {end}"),
+        }
+    }
+
+    pub fn apply(
+        &self,
+        id: &NodeId,
+        registry: &Registry,
+        now: Timestamp,
+    ) -> Result<Member, ApiError> {
+        let mut member = registry.member(id)?.clone();
+        match self {
+            Self::Approve => {
+                member.node = member.proposed.take().unwrap_or(member.node);
+                member.approved.get_or_insert(now);
+            }
+            _ if !member.is_approved() => {
+                return Err(ErrorKind::InvalidRequest.because(format!("{id} is not approved yet")));
+            }
+            Self::Pause => member.paused = true,
+            Self::Resume => {
+                (member.paused, member.drain) = (false, None);
+                if member.suspected.take().is_some() {
+                    member.believed_until = Some(now + Duration::from_secs(86_400));
+                }
+            }
+            Self::Drain { successor } => {
+                successor.iter().try_for_each(|heir| check_successor(id, heir, registry))?;
+                let since = member.drain.map_or(now, |drain| drain.since);
+                member.drain = Some(Drain { since, successor: successor.clone() });
+            }
+            Self::Down { cause } => {
+                let first = || Outage { since: now, cause: String::new(), offline: false };
+                member.down.get_or_insert_with(first).cause.clone_from(cause);
+            }
+            Self::Offline => member.down.iter_mut().for_each(|outage| outage.offline = true),
+            Self::Up => {
+                if member.down.take().is_some_and(|outage| outage.offline) {
+                    member.returned = Some(now);
+                }
+            }
+            Self::Suspect if member.believed_until.is_some_and(|until| now < until) => {}
+            Self::Suspect => member.suspected = member.suspected.or(Some(now)),
+            Self::Trust => member.suspected = None,
+            Self::Reconciled => member.unreconciled = None,
+            Self::ServerCertificate(end) => member.server_certificate = Some(*end),
+            Self::ClientCertificate(end) => member.client_certificate = Some(*end),
+        }
+        Ok(member)
+    }
+}
+
+pub fn check_successor(id: &NodeId, heir: &NodeId, registry: &Registry) -> Result<(), ApiError> {
+    let member = registry.member(heir)?;
+    if heir == id || !member.is_approved() || member.drain.is_some() {
+        let rule = "a successor must be another approved node that is not draining";
+        return Err(ErrorKind::InvalidRequest.because(format!("{heir} will not do: {rule}")));
+    }
+    Ok(())
+}
+
+/// Spreads the nodes evenly over the live hosts, moving as few as it can.
+pub fn assign(registry: &Registry, live: &[HostName]) -> Option<Assignment> {
+    let current = &registry.assignment;
+    let mut shares: BTreeMap<&HostName, Vec<&NodeId>> =
+        live.iter().map(|host| (host, Vec::new())).collect();
+    let mut homeless = Vec::new();
+    for id in registry.all_approved().map(|member| &member.node.id) {
+        match current.posts.get(id).and_then(|post| shares.get_mut(&post.host)) {
+            Some(share) => share.push(id),
+            None => homeless.push(id),
+        }
+    }
+    loop {
+        let fewest = shares.values().map(Vec::len).min()?;
+        let fullest = shares.values_mut().max_by_key(|share| share.len())?;
+        let excess = || if fullest.len() > fewest + 1 { fullest.pop() } else { None };
+        let Some(id) = homeless.pop().or_else(excess) else { break };
+        shares.values_mut().min_by_key(|share| share.len())?.push(id);
+    }
+    let epoch = current.epoch + 1;
+    let post = |host: &HostName, id: &NodeId| match current.posts.get(id) {
+        Some(post) if post.host == *host => post.clone(),
+        earlier => Post { host: host.clone(), since_epoch: epoch, taken_over: earlier.is_some() },
+    };
+    let posts: BTreeMap<NodeId, Post> = shares
+        .iter()
+        .flat_map(|(host, share)| share.iter().map(|&id| (id.clone(), post(host, id))))
+        .collect();
+    (posts != current.posts).then_some(Assignment { epoch, posts })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::fixtures::federation;
+
+    #[test]
+    fn nodes_are_spread_evenly_and_only_the_needed_ones_move() {
+        let hosts: Vec<HostName> = ["a", "b", "c"].map(|name| name.parse().unwrap()).into();
+        let mut registry = (*federation("ABCDEF").registry).clone();
+        let mut step = |live: &[HostName]| {
+            registry.assignment = assign(&registry, live).unwrap();
+            assert_eq!(assign(&registry, live), None);
+            let Assignment { epoch, posts } = &registry.assignment;
+            let share = |host: &HostName| posts.values().filter(|post| post.host == *host).count();
+            let moved = posts.values().filter(|it| it.since_epoch == *epoch && it.taken_over);
+            (hosts.iter().map(share).collect::<Vec<_>>(), moved.count())
+        };
+        assert_eq!(step(&hosts), (vec![2, 2, 2], 0));
+        assert_eq!(step(&hosts[1..]), (vec![0, 3, 3], 2));
+        assert_eq!(step(&hosts), (vec![2, 2, 2], 2));
+    }
+}

@@ -1,0 +1,125 @@
+//! Series: which version is the head, and who may add one.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::types::{Permission, Pid, Subject, SystemMetadata, Timestamp};
+
+/// One member of a series, as far as finding the head needs it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Version {
+    pub pid: Pid,
+    pub obsoletes: Option<Pid>,
+    pub obsoleted_by: Option<Pid>,
+    pub uploaded: Option<Timestamp>,
+    pub deleted: bool,
+}
+
+/// Depends only on the set of versions, never on the order in which they came.
+/// `is_registered` tells of objects outside the series.
+pub fn head<'a>(versions: &'a [Version], is_registered: impl Fn(&Pid) -> bool) -> Option<&'a Pid> {
+    let age = |version: &&'a Version| (version.uploaded, &version.pid);
+    let mut living: Vec<&Version> = versions.iter().filter(|version| !version.deleted).collect();
+    living.sort_by_key(age);
+    let members: BTreeSet<&Pid> = living.iter().map(|version| &version.pid).collect();
+    // Of two that obsolete the same object, the later one wins.
+    let successors: BTreeMap<&Pid, &Version> =
+        living.iter().filter_map(|version| Some((version.obsoletes.as_ref()?, *version))).collect();
+    let is_end = |version: &&&Version| match &version.obsoleted_by {
+        None => true,
+        Some(next) if members.contains(next) => false,
+        Some(next) => is_registered(next) || !successors.contains_key(next),
+    };
+    let mut current = *living.iter().rfind(is_end).or(living.last())?;
+    let mut visited = BTreeSet::from([&current.pid]);
+    while let Some(next) = successors.get(&current.pid).filter(|next| visited.insert(&next.pid)) {
+        current = next;
+    }
+    Some(&current.pid)
+}
+
+/// Whether a newcomer has a claim to the series whose head is `head`.
+pub fn may_join(newcomer: &SystemMetadata, head: &SystemMetadata) -> bool {
+    let same_submitter = newcomer.submitter.iter().zip(&head.submitter).any(|(a, b)| a.same_as(b));
+    let may_change = |subject: &Subject| {
+        let granted = |(who, it): (&Subject, _)| it == Permission::Change && who.same_as(subject);
+        subject.same_as(&head.rights_holder) || head.access.grants().any(granted)
+    };
+    newcomer.authority == head.authority
+        || head.obsoleted_by.as_ref() == Some(&newcomer.pid)
+        || same_submitter
+        || newcomer.submitter.iter().chain([&newcomer.rights_holder]).any(may_change)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::types::arbitrary;
+
+    /// Number, obsoletes, obsoleted by, upload time. Numbers above 7 are registered elsewhere.
+    type Link = (u8, Option<u8>, Option<u8>, i64);
+
+    fn head_of(links: &[Link]) -> Option<u8> {
+        let pid = |number: u8| number.to_string().parse::<Pid>().unwrap();
+        let version = |&(own, before, after, at): &Link| Version {
+            pid: pid(own),
+            obsoletes: before.map(pid),
+            obsoleted_by: after.map(pid),
+            uploaded: Some(Timestamp::from_millis(at)),
+            deleted: false,
+        };
+        let versions: Vec<Version> = links.iter().map(version).collect();
+        head(&versions, |pid| pid.as_str() > "7").map(|pid| pid.as_str().parse().unwrap())
+    }
+
+    #[test]
+    fn links_beat_dates_and_dates_settle_the_rest() {
+        assert_eq!(
+            head_of(&[(1, None, Some(2), 9), (2, None, None, 1)]),
+            Some(2),
+            "forward link only"
+        );
+        assert_eq!(
+            head_of(&[(1, None, None, 9), (2, Some(1), None, 1)]),
+            Some(2),
+            "backward link only"
+        );
+        assert_eq!(head_of(&[(1, None, Some(2), 9), (3, Some(2), None, 1)]), Some(3), "a gap");
+        assert_eq!(
+            head_of(&[(1, None, Some(2), 1), (2, Some(1), Some(8), 2)]),
+            Some(2),
+            "moved on"
+        );
+        assert_eq!(head_of(&[(1, None, None, 1), (2, None, None, 2)]), Some(2), "no links");
+        assert_eq!(
+            head_of(&[(1, None, None, 9), (2, Some(1), None, 2), (3, Some(1), None, 3)]),
+            Some(3)
+        );
+        assert!(
+            head_of(&[(1, Some(2), Some(2), 1), (2, Some(1), Some(1), 2)]).is_some(),
+            "a cycle"
+        );
+    }
+
+    fn tangle() -> impl Strategy<Value = Vec<Link>> {
+        let link = || proptest::option::of(0..10u8);
+        let numbered =
+            |links: Vec<_>| (0..).zip(links).map(|(n, (a, b, at))| (n, a, b, at)).collect();
+        proptest::collection::vec((link(), link(), 0..3i64), 1..7).prop_map(numbered)
+    }
+
+    proptest! {
+        #![proptest_config(arbitrary::seeded())]
+
+        #[test]
+        fn the_head_is_a_member_whatever_the_order_of_arrival(
+            (links, shuffled) in tangle().prop_flat_map(|links| (Just(links.clone()), Just(links).prop_shuffle()))
+        ) {
+            prop_assert!(head_of(&links).is_some_and(|head| usize::from(head) < links.len()));
+            prop_assert_eq!(head_of(&links), head_of(&shuffled));
+        }
+    }
+}

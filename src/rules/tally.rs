@@ -1,0 +1,92 @@
+//! Running totals, kept with every write so that nothing needs a scan.
+
+use std::collections::HashMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::event::EventKind;
+use super::problem::Cause;
+use super::record::Safety;
+use super::work::Lane;
+use crate::types::NodeId;
+
+/// Stored by position: add variants at the end.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Counter {
+    Objects(Safety),
+    /// Objects with one copy left and no node to take another.
+    Stranded,
+    Problems(Cause),
+    Tasks(NodeId, Lane),
+    /// Good copies on a node, by the node that is their authority.
+    Held {
+        holder: NodeId,
+        authority: NodeId,
+    },
+    /// Copies on a node that the audit visits.
+    Audited(NodeId),
+    /// Good copies on a node whose checksum we have yet to see.
+    NeverVerified(NodeId),
+    /// What others' objects take on a node, copies under way included.
+    ReplicaBytes(NodeId),
+    /// Copies requested from a node as their target and not yet reported.
+    Inbound(NodeId),
+    /// The same, by source.
+    Outbound(NodeId),
+    Events(EventKind),
+    /// Copies that failed on a node since the last that succeeded.
+    FailureStreak(NodeId),
+    /// When the last of them failed, in milliseconds.
+    LastFailure(NodeId),
+    Checks,
+}
+
+impl Counter {
+    /// Whether it can be recomputed from the records; the others count history.
+    pub fn is_derived(&self) -> bool {
+        !matches!(
+            self,
+            Self::Events(_) | Self::FailureStreak(_) | Self::LastFailure(_) | Self::Checks
+        )
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Tallies(HashMap<Counter, i64>);
+
+impl Tallies {
+    pub fn get(&self, counter: &Counter) -> u64 {
+        self.signed(counter).max(0).unsigned_abs()
+    }
+
+    pub fn signed(&self, counter: &Counter) -> i64 {
+        self.0.get(counter).copied().unwrap_or(0)
+    }
+
+    /// Wraps, so that taking away undoes adding even for absurd sizes.
+    pub fn add(&mut self, counter: Counter, amount: i64) {
+        let total = self.0.entry(counter).or_default();
+        *total = total.wrapping_add(amount);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&Counter, i64)> {
+        self.0.iter().map(|(counter, amount)| (counter, *amount))
+    }
+
+    pub fn sum(&self, wanted: impl Fn(&Counter) -> bool) -> u64 {
+        self.0.keys().filter(|counter| wanted(counter)).map(|counter| self.get(counter)).sum()
+    }
+
+    pub fn objects(&self) -> u64 {
+        Safety::ALL.iter().map(|safety| self.get(&Counter::Objects(*safety))).sum()
+    }
+
+    pub fn tasks(&self, node: &NodeId, lane: Lane) -> u64 {
+        self.get(&Counter::Tasks(node.clone(), lane))
+    }
+}
+
+/// A size as an amount to count. No real object is larger; a claimed one must not overflow the sum.
+pub fn countable(size: u64) -> i64 {
+    size.min(1 << 48) as i64
+}

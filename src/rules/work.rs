@@ -1,0 +1,155 @@
+//! Work is data: what is due for an object follows from its record alone.
+
+use serde::{Deserialize, Serialize};
+
+use super::record::{CheckReason, CopyState, DocumentState, ObjectCopy, Record, Stage};
+use super::registry::Member;
+use super::settings::Settings;
+use crate::types::{NodeId, Pid, Timestamp, word_enum};
+
+word_enum!(
+    /// A node's queues, most pressing first.
+    Lane {
+        /// Fetches that the node asked for.
+        Synchronize = "synchronize",
+        /// Requests whose time is up. Served even while the node is down, so that they end.
+        Deadline = "deadline",
+        Verify = "verify",
+        Delete = "delete",
+        /// Telling a source about the targets of a private object.
+        Brief = "brief",
+        Notify = "notify",
+        /// `synchronizationFailed`.
+        Complain = "complain",
+        /// Requests that are on record and not yet known to be delivered.
+        Send = "send",
+        Request = "request",
+        Document = "document",
+        Fetch = "fetch",
+        Audit = "audit",
+    }
+);
+
+impl Lane {
+    /// Whether it has room of its own, so that it never waits for a backlog.
+    pub fn is_reserved(self) -> bool {
+        matches!(self, Self::Synchronize | Self::Verify)
+    }
+
+    /// Whether operators, or a restore, let this work go on at the node.
+    pub fn is_open(self, member: &Member, settings: &Settings) -> bool {
+        match self {
+            Self::Synchronize | Self::Fetch | Self::Document | Self::Complain => {
+                !settings.harvest.paused
+            }
+            Self::Request | Self::Send | Self::Brief | Self::Delete => {
+                !settings.replication.paused && member.unreconciled.is_none()
+            }
+            Self::Notify => member.unreconciled.is_none(),
+            Self::Audit => !settings.audit.paused,
+            Self::Deadline | Self::Verify => true,
+        }
+    }
+
+    /// Its share of a busy node's attention. None is zero, so none starves.
+    pub fn weight(self) -> u32 {
+        match self {
+            Self::Synchronize => 64,
+            Self::Deadline | Self::Verify | Self::Delete | Self::Brief => 16,
+            Self::Notify | Self::Complain | Self::Send => 8,
+            Self::Request => 4,
+            Self::Document | Self::Fetch => 2,
+            Self::Audit => 1,
+        }
+    }
+}
+
+/// One thing to do at one node about one object.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Task {
+    pub node: NodeId,
+    pub lane: Lane,
+    /// The source of a queued copy, so that a busy source holds up only its own.
+    pub source: Option<NodeId>,
+    pub due: Timestamp,
+    pub pid: Pid,
+}
+
+pub fn tasks_of(record: &Record) -> Vec<Task> {
+    let mut tasks = Vec::new();
+    let mut add = |node: &NodeId, lane, source: Option<&NodeId>, due| {
+        let (node, source, pid) = (node.clone(), source.cloned(), record.meta.pid.clone());
+        let task = Task { node, lane, source, due, pid };
+        if !tasks.contains(&task) {
+            tasks.push(task);
+        }
+    };
+    for copy in &record.copies {
+        let node = &copy.node;
+        match &copy.state {
+            CopyState::Queued { source, since } => add(node, Lane::Request, Some(source), *since),
+            CopyState::Requested { source, deadline, stage } => {
+                add(node, Lane::Deadline, None, *deadline);
+                match stage {
+                    Stage::Briefing => add(source, Lane::Brief, None, Timestamp::default()),
+                    Stage::Briefed | Stage::Calling => add(node, Lane::Send, None, copy.added),
+                    Stage::Sent => {}
+                }
+            }
+            CopyState::Reported { deadline, .. } => add(node, Lane::Deadline, None, *deadline),
+            CopyState::Deleting(retry) => add(node, Lane::Delete, None, retry.due),
+            _ => {}
+        }
+        if let Some(check) = copy.check {
+            let routine = matches!(check.reason, CheckReason::Audit | CheckReason::Unlisted);
+            add(node, if routine { Lane::Audit } else { Lane::Verify }, None, check.retry.due);
+        }
+        if let Some(notice) = copy.notice {
+            add(node, Lane::Notify, None, notice.due);
+        }
+    }
+    if let DocumentState::Wanted(retry) = record.document {
+        // Each failure moves on to the next good copy.
+        let sources: Vec<&ObjectCopy> =
+            record.copies.iter().filter(|it| it.may_be_source()).collect();
+        if let Some(source) = sources.get(retry.failures as usize % sources.len().max(1)) {
+            add(&source.node, Lane::Document, None, retry.due);
+        }
+    }
+    tasks
+}
+
+/// Takes turns among lanes by weight (stride scheduling).
+#[derive(Debug, Default)]
+pub struct Turns {
+    /// How far each lane has been served, in a common measure.
+    served: [u64; Lane::ALL.len()],
+    level: u64,
+}
+
+impl Turns {
+    /// Which of the lanes that have work goes next.
+    pub fn next(&mut self, ready: impl Iterator<Item = Lane>) -> Option<Lane> {
+        // A lane that stood idle has not saved up turns.
+        let position = |lane: Lane| self.served[lane as usize].max(self.level);
+        let lane = ready.min_by_key(|lane| (position(*lane), *lane))?;
+        self.level = position(lane);
+        self.served[lane as usize] = self.level + u64::from(64 / lane.weight());
+        Some(lane)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pressing_lanes_go_first_and_none_starves() {
+        let mut turns = Turns::default();
+        let busy = [Lane::Audit, Lane::Fetch, Lane::Verify];
+        let order: Vec<Lane> = (0..190).filter_map(|_| turns.next(busy.into_iter())).collect();
+        let served = busy.map(|lane| order.iter().filter(|it| **it == lane).count());
+        assert_eq!((order[0], served), (Lane::Verify, [10, 20, 160]));
+        assert_eq!(turns.next(Lane::ALL.iter().copied()), Some(Lane::Synchronize));
+    }
+}

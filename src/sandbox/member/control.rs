@@ -1,0 +1,165 @@
+//! What the node remembers of its calls, and the routes through which a test steers it.
+
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
+
+use axum::Json;
+use axum::response::IntoResponse;
+use serde::Serialize;
+
+use super::Member;
+use super::service::{Answer, Call, failure, on_disk, params_of};
+use crate::http::{Request, respond};
+use crate::types::{
+    ErrorDocument, ErrorKind, Log, LogEntry, Pid, Subject, SystemMetadata, Timestamp,
+};
+
+const CALLS_KEPT: usize = 200_000;
+
+#[derive(Debug, Clone, Serialize)]
+struct CallNote {
+    number: u64,
+    /// Milliseconds since 1970.
+    at: i64,
+    method: &'static str,
+    pid: Option<Pid>,
+    subject: Subject,
+    from_cn: bool,
+    /// The Coordinating Node's calls in progress, this one included.
+    at_once: usize,
+    /// The source of a `replicate`, or the text of a `synchronizationFailed`.
+    detail: Option<String>,
+}
+
+#[derive(Default)]
+pub struct Diary {
+    calls: VecDeque<CallNote>,
+    from_cn_now: usize,
+    pub copying: HashSet<Pid>,
+}
+
+pub struct InProgress<'a>(&'a Member, bool);
+
+impl Drop for InProgress<'_> {
+    fn drop(&mut self) {
+        self.0.diary.lock().from_cn_now -= usize::from(self.1);
+    }
+}
+
+impl Member {
+    pub(super) fn note_call(&self, method: &'static str, call: &Call) -> InProgress<'_> {
+        let (params, from_cn) = (&call.params, call.caller.is_admin);
+        let complaint = params.document::<ErrorDocument>("message").ok();
+        let in_body = || {
+            params
+                .required("pid")
+                .or_else(|_| params.document::<SystemMetadata>("sysmeta").map(|it| it.pid))
+                .ok()
+        };
+        let pid = call.id.clone().or_else(in_body).or_else(|| complaint.as_ref()?.pid.clone());
+        let detail =
+            complaint.map(|it| it.error.description).or_else(|| params.required("sourceNode").ok());
+        let mut diary = self.diary.lock();
+        diary.from_cn_now += usize::from(from_cn);
+        let (number, at_once) =
+            (diary.calls.back().map_or(0, |last| last.number + 1), diary.from_cn_now);
+        let (at, subject) = (Timestamp::now().millis(), call.caller.name());
+        diary.calls.push_back(CallNote {
+            number,
+            at,
+            method,
+            pid,
+            subject,
+            from_cn,
+            at_once,
+            detail,
+        });
+        if diary.calls.len() > CALLS_KEPT {
+            diary.calls.pop_front();
+        }
+        InProgress(self, from_cn)
+    }
+
+    pub(super) fn hear_complaint(&self, call: &Call) -> Answer {
+        call.caller.require_admin()?;
+        let ErrorDocument { pid, error, .. } = call.params.document("message")?;
+        tracing::warn!(
+            pid = pid.as_ref().map(Pid::as_str),
+            cause = error.description,
+            "the Coordinating Node complains"
+        );
+        if self.is_metacat() && pid.is_none_or(|pid| self.shelf.get(&pid).is_none()) {
+            return Err(failure("the identifier is unknown"));
+        }
+        Ok(respond::empty())
+    }
+
+    pub(super) fn log(&self, call: &Call) -> Answer {
+        call.caller.require_admin()?;
+        let (window, (start, count)) = (call.params.window()?, call.params.slice(5000)?);
+        let entry = |note: &CallNote| {
+            let event = match note.method {
+                "get" => "read",
+                "getReplica" => "replicate",
+                "synchronizationFailed" => "synchronization_failed",
+                "create" | "update" | "delete" => note.method,
+                _ => return None,
+            };
+            let (logged, node) = (Timestamp::from_millis(note.at), self.node.id.clone());
+            Some(LogEntry {
+                id: note.number,
+                pid: note.pid.clone()?,
+                subject: note.subject.clone(),
+                event,
+                logged,
+                node,
+            })
+        };
+        let all: Vec<LogEntry> = self
+            .diary
+            .lock()
+            .calls
+            .iter()
+            .filter_map(entry)
+            .filter(|it| window.contains(it.logged))
+            .collect();
+        let log = Log {
+            start,
+            total: all.len() as u64,
+            entries: all.into_iter().skip(start as usize).take(count).collect(),
+        };
+        Ok(respond::xml(&log, call.version))
+    }
+
+    pub(super) async fn control(self: &Arc<Self>, command: &str, request: Request) -> Answer {
+        let (params, member) = (params_of(request).await?, self.clone());
+        match command {
+            "calls" => return Ok(Json(&self.diary.lock().calls).into_response()),
+            "faults" => {
+                let faults = serde_json::from_str(&params.required::<String>("faults")?);
+                self.faults.send_replace(
+                    faults.map_err(|cause| ErrorKind::InvalidRequest.because(cause))?,
+                );
+            }
+            // Exactly as given, with no check and no word to the Coordinating Node.
+            "put" => match (params.document::<SystemMetadata>("sysmeta")?, params.bytes("object")?)
+            {
+                (meta, Some(bytes)) => self.store(meta, bytes.clone()).await?,
+                (meta, None) => {
+                    on_disk(move || member.shelf.change(&meta.pid.clone(), |own| *own = meta))
+                        .await?
+                }
+            },
+            "drop" => {
+                let pid: Pid = params.required("pid")?;
+                on_disk(move || member.shelf.remove(&pid)).await?;
+            }
+            _ => {
+                return Err(
+                    ErrorKind::NotFound.because("the commands are calls, faults, put and drop")
+                );
+            }
+        }
+        Ok(respond::empty())
+    }
+}

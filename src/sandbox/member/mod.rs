@@ -1,0 +1,175 @@
+//! A small Tier 4 Member Node. To its Coordinating Node it speaks only the public protocol.
+
+mod control;
+mod coordinator;
+mod faults;
+mod listing;
+mod publish;
+mod read;
+mod replication;
+mod service;
+mod shelf;
+mod write;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, watch};
+use tokio_util::sync::CancellationToken;
+
+pub use faults::{Faults, Habits};
+
+use crate::http::listener::Listener;
+use crate::trust::{TlsFiles, Trust};
+use crate::types::{
+    ApiVersion, BaseUrl, Node, NodeId, NodePolicy, Pid, Property, Schedule, Service, ServiceName,
+    Synchronization, Window,
+};
+use control::Diary;
+use coordinator::Coordinator;
+use shelf::{Item, Shelf};
+
+/// Copies and refreshes that run at once, and that may wait.
+const WORKERS: usize = 16;
+const BACKLOG: usize = 100_000;
+
+#[derive(Debug, Clone)]
+pub struct Options {
+    pub id: NodeId,
+    /// For its records and the replicas that it takes.
+    pub dir: PathBuf,
+    /// Published as they appear, and never written to.
+    pub files: Option<PathBuf>,
+    pub generate: u64,
+    pub listen: SocketAddr,
+    pub base_url: Option<BaseUrl>,
+    /// The hosts of one Coordinating Node, used in turn.
+    pub coordinators: Vec<BaseUrl>,
+    pub tls: TlsFiles,
+    pub highest_version: ApiVersion,
+    pub habits: Habits,
+    pub schedule: Schedule,
+    pub replicate: bool,
+    pub policy: NodePolicy,
+    pub properties: Vec<Property>,
+    /// The `numberReplicas` of what it publishes. Absent, objects get no policy.
+    pub replicas: Option<i32>,
+    pub faults: Faults,
+    /// Serve `/sandbox/…` to callers on loopback.
+    pub control: bool,
+}
+
+pub struct Member {
+    options: Options,
+    node: Node,
+    trust: Arc<Trust>,
+    shelf: Shelf,
+    coordinator: Coordinator,
+    faults: watch::Sender<Faults>,
+    diary: Mutex<Diary>,
+    workers: Semaphore,
+    backlog: Arc<Semaphore>,
+}
+
+fn describe(options: &Options, base_url: BaseUrl, trust: &Trust) -> Node {
+    let versions = ApiVersion::ALL.iter().filter(|version| **version <= options.highest_version);
+    let schedule = options.schedule.clone();
+    Node {
+        description: "A folder of files, served by d1cn".into(),
+        replicate: options.replicate,
+        synchronize: true,
+        services: versions
+            .flat_map(|version| ServiceName::ALL.iter().map(|name| Service::new(name, *version)))
+            .collect(),
+        synchronization: Some(Synchronization {
+            schedule,
+            last_harvested: None,
+            last_complete_harvest: None,
+        }),
+        policy: options.policy.clone(),
+        properties: options.properties.clone(),
+        ..Node::new(options.id.clone(), base_url, trust.keys().subject.clone())
+    }
+}
+
+impl Member {
+    /// Publishes what is there, then serves and registers in the background until `stop`.
+    pub async fn start(options: Options, stop: CancellationToken) -> anyhow::Result<Arc<Self>> {
+        let listener = Listener::bind(options.listen, 1024, Duration::from_secs(20));
+        let listener = listener.with_context(|| format!("cannot listen on {}", options.listen))?;
+        let own_url = format!("https://{}/mn", listener.address()?).parse()?;
+        let member = tokio::task::spawn_blocking(move || {
+            let trust = Arc::new(Trust::load(options.tls.clone(), Vec::new())?);
+            let member = Self {
+                node: describe(&options, options.base_url.clone().unwrap_or(own_url), &trust),
+                shelf: Shelf::open(&options.dir)?,
+                coordinator: Coordinator::new(&options, &trust),
+                faults: watch::Sender::new(options.faults.clone()),
+                diary: Mutex::default(),
+                workers: Semaphore::new(WORKERS),
+                backlog: Arc::new(Semaphore::new(BACKLOG)),
+                trust,
+                options,
+            };
+            member.generate();
+            member.publish_files(Duration::ZERO)?;
+            anyhow::Ok(Arc::new(member))
+        });
+        let member = member.await??;
+        tokio::spawn(listener.serve(member.clone(), stop.clone()));
+        tokio::spawn(stop.run_until_cancelled_owned(member.clone().join_and_watch()));
+        Ok(member)
+    }
+
+    pub fn node(&self) -> &Node {
+        &self.node
+    }
+
+    fn own_items(&self) -> impl Iterator<Item = Arc<Item>> {
+        self.shelf
+            .within(Window::default())
+            .into_iter()
+            .filter(|item| item.meta.authority.as_ref() == Some(&self.node.id))
+    }
+
+    /// The number of objects that it is the authority for.
+    pub fn originals(&self) -> usize {
+        self.own_items().count()
+    }
+
+    /// Of those that are not empty.
+    pub fn smallest_original(&self) -> Option<Pid> {
+        self.own_items()
+            .filter(|item| item.meta.size > 0)
+            .min_by_key(|item| item.meta.size)
+            .map(|item| item.meta.pid.clone())
+    }
+
+    pub fn replica_path(&self, pid: &Pid) -> PathBuf {
+        self.shelf.path_for(pid, true)
+    }
+
+    async fn join_and_watch(self: Arc<Self>) {
+        let mut last_error = None;
+        while let Err(cause) = self.coordinator.join(&self.node).await {
+            if last_error.replace(cause.to_string()) != Some(cause.to_string()) {
+                tracing::warn!(cause = cause.to_string(), "cannot register yet; trying again");
+            }
+            tokio::time::sleep(Duration::from_millis(250)).await;
+        }
+        tracing::info!(node = %self.node.id, url = %self.node.base_url, "registered; a new node waits for `d1cn node approve`");
+        self.watch_files().await;
+    }
+
+    fn faults(&self) -> Faults {
+        self.faults.borrow().clone()
+    }
+
+    fn is_metacat(&self) -> bool {
+        self.options.habits == Habits::Metacat
+    }
+}

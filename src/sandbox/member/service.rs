@@ -1,0 +1,238 @@
+//! The node's routes, and who is calling.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::Method;
+use rustls::ServerConfig;
+
+use super::Member;
+use super::shelf::Item;
+use crate::http::listener::{Peer, Service};
+use crate::http::params::{Params, read_body};
+use crate::http::{Request, Response, respond};
+use crate::rules::access::Caller;
+use crate::rules::record::Record;
+use crate::rules::registry::Registry;
+use crate::types::{
+    ApiError, ApiVersion, ErrorDocument, ErrorKind, NodeId, NodeType, Permission, Pid, url,
+};
+
+const LARGEST_BODY: usize = 256 << 20;
+
+pub type Answer = Result<Response, ApiError>;
+
+pub struct Call {
+    pub version: ApiVersion,
+    pub id: Option<Pid>,
+    pub params: Params,
+    /// An admin if it is the Coordinating Node.
+    pub caller: Caller,
+    pub calling_node: Option<NodeId>,
+}
+
+pub fn failure(cause: impl std::fmt::Display) -> ApiError {
+    ErrorKind::ServiceFailure.because(cause)
+}
+
+/// Runs disk work on a thread that may block.
+pub async fn on_disk<T: Send + 'static>(
+    work: impl FnOnce() -> std::io::Result<T> + Send + 'static,
+) -> Result<T, ApiError> {
+    tokio::task::spawn_blocking(work).await.map_err(failure)?.map_err(|cause| match cause.kind() {
+        std::io::ErrorKind::NotFound => ErrorKind::NotFound.because("the object's file is gone"),
+        _ => failure(cause),
+    })
+}
+
+pub async fn params_of(request: Request) -> Result<Params, ApiError> {
+    let (head, body) = request.into_parts();
+    let mut params = Params::from_query(head.uri.query());
+    params
+        .add_body(
+            &head.headers,
+            read_body(body, LARGEST_BODY, Duration::from_secs(20), |_, _| Ok(())).await?,
+        )
+        .await?;
+    Ok(params)
+}
+
+fn method_name(verb: &Method, resource: &str, has_id: bool) -> Option<&'static str> {
+    Some(match (verb.as_str(), resource, has_id) {
+        ("GET", "monitor", true) => "ping",
+        ("GET", "" | "node", false) => "getCapabilities",
+        ("GET", "log", false) => "getLogRecords",
+        ("GET", "object", false) => "listObjects",
+        ("GET", "object", true) => "get",
+        ("HEAD", "object", true) => "describe",
+        ("GET", "meta", true) => "getSystemMetadata",
+        ("GET", "checksum", true) => "getChecksum",
+        ("GET", "replica", true) => "getReplica",
+        ("GET", "isAuthorized", true) => "isAuthorized",
+        ("POST", "error", false) => "synchronizationFailed",
+        ("POST", "dirtySystemMetadata", false) => "systemMetadataChanged",
+        ("POST", "replicate", false) => "replicate",
+        ("POST", "generate", false) => "generateIdentifier",
+        ("POST", "object", false) => "create",
+        ("PUT", "object", true) => "update",
+        ("PUT", "meta", false) => "updateSystemMetadata",
+        ("PUT", "archive", true) => "archive",
+        ("DELETE", "object", true) => "delete",
+        _ => return None,
+    })
+}
+
+impl Member {
+    async fn identify(&self, peer: &Peer) -> Result<(Caller, Option<NodeId>), ApiError> {
+        if peer.chain.is_empty() {
+            return Ok((Caller::anonymous(), None));
+        }
+        let credential = self.trust.keys().identify(&peer.chain)?;
+        // Metacat keeps the first node list that it gets.
+        let node = self
+            .coordinator
+            .node_of(&credential.subject, !self.is_metacat())
+            .await
+            .map_err(ApiError::unavailable)?;
+        let is_cn = node.as_ref().is_some_and(|node| node.kind == NodeType::Coordinating)
+            && !self.faults().distrust;
+        let mut caller =
+            Caller::authenticated(credential.subject, &credential.info, &self.node.subjects);
+        caller.is_admin |= is_cn;
+        Ok((caller, node.map(|node| node.id)))
+    }
+
+    async fn route(self: &Arc<Self>, request: Request, peer: &Peer) -> Answer {
+        let path = request.uri().path().to_owned();
+        if let Some(command) = path
+            .strip_prefix("/sandbox/")
+            .filter(|_| self.options.control && peer.address.ip().is_loopback())
+        {
+            return self.control(command, request).await;
+        }
+        let unknown = || ErrorKind::NotFound.because("no method is at this path");
+        let mut segments = path.strip_prefix("/mn/").ok_or_else(unknown)?.splitn(3, '/');
+        let version = segments
+            .next()
+            .and_then(|it| it.parse().ok())
+            .filter(|it| *it <= self.options.highest_version);
+        let (resource, tail) =
+            (segments.next().unwrap_or_default(), segments.next().unwrap_or_default());
+        let (version, name) = version
+            .zip(method_name(request.method(), resource, !tail.is_empty()))
+            .ok_or_else(unknown)?;
+        let tail = if self.is_metacat() { tail.replace('+', " ") } else { tail.to_owned() };
+        let id = url::decode(&tail).ok().and_then(|id| id.parse().ok());
+        let params = params_of(request).await?;
+        let (caller, calling_node) = self.identify(peer).await?;
+        let call = Call { version, id, params, caller, calling_node };
+        let _in_progress = self.note_call(name, &call);
+        self.suffer(name).await?;
+        self.perform(name, call).await
+    }
+
+    async fn suffer(&self, name: &str) -> Result<(), ApiError> {
+        let _ = self.faults.subscribe().wait_for(|faults| !faults.hang).await;
+        let faults = self.faults();
+        if faults.delay_ms > 0 {
+            tokio::time::sleep(Duration::from_millis(faults.delay_ms)).await;
+        }
+        if faults.down {
+            return Err(ApiError::unavailable("the node is down"));
+        }
+        if faults.failing.iter().any(|it| it == name) {
+            Err(failure("the method is set to fail"))
+        } else {
+            Ok(())
+        }
+    }
+
+    async fn perform(self: &Arc<Self>, name: &str, call: Call) -> Answer {
+        match name {
+            "getCapabilities" => Ok(respond::xml(&self.node, call.version)),
+            "getLogRecords" => self.log(&call),
+            "listObjects" => self.list(&call),
+            "get" => self.get(&call).await,
+            "describe" => {
+                Ok(respond::describing(&self.readable(&call)?.meta, axum::body::Body::empty()))
+            }
+            "getSystemMetadata" => self.system_metadata(&call),
+            "getChecksum" => self.checksum(&call).await,
+            "getReplica" => self.replica(&call).await,
+            "isAuthorized" => {
+                self.permitted(&call, call.params.required("action")?).map(|_| respond::empty())
+            }
+            "synchronizationFailed" => self.hear_complaint(&call),
+            "systemMetadataChanged" => self.take_notice(&call),
+            "replicate" => self.replicate(&call),
+            "generateIdentifier" => self.generate_identifier(&call),
+            "create" | "update" => self.create(&call).await,
+            "updateSystemMetadata" => self.update_system_metadata(&call).await,
+            "archive" => self.archive(&call).await,
+            "delete" => self.delete(&call).await,
+            _ => Ok(respond::empty()),
+        }
+    }
+
+    pub(super) fn item(&self, call: &Call) -> Result<Arc<Item>, ApiError> {
+        let id =
+            call.id.as_ref().ok_or_else(|| ErrorKind::NotFound.because("that is no identifier"))?;
+        let head = || {
+            self.shelf
+                .head_of(id)
+                .filter(|_| call.version == ApiVersion::V2 && !call.caller.is_admin)
+        };
+        self.shelf.get(id).or_else(head).ok_or_else(|| ApiError::unknown_object(id))
+    }
+
+    pub(super) fn allows(&self, call: &Call, item: &Item, wanted: Permission) -> bool {
+        let is_holder = item
+            .meta
+            .replicas
+            .iter()
+            .any(|replica| call.calling_node.as_ref() == Some(&replica.node));
+        call.caller.is_admin
+            || (wanted == Permission::Read && (is_holder || item.meta.is_public()))
+            || call.caller.may(
+                wanted,
+                &Record::new(item.meta.clone(), Default::default()),
+                &Registry::default(),
+            )
+    }
+
+    pub(super) fn permitted(&self, call: &Call, wanted: Permission) -> Result<Arc<Item>, ApiError> {
+        let item = self.item(call)?;
+        if self.allows(call, &item, wanted) {
+            Ok(item)
+        } else {
+            Err(call.caller.refusal(format_args!("lacks {wanted} permission")))
+        }
+    }
+
+    pub(super) fn readable(&self, call: &Call) -> Result<Arc<Item>, ApiError> {
+        self.permitted(call, Permission::Read)
+    }
+}
+
+impl Service for Member {
+    fn tls(&self) -> Option<Arc<ServerConfig>> {
+        Some(self.trust.keys().server.clone())
+    }
+
+    async fn respond(self: Arc<Self>, request: Request, peer: Arc<Peer>) -> Response {
+        let method = request.method().clone();
+        let mut response = self.route(request, &peer).await.unwrap_or_else(|error| {
+            respond::error(
+                &ErrorDocument {
+                    error,
+                    detail_code: "0".into(),
+                    pid: None,
+                    node: Some(self.node.id.clone()),
+                },
+                &method,
+            )
+        });
+        respond::spell_headers(&mut response).await;
+        response
+    }
+}

@@ -1,0 +1,192 @@
+//! The node's objects: records in memory with a journal on disk, and bytes in plain files.
+
+use std::collections::{BTreeSet, HashMap};
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::ops::Bound;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Context;
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+
+use super::publish::generated_bytes;
+use crate::types::{Checksum, Hasher, Pid, SystemMetadata, Timestamp, Window, url};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Content {
+    /// Its path's bytes, since a name need not be UTF-8.
+    File(std::ffi::OsString),
+    Generated(u64),
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Item {
+    pub meta: SystemMetadata,
+    pub content: Content,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Entry {
+    Put(Arc<Item>),
+    Remove(Pid),
+}
+
+#[derive(Default)]
+struct Index {
+    items: HashMap<Pid, Arc<Item>>,
+    by_date: BTreeSet<(Timestamp, Option<Pid>)>,
+    /// Removed, and not to be published again from their files.
+    removed: BTreeSet<Pid>,
+}
+
+pub struct Shelf {
+    dir: PathBuf,
+    index: RwLock<Index>,
+    journal: Mutex<File>,
+}
+
+/// The name of the file that holds a replica.
+fn file_name_for(pid: &Pid) -> String {
+    Some(url::encode(pid.as_str()))
+        .filter(|name| name.len() <= 200)
+        .unwrap_or_else(|| Hasher::sha256().of(pid.as_str().as_bytes()).hex())
+}
+
+impl Item {
+    /// Blocks.
+    pub fn open(&self) -> io::Result<Box<dyn Read + Send>> {
+        Ok(match &self.content {
+            Content::File(path) => Box::new(File::open(path)?),
+            Content::Generated(number) => {
+                Box::new(io::Cursor::new(generated_bytes(*number, &self.meta.pid)))
+            }
+        })
+    }
+}
+
+/// Blocks. The checksum and the size.
+pub fn hash(mut source: impl Read, mut hasher: Hasher) -> io::Result<(Checksum, u64)> {
+    let (mut buffer, mut size) = (vec![0; 32 << 10], 0);
+    loop {
+        match source.read(&mut buffer)? {
+            0 => return Ok((hasher.finish(), size)),
+            length => {
+                hasher.update(&buffer[..length]);
+                size += length as u64;
+            }
+        }
+    }
+}
+
+impl Index {
+    fn apply(&mut self, entry: Entry) {
+        let key =
+            |item: &Item| (item.meta.modified.unwrap_or_default(), Some(item.meta.pid.clone()));
+        let pid = match &entry {
+            Entry::Put(item) => item.meta.pid.clone(),
+            Entry::Remove(pid) => pid.clone(),
+        };
+        self.items.remove(&pid).map(|old| self.by_date.remove(&key(&old)));
+        if let Entry::Put(item) = entry {
+            self.by_date.insert(key(&item));
+            self.items.insert(pid, item);
+        } else {
+            self.removed.insert(pid);
+        }
+    }
+}
+
+impl Shelf {
+    /// Blocks.
+    pub fn open(dir: &Path) -> anyhow::Result<Self> {
+        let dir = std::path::absolute(dir)?;
+        ["objects", "replicas"]
+            .iter()
+            .try_for_each(|it| fs::create_dir_all(dir.join(it)))
+            .with_context(|| format!("cannot use {}", dir.display()))?;
+        let mut journal =
+            File::options().create(true).read(true).append(true).open(dir.join("records.jsonl"))?;
+        journal
+            .try_lock()
+            .ok()
+            .with_context(|| format!("another node is using {}", dir.display()))?;
+        let mut index = Index::default();
+        for line in BufReader::new(&journal).split(b'\n') {
+            // A crash may have left half a line.
+            serde_json::from_slice(&line?).into_iter().for_each(|entry| index.apply(entry));
+        }
+        journal.write_all(b"\n")?;
+        Ok(Self { dir, index: RwLock::new(index), journal: Mutex::new(journal) })
+    }
+
+    pub fn get(&self, pid: &Pid) -> Option<Arc<Item>> {
+        self.index.read().items.get(pid).cloned()
+    }
+
+    pub fn has_known(&self, pid: &Pid) -> bool {
+        let index = self.index.read();
+        index.items.contains_key(pid) || index.removed.contains(pid)
+    }
+
+    /// The newest version that nothing obsoletes.
+    pub fn head_of(&self, series: &Pid) -> Option<Arc<Item>> {
+        let index = self.index.read();
+        let versions =
+            index.items.values().filter(|item| item.meta.series.as_ref() == Some(series));
+        versions.max_by_key(|item| (item.meta.obsoleted_by.is_none(), item.meta.uploaded)).cloned()
+    }
+
+    /// Oldest first.
+    pub fn within(&self, window: Window) -> Vec<Arc<Item>> {
+        let index = self.index.read();
+        let from = window.from.map_or(Bound::Unbounded, |from| Bound::Included((from, None)));
+        let dated = index
+            .by_date
+            .range((from, Bound::Unbounded))
+            .take_while(|(date, _)| window.contains(*date));
+        dated.filter_map(|(_, pid)| index.items.get(pid.as_ref()?).cloned()).collect()
+    }
+
+    pub fn path_for(&self, pid: &Pid, is_replica: bool) -> PathBuf {
+        self.dir.join(if is_replica { "replicas" } else { "objects" }).join(file_name_for(pid))
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    /// For what can be made again at each start.
+    pub fn put_unrecorded(&self, item: Item) {
+        self.index.write().apply(Entry::Put(Arc::new(item)));
+    }
+
+    /// Blocks.
+    pub fn put(&self, item: Item) -> io::Result<()> {
+        self.record(&mut self.journal.lock(), Entry::Put(Arc::new(item)))
+    }
+
+    /// Blocks. No other change can come between reading the record and writing it.
+    pub fn change(&self, pid: &Pid, change: impl FnOnce(&mut SystemMetadata)) -> io::Result<()> {
+        let mut journal = self.journal.lock();
+        let Some(mut item) = self.get(pid) else { return Ok(()) };
+        change(&mut Arc::make_mut(&mut item).meta);
+        self.record(&mut journal, Entry::Put(item))
+    }
+
+    /// Blocks. A published file is not ours to delete.
+    pub fn remove(&self, pid: &Pid) -> io::Result<()> {
+        self.record(&mut self.journal.lock(), Entry::Remove(pid.clone()))?;
+        [true, false]
+            .into_iter()
+            .for_each(|is_replica| drop(fs::remove_file(self.path_for(pid, is_replica))));
+        Ok(())
+    }
+
+    fn record(&self, journal: &mut File, entry: Entry) -> io::Result<()> {
+        journal.write_all(&[serde_json::to_vec(&entry)?, vec![b'\n']].concat())?;
+        self.index.write().apply(entry);
+        Ok(())
+    }
+}

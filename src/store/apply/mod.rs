@@ -1,0 +1,247 @@
+//! Applying commands. It must give the same result on every host, so it reads no clock, draws no
+//! lots and never fails on a command's content. Each command checks first and writes after.
+
+mod intakes;
+mod nodes;
+mod records;
+mod tidy;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use redb::WriteTransaction;
+
+use super::cache::{Cached, Topic};
+use super::footprint::{Footprint, Row};
+use super::key::{Key, Parts, key};
+use super::listing::buckets_of;
+use super::rows::{Rows, Table, Tables, encode};
+use super::view::APPLIED;
+use super::{Applied, Command, Op, Receipt, Result, StoreError, Sweep, SweepScope, View};
+use crate::rules::change::Denial;
+use crate::rules::event::Event;
+use crate::rules::tally::Counter;
+use crate::types::{ApiError, Timestamp};
+
+const LAST_EVENT: &str = "last_event";
+
+/// Why a command stopped: its own fault, or the disk's.
+pub(super) enum Halt {
+    Denied(Denial),
+    Failed(StoreError),
+}
+
+impl From<StoreError> for Halt {
+    fn from(cause: StoreError) -> Self {
+        Self::Failed(cause)
+    }
+}
+
+impl From<Denial> for Halt {
+    fn from(denial: Denial) -> Self {
+        Self::Denied(denial)
+    }
+}
+
+impl From<ApiError> for Halt {
+    fn from(refusal: ApiError) -> Self {
+        Self::Denied(refusal.into())
+    }
+}
+
+type Step = std::result::Result<(), Halt>;
+
+pub(super) struct Writer<'a> {
+    tables: Tables<'a>,
+    cached: Cached,
+    topics: HashSet<Topic>,
+    changed_counters: HashSet<Counter>,
+    date_counts: HashMap<Key, (i64, i64)>,
+    last_event: (u64, Timestamp),
+    /// Of the command being applied.
+    now: Timestamp,
+    index: u64,
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(transaction: &'a WriteTransaction, cached: Cached) -> Result<Self> {
+        let tables = Tables::open(transaction)?;
+        let last_event = View(&tables).mark(LAST_EVENT)?.unwrap_or_default();
+        let (topics, changed_counters, date_counts) = Default::default();
+        let now = Timestamp::default();
+        Ok(Self {
+            tables,
+            cached,
+            topics,
+            changed_counters,
+            date_counts,
+            last_event,
+            now,
+            index: 0,
+        })
+    }
+
+    fn view(&self) -> View<'_> {
+        View(&self.tables)
+    }
+
+    pub fn run(&mut self, command: Command, index: u64) -> Result<Receipt> {
+        let Command { ticket, at, fence, op } = command;
+        if let Some(receipt) = ticket.map(|it| self.view().receipt(it)).transpose()?.flatten() {
+            return Ok(receipt);
+        }
+        let posts = &self.cached.registry.assignment.posts;
+        if fence
+            .is_some_and(|it| posts.get(&it.node).is_none_or(|post| post.since_epoch != it.epoch))
+        {
+            return Ok(Err(Denial::Outdated));
+        }
+        (self.now, self.index) = (at, index);
+        match self.perform(op) {
+            Ok(()) => {}
+            Err(Halt::Denied(denial)) => return Ok(Err(denial)),
+            Err(Halt::Failed(cause)) => return Err(cause),
+        }
+        if let Some(ticket) = ticket {
+            self.tables.put(Table::Tickets, &key().ticket(ticket), &Receipt::Ok(()))?;
+        }
+        Ok(Ok(()))
+    }
+
+    fn perform(&mut self, op: Op) -> Step {
+        match op {
+            Op::Put(put) => self.put_record(*put)?,
+            Op::Chunk { document, index, bytes } => self.put_chunk(document, index, &bytes)?,
+            Op::Demand { node, pids } => self.demand_all(&node, pids)?,
+            Op::Settle(settlement) => self.settle(settlement)?,
+            Op::Register { node, caller, cn } => self.register(*node, &caller, &cn)?,
+            Op::UpdateNode { node, caller, cn } => self.update_node(*node, &caller, &cn)?,
+            Op::ChangeNode { id, change } => self.change_node(&id, &change)?,
+            Op::RemoveNode(id) => self.remove_node(&id)?,
+            Op::Harvest { node, change } => self.change_harvest(&node, change)?,
+            Op::Formats(formats) => self.add_formats(formats)?,
+            Op::Assign(assignment) => self.assign(assignment)?,
+            Op::Set { key, value } => self.set(key, value)?,
+            Op::Reserve { id, caller } => self.reserve(&id, caller)?,
+            Op::StartSweep(scope) => self.start_sweep(scope)?,
+            Op::Swept { scope, cursor } => self.swept(&scope, cursor)?,
+            Op::Mark { name, value } => {
+                self.tables.put_bytes(Table::Marks, &key().name(&name).0, &value)?
+            }
+            Op::Note(event) => self.note(event)?,
+            Op::Tidy { events_before } => self.tidy(events_before)?,
+        }
+        Ok(())
+    }
+
+    /// Turns one footprint into another.
+    fn restamp(&mut self, old: Footprint, new: Footprint) -> Result<()> {
+        for row in old.rows.iter().filter(|row| !new.rows.contains(row)) {
+            self.tables.remove(row.table, &row.key)?;
+            self.count_date(row, -1);
+        }
+        for row in new.rows.iter().filter(|row| !old.rows.contains(row)) {
+            self.tables.put_bytes(row.table, &row.key.0, &row.value)?;
+            self.count_date(row, 1);
+            self.topics.extend(match row.table {
+                Table::Tasks => Some(Topic::Tasks(Parts(&row.key.0).name()?)),
+                Table::Reviews => Some(Topic::Planning),
+                Table::AuditOrder => Some(Topic::Audit),
+                _ => None,
+            });
+        }
+        if old.counts != new.counts {
+            let taken = old.counts.into_iter().map(|(counter, amount)| (counter, -amount));
+            taken.chain(new.counts).for_each(|(counter, amount)| self.count(counter, amount));
+        }
+        Ok(())
+    }
+
+    fn count(&mut self, counter: Counter, amount: i64) {
+        Arc::make_mut(&mut self.cached.tallies).add(counter.clone(), amount);
+        self.changed_counters.insert(counter);
+    }
+
+    fn set_count(&mut self, counter: Counter, amount: i64) {
+        let current = self.cached.tallies.signed(&counter);
+        self.count(counter, amount.wrapping_sub(current));
+    }
+
+    fn count_date(&mut self, row: &Row, amount: i64) {
+        for (bucket, is_public) in buckets_of(row) {
+            let counts = self.date_counts.entry(bucket).or_default();
+            *counts = (counts.0 + amount, counts.1 + amount * i64::from(is_public));
+        }
+    }
+
+    fn note(&mut self, mut event: Event) -> Result<()> {
+        // Dates never fall, whichever host's clock gave them, so that they can be searched.
+        let (number, at) = (self.last_event.0 + 1, self.last_event.1.max(event.at));
+        (self.last_event, event.at) = ((number, at), at);
+        if let Some(row) =
+            event.pid.as_ref().map(|pid| self.view().row_of(pid)).transpose()?.flatten()
+        {
+            self.tables.put(Table::History, &key().number(row).number(number), &())?;
+        }
+        self.count(Counter::Events(event.kind), 1);
+        self.topics.insert(Topic::Events);
+        self.tables.put(Table::Events, &key().number(number), &event)
+    }
+
+    /// A sweep under way finishes its round first, so that frequent triggers cannot starve its end.
+    fn start_sweep(&mut self, scope: SweepScope) -> Result<()> {
+        let key = Key(encode(&scope));
+        let sweep = match self.view().get::<Sweep>(Table::Sweeps, &key)? {
+            Some(running) => Sweep { again: true, ..running },
+            None => Sweep { scope, cursor: Vec::new(), again: false },
+        };
+        self.topics.insert(Topic::Planning);
+        self.tables.put(Table::Sweeps, &key, &sweep)
+    }
+
+    fn swept(&mut self, scope: &SweepScope, cursor: Option<Vec<u8>>) -> Result<()> {
+        let key = Key(encode(scope));
+        let Some(sweep) = self.view().get::<Sweep>(Table::Sweeps, &key)? else { return Ok(()) };
+        match cursor {
+            Some(cursor) => self.tables.put(Table::Sweeps, &key, &Sweep { cursor, ..sweep }),
+            None if sweep.again => self.tables.put(
+                Table::Sweeps,
+                &key,
+                &Sweep { cursor: Vec::new(), again: false, ..sweep },
+            ),
+            None => self.tables.remove(Table::Sweeps, &key).map(drop),
+        }
+    }
+
+    fn next_row(&self) -> Result<u64> {
+        let last = self.tables.last_key(Table::Records)?;
+        Ok(last.map(|key| Parts(&key).number()).transpose()?.map_or(0, |row| row + 1))
+    }
+
+    /// Writes what was gathered over all commands. Zeros leave no row, so equal states are equal bytes.
+    pub fn finish(mut self, applied: &Applied) -> Result<(Cached, HashSet<Topic>)> {
+        for counter in std::mem::take(&mut self.changed_counters) {
+            match (Key(encode(&counter)), self.cached.tallies.signed(&counter)) {
+                (key, 0) => drop(self.tables.remove(Table::Counters, &key)?),
+                (key, amount) => self.tables.put(Table::Counters, &key, &amount)?,
+            }
+        }
+        for (key, added) in std::mem::take(&mut self.date_counts) {
+            let stored: (i64, i64) = self.view().get(Table::DateCounts, &key)?.unwrap_or_default();
+            match (stored.0 + added.0, stored.1 + added.1) {
+                (0, _) => drop(self.tables.remove(Table::DateCounts, &key)?),
+                counts => self.tables.put(Table::DateCounts, &key, &counts)?,
+            }
+        }
+        self.tables.put(Table::Marks, &key().name(LAST_EVENT), &self.last_event)?;
+        self.tables.put(Table::Marks, &key().name(APPLIED), applied)?;
+        Ok((Cached { applied: applied.index, ..self.cached }, self.topics))
+    }
+}
+
+impl View<'_> {
+    /// The number of the newest event; they count from 1.
+    pub fn last_event(&self) -> Result<u64> {
+        Ok(self.mark::<(u64, Timestamp)>(LAST_EVENT)?.map_or(0, |(number, _)| number))
+    }
+}

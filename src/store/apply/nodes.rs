@@ -1,0 +1,126 @@
+//! Changes to the registry, and the sweeps that they set off.
+
+use std::sync::Arc;
+
+use super::{Step, Writer};
+use crate::rules::access::Caller;
+use crate::rules::change::Denial;
+use crate::rules::event::{Event, EventKind};
+use crate::rules::harvest::HarvestChange;
+use crate::rules::intake::Intake;
+use crate::rules::registration;
+use crate::rules::registry::{Assignment, Member, NodeChange, Registry};
+use crate::store::cache::{ASSIGNMENT, OVERRIDES};
+use crate::store::key::key;
+use crate::store::rows::Table;
+use crate::store::{Result, SweepScope, Topic};
+use crate::types::{Format, Node, NodeId, Subject};
+
+impl Writer<'_> {
+    fn registry_mut(&mut self) -> &mut Registry {
+        self.topics.insert(Topic::Registry);
+        Arc::make_mut(&mut self.cached.registry)
+    }
+
+    pub(super) fn register(&mut self, node: Node, caller: &Caller, cn: &Node) -> Step {
+        let member = registration::register(node, caller, cn, &self.cached.registry, self.now)?;
+        Ok(self.put_member(member, "registered", caller.subject.clone())?)
+    }
+
+    pub(super) fn update_node(&mut self, node: Node, caller: &Caller, cn: &Node) -> Step {
+        let member = registration::update(node, caller, cn, &self.cached.registry)?;
+        let news = match member.proposed {
+            Some(_) => "updated; its new address or subjects wait for approval",
+            None => "updated",
+        };
+        Ok(self.put_member(member, news, caller.subject.clone())?)
+    }
+
+    pub(super) fn change_node(&mut self, id: &NodeId, change: &NodeChange) -> Step {
+        let member = change.apply(id, &self.cached.registry, self.now)?;
+        Ok(self.put_member(member, &change.describe(), None)?)
+    }
+
+    fn put_member(&mut self, member: Member, news: &str, subject: Option<Subject>) -> Result<()> {
+        let id = member.node.id.clone();
+        let old = self.cached.registry.members.get(&id).cloned();
+        if old.as_deref() == Some(&member) {
+            return Ok(());
+        }
+        self.tables.put(Table::Members, &key().name(id.as_str()), &member)?;
+        if member.is_approved() {
+            self.start_sweep(SweepScope::Waiting)?;
+            self.start_sweep(SweepScope::QueuedOn(id.clone()))?;
+        }
+        // What decides whether its copies count.
+        let standing = |it: &Member| (it.is_offline(), it.drain.clone(), it.suspected.is_some());
+        if old.is_some_and(|old| standing(&old) != standing(&member)) {
+            self.start_sweep(SweepScope::HeldBy(id.clone()))?;
+        }
+        self.registry_mut().members.insert(id.clone(), Arc::new(member));
+        self.note(Event { subject, ..Event::new(EventKind::NodeChanged, self.now, news).on(&id) })
+    }
+
+    /// Its entries leave the replica lists as the sweep reaches them.
+    pub(super) fn remove_node(&mut self, id: &NodeId) -> Step {
+        self.cached.registry.member(id)?;
+        loop {
+            let intakes = self.view().intakes(id, None, 1000)?;
+            if intakes.is_empty() {
+                break;
+            }
+            for (pid, _) in intakes {
+                self.change_intake(id, &pid, |intake| *intake = Intake::default())?;
+            }
+        }
+        for table in [Table::Members, Table::Harvests] {
+            self.tables.remove(table, &key().name(id.as_str()))?;
+        }
+        self.registry_mut().members.remove(id);
+        Arc::make_mut(&mut self.cached.harvests).remove(id);
+        self.start_sweep(SweepScope::HeldBy(id.clone()))?;
+        Ok(self.note(Event::new(EventKind::NodeChanged, self.now, "removed").on(id))?)
+    }
+
+    pub(super) fn change_harvest(&mut self, id: &NodeId, change: HarvestChange) -> Step {
+        self.cached.registry.member(id)?;
+        let state = Arc::make_mut(&mut self.cached.harvests).entry(id.clone()).or_default();
+        state.apply(change, self.index, self.now);
+        self.topics.insert(Topic::Harvest(id.clone()));
+        Ok(self.tables.put(Table::Harvests, &key().name(id.as_str()), state)?)
+    }
+
+    pub(super) fn add_formats(&mut self, formats: Vec<Format>) -> Result<()> {
+        for format in formats {
+            self.tables.put(Table::Formats, &key().name(format.id.as_str()), &format)?;
+            let kind = format.kind;
+            let old =
+                Arc::make_mut(&mut self.registry_mut().formats).insert(format.id.clone(), format);
+            if old.is_none_or(|old| old.kind != kind) {
+                self.start_sweep(SweepScope::All)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn assign(&mut self, assignment: Assignment) -> Step {
+        if assignment.epoch != self.cached.registry.assignment.epoch + 1 {
+            return Err(Denial::Outdated.into());
+        }
+        self.tables.put(Table::Marks, &key().name(ASSIGNMENT), &assignment)?;
+        self.registry_mut().assignment = assignment;
+        Ok(())
+    }
+
+    pub(super) fn set(&mut self, name: String, value: Option<String>) -> Result<()> {
+        let news =
+            value.as_ref().map_or(format!("unset {name}"), |it| format!("set {name} = {it}"));
+        let overrides = &mut self.registry_mut().overrides;
+        match value {
+            Some(value) => overrides.insert(name, value),
+            None => overrides.remove(&name),
+        };
+        self.tables.put(Table::Marks, &key().name(OVERRIDES), &self.cached.registry.overrides)?;
+        self.note(Event::new(EventKind::Operator, self.now, &news))
+    }
+}

@@ -1,0 +1,258 @@
+//! Storing a record, after the checks that span more than one record.
+
+use std::time::Duration;
+
+use super::{Step, Writer};
+use crate::rules::access::Caller;
+use crate::rules::change::Denial;
+use crate::rules::event::{Event, EventKind};
+use crate::rules::intake::{Objection, Outcome};
+use crate::rules::placement::STRUGGLING_STREAK;
+use crate::rules::problem::Cause;
+use crate::rules::record::{CopyState, Document, Record};
+use crate::rules::series::may_join;
+use crate::rules::tally::Counter;
+use crate::store::documents::chunk_key;
+use crate::store::footprint::Footprint;
+use crate::store::key::key;
+use crate::store::rows::{Rows, Table};
+use crate::store::view::Reservation;
+use crate::store::{Caps, Put, Result, Settlement, SweepScope, Topic};
+use crate::types::{ErrorKind, NodeId, Pid, SystemMetadata, Ticket};
+
+const RESERVATION_LASTS: Duration = Duration::from_secs(86_400);
+
+fn conflict(detail: String) -> Step {
+    Err(Denial::Objection(Objection::new(Cause::Conflict, detail)).into())
+}
+
+impl Writer<'_> {
+    pub(super) fn put_record(&mut self, put: Put) -> Step {
+        let Put { record, events, last_chunk, settlement, bad_original, caps } = put;
+        let pid = &record.meta.pid;
+        let (row, old) = match self.view().row_of(pid)? {
+            Some(row) => (row, Some(self.view().record_at(row)?)),
+            None => (self.next_row()?, None),
+        };
+        let before = old.as_ref().map(|old| Footprint::of_record(row, old)).unwrap_or_default();
+        let after = Footprint::of_record(row, &record);
+        let old_document = old.as_ref().and_then(Record::kept_document);
+        let new_document = record.kept_document().filter(|it| Some(*it) != old_document);
+
+        check_succession(old.as_ref(), &record)?;
+        self.check_names(old.as_ref().map(|old| &old.meta), &record.meta)?;
+        self.check_limits(&record, &before, &after, caps)?;
+        if let Some(document) = new_document {
+            self.adopt_document(document, last_chunk.as_deref())?;
+        }
+
+        if let Some(replaced) = old_document.filter(|it| Some(*it) != record.kept_document()) {
+            self.drop_chunks(replaced.id)?;
+        }
+        self.tables.put(Table::Records, &key().number(row), &record)?;
+        self.announce_room(&before, &after, caps)?;
+        self.restamp(before, after)?;
+        let checks = record.copies.iter().filter(|copy| {
+            copy.attempted != old.as_ref().and_then(|old| old.copy_on(&copy.node)?.attempted)
+        });
+        self.count(Counter::Checks, checks.count() as i64);
+        for event in events {
+            self.follow_streak(&event)?;
+            self.note(event)?;
+        }
+        let complaint =
+            record.meta.authority.clone().zip(bad_original).map(|(node, detail)| Settlement {
+                node,
+                pid: pid.clone(),
+                generation: None,
+                outcome: Outcome::BadOriginal(detail),
+            });
+        settlement.into_iter().chain(complaint).try_for_each(|it| self.settle(it))?;
+        Ok(())
+    }
+
+    /// Pids and series identifiers share one namespace, with the reservations.
+    fn check_names(&self, old: Option<&SystemMetadata>, new: &SystemMetadata) -> Step {
+        let view = self.view();
+        if old.is_none() {
+            if view.is_series(&new.pid)? {
+                return conflict(format!("{} is in use as a seriesId", new.pid));
+            }
+            self.check_reservation(&new.pid, new)?;
+        }
+        let Some(series) =
+            new.series.as_ref().filter(|_| old.is_none_or(|old| old.series != new.series))
+        else {
+            return Ok(());
+        };
+        if view.row_of(series)?.is_some() {
+            return conflict(format!("the seriesId {series} is another object's identifier"));
+        }
+        // A series whose versions were all deleted still belongs to someone.
+        let holder = match (view.head_of(series)?, view.versions_of(series)?.first()) {
+            (None, Some(deleted)) => view.record(&deleted.pid)?,
+            (head, _) => head,
+        };
+        match holder {
+            Some(head) if may_join(new, &head.meta) => Ok(()),
+            Some(_) => conflict(format!("the series {series} belongs to someone else")),
+            None => self.check_reservation(series, new),
+        }
+    }
+
+    fn check_reservation(&self, id: &Pid, meta: &SystemMetadata) -> Step {
+        let Some(Reservation { holder, .. }) = self.view().reservation(id, self.now)? else {
+            return Ok(());
+        };
+        let mut claimants = meta.submitter.iter().chain([&meta.rights_holder]);
+        if claimants.any(|subject| !subject.is_symbolic() && holder.is(subject)) {
+            return Ok(());
+        }
+        conflict(format!("{id} is reserved by someone else"))
+    }
+
+    pub(super) fn reserve(&mut self, id: &Pid, caller: Caller) -> Step {
+        let view = self.view();
+        let taken =
+            |how| Err(ErrorKind::IdentifierNotUnique.because(format!("{id} is {how}")).into());
+        if view.row_of(id)?.is_some() || view.is_series(id)? {
+            return taken("in use");
+        }
+        match view.reservation(id, self.now)? {
+            Some(earlier) if caller.is(&earlier.holder.name()) => {
+                return taken("already reserved by the caller");
+            }
+            Some(_) => {
+                return Err(caller
+                    .refusal(format_args!("may not reserve {id}: someone else has"))
+                    .into());
+            }
+            None => {}
+        }
+        let reservation = Reservation { holder: caller, expires: self.now + RESERVATION_LASTS };
+        Ok(self.tables.put(Table::Reservations, &key().name(id.as_str()), &reservation)?)
+    }
+
+    /// The planner and the member actors look at these limits too, but at a moment already past.
+    fn check_limits(
+        &self,
+        record: &Record,
+        before: &Footprint,
+        after: &Footprint,
+        caps: Caps,
+    ) -> Step {
+        let is_queued = |node| {
+            record.copy_on(node).is_some_and(|it| matches!(it.state, CopyState::Queued { .. }))
+        };
+        for (counter, _) in &after.counts {
+            let limit = match counter {
+                Counter::Inbound(_) => caps.per_target.into(),
+                Counter::Outbound(_) => caps.per_source.into(),
+                Counter::ReplicaBytes(node) if is_queued(node) => {
+                    self.space_of(node).unwrap_or(u64::MAX)
+                }
+                _ => continue,
+            };
+            let growth = after.amount(counter) - before.amount(counter);
+            if growth > 0 && self.cached.tallies.get(counter).saturating_add_signed(growth) > limit
+            {
+                return Err(Denial::Outdated.into());
+            }
+        }
+        Ok(())
+    }
+
+    fn space_of(&self, node: &NodeId) -> Option<u64> {
+        self.cached.registry.members.get(node)?.node.policy.space_allocated
+    }
+
+    /// Wakes whoever may be waiting for the room that this change frees.
+    fn announce_room(&mut self, before: &Footprint, after: &Footprint, caps: Caps) -> Result<()> {
+        for (counter, _) in
+            before.counts.iter().filter(|(it, _)| after.amount(it) < before.amount(it))
+        {
+            let level = self.cached.tallies.get(counter);
+            match counter {
+                Counter::Inbound(node) => self.topics.extend([Topic::Tasks(node.clone())]),
+                // Members count their own requests in flight too, so they may stop short of the cap.
+                Counter::Outbound(_) if level * 2 >= caps.per_source.into() => {
+                    self.topics.extend([Topic::SourceFreed])
+                }
+                Counter::ReplicaBytes(node) if self.space_of(node).is_some() => {
+                    self.start_sweep(SweepScope::Waiting)?
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn follow_streak(&mut self, event: &Event) -> Result<()> {
+        let Some(node) = event.node.clone() else { return Ok(()) };
+        let streak = Counter::FailureStreak(node.clone());
+        match event.kind {
+            EventKind::CopyVerified => self.set_count(streak, 0),
+            EventKind::CopyFailed | EventKind::CopyInvalidated => {
+                self.count(streak.clone(), 1);
+                self.set_count(Counter::LastFailure(node.clone()), event.at.millis());
+                if self.cached.tallies.get(&streak) == STRUGGLING_STREAK {
+                    self.start_sweep(SweepScope::QueuedOn(node))?;
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn put_chunk(&mut self, document: Ticket, index: u32, bytes: &[u8]) -> Result<()> {
+        // A late repeat of the first chunk must not turn a kept document back into an upload.
+        if self.tables.get(Table::Chunks, &chunk_key(document, index))?.is_none() {
+            self.tables.put(Table::Uploads, &key().ticket(document), &())?;
+            self.tables.put_bytes(Table::Chunks, &chunk_key(document, index).0, bytes)?;
+        }
+        Ok(())
+    }
+
+    /// Chunks are proposed in order, each after the last was applied, so one stands for all before it.
+    fn adopt_document(&mut self, document: Document, last_chunk: Option<&[u8]>) -> Step {
+        let has_uploads = document.chunks > 1;
+        let is_uploaded = !has_uploads
+            || self
+                .tables
+                .get(Table::Chunks, &chunk_key(document.id, document.chunks - 2))?
+                .is_some();
+        let Some(bytes) = last_chunk.filter(|_| is_uploaded && document.chunks > 0) else {
+            return Err(Denial::Outdated.into());
+        };
+        if has_uploads {
+            self.tables.remove(Table::Uploads, &key().ticket(document.id))?;
+        }
+        Ok(self.tables.put_bytes(
+            Table::Chunks,
+            &chunk_key(document.id, document.chunks - 1).0,
+            bytes,
+        )?)
+    }
+
+    pub(super) fn drop_chunks(&mut self, document: Ticket) -> Result<()> {
+        let mut index = 0;
+        while self.tables.remove(Table::Chunks, &chunk_key(document, index))? {
+            index += 1;
+        }
+        Ok(())
+    }
+}
+
+/// The last guard of what never changes, whatever a rule decided.
+fn check_succession(old: Option<&Record>, new: &Record) -> Step {
+    let follows = match old {
+        None => new.revision == 1,
+        Some(old) => {
+            new.revision == old.revision + 1
+                && (new.meta.size, &new.meta.checksum) == (old.meta.size, &old.meta.checksum)
+                && new.meta.serial_version >= old.meta.serial_version
+                && (new.deleted || !old.deleted)
+        }
+    };
+    if follows { Ok(()) } else { Err(Denial::Outdated.into()) }
+}

@@ -1,0 +1,68 @@
+//! Dropping old events and receipts, lapsed reservations and abandoned uploads.
+
+use std::time::Duration;
+
+use super::Writer;
+use crate::rules::event::Event;
+use crate::store::key::{Key, Parts, key};
+use crate::store::rows::{Table, decode};
+use crate::store::view::Reservation;
+use crate::store::{Result, View};
+use crate::types::{Ticket, Timestamp};
+
+const ROWS_AT_ONCE: usize = 2000;
+/// Far longer than any caller retries, or any upload takes.
+const RECEIPTS_LAST: Duration = Duration::from_secs(600);
+const UPLOADS_LAST: Duration = Duration::from_secs(86_400);
+
+#[derive(Default)]
+struct Stale {
+    rows: Vec<(Table, Key)>,
+    uploads: Vec<Ticket>,
+}
+
+impl View<'_> {
+    pub fn needs_tidying(&self, events_before: Timestamp, now: Timestamp) -> Result<bool> {
+        Ok(!self.stale(events_before, now, 1)?.rows.is_empty())
+    }
+
+    fn stale(&self, events_before: Timestamp, now: Timestamp, limit: usize) -> Result<Stale> {
+        let mut stale = Stale::default();
+        let Stale { rows, uploads } = &mut stale;
+        self.each_under(Table::Events, &key(), &mut |number, value| {
+            let event: Event = decode(value)?;
+            if event.at >= events_before {
+                return Ok(false);
+            }
+            rows.push((Table::Events, Key(number.to_vec())));
+            if let Some(row) = event.pid.map(|pid| self.row_of(&pid)).transpose()?.flatten() {
+                rows.push((Table::History, key().number(row).number(Parts(number).number()?)));
+            }
+            Ok(rows.len() < limit)
+        })?;
+        for (table, lasts) in [(Table::Tickets, RECEIPTS_LAST), (Table::Uploads, UPLOADS_LAST)] {
+            self.0.scan(table, &key(), Some(&key().time(now - lasts)), &mut |ticket, _| {
+                if table == Table::Uploads {
+                    let mut parts = Parts(ticket);
+                    uploads.push(Ticket { issued: parts.time()?, nonce: parts.number()? });
+                }
+                rows.push((table, Key(ticket.to_vec())));
+                Ok(rows.len() < 2 * limit)
+            })?;
+        }
+        self.each_under(Table::Reservations, &key(), &mut |id, value| {
+            let has_lapsed = decode::<Reservation>(value)?.expires <= now;
+            rows.extend(has_lapsed.then(|| (Table::Reservations, Key(id.to_vec()))));
+            Ok(rows.len() < 3 * limit)
+        })?;
+        Ok(stale)
+    }
+}
+
+impl Writer<'_> {
+    pub(super) fn tidy(&mut self, events_before: Timestamp) -> Result<()> {
+        let stale = self.view().stale(events_before, self.now, ROWS_AT_ONCE)?;
+        stale.uploads.into_iter().try_for_each(|upload| self.drop_chunks(upload))?;
+        stale.rows.iter().try_for_each(|(table, key)| self.tables.remove(*table, key).map(drop))
+    }
+}

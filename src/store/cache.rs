@@ -1,0 +1,90 @@
+//! The small part of the state that is also kept in memory, and wake-ups when things change.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::key::{Parts, key};
+use super::rows::{Table, decode};
+use super::{Result, View};
+use crate::rules::harvest::HarvestState;
+use crate::rules::registry::{Member, Registry};
+use crate::rules::tally::Tallies;
+use crate::types::{Format, NodeId, built_in_formats};
+
+pub(super) const ASSIGNMENT: &str = "assignment";
+pub(super) const OVERRIDES: &str = "overrides";
+
+#[derive(Debug, Clone)]
+pub struct Cached {
+    pub applied: u64,
+    pub registry: Arc<Registry>,
+    pub harvests: Arc<BTreeMap<NodeId, HarvestState>>,
+    pub tallies: Arc<Tallies>,
+}
+
+impl Cached {
+    pub(super) fn load(view: &View<'_>) -> Result<Self> {
+        let (all, everything) = (key(), usize::MAX);
+        let members =
+            view.collect((Table::Members, &all), None, everything, |_, it| decode::<Member>(it))?;
+        let imported =
+            view.collect((Table::Formats, &all), None, everything, |_, it| decode::<Format>(it))?;
+        let harvests = view.collect((Table::Harvests, &all), None, everything, |key, value| {
+            Ok((Parts(key).name()?, decode(value)?))
+        })?;
+        let formats = built_in_formats().into_iter().chain(imported);
+        let registry = Registry {
+            members: members.into_iter().map(|it| (it.node.id.clone(), Arc::new(it))).collect(),
+            formats: Arc::new(formats.map(|format| (format.id.clone(), format)).collect()),
+            assignment: view.mark(ASSIGNMENT)?.unwrap_or_default(),
+            overrides: view.mark(OVERRIDES)?.unwrap_or_default(),
+        };
+        Ok(Self {
+            applied: view.applied()?.map_or(0, |applied| applied.index),
+            registry: Arc::new(registry),
+            harvests: Arc::new(harvests.into_iter().collect()),
+            tallies: Arc::new(view.tallies()?),
+        })
+    }
+}
+
+impl View<'_> {
+    pub(super) fn tallies(&self) -> Result<Tallies> {
+        let mut tallies = Tallies::default();
+        self.each_under(Table::Counters, &key(), &mut |key, value| {
+            tallies.add(decode(key)?, decode(value)?);
+            Ok(true)
+        })?;
+        Ok(tallies)
+    }
+}
+
+/// A wake-up carries no data: the woken actor reads the store again.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Topic {
+    /// Nodes, formats, live settings or the assignment.
+    Registry,
+    Tasks(NodeId),
+    Harvest(NodeId),
+    /// A source has room for more copies.
+    SourceFreed,
+    Planning,
+    Audit,
+    Events,
+}
+
+#[derive(Default)]
+pub(super) struct Subscriptions(Mutex<HashMap<Topic, watch::Sender<()>>>);
+
+impl Subscriptions {
+    pub fn subscribe(&self, topic: Topic) -> watch::Receiver<()> {
+        self.0.lock().entry(topic).or_default().subscribe()
+    }
+
+    pub fn wake(&self, concerned: impl Fn(&Topic) -> bool) {
+        self.0.lock().retain(|topic, sender| !concerned(topic) || sender.send(()).is_ok());
+    }
+}

@@ -1,0 +1,153 @@
+//! Verifying the store against itself, and a digest by which hosts can be compared.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::footprint::{DERIVED, Footprint};
+use super::key::{Key, Parts, key};
+use super::listing::buckets_of;
+use super::rows::{Table, decode};
+use super::{Result, StoreError, View};
+use crate::rules::record::Record;
+use crate::rules::tally::Tallies;
+use crate::rules::verdict::Finding;
+use crate::types::Hasher;
+
+const MOST_FAULTS: usize = 100;
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Report {
+    /// The log index that the state stood at.
+    pub index: u64,
+    pub digest: String,
+    pub records: u64,
+    pub documents: u64,
+    /// The first hundred.
+    pub faults: Vec<String>,
+}
+
+struct Checker<'a> {
+    view: View<'a>,
+    report: Report,
+    rows: BTreeMap<Table, u64>,
+    tallies: Tallies,
+    date_counts: BTreeMap<Key, (i64, i64)>,
+}
+
+impl View<'_> {
+    pub fn check(&self) -> Result<Report> {
+        let report =
+            Report { index: self.applied()?.map_or(0, |it| it.index), ..Report::default() };
+        let (rows, tallies, date_counts) = Default::default();
+        let mut checker = Checker { view: *self, report, rows, tallies, date_counts };
+        self.each_under(Table::Records, &key(), &mut |key, value| {
+            let row = Parts(key).number()?;
+            match decode::<Record>(value) {
+                Ok(record) => checker.record(row, &record)?,
+                Err(cause) => checker.fault(format!("record {row}: {cause}")),
+            }
+            Ok(true)
+        })?;
+        self.each_under(Table::Intakes, &key(), &mut |key, value| {
+            let mut parts = Parts(key);
+            let (node, pid) = (parts.name()?, parts.name()?);
+            checker.expect(Footprint::of_intake(&node, &pid, &decode(value)?), pid.as_str())?;
+            Ok(true)
+        })?;
+        checker.tables()?;
+        checker.counters()?;
+        Ok(checker.report)
+    }
+}
+
+impl Checker<'_> {
+    fn fault(&mut self, fault: String) {
+        if self.report.faults.len() < MOST_FAULTS {
+            self.report.faults.push(fault);
+        }
+    }
+
+    fn record(&mut self, row: u64, record: &Record) -> Result<()> {
+        let pid = &record.meta.pid;
+        self.report.records += 1;
+        if record.kept_document().is_some() {
+            self.report.documents += 1;
+            let sound = Finding::Checksum { found: record.meta.checksum.clone(), downloaded: true };
+            if self.view.examine_document(record)? != sound {
+                self.fault(format!("{pid}: the document does not match its checksum"));
+            }
+        }
+        self.expect(Footprint::of_record(row, record), pid.as_str())
+    }
+
+    fn expect(&mut self, footprint: Footprint, owner: &str) -> Result<()> {
+        for row in &footprint.rows {
+            *self.rows.entry(row.table).or_default() += 1;
+            if self.view.0.get(row.table, &row.key)?.as_ref() != Some(&row.value) {
+                self.fault(format!(
+                    "{owner}: its row in the table {} is missing or wrong",
+                    row.table
+                ));
+            }
+            for (bucket, is_public) in buckets_of(row) {
+                let counts = self.date_counts.entry(bucket).or_default();
+                *counts = (counts.0 + 1, counts.1 + i64::from(is_public));
+            }
+        }
+        footprint
+            .counts
+            .into_iter()
+            .for_each(|(counter, amount)| self.tallies.add(counter, amount));
+        Ok(())
+    }
+
+    /// Hashes every row, and finds index rows that nothing accounts for.
+    fn tables(&mut self) -> Result<()> {
+        let mut hasher = Hasher::sha256();
+        let mut wrong_buckets = 0;
+        for &table in Table::ALL {
+            let mut rows = 0;
+            self.view.each_under(table, &key(), &mut |key, value| {
+                rows += 1;
+                hasher.update(&[table as u8]);
+                for part in [key, value] {
+                    hasher.update(&(part.len() as u64).to_be_bytes());
+                    hasher.update(part);
+                }
+                if table == Table::DateCounts
+                    && self.date_counts.remove(&Key(key.to_vec())) != decode(value).ok()
+                {
+                    wrong_buckets += 1;
+                }
+                Ok::<_, StoreError>(true)
+            })?;
+            let expected = self.rows.get(&table).copied().unwrap_or(0);
+            if DERIVED.contains(&table) && rows != expected {
+                self.fault(format!(
+                    "the table {table} has {rows} rows where the records call for {expected}"
+                ));
+            }
+        }
+        if wrong_buckets + self.date_counts.len() > 0 {
+            self.fault("the counts by date do not match the records".into());
+        }
+        self.report.digest = hasher.finish().hex();
+        Ok(())
+    }
+
+    fn counters(&mut self) -> Result<()> {
+        let (stored, counted) = (self.view.tallies()?, std::mem::take(&mut self.tallies));
+        let counters: BTreeSet<_> =
+            stored.iter().chain(counted.iter()).map(|(counter, _)| counter).collect();
+        for counter in counters.into_iter().filter(|counter| counter.is_derived()) {
+            let (is, should_be) = (stored.signed(counter), counted.signed(counter));
+            if is != should_be {
+                self.fault(format!(
+                    "the counter {counter:?} is {is} where the records give {should_be}"
+                ));
+            }
+        }
+        Ok(())
+    }
+}

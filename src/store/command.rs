@@ -1,0 +1,143 @@
+//! The commands in the log. Stored and sent by position: add variants at the end.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::SweepScope;
+use crate::rules::access::Caller;
+use crate::rules::change::Denial;
+use crate::rules::event::Event;
+use crate::rules::harvest::HarvestChange;
+use crate::rules::intake::{Demand, Outcome};
+use crate::rules::record::Record;
+use crate::rules::registry::{Assignment, NodeChange};
+use crate::types::{Format, Node, NodeId, Pid, Ticket, Timestamp};
+
+pub type Receipt = Result<(), Denial>;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Command {
+    /// With a ticket, a repeat gets the first receipt and has no effect.
+    pub ticket: Option<Ticket>,
+    /// The proposer's clock, since `apply` must give the same result on every host.
+    pub at: Timestamp,
+    pub fence: Option<Fence>,
+    pub op: Op,
+}
+
+/// The command counts only while its host still holds the node that it got in this epoch.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Fence {
+    pub node: NodeId,
+    pub epoch: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Op {
+    /// Only pid actors propose this.
+    Put(Box<Put>),
+    Chunk {
+        document: Ticket,
+        index: u32,
+        bytes: Bytes,
+    },
+    Demand {
+        node: NodeId,
+        pids: Vec<(Pid, Demand)>,
+    },
+    Settle(Settlement),
+    Register {
+        node: Box<Node>,
+        caller: Caller,
+        cn: Box<Node>,
+    },
+    UpdateNode {
+        node: Box<Node>,
+        caller: Caller,
+        cn: Box<Node>,
+    },
+    ChangeNode {
+        id: NodeId,
+        change: NodeChange,
+    },
+    RemoveNode(NodeId),
+    Harvest {
+        node: NodeId,
+        change: HarvestChange,
+    },
+    Formats(Vec<Format>),
+    Assign(Assignment),
+    Set {
+        key: String,
+        value: Option<String>,
+    },
+    Reserve {
+        id: Pid,
+        caller: Caller,
+    },
+    StartSweep(SweepScope),
+    /// `cursor` is absent at the end.
+    Swept {
+        scope: SweepScope,
+        cursor: Option<Vec<u8>>,
+    },
+    /// A named value for an actor to find again.
+    Mark {
+        name: String,
+        value: Vec<u8>,
+    },
+    Note(Event),
+    /// Drops a bounded amount of what has outlived its use.
+    Tidy {
+        events_before: Timestamp,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Put {
+    /// Its revision must follow the stored one.
+    pub record: Record,
+    pub events: Vec<Event>,
+    /// The last chunk of the record's new document, so that a small one takes a single command.
+    pub last_chunk: Option<Bytes>,
+    pub settlement: Option<Settlement>,
+    pub bad_original: Option<String>,
+    pub caps: Caps,
+}
+
+/// The most copies that may be requested and unreported at once.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Caps {
+    pub per_target: u32,
+    pub per_source: u32,
+}
+
+/// What came of a fetch or a complaint.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Settlement {
+    pub node: NodeId,
+    pub pid: Pid,
+    pub generation: Option<u64>,
+    pub outcome: Outcome,
+}
+
+impl Command {
+    pub fn new(op: Op) -> Self {
+        Self { ticket: None, at: Timestamp::now(), fence: None, op }
+    }
+
+    /// For a command that must not take effect twice.
+    pub fn once(op: Op) -> Self {
+        Self { ticket: Some(Ticket::new()), ..Self::new(op) }
+    }
+
+    pub fn encoded_size(&self) -> usize {
+        postcard::experimental::serialized_size(self).unwrap_or(0)
+    }
+}
+
+impl Op {
+    pub fn mark(name: &str, value: &impl Serialize) -> Self {
+        Self::Mark { name: name.to_owned(), value: super::rows::encode(value) }
+    }
+}

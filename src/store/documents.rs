@@ -1,0 +1,51 @@
+//! The bytes of science metadata and resource maps, compressed in chunks.
+
+use bytes::Bytes;
+
+use super::key::{Key, key};
+use super::rows::Table;
+use super::{Result, StoreError, View};
+use crate::rules::record::{Document, Record};
+use crate::rules::verdict::Finding;
+use crate::types::Ticket;
+
+/// Small enough that one does not hold up a heartbeat between hosts.
+pub const CHUNK_BYTES: usize = 256 * 1024;
+
+pub(super) fn chunk_key(document: Ticket, index: u32) -> Key {
+    key().ticket(document).number(index.into())
+}
+
+pub fn compress(chunk: &[u8]) -> std::io::Result<Bytes> {
+    let mut compressor = zstd::bulk::Compressor::new(3)?;
+    compressor.include_checksum(true)?;
+    compressor.compress(chunk).map(Bytes::from)
+}
+
+impl View<'_> {
+    pub fn chunk(&self, document: Document, index: u32) -> Result<Vec<u8>> {
+        let damaged = |how: &dyn std::fmt::Display| {
+            StoreError::Damaged(format!("chunk {index} of a document: {how}"))
+        };
+        let stored = self.0.get(Table::Chunks, &chunk_key(document.id, index))?;
+        let stored = stored.ok_or_else(|| damaged(&"it is missing"))?;
+        zstd::bulk::decompress(&stored, CHUNK_BYTES).map_err(|cause| damaged(&cause))
+    }
+
+    /// Reads this host's copy of the record's document and hashes it.
+    pub fn examine_document(&self, record: &Record) -> Result<Finding> {
+        let (Some(document), Some(mut hasher)) =
+            (record.kept_document(), record.meta.checksum.algorithm.hasher())
+        else {
+            return Ok(Finding::Missing);
+        };
+        for index in 0..document.chunks {
+            match self.chunk(document, index) {
+                Ok(bytes) => hasher.update(&bytes),
+                Err(StoreError::Damaged(_)) => return Ok(Finding::Missing),
+                Err(other) => return Err(other),
+            }
+        }
+        Ok(Finding::Checksum { found: hasher.finish(), downloaded: true })
+    }
+}

@@ -1,0 +1,197 @@
+//! The whole state as one stream, for snapshots and backups. It depends on no redb encoding.
+//!
+//! `D1CNDUMP`, the format version (4 bytes, big-endian), then a zstd frame. Inside it, for each
+//! table: its name, its keys and values, and an empty key. Then an empty name and the SHA-256 of
+//! all before. Each of these pieces has its length in front (4 bytes, big-endian).
+
+use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::path::Path;
+
+use redb::Database;
+
+use super::cache::ASSIGNMENT;
+use super::footprint::Row;
+use super::key::{Key, key};
+use super::rows::{Table, Tables, decode, encode};
+use super::view::APPLIED;
+use super::{DataFolder, FORMAT_VERSION, ROSTER, Result, StoreError, View};
+use crate::rules::registry::Member;
+use crate::types::{Hasher, Timestamp};
+
+const MAGIC: &[u8; 8] = b"D1CNDUMP";
+const LARGEST_PIECE: usize = 64 << 20;
+const BYTES_PER_COMMIT: usize = 16 << 20;
+const LOADING_CACHE: usize = 32 << 20;
+
+/// A stream that hashes the pieces passing through it.
+struct Pieces<S> {
+    stream: S,
+    hasher: Hasher,
+}
+
+impl<W: Write> Pieces<W> {
+    fn put(&mut self, piece: &[u8]) -> io::Result<()> {
+        for part in [&(piece.len() as u32).to_be_bytes(), piece] {
+            self.hasher.update(part);
+            self.stream.write_all(part)?;
+        }
+        Ok(())
+    }
+}
+
+impl<R: Read> Pieces<R> {
+    fn take(&mut self) -> Result<Vec<u8>> {
+        let mut length = [0; 4];
+        self.stream.read_exact(&mut length).map_err(unsound)?;
+        if u32::from_be_bytes(length) as usize > LARGEST_PIECE {
+            return Err(unsound("a row is impossibly large"));
+        }
+        let mut piece = vec![0; u32::from_be_bytes(length) as usize];
+        self.stream.read_exact(&mut piece).map_err(unsound)?;
+        self.hasher.update(&length);
+        self.hasher.update(&piece);
+        Ok(piece)
+    }
+}
+
+fn unsound(cause: impl std::fmt::Display) -> StoreError {
+    StoreError::Refused(format!("the dump is cut short or damaged: {cause}"))
+}
+
+/// Blocks.
+pub fn write(view: &View<'_>, mut sink: impl Write) -> Result<()> {
+    sink.write_all(MAGIC)?;
+    sink.write_all(&FORMAT_VERSION.to_be_bytes())?;
+    let mut encoder = zstd::Encoder::new(sink, 3)?;
+    encoder.include_checksum(true)?;
+    let mut pieces = Pieces { stream: BufWriter::new(encoder), hasher: Hasher::sha256() };
+    for &table in Table::ALL {
+        pieces.put(table.as_str().as_bytes())?;
+        view.each_under(table, &key(), &mut |key, value| {
+            pieces.put(key)?;
+            pieces.put(value)?;
+            Ok(true)
+        })?;
+        pieces.put(&[])?;
+    }
+    pieces.put(&[])?;
+    let digest = std::mem::replace(&mut pieces.hasher, Hasher::sha256()).finish();
+    pieces.put(digest.hex().as_bytes())?;
+    pieces.stream.into_inner().map_err(io::IntoInnerError::into_error)?.finish()?.flush()?;
+    Ok(())
+}
+
+/// The rows of a dump. Its checksum is verified when the last has been read.
+struct Reader<R: Read> {
+    pieces: Pieces<BufReader<zstd::Decoder<'static, BufReader<R>>>>,
+    table: Option<Table>,
+}
+
+impl<R: Read> Reader<R> {
+    fn open(mut source: R) -> Result<Self> {
+        let (mut magic, mut version) = ([0; 8], [0; 4]);
+        source
+            .read_exact(&mut magic)
+            .and_then(|()| source.read_exact(&mut version))
+            .map_err(unsound)?;
+        let version = u32::from_be_bytes(version);
+        if magic != *MAGIC {
+            return Err(StoreError::Refused("this is not a d1cn backup".into()));
+        } else if version != FORMAT_VERSION {
+            let why = format!(
+                "the dump has format version {version}, and this d1cn reads {FORMAT_VERSION}"
+            );
+            return Err(StoreError::Refused(why));
+        }
+        Ok(Self {
+            pieces: Pieces {
+                stream: BufReader::new(zstd::Decoder::new(source)?),
+                hasher: Hasher::sha256(),
+            },
+            table: None,
+        })
+    }
+
+    fn next_row(&mut self) -> Result<Option<Row>> {
+        loop {
+            match (self.table, self.pieces.take()?) {
+                (Some(_), end) if end.is_empty() => self.table = None,
+                (Some(table), key) => {
+                    return Ok(Some(Row { table, key: Key(key), value: self.pieces.take()? }));
+                }
+                (None, end) if end.is_empty() => break,
+                (None, name) => {
+                    self.table = Some(String::from_utf8_lossy(&name).parse().map_err(unsound)?)
+                }
+            }
+        }
+        let digest = std::mem::replace(&mut self.pieces.hasher, Hasher::sha256()).finish();
+        if self.pieces.take()? != digest.hex().as_bytes()
+            || self.pieces.stream.read(&mut [0]).map_err(unsound)? > 0
+        {
+            return Err(unsound("its checksum does not match"));
+        }
+        Ok(None)
+    }
+}
+
+/// Blocks. Reads a dump to its end, and gives the number of records in it.
+pub fn verify(source: impl Read) -> Result<u64> {
+    let (mut reader, mut records) = (Reader::open(source)?, 0);
+    while let Some(row) = reader.next_row()? {
+        records += u64::from(row.table == Table::Records);
+    }
+    Ok(records)
+}
+
+/// Blocks. Makes a state file at `path`, which is of no use unless this succeeds.
+pub fn load(source: impl Read, path: &Path) -> Result<()> {
+    load_with(source, path, |row| Ok(Some(row)))
+}
+
+/// Blocks. Fills an empty data folder from a backup, as the state of a cluster yet to be founded.
+pub fn restore(source: impl Read, folder: &DataFolder, now: Timestamp) -> Result<()> {
+    if folder.state_file().exists() || folder.log_file().exists() {
+        let path = folder.path().display();
+        return Err(StoreError::Refused(format!(
+            "{path} already holds data: move it away, or set another data_dir"
+        )));
+    }
+    let of_the_old_cluster = [APPLIED, ASSIGNMENT, ROSTER].map(|name| key().name(name));
+    let file = tempfile::NamedTempFile::new_in(folder.scratch())?.into_temp_path();
+    load_with(source, &file, |row| match row.table {
+        Table::Marks if of_the_old_cluster.contains(&row.key) => Ok(None),
+        Table::Members => {
+            let member = Member { unreconciled: Some(now), ..decode(&row.value)? };
+            Ok(Some(Row { value: encode(&member), ..row }))
+        }
+        _ => Ok(Some(row)),
+    })?;
+    Ok(folder.adopt_state_file(&file)?)
+}
+
+fn load_with(
+    source: impl Read,
+    path: &Path,
+    adapt: impl Fn(Row) -> Result<Option<Row>>,
+) -> Result<()> {
+    let mut reader = Reader::open(source)?;
+    let database = Database::builder().set_cache_size(LOADING_CACHE).create(path)?;
+    let mut is_at_end = false;
+    while !is_at_end {
+        let mut transaction = database.begin_write()?;
+        transaction.set_quick_repair(true);
+        let (mut tables, mut bytes) = (Tables::open(&transaction)?, 0);
+        while bytes < BYTES_PER_COMMIT && !is_at_end {
+            let row = reader.next_row()?;
+            is_at_end = row.is_none();
+            if let Some(Row { table, key, value }) = row.map(&adapt).transpose()?.flatten() {
+                tables.put_bytes(table, &key.0, &value)?;
+                bytes += key.0.len() + value.len();
+            }
+        }
+        drop(tables);
+        transaction.commit()?;
+    }
+    Ok(())
+}

@@ -1,0 +1,143 @@
+//! The index rows and counts that follow from one record or one intake.
+//! `apply` writes the difference between two footprints; `check` recomputes them all.
+
+use super::key::{Key, key};
+use super::rows::{Table, encode};
+use crate::rules::audit::audit_position;
+use crate::rules::intake::Intake;
+use crate::rules::problem::{Cause, causes_in};
+use crate::rules::record::{CopyState, ObjectCopy, Record, Safety};
+use crate::rules::series::Version;
+use crate::rules::tally::{Counter, countable};
+use crate::rules::work::{Lane, Task, tasks_of};
+use crate::types::{NodeId, Pid};
+
+/// The tables that hold nothing but footprints.
+pub const DERIVED: [Table; 9] = [
+    Table::Pids,
+    Table::ByDate,
+    Table::Series,
+    Table::Holdings,
+    Table::AuditOrder,
+    Table::Tasks,
+    Table::Reviews,
+    Table::Waiting,
+    Table::Problems,
+];
+
+#[derive(Debug, PartialEq)]
+pub struct Row {
+    pub table: Table,
+    pub key: Key,
+    pub value: Vec<u8>,
+}
+
+#[derive(Debug, Default)]
+pub struct Footprint {
+    pub rows: Vec<Row>,
+    pub counts: Vec<(Counter, i64)>,
+}
+
+pub fn lane_key(node: &NodeId, lane: Lane) -> Key {
+    key().name(node.as_str()).byte(lane as u8)
+}
+
+impl Footprint {
+    pub fn of_record(row: u64, record: &Record) -> Self {
+        let mut it = Self::default();
+        let meta = &record.meta;
+        it.row(Table::Pids, key().name(meta.pid.as_str()), &row);
+        if let Some(series) = &meta.series {
+            let version = Version {
+                pid: meta.pid.clone(),
+                obsoletes: meta.obsoletes.clone(),
+                obsoleted_by: meta.obsoleted_by.clone(),
+                uploaded: meta.uploaded,
+                deleted: record.deleted,
+            };
+            it.row(Table::Series, key().name(series.as_str()).name(meta.pid.as_str()), &version);
+        }
+        if !record.deleted {
+            let date = key().time(meta.modified.unwrap_or_default()).number(row);
+            it.row(Table::ByDate, date, &meta.is_public());
+            it.counts.push((Counter::Objects(record.safety), 1));
+            let is_stranded = record.waiting
+                && record.safety == Safety::OneCopy
+                && !record.copies.iter().any(ObjectCopy::is_under_way);
+            it.counts.extend(is_stranded.then_some((Counter::Stranded, 1)));
+        }
+        if let Some(due) = record.review_at {
+            it.row(Table::Reviews, key().time(due).number(row), &());
+        }
+        if record.waiting {
+            it.row(Table::Waiting, key().number(row), &());
+        }
+        it.copies(row, record);
+        tasks_of(record).into_iter().for_each(|task| it.task(task));
+        causes_in(record).for_each(|cause| it.problem(cause, &meta.pid, None));
+        it
+    }
+
+    pub fn of_intake(node: &NodeId, pid: &Pid, intake: &Intake) -> Self {
+        let mut it = Self::default();
+        intake.tasks(node, pid).for_each(|task| it.task(task));
+        intake.causes().for_each(|cause| it.problem(cause, pid, Some(node)));
+        it
+    }
+
+    fn copies(&mut self, row: u64, record: &Record) {
+        for copy in &record.copies {
+            let (node, prefix) = (|| copy.node.clone(), || key().name(copy.node.as_str()));
+            self.row(Table::Holdings, prefix().number(row), &());
+            if let Some((standing, since)) = audit_position(copy) {
+                self.row(
+                    Table::AuditOrder,
+                    prefix().byte(standing as u8).time(since).number(row),
+                    &record.meta.size,
+                );
+            }
+            if copy.is_on_node() {
+                self.counts.push((Counter::Audited(node()), 1));
+            }
+            if let Some(authority) = record.meta.authority.clone().filter(|_| copy.is_good()) {
+                self.counts.push((Counter::Held { holder: node(), authority }, 1));
+            }
+            if copy.is_good() && copy.verified.is_none() {
+                self.counts.push((Counter::NeverVerified(node()), 1));
+            }
+            let takes_space = copy.is_under_way()
+                || matches!(copy.state, CopyState::Good | CopyState::Doubted { .. });
+            if takes_space && !record.is_authority(&copy.node) {
+                self.counts.push((Counter::ReplicaBytes(node()), countable(record.meta.size)));
+            }
+            if let CopyState::Requested { source, .. } = &copy.state {
+                self.counts.extend([
+                    (Counter::Inbound(node()), 1),
+                    (Counter::Outbound(source.clone()), 1),
+                ]);
+            }
+        }
+    }
+
+    fn row(&mut self, table: Table, key: Key, value: &impl serde::Serialize) {
+        self.rows.push(Row { table, key, value: encode(value) });
+    }
+
+    fn task(&mut self, task: Task) {
+        let source = task.source.as_ref().map_or("", NodeId::as_str);
+        let key =
+            lane_key(&task.node, task.lane).name(source).time(task.due).name(task.pid.as_str());
+        self.row(Table::Tasks, key, &());
+        self.counts.push((Counter::Tasks(task.node, task.lane), 1));
+    }
+
+    fn problem(&mut self, cause: Cause, pid: &Pid, node: Option<&NodeId>) {
+        let key = key().byte(cause as u8).name(pid.as_str()).name(node.map_or("", NodeId::as_str));
+        self.row(Table::Problems, key, &());
+        self.counts.push((Counter::Problems(cause), 1));
+    }
+
+    pub fn amount(&self, counter: &Counter) -> i64 {
+        self.counts.iter().filter(|(own, _)| own == counter).map(|(_, amount)| amount).sum()
+    }
+}

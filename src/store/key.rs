@@ -1,0 +1,90 @@
+//! Keys as plain bytes that sort like the values they are made of.
+
+use std::str::FromStr;
+
+use super::{Result, StoreError};
+use crate::types::{Ticket, Timestamp};
+
+const SIGN: u64 = 1 << 63;
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Key(pub Vec<u8>);
+
+pub fn key() -> Key {
+    Key(Vec::with_capacity(64))
+}
+
+impl Key {
+    /// Names hold no zero byte, so one ends them.
+    pub fn name(mut self, name: &str) -> Self {
+        self.0.extend_from_slice(name.as_bytes());
+        self.byte(0)
+    }
+
+    pub fn byte(mut self, byte: u8) -> Self {
+        self.0.push(byte);
+        self
+    }
+
+    pub fn number(mut self, number: u64) -> Self {
+        self.0.extend_from_slice(&number.to_be_bytes());
+        self
+    }
+
+    pub fn time(self, time: Timestamp) -> Self {
+        self.number(time.millis().cast_unsigned() ^ SIGN)
+    }
+
+    pub fn ticket(self, ticket: Ticket) -> Self {
+        self.time(ticket.issued).number(ticket.nonce)
+    }
+
+    /// The first key after all that start with this one; none if there is no such key.
+    pub fn past_prefix(&self) -> Option<Self> {
+        let last = self.0.iter().rposition(|byte| *byte != u8::MAX)?;
+        let mut next = self.0[..=last].to_vec();
+        next[last] += 1;
+        Some(Self(next))
+    }
+
+    /// The very next key.
+    pub fn after(key: &[u8]) -> Self {
+        Self(key.to_vec()).byte(0)
+    }
+}
+
+/// Takes a key apart, in the order it was built.
+pub struct Parts<'a>(pub &'a [u8]);
+
+fn malformed() -> StoreError {
+    StoreError::Damaged("a key is malformed".into())
+}
+
+impl Parts<'_> {
+    pub fn optional_name<T: FromStr>(&mut self) -> Result<Option<T>> {
+        let end = self.0.iter().position(|byte| *byte == 0).ok_or_else(malformed)?;
+        let text = str::from_utf8(&self.0[..end]).map_err(|_| malformed())?;
+        self.0 = &self.0[end + 1..];
+        (end > 0).then(|| text.parse().map_err(|_| malformed())).transpose()
+    }
+
+    pub fn name<T: FromStr>(&mut self) -> Result<T> {
+        self.optional_name()?.ok_or_else(malformed)
+    }
+
+    /// The entry of `choices` that the next byte numbers.
+    pub fn one_of<T: Copy>(&mut self, choices: &[T]) -> Result<T> {
+        let byte = self.0.split_off_first().ok_or_else(malformed)?;
+        choices.get(usize::from(*byte)).copied().ok_or_else(malformed)
+    }
+
+    pub fn number(&mut self) -> Result<u64> {
+        let (bytes, rest) = self.0.split_first_chunk().ok_or_else(malformed)?;
+        self.0 = rest;
+        Ok(u64::from_be_bytes(*bytes))
+    }
+
+    pub fn time(&mut self) -> Result<Timestamp> {
+        Ok(Timestamp::from_millis((self.number()? ^ SIGN).cast_signed()))
+    }
+}

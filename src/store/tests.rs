@@ -1,0 +1,223 @@
+use std::time::Duration;
+
+use proptest::prelude::*;
+use tempfile::TempDir;
+
+use super::key::key;
+use super::rows::{Table, Tables};
+use super::*;
+use crate::rules::access::Caller;
+use crate::rules::change::Denial;
+use crate::rules::event::{Event, EventKind};
+use crate::rules::fixtures::{Story, id, node, node_caller, start, wants};
+use crate::rules::record::Record;
+use crate::rules::registry::NodeChange;
+use crate::types::{AccessPolicy, SystemMetadata, Ticket, Timestamp, Window, arbitrary};
+
+fn open() -> (TempDir, Store) {
+    let dir = TempDir::new().unwrap();
+    let store = Store::open(DataFolder::open(dir.path()).unwrap(), 1 << 20).unwrap();
+    (dir, store)
+}
+
+fn command(op: Op) -> Command {
+    Command { at: start(), ..Command::new(op) }
+}
+
+fn run(store: &Store, commands: Vec<Command>) -> Vec<Receipt> {
+    let index = store.applied_index() + 1;
+    store
+        .apply(vec![(index, commands)], &Applied { index, position: Vec::new() })
+        .unwrap()
+        .remove(0)
+}
+
+fn put(record: &Record) -> Command {
+    let caps = Caps { per_target: 1, per_source: 10 };
+    let (record, events) = (record.clone(), Vec::new());
+    command(Op::Put(Box::new(Put {
+        record,
+        events,
+        last_chunk: None,
+        settlement: None,
+        bad_original: None,
+        caps,
+    })))
+}
+
+fn first(name: &str, edit: impl FnOnce(&mut SystemMetadata)) -> Story {
+    Story::new("AB", |meta| {
+        meta.pid = name.parse().unwrap();
+        edit(meta);
+    })
+}
+
+#[test]
+fn a_write_on_a_stale_revision_or_with_other_bytes_fails_alone() {
+    let (_dir, store) = open();
+    let record = first("p", |_| {}).record;
+    let mut resized = Record { revision: 2, ..record.clone() };
+    resized.meta.size += 1;
+    let receipts = run(
+        &store,
+        vec![put(&record), put(&record), put(&resized), put(&first("q", |_| {}).record)],
+    );
+    assert_eq!(receipts, [Ok(()), Err(Denial::Outdated), Err(Denial::Outdated), Ok(())]);
+}
+
+#[test]
+fn a_command_with_a_ticket_takes_effect_once() {
+    let (_dir, store) = open();
+    let op = Op::Register {
+        node: Box::new(node("A")),
+        caller: node_caller("A"),
+        cn: Box::new(node("CN")),
+    };
+    let once = Command::once(op.clone());
+    let receipts = run(&store, vec![once.clone(), once, Command::once(op)]);
+    assert_eq!(
+        receipts.iter().map(std::result::Result::is_ok).collect::<Vec<_>>(),
+        [true, true, false]
+    );
+}
+
+#[test]
+fn space_and_caps_hold_against_plans_made_at_the_same_moment() {
+    let (_dir, store) = open();
+    let mut target = node("B");
+    target.policy.space_allocated = Some(250);
+    let register =
+        Op::Register { node: Box::new(target), caller: node_caller("B"), cn: Box::new(node("CN")) };
+    run(
+        &store,
+        vec![
+            command(register),
+            command(Op::ChangeNode { id: id("B"), change: NodeChange::Approve }),
+        ],
+    );
+    let mut stories = ["p", "q", "r"].map(|name| first(name, wants(1, "")));
+    let mut all = |step: fn(&mut Story)| {
+        stories.iter_mut().for_each(step);
+        let receipts = run(&store, stories.iter().map(|story| put(&story.record)).collect());
+        receipts.iter().filter(|receipt| receipt.is_ok()).count()
+    };
+    assert_eq!(all(|_| {}), 3);
+    assert_eq!(all(|story| drop(story.plan())), 2, "250 bytes hold two objects");
+    let request = |story: &mut Story| {
+        story.change(crate::rules::change::Change::Request { target: id("B") }).unwrap()
+    };
+    assert_eq!(all(request), 1, "one request at a time");
+    assert_eq!(store.snapshot().unwrap().view().check().unwrap().faults, Vec::<String>::new());
+}
+
+#[test]
+fn check_finds_a_missing_row_a_stray_row_and_a_wrong_counter() {
+    let (_dir, store) = open();
+    run(&store, vec![put(&first("p", |_| {}).record)]);
+    let sound = store.snapshot().unwrap().view().check().unwrap();
+    let transaction = store.0.database.read().begin_write().unwrap();
+    let mut tables = Tables::open(&transaction).unwrap();
+    tables.remove(Table::Pids, &key().name("p")).unwrap();
+    tables.put(Table::Waiting, &key().number(9), &()).unwrap();
+    tables
+        .put_bytes(Table::Counters, &rows::encode(&crate::rules::tally::Counter::Stranded), &[4])
+        .unwrap();
+    drop(tables);
+    transaction.commit().unwrap();
+    let damaged = store.snapshot().unwrap().view().check().unwrap();
+    assert!(sound.faults.is_empty() && sound.digest != damaged.digest);
+    for expected in ["p: its row in the table pids", "waiting has 1 rows", "Stranded is 2"] {
+        assert!(
+            damaged.faults.iter().any(|fault| fault.contains(expected)),
+            "{:?}",
+            damaged.faults
+        );
+    }
+}
+
+#[test]
+fn a_dump_loads_whole_or_not_at_all() {
+    let ((dir, store), (_other_dir, other)) = (open(), open());
+    run(&store, vec![put(&first("p", |_| {}).record)]);
+    let mut bytes = Vec::new();
+    dump::write(&store.snapshot().unwrap().view(), &mut bytes).unwrap();
+    for at in (0..bytes.len()).step_by(29).chain([bytes.len() - 1]) {
+        let mut flipped = bytes.clone();
+        flipped[at] ^= 0x44;
+        assert!(
+            dump::load(&bytes[..at], &dir.path().join(format!("cut{at}"))).is_err(),
+            "cut at {at}"
+        );
+        assert!(
+            dump::load(&flipped[..], &dir.path().join(format!("flip{at}"))).is_err(),
+            "flip at {at}"
+        );
+    }
+    let file = other.folder().scratch().join("whole");
+    dump::load(&bytes[..], &file).unwrap();
+    other.install(&file).unwrap();
+    let digest = |store: &Store| store.snapshot().unwrap().view().check().unwrap().digest;
+    assert_eq!((digest(&other), other.cached().tallies.objects()), (digest(&store), 1));
+}
+
+#[test]
+fn tidying_drops_old_events_and_abandoned_uploads() {
+    let (_dir, store) = open();
+    let (day, pid) = (Duration::from_secs(86_400), "p".parse().unwrap());
+    let note = |at| command(Op::Note(Event::new(EventKind::Changed, at, "").about(&pid)));
+    let chunk =
+        Op::Chunk { document: Ticket { issued: start(), nonce: 1 }, index: 0, bytes: "x".into() };
+    run(
+        &store,
+        vec![put(&first("p", |_| {}).record), note(start()), note(start() + day), command(chunk)],
+    );
+    let (events_before, at) = (start() + day, start() + 2 * day);
+    assert!(store.snapshot().unwrap().view().needs_tidying(events_before, at).unwrap());
+    run(&store, vec![Command { at, ..Command::new(Op::Tidy { events_before }) }]);
+    let snapshot = store.snapshot().unwrap();
+    let view = snapshot.view();
+    assert!(
+        !view.needs_tidying(events_before, at).unwrap()
+            && view.0.last_key(Table::Chunks).unwrap().is_none()
+    );
+    assert_eq!(
+        view.history(&pid, 10).unwrap().iter().map(|it| it.at).collect::<Vec<_>>(),
+        [start() + day]
+    );
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 24, ..arbitrary::seeded() })]
+
+    #[test]
+    fn counted_listing_agrees_with_plain_filtering(
+        objects in proptest::collection::vec((date(), any::<bool>()), 0..60),
+        queries in proptest::collection::vec((proptest::option::of(date()), proptest::option::of(date()), 0..40u64, 0..9usize), 20),
+    ) {
+        let (_dir, store) = open();
+        let record = |(n, &(date, public)): (usize, &(Timestamp, bool))| {
+            let access = if public { AccessPolicy::public_read() } else { AccessPolicy::default() };
+            put(&first(&n.to_string(), |meta| (meta.modified, meta.access) = (Some(date), access)).record)
+        };
+        run(&store, objects.iter().enumerate().map(record).collect());
+        let snapshot = store.snapshot().unwrap();
+        for (from, to, start, count) in queries {
+            for caller in [Caller::anonymous(), node_caller("CN"), node_caller("X")] {
+                let query = ObjectQuery { window: Window { from, to }, start, count, ..Default::default() };
+                let list = snapshot.view().list_objects(&query, &caller, &store.cached().registry).unwrap();
+                let visible = |(_, (date, public)): &(usize, &(Timestamp, bool))| query.window.contains(*date) && (*public || caller.is_admin);
+                let mut expected: Vec<_> = objects.iter().enumerate().filter(visible).map(|(n, it)| (it.0, n)).collect();
+                expected.sort();
+                let page: Vec<String> = expected.iter().skip(start as usize).take(count).map(|it| it.1.to_string()).collect();
+                prop_assert_eq!(list.total, expected.len() as u64);
+                prop_assert_eq!(list.objects.iter().map(|it| it.pid.to_string()).collect::<Vec<_>>(), page);
+            }
+        }
+    }
+}
+
+/// Dates that share buckets at every level.
+fn date() -> impl Strategy<Value = Timestamp> {
+    (-1..2i64, 0..2i64, 0..2i64, 0..3i64)
+        .prop_map(|(a, b, c, d)| Timestamp::from_millis((a << 32) + (b << 24) + (c << 16) + d))
+}

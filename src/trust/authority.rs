@@ -1,0 +1,106 @@
+//! A small certificate authority, for a first start, a cluster and the sandbox.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
+    Issuer, KeyPair, KeyUsagePurpose,
+};
+
+use super::{TrustError, files};
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+pub struct Authority {
+    issuer: Issuer<'static, KeyPair>,
+    pub cert: PathBuf,
+}
+
+pub struct Issued {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+}
+
+impl From<rcgen::Error> for TrustError {
+    fn from(cause: rcgen::Error) -> Self {
+        Self(format!("a certificate cannot be made: {cause}"))
+    }
+}
+
+impl Issued {
+    fn at(stem: &Path) -> Self {
+        Self { cert: stem.with_added_extension("crt"), key: stem.with_added_extension("key") }
+    }
+
+    /// The key goes first: the certificate's presence says that both are there.
+    fn write(&self, cert: &str, key: &KeyPair) -> Result<(), TrustError> {
+        let write = |path: &Path, pem: &str, mode| {
+            path.parent()
+                .map_or(Ok(()), std::fs::create_dir_all)
+                .and_then(|()| files::write_atomically(path, pem.as_bytes(), mode))
+                .map_err(|cause| TrustError::in_file(path, cause))
+        };
+        write(&self.key, &key.serialize_pem(), 0o600)?;
+        write(&self.cert, cert, 0o644)
+    }
+}
+
+fn parameters(
+    common_name: &str,
+    hosts: Vec<String>,
+    years: u32,
+) -> Result<CertificateParams, TrustError> {
+    let mut params = CertificateParams::new(hosts)?;
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::OrganizationName, "d1cn");
+    params.distinguished_name.push(DnType::CommonName, common_name);
+    let now =
+        rcgen::date_time_ymd(1970, 1, 1) + std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    (params.not_before, params.not_after) = (now - DAY, now + DAY * 365 * years);
+    params.use_authority_key_identifier_extension = true;
+    Ok(params)
+}
+
+impl Authority {
+    /// Blocks. Uses `stem.crt` and `stem.key`, and makes them if they are not there.
+    pub fn open(stem: &Path, name: &str) -> Result<Self, TrustError> {
+        let own = Issued::at(stem);
+        if !own.cert.exists() {
+            // Two authorities of one name would be taken for each other.
+            let mut params =
+                parameters(&format!("{name} {:08x}", fastrand::u32(..)), Vec::new(), 20)?;
+            params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+            params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+            let key = KeyPair::generate()?;
+            own.write(&params.self_signed(&key)?.pem(), &key)?;
+        }
+        let text = |path: &Path| {
+            files::read(path).map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+        };
+        let key = KeyPair::from_pem(&text(&own.key)?)
+            .map_err(|cause| TrustError::in_file(&own.key, cause))?;
+        Ok(Self { issuer: Issuer::from_ca_cert_pem(&text(&own.cert)?, key)?, cert: own.cert })
+    }
+
+    /// Blocks. A certificate for `CN=common_name,O=d1cn`, for both ends of TLS, unless it exists.
+    pub fn issue(
+        &self,
+        stem: &Path,
+        common_name: &str,
+        hosts: &[&str],
+    ) -> Result<Issued, TrustError> {
+        let issued = Issued::at(stem);
+        if !issued.cert.exists() {
+            let mut params =
+                parameters(common_name, hosts.iter().map(|host| (*host).to_owned()).collect(), 10)?;
+            params.is_ca = IsCa::ExplicitNoCa;
+            params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+            params.extended_key_usages =
+                vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+            let key = KeyPair::generate()?;
+            issued.write(&params.signed_by(&key, &self.issuer)?.pem(), &key)?;
+        }
+        Ok(issued)
+    }
+}

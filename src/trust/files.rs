@@ -1,0 +1,77 @@
+//! PEM files.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::RootCertStore;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use super::{Credential, TrustError};
+use crate::types::Timestamp;
+
+pub fn read(path: &Path) -> Result<Vec<u8>, TrustError> {
+    let bytes = fs::read(path).map_err(|cause| TrustError::in_file(path, cause))?;
+    Ok(bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes).to_vec())
+}
+
+pub fn parse_certificates(pem: &[u8]) -> Option<Vec<CertificateDer<'static>>> {
+    CertificateDer::pem_slice_iter(pem)
+        .collect::<Result<Vec<_>, _>>()
+        .ok()
+        .filter(|all| !all.is_empty())
+}
+
+pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TrustError> {
+    parse_certificates(&read(path)?)
+        .ok_or_else(|| TrustError::in_file(path, "holds no PEM certificate"))
+}
+
+pub fn read_roots(path: &Path) -> Result<RootCertStore, TrustError> {
+    let mut roots = RootCertStore::empty();
+    for certificate in read_certificates(path)? {
+        roots.add(certificate).map_err(|cause| TrustError::in_file(path, cause))?;
+    }
+    Ok(roots)
+}
+
+/// A certificate chain and its key.
+#[derive(Clone)]
+pub struct Identity {
+    pub path: PathBuf,
+    pub chain: Vec<CertificateDer<'static>>,
+    pub key: Arc<PrivateKeyDer<'static>>,
+}
+
+impl Identity {
+    pub fn read(cert: &Path, key: &Path) -> Result<Self, TrustError> {
+        let chain = read_certificates(cert)?;
+        let parsed = PrivateKeyDer::from_pem_slice(&read(key)?);
+        let key =
+            parsed.map_err(|_| TrustError::in_file(key, "holds no unencrypted PEM private key"))?;
+        Ok(Self { path: cert.to_owned(), chain, key: Arc::new(key) })
+    }
+
+    pub fn credential(&self) -> Result<Credential, TrustError> {
+        let own = self.chain.first().map_or(&[][..], |certificate| certificate);
+        Credential::from_certificate(own).map_err(|cause| TrustError::in_file(&self.path, cause))
+    }
+
+    pub fn expiry(&self) -> Result<(PathBuf, Timestamp), TrustError> {
+        Ok((self.path.clone(), self.credential()?.expires))
+    }
+}
+
+/// After a crash the file is either whole or as it was.
+pub fn write_atomically(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
+    let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    file.as_file().set_permissions(fs::Permissions::from_mode(mode))?;
+    file.write_all(content)?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    File::open(folder)?.sync_all()
+}

@@ -1,0 +1,183 @@
+//! Certificates, TLS set-up, and turning credentials into callers.
+
+mod authority;
+mod certificate;
+mod files;
+mod tls;
+mod token;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use parking_lot::RwLock;
+use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::server::danger::ClientCertVerifier;
+use rustls::{ClientConfig, ServerConfig};
+use serde::{Deserialize, Serialize};
+
+pub use authority::Authority;
+pub use certificate::Credential;
+pub use files::{parse_certificates, write_atomically};
+pub use tls::{ClusterTls, client_pinned_to};
+
+use crate::types::{ApiError, ErrorKind, Subject, Timestamp};
+
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[error("{0}")]
+pub struct TrustError(String);
+
+impl TrustError {
+    fn in_file(path: &Path, cause: impl std::fmt::Display) -> Self {
+        Self(format!("{}: {cause}", path.display()))
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct TlsFiles {
+    pub cert: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub ca: Option<PathBuf>,
+    pub client_cert: Option<PathBuf>,
+    pub client_key: Option<PathBuf>,
+    pub crls: Vec<PathBuf>,
+}
+
+/// The files as they were at one moment.
+pub struct Keys {
+    pub server: Arc<ServerConfig>,
+    /// For a listener that has no use for client certificates.
+    pub plain_server: Arc<ServerConfig>,
+    pub client: Arc<ClientConfig>,
+    /// Who we are to the nodes that we call.
+    pub subject: Subject,
+    /// Our certificates, and when each runs out.
+    pub expiries: Vec<(PathBuf, Timestamp)>,
+    callers: Option<Arc<dyn ClientCertVerifier>>,
+    token_keys: Vec<jsonwebtoken::DecodingKey>,
+    modified: Vec<Option<SystemTime>>,
+}
+
+/// Our keys and whom we believe, reloaded when the files change.
+pub struct Trust {
+    files: TlsFiles,
+    token_files: Vec<PathBuf>,
+    keys: RwLock<Arc<Keys>>,
+}
+
+impl Trust {
+    /// Blocks.
+    pub fn load(files: TlsFiles, token_files: Vec<PathBuf>) -> Result<Self, TrustError> {
+        let keys = RwLock::new(Arc::new(Keys::load(&files, &token_files)?));
+        Ok(Self { files, token_files, keys })
+    }
+
+    pub fn keys(&self) -> Arc<Keys> {
+        self.keys.read().clone()
+    }
+
+    /// Blocks. True if new keys took effect; on an error the old ones stay.
+    pub fn reload_if_changed(&self) -> Result<bool, TrustError> {
+        if modification_times(&self.files, &self.token_files) == self.keys().modified {
+            return Ok(false);
+        }
+        *self.keys.write() = Arc::new(Keys::load(&self.files, &self.token_files)?);
+        Ok(true)
+    }
+}
+
+fn modification_times(files: &TlsFiles, token_files: &[PathBuf]) -> Vec<Option<SystemTime>> {
+    let single = [&files.cert, &files.key, &files.ca, &files.client_cert, &files.client_key];
+    let all = single.into_iter().flatten().chain(&files.crls).chain(token_files);
+    all.map(|path| std::fs::metadata(path).and_then(|file| file.modified()).ok()).collect()
+}
+
+impl Keys {
+    fn load(files: &TlsFiles, token_files: &[PathBuf]) -> Result<Self, TrustError> {
+        let modified = modification_times(files, token_files);
+        let pair = |cert: &Option<PathBuf>, key: &Option<PathBuf>, names: &str| match (cert, key) {
+            (Some(cert), Some(key)) => files::Identity::read(cert, key),
+            _ => Err(TrustError(format!("[tls] needs both {names}"))),
+        };
+        let served = pair(&files.cert, &files.key, "cert and key")?;
+        let presented = match (&files.client_cert, &files.client_key) {
+            (None, None) => served.clone(),
+            (cert, key) => pair(cert, key, "client_cert and client_key")?,
+        };
+        let authorities = files.ca.as_deref().map(files::read_roots).transpose()?;
+        let callers =
+            authorities.as_ref().map(|roots| tls::verifier(roots, &files.crls)).transpose()?;
+        let mut expiries = vec![served.expiry()?, presented.expiry()?];
+        expiries.dedup();
+        Ok(Self {
+            server: tls::server(&served, callers.clone())?,
+            plain_server: tls::server(&served, None)?,
+            client: tls::client(&presented, authorities)?,
+            subject: presented.credential()?.subject,
+            expiries,
+            callers,
+            token_keys: token_files
+                .iter()
+                .map(|path| token::read_key(path))
+                .collect::<Result<_, _>>()?,
+            modified,
+        })
+    }
+
+    /// The handshake proved only that the caller holds the key. This decides whether to believe it.
+    pub fn identify(&self, chain: &[CertificateDer<'_>]) -> Result<Credential, ApiError> {
+        let invalid =
+            |why: String| ErrorKind::InvalidToken.because(format!("the client certificate {why}"));
+        let (Some((own, issuers)), Some(verifier)) = (chain.split_first(), &self.callers) else {
+            return Err(invalid(
+                "cannot be checked: no certificate authority is configured".into(),
+            ));
+        };
+        let verdict = verifier.verify_client_cert(own, issuers, UnixTime::now());
+        verdict.map_err(|cause| invalid(format!("is not accepted: {}", explain(&cause))))?;
+        Credential::from_certificate(own)
+            .map_err(|cause| invalid(format!("cannot be read: {cause}")))
+    }
+
+    pub fn verify_token(&self, token: &str) -> Result<Credential, ApiError> {
+        token::verify(token, &self.token_keys)
+            .map_err(|why| ErrorKind::InvalidToken.because(format!("the token {why}")))
+    }
+}
+
+/// A TLS failure in words that say what to mend.
+pub fn explain(error: &rustls::Error) -> String {
+    use rustls::AlertDescription::{CertificateExpired, UnknownCA};
+    use rustls::CertificateError::{Expired, ExpiredContext, Revoked, UnknownIssuer};
+    match error {
+        rustls::Error::InvalidCertificate(ExpiredContext { not_after, .. }) => {
+            let date =
+                Timestamp::from_millis(not_after.as_secs().cast_signed().saturating_mul(1000));
+            format!("the certificate expired on {date}")
+        }
+        rustls::Error::InvalidCertificate(Expired) => "the certificate has expired".into(),
+        rustls::Error::InvalidCertificate(Revoked) => "the certificate is revoked".into(),
+        rustls::Error::InvalidCertificate(UnknownIssuer) => {
+            "the certificate's issuer is not trusted".into()
+        }
+        rustls::Error::AlertReceived(CertificateExpired) => {
+            "the peer says that our certificate has expired".into()
+        }
+        rustls::Error::AlertReceived(UnknownCA) => {
+            "the peer does not trust our certificate's issuer".into()
+        }
+        other => other.to_string(),
+    }
+}
+
+/// An I/O error and its causes, with any TLS failure among them explained.
+pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+    let causes = std::iter::successors(Some(error), |error| error.source());
+    let words = causes.map(|cause| {
+        let inner =
+            cause.downcast_ref::<std::io::Error>().and_then(|it| it.get_ref()?.downcast_ref());
+        inner.map_or_else(|| cause.to_string(), explain)
+    });
+    words.collect::<Vec<_>>().join(": ")
+}

@@ -1,0 +1,225 @@
+//! rustls configurations, all on the aws-lc provider.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::{NoClientAuth, ParsedCertificate, WebPkiClientVerifier};
+use rustls::{
+    ClientConfig, ConfigBuilder, DigitallySignedStruct, DistinguishedName, RootCertStore,
+    ServerConfig, SignatureScheme, client::WantsClientCert,
+};
+
+use super::TrustError;
+use super::files::{self, Identity};
+use crate::types::{HostName, Timestamp};
+
+static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+    LazyLock::new(|| Arc::new(aws_lc_rs::default_provider()));
+
+fn unusable(cause: impl std::fmt::Display) -> TrustError {
+    TrustError(format!("TLS cannot be set up: {cause}"))
+}
+
+pub fn verifier(
+    roots: &RootCertStore,
+    crl_files: &[PathBuf],
+) -> Result<Arc<dyn ClientCertVerifier>, TrustError> {
+    let mut lists = Vec::new();
+    for path in crl_files {
+        let bytes = files::read(path)?;
+        let pem: Vec<_> = CertificateRevocationListDer::pem_slice_iter(&bytes).flatten().collect();
+        lists.extend(if pem.is_empty() { vec![bytes.into()] } else { pem });
+    }
+    let builder =
+        WebPkiClientVerifier::builder_with_provider(Arc::new(roots.clone()), PROVIDER.clone());
+    // An authority for which we have no list has revoked nothing.
+    builder.with_crls(lists).allow_unknown_revocation_status().build().map_err(unusable)
+}
+
+fn server_with(
+    identity: &Identity,
+    callers: Arc<dyn ClientCertVerifier>,
+) -> Result<Arc<ServerConfig>, TrustError> {
+    let builder =
+        ServerConfig::builder_with_provider(PROVIDER.clone()).with_safe_default_protocol_versions();
+    let builder = builder.map_err(unusable)?.with_client_cert_verifier(callers);
+    let config = builder.with_single_cert(identity.chain.clone(), identity.key.clone_key());
+    config.map(Arc::new).map_err(|cause| TrustError::in_file(&identity.path, cause))
+}
+
+pub fn server(
+    identity: &Identity,
+    callers: Option<Arc<dyn ClientCertVerifier>>,
+) -> Result<Arc<ServerConfig>, TrustError> {
+    match callers {
+        Some(verifier) => server_with(identity, Arc::new(JudgedLater(verifier))),
+        None => server_with(identity, Arc::new(NoClientAuth)),
+    }
+}
+
+fn client_builder(
+    roots: RootCertStore,
+) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, TrustError> {
+    let builder =
+        ClientConfig::builder_with_provider(PROVIDER.clone()).with_safe_default_protocol_versions();
+    Ok(builder.map_err(unusable)?.with_root_certificates(roots))
+}
+
+fn client_with(identity: &Identity, roots: RootCertStore) -> Result<Arc<ClientConfig>, TrustError> {
+    let config = client_builder(roots)?
+        .with_client_auth_cert(identity.chain.clone(), identity.key.clone_key());
+    config.map(Arc::new).map_err(|cause| TrustError::in_file(&identity.path, cause))
+}
+
+pub fn client(
+    identity: &Identity,
+    roots: Option<RootCertStore>,
+) -> Result<Arc<ClientConfig>, TrustError> {
+    let mut roots = roots.unwrap_or_else(RootCertStore::empty);
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    client_with(identity, roots)
+}
+
+/// A client that takes exactly the certificate in this file, under any name. Without a file it takes none.
+pub fn client_pinned_to(cert: Option<&Path>) -> Result<Arc<ClientConfig>, TrustError> {
+    let mut config = client_builder(RootCertStore::empty())?.with_no_client_auth();
+    config.dangerous().set_certificate_verifier(Arc::new(Pinned(
+        cert.map(files::read_certificates).transpose()?.unwrap_or_default(),
+    )));
+    Ok(Arc::new(config))
+}
+
+#[derive(Debug)]
+struct Pinned(Vec<CertificateDer<'static>>);
+
+impl ServerCertVerifier for Pinned {
+    fn verify_server_cert(
+        &self,
+        own: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        let is_pinned = self.0.first() == Some(own);
+        is_pinned
+            .then(ServerCertVerified::assertion)
+            .ok_or(rustls::CertificateError::UnknownIssuer.into())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Signed {
+        rustls::crypto::verify_tls12_signature(
+            message,
+            cert,
+            signed,
+            &PROVIDER.signature_verification_algorithms,
+        )
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Signed {
+        rustls::crypto::verify_tls13_signature(
+            message,
+            cert,
+            signed,
+            &PROVIDER.signature_verification_algorithms,
+        )
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        PROVIDER.signature_verification_algorithms.supported_schemes()
+    }
+}
+
+/// Lets any certificate through the handshake, once its holder has proved to have the key.
+/// `Keys::identify` judges it for each request, so that a refusal can say why.
+#[derive(Debug)]
+struct JudgedLater(Arc<dyn ClientCertVerifier>);
+
+type Signed = Result<HandshakeSignatureValid, rustls::Error>;
+
+impl ClientCertVerifier for JudgedLater {
+    fn client_auth_mandatory(&self) -> bool {
+        false
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        self.0.root_hint_subjects()
+    }
+
+    fn verify_client_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, rustls::Error> {
+        Ok(ClientCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Signed {
+        self.0.verify_tls12_signature(message, cert, signed)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Signed {
+        self.0.verify_tls13_signature(message, cert, signed)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_verify_schemes()
+    }
+}
+
+/// Mutual TLS between hosts. Only the cluster's own authority counts, in both directions.
+#[derive(Clone)]
+pub struct ClusterTls {
+    pub server: Arc<ServerConfig>,
+    pub client: Arc<ClientConfig>,
+    pub expiry: (PathBuf, Timestamp),
+}
+
+impl ClusterTls {
+    /// Blocks.
+    pub fn load(host: &HostName, ca: &Path, cert: &Path, key: &Path) -> Result<Self, TrustError> {
+        let (identity, roots) = (Identity::read(cert, key)?, files::read_roots(ca)?);
+        if !Self::names(Some(&identity.chain), host) {
+            return Err(TrustError::in_file(
+                cert,
+                format_args!("does not carry the DNS name {host}"),
+            ));
+        }
+        let server = server_with(&identity, verifier(&roots, &[])?)?;
+        Ok(Self { server, client: client_with(&identity, roots)?, expiry: identity.expiry()? })
+    }
+
+    /// Whether the chain was issued to this host.
+    pub fn names(chain: Option<&[CertificateDer<'_>]>, host: &HostName) -> bool {
+        let own = chain.and_then(|chain| ParsedCertificate::try_from(chain.first()?).ok());
+        let name = ServerName::try_from(host.as_str()).ok();
+        own.zip(name)
+            .is_some_and(|(own, name)| rustls::client::verify_server_name(&own, &name).is_ok())
+    }
+}

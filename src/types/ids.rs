@@ -1,0 +1,145 @@
+//! The names of things: objects, nodes, formats, hosts and requests.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Invalid, Timestamp, one_line};
+
+const LONGEST_NAME: usize = 800;
+
+macro_rules! name_type {
+    ($(#[$doc:meta])* $name:ident, $check:expr) => {
+        $(#[$doc])*
+        #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[serde(try_from = "String")]
+        pub struct $name(Arc<str>);
+
+        impl $name {
+            pub fn as_str(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = Invalid;
+
+            fn from_str(text: &str) -> Result<Self, Invalid> {
+                match general_flaw(text).or_else(|| $check(text)) {
+                    Some(flaw) => Err(Invalid::value(text, flaw)),
+                    None => Ok(Self(text.into())),
+                }
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = Invalid;
+
+            fn try_from(text: String) -> Result<Self, Invalid> {
+                text.parse()
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(&self.0)
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(&one_line(&self.0))
+            }
+        }
+    };
+}
+
+/// No name holds a control character, so a zero byte can end one inside a stored key.
+fn general_flaw(text: &str) -> Option<&'static str> {
+    if text.is_empty() {
+        Some("is empty")
+    } else if text.len() > LONGEST_NAME && text.chars().count() > LONGEST_NAME {
+        Some("is longer than 800 characters")
+    } else if text.chars().any(|c| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}')) {
+        Some("holds a control character")
+    } else {
+        None
+    }
+}
+
+name_type!(
+    /// An object's identifier, or a series identifier: the two share one namespace.
+    Pid,
+    |text: &str| text.contains(' ').then_some("holds a space")
+);
+
+name_type!(
+    /// A node of the federation, such as `urn:node:KNB`.
+    NodeId,
+    |text: &str| text.trim().is_empty().then_some("is blank")
+);
+
+name_type!(
+    /// An entry of the format list, such as `text/csv`.
+    FormatId,
+    |text: &str| text.trim().is_empty().then_some("is blank")
+);
+
+name_type!(
+    /// One machine of the Coordinating Node's cluster. It is also a name in that host's certificate.
+    HostName,
+    |text: &str| {
+        let plain = text.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b == b'-');
+        let fits = text.len() <= 63 && text.starts_with(|c: char| c.is_ascii_lowercase());
+        (!plain || !fits || text.ends_with('-'))
+            .then_some("is no host name: use up to 63 of a-z, 0-9 and -, starting with a letter")
+    }
+);
+
+impl HostName {
+    /// What a host is called until its configuration says otherwise.
+    pub fn first() -> Self {
+        Self("cn1".into())
+    }
+}
+
+impl NodeId {
+    pub fn default_cn() -> Self {
+        Self("urn:node:CN".into())
+    }
+
+    /// The part after `urn:node:`.
+    pub fn short(&self) -> &str {
+        self.0.strip_prefix("urn:node:").unwrap_or(&self.0)
+    }
+}
+
+/// Names one request or upload. Tickets sort by time, so that old ones are cheap to drop.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Ticket {
+    pub issued: Timestamp,
+    pub nonce: u64,
+}
+
+impl Ticket {
+    pub fn new() -> Self {
+        Self { issued: Timestamp::now(), nonce: fastrand::u64(..) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pid_may_be_any_800_characters_without_spaces_or_controls() {
+        for good in ["..", "a/b+c?d=5%", "a\u{a0}b", &"é".repeat(800)] {
+            assert_eq!(good.parse::<Pid>().unwrap().as_str(), good);
+        }
+        for bad in ["", "a b", "a\tb", "a\0", &"x".repeat(801)] {
+            assert!(bad.parse::<Pid>().is_err(), "{bad:?}");
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! DataONE's types as newtypes and enums, and their XML. No I/O.
+
+mod checksum;
+mod error;
+mod format;
+mod ids;
+mod listing;
+mod log;
+mod node;
+mod policy;
+mod schedule;
+mod subject;
+mod subject_info;
+mod sysmeta;
+mod text;
+mod time;
+pub mod url;
+pub mod xml;
+
+#[cfg(test)]
+pub mod arbitrary;
+
+pub use checksum::{Algorithm, AlgorithmList, Checksum, Hasher};
+pub use error::{ApiError, ErrorDocument, ErrorKind};
+pub use format::{Format, FormatList, FormatType, built_in_formats};
+pub use ids::{FormatId, HostName, NodeId, Pid, Ticket};
+pub use listing::{Location, LocationList, ObjectInfo, ObjectList, UnreadableEntry};
+pub use log::{Log, LogEntry};
+pub use node::{
+    ApiVersion, BaseUrl, Node, NodeList, NodePolicy, NodeState, NodeType, Ping, Property, Service,
+    ServiceName, Synchronization,
+};
+pub use policy::{AccessPolicy, Permission, ReplicationPolicy};
+pub use schedule::Schedule;
+pub use subject::Subject;
+pub use subject_info::{Person, SubjectInfo};
+pub use sysmeta::{MediaType, Replica, ReplicaStatus, SystemMetadata};
+pub(crate) use text::word_enum;
+pub use text::{Invalid, excerpt, one_line};
+pub use time::{Timestamp, Window};
+#[cfg(test)]
+pub use {policy::AccessRule, subject_info::Group};

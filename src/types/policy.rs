@@ -1,0 +1,100 @@
+//! An object's own policies: who may do what, and where it may be copied.
+
+use serde::{Deserialize, Serialize};
+
+use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
+use super::{ApiVersion, NodeId, Subject, word_enum};
+
+word_enum!(
+    /// Ordered: each permission includes those before it.
+    Permission { Read = "read", Write = "write", Change = "changePermission" }
+);
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AccessRule {
+    pub subjects: Vec<Subject>,
+    pub permissions: Vec<Permission>,
+}
+
+/// No rules means private.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AccessPolicy(pub Vec<AccessRule>);
+
+impl AccessPolicy {
+    pub fn public_read() -> Self {
+        let permissions = vec![Permission::Read];
+        Self(vec![AccessRule { subjects: vec![Subject::public()], permissions }])
+    }
+
+    /// Every subject named, with the highest permission that its rule gives.
+    pub fn grants(&self) -> impl Iterator<Item = (&Subject, Permission)> {
+        self.0.iter().flat_map(|rule| {
+            let highest = rule.permissions.iter().max();
+            rule.subjects.iter().filter_map(move |subject| Some((subject, *highest?)))
+        })
+    }
+}
+
+impl FromXml for AccessPolicy {
+    const ROOT: &str = "accessPolicy";
+
+    fn read(element: &Element) -> Result<Self, XmlError> {
+        let rule = |allow: &Element| {
+            Ok(AccessRule {
+                subjects: allow.at_least_one("subject")?,
+                permissions: allow.at_least_one("permission")?,
+            })
+        };
+        element.all("allow").map(rule).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+impl ToXml for AccessPolicy {
+    const ROOT: &str = "accessPolicy";
+
+    fn write(&self, tag: Tag<'_>, _: ApiVersion) {
+        tag.children(|xml| {
+            for rule in &self.0 {
+                xml.tag("allow").children(|xml| {
+                    xml.each("subject", &rule.subjects);
+                    xml.each("permission", &rule.permissions);
+                });
+            }
+        });
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReplicationPolicy {
+    pub allowed: Option<bool>,
+    /// Signed, as in the schema.
+    pub number_replicas: Option<i32>,
+    pub preferred: Vec<NodeId>,
+    pub blocked: Vec<NodeId>,
+}
+
+impl FromXml for ReplicationPolicy {
+    const ROOT: &str = "replicationPolicy";
+
+    fn read(element: &Element) -> Result<Self, XmlError> {
+        Ok(Self {
+            allowed: element.flag_attribute("replicationAllowed")?,
+            number_replicas: element.optional_attribute("numberReplicas")?,
+            preferred: element.values("preferredMemberNode")?,
+            blocked: element.values("blockedMemberNode")?,
+        })
+    }
+}
+
+impl ToXml for ReplicationPolicy {
+    const ROOT: &str = "replicationPolicy";
+
+    fn write(&self, tag: Tag<'_>, _: ApiVersion) {
+        tag.optional_attribute("replicationAllowed", self.allowed)
+            .optional_attribute("numberReplicas", self.number_replicas)
+            .children(|xml| {
+                xml.each("preferredMemberNode", &self.preferred);
+                xml.each("blockedMemberNode", &self.blocked);
+            });
+    }
+}

@@ -1,0 +1,230 @@
+//! Who someone is: a distinguished name, an ORCID URL or a symbolic name.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use super::Invalid;
+
+const LONGEST_SUBJECT: usize = 4096;
+
+/// Keeps the spelling it was given, because GMN compares subjects byte for byte.
+/// `==` compares spellings; [`Subject::same_as`] compares identities.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Subject(Box<str>);
+
+impl Subject {
+    pub fn public() -> Self {
+        Self("public".into())
+    }
+
+    pub fn authenticated_user() -> Self {
+        Self("authenticatedUser".into())
+    }
+
+    pub fn verified_user() -> Self {
+        Self("verifiedUser".into())
+    }
+
+    /// Builds a name from its parts, most specific first. A part may have several attributes.
+    pub fn from_rdns(rdns: &[Vec<(String, String)>]) -> Result<Self, Invalid> {
+        write_dn(rdns).parse()
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn is_public(&self) -> bool {
+        &*self.0 == "public"
+    }
+
+    pub fn is_symbolic(&self) -> bool {
+        matches!(&*self.0, "public" | "authenticatedUser" | "verifiedUser")
+    }
+
+    /// One spelling for all spellings of a distinguished name. Anything else is left alone.
+    pub fn canonical(&self) -> Cow<'_, str> {
+        match parse_dn(&self.0) {
+            Some(rdns) => Cow::Owned(write_dn(&rdns)),
+            None => Cow::Borrowed(&self.0),
+        }
+    }
+
+    pub fn same_as(&self, other: &Self) -> bool {
+        self == other || self.canonical() == other.canonical()
+    }
+}
+
+impl FromStr for Subject {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        if text.trim().is_empty() {
+            Err(Invalid::value(text, "is blank"))
+        } else if text.len() > LONGEST_SUBJECT {
+            Err(Invalid::value(text, "is longer than 4096 bytes"))
+        } else {
+            Ok(Self(text.into()))
+        }
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+/// Attribute types that libraries spell in more than one way; the first spelling is ours.
+const ATTRIBUTE_TYPES: &[&[&str]] = &[
+    &["CN", "2.5.4.3"],
+    &["C", "2.5.4.6"],
+    &["L", "2.5.4.7"],
+    &["ST", "2.5.4.8", "S"],
+    &["STREET", "2.5.4.9"],
+    &["O", "2.5.4.10"],
+    &["OU", "2.5.4.11"],
+    &["SERIALNUMBER", "2.5.4.5"],
+    &["DC", "0.9.2342.19200300.100.1.25"],
+    &["UID", "0.9.2342.19200300.100.1.1"],
+    &["EMAILADDRESS", "1.2.840.113549.1.9.1", "EMAIL", "E"],
+];
+
+fn attribute_type(spelling: &str) -> String {
+    let upper = spelling.to_ascii_uppercase();
+    let bare = upper.strip_prefix("OID.").unwrap_or(&upper);
+    let known = ATTRIBUTE_TYPES.iter().find(|names| names.contains(&bare));
+    known.map_or(bare, |names| names[0]).to_owned()
+}
+
+fn write_dn(rdns: &[Vec<(String, String)>]) -> String {
+    let write_rdn = |rdn: &Vec<(String, String)>| {
+        let mut attributes: Vec<String> = rdn
+            .iter()
+            .map(|(kind, value)| format!("{}={}", attribute_type(kind), escape(value)))
+            .collect();
+        attributes.sort();
+        attributes.join("+")
+    };
+    rdns.iter().map(write_rdn).collect::<Vec<_>>().join(",")
+}
+
+fn escape(value: &str) -> String {
+    let mut escaped = String::with_capacity(value.len());
+    for (at, c) in value.char_indices() {
+        let at_edge = (at == 0 && matches!(c, ' ' | '#')) || (c == ' ' && at + 1 == value.len());
+        if c.is_ascii_control() {
+            escaped.push_str(&format!("\\{:02X}", c as u8));
+            continue;
+        }
+        if at_edge || matches!(c, '"' | '+' | ',' | ';' | '<' | '>' | '\\') {
+            escaped.push('\\');
+        }
+        escaped.push(c);
+    }
+    escaped
+}
+
+/// Reads RFC 4514, and the spaces and quotes that its predecessors allowed.
+fn parse_dn(text: &str) -> Option<Vec<Vec<(String, String)>>> {
+    let (mut rdns, mut rdn, mut rest) = (Vec::new(), Vec::new(), text);
+    loop {
+        let (kind, after) = rest.split_once('=')?;
+        let kind = kind.trim_matches(' ');
+        let is_type = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-');
+        if kind.is_empty() || !kind.chars().all(is_type) {
+            return None;
+        }
+        let (value, after) = parse_value(after.trim_start_matches(' '))?;
+        rdn.push((kind.to_owned(), value));
+        if !after.starts_with('+') {
+            rdns.push(std::mem::take(&mut rdn));
+        }
+        match after.get(1..) {
+            Some(next) => rest = next,
+            None => return Some(rdns),
+        }
+    }
+}
+
+/// One attribute's value, and the rest of the text from its separator on.
+fn parse_value(text: &str) -> Option<(String, &str)> {
+    let bytes = text.as_bytes();
+    let (mut value, mut significant, mut at, mut quoted) = (Vec::new(), 0, 0, false);
+    while let Some(&byte) = bytes.get(at) {
+        match byte {
+            b',' | b'+' if !quoted => break,
+            b'"' if at == 0 || quoted => quoted = !quoted,
+            b'\\' => {
+                let pair = bytes.get(at + 1..at + 3).and_then(|pair| hex::decode(pair).ok());
+                at += if pair.is_some() { 2 } else { 1 };
+                value.push(pair.map_or(*bytes.get(at)?, |decoded| decoded[0]));
+                significant = value.len();
+            }
+            _ => {
+                value.push(byte);
+                if byte != b' ' || quoted {
+                    significant = value.len();
+                }
+            }
+        }
+        at += 1;
+    }
+    value.truncate(significant);
+    if text.starts_with('#') {
+        value = short_der_string(&value[1..]).unwrap_or(value);
+    }
+    (!quoted).then_some((String::from_utf8(value).ok()?, text.get(at..)?))
+}
+
+/// Java writes the value of a type it has no name for as hex DER.
+fn short_der_string(hex_digits: &[u8]) -> Option<Vec<u8>> {
+    match hex::decode(hex_digits).ok()?.as_slice() {
+        [0x0c | 0x13 | 0x16, length, text @ ..] if usize::from(*length) == text.len() => {
+            Some(text.to_vec())
+        }
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::types::arbitrary;
+
+    fn same(a: &str, b: &str) -> bool {
+        a.parse::<Subject>().unwrap().same_as(&b.parse().unwrap())
+    }
+
+    #[test]
+    fn spellings_of_one_name_are_the_same_subject() {
+        assert!(same("cn=urn:node:X, dc=dataone , dc=org", "CN=urn:node:X,DC=dataone,DC=org"));
+        assert!(same(r#"O="Acme, Inc.",C=US"#, r"O=Acme\, Inc.,C=US"));
+        assert!(same(r"CN=Zo\C3\AB", "CN=Zoë"));
+        assert!(same("0.9.2342.19200300.100.1.1=u1+CN=a", "CN=a+UID=u1"));
+        assert!(same("1.2.840.113549.1.9.1=#1603614062", "email=a@b"));
+    }
+
+    #[test]
+    fn different_names_stay_different() {
+        assert!(!same("CN=a,DC=org", "CN=A,DC=org"));
+        assert!(!same("CN=a,DC=org", "DC=org,CN=a"));
+        assert!(!same(r"CN=a\,DC=org", "CN=a,DC=org"));
+        assert!(!same("http://orcid.org/?a=b", "HTTP://orcid.org/?a=b"));
+    }
+
+    proptest! {
+        #![proptest_config(arbitrary::seeded())]
+
+        #[test]
+        fn the_canonical_form_is_its_own(text in r#"(cn|O|1\.2)=[a-cé"\\,+=# 0-9]{1,12}"#) {
+            let canonical: Subject = text.parse::<Subject>().unwrap().canonical().parse().unwrap();
+            prop_assert_eq!(canonical.canonical(), canonical.as_str());
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! What is known about people and groups.
+
+use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
+use super::{ApiVersion, Subject};
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct SubjectInfo {
+    pub people: Vec<Person>,
+    pub groups: Vec<Group>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Person {
+    pub subject: Subject,
+    pub given_names: Vec<String>,
+    pub family_name: Option<String>,
+    pub emails: Vec<String>,
+    pub member_of: Vec<Subject>,
+    pub equivalents: Vec<Subject>,
+    pub verified: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Group {
+    pub subject: Subject,
+    pub name: Option<String>,
+    pub members: Vec<Subject>,
+    pub rights_holders: Vec<Subject>,
+}
+
+impl Person {
+    pub fn known_only_as(subject: Subject) -> Self {
+        Self {
+            subject,
+            given_names: Vec::new(),
+            family_name: None,
+            emails: Vec::new(),
+            member_of: Vec::new(),
+            equivalents: Vec::new(),
+            verified: false,
+        }
+    }
+}
+
+fn read_person(element: &Element) -> Result<Person, XmlError> {
+    let filled = |name: &str| -> Result<Vec<String>, XmlError> {
+        Ok(element.values::<String>(name)?.into_iter().filter(|it| !it.is_empty()).collect())
+    };
+    Ok(Person {
+        subject: element.required("subject")?,
+        given_names: filled("givenName")?,
+        family_name: element.optional("familyName")?,
+        emails: filled("email")?,
+        member_of: element.values("isMemberOf")?,
+        equivalents: element.values("equivalentIdentity")?,
+        verified: element.flag("verified")?.unwrap_or(false),
+    })
+}
+
+fn read_group(element: &Element) -> Result<Group, XmlError> {
+    Ok(Group {
+        subject: element.required("subject")?,
+        name: element.optional("groupName")?,
+        members: element.values("hasMember")?,
+        rights_holders: element.at_least_one("rightsHolder")?,
+    })
+}
+
+impl FromXml for SubjectInfo {
+    const ROOT: &str = "subjectInfo";
+
+    fn read(element: &Element) -> Result<Self, XmlError> {
+        Ok(Self {
+            people: element.all("person").map(read_person).collect::<Result<_, _>>()?,
+            groups: element.all("group").map(read_group).collect::<Result<_, _>>()?,
+        })
+    }
+}
+
+impl ToXml for SubjectInfo {
+    const ROOT: &str = "subjectInfo";
+
+    fn write(&self, tag: Tag<'_>, _: ApiVersion) {
+        // The schema demands names that we may not have.
+        const UNKNOWN: &str = "unknown";
+        tag.children(|xml| {
+            for person in &self.people {
+                xml.tag("person").children(|xml| {
+                    xml.value("subject", &person.subject);
+                    xml.each("givenName", &person.given_names);
+                    xml.each("givenName", person.given_names.is_empty().then_some(UNKNOWN));
+                    xml.value("familyName", person.family_name.as_deref().unwrap_or(UNKNOWN));
+                    xml.each("email", &person.emails);
+                    xml.each("isMemberOf", &person.member_of);
+                    xml.each("equivalentIdentity", &person.equivalents);
+                    xml.value("verified", person.verified);
+                });
+            }
+            for group in &self.groups {
+                xml.tag("group").children(|xml| {
+                    xml.value("subject", &group.subject);
+                    xml.value("groupName", group.name.as_deref().unwrap_or(UNKNOWN));
+                    xml.each("hasMember", &group.members);
+                    xml.each("rightsHolder", &group.rights_holders);
+                });
+            }
+        });
+    }
+}

@@ -1,0 +1,72 @@
+//! Reading and writing DataONE documents with quick-xml.
+//!
+//! Reading is forgiving wherever the meaning is plain. Writing follows the schemas exactly.
+
+mod decode;
+mod element;
+mod parse;
+mod write;
+
+#[cfg(test)]
+mod tests;
+
+pub use element::{Element, XmlError};
+pub use write::{Tag, Xml};
+
+use super::ApiVersion;
+
+const V1: &str = "http://ns.dataone.org/service/types/v1";
+const V1_1: &str = "http://ns.dataone.org/service/types/v1.1";
+const V2: &str = "http://ns.dataone.org/service/types/v2.0";
+
+/// Where a type's root element lives.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Namespace {
+    V1,
+    /// v1 or v2.0, as the route.
+    OfVersion,
+    None,
+}
+
+pub trait FromXml: Sized {
+    const ROOT: &str;
+    const QUALIFIED: bool = true;
+
+    fn read(element: &Element) -> Result<Self, XmlError>;
+
+    fn from_xml(bytes: &[u8]) -> Result<Self, XmlError> {
+        let root = parse::parse(&decode::to_text(bytes)?)?;
+        if root.element.name != Self::ROOT {
+            return Err(root.element.error(format_args!("expected <{}> here", Self::ROOT)));
+        }
+        if Self::QUALIFIED && !root.in_dataone_namespace {
+            return Err(root.element.error(format_args!("is in neither {V2} nor {V1}")));
+        }
+        Self::read(&root.element)
+    }
+}
+
+pub trait ToXml {
+    const ROOT: &str;
+    const NAMESPACE: Namespace = Namespace::V1;
+
+    fn write(&self, tag: Tag<'_>, version: ApiVersion);
+
+    fn to_xml(&self, version: ApiVersion) -> Vec<u8> {
+        let namespace = match (Self::NAMESPACE, version) {
+            (Namespace::None, _) => None,
+            (Namespace::OfVersion, ApiVersion::V2) => Some(V2),
+            _ => Some(V1),
+        };
+        let mut xml = Xml::new();
+        match namespace {
+            // A prefix, since the children must stay unqualified.
+            Some(uri) => {
+                let root = format!("d1:{}", Self::ROOT);
+                self.write(xml.tag(&root).attribute("xmlns:d1", uri), version);
+            }
+            None => self.write(xml.tag(Self::ROOT), version),
+        }
+        xml.finish()
+    }
+}

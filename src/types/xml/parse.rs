@@ -1,0 +1,142 @@
+//! From a document's text to a bounded tree of elements.
+
+use quick_xml::events::{BytesRef, BytesStart, Event};
+use quick_xml::name::ResolveResult;
+use quick_xml::{NsReader, XmlVersion};
+
+use super::{Element, V1, V1_1, V2, XmlError};
+use crate::types::excerpt;
+
+const DEEPEST: usize = 32;
+const MOST_ELEMENTS: usize = 200_000;
+const MOST_ATTRIBUTES: usize = 64;
+
+pub struct Root {
+    pub element: Element,
+    pub in_dataone_namespace: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Space {
+    DataOne,
+    Unqualified,
+    Foreign,
+}
+
+#[derive(Default)]
+struct Tree {
+    open: Vec<(Element, Space)>,
+    elements: usize,
+    root: Option<Root>,
+}
+
+pub fn parse(text: &str) -> Result<Root, XmlError> {
+    let mut reader = NsReader::from_str(text);
+    let mut tree = Tree::default();
+    loop {
+        match step(&mut reader, &mut tree) {
+            Ok(true) => {}
+            Ok(false) => return tree.root.ok_or_else(|| XmlError::new("the document is empty")),
+            Err(cause) => {
+                let before = text.bytes().take(reader.buffer_position() as usize);
+                let line = 1 + before.filter(|&byte| byte == b'\n').count();
+                let cause = excerpt(&cause, 200);
+                return Err(XmlError::new(format!("not readable as XML, line {line}: {cause}")));
+            }
+        }
+    }
+}
+
+/// Takes in one event. False at the end of the document.
+fn step(reader: &mut NsReader<&[u8]>, tree: &mut Tree) -> Result<bool, String> {
+    let (namespace, event) = reader.read_resolved_event().map_err(|e| e.to_string())?;
+    match event {
+        Event::Start(start) => tree.open(&start, &namespace)?,
+        Event::Empty(start) => {
+            tree.open(&start, &namespace)?;
+            tree.close();
+        }
+        Event::End(_) => tree.close(),
+        Event::Text(text) => tree.text(&text.xml10_content())?,
+        Event::CData(text) => tree.text(&text.xml10_content())?,
+        Event::GeneralRef(reference) => tree.text(&resolve(&reference)?)?,
+        Event::DocType(doctype) if doctype.contains("<!ENTITY") => {
+            return Err("entities declared in a DOCTYPE are not accepted".into());
+        }
+        Event::DocType(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) => {}
+        Event::Eof => {
+            return match tree.open.last() {
+                Some((element, _)) => Err(format!("the document ends inside <{}>", element.name)),
+                None => Ok(false),
+            };
+        }
+    }
+    Ok(true)
+}
+
+fn resolve(reference: &BytesRef<'_>) -> Result<String, String> {
+    if let Some(character) = reference.resolve_char_ref().map_err(|e| e.to_string())? {
+        return Ok(character.into());
+    }
+    let name = reference.xml10_content();
+    let known = quick_xml::escape::resolve_xml_entity(&name);
+    known.map(str::to_owned).ok_or_else(|| format!("unknown entity &{name};"))
+}
+
+impl Tree {
+    fn open(
+        &mut self,
+        start: &BytesStart<'_>,
+        namespace: &ResolveResult<'_>,
+    ) -> Result<(), String> {
+        self.elements += 1;
+        if self.root.is_some() {
+            return Err("a second root element".into());
+        } else if self.open.len() >= DEEPEST {
+            return Err(format!("elements are nested more than {DEEPEST} deep"));
+        } else if self.elements > MOST_ELEMENTS {
+            return Err(format!("more than {MOST_ELEMENTS} elements"));
+        }
+        let space = match namespace {
+            ResolveResult::Bound(uri) if [V1, V1_1, V2].contains(&uri.0) => Space::DataOne,
+            ResolveResult::Bound(_) => Space::Foreign,
+            ResolveResult::Unbound => Space::Unqualified,
+            ResolveResult::Unknown(prefix) => return Err(format!("undeclared prefix {prefix}")),
+        };
+        let mut element = Element::named(start.local_name().into_inner());
+        for (position, attribute) in start.attributes().enumerate() {
+            let attribute = attribute.map_err(|e| e.to_string())?;
+            if position >= MOST_ATTRIBUTES {
+                return Err(format!("more than {MOST_ATTRIBUTES} attributes"));
+            }
+            if attribute.key.prefix().is_none() && attribute.key.as_namespace_binding().is_none() {
+                let value = attribute.normalized_value(XmlVersion::Implicit1_0);
+                let value = value.map_err(|e| e.to_string())?.into_owned();
+                element.attributes.push((attribute.key.0.to_owned(), value));
+            }
+        }
+        self.open.push((element, space));
+        Ok(())
+    }
+
+    fn close(&mut self) {
+        let Some((element, space)) = self.open.pop() else { return };
+        match self.open.last_mut() {
+            // Someone else's <size> is not ours.
+            Some(_) if space == Space::Foreign => {}
+            Some((parent, _)) => parent.children.push(element),
+            None => {
+                self.root = Some(Root { element, in_dataone_namespace: space == Space::DataOne });
+            }
+        }
+    }
+
+    fn text(&mut self, text: &str) -> Result<(), String> {
+        match self.open.last_mut() {
+            Some((element, _)) => element.content.push_str(text),
+            None if text.trim().is_empty() => {}
+            None => return Err("text outside the root element".into()),
+        }
+        Ok(())
+    }
+}

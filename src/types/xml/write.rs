@@ -1,0 +1,108 @@
+//! Writing elements in order, with all text escaped.
+
+use std::fmt::Display;
+
+use quick_xml::Writer;
+use quick_xml::events::{BytesDecl, BytesStart, BytesText, Event};
+
+use super::ToXml;
+use crate::types::ApiVersion;
+
+pub struct Xml(Writer<Vec<u8>>);
+
+/// An element whose attributes may still grow.
+#[must_use]
+pub struct Tag<'a> {
+    xml: &'a mut Xml,
+    start: BytesStart<'a>,
+}
+
+/// XML has no way to write most control characters, not even as references.
+fn legal(value: impl Display) -> String {
+    let illegal = |c: char| {
+        (c < ' ' && !matches!(c, '\t' | '\n' | '\r')) || matches!(c, '\u{fffe}' | '\u{ffff}')
+    };
+    let text = value.to_string();
+    if text.contains(illegal) { text.replace(illegal, "\u{fffd}") } else { text }
+}
+
+impl Xml {
+    pub(super) fn new() -> Self {
+        let mut xml = Self(Writer::new(Vec::with_capacity(2048)));
+        xml.emit(Event::Decl(BytesDecl::new("1.0", Some("UTF-8"), None)));
+        xml
+    }
+
+    pub(super) fn finish(self) -> Vec<u8> {
+        let mut bytes = self.0.into_inner();
+        bytes.push(b'\n');
+        bytes
+    }
+
+    fn emit(&mut self, event: Event<'_>) {
+        // Writing to a Vec cannot fail.
+        let _ = self.0.write_event(event);
+    }
+
+    pub fn tag<'a>(&'a mut self, name: &'a str) -> Tag<'a> {
+        Tag { xml: self, start: BytesStart::new(name) }
+    }
+
+    pub fn value(&mut self, name: &str, value: impl Display) {
+        self.tag(name).text(value);
+    }
+
+    /// One element for each value of a list or an option.
+    pub fn each(&mut self, name: &str, values: impl IntoIterator<Item: Display>) {
+        for value in values {
+            self.value(name, value);
+        }
+    }
+
+    pub fn parts<'a, T: ToXml + 'a>(
+        &mut self,
+        name: &str,
+        parts: impl IntoIterator<Item = &'a T>,
+        version: ApiVersion,
+    ) {
+        for part in parts {
+            part.write(self.tag(name), version);
+        }
+    }
+}
+
+impl Tag<'_> {
+    pub fn attribute(mut self, name: &str, value: impl Display) -> Self {
+        self.start.push_attribute((name, legal(value).as_str()));
+        self
+    }
+
+    pub fn optional_attribute(self, name: &str, value: Option<impl Display>) -> Self {
+        match value {
+            Some(value) => self.attribute(name, value),
+            None => self,
+        }
+    }
+
+    /// The attributes of one page of a list. The schema makes them 32-bit.
+    pub fn slice(self, count: usize, start: u64, total: u64) -> Self {
+        let capped = |number: u64| number.min(i32::MAX as u64);
+        self.attribute("count", count)
+            .attribute("start", capped(start))
+            .attribute("total", capped(total))
+    }
+
+    pub fn empty(self) {
+        self.xml.emit(Event::Empty(self.start));
+    }
+
+    pub fn text(self, value: impl Display) {
+        self.children(|xml| xml.emit(Event::Text(BytesText::new(&legal(value)))));
+    }
+
+    pub fn children(self, write: impl FnOnce(&mut Xml)) {
+        self.xml.emit(Event::Start(self.start.borrow()));
+        write(self.xml);
+        self.xml.emit(Event::End(self.start.to_end()));
+    }
+}

@@ -1,0 +1,79 @@
+//! No node gets more calls than it allows, and none can hold up another.
+
+use crate::support::*;
+
+fn calls_from_cn(node: &Node) -> Vec<Value> {
+    node.calls("").into_iter().filter(|call| call["from_cn"] == true).collect()
+}
+
+#[test]
+fn max_connections_holds_for_all_kinds_of_call_together_and_through_restarts_of_the_actor() {
+    let cn = Federation::start("replication.default_replicas = 1");
+    let a = cn.node(
+        "A",
+        &["--generate", "30", "--property", "max_connections=2", "--faults", r#"{"delay_ms": 10}"#],
+    );
+    let _b = cn.node("B", &["--generate", "30"]);
+    until(|| cn.objects(), |objects| *objects > 30);
+    cn.cli(&["actor", "restart", "harvester/urn:node:A"]);
+    cn.wait_until_settled(60);
+    let calls = calls_from_cn(&a);
+    assert!(
+        ["listObjects", "get", "replicate", "getChecksum", "systemMetadataChanged"]
+            .iter()
+            .all(|it| calls.iter().any(|call| call["method"] == *it))
+    );
+    assert_eq!(calls.iter().map(|call| number(&call["at_once"])).max(), Some(2));
+}
+
+#[test]
+fn max_requests_per_second_holds_for_all_kinds_of_call_together() {
+    let cn = Federation::start("replication.default_replicas = 1");
+    let a = cn.node("A", &["--generate", "10", "--property", "max_requests_per_second=25"]);
+    let _b = cn.node("B", &["--generate", "10"]);
+    cn.wait_until_settled(20);
+    let arrivals: Vec<u64> = calls_from_cn(&a).iter().map(|call| number(&call["at"])).collect();
+    // Calls leave 40 ms apart. On a busy machine they can bunch up before the node notes them.
+    assert!(
+        arrivals.len() > 60 && arrivals.windows(51).all(|calls| calls[50] - calls[0] >= 1700),
+        "{arrivals:?}"
+    );
+}
+
+#[test]
+fn a_node_that_hangs_delays_no_other() {
+    let cn = Federation::start(
+        "harvest.workers = 2\nmembers.timeout = '10m'\nreplication.default_replicas = 0",
+    );
+    let stuck = cn.node("S", &["--generate", "500", "--faults", r#"{"delay_ms": 20}"#]);
+    until(|| cn.objects(), |objects| *objects > 0);
+    stuck.faults(json!({ "hang": true }));
+    let _a = cn.node("A", &["--generate", "100"]);
+    until_equal(|| cn.node_report("A")["originals"].clone(), 100);
+    assert!(cn.objects() < 600 && cn.actor("member/urn:node:S")["state"]["connections"] == 4);
+}
+
+#[test]
+fn a_node_that_is_down_gets_only_pings_until_it_answers() {
+    let cn = Federation::start("replication.default_replicas = 0");
+    let a = cn.node("A", &["--generate", "300", "--faults", r#"{"delay_ms": 20}"#]);
+    until(|| cn.objects(), |objects| *objects > 0);
+    a.faults(json!({ "down": true }));
+    until(|| cn.public().get("/v2/node/urn:node:A").first("@state"), |state| state == "down");
+    let before = a.calls("").len();
+    a.wait_for_pings(3);
+    assert!(a.calls("")[before..].iter().all(|call| call["method"] == "ping"));
+    a.faults(json!({}));
+    until_equal(|| cn.objects(), 300);
+}
+
+#[test]
+fn a_limit_can_be_changed_while_running() {
+    let cn = Federation::start("members.connections = 1\nreplication.default_replicas = 0");
+    let a = cn.node("A", &["--generate", "300", "--faults", r#"{"delay_ms": 20}"#]);
+    let most_at_once = || calls_from_cn(&a).iter().map(|call| number(&call["at_once"])).max();
+    until(|| cn.objects(), |objects| *objects > 10);
+    assert_eq!(most_at_once(), Some(1));
+    cn.cli(&["set", "members.connections", "6"]);
+    until_equal(most_at_once, Some(6));
+}

@@ -1,0 +1,135 @@
+//! Registering, approving and listing nodes and formats.
+
+use crate::support::*;
+
+fn register(client: &Client, document: &str) -> Reply {
+    client.send("POST", "/v2/node", &Form::new().file("node", document))
+}
+
+#[test]
+fn a_node_is_neither_listed_nor_called_until_it_is_approved() {
+    let cn = Federation::start("");
+    let (witness, waiting) = (cn.node("W", &[]), cn.candidate("A", &["--generate", "3"]));
+    witness.wait_for_pings(2);
+    assert_eq!(cn.public().get("/v2/node").all("identifier"), ["urn:node:CN", "urn:node:W"]);
+    assert_eq!(cn.public().get("/v2/node/urn:node:A").error(), "404 NotFound");
+    assert_eq!(waiting.synchronize("A.0").error(), "401 NotAuthorized");
+    assert!(
+        waiting.calls("").is_empty()
+            && cn.cli(&["problems"]).contains("d1cn node approve urn:node:A")
+    );
+
+    cn.cli(&["node", "approve", "urn:node:A"]);
+    until_equal(|| cn.objects(), 3);
+    until(|| cn.public().get("/v2/node/urn:node:A").all("lastHarvested"), |dates| dates.len() == 1);
+}
+
+#[test]
+fn the_coordinating_node_lists_itself_as_member_nodes_need_it() {
+    let cn = Federation::start("");
+    for (version, namespace) in [("v1", "types/v1\""), ("v2", "types/v2.0\"")] {
+        let list = cn.public().get(&format!("/{version}/node")).ok();
+        assert!(list.text().contains(namespace) && list.all("@name").contains(&"CNCore".into()));
+        assert_eq!(
+            (list.first("@type"), list.first("subject")),
+            ("cn".into(), "CN=urn:node:CN".into())
+        );
+        assert_eq!(cn.public().get(&format!("/{version}/")).first("baseURL"), cn.url());
+        assert!(cn.public().get(&format!("/{version}/monitor/ping")).ok().header("Date").is_some());
+    }
+}
+
+#[test]
+fn a_registration_needs_a_credential_a_free_name_and_no_false_claim() {
+    let cn = Federation::start("");
+    let (own, document) =
+        (cn.caller("urn:node:A"), node_document("A", "https://127.0.0.1:9/a", ""));
+    assert_eq!(register(&cn.public(), &document).error(), "401 NotAuthorized");
+    assert_eq!(register(&own, &document).first("nodeReference"), "urn:node:A");
+    assert_eq!(register(&own, &document).error(), "409 IdentifierNotUnique");
+    for (url, more, expected) in [
+        ("https://127.0.0.1:9/a/", "", "belongs to urn:node:A"),
+        (&cn.url(), "", "belongs to urn:node:CN"),
+        ("https://127.0.0.1:9/b", "<subject>cn=urn:node:CN</subject>", "belongs to urn:node:CN"),
+        (
+            "https://127.0.0.1:9/b",
+            "<services><service name='CNCore' version='v1'/></services>",
+            "CNCore",
+        ),
+        ("ftp://127.0.0.1/b", "", "<baseURL>"),
+    ] {
+        let refusal = register(&own, &node_document("B", url, more));
+        assert!(
+            refusal.error() == "400 InvalidRequest"
+                && refusal.text().replace("&lt;", "<").replace("&gt;", ">").contains(expected),
+            "{refusal:?}"
+        );
+    }
+}
+
+#[test]
+fn only_the_node_changes_its_registration_and_a_new_address_waits_for_approval() {
+    let cn = Federation::start("");
+    let (own, stub) = (cn.caller("urn:node:A"), Stub::start(|_| (200, Vec::new())));
+    let (old, new) = (format!("{}/old", stub.url), format!("{}/new", stub.url));
+    register(&own, &node_document("A", &old, "")).ok();
+    cn.cli(&["node", "approve", "A"]);
+    let moved =
+        Form::new().file("node", node_document("A", &new, "<property key='zone'>west</property>"));
+    assert_eq!(
+        cn.caller("urn:node:B").send("PUT", "/v2/node/urn:node:A", &moved).error(),
+        "401 NotAuthorized"
+    );
+    assert_eq!(own.send("PUT", "/v2/node/urn:node:B", &moved).error(), "400 InvalidRequest");
+    own.send("PUT", "/v2/node/urn:node:A", &moved).ok();
+    let listed = cn.public().get("/v2/node/urn:node:A");
+    assert_eq!((listed.first("baseURL"), listed.first("property")), (old, "west".into()));
+    let calls = stub.requests().len();
+    let requests = until(|| stub.requests(), |requests| requests.len() > calls + 1);
+    assert!(requests.iter().all(|(head, _)| head.starts_with("GET /old/")));
+    cn.cli(&["node", "approve", "A"]);
+    until(
+        || stub.requests(),
+        |requests| requests.iter().any(|(head, _)| head.starts_with("GET /new/")),
+    );
+}
+
+#[test]
+fn registrations_that_wait_are_bounded() {
+    let cn = Federation::start("");
+    let stranger = cn.caller("stranger");
+    let outcomes = (0..101).map(|n| {
+        register(
+            &stranger,
+            &node_document(&format!("N{n}"), &format!("https://127.0.0.1:9/{n}"), ""),
+        )
+        .status
+    });
+    assert_eq!(outcomes.collect::<Vec<_>>(), [vec![200; 100], vec![413]].concat());
+}
+
+#[test]
+fn an_unknown_format_is_data_until_it_is_imported_as_metadata() {
+    let cn = Federation::start("");
+    let (a, object) =
+        (cn.node("A", &[]), Object { format: "new/format".into(), ..Object::new("p") });
+    a.publish(&object);
+    until(|| cn.problems("unknown_format"), |problems| problems.len() == 1);
+    assert_eq!(cn.public().get("/v2/object/p").error(), "404 NotFound");
+    assert_eq!(cn.public().get("/v1/formats").first("@total"), "160");
+
+    let (file, entry) = (
+        cn.dir.path().join("formats.xml"),
+        "<formatId>new/format</formatId><formatName>New</formatName><formatType>METADATA</formatType>",
+    );
+    std::fs::write(&file, "<formats/>").unwrap();
+    assert!(
+        cn.cli_error(&["formats", "import", file.to_str().unwrap()])
+            .contains("expected <objectFormatList>")
+    );
+    std::fs::write(&file, format!("<objectFormatList xmlns='http://ns.dataone.org/service/types/v2.0'><objectFormat>{entry}</objectFormat></objectFormatList>")).unwrap();
+    assert!(cn.cli(&["formats", "import", file.to_str().unwrap()]).contains("1 of them new"));
+    assert_eq!(cn.public().get("/v2/formats/new%2Fformat").first("formatName"), "New");
+    until_equal(|| cn.public().get("/v2/object/p").body, object.bytes);
+    assert!(cn.problems("unknown_format").is_empty());
+}

@@ -1,0 +1,76 @@
+//! Real d1cn processes on loopback, and a plain client to drive them from outside.
+
+mod federation;
+mod host;
+mod http;
+mod node;
+mod object;
+mod pki;
+mod process;
+mod proxy;
+mod stub;
+
+use std::fmt::Debug;
+use std::time::{Duration, Instant};
+
+pub use federation::Federation;
+pub use host::Host;
+pub use http::{Client, Form, Reply, encode};
+pub use node::Node;
+pub use object::{Object, access_policy, node_document};
+pub use pki::{Identity, Pki};
+pub use process::{Process, d1cn, free_port, succeeds};
+pub use proxy::Proxy;
+pub use serde_json::{Value, json};
+pub use stub::Stub;
+
+/// Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Looks until what it sees is accepted, and gives that.
+#[track_caller]
+pub fn until<T: Debug>(mut look: impl FnMut() -> T, accept: impl Fn(&T) -> bool) -> T {
+    let began = Instant::now();
+    loop {
+        let seen = look();
+        if accept(&seen) {
+            return seen;
+        }
+        assert!(began.elapsed() < PATIENCE, "gave up waiting; last saw {seen:?}");
+        std::thread::sleep(
+            (began.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(200)),
+        );
+    }
+}
+
+#[track_caller]
+pub fn until_equal<T: Debug + PartialEq<U>, U>(look: impl FnMut() -> T, expected: U) {
+    until(look, |seen| *seen == expected);
+}
+
+#[track_caller]
+pub fn until_some<T: Debug>(look: impl FnMut() -> Option<T>) -> T {
+    until(look, Option::is_some).unwrap()
+}
+
+pub fn items(list: &Value) -> &[Value] {
+    list.as_array().map_or(&[], Vec::as_slice)
+}
+
+pub fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_default()
+}
+
+pub fn number(value: &Value) -> u64 {
+    value.as_u64().unwrap_or_else(|| panic!("{value} is not a number"))
+}
+
+/// `A` for `urn:node:A`.
+pub fn short(id: &str) -> &str {
+    id.trim_start_matches("urn:node:")
+}
+
+/// The present, shifted, as DataONE writes dates.
+pub fn date(seconds_from_now: i64) -> String {
+    format!("{:.3}", jiff::Timestamp::now() + jiff::SignedDuration::from_secs(seconds_from_now))
+}
