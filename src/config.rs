@@ -92,7 +92,7 @@ pub struct StoreConfig {
 
 impl Default for StoreConfig {
     fn default() -> Self {
-        Self { cache: Size(64 << 20), min_free: Size(128 << 20) }
+        Self { cache: Size(32 << 20), min_free: Size(128 << 20) }
     }
 }
 

@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::member::MemberMessage;
+use super::supervision::Probe;
 use super::{ActorView, Hub, Order};
 use crate::cluster::{ClusterReport, Unavailable};
 use crate::rules::verdict::Finding;
@@ -66,7 +67,12 @@ impl Hub {
             ),
             Letter::EndActor { name, by_panic } => {
                 let actor = self.root.get().and_then(|top| top.find(&name));
-                encode(&actor.inspect(|actor| actor.end(by_panic)).is_some())
+                let end = |actor: Arc<Probe>| async move {
+                    // The answer may have to leave through the very actor that is to end.
+                    tokio::time::sleep(Duration::from_millis(20)).await;
+                    actor.end(by_panic);
+                };
+                encode(&actor.map(|actor| tokio::spawn(end(actor))).is_some())
             }
             Letter::ExamineDocument { pid, after_index } => {
                 encode(&self.examine_here(pid, after_index).await)

@@ -10,6 +10,7 @@ use crate::config::Config;
 use crate::host::{self, Ending};
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Options {
     /// Stop when standard input closes, as it does when the parent process dies
     #[arg(long, hide = true)]

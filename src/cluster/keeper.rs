@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Cluster;
+use super::steward::Seat;
 
 const ENTRIES_PER_TRIM: u64 = 500;
 const BYTES_PER_TRIM: u64 = 16 << 20;
@@ -15,7 +16,11 @@ impl Cluster {
             let (index, bytes) = (self.0.store.applied_index(), self.0.log.bytes_appended());
             let step = ENTRIES_PER_TRIM.min(self.0.config.log_entries.max(1));
             let has_grown = index >= index_then + step || bytes >= bytes_then + BYTES_PER_TRIM;
-            if has_grown && !self.0.links.is_feeding_a_snapshot() {
+            let is_behind =
+                |seat: &Seat| seat.lag.is_none_or(|lag| lag > self.0.config.log_entries);
+            let is_needed =
+                self.0.links.is_feeding_a_snapshot() && self.seats().iter().any(is_behind);
+            if has_grown && !is_needed {
                 let is_alone = self.metrics().membership_config.nodes().count() == 1;
                 let kept = if is_alone { 0 } else { self.0.config.log_entries };
                 if let Err(cause) = self.trim_to(index.saturating_sub(kept)).await {

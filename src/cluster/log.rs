@@ -19,7 +19,7 @@ use crate::store::{Result, Store, StoreError, blocking};
 
 const ENTRIES: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("entries");
 const MARKS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("marks");
-const CACHE_BYTES: usize = 16 << 20;
+const CACHE_BYTES: usize = 8 << 20;
 /// Keeps one append well under the link's frame limit.
 const BYTES_PER_READ: usize = 1 << 20;
 

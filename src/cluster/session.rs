@@ -1,7 +1,7 @@
 //! Making and keeping the links: our own mutual-TLS dial and accept loops, and heartbeats.
 //! ractor_cluster neither redials nor notices a silent peer, and its listener handshakes inline.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use ractor_cluster::{
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::net::TcpStream;
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
@@ -141,20 +141,22 @@ impl Cluster {
 
     async fn accept_all(&self, endpoint: &Endpoint, server: &Server) -> anyhow::Result<()> {
         let (mut handshakes, mut sessions) = (JoinSet::new(), JoinSet::new());
-        let mut order = std::collections::VecDeque::new();
+        let mut order = VecDeque::new();
         loop {
             tokio::select! {
                 accepted = endpoint.listener.accept() => {
-                    let Ok((socket, from)) = accepted else { sleep(REDIAL).await; continue };
-                    let cluster = self.clone();
+                    let Ok((socket, _)) = accepted else { sleep(REDIAL).await; continue };
+                    let greeting = timeout(HANDSHAKE_TIMEOUT, self.clone().greet_caller(socket));
+                    order.push_back(handshakes.spawn(greeting));
                     // The oldest gives way, so that silent connections cannot keep a host out.
-                    order.push_back(handshakes.spawn(async move { (from, timeout(HANDSHAKE_TIMEOUT, cluster.greet_caller(socket)).await) }));
-                    order.drain(..order.len().saturating_sub(MOST_HANDSHAKES)).for_each(|oldest| oldest.abort());
+                    if order.len() > MOST_HANDSHAKES {
+                        order.pop_front().inspect(AbortHandle::abort);
+                    }
                 }
-                Some(Ok((from, greeted))) = handshakes.join_next() => match greeted {
-                    Ok(Ok(greeted)) => drop(sessions.spawn(self.clone().carry(greeted, server.clone(), true))),
-                    Ok(Err(cause)) => tracing::debug!(%from, cause = describe(&*cause), "refused a connection to the cluster port"),
-                    Err(_) => tracing::debug!(%from, "a connection to the cluster port stayed silent"),
+                Some(handshake) = handshakes.join_next() => match handshake {
+                    Ok(Ok(Ok(greeted))) => drop(sessions.spawn(self.clone().carry(greeted, server.clone(), true))),
+                    Ok(Ok(Err(cause))) => tracing::debug!(cause = describe(&*cause), "refused a caller"),
+                    Ok(Err(_)) | Err(_) => tracing::debug!("dropped a silent caller"),
                 },
                 Some(ended) = sessions.join_next() => ended?,
             }
@@ -201,7 +203,7 @@ impl Cluster {
         Ok((stream, theirs))
     }
 
-    async fn greet_caller(&self, socket: TcpStream) -> anyhow::Result<Greeted> {
+    async fn greet_caller(self, socket: TcpStream) -> anyhow::Result<Greeted> {
         socket.set_nodelay(true)?;
         let mut stream = TlsAcceptor::from(self.tls().context("no cluster certificate")?.server)
             .accept(socket)

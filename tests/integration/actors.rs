@@ -82,29 +82,19 @@ fn restarts_back_off() {
     until_equal(waits, ["50ms", "100ms", "200ms", "400ms"]);
 }
 
-fn set_access(client: &Client, reader: &str) -> Reply {
-    let serial = client.get("/v1/meta/p").first("serialVersion");
-    client.send(
-        "PUT",
-        "/v1/accessRules/p",
-        &Form::new().field("serialVersion", serial).file("accessPolicy", access_policy(&[reader])),
-    )
-}
-
 #[test]
 fn two_hundred_concurrent_changes_to_one_pid_all_count_once() {
     let cn = Federation::start("");
-    let a = cn.candidate("A", &["--v1"]);
-    a.put(&Object::new("p"));
-    cn.approve(&a);
+    let a = cn.node_with_registers(&["p"]);
     let before: u64 = cn.wait_for_record("p").first("serialVersion").parse().unwrap();
     let owner = cn.caller("owner");
     std::thread::scope(|scope| {
         for n in 0..200 {
             let owner = &owner;
             scope.spawn(move || {
-                let outcomes =
-                    std::iter::repeat_with(|| set_access(owner, &format!("CN=reader{n}")).error());
+                let outcomes = std::iter::repeat_with(|| {
+                    set_access(owner, "p", &format!("CN=reader{n}")).error()
+                });
                 assert_eq!(
                     outcomes.into_iter().find(|it| it != "409 VersionMismatch").unwrap(),
                     "200"
@@ -120,12 +110,9 @@ fn two_hundred_concurrent_changes_to_one_pid_all_count_once() {
 #[test]
 fn callers_do_not_notice_a_pid_actor_that_panics() {
     let cn = Federation::start("");
-    let a = cn.candidate("A", &["--v1"]);
-    a.put(&Object::new("p"));
-    cn.approve(&a);
-    cn.wait_for_record("p");
+    let _node = cn.node_with_registers(&["p"]);
     let owner = cn.caller("owner");
-    set_access(&owner, "public").ok();
+    set_access(&owner, "p", "public").ok();
     std::thread::scope(|scope| {
         let ender = scope.spawn(|| {
             for (restarts, flags) in [(1, &["--panic"][..]), (2, &[]), (3, &[])] {
@@ -133,7 +120,7 @@ fn callers_do_not_notice_a_pid_actor_that_panics() {
                 until(|| cn.actor("pid/p"), |actor| actor["restarts"] == restarts);
             }
         });
-        let changes = std::iter::repeat_with(|| set_access(&owner, "public").ok())
+        let changes = std::iter::repeat_with(|| set_access(&owner, "p", "public").ok())
             .position(|_| ender.is_finished())
             .unwrap()
             + 1;

@@ -82,23 +82,26 @@ fn the_shipped_configuration_runs_takes_a_member_logs_json_and_stops_on_sigterm(
 #[test]
 fn a_data_folder_that_is_in_use_or_of_a_newer_version_is_refused_and_left_untouched() {
     let mut cn = Federation::start("");
-    assert!(cn.cli_error(&["serve"]).contains("in use by another process"));
+    assert!(cn.cli_error(&["serve", "--stop-with-stdin"]).contains("in use by another process"));
     assert_eq!(cn.status()["writable"], true);
-    cn.hosts[0].kill();
+    assert!(cn.hosts[0].process.take().unwrap().terminate().success());
     let data = cn.hosts[0].dir.join("data");
     std::fs::write(data.join("FORMAT"), "2\n").unwrap();
     let before = files_in(&data);
-    assert!(cn.cli_error(&["serve"]).contains("format version 2") && files_in(&data) == before);
+    assert!(
+        cn.cli_error(&["serve", "--stop-with-stdin"]).contains("format version 2")
+            && files_in(&data) == before
+    );
     std::fs::write(data.join("FORMAT"), "1\n").unwrap();
     std::fs::remove_file(data.join("log.redb")).unwrap();
-    assert!(cn.cli_error(&["serve"]).contains("log.redb is missing"));
+    assert!(cn.cli_error(&["serve", "--stop-with-stdin"]).contains("log.redb is missing"));
 }
 
 #[test]
 fn a_bad_configuration_is_refused_with_its_line() {
     let cn = Federation::prepare(1, "");
     std::fs::write(cn.config(), "[audit]\n\nperoid = '1d'\n").unwrap();
-    let error = cn.cli_error(&["serve"]);
+    let error = cn.cli_error(&["serve", "--stop-with-stdin"]);
     assert!(error.contains("line 3") && error.contains("peroid"), "{error}");
 }
 

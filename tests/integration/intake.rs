@@ -42,7 +42,8 @@ fn a_resource_map_of_200_mb_does_not_need_200_mb_of_memory() {
     cn.wait_for_record("A/map.rdf");
     assert!(cn.public().get("/v2/object/A%2Fmap.rdf").body == bytes);
     let peak = cn.process().peak_memory_mib();
-    assert!(peak < 170, "the peak was {peak} MiB");
+    println!("peak memory: {peak} MiB");
+assert!(peak < 150, "the peak was {peak} MiB");
 }
 
 #[test]
@@ -78,6 +79,7 @@ fn a_refused_record_is_on_show_is_reported_once_and_holds_up_no_other() {
 fn a_passing_failure_is_retried_with_back_off_across_a_restart() {
     let mut cn = Federation::start("");
     let a = cn.node("A", &["--faults", r#"{"failing": ["getSystemMetadata"]}"#]);
+    cn.harvest("A", &[]);
     a.publish(&Object::new("p"));
     let tries = until(|| a.calls("getSystemMetadata"), |calls| calls.len() >= 4);
     assert!(

@@ -3,10 +3,19 @@
 mod support;
 
 mod actors;
+mod audit;
+mod callers;
+mod cluster;
 mod commands;
+mod drain;
+mod events;
+mod faults;
 mod harvest;
+mod hostile;
+mod identifiers;
 mod intake;
 mod limits_per_node;
+mod permissions;
 mod reading;
 mod registry;
 mod replication;

@@ -47,10 +47,7 @@ fn node_policy_holds(flags: &[&str], unwelcome: Object, reason: &str) {
     cn.wait_for_holders("welcome", "A B");
     let (source, other) = if unwelcome.authority.is_some() { (&x, "A") } else { (&a, "X") };
     source.publish(&unwelcome.policy(1, "B", other));
-    until(
-        || cn.problems("one_copy"),
-        |problems| problems.iter().any(|it| text(&it["detail"]).contains("no node can take")),
-    );
+    until(|| cn.cli(&["problems"]), |problems| problems.contains("no node can take"));
     assert!(
         reason_against(&cn, "p", "B").contains(reason)
             && b.calls_about("replicate", "p").is_empty()

@@ -74,7 +74,7 @@ pub async fn ready(State(hub): Shared) -> Result<&'static str, Refusal> {
 }
 
 pub async fn routes() -> Json<Vec<Value>> {
-    Json(ROUTES.iter().map(|it| json!({ "name": it.name, "verb": it.verb.as_str(), "path": it.path, "since": it.since })).collect())
+    Json(ROUTES.iter().map(|it| json!({ "name": it.name, "verb": it.verb.as_str(), "path": it.path, "since": it.since, "served": it.is_served() })).collect())
 }
 
 pub async fn status(State(hub): Shared) -> Reply<Status> {

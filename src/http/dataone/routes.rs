@@ -18,6 +18,8 @@ pub(super) enum Class {
     Read,
     /// May carry an object's bytes.
     Upload,
+    /// Answers NotImplemented.
+    Absent,
     Other,
 }
 
@@ -87,21 +89,21 @@ routes! {
     watchEvents: GET "events", V2, Other, events::watch, "";
     echoCredentials: GET "diag/subject", V2, Other, identity::echo_credentials, "NI4965 SF4966 IT4967";
     echoSystemMetadata: POST "diag/sysmeta", V2, Other, catalogue::echo, "NI4970 SF4971 NA4972 IT4973 IR4974 INU4975 ISM4976";
-    echoIndexedObject: POST "diag/object", V2, Other, not_implemented, "NI4980";
-    search: GET "search/{query}", V1, Other, not_implemented, "NI4281";
-    listQueryEngines: GET "query", V1, Other, not_implemented, "NI4420";
-    query: GET "query/{query}", V1, Other, not_implemented, "NI4324";
-    listViews: GET "views", V2, Other, not_implemented, "NI2864";
-    view: GET "views/{theme}", V2, Other, not_implemented, "NI2854";
-    getPendingMapIdentity: GET "accounts/pendingmap/{subject}", V1, Other, not_implemented, "";
+    echoIndexedObject: POST "diag/object", V2, Absent, not_implemented, "NI4980";
+    search: GET "search/{query}", V1, Absent, not_implemented, "NI4281";
+    listQueryEngines: GET "query", V1, Absent, not_implemented, "NI4420";
+    query: GET "query/{query}", V1, Absent, not_implemented, "NI4324";
+    listViews: GET "views", V2, Absent, not_implemented, "NI2864";
+    view: GET "views/{theme}", V2, Absent, not_implemented, "NI2854";
+    getPendingMapIdentity: GET "accounts/pendingmap/{subject}", V1, Absent, not_implemented, "";
     getSubjectInfo: GET "accounts/{subject}", V1, Other, identity::subject_info, "";
-    listSubjects: GET "accounts", V1, Other, not_implemented, "";
-    registerAccount: POST "accounts", V1, Other, not_implemented, "";
-    mapIdentity: POST "accounts/{operation}", V1, Other, not_implemented, "";
-    updateAccount: PUT "accounts/{subject}", V1, Other, not_implemented, "";
-    removeMapIdentity: DELETE "accounts/{operation}", V1, Other, not_implemented, "";
-    createGroup: POST "groups", V1, Other, not_implemented, "";
-    updateGroup: PUT "groups", V1, Other, not_implemented, "";
+    listSubjects: GET "accounts", V1, Absent, not_implemented, "";
+    registerAccount: POST "accounts", V1, Absent, not_implemented, "";
+    mapIdentity: POST "accounts/{operation}", V1, Absent, not_implemented, "";
+    updateAccount: PUT "accounts/{subject}", V1, Absent, not_implemented, "";
+    removeMapIdentity: DELETE "accounts/{operation}", V1, Absent, not_implemented, "";
+    createGroup: POST "groups", V1, Absent, not_implemented, "";
+    updateGroup: PUT "groups", V1, Absent, not_implemented, "";
 }
 
 async fn not_implemented(_: &Call) -> Answer {
@@ -115,6 +117,10 @@ impl Route {
             Some((prefix, _)) => path.strip_prefix(prefix).filter(|tail| !tail.is_empty()),
             None => (path.strip_suffix('/').unwrap_or(path) == self.path).then_some(""),
         }
+    }
+
+    pub fn is_served(&self) -> bool {
+        self.class != Class::Absent
     }
 
     pub(super) fn names_an_object(&self) -> bool {

@@ -19,6 +19,7 @@ pub type Connection = BufReader<Box<dyn Duplex>>;
 #[derive(Clone)]
 pub struct Client {
     port: u16,
+    server: String,
     prefix: String,
     tls: Option<Arc<ClientConfig>>,
     headers: String,
@@ -75,6 +76,7 @@ impl Client {
     pub fn plain(port: u16) -> Self {
         Self {
             port,
+            server: "localhost".into(),
             prefix: String::new(),
             tls: None,
             headers: String::new(),
@@ -111,6 +113,10 @@ impl Client {
         Self { headers: format!("{}{name}: {value}\r\n", self.headers), ..self.clone() }
     }
 
+    pub fn for_server(self, name: &str) -> Self {
+        Self { server: name.into(), ..self }
+    }
+
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { timeout, idle: Arc::default(), ..self.clone() }
     }
@@ -121,7 +127,8 @@ impl Client {
         socket.set_read_timeout(Some(self.timeout))?;
         Ok(BufReader::new(match &self.tls {
             Some(tls) => Box::new(StreamOwned::new(
-                ClientConnection::new(tls.clone(), "localhost".try_into().unwrap()).unwrap(),
+                ClientConnection::new(tls.clone(), self.server.clone().try_into().unwrap())
+                    .unwrap(),
                 socket,
             )),
             None => Box::new(socket),

@@ -1,5 +1,6 @@
 //! Real d1cn processes on loopback, and a plain client to drive them from outside.
 
+mod cluster;
 mod federation;
 mod host;
 mod http;
@@ -13,6 +14,7 @@ mod stub;
 use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
+pub use cluster::{Network, access_form, set_access};
 pub use federation::Federation;
 pub use host::Host;
 pub use http::{Client, Form, Reply, encode};
@@ -25,7 +27,7 @@ pub use serde_json::{Value, json};
 pub use stub::Stub;
 
 /// Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const PATIENCE: Duration = Duration::from_secs(25);
 
 /// Looks until what it sees is accepted, and gives that.
 #[track_caller]

@@ -1,0 +1,163 @@
+//! The faults. Each is held for a while and then undone.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+#[derive(Debug, Clone, Copy)]
+pub enum Fault {
+    KillLeader,
+    KillFollower,
+    KillAll,
+    Freeze,
+    Isolate,
+    CutOneWay,
+    CutOneLink,
+    Delay,
+    Wipe,
+    RemoveAndAdd,
+    NodeOutage,
+}
+
+const ALL: [Fault; 11] = {
+    use Fault::*;
+    [
+        KillLeader,
+        KillFollower,
+        KillAll,
+        Freeze,
+        Isolate,
+        CutOneWay,
+        CutOneLink,
+        Delay,
+        Wipe,
+        RemoveAndAdd,
+        NodeOutage,
+    ]
+};
+
+pub struct Rot {
+    pub node: usize,
+    pub pid: String,
+    /// In milliseconds since 1970.
+    pub at: u64,
+}
+
+pub struct Nemesis<'a> {
+    rng: fastrand::Rng,
+    deck: Vec<Fault>,
+    network: &'a Network,
+    targets: &'a [Node],
+    pub struck: Vec<Fault>,
+    /// When a host could reach no other.
+    pub minorities: Vec<(usize, Range<Instant>)>,
+    pub rot: Vec<Rot>,
+}
+
+impl<'a> Nemesis<'a> {
+    pub fn new(seed: u64, network: &'a Network, targets: &'a [Node]) -> Self {
+        let (deck, struck, minorities, rot) = Default::default();
+        Self {
+            rng: fastrand::Rng::with_seed(seed),
+            deck,
+            network,
+            targets,
+            struck,
+            minorities,
+            rot,
+        }
+    }
+
+    /// A fault's length is part of the fault, not a wait for anything.
+    fn hold(&mut self, millis: Range<u64>) {
+        std::thread::sleep(Duration::from_millis(self.rng.u64(millis)));
+    }
+
+    pub fn strike(&mut self, cn: &mut Federation) {
+        if self.deck.is_empty() {
+            self.deck = ALL.to_vec();
+            self.rng.shuffle(&mut self.deck);
+        }
+        let (fault, leader) = (self.deck.pop().unwrap(), cn.leader());
+        let follower = (leader + self.rng.usize(1..3)) % 3;
+        let victim = if self.rng.bool() { leader } else { follower };
+        self.struck.push(fault);
+        self.spoil_a_replica(cn);
+        match fault {
+            Fault::KillLeader => self.kill(cn, &[leader]),
+            Fault::KillFollower => self.kill(cn, &[follower]),
+            Fault::KillAll => self.kill(cn, &[0, 1, 2]),
+            Fault::Freeze => {
+                cn.hosts[victim].process().signal(Signal::STOP);
+                self.hold(1000..9000);
+                cn.hosts[victim].process().signal(Signal::CONT);
+            }
+            Fault::Isolate => self.cut_off(victim, |from, to| from == victim || to == victim),
+            Fault::CutOneWay if self.rng.bool() => self.cut_off(victim, |from, _| from == victim),
+            Fault::CutOneWay => self.cut_off(victim, |_, to| to == victim),
+            Fault::CutOneLink => {
+                self.network.shape(|from, to| from + to == leader + follower, 0);
+                self.hold(2000..5000);
+            }
+            Fault::Delay => {
+                self.network.shape(|_, _| false, self.rng.u64(30..150));
+                self.hold(2000..4000);
+            }
+            Fault::Wipe => {
+                cn.hosts[victim].wipe();
+                cn.hosts[victim].restart();
+            }
+            Fault::RemoveAndAdd => {
+                let (other, name) = (&cn.hosts[(victim + 1) % 3], &cn.hosts[victim].name);
+                until(
+                    || other.try_cli(&["cluster", "remove", name]),
+                    |it| String::from_utf8_lossy(&it.stdout).contains("has left"),
+                );
+                self.hold(100..1500);
+                let address = Federation::cluster_address(&cn.hosts[victim]).unwrap();
+                until(
+                    || other.try_cli(&["cluster", "add", name, &address]),
+                    |output| output.status.success(),
+                );
+            }
+            Fault::NodeOutage => {
+                let node = &self.targets[self.rng.usize(..self.targets.len())];
+                node.faults(json!({ "down": true }));
+                self.hold(1000..3000);
+                node.faults(json!({}));
+            }
+        }
+        self.network.heal();
+        cn.hosts.iter().for_each(Host::wait_until_ready);
+        cn.wait_for_voters(3);
+        self.hold(100..1000);
+    }
+
+    fn kill(&mut self, cn: &mut Federation, hosts: &[usize]) {
+        hosts.iter().for_each(|host| cn.hosts[*host].kill());
+        self.hold(0..3000);
+        hosts.iter().for_each(|host| cn.hosts[*host].start());
+    }
+
+    fn cut_off(&mut self, host: usize, is_cut: impl Fn(usize, usize) -> bool) {
+        self.network.shape(is_cut, 0);
+        let began = Instant::now();
+        self.hold(3000..12_000);
+        self.minorities.push((host, began..Instant::now()));
+    }
+
+    fn spoil_a_replica(&mut self, cn: &Federation) {
+        let (node, pid) = (
+            self.rng.usize(..self.targets.len()),
+            format!("s{}", self.rng.usize(..3 * self.struck.len())),
+        );
+        let is_verified = cn.copy(&pid, &self.targets[node].name)["last_success"].is_string();
+        if is_verified && self.rot.iter().all(|rot| rot.pid != pid) {
+            self.targets[node].corrupt(&pid);
+            self.rot.push(Rot { node, pid, at: jiff::Timestamp::now().as_millisecond() as u64 });
+        }
+    }
+}

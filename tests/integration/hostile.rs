@@ -1,0 +1,385 @@
+//! Odd input, bad input and too much input, from callers and from nodes.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use crate::support::*;
+
+fn echo(client: &Client, document: impl AsRef<[u8]>) -> Reply {
+    client.send("POST", "/v2/diag/sysmeta", &Form::new().file("sysmeta", document))
+}
+
+#[test]
+fn multipart_mixed_any_part_order_and_utf_16_give_the_same_result() {
+    let cn = Federation::start("");
+    let document = Object::new("é").xml("A");
+    let clean = echo(&cn.public(), &document).ok();
+    let mixed = cn
+        .public()
+        .with_header("Content-Type", "Multipart/Mixed; charset=UTF-8; boundary=\"BOUNDARY\"");
+    let utf16: Vec<u8> =
+        format!("\u{feff}{document}").encode_utf16().flat_map(u16::to_be_bytes).collect();
+    assert!(
+        echo(&mixed, &document).body == clean.body && echo(&cn.public(), utf16).body == clean.body
+    );
+    assert!(
+        cn.public()
+            .send(
+                "POST",
+                "/v2/diag/sysmeta/",
+                &Form::new().field("x", 1).field("SysMeta", &document)
+            )
+            .body
+            == clean.body
+    );
+    let twice = Form::new().file("sysmeta", &document).file("sysmeta", "other");
+    assert!(
+        cn.public()
+            .send("POST", "/v2/diag/sysmeta", &twice)
+            .text()
+            .contains("sysmeta: is given twice")
+    );
+}
+
+#[test]
+fn under_a_memory_cap_huge_deep_expanding_and_stalled_requests_are_refused_while_reads_go_on() {
+    let files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    rustix::process::setrlimit(
+        rustix::process::Resource::Nofile,
+        rustix::process::Rlimit { current: files.maximum, ..files },
+    )
+    .unwrap();
+    let mut cn = Federation::prepare(1, "http = { max_connections = 1500, read_timeout = '6s' }");
+    let mut capped = std::process::Command::new("sh");
+    capped
+        .args([
+            "-c",
+            "ulimit -d 1048576 && exec \"$0\" serve --stop-with-stdin -c \"$1\"",
+            env!("CARGO_BIN_EXE_d1cn"),
+        ])
+        .arg(cn.config());
+    cn.hosts[0].start_as(capped);
+    let a = cn.node("A", &[]);
+    a.publish(&Object::new("p"));
+    cn.wait_for_record("p");
+    let (public, reads_go_on) = (cn.public(), || cn.public().get("/v2/meta/p").ok());
+
+    let announced = public.head_of("POST", "/v2/diag/sysmeta", 1_000_000_000);
+    for head in [
+        announced.clone(),
+        announced.replace("Content-Length: 1000000000", "Transfer-Encoding: chunked")
+            + "3b9aca00\r\n",
+    ] {
+        let mut connection = public.connect().unwrap();
+        connection.get_mut().write_all(head.as_bytes()).unwrap();
+        let sent = (0..1000)
+            .take_while(|_| connection.get_mut().write_all(&[b'x'; 1_000_000]).is_ok())
+            .count();
+        assert!(
+            sent < 100
+                && Reply::read_head(&mut connection).ok().is_none_or(|reply| reply.status == 413),
+            "{sent} MB were taken"
+        );
+    }
+    assert_eq!(
+        public
+            .try_send("POST", "/v2/diag/sysmeta", &[b'x'; (2 << 20) + 1])
+            .map_or(413, |reply| reply.status),
+        413
+    );
+    assert!(echo(&public, "<a>".repeat(300_000)).text().contains("nested more than 32 deep"));
+    let laughs: String = (1..10)
+        .map(|n| format!("<!ENTITY e{n} '{}'>", format!("&e{};", n - 1).repeat(10)))
+        .collect();
+    assert!(
+        echo(&public, format!("<!DOCTYPE a [<!ENTITY e0 'ha'>{laughs}]><a>&e9;</a>"))
+            .text()
+            .contains("entities declared")
+    );
+
+    let stall = |number: usize| -> Box<dyn Read> {
+        let mut connection = if number.is_multiple_of(10) {
+            public.connect().unwrap()
+        } else {
+            return Box::new(TcpStream::connect(("127.0.0.1", cn.port)).unwrap());
+        };
+        let sent = if number.is_multiple_of(20) {
+            "GET /cn/v2/node HT".into()
+        } else {
+            public.head_of("POST", "/v2/diag/sysmeta", 999)
+        };
+        connection.get_mut().write_all(sent.as_bytes()).unwrap();
+        Box::new(connection)
+    };
+    let stalled: Vec<_> = (0..2000).map(stall).collect();
+    reads_go_on();
+    for mut connection in stalled {
+        let ended = connection.read_to_end(&mut Vec::new());
+        assert!(!ended.is_err_and(|cause| cause.kind() == std::io::ErrorKind::WouldBlock));
+    }
+    reads_go_on();
+    assert!(cn.process().peak_memory_mib() < 200);
+}
+
+#[test]
+fn one_caller_is_slowed_without_the_others_or_the_node_list() {
+    let cn = Federation::start("http.requests_per_second = 2");
+    let (eager, statuses) = (cn.caller("eager"), |client: &Client, path| {
+        (0..30).map(|_| client.get(path).status).collect::<Vec<_>>()
+    });
+    assert!(
+        statuses(&eager, "/v2/object").contains(&429) && statuses(&eager, "/v1/node") == [200; 30]
+    );
+    let refusal = until(|| eager.get("/v2/object"), |reply| reply.status == 429);
+    assert_eq!(
+        (refusal.error(), refusal.header("Retry-After")),
+        ("429 InsufficientResources".into(), Some("2"))
+    );
+    assert_eq!(cn.caller("calm").get("/v2/object").status, 200);
+}
+
+#[test]
+fn under_overload_requests_are_shed_and_replication_goes_on() {
+    let cn = Federation::start(
+        "http = { max_requests = 1, max_event_streams = 1 }\nreplication.default_replicas = 1",
+    );
+    let _stream = cn.public().events("/v2/events");
+    assert_eq!(cn.public().get("/v2/events").error(), "503 ServiceFailure");
+    let (a, _b, public) = (
+        cn.candidate("A", &["--generate", "40"]),
+        cn.node("B", &["--habits", "metacat"]),
+        cn.public(),
+    );
+    let shed: Vec<Reply> = std::thread::scope(|scope| {
+        cn.approve(&a);
+        let flood = || {
+            std::iter::repeat_with(|| [(); 10].map(|()| public.get("/v2/log")))
+                .take_while(|_| cn.status()["objects"]["safe"] != 40)
+                .flatten()
+                .collect::<Vec<_>>()
+        };
+        [(); 4]
+            .map(|()| scope.spawn(flood))
+            .into_iter()
+            .flat_map(|it| it.join().unwrap())
+            .filter(|reply| reply.status != 200)
+            .collect()
+    });
+    assert!(
+        !shed.is_empty()
+            && shed
+                .iter()
+                .all(|reply| reply.status == 503 && reply.header("Retry-After").is_some())
+    );
+    assert_eq!(cn.caller("admin").get("/v2/log?event=replication_failed").first("@total"), "0");
+}
+
+#[test]
+fn a_disk_that_is_nearly_full_refuses_writes_serves_reads_and_recovers() {
+    let mut cn = Federation::start("");
+    let _node = cn.node_with_registers(&["p"]);
+    cn.hosts[0].configure("store.min_free = '900PiB'");
+    cn.hosts[0].restart();
+    let refusal = set_access(&cn.caller("owner"), "p", "public");
+    assert!(
+        refusal.status == 503
+            && refusal.text().contains("disk is nearly full")
+            && cn.try_cli(&["status"]).status.code() == Some(2)
+    );
+    assert_eq!(cn.meta("p").first("serialVersion"), "1");
+    cn.hosts[0].configure("store.min_free = '1MiB'");
+    cn.hosts[0].restart();
+    set_access(&cn.caller("owner"), "p", "public").ok();
+}
+
+#[test]
+fn endless_listings_bodies_and_records_from_a_node_are_cut_off() {
+    let cn = Federation::start(
+        "harvest = { max_listing = 300, page_size = 50 }\nreplication.retry_after = '1h'",
+    );
+    let (a, b) = (
+        cn.candidate("A", &["--generate", "1", "--faults", r#"{"endless_listing": true}"#]),
+        cn.node("B", &[]),
+    );
+    cn.approve(&a);
+    until(
+        || cn.problems("harvest_failing"),
+        |problems| problems.iter().any(|it| text(&it["detail"]).contains("does not end")),
+    );
+    b.faults(json!({ "endless_bodies": true, "records": { "huge": " ".repeat(2 << 20) } }));
+    [Object::metadata("endless"), Object::new("huge")].iter().for_each(|object| b.publish(object));
+    until(
+        || cn.cli(&["problems", "--count", "1000"]),
+        |it| it.contains("does not have the size") && it.contains("larger than 1048576 bytes"),
+    );
+}
+
+#[test]
+fn reads_follow_redirects_a_few_hops_and_never_down_to_http() {
+    let cn = Federation::start("replication.retry_after = '1h'");
+    let ([a, b], plain) = (cn.nodes(["A", "B"]), Stub::start(|_| (200, Vec::new())));
+    cn.harvest("B", &[]);
+    for (pid, to) in [
+        ("moved", format!("https://127.0.0.1:{}/mn/v2/object/", b.port)),
+        ("loop", "/mn/v2/object/".into()),
+        ("plain", format!("{}/", plain.url)),
+    ] {
+        a.faults(json!({ "redirect": to }));
+        b.put(&Object::metadata(pid));
+        a.publish(&Object::metadata(pid));
+        until(|| cn.node_report("A"), |node| node["backlog"]["synchronize"].is_null());
+    }
+    let problems = cn.cli(&["problems"]);
+    assert!(
+        problems.contains("more than 5 redirects")
+            && problems.contains("from https to http")
+            && plain.requests().is_empty()
+    );
+    assert_eq!(cn.public().get("/v2/object/moved").body, Object::new("moved").bytes);
+}
+
+#[test]
+fn a_strangers_text_cannot_reach_the_terminal_or_forge_a_log_line() {
+    let cn = Federation::start("log = { access = true, level = 'debug' }");
+    let document = node_document("A", "https://127.0.0.1:9", "")
+        .replace("<name>A", "<name>&#x9b;2J&#10;forged\u{202e}");
+    cn.caller("x\nforged").send("POST", "/v2/node", &Form::new().file("node", document)).ok();
+    let (shown, log) = (
+        cn.cli(&["node", "show", "A"]),
+        until(|| cn.process().log(), |log| log.contains("name=\"register\"")),
+    );
+    assert!(
+        shown.contains(r"\u{9b}2J\nforged\u{202e}")
+            && log.lines().all(|line| line.starts_with("20")),
+        "{shown}{log}"
+    );
+}
+
+fn mutate(rng: &mut fastrand::Rng, sound: &[u8]) -> Vec<u8> {
+    const SPLINTERS: [&[u8]; 14] = [
+        b"<",
+        b"&#0;",
+        b"\xff",
+        b"99999999999999999999",
+        b"-",
+        b"\\",
+        b"%",
+        b"\r\n",
+        b"--BOUNDARY",
+        b"/0",
+        b"L-",
+        b"#",
+        b"=,+",
+        b"\xf0\x9f\xa6\x80",
+    ];
+    let mut bytes = sound.to_vec();
+    for _ in 0..rng.usize(1..3) {
+        let at = rng.usize(..=bytes.len());
+        let end = (at + rng.usize(..4).pow(2)).min(bytes.len());
+        bytes.splice(
+            at..end,
+            if rng.bool() {
+                SPLINTERS[rng.usize(..SPLINTERS.len())].to_vec()
+            } else {
+                vec![rng.u8(32..127); rng.usize(..2)]
+            },
+        );
+    }
+    bytes
+}
+
+#[test]
+fn mutations_of_valid_requests_give_no_panic_and_no_500() {
+    let cn = Federation::start("");
+    let _node = cn.node_with_registers(&["p"]);
+    let (admin, mut rng, mut accepted) = (cn.caller("admin"), fastrand::Rng::with_seed(5), 0);
+    admin
+        .send(
+            "POST",
+            "/v2/node",
+            &Form::new().file("node", node_document("N", "https://127.0.0.1:9", "")),
+        )
+        .ok();
+    for round in 0..1500 {
+        let mut odd =
+            |sound: &str| String::from_utf8_lossy(&mutate(&mut rng, sound.as_bytes())).into_owned();
+        let fields = odd("10 0/3 22-2 L-2 JAN-MAR ? 2020/2");
+        let attributes: String = ["sec", "min", "hour", "mday", "mon", "wday", "year"]
+            .iter()
+            .zip(fields.split(' '))
+            .map(|(name, it)| format!(" {name}='{it}'"))
+            .collect();
+        let node = node_document(
+            "N",
+            "https://127.0.0.1:9",
+            &format!("<synchronization><schedule{attributes}/></synchronization>"),
+        );
+        let record = Object::new(&format!("m{round}")).policy(2, "B", "C");
+        let (verb, path, body) = match round % 6 {
+            0 => (
+                "POST",
+                "meta".into(),
+                Form::new().field("pid", &record.pid).file("sysmeta", odd(&record.xml("A"))).body(),
+            ),
+            1 => ("PUT", "node/urn:node:N".into(), Form::new().file("node", node).body()),
+            2 => (
+                "PUT",
+                "accessRules/p".into(),
+                odd(&String::from_utf8(access_form(1, "public").body()).unwrap()).into_bytes(),
+            ),
+            3 => (
+                "GET",
+                format!(
+                    "replicaAuthorizations/p?targetNodeSubject={}",
+                    encode(&odd(r#"CN=Zo\C3\AB+UID=#1601,O="a, b""#))
+                ),
+                Vec::new(),
+            ),
+            4 => (
+                "GET",
+                format!(
+                    "object?fromDate={}&start={}",
+                    encode(&odd("2024-03-05T24:00:00.000+01:00")),
+                    rng.u32(..)
+                ),
+                Vec::new(),
+            ),
+            _ => {
+                ("GET", format!("log?toDate={}", encode(&odd("9999-12-31T23:59:59Z"))), Vec::new())
+            }
+        };
+        let reply = admin.try_send(verb, &format!("/v2/{path}"), &body).unwrap();
+        assert!(
+            reply.status < 500 && (reply.status == 200 || !reply.first("@name").is_empty()),
+            "{path}: {reply:?}"
+        );
+        accepted += usize::from(reply.status == 200);
+        if round % 6 == 1 && reply.status == 200 {
+            cn.admin().get("/api/nodes").ok();
+        }
+    }
+    assert!((100..1400).contains(&accepted), "{accepted} were accepted");
+    assert!(!cn.process().log().contains("panicked"));
+    assert_eq!(cn.cli_json(&["check"])["faults"], json!([]));
+}
+
+#[test]
+fn mutations_of_a_nodes_records_end_as_objects_or_refusals_and_never_in_a_panic() {
+    let cn = Federation::start("");
+    let (a, mut rng, mut records) =
+        (cn.candidate("A", &[]), fastrand::Rng::with_seed(6), json!({}));
+    for object in (0..200).map(|n| {
+        Object::new(&format!("p{n}")).policy(0, "B", "C").with("seriesId", &format!("s{n}"))
+    }) {
+        records[&object.pid] =
+            String::from_utf8_lossy(&mutate(&mut rng, object.xml("A").as_bytes())).into();
+        a.put(&object);
+    }
+    a.faults(json!({ "records": records }));
+    cn.approve(&a);
+    until(
+        || (cn.objects(), cn.problems("invalid_record").len() as u64),
+        |(taken, refused)| taken + refused == 200 && *taken > 0,
+    );
+    assert!(cn.actors().iter().all(|actor| actor["restarts"] == 0));
+}

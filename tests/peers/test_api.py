@@ -1,0 +1,250 @@
+"""Every method that d1cn serves, through libclient, in both versions."""
+
+import hashlib
+import io
+import json
+import re
+import unittest
+
+import d1_common.types.dataoneTypes_v1 as v1
+import d1_common.types.dataoneTypes_v2_0 as v2
+import d1_common.types.exceptions as errors
+from peers import CoordinatingNode, free_port, until
+
+OWNER = "CN=urn:node:owner,DC=dataone,DC=org"
+STRANGER = "CN=urn:node:stranger,DC=dataone,DC=org"
+EML = "eml://ecoinformatics.org/eml-2.1.1"
+BYTES = b"<eml/>"
+
+
+def meta_for(types, pid):
+    meta = types.systemMetadata()
+    meta.identifier, meta.formatId, meta.size = pid, EML, len(BYTES)
+    meta.checksum = types.checksum(hashlib.sha1(BYTES).hexdigest(), algorithm="SHA-1")
+    meta.submitter = meta.rightsHolder = OWNER
+    return meta
+
+
+def node_for(types, name):
+    node = types.node(replicate=False, synchronize=False, type="mn", state="up")
+    node.identifier, node.name, node.description = f"urn:node:{name}", name, "A test node"
+    node.baseURL = f"https://127.0.0.1:{free_port()}/mn"
+    node.subject.append(f"CN=urn:node:{name},DC=dataone,DC=org")
+    node.contactSubject.append(OWNER)
+    return node
+
+
+def file_part(document):
+    return ("part.xml", document.toxml("utf-8"))
+
+
+class Api(unittest.TestCase):
+    @classmethod
+    def setUpClass(cls):
+        cls.cn = CoordinatingNode("api", 1)
+        cls.addClassCleanup(cls.cn.stop)
+
+    def in_both_versions(self, check):
+        for self.version, self.types in ((1, v1), (2, v2)):
+            clients = (
+                self.cn.client(it, self.version) for it in (None, "owner", "stranger", "admin")
+            )
+            self.public, self.owner, self.stranger, self.admin = clients
+            with self.subTest(version=self.version):
+                check()
+
+    def result(self, client, response, kind=None):
+        """For the methods that libclient can send but has no name for."""
+        if kind is None:
+            return client._read_boolean_response(response)
+        return client._read_dataone_type_response(response, kind)
+
+    def create(self, name):
+        pid = f"doi:10.5072/{name}+{self.version}%2F;é?"
+        parts = {
+            "pid": pid,
+            "object": ("object", io.BytesIO(BYTES)),
+            "sysmeta": file_part(meta_for(self.types, pid)),
+        }
+        created = self.result(self.admin, self.admin.POST("object", fields=parts), "Identifier")
+        self.assertEqual(created.value(), pid)
+        return pid
+
+    def serial(self, pid):
+        return self.admin.getSystemMetadata(pid).serialVersion
+
+    def join(self, name):
+        client, node = self.cn.client(name, self.version), node_for(self.types, name)
+        self.assertTrue(client.register(node))
+        self.cn.cli("node", "approve", name)
+        return client, node
+
+    def test_core(self):
+        def check():
+            public = self.public
+            self.assertTrue(public.ping())
+            self.assertEqual(self.result(public, public.GET(""), "Node").type, "cn")
+            self.assertEqual(public.listFormats().total, 160)
+            self.assertEqual(public.getFormat(EML).formatType, "METADATA")
+            self.assertRaises(errors.NotFound, public.getFormat, "no/such")
+            self.assertIn("MD5", list(public.listChecksumAlgorithms().algorithm))
+            pid = self.create("log")
+            entries = self.owner.getLogRecords(event="create").logEntry
+            self.assertIn(pid, [entry.identifier.value() for entry in entries])
+            self.assertEqual(self.stranger.getLogRecords(event="delete").total, 0)
+            self.assertGreater(self.admin.getLogRecords().total, 0)
+
+        self.in_both_versions(check)
+
+    def test_identifiers(self):
+        def check():
+            pid = f"reserved/{self.version}"
+            self.assertRaises(errors.NotAuthorized, self.public.reserveIdentifier, pid)
+            self.assertFalse(self.public.hasReservation(pid, OWNER))
+            self.assertEqual(self.owner.reserveIdentifier(pid).value(), pid)
+            self.assertRaises(errors.IdentifierNotUnique, self.owner.reserveIdentifier, pid)
+            self.assertRaises(errors.NotAuthorized, self.stranger.reserveIdentifier, pid)
+            self.assertTrue(self.public.hasReservation(pid, OWNER))
+            self.assertRaises(errors.NotAuthorized, self.public.hasReservation, pid, STRANGER)
+            generated = self.owner.generateIdentifier("UUID").value()
+            self.assertTrue(
+                generated.startswith("urn:uuid:") and self.public.hasReservation(generated, OWNER)
+            )
+            self.assertRaises(errors.InvalidRequest, self.owner.generateIdentifier, "DOI")
+
+        self.in_both_versions(check)
+
+    def test_reading(self):
+        def check():
+            pid, owner = self.create("read"), self.owner
+            self.assertEqual(owner.get(pid).content, BYTES)
+            self.assertEqual(owner.getSystemMetadata(pid).identifier.value(), pid)
+            self.assertEqual(owner.describe(pid)["DataONE-ObjectFormat"], EML)
+            self.assertEqual(owner.getChecksum(pid).algorithm, "SHA-1")
+            self.assertEqual(
+                owner.resolve(pid).objectLocation[0].nodeIdentifier.value(), "urn:node:CN"
+            )
+            self.assertIn(
+                pid, [it.identifier.value() for it in owner.listObjects(formatId=EML).objectInfo]
+            )
+            self.assertEqual(self.admin.GET(["replica", pid]).content, BYTES)
+            self.assertTrue(owner.isAuthorized(pid, "changePermission"))
+            self.assertFalse(self.stranger.isAuthorized(pid, "read"))
+            for method in ("get", "getSystemMetadata", "describe", "getChecksum", "resolve"):
+                self.assertRaises(errors.NotAuthorized, getattr(self.stranger, method), pid)
+                self.assertRaises(errors.NotFound, getattr(owner, method), "unknown")
+
+        self.in_both_versions(check)
+
+    def test_setters(self):
+        def check():
+            pid, successor, owner = self.create("set"), self.create("next"), self.owner
+            access = v1.accessPolicy(allow=[v1.AccessRule(subject=["public"], permission=["read"])])
+            self.assertRaises(errors.NotAuthorized, self.stranger.setAccessPolicy, pid, access, 1)
+            self.assertRaises(errors.VersionMismatch, owner.setAccessPolicy, pid, access, 99)
+            self.assertTrue(owner.setAccessPolicy(pid, access, self.serial(pid)))
+            policy = v1.replicationPolicy(replicationAllowed=True, numberReplicas=4)
+            self.assertTrue(owner.setReplicationPolicy(pid, policy, self.serial(pid)))
+            self.assertTrue(owner.setObsoletedBy(pid, successor, self.serial(pid)))
+            self.assertRaises(errors.InvalidRequest, owner.setObsoletedBy, successor, pid, 1)
+            self.assertEqual(owner.archive(pid).value(), pid)
+            self.assertTrue(owner.setRightsHolder(pid, STRANGER, self.serial(pid)))
+            meta = self.public.getSystemMetadata(pid)
+            self.assertEqual(
+                (
+                    meta.rightsHolder.value(),
+                    meta.obsoletedBy.value(),
+                    meta.replicationPolicy.numberReplicas,
+                ),
+                (STRANGER, successor, 4),
+            )
+            self.assertTrue(meta.archived and meta.serialVersion == 6)
+            self.assertRaises(
+                errors.NotAuthorized, self.result, owner, owner.DELETE(["object", pid])
+            )
+            self.assertEqual(
+                self.result(self.admin, self.admin.DELETE(["object", pid]), "Identifier").value(),
+                pid,
+            )
+            self.assertRaises(errors.NotFound, self.public.getSystemMetadata, pid)
+
+        self.in_both_versions(check)
+
+    def test_registering_records(self):
+        def check():
+            pid, admin = f"registered.{self.version}", self.admin
+            parts = {"pid": pid, "sysmeta": file_part(meta_for(self.types, pid))}
+            self.assertEqual(
+                self.result(admin, admin.POST("meta", fields=parts), "Identifier").value(), pid
+            )
+            self.assertRaises(
+                errors.InvalidRequest, self.result, admin, admin.POST("meta", fields=parts)
+            )
+
+        self.in_both_versions(check)
+        meta = self.admin.getSystemMetadata("registered.2")
+        meta.fileName = "new.xml"
+        self.assertRaises(
+            errors.NotAuthorized, self.owner.updateSystemMetadata, "registered.2", meta
+        )
+        self.assertTrue(self.admin.updateSystemMetadata("registered.2", meta))
+        self.assertEqual(self.owner.getSystemMetadata("registered.2").fileName, "new.xml")
+        self.assertEqual(self.public.echoSystemMetadata(meta).fileName, "new.xml")
+
+    def test_nodes_and_replicas(self):
+        def check():
+            (client, node), pid = self.join(f"N{self.version}"), self.create("replica")
+            name, subject = node.identifier.value(), node.subject[0].value()
+            self.assertRaises(errors.IdentifierNotUnique, client.register, node)
+            node.name = "Renamed"
+            self.assertRaises(
+                errors.NotAuthorized, self.stranger.updateNodeCapabilities, name, node
+            )
+            self.assertTrue(client.updateNodeCapabilities(name, node))
+            self.assertEqual(
+                self.result(client, client.GET(["node", name]), "Node").name, "Renamed"
+            )
+            self.assertIn(name, [it.identifier.value() for it in self.public.listNodes().node])
+
+            self.assertRaises(errors.NotAuthorized, self.public.isNodeAuthorized, subject, pid)
+            self.assertRaises(
+                errors.InvalidRequest, client.setReplicationStatus, pid, name, "completed"
+            )
+            replica = v1.replica(
+                replicaMemberNode=name,
+                replicationStatus="completed",
+                replicaVerified="2024-01-01T00:00:00Z",
+            )
+            self.assertTrue(self.admin.updateReplicationMetadata(pid, replica, self.serial(pid)))
+            self.assertTrue(client.setReplicationStatus(pid, name, "completed"))
+            self.assertEqual(len(client.getSystemMetadata(pid).replica), 2)
+            if self.version == 2:
+                self.assertTrue(client.synchronize("some.pid"))
+                self.assertTrue(
+                    self.result(client, client.POST("replicaRequests", fields={"pid": pid}))
+                )
+            self.assertTrue(self.admin.deleteReplicationMetadata(pid, name, self.serial(pid)))
+            self.assertRaises(errors.NotAuthorized, client.getSystemMetadata, pid)
+
+        self.in_both_versions(check)
+        self.assertRaises(errors.NotAuthorized, self.stranger.synchronize, "some.pid")
+
+    def test_identity(self):
+        def check():
+            self.assertEqual(self.public.getSubjectInfo(OWNER).person[0].subject.value(), OWNER)
+            self.assertRaises(errors.NotImplemented, self.owner.verifyAccount, OWNER)
+            self.assertRaises(errors.NotImplemented, self.owner.listSubjects, "a")
+
+        self.in_both_versions(check)
+        self.assertEqual(self.owner.echoCredentials().person[0].subject.value(), OWNER)
+        self.assertRaises(errors.InvalidToken, self.public.echoCredentials)
+        self.assertRaises(errors.NotImplemented, self.public.listViews)
+
+    def test_z_no_served_method_was_left_out(self):
+        self.cn.client().GET("events", stream=True).close()
+        served = {it["name"] for it in json.loads(self.cn.admin("/debug/routes")) if it["served"]}
+        counted = r'requests_total\{method="(\w+)",status="(?:200|303|403)"'
+        until(
+            lambda: served - set(re.findall(counted, self.cn.admin("/metrics"))),
+            lambda missing: not missing,
+        )
