@@ -179,6 +179,7 @@ impl Hub {
 
     /// Has the record's pid actor, on the leader, make a change. Afterwards this host has applied it.
     pub async fn change(&self, mut order: Order) -> Result<(), Failure> {
+        tracing::debug!(pid = order.pid.as_str(), leader = ?self.cluster.leader(), "sending a change to the pid's actor");
         order.after_index = self.store.applied_index();
         let (receipt, index) = self
             .cluster

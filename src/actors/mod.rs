@@ -13,6 +13,7 @@ mod gateway;
 mod harvest_run;
 mod harvester;
 mod hub;
+mod import;
 mod janitor;
 mod jobs;
 mod letters;
@@ -28,6 +29,7 @@ mod supervision;
 mod webhook;
 
 pub use hub::{Failure, Given, Hub, Identity};
+pub use import::{Import, ImportProgress};
 pub use letters::HostTree;
 pub use pid::Order;
 pub use root::start;

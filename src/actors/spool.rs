@@ -4,11 +4,48 @@ use bytes::Bytes;
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 
+use super::jobs::Interrupted;
 use super::{Failure, Hub};
+use crate::client::{CallError, Digest, NodeClient};
 use crate::rules::record::Document;
+use crate::rules::verdict::Finding;
 use crate::store::documents::{CHUNK_BYTES, compress};
 use crate::store::{Command, Op, StoreError, blocking};
-use crate::types::Ticket;
+use crate::types::{SystemMetadata, Ticket};
+
+pub enum Download {
+    /// With the last chunk, which has yet to be committed.
+    Sound(Document, Bytes),
+    Unsound(Finding),
+}
+
+/// Nothing reaches the log until all the bytes have been found to match.
+pub async fn download(
+    hub: &Hub,
+    from: &NodeClient,
+    meta: &SystemMetadata,
+) -> Result<Download, Interrupted> {
+    let unusable =
+        || CallError::Malformed(format!("{} cannot be computed here", meta.checksum.algorithm));
+    let (mut digest, mut spool) = (Digest::for_object(meta).ok_or_else(unusable)?, Spool::new(hub));
+    let mut reply = from.object(&meta.pid).await?;
+    while let Some(bytes) = reply.chunk().await? {
+        if !digest.update(&bytes) {
+            return Ok(Download::Unsound(Finding::WrongSize(None)));
+        }
+        spool.write(&bytes).await?;
+    }
+    Ok(match digest.finish() {
+        (found, false) => Download::Unsound(Finding::WrongSize(Some(found))),
+        (found, true) if found != meta.checksum => {
+            Download::Unsound(Finding::Checksum { found, downloaded: true })
+        }
+        _ => spool
+            .upload()
+            .await
+            .map(|(document, last_chunk)| Download::Sound(document, last_chunk))?,
+    })
+}
 
 /// Keeps one chunk in memory at most; earlier ones wait in a file without a name.
 pub struct Spool<'a> {

@@ -7,6 +7,7 @@ mod cluster;
 mod demo;
 mod drain;
 mod formats;
+mod import;
 mod init;
 mod logging;
 mod member;
@@ -95,6 +96,10 @@ enum Command {
     Restore { file: PathBuf },
     /// Verify this host's store and print its digest; exits with 2 on a fault
     Check,
+    /// Copy the catalogue of a running Coordinating Node
+    Import(import::Options),
+    /// Print a link that signs in to the console
+    Console,
     /// Print a script that completes commands in a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -148,6 +153,8 @@ async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Res
         Command::Cluster(command) => cluster::run(command, &remote()?, &out).await?,
         Command::Backup { file } => backup::write(&file, &remote()?, &out).await?,
         Command::Restore { file } => backup::restore(&file, &Config::load(&config)?, &out)?,
+        Command::Import(options) => import::run(&options, &remote()?, &out).await?,
+        Command::Console => output::line(remote()?.console_link()),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "d1cn", &mut script);

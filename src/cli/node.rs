@@ -2,7 +2,7 @@
 
 use super::output::{Output, bytes, joined, line, or_dash, row, table, when};
 use super::{Remote, drain};
-use crate::http::admin::{Health, NodeReport};
+use crate::http::admin::{Health, NodeReport, Outcome};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -15,7 +15,13 @@ pub enum Command {
     /// Stop calling a node
     Pause { id: String },
     /// End a node's pause, drain or suspicion
-    Resume { id: String },
+    Resume {
+        #[arg(required_unless_present = "all")]
+        id: Option<String>,
+        /// Every paused node
+        #[arg(long, conflicts_with = "id")]
+        all: bool,
+    },
     /// Forget a node; refused while it holds an only copy
     Remove { id: String },
     /// Harvest a node now
@@ -54,12 +60,23 @@ pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Res
         Command::Drain(options) => return drain::run(&options, remote, out).await,
         Command::Approve { id } => ("approve", id, false),
         Command::Pause { id } => ("pause", id, false),
-        Command::Resume { id } => ("resume", id, false),
+        Command::Resume { id: Some(id), .. } => ("resume", id, false),
+        Command::Resume { id: None, .. } => return resume_all(remote, out).await,
         Command::Remove { id } => ("remove", id, false),
         Command::Harvest { id, full } => ("harvest", id, full),
     };
     let query = [("id", Some(&*full_id(&id))), ("full", full.then_some("true"))];
     out.outcome(&remote.patient().act(&format!("/api/node/{action}"), &query).await?);
+    Ok(())
+}
+
+async fn resume_all(remote: &Remote, out: &Output) -> anyhow::Result<()> {
+    let mut nodes: Vec<NodeReport> = remote.get("/api/nodes", &[]).await?;
+    nodes.retain(|node| node.health == Health::Paused);
+    for node in &nodes {
+        remote.act("/api/node/resume", &[("id", Some(node.id.as_str()))]).await?;
+    }
+    out.outcome(&Outcome { message: format!("resumed {} nodes", nodes.len()) });
     Ok(())
 }
 

@@ -19,8 +19,8 @@ const USUAL_WAIT: Duration = Duration::from_secs(60);
 const LONG_WAIT: Duration = Duration::from_secs(6 * 3600);
 
 pub struct Remote {
-    pub base: String,
-    pub token: String,
+    base: String,
+    token: String,
     transport: Transport,
     wait: Duration,
 }
@@ -55,6 +55,10 @@ impl Remote {
             transport,
             wait: USUAL_WAIT,
         })
+    }
+
+    pub fn console_link(&self) -> String {
+        format!("{}/?token={}", self.base, url::encode(&self.token))
     }
 
     pub fn patient(&self) -> Self {

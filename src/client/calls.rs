@@ -12,8 +12,8 @@ use crate::rules::windows::Query;
 use crate::types::url::encode;
 use crate::types::xml::{FromXml, ToXml};
 use crate::types::{
-    Algorithm, ApiVersion, BaseUrl, Checksum, ErrorDocument, Hasher, Node, NodeId, NodeList,
-    ObjectList, Pid, ReplicaStatus, Subject, SystemMetadata, Timestamp,
+    Algorithm, ApiVersion, BaseUrl, Checksum, ErrorDocument, FormatList, Hasher, Node, NodeId,
+    NodeList, ObjectList, Pid, ReplicaStatus, Subject, SystemMetadata, Timestamp,
 };
 
 const LARGEST_RECORD: usize = 1 << 20;
@@ -222,6 +222,10 @@ impl NodeClient {
 
     pub async fn list_nodes(&self) -> Result<NodeList, CallError> {
         parse(self.get("node").await?, LARGEST_LIST).await
+    }
+
+    pub async fn list_formats(&self) -> Result<FormatList, CallError> {
+        parse(self.get("formats").await?, LARGEST_LIST).await
     }
 
     pub async fn register(&self, node: &Node) -> Result<(), CallError> {

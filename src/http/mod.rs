@@ -3,6 +3,7 @@
 pub mod admin;
 pub mod callers;
 mod config;
+mod console;
 pub mod dataone;
 mod limits;
 pub mod listener;

@@ -8,6 +8,7 @@ use super::draft::Draft;
 use super::edit::{self, Edit};
 use super::event::Event;
 use super::federation::Federation;
+use super::import::import;
 use super::intake::Objection;
 use super::placement::Placement;
 use super::record::{CheckReason, Document, DocumentState, Record};
@@ -69,6 +70,10 @@ pub enum Change {
         source: NodeId,
         document: Option<Document>,
     },
+    Import {
+        meta: Box<SystemMetadata>,
+        document: Option<Document>,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
@@ -102,6 +107,9 @@ pub fn decide(
     let mut draft = match (change, known) {
         (Change::Harvested(harvested), _) => {
             take_in(known, *harvested, world).map_err(Denial::Objection)?
+        }
+        (Change::Import { meta, document }, _) => {
+            import(known, *meta, document, world).map_err(Denial::Objection)?
         }
         (Change::Register { meta, document, caller }, None) => {
             edit::register(*meta, document, &caller, world)?
@@ -159,7 +167,7 @@ impl Draft<'_> {
                 _ => {}
             },
             // These may make a record, so `decide` takes them.
-            Change::Harvested(_) | Change::Register { .. } => {}
+            Change::Harvested(_) | Change::Register { .. } | Change::Import { .. } => {}
         }
         Ok(())
     }

@@ -23,6 +23,8 @@ pub struct Draft<'a> {
     pub origin: Option<NodeId>,
     /// The planner has just had its say.
     pub planned: bool,
+    /// The version and the replica list are as another Coordinating Node had them, which its nodes know.
+    pub is_verbatim: bool,
     /// Why the original was found bad, if it just was.
     pub bad_original: Option<String>,
 }
@@ -36,6 +38,7 @@ impl<'a> Draft<'a> {
             subject: None,
             origin: None,
             planned: false,
+            is_verbatim: false,
             bad_original: None,
         }
     }
@@ -80,7 +83,7 @@ impl<'a> Draft<'a> {
             self.follow_nodes();
             self.follow_format();
         }
-        if let Some(before) = before {
+        if let Some(before) = before.filter(|_| !self.is_verbatim) {
             self.announce(before);
         }
         let (record, world) = (&mut self.record, self.world);

@@ -14,6 +14,7 @@ pub mod explain;
 pub mod federation;
 pub mod harvest;
 pub mod health;
+pub mod import;
 pub mod intake;
 pub mod locate;
 pub mod merge;

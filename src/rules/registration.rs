@@ -64,15 +64,19 @@ pub fn update(
 }
 
 /// The document without the fields that are ours to fill, if it claims nothing that it may not.
-fn vetted(mut node: Node, cn: &Node, registry: &Registry) -> Result<Node, ApiError> {
+fn vetted(node: Node, cn: &Node, registry: &Registry) -> Result<Node, ApiError> {
     if let Some(flaw) = own_flaw(&node).or_else(|| clash(&node, cn, registry)) {
         return Err(InvalidRequest.because(flaw));
     }
+    Ok(without_our_fields(node))
+}
+
+pub fn without_our_fields(mut node: Node) -> Node {
     node.ping = None;
     if let Some(synchronization) = &mut node.synchronization {
         (synchronization.last_harvested, synchronization.last_complete_harvest) = (None, None);
     }
-    Ok(node)
+    node
 }
 
 fn own_flaw(node: &Node) -> Option<String> {

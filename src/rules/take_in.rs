@@ -139,7 +139,7 @@ impl Draft<'_> {
 }
 
 /// Checksums in different algorithms are left to the verification that follows.
-fn same_bytes(record: &Record, theirs: &SystemMetadata) -> Result<(), Objection> {
+pub(super) fn same_bytes(record: &Record, theirs: &SystemMetadata) -> Result<(), Objection> {
     let ours = &record.meta;
     let comparable = ours.checksum.algorithm == theirs.checksum.algorithm;
     if ours.size == theirs.size && (!comparable || ours.checksum == theirs.checksum) {

@@ -81,6 +81,11 @@ impl Tallies {
         Safety::ALL.iter().map(|safety| self.get(&Counter::Objects(*safety))).sum()
     }
 
+    /// Over all nodes.
+    pub fn in_lane(&self, lane: Lane) -> u64 {
+        self.sum(|counter| matches!(counter, Counter::Tasks(_, own) if *own == lane))
+    }
+
     pub fn tasks(&self, node: &NodeId, lane: Lane) -> u64 {
         self.get(&Counter::Tasks(node.clone(), lane))
     }

@@ -130,6 +130,11 @@ impl Listing {
         }
     }
 
+    /// The windows still to be read, as `new` takes them.
+    pub fn remaining(&self) -> &[Window] {
+        &self.windows
+    }
+
     /// Whether the next query repeats one that failed.
     pub fn is_retrying(&self) -> bool {
         self.failures > 0

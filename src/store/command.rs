@@ -91,6 +91,7 @@ pub enum Op {
     Tidy {
         events_before: Timestamp,
     },
+    ImportNode(Box<Node>),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

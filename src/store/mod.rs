@@ -38,6 +38,7 @@ pub use queues::{ProblemKey, Sweep, SweepScope};
 pub use rows::Snapshot;
 pub use view::View;
 
+use crate::rules::record::Record;
 use apply::Writer;
 use cache::Subscriptions;
 
@@ -146,6 +147,26 @@ impl Store {
     ) -> Result<T> {
         let store = self.clone();
         blocking(move || query(&store.snapshot()?.view())).await
+    }
+
+    /// Shows every record in a scope to `consider`. A transaction for each page lets freed pages be reused meanwhile.
+    pub async fn fold_records<S: Send + 'static>(
+        &self,
+        scope: SweepScope,
+        mut state: S,
+        consider: fn(&mut S, &Record),
+    ) -> Result<S> {
+        let mut cursor = Some(Vec::new());
+        while let Some(from) = cursor {
+            let scope = scope.clone();
+            let page = self.read(move |view| {
+                let page = view.records_in(&scope, &from, 2000)?;
+                page.records.iter().for_each(|record| consider(&mut state, record));
+                Ok((state, page.cursor))
+            });
+            (state, cursor) = page.await?;
+        }
+        Ok(state)
     }
 
     /// Blocks. Each command succeeds or fails alone; an error here means that none took effect.

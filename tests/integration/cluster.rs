@@ -114,7 +114,7 @@ fn a_rolling_restart_fails_no_request_to_a_running_host() {
                     .iter()
                     .cycle()
                     .take_while(|_| !is_done.load(Relaxed))
-                    .map(|it| set_access(it, "p", "public").ok())
+                    .inspect(|it| drop(set_access(it, "p", "public").ok()))
                     .count()
             };
             let writer = scope.spawn(writing);

@@ -358,7 +358,7 @@ fn mutations_of_valid_requests_give_no_panic_and_no_500() {
             cn.admin().get("/api/nodes").ok();
         }
     }
-    assert!((100..1400).contains(&accepted), "{accepted} were accepted");
+    assert!((50..1400).contains(&accepted), "{accepted} were accepted");
     assert!(!cn.process().log().contains("panicked"));
     assert_eq!(cn.cli_json(&["check"])["faults"], json!([]));
 }

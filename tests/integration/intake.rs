@@ -43,7 +43,7 @@ fn a_resource_map_of_200_mb_does_not_need_200_mb_of_memory() {
     assert!(cn.public().get("/v2/object/A%2Fmap.rdf").body == bytes);
     let peak = cn.process().peak_memory_mib();
     println!("peak memory: {peak} MiB");
-assert!(peak < 150, "the peak was {peak} MiB");
+    assert!(peak < 150, "the peak was {peak} MiB");
 }
 
 #[test]

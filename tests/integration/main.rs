@@ -4,6 +4,7 @@ mod support;
 
 mod actors;
 mod audit;
+mod backup;
 mod callers;
 mod cluster;
 mod commands;
@@ -13,8 +14,10 @@ mod faults;
 mod harvest;
 mod hostile;
 mod identifiers;
+mod import;
 mod intake;
 mod limits_per_node;
+mod operations;
 mod permissions;
 mod reading;
 mod registry;

@@ -267,7 +267,10 @@ fn a_harvest_and_replication_of_5000_objects_survives_kills_at_random_moments() 
         let progress = |status: &Value| {
             number(&status["objects"]["total"]) + number(&status["objects"]["safe"])
         };
-        until(|| cn.status(), |status| progress(status) >= moment);
+        let mut reached = 0;
+        while reached < moment {
+            reached = progress(&until(|| cn.status(), |status| progress(status) > reached));
+        }
         cn.hosts[0].restart();
     }
     cn.wait_until_settled(OBJECTS);

@@ -1,23 +1,17 @@
 //! Fetching a record, and the bytes of a document.
 
-use bytes::Bytes;
-
 use super::{Interrupted, Job, Step};
-use crate::actors::{Failure, Spool};
-use crate::client::{CallError, Digest};
+use crate::actors::Failure;
+use crate::actors::spool::{Download, download};
+use crate::client::CallError;
 use crate::rules::change::{Change, Denial, decide};
 use crate::rules::intake::{Fetch, Objection, Outcome};
 use crate::rules::problem::Cause;
-use crate::rules::record::{CheckReason, Document, Record};
+use crate::rules::record::{CheckReason, Record};
 use crate::rules::take_in::Harvested;
 use crate::rules::verdict::Finding;
 use crate::store::{Op, Settlement};
-use crate::types::{ErrorKind, SystemMetadata};
-
-enum Download {
-    Sound(Document, Bytes),
-    Unsound(Finding),
-}
+use crate::types::ErrorKind;
 
 impl Job<'_> {
     pub(super) fn settlement(&self, generation: Option<u64>, outcome: Outcome) -> Settlement {
@@ -73,7 +67,7 @@ impl Job<'_> {
         }
         let (mut document, mut last_chunk) = (None, None);
         if known.is_none() && self.world.keeps_document(&meta) {
-            match self.download(&meta).await? {
+            match download(&self.line.hub, &self.client, &meta).await? {
                 Download::Sound(kept, chunk) => (document, last_chunk) = (Some(kept), Some(chunk)),
                 Download::Unsound(finding) => {
                     let detail = match finding {
@@ -97,35 +91,10 @@ impl Job<'_> {
         Ok(None)
     }
 
-    /// Nothing reaches the log until all the bytes have been found to match.
-    async fn download(&self, meta: &SystemMetadata) -> Step<Download> {
-        let unusable =
-            || CallError::Malformed(format!("{} cannot be computed here", meta.checksum.algorithm));
-        let (mut digest, mut spool) =
-            (Digest::for_object(meta).ok_or_else(unusable)?, Spool::new(&self.line.hub));
-        let mut reply = self.client.object(&self.pid).await?;
-        while let Some(bytes) = reply.chunk().await? {
-            if !digest.update(&bytes) {
-                return Ok(Download::Unsound(Finding::WrongSize(None)));
-            }
-            spool.write(&bytes).await?;
-        }
-        Ok(match digest.finish() {
-            (found, false) => Download::Unsound(Finding::WrongSize(Some(found))),
-            (found, true) if found != meta.checksum => {
-                Download::Unsound(Finding::Checksum { found, downloaded: true })
-            }
-            _ => spool
-                .upload()
-                .await
-                .map(|(document, last_chunk)| Download::Sound(document, last_chunk))?,
-        })
-    }
-
     /// For a record that lacks its document: the format was added later, or our copy went bad.
     pub(super) async fn fetch_document(&mut self) -> Step {
         let Some(record) = self.record().await? else { return Ok(()) };
-        match self.download(&record.meta).await {
+        match download(&self.line.hub, &self.client, &record.meta).await {
             Ok(Download::Sound(document, last_chunk)) => {
                 let order = self.line.order(
                     self.pid.clone(),

@@ -40,7 +40,7 @@ pub struct Done {
 
 /// Why a job ended without an outcome on record. Its task then stays due.
 #[derive(Debug, thiserror::Error)]
-enum Interrupted {
+pub enum Interrupted {
     #[error(transparent)]
     Here(#[from] Failure),
     #[error(transparent)]

@@ -10,8 +10,9 @@ use anyhow::{Context, bail};
 use indicatif::MultiProgress;
 
 use super::output::{line, progress_bar};
-use super::serve;
+use super::{Remote, serve};
 use crate::cluster::ClusterReport;
+use crate::config::Config;
 use crate::http::admin::{NodeReport, ObjectReport, Status};
 use crate::rules::event::EventKind;
 use crate::rules::record::Safety;
@@ -226,6 +227,10 @@ async fn suggest(stage: &Stage) -> anyhow::Result<()> {
         quoted(host.config.display())
     );
     line("");
+    line(format_args!(
+        "The console: {}",
+        Remote::new(&Config::load(&host.config)?)?.console_link()
+    ));
     line("Worth trying, in another terminal:");
     let pid = stage.example();
     let explain = pid.as_ref().map(|pid| format!("object explain {}", quoted(pid)));

@@ -106,12 +106,11 @@ pub async fn page(
         EventKind::ALL.iter().map(|it| (label("event", it), count(Counter::Events(*it)))),
     );
     page.single("checks_total", "Checks of copies in the whole cluster.", count(Counter::Checks));
-    let waiting =
-        |lane: &Lane| world.tallies.sum(|it| matches!(it, Counter::Tasks(_, own) if own == lane));
+
     page.family(
         "tasks",
         "Work that is due or scheduled.",
-        Lane::ALL.iter().map(|lane| (label("lane", lane), waiting(lane))),
+        Lane::ALL.iter().map(|lane| (label("lane", lane), world.tallies.in_lane(*lane))),
     );
     page.family("node_up", "Whether a Member Node answers.", by_node(&|it| it.is_up().into()));
     page.family(

@@ -2,6 +2,8 @@
 
 mod cluster;
 mod data;
+mod history;
+mod import;
 mod metrics;
 mod nodes;
 mod objects;
@@ -12,7 +14,7 @@ mod status;
 use std::sync::Arc;
 
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
@@ -28,7 +30,9 @@ pub use settings::Setting;
 pub use status::Status;
 
 use super::callers::{bearer, is_secret};
+use super::console::{self, Sessions};
 use super::listener::{Peer, Service};
+use super::respond::set_header;
 use super::traffic::Traffic;
 use super::{Request, Response};
 use crate::actors::Hub;
@@ -39,6 +43,7 @@ use crate::types::{ApiError, ErrorKind, Timestamp};
 pub struct Admin {
     hub: Arc<Hub>,
     token: String,
+    sessions: Sessions,
     uses_tls: bool,
     router: Router,
 }
@@ -94,6 +99,15 @@ impl Admin {
             .route("/debug/routes", get(status::routes))
             .route("/api/actor/restart", post(cluster::restart_actor))
             .route("/api/status", get(status::status))
+            .route(
+                "/api/history",
+                get(history::samples).layer(Extension(history::History::of(hub.store.clone()))),
+            )
+            .route(
+                "/api/import/step",
+                post(import::step).layer(Extension(import::Session::default())),
+            )
+            .route("/api/import/forecast", get(import::forecast))
             .route("/api/problems", get(problems::list))
             .route("/api/nodes", get(nodes::list))
             .route("/api/node", get(nodes::show))
@@ -109,7 +123,30 @@ impl Admin {
             .route("/api/cluster/add", post(cluster::add))
             .route("/api/cluster/remove", post(cluster::remove))
             .with_state(hub.clone());
-        Self { hub, token, uses_tls, router }
+        Self { sessions: Sessions::new(&token, uses_tls), hub, token, uses_tls, router }
+    }
+
+    async fn route(&self, request: Request) -> Response {
+        let (method, path, headers) = (request.method(), request.uri().path(), request.headers());
+        if Sessions::is_sign_in(method, request.uri()) {
+            return self.sessions.sign_in(request, &self.token).await;
+        }
+        let is_admitted = matches!(path, "/healthz" | "/readyz")
+            || is_secret(bearer(headers), &self.token)
+            || self.sessions.admit(method, headers);
+        if !is_admitted {
+            let advice = "this needs Authorization: Bearer with the content of admin.token in the data folder";
+            return if path == "/" {
+                Sessions::form()
+            } else {
+                Refusal(ErrorKind::NotAuthorized.because(advice)).into_response()
+            };
+        }
+        if let Some(file) = console::file(path) {
+            return file;
+        }
+        let Ok(response) = self.router.clone().call(request).await;
+        response
     }
 }
 
@@ -119,12 +156,9 @@ impl Service for Admin {
     }
 
     async fn respond(self: Arc<Self>, request: Request, _: Arc<Peer>) -> Response {
-        let is_open = matches!(request.uri().path(), "/healthz" | "/readyz");
-        if !is_open && !is_secret(bearer(request.headers()), &self.token) {
-            let advice = "this needs Authorization: Bearer with the content of admin.token in the data folder";
-            return Refusal(ErrorKind::NotAuthorized.because(advice)).into_response();
-        }
-        let Ok(response) = self.router.clone().call(request).await;
+        let mut response = self.route(request).await;
+        set_header(&mut response, header::CACHE_CONTROL, "no-store");
+        set_header(&mut response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");
         response
     }
 }

@@ -192,20 +192,8 @@ async fn take_survey(
     let world = hub.federation();
     world.registry.member(&id)?;
     successor.iter().try_for_each(|heir| check_successor(&id, heir, &world.registry))?;
-    let (mut survey, mut cursor) = (Survey::new(id.clone(), successor, world), Some(Vec::new()));
-    // A transaction for each page, so that a large node does not keep freed pages from reuse.
-    while let Some(from) = cursor {
-        let scope = SweepScope::HeldBy(id.clone());
-        (survey, cursor) = hub
-            .store
-            .read(move |view| {
-                let page = view.records_in(&scope, &from, 2000)?;
-                page.records.iter().for_each(|record| survey.consider(record));
-                Ok((survey, page.cursor))
-            })
-            .await?;
-    }
-    Ok(survey.finish())
+    let survey = Survey::new(id.clone(), successor, world);
+    Ok(hub.store.fold_records(SweepScope::HeldBy(id), survey, Survey::consider).await?.finish())
 }
 
 pub async fn act(

@@ -93,9 +93,7 @@ pub async fn status(State(hub): Shared) -> Reply<Status> {
     let nodes = |wanted: fn(&Member) -> bool| {
         world.registry.members.values().filter(|it| wanted(it)).count()
     };
-    let waiting = |lane: &Lane| {
-        (*lane, tallies.sum(|it| matches!(it, Counter::Tasks(_, own) if own == lane)))
-    };
+    let waiting = |lane: &Lane| (*lane, tallies.in_lane(*lane));
     let pauses = [
         ("harvest", settings.harvest.paused),
         ("replication", settings.replication.paused),

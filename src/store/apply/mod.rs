@@ -117,6 +117,7 @@ impl<'a> Writer<'a> {
             Op::Register { node, caller, cn } => self.register(*node, &caller, &cn)?,
             Op::UpdateNode { node, caller, cn } => self.update_node(*node, &caller, &cn)?,
             Op::ChangeNode { id, change } => self.change_node(&id, &change)?,
+            Op::ImportNode(node) => self.import_node(*node)?,
             Op::RemoveNode(id) => self.remove_node(&id)?,
             Op::Harvest { node, change } => self.change_harvest(&node, change)?,
             Op::Formats(formats) => self.add_formats(formats)?,

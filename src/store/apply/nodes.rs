@@ -7,6 +7,7 @@ use crate::rules::access::Caller;
 use crate::rules::change::Denial;
 use crate::rules::event::{Event, EventKind};
 use crate::rules::harvest::HarvestChange;
+use crate::rules::import::imported_member;
 use crate::rules::intake::Intake;
 use crate::rules::registration;
 use crate::rules::registry::{Assignment, Member, NodeChange, Registry};
@@ -34,6 +35,15 @@ impl Writer<'_> {
             None => "updated",
         };
         Ok(self.put_member(member, news, caller.subject.clone())?)
+    }
+
+    pub(super) fn import_node(&mut self, node: Node) -> Result<()> {
+        let known = self.cached.registry.member(&node.id).ok();
+        self.put_member(
+            imported_member(registration::without_our_fields(node), known, self.now),
+            "imported",
+            None,
+        )
     }
 
     pub(super) fn change_node(&mut self, id: &NodeId, change: &NodeChange) -> Step {

@@ -8,8 +8,10 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::until_some;
 
+/// `D1CN` in the environment names another build to test, such as a release build.
 pub fn d1cn() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_d1cn"));
+    let mut command =
+        Command::new(std::env::var_os("D1CN").unwrap_or(env!("CARGO_BIN_EXE_d1cn").into()));
     // The system's roots would only slow each start.
     command.env("SSL_CERT_FILE", "/dev/null").env_remove("SSL_CERT_DIR").env_remove("RUST_LOG");
     command

@@ -2,10 +2,12 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
 
+type HeadAndBody = (String, Vec<u8>);
+
 /// A plain HTTP server that answers as a closure says, and remembers each request's head and body.
 pub struct Stub {
     pub url: String,
-    seen: Arc<Mutex<Vec<(String, Vec<u8>)>>>,
+    seen: Arc<Mutex<Vec<HeadAndBody>>>,
 }
 
 impl Stub {
@@ -41,7 +43,7 @@ impl Stub {
         stub
     }
 
-    pub fn requests(&self) -> Vec<(String, Vec<u8>)> {
+    pub fn requests(&self) -> Vec<HeadAndBody> {
         self.seen.lock().unwrap().clone()
     }
 }

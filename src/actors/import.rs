@@ -1,0 +1,227 @@
+//! Copying another Coordinating Node's catalogue through its public API, a step at a time.
+//! Whoever calls for the steps sets the pace; the place in the listing is committed as it moves.
+
+use std::collections::{HashSet, VecDeque};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+
+use super::jobs::Interrupted;
+use super::spool::{Download, download};
+use super::{Failure, Hub, Order};
+use crate::client::{CallError, Gate, NodeClient, Slots, Transport};
+use crate::rules::change::{Change, decide};
+use crate::rules::record::Record;
+use crate::rules::registry::Limits;
+use crate::rules::windows::Listing;
+use crate::store::{Command, Op};
+use crate::types::{ApiVersion, BaseUrl, Node, NodeId, NodeType, Pid, Timestamp, Window};
+
+const PAGE: u32 = 1000;
+const MOST_FAILURES_LISTED: usize = 100;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct ImportProgress {
+    /// What the source counted at the start.
+    pub total: u64,
+    pub nodes: usize,
+    pub formats: usize,
+    pub added: u64,
+    pub updated: u64,
+    pub unchanged: u64,
+    pub private: u64,
+    /// Entries of replica lists for nodes that the source does not list.
+    pub unknown_holders: u64,
+    pub failed: u64,
+    /// The first hundred.
+    pub failures: Vec<String>,
+    pub is_done: bool,
+}
+
+/// What is left to list, and the counts up to there.
+type Bookmark = Option<(Vec<Window>, ImportProgress)>;
+
+pub struct Import {
+    hub: Arc<Hub>,
+    source: NodeClient,
+    at_once: usize,
+    /// The source's own identifiers, which stand for us in the replica lists.
+    coordinators: Vec<NodeId>,
+    listing: Listing,
+    waiting: VecDeque<Pid>,
+    /// Listing names most objects twice.
+    seen: (RandomState, HashSet<u64>),
+    progress: ImportProgress,
+}
+
+enum Taken {
+    Record { was_known: bool, is_changed: bool, is_private: bool, unknown_holders: u64 },
+    Failed(String),
+}
+
+impl ImportProgress {
+    pub fn done(&self) -> u64 {
+        self.added + self.updated + self.unchanged + self.failed
+    }
+
+    fn fail(&mut self, failure: String) {
+        self.failed += 1;
+        self.failures.extend((self.failures.len() < MOST_FAILURES_LISTED).then_some(failure));
+    }
+}
+
+impl Import {
+    /// Takes over the formats and the nodes, and finds where an unfinished import left off.
+    pub async fn begin(hub: Arc<Hub>, url: BaseUrl, limits: Limits) -> Result<Self, Interrupted> {
+        let (trust, timeout) = (hub.trust.clone(), hub.federation().settings.members.timeout.0);
+        let gate = Some(Arc::new(Gate::new(limits, Slots::new(limits.connections), || true)));
+        let source = NodeClient {
+            gate,
+            ..NodeClient::new(
+                Transport::new(move || trust.keys().client.clone()),
+                url,
+                ApiVersion::V2,
+                timeout,
+            )
+        };
+        let (formats, nodes) = (source.list_formats().await?.0, source.list_nodes().await?.0);
+        let (members, others): (Vec<Node>, Vec<Node>) =
+            nodes.into_iter().partition(|node| node.kind == NodeType::Member);
+        let name = bookmark_name(&source);
+        let bookmark = hub.store.read(move |view| view.mark::<Bookmark>(&name)).await?.flatten();
+        let (windows, progress) =
+            bookmark.unwrap_or_else(|| (vec![Window::default()], ImportProgress::default()));
+        let progress = ImportProgress { nodes: members.len(), formats: formats.len(), ..progress };
+        hub.commit(Command::new(Op::Formats(formats))).await?;
+        for node in members {
+            hub.commit(Command::new(Op::ImportNode(Box::new(node)))).await?;
+        }
+        let (listing, coordinators) = (
+            Listing::new(windows, PAGE, Timestamp::now()),
+            others.into_iter().map(|it| it.id).collect(),
+        );
+        let (at_once, (waiting, seen)) =
+            (limits.connections.get() as usize * 32, Default::default());
+        Ok(Self { hub, source, at_once, coordinators, listing, waiting, seen, progress })
+    }
+
+    pub async fn step(&mut self) -> Result<ImportProgress, Interrupted> {
+        if self.waiting.is_empty() {
+            self.list().await?;
+        }
+        let (pids, this): (Vec<Pid>, &Self) =
+            (self.waiting.drain(..self.waiting.len().min(2 * self.at_once)).collect(), self);
+        let outcomes: Vec<Taken> = stream::iter(pids)
+            .map(|pid| this.take(pid))
+            .buffer_unordered(self.at_once)
+            .try_collect()
+            .await?;
+        let progress = &mut self.progress;
+        for outcome in outcomes {
+            match outcome {
+                Taken::Failed(failure) => progress.fail(failure),
+                Taken::Record { was_known, is_changed, is_private, unknown_holders } => {
+                    progress.added += u64::from(!was_known);
+                    progress.updated += u64::from(was_known && is_changed);
+                    progress.unchanged += u64::from(was_known && !is_changed);
+                    progress.private += u64::from(is_private);
+                    progress.unknown_holders += unknown_holders;
+                }
+            }
+        }
+        Ok(progress.clone())
+    }
+
+    /// All that was listed before has been taken in, so this is the place to come back to.
+    async fn list(&mut self) -> Result<(), Interrupted> {
+        for gap in std::mem::take(&mut self.listing.gaps) {
+            self.progress.fail(format!("{} could not be listed: {}", gap.window, gap.cause));
+        }
+        let query = self.listing.next_query();
+        self.progress.is_done = query.is_none();
+        let bookmark: Bookmark =
+            query.map(|_| (self.listing.remaining().to_vec(), self.progress.clone()));
+        self.hub.commit(Command::new(Op::mark(&bookmark_name(&self.source), &bookmark))).await?;
+        let Some(query) = query else { return Ok(()) };
+        match self.source.list_objects(query).await {
+            Ok((page, _)) => {
+                let unreadable = page.unreadable.iter().map(|entry| &*entry.identifier);
+                for name in page.objects.iter().map(|entry| entry.pid.as_str()).chain(unreadable) {
+                    match name.parse() {
+                        _ if !self.seen.1.insert(self.seen.0.hash_one(name)) => {}
+                        Ok(pid) => self.waiting.push_back(pid),
+                        Err(cause) => self.progress.fail(format!("the identifier {cause}")),
+                    }
+                }
+                self.progress.total = self.progress.total.max(page.total);
+                self.listing.received(&page);
+            }
+            Err(error) if passes(&error) => return Err(error.into()),
+            Err(error) => self.listing.failed(error.to_string()),
+        }
+        Ok(())
+    }
+
+    async fn take(&self, pid: Pid) -> Result<Taken, Interrupted> {
+        match self.copy(&pid).await {
+            Err(Interrupted::Call(error)) if !passes(&error) => {
+                Ok(Taken::Failed(format!("{pid}: {error}")))
+            }
+            Err(Interrupted::Here(Failure::Denied(denial))) => {
+                Ok(Taken::Failed(format!("{pid}: {denial}")))
+            }
+            other => other,
+        }
+    }
+
+    async fn copy(&self, pid: &Pid) -> Result<Taken, Interrupted> {
+        let (mut meta, world, own) =
+            (self.source.system_metadata(pid).await?, self.hub.federation(), pid.clone());
+        let known = self.hub.store.read(move |view| view.record(&own)).await?;
+        for replica in
+            meta.replicas.iter_mut().filter(|replica| self.coordinators.contains(&replica.node))
+        {
+            replica.node = world.cn.id.clone();
+        }
+        let (mut document, mut last_chunk) = (None, None);
+        if world.keeps_document(&meta)
+            && known.as_ref().is_none_or(|it| !it.deleted && Record::kept_document(it).is_none())
+        {
+            match download(&self.hub, &self.source, &meta).await {
+                Ok(Download::Sound(kept, chunk)) => {
+                    (document, last_chunk) = (Some(kept), Some(chunk))
+                }
+                Err(Interrupted::Call(error)) if passes(&error) => return Err(error.into()),
+                Err(here @ Interrupted::Here(_)) => return Err(here),
+                // A holder will be asked for it instead.
+                Ok(Download::Unsound(_)) | Err(Interrupted::Call(_)) => {}
+            }
+        }
+        let unknown_holders = meta
+            .replicas
+            .iter()
+            .filter(|it| !world.is_cn(&it.node) && world.member(&it.node).is_none())
+            .count() as u64;
+        let (is_private, change) =
+            (!meta.is_public(), Change::Import { meta: Box::new(meta), document });
+        let is_changed = decide(pid, known.as_ref(), change.clone(), &world)
+            .map_err(Failure::from)?
+            .record
+            .is_some();
+        if is_changed {
+            self.hub.change(Order::new(pid.clone(), change).with_last_chunk(last_chunk)).await?;
+        }
+        Ok(Taken::Record { was_known: known.is_some(), is_changed, is_private, unknown_holders })
+    }
+}
+
+fn bookmark_name(source: &NodeClient) -> String {
+    format!("import/{}", source.base_url)
+}
+
+/// Such a failure says nothing about one object, so the step fails and is tried again.
+fn passes(error: &CallError) -> bool {
+    error.is_outage() || *error == CallError::HeldBack
+}

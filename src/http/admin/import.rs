@@ -1,0 +1,66 @@
+//! Importing from another Coordinating Node.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+
+use axum::extract::{Query, State};
+use axum::{Extension, Json};
+use serde::Deserialize;
+use tokio::sync::Mutex;
+
+use super::{Reply, Shared, invalid, logged};
+use crate::actors::{Import, ImportProgress};
+use crate::rules::import::{Forecast, Forecaster};
+use crate::rules::registry::Limits;
+use crate::store::SweepScope;
+use crate::types::{ApiError, BaseUrl};
+
+/// The import between two of its steps.
+#[derive(Clone, Default)]
+pub struct Session(Arc<Mutex<Option<(Source, Import)>>>);
+
+#[derive(Clone, PartialEq, Deserialize)]
+pub struct Source {
+    url: BaseUrl,
+    rate: NonZeroU32,
+    connections: NonZeroU32,
+}
+
+/// A step that fails or is cut off takes the session with it, and the next begins at the bookmark.
+pub async fn step(
+    State(hub): Shared,
+    Extension(session): Extension<Session>,
+    Query(source): Query<Source>,
+) -> Reply<ImportProgress> {
+    let mut slot =
+        session.0.try_lock().map_err(|_| ApiError::unavailable("another import is running"))?;
+    let failed = |cause| ApiError::unavailable(format_args!("{}: {cause}", source.url));
+    let mut import = match slot.take().filter(|(running, _)| *running == source) {
+        Some((_, import)) => import,
+        None => {
+            hub.cluster.catch_up().await?;
+            if hub.federation().cn.base_url == source.url {
+                return Err(invalid("that is this Coordinating Node's own URL"));
+            }
+            let limits =
+                Limits { connections: source.connections, requests_per_second: source.rate };
+            let import =
+                Import::begin(hub.clone(), source.url.clone(), limits).await.map_err(failed)?;
+            let _ = logged(&hub, |event| event, format!("importing from {}", source.url)).await?;
+            import
+        }
+    };
+    let progress = import.step().await.map_err(failed)?;
+    *slot = (!progress.is_done).then_some((source, import));
+    Ok(Json(progress))
+}
+
+/// What resuming every paused node would set off.
+pub async fn forecast(State(hub): Shared) -> Reply<Forecast> {
+    let forecaster = hub.store.fold_records(
+        SweepScope::All,
+        Forecaster::new(hub.federation()),
+        Forecaster::consider,
+    );
+    Ok(Json(forecaster.await?.forecast))
+}
