@@ -118,7 +118,14 @@ impl Config {
         let bytes = std::fs::read(path)
             .map_err(|cause| anyhow!("cannot read {}: {cause}; {advice}", path.display()))?;
         let (text, encoding, is_damaged) = encoding_rs::UTF_8.decode(&bytes);
-        ensure!(!is_damaged, "{} is not valid {}", path.display(), encoding.name());
+        let line = || 1 + text.lines().take_while(|line| !line.contains('\u{fffd}')).count();
+        ensure!(
+            !is_damaged,
+            "{}, line {}, is not valid {}",
+            path.display(),
+            line(),
+            encoding.name()
+        );
         let variables = std::env::vars_os()
             .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
         let mut config =

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
 use serde::Serialize;
+use tokio::time::timeout;
 
 use super::letters::Letter;
 use super::supervision::{Context, Worker};
@@ -16,10 +17,10 @@ use crate::rules::change::Change;
 use crate::rules::federation::Federation;
 use crate::rules::record::CheckReason;
 use crate::rules::tally::Counter;
-use crate::rules::verdict::Finding;
+use crate::rules::verdict::{Consensus, Finding, consensus};
 use crate::rules::work::Lane;
 use crate::store::{Topic, View};
-use crate::types::{NodeId, Pid, Timestamp};
+use crate::types::{Checksum, NodeId, Pid, Timestamp};
 
 /// The most checks that wait at one node.
 const BATCH: usize = 512;
@@ -120,12 +121,14 @@ fn choose(
 ) -> crate::store::Result<(Vec<(NodeId, Pid)>, Duration)> {
     let (mut checks, mut rest) = (Vec::new(), LONGEST_REST);
     let members = world.registry.all_approved().filter(|member| member.is_up() && !member.paused);
-    let nodes: BTreeMap<_, _> =
-        members.map(|it| (&it.node.id, it.returned)).chain([(&world.cn.id, None)]).collect();
+    let nodes: BTreeMap<_, _> = members
+        .map(|it| (&it.node.id, it.returned.max(it.audit_asked)))
+        .chain([(&world.cn.id, None)])
+        .collect();
     allowances.retain(|node, _| nodes.contains_key(node));
-    for (node, returned) in nodes {
+    for (node, due_before) in nodes {
         let copies = world.tallies.get(&Counter::Audited(node.clone()));
-        let round = Round::new(&world.settings.audit, copies, returned, world.now);
+        let round = Round::new(&world.settings.audit, copies, due_before, world.now);
         let allowance = allowances.entry(node.clone()).or_insert_with(|| Allowance::new(world.now));
         allowance.accrue(&round, world.now);
         let waiting =
@@ -143,7 +146,6 @@ fn choose(
     Ok((checks, rest))
 }
 
-/// Each host has its own copy, and one bad copy is reason enough to fetch the document again.
 async fn check_own_documents(
     hub: &Hub,
     world: &Federation,
@@ -166,30 +168,31 @@ async fn check_own_documents(
         Ok(records)
     });
     for batch in due.await?.chunks(DOCUMENTS_AT_ONCE) {
-        let check = |(pid, checksum): &(Pid, _)| {
-            let (pid, sound) = (
-                pid.clone(),
-                Finding::Checksum { found: Clone::clone(checksum), downloaded: true },
-            );
-            async move {
-                let letter = Letter::ExamineDocument {
-                    pid: pid.clone(),
-                    after_index: hub.store.applied_index(),
-                };
-                let answers = hub.ask_all::<Option<Finding>>(&letter, LONGEST_EXAMINATION).await;
-                let worst = answers
-                    .into_iter()
-                    .filter_map(|(_, it)| it.flatten())
-                    .max_by_key(|it| *it != sound);
-                let finding =
-                    worst.unwrap_or_else(|| Finding::Outage("no host could read it".into()));
-                hub.change(Order::new(pid, Change::Checked { node: world.cn.id.clone(), finding }))
-                    .await
-            }
-        };
-        join_all(batch.iter().map(check)).await.into_iter().collect::<Result<(), _>>()?;
+        let checks = batch.iter().map(|(pid, checksum)| check_own_document(hub, pid, checksum));
+        join_all(checks).await.into_iter().collect::<Result<(), _>>()?;
         progress.documents_checked += batch.len() as u64;
         progress.rest = Duration::ZERO;
     }
     Ok(())
+}
+
+/// Each host has a copy of its own.
+async fn check_own_document(hub: &Hub, pid: &Pid, recorded: &Checksum) -> Result<(), Failure> {
+    let letter =
+        Letter::ExamineDocument { pid: pid.clone(), after_index: hub.store.applied_index() };
+    let answers = hub.ask_all::<Option<Finding>>(&letter, LONGEST_EXAMINATION).await;
+    let findings: Vec<_> = answers.into_iter().map(|(host, it)| (host, it.flatten())).collect();
+    let finding = match consensus(&findings, recorded) {
+        Consensus::Settled(finding) => finding,
+        Consensus::RewriteFrom(host) => {
+            tracing::warn!(pid = pid.as_str(), from = %host, "a host's copy of a document is bad, and is written anew");
+            let letter = Letter::RewriteDocument(pid.clone());
+            match timeout(LONGEST_EXAMINATION, hub.ask(&host, &letter)).await {
+                Ok(Ok(true)) => return Ok(()),
+                _ => Finding::Outage(format!("{host} could not write it anew")),
+            }
+        }
+    };
+    let node = hub.federation().cn.id.clone();
+    hub.change(Order::new(pid.clone(), Change::Checked { node, finding })).await
 }

@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::member::MemberMessage;
+use super::spool::rewrite;
 use super::supervision::Probe;
 use super::{ActorView, Hub, Order};
 use crate::cluster::{ClusterReport, Unavailable};
@@ -29,6 +30,7 @@ pub(super) enum Letter {
     EndActor { name: String, by_panic: bool },
     ExamineDocument { pid: Pid, after_index: u64 },
     ClusterReport,
+    RewriteDocument(Pid),
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -77,6 +79,7 @@ impl Hub {
             Letter::ExamineDocument { pid, after_index } => {
                 encode(&self.examine_here(pid, after_index).await)
             }
+            Letter::RewriteDocument(pid) => encode(&rewrite(self, pid).await.unwrap_or(false)),
             Letter::ClusterReport => encode(&self.cluster.report().await.ok()),
         }
     }

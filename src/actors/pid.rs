@@ -10,6 +10,7 @@ use super::Hub;
 use super::supervision::{Context, Worker};
 use crate::cluster::Unavailable;
 use crate::rules::change::{Change, Denial, decide};
+use crate::rules::event::EventKind;
 use crate::rules::record::Record;
 use crate::store::{Caps, Command, Fence, Op, Put, Receipt, Settlement};
 use crate::types::{Pid, Ticket};
@@ -141,7 +142,15 @@ impl PidActor {
                 let (events, bad_original) = (decision.events, decision.bad_original);
                 for event in &events {
                     let node = event.node.as_ref().map(|node| node.as_str());
-                    tracing::debug!(pid = order.pid.as_str(), node, event = %event.kind, detail = event.detail, "changing a record");
+                    let (pid, detail) = (order.pid.as_str(), &event.detail);
+                    match event.kind {
+                        EventKind::CopyInvalidated => {
+                            tracing::warn!(pid, node, detail, "invalidating a copy")
+                        }
+                        kind => {
+                            tracing::debug!(pid, node, event = %kind, detail, "changing a record")
+                        }
+                    }
                 }
                 Op::Put(Box::new(Put {
                     record,

@@ -5,13 +5,14 @@ use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 
 use super::jobs::Interrupted;
-use super::{Failure, Hub};
+use super::{Failure, Hub, Order};
 use crate::client::{CallError, Digest, NodeClient};
+use crate::rules::change::Change;
 use crate::rules::record::Document;
 use crate::rules::verdict::Finding;
 use crate::store::documents::{CHUNK_BYTES, compress};
 use crate::store::{Command, Op, StoreError, blocking};
-use crate::types::{SystemMetadata, Ticket};
+use crate::types::{Pid, SystemMetadata, Ticket};
 
 pub enum Download {
     /// With the last chunk, which has yet to be committed.
@@ -45,6 +46,29 @@ pub async fn download(
             .await
             .map(|(document, last_chunk)| Download::Sound(document, last_chunk))?,
     })
+}
+
+/// Sends this host's copy of a document through the log again, if it is sound, for all hosts to keep.
+pub async fn rewrite(hub: &Hub, pid: Pid) -> Result<bool, Failure> {
+    let Some(record) = hub.store.read(move |view| view.record(&pid)).await? else {
+        return Ok(false);
+    };
+    let Some((old, mut digest)) = record.kept_document().zip(Digest::for_object(&record.meta))
+    else {
+        return Ok(false);
+    };
+    let mut spool = Spool::new(hub);
+    for index in 0..old.chunks {
+        let bytes = hub.store.read(move |view| view.chunk(old, index)).await?;
+        digest.update(&bytes);
+        spool.write(&bytes).await?;
+    }
+    if digest.finish() != (record.meta.checksum, true) {
+        return Ok(false);
+    }
+    let (document, last_chunk) = spool.upload().await?;
+    let order = Order::new(record.meta.pid, Change::Rewritten(document));
+    hub.change(order.with_last_chunk(Some(last_chunk))).await.map(|()| true)
 }
 
 /// Keeps one chunk in memory at most; earlier ones wait in a file without a name.

@@ -137,17 +137,14 @@ impl Sender {
                 let stored: Option<u64> = view.mark(&name)?;
                 // A new webhook begins with what happens from now on.
                 let start = stored.max(reached).unwrap_or(view.last_event()?);
-                let judged = view.events_after(start, BATCH)?.into_iter().map(|(id, event)| {
+                let judged = view.events_to_send(start, BATCH)?.into_iter().map(|(id, event)| {
                     Ok((
                         id,
                         view.shows_event(&event, &query, &Caller::operator(), &registry)?
                             .then_some(event),
                     ))
                 });
-                let mut events = judged.collect::<crate::store::Result<Vec<_>>>()?;
-                // If all that followed has been tidied away, there is nothing to wait for.
-                events.extend(events.is_empty().then_some((view.last_event()?, None)));
-                Ok((stored, start, events))
+                Ok((stored, start, judged.collect::<crate::store::Result<Vec<_>>>()?))
             })
             .await?;
 

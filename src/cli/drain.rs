@@ -28,6 +28,9 @@ pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Re
     let mut report: DrainReport = remote.get("/api/node/survey", &query).await?;
     if !options.dry_run {
         remote.act("/api/node/drain", &query).await?;
+        if report.replication_paused && report.to_copy > 0 {
+            complain("Nothing is copied until `d1cn set replication.paused false`.");
+        }
         let (bar, mut answered, mut told) =
             (progress_bar("copied", report.to_copy), Instant::now(), None);
         while report.to_copy > 0 {
@@ -63,7 +66,7 @@ pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Re
 fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
     table(&[
         row!["objects on the node", format!("{}, {}", report.objects, bytes(report.bytes))],
-        row!["with no other good copy", report.only_copies],
+        row!["with no other copy to rely on", report.only_copies],
         row!["still to copy", format!("{}, {}", report.to_copy, bytes(report.bytes_to_copy))],
         row!["that no node can take", report.unplaceable],
         row!["originals not handed over", report.not_handed_over],
@@ -78,9 +81,12 @@ fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
     }
     line(match report {
         DrainReport { safe_to_switch_off: true, .. } => format!("{id} is safe to switch off."),
-        DrainReport { unplaceable: 0, .. } if is_dry_run => {
+        DrainReport { unplaceable: 0, to_copy: 1.., .. } if is_dry_run => {
             format!("{id} is not safe to switch off until it is drained.")
         }
+        DrainReport { only_copies: 0, unplaceable: 0, awaiting_successor, .. } => format!(
+            "{id} is not safe to switch off: {awaiting_successor} originals go to the successor once it can take them."
+        ),
         DrainReport { only_copies: 0, .. } => format!(
             "{id} is not safe to switch off: objects would be short of copies, though none would be lost."
         ),

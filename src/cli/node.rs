@@ -14,7 +14,7 @@ pub enum Command {
     Approve { id: String },
     /// Stop calling a node
     Pause { id: String },
-    /// End a node's pause, drain or suspicion
+    /// End a node's pause; if it has none, its suspicion; if it has neither, its drain
     Resume {
         #[arg(required_unless_present = "all")]
         id: Option<String>,
@@ -23,7 +23,14 @@ pub enum Command {
         all: bool,
     },
     /// Forget a node; refused while it holds an only copy
-    Remove { id: String },
+    Remove {
+        id: String,
+        /// Remove it all the same, for a node that is gone for good
+        #[arg(long)]
+        accept_loss: bool,
+    },
+    /// Check all of a node's copies now, the invalidated ones too
+    Audit { id: String },
     /// Harvest a node now
     Harvest {
         id: String,
@@ -44,7 +51,7 @@ pub fn full_id(id: &str) -> String {
 }
 
 pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Result<()> {
-    let (action, id, full) = match command {
+    let (action, id, flag) = match command {
         Command::List => {
             return remote
                 .get("/api/nodes", &[])
@@ -58,14 +65,15 @@ pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Res
                 .map(|node| out.report(&node, show));
         }
         Command::Drain(options) => return drain::run(&options, remote, out).await,
-        Command::Approve { id } => ("approve", id, false),
-        Command::Pause { id } => ("pause", id, false),
-        Command::Resume { id: Some(id), .. } => ("resume", id, false),
+        Command::Approve { id } => ("approve", id, None),
+        Command::Pause { id } => ("pause", id, None),
+        Command::Resume { id: Some(id), .. } => ("resume", id, None),
         Command::Resume { id: None, .. } => return resume_all(remote, out).await,
-        Command::Remove { id } => ("remove", id, false),
-        Command::Harvest { id, full } => ("harvest", id, full),
+        Command::Remove { id, accept_loss } => ("remove", id, accept_loss.then_some("accept_loss")),
+        Command::Audit { id } => ("audit", id, None),
+        Command::Harvest { id, full } => ("harvest", id, full.then_some("full")),
     };
-    let query = [("id", Some(&*full_id(&id))), ("full", full.then_some("true"))];
+    let query = [("id", Some(&*full_id(&id))), (flag.unwrap_or_default(), flag.map(|_| "true"))];
     out.outcome(&remote.patient().act(&format!("/api/node/{action}"), &query).await?);
     Ok(())
 }
@@ -114,6 +122,7 @@ fn show(node: &NodeReport) {
         row!["health", node.health],
         row!["url", format!("{} ({})", node.base_url, node.version)],
         row!["subjects", joined(&node.subjects)],
+        row!["registered by", or_dash(node.registrant.as_ref())],
         row!["contacts", joined(&node.contacts)],
         row!["zone", or_dash(node.zone.as_ref())],
         row!["called by", or_dash(node.host.as_ref())],

@@ -80,9 +80,9 @@ impl Doorman {
     ) -> Result<Arc<Visitor>, ApiError> {
         // A browser presents its certificate for any site's form, so that must not authorize a change.
         let certificate_counts = method.is_safe() || !headers.contains_key(ORIGIN);
+        let forwarded =
+            text(headers, FORWARDED_CERTIFICATE).filter(|it| !matches!(*it, "" | "(null)"));
         if self.is_from_proxy(headers) {
-            let forwarded =
-                text(headers, FORWARDED_CERTIFICATE).filter(|it| !matches!(*it, "" | "(null)"));
             if let Some(pem) = forwarded.filter(|_| certificate_counts) {
                 let unreadable =
                     || ErrorKind::InvalidToken.because("the forwarded certificate is not PEM");
@@ -92,9 +92,20 @@ impl Doorman {
         } else if certificate_counts && !peer.chain.is_empty() {
             return self.recognise_connection(peer, keys);
         }
-        match bearer(headers) {
-            Some(token) => Ok(self.visitor(keys.verify_token(token)?, false, &keys)),
-            None => Ok(Visitor::anonymous()),
+        let claims_a_token = headers
+            .get(AUTHORIZATION)
+            .and_then(|it| it.as_bytes().get(..6))
+            .is_some_and(|it| it.eq_ignore_ascii_case(b"bearer"));
+        let has_certificate =
+            if self.is_from_proxy(headers) { forwarded.is_some() } else { !peer.chain.is_empty() };
+        if claims_a_token {
+            Ok(self.visitor(keys.verify_token(bearer(headers).unwrap_or_default())?, false, &keys))
+        } else if has_certificate {
+            Err(ErrorKind::NotAuthorized.because(
+                "a change that comes with an Origin header needs a token, not a certificate",
+            ))
+        } else {
+            Ok(Visitor::anonymous())
         }
     }
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use http_body_util::BodyExt;
+use hyper::body::Body as _;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -34,6 +35,14 @@ pub struct Peer {
     /// Its key was proved; the chain itself has not been judged.
     pub chain: Vec<CertificateDer<'static>>,
     pub(super) recognised: Mutex<Option<Recognition>>,
+    seat: Arc<Seat>,
+}
+
+impl Peer {
+    /// Until its body has arrived, a request gives way like an idle connection.
+    pub(super) fn has_sent_its_body(&self) {
+        self.seat.set_idle(false);
+    }
 }
 
 pub trait Service: Send + Sync + 'static {
@@ -161,8 +170,8 @@ impl<S: Service> Connection<S> {
         let _ = socket.set_nodelay(true);
         let mut socket = TimeoutStream::new(socket);
         socket.set_write_timeout(Some(self.patience * 3));
-        let (socket, peer) =
-            (Box::pin(socket), |chain| Peer { address, chain, recognised: Mutex::default() });
+        let (socket, seat) = (Box::pin(socket), self.seat.clone());
+        let peer = |chain| Peer { address, chain, recognised: Mutex::default(), seat };
         let Some(tls) = self.service.tls() else {
             return self.speak_http(socket, peer(Vec::new())).await;
         };
@@ -184,8 +193,8 @@ impl<S: Service> Connection<S> {
         peer: Peer,
     ) {
         let (Self { service, seat, stop, patience }, peer) = (self, Arc::new(peer));
-        let respond = service_fn(move |request| {
-            seat.set_idle(false);
+        let respond = service_fn(move |request: Request| {
+            seat.set_idle(!request.body().is_end_stream());
             let (busy, responding) =
                 (Busy(seat.clone()), service.clone().respond(request, peer.clone()));
             async move { Ok::<_, Infallible>(responding.await.map(|body| holding(body, busy))) }

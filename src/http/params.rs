@@ -16,6 +16,7 @@ use crate::types::xml::FromXml;
 use crate::types::{ApiError, Subject, Timestamp, Window, excerpt, url};
 
 const MOST_PARTS: usize = 32;
+const MOST_DISCARDED: u64 = 16 << 20;
 const DEFAULT_PAGE: u32 = 1000;
 /// A body earns one more second for each of these that arrives.
 const SLOWEST_BYTES_PER_SECOND: usize = 64 << 10;
@@ -29,7 +30,7 @@ pub struct Params {
 
 /// Reads a whole body. `on_growth` may refuse it, given the bytes just received and the total.
 pub async fn read_body(
-    mut body: Incoming,
+    body: &mut Incoming,
     limit: usize,
     patience: Duration,
     mut on_growth: impl FnMut(usize, usize) -> Result<(), ApiError>,
@@ -56,6 +57,16 @@ pub async fn read_body(
         }
         on_growth(data.len(), bytes.len() + data.len())?;
         bytes.extend_from_slice(&data);
+    }
+}
+
+/// Reads a little more of a refused body, since most clients look for an answer only after sending it all.
+pub async fn discard(mut body: Incoming) {
+    let (deadline, mut room) = (Instant::now() + Duration::from_secs(2), MOST_DISCARDED);
+    while body.size_hint().lower() < room
+        && let Ok(Some(Ok(frame))) = timeout_at(deadline, body.frame()).await
+    {
+        room = room.saturating_sub(frame.data_ref().map_or(0, Bytes::len) as u64);
     }
 }
 

@@ -58,10 +58,10 @@ impl<'a> Round<'a> {
     pub fn new(
         settings: &'a AuditSettings,
         copies: u64,
-        returned: Option<Timestamp>,
+        due_before: Option<Timestamp>,
         now: Timestamp,
     ) -> Self {
-        let overdue_before = (now - settings.period.0).max(returned.unwrap_or_default());
+        let overdue_before = (now - settings.period.0).max(due_before.unwrap_or_default());
         Self { settings, copies, overdue_before }
     }
 

@@ -6,7 +6,7 @@ use super::access::Caller;
 use super::copies::{Answer, Deletion};
 use super::draft::Draft;
 use super::edit::{self, Edit};
-use super::event::Event;
+use super::event::{Event, EventKind};
 use super::federation::Federation;
 use super::import::import;
 use super::intake::Objection;
@@ -74,6 +74,8 @@ pub enum Change {
         meta: Box<SystemMetadata>,
         document: Option<Document>,
     },
+    /// Our document, written again from a host whose copy is sound.
+    Rewritten(Document),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
@@ -166,6 +168,13 @@ impl Draft<'_> {
                 }
                 _ => {}
             },
+            Change::Rewritten(document) if self.record.kept_document().is_some() => {
+                let (cn, news) =
+                    (&self.world.cn.id, "one host's copy was written anew from another's");
+                self.keep_document(document, None);
+                self.note(EventKind::CopyRestored, Some(cn), news);
+            }
+            Change::Rewritten(_) => {}
             // These may make a record, so `decide` takes them.
             Change::Harvested(_) | Change::Register { .. } | Change::Import { .. } => {}
         }

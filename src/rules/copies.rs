@@ -18,6 +18,8 @@ use super::record::{CheckReason, CopyState, Stage};
 use super::retry::Retry;
 use crate::types::{ApiError, ErrorKind, NodeId, ReplicaStatus, excerpt};
 
+const DELETE_ATTEMPTS: u32 = 4;
+
 /// What came of calling `replicate`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Answer {
@@ -254,6 +256,12 @@ impl Draft<'_> {
             return;
         };
         match deletion {
+            // Another bad replica may be waiting for its turn.
+            Deletion::Failed if !self.record.deleted && retry.failures >= DELETE_ATTEMPTS => {
+                let cause = "it is bad, and its node fails to delete it".into();
+                let replace_at = Some(world.after_back_off(u32::MAX));
+                self.set_state(node, CopyState::Invalidated { cause, found: None, replace_at });
+            }
             Deletion::Failed => {
                 self.set_state(node, CopyState::Deleting(world.retry_later(retry)));
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::event::{Event, EventKind};
 use super::federation::Federation;
 use super::merge::differences;
-use super::need::{Need, safety, successor};
+use super::need::{Need, safety, successor, successor_without_copy};
 use super::record::{CheckReason, CopyState, Document, DocumentState, ObjectCopy, Record};
 use super::retry::Retry;
 use crate::types::{NodeId, ReplicaStatus, Subject};
@@ -172,9 +172,7 @@ fn schedule_review(record: &mut Record, before: Option<&Record>, world: &Federat
     let need = Need::of(record, world);
     let has_queued =
         record.copies.iter().any(|copy| matches!(copy.state, CopyState::Queued { .. }));
-    let heir_lacks_copy =
-        successor(record, world).is_some_and(|heir| record.copy_on(heir).is_none());
-    let is_short = need.shortfall() > 0 || heir_lacks_copy;
+    let is_short = need.shortfall() > 0 || successor_without_copy(record, world).is_some();
     if !is_short && !has_queued {
         (record.review_at, record.waiting) = (None, false);
         return;

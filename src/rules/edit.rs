@@ -40,6 +40,35 @@ pub enum Edit {
     Delete,
 }
 
+/// A record is sent to every holder and read at every call, so a caller must not bloat it.
+const MOST_NAMES_IN_A_POLICY: usize = 1000;
+
+impl Edit {
+    fn flaw(&self) -> Option<String> {
+        let is_odd = |subject: &Subject| subject.as_str().contains(char::is_control);
+        let too_many = |names: usize, of: &str| {
+            (names > MOST_NAMES_IN_A_POLICY)
+                .then(|| format!("the policy names more than {MOST_NAMES_IN_A_POLICY} {of}"))
+        };
+        match self {
+            Self::RightsHolder(subject) if is_odd(subject) => {
+                Some("userId: has a control character".into())
+            }
+            Self::AccessPolicy(policy) if policy.grants().any(|(subject, _)| is_odd(subject)) => {
+                Some("<subject>: has a control character".into())
+            }
+            Self::AccessPolicy(policy) => too_many(policy.grants().count(), "subjects"),
+            Self::ReplicationPolicy(ReplicationPolicy { number_replicas: Some(..0), .. }) => {
+                Some("numberReplicas: is below zero".into())
+            }
+            Self::ReplicationPolicy(policy) => {
+                too_many(policy.preferred.len() + policy.blocked.len(), "nodes")
+            }
+            _ => None,
+        }
+    }
+}
+
 impl Draft<'_> {
     pub(super) fn edit(
         &mut self,
@@ -53,6 +82,9 @@ impl Draft<'_> {
             return Err(
                 VersionMismatch.because(format_args!("serialVersion is {current}, not {given}"))
             );
+        }
+        if let Some(flaw) = edit.flaw() {
+            return Err(InvalidRequest.because(flaw));
         }
         self.subject.clone_from(&caller.subject);
         let meta = &mut self.record.meta;
@@ -140,6 +172,12 @@ impl Draft<'_> {
         }
         if let Some(flaw) = flaw_in(&new) {
             return Err(InvalidSystemMetadata.because(flaw));
+        }
+        let moved_to = new.authority.as_ref().filter(|_| new.authority != old.authority);
+        if let Some(stranger) = moved_to.filter(|node| self.world.member(node).is_none()) {
+            return Err(
+                InvalidSystemMetadata.because(format_args!("{stranger} is not an approved node"))
+            );
         }
         let changed = differences(old, &new);
         if !changed.is_empty() {

@@ -51,6 +51,16 @@ pub enum RuledOut {
     Stuck,
 }
 
+impl RuledOut {
+    /// Whether it may end with no change to any policy.
+    pub fn is_passing(&self) -> bool {
+        matches!(
+            self,
+            Self::Paused | Self::Down | Self::Suspected | Self::Resting(_) | Self::NoSource
+        )
+    }
+}
+
 /// The source for a copy on `target`, going by the node and the object's policy alone.
 pub fn source_for(
     target: &Member,

@@ -22,6 +22,8 @@ word_enum!(
         AuditFailed = "audit_failed",
         NodeChanged = "node_changed",
         Operator = "operator_action",
+        /// Never stored: it tells a watcher that it has missed some.
+        Expired = "events_expired",
     }
 );
 

@@ -116,7 +116,13 @@ fn notes(record: &Record, world: &Federation) -> Vec<String> {
     notes.into_iter().flatten().collect()
 }
 
-pub fn describe(copy: &ObjectCopy) -> String {
+pub fn describe(copy: &ObjectCopy, world: &Federation) -> String {
+    if let Some(since) = copy.failing_since() {
+        let limit = since + world.settings.audit.unverifiable_after.0;
+        return format!(
+            "its node has not answered for it since {since}; it is invalidated at {limit}"
+        );
+    }
     match &copy.state {
         CopyState::Queued { source, .. } => format!("to be copied from {source}"),
         CopyState::Requested { source, deadline, .. } => {
@@ -149,7 +155,7 @@ fn copy_report(copy: &ObjectCopy, record: &Record, world: &Federation) -> CopyRe
         node: copy.node.clone(),
         role,
         status: copy.status(),
-        detail: describe(copy) + standing + if is_idle { "; it does not count" } else { "" },
+        detail: describe(copy, world) + standing + if is_idle { "; it does not count" } else { "" },
         last_success: copy.verified,
         last_download: copy.downloaded,
         last_attempt: copy.attempted,
@@ -187,9 +193,15 @@ fn next_steps(plan: &Plan, record: &Record, world: &Federation) -> Vec<NextStep>
     steps.extend(record.review_at.map(|at| step(at, "the planner looks at it".into())));
     for copy in record.copies.iter().filter(|copy| copy.is_on_node() && copy.check.is_none()) {
         let latest = copy.attempted.map_or(world.now, |last| last + world.settings.audit.period.0);
-        steps.push(step(latest, format!("the copy on {} is audited, at the latest", copy.node)));
+        let hindrance = hindrance(&copy.node, Lane::Audit, world);
+        let what = format!(
+            "the copy on {} is audited, {}",
+            copy.node,
+            hindrance.unwrap_or("at the latest")
+        );
+        steps.push(NextStep { at: hindrance.is_none().then_some(latest.max(world.now)), what });
     }
-    steps.sort_by_key(|step| step.at);
+    steps.sort_by_key(|step| (step.at.is_none(), step.at));
     if plan.placement.waiting {
         steps.insert(
             0,
@@ -210,11 +222,13 @@ fn describe_task(task: &Task, world: &Federation) -> String {
         Lane::Delete => format!("the copy on {node} is deleted"),
         Lane::Document | Lane::Fetch | Lane::Synchronize => format!("it is fetched from {node}"),
     };
-    match world.member(node) {
-        Some(member) if member.paused || !task.lane.is_open(member, &world.settings) => {
-            what + ", once that work is resumed"
-        }
-        Some(member) if !member.is_up() => what + ", once the node is up",
-        _ => what,
+    hindrance(node, task.lane, world).map_or(what.clone(), |until| format!("{what}, {until}"))
+}
+
+fn hindrance(node: &NodeId, lane: Lane, world: &Federation) -> Option<&'static str> {
+    let member = world.member(node)?;
+    if member.paused || !lane.is_open(member, &world.settings) {
+        return Some("once that work is resumed");
     }
+    (!member.is_up()).then_some("once the node is up")
 }

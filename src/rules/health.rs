@@ -4,7 +4,7 @@ use super::audit::RecentChecks;
 use super::breaker::Breaker;
 use super::registry::{Member, NodeChange};
 use super::settings::Settings;
-use crate::types::Timestamp;
+use crate::types::{NodeState, Timestamp};
 
 pub struct Observed<'a> {
     pub breaker: &'a Breaker,
@@ -22,21 +22,26 @@ pub fn next_change(
     settings: &Settings,
     now: Timestamp,
 ) -> Option<NodeChange> {
-    let cause = || seen.breaker.last_error.clone().unwrap_or_default();
     let is_suspected = member.suspected.is_some();
     let is_believed = member.believed_until.is_some_and(|until| now < until);
-    match &member.down {
-        None if seen.breaker.is_open() => return Some(NodeChange::Down { cause: cause() }),
-        Some(_) if seen.has_pinged && seen.breaker.failures == 0 => return Some(NodeChange::Up),
-        Some(outage) => {
-            let has_lasted = now >= outage.since + settings.members.offline_after.0;
-            return (seen.breaker.is_open() && has_lasted && !outage.offline)
-                .then_some(NodeChange::Offline);
+    let outage_cause = match member.node.state {
+        _ if seen.breaker.is_open() => Some(seen.breaker.last_error.clone().unwrap_or_default()),
+        NodeState::Down => Some("its registration says state=\"down\"".into()),
+        _ => None,
+    };
+    match (&member.down, outage_cause) {
+        (None, Some(cause)) => return Some(NodeChange::Down { cause }),
+        (Some(_), None) => {
+            return (seen.has_pinged && seen.breaker.failures == 0).then_some(NodeChange::Up);
         }
-        None if member.unreconciled.is_some_and(|since| Some(since) <= seen.compared_as_of) => {
+        (Some(outage), Some(_)) => {
+            let has_lasted = now >= outage.since + settings.members.offline_after.0;
+            return (has_lasted && !outage.offline).then_some(NodeChange::Offline);
+        }
+        _ if member.unreconciled.is_some_and(|since| Some(since) <= seen.compared_as_of) => {
             return Some(NodeChange::Reconciled);
         }
-        None => {}
+        _ => {}
     }
     match seen.checks.warrant_suspicion(is_suspected, &settings.audit) {
         true if !is_suspected && !is_believed => Some(NodeChange::Suspect),

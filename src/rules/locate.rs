@@ -1,26 +1,20 @@
 //! Where a reader should go for an object.
 
 use super::federation::Federation;
-use super::record::{CopyState, ObjectCopy, Record};
+use super::record::Record;
 use crate::types::{ApiVersion, Location, Node, Pid, ServiceName, url};
 
 /// Good copies on nodes that are up, then ours, then those on nodes that are down.
+/// A paused node is not pinged, so we cannot say that it is up.
 pub fn locations(record: &Record, world: &Federation) -> Vec<Location> {
-    let mut copies: Vec<&ObjectCopy> = record.copies.iter().filter(|copy| copy.is_good()).collect();
-    if copies.is_empty() {
-        // The fault may lie with a suspected node's checks, so its copies are better than none.
-        copies.extend(
-            record.copies.iter().filter(|it| matches!(it.state, CopyState::Doubted { .. })),
-        );
-    }
     let mut ranked: Vec<(u8, Location)> = Vec::new();
-    for copy in copies {
+    for copy in record.copies.iter().filter(|copy| copy.is_good()) {
         if world.is_cn(&copy.node) {
             ranked.push((1, location(&world.cn, ApiVersion::ALL.to_vec(), &record.meta.pid)));
         } else if let Some(member) = world.member(&copy.node) {
             let mut versions: Vec<ApiVersion> =
                 member.node.versions_of(ServiceName::Read).collect();
-            let serves = member.is_up() && !versions.is_empty();
+            let serves = member.is_up() && !member.paused && !versions.is_empty();
             versions.push(member.version());
             versions.sort();
             versions.dedup();

@@ -132,3 +132,9 @@ pub fn successor<'a>(record: &Record, world: &'a Federation) -> Option<&'a NodeI
     let willing = world.member(heir).is_some_and(is_lasting);
     (willing && !forbidden && !is_blocked(heir, record)).then_some(heir)
 }
+
+/// The successor, as long as no copy is on it or on its way there.
+pub fn successor_without_copy<'a>(record: &Record, world: &'a Federation) -> Option<&'a NodeId> {
+    let is_served = |copy: &ObjectCopy| copy.is_good() || copy.is_under_way();
+    successor(record, world).filter(|heir| !record.copy_on(heir).is_some_and(is_served))
+}

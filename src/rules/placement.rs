@@ -30,7 +30,7 @@ pub struct Placement {
     /// A good copy to verify before any bad one is deleted.
     pub verify_first: Option<NodeId>,
     pub review_at: Option<Timestamp>,
-    /// Still short, with no node to turn to.
+    /// Still short, with no node to turn to; or its successor cannot take it yet.
     pub waiting: bool,
 }
 
@@ -58,6 +58,8 @@ pub struct Plan {
     pub ruled_out: Vec<(NodeId, RuledOut)>,
     /// Nodes that could take a copy, but were not needed.
     pub spare: Vec<NodeId>,
+    /// Too few nodes can take the copies that the policy asks for.
+    pub lacks_targets: bool,
 }
 
 struct Candidate<'a> {
@@ -105,8 +107,17 @@ pub fn plan(record: &Record, world: &Federation) -> Plan {
         placement.review_at = pending.or(Some(world.now + patience));
     }
     plan.spare = candidates.iter().map(|candidate| candidate.member.node.id.clone()).collect();
-    if chosen.len() < open {
-        fall_back(&mut plan, record, world);
+    plan.lacks_targets = chosen.len() < open;
+    let is_left_out = |heir: &&NodeId| {
+        !heir_is_due
+            && record
+                .copy_on(heir)
+                .is_none_or(|it| is_queued(&it) || !(it.is_good() || it.is_under_way()))
+    };
+    if plan.lacks_targets {
+        fall_back(&mut plan.placement, record, world, |_| true);
+    } else if let Some(heir) = heir.filter(is_left_out) {
+        fall_back(&mut plan.placement, record, world, |node| node == heir);
     }
     plan
 }
@@ -196,19 +207,24 @@ fn rank(
 }
 
 /// No node is free to take a copy: wait for one, or make room on one that holds a bad replica.
-fn fall_back(plan: &mut Plan, record: &Record, world: &Federation) {
-    let placement = &mut plan.placement;
+fn fall_back(
+    placement: &mut Placement,
+    record: &Record,
+    world: &Federation,
+    is_wanted: impl Fn(&NodeId) -> bool,
+) {
     placement.waiting = true;
     let mut times = Vec::from_iter(placement.review_at);
     let is_clearing = record.copies.iter().any(|copy| matches!(copy.state, CopyState::Deleting(_)));
-    for copy in &record.copies {
+    let may_clear = !is_clearing && record.can_be_hashed();
+    for copy in record.copies.iter().filter(|copy| is_wanted(&copy.node)) {
         let willing =
             || world.member(&copy.node).is_some_and(|it| source_for(it, record, world).is_ok());
         match copy.state {
             CopyState::Failed { retry_at: Some(at), .. } if at > world.now && willing() => {
                 times.push(at)
             }
-            CopyState::Invalidated { replace_at: Some(at), .. } if !is_clearing && willing() => {
+            CopyState::Invalidated { replace_at: Some(at), .. } if may_clear && willing() => {
                 if at > world.now {
                     times.push(at);
                 } else if has_fresh_proof(record, copy, world) {

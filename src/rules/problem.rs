@@ -1,6 +1,6 @@
 //! What needs a person's eye.
 
-use super::record::{CopyState, Record, Safety};
+use super::record::{CopyState, ObjectCopy, Record, Safety};
 use crate::types::word_enum;
 
 word_enum!(Cause {
@@ -9,6 +9,7 @@ word_enum!(Cause {
     OneCopy = "one_copy",
     BadOriginal = "bad_original",
     Short = "short_of_copies",
+    CheckFailing = "check_failing",
     UnknownFormat = "unknown_format",
     SecondHand = "not_from_authoritative_node",
     InvalidRecord = "invalid_record",
@@ -23,6 +24,7 @@ word_enum!(Cause {
     HarvestFailing = "harvest_failing",
     AwaitingApproval = "awaiting_approval",
     NodeDown = "node_down",
+    NodePaused = "node_paused",
     NodeSuspected = "node_suspected",
     AuditOverdue = "audit_overdue",
     CertificateExpiring = "certificate_expiring",
@@ -42,6 +44,7 @@ pub fn causes_in(record: &Record) -> impl Iterator<Item = Cause> {
         shortage,
         record.rival_checksum().map(|_| Cause::Disputed),
         record.original().filter(|copy| is_bad(&copy.state)).map(|_| Cause::BadOriginal),
+        record.copies.iter().find_map(ObjectCopy::failing_since).map(|_| Cause::CheckFailing),
         record.unknown_format.then_some(Cause::UnknownFormat),
         record.second_hand.then_some(Cause::SecondHand),
     ];

@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::retry::Retry;
 use crate::types::{
-    Checksum, NodeId, Replica, ReplicaStatus, SystemMetadata, Ticket, Timestamp, word_enum,
+    Algorithm, Checksum, NodeId, Replica, ReplicaStatus, SystemMetadata, Ticket, Timestamp,
+    word_enum,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -186,6 +187,11 @@ impl ObjectCopy {
         matches!(self.state, Reported { .. } | Good | Doubted { .. } | Invalidated { .. })
     }
 
+    /// Since when its node, although up, has given no answer for a copy that we hold to be good.
+    pub fn failing_since(&self) -> Option<Timestamp> {
+        self.check.filter(|_| self.is_good())?.failing_since
+    }
+
     pub fn may_be_source(&self) -> bool {
         self.is_good() && self.check.is_none_or(|it| it.reason != CheckReason::SuspectSource)
     }
@@ -232,6 +238,11 @@ impl Record {
 
     pub fn original(&self) -> Option<&ObjectCopy> {
         self.copy_on(self.meta.authority.as_ref()?)
+    }
+
+    /// Whether we can judge its bytes ourselves, or only take each node's word.
+    pub fn can_be_hashed(&self) -> bool {
+        Algorithm::COMPUTABLE.contains(&self.meta.checksum.algorithm)
     }
 
     pub fn kept_document(&self) -> Option<Document> {

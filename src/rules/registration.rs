@@ -7,9 +7,11 @@ use super::registry::{CONNECTIONS_PROPERTY, Member, RATE_PROPERTY, Registry};
 use crate::types::ErrorKind::{
     IdentifierNotUnique, InsufficientResources, InvalidRequest, NotAuthorized,
 };
-use crate::types::{ApiError, Node, NodeType, Timestamp};
+use crate::types::{ApiError, ApiVersion, Node, NodeType, Subject, Timestamp};
 
-pub const MOST_PENDING: usize = 100;
+const MOST_PENDING: usize = 100;
+/// So that one caller cannot fill the list for all.
+const MOST_PENDING_EACH: usize = 25;
 
 pub fn register(
     node: Node,
@@ -31,11 +33,20 @@ pub fn register(
         let form = "urn:node: and 1 to 25 letters, digits, _ or -";
         return Err(InvalidRequest.because(format_args!("a node's identifier is {form}")));
     }
-    if registry.members.values().filter(|member| !member.is_approved()).count() >= MOST_PENDING {
-        let advice = "registrations already wait for approval; ask the operator";
-        return Err(InsufficientResources.because(format_args!("{MOST_PENDING} {advice}")));
+    let pending = || registry.members.values().filter(|member| !member.is_approved());
+    let callers_own = pending().filter(|member| member.registrant == caller.subject).count();
+    if pending().count() >= MOST_PENDING || (callers_own >= MOST_PENDING_EACH && !caller.is_admin) {
+        let advice = "too many registrations wait for approval already; ask the operator";
+        return Err(InsufficientResources.because(advice));
     }
-    Ok(Member::new(vetted(node, cn, registry)?, now))
+    let member = Member::new(vetted(node, caller, cn, registry)?, now);
+    Ok(Member { registrant: caller.subject.clone(), ..member })
+}
+
+/// Whether the caller may see and change a registration. Its sender may, until it is approved.
+pub fn speaks_for(caller: &Caller, member: &Member) -> bool {
+    let is_sender = member.registrant.as_ref().is_some_and(|sender| caller.is(sender));
+    caller.is_admin || caller.is_node(member) || (is_sender && !member.is_approved())
 }
 
 pub fn update(
@@ -45,10 +56,10 @@ pub fn update(
     registry: &Registry,
 ) -> Result<Member, ApiError> {
     let mut member = registry.member(&node.id)?.clone();
-    if !caller.is_admin && !caller.is_node(&member) {
+    if !speaks_for(caller, &member) {
         return Err(NotAuthorized.because(format_args!("the caller is no subject of {}", node.id)));
     }
-    let node = vetted(node, cn, registry)?;
+    let node = vetted(node, caller, cn, registry)?;
     let same_subjects = node.subjects.len() == member.node.subjects.len()
         && node.subjects.iter().all(|subject| member.has_subject(subject));
     member.proposed = None;
@@ -64,8 +75,16 @@ pub fn update(
 }
 
 /// The document without the fields that are ours to fill, if it claims nothing that it may not.
-fn vetted(node: Node, cn: &Node, registry: &Registry) -> Result<Node, ApiError> {
-    if let Some(flaw) = own_flaw(&node).or_else(|| clash(&node, cn, registry)) {
+fn vetted(node: Node, caller: &Caller, cn: &Node, registry: &Registry) -> Result<Node, ApiError> {
+    let approved = registry.all_approved().map(|member| &member.node).chain([cn]);
+    let unapproved = registry.members.values().filter_map(|member| {
+        if member.is_approved() { member.proposed.as_ref() } else { Some(&member.node) }
+    });
+    // A claim that nobody has approved yields to the caller who proves to be that subject.
+    let flaw = own_flaw(&node)
+        .or_else(|| clash(&node, approved, |_| true))
+        .or_else(|| clash(&node, unapproved, |subject| !caller.is(subject)));
+    if let Some(flaw) = flaw {
         return Err(InvalidRequest.because(flaw));
     }
     Ok(without_our_fields(node))
@@ -89,6 +108,10 @@ fn own_flaw(node: &Node) -> Option<String> {
         Some(format!("a Member Node may not list the service {}", service.name))
     } else if let Some(subject) = node.subjects.iter().find(|subject| subject.is_symbolic()) {
         Some(format!("{subject} cannot be a node's subject"))
+    } else if let Some(version) =
+        ApiVersion::ALL.iter().find(|it| node.base_url.to_string().ends_with(&format!("/{it}")))
+    {
+        Some(format!("the baseURL must end before /{version}, which callers add"))
     } else if node.synchronize && node.synchronization.is_none() {
         Some("synchronize=\"true\" needs a <synchronization> with a <schedule>".into())
     } else {
@@ -97,15 +120,20 @@ fn own_flaw(node: &Node) -> Option<String> {
     }
 }
 
-fn clash(node: &Node, cn: &Node, registry: &Registry) -> Option<String> {
-    let members = registry.members.values().filter(|member| member.node.id != node.id);
-    let others = members.flat_map(|member| [&member.node].into_iter().chain(&member.proposed));
-    others.chain([cn]).find_map(|other| {
+/// What the node claims that one of the others has: its URL, or a subject that `is_contested`.
+pub(super) fn clash<'a>(
+    node: &Node,
+    others: impl Iterator<Item = &'a Node>,
+    is_contested: impl Fn(&Subject) -> bool,
+) -> Option<String> {
+    others.filter(|other| other.id != node.id).find_map(|other| {
         if other.base_url == node.base_url {
             return Some(format!("the baseURL {} belongs to {}", node.base_url, other.id));
         }
-        let taken =
-            node.subjects.iter().find(|own| other.subjects.iter().any(|it| it.same_as(own)))?;
+        let taken = node
+            .subjects
+            .iter()
+            .find(|own| is_contested(own) && other.subjects.iter().any(|it| it.same_as(own)))?;
         Some(format!("the subject {taken} belongs to {}", other.id))
     })
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::registration::clash;
 use super::settings::MemberSettings;
 use crate::types::{
     ApiError, ApiVersion, ErrorKind, Format, FormatId, HostName, Node, NodeId, NodeState,
@@ -43,6 +44,8 @@ pub struct Post {
 pub struct Member {
     pub node: Node,
     pub registered: Timestamp,
+    /// Who sent the registration, which need not be one of the subjects that it claims.
+    pub registrant: Option<Subject>,
     pub approved: Option<Timestamp>,
     /// An update that changes the node's address or subjects, and so waits for approval.
     pub proposed: Option<Node>,
@@ -50,6 +53,8 @@ pub struct Member {
     pub down: Option<Outage>,
     /// When it last came back from being offline. Its copies count again once verified since.
     pub returned: Option<Timestamp>,
+    /// Copies last checked before this are due at once.
+    pub audit_asked: Option<Timestamp>,
     pub drain: Option<Drain>,
     pub suspected: Option<Timestamp>,
     /// An operator has said to believe its failed checks until then.
@@ -90,6 +95,8 @@ impl Member {
         Self {
             node,
             registered: now,
+            registrant: None,
+            audit_asked: None,
             approved: None,
             proposed: None,
             paused: false,
@@ -114,6 +121,12 @@ impl Member {
 
     pub fn is_offline(&self) -> bool {
         self.down.as_ref().is_some_and(|outage| outage.offline)
+    }
+
+    /// Without a `successor`, any set before stands.
+    pub fn begin_drain(&mut self, successor: Option<NodeId>, now: Timestamp) {
+        let drain = self.drain.get_or_insert(Drain { since: now, successor: None });
+        drain.successor = successor.or(drain.successor.take());
     }
 
     /// The version in which we call it.
@@ -154,8 +167,11 @@ impl Registry {
 pub enum NodeChange {
     Approve,
     Pause,
-    /// Also ends a drain and lifts a suspicion.
     Resume,
+    /// Lifts a suspicion: the node's failed checks are real.
+    Believe,
+    EndDrain,
+    Audit,
     Drain {
         successor: Option<NodeId>,
     },
@@ -172,11 +188,23 @@ pub enum NodeChange {
 }
 
 impl NodeChange {
+    /// Ends one thing at a time, so that ending a pause does not call off a drain.
+    pub fn resuming(member: &Member) -> Self {
+        match member {
+            Member { paused: false, suspected: Some(_), .. } => Self::Believe,
+            Member { paused: false, drain: Some(_), .. } => Self::EndDrain,
+            _ => Self::Resume,
+        }
+    }
+
     pub fn describe(&self) -> String {
         match self {
             Self::Approve => "approved".into(),
             Self::Pause => "paused".into(),
             Self::Resume => "resumed".into(),
+            Self::Believe => "no longer suspected: its failed copies will be replaced".into(),
+            Self::EndDrain => "no longer draining".into(),
+            Self::Audit => "due for an audit of all its copies".into(),
             Self::Drain { successor: Some(successor) } => format!("draining to {successor}"),
             Self::Drain { successor: None } => "draining".into(),
             Self::Down { cause } => format!("down: {cause}"),
@@ -200,22 +228,26 @@ impl NodeChange {
         match self {
             Self::Approve => {
                 member.node = member.proposed.take().unwrap_or(member.node);
+                let others = registry.all_approved().map(|other| &other.node);
+                if let Some(flaw) = clash(&member.node, others, |_| true) {
+                    return Err(ErrorKind::InvalidRequest.because(flaw));
+                }
                 member.approved.get_or_insert(now);
             }
             _ if !member.is_approved() => {
                 return Err(ErrorKind::InvalidRequest.because(format!("{id} is not approved yet")));
             }
             Self::Pause => member.paused = true,
-            Self::Resume => {
-                (member.paused, member.drain) = (false, None);
-                if member.suspected.take().is_some() {
-                    member.believed_until = Some(now + Duration::from_secs(86_400));
-                }
+            Self::Resume => member.paused = false,
+            Self::Believe => {
+                (member.suspected, member.believed_until) =
+                    (None, Some(now + Duration::from_secs(86_400)));
             }
+            Self::EndDrain => member.drain = None,
+            Self::Audit => member.audit_asked = Some(now),
             Self::Drain { successor } => {
                 successor.iter().try_for_each(|heir| check_successor(id, heir, registry))?;
-                let since = member.drain.map_or(now, |drain| drain.since);
-                member.drain = Some(Drain { since, successor: successor.clone() });
+                member.begin_drain(successor.clone(), now);
             }
             Self::Down { cause } => {
                 let first = || Outage { since: now, cause: String::new(), offline: false };

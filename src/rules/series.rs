@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::record::Record;
 use crate::types::{Permission, Pid, Subject, SystemMetadata, Timestamp};
 
 /// One member of a series, as far as finding the head needs it.
@@ -40,16 +41,16 @@ pub fn head<'a>(versions: &'a [Version], is_registered: impl Fn(&Pid) -> bool) -
 }
 
 /// Whether a newcomer has a claim to the series whose head is `head`.
-pub fn may_join(newcomer: &SystemMetadata, head: &SystemMetadata) -> bool {
-    let same_submitter = newcomer.submitter.iter().zip(&head.submitter).any(|(a, b)| a.same_as(b));
-    let may_change = |subject: &Subject| {
-        let granted = |(who, it): (&Subject, _)| it == Permission::Change && who.same_as(subject);
-        subject.same_as(&head.rights_holder) || head.access.grants().any(granted)
-    };
-    newcomer.authority == head.authority
-        || head.obsoleted_by.as_ref() == Some(&newcomer.pid)
-        || same_submitter
-        || newcomer.submitter.iter().chain([&newcomer.rights_holder]).any(may_change)
+pub fn may_join(newcomer: &Record, head: &SystemMetadata) -> bool {
+    let (meta, owner) = (&newcomer.meta, &newcomer.meta.rights_holder);
+    // Any holder can write an authority into a record, so that counts only from the authority itself.
+    let shares_authority = !newcomer.second_hand && meta.authority == head.authority;
+    let is_named = head.obsoleted_by.iter().chain(&head.obsoletes).any(|pid| *pid == meta.pid);
+    let is_granted = |(who, it): (&Subject, _)| it == Permission::Change && who.same_as(owner);
+    shares_authority
+        || is_named
+        || owner.same_as(&head.rights_holder)
+        || head.access.grants().any(is_granted)
 }
 
 #[cfg(test)]
@@ -57,6 +58,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::rules::fixtures::{id, meta, start};
     use crate::types::arbitrary;
 
     /// Number, obsoletes, obsoleted by, upload time. Numbers above 7 are registered elsewhere.
@@ -102,6 +104,21 @@ mod tests {
             head_of(&[(1, Some(2), Some(2), 1), (2, Some(1), Some(1), 2)]).is_some(),
             "a cycle"
         );
+    }
+
+    #[test]
+    fn a_stranger_joins_no_series_by_naming_its_submitter_or_its_authority() {
+        let mut head = SystemMetadata { submitter: Some("CN=clerk".parse().unwrap()), ..meta() };
+        let (pid, rights_holder) = ("next".parse().unwrap(), "CN=stranger".parse().unwrap());
+        let mut newcomer =
+            Record::new(SystemMetadata { pid, rights_holder, ..head.clone() }, start());
+        assert!(may_join(&newcomer, &head));
+        newcomer.second_hand = true;
+        assert!(!may_join(&newcomer, &head));
+        (newcomer.second_hand, newcomer.meta.authority) = (false, Some(id("B")));
+        assert!(!may_join(&newcomer, &head));
+        head.obsoleted_by = Some(newcomer.meta.pid.clone());
+        assert!(may_join(&newcomer, &head));
     }
 
     fn tangle() -> impl Strategy<Value = Vec<Link>> {

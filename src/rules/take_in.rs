@@ -145,9 +145,10 @@ pub(super) fn same_bytes(record: &Record, theirs: &SystemMetadata) -> Result<(),
     if ours.size == theirs.size && (!comparable || ours.checksum == theirs.checksum) {
         return Ok(());
     }
+    // This goes to the node, which may have no right to read our record.
     let detail = format!(
-        "the identifier is registered for other bytes: {} bytes with {}, not {} with {}",
-        ours.size, ours.checksum, theirs.size, theirs.checksum
+        "the identifier is registered for other bytes than {} with {}",
+        theirs.size, theirs.checksum
     );
     Err(Objection::new(Cause::Conflict, detail))
 }

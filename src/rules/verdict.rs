@@ -9,10 +9,12 @@ use super::event::EventKind;
 use super::federation::Federation;
 use super::record::{Check, CheckReason, CopyState, DocumentState, ObjectCopy};
 use super::retry::Retry;
-use crate::types::{Checksum, NodeId, excerpt};
+use crate::types::{Checksum, HostName, NodeId, excerpt};
 
 /// GMN reports a copy a moment before it commits it, so the first looks come quickly.
 const FIRST_WAIT_FOR_ARRIVAL: Duration = Duration::from_millis(100);
+/// With the default back-off these span half a day. The routine audit goes on from there.
+const LOOKS_FOR_THE_MISSING: u32 = 10;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Finding {
@@ -41,6 +43,22 @@ pub fn needs_download(copy: &ObjectCopy, world: &Federation) -> bool {
     }
 }
 
+/// Whether a check speaks for or against the node as a whole. A copy that keeps failing speaks once.
+pub fn bears_on_the_node(
+    copy: &ObjectCopy,
+    finding: &Finding,
+    recorded: &Checksum,
+) -> Option<bool> {
+    let is_doubted = matches!(copy.state, CopyState::Doubted { .. });
+    match finding {
+        Finding::Outage(_) => None,
+        Finding::Checksum { found, .. } if found == recorded => {
+            (copy.is_good() || is_doubted).then_some(true)
+        }
+        _ => (copy.is_good() && copy.failing_since().is_none()).then_some(false),
+    }
+}
+
 impl Draft<'_> {
     pub(super) fn checked(&mut self, node: &NodeId, finding: Finding) {
         let (now, recorded) = (self.world.now, self.record.meta.checksum.clone());
@@ -53,6 +71,8 @@ impl Draft<'_> {
             _ => return,
         };
         copy.attempted = Some(now);
+        let (earlier, is_absent) =
+            (copy.check, matches!(finding, Finding::Missing | Finding::Unanswered(_)));
         match (finding, awaited_until) {
             (Finding::Checksum { found, downloaded }, _) if found == recorded => {
                 self.matched(node, downloaded)
@@ -73,21 +93,41 @@ impl Draft<'_> {
             (Finding::Unanswered(cause), None) => self.unanswered(node, &cause, true),
             (Finding::Outage(cause), None) => self.unanswered(node, &cause, false),
         }
+        if is_absent {
+            self.look_again(node, earlier);
+        }
+    }
+
+    /// What is missing may come back with its mount, which matters for an original or a last copy.
+    fn look_again(&mut self, node: &NodeId, earlier: Option<Check>) {
+        let (world, record) = (self.world, &mut self.record);
+        let matters = record.is_authority(node) || !record.copies.iter().any(ObjectCopy::is_good);
+        let retry = world.retry_later(earlier.map_or(Retry::at(world.now), |check| check.retry));
+        if let Some(copy) = record.copy_on_mut(node)
+            && matches!(copy.state, CopyState::Invalidated { .. })
+            && matters
+            && !world.is_cn(node)
+            && retry.failures <= LOOKS_FOR_THE_MISSING
+        {
+            copy.check = Some(Check { reason: CheckReason::Audit, retry, failing_since: None });
+        }
     }
 
     fn matched(&mut self, node: &NodeId, downloaded: bool) {
         let (now, world) = (self.world.now, self.world);
+        let is_final = downloaded || !self.record.can_be_hashed();
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         let kind = match copy.state {
             // The reason may have grown while the check ran, and then the node's word is not enough.
-            _ if !downloaded && needs_download(copy, world) && !copy.is_good() => return,
+            _ if !is_final && needs_download(copy, world) && !copy.is_good() => return,
+            CopyState::Invalidated { .. } if !downloaded => return copy.check = None,
             CopyState::Good => None,
             CopyState::Invalidated { .. } | CopyState::Doubted { .. } => {
                 Some(EventKind::CopyRestored)
             }
             _ => Some(EventKind::CopyVerified),
         };
-        let more_was_asked = |check: &Check| !downloaded && check.reason >= CheckReason::Asked;
+        let more_was_asked = |check: &Check| !is_final && check.reason >= CheckReason::Asked;
         copy.check = copy.check.filter(|check| kind.is_none() && more_was_asked(check));
         (copy.state, copy.verified) = (CopyState::Good, Some(now));
         copy.downloaded = downloaded.then_some(now).or(copy.downloaded);
@@ -169,5 +209,46 @@ impl Draft<'_> {
         } else if node_is_up && check.failing_since.is_none() {
             self.note(EventKind::AuditFailed, Some(node), &format!("no answer: {cause}"));
         }
+    }
+}
+
+/// What the hosts' copies of one of our documents amount to.
+#[derive(Debug, PartialEq)]
+pub enum Consensus {
+    Settled(Finding),
+    /// This host's copy is sound, and another's is not.
+    RewriteFrom(HostName),
+}
+
+/// Invalidating a document drops it on every host, so that needs each of them to find it bad.
+pub fn consensus(findings: &[(HostName, Option<Finding>)], recorded: &Checksum) -> Consensus {
+    let sound = Finding::Checksum { found: recorded.clone(), downloaded: true };
+    let holder = findings.iter().find(|(_, finding)| finding.as_ref() == Some(&sound));
+    let bad = findings.iter().filter_map(|(_, it)| it.as_ref()).find(|it| **it != sound);
+    let all_answered = findings.iter().all(|(_, finding)| finding.is_some());
+    match (holder, bad) {
+        (Some((host, _)), Some(_)) => Consensus::RewriteFrom(host.clone()),
+        (Some(_), None) => Consensus::Settled(sound),
+        (None, Some(bad)) if all_answered => Consensus::Settled(bad.clone()),
+        (None, _) => Consensus::Settled(Finding::Outage("not every host could read it".into())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::fixtures::{meta, seen};
+
+    #[test]
+    fn our_document_is_given_up_only_when_every_host_finds_it_bad() {
+        let host = |number: usize| format!("cn{number}").parse::<HostName>().unwrap();
+        let of = |findings: [Option<Finding>; 3]| {
+            consensus(&(1..).map(host).zip(findings).collect::<Vec<_>>(), &meta().checksum)
+        };
+        let (good, bad) = (|| Some(seen(b"good", true)), || Some(Finding::Missing));
+        assert_eq!(of([good(), None, good()]), Consensus::Settled(seen(b"good", true)));
+        assert_eq!(of([bad(), good(), None]), Consensus::RewriteFrom(host(2)));
+        assert!(matches!(of([bad(), bad(), None]), Consensus::Settled(Finding::Outage(_))));
+        assert_eq!(of([bad(), bad(), bad()]), Consensus::Settled(Finding::Missing));
     }
 }

@@ -27,6 +27,20 @@ impl View<'_> {
         })
     }
 
+    /// The same, beginning with an `Expired` event if some are no longer kept.
+    pub fn events_to_send(&self, after: u64, limit: usize) -> Result<Vec<(u64, Event)>> {
+        let mut events = self.events_after(after, limit)?;
+        let (last_gone, at) = match events.first() {
+            Some((number, event)) => (number - 1, event.at),
+            None => (self.last_event()?, Timestamp::now()),
+        };
+        if last_gone > after {
+            let detail = format!("the events from {} to {last_gone} are no longer kept", after + 1);
+            events.insert(0, (last_gone, Event::new(EventKind::Expired, at, &detail)));
+        }
+        Ok(events)
+    }
+
     /// Whether the event fits the query and the caller may know of it, as things stand now.
     pub fn shows_event(
         &self,
@@ -40,8 +54,8 @@ impl View<'_> {
         let fits = (query.kinds.is_empty() || query.kinds.contains(&event.kind))
             && (query.node.is_none() || query.node == event.node)
             && query.identifier_prefix.as_ref().is_none_or(has_prefix);
-        if !fits {
-            return Ok(false);
+        if !fits || event.kind == EventKind::Expired {
+            return Ok(event.kind == EventKind::Expired);
         }
         let record = pid.map(|pid| self.record(pid)).transpose()?.flatten();
         let meta = record.as_ref().map(|record| &record.meta);
@@ -52,7 +66,7 @@ impl View<'_> {
             event.node.iter().filter_map(|id| registry.approved(id)).any(|it| caller.is_node(it))
         };
         let may_know = match &record {
-            _ if caller.is_admin => true,
+            _ if caller.is_admin || event.kind == EventKind::Operator => caller.is_admin,
             // A refusal tells of another record than the registered one.
             Some(record) if event.kind != EventKind::Refused => {
                 caller.may_see_record(record, registry)
@@ -62,7 +76,7 @@ impl View<'_> {
                     || event.node.iter().any(|it| record.is_authority(it))
                         && caller.may_see_record(record, registry)
             }
-            None => event.kind != EventKind::Operator && is_own_node(),
+            None => is_own_node(),
         };
         Ok(may_know
             && query.identifier.as_ref().is_none_or(is_named)

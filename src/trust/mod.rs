@@ -167,6 +167,11 @@ pub fn explain(error: &rustls::Error) -> String {
         rustls::Error::AlertReceived(UnknownCA) => {
             "the peer does not trust our certificate's issuer".into()
         }
+        // rustls passes these on from webpki without a type of its own.
+        other if other.to_string().contains("UnsupportedCertVersion") => {
+            "the certificate is of X.509 version 1; have it issued with an extension, which makes it version 3".into()
+        }
+        other if other.to_string().contains("CaUsedAsEndEntity") => "the certificate is an authority's (CA:TRUE)".into(),
         other => other.to_string(),
     }
 }

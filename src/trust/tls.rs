@@ -13,6 +13,7 @@ use rustls::{
     ClientConfig, ConfigBuilder, DigitallySignedStruct, DistinguishedName, RootCertStore,
     ServerConfig, SignatureScheme, client::WantsClientCert,
 };
+use x509_parser::prelude::{FromDer, X509Certificate};
 
 use super::TrustError;
 use super::files::{self, Identity};
@@ -185,7 +186,16 @@ impl ClientCertVerifier for JudgedLater {
         cert: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Signed {
-        self.0.verify_tls13_signature(message, cert, signed)
+        // By the bare key, since rustls cannot parse a version 1 certificate, whose holder should hear why.
+        let (_, parsed) =
+            X509Certificate::from_der(cert).map_err(|_| rustls::CertificateError::BadEncoding)?;
+        let algorithms = &PROVIDER.signature_verification_algorithms;
+        rustls::crypto::verify_tls13_signature_with_raw_key(
+            message,
+            &parsed.public_key().raw.into(),
+            signed,
+            algorithms,
+        )
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

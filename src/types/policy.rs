@@ -45,6 +45,10 @@ impl FromXml for AccessPolicy {
                 permissions: allow.at_least_one("permission")?,
             })
         };
+        // Passing over a misspelt rule would silently make the object private.
+        if element.has_children() && element.all("allow").next().is_none() {
+            return Err(element.error("holds elements, but no <allow>"));
+        }
         element.all("allow").map(rule).collect::<Result<_, _>>().map(Self)
     }
 }

@@ -88,6 +88,14 @@ const ATTRIBUTE_TYPES: &[&[&str]] = &[
     &["O", "2.5.4.10"],
     &["OU", "2.5.4.11"],
     &["SERIALNUMBER", "2.5.4.5"],
+    &["SN", "2.5.4.4", "SURNAME"],
+    &["GN", "2.5.4.42", "GIVENNAME"],
+    &["TITLE", "2.5.4.12", "T"],
+    &["INITIALS", "2.5.4.43"],
+    &["POSTALCODE", "2.5.4.17"],
+    &["DESCRIPTION", "2.5.4.13"],
+    &["BUSINESSCATEGORY", "2.5.4.15"],
+    &["DNQUALIFIER", "2.5.4.46", "DNQ"],
     &["DC", "0.9.2342.19200300.100.1.25"],
     &["UID", "0.9.2342.19200300.100.1.1"],
     &["EMAILADDRESS", "1.2.840.113549.1.9.1", "EMAIL", "E"],
@@ -208,6 +216,7 @@ mod tests {
         assert!(same(r"CN=Zo\C3\AB", "CN=Zoë"));
         assert!(same("0.9.2342.19200300.100.1.1=u1+CN=a", "CN=a+UID=u1"));
         assert!(same("1.2.840.113549.1.9.1=#1603614062", "email=a@b"));
+        assert!(same("2.5.4.4=Roe,2.5.4.42=Jo,2.5.4.17=1", "SN=Roe,givenName=Jo,postalCode=1"));
     }
 
     #[test]

@@ -2,10 +2,10 @@
 
 use crate::support::*;
 
-const OFTEN: &str = "audit.period = '1s'";
+pub const OFTEN: &str = "audit.period = '1s'";
 
 /// The object `p` on A, with its one replica on B, and C to spare.
-fn replicated(config: &str) -> (Federation, [Node; 3]) {
+pub fn replicated(config: &str) -> (Federation, [Node; 3]) {
     let cn = Federation::start(config);
     let nodes = cn.nodes(["A", "B", "C"]);
     nodes[0].publish(&Object::new("p").policy(1, "B", ""));
@@ -14,7 +14,7 @@ fn replicated(config: &str) -> (Federation, [Node; 3]) {
 }
 
 #[track_caller]
-fn ends_on(cn: &Federation, holders: &[&Node]) {
+pub fn ends_on(cn: &Federation, holders: &[&Node]) {
     cn.wait_for_holders("p", &holders.iter().map(|node| &*node.name).collect::<Vec<_>>().join(" "));
     assert_eq!(cn.explain("p")["safety"], "safe");
     holders.iter().for_each(|node| {
@@ -86,55 +86,6 @@ fn a_copy_that_a_running_node_cannot_answer_for_is_replaced_in_the_end() {
 }
 
 #[test]
-fn an_outage_invalidates_nothing_moves_no_date_and_leaves_the_copy_overdue() {
-    let (cn, [_a, b, c]) = replicated("audit = { period = '1s', unverifiable_after = '1s' }");
-    b.faults(json!({ "down": true }));
-    until(|| cn.node_report("B"), |node| node["health"] == "down");
-    let verified = cn.copy("p", "B")["last_success"].clone();
-    until(
-        || cn.problems("audit_overdue"),
-        |problems| problems.len() == 1 && problems[0]["node"] == "urn:node:B",
-    );
-    assert_eq!(
-        (cn.copy("p", "B")["last_success"].clone(), cn.status()["audit"]["overdue"].clone()),
-        (verified.clone(), json!(1))
-    );
-    assert!(cn.resolve("p") == "A B" && c.calls("replicate").is_empty());
-    b.faults(json!({}));
-    until(|| cn.copy("p", "B"), |copy| copy["last_success"] != verified);
-    assert_eq!(cn.copies("p"), "A:completed B:completed");
-}
-
-#[test]
-fn a_node_gone_for_good_has_its_copies_made_anew_and_they_count_again_once_verified() {
-    let (cn, [a, mut b, c]) = replicated("members.offline_after = '1s'");
-    b.switch_off();
-    until_equal(|| cn.resolve_in_order("p"), ["A", "C", "B"]);
-    assert!(cn.explain("p")["need"]["verified"] == 1 && cn.node_report("B")["health"] == "offline");
-    let verified = cn.copy("p", "B")["last_success"].clone();
-    b.switch_on(&[]);
-    until(|| cn.explain("p"), |it| it["need"]["verified"] == 2);
-    assert_ne!(cn.copy("p", "B")["last_success"], verified);
-    ends_on(&cn, &[&a, &b, &c]);
-}
-
-#[test]
-fn resolve_puts_nodes_that_are_up_first_and_is_never_empty() {
-    let cn = Federation::start("");
-    let [mut a, mut b] = cn.nodes(["A", "B"]);
-    [Object::metadata("document"), Object::new("data")]
-        .into_iter()
-        .for_each(|object| a.publish(&object.replicas(1)));
-    cn.wait_until_settled(2);
-    assert_eq!(cn.resolve_in_order("document"), ["A", "B", "CN"]);
-    a.switch_off();
-    until_equal(|| cn.resolve_in_order("document"), ["B", "CN", "A"]);
-    b.switch_off();
-    until_equal(|| cn.resolve_in_order("document"), ["CN", "A", "B"]);
-    assert_eq!(cn.resolve("data"), "A B");
-}
-
-#[test]
 fn with_no_other_node_a_bad_replica_is_replaced_in_place_but_never_the_last_copy() {
     let (cn, [a, b, _c]) = replicated("");
     cn.cli(&["node", "pause", "C"]);
@@ -168,31 +119,6 @@ fn a_nodes_own_object_under_the_same_identifier_is_never_deleted() {
 }
 
 #[test]
-fn failures_that_cluster_on_one_node_start_no_stampede_until_the_operator_says_so() {
-    let cn = Federation::start(
-        "audit = { period = '3s', suspect_after = 5, paused = true }\nreplication.default_replicas = 1",
-    );
-    let (_a, b) = (
-        cn.node("A", &["--generate", "60"]),
-        cn.node("B", &["--property", "max_requests_per_second=20"]),
-    );
-    cn.cli(&["set", "members.ping_period", "1m"]);
-    cn.wait_until_settled(60);
-    let c = cn.node("C", &[]);
-    (0..60).for_each(|n| b.corrupt(&format!("A.{n}")));
-    cn.cli(&["set", "audit.paused", "false"]);
-    until(
-        || cn.status(),
-        |status| status["problems"]["node_suspected"] == 1 && cn.node_report("B")["replicas"] == 0,
-    );
-    assert!(
-        c.calls("replicate").len() < 20 && cn.resolve("A.59").split(' ').all(|node| node != "B")
-    );
-    cn.cli(&["node", "resume", "B"]);
-    until_equal(|| cn.node_report("C")["replicas"].clone(), 60);
-}
-
-#[test]
 fn originals_are_checked_soon_oldest_first_and_within_the_byte_budget() {
     let cn = Federation::start("audit.bytes_per_second = 10000");
     let a = cn.node("A", &[]);
@@ -207,35 +133,6 @@ fn originals_are_checked_soon_oldest_first_and_within_the_byte_budget() {
             && checks[5]["pid"] == "p5"
             && number(&checks[5]["at"]) - number(&checks[0]["at"]) >= 1200,
         "{checks:?}"
-    );
-}
-
-#[test]
-fn our_own_document_is_audited_and_fetched_again_if_it_has_rotted() {
-    let mut cn = Federation::start(OFTEN);
-    let mut bytes = vec![0; 5000];
-    aws_lc_rs::rand::fill(&mut bytes).unwrap();
-    let a = cn.node("A", &[]);
-    a.publish(&Object { bytes: bytes.clone(), ..Object::metadata("p") });
-    cn.wait_for_record("p");
-    assert!(cn.hosts[0].process.take().unwrap().terminate().success());
-
-    // Random bytes do not compress, so they stand in the file as they are.
-    let file = cn.hosts[0].dir.join("data/state.redb");
-    let mut state = std::fs::read(&file).unwrap();
-    let places: Vec<usize> =
-        (0..state.len() - 64).filter(|at| state[*at..at + 64] == bytes[1000..1064]).collect();
-    places.into_iter().for_each(|at| state[at] ^= 1);
-    std::fs::write(file, state).unwrap();
-    cn.hosts[0].restart();
-    until(
-        || cn.explain("p")["history"].to_string(),
-        |history| history.contains("replica_invalidated"),
-    );
-    cn.wait_for_holders("p", "A CN");
-    assert!(
-        cn.public().get("/v2/object/p").body == bytes
-            && cn.cli_json(&["check"])["faults"] == json!([])
     );
 }
 

@@ -164,6 +164,7 @@ fn tokens_count_under_any_configured_key_and_are_invalid_when_expired_or_forged(
         (token(&keys[2], 60), "is not signed by"),
         (confused.unwrap(), "is not an RS256"),
         ("x".into(), "is not an RS256"),
+        (String::new(), "is not an RS256"),
     ] {
         assert!(
             with(token).starts_with(&format!("401 InvalidToken: the token {cause}")),
@@ -215,8 +216,6 @@ fn browsers_may_read_from_any_origin_but_a_foreign_form_cannot_use_a_certificate
     assert!(
         preflight.ok().header("Access-Control-Allow-Headers").unwrap().contains("Authorization")
     );
-    assert_eq!(
-        browser.send("POST", "/v2/reserve", &Form::new().field("pid", "p")).error(),
-        "401 NotAuthorized"
-    );
+    let refusal = browser.send("POST", "/v2/reserve", &Form::new().field("pid", "p"));
+    assert!(refusal.error() == "401 NotAuthorized" && refusal.text().contains("Origin header"));
 }

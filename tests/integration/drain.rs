@@ -10,6 +10,7 @@ fn a_drain_copies_first_hands_over_the_originals_and_survives_a_restart() {
     a.publish(&Object::new("alone").replicas(0));
     b.publish(&Object::new("guest").policy(1, "A", ""));
     cn.wait_until_settled(3);
+    until(|| cn.status(), |status| status["audit"]["never_verified"] == 0);
     let heir = cn.node("D", &["--faults", r#"{"stall_replicas": true}"#]);
 
     let preview = cn.cli_json(&["node", "drain", "A", "--successor", "D", "--dry-run"]);
@@ -64,4 +65,41 @@ fn what_cannot_be_placed_is_listed_with_reasons_and_the_node_is_not_safe() {
     );
     cn.cli(&["node", "resume", "A"]);
     cn.wait_until_settled(3);
+}
+
+#[test]
+fn a_copy_on_a_node_that_is_down_does_not_make_another_node_safe_to_remove() {
+    let (cn, [mut a, mut b, _c]) = crate::audit::replicated("");
+    cn.cli(&["node", "pause", "C"]);
+    b.switch_off();
+    until(|| cn.node_report("B"), |node| node["health"] == "down");
+    assert!(cn.cli_error(&["node", "remove", "A"]).contains("only good copy of 1"));
+    a.switch_off();
+    until(|| cn.node_report("A"), |node| node["health"] == "down");
+    let outcome = cn.cli(&["node", "drain", "A"]);
+    assert!(
+        outcome.contains("urn:node:B cannot be relied on: its node is down")
+            && outcome.contains("nothing can be copied from it"),
+        "{outcome}"
+    );
+    assert!(cn.cli(&["node", "remove", "A", "--accept-loss"]).contains("only good copy of 1"));
+    until_equal(|| cn.copies("p"), "B:completed");
+}
+
+#[test]
+fn a_drain_waits_for_its_successor_keeps_it_when_repeated_and_outlasts_a_pause() {
+    let (cn, [_a, _b, _c]) = crate::audit::replicated("");
+    let _heir = cn.node("D", &[]);
+    cn.cli(&["node", "pause", "D"]);
+    let outcome = cn.cli(&["node", "drain", "A", "--successor", "D"]);
+    assert!(
+        outcome.contains("not safe to switch off: 1 originals go to the successor"),
+        "{outcome}"
+    );
+    assert_eq!(cn.cli_json(&["node", "drain", "A"])["awaiting_successor"], 1);
+    ["pause", "resume"].into_iter().for_each(|action| drop(cn.cli(&["node", action, "A"])));
+    assert_eq!(cn.node_report("A")["successor"], "urn:node:D");
+    cn.cli(&["node", "resume", "D"]);
+    until_equal(|| cn.meta("p").first("authoritativeMemberNode"), "urn:node:D");
+    assert!(cn.cli(&["node", "resume", "A"]).contains("no longer draining"));
 }

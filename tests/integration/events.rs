@@ -41,8 +41,18 @@ fn the_log_is_filtered_paged_and_shows_only_what_the_caller_may_read() {
     assert!(log(&admin, "/v2/log?event=node_changed").contains("urn:node:A node_changed"));
     assert_eq!(admin.get("/v1/log?event=node_changed").error(), "400 InvalidRequest");
 
+    cn.cli(&["object", "replicate", "open.1"]);
+    assert_eq!(
+        [&admin, &owner].map(|it| log(it, "/v2/log?event=operator_action")),
+        ["1: open.1 operator_action", "0: "]
+    );
     cn.cli(&["set", "events.keep", "1s"]);
     until_equal(|| log(&admin, "/v2/log"), "0: ");
+    let gap = cn.public().events("/v2/events?after=2&event=create").next().unwrap();
+    assert!(
+        gap["event"] == "events_expired" && text(&gap["detail"]).contains("from 3 to"),
+        "{gap}"
+    );
 }
 
 #[test]

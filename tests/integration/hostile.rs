@@ -82,9 +82,7 @@ fn under_a_memory_cap_huge_deep_expanding_and_stalled_requests_are_refused_while
         );
     }
     assert_eq!(
-        public
-            .try_send("POST", "/v2/diag/sysmeta", &[b'x'; (2 << 20) + 1])
-            .map_or(413, |reply| reply.status),
+        public.try_send("POST", "/v2/diag/sysmeta", &vec![b'x'; 10 << 20]).unwrap().status,
         413
     );
     assert!(echo(&public, "<a>".repeat(300_000)).text().contains("nested more than 32 deep"));
@@ -119,6 +117,69 @@ fn under_a_memory_cap_huge_deep_expanding_and_stalled_requests_are_refused_while
     }
     reads_go_on();
     assert!(cn.process().peak_memory_mib() < 200);
+}
+
+#[test]
+fn connections_that_all_stall_in_their_bodies_give_way_to_a_reader() {
+    let cn = Federation::start("http = { max_connections = 8, read_timeout = '10m' }");
+    let public = cn.public().with_header("Expect", "100-continue");
+    let stall = |_| {
+        let mut connection = public.connect().unwrap();
+        connection
+            .get_mut()
+            .write_all(public.head_of("POST", "/v2/diag/sysmeta", 999).as_bytes())
+            .unwrap();
+        assert_eq!(Reply::read_head(&mut connection).unwrap().status, 100);
+        connection
+    };
+    let _stalled: Vec<_> = (0..8).map(stall).collect();
+    cn.public().get("/v2/object").ok();
+}
+
+#[test]
+fn a_setter_refuses_a_policy_that_is_senseless_or_bloated_by_name() {
+    let cn = Federation::start("");
+    let (_node, owner) = (cn.node_with_registers(&["p"]), cn.caller("owner"));
+    let policy = |attribute: &str| {
+        format!(
+            "<d:replicationPolicy xmlns:d='http://ns.dataone.org/service/types/v1' {attribute}/>"
+        )
+    };
+    for (route, part, value, cause) in [
+        ("accessRules", "accessPolicy", access_policy(&["CN=a"; 1001]), "more than 1000 subjects"),
+        (
+            "accessRules",
+            "accessPolicy",
+            access_policy(&["public"]).replace("allow", "Allow"),
+            "but no <allow>",
+        ),
+        ("replicaPolicies", "policy", policy("d:numberReplicas='-1'"), "below zero"),
+        ("replicaPolicies", "policy", policy("numberReplicas='two'"), "not a whole number"),
+        ("owner", "userId", "CN=a\u{7}".into(), "control character"),
+    ] {
+        let refusal = owner.send(
+            "PUT",
+            &format!("/v1/{route}/p"),
+            &Form::new().field("serialVersion", 1).file(part, value),
+        );
+        assert!(
+            refusal.status == 400 && refusal.first("description").contains(cause),
+            "{refusal:?}"
+        );
+    }
+    let moved = Form::new().field("pid", "p").file(
+        "sysmeta",
+        cn.meta("p")
+            .text()
+            .replace("<authoritativeMemberNode>urn:node:R", "<authoritativeMemberNode>urn:node:X"),
+    );
+    assert!(
+        cn.caller("admin")
+            .send("PUT", "/v2/meta", &moved)
+            .text()
+            .contains("urn:node:X is not an approved node")
+    );
+    assert_eq!(cn.meta("p").first("serialVersion"), "1");
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use crate::support::*;
 
 /// A new Coordinating Node that the old one takes for one of its own hosts.
-fn successor_of(old: &Federation) -> Federation {
-    let mut new = Federation::prepare(1, "");
+fn successor_of(old: &Federation, config: &str) -> Federation {
+    let mut new = Federation::prepare(1, config);
     old.pki.issue("urn:node:CN").write(&new.hosts[0].dir.join("cn"));
     std::fs::write(new.hosts[0].dir.join("ca.crt"), &old.ca).unwrap();
     new.hosts[0].ca = old.ca.clone();
@@ -27,7 +27,8 @@ fn an_import_killed_halfway_goes_on_and_yields_identical_records() {
     );
     old.wait_until_settled(objects + 1);
 
-    let (mut new, url) = (successor_of(&old), old.url());
+    // An audit would move the dates on which our own documents were verified.
+    let (mut new, url) = (successor_of(&old, "audit.paused = true"), old.url());
     let words = ["import", &url, "--rate", "100000"];
     let first_try = Process::start(&mut new.command(&words), &new.dir.path().join("import.log"));
     until(|| new.objects(), |imported| *imported > objects / 2);
@@ -68,7 +69,7 @@ fn a_repeat_picks_up_replica_changes_and_no_node_is_called_until_it_is_resumed()
                 && status["backlog"]["deadline"] == 1
         },
     );
-    let (new, url) = (successor_of(&old), old.url());
+    let (new, url) = (successor_of(&old, ""), old.url());
     let words = new.cli(&["import", &url]);
     assert!(
         words.contains("5 added")

@@ -60,6 +60,7 @@ const TABLE: &str = "
     yyyyyyy GET    accounts/CN=owner
     ------- GET    accounts/pendingmap/x
     ------- GET    accounts
+yyyyyyy GET    accounts?query=CN=team
     ------- POST   accounts
     ------- POST   accounts/map
     ------- PUT    accounts/x

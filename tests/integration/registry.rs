@@ -56,6 +56,7 @@ fn a_registration_needs_a_credential_a_free_name_and_no_false_claim() {
             "<services><service name='CNCore' version='v1'/></services>",
             "CNCore",
         ),
+        ("https://127.0.0.1:9/b/v2/", "", "must end before /v2"),
         ("ftp://127.0.0.1/b", "", "<baseURL>"),
     ] {
         let refusal = register(&own, &node_document("B", url, more));
@@ -95,17 +96,33 @@ fn only_the_node_changes_its_registration_and_a_new_address_waits_for_approval()
 }
 
 #[test]
-fn registrations_that_wait_are_bounded() {
+fn registrations_that_wait_are_bounded_for_each_caller_and_for_all() {
     let cn = Federation::start("");
-    let stranger = cn.caller("stranger");
-    let outcomes = (0..101).map(|n| {
-        register(
-            &stranger,
-            &node_document(&format!("N{n}"), &format!("https://127.0.0.1:9/{n}"), ""),
-        )
-        .status
-    });
-    assert_eq!(outcomes.collect::<Vec<_>>(), [vec![200; 100], vec![413]].concat());
+    let accepted = |caller: usize| {
+        let (client, names) =
+            (cn.caller(&format!("c{caller}")), (0..26).map(|n| format!("N{caller}_{n}")));
+        let statuses: Vec<u16> = names
+            .map(|name| {
+                register(&client, &node_document(&name, &format!("https://127.0.0.1:9/{name}"), ""))
+                    .status
+            })
+            .collect();
+        assert_eq!(statuses[25], 413);
+        statuses.iter().filter(|status| **status == 200).count()
+    };
+    assert_eq!([0, 1, 2, 3, 4].map(accepted), [25, 25, 25, 25, 0]);
+}
+
+#[test]
+fn an_unapproved_claim_to_a_subject_yields_to_its_holder_and_shows_who_made_it() {
+    let cn = Federation::start("");
+    let (squatter, claim) = (cn.caller("squatter"), "<subject>CN=urn:node:A</subject>");
+    register(&squatter, &node_document("S", "https://127.0.0.1:9/s", claim)).ok();
+    squatter.get("/v2/node/urn:node:S").ok();
+    assert!(cn.cli(&["node", "show", "S"]).contains("CN=squatter"));
+    register(&cn.caller("urn:node:A"), &node_document("A", "https://127.0.0.1:9/a", "")).ok();
+    cn.cli(&["node", "approve", "A"]);
+    assert!(cn.cli_error(&["node", "approve", "S"]).contains("belongs to urn:node:A"));
 }
 
 #[test]

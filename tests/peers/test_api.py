@@ -9,7 +9,8 @@ import unittest
 import d1_common.types.dataoneTypes_v1 as v1
 import d1_common.types.dataoneTypes_v2_0 as v2
 import d1_common.types.exceptions as errors
-from peers import CoordinatingNode, free_port, until
+import requests
+from peers import PKI, CoordinatingNode, free_port, run, until
 
 OWNER = "CN=urn:node:owner,DC=dataone,DC=org"
 STRANGER = "CN=urn:node:stranger,DC=dataone,DC=org"
@@ -234,11 +235,22 @@ class Api(unittest.TestCase):
             self.assertEqual(self.public.getSubjectInfo(OWNER).person[0].subject.value(), OWNER)
             self.assertRaises(errors.NotImplemented, self.owner.verifyAccount, OWNER)
             self.assertRaises(errors.NotImplemented, self.owner.listSubjects, "a")
+            self.assertEqual(len(self.owner.listSubjects(OWNER).group), 0)
 
         self.in_both_versions(check)
         self.assertEqual(self.owner.echoCredentials().person[0].subject.value(), OWNER)
         self.assertRaises(errors.InvalidToken, self.public.echoCredentials)
         self.assertRaises(errors.NotImplemented, self.public.listViews)
+
+    def test_a_version_1_certificate_is_refused_with_its_cause(self):
+        cert, key, request = (PKI / f"old.{ending}" for ending in ("pem", "key", "csr"))
+        subject = ["-subj", "/CN=old", "-keyout", key, "-out", request]
+        run("openssl", "req", "-newkey", "rsa:2048", "-nodes", *subject)
+        issuer = ["-CA", PKI / "ca.pem", "-CAkey", PKI / "ca.key"]
+        run("openssl", "x509", "-req", "-in", request, *issuer, "-out", cert)
+        url = f"{self.cn.urls[0]}/v2/diag/subject"
+        reply = requests.get(url, cert=(cert, key), verify=PKI / "ca.pem", timeout=60)
+        self.assertIn("X.509 version 1", reply.text)
 
     def test_z_no_served_method_was_left_out(self):
         self.cn.client().GET("events", stream=True).close()

@@ -3,8 +3,8 @@
 use super::{Job, Step};
 use crate::client::{CallError, Digest};
 use crate::rules::change::Change;
-use crate::rules::record::{CopyState, ObjectCopy};
-use crate::rules::verdict::{Finding, needs_download};
+use crate::rules::record::ObjectCopy;
+use crate::rules::verdict::{Finding, bears_on_the_node, needs_download};
 use crate::rules::work::Lane;
 use crate::types::{Algorithm, ErrorKind, SystemMetadata};
 
@@ -28,13 +28,7 @@ impl Job<'_> {
                 if is_up { Finding::Unanswered(cause) } else { Finding::Outage(cause) }
             }
         };
-        if matches!(copy.state, CopyState::Good | CopyState::Doubted { .. }) {
-            self.done.check_passed = match &finding {
-                Finding::Outage(_) => None,
-                Finding::Checksum { found, .. } => Some(*found == record.meta.checksum),
-                _ => Some(false),
-            };
-        }
+        self.done.check_passed = bears_on_the_node(copy, &finding, &record.meta.checksum);
         self.change(Change::Checked { node: self.node(), finding }).await
     }
 

@@ -38,6 +38,7 @@ pub struct NodeReport {
     pub base_url: BaseUrl,
     pub subjects: Vec<Subject>,
     pub contacts: Vec<Subject>,
+    pub registrant: Option<Subject>,
     pub approved: bool,
     pub health: Health,
     pub last_error: Option<String>,
@@ -76,6 +77,8 @@ pub struct Which {
     successor: Option<NodeId>,
     #[serde(default)]
     full: bool,
+    #[serde(default)]
+    accept_loss: bool,
 }
 
 #[derive(Deserialize)]
@@ -85,6 +88,7 @@ pub enum Action {
     Pause,
     Resume,
     Harvest,
+    Audit,
     Drain,
     Remove,
 }
@@ -117,6 +121,7 @@ fn report(member: &Member, harvest: Option<&HarvestState>, world: &Federation) -
         base_url: node.base_url.clone(),
         subjects: node.subjects.clone(),
         contacts: node.contacts.clone(),
+        registrant: member.registrant.clone(),
         approved: member.is_approved(),
         health: health(member),
         last_error: member
@@ -202,16 +207,17 @@ pub async fn act(
     Query(which): Query<Which>,
 ) -> Reply<Outcome> {
     hub.cluster.catch_up().await?;
-    let Which { id, successor, full } = which;
+    let Which { id, successor, full, accept_loss } = which;
     let change = match action {
         Action::Approve => NodeChange::Approve,
         Action::Pause => NodeChange::Pause,
-        Action::Resume => NodeChange::Resume,
+        Action::Resume => NodeChange::resuming(hub.store.cached().registry.member(&id)?),
+        Action::Audit => NodeChange::Audit,
         Action::Drain => NodeChange::Drain { successor },
         Action::Harvest => {
             return harvest(&hub, id, if full { Extent::Full } else { Extent::Changes }).await;
         }
-        Action::Remove => return remove(&hub, id).await,
+        Action::Remove => return remove(&hub, id, accept_loss).await,
     };
     let message = format!("{id} is {}", change.describe());
     hub.commit(Command::once(Op::ChangeNode { id, change })).await?;
@@ -237,13 +243,22 @@ async fn harvest(hub: &Hub, id: NodeId, extent: Extent) -> Reply<Outcome> {
     logged(hub, |event| event.on(&id), format!("{id} will be harvested{how} {when}")).await
 }
 
-async fn remove(hub: &Hub, id: NodeId) -> Reply<Outcome> {
+async fn remove(hub: &Hub, id: NodeId, accept_loss: bool) -> Reply<Outcome> {
     let only_copies = take_survey(hub, id.clone(), None).await?.only_copies;
-    if only_copies > 0 {
+    if only_copies > 0 && !accept_loss {
         return Err(invalid(format_args!(
-            "{id} holds the only good copy of {only_copies} objects: run `d1cn node drain {id}` first"
+            "{id} holds the only good copy of {only_copies} objects that can be relied on now: \
+             `d1cn node drain {id}` copies them or says why not, and --accept-loss gives them up"
         )));
     }
     hub.commit(Command::once(Op::RemoveNode(id.clone()))).await?;
-    outcome(format!("{id} is removed"))
+    if only_copies == 0 {
+        return outcome(format!("{id} is removed"));
+    }
+    logged(
+        hub,
+        |event| event.on(&id),
+        format!("{id} is removed, with the only good copy of {only_copies} objects"),
+    )
+    .await
 }

@@ -76,6 +76,7 @@ fn of_node(
         (!member.is_approved()).then(|| approval("registered", &member.node.base_url)),
         member.proposed.as_ref().map(|node| approval("changed its address or subjects, and is", &node.base_url)),
         member.down.as_ref().map(|it| (Cause::NodeDown, format!("{} since {}: {}", if it.offline { "offline; down" } else { "down" }, it.since, it.cause))),
+        member.paused.then(|| (Cause::NodePaused, format!("its copies count, but are not checked until `d1cn node resume {id}`"))),
         member.suspected.map(|since| {
             (Cause::NodeSuspected, format!("most checks have failed since {since}; repair is held back until `d1cn node resume {id}`"))
         }),
@@ -193,14 +194,21 @@ impl Survey {
 
 fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
     let need = Need::of(record, world);
+    let failing = record
+        .copies
+        .iter()
+        .find(|copy| cause == Cause::CheckFailing && copy.failing_since().is_some());
     let detail = match cause {
+        Cause::CheckFailing => failing.map(|copy| describe(copy, world)).unwrap_or_default(),
         Cause::UnknownFormat => {
             format!("{} is not in the format list: see `d1cn formats import`", record.meta.format)
         }
         Cause::SecondHand => {
             "the record came from a holder, since its authoritative node did not supply it".into()
         }
-        Cause::BadOriginal => record.original().map(describe).unwrap_or_default(),
+        Cause::BadOriginal => {
+            record.original().map(|copy| describe(copy, world)).unwrap_or_default()
+        }
         Cause::Disputed => {
             record.rival_checksum().map(|it| format!("all copies have {it}")).unwrap_or_default()
         }
@@ -216,7 +224,7 @@ fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
     Problem {
         cause,
         pid: Some(record.meta.pid.clone()),
-        node: record.meta.authority.clone(),
+        node: failing.map(|copy| &copy.node).or(record.meta.authority.as_ref()).cloned(),
         detail,
     }
 }

@@ -90,9 +90,9 @@ impl Sessions {
 
     /// Takes the token from a link or from the form, and sends the browser on without it.
     pub async fn sign_in(&self, request: Request, token: &str) -> Response {
-        let (head, body) = request.into_parts();
+        let (head, mut body) = request.into_parts();
         let mut params = Params::from_query(head.uri.query());
-        if let Ok(body) = read_body(body, 4096, Duration::from_secs(10), |_, _| Ok(())).await {
+        if let Ok(body) = read_body(&mut body, 4096, Duration::from_secs(10), |_, _| Ok(())).await {
             let _ = params.add_body(&head.headers, body).await;
         }
         if !is_secret(params.required::<String>("token").ok().as_deref(), token) {

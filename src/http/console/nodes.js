@@ -38,7 +38,7 @@ function actions({ id, approved, proposed, health }) {
   const isHeld = ["paused", "draining", "suspected"].includes(health);
   return h("div", { class: "actions" },
     (!approved || proposed) && button("Approve"),
-    approved && [button(isHeld ? "Resume" : "Pause"), button("Harvest"), link("drain", { id }, "Drain…")]);
+    approved && [button(isHeld ? "Resume" : "Pause"), button("Harvest"), button("Audit"), link("drain", { id }, "Drain…")]);
 }
 
 /** @type {(node: any, states: Map<string, any>) => Content[]} */
@@ -47,7 +47,8 @@ function row(node, states) {
   const claim = node.proposed ?? (!node.approved && node);
   const space = node.policy.space_allocated;
   return [
-    [h("b", {}, short(node.id)), h("small", {}, node.name), claim && h("small", {}, `${claim.base_url} as ${claim.subjects.join("; ")}`)],
+    [h("b", {}, short(node.id)), h("small", {}, node.name), claim && h("small", {}, `${claim.base_url} as ${claim.subjects.join("; ")}`),
+      !node.approved && h("small", {}, `sent by ${node.registrant}`)],
     [toned(TONES[node.health] ?? "warn", node.health), h("small", {}, node.host && `on ${node.host}`)],
     [node.originals, " own", h("small", {}, node.replicas, " replicas")],
     harvest(node, member, states.get(`harvester/${node.id}`)),
@@ -98,7 +99,7 @@ export async function drain(query) {
   return [
     h("h1", {}, `Drain ${short(id)}`),
     section(node?.health === "draining" ? "The drain is under way" : "Preview: nothing has changed yet",
-      h("p", {}, "It holds ", cost.objects, ` objects, ${bytes(cost.bytes)}; `, toned(cost.only_copies ? "bad" : "", cost.only_copies, " have no other good copy"), "."),
+      h("p", {}, "It holds ", cost.objects, ` objects, ${bytes(cost.bytes)}; `, toned(cost.only_copies ? "bad" : "", cost.only_copies, " have no other copy to rely on"), "."),
       h("p", {}, cost.to_copy, ` are to be copied, ${bytes(cost.bytes_to_copy)}; `, cost.unplaceable, " have no node to go to."),
       h("p", {}, cost.not_handed_over, " originals keep it as their authoritative node."),
       h("p", {}, cost.safe_to_switch_off ? toned("good", "It is safe to switch off.") : toned("warn", "It is not safe to switch off.")),

@@ -12,6 +12,7 @@ function remedy({ cause, pid, node }) {
     case "no_good_copy":
     case "copies_disagree_with_record":
     case "bad_original":
+    case "check_failing":
     case "audit_overdue":
       return action("Audit again", "/api/object/audit", { pid });
     case "one_copy":
@@ -23,6 +24,7 @@ function remedy({ cause, pid, node }) {
       return action("Harvest again", "/api/node/harvest", { id: node, full: cause === "invalid_identifier" });
     case "awaiting_approval":
     case "node_down":
+    case "node_paused":
     case "node_suspected":
       return link("nodes", {}, "See the node");
     default:

@@ -5,7 +5,7 @@ use super::catalogue::submitted;
 use crate::actors::Order;
 use crate::rules::change::Change;
 use crate::rules::edit::Edit;
-use crate::types::{ApiError, ErrorDocument, ErrorKind, Pid, Replica};
+use crate::types::{ApiError, ApiVersion, ErrorDocument, ErrorKind, Permission, Pid, Replica};
 
 async fn apply(call: &Call, pid: &Pid, edit: Edit, serial: Option<u64>) -> Result<(), ApiError> {
     let change = Change::Edit { edit, caller: call.caller().clone(), serial };
@@ -37,18 +37,23 @@ pub async fn rights_holder(call: &Call) -> Answer {
     call.xml(&versioned(call, Edit::RightsHolder(call.params.required("userId")?)).await?)
 }
 
-pub async fn obsoleted_by(call: &Call) -> Answer {
-    let (pid, successor): (Pid, Pid) = (call.id()?, call.params.required("obsoletedByPid")?);
-    let flaw = call.hub().store.read({
-        let successor = successor.clone();
-        move |view| view.flaw_in_succession(&pid, &successor)
-    });
-    match flaw.await? {
+async fn check_succession(call: &Call, pid: &Pid, successor: &Pid) -> Result<(), ApiError> {
+    let (pid, next) = (pid.clone(), successor.clone());
+    match call.hub().store.read(move |view| view.flaw_in_succession(&pid, &next)).await? {
         Some(flaw) => {
-            Err(ErrorKind::InvalidRequest.because(format_args!("obsoletedByPid: {flaw}")))
+            Err(ErrorKind::InvalidRequest.because(format_args!("obsoletedBy: {successor} {flaw}")))
         }
-        None => versioned_by_pid(call, Edit::ObsoletedBy(successor)).await,
+        None => Ok(()),
     }
+}
+
+pub async fn obsoleted_by(call: &Call) -> Answer {
+    let (successor, record): (Pid, _) =
+        (call.params.required("obsoletedByPid")?, call.object_by_pid().await?);
+    // First, because a flaw tells of other records.
+    call.caller().require(Permission::Write, &record, &call.hub().store.cached().registry)?;
+    check_succession(call, &record.meta.pid, &successor).await?;
+    versioned_by_pid(call, Edit::ObsoletedBy(successor)).await
 }
 
 async fn unversioned(call: &Call, edit: Edit) -> Answer {
@@ -68,8 +73,23 @@ pub async fn delete(call: &Call) -> Answer {
 
 pub async fn replace(call: &Call) -> Answer {
     let meta = submitted(call)?;
-    apply(call, &meta.pid.clone(), Edit::Replace(Box::new(meta)), None).await?;
-    done()
+    let replaced = async {
+        let known = call.find(meta.pid.clone(), ApiVersion::V1).await?.meta;
+        if let Some(successor) = meta.obsoleted_by.as_ref().filter(|_| known.obsoleted_by.is_none())
+        {
+            check_succession(call, &known.pid, successor).await?;
+        }
+        apply(call, &known.pid, Edit::Replace(Box::new(meta)), None).await
+    };
+    match replaced.await {
+        // This method declares neither.
+        Err(error)
+            if matches!(error.kind, ErrorKind::NotFound | ErrorKind::IdentifierNotUnique) =>
+        {
+            Err(ErrorKind::InvalidRequest.because(error.description))
+        }
+        outcome => outcome.and_then(|()| done()),
+    }
 }
 
 pub async fn replication_status(call: &Call) -> Answer {

@@ -152,7 +152,7 @@ impl Watcher {
         let registry = store.cached().registry;
         let (text, last) = store
             .read(move |view| {
-                let (mut text, events) = (String::new(), view.events_after(after, BATCH)?);
+                let (mut text, events) = (String::new(), view.events_to_send(after, BATCH)?);
                 for (id, event) in &events {
                     if view.shows_event(event, &query, &visitor.caller, &registry)? {
                         let json = serde_json::to_string(&event.published(*id)).unwrap_or_default();

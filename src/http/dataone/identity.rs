@@ -1,6 +1,7 @@
 //! What we know of a subject. We keep no accounts, so that is what its own credential says.
 
 use super::call::{Answer, Call};
+use super::routes::not_implemented;
 use crate::types::{ErrorKind, Person, Subject, SubjectInfo};
 
 fn callers_own(call: &Call) -> Option<SubjectInfo> {
@@ -29,4 +30,13 @@ pub async fn subject_info(call: &Call) -> Answer {
         people: vec![Person::known_only_as(subject)],
         groups: Vec::new(),
     }))
+}
+
+/// Metacat asks whether an object's rights holder is a group, and fails the caller's request if we
+/// cannot say. We know of no groups. A search for accounts is not offered.
+pub async fn list_subjects(call: &Call) -> Answer {
+    match call.params.optional::<String>("query")? {
+        Some(query) if query.contains(['=', ':']) => call.xml(&SubjectInfo::default()),
+        _ => not_implemented(call).await,
+    }
 }

@@ -22,7 +22,7 @@ pub use routes::{ROUTES, Route};
 use super::callers::{Doorman, Visitor, text};
 use super::limits::Limits;
 use super::listener::{Peer, Service};
-use super::params::{Params, read_body};
+use super::params::{Params, discard, read_body};
 use super::respond::{self, DATAONE_HEADERS, set_header};
 use super::traffic::Traffic;
 use super::{HttpConfig, Request, Response};
@@ -115,7 +115,7 @@ impl Api {
         peer: &Peer,
         visitor: Arc<Visitor>,
     ) -> Result<Response, ApiError> {
-        let (route, (head, body)) = (target.route, request.into_parts());
+        let (route, (head, mut body)) = (target.route, request.into_parts());
         let is_node =
             || self.hub.store.cached().registry.all_approved().any(|it| visitor.caller.is_node(it));
         let class = match route.class {
@@ -131,7 +131,7 @@ impl Api {
         if !head.method.is_safe() {
             let may_upload = class == Class::Upload && visitor.caller.is_admin;
             let limit = if may_upload { LARGEST_UPLOAD } else { self.config.max_body.0 as usize };
-            let body = read_body(body, limit, self.config.read_timeout.0, |added, total| {
+            let read = read_body(&mut body, limit, self.config.read_timeout.0, |added, total| {
                 budget.extend(
                     (total > SMALL_BODY)
                         .then(|| self.limits.body_bytes.take(added as u32))
@@ -139,7 +139,14 @@ impl Api {
                 );
                 Ok(())
             });
-            params.add_body(&head.headers, body.await?).await?;
+            let bytes = read.await;
+            if bytes.as_ref().is_err_and(|it| it.status == 413)
+                && !head.headers.contains_key(header::EXPECT)
+            {
+                discard(body).await;
+            }
+            params.add_body(&head.headers, bytes?).await?;
+            peer.has_sent_its_body();
         }
         let _place = match class {
             Class::Always => None,

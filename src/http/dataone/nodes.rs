@@ -9,6 +9,7 @@ use crate::http::callers::Visitor;
 use crate::rules::change::Change;
 use crate::rules::intake::Demand;
 use crate::rules::record::CheckReason;
+use crate::rules::registration::speaks_for;
 use crate::rules::registry::{Member, NodeChange};
 use crate::store::{Cached, Command, Op};
 use crate::types::{ApiError, ApiVersion, ErrorKind, Node, NodeId, NodeList, NodeState, Pid, Ping};
@@ -50,7 +51,7 @@ pub async fn list(call: &Call) -> Answer {
     call.xml(&NodeList([Node::clone(&cn)].into_iter().chain(members).collect()))
 }
 
-/// Until it is approved, a node is seen only by itself and by admins.
+/// Until it is approved, a node is seen only by those who speak for it.
 pub async fn get(call: &Call) -> Answer {
     let (id, cached, caller): (NodeId, _, _) =
         (call.id()?, call.hub().store.cached(), call.caller());
@@ -58,7 +59,7 @@ pub async fn get(call: &Call) -> Answer {
         return capabilities(call).await;
     }
     match cached.registry.member(&id)? {
-        member if member.is_approved() || caller.is_admin || caller.is_node(member) => {
+        member if member.is_approved() || speaks_for(caller, member) => {
             call.xml(&listed(member, &cached))
         }
         _ => Err(ErrorKind::NotFound.because(format_args!("{id} is not approved yet"))),

@@ -97,7 +97,7 @@ routes! {
     view: GET "views/{theme}", V2, Absent, not_implemented, "NI2854";
     getPendingMapIdentity: GET "accounts/pendingmap/{subject}", V1, Absent, not_implemented, "";
     getSubjectInfo: GET "accounts/{subject}", V1, Other, identity::subject_info, "";
-    listSubjects: GET "accounts", V1, Absent, not_implemented, "";
+    listSubjects: GET "accounts", V1, Other, identity::list_subjects, "";
     registerAccount: POST "accounts", V1, Absent, not_implemented, "";
     mapIdentity: POST "accounts/{operation}", V1, Absent, not_implemented, "";
     updateAccount: PUT "accounts/{subject}", V1, Absent, not_implemented, "";
@@ -106,7 +106,7 @@ routes! {
     updateGroup: PUT "groups", V1, Absent, not_implemented, "";
 }
 
-async fn not_implemented(_: &Call) -> Answer {
+pub(super) async fn not_implemented(_: &Call) -> Answer {
     Err(ErrorKind::NotImplemented.because("this Coordinating Node does not offer this method"))
 }
 

@@ -10,7 +10,7 @@ use crate::rules::record::Safety;
 use crate::rules::verdict::Finding;
 use crate::rules::work::{Lane, tasks_of};
 use crate::types::ReplicaStatus::{Completed, Failed, Invalidated, Requested};
-use crate::types::{AccessPolicy, arbitrary};
+use crate::types::{AccessPolicy, Checksum, arbitrary};
 
 fn queued_on_b() -> Story {
     let mut story = Story::new("ABC", wants(1, "B"));
@@ -159,6 +159,43 @@ fn a_failed_check_on_a_suspected_node_orders_no_copy() {
     story.member("B").suspected = None;
     story.find("B", Finding::Missing);
     assert_eq!(story.targets(), "C");
+}
+
+#[test]
+fn with_an_algorithm_that_we_lack_the_nodes_word_ends_a_check_but_restores_nothing() {
+    let checksum = Checksum::new("SHA3-256".parse().unwrap(), "abcd").unwrap();
+    let mut story = Story::new("A", |meta| meta.checksum = checksum.clone());
+    for (before, status) in [(None, Completed), (Some(Finding::WrongSize(None)), Invalidated)] {
+        before.into_iter().for_each(|finding| audit(&mut story, "A", finding));
+        story.change(Change::Check { node: None, reason: CheckReason::Asked }).unwrap();
+        story.find("A", Finding::Checksum { found: checksum.clone(), downloaded: false });
+        assert_eq!((story.status("A"), story.record.copies[0].check), (status, None));
+    }
+}
+
+#[test]
+fn an_only_copy_in_doubt_is_not_resolved() {
+    let mut story = Story::new("A", wants(0, ""));
+    story.member("A").suspected = Some(start());
+    audit(&mut story, "A", seen(b"rotten", true));
+    assert_eq!((story.status("A"), resolved(&story)), (Completed, String::new()));
+}
+
+#[test]
+fn a_node_that_keeps_failing_to_delete_its_bad_replica_gives_another_its_turn() {
+    let mut story = Story::new("ABC", wants(2, ""));
+    story.plan();
+    ["B", "C"].into_iter().for_each(|name| story.complete(name));
+    ["B", "C"].into_iter().for_each(|name| audit(&mut story, name, seen(b"rotten", true)));
+    story.find("A", seen(b"good", true));
+    let first = story.plan().clear.unwrap();
+    for _ in 0..=DELETE_ATTEMPTS {
+        assert_eq!(story.plan().clear, None);
+        story
+            .change(Change::DeletedFrom { node: first.clone(), deletion: Deletion::Failed })
+            .unwrap();
+    }
+    assert!(story.plan().clear.is_some_and(|second| second != first));
 }
 
 #[test]

@@ -46,12 +46,12 @@ pub async fn on_disk<T: Send + 'static>(
 }
 
 pub async fn params_of(request: Request) -> Result<Params, ApiError> {
-    let (head, body) = request.into_parts();
+    let (head, mut body) = request.into_parts();
     let mut params = Params::from_query(head.uri.query());
     params
         .add_body(
             &head.headers,
-            read_body(body, LARGEST_BODY, Duration::from_secs(20), |_, _| Ok(())).await?,
+            read_body(&mut body, LARGEST_BODY, Duration::from_secs(20), |_, _| Ok(())).await?,
         )
         .await?;
     Ok(params)

@@ -40,7 +40,7 @@ impl Writer<'_> {
         let new_document = record.kept_document().filter(|it| Some(*it) != old_document);
 
         check_succession(old.as_ref(), &record)?;
-        self.check_names(old.as_ref().map(|old| &old.meta), &record.meta)?;
+        self.check_names(old.as_ref().map(|old| &old.meta), &record)?;
         self.check_limits(&record, &before, &after, caps)?;
         if let Some(document) = new_document {
             self.adopt_document(document, last_chunk.as_deref())?;
@@ -72,8 +72,8 @@ impl Writer<'_> {
     }
 
     /// Pids and series identifiers share one namespace, with the reservations.
-    fn check_names(&self, old: Option<&SystemMetadata>, new: &SystemMetadata) -> Step {
-        let view = self.view();
+    fn check_names(&self, old: Option<&SystemMetadata>, record: &Record) -> Step {
+        let (view, new) = (self.view(), &record.meta);
         if old.is_none() {
             if view.is_series(&new.pid)? {
                 return conflict(format!("{} is in use as a seriesId", new.pid));
@@ -94,7 +94,7 @@ impl Writer<'_> {
             (head, _) => head,
         };
         match holder {
-            Some(head) if may_join(new, &head.meta) => Ok(()),
+            Some(head) if may_join(record, &head.meta) => Ok(()),
             Some(_) => conflict(format!("the series {series} belongs to someone else")),
             None => self.check_reservation(series, new),
         }

@@ -48,6 +48,9 @@ impl FromStr for Flag {
 fn typed<T: FromStr<Err: Display>>(text: &str) -> Result<T, String> {
     text.parse().map_err(|cause: T::Err| match cause.to_string() {
         quoting if quoting.starts_with('"') => quoting,
+        number if number.starts_with("invalid digit") => {
+            format!("\"{}\" is not a whole number of the allowed sign", excerpt(text, 80))
+        }
         bare => format!("\"{}\": {bare}", excerpt(text, 80)),
     })
 }
@@ -71,6 +74,10 @@ impl Element {
             return Err(self.error(format_args!("holds <{child}> where only text belongs")));
         }
         typed(self.text()).map_err(|cause| self.error(cause))
+    }
+
+    pub fn has_children(&self) -> bool {
+        !self.children.is_empty()
     }
 
     pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Element> {

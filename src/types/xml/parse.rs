@@ -1,7 +1,7 @@
 //! From a document's text to a bounded tree of elements.
 
 use quick_xml::events::{BytesRef, BytesStart, Event};
-use quick_xml::name::ResolveResult;
+use quick_xml::name::{NamespaceResolver, ResolveResult};
 use quick_xml::{NsReader, XmlVersion};
 
 use super::{Element, V1, V1_1, V2, XmlError};
@@ -21,6 +21,17 @@ enum Space {
     DataOne,
     Unqualified,
     Foreign,
+}
+
+impl Space {
+    fn of(namespace: ResolveResult<'_>) -> Result<Self, String> {
+        match namespace {
+            ResolveResult::Bound(uri) if [V1, V1_1, V2].contains(&uri.0) => Ok(Self::DataOne),
+            ResolveResult::Bound(_) => Ok(Self::Foreign),
+            ResolveResult::Unbound => Ok(Self::Unqualified),
+            ResolveResult::Unknown(prefix) => Err(format!("undeclared prefix {prefix}")),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -49,11 +60,10 @@ pub fn parse(text: &str) -> Result<Root, XmlError> {
 
 /// Takes in one event. False at the end of the document.
 fn step(reader: &mut NsReader<&[u8]>, tree: &mut Tree) -> Result<bool, String> {
-    let (namespace, event) = reader.read_resolved_event().map_err(|e| e.to_string())?;
-    match event {
-        Event::Start(start) => tree.open(&start, &namespace)?,
+    match reader.read_event().map_err(|e| e.to_string())? {
+        Event::Start(start) => tree.open(&start, reader.resolver())?,
         Event::Empty(start) => {
-            tree.open(&start, &namespace)?;
+            tree.open(&start, reader.resolver())?;
             tree.close();
         }
         Event::End(_) => tree.close(),
@@ -84,11 +94,7 @@ fn resolve(reference: &BytesRef<'_>) -> Result<String, String> {
 }
 
 impl Tree {
-    fn open(
-        &mut self,
-        start: &BytesStart<'_>,
-        namespace: &ResolveResult<'_>,
-    ) -> Result<(), String> {
+    fn open(&mut self, start: &BytesStart<'_>, names: &NamespaceResolver) -> Result<(), String> {
         self.elements += 1;
         if self.root.is_some() {
             return Err("a second root element".into());
@@ -97,22 +103,19 @@ impl Tree {
         } else if self.elements > MOST_ELEMENTS {
             return Err(format!("more than {MOST_ELEMENTS} elements"));
         }
-        let space = match namespace {
-            ResolveResult::Bound(uri) if [V1, V1_1, V2].contains(&uri.0) => Space::DataOne,
-            ResolveResult::Bound(_) => Space::Foreign,
-            ResolveResult::Unbound => Space::Unqualified,
-            ResolveResult::Unknown(prefix) => return Err(format!("undeclared prefix {prefix}")),
-        };
+        let space = Space::of(names.resolve_element(start.name()).0)?;
         let mut element = Element::named(start.local_name().into_inner());
         for (position, attribute) in start.attributes().enumerate() {
             let attribute = attribute.map_err(|e| e.to_string())?;
             if position >= MOST_ATTRIBUTES {
                 return Err(format!("more than {MOST_ATTRIBUTES} attributes"));
             }
-            if attribute.key.prefix().is_none() && attribute.key.as_namespace_binding().is_none() {
+            let (namespace, name) = names.resolve_attribute(attribute.key);
+            let is_ours = Space::of(namespace).is_ok_and(|space| space != Space::Foreign);
+            if is_ours && attribute.key.as_namespace_binding().is_none() {
                 let value = attribute.normalized_value(XmlVersion::Implicit1_0);
                 let value = value.map_err(|e| e.to_string())?.into_owned();
-                element.attributes.push((attribute.key.0.to_owned(), value));
+                element.attributes.push((name.into_inner().to_owned(), value));
             }
         }
         self.open.push((element, space));

@@ -68,7 +68,7 @@ fn errors_name_the_element_and_the_cause() {
     for (from, to, expected) in [
         ("<size>3</size>", "", "<systemMetadata>: lacks <size>"),
         ("<size>3", "<size>3</size><size>4", "<systemMetadata>: has more than one <size>"),
-        ("<size>3", "<size>-3", "<size>: \"-3\": invalid digit"),
+        ("<size>3", "<size>-3", "<size>: \"-3\" is not a whole number"),
         ("<size>3", "<size>3<b/>", "<size>: holds <b>"),
         (
             "\"false\"",

@@ -28,10 +28,6 @@ impl Network {
             .for_each(|(a, b, proxy)| proxy.set(is_cut(*a, *b), is_cut(*b, *a), delay_ms));
     }
 
-    pub fn isolate(&self, host: usize) {
-        self.shape(|from, to| from == host || to == host, 0);
-    }
-
     pub fn heal(&self) {
         self.shape(|_, _| false, 0);
     }

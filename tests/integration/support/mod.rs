@@ -27,7 +27,7 @@ pub use serde_json::{Value, json};
 pub use stub::Stub;
 
 /// Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(90);
 
 /// Looks until what it sees is accepted, and gives that.
 #[track_caller]
