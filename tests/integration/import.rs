@@ -46,7 +46,8 @@ fn an_import_killed_halfway_goes_on_and_yields_identical_records() {
     let (theirs, ours) = (old.client(Some(&admin)), new.client(Some(&admin)));
     for pid in (0..objects).map(|n| format!("A.{n}")).chain(["closed%2F%C3%A9".into()]) {
         for path in [format!("/v2/meta/{pid}"), format!("/v2/object/{pid}")] {
-            assert_eq!(ours.get(&path), theirs.get(&path));
+            let (ours, theirs) = (ours.get(&path), theirs.get(&path));
+            assert_eq!((ours.status, ours.text()), (theirs.status, theirs.text()));
         }
     }
     assert_eq!(ours.get("/v2/formats").body, theirs.get("/v2/formats").body);
