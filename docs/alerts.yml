@@ -40,3 +40,8 @@ groups:
         expr: increase(d1cn_actor_restarts_total[15m]) > 10
         labels: { severity: ticket }
         annotations: { summary: "Actors on {{ $labels.instance }} keep failing" }
+      - alert: D1cnIndexBehind
+        expr: d1cn_index_lag_changes > 0 and delta(d1cn_index_lag_changes[1h]) >= 0
+        for: 6h
+        labels: { severity: ticket }
+        annotations: { summary: "The search index on {{ $labels.instance }} is not catching up" }

@@ -11,8 +11,8 @@ use crate::actors::{Given, WebhookConfig};
 use crate::cluster::ClusterConfig;
 use crate::http::HttpConfig;
 use crate::rules::settings::{
-    AuditSettings, EventSettings, HarvestSettings, MemberSettings, ReplicationSettings, Settings,
-    Size, loose_value,
+    AuditSettings, EventSettings, HarvestSettings, IndexSettings, MemberSettings,
+    ReplicationSettings, Settings, Size, loose_value,
 };
 use crate::trust::TlsFiles;
 use crate::types::{BaseUrl, NodeId, Pid, Subject, word_enum};
@@ -33,6 +33,7 @@ pub struct Config {
     harvest: HarvestSettings,
     replication: ReplicationSettings,
     audit: AuditSettings,
+    index: IndexSettings,
     events: EventSettings,
     pub webhooks: Vec<WebhookConfig>,
     #[serde(skip)]
@@ -247,10 +248,19 @@ impl Config {
     }
 
     pub fn given(&self) -> Given {
-        let Self { members, harvest, replication, audit, events, in_file, in_environment, .. } =
-            self.clone();
+        let Self {
+            members,
+            harvest,
+            replication,
+            audit,
+            index,
+            events,
+            in_file,
+            in_environment,
+            ..
+        } = self.clone();
         Given {
-            settings: Settings { members, harvest, replication, audit, events },
+            settings: Settings { members, harvest, replication, audit, index, events },
             in_file,
             in_environment,
         }

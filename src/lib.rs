@@ -11,6 +11,7 @@ mod host;
 mod http;
 mod rules;
 mod sandbox;
+mod search;
 mod store;
 mod trust;
 mod types;

@@ -119,8 +119,8 @@ impl Harvest<'_> {
             self.reopen_refusals().await?;
         }
         let (watermark, gaps) = self.list(state).await?;
-        if self.run.extent == Extent::Full && gaps.is_empty() {
-            self.check_the_unlisted().await?;
+        if self.run.extent == Extent::Full {
+            self.check_the_unlisted(&gaps).await?;
         }
         Ok((watermark, gaps))
     }
@@ -174,9 +174,13 @@ impl Harvest<'_> {
 
     /// Makes the page durable: a fetch for each entry that is news, a refusal for each without a pid.
     async fn take_in(&mut self, page: ObjectList) -> Result<ObjectList, Stop> {
-        let node = self.node.clone();
-        let (sifted, page) =
-            self.line.hub.store.read(move |view| Ok((sift(view, &node, &page)?, page))).await?;
+        let (node, extent) = (self.node.clone(), self.run.extent);
+        let (sifted, page) = self
+            .line
+            .hub
+            .store
+            .read(move |view| Ok((sift(view, &node, &page, extent)?, page)))
+            .await?;
         sifted.rows.into_iter().for_each(|row| self.seen.insert(row));
         self.progress.lock().queued += sifted.news.len() as u64;
         for pids in sifted.news.chunks(BATCH) {
@@ -230,7 +234,7 @@ impl Harvest<'_> {
     }
 
     /// Absence from a listing proves nothing. It only leads to a direct check.
-    async fn check_the_unlisted(&self) -> Result<(), Stop> {
+    async fn check_the_unlisted(&self, gaps: &[Gap]) -> Result<(), Stop> {
         let (store, began, mut first) = (&self.line.hub.store, self.run.at, 0);
         loop {
             let node = self.node.clone();
@@ -242,9 +246,11 @@ impl Harvest<'_> {
                 .read(|view| rows.into_iter().map(|row| view.record_at(row)).collect())
                 .await?;
             let is_missed = |record: &&Record| {
-                record
-                    .copy_on(&self.node)
-                    .is_some_and(|it| it.is_good() && it.verified.unwrap_or(it.added) < began)
+                record.copy_on(&self.node).is_some_and(|copy| {
+                    let date = copy.listed.or(record.meta.modified).unwrap_or_default();
+                    let was_looked_for = gaps.iter().all(|gap| !gap.window.contains(date));
+                    was_looked_for && copy.is_good() && copy.verified.unwrap_or(copy.added) < began
+                })
             };
             let check =
                 Change::Check { node: Some(self.node.clone()), reason: CheckReason::Unlisted };
@@ -264,13 +270,18 @@ struct Sifted {
     nameless: Vec<(Pid, Objection)>,
 }
 
-fn sift(view: &View<'_>, node: &NodeId, page: &ObjectList) -> crate::store::Result<Sifted> {
+fn sift(
+    view: &View<'_>,
+    node: &NodeId,
+    page: &ObjectList,
+    extent: Extent,
+) -> crate::store::Result<Sifted> {
     let mut sifted = Sifted::default();
     for entry in &page.objects {
         let row = view.row_of(&entry.pid)?;
         let record = row.map(|row| view.record_at(row)).transpose()?;
         sifted.rows.extend(row);
-        if is_news(entry, node, record.as_ref(), &view.intake(node, &entry.pid)?) {
+        if is_news(entry, node, record.as_ref(), &view.intake(node, &entry.pid)?, extent) {
             sifted.news.push((entry.pid.clone(), Demand::Listed(entry.modified)));
         }
     }

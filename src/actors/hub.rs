@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Semaphore, oneshot};
 
+use super::indexer::Shelf;
 use super::letters::Letter;
 use super::member::MemberMessage;
 use super::pid::{Errand, Order};
@@ -88,6 +89,7 @@ pub struct Hub {
     pub(super) root: OnceLock<Arc<Probe>>,
     pub(super) router: RwLock<Option<Address<Errand>>>,
     pub(super) members: RwLock<HashMap<NodeId, Address<MemberMessage>>>,
+    pub(super) search: Shelf,
     identity: Identity,
     derived: Mutex<Option<Derived>>,
     /// Bounds the mailboxes of the router and the pid actors together.
@@ -103,7 +105,7 @@ impl Hub {
         given: Given,
         webhooks: Vec<WebhookConfig>,
     ) -> Arc<Self> {
-        let (root, router, members, derived) = Default::default();
+        let (root, router, members, search, derived) = Default::default();
         Arc::new(Self {
             harvest_workers: Slots::new(given.settings.harvest.workers),
             admission: Arc::new(Semaphore::new(pid_router::MOST_ERRANDS)),
@@ -115,6 +117,7 @@ impl Hub {
             root,
             router,
             members,
+            search,
             identity,
             derived,
         })

@@ -4,6 +4,7 @@
 use std::collections::{HashSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
@@ -15,10 +16,12 @@ use crate::client::{CallError, Gate, NodeClient, Slots, Transport};
 use crate::rules::change::{Change, decide};
 use crate::rules::record::Record;
 use crate::rules::registry::Limits;
+use crate::rules::retry::back_off;
 use crate::rules::windows::Listing;
 use crate::store::{Command, Op};
 use crate::types::{ApiVersion, BaseUrl, Node, NodeId, NodeType, Pid, Timestamp, Window};
 
+const TRIES: u32 = 3;
 const PAGE: u32 = 1000;
 const MOST_FAILURES_LISTED: usize = 100;
 
@@ -26,11 +29,16 @@ const MOST_FAILURES_LISTED: usize = 100;
 pub struct ImportProgress {
     /// What the source counted at the start.
     pub total: u64,
+    /// Whether this run took up an interrupted one, and so did not compare every record itself.
+    pub resumed: bool,
+    pub began: Timestamp,
     pub nodes: usize,
     pub formats: usize,
     pub added: u64,
     pub updated: u64,
     pub unchanged: u64,
+    /// Those of `unchanged` whose `serialVersion` here is higher.
+    pub newer_here: u64,
     pub private: u64,
     /// Entries of replica lists for nodes that the source does not list.
     pub unknown_holders: u64,
@@ -57,7 +65,13 @@ pub struct Import {
 }
 
 enum Taken {
-    Record { was_known: bool, is_changed: bool, is_private: bool, unknown_holders: u64 },
+    Record {
+        was_known: bool,
+        is_changed: bool,
+        is_newer_here: bool,
+        is_private: bool,
+        unknown_holders: u64,
+    },
     Failed(String),
 }
 
@@ -91,9 +105,11 @@ impl Import {
             nodes.into_iter().partition(|node| node.kind == NodeType::Member);
         let name = bookmark_name(&source);
         let bookmark = hub.store.read(move |view| view.mark::<Bookmark>(&name)).await?.flatten();
-        let (windows, progress) =
-            bookmark.unwrap_or_else(|| (vec![Window::default()], ImportProgress::default()));
-        let progress = ImportProgress { nodes: members.len(), formats: formats.len(), ..progress };
+        let resumed = bookmark.is_some();
+        let fresh = || ImportProgress { began: Timestamp::now(), ..ImportProgress::default() };
+        let (windows, progress) = bookmark.unwrap_or_else(|| (vec![Window::default()], fresh()));
+        let progress =
+            ImportProgress { nodes: members.len(), formats: formats.len(), resumed, ..progress };
         hub.commit(Command::new(Op::Formats(formats))).await?;
         for node in members {
             hub.commit(Command::new(Op::ImportNode(Box::new(node)))).await?;
@@ -122,7 +138,14 @@ impl Import {
         for outcome in outcomes {
             match outcome {
                 Taken::Failed(failure) => progress.fail(failure),
-                Taken::Record { was_known, is_changed, is_private, unknown_holders } => {
+                Taken::Record {
+                    was_known,
+                    is_changed,
+                    is_newer_here,
+                    is_private,
+                    unknown_holders,
+                } => {
+                    progress.newer_here += u64::from(is_newer_here);
                     progress.added += u64::from(!was_known);
                     progress.updated += u64::from(was_known && is_changed);
                     progress.unchanged += u64::from(was_known && !is_changed);
@@ -164,19 +187,30 @@ impl Import {
         Ok(())
     }
 
+    /// While the source answers pings, a failure that keeps coming back belongs to the one object.
     async fn take(&self, pid: Pid) -> Result<Taken, Interrupted> {
-        match self.copy(&pid).await {
-            Err(Interrupted::Call(error)) if !passes(&error) => {
-                Ok(Taken::Failed(format!("{pid}: {error}")))
+        let mut tries = 1;
+        loop {
+            match self.copy(&pid, tries == TRIES).await {
+                Err(Interrupted::Call(error))
+                    if error == CallError::HeldBack || (error.is_outage() && tries < TRIES) =>
+                {
+                    tries += u32::from(error.is_outage());
+                    tokio::time::sleep(back_off(Duration::from_millis(250), tries)).await;
+                    self.source.ping().await?;
+                }
+                Err(Interrupted::Call(error)) => {
+                    return Ok(Taken::Failed(format!("{pid}: {error}")));
+                }
+                Err(Interrupted::Here(Failure::Denied(denial))) => {
+                    return Ok(Taken::Failed(format!("{pid}: {denial}")));
+                }
+                other => return other,
             }
-            Err(Interrupted::Here(Failure::Denied(denial))) => {
-                Ok(Taken::Failed(format!("{pid}: {denial}")))
-            }
-            other => other,
         }
     }
 
-    async fn copy(&self, pid: &Pid) -> Result<Taken, Interrupted> {
+    async fn copy(&self, pid: &Pid, is_last_try: bool) -> Result<Taken, Interrupted> {
         let (mut meta, world, own) =
             (self.source.system_metadata(pid).await?, self.hub.federation(), pid.clone());
         let known = self.hub.store.read(move |view| view.record(&own)).await?;
@@ -193,7 +227,9 @@ impl Import {
                 Ok(Download::Sound(kept, chunk)) => {
                     (document, last_chunk) = (Some(kept), Some(chunk))
                 }
-                Err(Interrupted::Call(error)) if passes(&error) => return Err(error.into()),
+                Err(Interrupted::Call(error)) if passes(&error) && !is_last_try => {
+                    return Err(error.into());
+                }
                 Err(here @ Interrupted::Here(_)) => return Err(here),
                 // A holder will be asked for it instead.
                 Ok(Download::Unsound(_)) | Err(Interrupted::Call(_)) => {}
@@ -204,6 +240,8 @@ impl Import {
             .iter()
             .filter(|it| !world.is_cn(&it.node) && world.member(&it.node).is_none())
             .count() as u64;
+        let is_newer_here =
+            known.as_ref().is_some_and(|it| it.meta.serial_version > meta.serial_version);
         let (is_private, change) =
             (!meta.is_public(), Change::Import { meta: Box::new(meta), document });
         let is_changed = decide(pid, known.as_ref(), change.clone(), &world)
@@ -213,7 +251,13 @@ impl Import {
         if is_changed {
             self.hub.change(Order::new(pid.clone(), change).with_last_chunk(last_chunk)).await?;
         }
-        Ok(Taken::Record { was_known: known.is_some(), is_changed, is_private, unknown_holders })
+        Ok(Taken::Record {
+            was_known: known.is_some(),
+            is_changed,
+            is_newer_here,
+            is_private,
+            unknown_holders,
+        })
     }
 }
 

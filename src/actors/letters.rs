@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::member::MemberMessage;
 use super::spool::rewrite;
 use super::supervision::Probe;
-use super::{ActorView, Hub, Order};
+use super::{ActorView, Hub, IndexStatus, Order};
 use crate::cluster::{ClusterReport, Unavailable};
 use crate::rules::verdict::Finding;
 use crate::types::{HostName, NodeId, Pid};
@@ -31,6 +31,7 @@ pub(super) enum Letter {
     ExamineDocument { pid: Pid, after_index: u64 },
     ClusterReport,
     RewriteDocument(Pid),
+    IndexStatus,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -80,6 +81,7 @@ impl Hub {
                 encode(&self.examine_here(pid, after_index).await)
             }
             Letter::RewriteDocument(pid) => encode(&rewrite(self, pid).await.unwrap_or(false)),
+            Letter::IndexStatus => encode(&self.index_status().await.ok()),
             Letter::ClusterReport => encode(&self.cluster.report().await.ok()),
         }
     }
@@ -130,6 +132,11 @@ impl Hub {
             root: json.and_then(|json| serde_json::from_str(&json).ok()).flatten(),
         };
         answers.into_iter().map(tree).collect()
+    }
+
+    pub async fn index_statuses(&self) -> Vec<(HostName, Option<IndexStatus>)> {
+        let answers = self.ask_all::<Option<IndexStatus>>(&Letter::IndexStatus, GLANCE).await;
+        answers.into_iter().map(|(host, status)| (host, status.flatten())).collect()
     }
 
     /// Ends the actor of this name on `host`; without one, here or else wherever it runs.

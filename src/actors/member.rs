@@ -15,7 +15,6 @@ use crate::cluster::Unavailable;
 use crate::rules::audit::RecentChecks;
 use crate::rules::federation::Federation;
 use crate::rules::health::{Observed, next_change};
-use crate::rules::problem::Cause;
 use crate::rules::registry::Member;
 use crate::rules::tally::Counter;
 use crate::rules::work::{Lane, Task, Turns};
@@ -103,7 +102,7 @@ impl MemberActor {
             }
         }
         let certificate = self.line.transport.certificate_expires();
-        let failing = world.tallies.get(&Counter::Problems(Cause::FetchFailing));
+        let failing = world.tallies.get(&Counter::FailingFetches(member.node.id.clone()));
         let last_full =
             self.line.hub.store.cached().harvests.get(&member.node.id).and_then(|it| it.last_full);
         // Read after `last_full`, so that the run's fetches are in the count.
@@ -187,11 +186,14 @@ impl MemberActor {
         }
         let (busy, node, world): (HashSet<Pid>, _, _) =
             (self.jobs.keys().cloned().collect(), member.node.id.clone(), world.clone());
+        let is_unused = world.tallies.get(&Counter::Inbound(node.clone())) == 0
+            && self.running(|task| task.lane == Lane::Request) == 0;
         let due = self.line.hub.store.read(move |view| {
             let source_room = |source: &NodeId| {
                 let requested = world.tallies.get(&Counter::Outbound(source.clone()));
-                u64::from(world.settings.replication.max_per_source.get()).saturating_sub(requested)
-                    as usize
+                let room = u64::from(world.settings.replication.max_per_source.get())
+                    .saturating_sub(requested);
+                room.max(is_unused.into()) as usize
             };
             let in_lane = |(lane, room): (Lane, usize)| {
                 let quota = |source: Option<&NodeId>| source.map_or(room, source_room).min(room);

@@ -3,6 +3,7 @@
 //! ```text
 //! root
 //! ├─ gateway
+//! ├─ indexer
 //! ├─ members ─ member … ─ harvester
 //! └─ on the leader: pid_router ─ pid …, planner, audit_scheduler, assigner, janitor, notifier ─ webhook …
 //! ```
@@ -14,6 +15,7 @@ mod harvest_run;
 mod harvester;
 mod hub;
 mod import;
+mod indexer;
 mod janitor;
 mod jobs;
 mod letters;
@@ -30,6 +32,7 @@ mod webhook;
 
 pub use hub::{Failure, Given, Hub, Identity};
 pub use import::{Import, ImportProgress};
+pub use indexer::IndexStatus;
 pub use letters::HostTree;
 pub use pid::Order;
 pub use root::start;

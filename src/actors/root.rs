@@ -10,6 +10,7 @@ use super::Hub;
 use super::assigner::Assigner;
 use super::audit_scheduler::AuditScheduler;
 use super::gateway::Gateway;
+use super::indexer::Indexer;
 use super::janitor::Janitor;
 use super::members::Members;
 use super::notifier::Notifier;
@@ -89,6 +90,7 @@ impl Worker for Root {
         if !me.has_child(Kind::Gateway.as_str()) {
             single(me, hub, Kind::Gateway, Gateway::new).await?;
             single(me, hub, Kind::Members, Members::new).await?;
+            single(me, hub, Kind::Indexer, Indexer::new).await?;
         }
         let term = hub.cluster.leadership().borrow().own_term;
         if std::mem::replace(&mut self.leading_in, term) == term {

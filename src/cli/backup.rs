@@ -16,11 +16,23 @@ use crate::store::{DataFolder, dump};
 use crate::types::Timestamp;
 
 /// The file gets its name only once it has been read back and found whole.
-pub async fn write(path: &Path, remote: &Remote, out: &Output) -> anyhow::Result<()> {
+pub async fn write(
+    path: &Path,
+    allow_stale: bool,
+    remote: &Remote,
+    out: &Output,
+) -> anyhow::Result<()> {
     let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
     let mut file = tempfile::NamedTempFile::new_in(&folder)
         .with_context(|| format!("cannot write in {}", folder.display()))?;
-    let mut reply = remote.send(Method::GET, "/api/backup", &[], Vec::new()).await?;
+    let mut reply = remote
+        .send(
+            Method::GET,
+            "/api/backup",
+            &[("allow_stale", allow_stale.then_some("true"))],
+            Vec::new(),
+        )
+        .await?;
     let (spinner, mut size) = (ProgressBar::new_spinner(), 0);
     while let Some(chunk) = reply.chunk().await.context("the backup broke off")? {
         file.write_all(&chunk).with_context(|| format!("cannot write in {}", folder.display()))?;

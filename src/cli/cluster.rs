@@ -47,7 +47,7 @@ pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Res
         let seat = report.hosts.iter().find(|it| it.host == host);
         let is_cut_off = report.seen_from == host && began.elapsed() > WATCH_FOR / 6;
         match (action, seat.map(|it| (it.role, it.reachable))) {
-            ("add", Some((Role::Leader | Role::Follower, _))) => {
+            ("add", Some((Role::Leader | Role::Follower, true))) => {
                 outcome.message = format!("{host} is a voting member")
             }
             ("add", Some((_, false))) if began.elapsed() > WATCH_FOR / 10 => {}

@@ -23,6 +23,7 @@ pub struct Options {
     /// Requests a second
     #[arg(long, default_value = "200")]
     rate: NonZeroU32,
+    /// Requests at once
     #[arg(long, default_value = "4")]
     connections: NonZeroU32,
 }
@@ -53,8 +54,8 @@ async fn take_steps(options: &Options, remote: &Remote) -> anyhow::Result<Import
     let (url, rate, connections) =
         (options.url.to_string(), options.rate.to_string(), options.connections.to_string());
     let query = [("url", Some(&*url)), ("rate", Some(&rate)), ("connections", Some(&connections))];
-    let (bar, mut failures, mut has_begun, mut told) =
-        (progress_bar("imported", 0), 0, false, Instant::now());
+    let (bar, mut failures, mut furthest, mut told) =
+        (progress_bar("imported", 0), 0, None, Instant::now());
     loop {
         match remote
             .call::<ImportProgress>(Method::POST, "/api/import/step", &query, Vec::new())
@@ -71,13 +72,21 @@ async fn take_steps(options: &Options, remote: &Remote) -> anyhow::Result<Import
                     complain(&format!("{} of {}", progress.done(), progress.total));
                     told = Instant::now();
                 }
-                (failures, has_begun) = (0, true);
+                // A failed step goes back to the bookmark, so only new ground counts as success.
+                if furthest < Some(progress.done()) {
+                    (failures, furthest) = (0, Some(progress.done()));
+                }
             }
             // One more try even at the start, since a step of an import just killed may still be ending.
-            Err(cause) if failures < if has_begun { MOST_FAILURES_IN_A_ROW } else { 1 } => {
+            Err(cause)
+                if failures < if furthest.is_some() { MOST_FAILURES_IN_A_ROW } else { 1 } =>
+            {
                 failures += 1;
                 bar.suspend(|| complain(&one_line(&format!("{cause}; trying again"))));
                 tokio::time::sleep(back_off(Duration::from_secs(1), failures)).await;
+            }
+            Err(cause) if furthest.is_none() => {
+                return Err(cause.context("the import could not begin"));
             }
             Err(cause) => {
                 return Err(cause.context("the import stopped; run it again to go on from here"));
@@ -93,6 +102,15 @@ fn print(Report { progress: it, resuming_would: next }: &Report) {
         it.added, it.updated, it.unchanged, it.failed
     ));
     it.failures.iter().for_each(|failure| line(format_args!("  {failure}")));
+    if it.resumed {
+        line(format_args!(
+            "This finished an import begun at {}. Run it again to compare every record anew.",
+            it.began
+        ));
+    }
+    if it.newer_here > 0 {
+        line(format_args!("Kept {} records that are newer here.", it.newer_here));
+    }
     if it.unknown_holders > 0 {
         line(format_args!(
             "Left out {} replica entries for nodes that the source does not list.",

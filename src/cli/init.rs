@@ -9,8 +9,11 @@ use anyhow::{Context, ensure};
 
 use super::output::{Output, line};
 use crate::cluster::Address;
+use crate::config::Config;
 use crate::trust::Authority;
 use crate::types::{HostName, NodeId};
+
+const HOSTS_HEADING: &str = "[cluster.hosts]";
 
 #[derive(clap::Args)]
 #[command(
@@ -110,10 +113,15 @@ pub fn write_hosts(dir: &Path, plans: &[HostPlan], more: &str) -> anyhow::Result
         .as_ref()
         .and_then(|it| it.as_str().rsplit_once(':'))
         .map_or("localhost", |(machine, _)| machine);
-    let base_url = format!("https://{machine}:{}/cn", first.api.port());
+    let file_of = |plan: &HostPlan| dir.join(plan.name.as_str()).join("config.toml");
+    let (id, base_url) = match plans.iter().map(file_of).find(|file| file.exists()) {
+        Some(file) => Config::load(&file)
+            .and_then(|it| Ok((it.node.id.clone(), it.base_url()?.to_string())))?,
+        None => (NodeId::default_cn(), format!("https://{machine}:{}/cn", first.api.port())),
+    };
     let write = |plan: &HostPlan| {
         let (folder, HostPlan { api, admin, .. }) = (dir.join(plan.name.as_str()), plan);
-        let (file, id) = (folder.join("config.toml"), NodeId::default_cn());
+        let file = file_of(plan);
         authority.issue(&folder.join("cn"), id.as_str(), &names)?;
         if !file.exists() {
             fs::copy(&authority.cert, folder.join("ca.crt"))?;
@@ -132,8 +140,9 @@ pub fn write_hosts(dir: &Path, plans: &[HostPlan], more: &str) -> anyhow::Result
         if plan.address.is_some()
             && !text.lines().any(|line| line.trim_start().starts_with("[cluster"))
         {
-            fs::write(&file, text + &cluster_section(dir, plan, plans)?)?;
+            fs::write(&file, text + &cluster_section(dir, plan)?)?;
         }
+        list_hosts(&file, plans)?;
         anyhow::Ok(file)
     };
     plans
@@ -146,7 +155,7 @@ pub fn write_hosts(dir: &Path, plans: &[HostPlan], more: &str) -> anyhow::Result
         .collect()
 }
 
-fn cluster_section(dir: &Path, plan: &HostPlan, plans: &[HostPlan]) -> anyhow::Result<String> {
+fn cluster_section(dir: &Path, plan: &HostPlan) -> anyhow::Result<String> {
     let (name, folder) = (plan.name.as_str(), dir.join(plan.name.as_str()));
     let authority = Authority::open(&dir.join("cluster-ca"), "d1cn cluster CA")?;
     authority.issue(&folder.join("cluster"), name, &[name])?;
@@ -161,9 +170,28 @@ fn cluster_section(dir: &Path, plan: &HostPlan, plans: &[HostPlan]) -> anyhow::R
             .filter(|it| !is_loopback(it.host()) && !it.as_str().starts_with('['))
             .map(|it| format!("listen = \"0.0.0.0:{}\"\n", it.port())),
     );
-    section.push_str("\n[cluster.hosts]\n");
-    section.extend(
-        plans.iter().filter_map(|it| Some(format!("{} = \"{}\"\n", it.name, it.address.as_ref()?))),
+    Ok(section + "\n" + HOSTS_HEADING + "\n")
+}
+
+/// Adds the hosts that the file lacks.
+fn list_hosts(file: &Path, plans: &[HostPlan]) -> anyhow::Result<()> {
+    let mut text = fs::read_to_string(file)?;
+    let table: toml::Table = text.parse()?;
+    let is_listed = |name: &HostName| {
+        table.get("cluster").and_then(|it| it.get("hosts")?.get(name.as_str())).is_some()
+    };
+    let entry = |plan: &HostPlan| Some(format!("{} = \"{}\"\n", plan.name, plan.address.as_ref()?));
+    let missing: String =
+        plans.iter().filter(|plan| !is_listed(&plan.name)).filter_map(entry).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    let heading = text
+        .find(&format!("\n{HOSTS_HEADING}"))
+        .with_context(|| format!("it has no {HOSTS_HEADING} to add to"))?;
+    text.insert_str(
+        text[heading + 1..].find('\n').map_or(text.len(), |at| heading + at + 2),
+        &missing,
     );
-    Ok(section)
+    Ok(fs::write(file, text)?)
 }

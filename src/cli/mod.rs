@@ -8,6 +8,7 @@ mod demo;
 mod drain;
 mod formats;
 mod import;
+mod index;
 mod init;
 mod logging;
 mod member;
@@ -74,6 +75,9 @@ enum Command {
     /// Explain, audit or plan one object
     #[command(subcommand)]
     Object(object::Command),
+    /// Look at and steer the search index
+    #[command(subcommand)]
+    Index(index::Command),
     /// Act on an actor
     #[command(subcommand)]
     Actor(actor::Command),
@@ -81,7 +85,12 @@ enum Command {
     Settings,
     /// Change a setting on every host, at once
     #[command(after_help = "Example: d1cn set audit.period 30d")]
-    Set { key: String, value: String },
+    Set {
+        /// As `d1cn settings` lists it
+        key: String,
+        /// As in config.toml; quotes are optional
+        value: String,
+    },
     /// Let a setting follow the configuration files again
     Unset { key: String },
     /// Add to the list of object formats
@@ -91,10 +100,21 @@ enum Command {
     #[command(subcommand)]
     Cluster(cluster::Command),
     /// Write a consistent dump of a running cluster
-    Backup { file: PathBuf },
+    #[command(after_help = "Example: d1cn backup /backups/d1cn-$(date +%F)")]
+    Backup {
+        /// Replaced only once the new dump is whole
+        file: PathBuf,
+        /// Work on a host that cannot reach a majority, whose data may be old
+        #[arg(long)]
+        allow_stale: bool,
+    },
     /// Load a backup into the empty data folder of a stopped host
-    Restore { file: PathBuf },
-    /// Verify this host's store and print its digest; exits with 2 on a fault
+    #[command(after_help = "Example: d1cn restore /backups/d1cn-2025-01-31 && d1cn serve")]
+    Restore {
+        /// Written by `d1cn backup`
+        file: PathBuf,
+    },
+    /// Verify a running host's store and print its digest; exits with 2 on a fault
     Check,
     /// Copy the catalogue of a running Coordinating Node
     Import(import::Options),
@@ -145,16 +165,22 @@ async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Res
         Command::Problems(options) => problems::run(&options, &remote()?, &out).await?,
         Command::Node(command) => node::run(command, &remote()?, &out).await?,
         Command::Object(command) => object::run(command, &remote()?, &out).await?,
+        Command::Index(command) => index::run(command, &remote()?, &out).await?,
         Command::Actor(command) => actor::run(command, &remote()?, &out).await?,
         Command::Settings => settings::list(&remote()?, &out).await?,
         Command::Set { key, value } => settings::set(&key, Some(&value), &remote()?, &out).await?,
         Command::Unset { key } => settings::set(&key, None, &remote()?, &out).await?,
         Command::Formats(command) => formats::run(command, &remote()?, &out).await?,
         Command::Cluster(command) => cluster::run(command, &remote()?, &out).await?,
-        Command::Backup { file } => backup::write(&file, &remote()?, &out).await?,
+        Command::Backup { file, allow_stale } => {
+            backup::write(&file, allow_stale, &remote()?, &out).await?
+        }
         Command::Restore { file } => backup::restore(&file, &Config::load(&config)?, &out)?,
         Command::Import(options) => import::run(&options, &remote()?, &out).await?,
-        Command::Console => output::line(remote()?.console_link()),
+        Command::Console => out
+            .report(&serde_json::json!({ "url": remote()?.console_link() }), |it| {
+                output::line(it["url"].as_str().unwrap_or_default())
+            }),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "d1cn", &mut script);

@@ -1,7 +1,7 @@
 //! `d1cn status`.
 
 use super::output::{Output, joined, or_dash, row, table};
-use super::{News, Remote};
+use super::{News, Remote, index};
 use crate::http::admin::Status;
 
 pub async fn run(remote: &Remote, out: &Output) -> anyhow::Result<News> {
@@ -51,6 +51,10 @@ fn print(status: &Status, out: &Output) {
                 "{} copies, {} not yet verified, {} overdue",
                 audit.copies, audit.never_verified, audit.overdue
             )
+        ],
+        row![
+            "index",
+            format!("{}, {} changes behind", index::state(&status.index), status.index.lag)
         ],
         row!["work", joined(backlog)],
         row![

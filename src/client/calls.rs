@@ -65,6 +65,11 @@ fn path(resource: &str, pid: &Pid) -> String {
 async fn parse<T: FromXml + Send + 'static>(reply: Reply, limit: usize) -> Result<T, CallError> {
     let is_html = reply.header(header::CONTENT_TYPE).is_some_and(|it| it.contains("html"));
     let bytes = reply.bytes(limit).await?;
+    let head = bytes.trim_ascii_start().get(..14).unwrap_or_default().to_ascii_lowercase();
+    let is_notice = is_html
+        || bytes.trim_ascii().is_empty()
+        || head.starts_with(b"<html")
+        || head == b"<!doctype html";
     let parsed = if bytes.len() <= QUICK_TO_PARSE {
         T::from_xml(&bytes)
     } else {
@@ -72,9 +77,9 @@ async fn parse<T: FromXml + Send + 'static>(reply: Reply, limit: usize) -> Resul
             .await
             .map_err(|_| CallError::HeldBack)?
     };
-    parsed.map_err(|cause| match is_html {
+    parsed.map_err(|cause| match is_notice {
         // Most likely a maintenance notice, which passes.
-        true => CallError::Status(200, "with a web page instead of XML".into()),
+        true => CallError::Status(200, "with a web page or nothing instead of XML".into()),
         false => CallError::Malformed(cause.to_string()),
     })
 }

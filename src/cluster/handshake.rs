@@ -6,6 +6,7 @@ use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
+use super::Address;
 use super::wire::{ClusterId, RaftId};
 use crate::types::{HostName, NodeId};
 
@@ -19,6 +20,10 @@ pub struct Hello {
     pub cluster: Option<ClusterId>,
     /// The names in its `[cluster.hosts]`.
     pub listed: BTreeSet<HostName>,
+    /// Its own entry there.
+    pub address: Option<Address>,
+    /// It started with a backup's state and no log.
+    pub is_restored: bool,
     pub node: NodeId,
     /// Tells this run of the process from earlier ones.
     pub run: u64,
@@ -73,6 +78,8 @@ mod tests {
             host: name.parse().unwrap(),
             id,
             cluster: Some(7),
+            address: None,
+            is_restored: false,
             listed: BTreeSet::new(),
             node: NodeId::default_cn(),
             run: 0,

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
@@ -29,6 +30,8 @@ const LONGEST_CALL: Duration = Duration::from_secs(600);
 /// After a snapshot, its receiver needs the log from that point on.
 const HOLD_AFTER_SNAPSHOT: Duration = Duration::from_secs(60);
 
+const KNOCK_COUNTS_FOR: Duration = Duration::from_secs(3);
+
 /// The only message type that crosses between hosts.
 #[derive(RactorClusterMessage)]
 pub enum Remote {
@@ -39,6 +42,8 @@ pub enum Remote {
 pub struct Link {
     pub peer: Hello,
     pub closed: CancellationToken,
+    /// As of its last heartbeat.
+    pub disk_is_full: AtomicBool,
     raft_budget: Arc<Semaphore>,
     other_budget: Arc<Semaphore>,
 }
@@ -49,6 +54,7 @@ impl Link {
         Self {
             peer,
             closed: CancellationToken::new(),
+            disk_is_full: AtomicBool::new(false),
             raft_budget: budget(),
             other_budget: budget(),
         }
@@ -57,6 +63,10 @@ impl Link {
     /// Looked up for each call: a reference from an earlier session stays dead.
     pub fn gateway(&self) -> Option<ActorRef<Remote>> {
         ractor::pg::get_members(&group_of(self.peer.run)).pop().map(ActorRef::from)
+    }
+
+    pub fn has_room(&self) -> bool {
+        !self.disk_is_full.load(Ordering::Relaxed)
     }
 
     pub fn bytes_in_flight(&self) -> usize {
@@ -76,6 +86,8 @@ pub struct Links {
     pub endpoint: Option<Endpoint>,
     hello: Hello,
     pub open: RwLock<BTreeMap<HostName, Arc<Link>>>,
+    /// What was said, and when, in greetings that made no link.
+    knocks: Mutex<BTreeMap<HostName, (Instant, Hello)>>,
     /// Why the last link to a host ended or could not be made.
     pub troubles: Mutex<BTreeMap<HostName, String>>,
     last_snapshot_part: Mutex<Option<Instant>>,
@@ -93,7 +105,12 @@ pub async fn load_tls(config: &ClusterConfig) -> anyhow::Result<ClusterTls> {
 }
 
 impl Links {
-    pub async fn open(config: &ClusterConfig, node: NodeId, log: Log) -> anyhow::Result<Self> {
+    pub async fn open(
+        config: &ClusterConfig,
+        node: NodeId,
+        log: Log,
+        is_restored: bool,
+    ) -> anyhow::Result<Self> {
         let mut endpoint = None;
         if !config.hosts.is_empty() {
             let own = config
@@ -113,15 +130,36 @@ impl Links {
             id: log.id(),
             cluster: None,
             listed: config.hosts.keys().cloned().collect(),
+            address: config.hosts.get(&config.host).cloned(),
+            is_restored,
             node,
             run: fastrand::u64(..1 << 53),
         };
-        let (open, troubles, last_snapshot_part) = Default::default();
-        Ok(Self { log, endpoint, hello, open, troubles, last_snapshot_part })
+        let (open, knocks, troubles, last_snapshot_part) = Default::default();
+        Ok(Self { log, endpoint, hello, open, knocks, troubles, last_snapshot_part })
     }
 
     pub fn hello(&self) -> Hello {
         Hello { cluster: self.log.cluster(), ..self.hello.clone() }
+    }
+
+    pub fn note_knock(&self, hello: Hello) {
+        self.knocks.lock().insert(hello.host.clone(), (Instant::now(), hello));
+    }
+
+    pub fn knockers(&self) -> Vec<Hello> {
+        let mut knocks = self.knocks.lock();
+        knocks.retain(|_, (at, _)| at.elapsed() < KNOCK_COUNTS_FOR);
+        knocks.values().map(|(_, hello)| hello.clone()).collect()
+    }
+
+    /// What the hosts that are linked have said of themselves, and those in a cluster that have only knocked.
+    pub fn heard(&self) -> Vec<Hello> {
+        let linked: Vec<Hello> = self.open.read().values().map(|link| link.peer.clone()).collect();
+        linked
+            .into_iter()
+            .chain(self.knockers().into_iter().filter(|it| it.cluster.is_some()))
+            .collect()
     }
 
     /// The link to a host, if calls can go over it.

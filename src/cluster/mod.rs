@@ -4,6 +4,7 @@
 
 mod barrier;
 mod config;
+mod founding;
 mod handshake;
 mod keeper;
 mod links;
@@ -115,7 +116,9 @@ impl Cluster {
             move || Log::open(&store)
         });
         let log = log.await?;
-        let links = Arc::new(Links::open(&config, node, log.clone()).await?);
+        let is_restored =
+            store.applied_index() == 0 && store.cached().tallies.iter().next().is_some();
+        let links = Arc::new(Links::open(&config, node, log.clone(), is_restored).await?);
         let millis = |span: Duration| span.as_millis() as u64;
         let timers = openraft::Config {
             heartbeat_interval: millis(config.heartbeat.0),
@@ -123,6 +126,7 @@ impl Cluster {
             election_timeout_max: millis(config.election_timeout.0) * 3 / 2,
             enable_pre_vote: Some(true),
             enable_leader_restore: Some(false),
+            // Otherwise a follower whose log has gone back would make the leader panic.
             allow_log_reversion: Some(true),
             // The keeper decides when to checkpoint and trim.
             snapshot_policy: SnapshotPolicy::Never,

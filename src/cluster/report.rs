@@ -49,6 +49,7 @@ impl Cluster {
         let mut names: Vec<HostName> = addresses.keys().chain([self.host()]).cloned().collect();
         names.sort();
         names.dedup();
+        let has_room = self.check_disk().await.is_ok();
         let report = |host: HostName| {
             let link = links.to(&host);
             let id = if host == *self.host() {
@@ -64,6 +65,9 @@ impl Cluster {
                 Some(_) => Role::Learner,
                 None => Role::Expected,
             };
+            let is_full =
+                link.as_ref().map_or(host == *self.host() && !has_room, |it| !it.has_room());
+            let unlinked = links.troubles.lock().get(&host).filter(|_| id.is_none()).cloned();
             HostReport {
                 address: addresses.remove(&host),
                 id: id.or(seat.map(|seat| seat.id)),
@@ -72,7 +76,7 @@ impl Cluster {
                 lag: seat.and_then(|seat| seat.lag),
                 nodes: registry.assignment.posts.values().filter(|post| post.host == host).count(),
                 bytes_in_flight: link.map_or(0, |link| link.bytes_in_flight()),
-                trouble: links.troubles.lock().get(&host).filter(|_| id.is_none()).cloned(),
+                trouble: unlinked.or(is_full.then(|| "its disk is nearly full".into())),
                 host,
             }
         };

@@ -28,7 +28,7 @@ fn answer<T: Serialize>(outcome: Result<T, impl std::fmt::Display>) -> Vec<u8> {
 impl Cluster {
     pub(super) async fn answer(&self, request: Request) -> Vec<u8> {
         match request {
-            Request::Heartbeat => Vec::new(),
+            Request::Heartbeat => encode(&self.check_disk().await.is_err()),
             Request::ReadIndex => encode(&self.read_index().await),
             Request::Propose(command) => {
                 let receipt = self.propose_here(*command).await;

@@ -1,9 +1,10 @@
 //! Making and keeping the links: our own mutual-TLS dial and accept loops, and heartbeats.
 //! ractor_cluster neither redials nor notices a silent peer, and its listener handshakes inline.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
@@ -154,6 +155,7 @@ impl Cluster {
                     }
                 }
                 Some(handshake) = handshakes.join_next() => match handshake {
+                    Ok(Ok(Ok((_, hello)))) if hello.host > *self.host() => self.0.links.note_knock(hello),
                     Ok(Ok(Ok(greeted))) => drop(sessions.spawn(self.clone().carry(greeted, server.clone(), true))),
                     Ok(Ok(Err(cause))) => tracing::debug!(cause = describe(&*cause), "refused a caller"),
                     Ok(Err(_)) | Err(_) => tracing::debug!("dropped a silent caller"),
@@ -163,16 +165,19 @@ impl Cluster {
         }
     }
 
-    /// Of each pair of hosts, the one whose name sorts first dials.
+    /// Of each pair of hosts, the one whose name sorts first dials. It may have lost its data and
+    /// with it the other's name, so the other knocks: it says hello and hangs up.
     async fn dial_all(&self, server: &Server) -> anyhow::Result<()> {
         let (mut dialled, mut sessions) = (BTreeSet::new(), JoinSet::new());
         loop {
             while let Some(ended) = sessions.try_join_next() {
                 dialled.remove(&ended?);
             }
-            let hosts = self.known_hosts().await?;
-            for (host, address) in hosts.into_iter().filter(|(host, _)| host > self.host()) {
-                if dialled.insert(host.clone()) {
+            let knockers =
+                self.0.links.knockers().into_iter().filter_map(|it| Some((it.host, it.address?)));
+            let hosts: BTreeMap<_, _> = knockers.chain(self.known_hosts().await?).collect();
+            for (host, address) in hosts.into_iter().filter(|(host, _)| host != self.host()) {
+                if !self.0.links.open.read().contains_key(&host) && dialled.insert(host.clone()) {
                     sessions.spawn(self.clone().dial(host, address, server.clone()));
                 }
             }
@@ -182,6 +187,10 @@ impl Cluster {
 
     async fn dial(self, host: HostName, address: Address, server: Server) -> HostName {
         match timeout(HANDSHAKE_TIMEOUT, self.greet_callee(&host, &address)).await {
+            Ok(Ok((_, hello))) if host < *self.host() => {
+                self.0.links.note_knock(hello);
+                sleep(REDIAL).await;
+            }
             Ok(Ok(greeted)) => self.carry(greeted, server, false).await,
             Ok(Err(cause)) => self.note_trouble(&host, describe(&*cause)),
             Err(_) => self.note_trouble(&host, format!("{address} does not answer")),
@@ -255,9 +264,13 @@ impl Cluster {
         let (host, mut answered) = (&link.peer.host, tokio::time::Instant::now());
         let mut is_new = true;
         while answered.elapsed() < silence * 2 {
-            if let Ok(Ok(())) =
-                timeout(silence / 4, self.0.links.call::<()>(host, Request::Heartbeat)).await
+            if self.is_dismissed(host).await.unwrap_or(false) {
+                return anyhow!("it was removed from the cluster");
+            }
+            if let Ok(Ok(is_full)) =
+                timeout(silence / 4, self.0.links.call(host, Request::Heartbeat)).await
             {
+                link.disk_is_full.store(is_full, Ordering::Relaxed);
                 answered = tokio::time::Instant::now();
                 if std::mem::take(&mut is_new) {
                     self.0.links.troubles.lock().remove(host);
@@ -282,10 +295,11 @@ async fn pump(
         loop {
             match timeout(silence, from_peer.read(&mut buffer))
                 .await
-                .map_err(|_| anyhow!("it fell silent"))??
+                .map_err(|_| anyhow!("it fell silent"))?
             {
-                0 => return Ok(()),
-                length => to_us.write_all(&buffer[..length]).await?,
+                Err(cause) if cause.kind() == std::io::ErrorKind::UnexpectedEof => return Ok(()),
+                Ok(0) => return Ok(()),
+                length => to_us.write_all(&buffer[..length?]).await?,
             }
         }
     };

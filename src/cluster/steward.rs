@@ -1,9 +1,9 @@
-//! Founding the cluster, and bringing Raft's membership in line with the hosts that should be in it.
+//! Bringing Raft's membership in line with the hosts that should be in it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use openraft::ChangeMembers;
 use serde::{Deserialize, Serialize};
 
@@ -73,19 +73,34 @@ fn next_step(
     let next: BTreeSet<RaftId> =
         voters().filter(stays).chain(ready.iter().copied()).map(|seat| seat.id).collect();
     let reachable = present.values().filter(|id| next.contains(id)).count();
-    if next == voters().map(|seat| seat.id).collect() || reachable * 2 <= next.len() {
+    // Two voters can lose neither, so a host that stands alone waits for the third.
+    let is_halfway = voters().count() == 1 && next.len() == 2 && wanted.len() > 2;
+    if next == voters().map(|seat| seat.id).collect() || reachable * 2 <= next.len() || is_halfway {
         return None;
     }
     Some(if next.contains(&own) { Step::SetVoters(next) } else { Step::HandOver })
 }
 
 impl Cluster {
-    pub async fn roster(&self) -> crate::store::Result<Roster> {
+    async fn roster(&self) -> crate::store::Result<Roster> {
         self.0.store.read(|view| view.mark(ROSTER)).await.map(Option::unwrap_or_default)
     }
 
-    pub async fn set_roster(&self, roster: &Roster) -> Result<(), Unavailable> {
-        self.propose(Command::once(Op::mark(ROSTER, roster))).await.map(drop)
+    pub async fn change_roster(&self, change: impl Fn(&mut Roster)) -> Result<(), Unavailable> {
+        loop {
+            let stored: Option<Roster> =
+                self.0.store.read(|view| view.mark(ROSTER)).await.map_err(Unavailable::other)?;
+            let mut roster = stored.clone().unwrap_or_default();
+            change(&mut roster);
+            // Refused only if another change came between.
+            if self
+                .propose(Command::once(Op::swap_mark(ROSTER, stored.as_ref(), &roster)))
+                .await?
+                .is_ok()
+            {
+                return Ok(());
+            }
+        }
     }
 
     /// Removed by an operator, and no longer needed for the vote that makes it so.
@@ -122,65 +137,19 @@ impl Cluster {
         metrics.membership_config.nodes().filter_map(seat).collect()
     }
 
-    fn peer(&self, host: &HostName, hosts: &BTreeMap<HostName, Address>) -> Peer {
+    pub(super) fn peer(&self, host: &HostName, hosts: &BTreeMap<HostName, Address>) -> Peer {
         Peer {
             name: host.to_string(),
             address: hosts.get(host).map(Address::to_string).unwrap_or_default(),
         }
     }
 
-    /// At start: founds a cluster of one if there is nobody to wait for, and skips a lone voter's election timer.
-    pub(super) async fn take_seat(&self) -> anyhow::Result<()> {
-        let (raft, log, config) = (&self.0.raft, &self.0.log, &self.0.config);
-        if raft.is_initialized().await? {
-            let voters: Vec<RaftId> = raft
-                .with_raft_state(|state| state.membership_state.effective().voter_ids().collect())
-                .await?;
-            let is_alone = voters == [log.id()];
-            ensure!(
-                is_alone || !config.hosts.is_empty(),
-                "the data folder belongs to a cluster, but [cluster.hosts] is empty"
-            );
-            if is_alone {
-                raft.trigger().elect(false).await?;
-            }
-            return Ok(());
-        }
-        if log.cluster() == Some(log.id()) {
-            // An earlier founding was cut short.
-            log.set_cluster(None).await?;
-        }
-        let cached = self.0.store.cached();
-        let is_restored = cached.tallies.iter().next().is_some();
-        if config.hosts.len() <= 1 || is_restored {
-            self.found([(log.id(), self.peer(self.host(), &config.hosts))].into()).await?;
-        }
-        Ok(())
-    }
-
-    async fn found(&self, founders: BTreeMap<RaftId, Peer>) -> anyhow::Result<()> {
-        tracing::info!(hosts = founders.len(), "founding the cluster");
-        self.0.log.set_cluster(Some(self.0.log.id())).await?;
-        Ok(self.0.raft.initialize(founders).await?)
-    }
-
-    /// Only when every listed host is there and empty: two wiped hosts must not start over without the third.
-    fn founders(&self) -> Option<BTreeMap<RaftId, Peer>> {
-        let (own, hosts) = (self.0.links.hello(), &self.0.config.hosts);
-        let founder = |host: &HostName| {
-            let hello =
-                if host == self.host() { own.clone() } else { self.0.links.to(host)?.peer.clone() };
-            (hello.cluster.is_none() && hello.listed == own.listed)
-                .then(|| (hello.id, self.peer(host, hosts)))
-        };
-        hosts.keys().next().filter(|first| *first == self.host())?;
-        hosts.keys().map(founder).collect()
-    }
-
     pub(super) async fn steward(&self) -> anyhow::Result<()> {
+        let began = std::time::Instant::now();
         loop {
-            if let Some(founders) = self.founders() {
-                self.found(founders).await?;
+            self.found_if_due(began.elapsed()).await?;
+            if self.is_leader() && self.check_disk().await.is_err() {
+                self.hand_over().await;
             }
             if self.is_leader() && self.holds_lease() {
                 let stepped = tokio::time::timeout(ONE_STEP, self.step())
@@ -232,10 +201,15 @@ impl Cluster {
         Ok(())
     }
 
-    /// If this host leads, has the most current other voter take over, and waits until it has.
+    /// If this host leads, has the most current other voter with room on its disk take over, and waits until it has.
     pub async fn hand_over(&self) {
         let is_fit = |seat: &Seat| {
-            seat.is_voter && self.0.links.to(&seat.host).is_some_and(|link| link.peer.id == seat.id)
+            seat.is_voter
+                && self
+                    .0
+                    .links
+                    .to(&seat.host)
+                    .is_some_and(|link| link.peer.id == seat.id && link.has_room())
         };
         let heir = self
             .seats()

@@ -48,6 +48,7 @@ pub enum Request {
     Propose(Box<Command>),
     ReadIndex,
     Actors(Bytes),
+    /// Answered with whether the disk is nearly full.
     Heartbeat,
 }
 

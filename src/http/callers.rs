@@ -4,7 +4,6 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
-use hyper::Method;
 use hyper::header::{AUTHORIZATION, HeaderMap, ORIGIN};
 
 use super::listener::Peer;
@@ -73,13 +72,13 @@ impl Doorman {
 
     pub fn recognise(
         &self,
-        method: &Method,
+        only_reads: bool,
         headers: &HeaderMap,
         peer: &Peer,
         keys: Arc<Keys>,
     ) -> Result<Arc<Visitor>, ApiError> {
         // A browser presents its certificate for any site's form, so that must not authorize a change.
-        let certificate_counts = method.is_safe() || !headers.contains_key(ORIGIN);
+        let certificate_counts = only_reads || !headers.contains_key(ORIGIN);
         let forwarded =
             text(headers, FORWARDED_CERTIFICATE).filter(|it| !matches!(*it, "" | "(null)"));
         if self.is_from_proxy(headers) {

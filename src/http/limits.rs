@@ -45,6 +45,7 @@ pub struct Limits {
     /// Apart, so that replication goes on under any other load.
     pub callbacks: Room,
     pub scans: Room,
+    pub searches: Room,
     pub streams: Room,
     pub body_bytes: Room,
     rate: DefaultKeyedRateLimiter<Origin>,
@@ -59,6 +60,7 @@ impl Limits {
             requests: Room::new(requests, "requests"),
             callbacks: Room::new(requests.max(1024), "replication callbacks"),
             scans: Room::new(SCANS_AT_ONCE, "listings"),
+            searches: Room::new(SCANS_AT_ONCE, "searches"),
             streams: Room::new(config.max_event_streams.get() as usize, "event streams"),
             body_bytes: Room::new(BODY_BYTES_AT_ONCE, "large bodies"),
             rate: RateLimiter::keyed(Quota::per_second(

@@ -16,6 +16,7 @@ use crate::types::xml::FromXml;
 use crate::types::{ApiError, Subject, Timestamp, Window, excerpt, url};
 
 const MOST_PARTS: usize = 32;
+const MOST_FIELDS: usize = 2000;
 const MOST_DISCARDED: u64 = 16 << 20;
 const DEFAULT_PAGE: u32 = 1000;
 /// A body earns one more second for each of these that arrives.
@@ -75,9 +76,12 @@ fn invalid(name: &str, cause: impl Display) -> ApiError {
 }
 
 fn pairs(encoded: &str) -> impl Iterator<Item = (String, String)> {
-    let pair =
-        |pair: &str| pair.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned()));
-    encoded.split('&').filter_map(pair)
+    let pair = |pair| str::split_once(pair, '=').unwrap_or((pair, ""));
+    encoded
+        .split('&')
+        .filter(|it| !it.is_empty())
+        .map(pair)
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
 }
 
 impl Params {
@@ -94,9 +98,10 @@ impl Params {
             return Ok(());
         } else if kind == "application/x-www-form-urlencoded" {
             self.query.extend(
-                pairs(&String::from_utf8_lossy(&body).replace('+', "%20")).take(MOST_PARTS),
+                pairs(&String::from_utf8_lossy(&body).replace('+', "%20")).take(MOST_FIELDS + 1),
             );
-            return Ok(());
+            let too_many = invalid("the form", format_args!("has more than {MOST_FIELDS} fields"));
+            return if self.query.len() > MOST_FIELDS { Err(too_many) } else { Ok(()) };
         } else if !kind.starts_with("multipart/") {
             return Err(
                 InvalidRequest.because("the body must be multipart/form-data or multipart/mixed")
@@ -168,6 +173,24 @@ impl Params {
     pub fn document<T: FromXml>(&self, name: &str) -> Result<T, ApiError> {
         let bytes = self.bytes(name)?.ok_or_else(|| invalid(name, "is missing"))?;
         T::from_xml(bytes).map_err(|cause| invalid(name, cause))
+    }
+
+    /// Everything given, as a web form means it: there a `+` is a space.
+    pub fn as_form(&self) -> Result<Vec<(String, String)>, ApiError> {
+        let decoded = |text: &str| url::decode(&text.replace('+', " "));
+        let in_query = self.query.iter().map(|(name, value)| {
+            decoded(name)
+                .and_then(|name| Ok((name, decoded(value)?)))
+                .map_err(|cause| invalid(&excerpt(name, 40), cause))
+        });
+        let in_parts = self.parts.iter().map(|(name, bytes)| {
+            Ok((
+                name.clone(),
+                String::from_utf8(bytes.to_vec())
+                    .map_err(|_| invalid(&excerpt(name, 40), "is not UTF-8"))?,
+            ))
+        });
+        in_query.chain(in_parts).collect()
     }
 
     /// Both readings of a subject: the specification's `+` is a plus, and Python's a space.

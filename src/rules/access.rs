@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::record::Record;
 use super::registry::{Member, Registry};
-use crate::types::{ApiError, ErrorKind, Permission, Subject, SubjectInfo};
+use crate::types::{ApiError, ErrorKind, Permission, Subject, SubjectInfo, SystemMetadata};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Caller {
@@ -83,6 +83,15 @@ impl Caller {
             || authority().is_some_and(|member| self.is_node(member))
     }
 
+    /// One of these is among `readers_of` an object exactly if the caller, not being an admin, may read it.
+    pub fn reader_names(&self, registry: &Registry) -> impl Iterator<Item = String> {
+        let nodes = registry.all_approved().filter(|member| self.is_node(member));
+        self.names
+            .iter()
+            .map(|name| format!("subject {name}"))
+            .chain(nodes.map(|it| format!("node {}", it.node.id)))
+    }
+
     /// Nodes in the replica list need the record in order to hold the object.
     pub fn may_see_record(&self, record: &Record, registry: &Registry) -> bool {
         let mut holders = record.copies.iter().filter_map(|copy| registry.approved(&copy.node));
@@ -112,6 +121,13 @@ impl Caller {
     pub fn refusal(&self, reason: impl std::fmt::Display) -> ApiError {
         ErrorKind::NotAuthorized.because(format_args!("{} {reason}", self.name()))
     }
+}
+
+pub fn readers_of(meta: &SystemMetadata) -> impl Iterator<Item = String> {
+    let subjects = meta.access.grants().map(|(who, _)| who).chain([&meta.rights_holder]);
+    subjects
+        .map(|it| format!("subject {}", it.canonical()))
+        .chain(meta.authority.iter().map(|id| format!("node {id}")))
 }
 
 /// Whether a source may serve the object to this subject: we asked its node, and it has not reported.

@@ -126,7 +126,7 @@ impl<'a> Draft<'a> {
 
     fn follow_format(&mut self) {
         let (record, world) = (&mut self.record, self.world);
-        record.unknown_format = world.format_type(&record.meta.format).is_none();
+        record.format_type = world.format_type(&record.meta.format);
         let keeps = world.keeps_document(&record.meta);
         record.document = match record.document {
             DocumentState::NotKept if keeps => DocumentState::Wanted(Retry::at(world.now)),

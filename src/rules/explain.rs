@@ -75,7 +75,7 @@ pub fn explain(record: &Record, world: &Federation) -> Explanation {
         safety: safety(record, world),
         need,
         why: why(&need),
-        notes: notes(record, world),
+        notes: notes(record),
         copies: record.copies.iter().map(|copy| copy_report(copy, record, world)).collect(),
         other_nodes: verdicts(&plan, record),
         next: next_steps(&plan, record, world),
@@ -97,14 +97,16 @@ fn why(need: &Need) -> String {
     basis + if need.stands_in_for_original { stand_in } else { "" }
 }
 
-fn notes(record: &Record, world: &Federation) -> Vec<String> {
-    let is_document =
-        world.format_type(&record.meta.format).is_some_and(|it| it != FormatType::Data);
+fn notes(record: &Record) -> Vec<String> {
+    let is_document = record.format_type.is_some_and(|it| it != FormatType::Data);
     let notes = [
         record.rival_checksum().map(|rival| {
             format!("All copies have the checksum {rival}, so the record itself may be wrong.")
         }),
-        record.unknown_format.then(|| "Its format is unknown, so it is treated as data.".into()),
+        record
+            .format_type
+            .is_none()
+            .then(|| "Its format is unknown, so it is treated as data.".into()),
         record
             .second_hand
             .then(|| "Its record came from a holder, not from its authoritative node.".into()),
@@ -129,7 +131,7 @@ pub fn describe(copy: &ObjectCopy, world: &Federation) -> String {
             format!("being copied from {source}, due by {deadline}")
         }
         CopyState::Reported { .. } => "the node says it has it; not verified yet".into(),
-        CopyState::Good if copy.verified.is_none() => "listed by its node; not verified yet".into(),
+        CopyState::Good if copy.verified.is_none() => "said to be there; not verified yet".into(),
         CopyState::Good => "verified".into(),
         CopyState::Doubted { cause } => format!("in doubt while its node is suspected: {cause}"),
         CopyState::Failed { cause, .. } | CopyState::Invalidated { cause, .. } => cause.clone(),
@@ -226,7 +228,7 @@ fn describe_task(task: &Task, world: &Federation) -> String {
 }
 
 fn hindrance(node: &NodeId, lane: Lane, world: &Federation) -> Option<&'static str> {
-    let member = world.member(node)?;
+    let member = world.member(node).filter(|it| lane != Lane::Deadline || it.paused)?;
     if member.paused || !lane.is_open(member, &world.settings) {
         return Some("once that work is resumed");
     }

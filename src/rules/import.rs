@@ -87,6 +87,15 @@ pub(super) fn import<'a>(
             copies.push(ObjectCopy { listed, ..imported_copy(replica, known, world.now) });
         }
     }
+    // Those that we have made since, of which the source knows nothing.
+    let is_unlisted = |ours: &&ObjectCopy| copies.iter().all(|copy| copy.node != ours.node);
+    let made_here = known
+        .into_iter()
+        .flat_map(|it| &it.copies)
+        .filter(|it| it.verified.is_some())
+        .filter(is_unlisted);
+    let made_here: Vec<ObjectCopy> = made_here.cloned().collect();
+    copies.extend(made_here);
     let fresh = Record::new(meta, world.now);
     let mut record = match known {
         Some(ours) if ours.meta == fresh.meta => Record { copies, ..ours.clone() },

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::harvest::Extent;
 use super::problem::Cause;
 use super::record::Record;
 use super::retry::Retry;
@@ -11,7 +12,7 @@ use super::work::{Lane, Task};
 use crate::types::{NodeId, ObjectInfo, Pid, Timestamp, excerpt};
 
 /// A listed object may not be readable yet, if its node lists before it commits.
-const PATIENCE_WITH_NOT_FOUND: u32 = 2;
+const SECOND_CHANCES: u32 = 2;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Intake {
@@ -85,6 +86,11 @@ pub enum Outcome {
     },
     /// The node's own copy is bad, which it should hear of. Its record is not in question.
     BadOriginal(String),
+    /// Refused, but tried again: the bytes may have been spoilt on the way.
+    BadDocument {
+        detail: String,
+        wait: Duration,
+    },
 }
 
 impl Fetch {
@@ -133,9 +139,15 @@ impl Intake {
                 drop(self.refusal.take_if(|it| it.objection.cause != Cause::BadOriginal))
             }
             (Outcome::Refused(objection), _) => self.refuse(objection, listed, now),
+            (Outcome::BadDocument { detail, wait }, fetch) => {
+                if let Some(fetch) = fetch.filter(|it| it.retry.failures < SECOND_CHANCES) {
+                    self.fetch = Some(again(fetch, wait, None));
+                }
+                self.refuse(Objection::new(Cause::BadDocument, detail), listed, now);
+            }
             (Outcome::NotFound { wait }, Some(fetch)) => match fetch.demand {
                 Demand::ReferredBy(_) | Demand::Recheck => self.refusal = None,
-                Demand::Listed(_) if fetch.retry.failures < PATIENCE_WITH_NOT_FOUND => {
+                Demand::Listed(_) if fetch.retry.failures < SECOND_CHANCES => {
                     self.fetch = Some(again(fetch, wait, Some("listed, but not found".into())));
                 }
                 _ => {
@@ -208,7 +220,14 @@ pub fn is_news(
     node: &NodeId,
     record: Option<&Record>,
     intake: &Intake,
+    extent: Extent,
 ) -> bool {
+    // A full run tries each refusal again, and has to know that the node still lists it.
+    if extent == Extent::Full
+        && intake.refusal.as_ref().is_some_and(|it| it.objection.cause != Cause::BadOriginal)
+    {
+        return true;
+    }
     let date = Some(entry.modified);
     let dealt_with = intake.fetch.as_ref().is_some_and(|fetch| fetch.listed() == date)
         || intake.refusal.as_ref().is_some_and(|refusal| refusal.listed == date);

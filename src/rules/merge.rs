@@ -43,7 +43,12 @@ pub fn merge(
     let ours = &record.meta;
     let mut merged = completed_from(theirs, ours, regime);
     merged.serial_version = ours.serial_version.max(theirs.serial_version);
-    let their_order = theirs.modified.map_or(now, |date| date.min(now));
+    // A future date orders as the time that it first came, which was before our own change.
+    let is_repeat = theirs.modified > Some(now)
+        && theirs.modified != ours.modified
+        && theirs.modified == record.original().and_then(|copy| copy.listed);
+    let their_order =
+        if is_repeat { Timestamp::MIN } else { theirs.modified.map_or(now, |date| date.min(now)) };
     let differing = differences(ours, &merged);
     let forbidden = forbidden_changes(ours, &merged);
     let unchanged = SystemMetadata { serial_version: merged.serial_version, ..ours.clone() };

@@ -25,10 +25,13 @@ word_enum!(Cause {
     AwaitingApproval = "awaiting_approval",
     NodeDown = "node_down",
     NodePaused = "node_paused",
+    NodeUnreconciled = "node_unreconciled",
     NodeSuspected = "node_suspected",
     AuditOverdue = "audit_overdue",
     CertificateExpiring = "certificate_expiring",
     WebhookFailing = "webhook_failing",
+    UnparsedDocument = "unparsed_document",
+    IndexFailing = "index_failing",
 });
 
 /// The problems that a record shows by itself.
@@ -45,7 +48,7 @@ pub fn causes_in(record: &Record) -> impl Iterator<Item = Cause> {
         record.rival_checksum().map(|_| Cause::Disputed),
         record.original().filter(|copy| is_bad(&copy.state)).map(|_| Cause::BadOriginal),
         record.copies.iter().find_map(ObjectCopy::failing_since).map(|_| Cause::CheckFailing),
-        record.unknown_format.then_some(Cause::UnknownFormat),
+        record.format_type.is_none().then_some(Cause::UnknownFormat),
         record.second_hand.then_some(Cause::SecondHand),
     ];
     causes.into_iter().flatten().filter(|_| !record.deleted)

@@ -2,10 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::merge::differences;
 use super::retry::Retry;
 use crate::types::{
-    Algorithm, Checksum, NodeId, Replica, ReplicaStatus, SystemMetadata, Ticket, Timestamp,
-    word_enum,
+    Algorithm, Checksum, FormatType, NodeId, Replica, ReplicaStatus, SystemMetadata, Ticket,
+    Timestamp, word_enum,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -23,11 +24,22 @@ pub struct Record {
     /// Short of copies until some node changes.
     pub waiting: bool,
     pub safety: Safety,
-    pub unknown_format: bool,
+    /// Absent while its format is not in the list.
+    pub format_type: Option<FormatType>,
     /// Taken from a holder because the authoritative node did not supply it.
     pub second_hand: bool,
     /// A tombstone: it stays so that no harvest brings the object back.
     pub deleted: bool,
+    /// Given by the store, whatever a rule puts here.
+    pub latest_change: LatestChange,
+}
+
+/// The record's place among the changes that search indexes follow.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct LatestChange {
+    pub number: u64,
+    /// Whether who may find it has ever changed, so that an index without this change may show too much.
+    pub may_restrict: bool,
 }
 
 word_enum!(Safety {
@@ -218,9 +230,10 @@ impl Record {
             review_at: None,
             waiting: false,
             safety: Safety::Safe,
-            unknown_format: false,
+            format_type: None,
             second_hand: false,
             deleted: false,
+            latest_change: LatestChange::default(),
         }
     }
 
@@ -238,6 +251,31 @@ impl Record {
 
     pub fn original(&self) -> Option<&ObjectCopy> {
         self.copy_on(self.meta.authority.as_ref()?)
+    }
+
+    /// The nodes with a good copy.
+    pub fn holders(&self) -> impl Iterator<Item = &NodeId> {
+        self.copies.iter().filter(|copy| copy.is_good()).map(|copy| &copy.node)
+    }
+
+    pub fn is_searchable(&self) -> bool {
+        !self.deleted && !self.meta.archived
+    }
+
+    /// Its place after being written over `old`: `next` if a search could tell the difference.
+    pub fn change_since(&self, old: Option<&Self>, next: u64) -> LatestChange {
+        let Some(old) = old else { return LatestChange { number: next, may_restrict: false } };
+        let (was, is) = (&old.meta, &self.meta);
+        let restricts = old.is_searchable() != self.is_searchable()
+            || (&was.access, &was.rights_holder, &was.authority)
+                != (&is.access, &is.rights_holder, &is.authority);
+        let is_news = restricts
+            || was.modified != is.modified
+            || !differences(was, is).is_empty()
+            || !old.holders().eq(self.holders())
+            || (old.kept_document(), old.format_type) != (self.kept_document(), self.format_type);
+        let may_restrict = restricts || old.latest_change.may_restrict;
+        if is_news { LatestChange { number: next, may_restrict } } else { old.latest_change }
     }
 
     /// Whether we can judge its bytes ourselves, or only take each node's word.

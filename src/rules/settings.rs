@@ -11,9 +11,21 @@ const HOUR: u64 = 60 * MINUTE;
 const DAY: u64 = 24 * HOUR;
 
 /// A length of time, written like `"90s"` or `"7d"`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(transparent)]
 pub struct Span(#[serde(with = "humantime_serde")] pub Duration);
+
+/// In days where it can be, since humantime's months are no whole number of them.
+impl Serialize for Span {
+    fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        match self.0.as_secs() / DAY {
+            days @ 1.. if self.0 == Duration::from_secs(days * DAY) => {
+                to.collect_str(&format_args!("{days}d"))
+            }
+            _ => to.collect_str(&humantime::format_duration(self.0)),
+        }
+    }
+}
 
 /// A [`Span`] that something repeats at or waits for, so it cannot be zero.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,6 +64,7 @@ pub struct Settings {
     pub harvest: HarvestSettings,
     pub replication: ReplicationSettings,
     pub audit: AuditSettings,
+    pub index: IndexSettings,
     pub events: EventSettings,
 }
 
@@ -210,6 +223,12 @@ impl Default for AuditSettings {
             suspect_after: count(100),
         }
     }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct IndexSettings {
+    pub paused: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

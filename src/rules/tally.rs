@@ -39,6 +39,7 @@ pub enum Counter {
     /// When the last of them failed, in milliseconds.
     LastFailure(NodeId),
     Checks,
+    FailingFetches(NodeId),
 }
 
 impl Counter {

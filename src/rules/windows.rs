@@ -6,6 +6,7 @@
 
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
 use std::time::Duration;
 
 use crate::types::{ObjectList, Timestamp, Window};
@@ -39,6 +40,8 @@ enum Approach {
     /// The page fails, so ask for the total alone.
     Count(String),
     Paging(Paging),
+    /// Some entry breaks its page, and dates cannot part it from the others. The last range is being read.
+    Sifting(Vec<Range<u64>>, String),
 }
 
 #[derive(Debug, Default)]
@@ -49,6 +52,7 @@ struct Paging {
     passes: u32,
     seen_before_pass: usize,
     fruitless: u32,
+    restarts: u32,
 }
 
 #[derive(Debug)]
@@ -87,6 +91,9 @@ impl Listing {
             Approach::Whole => (0, self.page_size),
             Approach::Count(_) => (0, 0),
             Approach::Paging(paging) => (paging.start, self.page_size),
+            Approach::Sifting(ranges, _) => ranges
+                .last()
+                .map(|it| (it.start, (it.end - it.start).min(self.page_size.into()) as u32))?,
         };
         Some(Query { window: *self.windows.last()?, start, count })
     }
@@ -103,6 +110,13 @@ impl Listing {
         let is_whole = names.iter().collect::<HashSet<_>>().len() as u64 >= page.total;
         match std::mem::take(&mut self.approach) {
             Approach::Count(cause) if page.total > 0 => self.halve(window, page.total, cause),
+            Approach::Sifting(mut ranges, cause) => {
+                let rest = ranges
+                    .pop()
+                    .map(|read| read.start + names.len() as u64..read.end.min(page.total));
+                ranges.extend(rest.filter(|rest| !rest.is_empty() && !names.is_empty()));
+                self.sift(ranges, cause);
+            }
             Approach::Paging(paging) if !is_whole => self.page_on(paging, &names, page.total),
             _ if is_whole => self.finish(page.total),
             _ => match cut(window, &dates.into_iter().flatten().collect::<Vec<_>>(), page.total) {
@@ -116,10 +130,27 @@ impl Listing {
         self.failures += 1;
         match &mut self.approach {
             // GMN refuses a start beyond a total that has shrunk.
-            Approach::Paging(paging)
-                if self.failures == TRIES - 1 && paging.passes < MOST_PASSES =>
-            {
-                (paging.start, paging.passes) = (0, paging.passes + 1);
+            Approach::Paging(paging) if self.failures == TRIES - 1 && paging.restarts < TRIES => {
+                (paging.start, paging.restarts) = (0, paging.restarts + 1);
+            }
+            Approach::Paging(Paging { start, total, .. }) if self.failures >= TRIES => {
+                let rest = *start..*total;
+                self.sift(vec![rest], cause);
+            }
+            Approach::Sifting(ranges, _) => {
+                let mut ranges = std::mem::take(ranges);
+                if let Some(Range { start, end }) = ranges.pop() {
+                    let middle = start + ((end - start).min(self.page_size.into()) / 2).max(1);
+                    let is_the_bad_entry = end - start == 1 || self.page_size == 1;
+                    ranges.extend(
+                        [middle..end, start..middle]
+                            .into_iter()
+                            .take(if is_the_bad_entry { 1 } else { 2 })
+                            .filter(|it| !it.is_empty()),
+                    );
+                }
+                self.halvings += 1;
+                self.sift(ranges, cause);
             }
             // While closing in on a bad entry, a failure is expected and one try is enough.
             Approach::Whole if self.failures >= TRIES || self.halvings > 0 => {
@@ -177,8 +208,16 @@ impl Listing {
             Some(parts) if total > 1 && to - from > 1 && self.halvings <= MOST_HALVINGS => {
                 self.replace(parts)
             }
-            _ => self.give_up(cause),
+            _ => self.sift(Vec::from_iter((total > 1).then_some(0..total)), cause),
         }
+    }
+
+    /// It ends as a gap either way, since what we could not read is unknown.
+    fn sift(&mut self, ranges: Vec<Range<u64>>, cause: String) {
+        if ranges.is_empty() || self.halvings > MOST_HALVINGS {
+            return self.give_up(cause);
+        }
+        (self.approach, self.failures) = (Approach::Sifting(ranges, cause), 0);
     }
 
     fn page_on(&mut self, mut paging: Paging, names: &[u64], total: u64) {

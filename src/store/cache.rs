@@ -74,6 +74,8 @@ pub enum Topic {
     Planning,
     Audit,
     Events,
+    /// Of the kind that a search index follows.
+    Changes,
 }
 
 #[derive(Default)]

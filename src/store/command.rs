@@ -92,6 +92,12 @@ pub enum Op {
         events_before: Timestamp,
     },
     ImportNode(Box<Node>),
+    /// A `Mark` that is refused unless the stored value is still `was`.
+    SwapMark {
+        name: String,
+        was: Option<Vec<u8>>,
+        value: Vec<u8>,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -138,6 +144,14 @@ impl Command {
 }
 
 impl Op {
+    pub fn swap_mark<T: Serialize>(name: &str, was: Option<&T>, value: &T) -> Self {
+        Self::SwapMark {
+            name: name.to_owned(),
+            was: was.map(super::rows::encode),
+            value: super::rows::encode(value),
+        }
+    }
+
     pub fn mark(name: &str, value: &impl Serialize) -> Self {
         Self::Mark { name: name.to_owned(), value: super::rows::encode(value) }
     }

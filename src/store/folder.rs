@@ -61,6 +61,10 @@ impl DataFolder {
         // Whatever is there was left by a crash.
         let _ = fs::remove_dir_all(folder.scratch());
         fs::create_dir_all(folder.scratch()).map_err(unusable)?;
+        if !folder.state_file().exists() {
+            // It would be that of another state.
+            let _ = fs::remove_dir_all(folder.index());
+        }
         Ok(folder)
     }
 
@@ -74,6 +78,10 @@ impl DataFolder {
 
     pub fn log_file(&self) -> PathBuf {
         self.path.join("log.redb")
+    }
+
+    pub fn index(&self) -> PathBuf {
+        self.path.join("index")
     }
 
     /// For downloads and snapshots under way; on the same disk as the state.

@@ -13,7 +13,7 @@ use crate::rules::work::{Lane, Task, tasks_of};
 use crate::types::{NodeId, Pid};
 
 /// The tables that hold nothing but footprints.
-pub const DERIVED: [Table; 9] = [
+pub const DERIVED: [Table; 11] = [
     Table::Pids,
     Table::ByDate,
     Table::Series,
@@ -23,6 +23,8 @@ pub const DERIVED: [Table; 9] = [
     Table::Reviews,
     Table::Waiting,
     Table::Problems,
+    Table::Changes,
+    Table::Restrictions,
 ];
 
 #[derive(Debug, PartialEq)]
@@ -72,6 +74,10 @@ impl Footprint {
         if record.waiting {
             it.row(Table::Waiting, key().number(row), &());
         }
+        it.row(Table::Changes, key().number(record.latest_change.number), &row);
+        if record.latest_change.may_restrict {
+            it.row(Table::Restrictions, key().number(record.latest_change.number), &row);
+        }
         it.copies(row, record);
         tasks_of(record).into_iter().for_each(|task| it.task(task));
         causes_in(record).for_each(|cause| it.problem(cause, &meta.pid, None));
@@ -81,6 +87,8 @@ impl Footprint {
     pub fn of_intake(node: &NodeId, pid: &Pid, intake: &Intake) -> Self {
         let mut it = Self::default();
         intake.tasks(node, pid).for_each(|task| it.task(task));
+        let is_failing = intake.causes().any(|cause| cause == Cause::FetchFailing);
+        it.counts.extend(is_failing.then(|| (Counter::FailingFetches(node.clone()), 1)));
         intake.causes().for_each(|cause| it.problem(cause, pid, Some(node)));
         it
     }

@@ -5,6 +5,7 @@
 
 mod apply;
 mod cache;
+mod changes;
 pub mod check;
 mod command;
 pub mod documents;

@@ -66,6 +66,10 @@ word_enum!(
         Waiting = "waiting",
         /// cause, pid, node
         Problems = "problems",
+        /// number of a record's latest change → row
+        Changes = "changes",
+        /// The same, for the records whose readers have ever changed.
+        Restrictions = "restrictions",
     }
 );
 

@@ -21,6 +21,7 @@ fn the_tree_shows_every_actor_with_its_state() {
         "member",
         "harvester",
         "notifier",
+        "indexer",
     ] {
         let actor = actors.iter().find(|actor| actor["kind"] == kind).unwrap();
         assert!(

@@ -88,6 +88,7 @@ fn a_restored_catalogue_is_compared_with_each_node_before_the_node_is_told_anyth
     assert!(
         b.calls("systemMetadataChanged").is_empty()
             && cn.node_report("B")["backlog"]["notify"] == 1
+            && cn.problems("node_unreconciled").iter().any(|it| it["node"] == "urn:node:B")
     );
     b.faults(json!({}));
     until_equal(|| b.client(None).get("/v2/meta/p").first("fileName"), "latest");
@@ -132,8 +133,11 @@ fn every_format_versions_data_folder_and_backup_open_whole() {
     if std::env::var_os("D1CN_WRITE_FIXTURE").is_some() {
         write_fixture();
     }
-    let versions: Vec<PathBuf> =
-        std::fs::read_dir(fixtures()).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let versions: Vec<PathBuf> = std::fs::read_dir(fixtures())
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .filter(|it| it.join("backup").exists())
+        .collect();
     for (fixture, from_backup) in
         versions.iter().flat_map(|fixture| [(fixture, false), (fixture, true)])
     {
@@ -174,7 +178,7 @@ fn write_fixture() {
     ["rotten", "deleted"]
         .into_iter()
         .for_each(|pid| a.publish(&Object::new(pid).policy(1, "B", "")));
-    cn.wait_until_settled(3);
+    until(|| cn.status(), |it| it["objects"]["safe"] == 3 && it["problems"]["bad_document"] == 1);
     cn.caller("admin").send("DELETE", "/v2/object/deleted", &Form::new()).ok();
     cn.caller("owner").send("POST", "/v2/reserve", &Form::new().field("pid", "reserved")).ok();
     cn.cli(&["set", "replication.paused", "true"]);

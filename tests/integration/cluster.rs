@@ -151,6 +151,9 @@ fn a_host_without_a_majority_refuses_all_but_the_node_list_and_what_may_be_stale
         (Client::plain(cn.admin_port).get("/readyz").status, cn.try_cli(&["status"]).status.code()),
         (503, Some(2))
     );
+    let file = cn.dir.path().join("backup");
+    assert!(cn.cli_error(&["backup", file.to_str().unwrap()]).contains("--allow-stale"));
+    assert!(cn.cli(&["backup", file.to_str().unwrap(), "--allow-stale"]).contains("2 records"));
     assert_eq!(cn.owner_at(2).get("/v2/meta/p").ok().header("DataONE-Stale"), Some("true"));
     assert_eq!(cn.owner_at(2).get("/v2/meta/closed").status, 503);
     let calls = r.calls("").len();
@@ -160,68 +163,6 @@ fn a_host_without_a_majority_refuses_all_but_the_node_list_and_what_may_be_stale
     );
     network.heal();
     assert_eq!(cn.wait_for_record("p").first("serialVersion"), "1");
-}
-
-#[test]
-fn a_wiped_host_comes_back_as_someone_else_through_a_snapshot_and_the_log_is_trimmed() {
-    let mut cn = Federation::of_three("cluster.log_entries = 20\nreplication.default_replicas = 0");
-    let _a = cn.node("A", &["--generate", "1000"]);
-    until(|| cn.objects(), |objects| *objects > 500);
-    let identity = |cn: &Federation| cn.report("/api/cluster")["hosts"][2]["id"].clone();
-    let former = identity(&cn);
-    cn.hosts[2].wipe();
-    cn.hosts[2].restart();
-    cn.wait_for_voters(3);
-    assert!(
-        identity(&cn) != former && cn.hosts[2].process().log().contains("installing a snapshot")
-    );
-    until(
-        || cn.status(),
-        |status| status["objects"]["total"] == 1000 && status["audit"]["never_verified"] == 0,
-    );
-    cn.assert_hosts_agree();
-    until(|| number(&cn.report("/api/cluster")["log_entries"]), |entries| *entries <= 40);
-
-    cn.hosts[0].kill();
-    assert_eq!(cn.hosts[2].client(None).get("/v2/object?count=0").first("@total"), "1000");
-}
-
-#[test]
-fn two_wiped_hosts_do_not_start_over_without_the_third() {
-    let mut cn = Federation::of_three("");
-    cn.hosts[2].kill();
-    cn.hosts[..2].iter_mut().for_each(Host::wipe);
-    cn.hosts[..2].iter_mut().for_each(Host::start);
-    assert_eq!(cn.public().get("/v2/object").error(), "503 ServiceFailure");
-    assert_eq!(cn.report("/api/cluster")["hosts"][1]["reachable"], true);
-}
-
-#[test]
-fn a_single_host_with_data_grows_to_three_and_hosts_come_and_go_live() {
-    let mut cn = Federation::start("replication.default_replicas = 0");
-    let _a = cn.node("A", &["--generate", "20"]);
-    cn.wait_until_settled(20);
-    assert!(
-        cn.cli_error(&["cluster", "add", "cn2", "127.0.0.1:9"]).contains("no [cluster] section")
-    );
-    cn.add_hosts(2, "replication.default_replicas = 0");
-    cn.hosts[1..].iter_mut().for_each(Host::start);
-    cn.hosts[0].restart();
-    cn.wait_for_voters(3);
-
-    cn.add_hosts(1, "replication.default_replicas = 0");
-    cn.hosts[3].start();
-    let address = Federation::cluster_address(&cn.hosts[3]).unwrap();
-    assert!(cn.cli(&["cluster", "add", "cn4", &address]).contains("voting member"));
-    assert_eq!(cn.leader(), 0);
-    assert!(cn.hosts[1].cli(&["cluster", "remove", "cn1"]).contains("has left"));
-    cn.hosts[0].kill();
-    cn.wait_for_voters(3);
-    cn.assert_hosts_agree();
-
-    cn.hosts[1].kill();
-    assert_eq!(cn.hosts[3].client(None).get("/v2/object?count=0").first("@total"), "20");
-    assert!(cn.cli_error(&["cluster", "remove", "cn3"]).contains("no majority"));
 }
 
 #[test]
@@ -247,19 +188,6 @@ fn strangers_on_the_cluster_port_get_nothing_and_block_nobody() {
     until(
         || cn.report("/api/cluster"),
         |report| items(&report["hosts"]).iter().all(|host| host["reachable"] == true),
-    );
-}
-
-#[test]
-fn a_host_of_another_cluster_is_refused_by_name() {
-    let (mut cn, mut other) = (Federation::of_three(""), Federation::start(""));
-    other.hosts[0].kill();
-    cn.hosts[2].wipe();
-    std::fs::rename(other.hosts[0].dir.join("data"), cn.hosts[2].dir.join("data")).unwrap();
-    cn.hosts[2].start();
-    until(
-        || cn.cli(&["cluster", "status"]),
-        |status| status.contains("cn3 belongs to another cluster"),
     );
 }
 

@@ -43,6 +43,11 @@ fn a_page_that_fails_is_a_gap_on_show_and_is_retried_after_a_restart() {
     let mut cn = Federation::start("harvest.page_size = 20");
     let a = cn.node("A", &["--generate", "60", "--faults", r#"{"poisoned": ["A.33"]}"#]);
     until_equal(|| (cn.objects(), cn.problems("harvest_gap").len()), (59, 1));
+    until(|| cn.status(), |status| status["audit"]["never_verified"] == 0);
+    let verified = a.calls_about("getChecksum", "A.5").len();
+    a.faults(json!({ "poisoned": ["A.33"], "unlisted": ["A.5"] }));
+    cn.harvest("A", &["--full"]);
+    until(|| a.calls_about("getChecksum", "A.5").len(), |checks| *checks > verified);
     cn.hosts[0].restart();
     a.faults(json!({}));
     until_equal(|| (cn.objects(), cn.problems("harvest_gap").len()), (60, 0));

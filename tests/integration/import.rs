@@ -8,6 +8,7 @@ fn successor_of(old: &Federation, config: &str) -> Federation {
     old.pki.issue("urn:node:CN").write(&new.hosts[0].dir.join("cn"));
     std::fs::write(new.hosts[0].dir.join("ca.crt"), &old.ca).unwrap();
     new.hosts[0].ca = old.ca.clone();
+    new.hosts[0].configure(&format!("node.base_url = '{}'", old.url()));
     new.started()
 }
 
@@ -37,7 +38,8 @@ fn an_import_killed_halfway_goes_on_and_yields_identical_records() {
     assert!(new.objects() < objects);
     let report = new.cli_json(&words);
     assert!(
-        number(&report["unchanged"]) < 1000
+        report["resumed"] == true
+            && number(&report["unchanged"]) < 1000
             && report["resuming_would"]["by_default_policy"] == objects,
         "{report}"
     );
@@ -96,4 +98,24 @@ fn a_repeat_picks_up_replica_changes_and_no_node_is_called_until_it_is_resumed()
         || new.status(),
         |status| status["audit"]["never_verified"] == 0 && status["objects"]["safe"] == 5,
     );
+}
+
+#[test]
+fn an_object_that_always_times_out_at_the_source_is_named_and_costs_no_other() {
+    let old = Federation::start("replication.default_replicas = 0");
+    let _a = old.node("A", &["--generate", "12"]);
+    old.wait_until_settled(12);
+    let source = old.caller("admin");
+    let gateway = Stub::start(move |head| match head.split(' ').nth(1).unwrap() {
+        "/v2/meta/A.7" | "/v2/object/A.3" => (504, Vec::new()),
+        path => Some(source.get(path)).map(|reply| (reply.status, reply.body)).unwrap(),
+    });
+    let new = Federation::start("");
+    let output = new.try_cli(&["import", &gateway.url]);
+    assert!(
+        !output.status.success()
+            && String::from_utf8_lossy(&output.stdout).contains("A.7: HTTP 504"),
+        "{output:?}"
+    );
+    assert_eq!((new.objects(), new.copies("A.3")), (11, "A:completed".into()));
 }

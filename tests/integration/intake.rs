@@ -72,7 +72,57 @@ fn a_refused_record_is_on_show_is_reported_once_and_holds_up_no_other() {
     a.faults(json!({}));
     a.corrupt("bytes");
     cn.harvest("A", &["--full"]);
-    assert_eq!((cn.objects(), cn.cli(&["problems"])), (3, "No problems.\n".into()));
+    assert!(
+        cn.objects() == 3
+            && cn.problems("bad_document").is_empty()
+            && cn.problems("invalid_record").is_empty()
+    );
+}
+
+#[test]
+fn a_listed_object_that_its_node_does_not_serve_stays_on_show_until_it_is_no_longer_listed() {
+    let cn = Federation::start("");
+    let a = cn.candidate("A", &[]);
+    a.put(&Object::metadata("p"));
+    std::fs::remove_file(a.file_of("p")).unwrap();
+    cn.approve(&a);
+    for _ in 0..3 {
+        cn.harvest("A", &["--full"]);
+        assert_eq!(cn.problems("not_served").len(), 1);
+    }
+    a.forget("p");
+    cn.harvest("A", &["--full"]);
+    assert!(cn.problems("not_served").is_empty());
+}
+
+#[test]
+fn a_maintenance_page_an_empty_reply_and_a_spoilt_download_are_tried_again_unasked() {
+    let cn = Federation::start("replication.retry_after = '2s'");
+    let a = cn.candidate("A", &[]);
+    [Object::new("page"), Object::new("empty"), Object::metadata("spoilt")]
+        .iter()
+        .for_each(|it| a.put(it));
+    a.corrupt("spoilt");
+    a.faults(json!({ "records": { "page": "<!DOCTYPE html><p>Back soon", "empty": "" } }));
+    cn.approve(&a);
+    until_equal(|| ["fetch_failing", "bad_document"].map(|cause| cn.problems(cause).len()), [2, 1]);
+    a.corrupt("spoilt");
+    a.faults(json!({}));
+    until_equal(|| cn.objects(), 3);
+}
+
+#[test]
+fn a_v1_record_with_a_future_date_does_not_outrank_a_later_change_of_ours() {
+    let cn = Federation::start("");
+    let a = cn.node("A", &["--v1", "--faults", r#"{"failing": ["systemMetadataChanged"]}"#]);
+    a.publish(&Object::new("p").dated("2099-01-01T00:00:00Z"));
+    cn.wait_for_record("p");
+    set_access(&cn.caller("owner"), "p", "CN=reader").ok();
+    a.synchronize("p").ok();
+    until(|| cn.node_report("A"), |node| node["backlog"]["synchronize"].is_null());
+    assert!(
+        cn.problems("forbidden_change").is_empty() && cn.meta("p").first("subject") == "CN=reader"
+    );
 }
 
 #[test]

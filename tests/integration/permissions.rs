@@ -51,10 +51,12 @@ const TABLE: &str = "
     yyyyyyy HEAD   events
     nyyyyyy GET    diag/subject
     yyyyyyy POST   diag/sysmeta
-    ------- POST   diag/object
-    ------- GET    search/solr/x
-    ------- GET    query
-    ------- GET    query/solr/x
+    yyyyyyy POST   diag/object
+yyyyyyy GET    search/solr/q=x
+yyyyyyy GET    query
+yyyyyyy GET    query/solr
+yyyyyyy GET    query/solr/q=x
+yyyyyyy POST   query/solr/q=x
     ------- GET    views
     ------- GET    views/default/x
     yyyyyyy GET    accounts/CN=owner
@@ -91,13 +93,14 @@ fn form_for(cn: &Federation, verb: &str, path: &str, subject: &Object, b: &Node)
         ("status", "completed"),
         ("userId", "CN=x"),
         ("scheme", "UUID"),
+        ("queryEngine", "solr"),
         ("obsoletedByPid", "next"),
     ];
     let form = fields.into_iter().fold(Form::new(), |form, (name, value)| form.field(name, value));
     form.field("pid", &named.pid)
         .field("serialVersion", cn.meta(&subject.pid).first("serialVersion"))
         .file("sysmeta", named.xml("A"))
-        .file("object", &named.bytes)
+        .file("object", if path == "diag/object" { b"<eml/>" } else { &named.bytes[..] })
         .file("node", node)
         .file("accessPolicy", access_policy(&["public"]))
         .file("policy", format!("<d:replicationPolicy {v1}/>"))
@@ -113,7 +116,11 @@ fn every_route_serves_exactly_those_who_may_call_it() {
         readers: vec!["CN=reader".into()],
         ..Object::metadata(&format!("p{number}")).replicas(1)
     };
-    let is_spent = |row: &[&str]| !["GET", "HEAD"].contains(&row[1]) && !row[0].starts_with('-');
+    let is_spent = |row: &[&str]| {
+        !["GET", "HEAD"].contains(&row[1])
+            && !row[2].starts_with("query")
+            && !row[0].starts_with('-')
+    };
     let (a, b, needed) = (
         cn.candidate("A", &["--v1"]),
         cn.node("B", &[]),

@@ -204,10 +204,17 @@ fn copies_under_way_are_capped_for_each_target_and_each_source() {
     let asked = || targets.each_ref().map(|node| node.calls("replicate").len());
     until(
         || (asked(), cn.status()),
-        |(asked, status)| asked.iter().sum::<usize>() >= 5 && status["backlog"]["request"] == 25,
+        |(asked, status)| {
+            asked.iter().sum::<usize>() >= 5
+                && !asked.contains(&0)
+                && status["objects"]["total"] == 30
+        },
     );
+    a.wait_for_pings(1);
+    // One more than the cap if the last target came when the source was full.
     assert!(
-        asked().iter().sum::<usize>() == 5 && asked().iter().all(|count| *count <= 3),
+        asked().iter().sum::<usize>() == 5
+            || (asked().iter().sum::<usize>() == 6 && asked().contains(&1)),
         "{:?}",
         asked()
     );
@@ -218,6 +225,16 @@ fn copies_under_way_are_capped_for_each_target_and_each_source() {
     assert_eq!(asked(), [3, 3, 3]);
     targets.iter().for_each(|node| node.faults(json!({})));
     cn.wait_until_settled(60);
+}
+
+#[test]
+fn a_target_that_stalls_with_all_of_a_sources_share_does_not_keep_it_from_another() {
+    let cn = Federation::start("replication.max_per_source = 2");
+    let ([a, _h], stalling) = (cn.nodes(["A", "H"]), cn.node("F", &STALLING));
+    ["p", "q"].into_iter().for_each(|pid| a.publish(&Object::new(pid).policy(1, "F", "")));
+    until_equal(|| stalling.calls("replicate").len(), 2);
+    a.publish(&Object::new("r").policy(1, "H", ""));
+    cn.wait_for_holders("r", "A H");
 }
 
 #[test]

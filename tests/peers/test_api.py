@@ -242,6 +242,21 @@ class Api(unittest.TestCase):
         self.assertRaises(errors.InvalidToken, self.public.echoCredentials)
         self.assertRaises(errors.NotImplemented, self.public.listViews)
 
+    def test_search(self):
+        def check():
+            pid = self.create("found")
+            listed = until(lambda: self.owner.search("solr", q=f'id:"{pid}"').objectInfo)
+            self.assertEqual(listed[0].identifier.value(), pid)
+            self.assertIn(b'numFound="0"', self.public.query("solr", q=f'id:"{pid}"').content)
+            fields = self.public.getQueryEngineDescription("solr").queryField
+            self.assertIn("title", [field.name for field in fields])
+            engines = self.result(self.public, self.public.GET("query"), "QueryEngineList")
+            self.assertEqual(list(engines.queryEngine), ["solr"])
+
+        self.in_both_versions(check)
+        echoed = self.public.echoIndexedObject("solr", meta_for(v2, "echo"), io.BytesIO(BYTES))
+        self.assertIn(b'<str name="id">echo</str>', echoed.content)
+
     def test_a_version_1_certificate_is_refused_with_its_cause(self):
         cert, key, request = (PKI / f"old.{ending}" for ending in ("pem", "key", "csr"))
         subject = ["-subj", "/CN=old", "-keyout", key, "-out", request]

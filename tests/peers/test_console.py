@@ -25,13 +25,10 @@ class Console(unittest.TestCase):
         cls.addClassCleanup(cls.cn.stop)
         options = webdriver.ChromeOptions()
         options.binary_location = "/usr/bin/chromium"
-        for flag in (
-            "--headless",
-            "--no-sandbox",
-            "--disable-dev-shm-usage",
-            "--disable-background-networking",
-        ):
+        for flag in ("--headless", "--disable-dev-shm-usage", "--disable-background-networking"):
             options.add_argument(flag)
+        if os.geteuid() == 0:
+            options.add_argument("--no-sandbox")
         options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
         options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
         cls.browser = webdriver.Chrome(options, webdriver.ChromeService("/usr/bin/chromedriver"))
@@ -123,7 +120,15 @@ class Console(unittest.TestCase):
             "problems": "Nothing needs you",
             "actors": "planner",
         }
-        self.tour("empty", pages | {"object?pid=none": "no object has", "settings": "audit.period"})
+        self.tour(
+            "empty",
+            pages
+            | {
+                "object?pid=none": "no object has",
+                "settings": "audit.period",
+                "search?q=a": "0 found",
+            },
+        )
 
     def test_2_a_node_is_approved_and_markup_in_its_name_stays_text(self):
         files = DIR / "files"
@@ -142,6 +147,8 @@ class Console(unittest.TestCase):
         self.see("pending")
         self.press("//button[.='Approve']")
         self.open("overview", "All data is safe")
+        self.browser.find_element(By.NAME, "q").send_keys("onerror", Keys.ENTER)
+        self.see(f"FIELD/{MARKUP}")
 
     def test_3_a_corrupted_object_is_found_from_the_overview(self):
         self.cn.cli("set", "replication.paused", "true")
@@ -181,6 +188,7 @@ class Console(unittest.TestCase):
             "object?pid=COASTAL.0": "History",
             "drain?id=urn:node:FIELD": "Preview",
             "settings": "default",
+            "search?q=snow": "Snow depth",
         }
         self.tour("busy", pages)
         dark = {"features": [{"name": "prefers-color-scheme", "value": "dark"}]}

@@ -79,7 +79,10 @@ impl Job<'_> {
                             meta.size
                         ),
                     };
-                    return Ok(Some(Outcome::Refused(Objection::new(Cause::BadDocument, detail))));
+                    return Ok(Some(Outcome::BadDocument {
+                        detail,
+                        wait: self.world.first_wait(),
+                    }));
                 }
             }
         }

@@ -29,6 +29,7 @@ word_enum!(Kind {
     Webhook = "webhook",
     Assigner = "assigner",
     Janitor = "janitor",
+    Indexer = "indexer",
 });
 
 word_enum!(Status { Running = "running", Busy = "busy", Restarting = "restarting", Stopping = "stopping" });

@@ -244,6 +244,10 @@ async fn suggest(stage: &Stage) -> anyhow::Result<()> {
     if let Some(pid) = pid {
         let (ca, pid) = (quoted(stage.dir.join("ca.crt").display()), url::encode(pid.as_str()));
         line(format_args!("  curl -L --cacert {ca} {}/v2/resolve/{pid}", host.base_url));
+        line(format_args!(
+            "  curl --cacert {ca} '{}/v2/query/solr/?q=snow+OR+soil&fl=id,title&wt=json'",
+            host.base_url
+        ));
     }
     line(format_args!("  cp SOME_FILE {}", quoted(stage.files_of(0).display())));
     if let Some((name, id)) = doomed
@@ -252,7 +256,7 @@ async fn suggest(stage: &Stage) -> anyhow::Result<()> {
         .and_then(|it| Some((&it.name, it.process.id()?)))
     {
         line(format_args!("{name} leads. Kill it, and see another take over:"));
-        line(format_args!("  kill -9 {id}; {d1cn} cluster status"));
+        line(format_args!("  kill -9 {id}; sleep 3; {d1cn} cluster status"));
     }
     line("Ctrl-C stops the demo.");
     Ok(())

@@ -66,7 +66,7 @@ fn copy_folder(from: &Path, to: &Path, demo_dir: &Path) -> anyhow::Result<u64> {
         from.is_dir() && !from.starts_with(&demo_dir),
         "--files must be a folder outside --dir"
     );
-    let mut largest = 0;
+    let mut largest = None;
     for entry in
         walkdir::WalkDir::new(&from).into_iter().filter_entry(|entry| entry.path() != demo_dir)
     {
@@ -76,14 +76,14 @@ fn copy_folder(from: &Path, to: &Path, demo_dir: &Path) -> anyhow::Result<u64> {
             fs::create_dir_all(target)?;
         } else if !entry.path().is_file() {
             line(format_args!("Skipped {}, which is not a file.", entry.path().display()));
-        } else if !target.exists() {
-            largest = largest.max(
-                fs::copy(entry.path(), target)
-                    .with_context(|| format!("cannot copy {}", entry.path().display()))?,
-            );
+        } else {
+            let size = if target.exists() { Ok(0) } else { fs::copy(entry.path(), target) };
+            largest = largest.max(Some(
+                size.with_context(|| format!("cannot copy {}", entry.path().display()))?,
+            ));
         }
     }
-    Ok(largest)
+    largest.with_context(|| format!("{} holds no files", from.display()))
 }
 
 impl Stage {

@@ -70,11 +70,13 @@ pub async fn add(
         ));
     }
     hub.cluster.catch_up().await?;
-    let (mut roster, address) =
-        (hub.cluster.roster().await?, address.ok_or_else(|| invalid("address: is missing"))?);
-    roster.removed.remove(&host);
-    roster.added.insert(host.clone(), address.clone());
-    hub.cluster.set_roster(&roster).await?;
+    let address = address.ok_or_else(|| invalid("address: is missing"))?;
+    hub.cluster
+        .change_roster(|roster| {
+            roster.removed.remove(&host);
+            roster.added.insert(host.clone(), address.clone());
+        })
+        .await?;
     logged(&hub, |event| event, format!("{host} at {address} will join as soon as it runs")).await
 }
 
@@ -83,7 +85,7 @@ pub async fn remove(
     Query(WhichHost { host, .. }): Query<WhichHost>,
 ) -> Reply<Outcome> {
     hub.cluster.catch_up().await?;
-    let (mut roster, hosts) = (hub.cluster.roster().await?, hub.cluster_report().await?.hosts);
+    let hosts = hub.cluster_report().await?.hosts;
     if hosts.iter().all(|it| it.host != host) {
         return Err(ErrorKind::NotFound
             .because(format_args!("{host} is not in the cluster"))
@@ -95,9 +97,13 @@ pub async fn remove(
     if staying.clone().filter(|it| it.reachable).count() * 2 <= staying.count() {
         return Err(invalid(format_args!("without {host} the cluster would have no majority")));
     }
-    roster.added.remove(&host);
-    roster.removed.insert(host.clone());
+
     let reply = logged(&hub, |event| event, format!("{host} is leaving the cluster")).await;
-    hub.cluster.set_roster(&roster).await?;
+    hub.cluster
+        .change_roster(|roster| {
+            roster.added.remove(&host);
+            roster.removed.insert(host.clone());
+        })
+        .await?;
     reply
 }

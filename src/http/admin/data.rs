@@ -2,15 +2,15 @@
 
 use axum::Json;
 use axum::body::{Body, Bytes};
-use axum::extract::State;
+use axum::extract::{Query, State};
 use tokio_util::io::{ReaderStream, SyncIoBridge};
 
 use super::status::is_current;
 use super::{Outcome, Refusal, Reply, Shared, invalid, logged};
 use crate::store::check::Report;
 use crate::store::{Command, Op, dump};
-use crate::types::FormatList;
 use crate::types::xml::FromXml;
+use crate::types::{ApiError, FormatList};
 
 pub async fn import_formats(State(hub): Shared, body: Bytes) -> Reply<Outcome> {
     let FormatList(formats) = FormatList::from_xml(&body).map_err(invalid)?;
@@ -29,9 +29,21 @@ pub async fn check(State(hub): Shared) -> Reply<Report> {
     Ok(Json(hub.store.read(|view| view.check()).await?))
 }
 
+#[derive(serde::Deserialize)]
+pub struct Leave {
+    #[serde(default)]
+    allow_stale: bool,
+}
+
 /// A dump that breaks off lacks its closing checksum, so it can never pass for a whole one.
-pub async fn backup(State(hub): Shared) -> Result<Body, Refusal> {
-    is_current(&hub).await;
+pub async fn backup(
+    State(hub): Shared,
+    Query(Leave { allow_stale }): Query<Leave>,
+) -> Result<Body, Refusal> {
+    if !is_current(&hub).await && !allow_stale {
+        let advice = "this host cannot reach a majority, so its data may be old: use another, or --allow-stale";
+        return Err(ApiError::unavailable(advice).into());
+    }
     let (sink, source) = tokio::io::duplex(256 << 10);
     let sink = SyncIoBridge::new(sink);
     tokio::spawn(async move {

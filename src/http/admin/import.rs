@@ -8,7 +8,7 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use tokio::sync::Mutex;
 
-use super::{Reply, Shared, invalid, logged};
+use super::{Reply, Shared, logged};
 use crate::actors::{Import, ImportProgress};
 use crate::rules::import::{Forecast, Forecaster};
 use crate::rules::registry::Limits;
@@ -39,9 +39,6 @@ pub async fn step(
         Some((_, import)) => import,
         None => {
             hub.cluster.catch_up().await?;
-            if hub.federation().cn.base_url == source.url {
-                return Err(invalid("that is this Coordinating Node's own URL"));
-            }
             let limits =
                 Limits { connections: source.connections, requests_per_second: source.rate };
             let import =

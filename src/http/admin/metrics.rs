@@ -75,8 +75,8 @@ pub async fn page(
     State(hub): Shared,
     Extension(traffic): Extension<Arc<Traffic>>,
 ) -> Result<impl IntoResponse, Refusal> {
-    let (world, problems, mut page) =
-        (hub.federation(), Survey::take(&hub).await?.counts(), Page::default());
+    let (world, survey, mut page) = (hub.federation(), Survey::take(&hub).await?, Page::default());
+    let (problems, index) = (survey.counts(), survey.indexing);
     let count = |counter| world.tallies.get(&counter);
     let by_node = |value: &dyn Fn(&Member) -> u64| -> Vec<_> {
         world
@@ -147,6 +147,17 @@ pub async fn page(
         "actor_restarts_total",
         "Restarts of this host's living actors.",
         hub.own_tree("", 0).iter().flat_map(|it| it.walk()).map(|it| it.restarts).sum::<u64>(),
+    );
+    page.single(
+        "index_lag_changes",
+        "Changes that this host's search index lacks, at most.",
+        index.lag,
+    );
+    page.single("index_objects", "Objects in this host's search index.", index.objects);
+    page.single(
+        "index_rebuilding",
+        "Whether this host's search index is being rebuilt.",
+        u8::from(index.rebuilding),
     );
     let expiries = hub
         .certificate_expiries()

@@ -4,6 +4,7 @@ mod cluster;
 mod data;
 mod history;
 mod import;
+mod index;
 mod metrics;
 mod nodes;
 mod objects;
@@ -23,6 +24,7 @@ use serde_json::json;
 use tower_service::Service as _;
 
 pub use cluster::Trees;
+pub use index::IndexReport;
 pub use nodes::{Health, NodeReport};
 pub use objects::ObjectReport;
 pub use problems::ProblemPage;
@@ -108,6 +110,9 @@ impl Admin {
                 post(import::step).layer(Extension(import::Session::default())),
             )
             .route("/api/import/forecast", get(import::forecast))
+            .route("/api/index", get(index::report))
+            .route("/api/index/rebuild", post(index::rebuild))
+            .route("/api/search", get(index::search))
             .route("/api/problems", get(problems::list))
             .route("/api/nodes", get(nodes::list))
             .route("/api/node", get(nodes::show))

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::status::is_current;
 use super::{Reply, Shared};
-use crate::actors::{Hub, Kind};
+use crate::actors::{Hub, IndexStatus, Kind};
 use crate::rules::explain::describe;
 use crate::rules::federation::Federation;
 use crate::rules::harvest::HarvestState;
@@ -18,6 +18,7 @@ use crate::rules::problem::Cause;
 use crate::rules::record::Record;
 use crate::rules::registry::Member;
 use crate::rules::tally::Counter;
+use crate::search::Index;
 use crate::store::{self, ProblemKey, View};
 use crate::types::{NodeId, Pid, Timestamp};
 
@@ -55,6 +56,8 @@ pub struct Survey {
     world: Federation,
     general: Vec<Problem>,
     overdue: Vec<(NodeId, u64)>,
+    index: Option<Index>,
+    pub indexing: IndexStatus,
 }
 
 fn expiring(what: &str, end: Timestamp, now: Timestamp) -> Option<(Cause, String)> {
@@ -77,6 +80,7 @@ fn of_node(
         member.proposed.as_ref().map(|node| approval("changed its address or subjects, and is", &node.base_url)),
         member.down.as_ref().map(|it| (Cause::NodeDown, format!("{} since {}: {}", if it.offline { "offline; down" } else { "down" }, it.since, it.cause))),
         member.paused.then(|| (Cause::NodePaused, format!("its copies count, but are not checked until `d1cn node resume {id}`"))),
+        member.unreconciled.filter(|_| !member.paused).map(|_| (Cause::NodeUnreconciled, "it is sent nothing until a full harvest has compared its listing".into())),
         member.suspected.map(|since| {
             (Cause::NodeSuspected, format!("most checks have failed since {since}; repair is held back until `d1cn node resume {id}`"))
         }),
@@ -122,6 +126,11 @@ impl Survey {
                 .collect(),
         );
         add(None, failing_webhooks(hub).await);
+        let indexing = hub.index_status().await?;
+        add(
+            None,
+            Vec::from_iter(indexing.last_error.clone().map(|cause| (Cause::IndexFailing, cause))),
+        );
         let nodes: Vec<NodeId> =
             world.registry.members.keys().chain([&world.cn.id]).cloned().collect();
         // A little grace, for a check that is ordered at the end of its period.
@@ -134,17 +143,18 @@ impl Survey {
             }
             Ok(overdue)
         });
-        Ok(Self { overdue: overdue.await?, world, general })
+        Ok(Self { overdue: overdue.await?, world, general, index: hub.index(), indexing })
     }
 
     pub fn counts(&self) -> BTreeMap<Cause, u64> {
         let count = |cause: &Cause| {
             let general = self.general.iter().filter(|it| it.cause == *cause).count();
-            let overdue = if *cause == Cause::AuditOverdue { self.overdue.len() } else { 0 };
-            (
-                *cause,
-                self.world.tallies.get(&Counter::Problems(*cause)) + (general + overdue) as u64,
-            )
+            let elsewhere = match cause {
+                Cause::AuditOverdue => self.overdue.len() as u64,
+                Cause::UnparsedDocument => self.indexing.unparsed,
+                _ => self.world.tallies.get(&Counter::Problems(*cause)),
+            };
+            (*cause, elsewhere + general as u64)
         };
         Cause::ALL.iter().map(count).filter(|(_, count)| *count > 0).collect()
     }
@@ -171,6 +181,15 @@ impl Survey {
                 node: Some(node.clone()),
                 detail,
             });
+        }
+        if let Some(index) = self.index.as_ref().filter(|_| cause == Cause::UnparsedDocument) {
+            let flaws = index.flaws(skip, limit).map_err(std::io::Error::other)?;
+            problems.extend(flaws.into_iter().map(|(pid, detail)| Problem {
+                cause,
+                pid: Some(pid),
+                node: None,
+                detail,
+            }));
         }
         for ProblemKey { cause, pid, node } in view.problems(cause, skip, limit)? {
             let problem = match &node {

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::problems::Survey;
 use super::{Refusal, Reply, Shared};
-use crate::actors::Hub;
+use crate::actors::{Hub, IndexStatus};
 use crate::http::dataone::ROUTES;
 use crate::rules::problem::Cause;
 use crate::rules::record::Safety;
@@ -31,6 +31,7 @@ pub struct Status {
     pub objects: Objects,
     pub nodes: Nodes,
     pub audit: Audit,
+    pub index: IndexStatus,
     pub backlog: BTreeMap<Lane, u64>,
     pub paused: Vec<String>,
     pub problems: BTreeMap<Cause, u64>,
@@ -79,7 +80,8 @@ pub async fn routes() -> Json<Vec<Value>> {
 
 pub async fn status(State(hub): Shared) -> Reply<Status> {
     let current = is_current(&hub).await;
-    let (world, problems) = (hub.federation(), Survey::take(&hub).await?.counts());
+    let (world, survey) = (hub.federation(), Survey::take(&hub).await?);
+    let problems = survey.counts();
     let (tallies, settings) = (&world.tallies, &world.settings);
     let count = |safety| tallies.get(&Counter::Objects(safety));
     let objects = Objects {
@@ -98,6 +100,7 @@ pub async fn status(State(hub): Shared) -> Reply<Status> {
         ("harvest", settings.harvest.paused),
         ("replication", settings.replication.paused),
         ("audit", settings.audit.paused),
+        ("index", settings.index.paused),
     ];
     Ok(Json(Status {
         node: world.cn.id.clone(),
@@ -117,6 +120,7 @@ pub async fn status(State(hub): Shared) -> Reply<Status> {
             never_verified: tallies.sum(|it| matches!(it, Counter::NeverVerified(_))),
             overdue: problems.get(&Cause::AuditOverdue).copied().unwrap_or(0),
         },
+        index: survey.indexing,
         backlog: Lane::ALL.iter().map(waiting).collect(),
         paused: pauses
             .iter()

@@ -7,11 +7,12 @@ import { drain, nodes } from "./nodes.js";
 import { object } from "./object.js";
 import { overview } from "./overview.js";
 import { problems } from "./problems.js";
+import { search } from "./search.js";
 import { settings } from "./settings.js";
 
 const REFRESH_MS = 2000;
 /** @type {Map<string, import("./api.js").Page>} */
-const PAGES = new Map(Object.entries({ overview, nodes, drain, object, problems, actors, settings }));
+const PAGES = new Map(Object.entries({ overview, nodes, drain, object, problems, actors, search, settings }));
 
 /** @type {(selector: string) => HTMLElement} */
 const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));

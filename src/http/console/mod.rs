@@ -21,7 +21,7 @@ macro_rules! files {
     ($($name:literal),+) => { [$((concat!("/", $name), include_str!($name))),+] };
 }
 
-const FILES: [(&str, &str); 11] = files!(
+const FILES: [(&str, &str); 12] = files!(
     "index.html",
     "style.css",
     "main.js",
@@ -32,6 +32,7 @@ const FILES: [(&str, &str); 11] = files!(
     "object.js",
     "problems.js",
     "actors.js",
+    "search.js",
     "settings.js"
 );
 

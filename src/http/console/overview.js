@@ -53,14 +53,22 @@ function coverage({ copies, never_verified, overdue }) {
     h("p", { class: "faint" }, never_verified, " not yet verified · ", link("problems", { cause: "audit_overdue" }, overdue, " overdue")));
 }
 
+/** @type {(index: any) => import("./dom.js").Content} */
+function indexing(index) {
+  if (!index) return "";
+  if (index.last_error) return toned("bad", index.last_error);
+  return index.lag ? toned("warn", index.rebuilding && "rebuilding, ", index.lag, " changes behind") : "current";
+}
+
 /** @type {import("./api.js").Page} */
 export async function overview() {
-  const [status, samples, cluster] = await Promise.all(["status", "history", "cluster"].map((name) => get(`/api/${name}`)));
+  const [status, samples, cluster, index] = await Promise.all(["status", "history", "cluster", "index"].map((name) => get(`/api/${name}`)));
   const { objects, nodes } = status;
   const [tone, headline] = verdict(status);
   const causes = Object.entries(status.problems).map(([cause, count]) => h("p", {}, link("problems", { cause }, count, ` ${words(cause)}`)));
   /** @type {(host: any) => import("./dom.js").Content[]} */
-  const hostRow = (host) => [host.host, host.role, host.reachable ? toned("good", "up") : toned("bad", host.trouble ?? "down"), host.lag, host.nodes];
+  const hostRow = (host) => [host.host, host.role, host.reachable && !host.trouble ? toned("good", "up") : toned("bad", host.trouble ?? "down"), host.lag, host.nodes,
+    indexing(index.hosts.find((/** @type {any} */ it) => it.host === host.host))];
   return [
     h("h1", { class: tone }, headline),
     h("p", { class: "warn", hidden: !status.paused.length }, link("settings", {}, `Paused: ${status.paused.join(", ")}`)),
@@ -80,6 +88,6 @@ export async function overview() {
       activity(samples, "harvest", "Harvest", "records"),
       activity(samples, "replication", "Replication", "copies"),
       activity(samples, "audit", "Audit", "checks")),
-    section("Hosts", table(["Host", "Role", "Link", "Lag", "Nodes"], cluster.hosts.map(hostRow))),
+    section("Hosts", table(["Host", "Role", "Link", "Lag", "Nodes", "Search index"], cluster.hosts.map(hostRow))),
   ];
 }

@@ -25,6 +25,7 @@ function remedy({ cause, pid, node }) {
     case "awaiting_approval":
     case "node_down":
     case "node_paused":
+    case "node_unreconciled":
     case "node_suspected":
       return link("nodes", {}, "See the node");
     default:

@@ -96,7 +96,7 @@ pub async fn has_reservation(call: &Call) -> Answer {
     }
 }
 
-fn system_metadata(call: &Call) -> Result<SystemMetadata, ApiError> {
+pub fn system_metadata(call: &Call) -> Result<SystemMetadata, ApiError> {
     let bytes = call
         .params
         .bytes("sysmeta")?

@@ -8,6 +8,7 @@ mod identity;
 mod nodes;
 mod read;
 mod routes;
+mod search;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -239,9 +240,13 @@ impl Service for Api {
             self.doorman.address(request.headers(), &peer),
         );
         let target = self.target(&method, uri.path());
+        let only_reads =
+            method.is_safe() || target.as_ref().is_ok_and(|it| it.route.class == Class::Read);
         let visitor = match &target {
             Ok(target) if target.route.class == Class::Always => Ok(Visitor::anonymous()),
-            _ => self.doorman.recognise(&method, request.headers(), &peer, self.hub.trust.keys()),
+            _ => {
+                self.doorman.recognise(only_reads, request.headers(), &peer, self.hub.trust.keys())
+            }
         };
         let outcome = match (&target, visitor.clone()) {
             _ if method == Method::OPTIONS => Ok(respond::empty()),
@@ -252,7 +257,7 @@ impl Service for Api {
         let target = target.ok();
         let mut response =
             outcome.unwrap_or_else(|error| self.refuse(error, target.as_ref(), &method));
-        if from_browser && method.is_safe() {
+        if from_browser && only_reads {
             allow_browsers(&mut response, &method);
         }
         respond::spell_headers(&mut response).await;

@@ -4,7 +4,7 @@ use futures_util::future::BoxFuture;
 use hyper::Method;
 
 use super::call::{Answer, Call};
-use super::{catalogue, edits, events, identity, nodes, read};
+use super::{catalogue, edits, events, identity, nodes, read, search};
 use crate::types::{ApiVersion, ErrorKind};
 
 /// How a method fares under load, and without a majority.
@@ -89,10 +89,12 @@ routes! {
     watchEvents: GET "events", V2, Other, events::watch, "";
     echoCredentials: GET "diag/subject", V2, Other, identity::echo_credentials, "NI4965 SF4966 IT4967";
     echoSystemMetadata: POST "diag/sysmeta", V2, Other, catalogue::echo, "NI4970 SF4971 NA4972 IT4973 IR4974 INU4975 ISM4976";
-    echoIndexedObject: POST "diag/object", V2, Absent, not_implemented, "NI4980";
-    search: GET "search/{query}", V1, Absent, not_implemented, "NI4281";
-    listQueryEngines: GET "query", V1, Absent, not_implemented, "NI4420";
-    query: GET "query/{query}", V1, Absent, not_implemented, "NI4324";
+    echoIndexedObject: POST "diag/object", V2, Other, search::echo, "NI4980 SF4981 NA4982 IT4983 IR4984 ISM4985 UT4986 UMT4987 RES4988";
+    search: GET "search/{query}", V1, Read, search::search, "NA4280 NI4281 IT4290 IR4300 SF4310";
+    listQueryEngines: GET "query", V1, Other, search::engines, "NI4420 SF4421 IT4422 NA4423";
+    getQueryEngineDescription: GET "query/solr", V1, Read, search::description, "NI4410 SF4411 IT4412 NA4413 NF4414 IR4323";
+    query: GET "query/{query}", V1, Read, search::query, "IT4320 SF4321 NA4322 IR4323 NI4324 NF4325";
+    query: POST "query/{query}", V1, Read, search::query, "IT4320 SF4321 NA4322 IR4323 NI4324 NF4325";
     listViews: GET "views", V2, Absent, not_implemented, "NI2864";
     view: GET "views/{theme}", V2, Absent, not_implemented, "NI2854";
     getPendingMapIdentity: GET "accounts/pendingmap/{subject}", V1, Absent, not_implemented, "";

@@ -105,6 +105,22 @@ fn an_entry_that_breaks_its_page_costs_only_itself() {
 }
 
 #[test]
+fn it_costs_only_itself_among_others_of_the_same_millisecond_too() {
+    for bad in ["0", "17", "29"] {
+        let mut node = Node::new(&[5; 30], Order::Oldest, 10);
+        let (seen, gaps, _) = list(|query| {
+            let page = node.answer(query);
+            if page.objects.iter().any(|it| it.pid.as_str() == bad) {
+                Err("500".into())
+            } else {
+                Ok(page)
+            }
+        });
+        assert_eq!((seen.len(), gaps.len()), (29, 1), "{bad}");
+    }
+}
+
+#[test]
 fn a_total_that_cannot_be_reached_ends_as_a_gap() {
     let mut node = Node::new(&[5; 30], Order::Oldest, 10);
     let (seen, gaps, _) = list(|query| {

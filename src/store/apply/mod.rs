@@ -126,7 +126,13 @@ impl<'a> Writer<'a> {
             Op::Reserve { id, caller } => self.reserve(&id, caller)?,
             Op::StartSweep(scope) => self.start_sweep(scope)?,
             Op::Swept { scope, cursor } => self.swept(&scope, cursor)?,
-            Op::Mark { name, value } => {
+
+            Op::SwapMark { name, was, .. }
+                if self.tables.get(Table::Marks, &key().name(&name))? != was =>
+            {
+                return Err(Denial::Outdated.into());
+            }
+            Op::Mark { name, value } | Op::SwapMark { name, value, .. } => {
                 self.tables.put_bytes(Table::Marks, &key().name(&name).0, &value)?
             }
             Op::Note(event) => self.note(event)?,
@@ -147,6 +153,7 @@ impl<'a> Writer<'a> {
             self.topics.extend(match row.table {
                 Table::Tasks => Some(Topic::Tasks(Parts(&row.key.0).name()?)),
                 Table::Reviews => Some(Topic::Planning),
+                Table::Changes => Some(Topic::Changes),
                 Table::AuditOrder => Some(Topic::Audit),
                 _ => None,
             });

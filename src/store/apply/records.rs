@@ -28,12 +28,13 @@ fn conflict(detail: String) -> Step {
 
 impl Writer<'_> {
     pub(super) fn put_record(&mut self, put: Put) -> Step {
-        let Put { record, events, last_chunk, settlement, bad_original, caps } = put;
+        let Put { mut record, events, last_chunk, settlement, bad_original, caps } = put;
         let pid = &record.meta.pid;
         let (row, old) = match self.view().row_of(pid)? {
             Some(row) => (row, Some(self.view().record_at(row)?)),
             None => (self.next_row()?, None),
         };
+        record.latest_change = record.change_since(old.as_ref(), self.view().last_change()? + 1);
         let before = old.as_ref().map(|old| Footprint::of_record(row, old)).unwrap_or_default();
         let after = Footprint::of_record(row, &record);
         let old_document = old.as_ref().and_then(Record::kept_document);
@@ -144,10 +145,15 @@ impl Writer<'_> {
         let is_queued = |node| {
             record.copy_on(node).is_some_and(|it| matches!(it.state, CopyState::Queued { .. }))
         };
+        let is_targets_first = after
+            .counts
+            .iter()
+            .any(|(it, _)| matches!(it, Counter::Inbound(_)) && self.cached.tallies.get(it) == 0);
         for (counter, _) in &after.counts {
             let limit = match counter {
                 Counter::Inbound(_) => caps.per_target.into(),
-                Counter::Outbound(_) => caps.per_source.into(),
+                // Targets that hang must not keep a source from the others altogether.
+                Counter::Outbound(_) if !is_targets_first => caps.per_source.into(),
                 Counter::ReplicaBytes(node) if is_queued(node) => {
                     self.space_of(node).unwrap_or(u64::MAX)
                 }

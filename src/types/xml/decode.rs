@@ -7,13 +7,19 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use super::XmlError;
 use crate::types::excerpt;
 
+/// From a document's first bytes.
+pub fn encoding_of(head: &[u8]) -> Result<&'static Encoding, XmlError> {
+    match (Encoding::for_bom(head), head) {
+        (Some((encoding, _)), _) => Ok(encoding),
+        (None, [b'<', 0, ..]) => Ok(UTF_16LE),
+        (None, [0, b'<', ..]) => Ok(UTF_16BE),
+        (None, _) => declared(head),
+    }
+}
+
 pub fn to_text(bytes: &[u8]) -> Result<Cow<'_, str>, XmlError> {
-    let (encoding, content) = match (Encoding::for_bom(bytes), bytes) {
-        (Some((encoding, mark)), _) => (encoding, &bytes[mark..]),
-        (None, [b'<', 0, ..]) => (UTF_16LE, bytes),
-        (None, [0, b'<', ..]) => (UTF_16BE, bytes),
-        (None, _) => (declared(bytes)?, bytes),
-    };
+    let (encoding, mark) = (encoding_of(bytes)?, Encoding::for_bom(bytes));
+    let content = &bytes[mark.map_or(0, |(_, length)| length)..];
     encoding.decode_without_bom_handling_and_without_replacement(content).ok_or_else(|| {
         XmlError::new(format!(
             "the document is not valid {}: declare its encoding",

@@ -10,7 +10,9 @@ mod write;
 #[cfg(test)]
 mod tests;
 
+pub use decode::encoding_of;
 pub use element::{Element, XmlError};
+pub use parse::resolve_reference;
 pub use write::{Tag, Xml};
 
 use super::ApiVersion;
@@ -23,6 +25,7 @@ const V2: &str = "http://ns.dataone.org/service/types/v2.0";
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Namespace {
     V1,
+    V1_1,
     /// v1 or v2.0, as the route.
     OfVersion,
     None,
@@ -55,6 +58,7 @@ pub trait ToXml {
     fn to_xml(&self, version: ApiVersion) -> Vec<u8> {
         let namespace = match (Self::NAMESPACE, version) {
             (Namespace::None, _) => None,
+            (Namespace::V1_1, _) => Some(V1_1),
             (Namespace::OfVersion, ApiVersion::V2) => Some(V2),
             _ => Some(V1),
         };

@@ -69,7 +69,7 @@ fn step(reader: &mut NsReader<&[u8]>, tree: &mut Tree) -> Result<bool, String> {
         Event::End(_) => tree.close(),
         Event::Text(text) => tree.text(&text.xml10_content())?,
         Event::CData(text) => tree.text(&text.xml10_content())?,
-        Event::GeneralRef(reference) => tree.text(&resolve(&reference)?)?,
+        Event::GeneralRef(reference) => tree.text(&resolve_reference(&reference)?)?,
         Event::DocType(doctype) if doctype.contains("<!ENTITY") => {
             return Err("entities declared in a DOCTYPE are not accepted".into());
         }
@@ -84,7 +84,7 @@ fn step(reader: &mut NsReader<&[u8]>, tree: &mut Tree) -> Result<bool, String> {
     Ok(true)
 }
 
-fn resolve(reference: &BytesRef<'_>) -> Result<String, String> {
+pub fn resolve_reference(reference: &BytesRef<'_>) -> Result<String, String> {
     if let Some(character) = reference.resolve_char_ref().map_err(|e| e.to_string())? {
         return Ok(character.into());
     }

@@ -18,11 +18,13 @@ pub enum Fault {
     CutOneLink,
     Delay,
     Wipe,
+    /// The leader dies while it brings a wiped host back.
+    WipeAndKill,
     RemoveAndAdd,
     NodeOutage,
 }
 
-const ALL: [Fault; 11] = {
+const ALL: [Fault; 12] = {
     use Fault::*;
     [
         KillLeader,
@@ -34,6 +36,7 @@ const ALL: [Fault; 11] = {
         CutOneLink,
         Delay,
         Wipe,
+        WipeAndKill,
         RemoveAndAdd,
         NodeOutage,
     ]
@@ -109,6 +112,12 @@ impl<'a> Nemesis<'a> {
             Fault::Wipe => {
                 cn.hosts[victim].wipe();
                 cn.hosts[victim].restart();
+            }
+            Fault::WipeAndKill => {
+                cn.hosts[follower].wipe();
+                cn.hosts[follower].start();
+                self.hold(0..1000);
+                self.kill(cn, &[leader]);
             }
             Fault::RemoveAndAdd => {
                 let (other, name) = (&cn.hosts[(victim + 1) % 3], &cn.hosts[victim].name);

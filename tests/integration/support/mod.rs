@@ -9,6 +9,7 @@ mod object;
 mod pki;
 mod process;
 mod proxy;
+mod search;
 mod stub;
 
 use std::fmt::Debug;
@@ -23,6 +24,7 @@ pub use object::{Object, access_policy, node_document};
 pub use pki::{Identity, Pki};
 pub use process::{Process, d1cn, free_port, succeeds};
 pub use proxy::Proxy;
+pub use search::fixture;
 pub use serde_json::{Value, json};
 pub use stub::Stub;
 

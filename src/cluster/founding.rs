@@ -1,0 +1,78 @@
+//! When a host with an empty log may found a cluster, rather than wait to be taken into one.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::ensure;
+
+use super::Cluster;
+use super::handshake::Hello;
+use super::wire::{Peer, RaftId};
+
+/// Hosts of a running cluster that know this one have called by then.
+const LISTEN_BEFORE_STARTING_ALONE: Duration = Duration::from_secs(2);
+
+/// The hosts to found the cluster with, if this one is to found it now.
+fn founders<'a>(own: &'a Hello, heard: &'a [Hello], has_listened: bool) -> Option<Vec<&'a Hello>> {
+    let all = || heard.iter().chain([own]);
+    if all().any(|hello| hello.cluster.is_some()) {
+        return None;
+    }
+    if let Some(first) = all().filter(|hello| hello.is_restored).map(|hello| &hello.host).min() {
+        return (*first == own.host && has_listened).then(|| vec![own]);
+    }
+    // Only when every listed host is there and empty: two wiped hosts must not start over without the third.
+    let founder = |host| all().find(|hello| hello.host == host && hello.listed == own.listed);
+    let is_ours_to_found =
+        own.listed.first() == Some(&own.host) && (own.listed.len() > 1 || has_listened);
+    own.listed.iter().cloned().map(founder).collect::<Option<_>>().filter(|_| is_ours_to_found)
+}
+
+impl Cluster {
+    /// At start: founds a cluster of one if there can be no other host, and skips a lone voter's election timer.
+    pub(super) async fn take_seat(&self) -> anyhow::Result<()> {
+        let (raft, log, config) = (&self.0.raft, &self.0.log, &self.0.config);
+        if raft.is_initialized().await? {
+            let voters: Vec<RaftId> = raft
+                .with_raft_state(|state| state.membership_state.effective().voter_ids().collect())
+                .await?;
+            let is_alone = voters == [log.id()];
+            ensure!(
+                is_alone || !config.hosts.is_empty(),
+                "the data folder belongs to a cluster, but [cluster.hosts] is empty"
+            );
+            if is_alone {
+                raft.trigger().elect(false).await?;
+            }
+            return Ok(());
+        }
+        if log.cluster() == Some(log.id()) {
+            // An earlier founding was cut short.
+            log.set_cluster(None).await?;
+        }
+        if config.hosts.is_empty() {
+            self.found(&[&self.0.links.hello()]).await?;
+        } else if self.0.links.hello().is_restored {
+            tracing::warn!(
+                "this host was restored; if another still has its cluster's data, it joins that and drops the backup's"
+            );
+        }
+        Ok(())
+    }
+
+    pub(super) async fn found_if_due(&self, listened_for: Duration) -> anyhow::Result<()> {
+        let (own, heard) = (self.0.links.hello(), self.0.links.heard());
+        match founders(&own, &heard, listened_for >= LISTEN_BEFORE_STARTING_ALONE) {
+            Some(founders) => self.found(&founders).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn found(&self, founders: &[&Hello]) -> anyhow::Result<()> {
+        tracing::info!(hosts = founders.len(), "founding the cluster");
+        let seats: BTreeMap<RaftId, Peer> =
+            founders.iter().map(|it| (it.id, self.peer(&it.host, &self.0.config.hosts))).collect();
+        self.0.log.set_cluster(Some(self.0.log.id())).await?;
+        Ok(self.0.raft.initialize(seats).await?)
+    }
+}

@@ -1,0 +1,59 @@
+//! The search index, for operators.
+
+use axum::Json;
+use axum::extract::{Query, State};
+use serde::{Deserialize, Serialize};
+
+use super::status::is_current;
+use super::{Outcome, Refusal, Reply, Shared, logged};
+use crate::actors::IndexStatus;
+use crate::rules::access::Caller;
+use crate::search::solr::Request;
+use crate::store::blocking;
+use crate::types::{HostName, Timestamp};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct IndexReport {
+    /// Of the host that was asked.
+    #[serde(flatten)]
+    pub own: IndexStatus,
+    pub hosts: Vec<IndexStatus>,
+    pub unreachable: Vec<HostName>,
+}
+
+pub async fn report(State(hub): Shared) -> Reply<IndexReport> {
+    is_current(&hub).await;
+    let mut report =
+        IndexReport { own: hub.index_status().await?, hosts: Vec::new(), unreachable: Vec::new() };
+    for (host, status) in hub.index_statuses().await {
+        report.unreachable.extend(status.is_none().then_some(host));
+        report.hosts.extend(status);
+    }
+    Ok(Json(report))
+}
+
+pub async fn rebuild(State(hub): Shared) -> Reply<Outcome> {
+    hub.cluster.catch_up().await?;
+    hub.rebuild_index();
+    let when =
+        if hub.federation().settings.index.paused { "once indexing is resumed" } else { "now" };
+    logged(
+        &hub,
+        |event| event,
+        format!("the search index of {} is rebuilt {when}", hub.cluster.host()),
+    )
+    .await
+}
+
+/// Solr's parameters and its JSON, over all objects.
+pub async fn search(
+    State(hub): Shared,
+    Query(mut pairs): Query<Vec<(String, String)>>,
+) -> Result<impl axum::response::IntoResponse, Refusal> {
+    is_current(&hub).await;
+    pairs.push(("wt".into(), "json".into()));
+    let request = blocking(move || Ok(Request::new(pairs, Timestamp::now()))).await??;
+    let reply = hub.search(request, Caller::operator(), ()).await?;
+    let (media_type, body) = blocking(move || Ok(reply.body())).await?;
+    Ok(([("content-type", media_type)], body))
+}

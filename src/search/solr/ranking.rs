@@ -1,0 +1,156 @@
+//! The order of results. It depends only on what is indexed, so every host pages alike.
+
+use std::cmp::{Ordering, Reverse};
+use std::collections::BinaryHeap;
+
+use tantivy::collector::Count;
+use tantivy::columnar::{Column, StrColumn};
+use tantivy::query::Bm25StatisticsProvider;
+use tantivy::{DocAddress, DocId, Score, Searcher, SegmentReader, Term};
+
+use super::request::{Direction, MOST_SORT_KEYS, SortKey};
+use crate::search::Result;
+use crate::search::fields::{Field, Kind};
+use crate::search::index::{ROW_NAME, term_query};
+
+/// tantivy's own figures count deleted documents until they are merged away, which differs between hosts.
+pub struct LivingStatistics<'a>(pub &'a Searcher);
+
+impl Bm25StatisticsProvider for LivingStatistics<'_> {
+    fn total_num_tokens(&self, field: tantivy::schema::Field) -> tantivy::Result<u64> {
+        let usual_words = match Field::ALL.get(field.field_id() as usize) {
+            Some(Field::Text) => 500,
+            Some(Field::Abstract) => 100,
+            _ => 10,
+        };
+        Ok(usual_words * self.total_num_docs()?)
+    }
+
+    fn total_num_docs(&self) -> tantivy::Result<u64> {
+        Ok(self.0.num_docs().max(1))
+    }
+
+    fn doc_freq(&self, term: &Term) -> tantivy::Result<u64> {
+        Ok(self.0.search(&term_query(term.clone()), &Count)? as u64)
+    }
+}
+
+/// One sort key of one hit. A missing value goes last in both directions.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Place {
+    Number(u64),
+    Up(String),
+    Down(Reverse<String>),
+    Missing,
+}
+
+#[derive(Debug)]
+pub struct Hit {
+    places: Vec<Place>,
+    /// Breaks ties.
+    pub row: u64,
+    pub score: Score,
+    pub address: DocAddress,
+}
+
+impl Hit {
+    pub fn order(&self, other: &Self) -> Ordering {
+        (&self.places, self.row).cmp(&(&other.places, other.row))
+    }
+}
+
+enum Source {
+    Score,
+    Numbers(Column<u64>),
+    Texts(StrColumn),
+    Absent,
+}
+
+/// Within one segment a text sorts by its number in the dictionary. Then come row, document and score.
+type Rank = ([u64; MOST_SORT_KEYS], u64, DocId, u32);
+
+const MISSING: u64 = u64::MAX;
+
+/// The best hits of one segment.
+pub struct Best {
+    sources: Vec<(Source, Direction)>,
+    rows: Column<u64>,
+    ranks: BinaryHeap<Rank>,
+    wanted: usize,
+}
+
+/// Its own inverse.
+fn directed(number: u64, direction: Direction) -> u64 {
+    if direction == Direction::Up { number } else { (MISSING - 1).saturating_sub(number) }
+}
+
+impl Best {
+    pub fn new(segment: &SegmentReader, sort: &[SortKey], wanted: usize) -> Result<Self> {
+        let columns = segment.fast_fields();
+        let source = |key: &SortKey| {
+            let found = match key.field {
+                None => Some(Source::Score),
+                Some(field) if field.has_facets() || field.kind() == Kind::Words => {
+                    columns.str(field.as_str())?.map(Source::Texts)
+                }
+                Some(field) => {
+                    columns.u64_lenient(field.as_str())?.map(|(column, _)| Source::Numbers(column))
+                }
+            };
+            Ok((found.unwrap_or(Source::Absent), key.direction))
+        };
+        let sources = sort.iter().map(source).collect::<Result<_>>()?;
+        Ok(Self { sources, rows: columns.u64(ROW_NAME)?, ranks: BinaryHeap::new(), wanted })
+    }
+
+    pub fn consider(&mut self, doc: DocId, score: Score) {
+        if self.wanted == 0 {
+            return;
+        }
+        // The last bits of a sum depend on the order of its terms.
+        let (score, mut keys) = ((score * 1024.0).round() / 1024.0, [0; MOST_SORT_KEYS]);
+        for (key, (source, direction)) in keys.iter_mut().zip(&self.sources) {
+            let number = match source {
+                Source::Score => Some(score.to_bits().into()),
+                Source::Numbers(column) => column.first(doc),
+                Source::Texts(column) => column.ords().first(doc),
+                Source::Absent => None,
+            };
+            *key = number.map_or(MISSING, |it| directed(it, *direction));
+        }
+        let rank = (keys, self.rows.first(doc).unwrap_or(0), doc, score.to_bits());
+        if self.ranks.len() < self.wanted {
+            self.ranks.push(rank);
+        } else if let Some(mut worst) = self.ranks.peek_mut().filter(|worst| rank < **worst) {
+            *worst = rank;
+        }
+    }
+
+    pub fn into_hits(self, segment: u32) -> Result<Vec<Hit>> {
+        let place = |(key, (source, direction)): (u64, &(Source, Direction))| {
+            Ok(match source {
+                _ if key == MISSING => Place::Missing,
+                Source::Texts(column) => {
+                    let mut text = String::new();
+                    column.ord_to_str(directed(key, *direction), &mut text)?;
+                    if *direction == Direction::Up {
+                        Place::Up(text)
+                    } else {
+                        Place::Down(Reverse(text))
+                    }
+                }
+                _ => Place::Number(key),
+            })
+        };
+        let hit = |(keys, row, doc, score): Rank| {
+            let places = keys.into_iter().zip(&self.sources).map(place).collect::<Result<_>>()?;
+            Ok(Hit {
+                places,
+                row,
+                score: Score::from_bits(score),
+                address: DocAddress::new(segment, doc),
+            })
+        };
+        self.ranks.iter().copied().map(hit).collect()
+    }
+}

@@ -1,0 +1,270 @@
+//! Lucene's query syntax, with its rules for `AND` and `OR`. tantivy's own parser has other rules.
+
+use std::ops::Bound;
+
+use tantivy::query::Occur;
+
+use crate::search::fields::Field;
+
+const DEEPEST: usize = 32;
+const MOST_CLAUSES: usize = 1024;
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Query {
+    All,
+    Has(Field),
+    /// A term or a quoted phrase.
+    Is(Field, String),
+    Like(Field, Vec<Piece>),
+    Between(Field, Bound<String>, Bound<String>),
+    Boosted(Box<Query>, f32),
+    Group(Vec<(Occur, Query)>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Piece {
+    Letter(char),
+    AnyOne,
+    AnyMany,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Defaults {
+    pub field: Field,
+    pub needs_all: bool,
+}
+
+struct Parser<'a> {
+    rest: &'a str,
+    needs_all: bool,
+    /// Shared by all queries of one request.
+    clauses: &'a mut usize,
+}
+
+type Parsed<T = Query> = Result<T, String>;
+
+pub fn parse(text: &str, defaults: Defaults, clauses: &mut usize) -> Parsed {
+    if text.trim_start().starts_with("{!") {
+        return Err("local parameters, as in {!…}, are not supported".into());
+    }
+    let mut parser = Parser { rest: text, needs_all: defaults.needs_all, clauses };
+    let query = parser.group(defaults.field, 0)?;
+    if parser.rest.is_empty() { Ok(query) } else { Err(parser.unexpected()) }
+}
+
+fn ends_a_term(c: char) -> bool {
+    c.is_whitespace() || "()[]{}\":^~!".contains(c)
+}
+
+fn letters(pieces: &[Piece]) -> Option<String> {
+    pieces.iter().map(|piece| if let Piece::Letter(c) = piece { Some(*c) } else { None }).collect()
+}
+
+impl Parser<'_> {
+    fn unexpected(&self) -> String {
+        match self.rest.chars().next() {
+            None => "it ends too soon".into(),
+            Some('~') => "fuzzy and proximity searches (~) are not supported".into(),
+            Some('/') => "regular expressions are not supported; write \\/ for a slash".into(),
+            Some(':') => {
+                "a colon in a value needs quotes around the value, or a backslash before it".into()
+            }
+            Some(_) => format!("cannot make sense of \"{}\"", crate::types::excerpt(self.rest, 30)),
+        }
+    }
+
+    fn eat(&mut self, mark: &str) -> bool {
+        self.rest = self.rest.trim_start();
+        self.rest.strip_prefix(mark).map(|rest| self.rest = rest).is_some()
+    }
+
+    fn eat_word(&mut self, word: &str) -> bool {
+        let after = self.rest.trim_start().strip_prefix(word);
+        after.is_some_and(|rest| rest.chars().next().is_none_or(|c| c != ':' && ends_a_term(c)))
+            && self.eat(word)
+    }
+
+    /// An operator acts only on its two neighbours, so `a AND b OR c` is `+a +b c`.
+    fn group(&mut self, field: Field, depth: usize) -> Parsed {
+        if depth > DEEPEST {
+            return Err(format!("parentheses are nested more than {DEEPEST} deep"));
+        }
+        let mut clauses: Vec<(Occur, Query)> = Vec::new();
+        loop {
+            self.rest = self.rest.trim_start();
+            if self.rest.is_empty() || self.rest.starts_with(')') {
+                return if clauses.is_empty() {
+                    Err(self.unexpected())
+                } else {
+                    Ok(Query::Group(clauses))
+                };
+            }
+            let and = self.eat_word("AND") || self.eat("&&");
+            let or = !and && (self.eat_word("OR") || self.eat("||"));
+            match clauses.last_mut() {
+                None if and || or => return Err("AND or OR has nothing before it".into()),
+                Some((occur @ Occur::Should, _)) if and => *occur = Occur::Must,
+                Some((occur @ Occur::Must, _)) if or && self.needs_all => *occur = Occur::Should,
+                _ => {}
+            }
+            let occur = if self.eat("-") || self.eat("!") || self.eat_word("NOT") {
+                Occur::MustNot
+            } else if self.eat("+") || and || (self.needs_all && !or) {
+                Occur::Must
+            } else {
+                Occur::Should
+            };
+            clauses.push((occur, self.clause(field, depth)?));
+        }
+    }
+
+    fn clause(&mut self, mut field: Field, depth: usize) -> Parsed {
+        *self.clauses += 1;
+        if *self.clauses > MOST_CLAUSES {
+            return Err(format!("the request has more than {MOST_CLAUSES} clauses"));
+        } else if ["AND", "OR", "NOT"].iter().any(|word| self.eat_word(word)) {
+            return Err("two operators follow each other".into());
+        } else if self.eat_word("*:*") {
+            return self.boosted(Query::All);
+        }
+        let (name, after) = self
+            .rest
+            .trim_start()
+            .split_at(self.rest.trim_start().find(|c| ends_a_term(c) || c == '\\').unwrap_or(0));
+        let value = after.trim_start().strip_prefix(':');
+        if let Some(value) = value {
+            (field, self.rest) = (Field::named(name)?, value);
+        }
+        let query = if self.eat("(") {
+            let group = self.group(field, depth + 1)?;
+            if self.eat(")") { group } else { return Err("a parenthesis is not closed".into()) }
+        } else if self.eat("\"") {
+            Query::Is(field, self.quoted()?)
+        } else if self.rest.starts_with(['[', '{']) {
+            self.range(field)?
+        } else {
+            match self.term(ends_a_term)? {
+                pieces if pieces == [Piece::AnyMany] => Query::Has(field),
+                pieces => letters(&pieces)
+                    .map_or(Query::Like(field, pieces), |text| Query::Is(field, text)),
+            }
+        };
+        self.boosted(query)
+    }
+
+    fn boosted(&mut self, query: Query) -> Parsed {
+        if !self.eat("^") {
+            return Ok(query);
+        }
+        let factor = letters(&self.term(ends_a_term)?)
+            .and_then(|it| it.parse().ok())
+            .filter(|it| (0.0..1e6).contains(it));
+        Ok(Query::Boosted(query.into(), factor.ok_or("^ needs a number after it")?))
+    }
+
+    fn term(&mut self, ends: impl Fn(char) -> bool) -> Parsed<Vec<Piece>> {
+        if self.rest.chars().next().is_none_or(|c| c == '/' || ends(c)) {
+            return Err(self.unexpected());
+        }
+        self.pieces(ends)
+    }
+
+    fn pieces(&mut self, ends: impl Fn(char) -> bool) -> Parsed<Vec<Piece>> {
+        let (mut pieces, mut chars) = (Vec::new(), self.rest.chars());
+        while let Some(c) = chars.next().filter(|c| !ends(*c)) {
+            pieces.push(match c {
+                '\\' => Piece::Letter(chars.next().ok_or("it ends in a backslash")?),
+                '*' => Piece::AnyMany,
+                '?' => Piece::AnyOne,
+                _ => Piece::Letter(c),
+            });
+            self.rest = chars.as_str();
+        }
+        Ok(pieces)
+    }
+
+    /// After the opening quote. Wildcards are plain letters here.
+    fn quoted(&mut self) -> Parsed<String> {
+        let plain = |piece| match piece {
+            Piece::Letter(c) => c,
+            Piece::AnyOne => '?',
+            Piece::AnyMany => '*',
+        };
+        let text = self.pieces(|c| c == '"')?.into_iter().map(plain).collect();
+        if self.eat("\"") { Ok(text) } else { Err("a quote is not closed".into()) }
+    }
+
+    fn range(&mut self, field: Field) -> Parsed {
+        let bound = |end: Option<String>, is_included| match end {
+            None => Bound::Unbounded,
+            Some(text) if is_included => Bound::Included(text),
+            Some(text) => Bound::Excluded(text),
+        };
+        let includes_from = self.eat("[") || !self.eat("{");
+        let from = self.range_end()?;
+        let has_to = self.eat_word("TO");
+        let (to, includes_to) = (self.range_end(), self.eat("]"));
+        if !has_to || !(includes_to || self.eat("}")) {
+            return Err("a range is written [from TO to]".into());
+        }
+        Ok(match (bound(from, includes_from), bound(to?, includes_to)) {
+            (Bound::Unbounded, Bound::Unbounded) => Query::Has(field),
+            (from, to) => Query::Between(field, from, to),
+        })
+    }
+
+    fn range_end(&mut self) -> Parsed<Option<String>> {
+        if self.eat("\"") {
+            return self.quoted().map(Some);
+        }
+        match self.term(|c| c.is_whitespace() || matches!(c, ']' | '}'))? {
+            pieces if pieces == [Piece::AnyMany] => Ok(None),
+            pieces => Ok(Some(letters(&pieces).ok_or("an end of a range has a wildcard")?)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::types::arbitrary;
+
+    fn read(text: &str, needs_all: bool) -> Parsed {
+        parse(text, Defaults { field: Field::Text, needs_all }, &mut 0)
+    }
+
+    #[test]
+    fn operators_act_as_in_lucene() {
+        for (text, needs_all, same) in [
+            ("a AND b OR c", false, "+a +b c"),
+            ("a OR b && NOT c", false, "a +b -c"),
+            ("!a AND b", false, "-a +b"),
+            ("a b OR c", true, "+a b c"),
+            ("ANDROID NOTE", true, "+ANDROID +NOTE"),
+            ("title : (a -b)", false, "(title:a -title:b)"),
+            ("size:[* TO *]", false, "size:*"),
+        ] {
+            assert_eq!(read(text, needs_all), Ok(read(same, false).unwrap()), "{text}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(arbitrary::seeded())]
+
+        #[test]
+        fn any_text_survives_quotes_or_backslashes(text in "\\PC{1,20}") {
+            let escaped: String = text.chars().flat_map(|c| ['\\', c]).collect();
+            let expected = Ok(Query::Group(vec![(Occur::Should, Query::Is(Field::Id, text))]));
+            prop_assert_eq!(&read(&format!("id:{escaped}"), false), &expected);
+            prop_assert_eq!(&read(&format!("id:\"{escaped}\""), false), &expected);
+        }
+
+        #[test]
+        fn whatever_is_accepted_has_balanced_parentheses(text in r#"(id:|AND | TO |[ aé()*?^2~!+:/\[\]{}-]){0,14}"#) {
+            let count = |c| text.matches(c).count();
+            prop_assert!(read(&text, false).is_err() || text.contains("TO") || count('(') == count(')'));
+        }
+    }
+}

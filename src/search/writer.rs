@@ -1,0 +1,248 @@
+//! Following the store's changes into the index. Everything here blocks.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use tantivy::collector::Count;
+use tantivy::{IndexReader, IndexWriter, ReloadPolicy, Searcher, TantivyError, Term};
+
+use super::entry::{Entry, is_resource_map};
+use super::extract::{self, Chunks};
+use super::index::{self, Index, MAP, MEMBER, Position, ROW, SCHEMA_VERSION, term_query};
+use super::links::{Link, Links};
+use super::{Result, SearchError};
+use crate::rules::record::Record;
+use crate::store::{Store, StoreError};
+use crate::types::{Pid, excerpt};
+
+const MEMORY: usize = 32 << 20;
+const PAGE: usize = 100;
+/// A batch ends after this long, or when its maps have this many members, so that results appear and memory stays bounded.
+const LONGEST_BATCH: Duration = Duration::from_secs(3);
+const MOST_LINKS: usize = 50_000;
+
+pub struct Writer {
+    writer: IndexWriter,
+    reader: IndexReader,
+    position: Position,
+}
+
+/// What a batch has done to maps, which the committed index does not show yet.
+#[derive(Default)]
+struct Pending {
+    dropped_maps: BTreeSet<Pid>,
+    /// By member.
+    added: BTreeMap<Pid, Vec<(Pid, Links)>>,
+    /// Members whose links changed.
+    touched: BTreeSet<Pid>,
+}
+
+fn position_of(index: &tantivy::Index) -> Result<Position> {
+    let unusable = |why: &str| SearchError::from(TantivyError::SchemaError(why.into()));
+    let position =
+        index.load_metas()?.payload.and_then(|json| serde_json::from_str::<Position>(&json).ok());
+    let position =
+        position.filter(|it| it.schema == SCHEMA_VERSION && index.schema() == index::schema());
+    let position = position.ok_or_else(|| unusable("it was written by another release"))?;
+    if !index.validate_checksum()?.is_empty() {
+        return Err(unusable("some of its files are damaged"));
+    }
+    Ok(position)
+}
+
+fn remove(folder: &Path) -> io::Result<()> {
+    match std::fs::remove_dir_all(folder) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
+        other => other,
+    }
+}
+
+impl Writer {
+    /// Reads all of the index once, and starts a new one unless it is sound.
+    pub fn open(store: &Store) -> Result<Self> {
+        let folder = store.folder().index();
+        let existing = || {
+            let index = tantivy::Index::open_in_dir(&folder)?;
+            Self::on(&index, position_of(&index)?)
+        };
+        existing().or_else(|cause| {
+            if folder.exists() {
+                tracing::warn!(
+                    cause = cause.to_string(),
+                    "the search index cannot be used, and is rebuilt"
+                );
+            }
+            Self::create(store)
+        })
+    }
+
+    pub fn create(store: &Store) -> Result<Self> {
+        let (folder, whole_at) = (store.folder().index(), store.snapshot()?.view().last_change()?);
+        remove(&folder)?;
+        std::fs::create_dir(&folder)?;
+        let index = tantivy::Index::create_in_dir(&folder, index::schema())?;
+        let mut writer =
+            Self::on(&index, Position { schema: SCHEMA_VERSION, reached: 0, whole_at })?;
+        writer.commit()?;
+        Ok(writer)
+    }
+
+    fn on(index: &tantivy::Index, position: Position) -> Result<Self> {
+        index::register_analyzers(index);
+        let reader = index
+            .reader_builder()
+            .reload_policy(ReloadPolicy::Manual)
+            .doc_store_cache_num_blocks(8)
+            .try_into()?;
+        Ok(Self { writer: index.writer_with_num_threads(1, MEMORY)?, reader, position })
+    }
+
+    /// Waits for merges, which would otherwise go on writing into a folder that is made anew.
+    pub fn close(self) {
+        let _ = self.writer.wait_merging_threads();
+    }
+
+    pub fn committed(&self) -> Index {
+        Index { searcher: self.reader.searcher(), position: self.position }
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        let mut commit = self.writer.prepare_commit()?;
+        commit.set_payload(&serde_json::to_string(&self.position).map_err(io::Error::other)?);
+        commit.commit()?;
+        Ok(self.reader.reload()?)
+    }
+
+    /// Indexes the next changes in one commit. After an error this writer must not be used again.
+    pub fn advance(&mut self, store: &Store) -> Result<()> {
+        let (began, searcher, mut pending) =
+            (Instant::now(), self.reader.searcher(), Pending::default());
+        // A record that changes again meanwhile waits for the next batch, so no map is met twice in one.
+        let last = store.snapshot()?.view().last_change()?;
+        let start = self.position.reached;
+        while self.position.reached < last
+            && began.elapsed() < LONGEST_BATCH
+            && pending.touched.len() < MOST_LINKS
+        {
+            let page = store.snapshot()?.view().changes_after(self.position.reached, PAGE)?;
+            let mut reached = page.last().map_or(last, |(number, _)| last.min(*number));
+            for (number, row) in page.into_iter().take_while(|(number, _)| *number <= last) {
+                self.index_row(store, &searcher, &mut pending, row, true)?;
+                if pending.touched.len() >= MOST_LINKS {
+                    reached = number;
+                    break;
+                }
+            }
+            self.position.reached = reached;
+        }
+        for member in std::mem::take(&mut pending.touched) {
+            let rows = store.snapshot()?.view().rows_named(&member)?;
+            rows.into_iter()
+                .try_for_each(|row| self.index_row(store, &searcher, &mut pending, row, false))?;
+        }
+        if self.position.reached > start {
+            self.commit()?;
+        }
+        Ok(())
+    }
+
+    /// `has_changed` is false for an object that is indexed again only for the sake of its links.
+    fn index_row(
+        &self,
+        store: &Store,
+        searcher: &Searcher,
+        pending: &mut Pending,
+        row: u64,
+        has_changed: bool,
+    ) -> Result<()> {
+        let record = store.snapshot()?.view().record_at(row)?;
+        let pid = &record.meta.pid;
+        tracing::debug!(pid = pid.as_str(), "indexing");
+        let is_map =
+            record.is_searchable() && is_resource_map(&record) && record.kept_document().is_some();
+        let has_links =
+            searcher.search(&term_query(Term::from_field_text(MAP, pid.as_str())), &Count)? > 0;
+        if has_changed && has_links && !is_map {
+            pending
+                .touched
+                .extend(Link::find(searcher, MAP, pid)?.into_iter().map(|link| link.member));
+            pending.dropped_maps.insert(pid.clone());
+            self.writer.delete_term(Term::from_field_text(MAP, pid.as_str()));
+        }
+        self.writer.delete_term(Term::from_field_u64(ROW, row));
+        if !record.is_searchable() {
+            return Ok(());
+        }
+        let mut entry = Entry::of_record(&record);
+        // A map's bytes never change, so links that are there are right.
+        let flaw = match is_map {
+            true if has_links => None,
+            true => match read(store, &record, extract::package)? {
+                Ok(package) if has_changed => {
+                    self.add_links(pid, package, pending).map(|()| None)?
+                }
+                other => other.err(),
+            },
+            false => {
+                read(store, &record, extract::description)?.map(|it| entry.0.extend(it.0)).err()
+            }
+        };
+        let mut links = Vec::new();
+        for name in [pid].into_iter().chain(&record.meta.series) {
+            let committed =
+                Link::find(searcher, MEMBER, name)?.into_iter().map(|it| (it.map, it.links));
+            links.extend(committed.filter(|(map, _)| !pending.dropped_maps.contains(map)));
+            links.extend(pending.added.get(name).into_iter().flatten().cloned());
+        }
+        entry.add_links(links.iter().map(|(map, links)| (map, links)));
+        let flaw = flaw.map(|flaw| excerpt(&flaw, 300));
+        self.writer.add_document(index::to_document(row, &record, &entry, flaw.as_deref()))?;
+        Ok(())
+    }
+
+    fn add_links(
+        &self,
+        map: &Pid,
+        package: super::links::Package,
+        pending: &mut Pending,
+    ) -> Result<()> {
+        for (member, links) in package {
+            let link = Link { map: map.clone(), member, links };
+            self.writer.add_document(link.to_document())?;
+            pending.touched.insert(link.member.clone());
+            pending.added.entry(link.member).or_default().push((link.map, link.links));
+        }
+        Ok(())
+    }
+}
+
+/// Parses our copy of the record's document, if we keep one. The inner error is the document's own.
+fn read<T: Default>(
+    store: &Store,
+    record: &Record,
+    parse: fn(Chunks<'_>) -> std::result::Result<T, String>,
+) -> Result<std::result::Result<T, String>> {
+    let Some(document) = record.kept_document() else { return Ok(Ok(T::default())) };
+    let mut failure = None;
+    // A transaction for each chunk, so that a long parse holds none open.
+    let chunk = |index| {
+        store
+            .snapshot()
+            .and_then(|it| it.view().chunk(document, index))
+            .map_err(|cause| failure = Some(cause))
+            .ok()
+    };
+    let mut chunks = (0..document.chunks).map_while(chunk);
+    // A fault in a parser must not stop the index at one stranger's document for good.
+    let parsed = catch_unwind(AssertUnwindSafe(|| parse(&mut chunks)))
+        .unwrap_or_else(|_| Err("the parser failed on it".into()));
+    match failure {
+        // The audit mends it, and that is a change which brings us back here.
+        Some(damage @ StoreError::Damaged(_)) => Ok(Err(damage.to_string())),
+        Some(other) => Err(other.into()),
+        None => Ok(parsed),
+    }
+}
