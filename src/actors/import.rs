@@ -213,7 +213,7 @@ impl Import {
     async fn copy(&self, pid: &Pid, is_last_try: bool) -> Result<Taken, Interrupted> {
         let (mut meta, world, own) =
             (self.source.system_metadata(pid).await?, self.hub.federation(), pid.clone());
-        let known = self.hub.store.read(move |view| view.record(&own)).await?;
+        let known = self.hub.store.look_up(move |view| view.record(&own)).await?;
         for replica in
             meta.replicas.iter_mut().filter(|replica| self.coordinators.contains(&replica.node))
         {

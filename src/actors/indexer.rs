@@ -79,9 +79,11 @@ impl Worker for Indexer {
         }
         self.picture.position = hub.index().map(|index| index.position.reached);
         let is_paused = hub.federation().settings.index.paused;
-        let has_work = hub.search.must_rebuild.load(SeqCst)
-            || self.picture.position < Some(hub.store.read(|view| view.last_change()).await?);
-        if (has_work && !is_paused)
+        let has_work = !is_paused
+            && (hub.search.must_rebuild.load(SeqCst)
+                || self.picture.position
+                    < Some(hub.store.look_up(|view| view.last_change()).await?));
+        if has_work
             || hub.search.must_verify.load(SeqCst)
             || self.picture.position.is_none()
             || failures > 0
@@ -145,14 +147,14 @@ impl Shelf {
             earlier => {
                 earlier.into_iter().for_each(Writer::close);
                 let writer = if rebuilds { Writer::create(store) } else { Writer::open(store) }?;
-                self.committed.send_replace(Some(writer.committed()));
+                self.committed.send_replace(Some(writer.committed()?));
                 self.must_rebuild.fetch_and(!rebuilds, SeqCst);
                 writer
             }
         };
         if may_write {
             writer.advance(store)?;
-            self.committed.send_replace(Some(writer.committed()));
+            self.committed.send_replace(Some(writer.committed()?));
         }
         *slot = Some(writer);
         Ok(())
@@ -204,26 +206,17 @@ impl Hub {
 
     pub async fn index_status(&self) -> Result<IndexStatus, StoreError> {
         let (must_rebuild, index) = (self.search.must_rebuild.load(SeqCst), self.index());
-        let mut status = IndexStatus {
+        let last_change = self.store.look_up(|view| view.last_change()).await?;
+        let (reached, objects, unparsed) =
+            index.as_ref().map_or((0, 0, 0), |it| (it.position.reached, it.objects, it.unparsed));
+        Ok(IndexStatus {
             host: self.cluster.host().clone(),
             paused: self.federation().settings.index.paused,
-            rebuilding: must_rebuild || index.as_ref().is_none_or(|it| it.position.is_rebuilding()),
-            objects: 0,
-            lag: 0,
-            unparsed: 0,
+            rebuilding: must_rebuild || index.is_none_or(|it| it.position.is_rebuilding()),
+            objects,
+            lag: last_change.saturating_sub(reached),
+            unparsed,
             last_error: self.search.last_error.lock().clone(),
-        };
-        self.store
-            .read(move |view| {
-                status.lag = view
-                    .last_change()?
-                    .saturating_sub(index.as_ref().map_or(0, |it| it.position.reached));
-                match index.map_or(Ok((0, 0)), |it| it.counts()) {
-                    Ok(counts) => (status.objects, status.unparsed) = counts,
-                    Err(cause) => status.last_error = Some(cause.to_string()),
-                }
-                Ok(status)
-            })
-            .await
+        })
     }
 }

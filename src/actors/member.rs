@@ -188,7 +188,7 @@ impl MemberActor {
             (self.jobs.keys().cloned().collect(), member.node.id.clone(), world.clone());
         let is_unused = world.tallies.get(&Counter::Inbound(node.clone())) == 0
             && self.running(|task| task.lane == Lane::Request) == 0;
-        let due = self.line.hub.store.read(move |view| {
+        let due = self.line.hub.store.look_up(move |view| {
             let source_room = |source: &NodeId| {
                 let requested = world.tallies.get(&Counter::Outbound(source.clone()));
                 let room = u64::from(world.settings.replication.max_per_source.get())

@@ -98,7 +98,7 @@ impl PidActor {
                 Some(record) => Some(record),
                 None => {
                     let (pid, ticket) = (order.pid.clone(), order.ticket);
-                    let read = hub.store.read(move |view| {
+                    let read = hub.store.look_up(move |view| {
                         Ok((view.record(&pid)?, ticket.map(|it| view.receipt(it)).transpose()?))
                     });
                     match read.await.map_err(Unavailable::other)? {

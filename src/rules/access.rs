@@ -123,6 +123,8 @@ impl Caller {
     }
 }
 
+pub const PUBLIC_READER: &str = "subject public";
+
 pub fn readers_of(meta: &SystemMetadata) -> impl Iterator<Item = String> {
     let subjects = meta.access.grants().map(|(who, _)| who).chain([&meta.rights_holder]);
     subjects

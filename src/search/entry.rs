@@ -5,10 +5,11 @@ use std::fmt::Display;
 
 use super::extract::{self, Chunks};
 use super::fields::{Field, Value};
-use super::links::Links;
+use super::links::{Links, weight_of};
 use crate::rules::record::Record;
 use crate::types::{FormatType, Pid};
 
+const LARGEST_ECHO: usize = 1 << 20;
 const RESOURCE_MAP: &str = "http://www.openarchives.org/ore/terms";
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -76,7 +77,11 @@ pub fn entries_for(record: &Record, bytes: &[u8]) -> Result<Vec<Entry>, String> 
     let mut entries = vec![Entry::of_record(record)];
     let chunks: Chunks<'_> = &mut std::iter::once(bytes.to_vec());
     if is_resource_map(record) {
-        for (member, links) in extract::package(chunks)? {
+        let package = extract::package(chunks)?;
+        if weight_of(&package) > LARGEST_ECHO {
+            return Err("its links are too many to be shown here".into());
+        }
+        for (member, links) in package {
             let mut entry = Entry::default();
             entry.add_texts(Field::Id, [member]);
             entry.add_links([(&record.meta.pid, &links)].into_iter());

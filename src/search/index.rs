@@ -7,15 +7,13 @@ use tantivy::schema::{
     self, FAST, INDEXED, IndexRecordOption, STORED, STRING, Schema, TextFieldIndexing, TextOptions,
     Value as _,
 };
-use tantivy::tokenizer::{
-    AsciiFoldingFilter, LowerCaser, RemoveLongFilter, SimpleTokenizer, Stemmer, TextAnalyzer,
-};
 use tantivy::{Order, Searcher, TantivyDocument, Term};
 
 use super::Result;
 use super::entry::Entry;
 use super::fields::{Field, Kind, Value};
-use crate::rules::access::readers_of;
+use super::words::{FOLDED, STEMS, WORDS};
+use crate::rules::access::{PUBLIC_READER, readers_of};
 use crate::rules::record::Record;
 use crate::types::{Pid, Timestamp};
 
@@ -40,8 +38,6 @@ pub const MEMBER: schema::Field = own(6);
 pub const LINK: schema::Field = own(7);
 
 const FLAWED: &str = "_flaw";
-const WORDS: &str = "words";
-const STEMS: &str = "stems";
 
 impl From<Field> for schema::Field {
     fn from(field: Field) -> Self {
@@ -66,7 +62,7 @@ pub fn schema() -> Schema {
                 builder.add_text_field(name, with_positions(STEMS))
             }
             Kind::Words if field.is_sortable() => {
-                builder.add_text_field(name, with_positions(WORDS) | STORED | FAST)
+                builder.add_text_field(name, with_positions(WORDS).set_stored().set_fast(FOLDED))
             }
             Kind::Words => builder.add_text_field(name, with_positions(WORDS) | STORED),
             Kind::Count => builder.add_u64_field(name, STORED | FAST),
@@ -86,21 +82,12 @@ pub fn schema() -> Schema {
     builder.build()
 }
 
-pub fn analyzer(stems: bool) -> TextAnalyzer {
-    let words = TextAnalyzer::builder(SimpleTokenizer::default())
-        .filter(RemoveLongFilter::limit(200))
-        .filter(LowerCaser)
-        .filter(AsciiFoldingFilter);
-    if stems { words.filter(Stemmer::default()).build() } else { words.build() }
-}
-
-pub fn register_analyzers(index: &tantivy::Index) {
-    index.tokenizers().register(WORDS, analyzer(false));
-    index.tokenizers().register(STEMS, analyzer(true));
-}
-
 pub fn term_query(term: Term) -> TermQuery {
     TermQuery::new(term, IndexRecordOption::Basic)
+}
+
+pub fn public_objects() -> TermQuery {
+    term_query(Term::from_field_text(READERS, PUBLIC_READER))
 }
 
 pub fn to_document(
@@ -177,19 +164,22 @@ impl Position {
 pub struct Index {
     pub(super) searcher: Searcher,
     pub position: Position,
+    pub objects: u64,
+    /// Those of them whose document could not be parsed.
+    pub unparsed: u64,
+    pub(super) public: u64,
 }
 
 impl Index {
-    fn count_having(&self, name: &str) -> Result<u64> {
-        Ok(self.searcher.search(&term_query(Term::from_field_text(HAS, name)), &Count)? as u64)
+    /// Blocks. Counts once, so that no report has to.
+    pub(super) fn new(searcher: Searcher, position: Position) -> Result<Self> {
+        let having = |name| searcher.search(&term_query(Term::from_field_text(HAS, name)), &Count);
+        let (objects, unparsed) = (having(Field::Id.as_str())? as u64, having(FLAWED)? as u64);
+        let public = searcher.search(&public_objects(), &Count)? as u64;
+        Ok(Self { searcher, position, objects, unparsed, public })
     }
 
-    /// Blocks. The objects, and those of them whose document could not be parsed.
-    pub fn counts(&self) -> Result<(u64, u64)> {
-        Ok((self.count_having(Field::Id.as_str())?, self.count_having(FLAWED)?))
-    }
-
-    /// Blocks. A page of the latter, each with the cause.
+    /// Blocks. A page of the unparsed, each with the cause.
     pub fn flaws(&self, skip: usize, limit: usize) -> Result<Vec<(Pid, String)>> {
         let page = TopDocs::with_limit(limit.max(1))
             .and_offset(skip)

@@ -23,6 +23,13 @@ pub struct Links {
 /// By member, which may be named by its series.
 pub type Package = BTreeMap<Pid, Links>;
 
+/// How many bytes of identifiers the members gain. It can far exceed the map's own size.
+pub fn weight_of(package: &Package) -> usize {
+    let named =
+        package.values().flat_map(|links| links.documents.iter().chain(&links.documented_by));
+    named.map(|pid| pid.as_str().len()).sum()
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Link {
     pub map: Pid,

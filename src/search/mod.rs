@@ -8,6 +8,7 @@ mod fields;
 mod index;
 mod links;
 pub mod solr;
+mod words;
 mod writer;
 
 pub use entry::entries_for;

@@ -6,19 +6,23 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
 use tantivy::collector::Count;
+use tantivy::indexer::LogMergePolicy;
 use tantivy::{IndexReader, IndexWriter, ReloadPolicy, Searcher, TantivyError, Term};
 
 use super::entry::{Entry, is_resource_map};
 use super::extract::{self, Chunks};
 use super::index::{self, Index, MAP, MEMBER, Position, ROW, SCHEMA_VERSION, term_query};
 use super::links::{Link, Links};
-use super::{Result, SearchError};
+use super::{Result, SearchError, words};
 use crate::rules::record::Record;
 use crate::store::{Store, StoreError};
 use crate::types::{Pid, excerpt};
 
 const MEMORY: usize = 32 << 20;
+/// A merge maps all that it reads into memory, so larger segments are left as they are.
+const LARGEST_MERGED: usize = 50_000;
 const PAGE: usize = 100;
 /// A batch ends after this long, or when its maps have this many members, so that results appear and memory stays bounded.
 const LONGEST_BATCH: Duration = Duration::from_secs(3);
@@ -40,13 +44,26 @@ struct Pending {
     touched: BTreeSet<Pid>,
 }
 
-fn position_of(index: &tantivy::Index) -> Result<Position> {
+/// Committed with the documents.
+#[derive(Serialize, Deserialize)]
+struct Payload {
+    #[serde(flatten)]
+    position: Position,
+    /// Tells one store from another.
+    first_object: Option<Pid>,
+}
+
+fn position_of(index: &tantivy::Index, store: &Store) -> Result<Position> {
     let unusable = |why: &str| SearchError::from(TantivyError::SchemaError(why.into()));
-    let position =
-        index.load_metas()?.payload.and_then(|json| serde_json::from_str::<Position>(&json).ok());
-    let position =
-        position.filter(|it| it.schema == SCHEMA_VERSION && index.schema() == index::schema());
-    let position = position.ok_or_else(|| unusable("it was written by another release"))?;
+    let payload =
+        index.load_metas()?.payload.and_then(|json| serde_json::from_str::<Payload>(&json).ok());
+    let payload = payload
+        .filter(|it| it.position.schema == SCHEMA_VERSION && index.schema() == index::schema());
+    let Payload { position, first_object } =
+        payload.ok_or_else(|| unusable("it was written by another release"))?;
+    if position.reached > 0 && first_object != store.snapshot()?.view().first_pid()? {
+        return Err(unusable("it is that of another catalogue"));
+    }
     if !index.validate_checksum()?.is_empty() {
         return Err(unusable("some of its files are damaged"));
     }
@@ -66,7 +83,7 @@ impl Writer {
         let folder = store.folder().index();
         let existing = || {
             let index = tantivy::Index::open_in_dir(&folder)?;
-            Self::on(&index, position_of(&index)?)
+            Self::on(&index, position_of(&index, store)?)
         };
         existing().or_else(|cause| {
             if folder.exists() {
@@ -86,18 +103,23 @@ impl Writer {
         let index = tantivy::Index::create_in_dir(&folder, index::schema())?;
         let mut writer =
             Self::on(&index, Position { schema: SCHEMA_VERSION, reached: 0, whole_at })?;
-        writer.commit()?;
+        writer.commit(store)?;
         Ok(writer)
     }
 
     fn on(index: &tantivy::Index, position: Position) -> Result<Self> {
-        index::register_analyzers(index);
+        words::register(index);
         let reader = index
             .reader_builder()
             .reload_policy(ReloadPolicy::Manual)
             .doc_store_cache_num_blocks(8)
             .try_into()?;
-        Ok(Self { writer: index.writer_with_num_threads(1, MEMORY)?, reader, position })
+        let (writer, mut merging) =
+            (index.writer_with_num_threads(1, MEMORY)?, LogMergePolicy::default());
+        merging.set_max_docs_before_merge(LARGEST_MERGED);
+        merging.set_del_docs_ratio_before_merge(0.3);
+        writer.set_merge_policy(Box::new(merging));
+        Ok(Self { writer, reader, position })
     }
 
     /// Waits for merges, which would otherwise go on writing into a folder that is made anew.
@@ -105,13 +127,17 @@ impl Writer {
         let _ = self.writer.wait_merging_threads();
     }
 
-    pub fn committed(&self) -> Index {
-        Index { searcher: self.reader.searcher(), position: self.position }
+    pub fn committed(&self) -> Result<Index> {
+        Index::new(self.reader.searcher(), self.position)
     }
 
-    fn commit(&mut self) -> Result<()> {
+    fn commit(&mut self, store: &Store) -> Result<()> {
+        let payload = Payload {
+            position: self.position,
+            first_object: store.snapshot()?.view().first_pid()?,
+        };
         let mut commit = self.writer.prepare_commit()?;
-        commit.set_payload(&serde_json::to_string(&self.position).map_err(io::Error::other)?);
+        commit.set_payload(&serde_json::to_string(&payload).map_err(io::Error::other)?);
         commit.commit()?;
         Ok(self.reader.reload()?)
     }
@@ -144,7 +170,7 @@ impl Writer {
                 .try_for_each(|row| self.index_row(store, &searcher, &mut pending, row, false))?;
         }
         if self.position.reached > start {
-            self.commit()?;
+            self.commit(store)?;
         }
         Ok(())
     }

@@ -4,6 +4,7 @@
 use super::key::{Parts, key};
 use super::rows::{Table, decode};
 use super::{Result, View};
+use crate::rules::record::Record;
 use crate::types::Pid;
 
 impl View<'_> {
@@ -27,6 +28,11 @@ impl View<'_> {
     /// Those of them whose object may have been closed to someone.
     pub fn restrictions_after(&self, number: u64, limit: usize) -> Result<Vec<(u64, u64)>> {
         self.numbered_rows(Table::Restrictions, number, limit)
+    }
+
+    /// The object that was registered first. A record never leaves its row.
+    pub fn first_pid(&self) -> Result<Option<Pid>> {
+        Ok(self.get::<Record>(Table::Records, &key().number(0))?.map(|record| record.meta.pid))
     }
 
     /// The row of a pid, or those of all versions in a series.

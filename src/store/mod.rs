@@ -15,6 +15,7 @@ mod folder;
 mod footprint;
 mod key;
 mod listing;
+mod lookups;
 mod queues;
 mod rows;
 mod view;
@@ -86,6 +87,7 @@ struct Inner {
     checkpointed: Mutex<Instant>,
     cached: watch::Sender<Cached>,
     subscriptions: Subscriptions,
+    lookups: Mutex<lookups::Lookups>,
 }
 
 fn open_database(path: &Path, cache_bytes: usize) -> Result<Database> {
@@ -109,6 +111,7 @@ impl Store {
             checkpointed: Mutex::new(Instant::now()),
             cached: watch::Sender::new(cached),
             subscriptions: Subscriptions::default(),
+            lookups: Mutex::default(),
         })))
     }
 

@@ -1,7 +1,6 @@
 //! How the search index follows the store, and is made anew.
 
 use std::path::Path;
-use std::time::Instant;
 
 use crate::support::*;
 
@@ -84,14 +83,13 @@ fn flip_a_byte_in_the_largest_file(folder: &Path) {
     std::fs::write(file, bytes).unwrap();
 }
 
-fn make_older(folder: &Path) {
+fn edit_meta(folder: &Path, from: &str, to: &str) {
     let meta = std::fs::read_to_string(folder.join("meta.json")).unwrap();
-    std::fs::write(folder.join("meta.json"), meta.replace(r#"schema\":1"#, r#"schema\":0"#))
-        .unwrap();
+    std::fs::write(folder.join("meta.json"), meta.replace(from, to)).unwrap();
 }
 
 #[test]
-fn an_index_that_is_lost_damaged_old_or_rebuilt_on_request_gives_the_same_results() {
+fn an_index_that_is_lost_damaged_old_foreign_or_rebuilt_on_request_gives_the_same_results() {
     let mut cn = Federation::start("replication.default_replicas = 1");
     let _nodes = (cn.node("A", &["--generate", "90"]), cn.node("B", &[]));
     cn.wait_until_settled(90);
@@ -101,11 +99,12 @@ fn an_index_that_is_lost_damaged_old_or_rebuilt_on_request_gives_the_same_result
         expected[0]["numFound"] == 90
             && text(&expected[0]["docs"][0]["title"]).starts_with("Snow depth")
     );
-    let harms: [(fn(&Path), usize); 4] = [
+    let harms: [(fn(&Path), usize); 5] = [
         (|_| {}, 0),
         (|it| std::fs::remove_dir_all(it).unwrap(), 0),
         (flip_a_byte_in_the_largest_file, 1),
-        (make_older, 2),
+        (|it| edit_meta(it, r#"schema\":1"#, r#"schema\":0"#), 2),
+        (|it| edit_meta(it, r#"\"A."#, r#"\"B."#), 3),
     ];
     for (harm, warnings) in harms {
         cn.hosts[0].kill();
@@ -152,20 +151,4 @@ fn a_host_that_was_paused_during_a_harvest_or_wiped_after_it_ends_like_one_that_
     cn.hosts.iter().for_each(|host| host.wait_until_indexed(62));
     let results: Vec<Value> = cn.hosts.iter().map(|host| everything(host, &cn)).collect();
     assert!(results[0] == results[1] && results[0] == results[2]);
-}
-
-/// With `--nocapture` it shows how long each took.
-#[test]
-fn a_harvested_object_becomes_searchable_by_itself() {
-    let cn = Federation::start("");
-    let a = cn.node("A", &[]);
-    let delay = |number| {
-        let (pid, began) = (format!("p{number}"), Instant::now());
-        a.publish(&Object::titled(&pid, &format!("word{number}")));
-        until_equal(|| cn.public().found(&format!("word{number}")), pid);
-        began.elapsed()
-    };
-    let mut delays: Vec<_> = (0..10).map(delay).collect();
-    delays.sort();
-    println!("from synchronize to found: {delays:.2?}");
 }

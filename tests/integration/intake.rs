@@ -38,12 +38,12 @@ fn a_resource_map_of_200_mb_does_not_need_200_mb_of_memory() {
     bytes[..head.len()].copy_from_slice(head);
     std::fs::create_dir(&files).unwrap();
     std::fs::write(files.join("map.rdf"), &bytes).unwrap();
+    let before = cn.process().peak_memory_mib();
     let _a = cn.node("A", &["--files", files.to_str().unwrap()]);
     cn.wait_for_record("A/map.rdf");
     assert!(cn.public().get("/v2/object/A%2Fmap.rdf").body == bytes);
     let peak = cn.process().peak_memory_mib();
-    println!("peak memory: {peak} MiB");
-    assert!(peak < 150, "the peak was {peak} MiB");
+    assert!(peak - before < 110, "the peak rose from {before} to {peak} MiB");
 }
 
 #[test]

@@ -20,12 +20,12 @@ fn a_live_setting_reaches_every_host_outlives_a_restart_and_shows_its_source() {
     cn.wait_until_ready();
     assert_eq!(
         ["harvest.workers", "audit.period", "harvest.overlap"].map(|key| setting(&cn, key)),
-        ["7 environment", "9days file", "10m default"]
+        ["7 environment", "9d file", "10m default"]
     );
     cn.hosts[1].cli(&["set", "audit.period", "2d"]);
     cn.hosts[2].restart();
     cn.hosts.iter().for_each(|host| assert_eq!(setting(host, "audit.period"), "2days live"));
-    assert!(cn.cli(&["unset", "audit.period"]).contains("9days"));
+    assert!(cn.cli(&["unset", "audit.period"]).contains("9d"));
     assert!(
         cn.cli_error(&["set", "http.listen", "x"]).contains("not a live setting")
             && cn.cli_error(&["set", "harvest.workers", "0"]).contains("cannot be 0")

@@ -7,7 +7,8 @@ fn library() -> (Federation, Node) {
     let a = cn.node("A", &[]);
     for object in [
         Object { bytes: fixture("eml.xml"), ..Object::metadata("kelp") }.with("seriesId", "kelps"),
-        Object::titled("frog", "Frog abundance in wet plots").dated("2021-06-01T00:00:00Z"),
+        Object::titled("frog", "frog abundance in wet plots 北极海冰")
+            .dated("2021-06-01T00:00:00Z"),
         Object::titled("toad", "Wet toad, wet frog &amp; &lt;newt&gt;")
             .dated("2022-06-01T00:00:00.500Z"),
         Object::new("doi:10.5072/a+b").with("fileName", "Counts_2019.csv"),
@@ -27,6 +28,9 @@ fn queries_find_what_they_say() {
         ("frogs", "frog toad"),
         ("ISAFJORDUR OR counts", "doi:10.5072/a+b kelp"),
         ("urchins", "kelp"),
+        ("abundance - plots ! none", "frog"),
+        ("toad AND the", "toad"),
+        ("title:海冰 AND -title:冰海", "frog"),
         ("title:urchins", ""),
         ("title:\"wet frog\"", "toad"),
         ("title:wet-plots", "frog"),
@@ -117,7 +121,7 @@ fn replies_have_solrs_shapes_by_get_by_post_and_in_the_path() {
         "solr/select/?q=toad",
         "solr/q=id:toad&rows=5",
         "solr/%3Fq=toad",
-        "solr/q%3Dwet%20-plots",
+        "solr/q%3Dwet+-plots",
     ];
     let form = public
         .with_header("Content-Type", "application/x-www-form-urlencoded")
@@ -215,6 +219,12 @@ fn results_counts_and_facets_cover_what_the_caller_may_read_even_while_the_index
         [false, false, true, true, true, true]
     );
 
+    let score = || callers[0].solr(&["q=plain", "fl=score"])["response"]["docs"][0].clone();
+    let before = score();
+    a.publish(&Object::titled("hidden", "plain").private());
+    cn.wait_until_indexed(6);
+    assert_eq!(score(), before);
+
     cn.cli(&["index", "pause"]);
     a.publish(&open[1].again().private());
     a.publish(&open[2].again().with("archived", "true"));
@@ -226,10 +236,10 @@ fn results_counts_and_facets_cover_what_the_caller_may_read_even_while_the_index
     for _ in ["paused", "caught up"] {
         assert_eq!(
             (seen_by(&callers[0]), seen_by(&callers[5])),
-            ("open".into(), "closing open shared".into())
+            ("open".into(), "closing hidden open shared".into())
         );
         cn.cli(&["index", "resume"]);
-        cn.wait_until_indexed(3);
+        cn.wait_until_indexed(4);
     }
 }
 

@@ -26,7 +26,7 @@ PKI = DIR / "pki"
 ADMIN = "CN=urn:node:admin,DC=dataone,DC=org"
 PATIENCE_SECONDS = 180
 
-os.environ["no_proxy"] = "*"
+os.environ |= {"no_proxy": "*", "REQUESTS_CA_BUNDLE": str(PKI / "ca.pem")}
 # libclient trusts one hard-coded bundle.
 d1_client.session.UBUNTU_CA_BUNDLE_PATH = str(PKI / "ca.pem")
 

@@ -245,9 +245,9 @@ class Api(unittest.TestCase):
     def test_search(self):
         def check():
             pid = self.create("found")
-            listed = until(lambda: self.owner.search("solr", q=f'id:"{pid}"').objectInfo)
+            listed = until(lambda: self.owner.search("solr", "", q=f'id:"{pid}"').objectInfo)
             self.assertEqual(listed[0].identifier.value(), pid)
-            self.assertIn(b'numFound="0"', self.public.query("solr", q=f'id:"{pid}"').content)
+            self.assertIn(b'numFound="0"', self.public.query("solr", "q=*:*").content)
             fields = self.public.getQueryEngineDescription("solr").queryField
             self.assertIn("title", [field.name for field in fields])
             engines = self.result(self.public, self.public.GET("query"), "QueryEngineList")

@@ -149,6 +149,7 @@ class Console(unittest.TestCase):
         self.open("overview", "All data is safe")
         self.browser.find_element(By.NAME, "q").send_keys("onerror", Keys.ENTER)
         self.see(f"FIELD/{MARKUP}")
+        self.browser.find_element(By.NAME, "q").clear()
 
     def test_3_a_corrupted_object_is_found_from_the_overview(self):
         self.cn.cli("set", "replication.paused", "true")

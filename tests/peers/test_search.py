@@ -9,7 +9,7 @@ from pathlib import Path
 import d1_common.types.dataoneTypes_v2_0 as types
 import d1_common.types.exceptions as errors
 import pysolr
-from peers import PKI, CoordinatingNode, credential, until
+from peers import CoordinatingNode, credential, until
 
 KELP = (Path(__file__).parents[1] / "fixtures" / "metadata" / "eml.xml").read_text()
 OWNER = "CN=urn:node:owner,DC=dataone,DC=org"
@@ -46,7 +46,7 @@ class Search(unittest.TestCase):
         until(lambda: cls.cn.cli("index", "status")["objects"] == 30)
 
     def solr(self, name=None):
-        solr = pysolr.Solr(f"{self.cn.urls[0]}/v2/query/solr", verify=str(PKI / "ca.pem"))
+        solr = pysolr.Solr(f"{self.cn.urls[0]}/v2/query/solr")
         solr.get_session().cert = name and credential(name)
         self.addCleanup(solr.get_session().close)
         return solr
@@ -73,13 +73,13 @@ class Search(unittest.TestCase):
         for version in (1, 2):
             client = self.cn.client(None, version)
 
-            def query(text, client=client, **more):
-                reply = client.query("solr", text, **more)
+            def query(text, client=client):
+                reply = client.query("solr", text)
                 return reply if isinstance(reply, dict) else json.loads(reply.content)
 
             page = query('q=title:"kelp canopy"&sort=id desc&start=1&rows=2&fl=id&wt=json')
             self.assertEqual(page["response"]["numFound"], 16)
             self.assertEqual([doc["id"][-2:] for doc in page["response"]["docs"]], ["28", "26"])
-            facets = query("", q="eelgrass AND reefs", wt="json", **{"facet.field": "author"})
+            facets = query("q=eelgrass AND reefs&facet=true&facet.field=author&wt=json")
             self.assertEqual(facets["facet_counts"]["facet_fields"]["author"], ["Ada Example", 8])
             self.assertRaises(errors.InvalidRequest, query, "q=colour:red")

@@ -24,7 +24,7 @@ impl Job<'_> {
             .line
             .hub
             .store
-            .read(move |view| Ok((view.intake(&node, &pid)?.fetch, view.record(&pid)?)));
+            .look_up(move |view| Ok((view.intake(&node, &pid)?.fetch, view.record(&pid)?)));
         let (Some(fetch), known) = read.await? else { return Ok(()) };
         let wait = self.world.first_wait();
         let outcome = match self.take_in(&fetch, known.as_ref()).await {

@@ -172,7 +172,7 @@ impl Job<'_> {
 
     async fn record(&self) -> Step<Option<Record>> {
         let pid = self.pid.clone();
-        Ok(self.line.hub.store.read(move |view| view.record(&pid)).await?)
+        Ok(self.line.hub.store.look_up(move |view| view.record(&pid)).await?)
     }
 
     async fn change(&self, change: Change) -> Step {

@@ -43,7 +43,8 @@ fn parameters(call: &Call, refusal: ErrorKind) -> Result<Vec<(String, String)>, 
         Params::from_query(Some(rest)).as_form()?
     } else {
         // Encoded as a whole, `=` and `&` too.
-        let text = url::decode(rest).map_err(|cause| InvalidRequest.because(cause))?;
+        let text =
+            url::decode(&rest.replace('+', " ")).map_err(|cause| InvalidRequest.because(cause))?;
         let pair = |pair: &str| {
             pair.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned()))
         };

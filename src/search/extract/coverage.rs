@@ -1,5 +1,7 @@
 //! Dates, periods and areas, as the standards and their authors write them.
 
+use jiff::civil::Date;
+
 use crate::types::Timestamp;
 
 /// A date that may name a whole year or month. `last` is the start of its last day.
@@ -9,9 +11,14 @@ pub struct Day {
     pub last: Timestamp,
 }
 
-/// `1994`, `1994-07`, `199407`, `19940718`, or ISO 8601 with a day.
+/// `1994`, `1994-07`, `199407`, `July 1994`, `19940718`, or ISO 8601 with a day.
 pub fn day_in(text: &str) -> Option<Day> {
     let text = text.trim();
+    let in_words = ["%d %B %Y", "%d %b %Y"]
+        .iter()
+        .find_map(|form| Date::strptime(form, format!("1 {text}")).ok());
+    let numeric = in_words.map(|date| date.strftime("%Y%m").to_string());
+    let text = numeric.as_deref().unwrap_or(text);
     let number = |range| {
         text.get(range)
             .filter(|it: &&str| it.bytes().all(|b| b.is_ascii_digit()))?
@@ -24,15 +31,17 @@ pub fn day_in(text: &str) -> Option<Day> {
         7 if text.get(4..5) == Some("-") => Some(number(5..7)?),
         // `xs:date` may have a zone, which says nothing without a time.
         _ => {
-            return text
+            let date =
+                text.split_at_checked(10).filter(|(_, zone)| zone.starts_with(['Z', '+', '-']));
+            return date
+                .map_or(text, |(date, _)| date)
                 .parse()
-                .or_else(|_| text.strip_suffix('Z').unwrap_or(text).parse())
                 .ok()
                 .map(|at| Day { first: at, last: at });
         }
     };
     let year = number(0..4)?;
-    let date = |month: i16| jiff::civil::Date::new(year, month.try_into().ok()?, 1).ok();
+    let date = |month: i16| Date::new(year, month.try_into().ok()?, 1).ok();
     let (first, last) = (date(month.unwrap_or(1))?, date(month.unwrap_or(12))?.last_of_month());
     Some(Day { first: first.to_string().parse().ok()?, last: last.to_string().parse().ok()? })
 }
@@ -66,7 +75,13 @@ impl Area {
     pub fn new(north: f64, south: f64, east: f64, west: f64) -> Option<Self> {
         let is_on_earth = [north, south].iter().all(|it| it.abs() <= 90.0)
             && [east, west].iter().all(|it| it.abs() <= 360.0);
-        is_on_earth.then_some(Self { north, south, east, west })
+        // Adding zero makes -0 into 0.
+        is_on_earth.then_some(Self {
+            north: north + 0.0,
+            south: south + 0.0,
+            east: east + 0.0,
+            west: west + 0.0,
+        })
     }
 
     /// Dublin Core's Box or Point, or schema.org's pairs of latitude and longitude.
@@ -92,13 +107,27 @@ impl Area {
         }
     }
 
-    /// Around both. One that crosses the 180th meridian keeps its longitudes, which a plain span would turn inside out.
+    /// Around both. If one crosses the 180th meridian, by the shorter way round.
     pub fn joined(self, other: Self) -> Self {
-        let crossing = [self, other].into_iter().find(|it| it.west > it.east);
-        let (east, west) = crossing
-            .map_or((self.east.max(other.east), self.west.min(other.west)), |it| {
-                (it.east, it.west)
-            });
+        let eastward = |from: f64, to: f64| if to >= from { to - from } else { to - from + 360.0 };
+        let starting_with = |first: Self, second: Self| {
+            let (own, both) = (
+                eastward(first.west, first.east),
+                eastward(first.west, second.west) + eastward(second.west, second.east),
+            );
+            (own.max(both), if own >= both { first.east } else { second.east }, first.west)
+        };
+        let (east, west) = match [starting_with(self, other), starting_with(other, self)] {
+            _ if self.west <= self.east && other.west <= other.east => {
+                (self.east.max(other.east), self.west.min(other.west))
+            }
+            [(width, east, west), (wider, ..)] | [(wider, ..), (width, east, west)]
+                if width <= wider && width < 360.0 =>
+            {
+                (east, west)
+            }
+            _ => (180.0, -180.0),
+        };
         Self { north: self.north.max(other.north), south: self.south.min(other.south), east, west }
     }
 }

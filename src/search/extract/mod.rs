@@ -51,7 +51,7 @@ impl Reading<'_> {
                 .into_iter()
                 .take(MOST_VALUES)
                 .map(|node| node.text(self.standard.passed_over, limit));
-            texts.filter(|text| !text.is_empty()).filter_map(|text| parse(&text)).collect()
+            texts.filter_map(|text| parse(&text)).collect()
         };
         let paths = self.standard.paths.iter().filter(|(own, _)| *own == target);
         paths.map(|(_, path)| along(path)).find(|values| !values.is_empty()).unwrap_or_default()
@@ -59,14 +59,17 @@ impl Reading<'_> {
 
     /// Each once, in the document's order.
     fn texts(&self, target: Target) -> Vec<String> {
-        let (mut texts, mut seen) =
-            (self.values(target, |text| Some(text.to_owned())), BTreeSet::new());
+        let (mut texts, mut seen) = (
+            self.values(target, |text| (!text.is_empty()).then(|| text.to_owned())),
+            BTreeSet::new(),
+        );
         texts.retain(|text| seen.insert(text.clone()));
         texts
     }
 
     fn area(&self) -> Option<Area> {
-        let side = |target| self.values(target, |text| text.parse::<f64>().ok());
+        // A side that is no number keeps its place, so that it spoils only its own box.
+        let side = |target| self.values(target, |text| Some(text.parse().unwrap_or(f64::NAN)));
         let (north, south, east, west) =
             (side(Target::North), side(Target::South), side(Target::East), side(Target::West));
         let sides = north.into_iter().zip(south).zip(east.into_iter().zip(west));

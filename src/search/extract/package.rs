@@ -8,7 +8,7 @@ use oxrdf::{Term, Triple};
 use oxrdfxml::RdfXmlParser;
 
 use super::source::{Chunks, Source};
-use crate::search::links::Package;
+use crate::search::links::{Package, weight_of};
 use crate::types::{Pid, url};
 
 const AGGREGATES: &str = "http://www.openarchives.org/ore/terms/aggregates";
@@ -19,7 +19,7 @@ const DOCUMENTED_BY: &str = "http://purl.org/spar/cito/isDocumentedBy";
 
 const MOST_RESOURCES: usize = 100_000;
 const MOST_PAIRS: usize = 300_000;
-const MOST_NAME_BYTES: usize = 32 << 20;
+const MOST_NAME_BYTES: usize = 16 << 20;
 /// The parser holds all of a statement in memory.
 const LONGEST_STATEMENT: usize = 2 << 20;
 
@@ -129,7 +129,13 @@ pub fn package(chunks: Chunks<'_>) -> Result<Package, String> {
             return Err(format!("it is too large to index: {MOST_RESOURCES} members at most"));
         }
     }
-    Some(statements.into_package())
-        .filter(|package| !package.is_empty())
-        .ok_or_else(|| "it aggregates no object that has an identifier".into())
+    match statements.into_package() {
+        package if package.is_empty() => {
+            Err("it aggregates no object that has an identifier".into())
+        }
+        package if weight_of(&package) > MOST_NAME_BYTES => {
+            Err("it is too large to index: its links take over 16 MiB".into())
+        }
+        package => Ok(package),
+    }
 }

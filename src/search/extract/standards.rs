@@ -43,6 +43,7 @@ const EML: Standard = Standard {
     top: "eml/dataset|citation|software|protocol",
     paths: &[
         (Title, "title"),
+        (Title, "title/value"),
         (Abstract, "abstract"),
         (Keywords, "keywordSet/keyword"),
         (Creators, "creator/individualName,organizationName,positionName"),
@@ -127,13 +128,24 @@ const SCHEMA_ORG: Standard = Standard {
         (East, "spatialCoverage/geo/longitude"),
         (West, "spatialCoverage/geo/longitude"),
     ],
-    passed_over: &["affiliation", "email", "identifier", "url"],
+    passed_over: &[
+        "address",
+        "affiliation",
+        "email",
+        "honorificPrefix",
+        "id",
+        "identifier",
+        "jobTitle",
+        "sameAs",
+        "url",
+        "worksFor",
+    ],
     lists_with_commas: true,
 };
 
 /// OAI's, the qualified kind, Dryad's, and DataONE's with its two groups of terms.
 const DUBLIN_CORE: Standard = Standard {
-    top: "dc|metadata|qualifieddc|simpledc|DryadDataPackage|DryadDataFile",
+    top: "dc|metadata|qualifieddc|simpledc|DryadMetadata|DryadDataPackage|DryadDataFile",
     paths: &[
         (Title, "**/title"),
         (Abstract, "**/abstract"),

@@ -71,6 +71,44 @@ fn coverage_that_only_a_table_has_stands_for_the_whole() {
 }
 
 #[test]
+fn a_box_with_a_bad_side_is_left_out_whole() {
+    assert!(
+        fields(EML.replace(">-24.125<", "><"))
+            .contains("southBoundCoord: 66.0\neastBoundCoord: -22.0\nwestBoundCoord: -23.0")
+    );
+}
+
+#[test]
+fn other_ways_to_write_a_title_and_a_person_are_read_too() {
+    let person = r#"{"familyName": "Example", "givenName": "Ada", "jobTitle": "Diver", "sameAs": "https://localhost/1"}"#;
+    assert_eq!(
+        fields(format!(r#"{{"type": "Dataset", "creator": {person}}}"#)),
+        "author: Ada Example\norigin: Ada Example\n"
+    );
+    for document in [
+        "<eml><dataset><title><value>Kelp</value></title></dataset></eml>",
+        "<DryadMetadata><package><title>Kelp</title></package></DryadMetadata>",
+    ] {
+        assert_eq!(fields(document), "title: Kelp\n");
+    }
+}
+
+#[test]
+fn a_small_map_whose_links_would_be_huge_is_refused() {
+    let name = |number| format!("https://localhost/resolve/{number:0780}");
+    let links: String =
+        (0..110).map(|it| format!("<c:documents r:resource='{it:0780}'/>")).collect();
+    let member = |it| {
+        format!(
+            "<r:Description r:about='{}'><isAggregatedBy r:resource='a'/>{links}</r:Description>",
+            name(it)
+        )
+    };
+    let map = MAP.replace("</r:RDF>", &((0..110).map(member).collect::<String>() + "</r:RDF>"));
+    assert!(package(&mut std::iter::once(map.into())).unwrap_err().contains("links take over"));
+}
+
+#[test]
 fn an_unknown_standard_gives_its_text_and_a_huge_document_its_beginning() {
     let entry =
         in_pieces(b"<survey><site>Reef</site><site>Bay</site></survey>", description).unwrap();
@@ -123,6 +161,8 @@ fn dates_periods_and_areas_are_read_as_people_write_them() {
         ("1994", "1994-01-01 1994-12-31"),
         ("199602", "1996-02-01 1996-02-29"),
         ("16540301", "1654-03-01 1654-03-01"),
+        ("March 2008", "2008-03-01 2008-03-31"),
+        ("2019-05-04-05:00", "2019-05-04 2019-05-04"),
         ("1994-1996", "1994-01-01 1996-12-31"),
         ("1994-07-18T23:00:00-02:00/..", "1994-07-19 "),
         ("name=Survey; end=2001-05;", " 2001-05-31"),
@@ -138,6 +178,10 @@ fn dates_periods_and_areas_are_read_as_people_write_them() {
         Area::parse("-20 170 -10 -170").map(|it| it.joined(Area::parse("0,175").unwrap())),
         Area::new(0.0, -20.0, -170.0, 170.0)
     );
+    let joined = |a, b| Area::parse(a).unwrap().joined(Area::parse(b).unwrap());
+    assert_eq!(Some(joined("0 -160 0 -140", "0 170 0 -170")), Area::new(0.0, 0.0, -140.0, 170.0));
+    assert_eq!(Some(joined("0 -175 0 175", "0 170 0 -170")), Area::new(0.0, 0.0, 180.0, -180.0));
+    assert!(Area::parse("-0.0 -0").unwrap().west.is_sign_positive());
     assert_eq!(["NaN 1", "95 0", "1 2 3", "Iceland"].map(Area::parse), [None; 4]);
 }
 

@@ -205,9 +205,11 @@ impl<'a> Graph<'a> {
             value["@id"].as_str().filter(|_| value.as_object().is_some_and(|it| it.len() == 1));
         match wrapped.or(target.and_then(|id| self.by_id.get(id).copied())).unwrap_or(value) {
             Value::Array(items) => {
-                return items.iter().for_each(|item| self.add(parent, name, item, depth));
+                let items = items.iter().take(self.room);
+                return items.for_each(|item| self.add(parent, name, item, depth));
             }
             Value::Object(members) => {
+                self.room = self.room.saturating_sub(members.len());
                 let is_content =
                     |key: &str| !key.starts_with('@') || matches!(key, "@type" | "@graph");
                 // A person without a `name` then reads as given name and family name.
@@ -215,10 +217,14 @@ impl<'a> Graph<'a> {
                     .iter()
                     .filter(|(key, _)| is_content(key))
                     .partition(|(key, _)| local(key) == "familyName");
-                early
-                    .into_iter()
-                    .chain(late)
-                    .for_each(|(key, member)| self.add(&mut node, local(key), member, depth + 1));
+                early.into_iter().chain(late).for_each(|(key, member)| {
+                    self.add(
+                        &mut node,
+                        if key == "type" { "@type" } else { local(key) },
+                        member,
+                        depth + 1,
+                    )
+                });
             }
             Value::String(text) if name == "@type" => node.code = Some(local(text).to_owned()),
             Value::String(text) => {

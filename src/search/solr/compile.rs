@@ -12,7 +12,8 @@ use tantivy::schema::IndexRecordOption;
 use super::date_math::date;
 use super::syntax::{Piece, Query};
 use crate::search::fields::{Field, Kind};
-use crate::search::index::{HAS, UNSTEMMED, analyzer, term_query};
+use crate::search::index::{HAS, UNSTEMMED, term_query};
+use crate::search::words::{is_ideograph, words};
 use crate::types::{Timestamp, excerpt};
 
 pub type Compiled = Box<dyn tantivy::query::Query>;
@@ -60,14 +61,6 @@ fn compile_part(query: &Query, now: Timestamp) -> Result<Option<Compiled>, Strin
             Box::new(BooleanQuery::new(parts))
         }
     }))
-}
-
-fn words(text: &str, stems: bool) -> Vec<(usize, String)> {
-    let mut words = Vec::new();
-    analyzer(stems)
-        .token_stream(text)
-        .process(&mut |token| words.push((token.position, token.text.clone())));
-    words
 }
 
 fn phrase(field: Field, text: &str) -> Result<Option<Compiled>, String> {
@@ -121,8 +114,9 @@ fn range(
 }
 
 fn pattern(field: Field, pieces: &[Piece]) -> Result<Compiled, String> {
-    let is_one_word =
-        pieces.iter().all(|piece| !matches!(piece, Piece::Letter(c) if !c.is_alphanumeric()));
+    let is_one_word = pieces.iter().all(
+        |piece| !matches!(piece, Piece::Letter(c) if !c.is_alphanumeric() || is_ideograph(*c)),
+    );
     let (searched, by_words) = match field {
         // With its punctuation, a pattern can only mean the identifier as a whole.
         Field::Identifier if !is_one_word => (Field::Id.into(), false),

@@ -5,18 +5,19 @@ use std::collections::BinaryHeap;
 
 use tantivy::collector::Count;
 use tantivy::columnar::{Column, StrColumn};
-use tantivy::query::Bm25StatisticsProvider;
-use tantivy::{DocAddress, DocId, Score, Searcher, SegmentReader, Term};
+use tantivy::query::{Bm25StatisticsProvider, BooleanQuery};
+use tantivy::{DocAddress, DocId, Score, SegmentReader, Term};
 
 use super::request::{Direction, MOST_SORT_KEYS, SortKey};
-use crate::search::Result;
 use crate::search::fields::{Field, Kind};
-use crate::search::index::{ROW_NAME, term_query};
+use crate::search::index::{ROW_NAME, public_objects, term_query};
+use crate::search::{Index, Result};
 
-/// tantivy's own figures count deleted documents until they are merged away, which differs between hosts.
-pub struct LivingStatistics<'a>(pub &'a Searcher);
+/// tantivy's own figures count private objects, which a score would give away, and deleted ones
+/// until they are merged out, which differs between hosts.
+pub struct PublicStatistics<'a>(pub &'a Index);
 
-impl Bm25StatisticsProvider for LivingStatistics<'_> {
+impl Bm25StatisticsProvider for PublicStatistics<'_> {
     fn total_num_tokens(&self, field: tantivy::schema::Field) -> tantivy::Result<u64> {
         let usual_words = match Field::ALL.get(field.field_id() as usize) {
             Some(Field::Text) => 500,
@@ -27,11 +28,15 @@ impl Bm25StatisticsProvider for LivingStatistics<'_> {
     }
 
     fn total_num_docs(&self) -> tantivy::Result<u64> {
-        Ok(self.0.num_docs().max(1))
+        Ok(self.0.public.max(1))
     }
 
     fn doc_freq(&self, term: &Term) -> tantivy::Result<u64> {
-        Ok(self.0.search(&term_query(term.clone()), &Count)? as u64)
+        let both = BooleanQuery::intersection(vec![
+            Box::new(term_query(term.clone())),
+            Box::new(public_objects()),
+        ]);
+        Ok(self.0.searcher.search(&both, &Count)? as u64)
     }
 }
 

@@ -8,7 +8,7 @@ use tantivy::query::{BooleanQuery, ConstScoreQuery, EnableScoring, Occur, Query,
 use tantivy::{DocSet, TERMINATED, Term};
 
 use super::compile::{Compiled, has};
-use super::ranking::{Best, Hit, LivingStatistics};
+use super::ranking::{Best, Hit, PublicStatistics};
 use super::reply::Reply;
 use super::request::{FacetOrder, Facets, Request, invalid};
 use crate::rules::access::Caller;
@@ -30,7 +30,11 @@ fn visible(
     caller: &Caller,
     registry: &Registry,
 ) -> Result<Vec<(Occur, Compiled)>> {
-    let restricted = view.restrictions_after(index.position.reached, MOST_RESTRICTIONS + 1)?;
+    // Whatever is in an index was read after the index was begun.
+    let restricted = view.restrictions_after(
+        index.position.reached.max(index.position.whole_at),
+        MOST_RESTRICTIONS + 1,
+    )?;
     if restricted.len() > MOST_RESTRICTIONS {
         return Err(ApiError::unavailable(
             "the search index is too far behind on changes of access",
@@ -61,7 +65,7 @@ fn find(index: &Index, query: &dyn Query, request: &Request) -> Result<Found> {
     let wanted = if request.rows == 0 { 0 } else { request.start + request.rows };
     let needs_score =
         wanted > 0 && (request.shows_score || request.sort.iter().any(|key| key.field.is_none()));
-    let statistics = LivingStatistics(searcher);
+    let statistics = PublicStatistics(index);
     let weight = query.weight(match needs_score {
         true => EnableScoring::enabled_from_statistics_provider(&statistics, searcher),
         false => EnableScoring::disabled_from_searcher(searcher),

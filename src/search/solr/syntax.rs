@@ -8,6 +8,8 @@ use crate::search::fields::Field;
 
 const DEEPEST: usize = 32;
 const MOST_CLAUSES: usize = 1024;
+/// Each may read a whole dictionary.
+const WEIGHT_OF_A_PATTERN: usize = 32;
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Query {
@@ -78,6 +80,16 @@ impl Parser<'_> {
         self.rest.strip_prefix(mark).map(|rest| self.rest = rest).is_some()
     }
 
+    /// Before white space a sign is only punctuation, as in a pasted title.
+    fn eat_sign(&mut self, sign: char) -> bool {
+        let after = self
+            .rest
+            .trim_start()
+            .strip_prefix(sign)
+            .filter(|it| !it.starts_with(char::is_whitespace));
+        after.map(|rest| self.rest = rest).is_some()
+    }
+
     fn eat_word(&mut self, word: &str) -> bool {
         let after = self.rest.trim_start().strip_prefix(word);
         after.is_some_and(|rest| rest.chars().next().is_none_or(|c| c != ':' && ends_a_term(c)))
@@ -107,9 +119,9 @@ impl Parser<'_> {
                 Some((occur @ Occur::Must, _)) if or && self.needs_all => *occur = Occur::Should,
                 _ => {}
             }
-            let occur = if self.eat("-") || self.eat("!") || self.eat_word("NOT") {
+            let occur = if self.eat_sign('-') || self.eat_sign('!') || self.eat_word("NOT") {
                 Occur::MustNot
-            } else if self.eat("+") || and || (self.needs_all && !or) {
+            } else if self.eat_sign('+') || and || (self.needs_all && !or) {
                 Occur::Must
             } else {
                 Occur::Should
@@ -121,11 +133,15 @@ impl Parser<'_> {
     fn clause(&mut self, mut field: Field, depth: usize) -> Parsed {
         *self.clauses += 1;
         if *self.clauses > MOST_CLAUSES {
-            return Err(format!("the request has more than {MOST_CLAUSES} clauses"));
+            return Err(format!(
+                "the request has more than {MOST_CLAUSES} clauses; a wildcard counts as {WEIGHT_OF_A_PATTERN}"
+            ));
         } else if ["AND", "OR", "NOT"].iter().any(|word| self.eat_word(word)) {
             return Err("two operators follow each other".into());
         } else if self.eat_word("*:*") {
             return self.boosted(Query::All);
+        } else if self.eat("! ") {
+            return Ok(Query::Is(field, "!".into()));
         }
         let (name, after) = self
             .rest
@@ -149,6 +165,7 @@ impl Parser<'_> {
                     .map_or(Query::Like(field, pieces), |text| Query::Is(field, text)),
             }
         };
+        *self.clauses += if matches!(query, Query::Like(..)) { WEIGHT_OF_A_PATTERN - 1 } else { 0 };
         self.boosted(query)
     }
 

@@ -70,6 +70,8 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
         )
     });
 
+    // Faults in quick succession may have left its actor little time to call.
+    until(|| limited.calls("").len(), |calls| *calls > 5 * RATE);
     cn.cli(&["node", "pause", "L"]);
     cn.harvest("S", &["--full"]);
     let last: Vec<_> = (0..3)

@@ -21,7 +21,7 @@ pub struct Client {
     port: u16,
     server: String,
     prefix: String,
-    tls: Option<Arc<ClientConfig>>,
+    pub tls: Option<Arc<ClientConfig>>,
     headers: String,
     timeout: Duration,
     idle: Arc<Mutex<Vec<(Connection, Instant)>>>,

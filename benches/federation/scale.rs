@@ -1,0 +1,268 @@
+//! What it takes to hold a catalogue of one size.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use redb::{ReadableDatabase, ReadableTableMetadata};
+
+use crate::Sizes;
+use crate::corpus::{NODES, Object};
+use crate::report::{figure, latencies, percentile, rate_and_cpu, spread, timed};
+use crate::site::Site;
+use crate::support::*;
+use crate::wire::{Pool, together};
+
+/// The peak since the last call, mapped files included.
+fn peak_memory(during: &str, host: &Host) {
+    figure(
+        &format!("  peak memory, {during}"),
+        format_args!("{} MiB", host.process().peak_memory_mib()),
+    );
+    std::fs::write(format!("/proc/{}/clear_refs", host.process().id()), "5").unwrap();
+}
+
+/// In milliseconds, from a small node's `synchronize` until its new object is served.
+fn time_to_register(site: &Site) -> Vec<f64> {
+    let (node, admin) =
+        (site.cn.client(Some(&site.nodes.identities[NODES - 1])), site.cn.caller("admin"));
+    latencies(15, |_| {
+        let pid = site.nodes.publish(NODES - 1).pid();
+        node.send("POST", "/v2/synchronize", &Form::new().field("pid", &pid)).ok();
+        while admin.get(&format!("/v2/meta/{pid}")).status != 200 {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    })
+}
+
+fn harvest(site: &Site, size: u64) {
+    let (before, mut waits, mut backlog) = (site.cn.objects(), Vec::new(), 0);
+    let has_reached = |share: u64| {
+        site.follow("/api/status", |it| {
+            number(&it["objects"]["total"]) >= before + (size - before) * share / 10
+        })
+    };
+    let (mut last_tenth, mut at_last_tenth) = (None, 0);
+    let cost = site.measure(|| {
+        site.begin_harvest(size);
+        has_reached(3);
+        backlog = site.cn.node_report("N0")["backlog"]["fetch"].as_u64().unwrap_or(0);
+        waits = time_to_register(site);
+        has_reached(9);
+        at_last_tenth = site.cn.objects();
+        last_tenth = Some(site.measure(|| site.settle()));
+    });
+    figure(&format!("  harvest from {before}"), rate_and_cpu(size - before, cost));
+    figure(
+        "  its last tenth",
+        rate_and_cpu((site.cn.objects() - at_last_tenth).max(1), last_tenth.unwrap()),
+    );
+    figure(
+        "  a small node's synchronize meanwhile, ms",
+        format_args!("{}, with {backlog} due on the largest", spread(&waits, 0)),
+    );
+    peak_memory("harvest", &site.cn);
+}
+
+fn lookups(site: &Site, size: u64) {
+    let (admin, cn, public) = (site.cn.admin(), site.cn.caller("admin"), site.cn.public());
+    let object =
+        |attempt: usize| Object { node: 0, number: (attempt as u64 * 7919) % (size / 4) }.pid();
+    let time = |name: &str, tries, ask: &dyn Fn(usize) -> Reply| {
+        figure(
+            &format!("  {name}, ms"),
+            spread(&latencies(tries, |attempt| drop(ask(attempt).ok())), 2),
+        );
+    };
+    time("status", 21, &|_| admin.get("/api/status"));
+    time("the console's nodes and problems", 21, &|_| {
+        [admin.get("/api/nodes").ok(), admin.get("/api/problems")][1].clone()
+    });
+    time("planning one object", 21, &|attempt| {
+        admin.get(&format!("/api/object?pid={}", object(attempt)))
+    });
+    let page = |attempt: usize| {
+        format!("/v2/object?fromDate=2010-01-01&count=100&start={}", size * attempt as u64 / 25)
+    };
+    for (name, client) in [("a CN", &cn), ("anyone", &public)] {
+        time(&format!("listObjects total for {name}"), 21, &|_| {
+            client.get("/v2/object?fromDate=2010-02-01&count=0")
+        });
+        time(&format!("listObjects page for {name}"), 21, &|attempt| client.get(&page(attempt)));
+    }
+    assert_eq!(cn.get(&page(0)).first("@total"), site.nodes.total().to_string());
+    time("listObjects page for a person", 1, &|_| site.cn.caller("person").get(&page(10)));
+    time("listObjects page by format", 1, &|_| cn.get(&(page(10) + "&formatId=text/csv")));
+}
+
+/// Any holder may ask for an object to be checked and planned, which is two changes to its record.
+fn crowd_one_pid(site: &Site, spell: Duration) {
+    let (pool, is_over) = (
+        Arc::new(Pool::new(site.cn.port, &site.cn.ca, Some(&site.cn.pki.issue("admin")))),
+        Arc::new(AtomicBool::new(false)),
+    );
+    let client = |_| {
+        let (pool, is_over, form) = (
+            pool.clone(),
+            is_over.clone(),
+            Form::new().field("pid", Object { node: 0, number: 1 }.pid()),
+        );
+        async move {
+            let mut calls = 0;
+            while !is_over.load(Relaxed) {
+                pool.ok("POST", "/cn/v2/replicaRequests", &form).await;
+                calls += 1;
+            }
+            calls
+        }
+    };
+    let (calm, runtime) = (time_to_register(site), tokio::runtime::Handle::current());
+    let (crowded, calls) = std::thread::scope(|scope| {
+        let crowd =
+            scope.spawn(|| (runtime.enter(), together(64, client).into_iter().sum::<u64>()).1);
+        std::thread::sleep(spell / 2);
+        let crowded = time_to_register(site);
+        is_over.store(true, Relaxed);
+        (crowded, crowd.join().unwrap())
+    });
+    assert!(calls >= 64);
+    figure(
+        "  synchronize beside 64 clients on a pid, ms",
+        format_args!("{}; alone {:.0}", spread(&crowded, 0), percentile(&calm, 0.5)),
+    );
+}
+
+fn sweep(site: &Site) {
+    let swept = |trees: &Value| {
+        let planner =
+            items(&trees["hosts"][0]["root"]["children"]).iter().find(|it| it["name"] == "planner");
+        number(&planner.unwrap()["state"]["swept"])
+    };
+    let (path, objects) = ("/debug/actors?pids=0", site.nodes.total());
+    let before = swept(&site.cn.report(path));
+    let cost = site.measure(|| {
+        site.set("replication.default_max_size", "2GiB");
+        site.follow(path, |trees| swept(trees) >= before + objects);
+    });
+    figure("  sweep", rate_and_cpu(objects, cost));
+}
+
+fn bytes_on_disk(path: &Path) -> u64 {
+    walkdir::WalkDir::new(path)
+        .into_iter()
+        .flatten()
+        .filter_map(|it| it.metadata().ok())
+        .map(|it| it.blocks() * 512)
+        .sum()
+}
+
+/// The host must be stopped.
+fn disk(data: &Path, objects: u64) {
+    let on_disk = bytes_on_disk(&data.join("state.redb")) + bytes_on_disk(&data.join("log.redb"));
+    let state =
+        redb::Database::builder().set_cache_size(1 << 24).open(data.join("state.redb")).unwrap();
+    let chunks = state
+        .begin_read()
+        .unwrap()
+        .open_untyped_table(redb::TableDefinition::<&[u8], &[u8]>::new("chunks"))
+        .unwrap()
+        .stats()
+        .unwrap();
+    let documents = chunks.stored_bytes() + chunks.metadata_bytes() + chunks.fragmented_bytes();
+    let each = [on_disk - documents, documents, bytes_on_disk(&data.join("index"))]
+        .map(|bytes| bytes / objects);
+    figure(
+        "  disk, bytes an object",
+        format_args!("{}; documents {}; search index {}", each[0], each[1], each[2]),
+    );
+}
+
+fn snapshot(site: &mut Site) {
+    site.set("index.paused", "true");
+    site.cn.add_hosts(2, "index.paused = true");
+    // Its mapped files would count as memory.
+    std::fs::remove_dir_all(site.cn.dir.path().join("cn1/data/index")).unwrap();
+    site.cn.hosts[0].restart();
+    site.cn.hosts[1].start();
+    let elapsed = timed(|| {
+        let has_caught_up = |it: &Value| it["hosts"][1]["lag"] == 0;
+        while !has_caught_up(&site.cn.report("/api/cluster")) {
+            site.cn.hosts[1].process.as_mut().unwrap().assert_running();
+            std::thread::sleep(Duration::from_millis(200));
+        }
+    });
+    assert_eq!(site.cn.hosts[1].objects(), site.nodes.total());
+    figure("  snapshot to a new host", format_args!("{:.1} s", elapsed.as_secs_f64()));
+    peak_memory("sending it", &site.cn.hosts[0]);
+    peak_memory("receiving it", &site.cn.hosts[1]);
+}
+
+pub fn run(mut site: Site, size: u64, sizes: &Sizes) {
+    println!("At {size} objects:");
+    harvest(&site, size);
+    site.cn.hosts[0].kill();
+    let elapsed = timed(|| {
+        site.cn.hosts[0].start();
+        site.cn.wait_for_record(&Object { node: 0, number: 0 }.pid());
+    });
+    figure("  serving again after kill -9", format_args!("{:.2} s", elapsed.as_secs_f64()));
+    lookups(&site, size);
+    crowd_one_pid(&site, sizes.spell);
+    sweep(&site);
+
+    let (objects, file) = (site.nodes.total(), site.cn.dir.path().join("backup"));
+    let cost = site.measure(|| {
+        assert!(
+            site.cn
+                .cli(&["backup", file.to_str().unwrap()])
+                .contains(&format!("{objects} records"))
+        )
+    });
+    figure(
+        "  backup",
+        format_args!(
+            "{}, {} bytes each",
+            rate_and_cpu(objects, cost),
+            bytes_on_disk(&file) / objects
+        ),
+    );
+    std::fs::remove_file(file).unwrap();
+    peak_memory("sweep and backup", &site.cn);
+
+    let cost = site.measure(|| {
+        site.set("index.paused", "false");
+        site.follow("/api/index", |it| it["objects"] == objects && it["lag"] == 0);
+    });
+    figure("  building the search index", rate_and_cpu(objects, cost));
+    let public = site.cn.public();
+    assert_eq!(
+        public.solr(&["q=title:*", "rows=0"])["response"]["numFound"]
+            .as_u64()
+            .map(|it| it > objects / 4),
+        Some(true)
+    );
+    let search = |attempt| {
+        drop(public.solr(&[
+            &format!("q=pubDate:[{}-01-01 TO *] AND title:a*", 2000 + attempt),
+            "facet.field=datasource",
+        ]))
+    };
+    figure("  a search with a range, prefix and facet, ms", spread(&latencies(11, search), 1));
+    peak_memory("indexing and searching", &site.cn);
+
+    (NODES..2 * NODES).for_each(|node| site.register(node, "v2"));
+    let idle = site.measure(|| std::thread::sleep(4 * sizes.spell));
+    figure(
+        "  idle with 100 nodes",
+        format_args!(
+            "{:.2}% of a core",
+            100.0 * idle.cpu.as_secs_f64() / idle.elapsed.as_secs_f64()
+        ),
+    );
+    assert!(site.cn.hosts[0].process.take().unwrap().terminate().success());
+    disk(&site.cn.hosts[0].dir.join("data"), objects);
+    site.cn.hosts[0].restart();
+    snapshot(&mut site);
+}
