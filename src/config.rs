@@ -93,7 +93,7 @@ pub struct StoreConfig {
 
 impl Default for StoreConfig {
     fn default() -> Self {
-        Self { cache: Size(32 << 20), min_free: Size(128 << 20) }
+        Self { cache: Size(64 << 20), min_free: Size(128 << 20) }
     }
 }
 
@@ -114,6 +114,12 @@ impl Default for LogConfig {
 }
 
 impl Config {
+    /// The one in this folder, or else the Debian package's if that is installed.
+    pub fn usual_file() -> PathBuf {
+        let [here, installed] = ["config.toml", "/etc/d1cn/config.toml"].map(PathBuf::from);
+        if !here.exists() && installed.exists() { installed } else { here }
+    }
+
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         let advice = "name another with -c, or make one with `d1cn init DIR`";
         let bytes = std::fs::read(path)
@@ -321,6 +327,33 @@ mod tests {
                 assert!(text.contains(&format!("{key} = ")), "config.toml lacks {section}.{key}");
             }
         }
+    }
+
+    #[test]
+    fn the_reference_has_every_key_with_its_default() {
+        let row = |line: &'static str| {
+            let mut cells = line.strip_prefix("| `")?.split(" | ");
+            Some((cells.next()?.strip_suffix('`')?, cells.next()?))
+        };
+        let rows = include_str!("../docs/configuration.md").lines().filter_map(row);
+        let (hooks, rows): (Vec<_>, Vec<_>) = rows.partition(|it| it.0.starts_with("webhooks."));
+        let defaults: String = rows
+            .iter()
+            .filter(|(key, _)| *key != "data_dir")
+            .filter_map(|(key, cell)| Some(format!("{key} = {}\n", cell.strip_prefix('`')?)))
+            .collect();
+        let stated = parse(&defaults.replace('`', ""), &[]).unwrap();
+        assert_eq!(Config { in_file: BTreeSet::new(), ..stated }, Config::default());
+
+        let one_hook = "[[webhooks]]\nname = 'a'\nurl = 'http://localhost'\nsecret = 's'";
+        let mut known = BTreeSet::new();
+        for (name, value) in serde_json::json!(parse(one_hook, &[]).unwrap()).as_object().unwrap() {
+            match value.get(0).unwrap_or(value).as_object() {
+                Some(keys) => known.extend(keys.keys().map(|key| format!("{name}.{key}"))),
+                None => known.extend([name.clone()]),
+            }
+        }
+        assert_eq!(known, rows.iter().chain(&hooks).map(|it| it.0.to_owned()).collect());
     }
 
     #[test]

@@ -26,6 +26,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use anyhow::Context;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::Config;
@@ -43,9 +44,9 @@ const EXAMPLES: &str = "Examples:
 #[derive(Parser)]
 #[command(name = "d1cn", version, after_help = EXAMPLES)]
 struct Arguments {
-    /// The host's configuration
-    #[arg(short, long, global = true, default_value = "config.toml", value_name = "FILE")]
-    config: PathBuf,
+    /// The host's configuration [default: ./config.toml, else /etc/d1cn/config.toml]
+    #[arg(short, long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// Report in JSON
     #[arg(long, global = true)]
     json: bool,
@@ -122,6 +123,11 @@ enum Command {
     Console,
     /// Print a script that completes commands in a shell
     Completions { shell: clap_complete::Shell },
+    /// Write a manual page for each command
+    Manual {
+        /// Made if it does not exist
+        dir: PathBuf,
+    },
 }
 
 /// How a command that worked ends. Only `status` and `check` have bad news.
@@ -152,7 +158,7 @@ pub fn run() -> ExitCode {
 }
 
 async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Result<News> {
-    let out = Output::new(json);
+    let (out, config) = (Output::new(json), config.unwrap_or_else(Config::usual_file));
     let remote = || Remote::new(&Config::load(&config)?);
     match command {
         Command::Status => return status::run(&remote()?, &out).await,
@@ -186,6 +192,9 @@ async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Res
             clap_complete::generate(shell, &mut Arguments::command(), "d1cn", &mut script);
             output::print(&String::from_utf8_lossy(&script));
         }
+        Command::Manual { dir } => std::fs::create_dir_all(&dir)
+            .and_then(|()| clap_mangen::generate_to(Arguments::command(), &dir))
+            .with_context(|| format!("cannot write to {}", dir.display()))?,
     }
     Ok(News::Good)
 }

@@ -98,6 +98,15 @@ fn a_data_folder_that_is_in_use_or_of_a_newer_version_is_refused_and_left_untouc
 }
 
 #[test]
+fn every_command_has_a_manual_page() {
+    let cn = Federation::prepare(1, "");
+    let dir = cn.dir.path().join("man");
+    cn.cli(&["manual", dir.to_str().unwrap()]);
+    let page = |name: &str| std::fs::read_to_string(dir.join(name)).unwrap();
+    assert!(page("d1cn.1").contains("backup") && page("d1cn-node-drain.1").contains("successor"));
+}
+
+#[test]
 fn a_bad_configuration_is_refused_with_its_line() {
     let cn = Federation::prepare(1, "");
     std::fs::write(cn.config(), "[audit]\n\nperoid = '1d'\n").unwrap();

@@ -18,6 +18,7 @@ mod identifiers;
 mod import;
 mod indexing;
 mod intake;
+mod layout;
 mod limits_per_node;
 mod membership;
 mod operations;
