@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
 use crate::actors::{self, Hub, Identity};
@@ -26,6 +27,27 @@ pub enum Ending {
     Asked,
     /// The disk filled up under a write. Nothing is lost, but the files must be opened anew.
     RoomAgain,
+}
+
+/// The listeners' own threads, so that a caller never queues behind thousands of harvest jobs.
+struct Front {
+    handle: Handle,
+    runtime: Option<Runtime>,
+}
+
+impl Front {
+    fn start() -> std::io::Result<Self> {
+        let mut builder = Builder::new_multi_thread();
+        let runtime =
+            builder.enable_all().max_blocking_threads(64).thread_name("listener").build()?;
+        Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
+    }
+}
+
+impl Drop for Front {
+    fn drop(&mut self) {
+        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+    }
 }
 
 /// Blocks. The folder comes first: one that is refused must be left untouched.
@@ -66,7 +88,9 @@ fn connections_possible() -> usize {
 pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Result<Ending> {
     let (opened, config) = tokio::task::spawn_blocking(move || (open(&config), config)).await?;
     let (store, trust, token) = opened?;
+    let front = Front::start()?;
     let bind = |address, key, connections| {
+        let _inside = front.handle.enter();
         Listener::bind(address, connections, config.http.read_timeout.0)
             .with_context(|| format!("cannot listen on {address}: set {key}"))
     };
@@ -113,8 +137,8 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
         stop.clone(),
     );
     let admin = Admin::new(hub, token, config.admin.uses_tls(), traffic);
-    let public = tokio::spawn(public.serve(Arc::new(api), stop.clone()));
-    let private = tokio::spawn(private.serve(Arc::new(admin), stop.clone()));
+    let public = front.handle.spawn(public.serve(Arc::new(api), stop.clone()));
+    let private = front.handle.spawn(private.serve(Arc::new(admin), stop.clone()));
 
     if let Some(cause) = asked_to_stop.run_until_cancelled(cluster.failure()).await {
         anyhow::ensure!(

@@ -24,6 +24,8 @@ pub struct Nodes {
     pub checksums_given: AtomicU64,
     /// Each with the node that holds it.
     pub replicas: Mutex<HashSet<(usize, Object)>>,
+    /// Private objects whose source was told of a change, and has not yet taken it up.
+    outdated: Mutex<HashSet<Object>>,
     /// Each node's connections to the Coordinating Node.
     coordinator: RwLock<Vec<Arc<Pool>>>,
 }
@@ -47,6 +49,7 @@ impl Nodes {
             objects: (0..2 * NODES).map(|_| AtomicU64::new(0)).collect(),
             checksums_given: AtomicU64::new(0),
             replicas: Mutex::default(),
+            outdated: Mutex::default(),
             coordinator: RwLock::default(),
         });
         let served = nodes.clone();
@@ -89,6 +92,10 @@ impl Nodes {
         match (resource, Object::named_in(&path)) {
             ("object", None) => self.list(node, &path).into(),
             ("object", Some(object)) => object.bytes(),
+            // d1cn waits for the source of a private object to list the target.
+            ("meta", Some(object)) if self.outdated.lock().remove(&object) => {
+                self.coordinator_of(node).get(&format!("/cn/v2/meta/{}", object.pid())).await.into()
+            }
             ("meta", Some(object)) => object.system_metadata().into(),
             ("checksum", Some(object)) => {
                 assert!(object.node == node || self.replicas.lock().contains(&(node, object)));
@@ -114,7 +121,12 @@ impl Nodes {
                 );
                 Vec::new()
             }
-            ("monitor" | "dirtySystemMetadata", _) => Vec::new(),
+            ("dirtySystemMetadata", _) => {
+                let object = Object::named_in(&String::from_utf8_lossy(&body)).unwrap();
+                self.outdated.lock().extend((!object.is_public()).then_some(object));
+                Vec::new()
+            }
+            ("monitor", _) => Vec::new(),
             _ => panic!("a node was sent {path}: {body:?}"),
         }
     }

@@ -5,25 +5,25 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{join_all, try_join_all};
+use foldhash::HashSet;
+use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
 
+use super::docket::MOST_ORDERED;
 use super::letters::Letter;
 use super::supervision::{Context, Worker};
 use super::{Failure, Hub, Order};
 use crate::rules::audit::{Allowance, Round};
 use crate::rules::change::Change;
 use crate::rules::federation::Federation;
-use crate::rules::record::CheckReason;
 use crate::rules::tally::Counter;
 use crate::rules::verdict::{Consensus, Finding, consensus};
 use crate::rules::work::Lane;
 use crate::store::{Topic, View};
 use crate::types::{Checksum, NodeId, Pid, Timestamp};
 
-/// The most checks that wait at one node.
-const BATCH: usize = 512;
+const DOCUMENTS_PER_ROUND: usize = 512;
 const DOCUMENTS_AT_ONCE: usize = 16;
 const BETWEEN_ROUNDS: Duration = Duration::from_millis(100);
 /// Within the time that an allowance can be saved up.
@@ -35,11 +35,21 @@ pub struct Progress {
     ordered: u64,
     documents_checked: u64,
     #[serde(skip)]
-    allowances: BTreeMap<NodeId, Allowance>,
+    ledgers: BTreeMap<NodeId, Ledger>,
     #[serde(skip)]
     rest: Duration,
     last_error: Option<String>,
 }
+
+#[derive(Debug, Clone)]
+struct Ledger {
+    allowance: Allowance,
+    /// The rows that the node's member actor last said it had in hand.
+    held: HashSet<u64>,
+}
+
+/// By node: rows and pids.
+type Checks = BTreeMap<NodeId, Vec<(u64, Pid)>>;
 
 pub struct AuditScheduler {
     hub: Arc<Hub>,
@@ -92,80 +102,84 @@ impl Worker for AuditScheduler {
 
 async fn round(hub: &Hub, progress: &mut Progress) -> Result<(), Failure> {
     progress.rest = LONGEST_REST;
-    let world = hub.federation();
+    let (world, mut documents) = (hub.federation(), Vec::new());
     if !world.settings.audit.paused {
-        let (world, mut allowances) = (world.clone(), std::mem::take(&mut progress.allowances));
-        let chosen =
-            hub.store.read(move |view| Ok((choose(view, &world, &mut allowances)?, allowances)));
-        let ((checks, rest), allowances) = chosen.await?;
-        (progress.allowances, progress.rest) = (allowances, rest);
-        let order = |(node, pid): &(NodeId, Pid)| {
-            hub.change(Order::new(
-                pid.clone(),
-                Change::Check { node: Some(node.clone()), reason: CheckReason::Audit },
-            ))
-        };
-        for batch in checks.chunks(BATCH) {
-            try_join_all(batch.iter().map(order)).await?;
-            progress.ordered += batch.len() as u64;
-        }
+        let (known, mut ledgers) = (world.clone(), std::mem::take(&mut progress.ledgers));
+        let chosen = hub.store.read(move |view| Ok((choose(view, &known, &mut ledgers)?, ledgers)));
+        let ((mut checks, rest), ledgers) = chosen.await?;
+        (progress.ledgers, progress.rest) = (ledgers, rest);
+        progress.ordered += checks.values().map(|it| it.len() as u64).sum::<u64>();
+        documents.extend(checks.remove(&world.cn.id).into_iter().flatten().map(|(_, pid)| pid));
+        let orders = progress.ledgers.iter_mut().filter_map(|(node, ledger)| {
+            let checks =
+                checks.remove(node).filter(|it| !it.is_empty() || !ledger.held.is_empty())?;
+            Some(async move {
+                ledger.held = hub.order_checks(node, checks).await.into_iter().flatten().collect();
+            })
+        });
+        join_all(Vec::from_iter(orders)).await;
     }
-    check_own_documents(hub, &world, progress).await
+    check_own_documents(hub, &world, documents, progress).await
 }
 
 /// The checks to order now, and how long until there will be more.
 fn choose(
     view: &View<'_>,
     world: &Federation,
-    allowances: &mut BTreeMap<NodeId, Allowance>,
-) -> crate::store::Result<(Vec<(NodeId, Pid)>, Duration)> {
-    let (mut checks, mut rest) = (Vec::new(), LONGEST_REST);
+    ledgers: &mut BTreeMap<NodeId, Ledger>,
+) -> crate::store::Result<(Checks, Duration)> {
+    let (mut checks, mut rest) = (Checks::new(), LONGEST_REST);
     let members = world.registry.all_approved().filter(|member| member.is_up() && !member.paused);
     let nodes: BTreeMap<_, _> = members
         .map(|it| (&it.node.id, it.returned.max(it.audit_asked)))
         .chain([(&world.cn.id, None)])
         .collect();
-    allowances.retain(|node, _| nodes.contains_key(node));
+    ledgers.retain(|node, _| nodes.contains_key(node));
     for (node, due_before) in nodes {
         let copies = world.tallies.get(&Counter::Audited(node.clone()));
         let round = Round::new(&world.settings.audit, copies, due_before, world.now);
-        let allowance = allowances.entry(node.clone()).or_insert_with(|| Allowance::new(world.now));
+        let fresh = || Ledger { allowance: Allowance::new(world.now), held: HashSet::default() };
+        let Ledger { allowance, held } = ledgers.entry(node.clone()).or_insert_with(fresh);
         allowance.accrue(&round, world.now);
-        let waiting =
-            view.due_tasks((node, Lane::Audit), world.now, |_| BATCH, |_| true)?.items.len();
-        view.each_in_audit_order(node, BATCH - waiting, |position, row, size| {
+        let most = if world.is_cn(node) { DOCUMENTS_PER_ROUND } else { MOST_ORDERED };
+        let repeats = view.due_tasks((node, Lane::Audit), (world.now, most), |_| most, |_| true)?;
+        let chosen = checks.entry(node.clone()).or_default();
+        view.each_in_audit_order(node, most - repeats.items.len(), |position, row, size| {
+            if held.contains(&row) {
+                return Ok(true);
+            }
             let paid = allowance.spend(&round, position, size);
             match paid {
-                Ok(()) => checks.push((node.clone(), view.record_at(row)?.meta.pid)),
+                Ok(()) => chosen.push((row, view.record_at(row)?.meta.pid)),
                 Err(wait) => rest = rest.min(wait),
             }
             Ok(paid.is_ok())
         })?;
     }
-    let rest = if checks.is_empty() { rest } else { Duration::ZERO };
+    let rest = if checks.values().all(Vec::is_empty) { rest } else { Duration::ZERO };
     Ok((checks, rest))
 }
 
+/// Those just chosen, and those whose check is on record.
 async fn check_own_documents(
     hub: &Hub,
     world: &Federation,
+    mut pids: Vec<Pid>,
     progress: &mut Progress,
 ) -> Result<(), Failure> {
-    let (cn, now) = (world.cn.id.clone(), Timestamp::now());
+    let (cn, bounds) = (world.cn.id.clone(), (Timestamp::now(), DOCUMENTS_PER_ROUND));
     let lanes = if world.settings.audit.paused {
         &[Lane::Verify][..]
     } else {
         &[Lane::Verify, Lane::Audit]
     };
     let due = hub.store.read(move |view| {
-        let mut records = Vec::new();
         for lane in lanes {
-            for task in view.due_tasks((&cn, *lane), now, |_| BATCH, |_| true)?.items {
-                records
-                    .extend(view.record(&task.pid)?.map(|record| (task.pid, record.meta.checksum)));
-            }
+            let tasks = view.due_tasks((&cn, *lane), bounds, |_| 0, |_| true)?.items;
+            pids.extend(tasks.into_iter().map(|task| task.pid));
         }
-        Ok(records)
+        let recorded = |pid: Pid| Ok(view.record(&pid)?.map(|record| (pid, record.meta.checksum)));
+        pids.into_iter().map(recorded).filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()
     });
     for batch in due.await?.chunks(DOCUMENTS_AT_ONCE) {
         let checks = batch.iter().map(|(pid, checksum)| check_own_document(hub, pid, checksum));

@@ -189,7 +189,9 @@ impl Hub {
             .at_leader(|leader| async {
                 match leader {
                     None => self.change_here(order.clone()).await,
-                    Some(host) => self.ask(&host, &Letter::Change(Box::new(order.clone()))).await?,
+                    Some(host) => {
+                        Box::pin(self.ask(&host, &Letter::Change(Box::new(order.clone())))).await?
+                    }
                 }
             })
             .await?;

@@ -32,6 +32,7 @@ pub(super) enum Letter {
     ClusterReport,
     RewriteDocument(Pid),
     IndexStatus,
+    Audit { node: NodeId, checks: Vec<(u64, Pid)> },
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -82,6 +83,7 @@ impl Hub {
             }
             Letter::RewriteDocument(pid) => encode(&rewrite(self, pid).await.unwrap_or(false)),
             Letter::IndexStatus => encode(&self.index_status().await.ok()),
+            Letter::Audit { node, checks } => encode(&self.audit_here(&node, checks).await),
             Letter::ClusterReport => encode(&self.cluster.report().await.ok()),
         }
     }
@@ -192,6 +194,23 @@ impl Hub {
         let (reply, outcome) = oneshot::channel();
         self.members.read().get(node)?.send(MemberMessage::Reread { pid, reply });
         Some(outcome.await.ok()?.map(|()| self.store.applied_index()))
+    }
+
+    /// Hands checks to the node's member actor, wherever it runs. Gives the rows of all that it holds.
+    pub(super) async fn order_checks(
+        &self,
+        node: &NodeId,
+        checks: Vec<(u64, Pid)>,
+    ) -> Option<Vec<u64>> {
+        let host = self.store.cached().registry.assignment.posts.get(node)?.host.clone();
+        let letter = Letter::Audit { node: node.clone(), checks };
+        timeout(GLANCE, self.ask(&host, &letter)).await.ok()?.ok()?
+    }
+
+    async fn audit_here(&self, node: &NodeId, checks: Vec<(u64, Pid)>) -> Option<Vec<u64>> {
+        let (reply, held) = oneshot::channel();
+        self.members.read().get(node)?.send(MemberMessage::Audit { checks, reply });
+        held.await.ok()
     }
 
     async fn examine_here(&self, pid: Pid, after_index: u64) -> Option<Finding> {

@@ -1,13 +1,14 @@
 //! One actor per Member Node, in the whole cluster. It pulls that node's due tasks as it has room,
 //! by priority, and watches the node's health.
 
-use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use serde_json::json;
 use tokio::sync::oneshot;
 
+use super::docket::Docket;
 use super::harvester::Harvester;
 use super::jobs::{Done, Line};
 use super::supervision::{Context, Kind, Worker};
@@ -23,6 +24,8 @@ use crate::types::{NodeId, Pid, Timestamp};
 
 /// A task that outlives its job waits this long, so that no fault can become a tight loop.
 const BEFORE_A_REPEAT: Duration = Duration::from_millis(200);
+/// A lane that is nearly full is refilled at most this often, so that each look at its queue finds several tasks.
+const BETWEEN_REFILLS: Duration = Duration::from_millis(50);
 const MOST_REREADS: usize = 256;
 
 pub enum MemberMessage {
@@ -32,6 +35,11 @@ pub enum MemberMessage {
         reply: oneshot::Sender<Result<(), Unavailable>>,
     },
     RereadEnded,
+    /// Routine checks, by row and pid. The reply has the rows of all that wait or run.
+    Audit {
+        checks: Vec<(u64, Pid)>,
+        reply: oneshot::Sender<Vec<u64>>,
+    },
     JobEnded(Task, Done),
     PingEnded,
     HealthRecorded,
@@ -41,8 +49,8 @@ type Me = Context<MemberMessage>;
 
 pub struct MemberActor {
     line: Line,
-    /// One job for each pid at a time.
-    jobs: HashMap<Pid, Task>,
+    docket: Docket,
+    refilled: BTreeMap<Lane, Instant>,
     just_ended: Vec<Task>,
     turns: Turns,
     rereads: usize,
@@ -66,11 +74,12 @@ impl MemberActor {
             me.wake_on(line.hub.store.subscribe(topic));
         }
         me.wake_on(line.gate.breaker());
-        let (jobs, just_ended, turns, recent_checks, done) = Default::default();
+        let (docket, refilled, just_ended, turns, recent_checks, done) = Default::default();
         let (rereads, last_ping, last_error) = (0, None, None);
         Self {
             line,
-            jobs,
+            docket,
+            refilled,
             just_ended,
             turns,
             rereads,
@@ -129,49 +138,87 @@ impl MemberActor {
         }
     }
 
-    fn running(&self, wanted: impl Fn(&Task) -> bool) -> usize {
-        self.jobs.values().filter(|task| wanted(task)).count()
-    }
-
-    /// How many more jobs each lane may start. More run than there are connections, since each also waits for commits.
-    fn room(&self, member: &Member, world: &Federation) -> (usize, Vec<(Lane, usize)>) {
+    /// How many more jobs the lanes may start: together, and each. More run than there are connections, since each also waits for commits.
+    fn room(
+        &mut self,
+        me: &mut Me,
+        member: &Member,
+        world: &Federation,
+    ) -> (usize, Vec<(Lane, usize)>) {
         let (limits, node) = (member.limits(&world.settings.members), &member.node.id);
         let connections = limits.connections.get() as usize;
         let window =
             (connections * 16).min(limits.requests_per_second.get() as usize).clamp(2, 512);
         let is_cut_off = self.line.gate.breaker().borrow().is_open();
-        let shared = window.saturating_sub(self.running(|task| !task.lane.is_reserved()));
-        let room_in = |lane: Lane| {
-            let left = |limit: usize| limit.saturating_sub(self.running(|task| task.lane == lane));
-            match lane {
-                _ if !lane.is_open(member, &world.settings)
-                    || world.tallies.tasks(node, lane) == 0 =>
-                {
-                    0
-                }
-                _ if is_cut_off && lane != Lane::Deadline => 0,
-                _ if lane.is_reserved() => left(window),
-                Lane::Request => {
-                    let requested = world.tallies.get(&Counter::Inbound(node.clone()));
-                    left(
-                        u64::from(world.settings.replication.max_per_target.get())
-                            .saturating_sub(requested) as usize,
-                    )
-                    .min(shared)
-                }
-                // These can be slow by nature, and must leave room for the rest.
-                Lane::Audit | Lane::Brief => left(window / 2).min(shared),
-                _ => shared,
+        let shared = window.saturating_sub(self.docket.running_in(|lane| !lane.is_reserved()));
+        let mut lanes = Vec::new();
+        for &lane in Lane::ALL {
+            let has_work = world.tallies.tasks(node, lane) > 0
+                || (lane == Lane::Audit && self.docket.ordered() > 0);
+            if !has_work
+                || !lane.is_open(member, &world.settings)
+                || (is_cut_off && lane != Lane::Deadline)
+            {
+                continue;
             }
-        };
-        (
-            shared,
-            Lane::ALL
-                .iter()
-                .map(|lane| (*lane, room_in(*lane)))
-                .filter(|(_, room)| *room > 0)
-                .collect(),
-        )
+            let (limit, requested) = match lane {
+                Lane::Request => (
+                    world.settings.replication.max_per_target.get() as usize,
+                    world.tallies.get(&Counter::Inbound(node.clone())) as usize,
+                ),
+                // These can be slow by nature, and must leave room for the rest.
+                Lane::Audit | Lane::Brief => (window / 2, 0),
+                _ => (window, 0),
+            };
+            let own = limit.saturating_sub(requested + self.docket.running_in(|it| it == lane));
+            let room = if lane.is_reserved() { own } else { own.min(shared) };
+            let rest =
+                self.refilled.get(&lane).and_then(|at| BETWEEN_REFILLS.checked_sub(at.elapsed()));
+            match rest.filter(|_| room < limit.min(window) / 4) {
+                _ if room == 0 => {}
+                Some(rest) => me.wake_in(rest),
+                None => lanes.push((lane, room)),
+            }
+        }
+        self.refilled.extend(lanes.iter().map(|(lane, _)| (*lane, Instant::now())));
+        (shared, lanes)
+    }
+
+    /// Each lane's due tasks, after its room.
+    async fn due(
+        &self,
+        me: &mut Me,
+        lanes: Vec<(Lane, usize)>,
+        world: Federation,
+    ) -> anyhow::Result<BTreeMap<Lane, (usize, VecDeque<Task>)>> {
+        let (busy, node) = (self.docket.running(), self.line.fence.node.clone());
+        let is_unused = world.tallies.get(&Counter::Inbound(node.clone())) == 0
+            && self.docket.running_in(|lane| lane == Lane::Request) == 0;
+        let found = self.line.hub.store.look_up(move |view| {
+            let source_room = |source: &NodeId| {
+                let requested = world.tallies.get(&Counter::Outbound(source.clone()));
+                let room = u64::from(world.settings.replication.max_per_source.get())
+                    .saturating_sub(requested);
+                room.max(is_unused.into()) as usize
+            };
+            let in_lane = |(lane, room): (Lane, usize)| {
+                let is_free = |pid: &str| !busy.contains_key(pid);
+                Ok((
+                    lane,
+                    room,
+                    view.due_tasks((&node, lane), (world.now, room), source_room, is_free)?,
+                ))
+            };
+            lanes.into_iter().map(in_lane).collect::<crate::store::Result<Vec<_>>>()
+        });
+        let found = found.await?;
+        found
+            .iter()
+            .filter_map(|(.., due)| due.next)
+            .min()
+            .into_iter()
+            .for_each(|next| me.wake_at(next));
+        Ok(found.into_iter().map(|(lane, room, due)| (lane, (room, due.items.into()))).collect())
     }
 
     async fn pull(
@@ -180,51 +227,37 @@ impl MemberActor {
         member: &Member,
         world: &Federation,
     ) -> anyhow::Result<()> {
-        let (mut shared, lanes) = self.room(member, world);
+        let (mut shared, lanes) = self.room(me, member, world);
         if lanes.is_empty() {
             return Ok(());
         }
-        let (busy, node, world): (HashSet<Pid>, _, _) =
-            (self.jobs.keys().cloned().collect(), member.node.id.clone(), world.clone());
-        let is_unused = world.tallies.get(&Counter::Inbound(node.clone())) == 0
-            && self.running(|task| task.lane == Lane::Request) == 0;
-        let due = self.line.hub.store.look_up(move |view| {
-            let source_room = |source: &NodeId| {
-                let requested = world.tallies.get(&Counter::Outbound(source.clone()));
-                let room = u64::from(world.settings.replication.max_per_source.get())
-                    .saturating_sub(requested);
-                room.max(is_unused.into()) as usize
-            };
-            let in_lane = |(lane, room): (Lane, usize)| {
-                let quota = |source: Option<&NodeId>| source.map_or(room, source_room).min(room);
-                let due =
-                    view.due_tasks((&node, lane), world.now, quota, |pid| !busy.contains(pid))?;
-                Ok((lane, (due.items.into_iter().take(room).collect::<VecDeque<_>>(), due.next)))
-            };
-            lanes.into_iter().map(in_lane).collect::<crate::store::Result<BTreeMap<_, _>>>()
-        });
-        let mut due = due.await?;
-        due.values()
-            .filter_map(|(_, next)| *next)
-            .min()
-            .into_iter()
-            .for_each(|next| me.wake_at(next));
+        let mut due = self.due(me, lanes, world.clone()).await?;
         let just_ended = std::mem::take(&mut self.just_ended);
         loop {
-            let ready = due.iter().filter(|(lane, (tasks, _))| {
-                !tasks.is_empty() && (shared > 0 || lane.is_reserved())
+            due.retain(|lane, (room, tasks)| {
+                let has_more =
+                    !tasks.is_empty() || (*lane == Lane::Audit && self.docket.ordered() > 0);
+                has_more && *room > 0 && (shared > 0 || lane.is_reserved())
             });
-            let Some(lane) = self.turns.next(ready.map(|(lane, _)| *lane)) else { return Ok(()) };
-            let next = due.get_mut(&lane).and_then(|(tasks, _)| tasks.pop_front());
-            if let Some(task) = next.filter(|task| !self.jobs.contains_key(&task.pid)) {
+            let Some(lane) = self.turns.next(due.keys().copied()) else { return Ok(()) };
+            let (room, tasks) = due.entry(lane).or_default();
+            *room -= 1;
+            let routine = |pid| Task {
+                node: member.node.id.clone(),
+                lane,
+                source: None,
+                due: world.now,
+                pid,
+            };
+            let next = tasks.pop_front().or_else(|| self.docket.next_ordered().map(routine));
+            if let Some(task) = next.filter(|task| self.docket.begin(&task.pid, lane)) {
                 shared -= usize::from(!lane.is_reserved());
                 self.start(me, just_ended.contains(&task), task);
             }
         }
     }
 
-    fn start(&mut self, me: &mut Me, is_repeat: bool, task: Task) {
-        self.jobs.insert(task.pid.clone(), task.clone());
+    fn start(&self, me: &mut Me, is_repeat: bool, task: Task) {
         let line = self.line.clone();
         me.spawn(async move {
             if is_repeat {
@@ -269,8 +302,12 @@ impl Worker for MemberActor {
                 });
             }
             MemberMessage::RereadEnded => self.rereads -= 1,
+            MemberMessage::Audit { checks, reply } => {
+                let _ = reply.send(self.docket.order(checks));
+                me.wake_soon();
+            }
             MemberMessage::JobEnded(task, done) => {
-                self.jobs.remove(&task.pid);
+                self.docket.end(&task.pid);
                 *self.done.entry(task.lane).or_default() += 1;
                 self.just_ended.push(task);
                 done.check_passed
@@ -295,7 +332,8 @@ impl Worker for MemberActor {
         json!({
             "node": self.line.fence.node,
             "epoch": self.line.fence.epoch,
-            "jobs": self.jobs.len(),
+            "jobs": self.docket.running_in(|_| true),
+            "checks_ordered": self.docket.ordered(),
             "connections": self.line.gate.connections_in_use(),
             "breaker": if breaker.is_open() { "open" } else { "closed" },
             "done": self.done,

@@ -10,6 +10,7 @@
 
 mod assigner;
 mod audit_scheduler;
+mod docket;
 mod gateway;
 mod harvest_run;
 mod harvester;

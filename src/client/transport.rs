@@ -157,7 +157,8 @@ impl Transport {
                 None => {
                     let connecting = timeout(
                         CONNECT_TIMEOUT.min(outgoing.timeout),
-                        self.connect(origin, only_public, is_first_hop),
+                        // Rare, and a TLS handshake is large.
+                        Box::pin(self.connect(origin, only_public, is_first_hop)),
                     );
                     connecting
                         .await

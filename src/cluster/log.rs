@@ -14,6 +14,7 @@ use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTran
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::recent::Recent;
 use super::wire::{self, ClusterId, RaftId, Types, encode};
 use crate::store::{Result, Store, StoreError, blocking};
 
@@ -31,6 +32,7 @@ struct Inner {
     id: RaftId,
     cluster: Mutex<Option<ClusterId>>,
     bytes_appended: AtomicU64,
+    recent: Mutex<Recent<EntryOf<Types>>>,
 }
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -67,7 +69,13 @@ impl Log {
         put_mark(&transaction, "id", &id)?;
         transaction.commit()?;
         let cluster = Mutex::new(mark(&database, "cluster")?.flatten());
-        Ok(Self(Arc::new(Inner { database, id, cluster, bytes_appended: AtomicU64::new(0) })))
+        Ok(Self(Arc::new(Inner {
+            database,
+            id,
+            cluster,
+            bytes_appended: AtomicU64::new(0),
+            recent: Mutex::default(),
+        })))
     }
 
     pub fn id(&self) -> RaftId {
@@ -115,6 +123,9 @@ impl Log {
         range: (Bound<u64>, Bound<u64>),
         most_bytes: usize,
     ) -> io::Result<Vec<EntryOf<Types>>> {
+        if let Some(entries) = self.0.recent.lock().read(range, most_bytes) {
+            return Ok(entries);
+        }
         self.read(move |database| {
             let (mut entries, mut bytes) = (Vec::new(), 0);
             for row in database.begin_read()?.open_table(ENTRIES)?.range(range)? {
@@ -184,11 +195,11 @@ impl RaftLogStorage<Types> for Log {
     where
         I: IntoIterator<Item = EntryOf<Types>> + Send,
     {
+        let entries = Vec::from_iter(entries);
         let rows: Vec<(u64, Vec<u8>)> =
-            entries.into_iter().map(|it| (it.log_id.index, encode(&it))).collect();
-        self.0
-            .bytes_appended
-            .fetch_add(rows.iter().map(|(_, bytes)| bytes.len() as u64).sum(), Ordering::Relaxed);
+            entries.iter().map(|it| (it.log_id.index, encode(it))).collect();
+        let sizes: Vec<usize> = rows.iter().map(|(_, bytes)| bytes.len()).collect();
+        self.0.bytes_appended.fetch_add(sizes.iter().sum::<usize>() as u64, Ordering::Relaxed);
         self.write(move |transaction| {
             let mut table = transaction.open_table(ENTRIES)?;
             rows.iter()
@@ -196,11 +207,15 @@ impl RaftLogStorage<Types> for Log {
             Ok(())
         })
         .await?;
+        for (entry, size) in entries.into_iter().zip(sizes) {
+            self.0.recent.lock().push(entry.log_id.index, size, entry);
+        }
         flushed.io_completed(Ok(()));
         Ok(())
     }
 
     async fn truncate_after(&mut self, kept: Option<LogIdOf<Types>>) -> io::Result<()> {
+        *self.0.recent.lock() = Recent::default();
         let first_dropped = kept.map_or(0, |id| id.index + 1);
         self.write(move |transaction| {
             Ok(transaction.open_table(ENTRIES)?.retain_in(first_dropped.., |_, _| false)?)
@@ -209,6 +224,7 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn purge(&mut self, last: LogIdOf<Types>) -> io::Result<()> {
+        *self.0.recent.lock() = Recent::default();
         self.write(move |transaction| {
             put_mark(transaction, "purged", &last)?;
             Ok(transaction.open_table(ENTRIES)?.retain_in(..=last.index, |_, _| false)?)

@@ -12,6 +12,7 @@ mod log;
 mod machine;
 mod network;
 mod proposer;
+mod recent;
 mod report;
 mod serve;
 mod session;
@@ -276,7 +277,15 @@ impl Cluster {
     }
 
     /// Waits for `work` through an election, but not through the loss of the majority.
-    async fn patiently<T>(
+    fn patiently<T>(
+        &self,
+        work: impl Future<Output = Result<T, Unavailable>>,
+    ) -> impl Future<Output = Result<T, Unavailable>> {
+        // Held inline, it would take twice its size in every caller's future.
+        self.bounded(Box::pin(work))
+    }
+
+    async fn bounded<T>(
         &self,
         work: impl Future<Output = Result<T, Unavailable>>,
     ) -> Result<T, Unavailable> {

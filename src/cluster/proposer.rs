@@ -1,6 +1,7 @@
 //! Gathering commands into log entries, on the leader.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
@@ -9,10 +10,11 @@ use super::{Cluster, Unavailable};
 use crate::store::{Command, Receipt, blocking};
 
 pub const QUEUE: usize = 4096;
-/// Enough to keep the log, the links and `apply` busy at once. More would only make entries smaller.
-const ENTRIES_IN_FLIGHT: usize = 3;
+/// One is logged while the other is applied. More make entries smaller, and each commit has a fixed cost.
+const ENTRIES_IN_FLIGHT: usize = 2;
 const COMMANDS_PER_ENTRY: usize = 512;
 const BYTES_PER_ENTRY: usize = 512 << 10;
+const BETWEEN_DISK_CHECKS: Duration = Duration::from_millis(20);
 
 pub struct Proposal {
     command: Command,
@@ -32,10 +34,14 @@ impl Cluster {
 
     pub(super) async fn batch_proposals(self, mut queue: mpsc::Receiver<Proposal>) {
         let in_flight = Arc::new(Semaphore::new(ENTRIES_IN_FLIGHT));
+        let mut had_room = None::<Instant>;
         while let (Some(first), Ok(permit)) =
             (queue.recv().await, in_flight.clone().acquire_owned().await)
         {
-            let room = self.check_disk().await;
+            let room = match had_room {
+                Some(at) if at.elapsed() < BETWEEN_DISK_CHECKS => Ok(()),
+                _ => self.check_disk().await.inspect(|()| had_room = Some(Instant::now())),
+            };
             let mut bytes = first.command.encoded_size();
             let mut proposals = vec![first];
             while proposals.len() < COMMANDS_PER_ENTRY && bytes < BYTES_PER_ENTRY {

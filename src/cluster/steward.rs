@@ -177,7 +177,7 @@ impl Cluster {
             return Ok(raft.change_membership(renamed, false).await.map(drop)?);
         }
         let wanted: BTreeSet<HostName> =
-            hosts.keys().filter(|host| !removed.contains(host)).cloned().collect();
+            hosts.keys().filter(|host| !removed.contains(*host)).cloned().collect();
         let id_on = |host: &HostName| {
             if host == self.host() { Some(own) } else { Some(self.0.links.to(host)?.peer.id) }
         };

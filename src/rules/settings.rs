@@ -1,4 +1,4 @@
-//! The settings that decisions depend on. `config.toml` explains each.
+//! The settings that decisions depend on. `docs/configuration.md` explains each.
 
 use std::num::NonZeroU32;
 use std::time::Duration;

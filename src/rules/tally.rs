@@ -1,7 +1,6 @@
 //! Running totals, kept with every write so that nothing needs a scan.
 
-use std::collections::HashMap;
-
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::event::EventKind;

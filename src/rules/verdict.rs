@@ -70,6 +70,10 @@ impl Draft<'_> {
             _ if copy.is_on_node() => None,
             _ => return,
         };
+        // A routine check is put on record only if it has to be repeated.
+        if copy.is_good() && copy.check.is_none() {
+            copy.check_now(CheckReason::Audit, now);
+        }
         copy.attempted = Some(now);
         let (earlier, is_absent) =
             (copy.check, matches!(finding, Finding::Missing | Finding::Unanswered(_)));

@@ -2,6 +2,7 @@
 //!
 //! `extract` reads documents, `writer` follows the store into tantivy, and `solr` answers queries.
 
+mod committed;
 mod entry;
 mod extract;
 mod fields;

@@ -7,13 +7,13 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
-use tantivy::collector::Count;
 use tantivy::indexer::LogMergePolicy;
-use tantivy::{IndexReader, IndexWriter, ReloadPolicy, Searcher, TantivyError, Term};
+use tantivy::{IndexReader, IndexWriter, ReloadPolicy, TantivyError, Term};
 
+use super::committed::Committed;
 use super::entry::{Entry, is_resource_map};
 use super::extract::{self, Chunks};
-use super::index::{self, Index, MAP, MEMBER, Position, ROW, SCHEMA_VERSION, term_query};
+use super::index::{self, Index, MAP, MEMBER, Position, ROW, SCHEMA_VERSION};
 use super::links::{Link, Links};
 use super::{Result, SearchError, words};
 use crate::rules::record::Record;
@@ -144,8 +144,8 @@ impl Writer {
 
     /// Indexes the next changes in one commit. After an error this writer must not be used again.
     pub fn advance(&mut self, store: &Store) -> Result<()> {
-        let (began, searcher, mut pending) =
-            (Instant::now(), self.reader.searcher(), Pending::default());
+        let (began, before, mut pending) =
+            (Instant::now(), Committed::new(self.reader.searcher())?, Pending::default());
         // A record that changes again meanwhile waits for the next batch, so no map is met twice in one.
         let last = store.snapshot()?.view().last_change()?;
         let start = self.position.reached;
@@ -156,7 +156,7 @@ impl Writer {
             let page = store.snapshot()?.view().changes_after(self.position.reached, PAGE)?;
             let mut reached = page.last().map_or(last, |(number, _)| last.min(*number));
             for (number, row) in page.into_iter().take_while(|(number, _)| *number <= last) {
-                self.index_row(store, &searcher, &mut pending, row, true)?;
+                self.index_row(store, &before, &mut pending, row, true)?;
                 if pending.touched.len() >= MOST_LINKS {
                     reached = number;
                     break;
@@ -167,7 +167,7 @@ impl Writer {
         for member in std::mem::take(&mut pending.touched) {
             let rows = store.snapshot()?.view().rows_named(&member)?;
             rows.into_iter()
-                .try_for_each(|row| self.index_row(store, &searcher, &mut pending, row, false))?;
+                .try_for_each(|row| self.index_row(store, &before, &mut pending, row, false))?;
         }
         if self.position.reached > start {
             self.commit(store)?;
@@ -179,7 +179,7 @@ impl Writer {
     fn index_row(
         &self,
         store: &Store,
-        searcher: &Searcher,
+        before: &Committed,
         pending: &mut Pending,
         row: u64,
         has_changed: bool,
@@ -189,16 +189,17 @@ impl Writer {
         tracing::debug!(pid = pid.as_str(), "indexing");
         let is_map =
             record.is_searchable() && is_resource_map(&record) && record.kept_document().is_some();
-        let has_links =
-            searcher.search(&term_query(Term::from_field_text(MAP, pid.as_str())), &Count)? > 0;
+        // A deletion is tried on every segment, and most objects are new.
+        let is_known = !has_changed || before.may_hold(row)?;
+        let has_links = is_known && before.is_map(pid)?;
         if has_changed && has_links && !is_map {
-            pending
-                .touched
-                .extend(Link::find(searcher, MAP, pid)?.into_iter().map(|link| link.member));
+            pending.touched.extend(before.links(MAP, pid)?.into_iter().map(|link| link.member));
             pending.dropped_maps.insert(pid.clone());
             self.writer.delete_term(Term::from_field_text(MAP, pid.as_str()));
         }
-        self.writer.delete_term(Term::from_field_u64(ROW, row));
+        if is_known {
+            self.writer.delete_term(Term::from_field_u64(ROW, row));
+        }
         if !record.is_searchable() {
             return Ok(());
         }
@@ -218,8 +219,7 @@ impl Writer {
         };
         let mut links = Vec::new();
         for name in [pid].into_iter().chain(&record.meta.series) {
-            let committed =
-                Link::find(searcher, MEMBER, name)?.into_iter().map(|it| (it.map, it.links));
+            let committed = before.links(MEMBER, name)?.into_iter().map(|it| (it.map, it.links));
             links.extend(committed.filter(|(map, _)| !pending.dropped_maps.contains(map)));
             links.extend(pending.added.get(name).into_iter().flatten().cloned());
         }

@@ -1,6 +1,9 @@
 //! The bytes of science metadata and resource maps, compressed in chunks.
 
+use std::cell::Cell;
+
 use bytes::Bytes;
+use zstd::bulk::Compressor;
 
 use super::key::{Key, key};
 use super::rows::Table;
@@ -17,9 +20,15 @@ pub(super) fn chunk_key(document: Ticket, index: u32) -> Key {
 }
 
 pub fn compress(chunk: &[u8]) -> std::io::Result<Bytes> {
-    let mut compressor = zstd::bulk::Compressor::new(3)?;
+    thread_local! {
+        /// Making one costs more than compressing a small document.
+        static SPARE: Cell<Option<Compressor<'static>>> = const { Cell::new(None) };
+    }
+    let mut compressor = SPARE.take().map_or_else(|| Compressor::new(3), Ok)?;
     compressor.include_checksum(true)?;
-    compressor.compress(chunk).map(Bytes::from)
+    let compressed = compressor.compress(chunk)?;
+    SPARE.set((chunk.len() < CHUNK_BYTES / 4).then_some(compressor));
+    Ok(Bytes::copy_from_slice(&compressed))
 }
 
 impl View<'_> {

@@ -181,7 +181,8 @@ fn load_with(
     while !is_at_end {
         let mut transaction = database.begin_write()?;
         transaction.set_quick_repair(true);
-        let (mut tables, mut bytes) = (Tables::open(&transaction)?, 0);
+        let (mut tables, mut bytes) = (Tables::of(&transaction), 0);
+        tables.open_all()?;
         while bytes < BYTES_PER_COMMIT && !is_at_end {
             let row = reader.next_row()?;
             is_at_end = row.is_none();

@@ -60,12 +60,17 @@ fn malformed() -> StoreError {
     StoreError::Damaged("a key is malformed".into())
 }
 
-impl Parts<'_> {
-    pub fn optional_name<T: FromStr>(&mut self) -> Result<Option<T>> {
+impl<'a> Parts<'a> {
+    pub fn text(&mut self) -> Result<&'a str> {
         let end = self.0.iter().position(|byte| *byte == 0).ok_or_else(malformed)?;
         let text = str::from_utf8(&self.0[..end]).map_err(|_| malformed())?;
         self.0 = &self.0[end + 1..];
-        (end > 0).then(|| text.parse().map_err(|_| malformed())).transpose()
+        Ok(text)
+    }
+
+    pub fn optional_name<T: FromStr>(&mut self) -> Result<Option<T>> {
+        let text = self.text()?;
+        (!text.is_empty()).then(|| text.parse().map_err(|_| malformed())).transpose()
     }
 
     pub fn name<T: FromStr>(&mut self) -> Result<T> {

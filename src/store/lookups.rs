@@ -25,6 +25,11 @@ pub(super) struct Lookups {
 }
 
 impl Store {
+    /// The same store, with a line of lookups that waits behind no other's.
+    pub fn with_own_line(&self) -> Self {
+        Self(self.0.clone(), Default::default())
+    }
+
     /// Like `read`, for a query that touches only a few rows.
     pub async fn look_up<T: Send + 'static>(
         &self,
@@ -32,7 +37,7 @@ impl Store {
     ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
         let needs_reader = {
-            let mut lookups = self.0.lookups.lock();
+            let mut lookups = self.1.lock();
             lookups.waiting.push_back(Box::new(move |view| {
                 drop(reply.send(view.and_then(|view| query(&view))))
             }));
@@ -55,7 +60,7 @@ impl Store {
     fn serve_lookups(&self) {
         loop {
             let batch: Vec<Lookup> = {
-                let mut lookups = self.0.lookups.lock();
+                let mut lookups = self.1.lock();
                 let count = lookups.waiting.len().min(BATCH);
                 if count == 0 {
                     lookups.readers -= 1;

@@ -76,7 +76,7 @@ pub struct Applied {
 }
 
 #[derive(Clone)]
-pub struct Store(Arc<Inner>);
+pub struct Store(Arc<Inner>, Arc<Mutex<lookups::Lookups>>);
 
 struct Inner {
     folder: DataFolder,
@@ -87,15 +87,13 @@ struct Inner {
     checkpointed: Mutex<Instant>,
     cached: watch::Sender<Cached>,
     subscriptions: Subscriptions,
-    lookups: Mutex<lookups::Lookups>,
 }
 
 fn open_database(path: &Path, cache_bytes: usize) -> Result<Database> {
     let database = Database::builder().set_cache_size(cache_bytes).create(path)?;
     let mut transaction = database.begin_write()?;
     transaction.set_quick_repair(true);
-    // Opening the tables makes them.
-    drop(rows::Tables::open(&transaction)?);
+    rows::Tables::of(&transaction).open_all()?;
     transaction.commit()?;
     Ok(database)
 }
@@ -104,15 +102,17 @@ impl Store {
     pub fn open(folder: DataFolder, cache_bytes: usize) -> Result<Self> {
         let database = open_database(&folder.state_file(), cache_bytes)?;
         let cached = Cached::load(&Snapshot::new(database.begin_read()?).view())?;
-        Ok(Self(Arc::new(Inner {
-            folder,
-            cache_bytes,
-            database: RwLock::new(Arc::new(database)),
-            checkpointed: Mutex::new(Instant::now()),
-            cached: watch::Sender::new(cached),
-            subscriptions: Subscriptions::default(),
-            lookups: Mutex::default(),
-        })))
+        Ok(Self(
+            Arc::new(Inner {
+                folder,
+                cache_bytes,
+                database: RwLock::new(Arc::new(database)),
+                checkpointed: Mutex::new(Instant::now()),
+                cached: watch::Sender::new(cached),
+                subscriptions: Subscriptions::default(),
+            }),
+            Arc::default(),
+        ))
     }
 
     pub fn folder(&self) -> &DataFolder {

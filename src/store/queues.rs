@@ -1,5 +1,7 @@
 //! Reading the queues: a node's tasks, the planner's reviews and sweeps, the audit order, problems.
 
+use std::collections::BinaryHeap;
+
 use serde::{Deserialize, Serialize};
 
 use super::footprint::lane_key;
@@ -63,43 +65,44 @@ fn row_at_end(key: &[u8]) -> Result<u64> {
 }
 
 impl View<'_> {
-    /// The tasks that are due, oldest first, at most `quota` for each source.
-    /// `is_free` passes over those that cannot start.
+    /// Up to `most` tasks that are due, oldest first, within the `quota` of each source.
+    /// `is_free` passes over the pids that cannot start.
     pub fn due_tasks(
         &self,
         (node, lane): (&NodeId, Lane),
-        now: Timestamp,
-        quota: impl Fn(Option<&NodeId>) -> usize,
-        is_free: impl Fn(&Pid) -> bool,
+        (now, most): (Timestamp, usize),
+        quota: impl Fn(&NodeId) -> usize,
+        is_free: impl Fn(&str) -> bool,
     ) -> Result<Due<Task>> {
-        let mut due = Due { items: Vec::new(), next: None };
-        let prefix = lane_key(node, lane);
-        let mut from = Some(prefix.clone());
-        while let Some(start) = &from {
-            let Some(first) =
-                self.collect((Table::Tasks, &prefix), Some(start), 1, |key, _| task_in(key))?.pop()
-            else {
-                break;
-            };
-            let group = prefix.clone().name(first.source.as_ref().map_or("", NodeId::as_str));
-            let mut room = quota(first.source.as_ref());
-            self.each_under(Table::Tasks, &group, &mut |key, _| {
-                let task = task_in(key)?;
-                if task.due > now {
-                    due.next =
-                        Some(due.next.map_or(task.due, |next: Timestamp| next.min(task.due)));
-                    return Ok(false);
+        let (prefix, mut next) = (lane_key(node, lane), None::<Timestamp>);
+        let (mut from, end) = (Some(prefix.clone()), prefix.past_prefix());
+        let mut oldest = BinaryHeap::<(Timestamp, Vec<u8>)>::new();
+        let (mut group, mut room) = (String::new(), most);
+        while let Some(start) = from.take() {
+            self.0.scan(Table::Tasks, &start, end.as_ref(), &mut |key, _| {
+                let mut parts = Parts(&key[prefix.0.len()..]);
+                let (source, due, pid) = (parts.text()?, parts.time()?, parts.text()?);
+                if source != group {
+                    (group, room) = (source.into(), source.parse().map_or(most, |it| quota(&it)));
                 }
-                if room > 0 && is_free(&task.pid) {
-                    due.items.push(task);
+                if due > now {
+                    next = Some(next.map_or(due, |next| next.min(due)));
+                }
+                let is_older = oldest.len() < most || oldest.peek().is_some_and(|it| due < it.0);
+                if due > now || room == 0 || !is_older {
+                    from = prefix.clone().name(source).past_prefix();
+                } else if is_free(pid) {
                     room -= 1;
+                    oldest.push((due, key.to_vec()));
+                    if oldest.len() > most {
+                        oldest.pop();
+                    }
                 }
-                Ok(room > 0)
+                Ok(from.is_none())
             })?;
-            from = group.past_prefix();
         }
-        due.items.sort_by_key(|task| task.due);
-        Ok(due)
+        let items = oldest.into_sorted_vec().into_iter().map(|(_, key)| task_in(&key));
+        Ok(Due { items: items.collect::<Result<_>>()?, next })
     }
 
     pub fn due_reviews(&self, now: Timestamp, limit: usize) -> Result<Due<Record>> {

@@ -1,5 +1,6 @@
 //! The tables, each from bytes to bytes, and the same access to them in reads and in writes.
 
+use std::cell::OnceCell;
 use std::ops::Bound;
 use std::sync::{Arc, OnceLock};
 
@@ -81,7 +82,8 @@ impl Table {
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
     // Encoding plain data into a Vec cannot fail.
-    postcard::to_stdvec(value).unwrap_or_default()
+    let size = postcard::experimental::serialized_size(value).unwrap_or(0);
+    postcard::to_extend(value, Vec::with_capacity(size)).unwrap_or_default()
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -163,17 +165,30 @@ impl Opens for Snapshot {
     }
 }
 
-/// All tables, for writing.
-pub struct Tables<'a>(Vec<redb::Table<'a, Bytes, Bytes>>);
+/// All tables, for writing. Each is opened on first use, since most commits touch few.
+pub struct Tables<'a> {
+    opened: [OnceCell<redb::Table<'a, Bytes, Bytes>>; Table::ALL.len()],
+    transaction: &'a WriteTransaction,
+}
 
 impl<'a> Tables<'a> {
-    pub fn open(transaction: &'a WriteTransaction) -> Result<Self> {
-        let open = |table: &Table| Ok(transaction.open_table(table.definition())?);
-        Table::ALL.iter().map(open).collect::<Result<_>>().map(Self)
+    pub fn of(transaction: &'a WriteTransaction) -> Self {
+        Self { opened: std::array::from_fn(|_| OnceCell::new()), transaction }
+    }
+
+    /// Makes the tables that are missing.
+    pub fn open_all(&self) -> Result<()> {
+        Table::ALL.iter().try_for_each(|table| self.table(*table).map(drop))
+    }
+
+    fn table_mut(&mut self, table: Table) -> Result<&mut redb::Table<'a, Bytes, Bytes>> {
+        self.table(table)?;
+        let unopened = || StoreError::Damaged(format!("the table {table} cannot be opened"));
+        self.opened[table as usize].get_mut().ok_or_else(unopened)
     }
 
     pub fn put_bytes(&mut self, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
-        self.0[table as usize].insert(key, value)?;
+        self.table_mut(table)?.insert(key, value)?;
         Ok(())
     }
 
@@ -182,12 +197,17 @@ impl<'a> Tables<'a> {
     }
 
     pub fn remove(&mut self, table: Table, key: &Key) -> Result<bool> {
-        Ok(self.0[table as usize].remove(key.0.as_slice())?.is_some())
+        Ok(self.table_mut(table)?.remove(key.0.as_slice())?.is_some())
     }
 }
 
 impl Opens for Tables<'_> {
     fn table(&self, table: Table) -> Result<&impl ReadableTable<Bytes, Bytes>> {
-        Ok(&self.0[table as usize])
+        let slot = &self.opened[table as usize];
+        if let Some(opened) = slot.get() {
+            return Ok(opened);
+        }
+        let opened = self.transaction.open_table(table.definition())?;
+        Ok(slot.get_or_init(|| opened))
     }
 }

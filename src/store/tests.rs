@@ -116,7 +116,7 @@ fn check_finds_a_missing_row_a_stray_row_and_a_wrong_counter() {
     run(&store, vec![put(&first("p", |_| {}).record)]);
     let sound = store.snapshot().unwrap().view().check().unwrap();
     let transaction = store.0.database.read().begin_write().unwrap();
-    let mut tables = Tables::open(&transaction).unwrap();
+    let mut tables = Tables::of(&transaction);
     tables.remove(Table::Pids, &key().name("p")).unwrap();
     tables.put(Table::Waiting, &key().number(9), &()).unwrap();
     tables

@@ -47,6 +47,9 @@ impl Subject {
 
     /// One spelling for all spellings of a distinguished name. Anything else is left alone.
     pub fn canonical(&self) -> Cow<'_, str> {
+        if self.0.split(',').all(is_plain_attribute) {
+            return Cow::Borrowed(&self.0);
+        }
         match parse_dn(&self.0) {
             Some(rdns) => Cow::Owned(write_dn(&rdns)),
             None => Cow::Borrowed(&self.0),
@@ -106,6 +109,16 @@ fn attribute_type(spelling: &str) -> String {
     let bare = upper.strip_prefix("OID.").unwrap_or(&upper);
     let known = ATTRIBUTE_TYPES.iter().find(|names| names.contains(&bare));
     known.map_or(bare, |names| names[0]).to_owned()
+}
+
+/// Whether it would be written as it stands. Most are, and each request compares many names.
+fn is_plain_attribute(text: &str) -> bool {
+    let is_special = |byte: u8| byte.is_ascii_control() || b"\"+;<>\\".contains(&byte);
+    text.split_once('=').is_some_and(|(kind, value)| {
+        ATTRIBUTE_TYPES.iter().any(|names| names[0] == kind)
+            && !(value.starts_with([' ', '#']) || value.ends_with(' '))
+            && !value.bytes().any(is_special)
+    })
 }
 
 fn write_dn(rdns: &[Vec<(String, String)>]) -> String {
@@ -229,6 +242,12 @@ mod tests {
 
     proptest! {
         #![proptest_config(arbitrary::seeded())]
+
+        #[test]
+        fn a_name_that_looks_plain_is_canonical(text in r#"((CN|cn|O)=[a-cé"\\,+=#;< ]{0,4},?){1,3}"#) {
+            let in_full = parse_dn(&text).map_or(text.clone(), |rdns| write_dn(&rdns));
+            prop_assert_eq!(text.parse::<Subject>().unwrap().canonical().into_owned(), in_full);
+        }
 
         #[test]
         fn the_canonical_form_is_its_own(text in r#"(cn|O|1\.2)=[a-cé"\\,+=# 0-9]{1,12}"#) {

@@ -228,3 +228,17 @@ fn problems_come_in_pages_across_causes() {
             && cn.cli(&["problems", "--count", "3"]).contains("--start 3")
     );
 }
+
+#[test]
+fn an_object_of_many_gigabytes_is_checked_like_any_other() {
+    let cn = Federation::start("audit.bytes_per_second = '100GiB'");
+    let (a, object) = (cn.node("A", &[]), Object::new("p"));
+    let size = format!("<size>{}<", object.bytes.len());
+    a.put(&object);
+    a.corrupt("p");
+    a.faults(json!({ "records": { "p": object.xml("A").replace(&size, "<size>5000000000<") } }));
+    a.synchronize("p").ok();
+    until_equal(|| cn.problems("no_good_copy").len(), 1);
+    assert_eq!(cn.meta("p").first("size"), "5000000000");
+    assert!(cn.copy("p", "A")["last_success"].is_null());
+}

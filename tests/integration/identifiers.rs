@@ -166,3 +166,22 @@ fn a_deleted_object_stays_deleted_and_a_holder_that_was_down_is_told() {
             && cn.cli_json(&["check"])["documents"] == 0
     );
 }
+
+#[test]
+fn of_two_owners_who_claim_a_series_at_once_one_gets_it() {
+    let cn = Federation::start("harvest.paused = true");
+    let ([a, b], series) = (cn.nodes(["A", "B"]), 0..20);
+    for number in series.clone() {
+        for node in [&a, &b] {
+            let claim = Object::new(&format!("{}{number}", node.name));
+            let claim = claim.with("seriesId", &format!("s{number}"));
+            node.put(&Object { owner: format!("CN={}", node.name), ..claim });
+        }
+    }
+    cn.cli(&["set", "harvest.paused", "false"]);
+    until_equal(|| (cn.objects(), cn.problems("conflict").len()), (20, 20));
+    for number in series {
+        let head = cn.meta(&format!("s{number}")).first("identifier");
+        assert!([format!("A{number}"), format!("B{number}")].contains(&head));
+    }
+}

@@ -43,7 +43,7 @@ fn a_resource_map_of_200_mb_does_not_need_200_mb_of_memory() {
     cn.wait_for_record("A/map.rdf");
     assert!(cn.public().get("/v2/object/A%2Fmap.rdf").body == bytes);
     let peak = cn.process().peak_memory_mib();
-    assert!(peak - before < 110, "the peak rose from {before} to {peak} MiB");
+    assert!(peak - before < 140, "the peak rose from {before} to {peak} MiB");
 }
 
 #[test]

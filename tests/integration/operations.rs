@@ -24,7 +24,7 @@ fn a_live_setting_reaches_every_host_outlives_a_restart_and_shows_its_source() {
     );
     cn.hosts[1].cli(&["set", "audit.period", "2d"]);
     cn.hosts[2].restart();
-    cn.hosts.iter().for_each(|host| assert_eq!(setting(host, "audit.period"), "2days live"));
+    cn.hosts.iter().for_each(|host| assert_eq!(setting(host, "audit.period"), "2d live"));
     assert!(cn.cli(&["unset", "audit.period"]).contains("9d"));
     assert!(
         cn.cli_error(&["set", "http.listen", "x"]).contains("not a live setting")

@@ -28,7 +28,7 @@ fn queries_find_what_they_say() {
         ("frogs", "frog toad"),
         ("ISAFJORDUR OR counts", "doi:10.5072/a+b kelp"),
         ("urchins", "kelp"),
-        ("abundance - plots ! none", "frog"),
+        ("abundance - plots ! absent", "frog"),
         ("toad AND the", "toad"),
         ("title:海冰 AND -title:冰海", "frog"),
         ("title:urchins", ""),

@@ -11,7 +11,9 @@ use crate::types::{Algorithm, ErrorKind, SystemMetadata};
 impl Job<'_> {
     pub(super) async fn check(&mut self, lane: Lane) -> Step {
         let Some(record) = self.record().await? else { return Ok(()) };
-        let Some(copy) = record.copy_on(&self.node()) else { return Ok(()) };
+        // A routine check may have waited while the copy was given up and requested anew.
+        let copy = record.copy_on(&self.node()).filter(|it| lane != Lane::Audit || it.is_on_node());
+        let Some(copy) = copy else { return Ok(()) };
         let finding = match self.examine(&record.meta, copy).await {
             Ok(finding) => finding,
             Err(error) if error.is(ErrorKind::NotFound) => Finding::Missing,

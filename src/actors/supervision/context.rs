@@ -64,7 +64,7 @@ impl<M: Send + 'static> Context<M> {
 
     /// Runs slow work beside the actor, which gets the result as a message.
     pub fn spawn(&mut self, work: impl Future<Output = M> + Send + 'static) -> AbortHandle {
-        self.own(work.map(|message| Some(Signal::Own(message))))
+        self.own(Box::pin(work).map(|message| Some(Signal::Own(message))))
     }
 
     /// However often this is called, one wake-up waits in the mailbox.

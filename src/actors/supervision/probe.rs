@@ -139,10 +139,13 @@ impl Probe {
         assert!(!must_panic, "an operator asked {} to panic", self.name);
     }
 
-    pub(super) fn end_message(&self, picture: serde_json::Value) {
-        let mut life = self.life.lock();
-        (life.busy_since, life.picture) = (None, picture);
-        life.handled += 1;
+    /// While mail waits, the picture is drawn only now and then.
+    pub(super) fn end_message(&self, draw: impl FnOnce() -> serde_json::Value) {
+        let is_due = self.mailbox.load(Ordering::Relaxed) <= 0
+            || self.life.lock().handled.is_multiple_of(16);
+        let (picture, mut life) = (is_due.then(draw), self.life.lock());
+        (life.busy_since, life.handled) = (None, life.handled + 1);
+        picture.into_iter().for_each(|picture| life.picture = picture);
     }
 
     /// Ends the actor, for its supervisor to restart.

@@ -60,7 +60,7 @@ impl Call {
     }
 
     pub async fn find(&self, id: Pid, version: ApiVersion) -> Result<Record, ApiError> {
-        let lookup = self.hub().store.look_up(move |view| {
+        let lookup = self.api.store.look_up(move |view| {
             Ok(view.find(&id, version)?.ok_or_else(|| ApiError::unknown_object(&id)))
         });
         lookup.await?

@@ -95,7 +95,7 @@ fn other_ways_to_write_a_title_and_a_person_are_read_too() {
 
 #[test]
 fn a_small_map_whose_links_would_be_huge_is_refused() {
-    let name = |number| format!("https://localhost/resolve/{number:0780}");
+    let name = |number| format!("{number:0780}");
     let links: String =
         (0..110).map(|it| format!("<c:documents r:resource='{it:0780}'/>")).collect();
     let member = |it| {

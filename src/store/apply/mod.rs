@@ -6,9 +6,9 @@ mod nodes;
 mod records;
 mod tidy;
 
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use foldhash::{HashMap, HashSet};
 use redb::WriteTransaction;
 
 use super::cache::{Cached, Topic};
@@ -65,7 +65,7 @@ pub(super) struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     pub fn new(transaction: &'a WriteTransaction, cached: Cached) -> Result<Self> {
-        let tables = Tables::open(transaction)?;
+        let tables = Tables::of(transaction);
         let last_event = View(&tables).mark(LAST_EVENT)?.unwrap_or_default();
         let (topics, changed_counters, date_counts) = Default::default();
         let now = Timestamp::default();
@@ -142,7 +142,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Turns one footprint into another.
-    fn restamp(&mut self, old: Footprint, new: Footprint) -> Result<()> {
+    fn restamp(&mut self, old: Footprint, mut new: Footprint) -> Result<()> {
         for row in old.rows.iter().filter(|row| !new.rows.contains(row)) {
             self.tables.remove(row.table, &row.key)?;
             self.count_date(row, -1);
@@ -158,16 +158,21 @@ impl<'a> Writer<'a> {
                 _ => None,
             });
         }
-        if old.counts != new.counts {
-            let taken = old.counts.into_iter().map(|(counter, amount)| (counter, -amount));
-            taken.chain(new.counts).for_each(|(counter, amount)| self.count(counter, amount));
+        for taken in old.counts {
+            match new.counts.iter().position(|added| *added == taken) {
+                Some(unchanged) => drop(new.counts.swap_remove(unchanged)),
+                None => self.count(taken.0, -taken.1),
+            }
         }
+        new.counts.into_iter().for_each(|(counter, amount)| self.count(counter, amount));
         Ok(())
     }
 
     fn count(&mut self, counter: Counter, amount: i64) {
-        Arc::make_mut(&mut self.cached.tallies).add(counter.clone(), amount);
-        self.changed_counters.insert(counter);
+        if amount != 0 {
+            Arc::make_mut(&mut self.cached.tallies).add(counter.clone(), amount);
+            self.changed_counters.insert(counter);
+        }
     }
 
     fn set_count(&mut self, counter: Counter, amount: i64) {
