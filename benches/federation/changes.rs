@@ -16,11 +16,13 @@ use crate::wire::{Pool, together};
 
 pub const CLIENTS: usize = 32;
 
+/// One client's objects, each with the changes made to it.
+type Share = Vec<(Object, u64)>;
+
 /// Each client changes objects of its own, so it knows their versions.
 struct Writers {
     site: Site,
-    /// By client: each object, with the changes made to it.
-    shares: Vec<Arc<Mutex<Vec<(Object, u64)>>>>,
+    shares: Vec<Arc<Mutex<Share>>>,
 }
 
 impl Writers {

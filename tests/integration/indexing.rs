@@ -99,7 +99,8 @@ fn an_index_that_is_lost_damaged_old_foreign_or_rebuilt_on_request_gives_the_sam
         expected[0]["numFound"] == 90
             && text(&expected[0]["docs"][0]["title"]).starts_with("Snow depth")
     );
-    let harms: [(fn(&Path), usize); 5] = [
+    type Harm = fn(&Path);
+    let harms: [(Harm, usize); 5] = [
         (|_| {}, 0),
         (|it| std::fs::remove_dir_all(it).unwrap(), 0),
         (flip_a_byte_in_the_largest_file, 1),
