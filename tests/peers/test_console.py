@@ -93,6 +93,7 @@ class Console(unittest.TestCase):
 
     def photograph(self, name):
         if folder := os.environ.get("D1CN_SCREENSHOTS"):
+            Path(folder).mkdir(parents=True, exist_ok=True)
             self.browser.save_screenshot(f"{folder}/{name}.png")
 
     def tour(self, name, pages):

@@ -48,7 +48,7 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
         "0",
         "--no-replicate",
     ];
-    let limited = cn.node("L", &[&flags[..], &["--faults", r#"{"delay_ms": 30}"#]].concat());
+    let limited = cn.node("L", &flags);
 
     let (owners, is_over) = ([0, 1, 2].map(|host| cn.owner_at(host)), AtomicBool::new(false));
     let mut nemesis = Nemesis::new(seed, &network, &targets);
@@ -61,8 +61,17 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
         let publisher = scope.spawn(|| clients::publish(&source, is_over));
         let began = Instant::now();
         while began.elapsed() < Duration::from_secs(seconds) {
+            // The rate binds while the node is quick, and the connections while it is slow.
+            let delay = if nemesis.struck.len() % 2 == 0 { 80 } else { 5 };
+            limited.faults(json!({ "delay_ms": delay }));
             nemesis.strike(&mut cn);
         }
+        // A fault may have swallowed the first calls of `synchronize`.
+        cn.harvest("S", &["--full"]);
+        until_some(|| {
+            nemesis.spoil_a_replica(&cn);
+            nemesis.rot.first().map(drop)
+        });
         is_over.store(true, Relaxed);
         (
             writers.into_iter().flat_map(|it| it.join().unwrap()).collect::<Vec<_>>(),
@@ -78,29 +87,28 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
         .flat_map(|host| REGISTERS.map(|pid| clients::read(host, &owners[host], pid).unwrap()))
         .collect();
     let operations = [operations, last].concat();
-    let mut violations = checks::writes_are_kept(&operations);
-    violations.extend(checks::reads_are_current(&operations));
-    violations.extend(checks::minorities_acknowledge_nothing(&operations, &nemesis.minorities));
-    violations.extend(checks::limits_hold(&limited.calls("")));
-    violations.extend(checks::policies_are_met(&cn, &published, &targets));
-    violations.extend(checks::orders_are_sound(&cn, &published, &targets));
-    violations.extend(checks::rot_is_never_verified(&cn, &nemesis.rot, &targets));
+    let mut violations = vec![
+        checks::writes_are_kept(&operations),
+        checks::reads_are_current(&operations),
+        checks::minorities_acknowledge_nothing(&operations, &nemesis.minorities),
+        checks::limits_hold(&limited.calls("")),
+        checks::policies_are_met(&cn, &published, &targets),
+        checks::orders_are_sound(&cn, &published, &targets),
+        checks::rot_is_never_verified(&cn, &nemesis.rot, &targets),
+    ];
     cn.cli(&["set", "audit.paused", "true"]);
-    violations.extend(checks::hosts_agree(&cn.checks()));
+    violations.push(checks::hosts_agree(&cn.checks()));
 
     let writes = operations.iter().filter(|it| it.is_acknowledged_write()).count();
     println!(
-        "seed {seed}: {} operations, {writes} acknowledged writes, {} objects; {:?}",
+        "seed {seed}: {} operations, {writes} acknowledged writes, {} objects, {} spoilt; {:?}",
         operations.len(),
         published.len(),
+        nemesis.rot.len(),
         nemesis.struck
     );
-    assert!(
-        violations.is_empty(),
-        "{} violations: {:#?}",
-        violations.len(),
-        &violations[..violations.len().min(10)]
-    );
+    let first_of_each = Vec::from_iter(violations.iter().flat_map(|found| found.iter().take(3)));
+    assert!(first_of_each.is_empty(), "{first_of_each:#?}");
     assert!(writes > 20, "too few writes to prove anything");
 }
 

@@ -158,13 +158,16 @@ impl<'a> Nemesis<'a> {
         self.minorities.push((host, began..Instant::now()));
     }
 
-    fn spoil_a_replica(&mut self, cn: &Federation) {
-        let (node, pid) = (
-            self.rng.usize(..self.targets.len()),
-            format!("s{}", self.rng.usize(..3 * self.struck.len())),
-        );
-        let is_verified = cn.copy(&pid, &self.targets[node].name)["last_success"].is_string();
-        if is_verified && self.rot.iter().all(|rot| rot.pid != pid) {
+    /// Of one of the early objects, if it is still whole and has a verified one.
+    pub fn spoil_a_replica(&mut self, cn: &Federation) {
+        let pid = format!("s{}", self.rng.usize(..3 * self.struck.len()));
+        let mut nodes = Vec::from_iter(0..self.targets.len());
+        self.rng.shuffle(&mut nodes);
+        let is_verified =
+            |node: &usize| cn.copy(&pid, &self.targets[*node].name)["last_success"].is_string();
+        if self.rot.iter().all(|rot| rot.pid != pid)
+            && let Some(node) = nodes.into_iter().find(is_verified)
+        {
             self.targets[node].corrupt(&pid);
             self.rot.push(Rot { node, pid, at: jiff::Timestamp::now().as_millisecond() as u64 });
         }
