@@ -86,6 +86,8 @@ pub struct Hub {
     pub given: Given,
     pub(super) webhooks: Vec<WebhookConfig>,
     pub(super) harvest_workers: Slots,
+    /// Each member actor that has jobs under way holds a clone.
+    pub(super) busy_nodes: Arc<()>,
     pub(super) root: OnceLock<Arc<Probe>>,
     pub(super) router: RwLock<Option<Address<Errand>>>,
     pub(super) members: RwLock<HashMap<NodeId, Address<MemberMessage>>>,
@@ -108,6 +110,7 @@ impl Hub {
         let (root, router, members, search, derived) = Default::default();
         Arc::new(Self {
             harvest_workers: Slots::new(given.settings.harvest.workers),
+            busy_nodes: Arc::default(),
             admission: Arc::new(Semaphore::new(pid_router::MOST_ERRANDS)),
             given,
             store,

@@ -2,6 +2,7 @@
 //! by priority, and watches the node's health.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
@@ -18,7 +19,7 @@ use crate::rules::federation::Federation;
 use crate::rules::health::{Observed, next_change};
 use crate::rules::registry::Member;
 use crate::rules::tally::Counter;
-use crate::rules::work::{Lane, Task, Turns};
+use crate::rules::work::{Lane, Task, Turns, job_window};
 use crate::store::{Op, Topic};
 use crate::types::{NodeId, Pid, Timestamp};
 
@@ -50,6 +51,8 @@ type Me = Context<MemberMessage>;
 pub struct MemberActor {
     line: Line,
     docket: Docket,
+    /// Counts this node among the busy ones.
+    busy: Option<Arc<()>>,
     refilled: BTreeMap<Lane, Instant>,
     just_ended: Vec<Task>,
     turns: Turns,
@@ -79,6 +82,7 @@ impl MemberActor {
         Self {
             line,
             docket,
+            busy: None,
             refilled,
             just_ended,
             turns,
@@ -138,7 +142,7 @@ impl MemberActor {
         }
     }
 
-    /// How many more jobs the lanes may start: together, and each. More run than there are connections, since each also waits for commits.
+    /// How many more jobs the lanes may start: together, and each.
     fn room(
         &mut self,
         me: &mut Me,
@@ -146,9 +150,9 @@ impl MemberActor {
         world: &Federation,
     ) -> (usize, Vec<(Lane, usize)>) {
         let (limits, node) = (member.limits(&world.settings.members), &member.node.id);
-        let connections = limits.connections.get() as usize;
-        let window =
-            (connections * 16).min(limits.requests_per_second.get() as usize).clamp(2, 512);
+        let others =
+            Arc::strong_count(&self.line.hub.busy_nodes) - 1 - usize::from(self.busy.is_some());
+        let window = job_window(limits, others + 1);
         let is_cut_off = self.line.gate.breaker().borrow().is_open();
         let shared = window.saturating_sub(self.docket.running_in(|lane| !lane.is_reserved()));
         let mut lanes = Vec::new();
@@ -252,6 +256,7 @@ impl MemberActor {
             let next = tasks.pop_front().or_else(|| self.docket.next_ordered().map(routine));
             if let Some(task) = next.filter(|task| self.docket.begin(&task.pid, lane)) {
                 shared -= usize::from(!lane.is_reserved());
+                self.busy.get_or_insert_with(|| self.line.hub.busy_nodes.clone());
                 self.start(me, just_ended.contains(&task), task);
             }
         }
@@ -308,6 +313,7 @@ impl Worker for MemberActor {
             }
             MemberMessage::JobEnded(task, done) => {
                 self.docket.end(&task.pid);
+                self.busy.take_if(|_| self.docket.running_in(|_| true) == 0);
                 *self.done.entry(task.lane).or_default() += 1;
                 self.just_ended.push(task);
                 done.check_passed

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::record::{CheckReason, CopyState, DocumentState, ObjectCopy, Record, Stage};
-use super::registry::Member;
+use super::registry::{Limits, Member};
 use super::settings::Settings;
 use crate::types::{NodeId, Pid, Timestamp, word_enum};
 
@@ -139,9 +139,31 @@ impl Turns {
     }
 }
 
+/// Enough for full commits. More only take memory and make each job wait longer.
+const JOBS_PER_HOST: usize = 1024;
+
+/// How many jobs one node may have under way. More than its connections, since each job also waits
+/// for commits, but no more than its share among the host's busy nodes.
+pub fn job_window(limits: Limits, busy_nodes: usize) -> usize {
+    let connections = limits.connections.get() as usize;
+    let share = (JOBS_PER_HOST / busy_nodes.max(1)).max(connections);
+    (connections * 16).min(share).min(limits.requests_per_second.get() as usize).clamp(2, 512)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::rules::settings::count;
+
+    #[test]
+    fn busy_nodes_share_the_hosts_jobs_and_each_can_use_its_connections() {
+        let limits = Limits { connections: count(16), requests_per_second: count(1000) };
+        assert_eq!(
+            [0, 1, 8, 50, 500].map(|busy| job_window(limits, busy)),
+            [256, 256, 128, 20, 16]
+        );
+        assert_eq!(job_window(Limits { requests_per_second: count(5), ..limits }, 1), 5);
+    }
 
     #[test]
     fn pressing_lanes_go_first_and_none_starves() {

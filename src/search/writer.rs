@@ -20,7 +20,9 @@ use crate::rules::record::Record;
 use crate::store::{Store, StoreError};
 use crate::types::{Pid, excerpt};
 
-const MEMORY: usize = 32 << 20;
+/// Inverting takes about twice as long as reading documents, which one thread does.
+const THREADS: usize = 2;
+const MEMORY: usize = THREADS * (32 << 20);
 /// A merge maps all that it reads into memory, so larger segments are left as they are.
 const LARGEST_MERGED: usize = 50_000;
 const PAGE: usize = 100;
@@ -115,7 +117,7 @@ impl Writer {
             .doc_store_cache_num_blocks(8)
             .try_into()?;
         let (writer, mut merging) =
-            (index.writer_with_num_threads(1, MEMORY)?, LogMergePolicy::default());
+            (index.writer_with_num_threads(THREADS, MEMORY)?, LogMergePolicy::default());
         merging.set_max_docs_before_merge(LARGEST_MERGED);
         merging.set_del_docs_ratio_before_merge(0.3);
         writer.set_merge_policy(Box::new(merging));

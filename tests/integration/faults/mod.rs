@@ -62,7 +62,7 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
         let began = Instant::now();
         while began.elapsed() < Duration::from_secs(seconds) {
             // The rate binds while the node is quick, and the connections while it is slow.
-            let delay = if nemesis.struck.len() % 2 == 0 { 80 } else { 5 };
+            let delay = if nemesis.struck.len().is_multiple_of(2) { 80 } else { 5 };
             limited.faults(json!({ "delay_ms": delay }));
             nemesis.strike(&mut cn);
         }
