@@ -16,11 +16,12 @@ use crate::rules::problem::Cause;
 use crate::rules::record::{CheckReason, Record};
 use crate::rules::retry::Retry;
 use crate::rules::windows::{Gap, Listing};
-use crate::store::{Op, Settlement, View};
+use crate::store::{Crew, Op, Settlement, View};
 use crate::types::{NodeId, ObjectList, Pid, Timestamp, UnreadableEntry, excerpt, url};
 
 const BATCH: usize = 500;
 const BEFORE_A_RETRY: Duration = Duration::from_millis(200);
+static SIFTERS: Crew = Crew::new("sifter", 2);
 
 #[derive(Debug, Clone, Serialize)]
 pub struct Progress {
@@ -175,12 +176,9 @@ impl Harvest<'_> {
     /// Makes the page durable: a fetch for each entry that is news, a refusal for each without a pid.
     async fn take_in(&mut self, page: ObjectList) -> Result<ObjectList, Stop> {
         let (node, extent) = (self.node.clone(), self.run.extent);
-        let (sifted, page) = self
-            .line
-            .hub
-            .store
-            .read(move |view| Ok((sift(view, &node, &page, extent)?, page)))
-            .await?;
+        let store = self.line.hub.store.clone();
+        let sifting = move || Ok((sift(&store.snapshot()?.view(), &node, &page, extent)?, page));
+        let (sifted, page) = SIFTERS.run(sifting).await?;
         sifted.rows.into_iter().for_each(|row| self.seen.insert(row));
         self.progress.lock().queued += sifted.news.len() as u64;
         for pids in sifted.news.chunks(BATCH) {

@@ -11,8 +11,12 @@ use crate::rules::change::Change;
 use crate::rules::record::Document;
 use crate::rules::verdict::Finding;
 use crate::store::documents::{CHUNK_BYTES, compress};
-use crate::store::{Command, Op, StoreError, blocking};
+use crate::store::{Command, Crew, Op, StoreError, blocking};
 use crate::types::{Pid, SystemMetadata, Ticket};
+
+/// Compressing so little takes about as long as handing it to another thread.
+const PACKED_IN_PLACE: usize = 16 << 10;
+static PACKERS: Crew = Crew::new("packer", 2);
 
 pub enum Download {
     /// With the last chunk, which has yet to be committed.
@@ -114,7 +118,6 @@ impl<'a> Spool<'a> {
     /// Commits all chunks but the last, which goes with the record that names the document.
     pub async fn upload(self) -> Result<(Document, Bytes), Failure> {
         let document = Ticket::new();
-        let packed = |chunk: Vec<u8>| blocking(move || Ok(compress(&chunk)?));
         if let Some(mut file) = self.earlier {
             file.flush().await.and(file.rewind().await).map_err(StoreError::from)?;
             for index in 0..self.full_chunks {
@@ -131,4 +134,11 @@ impl<'a> Spool<'a> {
         }
         Ok((Document { id: document, chunks: self.full_chunks + 1 }, packed(self.latest).await?))
     }
+}
+
+async fn packed(chunk: Vec<u8>) -> crate::store::Result<Bytes> {
+    if chunk.len() <= PACKED_IN_PLACE {
+        return Ok(compress(&chunk)?);
+    }
+    PACKERS.run(move || Ok(compress(&chunk)?)).await
 }

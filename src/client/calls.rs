@@ -9,12 +9,15 @@ use super::form::Form;
 use super::{CallError, Gate, Outgoing, Priority, Reply, Transport};
 use crate::rules::settings::transfer_allowance;
 use crate::rules::windows::Query;
+use crate::store::Crew;
 use crate::types::url::encode;
 use crate::types::xml::{FromXml, ToXml};
 use crate::types::{
     Algorithm, ApiVersion, BaseUrl, Checksum, ErrorDocument, FormatList, Hasher, Node, NodeId,
     NodeList, ObjectList, Pid, ReplicaStatus, Subject, SystemMetadata, Timestamp,
 };
+
+static PARSERS: Crew = Crew::new("parser", 2);
 
 const LARGEST_RECORD: usize = 1 << 20;
 const LARGEST_LIST: usize = 16 << 20;
@@ -73,9 +76,7 @@ async fn parse<T: FromXml + Send + 'static>(reply: Reply, limit: usize) -> Resul
     let parsed = if bytes.len() <= QUICK_TO_PARSE {
         T::from_xml(&bytes)
     } else {
-        tokio::task::spawn_blocking(move || T::from_xml(&bytes))
-            .await
-            .map_err(|_| CallError::HeldBack)?
+        PARSERS.spawn(move || T::from_xml(&bytes)).await.map_err(|_| CallError::HeldBack)?
     };
     parsed.map_err(|cause| match is_notice {
         // Most likely a maintenance notice, which passes.

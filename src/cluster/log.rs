@@ -16,13 +16,15 @@ use serde::de::DeserializeOwned;
 
 use super::recent::Recent;
 use super::wire::{self, ClusterId, RaftId, Types, encode};
-use crate::store::{Result, Store, StoreError, blocking};
+use crate::store::{Crew, Result, Store, StoreError, blocking};
 
 const ENTRIES: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("entries");
 const MARKS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("marks");
 const CACHE_BYTES: usize = 8 << 20;
 /// Keeps one append well under the link's frame limit.
 const BYTES_PER_READ: usize = 1 << 20;
+
+static WRITER: Crew = Crew::new("log", 1);
 
 #[derive(Clone)]
 pub struct Log(Arc<Inner>);
@@ -110,12 +112,13 @@ impl Log {
         &self,
         change: impl FnOnce(&WriteTransaction) -> Result<()> + Send + 'static,
     ) -> io::Result<()> {
-        self.read(|database| {
-            let transaction = database.begin_write()?;
+        let inner = self.0.clone();
+        let commit = move || {
+            let transaction = inner.database.begin_write()?;
             change(&transaction)?;
             Ok(transaction.commit()?)
-        })
-        .await
+        };
+        WRITER.run(commit).await.map_err(io::Error::other)
     }
 
     async fn entries(

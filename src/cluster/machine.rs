@@ -11,10 +11,12 @@ use openraft::{EntryPayload, RaftSnapshotBuilder, SnapshotMeta, StoredMembership
 use tempfile::TempPath;
 
 use super::wire::{Types, decode, encode};
-use crate::store::{self, Applied, Store, StoreError, blocking};
+use crate::store::{self, Applied, Crew, Store, StoreError};
 
 /// Bounds the memory of one transaction when a long stretch of the log is replayed.
 const BYTES_PER_TRANSACTION: usize = 4 << 20;
+
+static WRITER: Crew = Crew::new("apply", 1);
 
 type Position = (Option<LogIdOf<Types>>, StoredMembershipOf<Types>);
 
@@ -46,7 +48,7 @@ impl Machine {
         work: impl FnOnce(&Store) -> store::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let store = self.0.clone();
-        blocking(move || work(&store)).await.map_err(io::Error::other)
+        WRITER.run(move || work(&store)).await.map_err(io::Error::other)
     }
 
     async fn apply_together(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<()> {

@@ -7,10 +7,12 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::{Result, Store, StoreError, View};
+use super::{Crew, Result, Store, StoreError, View};
 
 const BATCH: usize = 64;
-const MOST_READERS: usize = 16;
+const MOST_READERS: usize = 4;
+/// For the API's line and the actors'.
+static READERS: Crew = Crew::new("lookups", 2 * MOST_READERS);
 /// A reader that has been away for this long is waiting for the disk, and gets a colleague.
 const STALLED_AFTER: Duration = Duration::from_millis(2);
 
@@ -52,7 +54,7 @@ impl Store {
         };
         if needs_reader {
             let store = self.clone();
-            tokio::task::spawn_blocking(move || store.serve_lookups());
+            READERS.spawn(move || store.serve_lookups());
         }
         answer.await.unwrap_or_else(|_| Err(StoreError::Damaged("reading it ended early".into())))
     }

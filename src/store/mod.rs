@@ -8,6 +8,7 @@ mod cache;
 mod changes;
 pub mod check;
 mod command;
+mod crew;
 pub mod documents;
 pub mod dump;
 mod events;
@@ -33,6 +34,7 @@ use tokio::sync::watch;
 
 pub use cache::{Cached, Topic};
 pub use command::{Caps, Command, Fence, Op, Put, Receipt, Settlement};
+pub use crew::{Crew, blocking};
 pub use events::EventQuery;
 pub use folder::{DataFolder, FORMAT_VERSION};
 pub use listing::ObjectQuery;
@@ -226,14 +228,4 @@ impl Store {
         self.0.subscriptions.wake(|_| true);
         Ok(())
     }
-}
-
-/// Runs disk work on a thread that may block.
-pub async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let ended = tokio::task::spawn_blocking(work).await;
-    ended.unwrap_or_else(|cause| {
-        Err(StoreError::Damaged(format!("reading it ended early: {cause}")))
-    })
 }

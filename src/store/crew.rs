@@ -1,0 +1,75 @@
+//! Threads for work that blocks.
+//!
+//! The allocator keeps a heap for each thread, and what other threads free returns to it only when
+//! that thread runs. So constant work, above all what fills redb's cache, stays on a few threads
+//! instead of wandering over the runtime's pool.
+
+use std::sync::OnceLock;
+
+use tokio::runtime::{Builder, Runtime};
+use tokio::task::{JoinError, JoinHandle};
+
+use super::{Result, StoreError};
+
+/// Each queued job has a caller who waits, so the limits on callers bound the queue.
+pub struct Crew {
+    name: &'static str,
+    threads: usize,
+    /// Only its pool of blocking threads is used.
+    pool: OnceLock<Option<Runtime>>,
+}
+
+impl Crew {
+    pub const fn new(name: &'static str, threads: usize) -> Self {
+        Self { name, threads, pool: OnceLock::new() }
+    }
+
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> JoinHandle<T> {
+        let build = || {
+            Builder::new_current_thread()
+                .max_blocking_threads(self.threads)
+                .thread_name(self.name)
+                .build()
+                .ok()
+        };
+        match self.pool.get_or_init(build) {
+            Some(pool) => pool.spawn_blocking(work),
+            None => tokio::task::spawn_blocking(work),
+        }
+    }
+
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.spawn(work).await.unwrap_or_else(ended_early)
+    }
+}
+
+/// For work that is rare, or may take long.
+pub async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.unwrap_or_else(ended_early)
+}
+
+fn ended_early<T>(cause: JoinError) -> Result<T> {
+    Err(StoreError::Damaged(format!("reading it ended early: {cause}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_burst_stays_on_the_crews_threads_and_a_panic_costs_only_its_job() {
+        static CREW: Crew = Crew::new("test", 1);
+        assert!(CREW.run::<()>(|| panic!("on purpose")).await.is_err());
+        let jobs = (0..100).map(|_| CREW.run(|| Ok(std::thread::current().id())));
+        let threads = futures_util::future::try_join_all(jobs).await.unwrap();
+        assert!(threads.iter().all(|it| *it == threads[0]));
+    }
+}
