@@ -117,7 +117,9 @@ impl Config {
     /// The one in this folder, or else the Debian package's if that is installed.
     pub fn usual_file() -> PathBuf {
         let [here, installed] = ["config.toml", "/etc/d1cn/config.toml"].map(PathBuf::from);
-        if !here.exists() && installed.exists() { installed } else { here }
+        // Its folder is closed to most users, who should hear just that.
+        let is_installed = installed.try_exists().unwrap_or(true);
+        if !here.exists() && is_installed { installed } else { here }
     }
 
     pub fn load(path: &Path) -> anyhow::Result<Self> {

@@ -158,6 +158,15 @@ fn bytes_on_disk(path: &Path) -> u64 {
         .sum()
 }
 
+/// Until the index has kept its size for a spell.
+fn wait_for_merges(site: &Site, spell: Duration) {
+    let size = || bytes_on_disk(&site.cn.hosts[0].dir.join("data/index"));
+    let mut before = 0;
+    while std::mem::replace(&mut before, size()) != before {
+        std::thread::sleep(spell);
+    }
+}
+
 /// The host must be stopped.
 fn disk(data: &Path, objects: u64) {
     let on_disk = bytes_on_disk(&data.join("state.redb")) + bytes_on_disk(&data.join("log.redb"));
@@ -182,9 +191,11 @@ fn disk(data: &Path, objects: u64) {
 fn snapshot(site: &mut Site) {
     site.set("index.paused", "true");
     site.cn.add_hosts(2, "index.paused = true");
+    site.cn.hosts[0].kill();
     // Its mapped files would count as memory.
     std::fs::remove_dir_all(site.cn.dir.path().join("cn1/data/index")).unwrap();
-    site.cn.hosts[0].restart();
+    site.cn.hosts[0].start();
+    site.cn.hosts[0].wait_until_ready();
     site.cn.hosts[1].start();
     let elapsed = timed(|| {
         let has_caught_up = |it: &Value| it["hosts"][1]["lag"] == 0;
@@ -250,6 +261,10 @@ pub fn run(mut site: Site, size: u64, sizes: &Sizes) {
         ]))
     };
     figure("  a search with a range, prefix and facet, ms", spread(&latencies(11, search), 1));
+    figure(
+        "  merging its segments afterwards",
+        format_args!("{:.0} s", timed(|| wait_for_merges(&site, sizes.spell)).as_secs_f64()),
+    );
     peak_memory("indexing and searching", &site.cn);
 
     (NODES..2 * NODES).for_each(|node| site.register(node, "v2"));

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashSet;
 use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::timeout;
@@ -14,7 +13,7 @@ use super::docket::MOST_ORDERED;
 use super::letters::Letter;
 use super::supervision::{Context, Worker};
 use super::{Failure, Hub, Order};
-use crate::rules::audit::{Allowance, Round};
+use crate::rules::audit::{Ledger, Round};
 use crate::rules::change::Change;
 use crate::rules::federation::Federation;
 use crate::rules::tally::Counter;
@@ -39,13 +38,6 @@ pub struct Progress {
     #[serde(skip)]
     rest: Duration,
     last_error: Option<String>,
-}
-
-#[derive(Debug, Clone)]
-struct Ledger {
-    allowance: Allowance,
-    /// The rows that the node's member actor last said it had in hand.
-    held: HashSet<u64>,
 }
 
 /// By node: rows and pids.
@@ -103,6 +95,8 @@ impl Worker for AuditScheduler {
 async fn round(hub: &Hub, progress: &mut Progress) -> Result<(), Failure> {
     progress.rest = LONGEST_REST;
     let (world, mut documents) = (hub.federation(), Vec::new());
+    // A check whose outcome cannot be written would be ordered again and again.
+    hub.cluster.check_disk().await?;
     if !world.settings.audit.paused {
         let (known, mut ledgers) = (world.clone(), std::mem::take(&mut progress.ledgers));
         let chosen = hub.store.read(move |view| Ok((choose(view, &known, &mut ledgers)?, ledgers)));
@@ -111,10 +105,10 @@ async fn round(hub: &Hub, progress: &mut Progress) -> Result<(), Failure> {
         progress.ordered += checks.values().map(|it| it.len() as u64).sum::<u64>();
         documents.extend(checks.remove(&world.cn.id).into_iter().flatten().map(|(_, pid)| pid));
         let orders = progress.ledgers.iter_mut().filter_map(|(node, ledger)| {
-            let checks =
-                checks.remove(node).filter(|it| !it.is_empty() || !ledger.held.is_empty())?;
+            let checks = checks.remove(node).filter(|it| !it.is_empty() || ledger.awaits_news())?;
             Some(async move {
-                ledger.held = hub.order_checks(node, checks).await.into_iter().flatten().collect();
+                let sent = Vec::from_iter(checks.iter().map(|(row, _)| *row));
+                ledger.ordered(sent, hub.order_checks(node, checks).await);
             })
         });
         join_all(Vec::from_iter(orders)).await;
@@ -138,17 +132,16 @@ fn choose(
     for (node, due_before) in nodes {
         let copies = world.tallies.get(&Counter::Audited(node.clone()));
         let round = Round::new(&world.settings.audit, copies, due_before, world.now);
-        let fresh = || Ledger { allowance: Allowance::new(world.now), held: HashSet::default() };
-        let Ledger { allowance, held } = ledgers.entry(node.clone()).or_insert_with(fresh);
-        allowance.accrue(&round, world.now);
+        let ledger = ledgers.entry(node.clone()).or_insert_with(|| Ledger::new(world.now));
+        ledger.allowance.accrue(&round, world.now);
         let most = if world.is_cn(node) { DOCUMENTS_PER_ROUND } else { MOST_ORDERED };
         let repeats = view.due_tasks((node, Lane::Audit), (world.now, most), |_| most, |_| true)?;
         let chosen = checks.entry(node.clone()).or_default();
         view.each_in_audit_order(node, most - repeats.items.len(), |position, row, size| {
-            if held.contains(&row) {
+            if ledger.is_held(row) {
                 return Ok(true);
             }
-            let paid = allowance.spend(&round, position, size);
+            let paid = ledger.pay(&round, row, position, size);
             match paid {
                 Ok(()) => chosen.push((row, view.record_at(row)?.meta.pid)),
                 Err(wait) => rest = rest.min(wait),

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use foldhash::HashSet;
+
 use serde::Serialize;
 
 use super::record::ObjectCopy;
@@ -114,6 +116,53 @@ impl Allowance {
     }
 }
 
+/// A node's allowance, and what became of the checks that were paid from it. They go by their rows.
+#[derive(Debug, Clone)]
+pub struct Ledger {
+    pub allowance: Allowance,
+    /// What the node's member actor last said it had in hand.
+    held: HashSet<u64>,
+    /// Paid for, but not taken. Paying again could hold up the node's audit for hours.
+    undelivered: HashSet<u64>,
+}
+
+impl Ledger {
+    pub fn new(now: Timestamp) -> Self {
+        let (held, undelivered) = Default::default();
+        Self { allowance: Allowance::new(now), held, undelivered }
+    }
+
+    pub fn is_held(&self, row: u64) -> bool {
+        self.held.contains(&row)
+    }
+
+    pub fn awaits_news(&self) -> bool {
+        !self.held.is_empty() || !self.undelivered.is_empty()
+    }
+
+    pub fn pay(
+        &mut self,
+        round: &Round<'_>,
+        row: u64,
+        last_tried: Option<Timestamp>,
+        size: u64,
+    ) -> Result<(), Duration> {
+        if self.undelivered.contains(&row) {
+            Ok(())
+        } else {
+            self.allowance.spend(round, last_tried, size)
+        }
+    }
+
+    /// `held` is the member actor's reply, if one came.
+    pub fn ordered(&mut self, sent: Vec<u64>, held: Option<Vec<u64>>) {
+        if let Some(held) = held {
+            self.held = held.into_iter().collect();
+        }
+        self.undelivered = sent.into_iter().filter(|row| !self.held.contains(row)).collect();
+    }
+}
+
 /// The last hour's checks of copies that were thought good, by the minute.
 #[derive(Debug, Default)]
 pub struct RecentChecks {
@@ -170,6 +219,21 @@ mod tests {
         assert_eq!(orders(Some(start()), 1), [125, 125, 125]);
         assert_eq!(orders(Some(start()), 1000), [11, 10, 10], "held back by bytes");
         assert_eq!(orders(None, 20), [501, 500, 500], "never checked: bytes alone");
+    }
+
+    #[test]
+    fn a_check_that_did_not_arrive_is_paid_for_once() {
+        let (settings, now) = (AuditSettings::default(), Timestamp::now());
+        let (round, mut ledger) = (Round::new(&settings, 2, None, now), Ledger::new(now));
+        for reply in [None, Some(Vec::new()), Some(vec![1])] {
+            assert!(!ledger.is_held(1) && ledger.pay(&round, 1, None, 1 << 40).is_ok());
+            assert!(ledger.pay(&round, 2, None, 1).is_err());
+            ledger.ordered(vec![1], reply);
+        }
+        ledger.ordered(Vec::new(), None);
+        assert!(ledger.is_held(1));
+        ledger.ordered(Vec::new(), Some(Vec::new()));
+        assert!(!ledger.awaits_news() && ledger.pay(&round, 1, None, 1).is_err());
     }
 
     #[test]

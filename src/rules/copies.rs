@@ -51,7 +51,8 @@ impl Draft<'_> {
         }
         for order in placement.queue {
             self.note(EventKind::CopyQueued, Some(&order.target), "");
-            self.set_state(&order.target, CopyState::Queued { source: order.source, since: now });
+            self.set_state(&order.target, CopyState::Queued { source: order.source, since: now })
+                .check = None;
         }
         if let Some(node) = &placement.clear {
             self.set_state(node, CopyState::Deleting(Retry::at(now))).check = None;

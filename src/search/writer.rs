@@ -20,7 +20,7 @@ use crate::rules::record::Record;
 use crate::store::{Store, StoreError};
 use crate::types::{Pid, excerpt};
 
-/// Inverting takes about twice as long as reading documents, which one thread does.
+/// Inverting takes longer than reading documents, which one thread does.
 const THREADS: usize = 2;
 const MEMORY: usize = THREADS * (32 << 20);
 /// A merge maps all that it reads into memory, so larger segments are left as they are.

@@ -153,7 +153,9 @@ fn a_change_of_the_default_policy_in_the_file_or_live_reaches_every_object() {
 
 #[test]
 fn the_timed_sweep_visits_every_object_gently_and_goes_on_after_a_restart() {
-    let mut cn = Federation::start("replication.default_replicas = 0\naudit.paused = true");
+    let mut cn = Federation::start(
+        "replication.default_replicas = 0\naudit.paused = true\nindex.paused = true",
+    );
     let _a = cn.node("A", &["--generate", "2000"]);
     cn.wait_until_settled(2000);
     let planner = |cn: &Federation| cn.actor("planner")["state"].clone();

@@ -254,6 +254,21 @@ fn a_disk_that_is_nearly_full_refuses_writes_serves_reads_and_recovers() {
 }
 
 #[test]
+fn no_audit_is_made_while_its_outcome_cannot_be_written() {
+    let mut cn = Federation::start("audit.paused = true");
+    let a = cn.node("A", &[]);
+    a.publish(&Object::new("p"));
+    cn.wait_for_record("p");
+    cn.hosts[0].configure("store.min_free = '900PiB'\naudit.paused = false");
+    cn.hosts[0].restart();
+    a.wait_for_pings(3);
+    assert_eq!(a.calls("getChecksum").len(), 0);
+    cn.hosts[0].configure("store.min_free = '1MiB'");
+    cn.hosts[0].restart();
+    until_equal(|| cn.copy("p", "A")["last_success"].is_string(), true);
+}
+
+#[test]
 fn endless_listings_bodies_and_records_from_a_node_are_cut_off() {
     let cn = Federation::start(
         "harvest = { max_listing = 300, page_size = 50 }\nreplication.retry_after = '1h'",

@@ -17,7 +17,9 @@ fn successor_of(old: &Federation, config: &str) -> Federation {
 fn an_import_killed_halfway_goes_on_and_yields_identical_records() {
     let objects: u64 =
         std::env::var("D1CN_IMPORT_OBJECTS").map_or(2400, |count| count.parse().unwrap());
-    let old = Federation::start("replication.default_replicas = 0\naudit.paused = true");
+    let old = Federation::start(
+        "replication.default_replicas = 0\naudit.paused = true\nindex.paused = true",
+    );
     let (a, _b) = (old.node("A", &["--generate", &objects.to_string()]), old.node("B", &[]));
     a.publish(
         &Object::metadata("closed/é")
@@ -29,7 +31,8 @@ fn an_import_killed_halfway_goes_on_and_yields_identical_records() {
     old.wait_until_settled(objects + 1);
 
     // An audit would move the dates on which our own documents were verified.
-    let (mut new, url) = (successor_of(&old, "audit.paused = true"), old.url());
+    let (mut new, url) =
+        (successor_of(&old, "audit.paused = true\nindex.paused = true"), old.url());
     let words = ["import", &url, "--rate", "100000"];
     let first_try = Process::start(&mut new.command(&words), &new.dir.path().join("import.log"));
     until(|| new.objects(), |imported| *imported > objects / 2);

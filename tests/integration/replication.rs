@@ -274,7 +274,7 @@ fn our_own_document_is_the_source_of_last_resort() {
 #[test]
 fn a_harvest_and_replication_of_5000_objects_survives_kills_at_random_moments() {
     const OBJECTS: u64 = 5000;
-    let mut cn = Federation::start("replication.request_timeout = '20s'");
+    let mut cn = Federation::start("replication.request_timeout = '20s'\nindex.paused = true");
     let targets = cn.nodes(["B", "C", "D"]);
     let _a =
         cn.node("A", &["--generate", &OBJECTS.to_string(), "--faults", r#"{"page_cap": 400}"#]);

@@ -30,8 +30,11 @@ impl Job<'_> {
                 if is_up { Finding::Unanswered(cause) } else { Finding::Outage(cause) }
             }
         };
-        self.done.check_passed = bears_on_the_node(copy, &finding, &record.meta.checksum);
-        self.change(Change::Checked { node: self.node(), finding }).await
+        let passed = bears_on_the_node(copy, &finding, &record.meta.checksum);
+        self.change(Change::Checked { node: self.node(), finding }).await?;
+        // Only now, since a check that was not recorded is made again.
+        self.done.check_passed = passed;
+        Ok(())
     }
 
     async fn examine(

@@ -7,6 +7,7 @@ mod fetch;
 mod tell;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tracing::Instrument;
 
@@ -21,6 +22,9 @@ use crate::rules::registry::{Limits, Member};
 use crate::rules::work::{Lane, Task};
 use crate::store::{Command, Fence, Op};
 use crate::types::{ErrorKind, NodeId, Pid};
+
+/// A job that could not be recorded keeps its place this long, so that the node is not asked in vain at full speed.
+const WHILE_THE_DISK_IS_FULL: Duration = Duration::from_secs(10);
 
 /// This host's way to one node.
 #[derive(Clone)]
@@ -136,6 +140,10 @@ impl Line {
                 Interrupted::Call(CallError::HeldBack)
                 | Interrupted::Here(Failure::Denied(Denial::Outdated)),
             ) => {}
+            Err(cause @ Interrupted::Here(Failure::Unavailable(Unavailable::DiskFull))) => {
+                job.note(&cause);
+                tokio::time::sleep(WHILE_THE_DISK_IS_FULL).await;
+            }
             Err(cause) => job.note(&cause),
         }
         job.done
