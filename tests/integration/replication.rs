@@ -271,16 +271,18 @@ fn our_own_document_is_the_source_of_last_resort() {
     assert_eq!(b.at_cn().get("/v2/replica/p").error(), "401 NotAuthorized");
 }
 
+/// `D1CN_KILL_OBJECTS=5000` is a longer run.
 #[test]
-fn a_harvest_and_replication_of_5000_objects_survives_kills_at_random_moments() {
-    const OBJECTS: u64 = 5000;
+fn a_harvest_and_replication_survives_kills_at_random_moments() {
+    let objects: u64 =
+        std::env::var("D1CN_KILL_OBJECTS").map_or(1200, |count| count.parse().unwrap());
     let mut cn = Federation::start("replication.request_timeout = '20s'\nindex.paused = true");
     let targets = cn.nodes(["B", "C", "D"]);
     let _a =
-        cn.node("A", &["--generate", &OBJECTS.to_string(), "--faults", r#"{"page_cap": 400}"#]);
+        cn.node("A", &["--generate", &objects.to_string(), "--faults", r#"{"page_cap": 400}"#]);
     let (mut rng, mut moment) = (fastrand::Rng::with_seed(2), 0);
     for _ in 0..8 {
-        moment += rng.u64(..2 * OBJECTS / 8);
+        moment += rng.u64(..2 * objects / 8);
         let progress = |status: &Value| {
             number(&status["objects"]["total"]) + number(&status["objects"]["safe"])
         };
@@ -290,7 +292,7 @@ fn a_harvest_and_replication_of_5000_objects_survives_kills_at_random_moments() 
         }
         cn.hosts[0].restart();
     }
-    cn.wait_until_settled(OBJECTS);
+    cn.wait_until_settled(objects);
 
     let mut copies = std::collections::BTreeMap::<String, u32>::new();
     for file in
@@ -298,7 +300,7 @@ fn a_harvest_and_replication_of_5000_objects_survives_kills_at_random_moments() 
     {
         *copies.entry(file.unwrap().file_name().into_string().unwrap()).or_default() += 1;
     }
-    assert_eq!(copies.len() as u64, OBJECTS);
+    assert_eq!(copies.len() as u64, objects);
     for (pid, count) in copies.iter().filter(|(_, count)| **count != 2) {
         let history = cn.explain(pid)["history"].to_string();
         assert!(
