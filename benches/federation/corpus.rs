@@ -13,9 +13,9 @@ const MOST_OBJECTS: u64 = 4_000_000;
 const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
 const UNMIX: u64 = 0xf1de_83e1_9937_733d;
 
-/// The first node holds 30% of all objects, and the last 0.3%.
+/// The first node holds 39% of all objects, and the last 0.16%.
 static SHARES: LazyLock<Vec<f64>> = LazyLock::new(|| {
-    let weights = (1..=NODES).map(|rank| (rank as f64).powf(-1.2));
+    let weights = (1..=NODES).map(|rank| (rank as f64).powf(-1.4));
     let sum: f64 = weights.clone().sum();
     weights.map(|weight| weight / sum).collect()
 });

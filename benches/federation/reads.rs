@@ -16,16 +16,20 @@ use crate::support::*;
 const FILES: usize = 10_000;
 const BETWEEN_READS: Duration = Duration::from_millis(5);
 
-/// Requests a random one of the lines in a file.
+/// Requests a random one of the equally long lines in a file. A table of them would keep Lua's collector busy.
 const SCRIPT: &str = r#"
-local paths, threads = {}, 0
+local threads = 0
 function setup(thread) threads = threads + 1; thread:set("seed", threads) end
 function init(arguments)
   math.randomseed(os.time() * 2 + seed)
-  for line in io.lines(arguments[1]) do paths[#paths + 1] = line end
+  lines = io.open(arguments[1]):read("*a")
+  width = lines:find("\n")
   prefix = "GET " .. arguments[2]
 end
-function request() return prefix .. paths[math.random(#paths)] .. " HTTP/1.1\r\nHost: localhost\r\n\r\n" end
+function request()
+  local last = math.random(#lines / width) * width
+  return prefix .. lines:sub(last - width + 1, last - 1) .. " HTTP/1.1\r\nHost: localhost\r\n\r\n"
+end
 function done(summary)
   local errors = summary.errors
   print(string.format("%d %d %d %d", summary.requests, summary.duration, summary.bytes, errors.status + errors.read + errors.write + errors.connect))

@@ -39,18 +39,18 @@ fn time_to_register(site: &Site) -> Vec<f64> {
 
 fn harvest(site: &Site, size: u64) {
     let (before, mut waits, mut backlog) = (site.cn.objects(), Vec::new(), 0);
-    let has_reached = |share: u64| {
-        site.follow("/api/status", |it| {
-            number(&it["objects"]["total"]) >= before + (size - before) * share / 10
-        })
+    let has_reached = |status: &Value, tenths: u64| {
+        number(&status["objects"]["total"]) >= before + (size - before) * tenths / 10
     };
+    let due_on_largest = || site.cn.node_report("N0")["backlog"]["fetch"].as_u64().unwrap_or(0);
     let (mut last_tenth, mut at_last_tenth) = (None, 0);
     let cost = site.measure(|| {
         site.begin_harvest(size);
-        has_reached(3);
-        backlog = site.cn.node_report("N0")["backlog"]["fetch"].as_u64().unwrap_or(0);
+        // At the large size, a little over a million.
+        site.follow("/api/status", |it| due_on_largest() >= size * 26 / 100 || has_reached(it, 5));
         waits = time_to_register(site);
-        has_reached(9);
+        backlog = due_on_largest();
+        site.follow("/api/status", |it| has_reached(it, 9));
         at_last_tenth = site.cn.objects();
         last_tenth = Some(site.measure(|| site.settle()));
     });

@@ -1,7 +1,6 @@
 //! What one member actor has in hand: the jobs under way, and the routine checks that wait.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use foldhash::HashMap;
 
@@ -14,7 +13,7 @@ pub const MOST_ORDERED: usize = 1024;
 #[derive(Default)]
 pub struct Docket {
     /// One job for each pid at a time.
-    running: Arc<HashMap<Pid, Lane>>,
+    running: HashMap<Pid, Lane>,
     by_lane: [usize; Lane::ALL.len()],
     /// Not on record: a check that is lost here is still first in the audit order, and is ordered again.
     ordered: VecDeque<Pid>,
@@ -23,8 +22,8 @@ pub struct Docket {
 }
 
 impl Docket {
-    pub fn running(&self) -> Arc<HashMap<Pid, Lane>> {
-        self.running.clone()
+    pub fn has_job(&self, pid: &str) -> bool {
+        self.running.contains_key(pid)
     }
 
     pub fn running_in(&self, wanted: impl Fn(Lane) -> bool) -> usize {
@@ -35,14 +34,14 @@ impl Docket {
     pub fn begin(&mut self, pid: &Pid, lane: Lane) -> bool {
         let is_free = !self.running.contains_key(pid);
         if is_free {
-            Arc::make_mut(&mut self.running).insert(pid.clone(), lane);
+            self.running.insert(pid.clone(), lane);
             self.by_lane[lane as usize] += 1;
         }
         is_free
     }
 
     pub fn end(&mut self, pid: &Pid) {
-        let Some(lane) = Arc::make_mut(&mut self.running).remove(pid) else { return };
+        let Some(lane) = self.running.remove(pid) else { return };
         self.by_lane[lane as usize] -= 1;
         if lane == Lane::Audit {
             self.rows.remove(pid);

@@ -177,7 +177,7 @@ impl Harvest<'_> {
     async fn take_in(&mut self, page: ObjectList) -> Result<ObjectList, Stop> {
         let (node, extent) = (self.node.clone(), self.run.extent);
         let store = self.line.hub.store.clone();
-        let sifting = move || Ok((sift(&store.snapshot()?.view(), &node, &page, extent)?, page));
+        let sifting = move || Ok((sift(&store.snapshot().view(), &node, &page, extent)?, page));
         let (sifted, page) = SIFTERS.run(sifting).await?;
         sifted.rows.into_iter().for_each(|row| self.seen.insert(row));
         self.progress.lock().queued += sifted.news.len() as u64;

@@ -193,12 +193,12 @@ impl MemberActor {
         &self,
         me: &mut Me,
         lanes: Vec<(Lane, usize)>,
-        world: Federation,
+        world: &Federation,
     ) -> anyhow::Result<BTreeMap<Lane, (usize, VecDeque<Task>)>> {
-        let (busy, node) = (self.docket.running(), self.line.fence.node.clone());
+        let node = &self.line.fence.node;
         let is_unused = world.tallies.get(&Counter::Inbound(node.clone())) == 0
             && self.docket.running_in(|lane| lane == Lane::Request) == 0;
-        let found = self.line.hub.store.look_up(move |view| {
+        let found = self.line.hub.store.look_up(|view| {
             let source_room = |source: &NodeId| {
                 let requested = world.tallies.get(&Counter::Outbound(source.clone()));
                 let room = u64::from(world.settings.replication.max_per_source.get())
@@ -206,11 +206,11 @@ impl MemberActor {
                 room.max(is_unused.into()) as usize
             };
             let in_lane = |(lane, room): (Lane, usize)| {
-                let is_free = |pid: &str| !busy.contains_key(pid);
+                let is_free = |pid: &str| !self.docket.has_job(pid);
                 Ok((
                     lane,
                     room,
-                    view.due_tasks((&node, lane), (world.now, room), source_room, is_free)?,
+                    view.due_tasks((node, lane), (world.now, room), source_room, is_free)?,
                 ))
             };
             lanes.into_iter().map(in_lane).collect::<crate::store::Result<Vec<_>>>()
@@ -235,7 +235,7 @@ impl MemberActor {
         if lanes.is_empty() {
             return Ok(());
         }
-        let mut due = self.due(me, lanes, world.clone()).await?;
+        let mut due = self.due(me, lanes, world).await?;
         let just_ended = std::mem::take(&mut self.just_ended);
         loop {
             due.retain(|lane, (room, tasks)| {

@@ -79,14 +79,13 @@ struct Picture {
 
 pub struct PidActor {
     hub: Arc<Hub>,
-    /// The record as this actor last wrote it. Nobody else writes it during a term.
-    written: Option<Record>,
+
     picture: Picture,
 }
 
 impl PidActor {
     pub fn new(hub: Arc<Hub>) -> Self {
-        Self { hub, written: None, picture: Picture::default() }
+        Self { hub, picture: Picture::default() }
     }
 
     async fn carry_out(&mut self, order: &Order) -> Result<Receipt, Unavailable> {
@@ -94,18 +93,12 @@ impl PidActor {
         hub.cluster.caught_up_to(order.after_index).await?;
         let mut refused_at = None;
         loop {
-            let known = match self.written.take().filter(|_| order.ticket.is_none()) {
-                Some(record) => Some(record),
-                None => {
-                    let (pid, ticket) = (order.pid.clone(), order.ticket);
-                    let read = hub.store.look_up(move |view| {
-                        Ok((view.record(&pid)?, ticket.map(|it| view.receipt(it)).transpose()?))
-                    });
-                    match read.await.map_err(Unavailable::other)? {
-                        (_, Some(Some(first_receipt))) => return Ok(first_receipt),
-                        (record, _) => record,
-                    }
-                }
+            let read = hub.store.look_up(|view| {
+                Ok((view.record(&order.pid)?, order.ticket.map(|it| view.receipt(it)).transpose()?))
+            });
+            let known = match read.await.map_err(Unavailable::other)? {
+                (_, Some(Some(first_receipt))) => return Ok(first_receipt),
+                (record, _) => record,
             };
             let revision = Some(known.as_ref().map(|record| record.revision));
             // Refused although the record stood still: a limit or the fence was the cause.
@@ -129,7 +122,9 @@ impl PidActor {
             Ok(decision) => decision,
             Err(denial) => return Ok(Err(denial)),
         };
-        let op = match (&decision.record, order.settlement.clone()) {
+        drop(known);
+        let serial_version = decision.record.as_ref().map(|record| record.meta.serial_version);
+        let op = match (decision.record, order.settlement.clone()) {
             (None, None) => return Ok(Ok(())),
             (None, Some(settlement)) => Op::Settle(settlement),
             (Some(record), settlement) => {
@@ -138,7 +133,7 @@ impl PidActor {
                     per_target: limits.max_per_target.get(),
                     per_source: limits.max_per_source.get(),
                 };
-                let (record, last_chunk) = (record.clone(), order.last_chunk.clone());
+                let last_chunk = order.last_chunk.clone();
                 let (events, bad_original) = (decision.events, decision.bad_original);
                 for event in &events {
                     let node = event.node.as_ref().map(|node| node.as_str());
@@ -165,12 +160,10 @@ impl PidActor {
         let command =
             Command { ticket: order.ticket, at: world.now, fence: order.fence.clone(), op };
         let receipt = self.hub.cluster.propose_here(command).await?;
-        if let Some(record) = decision.record.filter(|_| receipt.is_ok()) {
+        if serial_version.is_some() && receipt.is_ok() {
             self.picture.changes += 1;
             self.picture.edits += u64::from(order.ticket.is_some());
-            self.picture.serial_version = Some(record.meta.serial_version);
-            // With a ticket, the receipt may be that of an earlier attempt, which wrote another record.
-            self.written = Some(record).filter(|_| order.ticket.is_none());
+            self.picture.serial_version = serial_version;
         }
         Ok(receipt)
     }

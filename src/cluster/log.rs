@@ -59,7 +59,7 @@ impl Log {
     /// Blocks.
     pub fn open(store: &Store) -> Result<Self> {
         let path = store.folder().log_file();
-        if !path.exists() && store.snapshot()?.view().applied()?.is_some() {
+        if !path.exists() && store.snapshot().view().applied()?.is_some() {
             let advice = "restore a backup, or empty the data folder to have the cluster refill it";
             return Err(StoreError::Refused(format!("{} is missing: {advice}", path.display())));
         }

@@ -1,8 +1,9 @@
 //! The store as openraft's state machine.
 //!
-//! No snapshot is ever stored: building one is a checkpoint, and the current one is a read transaction.
+//! No snapshot is ever stored: building one is a checkpoint, and the current one is a view of the store.
 
 use std::io;
+use std::sync::Arc;
 
 use futures_util::{Stream, TryStreamExt};
 use openraft::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
@@ -17,6 +18,7 @@ use crate::store::{self, Applied, Crew, Store, StoreError};
 const BYTES_PER_TRANSACTION: usize = 4 << 20;
 
 static WRITER: Crew = Crew::new("apply", 1);
+static SAVER: Crew = Crew::new("checkpoint", 1);
 
 type Position = (Option<LogIdOf<Types>>, StoredMembershipOf<Types>);
 
@@ -25,7 +27,7 @@ pub struct Machine(pub Store);
 
 pub enum SnapshotData {
     Checkpoint,
-    Outgoing(Box<store::Snapshot>),
+    Outgoing(Arc<store::Snapshot>),
     /// A whole state file.
     Incoming(TempPath),
 }
@@ -53,7 +55,7 @@ impl Machine {
 
     async fn apply_together(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<()> {
         self.with_store(|store| {
-            let (mut last, mut membership) = position_of(store.snapshot()?.view().applied()?)?;
+            let (mut last, mut membership) = position_of(store.snapshot().view().applied()?)?;
             let (mut batches, mut responders) = (Vec::new(), Vec::new());
             for (entry, responder) in entries {
                 last = Some(entry.log_id);
@@ -89,7 +91,7 @@ impl RaftStateMachine<Types> for Machine {
     type SnapshotBuilder = Self;
 
     async fn applied_state(&mut self) -> io::Result<Position> {
-        self.with_store(|store| position_of(store.snapshot()?.view().applied()?)).await
+        self.with_store(|store| position_of(store.snapshot().view().applied()?)).await
     }
 
     async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
@@ -129,9 +131,9 @@ impl RaftStateMachine<Types> for Machine {
         &mut self,
     ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
         self.with_store(|store| {
-            let state = store.snapshot()?;
+            let state = store.snapshot();
             let position = position_of(state.view().applied()?)?;
-            Ok(position.0.map(|_| snapshot(position, SnapshotData::Outgoing(Box::new(state)))))
+            Ok(position.0.map(|_| snapshot(position, SnapshotData::Outgoing(state))))
         })
         .await
     }
@@ -141,9 +143,8 @@ impl RaftSnapshotBuilder<Types> for Machine {
     type SnapshotData = SnapshotData;
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
-        self.with_store(|store| {
-            Ok(snapshot(position_of(store.checkpoint()?)?, SnapshotData::Checkpoint))
-        })
-        .await
+        let store = self.0.clone();
+        let position = SAVER.run(move || position_of(store.checkpoint()?)).await;
+        Ok(snapshot(position.map_err(io::Error::other)?, SnapshotData::Checkpoint))
     }
 }

@@ -99,6 +99,8 @@ struct Shared {
     confirmed: watch::Sender<Option<Instant>>,
     started: Instant,
     min_free_bytes: u64,
+    /// When the disk was last seen to have room.
+    had_room: parking_lot::Mutex<Option<Instant>>,
     proposals: mpsc::Sender<proposer::Proposal>,
     readers: mpsc::Sender<barrier::Reader>,
     incoming_snapshot: tokio::sync::Mutex<Option<serve::IncomingSnapshot>>,
@@ -150,6 +152,7 @@ impl Cluster {
             confirmed: watch::Sender::default(),
             started: Instant::now(),
             min_free_bytes,
+            had_room: Default::default(),
             proposals,
             readers,
             incoming_snapshot: tokio::sync::Mutex::default(),
@@ -160,7 +163,7 @@ impl Cluster {
         tokio::spawn(cluster.clone().batch_proposals(proposal_queue));
         tokio::spawn(cluster.clone().share_barriers(reader_queue));
         tokio::spawn(cluster.clone().renew_lease());
-        tokio::spawn(cluster.clone().trim_log());
+        tokio::spawn(cluster.clone().keep_state_and_log());
         Ok(cluster)
     }
 

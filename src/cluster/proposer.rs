@@ -1,9 +1,10 @@
 //! Gathering commands into log entries, on the leader.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::time::Instant;
 
 use super::wire::Batch;
 use super::{Cluster, Unavailable};
@@ -34,14 +35,11 @@ impl Cluster {
 
     pub(super) async fn batch_proposals(self, mut queue: mpsc::Receiver<Proposal>) {
         let in_flight = Arc::new(Semaphore::new(ENTRIES_IN_FLIGHT));
-        let mut had_room = None::<Instant>;
+
         while let (Some(first), Ok(permit)) =
             (queue.recv().await, in_flight.clone().acquire_owned().await)
         {
-            let room = match had_room {
-                Some(at) if at.elapsed() < BETWEEN_DISK_CHECKS => Ok(()),
-                _ => self.check_disk().await.inspect(|()| had_room = Some(Instant::now())),
-            };
+            let room = self.check_disk().await;
             let mut bytes = first.command.encoded_size();
             let mut proposals = vec![first];
             while proposals.len() < COMMANDS_PER_ENTRY && bytes < BYTES_PER_ENTRY {
@@ -82,10 +80,15 @@ impl Cluster {
 
     /// Refusing early keeps the room that committed entries need in order to be applied.
     pub async fn check_disk(&self) -> Result<(), Unavailable> {
-        let store = self.0.store.clone();
-        match blocking(move || Ok(store.folder().free_bytes()?)).await {
-            Ok(free) if free < self.0.min_free_bytes => Err(Unavailable::DiskFull),
-            _ => Ok(()),
+        if self.0.had_room.lock().is_some_and(|at| at.elapsed() < BETWEEN_DISK_CHECKS) {
+            return Ok(());
         }
+        let store = self.0.store.clone();
+        let free = blocking(move || Ok(store.folder().free_bytes()?)).await;
+        if free.is_ok_and(|free| free < self.0.min_free_bytes) {
+            return Err(Unavailable::DiskFull);
+        }
+        *self.0.had_room.lock() = Some(Instant::now());
+        Ok(())
     }
 }

@@ -6,6 +6,7 @@ mod committed;
 mod entry;
 mod extract;
 mod fields;
+mod folder;
 mod index;
 mod links;
 pub mod solr;

@@ -13,6 +13,7 @@ use tantivy::{IndexReader, IndexWriter, ReloadPolicy, TantivyError, Term};
 use super::committed::Committed;
 use super::entry::{Entry, is_resource_map};
 use super::extract::{self, Chunks};
+use super::folder::Folder;
 use super::index::{self, Index, MAP, MEMBER, Position, ROW, SCHEMA_VERSION};
 use super::links::{Link, Links};
 use super::{Result, SearchError, words};
@@ -23,7 +24,7 @@ use crate::types::{Pid, excerpt};
 /// Inverting takes longer than reading documents, which one thread does.
 const THREADS: usize = 2;
 const MEMORY: usize = THREADS * (32 << 20);
-/// A merge maps all that it reads into memory, so larger segments are left as they are.
+/// A merge maps all the terms that it reads, so larger segments are left as they are.
 const LARGEST_MERGED: usize = 50_000;
 const PAGE: usize = 100;
 /// A batch ends after this long, or when its maps have this many members, so that results appear and memory stays bounded.
@@ -63,7 +64,7 @@ fn position_of(index: &tantivy::Index, store: &Store) -> Result<Position> {
         .filter(|it| it.position.schema == SCHEMA_VERSION && index.schema() == index::schema());
     let Payload { position, first_object } =
         payload.ok_or_else(|| unusable("it was written by another release"))?;
-    if position.reached > 0 && first_object != store.snapshot()?.view().first_pid()? {
+    if position.reached > 0 && first_object != store.snapshot().view().first_pid()? {
         return Err(unusable("it is that of another catalogue"));
     }
     if !index.validate_checksum()?.is_empty() {
@@ -84,7 +85,7 @@ impl Writer {
     pub fn open(store: &Store) -> Result<Self> {
         let folder = store.folder().index();
         let existing = || {
-            let index = tantivy::Index::open_in_dir(&folder)?;
+            let index = tantivy::Index::open(Folder::open(&folder)?)?;
             Self::on(&index, position_of(&index, store)?)
         };
         existing().or_else(|cause| {
@@ -99,10 +100,11 @@ impl Writer {
     }
 
     pub fn create(store: &Store) -> Result<Self> {
-        let (folder, whole_at) = (store.folder().index(), store.snapshot()?.view().last_change()?);
+        let (folder, whole_at) = (store.folder().index(), store.snapshot().view().last_change()?);
         remove(&folder)?;
         std::fs::create_dir(&folder)?;
-        let index = tantivy::Index::create_in_dir(&folder, index::schema())?;
+        let index =
+            tantivy::Index::create(Folder::open(&folder)?, index::schema(), Default::default())?;
         let mut writer =
             Self::on(&index, Position { schema: SCHEMA_VERSION, reached: 0, whole_at })?;
         writer.commit(store)?;
@@ -134,10 +136,8 @@ impl Writer {
     }
 
     fn commit(&mut self, store: &Store) -> Result<()> {
-        let payload = Payload {
-            position: self.position,
-            first_object: store.snapshot()?.view().first_pid()?,
-        };
+        let payload =
+            Payload { position: self.position, first_object: store.snapshot().view().first_pid()? };
         let mut commit = self.writer.prepare_commit()?;
         commit.set_payload(&serde_json::to_string(&payload).map_err(io::Error::other)?);
         commit.commit()?;
@@ -149,13 +149,13 @@ impl Writer {
         let (began, before, mut pending) =
             (Instant::now(), Committed::new(self.reader.searcher())?, Pending::default());
         // A record that changes again meanwhile waits for the next batch, so no map is met twice in one.
-        let last = store.snapshot()?.view().last_change()?;
+        let last = store.snapshot().view().last_change()?;
         let start = self.position.reached;
         while self.position.reached < last
             && began.elapsed() < LONGEST_BATCH
             && pending.touched.len() < MOST_LINKS
         {
-            let page = store.snapshot()?.view().changes_after(self.position.reached, PAGE)?;
+            let page = store.snapshot().view().changes_after(self.position.reached, PAGE)?;
             let mut reached = page.last().map_or(last, |(number, _)| last.min(*number));
             for (number, row) in page.into_iter().take_while(|(number, _)| *number <= last) {
                 self.index_row(store, &before, &mut pending, row, true)?;
@@ -167,7 +167,7 @@ impl Writer {
             self.position.reached = reached;
         }
         for member in std::mem::take(&mut pending.touched) {
-            let rows = store.snapshot()?.view().rows_named(&member)?;
+            let rows = store.snapshot().view().rows_named(&member)?;
             rows.into_iter()
                 .try_for_each(|row| self.index_row(store, &before, &mut pending, row, false))?;
         }
@@ -186,7 +186,7 @@ impl Writer {
         row: u64,
         has_changed: bool,
     ) -> Result<()> {
-        let record = store.snapshot()?.view().record_at(row)?;
+        let record = store.snapshot().view().record_at(row)?;
         let pid = &record.meta.pid;
         tracing::debug!(pid = pid.as_str(), "indexing");
         let is_map =
@@ -257,11 +257,7 @@ fn read<T: Default>(
     let mut failure = None;
     // A transaction for each chunk, so that a long parse holds none open.
     let chunk = |index| {
-        store
-            .snapshot()
-            .and_then(|it| it.view().chunk(document, index))
-            .map_err(|cause| failure = Some(cause))
-            .ok()
+        store.snapshot().view().chunk(document, index).map_err(|cause| failure = Some(cause)).ok()
     };
     let mut chunks = (0..document.chunks).map_while(chunk);
     // A fault in a parser must not stop the index at one stranger's document for good.

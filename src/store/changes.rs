@@ -10,7 +10,7 @@ use crate::types::Pid;
 impl View<'_> {
     /// Changes count from 1, and have the same numbers on every host.
     pub fn last_change(&self) -> Result<u64> {
-        self.0.last_key(Table::Changes)?.map_or(Ok(0), |key| Parts(&key).number())
+        self.0.last_key(Table::Changes, None)?.map_or(Ok(0), |key| Parts(&key.0).number())
     }
 
     fn numbered_rows(&self, table: Table, after: u64, limit: usize) -> Result<Vec<(u64, u64)>> {

@@ -7,12 +7,12 @@
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::path::Path;
 
-use redb::Database;
-
 use super::cache::ASSIGNMENT;
+use super::file::Saved;
 use super::footprint::Row;
 use super::key::{Key, key};
-use super::rows::{Table, Tables, decode, encode};
+use super::layer::Layer;
+use super::rows::{Table, decode, encode};
 use super::view::APPLIED;
 use super::{DataFolder, FORMAT_VERSION, ROSTER, Result, StoreError, View};
 use crate::rules::registry::Member;
@@ -176,23 +176,14 @@ fn load_with(
     adapt: impl Fn(Row) -> Result<Option<Row>>,
 ) -> Result<()> {
     let mut reader = Reader::open(source)?;
-    let database = Database::builder().set_cache_size(LOADING_CACHE).create(path)?;
-    let mut is_at_end = false;
-    while !is_at_end {
-        let mut transaction = database.begin_write()?;
-        transaction.set_quick_repair(true);
-        let (mut tables, mut bytes) = (Tables::of(&transaction), 0);
-        tables.open_all()?;
-        while bytes < BYTES_PER_COMMIT && !is_at_end {
-            let row = reader.next_row()?;
-            is_at_end = row.is_none();
-            if let Some(Row { table, key, value }) = row.map(&adapt).transpose()?.flatten() {
-                tables.put_bytes(table, &key.0, &value)?;
-                bytes += key.0.len() + value.len();
-            }
+    let (mut saved, mut layer) = (Saved::open(path, LOADING_CACHE)?, Layer::default());
+    while let Some(row) = reader.next_row()? {
+        if let Some(Row { table, key, value }) = adapt(row)? {
+            layer.set(table, &key.0, Some(&value));
         }
-        drop(tables);
-        transaction.commit()?;
+        if layer.bytes() >= BYTES_PER_COMMIT {
+            saved = saved.with(&std::mem::take(&mut layer))?;
+        }
     }
-    Ok(())
+    saved.with(&layer).map(drop)
 }

@@ -9,28 +9,30 @@ mod changes;
 pub mod check;
 mod command;
 mod crew;
+mod disk;
 pub mod documents;
 pub mod dump;
 mod events;
+mod file;
 mod folder;
 mod footprint;
 mod key;
+mod layer;
 mod listing;
-mod lookups;
 mod queues;
 mod rows;
+mod state;
 mod view;
 
 #[cfg(test)]
 mod tests;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
-use redb::{Database, Durability, ReadableDatabase};
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 
 pub use cache::{Cached, Topic};
 pub use command::{Caps, Command, Fence, Op, Put, Receipt, Settlement};
@@ -39,18 +41,24 @@ pub use events::EventQuery;
 pub use folder::{DataFolder, FORMAT_VERSION};
 pub use listing::ObjectQuery;
 pub use queues::{ProblemKey, Sweep, SweepScope};
-pub use rows::Snapshot;
+pub use state::Snapshot;
 pub use view::View;
 
 use crate::rules::record::Record;
 use apply::Writer;
 use cache::Subscriptions;
+use file::Saved;
+use state::State;
 
 /// The mark under which the cluster keeps its list of hosts.
 pub const ROSTER: &str = "roster";
 
-/// Commits in between are not synced: after a crash the log replays them.
+/// What is applied in between is only in memory: after a crash the log replays it.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
+/// At half of this a checkpoint is due at once, and at all of it `apply` waits for one.
+const MOST_UNSAVED_BYTES: usize = 24 << 20;
+/// Lookups that may wait for the disk at once, each on a thread.
+const MOST_LOOKUPS: usize = 32;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -78,43 +86,29 @@ pub struct Applied {
 }
 
 #[derive(Clone)]
-pub struct Store(Arc<Inner>, Arc<Mutex<lookups::Lookups>>);
+pub struct Store(Arc<Inner>);
 
 struct Inner {
+    /// Closed before the folder's lock is let go.
+    state: State,
     folder: DataFolder,
     cache_bytes: usize,
-    /// Replaced when a snapshot is installed.
-    database: RwLock<Arc<Database>>,
-    /// When the last durable commit was made. Held while writing.
-    checkpointed: Mutex<Instant>,
     cached: watch::Sender<Cached>,
     subscriptions: Subscriptions,
-}
-
-fn open_database(path: &Path, cache_bytes: usize) -> Result<Database> {
-    let database = Database::builder().set_cache_size(cache_bytes).create(path)?;
-    let mut transaction = database.begin_write()?;
-    transaction.set_quick_repair(true);
-    rows::Tables::of(&transaction).open_all()?;
-    transaction.commit()?;
-    Ok(database)
+    lookups: Semaphore,
 }
 
 impl Store {
     pub fn open(folder: DataFolder, cache_bytes: usize) -> Result<Self> {
-        let database = open_database(&folder.state_file(), cache_bytes)?;
-        let cached = Cached::load(&Snapshot::new(database.begin_read()?).view())?;
-        Ok(Self(
-            Arc::new(Inner {
-                folder,
-                cache_bytes,
-                database: RwLock::new(Arc::new(database)),
-                checkpointed: Mutex::new(Instant::now()),
-                cached: watch::Sender::new(cached),
-                subscriptions: Subscriptions::default(),
-            }),
-            Arc::default(),
-        ))
+        let rows = Snapshot::of(Saved::open(&folder.state_file(), cache_bytes)?);
+        Ok(Self(Arc::new(Inner {
+            cached: watch::Sender::new(Cached::load(&rows.view())?),
+            state: State::new(rows),
+            folder,
+            cache_bytes,
+            subscriptions: Subscriptions::default(),
+            lookups: Semaphore::new(MOST_LOOKUPS),
+        })))
     }
 
     pub fn folder(&self) -> &DataFolder {
@@ -140,10 +134,17 @@ impl Store {
         self.0.subscriptions.subscribe(topic)
     }
 
-    /// Blocks. While a snapshot lives, freed pages are not reused.
-    pub fn snapshot(&self) -> Result<Snapshot> {
-        let database = self.0.database.read().clone();
-        Ok(Snapshot::new(database.begin_read()?).keeping(database))
+    /// While it lives, the file does not reuse freed pages.
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.0.state.snapshot()
+    }
+
+    /// Runs a query of a few rows right here, which `disk` makes harmless to other tasks.
+    pub async fn look_up<T>(&self, query: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
+        let _turn = self.0.lookups.acquire().await;
+        // redb may panic on a damaged page.
+        catch_unwind(AssertUnwindSafe(|| query(&self.snapshot().view())))
+            .unwrap_or_else(|_| Err(StoreError::Damaged("reading it ended early".into())))
     }
 
     /// Runs a query on one consistent state, off the async threads.
@@ -152,7 +153,7 @@ impl Store {
         query: impl FnOnce(&View<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let store = self.clone();
-        blocking(move || query(&store.snapshot()?.view())).await
+        blocking(move || query(&store.snapshot().view())).await
     }
 
     /// Shows every record in a scope to `consider`. A transaction for each page lets freed pages be reused meanwhile.
@@ -176,54 +177,47 @@ impl Store {
     }
 
     /// Blocks. Each command succeeds or fails alone; an error here means that none took effect.
+    /// This and `install` are for one caller, the log.
     pub fn apply(
         &self,
         entries: Vec<(u64, Vec<Command>)>,
         applied: &Applied,
     ) -> Result<Vec<Vec<Receipt>>> {
-        let mut checkpointed = self.0.checkpointed.lock();
-        let database = self.0.database.read().clone();
-        let mut transaction = database.begin_write()?;
-        let is_checkpoint = checkpointed.elapsed() >= CHECKPOINT_INTERVAL;
-        if is_checkpoint {
-            transaction.set_quick_repair(true);
-        } else {
-            transaction.set_durability(Durability::None)?;
+        if self.snapshot().unsaved_bytes() >= MOST_UNSAVED_BYTES {
+            self.checkpoint()?;
         }
-        let mut writer = Writer::new(&transaction, self.cached())?;
-        let mut receipts = Vec::with_capacity(entries.len());
-        for (index, commands) in entries {
-            let run = |command| writer.run(command, index);
-            receipts.push(commands.into_iter().map(run).collect::<Result<_>>()?);
-        }
-        let (cached, topics) = writer.finish(applied)?;
-        transaction.commit()?;
-        if is_checkpoint {
-            *checkpointed = Instant::now();
-        }
+        let (receipts, (cached, topics)) = self.0.state.write(|rows| {
+            let mut writer = Writer::new(rows, self.cached())?;
+            let mut receipts = Vec::with_capacity(entries.len());
+            for (index, commands) in entries {
+                let run = |command| writer.run(command, index);
+                receipts.push(commands.into_iter().map(run).collect::<Result<_>>()?);
+            }
+            Ok((receipts, writer.finish(applied)?))
+        })?;
         self.0.cached.send_replace(cached);
         self.0.subscriptions.wake(|topic| topics.contains(topic));
         Ok(receipts)
     }
 
+    pub async fn wait_until_checkpoint_is_due(&self) {
+        let (mut commits, unsaved) =
+            (self.0.cached.subscribe(), || self.snapshot().unsaved_bytes());
+        let _ = commits.wait_for(|_| unsaved() > 0).await;
+        let is_much = commits.wait_for(|_| unsaved() >= MOST_UNSAVED_BYTES / 2);
+        let _ = tokio::time::timeout(CHECKPOINT_INTERVAL, is_much).await;
+    }
+
     /// Blocks. Makes all that is applied durable, and says how far that is.
     pub fn checkpoint(&self) -> Result<Option<Applied>> {
-        let mut checkpointed = self.0.checkpointed.lock();
-        let database = self.0.database.read().clone();
-        let mut transaction = database.begin_write()?;
-        transaction.set_quick_repair(true);
-        transaction.commit()?;
-        *checkpointed = Instant::now();
-        self.snapshot()?.view().applied()
+        self.0.state.save()?.view().applied()
     }
 
     /// Blocks. Replaces the whole state with a file that `dump::load` made.
     pub fn install(&self, file: &Path) -> Result<()> {
-        let _writing = self.0.checkpointed.lock();
-        let database = open_database(file, self.0.cache_bytes)?;
-        let cached = Cached::load(&Snapshot::new(database.begin_read()?).view())?;
-        self.0.folder.adopt_state_file(file)?;
-        *self.0.database.write() = Arc::new(database);
+        let rows = Snapshot::of(Saved::open(file, self.0.cache_bytes)?);
+        let cached = Cached::load(&rows.view())?;
+        self.0.state.replace(rows, || Ok(self.0.folder.adopt_state_file(file)?))?;
         self.0.cached.send_replace(cached);
         self.0.subscriptions.wake(|_| true);
         Ok(())

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use tempfile::TempDir;
 
 use super::key::key;
-use super::rows::{Table, Tables};
+use super::rows::Table;
 use super::*;
 use crate::rules::access::Caller;
 use crate::rules::change::Denial;
@@ -107,24 +107,23 @@ fn space_and_caps_hold_against_plans_made_at_the_same_moment() {
         story.change(crate::rules::change::Change::Request { target: id("B") }).unwrap()
     };
     assert_eq!(all(request), 1, "one request at a time");
-    assert_eq!(store.snapshot().unwrap().view().check().unwrap().faults, Vec::<String>::new());
+    assert_eq!(store.snapshot().view().check().unwrap().faults, Vec::<String>::new());
 }
 
 #[test]
 fn check_finds_a_missing_row_a_stray_row_and_a_wrong_counter() {
     let (_dir, store) = open();
     run(&store, vec![put(&first("p", |_| {}).record)]);
-    let sound = store.snapshot().unwrap().view().check().unwrap();
-    let transaction = store.0.database.read().begin_write().unwrap();
-    let mut tables = Tables::of(&transaction);
-    tables.remove(Table::Pids, &key().name("p")).unwrap();
-    tables.put(Table::Waiting, &key().number(9), &()).unwrap();
-    tables
-        .put_bytes(Table::Counters, &rows::encode(&crate::rules::tally::Counter::Stranded), &[4])
-        .unwrap();
-    drop(tables);
-    transaction.commit().unwrap();
-    let damaged = store.snapshot().unwrap().view().check().unwrap();
+    let sound = store.snapshot().view().check().unwrap();
+    let damage = |rows: &mut Snapshot| {
+        rows.remove(Table::Pids, &key().name("p"));
+        rows.put(Table::Waiting, &key().number(9), &());
+        let stranded = rows::encode(&crate::rules::tally::Counter::Stranded);
+        rows.put_bytes(Table::Counters, &key::Key(stranded), &[4]);
+        Ok(())
+    };
+    store.0.state.write(damage).unwrap();
+    let damaged = store.snapshot().view().check().unwrap();
     assert!(sound.faults.is_empty() && sound.digest != damaged.digest);
     for expected in ["p: its row in the table pids", "waiting has 1 rows", "Stranded is 2"] {
         assert!(
@@ -136,11 +135,24 @@ fn check_finds_a_missing_row_a_stray_row_and_a_wrong_counter() {
 }
 
 #[test]
+fn what_waits_in_memory_stays_bounded_even_if_nobody_asks_for_a_checkpoint() {
+    let ((dir, store), document) = (open(), Ticket::new());
+    let chunks = 2 + (MOST_UNSAVED_BYTES >> 20) as u32;
+    for index in 0..chunks {
+        run(&store, vec![command(Op::Chunk { document, index, bytes: vec![7; 1 << 20].into() })]);
+    }
+    assert_eq!(store.snapshot().unsaved_bytes() >> 20, 2);
+    drop(store);
+    let store = Store::open(DataFolder::open(dir.path()).unwrap(), 1 << 20).unwrap();
+    assert_eq!(store.applied_index(), u64::from(chunks - 2), "the log replays the rest");
+}
+
+#[test]
 fn a_dump_loads_whole_or_not_at_all() {
     let ((dir, store), (_other_dir, other)) = (open(), open());
     run(&store, vec![put(&first("p", |_| {}).record)]);
     let mut bytes = Vec::new();
-    dump::write(&store.snapshot().unwrap().view(), &mut bytes).unwrap();
+    dump::write(&store.snapshot().view(), &mut bytes).unwrap();
     for at in (0..bytes.len()).step_by(29).chain([bytes.len() - 1]) {
         let mut flipped = bytes.clone();
         flipped[at] ^= 0x44;
@@ -156,7 +168,7 @@ fn a_dump_loads_whole_or_not_at_all() {
     let file = other.folder().scratch().join("whole");
     dump::load(&bytes[..], &file).unwrap();
     other.install(&file).unwrap();
-    let digest = |store: &Store| store.snapshot().unwrap().view().check().unwrap().digest;
+    let digest = |store: &Store| store.snapshot().view().check().unwrap().digest;
     assert_eq!((digest(&other), other.cached().tallies.objects()), (digest(&store), 1));
 }
 
@@ -172,13 +184,13 @@ fn tidying_drops_old_events_and_abandoned_uploads() {
         vec![put(&first("p", |_| {}).record), note(start()), note(start() + day), command(chunk)],
     );
     let (events_before, at) = (start() + day, start() + 2 * day);
-    assert!(store.snapshot().unwrap().view().needs_tidying(events_before, at).unwrap());
+    assert!(store.snapshot().view().needs_tidying(events_before, at).unwrap());
     run(&store, vec![Command { at, ..Command::new(Op::Tidy { events_before }) }]);
-    let snapshot = store.snapshot().unwrap();
+    let snapshot = store.snapshot();
     let view = snapshot.view();
     assert!(
         !view.needs_tidying(events_before, at).unwrap()
-            && view.0.last_key(Table::Chunks).unwrap().is_none()
+            && view.0.last_key(Table::Chunks, None).unwrap().is_none()
     );
     assert_eq!(
         view.history(&pid, 10).unwrap().iter().map(|it| it.at).collect::<Vec<_>>(),
@@ -200,7 +212,7 @@ proptest! {
             put(&first(&n.to_string(), |meta| (meta.modified, meta.access) = (Some(date), access)).record)
         };
         run(&store, objects.iter().enumerate().map(record).collect());
-        let snapshot = store.snapshot().unwrap();
+        let snapshot = store.snapshot();
         for (from, to, start, count) in queries {
             for caller in [Caller::anonymous(), node_caller("CN"), node_caller("X")] {
                 let query = ObjectQuery { window: Window { from, to }, start, count, ..Default::default() };

@@ -19,12 +19,8 @@ impl Job<'_> {
     }
 
     pub(super) async fn fetch(&mut self) -> Step {
-        let (node, pid) = (self.node(), self.pid.clone());
-        let read = self
-            .line
-            .hub
-            .store
-            .look_up(move |view| Ok((view.intake(&node, &pid)?.fetch, view.record(&pid)?)));
+        let (store, node, pid) = (&self.line.hub.store, &self.line.fence.node, &self.pid);
+        let read = store.look_up(|view| Ok((view.intake(node, pid)?.fetch, view.record(pid)?)));
         let (Some(fetch), known) = read.await? else { return Ok(()) };
         let wait = self.world.first_wait();
         let outcome = match self.take_in(&fetch, known.as_ref()).await {

@@ -179,8 +179,7 @@ impl Job<'_> {
     }
 
     async fn record(&self) -> Step<Option<Record>> {
-        let pid = self.pid.clone();
-        Ok(self.line.hub.store.look_up(move |view| view.record(&pid)).await?)
+        Ok(self.line.hub.store.look_up(|view| view.record(&self.pid)).await?)
     }
 
     async fn change(&self, change: Change) -> Step {

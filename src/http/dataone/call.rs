@@ -60,10 +60,8 @@ impl Call {
     }
 
     pub async fn find(&self, id: Pid, version: ApiVersion) -> Result<Record, ApiError> {
-        let lookup = self.api.store.look_up(move |view| {
-            Ok(view.find(&id, version)?.ok_or_else(|| ApiError::unknown_object(&id)))
-        });
-        lookup.await?
+        let found = self.hub().store.look_up(|view| view.find(&id, version)).await?;
+        found.ok_or_else(|| ApiError::unknown_object(&id))
     }
 
     pub fn xml(&self, document: &impl ToXml) -> Answer {

@@ -28,7 +28,7 @@ use super::respond::{self, DATAONE_HEADERS, set_header};
 use super::traffic::Traffic;
 use super::{HttpConfig, Request, Response};
 use crate::actors::Hub;
-use crate::store::Store;
+
 use crate::types::{ApiError, ApiVersion, ErrorDocument, ErrorKind, Subject, excerpt, url};
 use call::Call;
 use routes::Class;
@@ -39,7 +39,7 @@ const LARGEST_UPLOAD: usize = 64 << 20;
 
 pub struct Api {
     hub: Arc<Hub>,
-    store: Store,
+
     config: HttpConfig,
     doorman: Doorman,
     limits: Limits,
@@ -71,7 +71,7 @@ impl Api {
         let doorman = Doorman { admins, proxy_secret: config.proxy_secret.clone() };
         Self {
             limits: Limits::new(&config),
-            store: hub.store.with_own_line(),
+
             hub,
             config,
             doorman,

@@ -63,9 +63,9 @@ impl Writer<'_> {
         change(&mut new);
         let key = key().name(node.as_str()).name(pid.as_str());
         if new == Intake::default() {
-            self.tables.remove(Table::Intakes, &key)?;
+            self.tables.remove(Table::Intakes, &key);
         } else {
-            self.tables.put(Table::Intakes, &key, &new)?;
+            self.tables.put(Table::Intakes, &key, &new);
         }
         self.restamp(Footprint::of_intake(node, pid, &old), Footprint::of_intake(node, pid, &new))?;
         Ok((old, new))

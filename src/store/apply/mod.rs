@@ -9,15 +9,14 @@ mod tidy;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-use redb::WriteTransaction;
 
 use super::cache::{Cached, Topic};
 use super::footprint::{Footprint, Row};
 use super::key::{Key, Parts, key};
 use super::listing::buckets_of;
-use super::rows::{Rows, Table, Tables, encode};
+use super::rows::{Table, encode};
 use super::view::APPLIED;
-use super::{Applied, Command, Op, Receipt, Result, StoreError, Sweep, SweepScope, View};
+use super::{Applied, Command, Op, Receipt, Result, Snapshot, StoreError, Sweep, SweepScope, View};
 use crate::rules::change::Denial;
 use crate::rules::event::Event;
 use crate::rules::tally::Counter;
@@ -52,7 +51,7 @@ impl From<ApiError> for Halt {
 type Step = std::result::Result<(), Halt>;
 
 pub(super) struct Writer<'a> {
-    tables: Tables<'a>,
+    tables: &'a mut Snapshot,
     cached: Cached,
     topics: HashSet<Topic>,
     changed_counters: HashSet<Counter>,
@@ -64,9 +63,8 @@ pub(super) struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    pub fn new(transaction: &'a WriteTransaction, cached: Cached) -> Result<Self> {
-        let tables = Tables::of(transaction);
-        let last_event = View(&tables).mark(LAST_EVENT)?.unwrap_or_default();
+    pub fn new(tables: &'a mut Snapshot, cached: Cached) -> Result<Self> {
+        let last_event = tables.view().mark(LAST_EVENT)?.unwrap_or_default();
         let (topics, changed_counters, date_counts) = Default::default();
         let now = Timestamp::default();
         Ok(Self {
@@ -82,7 +80,7 @@ impl<'a> Writer<'a> {
     }
 
     fn view(&self) -> View<'_> {
-        View(&self.tables)
+        self.tables.view()
     }
 
     pub fn run(&mut self, command: Command, index: u64) -> Result<Receipt> {
@@ -103,7 +101,7 @@ impl<'a> Writer<'a> {
             Err(Halt::Failed(cause)) => return Err(cause),
         }
         if let Some(ticket) = ticket {
-            self.tables.put(Table::Tickets, &key().ticket(ticket), &Receipt::Ok(()))?;
+            self.tables.put(Table::Tickets, &key().ticket(ticket), &Receipt::Ok(()));
         }
         Ok(Ok(()))
     }
@@ -128,12 +126,12 @@ impl<'a> Writer<'a> {
             Op::Swept { scope, cursor } => self.swept(&scope, cursor)?,
 
             Op::SwapMark { name, was, .. }
-                if self.tables.get(Table::Marks, &key().name(&name))? != was =>
+                if self.view().0.get(Table::Marks, &key().name(&name))? != was =>
             {
                 return Err(Denial::Outdated.into());
             }
             Op::Mark { name, value } | Op::SwapMark { name, value, .. } => {
-                self.tables.put_bytes(Table::Marks, &key().name(&name).0, &value)?
+                self.tables.put_bytes(Table::Marks, &key().name(&name), &value)
             }
             Op::Note(event) => self.note(event)?,
             Op::Tidy { events_before } => self.tidy(events_before)?,
@@ -144,11 +142,11 @@ impl<'a> Writer<'a> {
     /// Turns one footprint into another.
     fn restamp(&mut self, old: Footprint, mut new: Footprint) -> Result<()> {
         for row in old.rows.iter().filter(|row| !new.rows.contains(row)) {
-            self.tables.remove(row.table, &row.key)?;
+            self.tables.remove(row.table, &row.key);
             self.count_date(row, -1);
         }
         for row in new.rows.iter().filter(|row| !old.rows.contains(row)) {
-            self.tables.put_bytes(row.table, &row.key.0, &row.value)?;
+            self.tables.put_bytes(row.table, &row.key, &row.value);
             self.count_date(row, 1);
             self.topics.extend(match row.table {
                 Table::Tasks => Some(Topic::Tasks(Parts(&row.key.0).name()?)),
@@ -194,11 +192,12 @@ impl<'a> Writer<'a> {
         if let Some(row) =
             event.pid.as_ref().map(|pid| self.view().row_of(pid)).transpose()?.flatten()
         {
-            self.tables.put(Table::History, &key().number(row).number(number), &())?;
+            self.tables.put(Table::History, &key().number(row).number(number), &());
         }
         self.count(Counter::Events(event.kind), 1);
         self.topics.insert(Topic::Events);
-        self.tables.put(Table::Events, &key().number(number), &event)
+        self.tables.put(Table::Events, &key().number(number), &event);
+        Ok(())
     }
 
     /// A sweep under way finishes its round first, so that frequent triggers cannot starve its end.
@@ -209,7 +208,8 @@ impl<'a> Writer<'a> {
             None => Sweep { scope, cursor: Vec::new(), again: false },
         };
         self.topics.insert(Topic::Planning);
-        self.tables.put(Table::Sweeps, &key, &sweep)
+        self.tables.put(Table::Sweeps, &key, &sweep);
+        Ok(())
     }
 
     fn swept(&mut self, scope: &SweepScope, cursor: Option<Vec<u8>>) -> Result<()> {
@@ -222,32 +222,33 @@ impl<'a> Writer<'a> {
                 &key,
                 &Sweep { cursor: Vec::new(), again: false, ..sweep },
             ),
-            None => self.tables.remove(Table::Sweeps, &key).map(drop),
+            None => self.tables.remove(Table::Sweeps, &key),
         }
+        Ok(())
     }
 
     fn next_row(&self) -> Result<u64> {
-        let last = self.tables.last_key(Table::Records)?;
-        Ok(last.map(|key| Parts(&key).number()).transpose()?.map_or(0, |row| row + 1))
+        let last = self.view().0.last_key(Table::Records, None)?;
+        Ok(last.map(|key| Parts(&key.0).number()).transpose()?.map_or(0, |row| row + 1))
     }
 
     /// Writes what was gathered over all commands. Zeros leave no row, so equal states are equal bytes.
     pub fn finish(mut self, applied: &Applied) -> Result<(Cached, HashSet<Topic>)> {
         for counter in std::mem::take(&mut self.changed_counters) {
             match (Key(encode(&counter)), self.cached.tallies.signed(&counter)) {
-                (key, 0) => drop(self.tables.remove(Table::Counters, &key)?),
-                (key, amount) => self.tables.put(Table::Counters, &key, &amount)?,
+                (key, 0) => self.tables.remove(Table::Counters, &key),
+                (key, amount) => self.tables.put(Table::Counters, &key, &amount),
             }
         }
         for (key, added) in std::mem::take(&mut self.date_counts) {
             let stored: (i64, i64) = self.view().get(Table::DateCounts, &key)?.unwrap_or_default();
             match (stored.0 + added.0, stored.1 + added.1) {
-                (0, _) => drop(self.tables.remove(Table::DateCounts, &key)?),
-                counts => self.tables.put(Table::DateCounts, &key, &counts)?,
+                (0, _) => self.tables.remove(Table::DateCounts, &key),
+                counts => self.tables.put(Table::DateCounts, &key, &counts),
             }
         }
-        self.tables.put(Table::Marks, &key().name(LAST_EVENT), &self.last_event)?;
-        self.tables.put(Table::Marks, &key().name(APPLIED), applied)?;
+        self.tables.put(Table::Marks, &key().name(LAST_EVENT), &self.last_event);
+        self.tables.put(Table::Marks, &key().name(APPLIED), applied);
         Ok((Cached { applied: applied.index, ..self.cached }, self.topics))
     }
 }

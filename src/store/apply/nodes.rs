@@ -57,7 +57,7 @@ impl Writer<'_> {
         if old.as_deref() == Some(&member) {
             return Ok(());
         }
-        self.tables.put(Table::Members, &key().name(id.as_str()), &member)?;
+        self.tables.put(Table::Members, &key().name(id.as_str()), &member);
         if member.is_approved() {
             self.start_sweep(SweepScope::Waiting)?;
             self.start_sweep(SweepScope::QueuedOn(id.clone()))?;
@@ -84,7 +84,7 @@ impl Writer<'_> {
             }
         }
         for table in [Table::Members, Table::Harvests] {
-            self.tables.remove(table, &key().name(id.as_str()))?;
+            self.tables.remove(table, &key().name(id.as_str()));
         }
         self.registry_mut().members.remove(id);
         Arc::make_mut(&mut self.cached.harvests).remove(id);
@@ -97,12 +97,13 @@ impl Writer<'_> {
         let state = Arc::make_mut(&mut self.cached.harvests).entry(id.clone()).or_default();
         state.apply(change, self.index, self.now);
         self.topics.insert(Topic::Harvest(id.clone()));
-        Ok(self.tables.put(Table::Harvests, &key().name(id.as_str()), state)?)
+        self.tables.put(Table::Harvests, &key().name(id.as_str()), state);
+        Ok(())
     }
 
     pub(super) fn add_formats(&mut self, formats: Vec<Format>) -> Result<()> {
         for format in formats {
-            self.tables.put(Table::Formats, &key().name(format.id.as_str()), &format)?;
+            self.tables.put(Table::Formats, &key().name(format.id.as_str()), &format);
             let kind = format.kind;
             let old =
                 Arc::make_mut(&mut self.registry_mut().formats).insert(format.id.clone(), format);
@@ -117,7 +118,7 @@ impl Writer<'_> {
         if assignment.epoch != self.cached.registry.assignment.epoch + 1 {
             return Err(Denial::Outdated.into());
         }
-        self.tables.put(Table::Marks, &key().name(ASSIGNMENT), &assignment)?;
+        self.tables.put(Table::Marks, &key().name(ASSIGNMENT), &assignment);
         self.registry_mut().assignment = assignment;
         Ok(())
     }
@@ -130,7 +131,7 @@ impl Writer<'_> {
             Some(value) => overrides.insert(name, value),
             None => overrides.remove(&name),
         };
-        self.tables.put(Table::Marks, &key().name(OVERRIDES), &self.cached.registry.overrides)?;
+        self.tables.put(Table::Marks, &key().name(OVERRIDES), &self.cached.registry.overrides);
         self.note(Event::new(EventKind::Operator, self.now, &news))
     }
 }

@@ -15,7 +15,7 @@ use crate::rules::tally::Counter;
 use crate::store::documents::chunk_key;
 use crate::store::footprint::Footprint;
 use crate::store::key::key;
-use crate::store::rows::{Rows, Table};
+use crate::store::rows::Table;
 use crate::store::view::Reservation;
 use crate::store::{Caps, Put, Result, Settlement, SweepScope, Topic};
 use crate::types::{ErrorKind, NodeId, Pid, SystemMetadata, Ticket};
@@ -50,7 +50,7 @@ impl Writer<'_> {
         if let Some(replaced) = old_document.filter(|it| Some(*it) != record.kept_document()) {
             self.drop_chunks(replaced.id)?;
         }
-        self.tables.put(Table::Records, &key().number(row), &record)?;
+        self.tables.put(Table::Records, &key().number(row), &record);
         self.announce_room(&before, &after, caps)?;
         self.restamp(before, after)?;
         let checks = record.copies.iter().filter(|copy| {
@@ -131,7 +131,8 @@ impl Writer<'_> {
             None => {}
         }
         let reservation = Reservation { holder: caller, expires: self.now + RESERVATION_LASTS };
-        Ok(self.tables.put(Table::Reservations, &key().name(id.as_str()), &reservation)?)
+        self.tables.put(Table::Reservations, &key().name(id.as_str()), &reservation);
+        Ok(())
     }
 
     /// The planner and the member actors look at these limits too, but at a moment already past.
@@ -212,9 +213,9 @@ impl Writer<'_> {
 
     pub(super) fn put_chunk(&mut self, document: Ticket, index: u32, bytes: &[u8]) -> Result<()> {
         // A late repeat of the first chunk must not turn a kept document back into an upload.
-        if self.tables.get(Table::Chunks, &chunk_key(document, index))?.is_none() {
-            self.tables.put(Table::Uploads, &key().ticket(document), &())?;
-            self.tables.put_bytes(Table::Chunks, &chunk_key(document, index).0, bytes)?;
+        if self.view().0.get(Table::Chunks, &chunk_key(document, index))?.is_none() {
+            self.tables.put(Table::Uploads, &key().ticket(document), &());
+            self.tables.put_bytes(Table::Chunks, &chunk_key(document, index), bytes);
         }
         Ok(())
     }
@@ -224,25 +225,24 @@ impl Writer<'_> {
         let has_uploads = document.chunks > 1;
         let is_uploaded = !has_uploads
             || self
-                .tables
+                .view()
+                .0
                 .get(Table::Chunks, &chunk_key(document.id, document.chunks - 2))?
                 .is_some();
         let Some(bytes) = last_chunk.filter(|_| is_uploaded && document.chunks > 0) else {
             return Err(Denial::Outdated.into());
         };
         if has_uploads {
-            self.tables.remove(Table::Uploads, &key().ticket(document.id))?;
+            self.tables.remove(Table::Uploads, &key().ticket(document.id));
         }
-        Ok(self.tables.put_bytes(
-            Table::Chunks,
-            &chunk_key(document.id, document.chunks - 1).0,
-            bytes,
-        )?)
+        self.tables.put_bytes(Table::Chunks, &chunk_key(document.id, document.chunks - 1), bytes);
+        Ok(())
     }
 
     pub(super) fn drop_chunks(&mut self, document: Ticket) -> Result<()> {
         let mut index = 0;
-        while self.tables.remove(Table::Chunks, &chunk_key(document, index))? {
+        while self.view().0.get(Table::Chunks, &chunk_key(document, index))?.is_some() {
+            self.tables.remove(Table::Chunks, &chunk_key(document, index));
             index += 1;
         }
         Ok(())

@@ -63,6 +63,7 @@ impl Writer<'_> {
     pub(super) fn tidy(&mut self, events_before: Timestamp) -> Result<()> {
         let stale = self.view().stale(events_before, self.now, ROWS_AT_ONCE)?;
         stale.uploads.into_iter().try_for_each(|upload| self.drop_chunks(upload))?;
-        stale.rows.iter().try_for_each(|(table, key)| self.tables.remove(*table, key).map(drop))
+        stale.rows.iter().for_each(|(table, key)| self.tables.remove(*table, key));
+        Ok(())
     }
 }

@@ -1,0 +1,148 @@
+//! The index's folder, as tantivy sees it. Its bulky files are read in pieces instead of being mapped,
+//! since all that a merge has read of a mapped file stays resident until the merge ends.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tantivy::HasLen;
+use tantivy::directory::error::{DeleteError, LockError, OpenReadError, OpenWriteError};
+use tantivy::directory::{
+    Directory, DirectoryLock, FileHandle, Lock, MmapDirectory, OwnedBytes, WatchCallback,
+    WatchHandle, WritePtr,
+};
+
+/// Postings, positions and stored fields. tantivy asks for the other files a whole field at a time.
+const READ_IN_PIECES: [&str; 3] = ["idx", "pos", "store"];
+/// A merge asks for a few bytes for each term, in order.
+const READ_AHEAD: usize = 8 << 10;
+
+#[derive(Debug, Clone)]
+pub struct Folder {
+    path: PathBuf,
+    mapped: MmapDirectory,
+}
+
+impl Folder {
+    pub fn open(path: &Path) -> tantivy::Result<Self> {
+        Ok(Self { path: path.to_owned(), mapped: MmapDirectory::open(path)? })
+    }
+}
+
+#[derive(Debug)]
+struct Unmapped {
+    file: File,
+    length: usize,
+    /// The last small read, after its offset.
+    ahead: Mutex<(usize, OwnedBytes)>,
+}
+
+impl Unmapped {
+    fn open(path: &Path) -> io::Result<Self> {
+        let file = File::open(path)?;
+        let length = file.metadata()?.len() as usize;
+        Ok(Self { file, length, ahead: Mutex::new((0, OwnedBytes::empty())) })
+    }
+
+    fn read(&self, range: Range<usize>) -> io::Result<OwnedBytes> {
+        let mut bytes = vec![0; range.len()];
+        self.file.read_exact_at(&mut bytes, range.start as u64)?;
+        Ok(OwnedBytes::new(bytes))
+    }
+}
+
+impl HasLen for Unmapped {
+    fn len(&self) -> usize {
+        self.length
+    }
+}
+
+impl FileHandle for Unmapped {
+    fn read_bytes(&self, range: Range<usize>) -> io::Result<OwnedBytes> {
+        if range.start > range.end || range.end > self.length {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        } else if range.len() >= READ_AHEAD {
+            return self.read(range);
+        }
+        let (mut start, mut bytes) = self.ahead.lock().clone();
+        if range.start < start || range.end > start + bytes.len() {
+            start = range.start;
+            bytes = self.read(start..self.length.min(start + READ_AHEAD))?;
+            *self.ahead.lock() = (start, bytes.clone());
+        }
+        Ok(bytes.slice(range.start - start..range.end - start))
+    }
+}
+
+impl Directory for Folder {
+    fn get_file_handle(&self, name: &Path) -> Result<Arc<dyn FileHandle>, OpenReadError> {
+        if !READ_IN_PIECES.iter().any(|kind| name.extension().is_some_and(|it| it == *kind)) {
+            return self.mapped.get_file_handle(name);
+        }
+        match Unmapped::open(&self.path.join(name)) {
+            Ok(file) => Ok(Arc::new(file)),
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
+                Err(OpenReadError::FileDoesNotExist(name.into()))
+            }
+            Err(cause) => Err(OpenReadError::wrap_io_error(cause, name.into())),
+        }
+    }
+
+    fn delete(&self, name: &Path) -> Result<(), DeleteError> {
+        self.mapped.delete(name)
+    }
+
+    fn exists(&self, name: &Path) -> Result<bool, OpenReadError> {
+        self.mapped.exists(name)
+    }
+
+    fn open_write(&self, name: &Path) -> Result<WritePtr, OpenWriteError> {
+        self.mapped.open_write(name)
+    }
+
+    fn atomic_read(&self, name: &Path) -> Result<Vec<u8>, OpenReadError> {
+        self.mapped.atomic_read(name)
+    }
+
+    fn atomic_write(&self, name: &Path, bytes: &[u8]) -> io::Result<()> {
+        self.mapped.atomic_write(name, bytes)
+    }
+
+    fn sync_directory(&self) -> io::Result<()> {
+        self.mapped.sync_directory()
+    }
+
+    fn acquire_lock(&self, lock: &Lock) -> Result<DirectoryLock, LockError> {
+        self.mapped.acquire_lock(lock)
+    }
+
+    fn watch(&self, callback: WatchCallback) -> tantivy::Result<WatchHandle> {
+        self.mapped.watch(callback)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pieces_of_any_size_and_in_any_order_are_the_files_own_even_after_its_deletion() {
+        let (dir, mut rng) = (tempfile::TempDir::new().unwrap(), fastrand::Rng::with_seed(1));
+        let (folder, name) = (Folder::open(dir.path()).unwrap(), Path::new("segment.idx"));
+        let bytes = Vec::from_iter((0..3 * READ_AHEAD).map(|_| rng.u8(..)));
+        folder.atomic_write(name, &bytes).unwrap();
+        let file = folder.get_file_handle(name).unwrap();
+        folder.delete(name).unwrap();
+        for _ in 0..2000 {
+            let start = rng.usize(..=bytes.len());
+            let range = start..start + (rng.usize(..=bytes.len() - start) >> rng.u8(..8));
+            assert!(*file.read_bytes(range.clone()).unwrap() == bytes[range]);
+        }
+        assert!(file.read_bytes(bytes.len() - 1..bytes.len() + 1).is_err());
+        assert!(matches!(folder.get_file_handle(name), Err(OpenReadError::FileDoesNotExist(_))));
+    }
+}

@@ -1,0 +1,194 @@
+//! The current rows: what is applied, over what is being saved, over the file.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use serde::Serialize;
+
+use super::file::Saved;
+use super::key::Key;
+use super::layer::Over;
+use super::rows::{Table, encode};
+use super::{Result, View};
+
+/// One consistent state. A clone can be written to without anyone seeing it.
+#[derive(Clone)]
+pub struct Snapshot(Over<Arc<Over<Arc<Saved>>>>);
+
+impl Snapshot {
+    pub(super) fn of(saved: Saved) -> Self {
+        Self(Over::new(Arc::new(Over::new(Arc::new(saved)))))
+    }
+
+    pub fn view(&self) -> View<'_> {
+        View(&self.0)
+    }
+
+    /// Of what no checkpoint has taken up yet.
+    pub(super) fn unsaved_bytes(&self) -> usize {
+        self.0.layer.bytes()
+    }
+
+    pub(super) fn put_bytes(&mut self, table: Table, key: &Key, value: &[u8]) {
+        self.0.layer.set(table, &key.0, Some(value));
+    }
+
+    pub(super) fn put(&mut self, table: Table, key: &Key, value: &impl Serialize) {
+        self.put_bytes(table, key, &encode(value));
+    }
+
+    pub(super) fn remove(&mut self, table: Table, key: &Key) {
+        self.0.layer.set(table, &key.0, None);
+    }
+}
+
+/// Its locks are taken from the top down.
+pub struct State {
+    saving: Mutex<()>,
+    writing: Mutex<()>,
+    current: RwLock<Arc<Snapshot>>,
+}
+
+impl State {
+    pub fn new(rows: Snapshot) -> Self {
+        let (saving, writing) = Default::default();
+        Self { saving, writing, current: RwLock::new(Arc::new(rows)) }
+    }
+
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.current.read().clone()
+    }
+
+    fn publish(&self, rows: Snapshot) {
+        let replaced = std::mem::replace(&mut *self.current.write(), Arc::new(rows));
+        // Freeing a layer takes a while, which readers must not wait for.
+        drop(replaced);
+    }
+
+    /// Blocks. Readers see all of the change or, if it fails, none.
+    pub fn write<T>(&self, change: impl FnOnce(&mut Snapshot) -> Result<T>) -> Result<T> {
+        let _writing = self.writing.lock();
+        let mut rows = Snapshot::clone(&self.snapshot());
+        let outcome = change(&mut rows)?;
+        self.publish(rows);
+        Ok(outcome)
+    }
+
+    /// Blocks. Makes all that is written durable, and gives that state. Writes go on meanwhile.
+    pub fn save(&self) -> Result<Snapshot> {
+        let _saving = self.saving.lock();
+        // An earlier try may have failed.
+        self.save_middle()?;
+        self.write(|Snapshot(rows)| {
+            let (layer, below) = (std::mem::take(&mut rows.layer), rows.below.below.clone());
+            rows.below = Arc::new(Over { layer, below });
+            Ok(())
+        })?;
+        self.save_middle()
+    }
+
+    fn save_middle(&self) -> Result<Snapshot> {
+        let mut middle = self.snapshot().0.below.clone();
+        if middle.layer.bytes() > 0 {
+            let saved = Arc::new(Over::new(Arc::new(middle.below.with(&middle.layer)?)));
+            self.write(|Snapshot(rows)| {
+                rows.below = saved.clone();
+                Ok(())
+            })?;
+            middle = saved;
+        }
+        Ok(Snapshot(Over::new(middle)))
+    }
+
+    /// Blocks. `adopt` puts the file of `rows` in place, while nothing else is written or saved.
+    pub fn replace(&self, rows: Snapshot, adopt: impl FnOnce() -> Result<()>) -> Result<()> {
+        let _saving = self.saving.lock();
+        self.write(|current| adopt().map(|()| *current = rows))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::store::StoreError;
+    use crate::types::arbitrary;
+
+    type Model = BTreeMap<Key, Vec<u8>>;
+
+    fn small_key() -> impl Strategy<Value = Key> {
+        vec(0..6u8, 1..3).prop_map(Key)
+    }
+
+    fn writes() -> impl Strategy<Value = Vec<(Key, Option<Vec<u8>>)>> {
+        vec((small_key(), proptest::option::of(vec(any::<u8>(), 0..3))), 0..50)
+    }
+
+    fn write(rows: &mut Snapshot, model: &mut Model, writes: &[(Key, Option<Vec<u8>>)]) {
+        for (key, value) in writes {
+            rows.0.layer.set(Table::Marks, &key.0, value.as_deref());
+            model.remove(key);
+            model.extend(value.clone().map(|value| (key.clone(), value)));
+        }
+    }
+
+    fn assert_same(rows: &Snapshot, model: &Model, (from, to, limit): &(Key, Option<Key>, usize)) {
+        let (rows, mut found) = (rows.view().0, Vec::new());
+        let mut visit = |key: &[u8], value: &[u8]| {
+            found.push((Key(key.to_vec()), value.to_vec()));
+            Ok(found.len() < *limit)
+        };
+        rows.scan(Table::Marks, from, to.as_ref(), &mut visit).unwrap();
+        let before = model.clone().into_iter().filter(|it| to.as_ref().is_none_or(|to| it.0 < *to));
+        let before = Vec::from_iter(before);
+        let inside = before.iter().filter(|it| it.0 >= *from).take(*limit).cloned();
+        assert_eq!(found, Vec::from_iter(inside));
+        assert_eq!(rows.get(Table::Marks, from).unwrap().as_ref(), model.get(from));
+        let last = rows.last_key(Table::Marks, to.as_ref()).unwrap();
+        assert_eq!(last.as_ref(), before.last().map(|it| &it.0));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 32, ..arbitrary::seeded() })]
+
+        #[test]
+        fn three_layers_read_like_one_map_and_only_what_was_saved_outlives_them(
+            [bottom, middle, top, failed] in [writes(), writes(), writes(), writes()],
+            queries in vec((small_key(), proptest::option::of(small_key()), 1..30usize), 30),
+        ) {
+            let dir = tempfile::TempDir::new().unwrap();
+            let open = || Snapshot::of(Saved::open(&dir.path().join("file"), 1 << 20).unwrap());
+            let check = |rows: &Snapshot, model: &Model| queries.iter().for_each(|it| assert_same(rows, model, it));
+            let (state, mut model) = (State::new(open()), Model::new());
+            let mut commit = |writes: &[_]| {
+                state.write(|rows| { write(rows, &mut model, writes); Ok(()) }).unwrap();
+                model.clone()
+            };
+            let first = commit(&bottom);
+            let early = state.save().unwrap();
+            commit(&middle);
+            state.write(|Snapshot(rows)| {
+                // As a checkpoint leaves it while it is under way, or when it has failed.
+                Arc::make_mut(&mut rows.below).layer = std::mem::take(&mut rows.layer);
+                Ok(())
+            }).unwrap();
+            let all = commit(&top);
+            let refused = state.write::<()>(|rows| {
+                write(rows, &mut Model::new(), &failed);
+                Err(StoreError::Refused(String::new()))
+            });
+            prop_assert!(refused.is_err());
+            check(&state.snapshot(), &all);
+            check(&state.save().unwrap(), &all);
+            let unsaved = commit(&failed);
+            check(&state.snapshot(), &unsaved);
+            check(&early, &first);
+            drop((state, early));
+            check(&open(), &all);
+        }
+    }
+}
