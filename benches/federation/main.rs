@@ -38,7 +38,7 @@ pub struct Sizes {
 const FULL: Sizes = Sizes {
     rounds: 3,
     spell: Duration::from_secs(5),
-    pipeline: 30_000,
+    pipeline: 60_000,
     rows: 100_000,
     small: 400_000,
     read_among: 1_000_000,

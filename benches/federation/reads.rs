@@ -95,58 +95,66 @@ impl Drop for Nginx {
     }
 }
 
-/// The 99th percentile in milliseconds, of reads at a steady rate while `work` goes on.
-fn slow_read_during(site: &Site, objects: &[Object], work: impl FnOnce()) -> f64 {
-    let (public, is_over) = (site.cn.public(), AtomicBool::new(false));
-    public.get("/v2/monitor/ping").ok();
-    let read = || {
-        let (mut times, mut due) = (Vec::new(), Instant::now());
-        while !is_over.load(Relaxed) {
-            // A read that waits behind the one before counts from when it was due.
-            let began = due
-                .checked_duration_since(Instant::now())
-                .map(std::thread::sleep)
-                .map_or(due, |()| Instant::now());
-            public
-                .get(&format!("/v2/meta/{}", objects[fastrand::usize(..objects.len())].pid()))
-                .ok();
-            times.push(began.elapsed().as_secs_f64() * 1000.0);
-            due += BETWEEN_READS;
-        }
-        times
-    };
-    std::thread::scope(|scope| {
-        let reader = scope.spawn(read);
-        work();
-        is_over.store(true, Relaxed);
-        percentile(&reader.join().unwrap(), 0.99)
-    })
+/// The 99th percentile in milliseconds, of reads at a steady rate until it `is_over`.
+fn slow_read((client, prefix, objects): (&Client, &str, &[Object]), is_over: &AtomicBool) -> f64 {
+    let read =
+        || client.get(&format!("{prefix}{}", objects[fastrand::usize(..objects.len())].pid())).ok();
+    read();
+    let (mut times, mut due) = (Vec::new(), Instant::now());
+    while times.is_empty() || !is_over.load(Relaxed) {
+        // A read that waits behind the one before counts from when it was due.
+        let began = due
+            .checked_duration_since(Instant::now())
+            .map(std::thread::sleep)
+            .map_or(due, |()| Instant::now());
+        read();
+        times.push(began.elapsed().as_secs_f64() * 1000.0);
+        due += BETWEEN_READS;
+    }
+    percentile(&times, 0.99)
 }
 
 fn public_among(total: u64) -> Vec<Object> {
     corpus::all(total).into_iter().filter(|it| it.is_public()).collect()
 }
 
-pub fn run(site: &Site, sizes: &Sizes) {
-    let first = sizes.read_among * 9 / 10;
+/// nginx has no part in the harvest, so it shows what full processors alone do to a read.
+fn during_a_harvest(site: &Site, (nginx, as_files): (&Nginx, &[Object]), sizes: &Sizes) {
+    let first = sizes.read_among * 8 / 10;
     site.harvest(first);
-    let objects = public_among(first);
-    let calm = slow_read_during(site, &objects, || std::thread::sleep(2 * sizes.spell));
-    let busy = slow_read_during(site, &objects, || _ = site.harvest(sizes.read_among));
-    figure(
-        "read p99 during a harvest",
-        format_args!("{:.1}× (within 5×): {busy:.2} ms; without it {calm:.2} ms", busy / calm),
-    );
+    let (objects, ours) = (public_among(first), site.cn.public());
+    let theirs = Client::tls(nginx.1, "", &site.cn.ca, None);
+    let during = |work: &dyn Fn()| {
+        let is_over = &AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            let readers = [(&ours, "/v2/meta/", &*objects), (&theirs, "/", as_files)]
+                .map(|target| scope.spawn(move || slow_read(target, is_over)));
+            work();
+            is_over.store(true, Relaxed);
+            readers.map(|reader| reader.join().unwrap())
+        })
+    };
+    let calm = during(&|| std::thread::sleep(2 * sizes.spell));
+    let busy = during(&|| _ = site.harvest(sizes.read_among));
+    for (name, (calm, busy)) in
+        ["read p99 during a harvest", "nginx's p99 meanwhile"].iter().zip(calm.iter().zip(busy))
+    {
+        figure(name, format_args!("{:.1}×: {busy:.2} ms; without it {calm:.2} ms", busy / calm));
+    }
+}
 
+pub fn run(site: &Site, sizes: &Sizes) {
     let (dir, objects) = (TempDir::new().unwrap(), public_among(sizes.read_among));
     let (dir, as_files) = (dir.path(), &objects[..FILES.min(objects.len())]);
+    let nginx = Nginx::start(dir, site, as_files);
+    during_a_harvest(site, (&nginx, as_files), sizes);
+
     let list = |objects: &[Object]| objects.iter().map(|it| it.pid() + "\n").collect::<String>();
     for (name, content) in
         [("script.lua", SCRIPT.into()), ("all", list(&objects)), ("some", list(as_files))]
     {
         std::fs::write(dir.join(name), content).unwrap();
     }
-    let nginx = Nginx::start(dir, site, as_files);
     for (name, prefix) in [("getSystemMetadata", "/cn/v2/meta/"), ("resolve", "/cn/v2/resolve/")] {
         let mut pair = Pair::default();
         for _ in 0..sizes.rounds {

@@ -24,7 +24,7 @@ use crate::types::{Checksum, NodeId, Pid, Timestamp};
 
 const DOCUMENTS_PER_ROUND: usize = 512;
 const DOCUMENTS_AT_ONCE: usize = 16;
-const BETWEEN_ROUNDS: Duration = Duration::from_millis(100);
+const BETWEEN_ROUNDS: Duration = Duration::from_millis(50);
 /// Within the time that an allowance can be saved up.
 const LONGEST_REST: Duration = Duration::from_secs(5);
 const LONGEST_EXAMINATION: Duration = Duration::from_secs(300);
@@ -135,7 +135,8 @@ fn choose(
         let ledger = ledgers.entry(node.clone()).or_insert_with(|| Ledger::new(world.now));
         ledger.allowance.accrue(&round, world.now);
         let most = if world.is_cn(node) { DOCUMENTS_PER_ROUND } else { MOST_ORDERED };
-        let repeats = view.due_tasks((node, Lane::Audit), (world.now, most), |_| most, |_| true)?;
+        let repeats =
+            view.due_tasks((node, Lane::Audit), (world.now, most), None, |_| most, |_| true)?;
         let chosen = checks.entry(node.clone()).or_default();
         view.each_in_audit_order(node, most - repeats.items.len(), |position, row, size| {
             if ledger.is_held(row) {
@@ -168,7 +169,7 @@ async fn check_own_documents(
     };
     let due = hub.store.read(move |view| {
         for lane in lanes {
-            let tasks = view.due_tasks((&cn, *lane), bounds, |_| 0, |_| true)?.items;
+            let tasks = view.due_tasks((&cn, *lane), bounds, None, |_| 0, |_| true)?.items;
             pids.extend(tasks.into_iter().map(|task| task.pid));
         }
         let recorded = |pid: Pid| Ok(view.record(&pid)?.map(|record| (pid, record.meta.checksum)));

@@ -202,6 +202,11 @@ impl Hub {
         Ok(receipt?)
     }
 
+    /// Those that wait for a pid actor or are in its hands.
+    pub(super) fn errands(&self) -> usize {
+        pid_router::MOST_ERRANDS - self.admission.available_permits()
+    }
+
     /// The receipt, and the log index by which it holds.
     pub(super) async fn change_here(&self, order: Order) -> Result<(Receipt, u64), Unavailable> {
         let admitted = self.admission.clone().acquire_owned().await.map_err(Unavailable::other)?;

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
-use serde_json::json;
 use tokio::sync::oneshot;
 
 use super::docket::Docket;
@@ -48,6 +47,18 @@ pub enum MemberMessage {
 
 type Me = Context<MemberMessage>;
 
+#[derive(Serialize)]
+struct Picture<'a> {
+    node: &'a NodeId,
+    epoch: u64,
+    jobs: usize,
+    checks_ordered: usize,
+    connections: u32,
+    breaker: &'static str,
+    done: &'a BTreeMap<Lane, u64>,
+    last_error: Option<String>,
+}
+
 pub struct MemberActor {
     line: Line,
     docket: Docket,
@@ -56,6 +67,8 @@ pub struct MemberActor {
     refilled: BTreeMap<Lane, Instant>,
     just_ended: Vec<Task>,
     turns: Turns,
+    /// Of the last copy requested, so that one source's backlog holds up no other.
+    last_source: Option<NodeId>,
     rereads: usize,
     recent_checks: RecentChecks,
     last_ping: Option<Instant>,
@@ -86,6 +99,7 @@ impl MemberActor {
             refilled,
             just_ended,
             turns,
+            last_source: None,
             rereads,
             recent_checks,
             last_ping,
@@ -207,11 +221,8 @@ impl MemberActor {
             };
             let in_lane = |(lane, room): (Lane, usize)| {
                 let is_free = |pid: &str| !self.docket.has_job(pid);
-                Ok((
-                    lane,
-                    room,
-                    view.due_tasks((node, lane), (world.now, room), source_room, is_free)?,
-                ))
+                let (bounds, turn) = ((world.now, room), self.last_source.as_ref());
+                Ok((lane, room, view.due_tasks((node, lane), bounds, turn, source_room, is_free)?))
             };
             lanes.into_iter().map(in_lane).collect::<crate::store::Result<Vec<_>>>()
         });
@@ -257,6 +268,7 @@ impl MemberActor {
             if let Some(task) = next.filter(|task| self.docket.begin(&task.pid, lane)) {
                 shared -= usize::from(!lane.is_reserved());
                 self.busy.get_or_insert_with(|| self.line.hub.busy_nodes.clone());
+                self.last_source = task.source.clone().or(self.last_source.take());
                 self.start(me, just_ended.contains(&task), task);
             }
         }
@@ -335,15 +347,15 @@ impl Worker for MemberActor {
 
     fn picture(&self) -> impl Serialize {
         let breaker = self.line.gate.breaker().borrow().clone();
-        json!({
-            "node": self.line.fence.node,
-            "epoch": self.line.fence.epoch,
-            "jobs": self.docket.running_in(|_| true),
-            "checks_ordered": self.docket.ordered(),
-            "connections": self.line.gate.connections_in_use(),
-            "breaker": if breaker.is_open() { "open" } else { "closed" },
-            "done": self.done,
-            "last_error": self.last_error.as_ref().or(breaker.last_error.as_ref()),
-        })
+        Picture {
+            node: &self.line.fence.node,
+            epoch: self.line.fence.epoch,
+            jobs: self.docket.running_in(|_| true),
+            checks_ordered: self.docket.ordered(),
+            connections: self.line.gate.connections_in_use(),
+            breaker: if breaker.is_open() { "open" } else { "closed" },
+            done: &self.done,
+            last_error: self.last_error.clone().or(breaker.last_error),
+        }
     }
 }

@@ -13,9 +13,9 @@ use super::supervision::{Address, Context, Kind, Worker};
 use crate::cluster::Unavailable;
 use crate::types::Pid;
 
-/// Fewer than `MOST_ACTORS`, so that there is always an idle actor to retire.
 pub const MOST_ERRANDS: usize = 2048;
-const MOST_ACTORS: usize = 3072;
+/// Beyond one for each errand. Few, so that a new actor gets memory that the processor still has at hand.
+const SPARE_ACTORS: usize = 128;
 /// One crowded pid must leave room for the others.
 const MOST_ERRANDS_PER_PID: usize = 512;
 const RETIRE_AFTER: Duration = Duration::from_secs(5);
@@ -83,7 +83,8 @@ impl Worker for PidRouter {
     async fn handle(&mut self, me: &mut Context<Errand>, mut errand: Errand) -> anyhow::Result<()> {
         let pid = errand.order.pid.clone();
         if !self.residents.contains_key(&pid) {
-            self.retire(me, Duration::ZERO, (self.residents.len() + 1).saturating_sub(MOST_ACTORS));
+            let most = self.hub.errands() + SPARE_ACTORS;
+            self.retire(me, Duration::ZERO, (self.residents.len() + 1).saturating_sub(most));
             let hub = self.hub.clone();
             let address = me
                 .supervise(actor_name(&pid), Kind::Pid, move |_| PidActor::new(hub.clone()))

@@ -14,9 +14,10 @@ use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTran
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::clerk::Clerk;
 use super::recent::Recent;
 use super::wire::{self, ClusterId, RaftId, Types, encode};
-use crate::store::{Crew, Result, Store, StoreError, blocking};
+use crate::store::{Result, Store, StoreError};
 
 const ENTRIES: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("entries");
 const MARKS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("marks");
@@ -24,13 +25,12 @@ const CACHE_BYTES: usize = 8 << 20;
 /// Keeps one append well under the link's frame limit.
 const BYTES_PER_READ: usize = 1 << 20;
 
-static WRITER: Crew = Crew::new("log", 1);
-
 #[derive(Clone)]
 pub struct Log(Arc<Inner>);
 
 struct Inner {
-    database: Database,
+    /// Reads wait behind writes, so they find all that was appended.
+    file: Clerk<Database>,
     id: RaftId,
     cluster: Mutex<Option<ClusterId>>,
     bytes_appended: AtomicU64,
@@ -55,6 +55,13 @@ fn put_mark(transaction: &WriteTransaction, name: &str, value: &impl Serialize) 
     Ok(())
 }
 
+/// Blocks until it is durable.
+fn commit(database: &Database, change: impl FnOnce(&WriteTransaction) -> Result<()>) -> Result<()> {
+    let transaction = database.begin_write()?;
+    change(&transaction)?;
+    Ok(transaction.commit()?)
+}
+
 impl Log {
     /// Blocks.
     pub fn open(store: &Store) -> Result<Self> {
@@ -72,7 +79,7 @@ impl Log {
         transaction.commit()?;
         let cluster = Mutex::new(mark(&database, "cluster")?.flatten());
         Ok(Self(Arc::new(Inner {
-            database,
+            file: Clerk::start("log", database)?,
             id,
             cluster,
             bytes_appended: AtomicU64::new(0),
@@ -103,22 +110,14 @@ impl Log {
         &self,
         query: impl FnOnce(&Database) -> Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let inner = self.0.clone();
-        blocking(move || query(&inner.database)).await.map_err(io::Error::other)
+        self.0.file.ask(query).await
     }
 
-    /// One durable commit.
     async fn write(
         &self,
         change: impl FnOnce(&WriteTransaction) -> Result<()> + Send + 'static,
     ) -> io::Result<()> {
-        let inner = self.0.clone();
-        let commit = move || {
-            let transaction = inner.database.begin_write()?;
-            change(&transaction)?;
-            Ok(transaction.commit()?)
-        };
-        WRITER.run(commit).await.map_err(io::Error::other)
+        self.0.file.ask(|database| commit(database, change)).await
     }
 
     async fn entries(
@@ -203,17 +202,21 @@ impl RaftLogStorage<Types> for Log {
             entries.iter().map(|it| (it.log_id.index, encode(it))).collect();
         let sizes: Vec<usize> = rows.iter().map(|(_, bytes)| bytes.len()).collect();
         self.0.bytes_appended.fetch_add(sizes.iter().sum::<usize>() as u64, Ordering::Relaxed);
-        self.write(move |transaction| {
+        let insert = move |transaction: &WriteTransaction| {
             let mut table = transaction.open_table(ENTRIES)?;
             rows.iter()
                 .try_for_each(|(index, bytes)| table.insert(index, bytes.as_slice()).map(drop))?;
             Ok(())
-        })
-        .await?;
+        };
+        // Raft applies and sends earlier entries meanwhile, and counts these only once they are synced.
+        self.0
+            .file
+            .tell(|database| commit(database, insert), |outcome| flushed.io_completed(outcome))
+            .await?;
         for (entry, size) in entries.into_iter().zip(sizes) {
             self.0.recent.lock().push(entry.log_id.index, size, entry);
         }
-        flushed.io_completed(Ok(()));
+
         Ok(())
     }
 

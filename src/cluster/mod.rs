@@ -3,6 +3,7 @@
 //! A single host is a cluster of one voter, on the same code.
 
 mod barrier;
+mod clerk;
 mod config;
 mod founding;
 mod handshake;

@@ -11,8 +11,10 @@ use super::{Cluster, Unavailable};
 use crate::store::{Command, Receipt, blocking};
 
 pub const QUEUE: usize = 4096;
-/// One is logged while the other is applied. More make entries smaller, and each commit has a fixed cost.
+/// One is logged while the other is applied.
 const ENTRIES_IN_FLIGHT: usize = 2;
+/// Fewer commands wait for the entry before them, since each entry has a fixed cost.
+const WORTH_AN_OVERLAP: usize = 48;
 const COMMANDS_PER_ENTRY: usize = 512;
 const BYTES_PER_ENTRY: usize = 512 << 10;
 const BETWEEN_DISK_CHECKS: Duration = Duration::from_millis(20);
@@ -20,6 +22,23 @@ const BETWEEN_DISK_CHECKS: Duration = Duration::from_millis(20);
 pub struct Proposal {
     command: Command,
     reply: oneshot::Sender<Result<Receipt, Unavailable>>,
+}
+
+#[derive(Default)]
+struct Gathering {
+    proposals: Vec<Proposal>,
+    bytes: usize,
+}
+
+impl Gathering {
+    fn add(&mut self, proposal: Proposal) {
+        self.bytes += proposal.command.encoded_size();
+        self.proposals.push(proposal);
+    }
+
+    fn is_below(&self, commands: usize) -> bool {
+        self.proposals.len() < commands && self.bytes < BYTES_PER_ENTRY
+    }
 }
 
 impl Cluster {
@@ -35,23 +54,29 @@ impl Cluster {
 
     pub(super) async fn batch_proposals(self, mut queue: mpsc::Receiver<Proposal>) {
         let in_flight = Arc::new(Semaphore::new(ENTRIES_IN_FLIGHT));
-
         while let (Some(first), Ok(permit)) =
             (queue.recv().await, in_flight.clone().acquire_owned().await)
         {
+            let mut entry = Gathering::default();
+            entry.add(first);
+            while entry.is_below(WORTH_AN_OVERLAP) {
+                tokio::select! {
+                    biased;
+                    _other_is_done = in_flight.acquire() => break,
+                    Some(next) = queue.recv() => entry.add(next),
+                }
+            }
             let room = self.check_disk().await;
-            let mut bytes = first.command.encoded_size();
-            let mut proposals = vec![first];
-            while proposals.len() < COMMANDS_PER_ENTRY && bytes < BYTES_PER_ENTRY {
-                let Ok(next) = queue.try_recv() else { break };
-                bytes += next.command.encoded_size();
-                proposals.push(next);
+            while entry.is_below(COMMANDS_PER_ENTRY)
+                && let Ok(next) = queue.try_recv()
+            {
+                entry.add(next);
             }
             // Its caller was told that the outcome is unknown; better that it has none.
-            proposals.retain(|proposal| !proposal.reply.is_closed());
+            entry.proposals.retain(|proposal| !proposal.reply.is_closed());
             let cluster = self.clone();
             tokio::spawn(async move {
-                cluster.commit(proposals, room).await;
+                cluster.commit(entry.proposals, room).await;
                 drop(permit);
             });
         }

@@ -162,7 +162,7 @@ mod tests {
                 subjects: vec![subject("cn=w")],
                 permissions: vec![Permission::Write],
             };
-            meta.access = AccessPolicy(vec![rule]);
+            meta.access = AccessPolicy([rule].into());
             meta.submitter = Some(subject("CN=submitter"));
         });
         story.plan();

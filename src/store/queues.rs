@@ -1,7 +1,5 @@
 //! Reading the queues: a node's tasks, the planner's reviews and sweeps, the audit order, problems.
 
-use std::collections::BinaryHeap;
-
 use serde::{Deserialize, Serialize};
 
 use super::footprint::lane_key;
@@ -65,44 +63,45 @@ fn row_at_end(key: &[u8]) -> Result<u64> {
 }
 
 impl View<'_> {
-    /// Up to `most` tasks that are due, oldest first, within the `quota` of each source.
-    /// `is_free` passes over the pids that cannot start.
+    /// Up to `most` tasks that are due: oldest first within the `quota` of each source, and the sources
+    /// in turn, beginning after `last_source`. `is_free` passes over the pids that cannot start.
+    /// The next due time is sure only if fewer were found.
     pub fn due_tasks(
         &self,
         (node, lane): (&NodeId, Lane),
         (now, most): (Timestamp, usize),
+        last_source: Option<&NodeId>,
         quota: impl Fn(&NodeId) -> usize,
         is_free: impl Fn(&str) -> bool,
     ) -> Result<Due<Task>> {
-        let (prefix, mut next) = (lane_key(node, lane), None::<Timestamp>);
-        let (mut from, end) = (Some(prefix.clone()), prefix.past_prefix());
-        let mut oldest = BinaryHeap::<(Timestamp, Vec<u8>)>::new();
+        let (prefix, mut found) = (lane_key(node, lane), Due { items: Vec::new(), next: None });
+        let past = |source: &str| prefix.clone().name(source).past_prefix();
+        let turn = last_source.and_then(|it| past(it.as_str())).unwrap_or(prefix.clone());
         let (mut group, mut room) = (String::new(), most);
-        while let Some(start) = from.take() {
-            self.0.scan(Table::Tasks, &start, end.as_ref(), &mut |key, _| {
-                let mut parts = Parts(&key[prefix.0.len()..]);
-                let (source, due, pid) = (parts.text()?, parts.time()?, parts.text()?);
-                if source != group {
-                    (group, room) = (source.into(), source.parse().map_or(most, |it| quota(&it)));
-                }
-                if due > now {
-                    next = Some(next.map_or(due, |next| next.min(due)));
-                }
-                let is_older = oldest.len() < most || oldest.peek().is_some_and(|it| due < it.0);
-                if due > now || room == 0 || !is_older {
-                    from = prefix.clone().name(source).past_prefix();
-                } else if is_free(pid) {
-                    room -= 1;
-                    oldest.push((due, key.to_vec()));
-                    if oldest.len() > most {
-                        oldest.pop();
+        for (start, end) in [(turn.clone(), prefix.past_prefix()), (prefix.clone(), Some(turn))] {
+            let mut from = Some(start);
+            while let Some(start) = from.take().filter(|_| found.items.len() < most) {
+                self.0.scan(Table::Tasks, &start, end.as_ref(), &mut |key, _| {
+                    let mut parts = Parts(&key[prefix.0.len()..]);
+                    let (source, due, pid) = (parts.text()?, parts.time()?, parts.text()?);
+                    if source != group {
+                        (group, room) =
+                            (source.into(), source.parse().map_or(most, |it| quota(&it)));
                     }
-                }
-                Ok(from.is_none())
-            })?;
+                    if due > now {
+                        found.next = Some(found.next.map_or(due, |next: Timestamp| next.min(due)));
+                    }
+                    if due > now || room == 0 {
+                        from = past(source);
+                    } else if is_free(pid) {
+                        room -= 1;
+                        found.items.push(task_in(key)?);
+                    }
+                    Ok(from.is_none() && found.items.len() < most)
+                })?;
+            }
         }
-        let items = oldest.into_sorted_vec().into_iter().map(|(_, key)| task_in(&key));
-        Ok(Due { items: items.collect::<Result<_>>()?, next })
+        Ok(found)
     }
 
     pub fn due_reviews(&self, now: Timestamp, limit: usize) -> Result<Due<Record>> {

@@ -12,6 +12,7 @@ use crate::rules::event::{Event, EventKind};
 use crate::rules::fixtures::{Story, id, node, node_caller, start, wants};
 use crate::rules::record::Record;
 use crate::rules::registry::NodeChange;
+use crate::rules::work::Lane;
 use crate::types::{AccessPolicy, SystemMetadata, Ticket, Timestamp, Window, arbitrary};
 
 fn open() -> (TempDir, Store) {
@@ -108,6 +109,39 @@ fn space_and_caps_hold_against_plans_made_at_the_same_moment() {
     };
     assert_eq!(all(request), 1, "one request at a time");
     assert_eq!(store.snapshot().view().check().unwrap().faults, Vec::<String>::new());
+}
+
+#[test]
+fn sources_take_turns_within_their_quotas_and_each_gives_its_oldest_first() {
+    let ((_dir, store), hour) = (open(), Duration::from_secs(3600));
+    let queue = |rows: &mut Snapshot| {
+        for (source, age) in
+            ["A", "B", "C"].into_iter().flat_map(|it| [0, 1, 2].map(|age| (it, age)))
+        {
+            let task = footprint::lane_key(&id("T"), Lane::Request).name(id(source).as_str());
+            rows.put(
+                Table::Tasks,
+                &task.time(start() + hour * age).name(&format!("{source}{age}")),
+                &(),
+            );
+        }
+        Ok(())
+    };
+    store.0.state.write(queue).unwrap();
+    let due = |most, last_source: Option<&str>| {
+        let quota = |source: &_| if *source == id("B") { 1 } else { 9 };
+        let (rows, last_source, now) = (store.snapshot(), last_source.map(id), start() + hour);
+        let lane = (&id("T"), Lane::Request);
+        let due = rows
+            .view()
+            .due_tasks(lane, (now, most), last_source.as_ref(), quota, |pid| pid != "C0");
+        let due = due.unwrap();
+        (Vec::from_iter(due.items.iter().map(|it| it.pid.as_str())).join(" "), due.next)
+    };
+    assert_eq!(due(9, None), ("A0 A1 B0 C1".into(), Some(start() + 2 * hour)));
+    assert_eq!(due(9, Some("A")).0, "B0 C1 A0 A1");
+    assert_eq!(due(2, Some("B")).0, "C1 A0");
+    assert_eq!(due(1, Some("C")).0, "A0");
 }
 
 #[test]

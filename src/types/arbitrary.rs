@@ -37,7 +37,7 @@ pub fn timestamp() -> impl Strategy<Value = Timestamp> {
 pub fn access_policy() -> impl Strategy<Value = AccessPolicy> {
     let rule = (vec(subject(), 1..3), vec(select(Permission::ALL), 1..3))
         .prop_map(|(subjects, permissions)| AccessRule { subjects, permissions });
-    vec(rule, 0..3).prop_map(AccessPolicy)
+    vec(rule, 0..3).prop_map(|rules| AccessPolicy(rules.into()))
 }
 
 prop_compose! {

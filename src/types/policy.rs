@@ -1,5 +1,7 @@
 //! An object's own policies: who may do what, and where it may be copied.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
@@ -16,14 +18,14 @@ pub struct AccessRule {
     pub permissions: Vec<Permission>,
 }
 
-/// No rules means private.
+/// No rules means private. Shared, since each change clones its record and few touch the rules.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct AccessPolicy(pub Vec<AccessRule>);
+pub struct AccessPolicy(pub Arc<[AccessRule]>);
 
 impl AccessPolicy {
     pub fn public_read() -> Self {
         let permissions = vec![Permission::Read];
-        Self(vec![AccessRule { subjects: vec![Subject::public()], permissions }])
+        Self([AccessRule { subjects: vec![Subject::public()], permissions }].into())
     }
 
     /// Every subject named, with the highest permission that its rule gives.
@@ -58,7 +60,7 @@ impl ToXml for AccessPolicy {
 
     fn write(&self, tag: Tag<'_>, _: ApiVersion) {
         tag.children(|xml| {
-            for rule in &self.0 {
+            for rule in self.0.iter() {
                 xml.tag("allow").children(|xml| {
                     xml.each("subject", &rule.subjects);
                     xml.each("permission", &rule.permissions);

@@ -9,6 +9,8 @@ mod tell;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use tracing::Instrument;
 
 use super::{Failure, Hub, Order};
@@ -134,6 +136,7 @@ impl Line {
         };
         let Some(mut job) = self.job(task.pid.clone(), priority) else { return Done::default() };
         let span = tracing::debug_span!("job", node = %task.node, lane = %task.lane, pid = task.pid.as_str());
+        tracing::debug!(parent: &span, "starting");
         match job.run(task.lane).instrument(span).await {
             Ok(())
             | Err(
@@ -160,17 +163,17 @@ impl Line {
 }
 
 impl Job<'_> {
-    async fn run(&mut self, lane: Lane) -> Step {
-        tracing::debug!("starting");
+    /// Boxed one by one, or every job would take the memory of the largest.
+    fn run(&mut self, lane: Lane) -> BoxFuture<'_, Step> {
         match lane {
-            Lane::Synchronize | Lane::Fetch => self.fetch().await,
-            Lane::Document => self.fetch_document().await,
-            Lane::Complain => self.complain().await,
-            Lane::Notify => self.notify().await,
-            Lane::Brief => self.brief().await,
-            Lane::Request | Lane::Send => self.request().await,
-            Lane::Delete => self.delete().await,
-            Lane::Deadline | Lane::Verify | Lane::Audit => self.check(lane).await,
+            Lane::Synchronize | Lane::Fetch => self.fetch().boxed(),
+            Lane::Document => self.fetch_document().boxed(),
+            Lane::Complain => self.complain().boxed(),
+            Lane::Notify => self.notify().boxed(),
+            Lane::Brief => self.brief().boxed(),
+            Lane::Request | Lane::Send => self.request().boxed(),
+            Lane::Delete => self.delete().boxed(),
+            Lane::Deadline | Lane::Verify | Lane::Audit => self.check(lane).boxed(),
         }
     }
 

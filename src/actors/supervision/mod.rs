@@ -113,7 +113,7 @@ impl<W: Worker> Actor for Supervised<W> {
             Signal::Revive(name) => context.revive(&name).await,
             Signal::TaskPanicked => Err(anyhow::anyhow!("one of its tasks panicked")),
         };
-        self.probe.end_message(|| serde_json::to_value(worker.picture()).unwrap_or_default());
+        self.probe.end_message(|| serde_json::to_vec(&worker.picture()).unwrap_or_default());
         outcome.map_err(|cause| format!("{cause:#}").into())
     }
 

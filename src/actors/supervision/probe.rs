@@ -74,7 +74,8 @@ struct Life {
     handled: u64,
     restarts: u64,
     last_failure: Option<Mishap>,
-    picture: serde_json::Value,
+    /// As JSON text, since it is drawn far more often than looked at.
+    picture: Vec<u8>,
 }
 
 impl Probe {
@@ -140,7 +141,7 @@ impl Probe {
     }
 
     /// While mail waits, the picture is drawn only now and then.
-    pub(super) fn end_message(&self, draw: impl FnOnce() -> serde_json::Value) {
+    pub(super) fn end_message(&self, draw: impl FnOnce() -> Vec<u8>) {
         let is_due = self.mailbox.load(Ordering::Relaxed) <= 0
             || self.life.lock().handled.is_multiple_of(16);
         let (picture, mut life) = (is_due.then(draw), self.life.lock());
@@ -192,7 +193,7 @@ impl Probe {
             handled: life.handled,
             restarts: life.restarts,
             last_failure: life.last_failure.clone(),
-            state: life.picture.clone(),
+            state: serde_json::from_slice(&life.picture).unwrap_or_default(),
             more_children: children.len() - shown.len(),
             children: shown,
         }

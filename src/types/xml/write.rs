@@ -1,6 +1,6 @@
 //! Writing elements in order, with all text escaped.
 
-use std::fmt::Display;
+use std::fmt::{Display, Write};
 
 use quick_xml::Writer;
 use quick_xml::events::{BytesDecl, BytesStart, BytesText, Event};
@@ -8,7 +8,11 @@ use quick_xml::events::{BytesDecl, BytesStart, BytesText, Event};
 use super::ToXml;
 use crate::types::ApiVersion;
 
-pub struct Xml(Writer<Vec<u8>>);
+pub struct Xml {
+    writer: Writer<Vec<u8>>,
+    /// Reused for each text.
+    text: String,
+}
 
 /// An element whose attributes may still grow.
 #[must_use]
@@ -26,22 +30,32 @@ fn legal(value: impl Display) -> String {
     if text.contains(illegal) { text.replace(illegal, "\u{fffd}") } else { text }
 }
 
+/// Nearly all text is. Without an early exit, the compiler checks many bytes at once.
+fn is_plain(text: &str) -> bool {
+    let is_plain =
+        |byte: u8| matches!(byte, b' '..=b'~') & !matches!(byte, b'<' | b'>' | b'&' | b'\'' | b'"');
+    text.bytes().fold(true, |all, byte| all & is_plain(byte))
+}
+
 impl Xml {
     pub(super) fn new() -> Self {
-        let mut xml = Self(Writer::new(Vec::with_capacity(2048)));
+        let mut xml = Self {
+            writer: Writer::new(Vec::with_capacity(2048)),
+            text: String::with_capacity(128),
+        };
         xml.emit(Event::Decl(BytesDecl::new("1.0", Some("UTF-8"), None)));
         xml
     }
 
     pub(super) fn finish(self) -> Vec<u8> {
-        let mut bytes = self.0.into_inner();
+        let mut bytes = self.writer.into_inner();
         bytes.push(b'\n');
         bytes
     }
 
     fn emit(&mut self, event: Event<'_>) {
         // Writing to a Vec cannot fail.
-        let _ = self.0.write_event(event);
+        let _ = self.writer.write_event(event);
     }
 
     pub fn tag<'a>(&'a mut self, name: &'a str) -> Tag<'a> {
@@ -97,7 +111,15 @@ impl Tag<'_> {
     }
 
     pub fn text(self, value: impl Display) {
-        self.children(|xml| xml.emit(Event::Text(BytesText::new(&legal(value)))));
+        self.children(|Xml { writer, text }| {
+            text.clear();
+            // Writing to a String or a Vec cannot fail.
+            let _ = write!(text, "{value}");
+            let _ = match is_plain(text) {
+                true => writer.write_event(Event::Text(BytesText::from_escaped(text.as_str()))),
+                false => writer.write_event(Event::Text(BytesText::new(&legal(text)))),
+            };
+        });
     }
 
     pub fn children(self, write: impl FnOnce(&mut Xml)) {

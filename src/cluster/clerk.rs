@@ -1,0 +1,84 @@
+//! A thread that owns a file and does blocking work on it, strictly in the order asked.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use tokio::sync::{mpsc, oneshot};
+
+use crate::store::Result;
+
+const QUEUE: usize = 16;
+
+/// Gets the file, and the cause of the first failure.
+type Job<F> = Box<dyn FnOnce(&F, &mut Option<String>) + Send>;
+
+/// The thread ends when this is dropped.
+pub struct Clerk<F>(mpsc::Sender<Job<F>>);
+
+fn ended() -> io::Error {
+    io::Error::other("the log's file cannot be used any more")
+}
+
+impl<F: Send + 'static> Clerk<F> {
+    pub fn start(name: &str, file: F) -> io::Result<Self> {
+        let (jobs, mut queue) = mpsc::channel::<Job<F>>(QUEUE);
+        let serve = move || {
+            let mut failure = None;
+            while let Some(job) = queue.blocking_recv() {
+                job(&file, &mut failure);
+            }
+        };
+        std::thread::Builder::new().name(name.into()).spawn(serve).map(|_| Self(jobs))
+    }
+
+    /// Returns once the work is queued. `report` gets its outcome.
+    pub async fn tell<T>(
+        &self,
+        work: impl FnOnce(&F) -> Result<T> + Send + 'static,
+        report: impl FnOnce(io::Result<T>) + Send + 'static,
+    ) -> io::Result<()> {
+        let job = move |file: &F, failure: &mut Option<String>| {
+            // After one failure nothing else is done, since a later append would leave a hole.
+            let outcome = match failure {
+                Some(cause) => Err(io::Error::other(cause.clone())),
+                None => catch_unwind(AssertUnwindSafe(|| work(file).map_err(io::Error::other)))
+                    .unwrap_or_else(|_| Err(ended())),
+            };
+            *failure = outcome.as_ref().err().map(io::Error::to_string);
+            report(outcome);
+        };
+        self.0.send(Box::new(job)).await.map_err(|_| ended())
+    }
+
+    pub async fn ask<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&F) -> Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let (reply, outcome) = oneshot::channel();
+        self.tell(work, |outcome| drop(reply.send(outcome))).await?;
+        outcome.await.map_err(|_| ended())?
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::RefCell;
+
+    use super::*;
+    use crate::store::StoreError;
+
+    #[tokio::test]
+    async fn work_is_done_in_order_and_none_after_a_failure_whose_cause_stays_known() {
+        let clerk = Clerk::start("test", RefCell::new(Vec::new())).unwrap();
+        for number in 0..100 {
+            let push = move |file: &RefCell<Vec<u32>>| {
+                file.borrow_mut().push(number);
+                Ok(())
+            };
+            clerk.tell(push, drop).await.unwrap();
+        }
+        assert_eq!(clerk.ask(|file| Ok(file.take())).await.unwrap(), Vec::from_iter(0..100));
+        clerk.tell::<()>(|_| Err(StoreError::Refused("no room".into())), drop).await.unwrap();
+        assert_eq!(clerk.ask(|_| Ok(())).await.unwrap_err().to_string(), "no room");
+    }
+}
