@@ -79,7 +79,6 @@ struct Picture {
 
 pub struct PidActor {
     hub: Arc<Hub>,
-
     picture: Picture,
 }
 

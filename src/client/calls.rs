@@ -76,7 +76,11 @@ async fn parse<T: FromXml + Send + 'static>(reply: Reply, limit: usize) -> Resul
     let parsed = if bytes.len() <= QUICK_TO_PARSE {
         T::from_xml(&bytes)
     } else {
-        PARSERS.spawn(move || T::from_xml(&bytes)).await.map_err(|_| CallError::HeldBack)?
+        let parsing = PARSERS.spawn(move || T::from_xml(&bytes));
+        parsing.await.map_err(|cause| match cause.is_panic() {
+            true => CallError::Malformed(cause.to_string()),
+            false => CallError::HeldBack,
+        })?
     };
     parsed.map_err(|cause| match is_notice {
         // Most likely a maintenance notice, which passes.

@@ -27,7 +27,7 @@ pub enum CallError {
     /// The node answered with a DataONE error.
     #[error(transparent)]
     Refused(ApiError),
-    /// Any other answer but 200.
+    /// Any other failure, or a maintenance page that came as a success.
     #[error("HTTP {0} {1}")]
     Status(u16, String),
     /// A 200 that is not what the call should bring.

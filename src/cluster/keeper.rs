@@ -1,5 +1,6 @@
 //! Checkpoints, and trimming the log: up to a checkpoint, and never under a host that is catching up.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use openraft::metrics::WaitError;
@@ -9,30 +10,60 @@ use super::steward::Seat;
 
 const ENTRIES_PER_TRIM: u64 = 500;
 const BYTES_PER_TRIM: u64 = 16 << 20;
+/// An entry may be large, and a start reads the whole log.
+const BYTES_KEPT: u64 = 512 << 20;
 /// openraft ignores the wish for a checkpoint while an earlier one is under way.
 const BEFORE_ASKING_AGAIN: Duration = Duration::from_secs(2);
+
+/// An entry, and the bytes that this process had appended by then.
+#[derive(Clone, Copy)]
+struct Point {
+    index: u64,
+    bytes: u64,
+}
+
+/// Where the log ended at each trim, as far back as it still reaches.
+#[derive(Default)]
+struct Trims(VecDeque<Point>);
+
+impl Trims {
+    fn is_due(&self, now: Point, entries_kept: u64) -> bool {
+        let step = entries_kept.clamp(1, ENTRIES_PER_TRIM);
+        let has_grown = |then: &Point| {
+            now.index >= then.index + step || now.bytes >= then.bytes + BYTES_PER_TRIM
+        };
+        has_grown(self.0.back().unwrap_or(&Point { index: 0, bytes: 0 }))
+    }
+
+    /// The last entry to drop, so that about this much is kept at most.
+    fn make(&mut self, now: Point, entries: u64, bytes: u64) -> u64 {
+        let too_early = self.0.iter().rfind(|then| now.bytes - then.bytes >= bytes);
+        let last = now.index.saturating_sub(entries).max(too_early.map_or(0, |it| it.index));
+        self.0.retain(|then| then.index > last);
+        self.0.push_back(now);
+        last
+    }
+}
 
 impl Cluster {
     /// Ends when Raft does, which a failed checkpoint also brings about.
     pub(super) async fn keep_state_and_log(self) -> anyhow::Result<()> {
-        let (mut index_then, mut bytes_then) = (0, 0);
+        let (mut trims, entries) = (Trims::default(), self.0.config.log_entries);
         loop {
             self.0.store.wait_until_checkpoint_is_due().await;
-            let (index, bytes) = (self.0.store.applied_index(), self.0.log.bytes_appended());
-            self.checkpoint(index).await?;
-            let step = ENTRIES_PER_TRIM.min(self.0.config.log_entries.max(1));
-            let has_grown = index >= index_then + step || bytes >= bytes_then + BYTES_PER_TRIM;
-            let is_behind =
-                |seat: &Seat| seat.lag.is_none_or(|lag| lag > self.0.config.log_entries);
-            let is_needed =
-                self.0.links.is_feeding_a_snapshot() && self.seats().iter().any(is_behind);
-            if has_grown && !is_needed {
+            let now =
+                Point { index: self.0.store.applied_index(), bytes: self.0.log.bytes_appended() };
+            self.checkpoint(now.index).await?;
+            let is_feeding = self.0.links.is_feeding_a_snapshot();
+            let is_behind = |seat: &Seat| seat.lag.is_none_or(|lag| lag > entries);
+            let is_needed = is_feeding && self.seats().iter().any(is_behind);
+            if trims.is_due(now, entries) && !is_needed {
                 let is_alone = self.metrics().membership_config.nodes().count() == 1;
-                let kept = if is_alone { 0 } else { self.0.config.log_entries };
-                if index > kept {
-                    self.0.raft.trigger().purge_log(index - kept).await?;
+                let entries = if is_alone { 0 } else { entries };
+                let bytes = if is_feeding { u64::MAX } else { BYTES_KEPT };
+                if let index @ 1.. = trims.make(now, entries, bytes) {
+                    self.0.raft.trigger().purge_log(index).await?;
                 }
-                (index_then, bytes_then) = (index, bytes);
             }
         }
     }
@@ -55,5 +86,21 @@ impl Cluster {
         }
         tokio::time::timeout(Duration::from_secs(60), self.checkpoint(index)).await??;
         Ok(self.0.raft.trigger().purge_log(index).await?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_log_is_cut_by_entries_or_by_bytes_whichever_keeps_less() {
+        let cuts = |bytes_each: u64| {
+            let mut trims = Trims::default();
+            let point = |index| Point { index, bytes: index * bytes_each };
+            [100, 200, 300, 400].map(|index| trims.make(point(index), 250, 1000))
+        };
+        assert_eq!(cuts(1), [0, 0, 50, 150]);
+        assert_eq!(cuts(10), [0, 100, 200, 300]);
     }
 }

@@ -22,7 +22,7 @@ use super::{ClusterConfig, Unavailable};
 use crate::trust::ClusterTls;
 use crate::types::{HostName, NodeId};
 
-/// For each link, once for Raft and once for all else, so that neither can crowd out the other.
+/// For each link, once for Raft and once for all else, so that neither can use up the other's room.
 const BYTES_IN_FLIGHT: u32 = 8 << 20;
 /// What even the smallest call counts as, which bounds their number too.
 const LEAST_WEIGHT: u32 = 4 << 10;

@@ -3,9 +3,11 @@
 use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, RangeBounds};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use openraft::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
@@ -66,9 +68,13 @@ impl Log {
     /// Blocks.
     pub fn open(store: &Store) -> Result<Self> {
         let path = store.folder().log_file();
-        if !path.exists() && store.snapshot().view().applied()?.is_some() {
+        let applied = store.snapshot().view().applied()?.map(|applied| applied.index);
+        let refusal = |file: &Path, fault| {
             let advice = "restore a backup, or empty the data folder to have the cluster refill it";
-            return Err(StoreError::Refused(format!("{} is missing: {advice}", path.display())));
+            Err(StoreError::Refused(format!("{} {fault}: {advice}", file.display())))
+        };
+        if !path.exists() && applied.is_some() {
+            return refusal(&path, "is missing");
         }
         let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
         let transaction = database.begin_write()?;
@@ -77,6 +83,10 @@ impl Log {
         let id = known.transpose()?.unwrap_or_else(|| fastrand::u64(1..1 << 53));
         put_mark(&transaction, "id", &id)?;
         transaction.commit()?;
+        store.folder().sync()?;
+        if mark::<LogIdOf<Types>>(&database, "purged")?.map(|id| id.index) > applied {
+            return refusal(&store.folder().state_file(), "was missing or is older than the log");
+        }
         let cluster = Mutex::new(mark(&database, "cluster")?.flatten());
         Ok(Self(Arc::new(Inner {
             file: Clerk::start("log", database)?,
@@ -152,6 +162,28 @@ impl RaftLogReader<Types> for Log {
         self.entries((range.start_bound().cloned(), range.end_bound().cloned()), usize::MAX).await
     }
 
+    /// In pages, since what waits to be applied after a crash may be most of the log.
+    async fn entries_stream<R>(
+        &mut self,
+        range: R,
+    ) -> impl Stream<Item = io::Result<EntryOf<Types>>> + Send
+    where
+        R: RangeBounds<u64> + Clone + Debug + Send,
+    {
+        let (log, end) = (&*self, range.end_bound().cloned());
+        let pages =
+            stream::try_unfold(Some(range.start_bound().cloned()), move |start| async move {
+                let Some(start) = start else { return io::Result::Ok(None) };
+                let page = log.entries((start, end), BYTES_PER_READ).await?;
+                let next = page
+                    .last()
+                    .map(|it| it.log_id.index + 1)
+                    .filter(|it| (start, end).contains(it));
+                Ok(Some((stream::iter(page).map(Ok), next.map(Bound::Included))))
+            });
+        pages.try_flatten().boxed()
+    }
+
     async fn limited_get_log_entries(
         &mut self,
         start: u64,
@@ -216,7 +248,6 @@ impl RaftLogStorage<Types> for Log {
         for (entry, size) in entries.into_iter().zip(sizes) {
             self.0.recent.lock().push(entry.log_id.index, size, entry);
         }
-
         Ok(())
     }
 
@@ -236,5 +267,50 @@ impl RaftLogStorage<Types> for Log {
             Ok(transaction.open_table(ENTRIES)?.retain_in(..=last.index, |_, _| false)?)
         })
         .await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use openraft::entry::RaftEntry;
+    use openraft::testing::log_id;
+
+    use super::*;
+    use crate::cluster::wire::Batch;
+    use crate::store::{Applied, Command, DataFolder, Op};
+
+    fn store(dir: &tempfile::TempDir) -> Store {
+        Store::open(DataFolder::open(dir.path()).unwrap(), 1 << 20).unwrap()
+    }
+
+    #[tokio::test]
+    async fn a_stream_of_many_pages_gives_each_entry_in_its_range_once() {
+        let dir = tempfile::TempDir::new().unwrap();
+        let mut log = Log::open(&store(&dir)).unwrap();
+        let large =
+            Command::new(Op::Mark { name: String::new(), value: vec![0; BYTES_PER_READ / 3] });
+        let entry = |index| {
+            EntryOf::<Types>::new_normal(log_id::<Types>(1, 1, index), Batch(vec![large.clone()]))
+        };
+        log.append((0..10).map(entry), IOFlushed::noop()).await.unwrap();
+        *log.0.recent.lock() = Recent::default();
+        for (range, expected) in [(1..9, 1..9), (4..99, 4..10), (3..3, 0..0)] {
+            let indexes = log.entries_stream(range).await.map(|it| it.unwrap().log_id.index);
+            assert_eq!(indexes.collect::<Vec<_>>().await, Vec::from_iter(expected));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_state_from_before_the_log_begins_is_refused() {
+        for (index, is_refused) in [(4, true), (5, false)] {
+            let dir = tempfile::TempDir::new().unwrap();
+            let store = store(&dir);
+            let database = Database::create(store.folder().log_file()).unwrap();
+            commit(&database, |it| put_mark(it, "purged", &log_id::<Types>(1, 1, 5))).unwrap();
+            drop(database);
+            store.apply(Vec::new(), &Applied { index, position: Vec::new() }).unwrap();
+            let refusal = Log::open(&store).err().map(|cause| cause.to_string());
+            assert_eq!(refusal.is_some_and(|it| it.contains("older than the log")), is_refused);
+        }
     }
 }

@@ -247,8 +247,8 @@ impl Cluster {
     where
         F: Future<Output = Result<T, Unavailable>>,
     {
-        let mut leadership = self.leadership();
-        self.patiently(async {
+        let (mut leadership, mut last_cause) = (self.leadership(), None);
+        let tries = self.patiently(async {
             loop {
                 let known = leadership.borrow_and_update().clone();
                 let outcome = match (&known.leader, known.own_term) {
@@ -262,11 +262,15 @@ impl Cluster {
                 };
                 match outcome {
                     Ok(_) | Err(Unavailable::DiskFull) => return outcome,
-                    Err(_) => drop(tokio::time::timeout(BETWEEN_TRIES, leadership.changed()).await),
+                    Err(cause) => last_cause = Some(cause),
                 }
+                let _ = tokio::time::timeout(BETWEEN_TRIES, leadership.changed()).await;
             }
+        });
+        tries.await.map_err(|cause| match (cause, last_cause) {
+            (Unavailable::Other(late), Some(last)) => Unavailable::Other(format!("{late}: {last}")),
+            (cause, _) => cause,
         })
-        .await
     }
 
     pub async fn caught_up_to(&self, index: u64) -> Result<(), Unavailable> {
@@ -314,6 +318,11 @@ impl Cluster {
     /// How long ago this host last knew itself to be current, or else started.
     pub fn out_of_touch_for(&self) -> Duration {
         self.0.confirmed.borrow().unwrap_or(self.0.started).elapsed()
+    }
+
+    /// Never since a start without a majority: the state may then lack what the log would replay.
+    pub fn was_current_within(&self, span: Duration) -> bool {
+        self.0.confirmed.borrow().is_some_and(|at| at.elapsed() < span)
     }
 
     pub fn holds_lease(&self) -> bool {

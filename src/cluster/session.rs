@@ -102,9 +102,8 @@ impl Cluster {
     /// Runs for as long as the gateway does. Dropping it closes every link.
     pub async fn keep_links(self) -> anyhow::Result<()> {
         let Some(endpoint) = &self.0.links.endpoint else { return std::future::pending().await };
-        // The built-in listener cannot be switched off, so it gets loopback and our TLS.
-        let guard =
-            IncomingEncryptionMode::Tls(TlsAcceptor::from(endpoint.tls.read().server.clone()));
+        // The built-in listener cannot be switched off, and would skip our checks of a caller.
+        let guard = IncomingEncryptionMode::Tls(endpoint.tls.read().admitting_nobody().into());
         let (name, run) = (self.host().to_string(), format!("{:x}", fastrand::u64(..)));
         let server = NodeServer::new(
             0,
@@ -267,8 +266,10 @@ impl Cluster {
             if self.is_dismissed(host).await.unwrap_or(false) {
                 return anyhow!("it was removed from the cluster");
             }
+            // On a slow link, a heartbeat may queue behind megabytes.
+            let patience = if is_new { silence / 4 } else { silence * 2 };
             if let Ok(Ok(is_full)) =
-                timeout(silence / 4, self.0.links.call(host, Request::Heartbeat)).await
+                timeout(patience, self.0.links.call(host, Request::Heartbeat)).await
             {
                 link.disk_is_full.store(is_full, Ordering::Relaxed);
                 answered = tokio::time::Instant::now();

@@ -12,7 +12,7 @@ use super::Unavailable;
 use crate::store::{Command, Receipt};
 
 /// Raise this with any change to a message, a command or what `apply` makes of one.
-pub const WIRE_VERSION: u32 = 1;
+pub const WIRE_VERSION: u32 = 2;
 
 /// Drawn when a log is made. A host that loses its log comes back as someone else.
 pub type RaftId = u64;

@@ -58,7 +58,7 @@ impl Need {
         };
         Self {
             basis,
-            wanted: asked + u32::from(stands_in_for_original),
+            wanted: asked.saturating_add(stands_in_for_original.into()),
             stands_in_for_original,
             verified: counted(ObjectCopy::is_good),
             under_way: counted(ObjectCopy::is_under_way),

@@ -17,7 +17,7 @@ pub type Receipt = Result<(), Denial>;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Command {
-    /// With a ticket, a repeat gets the first receipt and has no effect.
+    /// With a ticket, a repeat of a command that succeeded has no effect.
     pub ticket: Option<Ticket>,
     /// The proposer's clock, since `apply` must give the same result on every host.
     pub at: Timestamp,

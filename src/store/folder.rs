@@ -91,6 +91,11 @@ impl DataFolder {
 
     pub fn adopt_state_file(&self, file: &Path) -> io::Result<()> {
         fs::rename(file, self.state_file())?;
+        self.sync()
+    }
+
+    /// Makes the names of its files durable.
+    pub fn sync(&self) -> io::Result<()> {
         File::open(&self.path)?.sync_all()
     }
 

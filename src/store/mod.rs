@@ -1,7 +1,7 @@
 //! The state machine on disk: redb tables, the commands that change them, and queries.
 //!
 //! Records are the truth. Every index, queue and counter is derived from them (`footprint`) and
-//! written in the same transaction.
+//! written with them in one step.
 
 mod apply;
 mod cache;
@@ -45,6 +45,7 @@ pub use state::Snapshot;
 pub use view::View;
 
 use crate::rules::record::Record;
+use crate::types::{ApiVersion, Pid};
 use apply::Writer;
 use cache::Subscriptions;
 use file::Saved;
@@ -57,7 +58,7 @@ pub const ROSTER: &str = "roster";
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 /// At half of this a checkpoint is due at once, and at all of it `apply` waits for one.
 const MOST_UNSAVED_BYTES: usize = 24 << 20;
-/// Lookups that may wait for the disk at once, each on a thread.
+/// Lookups that may wait for the disk at once, each on a thread: so many of the actors', and of the API's.
 const MOST_LOOKUPS: usize = 32;
 
 #[derive(Debug, thiserror::Error)]
@@ -96,6 +97,8 @@ struct Inner {
     cached: watch::Sender<Cached>,
     subscriptions: Subscriptions,
     lookups: Semaphore,
+    /// A line of their own, so that no caller waits behind a harvest.
+    finds: Semaphore,
 }
 
 impl Store {
@@ -108,6 +111,7 @@ impl Store {
             cache_bytes,
             subscriptions: Subscriptions::default(),
             lookups: Semaphore::new(MOST_LOOKUPS),
+            finds: Semaphore::new(MOST_LOOKUPS),
         })))
     }
 
@@ -142,6 +146,23 @@ impl Store {
     /// Runs a query of a few rows right here, which `disk` makes harmless to other tasks.
     pub async fn look_up<T>(&self, query: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
         let _turn = self.0.lookups.acquire().await;
+        self.right_here(query)
+    }
+
+    /// The living object that a caller means: by its pid or, under v2, as the head of its series.
+    pub async fn find(&self, id: &Pid, version: ApiVersion) -> Result<Option<Record>> {
+        let _turn = self.0.finds.acquire().await;
+        match self.right_here(|view| view.record(id))? {
+            None if version == ApiVersion::V2 && self.right_here(|view| view.is_series(id))? => {
+                // A series may have thousands of versions.
+                let series = id.clone();
+                self.read(move |view| view.head_of(&series)).await
+            }
+            found => Ok(found.filter(|record| !record.deleted)),
+        }
+    }
+
+    fn right_here<T>(&self, query: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
         // redb may panic on a damaged page.
         catch_unwind(AssertUnwindSafe(|| query(&self.snapshot().view())))
             .unwrap_or_else(|_| Err(StoreError::Damaged("reading it ended early".into())))

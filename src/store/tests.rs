@@ -10,6 +10,7 @@ use crate::rules::access::Caller;
 use crate::rules::change::Denial;
 use crate::rules::event::{Event, EventKind};
 use crate::rules::fixtures::{Story, id, node, node_caller, start, wants};
+use crate::rules::intake::Demand;
 use crate::rules::record::Record;
 use crate::rules::registry::NodeChange;
 use crate::rules::work::Lane;
@@ -230,6 +231,44 @@ fn tidying_drops_old_events_and_abandoned_uploads() {
         view.history(&pid, 10).unwrap().iter().map(|it| it.at).collect::<Vec<_>>(),
         [start() + day]
     );
+}
+
+/// Gives how many rounds it took.
+fn tidy_up(store: &Store, at: Timestamp) -> usize {
+    let is_needed = || store.snapshot().view().needs_tidying(start(), at).unwrap();
+    let tidy = Command { at, ..Command::new(Op::Tidy { events_before: start() }) };
+    (0..10).take_while(|_| is_needed()).flat_map(|_| run(store, vec![tidy.clone()])).count()
+}
+
+#[test]
+fn a_reservation_lapses_for_others_before_it_is_tidied_away() {
+    let ((_dir, store), later) = (open(), start() + Duration::from_secs(400 * 86_400));
+    let reserve = |pid: &str, name, at| {
+        let op = Op::Reserve { id: pid.parse().unwrap(), caller: node_caller(name) };
+        run(&store, vec![Command { at, ..Command::new(op) }])[0].is_ok()
+    };
+    assert!(reserve("p", "A", start()) && reserve("q", "A", start()));
+    assert!(!reserve("p", "B", start()) && reserve("p", "B", later));
+    assert_eq!(tidy_up(&store, later), 1);
+    let is_stored = |pid| {
+        store.snapshot().view().0.get(Table::Reservations, &key().name(pid)).unwrap().is_some()
+    };
+    assert_eq!(["p", "q"].map(is_stored), [true, false]);
+}
+
+#[test]
+fn a_removed_nodes_backlog_is_dropped_in_parts_and_no_other() {
+    let (_dir, store) = open();
+    for name in ["A", "B"] {
+        let pids = (0..4500).map(|it| (it.to_string().parse().unwrap(), Demand::Listed(start())));
+        let demand = Op::Demand { node: id(name), pids: pids.collect() };
+        run(&store, vec![command(Op::ImportNode(Box::new(node(name)))), command(demand)]);
+    }
+    assert_eq!(run(&store, vec![command(Op::RemoveNode(id("A")))]), [Ok(())]);
+    assert_eq!(tidy_up(&store, start()), 2);
+    let left = |name| store.snapshot().view().intakes(&id(name), None, 9999).unwrap().len();
+    assert_eq!(["A", "B"].map(left), [0, 4500]);
+    assert_eq!(store.snapshot().view().check().unwrap().faults, Vec::<String>::new());
 }
 
 proptest! {

@@ -10,7 +10,7 @@ use crate::rules::access::Caller;
 use crate::rules::intake::Intake;
 use crate::rules::record::Record;
 use crate::rules::series::{self, Version};
-use crate::types::{ApiVersion, NodeId, Pid, Ticket, Timestamp};
+use crate::types::{NodeId, Pid, Ticket, Timestamp};
 
 #[derive(Clone, Copy)]
 pub struct View<'a>(pub(super) &'a dyn Rows);
@@ -71,14 +71,6 @@ impl View<'_> {
     /// Tombstones included.
     pub fn record(&self, pid: &Pid) -> Result<Option<Record>> {
         self.row_of(pid)?.map(|row| self.record_at(row)).transpose()
-    }
-
-    /// The living object that a caller means: by its pid or, under v2, as the head of its series.
-    pub fn find(&self, id: &Pid, version: ApiVersion) -> Result<Option<Record>> {
-        match self.record(id)? {
-            None if version == ApiVersion::V2 => self.head_of(id),
-            found => Ok(found.filter(|record| !record.deleted)),
-        }
     }
 
     pub fn versions_of(&self, series: &Pid) -> Result<Vec<Version>> {

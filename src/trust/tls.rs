@@ -225,11 +225,43 @@ impl ClusterTls {
         Ok(Self { server, client: client_with(&identity, roots)?, expiry: identity.expiry()? })
     }
 
+    /// Without a certificate to show, it ends every handshake.
+    pub fn admitting_nobody(&self) -> Arc<ServerConfig> {
+        let mut config = ServerConfig::clone(&self.server);
+        config.cert_resolver = Arc::new(rustls::server::ResolvesServerCertUsingSni::new());
+        Arc::new(config)
+    }
+
     /// Whether the chain was issued to this host.
     pub fn names(chain: Option<&[CertificateDer<'_>]>, host: &HostName) -> bool {
         let own = chain.and_then(|chain| ParsedCertificate::try_from(chain.first()?).ok());
         let name = ServerName::try_from(host.as_str()).ok();
         own.zip(name)
             .is_some_and(|(own, name)| rustls::client::verify_server_name(&own, &name).is_ok())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+    use super::*;
+    use crate::trust::Authority;
+
+    #[tokio::test]
+    async fn the_listener_that_admits_nobody_refuses_even_a_host_of_the_cluster() {
+        let dir = tempfile::TempDir::new().unwrap();
+        let (authority, own) =
+            (Authority::open(&dir.path().join("ca"), "CA").unwrap(), dir.path().join("cn1"));
+        authority.issue(&own, "cn1", &["cn1"]).unwrap();
+        let [cert, key] = ["crt", "key"].map(|it| own.with_extension(it));
+        let tls = ClusterTls::load(&"cn1".parse().unwrap(), &authority.cert, &cert, &key).unwrap();
+        for (server, is_admitted) in [(tls.server.clone(), true), (tls.admitting_nobody(), false)] {
+            let (near, far) = tokio::io::duplex(1 << 16);
+            let call =
+                TlsConnector::from(tls.client.clone()).connect("cn1".try_into().unwrap(), near);
+            let (_call, answer) = tokio::join!(call, TlsAcceptor::from(server).accept(far));
+            assert_eq!(answer.is_ok(), is_admitted);
+        }
     }
 }

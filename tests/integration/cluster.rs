@@ -137,6 +137,10 @@ fn a_host_without_a_majority_refuses_all_but_the_node_list_and_what_may_be_stale
     set_access(&cn.owner_at(0), "closed", "CN=nobody").ok();
     cn.hosts[2].configure("http.stale_reads = '10m'");
     cn.hosts[2].restart();
+    until(
+        || cn.owner_at(2).get("/v2/meta/p"),
+        |it| it.status == 200 && it.header("DataONE-Stale").is_none(),
+    );
     network.shape(|_, _| true, 0);
     let refusal = cn.owner_at(0).send("PUT", "/v1/accessRules/p", &access_form(1, "public"));
     assert_eq!(
@@ -156,6 +160,13 @@ fn a_host_without_a_majority_refuses_all_but_the_node_list_and_what_may_be_stale
     assert!(cn.cli(&["backup", file.to_str().unwrap(), "--allow-stale"]).contains("2 records"));
     assert_eq!(cn.owner_at(2).get("/v2/meta/p").ok().header("DataONE-Stale"), Some("true"));
     assert_eq!(cn.owner_at(2).get("/v2/meta/closed").status, 503);
+    cn.hosts[2].kill();
+    cn.hosts[2].start();
+    until_equal(
+        || Client::plain(cn.hosts[2].admin_port).try_send("GET", "/healthz", &[]).is_ok(),
+        true,
+    );
+    assert_eq!(cn.owner_at(2).get("/v2/meta/p").status, 503, "it cannot know how old its state is");
     let calls = r.calls("").len();
     assert!(
         cn.hosts.iter().all(|host| host.actors().iter().all(|actor| actor["kind"] != "member"))
@@ -225,4 +236,13 @@ fn the_default_timers_are_calm_at_round_trips_of_100_ms() {
     let term = cn.report("/api/cluster")["term"].clone();
     (0..12).for_each(|round| drop(set_access(&cn.owner_at(round % 3), "p", "public").ok()));
     assert_eq!(cn.report("/api/cluster")["term"], term);
+}
+
+#[test]
+fn a_link_that_is_slow_but_works_is_kept() {
+    let (cn, network) = Federation::with_network("");
+    network.shape(|_, _| false, 400);
+    // Each look takes a round trip, and together they outlast the patience for a heartbeat.
+    (0..9).for_each(|_| drop(cn.report("/debug/actors")));
+    assert!(!cn.process().log().contains("its gateway does not answer"));
 }

@@ -13,7 +13,7 @@ use crate::rules::explain::{self, Explanation};
 use crate::rules::intake::Demand;
 use crate::rules::record::{CheckReason, Record};
 use crate::store::{Command, Op};
-use crate::types::{ApiError, ApiVersion, NodeId, Pid, Subject, Timestamp};
+use crate::types::{ApiError, NodeId, Pid, Subject, Timestamp};
 
 const LONGEST_HISTORY: usize = 200;
 
@@ -69,11 +69,7 @@ async fn look_up(hub: &Hub, id: Pid) -> Result<(Record, Vec<String>), Refusal> {
         }
         let mut unknown = ApiError::unknown_object(&id);
         unknown.description = [vec![unknown.description + "."], notes.clone()].concat().join(" ");
-        Ok(view
-            .record(&id)?
-            .or(view.find(&id, ApiVersion::V2)?)
-            .map(|record| (record, notes))
-            .ok_or(unknown))
+        Ok(view.record(&id)?.or(view.head_of(&id)?).map(|record| (record, notes)).ok_or(unknown))
     });
     Ok(found.await??)
 }

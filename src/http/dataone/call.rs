@@ -60,7 +60,7 @@ impl Call {
     }
 
     pub async fn find(&self, id: Pid, version: ApiVersion) -> Result<Record, ApiError> {
-        let found = self.hub().store.look_up(|view| view.find(&id, version)).await?;
+        let found = self.hub().store.find(&id, version).await?;
         found.ok_or_else(|| ApiError::unknown_object(&id))
     }
 

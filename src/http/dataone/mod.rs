@@ -39,7 +39,6 @@ const LARGEST_UPLOAD: usize = 64 << 20;
 
 pub struct Api {
     hub: Arc<Hub>,
-
     config: HttpConfig,
     doorman: Doorman,
     limits: Limits,
@@ -71,7 +70,6 @@ impl Api {
         let doorman = Doorman { admins, proxy_secret: config.proxy_secret.clone() };
         Self {
             limits: Limits::new(&config),
-
             hub,
             config,
             doorman,
@@ -164,7 +162,7 @@ impl Api {
             Ok(()) => (route.handler)(&call).await?,
             Err(cause)
                 if route.class == Class::Read
-                    && self.hub.cluster.out_of_touch_for() < self.config.stale_reads.0 =>
+                    && self.hub.cluster.was_current_within(self.config.stale_reads.0) =>
             {
                 // Rights may have been withdrawn meanwhile, so only what anyone may see is served.
                 call.visitor = Visitor::anonymous();

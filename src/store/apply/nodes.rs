@@ -8,7 +8,6 @@ use crate::rules::change::Denial;
 use crate::rules::event::{Event, EventKind};
 use crate::rules::harvest::HarvestChange;
 use crate::rules::import::imported_member;
-use crate::rules::intake::Intake;
 use crate::rules::registration;
 use crate::rules::registry::{Assignment, Member, NodeChange, Registry};
 use crate::store::cache::{ASSIGNMENT, OVERRIDES};
@@ -71,18 +70,10 @@ impl Writer<'_> {
         self.note(Event { subject, ..Event::new(EventKind::NodeChanged, self.now, news).on(&id) })
     }
 
-    /// Its entries leave the replica lists as the sweep reaches them.
+    /// Its entries leave the replica lists as the sweep reaches them, and tidying drops the rest of its intakes.
     pub(super) fn remove_node(&mut self, id: &NodeId) -> Step {
         self.cached.registry.member(id)?;
-        loop {
-            let intakes = self.view().intakes(id, None, 1000)?;
-            if intakes.is_empty() {
-                break;
-            }
-            for (pid, _) in intakes {
-                self.change_intake(id, &pid, |intake| *intake = Intake::default())?;
-            }
-        }
+        self.drop_some_intakes(id)?;
         for table in [Table::Members, Table::Harvests] {
             self.tables.remove(table, &key().name(id.as_str()));
         }

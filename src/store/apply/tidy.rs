@@ -1,14 +1,15 @@
-//! Dropping old events and receipts, lapsed reservations and abandoned uploads.
+//! Dropping old events and receipts, lapsed reservations, abandoned uploads and removed nodes' intakes.
 
 use std::time::Duration;
 
 use super::Writer;
 use crate::rules::event::Event;
+use crate::rules::intake::Intake;
 use crate::store::key::{Key, Parts, key};
 use crate::store::rows::{Table, decode};
 use crate::store::view::Reservation;
 use crate::store::{Result, View};
-use crate::types::{Ticket, Timestamp};
+use crate::types::{NodeId, Ticket, Timestamp};
 
 const ROWS_AT_ONCE: usize = 2000;
 /// Far longer than any caller retries, or any upload takes.
@@ -23,7 +24,21 @@ struct Stale {
 
 impl View<'_> {
     pub fn needs_tidying(&self, events_before: Timestamp, now: Timestamp) -> Result<bool> {
-        Ok(!self.stale(events_before, now, 1)?.rows.is_empty())
+        let has_stale_rows = !self.stale(events_before, now, 1)?.rows.is_empty();
+        Ok(has_stale_rows || self.removed_node_with_intakes()?.is_some())
+    }
+
+    fn removed_node_with_intakes(&self) -> Result<Option<NodeId>> {
+        let mut before = None;
+        while let Some(last) = self.0.last_key(Table::Intakes, before.as_ref())? {
+            let node: NodeId = Parts(&last.0).name()?;
+            let name = key().name(node.as_str());
+            if self.0.get(Table::Members, &name)?.is_none() {
+                return Ok(Some(node));
+            }
+            before = Some(name);
+        }
+        Ok(None)
     }
 
     fn stale(&self, events_before: Timestamp, now: Timestamp, limit: usize) -> Result<Stale> {
@@ -64,6 +79,15 @@ impl Writer<'_> {
         let stale = self.view().stale(events_before, self.now, ROWS_AT_ONCE)?;
         stale.uploads.into_iter().try_for_each(|upload| self.drop_chunks(upload))?;
         stale.rows.iter().for_each(|(table, key)| self.tables.remove(*table, key));
+        let removed = self.view().removed_node_with_intakes()?;
+        removed.map_or(Ok(()), |node| self.drop_some_intakes(&node))
+    }
+
+    /// A node may have millions.
+    pub(super) fn drop_some_intakes(&mut self, node: &NodeId) -> Result<()> {
+        for (pid, _) in self.view().intakes(node, None, ROWS_AT_ONCE)? {
+            self.change_intake(node, &pid, |intake| *intake = Intake::default())?;
+        }
         Ok(())
     }
 }
