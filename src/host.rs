@@ -16,7 +16,7 @@ use crate::http::dataone::Api;
 use crate::http::listener::Listener;
 use crate::http::traffic::Traffic;
 use crate::store::{DataFolder, Store};
-use crate::trust::{Authority, Trust, write_atomically};
+use crate::trust::{Authority, Trust, WARN_OF_EXPIRY, write_atomically};
 use crate::types::Timestamp;
 
 const ADMIN_CONNECTIONS: usize = 128;
@@ -177,7 +177,7 @@ async fn watch_certificates(hub: Arc<Hub>) {
             for (file, end) in hub
                 .certificate_expiries()
                 .into_iter()
-                .filter(|(_, end)| *end < next_warning + DAY * 31)
+                .filter(|(_, end)| *end < next_warning + WARN_OF_EXPIRY)
             {
                 tracing::warn!(file = %file.display(), %end, "a certificate of this host expires soon, or has");
             }

@@ -11,7 +11,7 @@ use serde_json::json;
 use super::Hub;
 use super::supervision::{Context, Worker};
 use crate::cluster::Role;
-use crate::rules::registry::assign;
+use crate::rules::assignment::assign;
 use crate::store::{Command, Op, Topic};
 use crate::types::HostName;
 

@@ -7,27 +7,21 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde::Serialize;
-use tokio::time::timeout;
 
 use super::docket::MOST_ORDERED;
-use super::letters::Letter;
+use super::own_documents::{DOCUMENTS_PER_ROUND, check_own_documents};
 use super::supervision::{Context, Worker};
-use super::{Failure, Hub, Order};
+use super::{Failure, Hub};
 use crate::rules::audit::{Ledger, Round};
-use crate::rules::change::Change;
 use crate::rules::federation::Federation;
 use crate::rules::tally::Counter;
-use crate::rules::verdict::{Consensus, Finding, consensus};
 use crate::rules::work::Lane;
 use crate::store::{Topic, View};
-use crate::types::{Checksum, NodeId, Pid, Timestamp};
+use crate::types::{NodeId, Pid};
 
-const DOCUMENTS_PER_ROUND: usize = 512;
-const DOCUMENTS_AT_ONCE: usize = 16;
 const BETWEEN_ROUNDS: Duration = Duration::from_millis(50);
 /// Within the time that an allowance can be saved up.
 const LONGEST_REST: Duration = Duration::from_secs(5);
-const LONGEST_EXAMINATION: Duration = Duration::from_secs(300);
 
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Progress {
@@ -113,7 +107,12 @@ async fn round(hub: &Hub, progress: &mut Progress) -> Result<(), Failure> {
         });
         join_all(Vec::from_iter(orders)).await;
     }
-    check_own_documents(hub, &world, documents, progress).await
+    let before = progress.documents_checked;
+    check_own_documents(hub, &world, documents, &mut progress.documents_checked).await?;
+    if progress.documents_checked > before {
+        progress.rest = Duration::ZERO;
+    }
+    Ok(())
 }
 
 /// The checks to order now, and how long until there will be more.
@@ -152,55 +151,4 @@ fn choose(
     }
     let rest = if checks.values().all(Vec::is_empty) { rest } else { Duration::ZERO };
     Ok((checks, rest))
-}
-
-/// Those just chosen, and those whose check is on record.
-async fn check_own_documents(
-    hub: &Hub,
-    world: &Federation,
-    mut pids: Vec<Pid>,
-    progress: &mut Progress,
-) -> Result<(), Failure> {
-    let (cn, bounds) = (world.cn.id.clone(), (Timestamp::now(), DOCUMENTS_PER_ROUND));
-    let lanes = if world.settings.audit.paused {
-        &[Lane::Verify][..]
-    } else {
-        &[Lane::Verify, Lane::Audit]
-    };
-    let due = hub.store.read(move |view| {
-        for lane in lanes {
-            let tasks = view.due_tasks((&cn, *lane), bounds, None, |_| 0, |_| true)?.items;
-            pids.extend(tasks.into_iter().map(|task| task.pid));
-        }
-        let recorded = |pid: Pid| Ok(view.record(&pid)?.map(|record| (pid, record.meta.checksum)));
-        pids.into_iter().map(recorded).filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()
-    });
-    for batch in due.await?.chunks(DOCUMENTS_AT_ONCE) {
-        let checks = batch.iter().map(|(pid, checksum)| check_own_document(hub, pid, checksum));
-        join_all(checks).await.into_iter().collect::<Result<(), _>>()?;
-        progress.documents_checked += batch.len() as u64;
-        progress.rest = Duration::ZERO;
-    }
-    Ok(())
-}
-
-/// Each host has a copy of its own.
-async fn check_own_document(hub: &Hub, pid: &Pid, recorded: &Checksum) -> Result<(), Failure> {
-    let letter =
-        Letter::ExamineDocument { pid: pid.clone(), after_index: hub.store.applied_index() };
-    let answers = hub.ask_all::<Option<Finding>>(&letter, LONGEST_EXAMINATION).await;
-    let findings: Vec<_> = answers.into_iter().map(|(host, it)| (host, it.flatten())).collect();
-    let finding = match consensus(&findings, recorded) {
-        Consensus::Settled(finding) => finding,
-        Consensus::RewriteFrom(host) => {
-            tracing::warn!(pid = pid.as_str(), from = %host, "a host's copy of a document is bad, and is written anew");
-            let letter = Letter::RewriteDocument(pid.clone());
-            match timeout(LONGEST_EXAMINATION, hub.ask(&host, &letter)).await {
-                Ok(Ok(true)) => return Ok(()),
-                _ => Finding::Outage(format!("{host} could not write it anew")),
-            }
-        }
-    };
-    let node = hub.federation().cn.id.clone();
-    hub.change(Order::new(pid.clone(), Change::Checked { node, finding })).await
 }

@@ -93,12 +93,7 @@ impl Import {
         let gate = Some(Arc::new(Gate::new(limits, Slots::new(limits.connections), || true)));
         let source = NodeClient {
             gate,
-            ..NodeClient::new(
-                Transport::new(move || trust.keys().client.clone()),
-                url,
-                ApiVersion::V2,
-                timeout,
-            )
+            ..NodeClient::new(Transport::trusting(trust), url, ApiVersion::V2, timeout)
         };
         let (formats, nodes) = (source.list_formats().await?.0, source.list_nodes().await?.0);
         let (members, others): (Vec<Node>, Vec<Node>) =

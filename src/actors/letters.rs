@@ -15,6 +15,7 @@ use super::supervision::Probe;
 use super::{ActorView, Hub, IndexStatus, Order};
 use crate::cluster::{ClusterReport, Unavailable};
 use crate::rules::verdict::Finding;
+use crate::store::encode;
 use crate::types::{HostName, NodeId, Pid};
 
 /// Looking at a host must not hang on one that is frozen.
@@ -40,11 +41,6 @@ pub struct HostTree {
     pub host: HostName,
     pub reachable: bool,
     pub root: Option<ActorView>,
-}
-
-fn encode(value: &impl Serialize) -> Vec<u8> {
-    // Encoding plain data into a Vec cannot fail.
-    postcard::to_stdvec(value).unwrap_or_default()
 }
 
 impl Hub {

@@ -66,8 +66,7 @@ struct Sender {
 impl Webhook {
     pub fn new(hub: Arc<Hub>, config: WebhookConfig, me: &mut Context<Progress>) -> Self {
         me.wake_on(hub.store.subscribe(Topic::Events));
-        let trust = hub.trust.clone();
-        let transport = Transport::new(move || trust.keys().client.clone());
+        let transport = Transport::trusting(hub.trust.clone());
         Self {
             sender: Sender { hub, config, transport },
             progress: Progress::default(),

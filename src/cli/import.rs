@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::Remote;
 use super::output::{Output, bytes, complain, line, progress_bar};
 use crate::actors::ImportProgress;
-use crate::rules::import::Forecast;
+use crate::rules::forecast::Forecast;
 use crate::rules::retry::back_off;
 use crate::types::{BaseUrl, one_line};
 

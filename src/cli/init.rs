@@ -189,9 +189,23 @@ fn list_hosts(file: &Path, plans: &[HostPlan]) -> anyhow::Result<()> {
     let heading = text
         .find(&format!("\n{HOSTS_HEADING}"))
         .with_context(|| format!("it has no {HOSTS_HEADING} to add to"))?;
-    text.insert_str(
-        text[heading + 1..].find('\n').map_or(text.len(), |at| heading + at + 2),
-        &missing,
-    );
+    let end_of_line = text[heading + 1..].find('\n').map_or(text.len(), |at| heading + 1 + at);
+    text.insert_str(end_of_line, &format!("\n{}", missing.trim_end()));
     Ok(fs::write(file, text)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_is_listed_under_a_heading_that_ends_the_file() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, format!("[cluster]\n{HOSTS_HEADING}")).unwrap();
+        let (name, address) = ("cn2".parse().unwrap(), Some("127.0.0.1:1".parse().unwrap()));
+        list_hosts(file.path(), &[HostPlan { name, address, api: local(2), admin: local(3) }])
+            .unwrap();
+        let table: toml::Table = fs::read_to_string(&file).unwrap().parse().unwrap();
+        assert_eq!(table["cluster"]["hosts"]["cn2"].as_str(), Some("127.0.0.1:1"));
+    }
 }

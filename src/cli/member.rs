@@ -83,7 +83,7 @@ pub struct Options {
 
 fn property(text: &str) -> anyhow::Result<Property> {
     let (key, value) = text.split_once('=').context("write KEY=VALUE")?;
-    Ok(Property { key: key.into(), kind: None, value: value.into() })
+    Ok(Property::new(key, value))
 }
 
 fn faults(json: &str) -> serde_json::Result<Faults> {

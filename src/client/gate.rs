@@ -85,7 +85,7 @@ struct Pacer {
 }
 
 impl Pacer {
-    /// A small burst makes up for coarse timers, and is taken off the rate so no second holds more.
+    /// A burst of a hundredth makes up for coarse timers. It comes off the rate, so no second holds more.
     fn new(rate: NonZeroU32) -> Self {
         let spare = rate.get() / 100;
         let steady = NonZeroU32::new(rate.get() - spare)

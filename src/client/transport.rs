@@ -24,7 +24,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::CallError::{self, Broken, Malformed, Unreachable};
 use super::Reply;
 use super::gate::Pass;
-use crate::trust::{Credential, describe};
+use crate::trust::{Credential, Trust, describe};
 use crate::types::{Timestamp, excerpt};
 
 /// Shorter than Apache's and gunicorn's five seconds, so that we rarely meet a closing connection.
@@ -96,6 +96,11 @@ impl Transport {
             idle: Mutex::default(),
             certificate_expires: Mutex::default(),
         }))
+    }
+
+    /// Calls with whatever certificate is loaded at the time.
+    pub fn trusting(trust: Arc<Trust>) -> Self {
+        Self::new(move || trust.keys().client.clone())
     }
 
     /// When the certificate of the server last connected to runs out.

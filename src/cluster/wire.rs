@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Unavailable;
+pub use crate::store::encode;
 use crate::store::{Command, Receipt};
 
 /// Raise this with any change to a message, a command or what `apply` makes of one.
@@ -60,11 +61,6 @@ pub enum RaftCall {
     TakeOver(TransferLeaderRequest<Types>),
     SnapshotPart { transfer: u64, offset: u64, bytes: Bytes },
     SnapshotEnd { transfer: u64, vote: VoteOf<Types>, meta: SnapshotMetaOf<Types> },
-}
-
-pub fn encode(value: &impl Serialize) -> Vec<u8> {
-    // Encoding plain data into a Vec cannot fail.
-    postcard::to_stdvec(value).unwrap_or_default()
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Unavailable> {

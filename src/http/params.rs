@@ -170,9 +170,12 @@ impl Params {
         self.optional(name)?.ok_or_else(|| invalid(name, "is missing"))
     }
 
+    pub fn required_bytes(&self, name: &str) -> Result<&Bytes, ApiError> {
+        self.bytes(name)?.ok_or_else(|| invalid(name, "is missing"))
+    }
+
     pub fn document<T: FromXml>(&self, name: &str) -> Result<T, ApiError> {
-        let bytes = self.bytes(name)?.ok_or_else(|| invalid(name, "is missing"))?;
-        T::from_xml(bytes).map_err(|cause| invalid(name, cause))
+        T::from_xml(self.required_bytes(name)?).map_err(|cause| invalid(name, cause))
     }
 
     /// Everything given, as a web form means it: there a `+` is a space.

@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::need::is_blocked;
 use super::record::Record;
 use super::registry::{Member, Registry};
-use crate::types::{ApiError, ErrorKind, Permission, Subject, SubjectInfo, SystemMetadata};
+use crate::types::{ApiError, ErrorKind, NodeId, Permission, Subject, SubjectInfo, SystemMetadata};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Caller {
@@ -118,6 +119,42 @@ impl Caller {
         }
     }
 
+    pub fn require_node(&self, registry: &Registry) -> Result<(), ApiError> {
+        if self.is_admin || registry.all_approved().any(|member| self.is_node(member)) {
+            return Ok(());
+        }
+        Err(self.refusal("is no approved Member Node"))
+    }
+
+    pub fn require_holder(&self, record: &Record, registry: &Registry) -> Result<(), ApiError> {
+        let holders = record.copies.iter().filter(|copy| copy.is_on_node()).map(|copy| &copy.node);
+        let mut holders =
+            holders.chain(&record.meta.authority).filter_map(|node| registry.approved(node));
+        if self.is_admin || holders.any(|member| self.is_node(member)) {
+            return Ok(());
+        }
+        Err(self.refusal("holds no copy of the object"))
+    }
+
+    /// The node that `synchronize` fetches from: the authority, or for an unknown pid the caller.
+    pub fn node_to_synchronize(
+        &self,
+        known: Option<&Record>,
+        registry: &Registry,
+    ) -> Result<NodeId, ApiError> {
+        let mut own = registry.all_approved().filter(|it| self.is_node(it)).map(|it| &it.node.id);
+        match known.and_then(|it| Some((&it.meta.pid, it.meta.authority.as_ref()?))) {
+            Some((_, authority)) if self.is_admin || own.any(|id| id == authority) => {
+                Ok(authority.clone())
+            }
+            Some((pid, _)) => {
+                Err(self.refusal(format_args!("is not the authoritative node of {pid}")))
+            }
+            None => (own.next().cloned())
+                .ok_or_else(|| self.refusal("is no Member Node, and the pid is unknown")),
+        }
+    }
+
     pub fn refusal(&self, reason: impl std::fmt::Display) -> ApiError {
         ErrorKind::NotAuthorized.because(format_args!("{} {reason}", self.name()))
     }
@@ -134,8 +171,8 @@ pub fn readers_of(meta: &SystemMetadata) -> impl Iterator<Item = String> {
 
 /// Whether a source may serve the object to this subject: we asked its node, and it has not reported.
 pub fn may_fetch_replica(subject: &Subject, record: &Record, registry: &Registry) -> bool {
-    let blocked = record.meta.replication.as_ref().map_or(&[][..], |policy| &policy.blocked);
-    let awaited = record.copies.iter().filter(|copy| copy.awaited && !blocked.contains(&copy.node));
+    let awaited =
+        record.copies.iter().filter(|copy| copy.awaited && !is_blocked(&copy.node, record));
     awaited
         .filter_map(|copy| registry.approved(&copy.node))
         .any(|member| member.has_subject(subject))

@@ -1,10 +1,8 @@
-//! How fast to audit a node, and when to suspect the node rather than its copies.
+//! In what order, and how fast, to audit a node.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use foldhash::HashSet;
-
 use serde::Serialize;
 
 use super::record::ObjectCopy;
@@ -163,37 +161,6 @@ impl Ledger {
     }
 }
 
-/// The last hour's checks of copies that were thought good, by the minute.
-#[derive(Debug, Default)]
-pub struct RecentChecks {
-    minutes: VecDeque<(i64, u32, u32)>,
-    passed_in_a_row: u32,
-}
-
-impl RecentChecks {
-    /// This many good checks in a row show that a node has recovered.
-    const RECOVERED: u32 = 20;
-
-    pub fn note(&mut self, passed: bool, now: Timestamp) {
-        let minute = now.millis() / 60_000;
-        self.minutes.retain(|(at, ..)| (minute - 59..=minute).contains(at));
-        if self.minutes.back().is_none_or(|(at, ..)| *at != minute) {
-            self.minutes.push_back((minute, 0, 0));
-        }
-        if let Some((_, good, bad)) = self.minutes.back_mut() {
-            *(if passed { good } else { bad }) += 1;
-        }
-        self.passed_in_a_row = if passed { self.passed_in_a_row.saturating_add(1) } else { 0 };
-    }
-
-    /// Whether the node should be under suspicion, given whether it is.
-    pub fn warrant_suspicion(&self, suspected: bool, settings: &AuditSettings) -> bool {
-        let (good, bad) = self.minutes.iter().fold((0, 0), |sum, it| (sum.0 + it.1, sum.1 + it.2));
-        let clustered = bad > settings.suspect_after.get() && bad > good;
-        (suspected || clustered) && self.passed_in_a_row < Self::RECOVERED
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -222,6 +189,19 @@ mod tests {
     }
 
     #[test]
+    fn a_round_covers_any_number_of_copies_within_the_period() {
+        let settings = AuditSettings::default();
+        let (mut allowance, mut checks) = (Allowance::new(start()), 0);
+        for second in 1..=1000 {
+            let now = start() + Duration::from_secs(second);
+            let round = Round::new(&settings, 10_000_000, None, now);
+            allowance.accrue(&round, now);
+            checks += std::iter::from_fn(|| allowance.spend(&round, Some(now), 1).ok()).count();
+        }
+        assert!(checks as u64 * settings.period.0.as_secs() / 1000 > 10_000_000, "{checks}");
+    }
+
+    #[test]
     fn a_check_that_did_not_arrive_is_paid_for_once() {
         let (settings, now) = (AuditSettings::default(), Timestamp::now());
         let (round, mut ledger) = (Round::new(&settings, 2, None, now), Ledger::new(now));
@@ -234,23 +214,5 @@ mod tests {
         assert!(ledger.is_held(1));
         ledger.ordered(Vec::new(), Some(Vec::new()));
         assert!(!ledger.awaits_news() && ledger.pay(&round, 1, None, 1).is_err());
-    }
-
-    #[test]
-    fn only_many_failures_that_are_most_checks_raise_suspicion() {
-        let settings = AuditSettings::default();
-        let after = |runs: &[(bool, u32, u64)], suspected| {
-            let mut recent = RecentChecks::default();
-            for &(passed, count, minute) in runs {
-                (0..count)
-                    .for_each(|_| recent.note(passed, start() + Duration::from_secs(60 * minute)));
-            }
-            recent.warrant_suspicion(suspected, &settings)
-        };
-        assert!(after(&[(false, 101, 0)], false));
-        assert!(!after(&[(false, 100, 0)], false));
-        assert!(!after(&[(true, 500, 0), (false, 101, 1)], false));
-        assert!(!after(&[(false, 60, 0), (false, 60, 61)], false));
-        assert!(after(&[(true, 19, 0)], true) && !after(&[(true, 20, 0)], true));
     }
 }

@@ -10,7 +10,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::draft::Draft;
-use super::eligibility::source_for;
+use super::eligibility::{may_serve, source_for};
 use super::event::EventKind;
 use super::need::Need;
 use super::placement::Placement;
@@ -97,12 +97,12 @@ impl Draft<'_> {
                 return self.withdraw(node, &why);
             }
         };
-        let source = if self.may_serve(&planned, node) { planned.clone() } else { source };
-        if source != planned {
+        if source != planned && !may_serve(&planned, node, &self.record, world) {
             // It joins the queue of the new source, which has its own cap.
             self.set_state(node, CopyState::Queued { source, since: world.now });
             return;
         }
+        let source = planned;
         let needs_briefing = !briefed && !self.record.meta.is_public() && !world.is_cn(&source);
         let stage = if needs_briefing { Stage::Briefing } else { Stage::Calling };
         if !briefed {
@@ -123,13 +123,6 @@ impl Draft<'_> {
             return Err("the object has enough copies".into());
         }
         Ok(source)
-    }
-
-    fn may_serve(&self, source: &NodeId, target: &NodeId) -> bool {
-        let allowed = self.world.member(target).map_or(&[][..], |it| &it.node.policy.allowed_nodes);
-        let sources = super::eligibility::sources(&self.record, self.world);
-        sources.iter().any(|copy| copy.node == *source)
-            && (allowed.is_empty() || allowed.contains(source))
     }
 
     pub(super) fn briefed(&mut self, by: &NodeId, targets: &[NodeId]) {

@@ -6,7 +6,7 @@ use super::access::Caller;
 use super::draft::Draft;
 use super::event::EventKind;
 use super::federation::Federation;
-use super::merge::{Regime, completed_from, differences, forbidden_changes};
+use super::merge::{Field, Regime, completed_from, differences, forbidden_changes, listed};
 use super::record::{CopyState, Document, DocumentState};
 use super::retry::Retry;
 use super::take_in::{first_record, flaw_in};
@@ -91,15 +91,15 @@ impl Draft<'_> {
         let field = match edit {
             Edit::AccessPolicy(policy) => {
                 meta.access = policy;
-                "accessPolicy"
+                Field::Access
             }
             Edit::ReplicationPolicy(policy) => {
                 meta.replication = Some(policy);
-                "replicationPolicy"
+                Field::Replication
             }
             Edit::RightsHolder(subject) => {
                 meta.rights_holder = subject;
-                "rightsHolder"
+                Field::RightsHolder
             }
             Edit::ObsoletedBy(successor) => {
                 if successor == meta.pid
@@ -110,12 +110,12 @@ impl Draft<'_> {
                     );
                 }
                 meta.obsoleted_by = Some(successor);
-                "obsoletedBy"
+                Field::ObsoletedBy
             }
             Edit::Archive if meta.archived => return Ok(()),
             Edit::Archive => {
                 meta.archived = true;
-                "archived"
+                Field::Archived
             }
             Edit::Report { node, status, failure } => {
                 return self.reported(&node, status, &failure);
@@ -128,7 +128,7 @@ impl Draft<'_> {
         // Even a change to the same value counts, so that of two callers with one version one wins.
         meta.serial_version = current.saturating_add(1);
         self.stamp();
-        self.note(EventKind::Changed, None, field);
+        self.note(EventKind::Changed, None, field.as_str());
         Ok(())
     }
 
@@ -164,10 +164,10 @@ impl Draft<'_> {
             ..completed_from(new, old, Regime::V2)
         };
         let mut forbidden = forbidden_changes(old, &new);
-        forbidden.retain(|field| *field != "authoritativeMemberNode");
+        forbidden.retain(|field| *field != Field::Authority);
         if !forbidden.is_empty() {
             return Err(
-                InvalidRequest.because(format_args!("{} may not change", forbidden.join(", ")))
+                InvalidRequest.because(format_args!("{} may not change", listed(&forbidden)))
             );
         }
         if let Some(flaw) = flaw_in(&new) {
@@ -183,7 +183,7 @@ impl Draft<'_> {
         if !changed.is_empty() {
             self.record.meta = new;
             self.stamp();
-            self.note(EventKind::Changed, None, &changed.join(", "));
+            self.note(EventKind::Changed, None, &listed(&changed));
         }
         Ok(())
     }

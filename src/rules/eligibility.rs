@@ -7,7 +7,7 @@ use super::need::is_blocked;
 use super::record::{CopyState, ObjectCopy, Record};
 use super::registry::Member;
 use super::tally::Counter;
-use crate::types::{NodeId, ServiceName, Timestamp};
+use crate::types::{Node, NodeId, ServiceName, Timestamp};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum RuledOut {
@@ -37,7 +37,7 @@ pub enum RuledOut {
     AuthorityNotAllowed,
     #[error("only {0} bytes of its spaceAllocated are free")]
     NoSpace(u64),
-    #[error("no good copy is on a node that is up")]
+    #[error("no good copy is on a node that is up and that it can fetch from")]
     NoSource,
     #[error("no good copy is on a node in its allowedNode")]
     NoAllowedSource,
@@ -69,9 +69,6 @@ pub fn source_for(
 ) -> Result<NodeId, RuledOut> {
     let (node, meta) = (&target.node, &record.meta);
     let policy = &node.policy;
-    let allows = |id: &NodeId| policy.allowed_nodes.is_empty() || policy.allowed_nodes.contains(id);
-    let format_allowed =
-        policy.allowed_formats.is_empty() || policy.allowed_formats.contains(&meta.format);
     let size_limit = policy.max_object_size.unwrap_or(u64::MAX);
     // A copy under way is already counted in what is used.
     let reserved =
@@ -85,8 +82,8 @@ pub fn source_for(
         (node.version_of(ServiceName::Replication).is_none(), RuledOut::NoService),
         (target.drain.is_some(), RuledOut::Draining),
         (meta.size > size_limit, RuledOut::TooLarge(size_limit)),
-        (!format_allowed, RuledOut::Format),
-        (!meta.authority.iter().all(allows), RuledOut::AuthorityNotAllowed),
+        (!policy.allows_format(&meta.format), RuledOut::Format),
+        (!meta.authority.iter().all(|id| policy.allows_node(id)), RuledOut::AuthorityNotAllowed),
         (meta.size > free, RuledOut::NoSpace(free)),
         (target.paused, RuledOut::Paused),
         (!target.is_up(), RuledOut::Down),
@@ -96,14 +93,27 @@ pub fn source_for(
         return Err(reason);
     }
     let mut sources = sources(record, world);
+    sources.retain(|copy| can_fetch_from(node, &copy.node, world));
     if sources.is_empty() {
         return Err(RuledOut::NoSource);
     }
-    sources.retain(|copy| allows(&copy.node));
+    sources.retain(|copy| policy.allows_node(&copy.node));
     // A failure may have been the source's fault, so each one moves on to the next source.
     let failures: usize = record.copies.iter().map(|copy| copy.failures as usize).sum();
     let source = sources.get(failures % sources.len().max(1)).ok_or(RuledOut::NoAllowedSource)?;
     Ok(source.node.clone())
+}
+
+/// Metacat fetches only from a node that lists MNRead, which a Coordinating Node does not.
+fn can_fetch_from(target: &Node, source: &NodeId, world: &Federation) -> bool {
+    !(target.is_metacat() && world.is_cn(source))
+}
+
+/// Whether a source that was chosen earlier will still do.
+pub fn may_serve(source: &NodeId, target: &NodeId, record: &Record, world: &Federation) -> bool {
+    let suits = |it: &Node| it.policy.allows_node(source) && can_fetch_from(it, source, world);
+    world.member(target).is_some_and(|member| suits(&member.node))
+        && sources(record, world).iter().any(|copy| copy.node == *source)
 }
 
 /// What the node's own entry in the replica list says against asking it.

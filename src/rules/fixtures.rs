@@ -104,6 +104,10 @@ impl Story {
         Arc::make_mut(Arc::make_mut(&mut self.world.registry).members.get_mut(&id(name)).unwrap())
     }
 
+    pub fn runs_metacat(&mut self, name: &str) {
+        self.member(name).node.properties.push(Property::new(Node::METACAT_PROPERTY, "3.2.0"));
+    }
+
     pub fn wait(&mut self, seconds: u64) {
         self.world.now = self.world.now + Duration::from_secs(seconds);
     }

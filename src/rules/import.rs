@@ -1,15 +1,9 @@
-//! Records and nodes taken over from another Coordinating Node, and what resuming work would set off.
-
-use std::sync::Arc;
-
-use serde::{Deserialize, Serialize};
+//! Records and nodes taken over from another Coordinating Node.
 
 use super::draft::Draft;
 use super::event::EventKind;
 use super::federation::Federation;
 use super::intake::Objection;
-use super::need::{Basis, Need};
-use super::placement::plan;
 use super::problem::Cause;
 use super::record::{CopyState, Document, DocumentState, ObjectCopy, Record};
 use super::registry::Member;
@@ -115,54 +109,4 @@ pub(super) fn import<'a>(
         );
     }
     Ok(draft)
-}
-
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Forecast {
-    pub paused_nodes: usize,
-    pub new_copies: u64,
-    pub new_bytes: u64,
-    /// Those of `new_copies` for objects without a policy.
-    pub by_default_policy: u64,
-    /// Objects that would stay short of copies.
-    pub unplaceable: u64,
-    pub audits: u64,
-    pub audit_bytes: u64,
-}
-
-pub struct Forecaster {
-    world: Federation,
-    pub forecast: Forecast,
-}
-
-impl Forecaster {
-    pub fn new(mut world: Federation) -> Self {
-        let paused =
-            Arc::make_mut(&mut world.registry).members.values_mut().filter(|member| member.paused);
-        let paused_nodes = paused.map(|member| Arc::make_mut(member).paused = false).count();
-        Self { world, forecast: Forecast { paused_nodes, ..Forecast::default() } }
-    }
-
-    pub fn consider(&mut self, record: &Record) {
-        let (placement, size, sum) =
-            (plan(record, &self.world).placement, record.meta.size, &mut self.forecast);
-        let is_unchecked = |copy: &&ObjectCopy| {
-            copy.is_on_node() && copy.attempted.is_none() && !self.world.is_cn(&copy.node)
-        };
-        let (copies, audits) = (
-            placement.queue.len() as u64,
-            record.copies.iter().filter(is_unchecked).count() as u64,
-        );
-        let has_no_policy = matches!(
-            Need::of(record, &self.world).basis,
-            Basis::DefaultPolicy | Basis::TooLargeForDefault
-        );
-        sum.new_copies += copies;
-        sum.new_bytes = sum.new_bytes.saturating_add(size.saturating_mul(copies));
-        sum.by_default_policy += if has_no_policy { copies } else { 0 };
-        sum.unplaceable += u64::from(placement.waiting);
-        sum.audits += audits;
-        sum.audit_bytes = sum.audit_bytes.saturating_add(size.saturating_mul(audits));
-        placement.reserve_in(&mut self.world, size);
-    }
 }

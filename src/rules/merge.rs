@@ -9,8 +9,31 @@ use super::record::Record;
 use super::registry::Member;
 use crate::types::{
     AccessPolicy, ApiVersion, NodeId, Permission, ReplicationPolicy, ServiceName, Subject,
-    SystemMetadata, Timestamp,
+    SystemMetadata, Timestamp, word_enum,
 };
+
+word_enum!(Field {
+    Format = "formatId",
+    Size = "size",
+    Checksum = "checksum",
+    Submitter = "submitter",
+    RightsHolder = "rightsHolder",
+    Access = "accessPolicy",
+    Replication = "replicationPolicy",
+    Obsoletes = "obsoletes",
+    ObsoletedBy = "obsoletedBy",
+    Archived = "archived",
+    Uploaded = "dateUploaded",
+    Origin = "originMemberNode",
+    Authority = "authoritativeMemberNode",
+    Series = "seriesId",
+    MediaType = "mediaType",
+    FileName = "fileName",
+});
+
+pub fn listed(fields: &[Field]) -> String {
+    fields.iter().map(|field| field.as_str()).collect::<Vec<_>>().join(", ")
+}
 
 /// Who owns the rights holder and the two policies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -53,7 +76,7 @@ pub fn merge(
     let forbidden = forbidden_changes(ours, &merged);
     let unchanged = SystemMetadata { serial_version: merged.serial_version, ..ours.clone() };
 
-    if forbidden.iter().any(|field| ["size", "checksum"].contains(field)) {
+    if forbidden.iter().any(|field| [Field::Size, Field::Checksum].contains(field)) {
         return Err(forbid(&forbidden));
     }
     if regime == Regime::V1 {
@@ -63,7 +86,7 @@ pub fn merge(
         if differing.is_empty() {
             return Ok(unchanged);
         }
-        let (date, fields) = (ours.modified.unwrap_or(record.ordered_at), differing.join(", "));
+        let (date, fields) = (ours.modified.unwrap_or(record.ordered_at), listed(&differing));
         let detail =
             format!("the node's record is older than ours of {date} and differs in {fields}");
         return Err(Objection::new(Cause::OlderRecord, detail));
@@ -91,7 +114,7 @@ fn merge_v1(
     }
     let differing = differences(&ours, &theirs);
     if theirs_is_later && !differing.is_empty() {
-        let fields = differing.join(", ");
+        let fields = listed(&differing);
         let detail =
             format!("a v1 node may not change {fields}; use the Coordinating Node's methods");
         return Err(Objection::new(Cause::ForbiddenChange, detail));
@@ -99,8 +122,8 @@ fn merge_v1(
     Ok(ours)
 }
 
-fn forbid(fields: &[&str]) -> Objection {
-    Objection::new(Cause::ForbiddenChange, format_args!("{} may not change", fields.join(", ")))
+fn forbid(fields: &[Field]) -> Objection {
+    Objection::new(Cause::ForbiddenChange, format_args!("{} may not change", listed(fields)))
 }
 
 /// Their document, with ours standing in for what they leave out or cannot express.
@@ -123,44 +146,44 @@ pub fn completed_from(
     whole
 }
 
-/// The fields that differ in meaning, by their XML names.
-pub fn differences(old: &SystemMetadata, new: &SystemMetadata) -> Vec<&'static str> {
+/// The fields that differ in meaning.
+pub fn differences(old: &SystemMetadata, new: &SystemMetadata) -> Vec<Field> {
     let submitter =
         |meta: &SystemMetadata| meta.submitter.as_ref().map(|it| it.canonical().into_owned());
     let fields = [
-        ("formatId", old.format == new.format),
-        ("size", old.size == new.size),
-        ("checksum", old.checksum == new.checksum),
-        ("submitter", old.submitter == new.submitter || submitter(old) == submitter(new)),
-        ("rightsHolder", old.rights_holder.same_as(&new.rights_holder)),
-        ("accessPolicy", old.access == new.access || rights(&old.access) == rights(&new.access)),
+        (Field::Format, old.format == new.format),
+        (Field::Size, old.size == new.size),
+        (Field::Checksum, old.checksum == new.checksum),
+        (Field::Submitter, old.submitter == new.submitter || submitter(old) == submitter(new)),
+        (Field::RightsHolder, old.rights_holder.same_as(&new.rights_holder)),
+        (Field::Access, old.access == new.access || rights(&old.access) == rights(&new.access)),
         (
-            "replicationPolicy",
+            Field::Replication,
             old.replication.as_ref().map(terms) == new.replication.as_ref().map(terms),
         ),
-        ("obsoletes", old.obsoletes == new.obsoletes),
-        ("obsoletedBy", old.obsoleted_by == new.obsoleted_by),
-        ("archived", old.archived == new.archived),
-        ("dateUploaded", old.uploaded == new.uploaded),
-        ("originMemberNode", old.origin == new.origin),
-        ("authoritativeMemberNode", old.authority == new.authority),
-        ("seriesId", old.series == new.series),
-        ("mediaType", old.media_type == new.media_type),
-        ("fileName", old.file_name == new.file_name),
+        (Field::Obsoletes, old.obsoletes == new.obsoletes),
+        (Field::ObsoletedBy, old.obsoleted_by == new.obsoleted_by),
+        (Field::Archived, old.archived == new.archived),
+        (Field::Uploaded, old.uploaded == new.uploaded),
+        (Field::Origin, old.origin == new.origin),
+        (Field::Authority, old.authority == new.authority),
+        (Field::Series, old.series == new.series),
+        (Field::MediaType, old.media_type == new.media_type),
+        (Field::FileName, old.file_name == new.file_name),
     ];
     fields.into_iter().filter(|(_, same)| !same).map(|(name, _)| name).collect()
 }
 
 /// The differences that no update may bring.
-pub fn forbidden_changes(old: &SystemMetadata, new: &SystemMetadata) -> Vec<&'static str> {
+pub fn forbidden_changes(old: &SystemMetadata, new: &SystemMetadata) -> Vec<Field> {
     let mut fields = differences(old, new);
     fields.retain(|field| match *field {
-        "size" | "checksum" | "submitter" | "dateUploaded" => true,
-        "originMemberNode" | "authoritativeMemberNode" => true,
-        "obsoletes" => old.obsoletes.is_some(),
-        "obsoletedBy" => old.obsoleted_by.is_some(),
-        "seriesId" => old.series.is_some(),
-        "archived" => old.archived,
+        Field::Size | Field::Checksum | Field::Submitter | Field::Uploaded => true,
+        Field::Origin | Field::Authority => true,
+        Field::Obsoletes => old.obsoletes.is_some(),
+        Field::ObsoletedBy => old.obsoleted_by.is_some(),
+        Field::Series => old.series.is_some(),
+        Field::Archived => old.archived,
         _ => false,
     });
     fields
@@ -189,7 +212,7 @@ mod tests {
 
     use super::*;
     use crate::rules::fixtures::{meta, start};
-    use crate::types::arbitrary;
+    use crate::types::{MediaType, arbitrary};
 
     const HOUR: Duration = Duration::from_secs(3600);
 
@@ -203,7 +226,9 @@ mod tests {
     }
 
     #[test]
-    fn a_change_of_format_or_file_name_alone_is_taken() {
+    fn a_change_of_format_media_type_or_file_name_alone_is_taken() {
+        let csv = Some(MediaType { name: "text/csv".into(), properties: Vec::new() });
+        assert_eq!(merged(Regime::V2, |it| it.media_type = csv.clone()).unwrap().media_type, csv);
         assert_eq!(
             merged(Regime::V2, |it| it.file_name = Some("a".into())).unwrap().file_name.unwrap(),
             "a"
@@ -279,7 +304,7 @@ mod tests {
                 }
             }
             if let Ok(merged) = merge(&record, &theirs, regime, now) {
-                prop_assert_eq!(forbidden_changes(ours, &merged), Vec::<&str>::new());
+                prop_assert_eq!(forbidden_changes(ours, &merged), []);
                 prop_assert_eq!((merged.size, &merged.checksum), (ours.size, &ours.checksum));
                 prop_assert!(merged.serial_version >= ours.serial_version.max(theirs.serial_version));
                 prop_assert!(merged.replicas.is_empty());

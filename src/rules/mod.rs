@@ -1,6 +1,7 @@
 //! Decisions as plain functions. No I/O, no async; the time is passed in.
 
 pub mod access;
+pub mod assignment;
 pub mod audit;
 pub mod breaker;
 pub mod change;
@@ -12,6 +13,7 @@ pub mod eligibility;
 pub mod event;
 pub mod explain;
 pub mod federation;
+pub mod forecast;
 pub mod harvest;
 pub mod health;
 pub mod import;

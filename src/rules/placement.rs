@@ -11,7 +11,7 @@ use super::eligibility::{RuledOut, free_space, past_objection, source_for, sourc
 use super::federation::Federation;
 use super::need::{Need, counts_as_replica, successor};
 use super::record::{CopyState, ObjectCopy, Record};
-use super::registry::Member;
+use super::registry::{Member, ZONE_PROPERTY};
 use super::tally::{Counter, countable};
 use super::work::Lane;
 use crate::types::{NodeId, Timestamp};
@@ -143,7 +143,7 @@ fn choose<'a>(
     record: &Record,
     world: &'a Federation,
 ) -> Vec<Candidate<'a>> {
-    let zone = |member: &'a Member| member.node.property("zone");
+    let zone = |member: &'a Member| member.node.property(ZONE_PROPERTY);
     let is_placed = |copy: &&ObjectCopy| {
         copy.is_good()
             || matches!(copy.state, CopyState::Requested { .. } | CopyState::Reported { .. })
@@ -220,6 +220,9 @@ fn fall_back(
     for copy in record.copies.iter().filter(|copy| is_wanted(&copy.node)) {
         let willing =
             || world.member(&copy.node).is_some_and(|it| source_for(it, record, world).is_ok());
+        // Metacat never again takes an identifier that it has deleted.
+        let may_clear =
+            may_clear && world.member(&copy.node).is_some_and(|it| !it.node.is_metacat());
         match copy.state {
             CopyState::Failed { retry_at: Some(at), .. } if at > world.now && willing() => {
                 times.push(at)

@@ -3,11 +3,11 @@
 use std::num::NonZeroU32;
 
 use super::access::Caller;
-use super::registry::{CONNECTIONS_PROPERTY, Member, RATE_PROPERTY, Registry};
+use super::registry::{CONNECTIONS_PROPERTY, Member, RATE_PROPERTY, Registry, ZONE_PROPERTY};
 use crate::types::ErrorKind::{
     IdentifierNotUnique, InsufficientResources, InvalidRequest, NotAuthorized,
 };
-use crate::types::{ApiError, ApiVersion, Node, NodeType, Subject, Timestamp};
+use crate::types::{ApiError, ApiVersion, Node, NodePolicy, NodeType, Subject, Timestamp};
 
 const MOST_PENDING: usize = 100;
 /// So that one caller cannot fill the list for all.
@@ -59,7 +59,7 @@ pub fn update(
     if !speaks_for(caller, &member) {
         return Err(NotAuthorized.because(format_args!("the caller is no subject of {}", node.id)));
     }
-    let node = vetted(node, caller, cn, registry)?;
+    let node = with_what_metacat_omits(vetted(node, caller, cn, registry)?, &member.node, caller);
     let same_subjects = node.subjects.len() == member.node.subjects.len()
         && node.subjects.iter().all(|subject| member.has_subject(subject));
     member.proposed = None;
@@ -72,6 +72,22 @@ pub fn update(
         member.proposed = Some(node);
     }
     Ok(member)
+}
+
+/// Metacat's own document has no place for a policy or for our properties, so an admin sets them.
+fn with_what_metacat_omits(mut node: Node, known: &Node, caller: &Caller) -> Node {
+    if !node.is_metacat() || caller.is_admin {
+        return node;
+    }
+    if node.policy == NodePolicy::default() {
+        node.policy = known.policy.clone();
+    }
+    for key in [CONNECTIONS_PROPERTY, RATE_PROPERTY, ZONE_PROPERTY] {
+        if node.property(key).is_none() {
+            node.properties.extend(known.properties.iter().find(|it| it.key == key).cloned());
+        }
+    }
+    node
 }
 
 /// The document without the fields that are ours to fill, if it claims nothing that it may not.
@@ -112,6 +128,8 @@ fn own_flaw(node: &Node) -> Option<String> {
         ApiVersion::ALL.iter().find(|it| node.base_url.to_string().ends_with(&format!("/{it}")))
     {
         Some(format!("the baseURL must end before /{version}, which callers add"))
+    } else if let Some(Err(flaw)) = node.synchronization.as_ref().map(|it| it.schedule.check()) {
+        Some(flaw.to_string())
     } else if node.synchronize && node.synchronization.is_none() {
         Some("synchronize=\"true\" needs a <synchronization> with a <schedule>".into())
     } else {
@@ -141,7 +159,7 @@ pub(super) fn clash<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rules::fixtures::{federation, node, node_caller};
+    use crate::rules::fixtures::{Story, federation, node, node_caller};
     use crate::types::{ApiVersion, Property, Service, Subject};
 
     #[test]
@@ -160,16 +178,7 @@ mod tests {
             ),
             (|it| it.synchronize = true, "needs a <synchronization>"),
             (|it| it.id = "urn:node:a b".parse().unwrap(), "identifier is urn:node:"),
-            (
-                |it| {
-                    it.properties.push(Property {
-                        key: RATE_PROPERTY.into(),
-                        kind: None,
-                        value: "0".into(),
-                    })
-                },
-                "whole number",
-            ),
+            (|it| it.properties.push(Property::new(RATE_PROPERTY, "0")), "whole number"),
         ];
         for (claim, expected) in claims {
             let mut newcomer = node("B");
@@ -178,6 +187,24 @@ mod tests {
                 register(newcomer, &node_caller("B"), &world.cn, &world.registry, world.now);
             assert!(refusal.clone().unwrap_err().description.contains(expected), "{refusal:?}");
         }
+    }
+
+    #[test]
+    fn metacats_own_update_keeps_the_limits_that_only_an_admin_can_set_or_lift() {
+        let mut story = Story::new("AB", |_| {});
+        story.runs_metacat("A");
+        let own = story.member("A").node.clone();
+        for name in ["A", "B"] {
+            story.member(name).node.policy.space_allocated = Some(5);
+            story.member(name).node.properties.push(Property::new(ZONE_PROPERTY, "west"));
+        }
+        let (limited, world) = (story.member("A").node.clone(), &story.world);
+        let updated = |node: &Node, by| {
+            update(node.clone(), &node_caller(by), &world.cn, &world.registry).unwrap().node
+        };
+        assert_eq!(updated(&own, "A"), limited);
+        assert_eq!(updated(&own, "CN"), own);
+        assert_eq!(updated(&node("B"), "B"), node("B"));
     }
 
     #[test]

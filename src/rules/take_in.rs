@@ -6,7 +6,7 @@ use super::draft::Draft;
 use super::event::EventKind;
 use super::federation::Federation;
 use super::intake::Objection;
-use super::merge::{Regime, completed_from, differences, merge};
+use super::merge::{self, Regime, completed_from, differences, merge};
 use super::problem::Cause;
 use super::record::{CopyState, Document, Record};
 use crate::types::{NodeId, SystemMetadata, Timestamp};
@@ -118,7 +118,7 @@ impl Draft<'_> {
         (self.record.meta, self.record.second_hand) = (merged, false);
         self.origin = (regime != Regime::V1).then(|| node.clone());
         if !changed.is_empty() {
-            self.note(EventKind::Changed, Some(node), &changed.join(", "));
+            self.note(EventKind::Changed, Some(node), &merge::listed(&changed));
         }
         if self.record.copy_on(node).is_none() {
             self.claim(node, "found in its listing");

@@ -5,12 +5,13 @@ use serde::{Deserialize, Serialize};
 
 use super::SweepScope;
 use crate::rules::access::Caller;
+use crate::rules::assignment::Assignment;
 use crate::rules::change::Denial;
 use crate::rules::event::Event;
 use crate::rules::harvest::HarvestChange;
 use crate::rules::intake::{Demand, Outcome};
 use crate::rules::record::Record;
-use crate::rules::registry::{Assignment, NodeChange};
+use crate::rules::registry::NodeChange;
 use crate::types::{Format, Node, NodeId, Pid, Ticket, Timestamp};
 
 pub type Receipt = Result<(), Denial>;

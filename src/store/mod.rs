@@ -41,6 +41,7 @@ pub use events::EventQuery;
 pub use folder::{DataFolder, FORMAT_VERSION};
 pub use listing::ObjectQuery;
 pub use queues::{ProblemKey, Sweep, SweepScope};
+pub use rows::encode;
 pub use state::Snapshot;
 pub use view::View;
 

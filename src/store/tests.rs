@@ -1,3 +1,5 @@
+//! Commands applied to real redb files.
+
 use std::time::Duration;
 
 use proptest::prelude::*;

@@ -8,7 +8,7 @@ mod token;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::RwLock;
 use rustls::pki_types::{CertificateDer, UnixTime};
@@ -22,6 +22,8 @@ pub use files::{parse_certificates, write_atomically};
 pub use tls::{ClusterTls, client_pinned_to};
 
 use crate::types::{ApiError, ErrorKind, Subject, Timestamp};
+
+pub const WARN_OF_EXPIRY: Duration = Duration::from_secs(31 * 86_400);
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[error("{0}")]

@@ -115,6 +115,22 @@ pub struct Property {
     pub value: String,
 }
 
+impl NodePolicy {
+    pub fn allows_node(&self, id: &NodeId) -> bool {
+        self.allowed_nodes.is_empty() || self.allowed_nodes.contains(id)
+    }
+
+    pub fn allows_format(&self, format: &FormatId) -> bool {
+        self.allowed_formats.is_empty() || self.allowed_formats.contains(format)
+    }
+}
+
+impl Property {
+    pub fn new(key: &str, value: &str) -> Self {
+        Self { key: key.into(), kind: None, value: value.into() }
+    }
+}
+
 impl Service {
     pub fn new(name: impl fmt::Display, version: ApiVersion) -> Self {
         let (name, version) = (name.to_string(), version.to_string());
@@ -123,6 +139,9 @@ impl Service {
 }
 
 impl Node {
+    /// Every Metacat puts this in its document.
+    pub const METACAT_PROPERTY: &str = "metacat_version";
+
     /// A Member Node that is up and offers nothing yet.
     pub fn new(id: NodeId, base_url: BaseUrl, subject: Subject) -> Self {
         Self {
@@ -157,6 +176,10 @@ impl Node {
 
     pub fn property(&self, key: &str) -> Option<&str> {
         self.properties.iter().find(|it| it.key == key).map(|it| it.value.as_str())
+    }
+
+    pub fn is_metacat(&self) -> bool {
+        self.property(Self::METACAT_PROPERTY).is_some()
     }
 }
 

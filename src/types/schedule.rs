@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use croner::Cron;
 use croner::parser::{CronParser, Seconds, Year};
+use jiff::civil::{Date, Weekday};
 use jiff::tz::Offset;
 use serde::{Deserialize, Serialize};
 
@@ -25,29 +26,45 @@ pub struct Schedule([String; 7]);
 /// A cron pattern, and the one Quartz form that croner lacks.
 struct Compiled {
     cron: Cron,
-    /// From `L-n`.
-    days_before_month_end: Option<i8>,
+    month_end: Option<MonthEnd>,
+}
+
+/// `L-n`, or `L-nW` for the weekday nearest to it.
+#[derive(Clone, Copy)]
+struct MonthEnd {
+    days_before: i8,
+    on_weekday: bool,
+}
+
+impl MonthEnd {
+    fn falls_on(self, date: Date) -> bool {
+        let (last, day) = (date.days_in_month(), date.days_in_month() - self.days_before);
+        let Ok(named) = date.with().day(day).build() else { return false };
+        date.day()
+            == match named.weekday() {
+                Weekday::Saturday if self.on_weekday => day + if day == 1 { 2 } else { -1 },
+                Weekday::Sunday if self.on_weekday => day + if day == last { -2 } else { 1 },
+                _ => day,
+            }
+    }
 }
 
 impl Schedule {
-    fn new(fields: [String; 7]) -> Result<Self, Invalid> {
-        let schedule = Self(fields);
-        match schedule.compile() {
-            Ok(_) => Ok(schedule),
-            Err(cause) => {
-                Err(Invalid::value(&schedule.to_string(), format_args!("is no schedule: {cause}")))
-            }
-        }
+    /// A document is read whatever its schedule, so that one node's cannot spoil a list of all.
+    pub fn check(&self) -> Result<(), Invalid> {
+        self.compile().map(drop).map_err(|cause| {
+            Invalid::value(&self.to_string(), format_args!("is no schedule: {cause}"))
+        })
     }
 
     fn compile(&self) -> Result<Compiled, String> {
-        let in_schema = |c: char| c.is_ascii_alphanumeric() || "?*/#,-".contains(c);
+        let in_schema = |c: char| c.is_ascii_alphanumeric() || "?*/#,- ".contains(c);
         for (name, field) in FIELDS.iter().zip(&self.0) {
             if field.len() > 200 || !field.chars().all(in_schema) {
                 return Err(format!("{name} holds more than letters, digits and ?*/#,-"));
             }
         }
-        let [sec, min, hour, mday, mon, wday, year] = self.0.clone().map(|it| it.to_uppercase());
+        let [sec, min, hour, mday, mon, wday, year] = self.0.each_ref().map(|it| tidied(it));
         if sec.len() > 2 || !sec.parse::<u8>().is_ok_and(|second| second < 60) {
             return Err("sec must be one number from 0 to 59".into());
         }
@@ -55,12 +72,14 @@ impl Schedule {
         if !any(&mday) && !any(&wday) {
             return Err("one of mday and wday must be ?".into());
         }
-        let days_before_month_end = match mday.strip_prefix("L-").map(str::parse) {
-            Some(Ok(days @ 0..=30)) => Some(days),
+        let month_end = match mday.strip_prefix("L-").map(|n| n.trim_end_matches('W').parse()) {
+            Some(Ok(days_before @ 0..=30)) => {
+                Some(MonthEnd { days_before, on_weekday: mday.ends_with('W') })
+            }
             Some(_) => return Err("L-n takes n from 0 to 30".into()),
             None => None,
         };
-        let mday = if any(&mday) || days_before_month_end.is_some() { "*" } else { &mday };
+        let mday = if any(&mday) || month_end.is_some() { "*" } else { &mday };
         let wday = match wday.as_str() {
             "?" => "*",
             "L" => "7",
@@ -78,17 +97,17 @@ impl Schedule {
         // Quartz counts year steps from 1970.
         let year = year.replace("*/", "1970/");
         let cron = parser.parse(&format!("{sec} {min} {hour} {mday} {mon} {wday} {year}"));
-        Ok(Compiled { cron: cron.map_err(|e| e.to_string())?, days_before_month_end })
+        Ok(Compiled { cron: cron.map_err(|e| e.to_string())?, month_end })
     }
 
     /// The first firing after `instant`, if there ever is one.
     pub fn next_after(&self, instant: Timestamp) -> Option<Timestamp> {
-        let Compiled { cron, days_before_month_end } = self.compile().ok()?;
+        let Compiled { cron, month_end } = self.compile().ok()?;
         let mut after = Timestamp::from_millis(instant.millis().div_euclid(1000) * 1000);
         // Enough days to pass one of every month.
         for _ in 0..400 {
             let firing = cron.find_next_occurrence(&after.civil(), false).ok()?;
-            if days_before_month_end.is_none_or(|n| firing.day() == firing.days_in_month() - n) {
+            if month_end.is_none_or(|it| it.falls_on(firing.date())) {
                 return Some(Timestamp::from_civil(firing, Offset::UTC));
             }
             after = Timestamp::from_civil(firing.start_of_day(), Offset::UTC)
@@ -96,6 +115,27 @@ impl Schedule {
         }
         None
     }
+}
+
+/// What Quartz makes of a field's loose forms, in a form that croner reads the same way.
+fn tidied(field: &str) -> String {
+    let field = field.to_uppercase().replace(' ', "");
+    let item = |item: &str| {
+        let (range, step) = item.split_once('/').unwrap_or((item, ""));
+        let named = MONTHS.iter().chain(&WEEKDAYS).find(|name| range.starts_with(**name));
+        match (named, range, step) {
+            // A name counts by three letters, and takes no step.
+            (Some(_), ..) if range.contains(['-', '#']) || range.get(3..) == Some("L") => {
+                range.into()
+            }
+            (Some(name), ..) => (*name).to_owned(),
+            (None, "", "0") => "*".into(),
+            (None, _, "" | "0") => range.into(),
+            (None, "", _) => format!("*/{step}"),
+            (None, ..) => item.into(),
+        }
+    };
+    field.split(',').filter(|it| !it.is_empty()).map(item).collect::<Vec<_>>().join(",")
 }
 
 /// Spells out the ranges that run past the field's end, such as `22-2`, which croner refuses.
@@ -124,7 +164,8 @@ impl FromStr for Schedule {
     fn from_str(line: &str) -> Result<Self, Invalid> {
         let fields: Vec<String> = line.split_whitespace().map(str::to_owned).collect();
         let complaint = "needs seven fields: sec min hour mday mon wday year";
-        Self::new(fields.try_into().map_err(|_| Invalid::value(line, complaint))?)
+        let schedule = Self(fields.try_into().map_err(|_| Invalid::value(line, complaint))?);
+        schedule.check().map(|()| schedule)
     }
 }
 
@@ -142,7 +183,7 @@ impl FromXml for Schedule {
         for (field, name) in fields.iter_mut().zip(FIELDS) {
             *field = element.attribute(name)?;
         }
-        Self::new(fields).map_err(|cause| element.error(cause))
+        Ok(Self(fields))
     }
 }
 
@@ -180,6 +221,14 @@ mod tests {
             ("0 0 22-2 * * ? *", "2025-01-15T22:00:00"),
             ("0 0 0 ? * SAT-MON *", "2025-01-18T00:00:00"),
             ("0 0 0 */10 * ? *", "2025-01-21T00:00:00"),
+            ("0 0 0 L-5W 1 ? *", "2025-01-27T00:00:00"),
+            ("0 0 0 L-0W 8 ? *", "2025-08-29T00:00:00"),
+            ("0 5,7, * * * ? *", "2025-01-15T10:05:00"),
+            ("0 5/0 9 * * ? *", "2025-01-16T09:05:00"),
+            ("0 /20 * * * ? *", "2025-01-15T10:20:00"),
+            ("0 0 0 ? March Sunday *", "2025-03-02T00:00:00"),
+            ("0 0 0 1 JAN/2 ? *", "2026-01-01T00:00:00"),
+            ("0 0 0 1 1 ? /4", "2026-01-01T00:00:00"),
             ("0 0 0 1 1 ? 2030", "2030-01-01T00:00:00"),
         ] {
             let next = line.parse::<Schedule>().unwrap().next_after(from);
@@ -196,8 +245,19 @@ mod tests {
     }
 
     #[test]
+    fn a_document_with_spaces_or_with_nonsense_in_its_schedule_is_read() {
+        let read = |min: &str| {
+            let rest = "sec='0' hour='*' mday='*' mon='*' wday='?' year='*'";
+            Schedule::from_xml(format!("<schedule min='{min}' {rest}/>").as_bytes()).unwrap()
+        };
+        let now = "2025-01-15".parse().unwrap();
+        assert_eq!(read("7, 9").next_after(now), Some("2025-01-15T00:07:00".parse().unwrap()));
+        assert!(read("99").check().is_err() && read("99").next_after(now).is_none());
+    }
+
+    #[test]
     fn bad_lines_are_refused() {
-        for line in ["* * * * * ? *", "0 61 * * * ? *", "0 0 0 1 * 2 *", "0 0/0 * * * ? *", "0 0"] {
+        for line in ["* * * * * ? *", "0 61 * * * ? *", "0 0 0 1 * 2 *", "0 0 0 ? * XYZ *", "0 0"] {
             assert!(line.parse::<Schedule>().is_err(), "{line}");
         }
     }

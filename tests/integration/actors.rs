@@ -64,6 +64,9 @@ fn a_panic_or_a_kill_of_any_actor_is_followed_by_a_restart_and_loses_no_work() {
         }
     }
     cn.wait_until_settled(300);
+    let metrics = cn.admin().get("/metrics").text();
+    let restarts = metrics.lines().find_map(|it| it.strip_prefix("d1cn_actor_restarts_total "));
+    assert!(restarts.unwrap().parse::<usize>().unwrap() >= 2 * names.len(), "{restarts:?}");
 }
 
 #[test]
@@ -93,9 +96,8 @@ fn two_hundred_concurrent_changes_to_one_pid_all_count_once() {
         for n in 0..200 {
             let owner = &owner;
             scope.spawn(move || {
-                let outcomes = std::iter::repeat_with(|| {
-                    set_access(owner, "p", &format!("CN=reader{n}")).error()
-                });
+                let outcomes =
+                    repeatedly(|| set_access(owner, "p", &format!("CN=reader{n}")).error());
                 assert_eq!(
                     outcomes.into_iter().find(|it| it != "409 VersionMismatch").unwrap(),
                     "200"
@@ -104,7 +106,7 @@ fn two_hundred_concurrent_changes_to_one_pid_all_count_once() {
         }
     });
     assert_eq!(cn.meta("p").first("serialVersion"), (before + 200).to_string());
-    assert_eq!(cn.actor("pid/p")["state"]["edits"], 200);
+    until_equal(|| cn.actor("pid/p")["state"]["edits"].clone(), 200);
     until_equal(|| a.meta("p").all("subject"), cn.meta("p").all("subject"));
 }
 
@@ -121,10 +123,23 @@ fn callers_do_not_notice_a_pid_actor_that_panics() {
                 until(|| cn.actor("pid/p"), |actor| actor["restarts"] == restarts);
             }
         });
-        let changes = std::iter::repeat_with(|| set_access(&owner, "p", "public").ok())
+        let changes = repeatedly(|| set_access(&owner, "p", "public").ok())
             .position(|_| ender.is_finished())
             .unwrap()
             + 1;
         assert_eq!(cn.meta("p").first("serialVersion"), (2 + changes).to_string());
+    });
+}
+
+#[test]
+fn a_change_is_judged_by_the_rights_that_hold_when_its_turn_comes() {
+    let cn = Federation::start("");
+    let (_node, owner) = (cn.node_with_registers(&["p"]), cn.caller("owner"));
+    let hand_over = Form::new().field("serialVersion", 1).field("userId", "CN=heir");
+    std::thread::scope(|scope| {
+        let late = || owner.send("PUT", "/v1/accessRules/p", &access_form(2, "CN=owner")).error();
+        let racer = scope.spawn(move || repeatedly(late).find(|it| it != "409 VersionMismatch"));
+        owner.send("PUT", "/v1/owner/p", &hand_over).ok();
+        assert_eq!(racer.join().unwrap().unwrap(), "401 NotAuthorized");
     });
 }

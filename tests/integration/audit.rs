@@ -2,26 +2,6 @@
 
 use crate::support::*;
 
-pub const OFTEN: &str = "audit.period = '1s'";
-
-/// The object `p` on A, with its one replica on B, and C to spare.
-pub fn replicated(config: &str) -> (Federation, [Node; 3]) {
-    let cn = Federation::start(config);
-    let nodes = cn.nodes(["A", "B", "C"]);
-    nodes[0].publish(&Object::new("p").policy(1, "B", ""));
-    cn.wait_until_settled(1);
-    (cn, nodes)
-}
-
-#[track_caller]
-pub fn ends_on(cn: &Federation, holders: &[&Node]) {
-    cn.wait_for_holders("p", &holders.iter().map(|node| &*node.name).collect::<Vec<_>>().join(" "));
-    assert_eq!(cn.explain("p")["safety"], "safe");
-    holders.iter().for_each(|node| {
-        assert_eq!(std::fs::read(node.file_of("p")).unwrap(), Object::new("p").bytes)
-    });
-}
-
 #[test]
 fn a_flipped_byte_is_found_and_the_copy_replaced() {
     let (cn, [a, b, c]) = replicated(OFTEN);
@@ -133,101 +113,6 @@ fn originals_are_checked_soon_oldest_first_and_within_the_byte_budget() {
             && checks[5]["pid"] == "p5"
             && number(&checks[5]["at"]) - number(&checks[0]["at"]) >= 1200,
         "{checks:?}"
-    );
-}
-
-#[test]
-fn a_change_of_the_default_policy_in_the_file_or_live_reaches_every_object() {
-    let mut cn = Federation::start("replication.default_replicas = 0");
-    let _nodes = (cn.node("A", &["--generate", "5"]), cn.nodes(["B", "C"]));
-    cn.wait_until_settled(5);
-    let replicas = |cn: &Federation| {
-        ["B", "C"].map(|name| number(&cn.node_report(name)["replicas"])).iter().sum::<u64>()
-    };
-    cn.hosts[0].configure("replication.default_replicas = 1");
-    cn.hosts[0].restart();
-    until_equal(|| replicas(&cn), 5);
-    cn.cli(&["set", "replication.default_replicas", "2"]);
-    until_equal(|| replicas(&cn), 10);
-}
-
-#[test]
-fn the_timed_sweep_visits_every_object_gently_and_goes_on_after_a_restart() {
-    let mut cn = Federation::start(
-        "replication.default_replicas = 0\naudit.paused = true\nindex.paused = true",
-    );
-    let _a = cn.node("A", &["--generate", "2000"]);
-    cn.wait_until_settled(2000);
-    let planner = |cn: &Federation| cn.actor("planner")["state"].clone();
-    let before = number(&planner(&cn)["swept"]);
-    cn.cli(&["set", "replication.sweep_period", "1s"]);
-    until(|| planner(&cn), |state| state["sweeps"] == json!(["routine"]));
-    cn.cli(&["unset", "replication.sweep_period"]);
-    until(|| planner(&cn), |state| number(&state["swept"]) >= before + 512);
-    cn.hosts[0].restart();
-    let after = until(
-        || planner(&cn),
-        |state| state["sweeps"] == json!([]) && state["next_round"].is_string(),
-    );
-    assert!(!number(&after["swept"]).is_multiple_of(2000), "{after}");
-}
-
-#[test]
-fn an_access_rule_removed_while_a_holder_is_down_reaches_it_when_it_returns() {
-    let (mut cn, [a, mut b, _c]) = replicated("");
-    b.switch_off();
-    a.publish(&Object::new("p").policy(1, "B", "").private());
-    until_equal(|| cn.public().get("/v2/meta/p").status, 401);
-    cn.hosts[0].restart();
-    b.switch_on(&[]);
-    until_equal(|| b.client(None).get("/v2/object/p").status, 401);
-}
-
-#[test]
-fn explain_says_why_in_words_and_in_json() {
-    let cn = Federation::start("");
-    let (nodes, _small) = (cn.nodes(["A", "B", "C"]), cn.node("D", &["--max-object-size", "1"]));
-    nodes[0].publish(&Object::new("p").policy(2, "", "C").with("seriesId", "s"));
-    until(|| cn.explain("p"), |it| it["need"]["verified"] == 1);
-    let words = cn.cli(&["object", "explain", "s"]);
-    for expected in [
-        "short of copies",
-        "policy asks for 2",
-        "policy blocks it",
-        "maxObjectSize of 1",
-        "waits for a node",
-        "replica_requested",
-        "LAST ATTEMPT",
-    ] {
-        assert!(words.contains(expected), "{expected} is not in {words}");
-    }
-    assert_eq!(cn.cli_json(&["object", "explain", "p"])["need"]["wanted"], 2);
-    assert_eq!(
-        cn.cli_json(&["status"])["objects"],
-        json!({ "total": 1, "safe": 0, "short": 1, "one_copy": 0, "stranded": 0, "lost": 0 })
-    );
-    assert!(cn.cli(&["object", "replicate", "p"]).contains("planned now"));
-}
-
-#[test]
-fn problems_come_in_pages_across_causes() {
-    let cn = Federation::start("");
-    let _nodes = (cn.node("A", &["--generate", "7"]), cn.candidate("B", &[]));
-    until(|| cn.status(), |status| status["objects"]["total"] == 7);
-    let page = |start: usize| {
-        items(
-            &cn.cli_json(&["problems", "--count", "3", "--start", &start.to_string()])["problems"],
-        )
-        .to_vec()
-    };
-    let all: Vec<Value> = [0, 3, 6].into_iter().flat_map(page).collect();
-    assert_eq!(
-        all.iter().map(|it| it["pid"].to_string()).collect::<std::collections::BTreeSet<_>>().len(),
-        8
-    );
-    assert!(
-        all[7]["cause"] == "awaiting_approval"
-            && cn.cli(&["problems", "--count", "3"]).contains("--start 3")
     );
 }
 

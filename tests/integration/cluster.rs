@@ -213,7 +213,7 @@ fn a_frozen_host_is_marked_in_the_tree_dropped_and_linked_again_when_it_thaws() 
     };
     until_equal(reachable, [true; 3]);
     cn.hosts[2].process().signal(Signal::STOP);
-    assert_eq!(reachable(), [true, true, false]);
+    until_equal(reachable, [true, true, false]);
     until(|| cn.process().log(), |log| log.contains("fell silent"));
     cn.hosts[2].process().signal(Signal::CONT);
     until_equal(reachable, [true; 3]);

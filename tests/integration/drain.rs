@@ -69,7 +69,7 @@ fn what_cannot_be_placed_is_listed_with_reasons_and_the_node_is_not_safe() {
 
 #[test]
 fn a_copy_on_a_node_that_is_down_does_not_make_another_node_safe_to_remove() {
-    let (cn, [mut a, mut b, _c]) = crate::audit::replicated("");
+    let (cn, [mut a, mut b, _c]) = replicated("");
     cn.cli(&["node", "pause", "C"]);
     b.switch_off();
     until(|| cn.node_report("B"), |node| node["health"] == "down");
@@ -88,7 +88,7 @@ fn a_copy_on_a_node_that_is_down_does_not_make_another_node_safe_to_remove() {
 
 #[test]
 fn a_drain_waits_for_its_successor_keeps_it_when_repeated_and_outlasts_a_pause() {
-    let (cn, [_a, _b, _c]) = crate::audit::replicated("");
+    let (cn, [_a, _b, _c]) = replicated("");
     let _heir = cn.node("D", &[]);
     cn.cli(&["node", "pause", "D"]);
     let outcome = cn.cli(&["node", "drain", "A", "--successor", "D"]);

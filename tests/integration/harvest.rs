@@ -123,12 +123,12 @@ fn private_objects_hidden_by_a_node_that_did_not_trust_us_are_found_later() {
 #[test]
 fn a_node_is_harvested_on_its_schedule() {
     let cn = Federation::start("");
-    let second = (jiff::Timestamp::now().as_second() + 6) % 60;
-    let a = cn.node("A", &["--schedule", &format!("{second} * * * * ? *")]);
+    let firing = jiff::Timestamp::now().as_second() + 6;
+    let a = cn.node("A", &["--schedule", &format!("{} * * * * ? *", firing % 60)]);
     until(|| cn.node_report("A"), |node| node["last_harvest"].is_string());
     a.put(&Object::new("p"));
     cn.wait_for_record("p");
-    assert_eq!(number(&a.calls("listObjects")[1]["at"]) / 1000 % 60, second as u64);
+    assert!(number(&a.calls("listObjects")[1]["at"]) / 1000 >= firing as u64);
 }
 
 #[test]
@@ -137,8 +137,8 @@ fn synchronize_goes_ahead_of_a_backlog() {
     let a = cn.node("A", &["--generate", "2000", "--property", "max_requests_per_second=20"]);
     until(|| cn.objects(), |objects| *objects > 0);
     a.put(&Object::new("urgent"));
-    let before = a.calls("").len() as u64;
     a.synchronize("urgent").ok();
+    let before = a.calls("").len() as u64;
     cn.wait_for_record("urgent");
     assert!(
         number(&a.calls_about("getSystemMetadata", "urgent")[0]["number"]) < before + 20

@@ -1,6 +1,5 @@
 //! Nodes that are down, paused, gone or under suspicion.
 
-use crate::audit::{ends_on, replicated};
 use crate::support::*;
 
 #[test]

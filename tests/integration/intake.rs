@@ -173,6 +173,55 @@ fn updates_merge_by_who_owns_each_field() {
 }
 
 #[test]
+fn an_update_raises_the_version_even_if_its_node_does_not() {
+    let cn = Federation::start("");
+    let a = cn.node("A", &[]);
+    a.publish(&Object::new("p"));
+    let before: u64 = cn.wait_for_record("p").first("serialVersion").parse().unwrap();
+    a.publish(&Object::new("p").with("fileName", "new.csv"));
+    let after = until(|| cn.meta("p"), |meta| meta.first("fileName") == "new.csv");
+    assert_eq!(after.first("serialVersion"), (before + 1).to_string());
+}
+
+#[test]
+fn an_object_whose_holders_are_all_down_is_still_known() {
+    let cn = Federation::start("");
+    let ([mut a, b], object) = (cn.nodes(["A", "B"]), Object::new("p").from("A"));
+    a.publish(&object);
+    cn.wait_for_record("p");
+    a.switch_off();
+    until(|| cn.node_report("A"), |node| node["health"] == "down");
+    b.put(&object.again());
+    cn.harvest("B", &[]);
+    until_equal(|| cn.resolve_in_order("p"), ["B", "A"]);
+    assert!(b.calls("synchronizationFailed").is_empty());
+}
+
+#[test]
+fn a_copy_that_a_harvest_finds_is_not_taken_on_trust() {
+    let cn = Federation::start("");
+    let ([a, b], object) = (cn.nodes(["A", "B"]), Object::new("p").from("A"));
+    cn.harvest("B", &[]);
+    a.publish(&object);
+    cn.wait_for_record("p");
+    b.put(&object.clone().dated("2021-01-01T00:00:00Z"));
+    b.corrupt("p");
+    cn.harvest("B", &["--full"]);
+    until_equal(|| cn.copies("p"), "A:completed B:invalidated");
+    assert!(cn.resolve("p") == "A" && cn.copy("p", "B")["last_success"].is_null());
+}
+
+#[test]
+fn an_object_first_seen_on_a_replica_gains_its_authority_and_its_copies() {
+    let cn = Federation::start("");
+    let ([a, b, _c], object) = (cn.nodes(["A", "B", "C"]), Object::new("p").from("A"));
+    b.publish(&object);
+    cn.wait_for_holders("p", "B");
+    a.publish(&object.again().replicas(2));
+    cn.wait_for_holders("p", "A B C");
+}
+
+#[test]
 fn another_nodes_record_adds_a_copy_or_a_conflict_and_never_overrides() {
     let cn = Federation::start("");
     let ([a, b, c], object) = (cn.nodes(["A", "B", "C"]), Object::new("p").from("A"));

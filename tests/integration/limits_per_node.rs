@@ -29,15 +29,15 @@ fn max_connections_holds_for_all_kinds_of_call_together_and_through_restarts_of_
 #[test]
 fn max_requests_per_second_holds_for_all_kinds_of_call_together() {
     let cn = Federation::start("replication.default_replicas = 1");
-    let a = cn.node("A", &["--generate", "10", "--property", "max_requests_per_second=25"]);
     let _b = cn.node("B", &["--generate", "10"]);
+    let a = cn.candidate("A", &["--generate", "10", "--property", "max_requests_per_second=25"]);
+    let approved = jiff::Timestamp::now().as_millisecond() as u64;
+    cn.approve(&a);
     cn.wait_until_settled(20);
     let arrivals: Vec<u64> = calls_from_cn(&a).iter().map(|call| number(&call["at"])).collect();
-    // Calls leave 40 ms apart. On a busy machine they can bunch up before the node notes them.
-    assert!(
-        arrivals.len() > 60 && arrivals.windows(51).all(|calls| calls[50] - calls[0] >= 1700),
-        "{arrivals:?}"
-    );
+    // A call may arrive late, but never before its turn: one in each 40 ms since the approval.
+    let is_in_turn = |(turn, at): (u64, &u64)| *at + 1 >= approved + 40 * turn;
+    assert!(arrivals.len() > 60 && (0..).zip(&arrivals).all(is_in_turn), "{arrivals:?}");
 }
 
 #[test]
@@ -48,9 +48,33 @@ fn a_node_that_hangs_delays_no_other() {
     let stuck = cn.node("S", &["--generate", "500", "--faults", r#"{"delay_ms": 20}"#]);
     until(|| cn.objects(), |objects| *objects > 0);
     stuck.faults(json!({ "hang": true }));
+    let document = stuck.at_cn().get("/v2/node/urn:node:S").body;
+    stuck.at_cn().send("PUT", "/v2/node/urn:node:S", &Form::new().file("node", document)).ok();
     let _a = cn.node("A", &["--generate", "100"]);
     until_equal(|| cn.node_report("A")["originals"].clone(), 100);
-    assert!(cn.objects() < 600 && cn.actor("member/urn:node:S")["state"]["connections"] == 4);
+    until_equal(|| cn.actor("member/urn:node:S")["state"]["connections"].clone(), 4);
+    assert!(cn.objects() < 600);
+}
+
+#[test]
+fn a_target_that_hangs_delays_no_other_objects_copy() {
+    let cn = Federation::start("members.timeout = '10m'");
+    let [a, stuck, _h] = cn.nodes(["A", "S", "H"]);
+    stuck.faults(json!({ "hang": true }));
+    a.publish(&Object::new("p").policy(1, "S", ""));
+    until_equal(|| cn.copies("p"), "A:completed S:requested");
+    a.publish(&Object::new("q").policy(1, "H", ""));
+    cn.wait_for_holders("q", "A H");
+}
+
+#[test]
+fn a_fetch_that_waits_for_its_next_try_holds_no_worker() {
+    let cn = Federation::start("harvest.workers = 1\nreplication.retry_after = '1h'");
+    let a = cn.node("A", &["--faults", r#"{"records": {"x": "", "y": ""}}"#]);
+    ["x", "y"].into_iter().for_each(|pid| a.publish(&Object::new(pid)));
+    until_equal(|| cn.problems("fetch_failing").len(), 2);
+    a.publish(&Object::new("p"));
+    cn.wait_for_record("p");
 }
 
 #[test]

@@ -65,7 +65,7 @@ fn the_number_of_harvest_workers_holds_over_all_nodes_and_changes_live() {
     let _nodes = ["A", "B"]
         .map(|name| cn.node(name, &["--generate", "400", "--faults", r#"{"delay_ms": 100}"#]));
     let fetching = || cn.actor("members")["state"]["fetching"].as_u64().unwrap_or(0);
-    let seen = std::iter::repeat_with(fetching).take_while(|_| cn.objects() < 30);
+    let seen = repeatedly(fetching).take_while(|_| cn.objects() < 30);
     assert_eq!(seen.max(), Some(2));
     cn.cli(&["set", "harvest.workers", "6"]);
     until_equal(fetching, 6);

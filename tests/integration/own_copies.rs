@@ -1,6 +1,5 @@
 //! The Coordinating Node's own copies of documents, when its disk rots.
 
-use crate::audit::OFTEN;
 use crate::support::*;
 
 /// A document of several chunks on node A. Random bytes do not compress, so they stand in the state file as they are.

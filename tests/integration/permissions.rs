@@ -62,7 +62,7 @@ yyyyyyy POST   query/solr/q=x
     yyyyyyy GET    accounts/CN=owner
     ------- GET    accounts/pendingmap/x
     ------- GET    accounts
-yyyyyyy GET    accounts?query=CN=team
+yyyyyyy GET    accounts?query=team
     ------- POST   accounts
     ------- POST   accounts/map
     ------- PUT    accounts/x

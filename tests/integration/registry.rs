@@ -57,6 +57,11 @@ fn a_registration_needs_a_credential_a_free_name_and_no_false_claim() {
             "CNCore",
         ),
         ("https://127.0.0.1:9/b/v2/", "", "must end before /v2"),
+        (
+            "https://127.0.0.1:9/b",
+            "<synchronization><schedule sec='0' min='61' hour='*' mday='*' mon='*' wday='?' year='*'/></synchronization>",
+            "is no schedule",
+        ),
         ("ftp://127.0.0.1/b", "", "<baseURL>"),
     ] {
         let refusal = register(&own, &node_document("B", url, more));

@@ -155,7 +155,7 @@ fn a_refusal_a_reported_failure_and_a_corrupt_copy_each_lead_to_another_target()
 
 #[test]
 fn a_silent_target_is_replaced_at_its_deadline_and_may_still_deliver() {
-    let cn = Federation::start("replication.request_timeout = '1s'");
+    let cn = Federation::start("replication = { request_timeout = '1s', retry_after = '1h' }");
     let ([a, _c], b) = (cn.nodes(["A", "C"]), cn.node("B", &STALLING));
     a.publish(&Object::new("p").policy(1, "B", ""));
     cn.wait_for_holders("p", "A C");
@@ -265,8 +265,11 @@ fn our_own_document_is_the_source_of_last_resort() {
     cn.wait_for_record("p");
     a.switch_off();
     until(|| cn.node_report("A"), |node| node["health"] == "down");
+    let metacat = cn.node("M", &["--habits", "metacat"]);
+    assert!(reason_against(&cn, "p", "M").contains("that it can fetch from"));
     let b = cn.node("B", &[]);
     cn.wait_for_holders("p", "A B CN");
+    assert!(metacat.calls("replicate").is_empty());
     assert_eq!(b.calls("replicate")[0]["detail"], "urn:node:CN");
     assert_eq!(b.at_cn().get("/v2/replica/p").error(), "401 NotAuthorized");
 }

@@ -234,7 +234,7 @@ class Api(unittest.TestCase):
         def check():
             self.assertEqual(self.public.getSubjectInfo(OWNER).person[0].subject.value(), OWNER)
             self.assertRaises(errors.NotImplemented, self.owner.verifyAccount, OWNER)
-            self.assertRaises(errors.NotImplemented, self.owner.listSubjects, "a")
+            self.assertEqual(len(self.owner.listSubjects("team").person), 0)
             self.assertEqual(len(self.owner.listSubjects(OWNER).group), 0)
 
         self.in_both_versions(check)

@@ -1,17 +1,12 @@
 //! Asking a node to make a copy, or to delete one.
 
-use std::time::Duration;
-
 use super::{Job, Step};
 use crate::client::CallError;
 use crate::rules::change::Change;
 use crate::rules::copies::{Answer, Deletion};
 use crate::rules::placement::has_fresh_proof;
 use crate::rules::record::{CopyState, Record, Stage};
-use crate::types::{ErrorKind, NodeId};
-
-/// Metacat takes up a notice in the background; these waits add up to three seconds.
-const WAITS_FOR_THE_SOURCE: [u64; 6] = [20, 80, 200, 500, 800, 1400];
+use crate::types::{ErrorKind, NodeId, SystemMetadata};
 
 fn source_if_calling(record: &Record, target: &NodeId) -> Option<NodeId> {
     match &record.copy_on(target)?.state {
@@ -59,26 +54,16 @@ impl Job<'_> {
             .filter(|it| is_waiting(&it.state))
             .map(|it| it.node.clone())
             .collect();
+        let lists_them = |theirs: &SystemMetadata| {
+            targets.iter().all(|target| theirs.replicas.iter().any(|it| it.node == *target))
+        };
         match self.client.system_metadata_changed(&record.meta).await {
-            Ok(()) => self.wait_until_listed(&targets).await,
+            Ok(()) => drop(self.comes_to_show(lists_them).await),
             Err(error) if error.is_outage() => return Err(error.into()),
             // Not every source needs the notice, so the copy is still worth trying.
             Err(error) => drop(self.failed(error).await?),
         }
         self.change(Change::Briefed { source, targets }).await
-    }
-
-    async fn wait_until_listed(&self, targets: &[NodeId]) {
-        for wait in WAITS_FOR_THE_SOURCE {
-            tokio::time::sleep(Duration::from_millis(wait)).await;
-            let Ok(theirs) = self.client.system_metadata(&self.pid).await else { return };
-            if targets
-                .iter()
-                .all(|target| theirs.replicas.iter().any(|replica| replica.node == *target))
-            {
-                return;
-            }
-        }
     }
 
     pub(super) async fn delete(&mut self) -> Step {

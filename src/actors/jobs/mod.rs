@@ -83,14 +83,8 @@ impl Line {
                     && registry.approved(&fence.node).is_some_and(|member| !member.paused)
             }
         };
-        let (gate, trust) =
-            (Arc::new(Gate::new(limits, hub.harvest_workers.clone(), is_ours)), hub.trust.clone());
-        Self {
-            hub: hub.clone(),
-            fence,
-            gate,
-            transport: Transport::new(move || trust.keys().client.clone()),
-        }
+        let gate = Arc::new(Gate::new(limits, hub.harvest_workers.clone(), is_ours));
+        Self { hub: hub.clone(), fence, gate, transport: Transport::trusting(hub.trust.clone()) }
     }
 
     pub fn client(&self, member: &Member, world: &Federation) -> NodeClient {

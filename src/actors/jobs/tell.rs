@@ -1,14 +1,18 @@
 //! Telling a node that a record changed, or that one of its own was refused.
 
+use std::time::Duration;
+
 use super::{Job, Step};
 use crate::client::CallError;
 use crate::rules::change::Change;
 use crate::rules::intake::Outcome;
 use crate::store::Op;
-use crate::types::{ErrorDocument, ErrorKind, ServiceName};
+use crate::types::{ErrorDocument, ErrorKind, ServiceName, SystemMetadata};
 
 /// Metacat answers 500 for a pid that it does not know, and always will.
 const MOST_FAILED_COMPLAINTS: u32 = 8;
+/// A node takes up a notice in the background; these milliseconds add up to three seconds.
+const WAITS_FOR_A_NOTICE: [u64; 6] = [20, 80, 200, 500, 800, 1400];
 
 impl Job<'_> {
     /// Whether trying again could never help. A bare 404 may come from a proxy during an outage.
@@ -25,11 +29,38 @@ impl Job<'_> {
 
     pub(super) async fn notify(&mut self) -> Step {
         let Some(record) = self.record().await? else { return Ok(()) };
-        let serial = match self.client.system_metadata_changed(&record.meta).await {
+        let serial = match self.deliver_notice(&record.meta).await {
+            Ok(false) => {
+                self.note(&"the node accepted a notice, and did not follow it");
+                None
+            }
             Err(error) if !self.is_final(&error) => self.failed(error).await.map(|_| None)?,
             _ => Some(record.meta.serial_version),
         };
         self.change(Change::Notified { node: self.node(), serial }).await
+    }
+
+    /// Metacat accepts every notice and tries it once, so only its record tells what became of it.
+    async fn deliver_notice(&self, ours: &SystemMetadata) -> Result<bool, CallError> {
+        self.client.system_metadata_changed(ours).await?;
+        if !self.world.member(&self.node()).is_some_and(|member| member.node.is_metacat()) {
+            return Ok(true);
+        }
+        self.comes_to_show(|theirs| theirs.serial_version >= ours.serial_version).await
+    }
+
+    /// Whether the node's own record soon shows that it has followed a notice.
+    pub(super) async fn comes_to_show(
+        &self,
+        has_followed: impl Fn(&SystemMetadata) -> bool,
+    ) -> Result<bool, CallError> {
+        for wait in WAITS_FOR_A_NOTICE {
+            tokio::time::sleep(Duration::from_millis(wait)).await;
+            if has_followed(&self.client.system_metadata(&self.pid).await?) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     pub(super) async fn complain(&mut self) -> Step {

@@ -11,7 +11,7 @@ use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
 use serde::Serialize;
 
 pub use context::Context;
-pub use probe::{ActorView, Kind, Probe};
+pub use probe::{ActorView, Kind, Probe, restarts_so_far};
 
 pub trait Worker: Send + Sized + 'static {
     type Message: Send + 'static;

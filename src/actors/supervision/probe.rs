@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -14,6 +14,13 @@ use crate::types::{Timestamp, word_enum};
 
 /// After this long in one message, an actor's picture is marked as out of date.
 const BUSY_AFTER: Duration = Duration::from_secs(1);
+
+/// Apart from the probes, which go with their actors.
+static RESTARTS: AtomicU64 = AtomicU64::new(0);
+
+pub fn restarts_so_far() -> u64 {
+    RESTARTS.load(Ordering::Relaxed)
+}
 
 word_enum!(Kind {
     Root = "root",
@@ -108,6 +115,7 @@ impl Probe {
     }
 
     pub(super) fn restarted(&self) {
+        RESTARTS.fetch_add(1, Ordering::Relaxed);
         self.life.lock().restarts += 1;
     }
 

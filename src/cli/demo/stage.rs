@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use serde::de::DeserializeOwned;
@@ -18,6 +18,7 @@ use crate::cli::output::line;
 use crate::cli::remote::{Query, Remote};
 use crate::config::Config;
 use crate::http::admin::Outcome;
+use crate::rules::registry::ZONE_PROPERTY;
 use crate::rules::settings::transfer_allowance;
 use crate::sandbox::member::{self, Habits, Member};
 use crate::sandbox::samples;
@@ -26,6 +27,7 @@ use crate::types::{ApiVersion, BaseUrl, HostName, NodePolicy, Pid, Property};
 const NODES: [(&str, &str); 4] =
     [("ALPINE", "north"), ("BAYOU", "south"), ("CANYON", "west"), ("DUNES", "east")];
 const PACKAGES_PER_NODE: u64 = 4;
+const LONGEST_START: Duration = Duration::from_secs(120);
 /// Quicker than a real federation's, so that there is something to watch.
 const SETTINGS: &str = "
 [members]
@@ -166,12 +168,13 @@ impl Stage {
             line(format_args!("Started the Coordinating Node's host {} at {base_url}.", plan.name));
             self.hosts.push(Host { name: plan.name, config, base_url, process });
         }
+        let deadline = Instant::now() + LONGEST_START;
         for host in &mut self.hosts {
             while ask::<serde_json::Value>(host, "/api/cluster", &[]).await.is_err() {
                 let log =
                     || fs::read_to_string(host.config.with_file_name("log")).unwrap_or_default();
                 ensure!(
-                    host.process.try_wait()?.is_none(),
+                    host.process.try_wait()?.is_none() && Instant::now() < deadline,
                     "{} did not start: {}",
                     host.name,
                     log().trim()
@@ -190,7 +193,7 @@ impl Stage {
             listen: lasting_address(&dir)?,
             files: Some(self.files_of(position)),
             coordinators: self.hosts.iter().map(|host| host.base_url.clone()).collect(),
-            properties: vec![Property { key: "zone".into(), kind: None, value: zone.into() }],
+            properties: vec![Property::new(ZONE_PROPERTY, zone)],
             schedule: "0 * * * * ? *".parse()?,
             highest_version: ApiVersion::V2,
             habits: Habits::Plain,

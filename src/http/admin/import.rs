@@ -10,7 +10,7 @@ use tokio::sync::Mutex;
 
 use super::{Reply, Shared, logged};
 use crate::actors::{Import, ImportProgress};
-use crate::rules::import::{Forecast, Forecaster};
+use crate::rules::forecast::{Forecast, Forecaster};
 use crate::rules::registry::Limits;
 use crate::store::SweepScope;
 use crate::types::{ApiError, BaseUrl};

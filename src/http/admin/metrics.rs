@@ -9,6 +9,7 @@ use axum::response::IntoResponse;
 
 use super::problems::Survey;
 use super::{Refusal, Shared};
+use crate::actors::restarts_so_far;
 use crate::http::traffic::{BUCKET_SECONDS, Traffic};
 use crate::rules::event::EventKind;
 use crate::rules::problem::Cause;
@@ -143,11 +144,7 @@ pub async fn page(
         "The last log entry that this host has applied.",
         hub.store.applied_index(),
     );
-    page.single(
-        "actor_restarts_total",
-        "Restarts of this host's living actors.",
-        hub.own_tree("", 0).iter().flat_map(|it| it.walk()).map(|it| it.restarts).sum::<u64>(),
-    );
+    page.single("actor_restarts_total", "Restarts of this host's actors.", restarts_so_far());
     page.single(
         "index_lag_changes",
         "Changes that this host's search index lacks, at most.",

@@ -20,9 +20,9 @@ use crate::rules::registry::Member;
 use crate::rules::tally::Counter;
 use crate::search::Index;
 use crate::store::{self, ProblemKey, View};
+use crate::trust::WARN_OF_EXPIRY;
 use crate::types::{NodeId, Pid, Timestamp};
 
-const WARN_OF_EXPIRY: Duration = Duration::from_secs(31 * 86_400);
 /// Overdue copies have no counter, since time alone makes them so. Counting stops here.
 const MOST_OVERDUE: usize = 100_000;
 const LARGEST_PAGE: usize = 1000;

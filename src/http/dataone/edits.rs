@@ -1,7 +1,7 @@
 //! Methods that change a record. The pid actor checks the caller's rights, on the record as it then is.
 
 use super::call::{Answer, Call, done};
-use super::catalogue::submitted;
+use super::submissions::submitted;
 use crate::actors::Order;
 use crate::rules::change::Change;
 use crate::rules::edit::Edit;

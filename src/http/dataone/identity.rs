@@ -33,10 +33,10 @@ pub async fn subject_info(call: &Call) -> Answer {
 }
 
 /// Metacat asks whether an object's rights holder is a group, and fails the caller's request if we
-/// cannot say. We know of no groups. A search for accounts is not offered.
+/// cannot say. We know of no groups or accounts, so nothing matches.
 pub async fn list_subjects(call: &Call) -> Answer {
     match call.params.optional::<String>("query")? {
-        Some(query) if query.contains(['=', ':']) => call.xml(&SubjectInfo::default()),
+        Some(query) if !query.is_empty() => call.xml(&SubjectInfo::default()),
         _ => not_implemented(call).await,
     }
 }

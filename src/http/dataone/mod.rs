@@ -1,14 +1,16 @@
 //! DataONE's API under `/cn/v1` and `/cn/v2`. `routes` lists the methods; the files beside it hold them.
 
 mod call;
-mod catalogue;
 mod edits;
 mod events;
+mod formats;
 mod identity;
 mod nodes;
 mod read;
+mod reservations;
 mod routes;
 mod search;
+mod submissions;
 
 use std::sync::Arc;
 use std::time::Instant;

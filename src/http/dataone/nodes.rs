@@ -127,27 +127,13 @@ pub fn note_certificate(api: &Api, visitor: &Visitor) {
 
 pub async fn synchronize(call: &Call) -> Answer {
     let (caller, registry) = (call.caller(), call.hub().store.cached().registry);
-    let own: Vec<&NodeId> =
-        registry.all_approved().filter(|it| caller.is_node(it)).map(|it| &it.node.id).collect();
-    if own.is_empty() && !caller.is_admin {
-        return Err(caller.refusal("is no approved Member Node"));
-    }
+    caller.require_node(&registry)?;
     let pid: Pid = call.params.required("pid")?;
     let known = call.hub().store.read({
         let pid = pid.clone();
         move |view| view.record(&pid)
     });
-    let node = match known.await?.and_then(|record| record.meta.authority) {
-        Some(authority) if caller.is_admin || own.contains(&&authority) => authority,
-        Some(_) => {
-            return Err(caller.refusal(format_args!("is not the authoritative node of {pid}")));
-        }
-        None => own
-            .first()
-            .copied()
-            .cloned()
-            .ok_or_else(|| caller.refusal("is no Member Node, and the pid is unknown"))?,
-    };
+    let node = caller.node_to_synchronize(known.await?.as_ref(), &registry)?;
     call.hub()
         .commit(Command::new(Op::Demand { node, pids: vec![(pid, Demand::Synchronize)] }))
         .await?;
@@ -159,13 +145,7 @@ pub async fn request_replicas(call: &Call) -> Answer {
     call.require_credentials()?;
     let (record, caller) =
         (call.find(call.params.required("pid")?, ApiVersion::V2).await?, call.caller());
-    let registry = call.hub().store.cached().registry;
-    let holders = record.copies.iter().filter(|copy| copy.is_on_node()).map(|copy| &copy.node);
-    let mut holders =
-        holders.chain(&record.meta.authority).filter_map(|node| registry.approved(node));
-    if !caller.is_admin && !holders.any(|member| caller.is_node(member)) {
-        return Err(caller.refusal("holds no copy of the object"));
-    }
+    caller.require_holder(&record, &call.hub().store.cached().registry)?;
     for change in [Change::Check { node: None, reason: CheckReason::Asked }, Change::Review] {
         call.hub().change(Order::new(record.meta.pid.clone(), change)).await?;
     }

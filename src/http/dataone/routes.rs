@@ -4,7 +4,7 @@ use futures_util::future::BoxFuture;
 use hyper::Method;
 
 use super::call::{Answer, Call};
-use super::{catalogue, edits, events, identity, nodes, read, search};
+use super::{edits, events, formats, identity, nodes, read, reservations, search, submissions};
 use crate::types::{ApiVersion, ErrorKind};
 
 /// How a method fares under load, and without a majority.
@@ -55,16 +55,16 @@ routes! {
     getNodeCapabilities: GET "node/{nodeId}", V1, Callback, nodes::get, "NI4826 SF4827 IR4828 NF4829";
     register: POST "node", V1, Other, nodes::register, "NI4840 NA4841 SF4842 IR4843 INU4844 IT4845";
     updateNodeCapabilities: PUT "node/{nodeId}", V1, Other, nodes::update, "NI4820 NA4821 SF4822 IR4823 NF4824 IT4825";
-    listFormats: GET "formats", V1, Always, catalogue::formats, "NI4840 SF4841";
-    getFormat: GET "formats/{formatId}", V1, Always, catalogue::format, "NI4845 SF4846 NF4848";
-    listChecksumAlgorithms: GET "checksum", V1, Always, catalogue::algorithms, "NI4880 SF4881";
+    listFormats: GET "formats", V1, Always, formats::list, "NI4840 SF4841";
+    getFormat: GET "formats/{formatId}", V1, Always, formats::get, "NI4845 SF4846 NF4848";
+    listChecksumAlgorithms: GET "checksum", V1, Always, formats::algorithms, "NI4880 SF4881";
     getLogRecords: GET "log", V1, Other, events::log, "NA1460 NI1461 IT1470 IR1480 RES1481 SF1490";
-    reserveIdentifier: POST "reserve", V1, Other, catalogue::reserve, "NA4180 IT4190 NI4191 IR4200 INU4210 SF4210";
-    reserveIdentifier: POST "reserve/{id}", V1, Other, catalogue::reserve, "NA4180 IT4190 NI4191 IR4200 INU4210 SF4210";
-    hasReservation: GET "reserve/{id}", V1, Other, catalogue::has_reservation, "NI4920 SF4921 IT4922 NF4923 NA4924 IR4925";
-    generateIdentifier: POST "generate", V1, Other, catalogue::generate, "NA4180 IT4190 NI4191 IR4200 SF4210";
-    create: POST "object", V1, Upload, catalogue::create, "NA1100 INU1120 NI4890 IR4891 SF4893 IT4894 UT4895 ISM4896 RES4897";
-    registerSystemMetadata: POST "meta", V1, Other, catalogue::register, "NI4860 NA4861 SF4862 IR4863 ISM4864 IT4865";
+    reserveIdentifier: POST "reserve", V1, Other, reservations::reserve, "NA4180 IT4190 NI4191 IR4200 INU4210 SF4210";
+    reserveIdentifier: POST "reserve/{id}", V1, Other, reservations::reserve, "NA4180 IT4190 NI4191 IR4200 INU4210 SF4210";
+    hasReservation: GET "reserve/{id}", V1, Other, reservations::has_reservation, "NI4920 SF4921 IT4922 NF4923 NA4924 IR4925";
+    generateIdentifier: POST "generate", V1, Other, reservations::generate, "NA4180 IT4190 NI4191 IR4200 SF4210";
+    create: POST "object", V1, Upload, submissions::create, "NA1100 INU1120 NI4890 IR4891 SF4893 IT4894 UT4895 ISM4896 RES4897";
+    registerSystemMetadata: POST "meta", V1, Other, submissions::register, "NI4860 NA4861 SF4862 IR4863 ISM4864 IT4865";
     updateSystemMetadata: PUT "meta", V2, Other, edits::replace, "NI4866 NA4867 SF4868 IR4869 ISM4956 IT4957";
     setObsoletedBy: PUT "obsoletedBy/{id}", V1, Other, edits::obsoleted_by, "NI4940 SF4941 IR4942 IT4943 NF4944 NA4945 VM4946";
     archive: PUT "archive/{id}", V1, Other, edits::archive, "NA4970 NF4971 SF4972 IT4973 NI4974";
@@ -88,7 +88,7 @@ routes! {
     requestReplicas: POST "replicaRequests", V2, Other, nodes::request_replicas, "";
     watchEvents: GET "events", V2, Other, events::watch, "";
     echoCredentials: GET "diag/subject", V2, Other, identity::echo_credentials, "NI4965 SF4966 IT4967";
-    echoSystemMetadata: POST "diag/sysmeta", V2, Other, catalogue::echo, "NI4970 SF4971 NA4972 IT4973 IR4974 INU4975 ISM4976";
+    echoSystemMetadata: POST "diag/sysmeta", V2, Other, submissions::echo, "NI4970 SF4971 NA4972 IT4973 IR4974 INU4975 ISM4976";
     echoIndexedObject: POST "diag/object", V2, Other, search::echo, "NI4980 SF4981 NA4982 IT4983 IR4984 ISM4985 UT4986 UMT4987 RES4988";
     search: GET "search/{query}", V1, Read, search::search, "NA4280 NI4281 IT4290 IR4300 SF4310";
     listQueryEngines: GET "query", V1, Other, search::engines, "NI4420 SF4421 IT4422 NA4423";

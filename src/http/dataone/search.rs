@@ -3,7 +3,7 @@
 use hyper::header;
 
 use super::call::{Answer, Call};
-use super::catalogue::system_metadata;
+use super::submissions::system_metadata;
 use crate::http::Response;
 use crate::http::params::Params;
 use crate::http::respond::set_header;
@@ -117,11 +117,7 @@ pub async fn echo(call: &Call) -> Answer {
     let (world, meta) = (call.hub().federation(), system_metadata(call)?);
     let record =
         Record { format_type: world.format_type(&meta.format), ..Record::new(meta, world.now) };
-    let bytes = call
-        .params
-        .bytes("object")?
-        .ok_or_else(|| InvalidRequest.because("object: is missing"))?
-        .clone();
+    let bytes = call.params.required_bytes("object")?.clone();
     let (request, place) = (
         Request::new(
             Vec::from_iter(call.params.optional("wt")?.map(|wt| ("wt".into(), wt))),

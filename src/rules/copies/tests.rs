@@ -1,3 +1,5 @@
+//! The ways that a copy can take through its states.
+
 use proptest::prelude::*;
 use proptest::sample::select;
 

@@ -1,3 +1,5 @@
+//! Which nodes are chosen, and what is done when none will do.
+
 use proptest::collection::vec;
 use proptest::prelude::*;
 
@@ -43,8 +45,7 @@ fn preferred_nodes_go_in_order_even_when_busy_and_blocked_beats_preferred() {
 fn then_come_zones_reliability_load_and_free_space() {
     let mut story = Story::new("ABCDEF", wants(5, ""));
     for name in ["A", "B"] {
-        let zone = Property { key: "zone".into(), kind: None, value: "west".into() };
-        story.member(name).node.properties.push(zone);
+        story.member(name).node.properties.push(Property::new(ZONE_PROPERTY, "west"));
     }
     tally(&mut story, Counter::FailureStreak(id("C")), 3);
     tally(&mut story, Counter::LastFailure(id("C")), start().millis());
@@ -111,6 +112,32 @@ fn a_bad_replica_is_deleted_only_as_a_last_resort_and_after_fresh_proof() {
     assert_eq!(story.plan().clear, Some(id("B")));
     story.change(Change::DeletedFrom { node: id("B"), deletion: Deletion::Done }).unwrap();
     assert_eq!(story.targets(), "B");
+}
+
+#[test]
+fn a_bad_replica_on_metacat_stays_since_it_could_not_be_made_again() {
+    let mut story = Story::new("AB", wants(1, ""));
+    story.runs_metacat("B");
+    story.plan();
+    story.complete("B");
+    story.find("B", seen(b"rotten", false));
+    story.find("A", seen(b"good", true));
+    assert_eq!(story.plan(), Placement { waiting: true, ..Default::default() });
+}
+
+#[test]
+fn the_source_and_the_authority_must_both_be_allowed_nodes() {
+    let mut story = Story::new("ABC", wants(1, "B"));
+    story.plan();
+    story.complete("B");
+    story.find("A", seen(b"rotten", false));
+    let mut verdict = |allowed: &[&str]| {
+        story.member("C").node.policy.allowed_nodes = allowed.iter().map(|it| id(it)).collect();
+        source_for(story.world.member(&id("C")).unwrap(), &story.record, &story.world)
+    };
+    assert_eq!(verdict(&["A"]), Err(RuledOut::NoAllowedSource));
+    assert_eq!(verdict(&["B"]), Err(RuledOut::AuthorityNotAllowed));
+    assert_eq!(verdict(&["A", "B"]), Ok(id("B")));
 }
 
 #[test]

@@ -1,3 +1,5 @@
+//! Listings of nodes that page badly.
+
 use std::collections::BTreeSet;
 
 use proptest::prelude::*;
@@ -129,6 +131,25 @@ fn a_total_that_cannot_be_reached_ends_as_a_gap() {
     });
     assert_eq!((seen.len(), gaps.len()), (10, 1));
     assert_eq!(gaps[0].cause, "the node counts 30000000 objects but lists only 10");
+}
+
+#[test]
+fn a_page_that_comes_empty_too_early_strands_nothing() {
+    for first_empty_call in 1..6 {
+        let mut node = Node::new(&(0..50).collect::<Vec<_>>(), Order::NewestWithLooseTies, 10);
+        let mut calls = 0;
+        let (seen, gaps, _) = list(|query| {
+            calls += 1;
+            let mut page = node.answer(query);
+            page.objects.retain(|_| calls < first_empty_call);
+            Ok(page)
+        });
+        let is_kept_in_mind = |it: &ObjectInfo| {
+            seen.contains(it.pid.as_str())
+                || gaps.iter().any(|gap| gap.window.contains(it.modified))
+        };
+        assert!(seen.len() < 50 && node.objects.iter().all(is_kept_in_mind), "{first_empty_call}");
+    }
 }
 
 proptest! {

@@ -23,10 +23,7 @@ pub struct Coordinator {
 
 impl Coordinator {
     pub fn new(options: &Options, trust: &Arc<Trust>) -> Self {
-        let transport = || {
-            let trust = trust.clone();
-            Transport::new(move || trust.keys().client.clone())
-        };
+        let transport = || Transport::trusting(trust.clone());
         let hosts = options
             .coordinators
             .iter()

@@ -38,6 +38,8 @@ pub struct Faults {
     pub basic_algorithms: bool,
     /// On a notice, take the Coordinating Node's whole record even as the authority.
     pub overwrite_on_notice: bool,
+    /// Accept a notice, and do nothing.
+    pub forget_notices: bool,
     pub order: Option<Order>,
     pub page_cap: Option<usize>,
     /// Every page that holds one of these answers 500.

@@ -78,6 +78,8 @@ pub struct Member {
 fn describe(options: &Options, base_url: BaseUrl, trust: &Trust) -> Node {
     let versions = ApiVersion::ALL.iter().filter(|version| **version <= options.highest_version);
     let schedule = options.schedule.clone();
+    let brand = (options.habits == Habits::Metacat)
+        .then(|| Property::new(Node::METACAT_PROPERTY, "imitated"));
     Node {
         description: "A folder of files, served by d1cn".into(),
         replicate: options.replicate,
@@ -91,7 +93,7 @@ fn describe(options: &Options, base_url: BaseUrl, trust: &Trust) -> Node {
             last_complete_harvest: None,
         }),
         policy: options.policy.clone(),
-        properties: options.properties.clone(),
+        properties: options.properties.iter().cloned().chain(brand).collect(),
         ..Node::new(options.id.clone(), base_url, trust.keys().subject.clone())
     }
 }

@@ -56,15 +56,8 @@ impl Member {
                 policy.max_object_size.is_some_and(|limit| meta.size > limit),
                 "the object is too large",
             ),
-            (
-                !policy.allowed_nodes.is_empty() && !policy.allowed_nodes.contains(source),
-                "the source is not allowed",
-            ),
-            (
-                !policy.allowed_formats.is_empty()
-                    && !policy.allowed_formats.contains(&meta.format),
-                "the format is not allowed",
-            ),
+            (!policy.allows_node(source), "the source is not allowed"),
+            (!policy.allows_format(&meta.format), "the format is not allowed"),
         ];
         objections.into_iter().find(|(holds, _)| *holds).map(|(_, objection)| objection)
     }
@@ -176,6 +169,7 @@ impl Member {
         call.params.required::<Timestamp>("dateSysMetaLastModified")?;
         match self.shelf.get(&pid) {
             None if !self.is_metacat() => return Err(ApiError::unknown_object(&pid)),
+            Some(_) if self.faults().forget_notices => return Ok(respond::empty()),
             Some(item) if !self.is_metacat() || item.meta.serial_version <= serial => {}
             _ => return Ok(respond::empty()),
         }

@@ -58,11 +58,7 @@ impl Member {
         let earlier =
             call.id.as_ref().map(|_| self.permitted(call, Permission::Write)).transpose()?;
         let mut meta: SystemMetadata = call.params.document("sysmeta")?;
-        let bytes = call
-            .params
-            .bytes("object")?
-            .ok_or_else(|| InvalidRequest.because("object: is missing"))?
-            .clone();
+        let bytes = call.params.required_bytes("object")?.clone();
         let is_described = |mut digest: Digest| {
             digest.update(&bytes) && digest.finish() == (meta.checksum.clone(), true)
         };

@@ -1,3 +1,5 @@
+//! What is read from each metadata standard.
+
 use super::*;
 
 /// In chunks of seven bytes after the first, so that every kind of token is cut somewhere.

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use super::{Step, Writer};
 use crate::rules::access::Caller;
+use crate::rules::assignment::Assignment;
 use crate::rules::change::Denial;
 use crate::rules::event::{Event, EventKind};
 use crate::rules::harvest::HarvestChange;
 use crate::rules::import::imported_member;
 use crate::rules::registration;
-use crate::rules::registry::{Assignment, Member, NodeChange, Registry};
+use crate::rules::registry::{Member, NodeChange, Registry};
 use crate::store::cache::{ASSIGNMENT, OVERRIDES};
 use crate::store::key::key;
 use crate::store::rows::Table;

@@ -1,3 +1,5 @@
+//! Reading odd and bad XML, and writing any text safely.
+
 use proptest::prelude::*;
 
 use super::*;

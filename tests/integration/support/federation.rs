@@ -1,3 +1,5 @@
+//! A Coordinating Node with its certificates, and the nodes that join it.
+
 use std::ops::Deref;
 
 use tempfile::TempDir;

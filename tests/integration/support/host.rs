@@ -1,3 +1,5 @@
+//! One `d1cn serve`, its commands and its reports.
+
 use std::path::PathBuf;
 use std::process::{Command, Output};
 

@@ -9,6 +9,7 @@ mod object;
 mod pki;
 mod process;
 mod proxy;
+mod replicated;
 mod search;
 mod stub;
 
@@ -24,6 +25,7 @@ pub use object::{Object, access_policy, node_document};
 pub use pki::{Identity, Pki};
 pub use process::{Process, d1cn, free_port, succeeds};
 pub use proxy::Proxy;
+pub use replicated::{OFTEN, ends_on, replicated};
 pub use search::fixture;
 pub use serde_json::{Value, json};
 pub use stub::Stub;
@@ -55,6 +57,15 @@ pub fn until_equal<T: Debug + PartialEq<U>, U>(look: impl FnMut() -> T, expected
 #[track_caller]
 pub fn until_some<T: Debug>(look: impl FnMut() -> Option<T>) -> T {
     until(look, Option::is_some).unwrap()
+}
+
+/// For a loop that must not rest between its turns, and that fails rather than go on for ever.
+pub fn repeatedly<T>(mut act: impl FnMut() -> T) -> impl Iterator<Item = T> {
+    let began = Instant::now();
+    std::iter::repeat_with(move || {
+        assert!(began.elapsed() < 3 * PATIENCE, "gave up repeating");
+        act()
+    })
 }
 
 pub fn items(list: &Value) -> &[Value] {

@@ -1,3 +1,5 @@
+//! A Member Node that a test can fill, break and question.
+
 use std::path::PathBuf;
 use std::process::Command;
 

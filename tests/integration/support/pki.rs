@@ -1,3 +1,5 @@
+//! A certificate authority for one test.
+
 use std::path::{Path, PathBuf};
 
 use rcgen::{

@@ -1,3 +1,5 @@
+//! Child processes that end with their test, and ports for them.
+
 use std::fs::File;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};

@@ -1,3 +1,5 @@
+//! A plain HTTP server that answers as a test says.
+
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
 use std::sync::{Arc, Mutex};

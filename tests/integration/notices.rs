@@ -1,0 +1,42 @@
+//! Telling holders that a record has changed.
+
+use crate::support::*;
+
+#[test]
+fn an_access_rule_removed_while_a_holder_is_down_reaches_it_when_it_returns() {
+    let (mut cn, [a, mut b, _c]) = replicated("");
+    b.switch_off();
+    a.publish(&Object::new("p").policy(1, "B", "").private());
+    until_equal(|| cn.public().get("/v2/meta/p").status, 401);
+    cn.hosts[0].restart();
+    b.switch_on(&[]);
+    until_equal(|| b.client(None).get("/v2/object/p").status, 401);
+}
+
+#[test]
+fn a_holder_that_hangs_holds_up_no_write_and_hears_of_it_later() {
+    let cn = Federation::start("members.timeout = '10m'");
+    let holder = cn.node_with_registers(&["p"]);
+    holder.faults(json!({ "hang": true }));
+    for reader in ["CN=first", "CN=second"] {
+        set_access(&cn.caller("owner"), "p", reader).ok();
+    }
+    holder.faults(json!({}));
+    until_equal(|| holder.meta("p").all("subject"), ["CN=second"]);
+}
+
+#[test]
+fn a_notice_that_metacat_accepts_and_drops_is_sent_again() {
+    let cn = Federation::start("");
+    let (a, b) = (cn.node("A", &[]), cn.node("B", &["--habits", "metacat"]));
+    a.publish(&Object::new("p").replicas(1));
+    cn.wait_until_settled(1);
+    b.faults(json!({ "forget_notices": true }));
+    let notices = || b.calls("systemMetadataChanged").len();
+    let before = notices();
+    a.publish(&Object::new("p").replicas(1).private());
+    until(notices, |now| *now > before + 1);
+    assert_eq!(b.client(None).get("/v2/object/p").status, 200);
+    b.faults(json!({}));
+    until_equal(|| b.client(None).get("/v2/object/p").status, 401);
+}
