@@ -247,7 +247,8 @@ mod tests {
     #[test]
     fn a_document_with_spaces_or_with_nonsense_in_its_schedule_is_read() {
         let read = |min: &str| {
-            let rest = "sec='0' hour='*' mday='*' mon='*' wday='?' year='*'";
+            let rest = "xmlns='http://ns.dataone.org/service/types/v1' \
+                sec='0' hour='*' mday='*' mon='*' wday='?' year='*'";
             Schedule::from_xml(format!("<schedule min='{min}' {rest}/>").as_bytes()).unwrap()
         };
         let now = "2025-01-15".parse().unwrap();
