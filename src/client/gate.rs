@@ -192,3 +192,18 @@ impl Pass {
         &self.gate
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::settings::count;
+
+    #[test]
+    fn idle_time_buys_no_more_than_a_hundredth_of_a_seconds_calls() {
+        for (rate, burst) in [(25, 1), (1000, 11)] {
+            let could_ever_pass =
+                |calls| Pacer::new(count(rate)).limiter.check_n(count(calls)).is_ok();
+            assert!(could_ever_pass(burst) && !could_ever_pass(burst + 1), "{rate}");
+        }
+    }
+}

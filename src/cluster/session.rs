@@ -261,13 +261,13 @@ impl Cluster {
     /// Keeps bytes flowing, and gives up on a session through which no call has passed for long.
     async fn beat(&self, link: &Link, silence: Duration) -> anyhow::Error {
         let (host, mut answered) = (&link.peer.host, tokio::time::Instant::now());
-        let mut is_new = true;
+        let (mut is_new, mut patience) = (true, silence / 8);
         while answered.elapsed() < silence * 2 {
             if self.is_dismissed(host).await.unwrap_or(false) {
                 return anyhow!("it was removed from the cluster");
             }
-            // On a slow link, a heartbeat may queue behind megabytes.
-            let patience = if is_new { silence / 4 } else { silence * 2 };
+            // The first may be lost while the session is set up. Later ones may queue behind megabytes.
+            patience = if is_new { (patience * 2).min(silence) } else { silence * 2 };
             if let Ok(Ok(is_full)) =
                 timeout(patience, self.0.links.call(host, Request::Heartbeat)).await
             {

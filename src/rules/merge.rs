@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::intake::Objection;
 use super::problem::Cause;
-use super::record::Record;
+use super::record::{ObjectCopy, Record};
 use super::registry::Member;
 use crate::types::{
     AccessPolicy, ApiVersion, NodeId, Permission, ReplicationPolicy, ServiceName, Subject,
@@ -189,6 +189,16 @@ pub fn forbidden_changes(old: &SystemMetadata, new: &SystemMetadata) -> Vec<Fiel
     fields
 }
 
+/// Whether a holder's own record shows what a notice of ours was to bring it.
+pub fn has_followed(node: &NodeId, theirs: &SystemMetadata, ours: &Record) -> bool {
+    let is_listed = |copy: &ObjectCopy| {
+        theirs.replicas.iter().any(|it| it.node == copy.node && it.status == copy.status())
+    };
+    theirs.serial_version >= ours.meta.serial_version
+        && ours.copies.iter().filter(|copy| copy.is_on_node()).all(is_listed)
+        && (ours.is_authority(node) || rights(&theirs.access) == rights(&ours.meta.access))
+}
+
 /// GMN regroups access rules, which changes nothing.
 fn rights(policy: &AccessPolicy) -> BTreeMap<Cow<'_, str>, Permission> {
     let mut highest = BTreeMap::new();
@@ -211,7 +221,7 @@ mod tests {
     use proptest::sample::select;
 
     use super::*;
-    use crate::rules::fixtures::{meta, start};
+    use crate::rules::fixtures::{Story, id, meta, start};
     use crate::types::{MediaType, arbitrary};
 
     const HOUR: Duration = Duration::from_secs(3600);
@@ -272,6 +282,20 @@ mod tests {
             it.archived = true;
         });
         assert!(both.is_ok_and(|it| it.archived && it.is_public()));
+    }
+
+    #[test]
+    fn a_version_alone_does_not_show_that_a_notice_was_followed() {
+        let ours = Story::new("AB", |_| {}).record;
+        let follows = |name, edit: fn(&mut SystemMetadata)| {
+            let mut theirs = ours.clone().into_system_metadata();
+            edit(&mut theirs);
+            has_followed(&id(name), &theirs, &ours)
+        };
+        assert!(follows("B", |_| {}) && !follows("B", |it| it.serial_version -= 1));
+        assert!(!follows("A", |it| (it.serial_version, it.replicas) = (99, Vec::new())));
+        let close = |it: &mut SystemMetadata| it.access = AccessPolicy::default();
+        assert!(follows("A", close) && !follows("B", close));
     }
 
     proptest! {

@@ -220,9 +220,6 @@ fn fall_back(
     for copy in record.copies.iter().filter(|copy| is_wanted(&copy.node)) {
         let willing =
             || world.member(&copy.node).is_some_and(|it| source_for(it, record, world).is_ok());
-        // Metacat never again takes an identifier that it has deleted.
-        let may_clear =
-            may_clear && world.member(&copy.node).is_some_and(|it| !it.node.is_metacat());
         match copy.state {
             CopyState::Failed { retry_at: Some(at), .. } if at > world.now && willing() => {
                 times.push(at)

@@ -32,7 +32,13 @@ word_enum!(Cause {
     WebhookFailing = "webhook_failing",
     UnparsedDocument = "unparsed_document",
     IndexFailing = "index_failing",
+    NoticeFailing = "notice_failing",
 });
+
+/// A holder that keeps failing to follow our record may be serving under old access rules.
+pub fn holder_behind(record: &Record) -> Option<&ObjectCopy> {
+    record.copies.iter().find(|copy| copy.failed_notices() >= 4)
+}
 
 /// The problems that a record shows by itself.
 pub fn causes_in(record: &Record) -> impl Iterator<Item = Cause> {
@@ -48,6 +54,7 @@ pub fn causes_in(record: &Record) -> impl Iterator<Item = Cause> {
         record.rival_checksum().map(|_| Cause::Disputed),
         record.original().filter(|copy| is_bad(&copy.state)).map(|_| Cause::BadOriginal),
         record.copies.iter().find_map(ObjectCopy::failing_since).map(|_| Cause::CheckFailing),
+        holder_behind(record).map(|_| Cause::NoticeFailing),
         record.format_type.is_none().then_some(Cause::UnknownFormat),
         record.second_hand.then_some(Cause::SecondHand),
     ];

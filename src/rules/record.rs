@@ -204,6 +204,10 @@ impl ObjectCopy {
         self.check.filter(|_| self.is_good())?.failing_since
     }
 
+    pub fn failed_notices(&self) -> u32 {
+        self.notice.map_or(0, |retry| retry.failures)
+    }
+
     pub fn may_be_source(&self) -> bool {
         self.is_good() && self.check.is_none_or(|it| it.reason != CheckReason::SuspectSource)
     }

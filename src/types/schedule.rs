@@ -16,6 +16,7 @@ use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
 use super::{ApiVersion, Invalid, Timestamp};
 
 const FIELDS: [&str; 7] = ["sec", "min", "hour", "mday", "mon", "wday", "year"];
+const NEVER: [&str; 7] = ["0", "0", "0", "1", "1", "?", "1970"];
 const MONTHS: [&str; 12] =
     ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"];
 const WEEKDAYS: [&str; 7] = ["SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT"];
@@ -57,17 +58,23 @@ impl Schedule {
         })
     }
 
-    fn compile(&self) -> Result<Compiled, String> {
-        let in_schema = |c: char| c.is_ascii_alphanumeric() || "?*/#,- ".contains(c);
+    fn fits_the_schema(&self) -> Result<(), String> {
+        let in_schema = |c: char| c.is_ascii_alphanumeric() || "?*/#,-".contains(c);
         for (name, field) in FIELDS.iter().zip(&self.0) {
-            if field.len() > 200 || !field.chars().all(in_schema) {
-                return Err(format!("{name} holds more than letters, digits and ?*/#,-"));
+            if !(1..=200).contains(&field.len()) || !field.chars().all(in_schema) {
+                return Err(format!("{name} must be 1 to 200 letters, digits or ?*/#,-"));
             }
         }
-        let [sec, min, hour, mday, mon, wday, year] = self.0.each_ref().map(|it| tidied(it));
+        let sec = &self.0[0];
         if sec.len() > 2 || !sec.parse::<u8>().is_ok_and(|second| second < 60) {
             return Err("sec must be one number from 0 to 59".into());
         }
+        Ok(())
+    }
+
+    fn compile(&self) -> Result<Compiled, String> {
+        self.fits_the_schema()?;
+        let [sec, min, hour, mday, mon, wday, year] = self.0.each_ref().map(|it| tidied(it));
         let any = |field: &str| matches!(field, "?" | "*");
         if !any(&mday) && !any(&wday) {
             return Err("one of mday and wday must be ?".into());
@@ -119,7 +126,7 @@ impl Schedule {
 
 /// What Quartz makes of a field's loose forms, in a form that croner reads the same way.
 fn tidied(field: &str) -> String {
-    let field = field.to_uppercase().replace(' ', "");
+    let field = field.to_uppercase();
     let item = |item: &str| {
         let (range, step) = item.split_once('/').unwrap_or((item, ""));
         let named = MONTHS.iter().chain(&WEEKDAYS).find(|name| range.starts_with(**name));
@@ -181,7 +188,8 @@ impl FromXml for Schedule {
     fn read(element: &Element) -> Result<Self, XmlError> {
         let mut fields: [String; 7] = Default::default();
         for (field, name) in fields.iter_mut().zip(FIELDS) {
-            *field = element.attribute(name)?;
+            let text: String = element.attribute(name)?;
+            *field = text.split(',').map(str::trim).collect::<Vec<_>>().join(",");
         }
         Ok(Self(fields))
     }
@@ -191,7 +199,9 @@ impl ToXml for Schedule {
     const ROOT: &str = "schedule";
 
     fn write(&self, tag: Tag<'_>, _: ApiVersion) {
-        let named = FIELDS.iter().zip(&self.0);
+        // A client that validates would refuse the whole node list.
+        let own = self.fits_the_schema().map(|()| self.0.each_ref().map(String::as_str));
+        let named = FIELDS.iter().zip(own.unwrap_or(NEVER));
         named.fold(tag, |tag, (name, field)| tag.attribute(name, field)).empty();
     }
 }
@@ -254,11 +264,21 @@ mod tests {
         let now = "2025-01-15".parse().unwrap();
         assert_eq!(read("7, 9").next_after(now), Some("2025-01-15T00:07:00".parse().unwrap()));
         assert!(read("99").check().is_err() && read("99").next_after(now).is_none());
+        let written = |min| String::from_utf8(read(min).to_xml(ApiVersion::V1)).unwrap();
+        assert!(written("7, 9").contains(r#"min="7,9""#));
+        assert!(read("1 5").check().is_err() && written("1 5").contains(r#"year="1970""#));
     }
 
     #[test]
     fn bad_lines_are_refused() {
-        for line in ["* * * * * ? *", "0 61 * * * ? *", "0 0 0 1 * 2 *", "0 0 0 ? * XYZ *", "0 0"] {
+        for line in [
+            "* * * * * ? *",
+            "0 61 * * * ? *",
+            "0 0 0 1 * 2 *",
+            "0 0 0 ? * XYZ *",
+            "0/0 * * * * ? *",
+            "0 0",
+        ] {
             assert!(line.parse::<Schedule>().is_err(), "{line}");
         }
     }

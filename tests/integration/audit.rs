@@ -129,3 +129,19 @@ fn an_object_of_many_gigabytes_is_checked_like_any_other() {
     assert_eq!(cn.meta("p").first("size"), "5000000000");
     assert!(cn.copy("p", "A")["last_success"].is_null());
 }
+
+#[test]
+fn on_metacat_a_lost_replica_is_made_again_and_a_bad_one_is_not_deleted() {
+    let cn = Federation::start("");
+    let (a, b) = (cn.node("A", &[]), cn.node("B", &["--habits", "metacat"]));
+    a.publish(&Object::new("p").replicas(1));
+    cn.wait_until_settled(1);
+    b.forget("p");
+    cn.cli(&["object", "audit", "p"]);
+    until_equal(|| b.calls("replicate").len(), 2);
+    ends_on(&cn, &[&a, &b]);
+    b.corrupt("p");
+    cn.cli(&["object", "audit", "p"]);
+    until(|| cn.copy("p", "B"), |copy| text(&copy["detail"]).contains("takes no new copy"));
+    assert!(b.calls("delete").is_empty());
+}

@@ -40,3 +40,18 @@ fn a_notice_that_metacat_accepts_and_drops_is_sent_again() {
     b.faults(json!({}));
     until_equal(|| b.client(None).get("/v2/object/p").status, 401);
 }
+
+#[test]
+fn a_former_authority_that_keeps_its_old_access_rules_is_on_show_until_it_follows() {
+    let cn = Federation::start("");
+    let (a, _b) = (cn.node("A", &["--habits", "metacat"]), cn.node("B", &[]));
+    a.publish(&Object::new("p").replicas(1));
+    cn.wait_until_settled(1);
+    let moved = Object::new("p").replicas(1).private().from("B");
+    let form = Form::new().field("pid", "p").file("sysmeta", moved.xml("B"));
+    cn.caller("admin").send("PUT", "/v2/meta", &form).ok();
+    let problems = until(|| cn.problems("notice_failing"), |problems| problems.len() == 1);
+    assert_eq!(problems[0]["node"], "urn:node:A");
+    a.put(&moved);
+    until(|| cn.problems("notice_failing"), Vec::is_empty);
+}

@@ -103,6 +103,9 @@ impl Job<'_> {
         if is_its_own || (theirs.size, &theirs.checksum) != (ours.size, &ours.checksum) {
             return call_off("the node holds an object of its own under this identifier", true);
         }
+        if self.is_at_metacat() && !record.deleted {
+            return call_off("it is bad, and Metacat takes no new copy of what it deletes", true);
+        }
         self.client.delete(&self.pid).await.map(|()| Deletion::Done)
     }
 }

@@ -175,6 +175,10 @@ impl Job<'_> {
         self.line.fence.node.clone()
     }
 
+    fn is_at_metacat(&self) -> bool {
+        self.world.member(&self.line.fence.node).is_some_and(|member| member.node.is_metacat())
+    }
+
     async fn record(&self) -> Step<Option<Record>> {
         Ok(self.line.hub.store.look_up(|view| view.record(&self.pid)).await?)
     }

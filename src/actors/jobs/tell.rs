@@ -6,6 +6,8 @@ use super::{Job, Step};
 use crate::client::CallError;
 use crate::rules::change::Change;
 use crate::rules::intake::Outcome;
+use crate::rules::merge::has_followed;
+use crate::rules::record::Record;
 use crate::store::Op;
 use crate::types::{ErrorDocument, ErrorKind, ServiceName, SystemMetadata};
 
@@ -29,34 +31,42 @@ impl Job<'_> {
 
     pub(super) async fn notify(&mut self) -> Step {
         let Some(record) = self.record().await? else { return Ok(()) };
-        let serial = match self.deliver_notice(&record.meta).await {
-            Ok(false) => {
+        let sent = record.meta.serial_version;
+        let serial = match self.deliver_notice(&record).await {
+            Ok(false) if self.record().await?.is_some_and(|it| it.meta.serial_version == sent) => {
                 self.note(&"the node accepted a notice, and did not follow it");
                 None
             }
             Err(error) if !self.is_final(&error) => self.failed(error).await.map(|_| None)?,
-            _ => Some(record.meta.serial_version),
+            _ => Some(sent),
         };
         self.change(Change::Notified { node: self.node(), serial }).await
     }
 
     /// Metacat accepts every notice and tries it once, so only its record tells what became of it.
-    async fn deliver_notice(&self, ours: &SystemMetadata) -> Result<bool, CallError> {
-        self.client.system_metadata_changed(ours).await?;
-        if !self.world.member(&self.node()).is_some_and(|member| member.node.is_metacat()) {
+    async fn deliver_notice(&self, record: &Record) -> Result<bool, CallError> {
+        if !self.is_at_metacat() {
+            return self.client.system_metadata_changed(&record.meta).await.map(|()| true);
+        }
+        let node = self.node();
+        let follows = |theirs: &SystemMetadata| has_followed(&node, theirs, record);
+        // The last one may have waited behind the node's copying.
+        let is_repeat = record.copy_on(&node).is_some_and(|copy| copy.failed_notices() > 0);
+        if is_repeat && follows(&self.client.system_metadata(&self.pid).await?) {
             return Ok(true);
         }
-        self.comes_to_show(|theirs| theirs.serial_version >= ours.serial_version).await
+        self.client.system_metadata_changed(&record.meta).await?;
+        self.comes_to_show(follows).await
     }
 
     /// Whether the node's own record soon shows that it has followed a notice.
     pub(super) async fn comes_to_show(
         &self,
-        has_followed: impl Fn(&SystemMetadata) -> bool,
+        is_news: impl Fn(&SystemMetadata) -> bool,
     ) -> Result<bool, CallError> {
         for wait in WAITS_FOR_A_NOTICE {
             tokio::time::sleep(Duration::from_millis(wait)).await;
-            if has_followed(&self.client.system_metadata(&self.pid).await?) {
+            if is_news(&self.client.system_metadata(&self.pid).await?) {
                 return Ok(true);
             }
         }

@@ -14,7 +14,7 @@ use crate::rules::explain::describe;
 use crate::rules::federation::Federation;
 use crate::rules::harvest::HarvestState;
 use crate::rules::need::Need;
-use crate::rules::problem::Cause;
+use crate::rules::problem::{Cause, holder_behind};
 use crate::rules::record::Record;
 use crate::rules::registry::Member;
 use crate::rules::tally::Counter;
@@ -213,11 +213,15 @@ impl Survey {
 
 fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
     let need = Need::of(record, world);
-    let failing = record
-        .copies
-        .iter()
-        .find(|copy| cause == Cause::CheckFailing && copy.failing_since().is_some());
+    let failing = match cause {
+        Cause::CheckFailing => record.copies.iter().find(|copy| copy.failing_since().is_some()),
+        Cause::NoticeFailing => holder_behind(record),
+        _ => None,
+    };
     let detail = match cause {
+        Cause::NoticeFailing => {
+            "the node's record does not follow ours, although it was told".into()
+        }
         Cause::CheckFailing => failing.map(|copy| describe(copy, world)).unwrap_or_default(),
         Cause::UnknownFormat => {
             format!("{} is not in the format list: see `d1cn formats import`", record.meta.format)

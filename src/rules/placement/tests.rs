@@ -115,17 +115,6 @@ fn a_bad_replica_is_deleted_only_as_a_last_resort_and_after_fresh_proof() {
 }
 
 #[test]
-fn a_bad_replica_on_metacat_stays_since_it_could_not_be_made_again() {
-    let mut story = Story::new("AB", wants(1, ""));
-    story.runs_metacat("B");
-    story.plan();
-    story.complete("B");
-    story.find("B", seen(b"rotten", false));
-    story.find("A", seen(b"good", true));
-    assert_eq!(story.plan(), Placement { waiting: true, ..Default::default() });
-}
-
-#[test]
 fn the_source_and_the_authority_must_both_be_allowed_nodes() {
     let mut story = Story::new("ABC", wants(1, "B"));
     story.plan();

@@ -188,10 +188,10 @@ impl Member {
             .await?;
         let follows =
             self.options.highest_version == ApiVersion::V1 || self.faults().overwrite_on_notice;
-        let member = self.clone();
+        let (member, is_metacat) = (self.clone(), self.is_metacat());
         let adopt = move |own: &mut SystemMetadata, id: &NodeId| {
-            let is_owner =
-                own.authority.as_ref() == Some(id) && theirs.authority == own.authority && !follows;
+            let keeps_authority = is_metacat || theirs.authority == own.authority;
+            let is_owner = own.authority.as_ref() == Some(id) && keeps_authority && !follows;
             if theirs.serial_version < own.serial_version {
                 // Two refreshes crossed.
             } else if is_owner {
