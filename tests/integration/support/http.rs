@@ -174,7 +174,7 @@ impl Client {
             connection.read_exact(&mut reply.body)?;
         }
         if written.is_ok()
-            && reply.header("Connection").is_none()
+            && reply.header("Connection") != Some("close")
             && (reply.status < 400 || body.is_empty())
         {
             self.idle.lock().unwrap().push((connection, Instant::now()));
