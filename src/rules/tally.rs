@@ -7,7 +7,7 @@ use super::event::EventKind;
 use super::problem::Cause;
 use super::record::Safety;
 use super::work::Lane;
-use crate::types::NodeId;
+use crate::types::{NodeId, Subject};
 
 /// Stored by position: add variants at the end.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -39,14 +39,20 @@ pub enum Counter {
     LastFailure(NodeId),
     Checks,
     FailingFetches(NodeId),
+    /// By holder, those that have lapsed but are still stored included.
+    Reservations(Subject),
 }
 
 impl Counter {
-    /// Whether it can be recomputed from the records; the others count history.
+    /// Whether it can be recomputed from the records.
     pub fn is_derived(&self) -> bool {
         !matches!(
             self,
-            Self::Events(_) | Self::FailureStreak(_) | Self::LastFailure(_) | Self::Checks
+            Self::Events(_)
+                | Self::FailureStreak(_)
+                | Self::LastFailure(_)
+                | Self::Checks
+                | Self::Reservations(_)
         )
     }
 }

@@ -15,6 +15,7 @@ use crate::rules::fixtures::{Story, id, node, node_caller, start, wants};
 use crate::rules::intake::Demand;
 use crate::rules::record::Record;
 use crate::rules::registry::NodeChange;
+use crate::rules::tally::Counter;
 use crate::rules::work::Lane;
 use crate::types::{AccessPolicy, SystemMetadata, Ticket, Timestamp, Window, arbitrary};
 
@@ -256,6 +257,29 @@ fn a_reservation_lapses_for_others_before_it_is_tidied_away() {
         store.snapshot().view().0.get(Table::Reservations, &key().name(pid)).unwrap().is_some()
     };
     assert_eq!(["p", "q"].map(is_stored), [true, false]);
+}
+
+#[test]
+fn a_caller_holds_so_many_reservations_until_one_is_used_or_they_lapse() {
+    let ((_dir, store), later) = (open(), start() + Duration::from_secs(2 * 86_400));
+    let story = first("0", |_| {});
+    let owner =
+        Caller::authenticated(story.record.meta.rights_holder.clone(), &Default::default(), &[]);
+    let reserve = |numbers: std::ops::Range<u32>, caller: &Caller, at| {
+        let op =
+            |n: u32| Op::Reserve { id: n.to_string().parse().unwrap(), caller: caller.clone() };
+        let receipts =
+            run(&store, numbers.map(|n| Command { at, ..Command::new(op(n)) }).collect());
+        receipts.iter().filter(|receipt| receipt.is_ok()).count()
+    };
+    assert_eq!(reserve(0..10_005, &owner, start()), 10_000);
+    assert_eq!(reserve(20_000..20_001, &node_caller("B"), start()), 1);
+    assert_eq!(run(&store, vec![put(&story.record)]), [Ok(())]);
+    assert_eq!(reserve(10_000..10_005, &owner, start()), 1);
+    tidy_up(&store, later);
+    let held = |counter: &Counter| matches!(counter, Counter::Reservations(_));
+    assert_eq!(store.snapshot().view().tallies().unwrap().sum(held), 0);
+    assert_eq!(reserve(1..6, &owner, later), 5);
 }
 
 #[test]

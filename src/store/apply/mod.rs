@@ -4,6 +4,7 @@
 mod intakes;
 mod nodes;
 mod records;
+mod reservations;
 mod tidy;
 
 use std::sync::Arc;

@@ -1,9 +1,7 @@
 //! Storing a record, after the checks that span more than one record.
 
-use std::time::Duration;
-
 use super::{Step, Writer};
-use crate::rules::access::Caller;
+
 use crate::rules::change::Denial;
 use crate::rules::event::{Event, EventKind};
 use crate::rules::intake::{Objection, Outcome};
@@ -18,9 +16,7 @@ use crate::store::key::key;
 use crate::store::rows::Table;
 use crate::store::view::Reservation;
 use crate::store::{Caps, Put, Result, Settlement, SweepScope, Topic};
-use crate::types::{ErrorKind, NodeId, Pid, SystemMetadata, Ticket};
-
-const RESERVATION_LASTS: Duration = Duration::from_secs(86_400);
+use crate::types::{NodeId, Pid, SystemMetadata, Ticket};
 
 fn conflict(detail: String) -> Step {
     Err(Denial::Objection(Objection::new(Cause::Conflict, detail)).into())
@@ -49,6 +45,9 @@ impl Writer<'_> {
 
         if let Some(replaced) = old_document.filter(|it| Some(*it) != record.kept_document()) {
             self.drop_chunks(replaced.id)?;
+        }
+        if old.is_none() {
+            self.release(&key().name(pid.as_str()))?;
         }
         self.tables.put(Table::Records, &key().number(row), &record);
         self.announce_room(&before, &after, caps)?;
@@ -110,29 +109,6 @@ impl Writer<'_> {
             return Ok(());
         }
         conflict(format!("{id} is reserved by someone else"))
-    }
-
-    pub(super) fn reserve(&mut self, id: &Pid, caller: Caller) -> Step {
-        let view = self.view();
-        let taken =
-            |how| Err(ErrorKind::IdentifierNotUnique.because(format!("{id} is {how}")).into());
-        if view.row_of(id)?.is_some() || view.is_series(id)? {
-            return taken("in use");
-        }
-        match view.reservation(id, self.now)? {
-            Some(earlier) if caller.is(&earlier.holder.name()) => {
-                return taken("already reserved by the caller");
-            }
-            Some(_) => {
-                return Err(caller
-                    .refusal(format_args!("may not reserve {id}: someone else has"))
-                    .into());
-            }
-            None => {}
-        }
-        let reservation = Reservation { holder: caller, expires: self.now + RESERVATION_LASTS };
-        self.tables.put(Table::Reservations, &key().name(id.as_str()), &reservation);
-        Ok(())
     }
 
     /// The planner and the member actors look at these limits too, but at a moment already past.

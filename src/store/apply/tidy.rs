@@ -78,7 +78,12 @@ impl Writer<'_> {
     pub(super) fn tidy(&mut self, events_before: Timestamp) -> Result<()> {
         let stale = self.view().stale(events_before, self.now, ROWS_AT_ONCE)?;
         stale.uploads.into_iter().try_for_each(|upload| self.drop_chunks(upload))?;
-        stale.rows.iter().for_each(|(table, key)| self.tables.remove(*table, key));
+        for (table, key) in &stale.rows {
+            match table {
+                Table::Reservations => self.release(key)?,
+                _ => self.tables.remove(*table, key),
+            }
+        }
         let removed = self.view().removed_node_with_intakes()?;
         removed.map_or(Ok(()), |node| self.drop_some_intakes(&node))
     }

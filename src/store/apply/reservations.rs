@@ -1,0 +1,65 @@
+//! Holding identifiers for callers, in bounded numbers.
+
+use std::time::Duration;
+
+use super::{Step, Writer};
+use crate::rules::access::Caller;
+use crate::rules::tally::Counter;
+use crate::store::Result;
+use crate::store::key::{Key, key};
+use crate::store::rows::Table;
+use crate::store::view::Reservation;
+use crate::types::{ErrorKind, Pid};
+
+const LASTS: Duration = Duration::from_secs(86_400);
+const MOST_OF_ONE_CALLER: u64 = 10_000;
+/// Tidying reads them all.
+const MOST: u64 = 200_000;
+
+impl Writer<'_> {
+    pub(super) fn reserve(&mut self, id: &Pid, caller: Caller) -> Step {
+        self.check_free(id, &caller)?;
+        let (tallies, own) = (&self.cached.tallies, Counter::Reservations(caller.name()));
+        let all = tallies.sum(|counter| matches!(counter, Counter::Reservations(_)));
+        let limits = [
+            (tallies.get(&own), MOST_OF_ONE_CALLER, "the caller holds"),
+            (all, MOST, "all callers together hold"),
+        ];
+        if let Some((_, most, who)) = limits.into_iter().find(|(held, most, _)| held >= most) {
+            let why =
+                format!("{who} {most} reservations; each ends when it is used, or after a day");
+            return Err(ErrorKind::InsufficientResources.because(why).into());
+        }
+        let key = key().name(id.as_str());
+        self.release(&key)?;
+        self.count(own, 1);
+        let reservation = Reservation { holder: caller, expires: self.now + LASTS };
+        self.tables.put(Table::Reservations, &key, &reservation);
+        Ok(())
+    }
+
+    fn check_free(&self, id: &Pid, caller: &Caller) -> Step {
+        let view = self.view();
+        let taken = |how| ErrorKind::IdentifierNotUnique.because(format!("{id} is {how}"));
+        if view.row_of(id)?.is_some() || view.is_series(id)? {
+            return Err(taken("in use").into());
+        }
+        match view.reservation(id, self.now)? {
+            None => Ok(()),
+            Some(earlier) if caller.is(&earlier.holder.name()) => {
+                Err(taken("already reserved by the caller").into())
+            }
+            Some(_) => {
+                Err(caller.refusal(format_args!("may not reserve {id}: someone else has")).into())
+            }
+        }
+    }
+
+    pub(super) fn release(&mut self, id: &Key) -> Result<()> {
+        if let Some(Reservation { holder, .. }) = self.view().get(Table::Reservations, id)? {
+            self.count(Counter::Reservations(holder.name()), -1);
+            self.tables.remove(Table::Reservations, id);
+        }
+        Ok(())
+    }
+}
