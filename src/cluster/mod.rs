@@ -194,8 +194,7 @@ impl Cluster {
             let now = {
                 let server = metrics.borrow_watched();
                 let members = &server.membership_config;
-                let name =
-                    |id: RaftId| members.get_node(&id).and_then(|peer| peer.name.parse().ok());
+                let name = |id: RaftId| members.get_node(&id).map(|peer| peer.name.clone());
                 let own_term = server.state.is_leader().then(|| server.vote.leader_id.term);
                 let others = server.current_leader.filter(|id| *id != server.id).and_then(name);
                 Leadership {

@@ -21,6 +21,7 @@ use super::links::Links;
 use super::machine::SnapshotData;
 use super::wire::{Peer, RaftCall, RaftId, Request, Types};
 use crate::store::{blocking, dump};
+use crate::types::HostName;
 
 /// Each part is acknowledged before the next, so heartbeats never wait behind more than this.
 pub const SNAPSHOT_PART: usize = 512 << 10;
@@ -32,7 +33,7 @@ pub struct Network(pub Arc<Links>);
 pub struct Line {
     links: Arc<Links>,
     to: RaftId,
-    host: String,
+    host: HostName,
 }
 
 impl RaftNetworkFactory<Types> for Network {
@@ -49,8 +50,7 @@ impl Line {
     async fn call<T: DeserializeOwned>(&self, call: RaftCall) -> Result<T, Unavailable> {
         let request =
             Request::Raft { cluster: self.links.log.cluster(), to: self.to, call: Box::new(call) };
-        let host = self.host.parse().map_err(Unavailable::other)?;
-        self.links.call::<Result<T, Unavailable>>(&host, request).await?
+        self.links.call::<Result<T, Unavailable>>(&self.host, request).await?
     }
 
     async fn ask<T: DeserializeOwned>(&self, call: RaftCall) -> Answer<T> {
@@ -70,7 +70,7 @@ impl Line {
         let (transfer, mut offset) = (fastrand::u64(..), 0);
         // Costs nothing while the host is away, which is when openraft tries most often.
         self.call::<()>(RaftCall::SnapshotPart { transfer, offset, bytes: Bytes::new() }).await?;
-        tracing::info!(host = self.host, "sending a snapshot");
+        tracing::info!(host = %self.host, "sending a snapshot");
         let (sink, mut source) = tokio::io::duplex(SNAPSHOT_PART);
         let sink = SyncIoBridge::new(sink);
         let writer = tokio::spawn(blocking(move || dump::write(&state.view(), sink)));

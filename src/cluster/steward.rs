@@ -112,7 +112,7 @@ impl Cluster {
     /// Every host that is or should be in the cluster. This host's own file has the last word on addresses.
     pub(super) async fn known_hosts(&self) -> crate::store::Result<BTreeMap<HostName, Address>> {
         let (roster, members) = (self.roster().await?, self.metrics().membership_config);
-        let parsed = |(_, peer): (_, &Peer)| peer.name.parse().ok().zip(peer.address.parse().ok());
+        let parsed = |(_, peer): (_, &Peer)| Some((peer.name.clone(), peer.address.parse().ok()?));
         let mut hosts: BTreeMap<HostName, Address> = members.nodes().filter_map(parsed).collect();
         for (host, address) in roster.added.into_iter().chain(self.0.config.hosts.clone()) {
             if hosts.contains_key(&host) || !roster.removed.contains(&host) {
@@ -130,16 +130,15 @@ impl Cluster {
             let lag = matched
                 .zip(metrics.last_log_index)
                 .map(|(matched, last)| last.saturating_sub(matched.index));
-            let host =
-                if *id == metrics.id { self.host().clone() } else { peer.name.parse().ok()? };
-            Some(Seat { id: *id, host, is_voter: voters.contains(id), lag })
+            let host = if *id == metrics.id { self.host() } else { &peer.name }.clone();
+            Seat { id: *id, host, is_voter: voters.contains(id), lag }
         };
-        metrics.membership_config.nodes().filter_map(seat).collect()
+        metrics.membership_config.nodes().map(seat).collect()
     }
 
     pub(super) fn peer(&self, host: &HostName, hosts: &BTreeMap<HostName, Address>) -> Peer {
         Peer {
-            name: host.to_string(),
+            name: host.clone(),
             address: hosts.get(host).map(Address::to_string).unwrap_or_default(),
         }
     }
@@ -171,8 +170,7 @@ impl Cluster {
         }
         // A host that began alone had neither name nor address for others to use.
         let as_known = metrics.membership_config.get_node(&own);
-        if as_known.is_some_and(|peer| peer.name != self.host().as_str() || peer.address.is_empty())
-        {
+        if as_known.is_some_and(|peer| peer.name != *self.host() || peer.address.is_empty()) {
             let renamed = ChangeMembers::SetNodes([(own, self.peer(self.host(), &hosts))].into());
             return Ok(raft.change_membership(renamed, false).await.map(drop)?);
         }

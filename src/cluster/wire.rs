@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::Unavailable;
 pub use crate::store::encode;
 use crate::store::{Command, Receipt};
+use crate::types::HostName;
 
 /// Raise this with any change to a message, a command or what `apply` makes of one.
 pub const WIRE_VERSION: u32 = 2;
@@ -20,9 +21,10 @@ pub type RaftId = u64;
 /// The id of the host that founded the cluster.
 pub type ClusterId = u64;
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Peer {
-    pub name: String,
+    pub name: HostName,
+    /// Empty for a host that began alone.
     pub address: String,
 }
 
