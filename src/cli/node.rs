@@ -122,6 +122,7 @@ fn show(node: &NodeReport) {
         row!["health", node.health],
         row!["url", format!("{} ({})", node.base_url, node.version)],
         row!["subjects", joined(&node.subjects)],
+        row!["registered", when(Some(node.registered))],
         row!["registered by", or_dash(node.registrant.as_ref())],
         row!["contacts", joined(&node.contacts)],
         row!["zone", or_dash(node.zone.as_ref())],
@@ -152,6 +153,7 @@ fn show(node: &NodeReport) {
         row!["work", joined(node.backlog.iter().map(|(lane, count)| format!("{count} {lane}")))],
     ];
     rows.extend(node.gaps.iter().map(|gap| row!["gap", format!("{}: {}", gap.window, gap.cause)]));
+    rows.extend(node.draining_since.map(|since| row!["drain began", when(Some(since))]));
     rows.extend(node.successor.iter().map(|successor| row!["successor", successor]));
     rows.extend(
         node.proposed

@@ -96,9 +96,13 @@ fn a_drain_waits_for_its_successor_keeps_it_when_repeated_and_outlasts_a_pause()
         outcome.contains("not safe to switch off: 1 originals go to the successor"),
         "{outcome}"
     );
+    let first = cn.node_report("A");
+    assert!(text(&first["registered"]) < text(&first["draining_since"]));
     assert_eq!(cn.cli_json(&["node", "drain", "A"])["awaiting_successor"], 1);
     ["pause", "resume"].into_iter().for_each(|action| drop(cn.cli(&["node", action, "A"])));
     assert_eq!(cn.node_report("A")["successor"], "urn:node:D");
+    assert_eq!(cn.node_report("A")["draining_since"], first["draining_since"]);
+    assert!(cn.cli(&["node", "show", "A"]).contains("drain began"));
     cn.cli(&["node", "resume", "D"]);
     until_equal(|| cn.meta("p").first("authoritativeMemberNode"), "urn:node:D");
     assert!(cn.cli(&["node", "resume", "A"]).contains("no longer draining"));
