@@ -4,6 +4,7 @@
 
 mod checks;
 mod clients;
+mod gauges;
 mod nemesis;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -16,6 +17,8 @@ const REGISTERS: [&str; 3] = ["r0", "r1", "r2"];
 /// The limits of the node that is kept busy throughout.
 const CONNECTIONS: u64 = 1;
 const RATE: usize = 20;
+/// A shorter run is all warm-up: receipts alone are kept for ten minutes.
+const SECONDS_TO_LEVEL_OFF: u64 = 1500;
 const SETTINGS: &str = "
 cluster.log_entries = 200
 replication.request_timeout = '6s'
@@ -51,7 +54,8 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
     let limited = cn.node("L", &flags);
 
     let (owners, is_over) = ([0, 1, 2].map(|host| cn.owner_at(host)), AtomicBool::new(false));
-    let mut nemesis = Nemesis::new(seed, &network, &targets);
+    let mut nemesis = Nemesis::new(seed, setting("D1CN_FAULT_KILLS", 1) > 0, &network, &targets);
+    let mut readings = Vec::new();
     let (operations, published) = std::thread::scope(|scope| {
         let (owners, is_over) = (&owners, &is_over);
         let _ends_the_clients = Finally(|| is_over.store(true, Relaxed));
@@ -65,6 +69,7 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
             let delay = if nemesis.struck.len().is_multiple_of(2) { 80 } else { 5 };
             limited.faults(json!({ "delay_ms": delay }));
             nemesis.strike(&mut cn);
+            readings.push(gauges::read(&cn));
         }
         // A fault may have swallowed the first calls of `synchronize`.
         cn.harvest("S", &["--full"]);
@@ -98,6 +103,7 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
     ];
     cn.cli(&["set", "audit.paused", "true"]);
     violations.push(checks::hosts_agree(&cn.checks()));
+    violations.extend((seconds >= SECONDS_TO_LEVEL_OFF).then(|| gauges::level_off(&readings)));
 
     let writes = operations.iter().filter(|it| it.is_acknowledged_write()).count();
     println!(

@@ -42,6 +42,13 @@ const ALL: [Fault; 12] = {
     ]
 };
 
+impl Fault {
+    fn kills(self) -> bool {
+        use Fault::*;
+        matches!(self, KillLeader | KillFollower | KillAll | Wipe | WipeAndKill)
+    }
+}
+
 pub struct Rot {
     pub node: usize,
     pub pid: String,
@@ -51,6 +58,8 @@ pub struct Rot {
 
 pub struct Nemesis<'a> {
     rng: fastrand::Rng,
+    /// A restart hides a leak.
+    may_kill: bool,
     deck: Vec<Fault>,
     network: &'a Network,
     targets: &'a [Node],
@@ -61,10 +70,11 @@ pub struct Nemesis<'a> {
 }
 
 impl<'a> Nemesis<'a> {
-    pub fn new(seed: u64, network: &'a Network, targets: &'a [Node]) -> Self {
+    pub fn new(seed: u64, may_kill: bool, network: &'a Network, targets: &'a [Node]) -> Self {
         let (deck, struck, minorities, rot) = Default::default();
         Self {
             rng: fastrand::Rng::with_seed(seed),
+            may_kill,
             deck,
             network,
             targets,
@@ -81,7 +91,7 @@ impl<'a> Nemesis<'a> {
 
     pub fn strike(&mut self, cn: &mut Federation) {
         if self.deck.is_empty() {
-            self.deck = ALL.to_vec();
+            self.deck = ALL.into_iter().filter(|fault| self.may_kill || !fault.kills()).collect();
             self.rng.shuffle(&mut self.deck);
         }
         let (fault, leader) = (self.deck.pop().unwrap(), cn.leader());
