@@ -8,6 +8,7 @@ mod support;
 mod changes;
 mod corpus;
 mod etcd;
+mod fairness;
 mod nodes;
 mod pipeline;
 mod postgres;
@@ -30,6 +31,8 @@ pub struct Sizes {
     pipeline: u64,
     /// Changed at random.
     rows: u64,
+    /// Due on one node at once.
+    backlog: u64,
     small: u64,
     read_among: u64,
     large: u64,
@@ -40,6 +43,7 @@ const FULL: Sizes = Sizes {
     spell: Duration::from_secs(5),
     pipeline: 60_000,
     rows: 100_000,
+    backlog: 1_050_000,
     small: 400_000,
     read_among: 1_000_000,
     large: 4_000_000,
@@ -49,11 +53,12 @@ const TINY: Sizes = Sizes {
     spell: Duration::from_secs(1),
     pipeline: 200,
     rows: 200,
+    backlog: 200,
     small: 200,
     read_among: 400,
     large: 600,
 };
-const PARTS: [&str; 5] = ["pipeline", "changes", "small", "reads", "large"];
+const PARTS: [&str; 6] = ["pipeline", "changes", "backlog", "small", "reads", "large"];
 
 /// A program from Debian that `benches/run` has unpacked.
 fn peer(path: &str) -> PathBuf {
@@ -72,6 +77,7 @@ fn main() {
         let slots = [
             &mut sizes.pipeline,
             &mut sizes.rows,
+            &mut sizes.backlog,
             &mut sizes.small,
             &mut sizes.read_among,
             &mut sizes.large,
@@ -94,6 +100,9 @@ fn main() {
     }
     if wanted("changes") {
         changes::run(&sizes);
+    }
+    if wanted("backlog") {
+        fairness::backlog(sizes.backlog);
     }
     if wanted("small") {
         scale::run(Site::start(1, "v2"), sizes.small, &sizes);

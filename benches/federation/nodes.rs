@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
@@ -22,6 +23,8 @@ pub struct Nodes {
     pub identities: Vec<Identity>,
     pub objects: Vec<AtomicU64>,
     pub checksums_given: AtomicU64,
+    /// To give a record.
+    pub largest_is_slow: AtomicBool,
     /// Each with the node that holds it.
     pub replicas: Mutex<HashSet<(usize, Object)>>,
     /// Private objects whose source was told of a change, and has not yet taken it up.
@@ -48,6 +51,7 @@ impl Nodes {
                 .collect(),
             objects: (0..2 * NODES).map(|_| AtomicU64::new(0)).collect(),
             checksums_given: AtomicU64::new(0),
+            largest_is_slow: AtomicBool::new(false),
             replicas: Mutex::default(),
             outdated: Mutex::default(),
             coordinator: RwLock::default(),
@@ -89,6 +93,9 @@ impl Nodes {
         let mut segments = path.split(['/', '?']);
         let (node, resource): (usize, _) =
             (segments.nth(1).unwrap().parse().unwrap(), segments.nth(1).unwrap());
+        if (node, resource) == (0, "meta") && self.largest_is_slow.load(Relaxed) {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
         match (resource, Object::named_in(&path)) {
             ("object", None) => self.list(node, &path).into(),
             ("object", Some(object)) => object.bytes(),

@@ -2,18 +2,16 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use std::time::Duration;
 
 use redb::{ReadableDatabase, ReadableTableMetadata};
 
-use crate::Sizes;
 use crate::corpus::{NODES, Object};
-use crate::report::{figure, latencies, percentile, rate_and_cpu, spread, timed};
+use crate::report::{figure, latencies, rate_and_cpu, spread, timed};
 use crate::site::Site;
 use crate::support::*;
-use crate::wire::{Pool, together};
+use crate::{Sizes, fairness};
 
 /// The peak since the last call, mapped files included.
 fn peak_memory(during: &str, host: &Host) {
@@ -24,33 +22,13 @@ fn peak_memory(during: &str, host: &Host) {
     std::fs::write(format!("/proc/{}/clear_refs", host.process().id()), "5").unwrap();
 }
 
-/// In milliseconds, from a small node's `synchronize` until its new object is served.
-fn time_to_register(site: &Site) -> Vec<f64> {
-    let (node, admin) =
-        (site.cn.client(Some(&site.nodes.identities[NODES - 1])), site.cn.caller("admin"));
-    latencies(15, |_| {
-        let pid = site.nodes.publish(NODES - 1).pid();
-        node.send("POST", "/v2/synchronize", &Form::new().field("pid", &pid)).ok();
-        while admin.get(&format!("/v2/meta/{pid}")).status != 200 {
-            std::thread::sleep(Duration::from_millis(2));
-        }
-    })
-}
-
 fn harvest(site: &Site, size: u64) {
-    let (before, mut waits, mut backlog) = (site.cn.objects(), Vec::new(), 0);
-    let has_reached = |status: &Value, tenths: u64| {
-        number(&status["objects"]["total"]) >= before + (size - before) * tenths / 10
-    };
-    let due_on_largest = || site.cn.node_report("N0")["backlog"]["fetch"].as_u64().unwrap_or(0);
+    let before = site.cn.objects();
     let (mut last_tenth, mut at_last_tenth) = (None, 0);
     let cost = site.measure(|| {
         site.begin_harvest(size);
-        // At the large size, a little over a million.
-        site.follow("/api/status", |it| due_on_largest() >= size * 26 / 100 || has_reached(it, 5));
-        waits = time_to_register(site);
-        backlog = due_on_largest();
-        site.follow("/api/status", |it| has_reached(it, 9));
+        let nine_tenths = before + (size - before) * 9 / 10;
+        site.follow("/api/status", |it| number(&it["objects"]["total"]) >= nine_tenths);
         at_last_tenth = site.cn.objects();
         last_tenth = Some(site.measure(|| site.settle()));
     });
@@ -58,10 +36,6 @@ fn harvest(site: &Site, size: u64) {
     figure(
         "  its last tenth",
         rate_and_cpu((site.cn.objects() - at_last_tenth).max(1), last_tenth.unwrap()),
-    );
-    figure(
-        "  a small node's synchronize meanwhile, ms",
-        format_args!("{}, with {backlog} due on the largest", spread(&waits, 0)),
     );
     peak_memory("harvest", &site.cn);
 }
@@ -95,43 +69,6 @@ fn lookups(site: &Site, size: u64) {
     assert_eq!(cn.get(&page(0)).first("@total"), site.nodes.total().to_string());
     time("listObjects page for a person", 1, &|_| site.cn.caller("person").get(&page(10)));
     time("listObjects page by format", 1, &|_| cn.get(&(page(10) + "&formatId=text/csv")));
-}
-
-/// Any holder may ask for an object to be checked and planned, which is two changes to its record.
-fn crowd_one_pid(site: &Site, spell: Duration) {
-    let (pool, is_over) = (
-        Arc::new(Pool::new(site.cn.port, &site.cn.ca, Some(&site.cn.pki.issue("admin")))),
-        Arc::new(AtomicBool::new(false)),
-    );
-    let client = |_| {
-        let (pool, is_over, form) = (
-            pool.clone(),
-            is_over.clone(),
-            Form::new().field("pid", Object { node: 0, number: 1 }.pid()),
-        );
-        async move {
-            let mut calls = 0;
-            while !is_over.load(Relaxed) {
-                pool.ok("POST", "/cn/v2/replicaRequests", &form).await;
-                calls += 1;
-            }
-            calls
-        }
-    };
-    let (calm, runtime) = (time_to_register(site), tokio::runtime::Handle::current());
-    let (crowded, calls) = std::thread::scope(|scope| {
-        let crowd =
-            scope.spawn(|| (runtime.enter(), together(64, client).into_iter().sum::<u64>()).1);
-        std::thread::sleep(spell / 2);
-        let crowded = time_to_register(site);
-        is_over.store(true, Relaxed);
-        (crowded, crowd.join().unwrap())
-    });
-    assert!(calls >= 64);
-    figure(
-        "  synchronize beside 64 clients on a pid, ms",
-        format_args!("{}; alone {:.0}", spread(&crowded, 0), percentile(&calm, 0.5)),
-    );
 }
 
 fn sweep(site: &Site) {
@@ -220,7 +157,7 @@ pub fn run(mut site: Site, size: u64, sizes: &Sizes) {
     });
     figure("  serving again after kill -9", format_args!("{:.2} s", elapsed.as_secs_f64()));
     lookups(&site, size);
-    crowd_one_pid(&site, sizes.spell);
+    fairness::crowd_one_pid(&site, sizes.spell);
     sweep(&site);
 
     let (objects, file) = (site.nodes.total(), site.cn.dir.path().join("backup"));
