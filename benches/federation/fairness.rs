@@ -67,6 +67,8 @@ pub fn backlog(size: u64) {
     let calm = time_to_register(&site);
     site.nodes.largest_is_slow.store(true, Relaxed);
     site.nodes.objects[0].store(size, Relaxed);
+    // Each page waits its turn among the slow fetches.
+    site.set("harvest.page_size", "30000");
     site.act(0, "harvest?full=true&");
     site.follow("/api/status", |_| due() + site.cn.objects() >= size);
     site.nodes.largest_is_slow.store(false, Relaxed);
