@@ -79,9 +79,7 @@ impl Writers {
         for (object, made) in self
             .shares
             .iter()
-            .flat_map(|it| it.lock().clone())
-            .filter(|(_, made)| *made > 0)
-            .take(2000)
+            .flat_map(|it| it.lock().clone().into_iter().filter(|(_, made)| *made > 0).take(100))
         {
             assert_eq!(
                 admin.get(&format!("/v1/meta/{}", object.pid())).first("serialVersion"),

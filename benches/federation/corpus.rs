@@ -1,7 +1,7 @@
 //! Made-up objects, each worked out from its node and its number, so that millions need no memory.
 
 use std::fmt::Write;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use aws_lc_rs::digest;
 
@@ -24,6 +24,32 @@ static WORDS: LazyLock<Vec<String>> = LazyLock::new(|| {
     let mut rng = fastrand::Rng::with_seed(1);
     (0..50_000).map(|_| (0..rng.usize(3..11)).map(|_| rng.lowercase()).collect()).collect()
 });
+
+struct Prepared {
+    bytes: Vec<u8>,
+    facts: Facts,
+    system_metadata: String,
+}
+
+/// An object's format, size and checksum.
+type Facts = (&'static str, usize, String);
+
+static PREPARED: OnceLock<foldhash::HashMap<Object, Prepared>> = OnceLock::new();
+
+/// Works these objects out ahead. Time spent on that in a baseline would flatter its ratio.
+pub fn prepare(total: u64) {
+    let prepared = |it: Object| {
+        (
+            it,
+            Prepared {
+                bytes: it.bytes(),
+                facts: it.facts(),
+                system_metadata: it.system_metadata(),
+            },
+        )
+    };
+    assert!(PREPARED.set(all(total).into_iter().map(prepared).collect()).is_ok());
+}
 
 pub fn share_of(node: usize, total: u64) -> u64 {
     match node {
@@ -71,6 +97,10 @@ impl Object {
         ((self.node as u64) << 32 | self.number).wrapping_add(1 << 60).wrapping_mul(MIX)
     }
 
+    fn prepared(self) -> Option<&'static Prepared> {
+        PREPARED.get()?.get(&self)
+    }
+
     /// Shaped like a UUID, and in no order.
     pub fn pid(self) -> String {
         format!(
@@ -106,6 +136,9 @@ impl Object {
 
     /// EML of about 10 KB, or a small table.
     pub fn bytes(self) -> Vec<u8> {
+        if let Some(prepared) = self.prepared() {
+            return prepared.bytes.clone();
+        }
         let (mut rng, mut text) =
             (fastrand::Rng::with_seed(self.seed()), String::with_capacity(12_000));
         if !self.is_metadata() {
@@ -145,8 +178,10 @@ impl Object {
         (text + "</attributeList></dataTable></dataset></eml:eml>").into()
     }
 
-    /// Its format, size and checksum.
-    pub fn facts(self) -> (&'static str, usize, String) {
+    pub fn facts(self) -> Facts {
+        if let Some(prepared) = self.prepared() {
+            return prepared.facts.clone();
+        }
         let (bytes, format) = (
             self.bytes(),
             if self.is_metadata() {
@@ -174,6 +209,9 @@ impl Object {
 
     /// About 1.5 KB.
     pub fn system_metadata(self) -> String {
+        if let Some(prepared) = self.prepared() {
+            return prepared.system_metadata.clone();
+        }
         let ((format, size, checksum), pid, date, owner, node) =
             (self.facts(), self.pid(), self.date(), self.owner(), self.node);
         let rule = |subject: &str, permissions: &[&str]| {

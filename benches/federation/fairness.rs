@@ -44,6 +44,11 @@ pub fn crowd_one_pid(site: &Site, spell: Duration) {
             calls
         }
     };
+    let verified = || {
+        let pid = Object { node: 0, number: 1 }.pid();
+        site.cn.copy(&pid, "N0")["last_success"].clone()
+    };
+    let verified_before = verified();
     let (calm, runtime) = (time_to_register(site), tokio::runtime::Handle::current());
     let (crowded, calls) = std::thread::scope(|scope| {
         let crowd =
@@ -53,10 +58,14 @@ pub fn crowd_one_pid(site: &Site, spell: Duration) {
         is_over.store(true, Relaxed);
         (crowded, crowd.join().unwrap())
     });
-    assert!(calls >= 64);
+    until(verified, |date| *date != verified_before);
     figure(
         "  synchronize beside 64 clients on a pid, ms",
-        format_args!("{}; alone {:.0}", spread(&crowded, 0), percentile(&calm, 0.5)),
+        format_args!(
+            "{}, over {calls} calls; alone {:.0}",
+            spread(&crowded, 0),
+            percentile(&calm, 0.5)
+        ),
     );
 }
 
@@ -71,6 +80,7 @@ pub fn backlog(size: u64) {
     site.set("harvest.page_size", "30000");
     site.act(0, "harvest?full=true&");
     site.follow("/api/status", |_| due() + site.cn.objects() >= size);
+    assert!(due() > size / 4, "the backlog did not build up");
     site.nodes.largest_is_slow.store(false, Relaxed);
     let at_full_speed = due() * 99 / 100;
     site.follow("/api/status", |_| due() <= at_full_speed);

@@ -33,6 +33,8 @@ pub struct Sizes {
     rows: u64,
     /// Due on one node at once.
     backlog: u64,
+    /// With every kind of work going on at once.
+    together: u64,
     small: u64,
     read_among: u64,
     large: u64,
@@ -44,6 +46,7 @@ const FULL: Sizes = Sizes {
     pipeline: 60_000,
     rows: 100_000,
     backlog: 1_050_000,
+    together: 100_000,
     small: 400_000,
     read_among: 1_000_000,
     large: 4_000_000,
@@ -53,31 +56,41 @@ const TINY: Sizes = Sizes {
     spell: Duration::from_secs(1),
     pipeline: 200,
     rows: 200,
-    backlog: 200,
+    backlog: 400,
+    together: 200,
     small: 200,
     read_among: 400,
     large: 600,
 };
-const PARTS: [&str; 6] = ["pipeline", "changes", "backlog", "small", "reads", "large"];
+const PARTS: [&str; 7] = ["pipeline", "changes", "backlog", "together", "small", "reads", "large"];
 
 /// A program from Debian that `benches/run` has unpacked.
 fn peer(path: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("D1CN_PEERS").expect("start this with benches/run")).join(path)
 }
 
+fn refuse(word: &str) -> ! {
+    eprintln!(
+        "{word}: not understood\nusage: benches/run [tiny] [PART[=OBJECTS]]...\nparts: {}",
+        PARTS.join(" ")
+    );
+    std::process::exit(2)
+}
+
 fn main() {
-    let words: Vec<String> =
-        std::env::args().skip(1).filter(|word| !word.starts_with("--")).collect();
+    let words: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     let mut sizes = if words.iter().any(|word| word == "tiny") { TINY } else { FULL };
     let mut parts = Vec::new();
     for word in words.iter().filter(|word| *word != "tiny") {
-        let (name, size) = word
-            .split_once('=')
-            .map_or((word.as_str(), None), |(name, size)| (name, size.parse().ok()));
+        let (name, size) = match word.split_once('=') {
+            Some((name, size)) => (name, Some(size.parse().unwrap_or_else(|_| refuse(word)))),
+            None => (word.as_str(), None),
+        };
         let slots = [
             &mut sizes.pipeline,
             &mut sizes.rows,
             &mut sizes.backlog,
+            &mut sizes.together,
             &mut sizes.small,
             &mut sizes.read_among,
             &mut sizes.large,
@@ -86,7 +99,7 @@ fn main() {
             .iter()
             .zip(slots)
             .find(|(part, _)| **part == name)
-            .unwrap_or_else(|| panic!("{name} is none of {PARTS:?}"))
+            .unwrap_or_else(|| refuse(word))
             .1;
         *slot = size.unwrap_or(*slot);
         parts.push(name);
@@ -103,6 +116,9 @@ fn main() {
     }
     if wanted("backlog") {
         fairness::backlog(sizes.backlog);
+    }
+    if wanted("together") {
+        scale::all_at_once(sizes.together, &sizes);
     }
     if wanted("small") {
         scale::run(Site::start(1, "v2"), sizes.small, &sizes);

@@ -12,17 +12,24 @@ use crate::Sizes;
 use crate::corpus::{self, NODES, Object};
 use crate::nodes::Nodes;
 use crate::report::{Pair, figure, latencies, spread, timed};
-use crate::site::{AT_ONCE, Site};
+use crate::site::{AT_ONCE, Site, cpu_of};
 use crate::support::*;
 use crate::wire::{self, for_each};
+
+/// For each baseline so far, the percentage of all processors' time that it used.
+static FILL: Mutex<Vec<f64>> = Mutex::new(Vec::new());
 
 fn each_object<F: Future<Output = ()> + Send>(
     nodes: &Arc<Nodes>,
     objects: Vec<Object>,
     work: impl Fn(Arc<Nodes>, Object) -> F + Send + Sync + 'static,
 ) -> Duration {
-    let nodes = nodes.clone();
-    timed(|| for_each(objects, AT_ONCE, move |object| work(nodes.clone(), object)))
+    let (nodes, before) = (nodes.clone(), cpu_of(std::process::id()));
+    let elapsed = timed(|| for_each(objects, AT_ONCE, move |object| work(nodes.clone(), object)));
+    let cores = std::thread::available_parallelism().unwrap().get() as u32;
+    FILL.lock()
+        .push(100.0 * (cpu_of(std::process::id()) - before).div_duration_f64(elapsed * cores));
+    elapsed
 }
 
 fn fetch_and_discard(nodes: &Arc<Nodes>, total: u64) -> Duration {
@@ -119,6 +126,7 @@ fn time_until_found(site: &Site, tries: usize) -> Vec<f64> {
 pub fn run(sizes: &Sizes) {
     let (total, [mut harvest, mut audit, mut copies]) = (sizes.pipeline, <[Pair; 3]>::default());
     let (mut replica_times, mut search_times) = (Vec::new(), Vec::new());
+    corpus::prepare(total);
     for round in 0..sizes.rounds {
         let site = Site::start(1, "v2");
         site.nodes.grow_to(total);
@@ -143,12 +151,14 @@ pub fn run(sizes: &Sizes) {
         audit.ours(checks, cost);
 
         copies.theirs(total, copy_without_state(&site, total));
+        let checksums = site.nodes.checksums_given.load(Relaxed);
         let cost = site.measure(|| {
             site.set("replication.default_replicas", "1");
             site.follow("/api/status", |_| site.nodes.replicas.lock().len() as u64 >= total);
             site.settle();
         });
         assert_eq!(site.nodes.replicas.lock().len() as u64, total);
+        assert!(site.nodes.checksums_given.load(Relaxed) >= checksums + total);
         copies.ours(total, cost);
         replica_times.extend(time_to_a_verified_replica(&site, 11));
         if round == 0 {
@@ -159,6 +169,7 @@ pub fn run(sizes: &Sizes) {
     harvest.print("harvest", "fetching and discarding", 0.25);
     audit.print("audit", "getChecksum alone", 0.25);
     copies.print("verified copies", "the calls alone", 0.25);
+    figure("these baselines fill the processors, %", spread(&FILL.lock(), 0));
     figure("synchronize to a verified replica, ms", spread(&replica_times, 1));
     figure("synchronize to a search that finds it, ms", spread(&search_times, 0));
 }

@@ -64,7 +64,12 @@ fn lookups(site: &Site, size: u64) {
         time(&format!("listObjects total for {name}"), 21, &|_| {
             client.get("/v2/object?fromDate=2010-02-01&count=0")
         });
-        time(&format!("listObjects page for {name}"), 21, &|attempt| client.get(&page(attempt)));
+        for again in ["", " again"] {
+            time(&format!("listObjects page for {name}{again}"), 21, &|attempt| {
+                client.get(&page(attempt))
+            });
+        }
+        assert_eq!(client.get(&page(10)).all("identifier").len(), 100);
     }
     assert_eq!(cn.get(&page(0)).first("@total"), site.nodes.total().to_string());
     time("listObjects page for a person", 1, &|_| site.cn.caller("person").get(&page(10)));
@@ -104,8 +109,14 @@ fn wait_for_merges(site: &Site, spell: Duration) {
     }
 }
 
-/// The host must be stopped.
-fn disk(data: &Path, objects: u64) {
+/// Stops the host meanwhile.
+fn disk(site: &mut Site) {
+    assert!(site.cn.hosts[0].process.take().unwrap().terminate().success());
+    print_disk(&site.cn.hosts[0].dir.join("data"), site.nodes.total());
+    site.cn.hosts[0].restart();
+}
+
+fn print_disk(data: &Path, objects: u64) {
     let on_disk = bytes_on_disk(&data.join("state.redb")) + bytes_on_disk(&data.join("log.redb"));
     let state =
         redb::Database::builder().set_cache_size(1 << 24).open(data.join("state.redb")).unwrap();
@@ -125,12 +136,14 @@ fn disk(data: &Path, objects: u64) {
     );
 }
 
-fn snapshot(site: &mut Site) {
-    site.set("index.paused", "true");
+fn snapshot(site: &mut Site, with_index: bool) {
+    site.set("index.paused", &(!with_index).to_string());
     site.cn.add_hosts(2, "index.paused = true");
     site.cn.hosts[0].kill();
-    // Its mapped files would count as memory.
-    std::fs::remove_dir_all(site.cn.dir.path().join("cn1/data/index")).unwrap();
+    if !with_index {
+        // Its mapped files would count as memory.
+        std::fs::remove_dir_all(site.cn.dir.path().join("cn1/data/index")).unwrap();
+    }
     site.cn.hosts[0].start();
     site.cn.hosts[0].wait_until_ready();
     site.cn.hosts[1].start();
@@ -143,6 +156,10 @@ fn snapshot(site: &mut Site) {
     });
     assert_eq!(site.cn.hosts[1].objects(), site.nodes.total());
     figure("  snapshot to a new host", format_args!("{:.1} s", elapsed.as_secs_f64()));
+    while with_index && site.cn.hosts[1].report("/api/index")["objects"] != site.nodes.total() {
+        site.cn.hosts[1].process.as_mut().unwrap().assert_running();
+        std::thread::sleep(Duration::from_millis(200));
+    }
     peak_memory("sending it", &site.cn.hosts[0]);
     peak_memory("receiving it", &site.cn.hosts[1]);
 }
@@ -192,10 +209,10 @@ pub fn run(mut site: Site, size: u64, sizes: &Sizes) {
         Some(true)
     );
     let search = |attempt| {
-        drop(public.solr(&[
-            &format!("q=pubDate:[{}-01-01 TO *] AND title:a*", 2000 + attempt),
-            "facet.field=datasource",
-        ]))
+        let query = format!("q=pubDate:[{}-01-01 TO *] AND title:a*", 2000 + attempt);
+        assert!(
+            number(&public.solr(&[&query, "facet.field=datasource"])["response"]["numFound"]) > 0
+        );
     };
     figure("  a search with a range, prefix and facet, ms", spread(&latencies(11, search), 1));
     figure(
@@ -213,8 +230,22 @@ pub fn run(mut site: Site, size: u64, sizes: &Sizes) {
             100.0 * idle.cpu.as_secs_f64() / idle.elapsed.as_secs_f64()
         ),
     );
-    assert!(site.cn.hosts[0].process.take().unwrap().terminate().success());
-    disk(&site.cn.hosts[0].dir.join("data"), objects);
-    site.cn.hosts[0].restart();
-    snapshot(&mut site);
+    disk(&mut site);
+    snapshot(&mut site, false);
+}
+
+/// As a host runs by default: it harvests, makes two replicas, audits and indexes at the same time.
+pub fn all_at_once(size: u64, sizes: &Sizes) {
+    println!("All at once, at {size} objects with two replicas each:");
+    let mut site = Site::start(1, "v2");
+    site.set("replication.default_replicas", "2");
+    site.set("audit.paused", "false");
+    site.set("index.paused", "false");
+    figure("  all work done", rate_and_cpu(size, site.harvest(size)));
+    assert_eq!(site.nodes.replicas.lock().len() as u64, 2 * size);
+    site.follow("/api/index", |it| it["objects"] == size && it["lag"] == 0);
+    wait_for_merges(&site, sizes.spell);
+    peak_memory("all of it", &site.cn);
+    disk(&mut site);
+    snapshot(&mut site, true);
 }

@@ -117,20 +117,7 @@ impl Site {
     }
 
     fn cpu(&self) -> Duration {
-        let ticks = |process: &Process| {
-            let stat = std::fs::read_to_string(format!("/proc/{}/stat", process.id())).unwrap();
-            stat.rsplit(')')
-                .next()
-                .unwrap()
-                .split(' ')
-                .skip(12)
-                .take(2)
-                .map(|it| it.parse::<u64>().unwrap())
-                .sum::<u64>()
-        };
-        Duration::from_millis(
-            10 * self.cn.hosts.iter().flat_map(|host| &host.process).map(ticks).sum::<u64>(),
-        )
+        self.cn.hosts.iter().flat_map(|host| &host.process).map(|it| cpu_of(it.id())).sum()
     }
 
     pub fn measure(&self, work: impl FnOnce()) -> Cost {
@@ -138,4 +125,10 @@ impl Site {
         work();
         Cost { elapsed: began.elapsed(), cpu: self.cpu() - cpu }
     }
+}
+
+pub fn cpu_of(process: u32) -> Duration {
+    let stat = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
+    let ticks = stat.rsplit(')').next().unwrap().split(' ').skip(12).take(2);
+    Duration::from_millis(10 * ticks.map(|it| it.parse::<u64>().unwrap()).sum::<u64>())
 }

@@ -14,7 +14,7 @@ use crate::store::{Command, Receipt};
 use crate::types::HostName;
 
 /// Raise this with any change to a message, a command or what `apply` makes of one.
-pub const WIRE_VERSION: u32 = 2;
+pub const WIRE_VERSION: u32 = 3;
 
 /// Drawn when a log is made. A host that loses its log comes back as someone else.
 pub type RaftId = u64;

@@ -71,8 +71,10 @@ impl Tallies {
 
     /// Wraps, so that taking away undoes adding even for absurd sizes.
     pub fn add(&mut self, counter: Counter, amount: i64) {
-        let total = self.0.entry(counter).or_default();
-        *total = total.wrapping_add(amount);
+        match self.signed(&counter).wrapping_add(amount) {
+            0 => self.0.remove(&counter),
+            total => self.0.insert(counter, total),
+        };
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&Counter, i64)> {

@@ -262,7 +262,7 @@ fn a_reservation_lapses_for_others_before_it_is_tidied_away() {
 #[test]
 fn a_caller_holds_so_many_reservations_until_one_is_used_or_they_lapse() {
     let ((_dir, store), later) = (open(), start() + Duration::from_secs(2 * 86_400));
-    let story = first("0", |_| {});
+    let story = first("0", |meta| meta.series = "1".parse().ok());
     let owner =
         Caller::authenticated(story.record.meta.rights_holder.clone(), &Default::default(), &[]);
     let reserve = |numbers: std::ops::Range<u32>, caller: &Caller, at| {
@@ -275,11 +275,11 @@ fn a_caller_holds_so_many_reservations_until_one_is_used_or_they_lapse() {
     assert_eq!(reserve(0..10_005, &owner, start()), 10_000);
     assert_eq!(reserve(20_000..20_001, &node_caller("B"), start()), 1);
     assert_eq!(run(&store, vec![put(&story.record)]), [Ok(())]);
-    assert_eq!(reserve(10_000..10_005, &owner, start()), 1);
+    assert_eq!(reserve(10_000..10_005, &owner, start()), 2);
     tidy_up(&store, later);
     let held = |counter: &Counter| matches!(counter, Counter::Reservations(_));
     assert_eq!(store.snapshot().view().tallies().unwrap().sum(held), 0);
-    assert_eq!(reserve(1..6, &owner, later), 5);
+    assert_eq!(reserve(2..7, &owner, later), 5);
 }
 
 #[test]

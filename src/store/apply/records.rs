@@ -46,8 +46,13 @@ impl Writer<'_> {
         if let Some(replaced) = old_document.filter(|it| Some(*it) != record.kept_document()) {
             self.drop_chunks(replaced.id)?;
         }
-        if old.is_none() {
-            self.release(&key().name(pid.as_str()))?;
+        let series = record
+            .meta
+            .series
+            .iter()
+            .filter(|it| old.as_ref().is_none_or(|old| old.meta.series.as_ref() != Some(it)));
+        for name in series.chain(old.is_none().then_some(pid)) {
+            self.release(&key().name(name.as_str()))?;
         }
         self.tables.put(Table::Records, &key().number(row), &record);
         self.announce_room(&before, &after, caps)?;

@@ -57,7 +57,10 @@ impl Writer<'_> {
 
     pub(super) fn release(&mut self, id: &Key) -> Result<()> {
         if let Some(Reservation { holder, .. }) = self.view().get(Table::Reservations, id)? {
-            self.count(Counter::Reservations(holder.name()), -1);
+            let counter = Counter::Reservations(holder.name());
+            // An older folder may hold reservations that were never counted.
+            let held = self.cached.tallies.get(&counter).min(1);
+            self.count(counter, -(held as i64));
             self.tables.remove(Table::Reservations, id);
         }
         Ok(())
