@@ -4,31 +4,32 @@ use super::Remote;
 use super::output::{Output, bytes, line, or_dash, row, table, when};
 use crate::http::admin::ObjectReport;
 use crate::rules::record::Safety;
+use crate::types::Pid;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Say why an object stands as it does, and what happens next
     Explain {
         /// A pid or a series identifier
-        pid: String,
+        pid: Pid,
     },
     /// Download and hash every copy now
-    Audit { pid: String },
+    Audit { pid: Pid },
     /// Plan its copies now
-    Replicate { pid: String },
+    Replicate { pid: Pid },
 }
 
 pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Result<()> {
     match command {
         Command::Explain { pid } => out
-            .report(&remote.get("/api/object", &[("pid", Some(&pid))]).await?, |it| {
+            .report(&remote.get("/api/object", &[("pid", Some(pid.as_str()))]).await?, |it| {
                 explain(it, out)
             }),
         Command::Audit { pid } => {
-            out.outcome(&remote.act("/api/object/audit", &[("pid", Some(&pid))]).await?)
+            out.outcome(&remote.act("/api/object/audit", &[("pid", Some(pid.as_str()))]).await?)
         }
         Command::Replicate { pid } => {
-            out.outcome(&remote.act("/api/object/replicate", &[("pid", Some(&pid))]).await?)
+            out.outcome(&remote.act("/api/object/replicate", &[("pid", Some(pid.as_str()))]).await?)
         }
     }
     Ok(())

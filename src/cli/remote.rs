@@ -93,6 +93,11 @@ impl Remote {
         })?;
         if reply.status == 200 {
             return Ok(reply);
+        } else if reply.status == 401 {
+            bail!(
+                "the host at {} rejects this data folder's admin.token: does another d1cn use that address?",
+                self.base
+            );
         }
         let body = reply.bytes(LARGEST_REPORT).await?;
         match serde_json::from_slice::<serde_json::Value>(&body)

@@ -65,6 +65,11 @@ fn the_shipped_configuration_runs_takes_a_member_logs_json_and_stops_on_sigterm(
         |answer| answer.contains("text/csv"),
     );
 
+    let error_of = |words: &[&str]| String::from_utf8(run(words).output().unwrap().stderr).unwrap();
+    assert!(error_of(&["object", "explain", "LAB/plot 1.csv"]).contains("for '<PID>'"));
+    std::fs::write(dir.path().join("data/admin.token"), "of another host").unwrap();
+    assert!(error_of(&["status"]).contains("rejects this data folder's admin.token"));
+
     assert!(host.terminate().success());
     let log = std::fs::read_to_string(dir.path().join("log")).unwrap();
     let messages: Vec<Value> = log
@@ -72,11 +77,7 @@ fn the_shipped_configuration_runs_takes_a_member_logs_json_and_stops_on_sigterm(
         .map(|line| serde_json::from_str::<Value>(line).unwrap()["message"].clone())
         .collect();
     assert!(messages.contains(&json!("serving")) && messages.contains(&json!("stopping")));
-    assert!(
-        String::from_utf8(run(&["status"]).output().unwrap().stderr)
-            .unwrap()
-            .contains("is `d1cn serve` running")
-    );
+    assert!(error_of(&["status"]).contains("is `d1cn serve` running"));
 }
 
 #[test]
