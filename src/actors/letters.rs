@@ -20,6 +20,7 @@ use crate::types::{HostName, NodeId, Pid};
 
 /// Looking at a host must not hang on one that is frozen.
 const GLANCE: Duration = Duration::from_millis(1500);
+const LONGEST_SILENCE: Duration = Duration::from_secs(10);
 const LONGEST_REREAD: Duration = Duration::from_secs(15);
 
 /// Sent by position: add variants at the end.
@@ -34,6 +35,7 @@ pub(super) enum Letter {
     RewriteDocument(Pid),
     IndexStatus,
     Audit { node: NodeId, checks: Vec<(u64, Pid)> },
+    HasActor(String),
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -65,14 +67,9 @@ impl Hub {
             Letter::Tree { search, most_pids } => encode(
                 &serde_json::to_string(&self.own_tree(&search, most_pids)).unwrap_or_default(),
             ),
+            Letter::HasActor(name) => encode(&self.find_actor(&name).is_some()),
             Letter::EndActor { name, by_panic } => {
-                let actor = self.root.get().and_then(|top| top.find(&name));
-                let end = |actor: Arc<Probe>| async move {
-                    // The answer may have to leave through the very actor that is to end.
-                    tokio::time::sleep(Duration::from_millis(20)).await;
-                    actor.end(by_panic);
-                };
-                encode(&actor.map(|actor| tokio::spawn(end(actor))).is_some())
+                encode(&self.find_actor(&name).inspect(|actor| actor.end(by_panic)).is_some())
             }
             Letter::ExamineDocument { pid, after_index } => {
                 encode(&self.examine_here(pid, after_index).await)
@@ -137,21 +134,48 @@ impl Hub {
         answers.into_iter().map(|(host, status)| (host, status.flatten())).collect()
     }
 
+    fn find_actor(&self, name: &str) -> Option<Arc<Probe>> {
+        self.root.get()?.find(name)
+    }
+
+    async fn host_of_actor(
+        &self,
+        name: &str,
+        host: Option<&HostName>,
+    ) -> Result<Option<HostName>, Unavailable> {
+        let (letter, first) =
+            (Letter::HasActor(name.to_owned()), host.unwrap_or(self.cluster.host()));
+        if self.ask_briefly::<bool>(first, &letter).await?? {
+            return Ok(Some(first.clone()));
+        }
+        let elsewhere =
+            if host.is_none() { self.ask_all(&letter, GLANCE).await } else { Vec::new() };
+        Ok(elsewhere.into_iter().find(|(_, found)| *found == Some(true)).map(|(host, _)| host))
+    }
+
+    /// The outer error is the host's silence.
+    async fn ask_briefly<T: DeserializeOwned>(
+        &self,
+        host: &HostName,
+        letter: &Letter,
+    ) -> Result<Result<T, Unavailable>, Unavailable> {
+        timeout(LONGEST_SILENCE, self.ask(host, letter))
+            .await
+            .map_err(|_| Unavailable::other(format_args!("the host {host} does not answer")))
+    }
+
     /// Ends the actor of this name on `host`; without one, here or else wherever it runs.
     pub async fn end_actor(
         &self,
         name: &str,
         host: Option<&HostName>,
         by_panic: bool,
-    ) -> Option<HostName> {
+    ) -> Result<Option<HostName>, Unavailable> {
+        let Some(host) = self.host_of_actor(name, host).await? else { return Ok(None) };
         let letter = Letter::EndActor { name: name.to_owned(), by_panic };
-        let first = host.unwrap_or(self.cluster.host());
-        if timeout(GLANCE, self.ask(first, &letter)).await == Ok(Ok(true)) {
-            return Some(first.clone());
-        }
-        let elsewhere =
-            if host.is_none() { self.ask_all(&letter, GLANCE).await } else { Vec::new() };
-        elsewhere.into_iter().find(|(_, found)| *found == Some(true)).map(|(host, _)| host)
+        // When the gateway is among what ends, the link closes before the answer can leave.
+        let was_ended = self.ask_briefly(&host, &letter).await?.unwrap_or(true);
+        Ok(was_ended.then_some(host))
     }
 
     /// The leader's view, which alone knows each host's lag; failing that, ours.

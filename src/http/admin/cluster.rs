@@ -44,7 +44,7 @@ pub async fn restart_actor(
         ErrorKind::NotFound
             .because(format_args!("no actor is named {name}: `d1cn tree` lists them"))
     };
-    let host = hub.end_actor(&name, host.as_ref(), panic).await.ok_or_else(unknown)?;
+    let host = hub.end_actor(&name, host.as_ref(), panic).await?.ok_or_else(unknown)?;
     let message = format!("{name} on {host} was ended, for its supervisor to restart");
     // It has happened, whether or not the cluster can log it.
     logged(&hub, |event| event, message.clone()).await.or_else(|_| outcome(message))
