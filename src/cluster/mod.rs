@@ -32,7 +32,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
 pub use config::{Address, ClusterConfig};
-pub use report::{ClusterReport, Role};
+pub use report::{ClusterReport, HostReport, Role};
 
 use crate::store::{Command, Receipt, Store, blocking};
 use crate::types::{ApiError, HostName, NodeId};

@@ -33,6 +33,8 @@ word_enum!(Cause {
     UnparsedDocument = "unparsed_document",
     IndexFailing = "index_failing",
     NoticeFailing = "notice_failing",
+    HostUnreachable = "host_unreachable",
+    DiskFull = "disk_full",
 });
 
 /// A holder that keeps failing to follow our record may be serving under old access rules.

@@ -215,8 +215,13 @@ fn a_frozen_host_is_marked_in_the_tree_dropped_and_linked_again_when_it_thaws() 
     cn.hosts[2].process().signal(Signal::STOP);
     until_equal(reachable, [true, true, false]);
     until(|| cn.process().log(), |log| log.contains("fell silent"));
+    let is_about_cn3 = |problem: &Value| text(&problem["detail"]).starts_with("cn3: ");
+    until(|| cn.problems("host_unreachable"), |found| found.iter().any(is_about_cn3));
+    let refusal = cn.cli_error(&["actor", "restart", "planner", "--host", "cn3"]);
+    assert!(refusal.contains("cn3 cannot be reached"), "{refusal}");
     cn.hosts[2].process().signal(Signal::CONT);
     until_equal(reachable, [true; 3]);
+    until(|| cn.problems("host_unreachable"), Vec::is_empty);
     cn.cli(&["actor", "restart", "gateway", "--host", "cn2"]);
     until(
         || cn.actors(),

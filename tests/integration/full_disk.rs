@@ -15,6 +15,7 @@ fn a_disk_that_is_nearly_full_refuses_writes_serves_reads_and_recovers() {
             && cn.try_cli(&["status"]).status.code() == Some(2)
     );
     assert_eq!(cn.meta("p").first("serialVersion"), "1");
+    assert_eq!(cn.problems("disk_full").len(), 1);
     cn.hosts[0].configure("store.min_free = '1MiB'");
     cn.hosts[0].restart();
     set_access(&cn.caller("owner"), "p", "public").ok();

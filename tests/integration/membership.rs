@@ -134,4 +134,7 @@ fn a_leader_whose_disk_is_full_hands_over_and_is_shown() {
         || cn.hosts[1].report("/api/cluster"),
         |it| it["hosts"][0]["trouble"] == "its disk is nearly full" && it["leader"] != "cn1",
     );
+    let details =
+        || Vec::from_iter(cn.hosts[1].problems("disk_full").iter().map(|it| it["detail"].clone()));
+    until_equal(details, ["cn1: its disk is nearly full"]);
 }

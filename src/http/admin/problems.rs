@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::status::is_current;
 use super::{Reply, Shared};
 use crate::actors::{Hub, IndexStatus, Kind};
+use crate::cluster::HostReport;
 use crate::rules::explain::describe;
 use crate::rules::federation::Federation;
 use crate::rules::harvest::HarvestState;
@@ -95,6 +96,14 @@ fn of_node(
     found.into_iter().flatten().chain(gaps).collect()
 }
 
+fn of_host(HostReport { host, reachable, trouble, .. }: HostReport) -> Option<(Cause, String)> {
+    if reachable {
+        return trouble.map(|trouble| (Cause::DiskFull, format!("{host}: {trouble}")));
+    }
+    let trouble = trouble.unwrap_or_else(|| "there is no link to it".into());
+    Some((Cause::HostUnreachable, format!("{host}: {trouble}")))
+}
+
 async fn failing_webhooks(hub: &Hub) -> Vec<(Cause, String)> {
     let trees = if hub.has_webhooks() { hub.trees("", 0).await } else { Vec::new() };
     let actors = trees.iter().flat_map(|tree| &tree.root).flat_map(|root| root.walk());
@@ -125,6 +134,7 @@ impl Survey {
             own.filter_map(|(path, end)| expiring(&path.display().to_string(), end, world.now))
                 .collect(),
         );
+        add(None, hub.cluster.report().await?.hosts.into_iter().filter_map(of_host).collect());
         add(None, failing_webhooks(hub).await);
         let indexing = hub.index_status().await?;
         add(
