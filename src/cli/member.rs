@@ -8,6 +8,7 @@ use anyhow::Context;
 use super::node::full_id;
 use super::{logging, output, serve};
 use crate::config::{Config, LogConfig};
+use crate::rules::registration::check_identifier;
 use crate::sandbox::member::{self, Faults, Habits, Member};
 use crate::trust::{Authority, TlsFiles};
 use crate::types::{ApiVersion, BaseUrl, FormatId, NodeId, NodePolicy, Property, Schedule};
@@ -128,6 +129,7 @@ pub fn lasting_address(dir: &Path) -> anyhow::Result<SocketAddr> {
 pub async fn run(it: Options, config_file: &Path) -> anyhow::Result<()> {
     let (_logs, stop) = (logging::start(&LogConfig::default())?, serve::stop_signal(&it.process)?);
     let id: NodeId = full_id(&it.name).parse()?;
+    check_identifier(&id)?;
     let dir = it.dir.unwrap_or_else(|| Path::new("members").join(id.short()));
     let options = member::Options {
         tls: match it.cert {

@@ -7,7 +7,7 @@ use super::registry::{CONNECTIONS_PROPERTY, Member, RATE_PROPERTY, Registry, ZON
 use crate::types::ErrorKind::{
     IdentifierNotUnique, InsufficientResources, InvalidRequest, NotAuthorized,
 };
-use crate::types::{ApiError, ApiVersion, Node, NodePolicy, NodeType, Subject, Timestamp};
+use crate::types::{ApiError, ApiVersion, Node, NodeId, NodePolicy, NodeType, Subject, Timestamp};
 
 const MOST_PENDING: usize = 100;
 /// So that one caller cannot fill the list for all.
@@ -26,13 +26,7 @@ pub fn register(
     if node.id == cn.id || registry.members.contains_key(&node.id) {
         return Err(IdentifierNotUnique.because(format_args!("{} is already registered", node.id)));
     }
-    let name = node.id.as_str().strip_prefix("urn:node:").unwrap_or_default();
-    let plain =
-        name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-'));
-    if !(1..=25).contains(&name.len()) || !plain {
-        let form = "urn:node: and 1 to 25 letters, digits, _ or -";
-        return Err(InvalidRequest.because(format_args!("a node's identifier is {form}")));
-    }
+    check_identifier(&node.id)?;
     let pending = || registry.members.values().filter(|member| !member.is_approved());
     let callers_own = pending().filter(|member| member.registrant == caller.subject).count();
     if pending().count() >= MOST_PENDING || (callers_own >= MOST_PENDING_EACH && !caller.is_admin) {
@@ -41,6 +35,17 @@ pub fn register(
     }
     let member = Member::new(vetted(node, caller, cn, registry)?, now);
     Ok(Member { registrant: caller.subject.clone(), ..member })
+}
+
+pub fn check_identifier(id: &NodeId) -> Result<(), ApiError> {
+    let name = id.as_str().strip_prefix("urn:node:").unwrap_or_default();
+    let plain =
+        name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-'));
+    if !(1..=25).contains(&name.len()) || !plain {
+        let form = "urn:node: and 1 to 25 letters, digits, _ or -";
+        return Err(InvalidRequest.because(format_args!("a node's identifier is {form}")));
+    }
+    Ok(())
 }
 
 /// Whether the caller may see and change a registration. Its sender may, until it is approved.

@@ -99,6 +99,14 @@ fn a_data_folder_that_is_in_use_or_of_a_newer_version_is_refused_and_left_untouc
 }
 
 #[test]
+fn a_member_whose_name_could_never_register_is_refused_before_it_writes_anything() {
+    let dir = tempfile::TempDir::new().unwrap();
+    let output = d1cn().args(["member", "bad name"]).current_dir(&dir).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains("1 to 25 letters"), "{output:?}");
+    assert!(!output.status.success() && files_in(dir.path()).is_empty());
+}
+
+#[test]
 fn every_command_has_a_manual_page() {
     let cn = Federation::prepare(1, "");
     let dir = cn.dir.path().join("man");
