@@ -175,11 +175,13 @@ pub enum NodeChange {
 
 impl NodeChange {
     /// Ends one thing at a time, so that ending a pause does not call off a drain.
-    pub fn resuming(member: &Member) -> Self {
+    pub fn resuming(member: &Member) -> Option<Self> {
         match member {
-            Member { paused: false, suspected: Some(_), .. } => Self::Believe,
-            Member { paused: false, drain: Some(_), .. } => Self::EndDrain,
-            _ => Self::Resume,
+            // One that is not approved is told so when this is applied.
+            Member { paused: true, .. } | Member { approved: None, .. } => Some(Self::Resume),
+            Member { suspected: Some(_), .. } => Some(Self::Believe),
+            Member { drain: Some(_), .. } => Some(Self::EndDrain),
+            _ => None,
         }
     }
 

@@ -92,6 +92,7 @@ fn retries_of_one_copy_do_not_put_its_node_under_suspicion_and_the_copy_is_on_sh
 #[test]
 fn a_paused_node_goes_behind_those_known_to_be_up_and_is_listed_as_a_problem() {
     let (cn, _nodes) = replicated("");
+    assert!(cn.cli(&["node", "resume", "A"]).contains("is not paused, suspected or draining"));
     cn.cli(&["node", "pause", "A"]);
     assert_eq!(cn.resolve_in_order("p"), ["B", "A"]);
     assert_eq!(cn.problems("node_paused")[0]["node"], "urn:node:A");

@@ -215,7 +215,10 @@ pub async fn act(
     let change = match action {
         Action::Approve => NodeChange::Approve,
         Action::Pause => NodeChange::Pause,
-        Action::Resume => NodeChange::resuming(hub.store.cached().registry.member(&id)?),
+        Action::Resume => match NodeChange::resuming(hub.store.cached().registry.member(&id)?) {
+            Some(change) => change,
+            None => return outcome(format!("{id} is not paused, suspected or draining")),
+        },
         Action::Audit => NodeChange::Audit,
         Action::Drain => NodeChange::Drain { successor },
         Action::Harvest => {
