@@ -198,7 +198,11 @@ impl Host {
         until(
             || self.node_report(name),
             |node| {
-                text(&node["last_harvest"]) >= asked.as_str() && node["backlog"]["fetch"].is_null()
+                // A run that was due anyway may come first, and then the one asked for is still due.
+                let is_due = node["next_harvest"].as_str().is_some_and(|at| at <= date(0).as_str());
+                text(&node["last_harvest"]) >= asked.as_str()
+                    && !is_due
+                    && node["backlog"]["fetch"].is_null()
             },
         );
     }

@@ -2,9 +2,10 @@
 
 use std::fs::File;
 use std::net::TcpListener;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdin, Command, ExitStatus, Stdio};
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::Mutex;
 
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -33,15 +34,21 @@ pub fn succeeds(command: &mut Command) -> String {
 }
 
 /// Below the ports that the system hands out, so that none is taken while its process restarts.
+/// Holding a block's first port keeps other test runs on this machine out of the block.
 pub fn free_port() -> u16 {
-    static NEXT: AtomicU32 = AtomicU32::new(0);
-    let candidates = std::iter::repeat_with(|| {
-        10_000 + (std::process::id() * 2003 + NEXT.fetch_add(1, Ordering::Relaxed)) % 22_000
-    });
-    candidates
-        .map(|port| port as u16)
-        .find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok())
-        .unwrap()
+    const BLOCK: u16 = 100;
+    static OURS: Mutex<(Vec<TcpListener>, Range<u16>)> = Mutex::new((Vec::new(), 0..0));
+    let bind = |port: u16| TcpListener::bind(("127.0.0.1", port)).ok();
+    let (claims, unused) = &mut *OURS.lock().unwrap();
+    loop {
+        if let Some(port) = unused.find(|port| bind(*port).is_some()) {
+            return port;
+        }
+        let mut blocks = (10_000..32_000).step_by(BLOCK.into());
+        let (first, claim) = blocks.find_map(|first| Some((first, bind(first)?))).unwrap();
+        claims.push(claim);
+        *unused = first + 1..first + BLOCK;
+    }
 }
 
 /// Killed when dropped; and it stops by itself if the test binary dies.
