@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::clients::{Kind, Operation};
 use super::nemesis::Rot;
@@ -90,7 +90,12 @@ pub fn hosts_agree(checks: &[Value]) -> Vec<String> {
 }
 
 /// Every object ends with its two replicas, sound on disk; any more are traced to an expired request.
-pub fn policies_are_met(cn: &Federation, published: &[Object], targets: &[Node]) -> Vec<String> {
+pub fn policies_are_met(
+    cn: &Federation,
+    published: &[Object],
+    targets: &[Node],
+    audit_period: Duration,
+) -> Vec<String> {
     let (began, admin, mut found) = (Instant::now(), cn.caller("admin"), Vec::new());
     for object in published {
         let is_sound = |node: &&Node| {
@@ -105,7 +110,7 @@ pub fn policies_are_met(cn: &Federation, published: &[Object], targets: &[Node])
             holders.len() >= 2 && holders.iter().all(is_sound)
         };
         let is_met = until(
-            || (look(), began.elapsed() > PATIENCE / 2),
+            || (look(), began.elapsed() > audit_period + PATIENCE / 2),
             |(is_met, is_late)| *is_met || *is_late,
         )
         .0;

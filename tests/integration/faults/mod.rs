@@ -22,7 +22,6 @@ const SECONDS_TO_LEVEL_OFF: u64 = 1500;
 const SETTINGS: &str = "
 cluster.log_entries = 200
 replication.request_timeout = '6s'
-audit.period = '8s'
 ";
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -32,7 +31,10 @@ fn setting(name: &str, default: u64) -> u64 {
 #[test]
 fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
     let (seed, seconds) = (setting("D1CN_FAULT_SEED", 1), setting("D1CN_FAULT_SECONDS", 25));
-    let (mut cn, network) = Federation::with_network(SETTINGS);
+    // A longer run has more objects, and auditing them as often would fill the CPUs.
+    let audit_period = Duration::from_secs((seconds / 45).clamp(8, 40));
+    let (mut cn, network) =
+        Federation::with_network(&format!("{SETTINGS}audit.period = '{audit_period:?}'"));
     let _registers = cn.node_with_registers(&REGISTERS);
     let (source, targets) = (cn.node("S", &["--no-replicate"]), cn.nodes(["B", "C", "D", "E"]));
     let limits = [
@@ -97,7 +99,7 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
         checks::reads_are_current(&operations),
         checks::minorities_acknowledge_nothing(&operations, &nemesis.minorities),
         checks::limits_hold(&limited.calls("")),
-        checks::policies_are_met(&cn, &published, &targets),
+        checks::policies_are_met(&cn, &published, &targets, audit_period),
         checks::orders_are_sound(&cn, &published, &targets),
         checks::rot_is_never_verified(&cn, &nemesis.rot, &targets),
     ];
