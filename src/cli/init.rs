@@ -81,6 +81,9 @@ pub fn run(options: &Options, out: &Output) -> anyhow::Result<()> {
             files
                 .values()
                 .for_each(|file| line(format_args!("  d1cn serve -c {}", file.display())));
+            line(
+                "Before others can call it, set node.base_url, http.listen and [tls] in each file.",
+            );
             line(format_args!(
                 "The authorities' keys stay in {}: keep them safe, and off the hosts.",
                 options.dir.display()
