@@ -20,6 +20,8 @@ use tantivy::directory::{
 const READ_IN_PIECES: [&str; 3] = ["idx", "pos", "store"];
 /// A merge asks for a few bytes for each term, in order.
 const READ_AHEAD: usize = 8 << 10;
+/// Such a file is read at once and closed. Small segments pile up while a merge runs.
+const LARGEST_READ_WHOLE: usize = 256 << 10;
 
 #[derive(Debug, Clone)]
 pub struct Folder {
@@ -42,10 +44,14 @@ struct Unmapped {
 }
 
 impl Unmapped {
-    fn open(path: &Path) -> io::Result<Self> {
+    fn open(path: &Path) -> io::Result<Arc<dyn FileHandle>> {
         let file = File::open(path)?;
         let length = file.metadata()?.len() as usize;
-        Ok(Self { file, length, ahead: Mutex::new((0, OwnedBytes::empty())) })
+        let file = Self { file, length, ahead: Mutex::new((0, OwnedBytes::empty())) };
+        if length <= LARGEST_READ_WHOLE {
+            return Ok(Arc::new(file.read(0..length)?));
+        }
+        Ok(Arc::new(file))
     }
 
     fn read(&self, range: Range<usize>) -> io::Result<OwnedBytes> {
@@ -83,13 +89,10 @@ impl Directory for Folder {
         if !READ_IN_PIECES.iter().any(|kind| name.extension().is_some_and(|it| it == *kind)) {
             return self.mapped.get_file_handle(name);
         }
-        match Unmapped::open(&self.path.join(name)) {
-            Ok(file) => Ok(Arc::new(file)),
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-                Err(OpenReadError::FileDoesNotExist(name.into()))
-            }
-            Err(cause) => Err(OpenReadError::wrap_io_error(cause, name.into())),
-        }
+        Unmapped::open(&self.path.join(name)).map_err(|cause| match cause.kind() {
+            io::ErrorKind::NotFound => OpenReadError::FileDoesNotExist(name.into()),
+            _ => OpenReadError::wrap_io_error(cause, name.into()),
+        })
     }
 
     fn delete(&self, name: &Path) -> Result<(), DeleteError> {
@@ -133,7 +136,7 @@ mod tests {
     fn pieces_of_any_size_and_in_any_order_are_the_files_own_even_after_its_deletion() {
         let (dir, mut rng) = (tempfile::TempDir::new().unwrap(), fastrand::Rng::with_seed(1));
         let (folder, name) = (Folder::open(dir.path()).unwrap(), Path::new("segment.idx"));
-        let bytes = Vec::from_iter((0..3 * READ_AHEAD).map(|_| rng.u8(..)));
+        let bytes = Vec::from_iter((0..=LARGEST_READ_WHOLE).map(|_| rng.u8(..)));
         folder.atomic_write(name, &bytes).unwrap();
         let file = folder.get_file_handle(name).unwrap();
         folder.delete(name).unwrap();
@@ -144,5 +147,20 @@ mod tests {
         }
         assert!(file.read_bytes(bytes.len() - 1..bytes.len() + 1).is_err());
         assert!(matches!(folder.get_file_handle(name), Err(OpenReadError::FileDoesNotExist(_))));
+    }
+
+    #[test]
+    fn only_a_large_file_is_kept_open() {
+        let dir = tempfile::TempDir::new().unwrap();
+        let (folder, name) = (Folder::open(dir.path()).unwrap(), Path::new("segment.pos"));
+        let path = dir.path().canonicalize().unwrap().join(name);
+        for (length, descriptors) in [(LARGEST_READ_WHOLE, 0), (LARGEST_READ_WHOLE + 1, 1)] {
+            folder.atomic_write(name, &vec![7; length]).unwrap();
+            let file = folder.get_file_handle(name).unwrap();
+            let open = std::fs::read_dir("/proc/self/fd").unwrap().flatten();
+            let ours = open.filter(|fd| fd.path().read_link().is_ok_and(|it| it == path));
+            assert_eq!(ours.count(), descriptors);
+            assert_eq!(*file.read_bytes(length - 2..length).unwrap(), [7, 7]);
+        }
     }
 }
