@@ -53,15 +53,10 @@ impl Drop for Front {
 /// Blocks. The folder comes first: one that is refused must be left untouched.
 fn open(config: &Config) -> anyhow::Result<(Store, Trust, String)> {
     let folder = DataFolder::open(config.data_dir())?;
+    let url = url::Url::parse(&config.base_url()?.to_string())?;
+    let machine = url.host_str().unwrap_or("localhost").trim_matches(['[', ']']);
     if config.tls.cert.is_none() && config.tls.key.is_none() {
-        let (local, url) =
-            (config.local_tls_dir(), url::Url::parse(&config.base_url()?.to_string())?);
-        let names = [
-            url.host_str().unwrap_or("localhost").trim_matches(['[', ']']),
-            "localhost",
-            "127.0.0.1",
-            "::1",
-        ];
+        let (local, names) = (config.local_tls_dir(), [machine, "localhost", "127.0.0.1", "::1"]);
         Authority::open(&local.join("ca"), "d1cn local CA")?.issue(
             &local.join("cn"),
             config.node.id.as_str(),
@@ -69,6 +64,12 @@ fn open(config: &Config) -> anyhow::Result<(Store, Trust, String)> {
         )?;
     }
     let trust = Trust::load(config.tls_files(), config.auth.token_keys.clone())?;
+    if !trust.keys().serves_as(machine) {
+        tracing::warn!(
+            machine,
+            "tls.cert does not name the machine in node.base_url; callers will refuse it unless a proxy is in front"
+        );
+    }
     if !config.token_file().exists() {
         let mut secret = [0; 32];
         aws_lc_rs::rand::fill(&mut secret).ok().context("the system gives no random numbers")?;

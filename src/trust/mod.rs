@@ -56,6 +56,7 @@ pub struct Keys {
     pub subject: Subject,
     /// Our certificates, and when each runs out.
     pub expiries: Vec<(PathBuf, Timestamp)>,
+    served: Vec<CertificateDer<'static>>,
     callers: Option<Arc<dyn ClientCertVerifier>>,
     token_keys: Vec<jsonwebtoken::DecodingKey>,
     modified: Vec<Option<SystemTime>>,
@@ -118,6 +119,7 @@ impl Keys {
             client: tls::client(&presented, authorities)?,
             subject: presented.credential()?.subject,
             expiries,
+            served: served.chain,
             callers,
             token_keys: token_files
                 .iter()
@@ -125,6 +127,10 @@ impl Keys {
                 .collect::<Result<_, _>>()?,
             modified,
         })
+    }
+
+    pub fn serves_as(&self, machine: &str) -> bool {
+        tls::is_issued_to(&self.served, machine)
     }
 
     /// The handshake proved only that the caller holds the key. This decides whether to believe it.

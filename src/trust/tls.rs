@@ -234,11 +234,14 @@ impl ClusterTls {
 
     /// Whether the chain was issued to this host.
     pub fn names(chain: Option<&[CertificateDer<'_>]>, host: &HostName) -> bool {
-        let own = chain.and_then(|chain| ParsedCertificate::try_from(chain.first()?).ok());
-        let name = ServerName::try_from(host.as_str()).ok();
-        own.zip(name)
-            .is_some_and(|(own, name)| rustls::client::verify_server_name(&own, &name).is_ok())
+        is_issued_to(chain.unwrap_or_default(), host.as_str())
     }
+}
+
+pub fn is_issued_to(chain: &[CertificateDer<'_>], machine: &str) -> bool {
+    let own = chain.first().and_then(|own| ParsedCertificate::try_from(own).ok());
+    own.zip(ServerName::try_from(machine).ok())
+        .is_some_and(|(own, name)| rustls::client::verify_server_name(&own, &name).is_ok())
 }
 
 #[cfg(test)]

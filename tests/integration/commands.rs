@@ -107,6 +107,16 @@ fn a_member_whose_name_could_never_register_is_refused_before_it_writes_anything
 }
 
 #[test]
+fn a_certificate_that_does_not_name_the_base_urls_machine_is_warned_of() {
+    let mut cn = Federation::start("");
+    let is_warned = |cn: &Federation| cn.process().log().contains("does not name the machine");
+    assert!(!is_warned(&cn));
+    cn.hosts[0].configure("node.base_url = 'https://127.0.0.9/cn'");
+    cn.hosts[0].restart();
+    until(|| is_warned(&cn), |it| *it);
+}
+
+#[test]
 fn every_command_has_a_manual_page() {
     let cn = Federation::prepare(1, "");
     let dir = cn.dir.path().join("man");
