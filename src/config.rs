@@ -123,9 +123,15 @@ impl Config {
     }
 
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        let advice = "name another with -c, or make one with `d1cn init DIR`";
-        let bytes = std::fs::read(path)
-            .map_err(|cause| anyhow!("cannot read {}: {cause}; {advice}", path.display()))?;
+        let bytes = std::fs::read(path).map_err(|cause| {
+            let advice = match cause.kind() {
+                std::io::ErrorKind::PermissionDenied => {
+                    "run this as the host's user, as with `sudo -u d1cn`"
+                }
+                _ => "name another with -c, or make one with `d1cn init DIR`",
+            };
+            anyhow!("cannot read {}: {cause}; {advice}", path.display())
+        })?;
         let (text, encoding, is_damaged) = encoding_rs::UTF_8.decode(&bytes);
         let line = || 1 + text.lines().take_while(|line| !line.contains('\u{fffd}')).count();
         ensure!(

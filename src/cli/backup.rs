@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{BufReader, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::Context;
@@ -64,11 +65,34 @@ pub fn restore(path: &Path, config: &Config, out: &Output) -> anyhow::Result<()>
         &DataFolder::open(config.data_dir())?,
         Timestamp::now(),
     )?;
+    let folder = config.data_dir();
+    let next = next_step(folder, folder.metadata()?.uid(), rustix::process::geteuid().as_raw());
     out.outcome(&Outcome {
-        message: format!(
-            "restored {records} records into {}; now run `d1cn serve`",
-            config.data_dir().display()
-        ),
+        message: format!("restored {records} records into {}; {next}", folder.display()),
     });
     Ok(())
+}
+
+/// What root restores into a service's folder, the service cannot read.
+fn next_step(folder: &Path, owner: u32, writer: u32) -> String {
+    let folder = folder.display();
+    if owner == writer {
+        "now run `d1cn serve`".into()
+    } else {
+        format!(
+            "the folder is another user's, so run `chown -R --reference={folder} {folder}` before that user starts the host"
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_restore_into_another_users_folder_says_to_hand_the_files_over() {
+        let folder = Path::new("/srv/cn");
+        assert!(next_step(folder, 104, 0).contains("chown -R --reference=/srv/cn /srv/cn"));
+        assert_eq!(next_step(folder, 104, 104), "now run `d1cn serve`");
+    }
 }

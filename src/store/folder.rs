@@ -21,7 +21,12 @@ impl DataFolder {
     pub fn open(path: &Path) -> Result<Self> {
         let refuse =
             |why: String| StoreError::Refused(format!("the data folder {} {why}", path.display()));
-        let unusable = |cause: io::Error| refuse(format!("cannot be used: {cause}"));
+        let unusable = |cause: io::Error| match cause.kind() {
+            ErrorKind::PermissionDenied => refuse(format!(
+                "cannot be used: {cause}; it and all in it must belong to the user that runs d1cn"
+            )),
+            _ => refuse(format!("cannot be used: {cause}")),
+        };
         let format_file = path.join("FORMAT");
         let version = match fs::read_to_string(&format_file) {
             Ok(text) => Some(
@@ -36,7 +41,8 @@ impl DataFolder {
             Err(_) => None,
         };
         if let Some(other) = version.filter(|version| *version != FORMAT_VERSION) {
-            let advice = "run a newer d1cn on it";
+            let advice =
+                if other > FORMAT_VERSION { "run a newer d1cn on it" } else { "no d1cn wrote it" };
             return Err(refuse(format!(
                 "has format version {other}, and this d1cn reads {FORMAT_VERSION}: {advice}"
             )));
