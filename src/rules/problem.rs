@@ -35,6 +35,7 @@ word_enum!(Cause {
     NoticeFailing = "notice_failing",
     HostUnreachable = "host_unreachable",
     DiskFull = "disk_full",
+    NoMajority = "no_majority",
 });
 
 /// A holder that keeps failing to follow our record may be serving under old access rules.

@@ -155,6 +155,7 @@ fn a_host_without_a_majority_refuses_all_but_the_node_list_and_what_may_be_stale
         (Client::plain(cn.admin_port).get("/readyz").status, cn.try_cli(&["status"]).status.code()),
         (503, Some(2))
     );
+    assert_eq!(cn.problems("no_majority").len(), 1);
     let file = cn.dir.path().join("backup");
     assert!(cn.cli_error(&["backup", file.to_str().unwrap()]).contains("--allow-stale"));
     assert!(cn.cli(&["backup", file.to_str().unwrap(), "--allow-stale"]).contains("2 records"));

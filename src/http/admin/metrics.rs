@@ -76,7 +76,8 @@ pub async fn page(
     State(hub): Shared,
     Extension(traffic): Extension<Arc<Traffic>>,
 ) -> Result<impl IntoResponse, Refusal> {
-    let (world, survey, mut page) = (hub.federation(), Survey::take(&hub).await?, Page::default());
+    let survey = Survey::take(&hub, hub.cluster.holds_lease()).await?;
+    let (world, mut page) = (hub.federation(), Page::default());
     let (problems, index) = (survey.counts(), survey.indexing);
     let count = |counter| world.tallies.get(&counter);
     let by_node = |value: &dyn Fn(&Member) -> u64| -> Vec<_> {

@@ -114,7 +114,7 @@ async fn failing_webhooks(hub: &Hub) -> Vec<(Cause, String)> {
 }
 
 impl Survey {
-    pub async fn take(hub: &Hub) -> store::Result<Self> {
+    pub async fn take(hub: &Hub, is_current: bool) -> store::Result<Self> {
         let (world, harvests) = (hub.federation(), hub.store.cached().harvests);
         let mut general = Vec::new();
         let mut add = |node: Option<&NodeId>, found: Vec<(Cause, String)>| {
@@ -135,6 +135,10 @@ impl Survey {
                 .collect(),
         );
         add(None, hub.cluster.report().await?.hosts.into_iter().filter_map(of_host).collect());
+        if !is_current {
+            let detail = "this host cannot reach a majority, so this list may be old; a new host needs `d1cn cluster add`";
+            add(None, vec![(Cause::NoMajority, detail.into())]);
+        }
         add(None, failing_webhooks(hub).await);
         let indexing = hub.index_status().await?;
         add(
@@ -263,8 +267,7 @@ fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
 }
 
 pub async fn list(State(hub): Shared, Query(paging): Query<Paging>) -> Reply<ProblemPage> {
-    is_current(&hub).await;
-    let survey = Survey::take(&hub).await?;
+    let survey = Survey::take(&hub, is_current(&hub).await).await?;
     let page = hub.store.read(move |view| {
         let mut page = ProblemPage {
             causes: survey.counts(),

@@ -80,7 +80,7 @@ pub async fn routes() -> Json<Vec<Value>> {
 
 pub async fn status(State(hub): Shared) -> Reply<Status> {
     let current = is_current(&hub).await;
-    let (world, survey) = (hub.federation(), Survey::take(&hub).await?);
+    let (world, survey) = (hub.federation(), Survey::take(&hub, current).await?);
     let problems = survey.counts();
     let (tallies, settings) = (&world.tallies, &world.settings);
     let count = |safety| tallies.get(&Counter::Objects(safety));
