@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::member::MemberMessage;
 use super::spool::rewrite;
 use super::supervision::Probe;
-use super::{ActorView, Hub, IndexStatus, Order};
+use super::{ActorView, Hub, IndexStatus, Kind, Order};
 use crate::cluster::{ClusterReport, Unavailable};
 use crate::rules::verdict::Finding;
 use crate::store::encode;
@@ -173,8 +173,11 @@ impl Hub {
     ) -> Result<Option<HostName>, Unavailable> {
         let Some(host) = self.host_of_actor(name, host).await? else { return Ok(None) };
         let letter = Letter::EndActor { name: name.to_owned(), by_panic };
-        // When the gateway is among what ends, the link closes before the answer can leave.
-        let was_ended = self.ask_briefly(&host, &letter).await?.unwrap_or(true);
+        let ends_the_link = [Kind::Root, Kind::Gateway].iter().any(|kind| kind.as_str() == name);
+        let was_ended = match self.ask_briefly(&host, &letter).await? {
+            Err(_) if ends_the_link => true,
+            answer => answer?,
+        };
         Ok(was_ended.then_some(host))
     }
 

@@ -1,5 +1,6 @@
 //! `d1cn actor`.
 
+use super::node::full_id;
 use super::{Output, Remote};
 
 #[derive(clap::Subcommand)]
@@ -23,6 +24,10 @@ pub async fn run(
     remote: &Remote,
     out: &Output,
 ) -> anyhow::Result<()> {
+    let name = match name.split_once('/') {
+        Some((kind @ ("member" | "harvester"), node)) => format!("{kind}/{}", full_id(node)),
+        _ => name,
+    };
     let query = [
         ("name", Some(name.as_str())),
         ("host", host.as_deref()),

@@ -35,6 +35,7 @@ fn the_tree_shows_every_actor_with_its_state() {
     assert!(cn.cli(&["tree"]).contains("└─ harvester/urn:node:A"));
     assert_eq!(Client::plain(cn.admin_port).get("/debug/actors").status, 401);
     assert!(cn.cli_error(&["actor", "restart", "nobody"]).contains("d1cn tree"));
+    assert!(cn.cli_error(&["actor", "restart", "nobody", "--host", "cn1"]).contains("on cn1"));
     until(|| cn.actor("pid/p"), Value::is_null);
 }
 

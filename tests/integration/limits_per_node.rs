@@ -15,7 +15,7 @@ fn max_connections_holds_for_all_kinds_of_call_together_and_through_restarts_of_
     );
     let _b = cn.node("B", &["--generate", "30"]);
     until(|| cn.objects(), |objects| *objects > 30);
-    cn.cli(&["actor", "restart", "harvester/urn:node:A"]);
+    cn.cli(&["actor", "restart", "harvester/A"]);
     cn.wait_until_settled(60);
     let calls = calls_from_cn(&a);
     assert!(

@@ -41,8 +41,9 @@ pub async fn restart_actor(
     Query(WhichActor { name, host, panic }): Query<WhichActor>,
 ) -> Reply<Outcome> {
     let unknown = || {
+        let place = host.as_ref().map(|host| format!(" on {host}")).unwrap_or_default();
         ErrorKind::NotFound
-            .because(format_args!("no actor is named {name}: `d1cn tree` lists them"))
+            .because(format_args!("no actor{place} is named {name}: `d1cn tree` lists them"))
     };
     let host = hub.end_actor(&name, host.as_ref(), panic).await?.ok_or_else(unknown)?;
     let message = format!("{name} on {host} was ended, for its supervisor to restart");
