@@ -260,6 +260,19 @@ fn a_reservation_lapses_for_others_before_it_is_tidied_away() {
 }
 
 #[test]
+fn a_new_record_leaves_the_other_reservations_alone_even_when_they_have_lapsed() {
+    let ((_dir, store), later) = (open(), start() + Duration::from_secs(400 * 86_400));
+    let op = Op::Reserve { id: "other".parse().unwrap(), caller: node_caller("A") };
+    assert_eq!(run(&store, vec![Command { at: start(), ..Command::new(op) }]), [Ok(())]);
+    assert_eq!(
+        run(&store, vec![Command { at: later, ..put(&first("p", |_| ()).record) }]),
+        [Ok(())]
+    );
+    let reservation = store.snapshot().view().0.get(Table::Reservations, &key().name("other"));
+    assert!(reservation.unwrap().is_some());
+}
+
+#[test]
 fn a_caller_holds_so_many_reservations_until_one_is_used_or_they_lapse() {
     let ((_dir, store), later) = (open(), start() + Duration::from_secs(2 * 86_400));
     let story = first("0", |meta| meta.series = "1".parse().ok());
