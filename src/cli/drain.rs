@@ -12,6 +12,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub struct Options {
+    /// The node to retire
     id: String,
     /// The node that gets its originals, and the authority over them
     #[arg(long)]
