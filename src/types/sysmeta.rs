@@ -59,6 +59,10 @@ impl SystemMetadata {
         }
     }
 
+    pub fn has_content_of(&self, other: &Self) -> bool {
+        (self.size, &self.checksum) == (other.size, &other.checksum)
+    }
+
     pub fn is_public(&self) -> bool {
         self.rights_holder.is_public() || self.access.grants().any(|(who, _)| who.is_public())
     }

@@ -88,14 +88,19 @@ fn with_no_other_node_a_bad_replica_is_replaced_in_place_but_never_the_last_copy
 }
 
 #[test]
-fn a_nodes_own_object_under_the_same_identifier_is_never_deleted() {
+fn a_nodes_own_object_under_the_same_identifier_is_never_deleted_or_given_our_record() {
     let cn = Federation::start("");
     let [a, b] = cn.nodes(["A", "B"]);
     cn.harvest("B", &[]);
     b.put(&Object { bytes: "mine".into(), ..Object::new("p") });
-    a.publish(&Object::new("p").replicas(1));
+    let object = Object::new("p").replicas(1);
+    a.publish(&object);
     until(|| cn.copy("p", "B"), |copy| text(&copy["detail"]).contains("an object of its own"));
-    assert!(b.calls("delete").is_empty());
+    a.publish(&object.again().private());
+    until_equal(|| cn.public().get("/v2/meta/p").status, 401);
+    until(|| cn.node_report("B"), |node| node["backlog"]["notify"].is_null());
+    assert!(b.calls("delete").is_empty() && b.calls("systemMetadataChanged").is_empty());
+    assert_eq!(b.meta("p").first("size"), "4");
 }
 
 #[test]

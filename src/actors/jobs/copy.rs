@@ -100,7 +100,7 @@ impl Job<'_> {
         // The node may hold somebody else's object under this identifier.
         let (theirs, ours) = (self.client.system_metadata(&self.pid).await?, &record.meta);
         let is_its_own = theirs.authority.as_ref() == Some(&node) && !record.deleted;
-        if is_its_own || (theirs.size, &theirs.checksum) != (ours.size, &ours.checksum) {
+        if is_its_own || !theirs.has_content_of(ours) {
             return call_off("the node holds an object of its own under this identifier", true);
         }
         if self.is_at_metacat() && !record.deleted {

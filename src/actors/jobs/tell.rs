@@ -45,6 +45,9 @@ impl Job<'_> {
 
     /// Metacat accepts every notice and tries it once, so only its record tells what became of it.
     async fn deliver_notice(&self, record: &Record) -> Result<bool, CallError> {
+        if self.holds_another_object(record).await? {
+            return Ok(true);
+        }
         if !self.is_at_metacat() {
             return self.client.system_metadata_changed(&record.meta).await.map(|()| true);
         }
@@ -57,6 +60,17 @@ impl Job<'_> {
         }
         self.client.system_metadata_changed(&record.meta).await?;
         self.comes_to_show(follows).await
+    }
+
+    /// A notice would have the node put our record on that object, and then we would take it for a
+    /// bad replica and delete it.
+    async fn holds_another_object(&self, record: &Record) -> Result<bool, CallError> {
+        let node = self.node();
+        let is_proved = record.copy_on(&node).is_some_and(|copy| copy.verified.is_some());
+        if is_proved || record.is_authority(&node) {
+            return Ok(false);
+        }
+        Ok(!self.client.system_metadata(&self.pid).await?.has_content_of(&record.meta))
     }
 
     /// Whether the node's own record soon shows that it has followed a notice.

@@ -236,7 +236,7 @@ fn check_succession(old: Option<&Record>, new: &Record) -> Step {
         None => new.revision == 1,
         Some(old) => {
             new.revision == old.revision + 1
-                && (new.meta.size, &new.meta.checksum) == (old.meta.size, &old.meta.checksum)
+                && new.meta.has_content_of(&old.meta)
                 && new.meta.serial_version >= old.meta.serial_version
                 && (new.deleted || !old.deleted)
         }
