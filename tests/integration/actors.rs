@@ -119,9 +119,11 @@ fn callers_do_not_notice_a_pid_actor_that_panics() {
     set_access(&owner, "p", "public").ok();
     std::thread::scope(|scope| {
         let ender = scope.spawn(|| {
-            for (restarts, flags) in [(1, &["--panic"][..]), (2, &[]), (3, &[])] {
-                cn.cli(&[&["actor", "restart", "pid/p"], flags].concat());
-                until(|| cn.actor("pid/p"), |actor| actor["restarts"] == restarts);
+            // Counted in the log: if the caller stalls, the actor retires and its own count goes with it.
+            let endings = || cn.process().log().matches("an actor ended").count();
+            for flags in [&["--panic"][..], &[], &[]] {
+                let (before, words) = (endings(), [&["actor", "restart", "pid/p"], flags].concat());
+                until(|| (cn.try_cli(&words), endings()), |(_, now)| *now > before);
             }
         });
         let changes = repeatedly(|| set_access(&owner, "p", "public").ok())
