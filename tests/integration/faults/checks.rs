@@ -158,10 +158,11 @@ pub fn orders_are_sound(cn: &Federation, published: &[Object], targets: &[Node])
 
 /// A check that began before the rot may be recorded after it, but no later one may move the date.
 pub fn rot_is_never_verified(cn: &Federation, rot: &[Rot], targets: &[Node]) -> Vec<String> {
+    let calls = Vec::from_iter(targets.iter().map(|node| node.calls("")));
     let violation = |Rot { node, pid, at }: &Rot| {
-        let (node, copy) = (&targets[*node], cn.copy(pid, &targets[*node].name));
-        let mut later =
-            node.calls_about("", pid).into_iter().filter(|call| number(&call["at"]) > *at);
+        let copy = cn.copy(pid, &targets[*node].name);
+        let is_later = |call: &&Value| call["pid"] == **pid && number(&call["at"]) > *at;
+        let mut later = calls[*node].iter().filter(is_later);
         let was_made_anew = later.clone().any(|call| call["method"] == "replicate");
         let first_check =
             later.find(|call| call["method"] == "getChecksum" || call["method"] == "get")?;
