@@ -120,10 +120,14 @@ fn callers_do_not_notice_a_pid_actor_that_panics() {
     std::thread::scope(|scope| {
         let ender = scope.spawn(|| {
             // Counted in the log: if the caller stalls, the actor retires and its own count goes with it.
-            let endings = || cn.process().log().matches("an actor ended").count();
+            let is_ending = |line: &&str| line.contains("an actor ended") && line.contains("pid/p");
+            let endings = || cn.process().log().lines().filter(is_ending).count();
             for flags in [&["--panic"][..], &[], &[]] {
                 let (before, words) = (endings(), [&["actor", "restart", "pid/p"], flags].concat());
-                until(|| (cn.try_cli(&words), endings()), |(_, now)| *now > before);
+                until(
+                    || (cn.try_cli(&words), endings()),
+                    |(asked, now)| asked.status.success() && *now > before,
+                );
             }
         });
         let changes = repeatedly(|| set_access(&owner, "p", "public").ok())
