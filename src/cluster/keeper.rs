@@ -1,12 +1,11 @@
 //! Checkpoints, and trimming the log: up to a checkpoint, and never under a host that is catching up.
 
 use std::collections::VecDeque;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use openraft::metrics::WaitError;
 
 use super::Cluster;
-use super::steward::Seat;
 
 const ENTRIES_PER_TRIM: u64 = 500;
 const BYTES_PER_TRIM: u64 = 16 << 20;
@@ -36,12 +35,14 @@ impl Trims {
     }
 
     /// The last entry to drop, so that about this much is kept at most.
-    fn make(&mut self, now: Point, entries: u64, bytes: u64) -> u64 {
+    fn wanted(&self, now: Point, entries: u64, bytes: u64) -> u64 {
         let too_early = self.0.iter().rfind(|then| now.bytes - then.bytes >= bytes);
-        let last = now.index.saturating_sub(entries).max(too_early.map_or(0, |it| it.index));
-        self.0.retain(|then| then.index > last);
+        now.index.saturating_sub(entries).max(too_early.map_or(0, |it| it.index))
+    }
+
+    fn note(&mut self, now: Point, last_dropped: u64) {
+        self.0.retain(|then| then.index > last_dropped);
         self.0.push_back(now);
-        last
     }
 }
 
@@ -54,16 +55,21 @@ impl Cluster {
             let now =
                 Point { index: self.0.store.applied_index(), bytes: self.0.log.bytes_appended() };
             self.checkpoint(now.index).await?;
-            let is_feeding = self.0.links.is_feeding_a_snapshot();
-            let is_behind = |seat: &Seat| seat.lag.is_none_or(|lag| lag > entries);
-            let is_needed = is_feeding && self.seats().iter().any(is_behind);
-            if trims.is_due(now, entries) && !is_needed {
-                let is_alone = self.metrics().membership_config.nodes().count() == 1;
-                let entries = if is_alone { 0 } else { entries };
-                let bytes = if is_feeding { u64::MAX } else { BYTES_KEPT };
-                if let index @ 1.. = trims.make(now, entries, bytes) {
-                    self.0.raft.trigger().purge_log(index).await?;
-                }
+            if !trims.is_due(now, entries) {
+                continue;
+            }
+            let metrics = self.metrics();
+            let is_alone = metrics.membership_config.nodes().count() == 1;
+            let wanted = trims.wanted(now, if is_alone { 0 } else { entries }, BYTES_KEPT);
+            let led = metrics.replication.iter().flatten();
+            let matched = led.map(|(host, has)| (*host, has.map_or(0, |id| id.index))).collect();
+            let allowed = self.0.links.feeds.lock().allow(wanted, &matched, Instant::now());
+            // A trim that was cut short stays due.
+            if allowed == wanted {
+                trims.note(now, wanted);
+            }
+            if allowed > 0 {
+                self.0.raft.trigger().purge_log(allowed).await?;
             }
         }
     }
@@ -98,7 +104,11 @@ mod tests {
         let cuts = |bytes_each: u64| {
             let mut trims = Trims::default();
             let point = |index| Point { index, bytes: index * bytes_each };
-            [100, 200, 300, 400].map(|index| trims.make(point(index), 250, 1000))
+            [100, 200, 300, 400].map(|index| {
+                let last = trims.wanted(point(index), 250, 1000);
+                trims.note(point(index), last);
+                last
+            })
         };
         assert_eq!(cuts(1), [0, 0, 50, 150]);
         assert_eq!(cuts(10), [0, 100, 200, 300]);

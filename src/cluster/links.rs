@@ -15,6 +15,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+use super::feeds::Feeds;
 use super::handshake::Hello;
 use super::log::Log;
 use super::wire::{Request, WIRE_VERSION, decode, encode};
@@ -27,9 +28,6 @@ const BYTES_IN_FLIGHT: u32 = 8 << 20;
 /// What even the smallest call counts as, which bounds their number too.
 const LEAST_WEIGHT: u32 = 4 << 10;
 const LONGEST_CALL: Duration = Duration::from_secs(600);
-/// After a snapshot, its receiver needs the log from that point on.
-const HOLD_AFTER_SNAPSHOT: Duration = Duration::from_secs(60);
-
 const KNOCK_COUNTS_FOR: Duration = Duration::from_secs(3);
 
 /// The only message type that crosses between hosts.
@@ -90,7 +88,7 @@ pub struct Links {
     knocks: Mutex<BTreeMap<HostName, (Instant, Hello)>>,
     /// Why the last link to a host ended or could not be made.
     pub troubles: Mutex<BTreeMap<HostName, String>>,
-    last_snapshot_part: Mutex<Option<Instant>>,
+    pub feeds: Mutex<Feeds>,
 }
 
 pub struct Endpoint {
@@ -135,8 +133,8 @@ impl Links {
             node,
             run: fastrand::u64(..1 << 53),
         };
-        let (open, knocks, troubles, last_snapshot_part) = Default::default();
-        Ok(Self { log, endpoint, hello, open, knocks, troubles, last_snapshot_part })
+        let (open, knocks, troubles, feeds) = Default::default();
+        Ok(Self { log, endpoint, hello, open, knocks, troubles, feeds })
     }
 
     pub fn hello(&self) -> Hello {
@@ -199,13 +197,5 @@ impl Links {
             Ok(Some(Ok(CallResult::Success(answer)))) => decode(&answer),
             _ => Err(unreachable()),
         }
-    }
-
-    pub fn note_snapshot_progress(&self) {
-        *self.last_snapshot_part.lock() = Some(Instant::now());
-    }
-
-    pub fn is_feeding_a_snapshot(&self) -> bool {
-        self.last_snapshot_part.lock().is_some_and(|at| at.elapsed() < HOLD_AFTER_SNAPSHOT)
     }
 }

@@ -5,6 +5,7 @@
 mod barrier;
 mod clerk;
 mod config;
+mod feeds;
 mod founding;
 mod handshake;
 mod keeper;

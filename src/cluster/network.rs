@@ -1,7 +1,7 @@
 //! Raft's calls to other hosts, over the links.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use openraft::alias::{SnapshotOf, VoteOf};
@@ -67,6 +67,7 @@ impl Line {
         let SnapshotData::Outgoing(state) = snapshot.snapshot else {
             return Err(Unavailable::other("the snapshot has no content"));
         };
+        let reaches = snapshot.meta.last_log_id.map_or(0, |id| id.index);
         let (transfer, mut offset) = (fastrand::u64(..), 0);
         // Costs nothing while the host is away, which is when openraft tries most often.
         self.call::<()>(RaftCall::SnapshotPart { transfer, offset, bytes: Bytes::new() }).await?;
@@ -81,7 +82,7 @@ impl Line {
             if length == 0 {
                 break;
             }
-            self.links.note_snapshot_progress();
+            self.links.feeds.lock().note_part(self.to, reaches, Instant::now());
             self.call::<()>(RaftCall::SnapshotPart { transfer, offset, bytes: part.into() })
                 .await?;
             offset += length;

@@ -1,0 +1,75 @@
+//! The hosts that are being sent a snapshot, and how much of the log must wait for them.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use super::wire::RaftId;
+
+/// From the snapshot's last part, so that a receiver that dies does not hold the log for ever.
+const TO_CATCH_UP: Duration = Duration::from_secs(60);
+
+struct Feed {
+    /// The last entry that the snapshot holds.
+    reaches: u64,
+    last_part: Instant,
+}
+
+#[derive(Default)]
+pub struct Feeds(BTreeMap<RaftId, Feed>);
+
+impl Feeds {
+    pub fn note_part(&mut self, to: RaftId, reaches: u64, now: Instant) {
+        self.0.insert(to, Feed { reaches, last_part: now });
+    }
+
+    /// How far a trim up to `wanted` may go. `matched` is the last entry of each host that this one leads.
+    pub fn allow(&mut self, wanted: u64, matched: &BTreeMap<RaftId, u64>, now: Instant) -> u64 {
+        let mut allowed = wanted;
+        self.0.retain(|host, feed| {
+            let Some(&has) = matched.get(host) else { return false };
+            let has_caught_up = has >= wanted.max(feed.reaches);
+            let is_waited_for = !has_caught_up && now < feed.last_part + TO_CATCH_UP;
+            if is_waited_for {
+                allowed = allowed.min(has.max(feed.reaches));
+            }
+            is_waited_for
+        });
+        allowed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Host 2 gets a snapshot up to entry 100; then come trims, each with what hosts have.
+    fn allowed<const N: usize>(after: Duration, trims: [(u64, &[(RaftId, u64)]); N]) -> [u64; N] {
+        let (mut feeds, sent) = (Feeds::default(), Instant::now());
+        feeds.note_part(2, 100, sent);
+        trims.map(|(wanted, has)| feeds.allow(wanted, &has.iter().copied().collect(), sent + after))
+    }
+
+    #[test]
+    fn the_log_waits_from_the_snapshot_on_and_goes_as_its_receiver_catches_up() {
+        let trims: [(u64, &[_]); 4] =
+            [(60, &[(2, 70)]), (300, &[(2, 70)]), (400, &[(2, 250)]), (500, &[(2, 520)])];
+        assert_eq!(allowed(Duration::ZERO, trims), [60, 100, 250, 500]);
+    }
+
+    #[test]
+    fn nothing_waits_for_a_host_that_is_only_behind_or_that_caught_up_before() {
+        let trims: [(u64, &[_]); 2] = [(300, &[(2, 300), (3, 0)]), (900, &[(2, 300), (3, 0)])];
+        assert_eq!(allowed(Duration::ZERO, trims), [300, 900]);
+    }
+
+    #[test]
+    fn a_host_that_no_longer_leads_keeps_nothing_back() {
+        assert_eq!(allowed(Duration::ZERO, [(300, &[])]), [300]);
+    }
+
+    #[test]
+    fn a_receiver_that_went_silent_is_given_up() {
+        assert_eq!(allowed(TO_CATCH_UP / 2, [(300, &[(2, 0)])]), [100]);
+        assert_eq!(allowed(TO_CATCH_UP, [(300, &[(2, 0)])]), [300]);
+    }
+}
