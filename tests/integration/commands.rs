@@ -81,21 +81,32 @@ fn the_shipped_configuration_runs_takes_a_member_logs_json_and_stops_on_sigterm(
 }
 
 #[test]
-fn a_data_folder_that_is_in_use_or_of_a_newer_version_is_refused_and_left_untouched() {
+fn a_data_folder_that_is_in_use_or_of_another_version_is_refused_and_left_untouched() {
     let mut cn = Federation::start("");
     assert!(cn.cli_error(&["serve", "--stop-with-stdin"]).contains("in use by another process"));
     assert_eq!(cn.status()["writable"], true);
     assert!(cn.hosts[0].process.take().unwrap().terminate().success());
     let data = cn.hosts[0].dir.join("data");
-    std::fs::write(data.join("FORMAT"), "2\n").unwrap();
-    let before = files_in(&data);
-    assert!(
-        cn.cli_error(&["serve", "--stop-with-stdin"]).contains("format version 2")
-            && files_in(&data) == before
-    );
+    for (version, advice) in [(2, "run a newer d1cn"), (0, "no d1cn wrote it")] {
+        std::fs::write(data.join("FORMAT"), format!("{version}\n")).unwrap();
+        let before = files_in(&data);
+        let refusal = cn.cli_error(&["serve", "--stop-with-stdin"]);
+        assert!(refusal.contains(&format!("format version {version}")), "{refusal}");
+        assert!(refusal.contains(advice) && files_in(&data) == before, "{refusal}");
+    }
     std::fs::write(data.join("FORMAT"), "1\n").unwrap();
     std::fs::remove_file(data.join("log.redb")).unwrap();
     assert!(cn.cli_error(&["serve", "--stop-with-stdin"]).contains("log.redb is missing"));
+}
+
+#[test]
+fn init_says_how_to_start_each_host_and_what_is_left_to_set() {
+    let dir = TempDir::new().unwrap();
+    let hosts = "cn1=127.0.0.1:7001,cn2=127.0.0.1:7002";
+    let said = succeeds(d1cn().arg("init").arg(dir.path()).args(["--hosts", hosts]));
+    let files = Vec::from_iter(said.lines().filter_map(|it| it.strip_prefix("  d1cn serve -c ")));
+    assert!(files.len() == 2 && files.iter().all(|file| Path::new(file).is_file()), "{said}");
+    assert!(said.contains("set node.base_url, http.listen and [tls]"), "{said}");
 }
 
 #[test]
