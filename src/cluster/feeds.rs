@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 
 use super::wire::RaftId;
 
-/// From the snapshot's last part, so that a receiver that dies does not hold the log for ever.
-const TO_CATCH_UP: Duration = Duration::from_secs(60);
+/// So that a receiver that dies does not hold the log for ever.
+const WITHOUT_PROGRESS: Duration = Duration::from_secs(60);
 
 struct Feed {
-    /// The last entry that the snapshot holds.
+    /// The last entry that the snapshot holds, or that its receiver has taken since.
     reaches: u64,
-    last_part: Instant,
+    last_progress: Instant,
 }
 
 #[derive(Default)]
@@ -19,7 +19,7 @@ pub struct Feeds(BTreeMap<RaftId, Feed>);
 
 impl Feeds {
     pub fn note_part(&mut self, to: RaftId, reaches: u64, now: Instant) {
-        self.0.insert(to, Feed { reaches, last_part: now });
+        self.0.insert(to, Feed { reaches, last_progress: now });
     }
 
     /// How far a trim up to `wanted` may go. `matched` is the last entry of each host that this one leads.
@@ -27,10 +27,13 @@ impl Feeds {
         let mut allowed = wanted;
         self.0.retain(|host, feed| {
             let Some(&has) = matched.get(host) else { return false };
+            if has > feed.reaches {
+                *feed = Feed { reaches: has, last_progress: now };
+            }
             let has_caught_up = has >= wanted.max(feed.reaches);
-            let is_waited_for = !has_caught_up && now < feed.last_part + TO_CATCH_UP;
+            let is_waited_for = !has_caught_up && now < feed.last_progress + WITHOUT_PROGRESS;
             if is_waited_for {
-                allowed = allowed.min(has.max(feed.reaches));
+                allowed = allowed.min(feed.reaches);
             }
             is_waited_for
         });
@@ -69,7 +72,13 @@ mod tests {
 
     #[test]
     fn a_receiver_that_went_silent_is_given_up() {
-        assert_eq!(allowed(TO_CATCH_UP / 2, [(300, &[(2, 0)])]), [100]);
-        assert_eq!(allowed(TO_CATCH_UP, [(300, &[(2, 0)])]), [300]);
+        assert_eq!(allowed(WITHOUT_PROGRESS / 2, [(300, &[(2, 0)])]), [100]);
+        assert_eq!(allowed(WITHOUT_PROGRESS, [(300, &[(2, 0)])]), [300]);
+    }
+
+    #[test]
+    fn a_receiver_that_takes_entries_is_waited_for_however_long_it_needs() {
+        let trims: [(u64, &[_]); 2] = [(300, &[(2, 150)]), (400, &[(2, 150)])];
+        assert_eq!(allowed(WITHOUT_PROGRESS * 10, trims), [150, 150]);
     }
 }

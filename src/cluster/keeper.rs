@@ -1,11 +1,14 @@
-//! Checkpoints, and trimming the log: up to a checkpoint, and never under a host that is catching up.
+//! Checkpoints, and trimming the log: up to a checkpoint, and behind the hosts that are being served.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use openraft::RaftMetrics;
 use openraft::metrics::WaitError;
+use tokio::sync::watch;
 
 use super::Cluster;
+use super::wire::Types;
 
 const ENTRIES_PER_TRIM: u64 = 500;
 const BYTES_PER_TRIM: u64 = 16 << 20;
@@ -15,7 +18,7 @@ const BYTES_KEPT: u64 = 512 << 20;
 const BEFORE_ASKING_AGAIN: Duration = Duration::from_secs(2);
 
 /// An entry, and the bytes that this process had appended by then.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Point {
     index: u64,
     bytes: u64,
@@ -31,7 +34,7 @@ impl Trims {
         let has_grown = |then: &Point| {
             now.index >= then.index + step || now.bytes >= then.bytes + BYTES_PER_TRIM
         };
-        has_grown(self.0.back().unwrap_or(&Point { index: 0, bytes: 0 }))
+        has_grown(self.0.back().unwrap_or(&Point::default()))
     }
 
     /// The last entry to drop, so that about this much is kept at most.
@@ -49,29 +52,52 @@ impl Trims {
 impl Cluster {
     /// Ends when Raft does, which a failed checkpoint also brings about.
     pub(super) async fn keep_state_and_log(self) -> anyhow::Result<()> {
-        let (mut trims, entries) = (Trims::default(), self.0.config.log_entries);
+        let (publisher, saved) = watch::channel(Point::default());
+        tokio::select! {
+            ended = self.keep_state(publisher) => ended,
+            ended = self.keep_log(saved) => ended,
+        }
+    }
+
+    async fn keep_state(&self, saved: watch::Sender<Point>) -> anyhow::Result<()> {
         loop {
             self.0.store.wait_until_checkpoint_is_due().await;
             let now =
                 Point { index: self.0.store.applied_index(), bytes: self.0.log.bytes_appended() };
             self.checkpoint(now.index).await?;
-            if !trims.is_due(now, entries) {
-                continue;
-            }
+            saved.send_replace(now);
+        }
+    }
+
+    async fn keep_log(&self, mut saved: watch::Receiver<Point>) -> anyhow::Result<()> {
+        let (mut trims, entries) = (Trims::default(), self.0.config.log_entries);
+        loop {
+            let now = *saved.wait_for(|now| trims.is_due(*now, entries)).await?;
             let metrics = self.metrics();
             let is_alone = metrics.membership_config.nodes().count() == 1;
             let wanted = trims.wanted(now, if is_alone { 0 } else { entries }, BYTES_KEPT);
             let led = metrics.replication.iter().flatten();
             let matched = led.map(|(host, has)| (*host, has.map_or(0, |id| id.index))).collect();
             let allowed = self.0.links.feeds.lock().allow(wanted, &matched, Instant::now());
-            // A trim that was cut short stays due.
+            if allowed > 0 {
+                self.purge(allowed).await?;
+            }
             if allowed == wanted {
                 trims.note(now, wanted);
-            }
-            if allowed > 0 {
-                self.0.raft.trigger().purge_log(allowed).await?;
+            } else {
+                tokio::time::sleep(BEFORE_ASKING_AGAIN).await;
             }
         }
+    }
+
+    /// A leader drops nothing until each connected host is past the latest mark, so a mark that
+    /// moved on meanwhile would stay ahead of a slow host for ever.
+    async fn purge(&self, index: u64) -> anyhow::Result<()> {
+        self.0.raft.trigger().purge_log(index).await?;
+        let has_ended = |now: &RaftMetrics<Types>| {
+            now.replication.is_none() || now.purged.is_some_and(|id| id.index >= index)
+        };
+        Ok(self.0.raft.wait(None).metrics(has_ended, "").await.map(drop)?)
     }
 
     /// Returns when the state file holds all up to `index`.

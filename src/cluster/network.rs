@@ -71,6 +71,8 @@ impl Line {
         let (transfer, mut offset) = (fastrand::u64(..), 0);
         // Costs nothing while the host is away, which is when openraft tries most often.
         self.call::<()>(RaftCall::SnapshotPart { transfer, offset, bytes: Bytes::new() }).await?;
+        let hold_log = || self.links.feeds.lock().note_part(self.to, reaches, Instant::now());
+        hold_log();
         tracing::info!(host = %self.host, "sending a snapshot");
         let (sink, mut source) = tokio::io::duplex(SNAPSHOT_PART);
         let sink = SyncIoBridge::new(sink);
@@ -82,7 +84,7 @@ impl Line {
             if length == 0 {
                 break;
             }
-            self.links.feeds.lock().note_part(self.to, reaches, Instant::now());
+            hold_log();
             self.call::<()>(RaftCall::SnapshotPart { transfer, offset, bytes: part.into() })
                 .await?;
             offset += length;

@@ -21,6 +21,7 @@ mod indexing;
 mod intake;
 mod layout;
 mod limits_per_node;
+mod log_trimming;
 mod membership;
 mod mutations;
 mod notices;

@@ -28,6 +28,12 @@ impl Network {
             .for_each(|(a, b, proxy)| proxy.set(is_cut(*a, *b), is_cut(*b, *a), delay_ms));
     }
 
+    /// Delays both directions of one host's links.
+    pub fn slow_down(&self, host: usize, delay_ms: u64) {
+        let its_links = self.links.iter().filter(|(a, b, _)| [*a, *b].contains(&host));
+        its_links.for_each(|(_, _, proxy)| proxy.set(false, false, delay_ms));
+    }
+
     pub fn heal(&self) {
         self.shape(|_, _| false, 0);
     }
