@@ -19,10 +19,14 @@ pub enum Command {
     Add {
         /// NAME, or NAME=ADDRESS
         host: String,
+        /// Where the other hosts reach it
         address: Option<Address>,
     },
     /// Take a host out of the cluster
-    Remove { host: HostName },
+    Remove {
+        /// As `d1cn cluster status` lists it
+        host: HostName,
+    },
 }
 
 pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Result<()> {

@@ -10,7 +10,10 @@ use super::{Output, Remote};
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Load an objectFormatList; its entries are added, or replace those of the same identifier
-    Import { file: PathBuf },
+    Import {
+        /// The list, in XML
+        file: PathBuf,
+    },
 }
 
 pub async fn run(

@@ -20,6 +20,7 @@ const HOSTS_HEADING: &str = "[cluster.hosts]";
     after_help = "Example: d1cn init site --hosts cn1=10.0.0.1:8445,cn2=10.0.0.2:8445,cn3=10.0.0.3:8445"
 )]
 pub struct Options {
+    /// The folder to write into
     dir: PathBuf,
     /// The hosts of a cluster, each with the address at which the others reach it
     #[arg(long, value_delimiter = ',', value_name = "NAME=ADDR", value_parser = named_address)]

@@ -26,7 +26,7 @@ pub struct Options {
     /// Where it keeps records and replicas [default: members/NAME]
     #[arg(long)]
     dir: Option<PathBuf>,
-    /// [default: a free port on loopback, the same at each start]
+    /// Where it listens [default: a free port on loopback, the same at each start]
     #[arg(long, value_name = "ADDR")]
     listen: Option<SocketAddr>,
     /// Its URL, ending in /mn, if others reach it at another address
@@ -38,6 +38,7 @@ pub struct Options {
     /// Its certificate [default: one issued by the configuration's local authority]
     #[arg(long, requires_all = ["key", "ca"], value_name = "FILE")]
     cert: Option<PathBuf>,
+    /// The private key of that certificate
     #[arg(long, requires = "cert", value_name = "FILE")]
     key: Option<PathBuf>,
     /// The authority of the Coordinating Node's and the other nodes' certificates
@@ -55,12 +56,16 @@ pub struct Options {
     /// Take no replicas
     #[arg(long, help_heading = "Replicas that it takes")]
     no_replicate: bool,
+    /// The largest object
     #[arg(long, help_heading = "Replicas that it takes", value_name = "BYTES")]
     max_object_size: Option<u64>,
+    /// The room for all of them
     #[arg(long, help_heading = "Replicas that it takes", value_name = "BYTES")]
     space_allocated: Option<u64>,
+    /// Only from this node; may be repeated
     #[arg(long = "allow-node", help_heading = "Replicas that it takes", value_name = "ID")]
     allowed_nodes: Vec<NodeId>,
+    /// Only of this format; may be repeated
     #[arg(long = "allow-format", help_heading = "Replicas that it takes", value_name = "ID")]
     allowed_formats: Vec<FormatId>,
     /// Also publish this many made-up objects

@@ -93,7 +93,10 @@ enum Command {
         value: String,
     },
     /// Let a setting follow the configuration files again
-    Unset { key: String },
+    Unset {
+        /// As `d1cn settings` lists it
+        key: String,
+    },
     /// Add to the list of object formats
     #[command(subcommand)]
     Formats(formats::Command),
@@ -122,7 +125,10 @@ enum Command {
     /// Print a link that signs in to the console
     Console,
     /// Print a script that completes commands in a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that will read it
+        shell: clap_complete::Shell,
+    },
     /// Write a manual page for each command
     Manual {
         /// Made if it does not exist
@@ -197,4 +203,21 @@ async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Res
             .with_context(|| format!("cannot write to {}", dir.display()))?,
     }
     Ok(News::Good)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn unexplained(command: &clap::Command) -> Vec<String> {
+        let bare =
+            command.get_arguments().filter(|it| it.get_help().is_none() && !it.is_hide_set());
+        let own = bare.map(|it| format!("{} {}", command.get_name(), it.get_id()));
+        own.chain(command.get_subcommands().flat_map(unexplained)).collect()
+    }
+
+    #[test]
+    fn the_help_explains_every_argument() {
+        assert_eq!(unexplained(&Arguments::command()), [""; 0]);
+    }
 }

@@ -4,19 +4,30 @@ use super::output::{Output, bytes, joined, line, or_dash, row, table, when};
 use super::{Remote, drain};
 use crate::http::admin::{Health, NodeReport, Outcome};
 
+const ID_HELP: &str = "The node: urn:node:KNB, or KNB for short";
+
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// List all nodes, approved or not
     List,
     /// Show one node
-    Show { id: String },
+    Show {
+        #[arg(help = ID_HELP)]
+        id: String,
+    },
     /// Let a node in, or accept its new address or subjects
-    Approve { id: String },
+    Approve {
+        #[arg(help = ID_HELP)]
+        id: String,
+    },
     /// Stop calling a node
-    Pause { id: String },
+    Pause {
+        #[arg(help = ID_HELP)]
+        id: String,
+    },
     /// End a node's pause; if it has none, its suspicion; if it has neither, its drain
     Resume {
-        #[arg(required_unless_present = "all")]
+        #[arg(help = ID_HELP, required_unless_present = "all")]
         id: Option<String>,
         /// Every paused node
         #[arg(long, conflicts_with = "id")]
@@ -24,15 +35,20 @@ pub enum Command {
     },
     /// Forget a node; refused while it holds an only copy
     Remove {
+        #[arg(help = ID_HELP)]
         id: String,
         /// Remove it all the same, for a node that is gone for good
         #[arg(long)]
         accept_loss: bool,
     },
     /// Check all of a node's copies now, the invalidated ones too
-    Audit { id: String },
+    Audit {
+        #[arg(help = ID_HELP)]
+        id: String,
+    },
     /// Harvest a node now
     Harvest {
+        #[arg(help = ID_HELP)]
         id: String,
         /// Compare its whole listing, both ways
         #[arg(long)]

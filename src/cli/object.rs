@@ -14,9 +14,15 @@ pub enum Command {
         pid: Pid,
     },
     /// Download and hash every copy now
-    Audit { pid: Pid },
+    Audit {
+        /// The object
+        pid: Pid,
+    },
     /// Plan its copies now
-    Replicate { pid: Pid },
+    Replicate {
+        /// The object
+        pid: Pid,
+    },
 }
 
 pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Result<()> {
