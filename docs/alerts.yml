@@ -32,7 +32,7 @@ groups:
         labels: { severity: ticket }
         annotations: { summary: "{{ $labels.node }} has been down for hours" }
       - alert: D1cnNeedsAPerson
-        expr: max by (cause) (d1cn_problems{cause=~"node_suspected|bad_original|harvest_failing|harvest_gap|audit_overdue|certificate_expiring"}) > 0
+        expr: max by (cause) (d1cn_problems{cause=~"node_suspected|bad_original|harvest_failing|harvest_gap|notice_failing|audit_overdue|certificate_expiring"}) > 0
         for: 1h
         labels: { severity: ticket }
         annotations: { summary: "{{ $value }} problems of the cause {{ $labels.cause }}" }
