@@ -151,5 +151,6 @@ fn a_host_that_was_paused_during_a_harvest_or_wiped_after_it_ends_like_one_that_
     cn.hosts[2].restart();
     cn.hosts.iter().for_each(|host| host.wait_until_indexed(62));
     let results: Vec<Value> = cn.hosts.iter().map(|host| everything(host, &cn)).collect();
-    assert!(results[0] == results[1] && results[0] == results[2]);
+    assert_eq!(results[0], results[1]);
+    assert_eq!(results[0], results[2]);
 }

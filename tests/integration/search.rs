@@ -20,6 +20,23 @@ fn library() -> (Federation, Node) {
 }
 
 #[test]
+fn a_part_without_words_scores_one_even_where_it_matches_everything() {
+    let (cn, _a) = library();
+    for (query, score) in [
+        ("*:*", 1.0),
+        ("*:* absent", 1.0),
+        ("-absent", 1.0),
+        ("size:[0 TO *]", 1.0),
+        ("id:*o*", 1.0),
+        ("*:* AND size:[0 TO *]^2", 3.0),
+    ] {
+        let reply = cn.public().solr(&[&format!("q={query}"), "fl=score"]);
+        let docs = items(&reply["response"]["docs"]);
+        assert!(docs.len() >= 3 && docs.iter().all(|it| it["score"] == score), "{query}: {docs:?}");
+    }
+}
+
+#[test]
 fn queries_find_what_they_say() {
     let (cn, _a) = library();
     let (public, data) = (cn.public(), "doi:10.5072/a+b");

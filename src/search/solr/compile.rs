@@ -25,21 +25,23 @@ pub fn compile(query: &Query, now: Timestamp) -> Result<Compiled, String> {
     Ok(compile_part(query, now)?.unwrap_or(Box::new(EmptyQuery)))
 }
 
+/// Left to tantivy, a part that matches a whole segment scores nothing there, and hosts differ in segments.
+fn scoring_one(query: impl tantivy::query::Query) -> Compiled {
+    Box::new(ConstScoreQuery::new(Box::new(query), 1.0))
+}
+
 pub fn has(field: Field) -> Compiled {
-    Box::new(ConstScoreQuery::new(
-        Box::new(term_query(Term::from_field_text(HAS, field.as_str()))),
-        1.0,
-    ))
+    scoring_one(term_query(Term::from_field_text(HAS, field.as_str())))
 }
 
 /// Nothing for a part without a word in it, such as `&`, which Solr leaves out too.
 fn compile_part(query: &Query, now: Timestamp) -> Result<Option<Compiled>, String> {
     Ok(Some(match query {
-        Query::All => Box::new(AllQuery),
+        Query::All => scoring_one(AllQuery),
         Query::Has(field) => has(*field),
         Query::Is(field, text) if field.kind() == Kind::Words => return phrase(*field, text),
         Query::Is(field, text) if field.has_facets() => {
-            Box::new(ConstScoreQuery::new(Box::new(term_query(term(*field, text, now)?)), 1.0))
+            scoring_one(term_query(term(*field, text, now)?))
         }
         Query::Is(field, text) => range(*field, Bound::Included(text), Bound::Included(text), now)?,
         Query::Like(field, pieces) => pattern(*field, pieces)?,
@@ -56,7 +58,7 @@ fn compile_part(query: &Query, now: Timestamp) -> Result<Option<Compiled>, Strin
             if parts.is_empty() {
                 return Ok(None);
             } else if parts.iter().all(|(occur, _)| *occur == Occur::MustNot) {
-                parts.push((Occur::Must, Box::new(AllQuery)));
+                parts.push((Occur::Must, scoring_one(AllQuery)));
             }
             Box::new(BooleanQuery::new(parts))
         }
@@ -110,7 +112,7 @@ fn range(
         Bound::Excluded(text) => term(field, text, now).map(Bound::Excluded),
         Bound::Unbounded => Ok(Bound::Unbounded),
     };
-    Ok(Box::new(RangeQuery::new(bound(from)?, bound(to)?)))
+    Ok(scoring_one(RangeQuery::new(bound(from)?, bound(to)?)))
 }
 
 fn pattern(field: Field, pieces: &[Piece]) -> Result<Compiled, String> {
