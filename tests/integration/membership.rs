@@ -32,8 +32,8 @@ fn two_wiped_hosts_do_not_start_over_without_the_third() {
     cn.hosts[2].kill();
     cn.hosts[..2].iter_mut().for_each(Host::wipe);
     cn.hosts[..2].iter_mut().for_each(Host::start);
+    until_equal(|| cn.report("/api/cluster")["hosts"][1]["reachable"].clone(), true);
     assert_eq!(cn.public().get("/v2/object").error(), "503 ServiceFailure");
-    assert_eq!(cn.report("/api/cluster")["hosts"][1]["reachable"], true);
 }
 
 #[test]

@@ -94,9 +94,14 @@ impl Host {
         self.command(words).output().unwrap()
     }
 
+    /// Asks again while there is no majority, which hosts that are short of CPU lose at times.
     #[track_caller]
     pub fn cli(&self, words: &[&str]) -> String {
-        succeeds(&mut self.command(words))
+        let lacks_majority =
+            |it: &Output| String::from_utf8_lossy(&it.stderr).contains("cannot reach a majority");
+        let output = until(|| self.try_cli(words), |it| it.status.success() || !lacks_majority(it));
+        assert!(output.status.success(), "d1cn {words:?}: {output:?}");
+        String::from_utf8(output.stdout).unwrap()
     }
 
     #[track_caller]

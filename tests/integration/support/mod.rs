@@ -35,14 +35,23 @@ pub const PATIENCE: Duration = Duration::from_secs(90);
 
 /// Looks until what it sees is accepted, and gives that.
 #[track_caller]
-pub fn until<T: Debug>(mut look: impl FnMut() -> T, accept: impl Fn(&T) -> bool) -> T {
+pub fn until<T: Debug>(look: impl FnMut() -> T, accept: impl Fn(&T) -> bool) -> T {
+    until_within(PATIENCE, look, accept)
+}
+
+#[track_caller]
+pub fn until_within<T: Debug>(
+    patience: Duration,
+    mut look: impl FnMut() -> T,
+    accept: impl Fn(&T) -> bool,
+) -> T {
     let began = Instant::now();
     loop {
         let seen = look();
         if accept(&seen) {
             return seen;
         }
-        assert!(began.elapsed() < PATIENCE, "gave up waiting; last saw {seen:?}");
+        assert!(began.elapsed() < patience, "gave up waiting; last saw {seen:?}");
         std::thread::sleep(
             (began.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(200)),
         );
