@@ -30,7 +30,8 @@ fn documents_are_kept_byte_for_byte_and_served_when_their_node_is_gone() {
 
 #[test]
 fn a_resource_map_of_200_mb_does_not_need_200_mb_of_memory() {
-    let cn = Federation::start("");
+    // The cache fills with whatever is written, and by default would take up most of the bound.
+    let cn = Federation::start("store.cache = '4MiB'");
     let files = cn.dir.path().join("files");
     let mut bytes = vec![0; 200_000_000];
     aws_lc_rs::rand::fill(&mut bytes).unwrap();
@@ -44,7 +45,7 @@ fn a_resource_map_of_200_mb_does_not_need_200_mb_of_memory() {
     until_within(5 * PATIENCE, || cn.meta("A/map.rdf"), |reply| reply.status == 200);
     assert!(cn.public().get("/v2/object/A%2Fmap.rdf").body == bytes);
     let peak = cn.process().peak_memory_mib();
-    assert!(peak - before < 140, "the peak rose from {before} to {peak} MiB");
+    assert!(peak - before < 110, "the peak rose from {before} to {peak} MiB");
 }
 
 #[test]
