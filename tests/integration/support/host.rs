@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::process::{Command, Output};
 
+use super::process::text_of_success;
 use super::*;
 
 /// One `d1cn serve`, running or not.
@@ -100,8 +101,7 @@ impl Host {
         let lacks_majority =
             |it: &Output| String::from_utf8_lossy(&it.stderr).contains("cannot reach a majority");
         let output = until(|| self.try_cli(words), |it| it.status.success() || !lacks_majority(it));
-        assert!(output.status.success(), "d1cn {words:?}: {output:?}");
-        String::from_utf8(output.stdout).unwrap()
+        text_of_success(words, output)
     }
 
     #[track_caller]

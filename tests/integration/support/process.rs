@@ -1,10 +1,11 @@
 //! Child processes that end with their test, and ports for them.
 
+use std::fmt::Debug;
 use std::fs::File;
 use std::net::TcpListener;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::process::{Child, ChildStdin, Command, ExitStatus, Stdio};
+use std::process::{Child, ChildStdin, Command, ExitStatus, Output, Stdio};
 use std::sync::Mutex;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -24,6 +25,11 @@ pub fn d1cn() -> Command {
 #[track_caller]
 pub fn succeeds(command: &mut Command) -> String {
     let output = command.output().unwrap();
+    text_of_success(command, output)
+}
+
+#[track_caller]
+pub fn text_of_success(command: impl Debug, output: Output) -> String {
     let text = String::from_utf8(output.stdout).unwrap();
     assert!(
         output.status.success(),
