@@ -8,14 +8,14 @@ use anyhow::{Context, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::actors::{Given, WebhookConfig};
-use crate::cluster::ClusterConfig;
+use crate::cluster::{ClusterConfig, Profile};
 use crate::http::HttpConfig;
 use crate::rules::settings::{
     AuditSettings, EventSettings, HarvestSettings, IndexSettings, MemberSettings,
     ReplicationSettings, Settings, Size, loose_value,
 };
 use crate::trust::TlsFiles;
-use crate::types::{BaseUrl, NodeId, Pid, Subject, word_enum};
+use crate::types::{BaseUrl, Hasher, NodeId, Pid, Subject, word_enum};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -89,11 +89,12 @@ impl AdminConfig {
 pub struct StoreConfig {
     pub cache: Size,
     pub min_free: Size,
+    pub scrub_rate: Size,
 }
 
 impl Default for StoreConfig {
     fn default() -> Self {
-        Self { cache: Size(64 << 20), min_free: Size(128 << 20) }
+        Self { cache: Size(64 << 20), min_free: Size(128 << 20), scrub_rate: Size(1 << 20) }
     }
 }
 
@@ -277,7 +278,28 @@ impl Config {
             settings: Settings { members, harvest, replication, audit, index, events },
             in_file,
             in_environment,
+            shared: self.shared(),
         }
+    }
+
+    /// The settings that must be alike on every host, beside the live ones and the files of keys.
+    fn shared(&self) -> Profile {
+        let sorted = |subjects: &[Subject]| {
+            let names = BTreeSet::from_iter(subjects.iter().map(|it| it.canonical().into_owned()));
+            format!("{:?}", Vec::from_iter(names))
+        };
+        let mut webhooks = self.webhooks.clone();
+        webhooks.sort_by(|one, other| one.name.cmp(&other.name));
+        // Their secrets and addresses must not be shown.
+        let digest = Hasher::sha256().of(&serde_json::to_vec(&webhooks).unwrap_or_default()).hex();
+        let entries = [
+            ("node.name", self.node.name.clone()),
+            ("node.description", self.node.description.clone()),
+            ("node.contacts", sorted(&self.node.contacts)),
+            ("admin.subjects", sorted(&self.admin.subjects)),
+            ("webhooks", format!("a set of {} with the digest {digest:.12}", webhooks.len())),
+        ];
+        entries.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()
     }
 }
 

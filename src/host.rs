@@ -1,7 +1,7 @@
 //! One host, put together: store, cluster, actors and listeners.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -9,13 +9,13 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
 use crate::actors::{self, Hub, Identity};
-use crate::cluster::Cluster;
+use crate::cluster::{self, Cluster, Opened};
 use crate::config::Config;
 use crate::http::admin::Admin;
 use crate::http::dataone::Api;
 use crate::http::listener::Listener;
 use crate::http::traffic::Traffic;
-use crate::store::{DataFolder, Store};
+use crate::store::DataFolder;
 use crate::trust::{Authority, Trust, WARN_OF_EXPIRY, write_atomically};
 use crate::types::Timestamp;
 
@@ -25,8 +25,8 @@ const DAY: Duration = Duration::from_secs(86_400);
 
 pub enum Ending {
     Asked,
-    /// The disk filled up under a write. Nothing is lost, but the files must be opened anew.
-    RoomAgain,
+    /// The files must be opened anew: the disk filled up under a write, or they are being replaced.
+    Restart,
 }
 
 /// The listeners' own threads, so that a caller never queues behind thousands of harvest jobs.
@@ -51,7 +51,7 @@ impl Drop for Front {
 }
 
 /// Blocks. The folder comes first: one that is refused must be left untouched.
-fn open(config: &Config) -> anyhow::Result<(Store, Trust, String)> {
+fn open(config: &Config) -> anyhow::Result<(Opened, Trust, String)> {
     let folder = DataFolder::open(config.data_dir())?;
     let url = url::Url::parse(&config.base_url()?.to_string())?;
     let machine = url.host_str().unwrap_or("localhost").trim_matches(['[', ']']);
@@ -76,7 +76,8 @@ fn open(config: &Config) -> anyhow::Result<(Store, Trust, String)> {
         write_atomically(&config.token_file(), hex::encode(secret).as_bytes(), 0o600)?;
     }
     let token = std::fs::read_to_string(config.token_file())?.trim().to_owned();
-    Ok((Store::open(folder, config.store.cache.0 as usize)?, trust, token))
+    let has_other_hosts = !config.cluster.hosts.is_empty();
+    Ok((cluster::open(folder, config.store.cache.0 as usize, has_other_hosts)?, trust, token))
 }
 
 /// Half of the files that we may open, so that callers can never take those that the rest needs.
@@ -87,8 +88,13 @@ fn connections_possible() -> usize {
 }
 
 pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Result<Ending> {
-    let (opened, config) = tokio::task::spawn_blocking(move || (open(&config), config)).await?;
-    let (store, trust, token) = opened?;
+    let opening = tokio::task::spawn_blocking(move || (open(&config), config));
+    // A migration may take long, and is safe to cut short.
+    let Some(opened) = asked_to_stop.run_until_cancelled(opening).await else {
+        return Ok(Ending::Asked);
+    };
+    let (opened, config) = opened?;
+    let (opened, trust, token) = opened?;
     let front = Front::start()?;
     let bind = |address, key, connections| {
         let _inside = front.handle.enter();
@@ -103,13 +109,9 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
     let private = bind(config.admin.listen, "admin.listen", ADMIN_CONNECTIONS)?;
 
     let (node, base_url) = (config.node.clone(), config.base_url()?);
-    let cluster = Cluster::start(
-        config.cluster.clone(),
-        node.id.clone(),
-        store.clone(),
-        config.store.min_free.0,
-    )
-    .await?;
+    let cluster =
+        Cluster::start(config.cluster.clone(), node.id.clone(), opened, config.store.min_free.0)
+            .await?;
     tracing::info!(%base_url, api = %public.address()?, admin = %private.address()?, host = %cluster.host(), "serving");
     let identity = Identity {
         id: node.id,
@@ -119,14 +121,16 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
         contacts: node.contacts,
     };
     let hub = Hub::new(
-        store.clone(),
+        cluster.store().clone(),
         cluster.clone(),
         Arc::new(trust),
         identity,
         config.given(),
         config.webhooks.clone(),
     );
+    cluster.set_profile(hub.profile());
     actors::start(&hub).await?;
+    tokio::spawn(cluster.clone().scrub(config.store.scrub_rate.0));
     tokio::spawn(watch_certificates(hub.clone()));
 
     let (stop, traffic) = (CancellationToken::new(), Arc::new(Traffic::default()));
@@ -141,7 +145,16 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
     let public = front.handle.spawn(public.serve(Arc::new(api), stop.clone()));
     let private = front.handle.spawn(private.serve(Arc::new(admin), stop.clone()));
 
-    if let Some(cause) = asked_to_stop.run_until_cancelled(cluster.failure()).await {
+    let failure = tokio::select! {
+        () = asked_to_stop.cancelled() => None,
+        cause = cluster.failure() => Some(cause),
+        recovered = cluster.recover() => {
+            stop.cancel();
+            let _ = tokio::join!(public, private);
+            return recovered.map(|()| Ending::Restart);
+        }
+    };
+    if let Some(cause) = failure {
         anyhow::ensure!(
             cause.contains("No space left") || cluster.check_disk().await.is_err(),
             "this host cannot go on: {cause}"
@@ -161,7 +174,7 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
         return Ok(asked_to_stop
             .run_until_cancelled(room)
             .await
-            .map_or(Ending::Asked, |()| Ending::RoomAgain));
+            .map_or(Ending::Asked, |()| Ending::Restart));
     }
     tracing::info!("stopping");
     cluster.hand_over().await;
@@ -171,18 +184,20 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
     Ok(Ending::Asked)
 }
 
+/// Also keeps up what other hosts are told of this one's settings, of which the certificates are a part.
 async fn watch_certificates(hub: Arc<Hub>) {
-    let (mut last_error, mut next_warning) = (None, Timestamp::now());
+    let (mut last_error, mut next_warning) = (None, Instant::now());
     for round in 1u64.. {
-        if Timestamp::now() >= next_warning {
+        hub.cluster.set_profile(hub.profile());
+        if Instant::now() >= next_warning {
             for (file, end) in hub
                 .certificate_expiries()
                 .into_iter()
-                .filter(|(_, end)| *end < next_warning + WARN_OF_EXPIRY)
+                .filter(|(_, end)| *end < Timestamp::now() + WARN_OF_EXPIRY)
             {
                 tracing::warn!(file = %file.display(), %end, "a certificate of this host expires soon, or has");
             }
-            next_warning = next_warning + DAY;
+            next_warning += DAY;
         }
         tokio::time::sleep(CERTIFICATE_CHECK).await;
         let trust = hub.trust.clone();

@@ -11,9 +11,9 @@ use serde_json::json;
 use super::Hub;
 use super::supervision::{Context, Worker};
 use crate::cluster::Role;
-use crate::rules::assignment::assign;
+use crate::rules::assignment::{PINS, Pins, assign};
 use crate::store::{Command, Op, Topic};
-use crate::types::HostName;
+use crate::types::{HostName, Timestamp};
 
 /// A host keeps its nodes through a short absence, such as a restart.
 const GRACE: Duration = Duration::from_secs(2);
@@ -43,7 +43,8 @@ impl Worker for Assigner {
         for host in cluster.report().await?.hosts {
             let is_current =
                 host.role == Role::Follower && host.lag.is_some_and(|lag| lag <= LARGEST_LAG);
-            let is_fit = host.host == *cluster.host() || (host.reachable && is_current);
+            let is_there = host.host == *cluster.host() || (host.reachable && is_current);
+            let is_fit = is_there && host.unfit.is_none();
             if is_fit {
                 self.last_fit.insert(host.host.clone(), Instant::now());
             }
@@ -52,7 +53,9 @@ impl Worker for Assigner {
             self.live.extend((is_fit || is_excused).then_some(host.host));
         }
         let mut is_settled = true;
-        if let Some(assignment) = assign(&self.hub.store.cached().registry, &self.live) {
+        let pins: Option<Pins> = self.hub.store.look_up(|view| view.mark(PINS)).await?;
+        let pins = pins.unwrap_or_default().in_force(Timestamp::now());
+        if let Some(assignment) = assign(&self.hub.store.cached().registry, &self.live, &pins) {
             is_settled = matches!(
                 cluster.propose_here(Command::new(Op::Assign(assignment))).await,
                 Ok(Ok(()))

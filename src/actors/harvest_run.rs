@@ -54,7 +54,8 @@ impl From<Failure> for Stop {
 
 impl From<crate::store::StoreError> for Stop {
     fn from(cause: crate::store::StoreError) -> Self {
-        Failure::from(cause).into()
+        tracing::error!(%cause, "a harvest was interrupted by the store");
+        Self::Interrupted
     }
 }
 

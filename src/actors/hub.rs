@@ -14,8 +14,9 @@ use super::pid::{Errand, Order};
 use super::supervision::{Address, Probe};
 use super::{WebhookConfig, pid_router};
 use crate::client::Slots;
-use crate::cluster::{Cluster, Unavailable};
+use crate::cluster::{Cluster, Profile, Unavailable};
 use crate::rules::change::Denial;
+use crate::rules::clock::Verdict;
 use crate::rules::federation::Federation;
 use crate::rules::problem::Cause;
 use crate::rules::registry::Registry;
@@ -69,6 +70,8 @@ pub struct Given {
     pub settings: Settings,
     pub in_file: BTreeSet<String>,
     pub in_environment: BTreeSet<String>,
+    /// The other settings that must be alike on every host.
+    pub shared: Profile,
 }
 
 /// What is worked out from the registry and the keys, and so is kept until they change.
@@ -135,13 +138,28 @@ impl Hub {
         });
         let derived = slot.get_or_insert_with(|| self.derive(cached.registry.clone(), keys));
         let (cn, settings) = (derived.cn.clone(), derived.settings.clone());
+        drop(slot);
+        let clock = self.cluster.clock().read();
         Federation {
             cn,
             settings,
             registry: cached.registry,
             tallies: cached.tallies,
-            now: Timestamp::now(),
+            now: clock.now,
+            bounds: clock.bounds,
+            is_clock_trusted: clock.verdict == Verdict::Trusted,
         }
+    }
+
+    /// All that must be alike on every host, as it is in effect here.
+    pub fn profile(&self) -> Profile {
+        let (world, keys) = (self.federation(), self.trust.keys());
+        let mut profile = self.given.shared.clone();
+        profile.extend(world.settings.entries());
+        profile.extend(keys.fingerprints.iter().cloned());
+        profile.insert("node.base_url".into(), world.cn.base_url.to_string());
+        profile.insert("the certificate's subject".into(), keys.subject.canonical().into_owned());
+        profile
     }
 
     fn derive(&self, registry: Arc<Registry>, keys: Arc<Keys>) -> Derived {

@@ -74,7 +74,8 @@ impl Worker for Indexer {
 
     async fn wake(&mut self, me: &mut Context<Self::Message>) -> anyhow::Result<()> {
         let (hub, failures) = (self.hub.clone(), self.picture.failures);
-        if self.is_in_round {
+        // An index that followed a placeholder would drop all that it has.
+        if self.is_in_round || hub.store.is_placeholder() {
             return Ok(());
         }
         self.picture.position = hub.index().map(|index| index.position.reached);
@@ -206,7 +207,11 @@ impl Hub {
 
     pub async fn index_status(&self) -> Result<IndexStatus, StoreError> {
         let (must_rebuild, index) = (self.search.must_rebuild.load(SeqCst), self.index());
-        let last_change = self.store.look_up(|view| view.last_change()).await?;
+        let last_change = match self.store.look_up(|view| view.last_change()).await {
+            // The reports that name the damage include this status.
+            Err(StoreError::Damaged(_)) => 0,
+            read => read?,
+        };
         let (reached, objects, unparsed) =
             index.as_ref().map_or((0, 0, 0), |it| (it.position.reached, it.objects, it.unparsed));
         Ok(IndexStatus {

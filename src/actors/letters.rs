@@ -15,7 +15,7 @@ use super::supervision::Probe;
 use super::{ActorView, Hub, IndexStatus, Kind, Order};
 use crate::cluster::{ClusterReport, Unavailable};
 use crate::rules::verdict::Finding;
-use crate::store::encode;
+use crate::store::serialize as encode;
 use crate::types::{HostName, NodeId, Pid};
 
 /// Looking at a host must not hang on one that is frozen.
@@ -36,6 +36,7 @@ pub(super) enum Letter {
     IndexStatus,
     Audit { node: NodeId, checks: Vec<(u64, Pid)> },
     HasActor(String),
+    TryNode(NodeId),
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -77,6 +78,7 @@ impl Hub {
             Letter::RewriteDocument(pid) => encode(&rewrite(self, pid).await.unwrap_or(false)),
             Letter::IndexStatus => encode(&self.index_status().await.ok()),
             Letter::Audit { node, checks } => encode(&self.audit_here(&node, checks).await),
+            Letter::TryNode(node) => encode(&self.try_node(&node).await),
             Letter::ClusterReport => encode(&self.cluster.report().await.ok()),
         }
     }

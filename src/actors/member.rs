@@ -42,6 +42,8 @@ pub enum MemberMessage {
     JobEnded(Task, Done),
     PingEnded,
     HealthRecorded,
+    /// Whether other hosts failed to reach the node too.
+    SecondOpinion(bool),
 }
 
 type Me = Context<MemberMessage>;
@@ -56,6 +58,17 @@ struct Picture<'a> {
     breaker: &'static str,
     done: &'a BTreeMap<Lane, u64>,
     last_error: Option<String>,
+}
+
+#[derive(Default)]
+enum SecondOpinion {
+    #[default]
+    Unasked,
+    Awaited,
+    Given {
+        at: Instant,
+        is_outage_confirmed: bool,
+    },
 }
 
 pub struct MemberActor {
@@ -73,6 +86,7 @@ pub struct MemberActor {
     last_ping: Option<Instant>,
     is_pinging: bool,
     is_recording_health: bool,
+    second_opinion: SecondOpinion,
     done: BTreeMap<Lane, u64>,
     last_error: Option<String>,
 }
@@ -104,6 +118,7 @@ impl MemberActor {
             last_ping,
             is_pinging: false,
             is_recording_health: false,
+            second_opinion: SecondOpinion::Unasked,
             done,
             last_error,
         }
@@ -117,16 +132,19 @@ impl MemberActor {
             None if self.is_pinging => {}
             None => {
                 let client = self.line.client(member, world);
+                let line = self.line.clone();
                 self.is_pinging = true;
                 // The breaker takes note of how it ends.
                 me.spawn(async move {
-                    client
-                        .ping()
-                        .await
-                        .map_or(MemberMessage::PingEnded, |()| MemberMessage::PingEnded)
+                    if let Ok(Some(time)) = client.ping().await {
+                        line.hub.cluster.clock().hear_node(&line.fence.node, time);
+                    }
+                    MemberMessage::PingEnded
                 });
             }
         }
+        let is_unreachable = breaker.is_open() && member.down.is_some();
+        let is_outage_confirmed = self.seek_second_opinion(me, is_unreachable, world);
         let certificate = self.line.transport.certificate_expires();
         let failing = world.tallies.get(&Counter::FailingFetches(member.node.id.clone()));
         let last_full =
@@ -140,8 +158,9 @@ impl MemberActor {
             checks: &self.recent_checks,
             certificate,
             compared_as_of,
+            is_outage_confirmed,
         };
-        if let Some(change) = next_change(member, &observed, &world.settings, world.now)
+        if let Some(change) = next_change(member, &observed, &world.settings, world.earliest())
             .filter(|_| !self.is_recording_health)
         {
             tracing::info!(node = %member.node.id, news = change.describe(), "a node's health changed");
@@ -152,6 +171,38 @@ impl MemberActor {
                 tokio::time::sleep(BEFORE_A_REPEAT).await;
                 MemberMessage::HealthRecorded
             });
+        }
+    }
+
+    /// Asks the other hosts once in each ping period of an outage. True while their last word confirms it.
+    fn seek_second_opinion(
+        &mut self,
+        me: &mut Me,
+        is_unreachable: bool,
+        world: &Federation,
+    ) -> bool {
+        if !is_unreachable {
+            if !matches!(self.second_opinion, SecondOpinion::Awaited) {
+                self.second_opinion = SecondOpinion::Unasked;
+            }
+            return false;
+        }
+        if self.line.hub.cluster.other_voters().is_empty() {
+            return true;
+        }
+        match self.second_opinion {
+            SecondOpinion::Awaited => false,
+            SecondOpinion::Given { at, is_outage_confirmed }
+                if at.elapsed() < world.settings.members.ping_period.0 =>
+            {
+                is_outage_confirmed
+            }
+            _ => {
+                let line = self.line.clone();
+                self.second_opinion = SecondOpinion::Awaited;
+                me.spawn(async move { MemberMessage::SecondOpinion(line.confirm_outage().await) });
+                false
+            }
         }
     }
 
@@ -334,6 +385,11 @@ impl Worker for MemberActor {
             }
             MemberMessage::PingEnded => {
                 (self.last_ping, self.is_pinging) = (Some(Instant::now()), false);
+                me.wake_soon();
+            }
+            MemberMessage::SecondOpinion(is_outage_confirmed) => {
+                self.second_opinion =
+                    SecondOpinion::Given { at: Instant::now(), is_outage_confirmed };
                 me.wake_soon();
             }
             MemberMessage::HealthRecorded => {

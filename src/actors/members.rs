@@ -79,7 +79,7 @@ impl Worker for Members {
                 (charge.line.clone(), charge.may_start.checked_duration_since(Instant::now()));
             if let Some(wait) = wait.filter(|wait| !wait.is_zero()) {
                 me.wake_in(wait);
-            } else if !hub.cluster.holds_lease() {
+            } else if !hub.cluster.may_call_nodes() {
                 self.stop(me, node);
             } else if !me.has_child(&actor_name(node)) {
                 let address = me.supervise(actor_name(node), Kind::Member, move |context| {

@@ -28,6 +28,7 @@ mod pid;
 mod pid_router;
 mod planner;
 mod root;
+mod second_opinion;
 mod spool;
 mod supervision;
 mod webhook;

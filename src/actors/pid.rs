@@ -156,8 +156,13 @@ impl PidActor {
                 }))
             }
         };
-        let command =
-            Command { ticket: order.ticket, at: world.now, fence: order.fence.clone(), op };
+        let command = Command {
+            ticket: order.ticket,
+            at: world.now,
+            bounds: world.bounds,
+            fence: order.fence.clone(),
+            op,
+        };
         let receipt = self.hub.cluster.propose_here(command).await?;
         if serial_version.is_some() && receipt.is_ok() {
             self.picture.changes += 1;

@@ -9,6 +9,7 @@ use serde::Serialize;
 use super::supervision::{Context, Worker};
 use super::{Failure, Hub, Order};
 use crate::rules::change::{Change, Denial, decide};
+use crate::rules::dates::lies_ahead;
 use crate::rules::federation::Federation;
 use crate::rules::placement::plan;
 use crate::rules::record::Record;
@@ -105,6 +106,7 @@ async fn round(hub: &Hub, progress: &mut Progress) -> Result<(), Failure> {
     place_all(hub, due.items, false, progress).await?;
 
     progress.sweeps = sweeps.iter().map(|sweep| sweep.scope.clone()).collect();
+    progress.routine_rests_until = progress.routine_rests_until.min(now + ROUTINE_REST);
     let is_resting = |sweep: &mut Sweep| {
         sweep.scope == SweepScope::Routine && now < progress.routine_rests_until
     };
@@ -135,7 +137,10 @@ async fn start_due_sweeps(hub: &Hub) -> Result<Timestamp, Failure> {
         hub.commit(Command::new(Op::mark(POLICY_MARK, &policy))).await?;
     }
     match last_routine.map(|last| last + defaults.sweep_period.0) {
-        Some(next) if now < next => return Ok(next),
+        // A sweep that is dated ahead came from a wrong clock.
+        Some(next) if now < next && !lies_ahead(next - defaults.sweep_period.0, now) => {
+            return Ok(next);
+        }
         Some(_) => hub.commit(Command::new(Op::StartSweep(SweepScope::Routine))).await?,
         None => {}
     }

@@ -3,55 +3,99 @@
 use std::fs::File;
 use std::io::{BufReader, Write};
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use hyper::Method;
 use indicatif::ProgressBar;
+use tempfile::NamedTempFile;
 
-use super::Remote;
 use super::output::{Output, bytes, progress_bar};
+use super::{Remote, offline};
 use crate::config::Config;
 use crate::http::admin::Outcome;
-use crate::store::{DataFolder, dump};
+use crate::store::{DataFolder, StoreError, dump};
 use crate::types::Timestamp;
 
-/// The file gets its name only once it has been read back and found whole.
+/// A backup under way. It gets its name only once it has been read back and found whole.
+struct NewBackup<'a> {
+    path: &'a Path,
+    folder: PathBuf,
+    file: NamedTempFile,
+}
+
+impl<'a> NewBackup<'a> {
+    fn begin(path: &'a Path) -> anyhow::Result<Self> {
+        let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
+        let file = NamedTempFile::new_in(&folder)
+            .with_context(|| format!("cannot write in {}", folder.display()))?;
+        Ok(Self { path, folder, file })
+    }
+
+    /// Gives what to tell the operator.
+    fn finish(self) -> anyhow::Result<String> {
+        let Self { path, folder, file } = self;
+        file.as_file().sync_all()?;
+        let size = bytes(file.as_file().metadata()?.len());
+        let records = dump::verify(reading(file.path(), "verifying")?).context(
+            "no backup was written; if `d1cn status` shows damage, use another host or --offline",
+        )?;
+        file.persist(path).with_context(|| format!("cannot write {}", path.display()))?;
+        File::open(folder)?.sync_all()?;
+        Ok(format!("wrote {records} records, {size}, to {}", path.display()))
+    }
+}
+
 pub async fn write(
     path: &Path,
     allow_stale: bool,
     remote: &Remote,
     out: &Output,
 ) -> anyhow::Result<()> {
-    let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
-    let mut file = tempfile::NamedTempFile::new_in(&folder)
-        .with_context(|| format!("cannot write in {}", folder.display()))?;
-    let mut reply = remote
-        .send(
-            Method::GET,
-            "/api/backup",
-            &[("allow_stale", allow_stale.then_some("true"))],
-            Vec::new(),
-        )
-        .await?;
+    let mut backup = NewBackup::begin(path)?;
+    let query = [("allow_stale", allow_stale.then_some("true"))];
+    let mut reply = remote.send(Method::GET, "/api/backup", &query, Vec::new()).await?;
     let (spinner, mut size) = (ProgressBar::new_spinner(), 0);
     while let Some(chunk) = reply.chunk().await.context("the backup broke off")? {
-        file.write_all(&chunk).with_context(|| format!("cannot write in {}", folder.display()))?;
+        let written = backup.file.write_all(&chunk);
+        written.with_context(|| format!("cannot write in {}", backup.folder.display()))?;
         size += chunk.len() as u64;
         spinner.set_message(bytes(size));
     }
     spinner.finish_and_clear();
-    file.as_file().sync_all()?;
-    let records = dump::verify(reading(file.path(), "verifying")?)?;
-    file.persist(path).with_context(|| format!("cannot write {}", path.display()))?;
-    File::open(folder)?.sync_all()?;
-    out.outcome(&Outcome {
-        message: format!("wrote {records} records, {}, to {}", bytes(size), path.display()),
-    });
+    out.outcome(&Outcome { message: backup.finish()? });
     Ok(())
 }
 
-fn reading(path: &Path, label: &str) -> anyhow::Result<impl std::io::Read + use<>> {
+/// Saves all that is sound, and says what was not.
+pub fn write_offline(path: &Path, config: &Config, out: &Output) -> anyhow::Result<()> {
+    let unsaved = "no backup was written; restore the latest one instead";
+    let in_context = |cause: StoreError| match cause {
+        StoreError::Damaged(_) => anyhow::Error::new(cause).context(unsaved),
+        other => other.into(),
+    };
+    let host = offline::open(config).map_err(in_context)?;
+    let state = host.store.snapshot();
+    let mut warnings = Vec::from_iter(offline::shortfall(&host));
+    let mut backup = NewBackup::begin(path)?;
+    match dump::write(&state.view(), &mut backup.file) {
+        Err(StoreError::Damaged(_)) => {
+            backup = NewBackup::begin(path)?;
+            let lost =
+                dump::write_sound_rows(&state.view(), &mut backup.file).map_err(in_context)?;
+            warnings.push(format!(
+                "{lost} damaged documents were left out, and are fetched again after a restore"
+            ));
+        }
+        written => written?,
+    }
+    let mut message = backup.finish()?;
+    warnings.iter().for_each(|warning| message += &format!("; but {warning}"));
+    out.outcome(&Outcome { message });
+    Ok(())
+}
+
+pub fn reading(path: &Path, label: &str) -> anyhow::Result<impl std::io::Read + use<>> {
     let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     Ok(BufReader::new(progress_bar(label, file.metadata()?.len()).wrap_read(file)))
 }

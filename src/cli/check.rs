@@ -1,21 +1,80 @@
 //! `d1cn check`.
 
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Context;
+
+use super::backup::reading;
+use super::offline;
 use super::output::{Output, row, table};
 use super::{News, Remote};
+use crate::config::Config;
 use crate::store::check::Report;
+use crate::store::{DataFolder, Store, StoreError, dump};
 
-pub async fn run(remote: &Remote, out: &Output) -> anyhow::Result<News> {
-    let report: Report = remote.patient().get("/api/check", &[]).await?;
+const CACHE_BYTES: usize = 64 << 20;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Verify the data folder of a stopped host, with what only its log holds
+    #[arg(long)]
+    offline: bool,
+    /// Prove that a backup restores, by loading it under TMPDIR; needs no host and calls nobody
+    #[arg(long, value_name = "FILE", conflicts_with = "offline")]
+    backup: Option<PathBuf>,
+}
+
+pub async fn run(options: &Options, config: &Path, out: &Output) -> anyhow::Result<News> {
+    let report = match &options.backup {
+        Some(file) => of_backup(file)?,
+        None if options.offline => of_stopped_host(&Config::load(config)?)?,
+        None => Remote::new(&Config::load(config)?)?.patient().get("/api/check", &[]).await?,
+    };
     out.report(&report, |report| {
-        let mut rows = vec![
-            row!["index", report.index],
-            row!["digest", &report.digest],
-            row!["records", report.records],
-            row!["documents", report.documents],
-        ];
+        let mut rows = Vec::new();
+        // Damage ends a check before it has these.
+        if !report.digest.is_empty() {
+            rows.extend([
+                row!["index", report.index],
+                row!["digest", &report.digest],
+                row!["records", report.records],
+                row!["documents", report.documents],
+            ]);
+        }
         rows.extend(report.faults.iter().map(|fault| row![out.judged("fault", false), fault]));
         rows.extend(report.faults.is_empty().then(|| row!["faults", out.judged("none", true)]));
         table(&rows);
     });
     Ok(if report.faults.is_empty() { News::Good } else { News::Bad })
+}
+
+fn only_fault(fault: impl ToString) -> Report {
+    Report { faults: vec![fault.to_string()], ..Report::default() }
+}
+
+fn of_stopped_host(config: &Config) -> anyhow::Result<Report> {
+    let host = match offline::open(config) {
+        Err(damage @ StoreError::Damaged(_)) => return Ok(only_fault(damage)),
+        opened => opened?,
+    };
+    let mut report = host.store.check()?;
+    report.faults.extend(offline::shortfall(&host));
+    Ok(report)
+}
+
+fn of_backup(file: &Path) -> anyhow::Result<Report> {
+    let source = reading(file, "loading")?;
+    let scratch = tempfile::TempDir::new().context("cannot make a folder in TMPDIR")?;
+    let folder = Arc::new(DataFolder::open(&scratch.path().join("data"))?);
+    match dump::load(source, &folder.state_file()) {
+        Ok(()) => {}
+        Err(cause @ StoreError::Disk(_)) => {
+            let place = scratch.path().display();
+            return Err(cause)
+                .context(format!("cannot load it in {place}: set TMPDIR to a roomier place"));
+        }
+        Err(fault) => return Ok(only_fault(fault)),
+    }
+    Ok(Store::open(folder, CACHE_BYTES)?.snapshot().view().check()?)
 }

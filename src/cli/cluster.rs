@@ -83,13 +83,13 @@ fn print(report: &ClusterReport, out: &Output) {
             or_dash(it.lag),
             it.nodes,
             or_dash(it.address.as_ref()),
-            it.trouble.as_deref().unwrap_or("")
+            it.unfit.as_deref().or(it.trouble.as_deref()).unwrap_or("")
         ]
     }));
     table(&rows);
     let leaderless = if report.leader.is_none() { " There is no leader." } else { "" };
     line(format_args!(
-        "As {} sees it, in term {} at log index {}.{leaderless}",
-        report.seen_from, report.term, report.applied
+        "As {} sees it, in term {} at log index {}, with cluster version {}.{leaderless}",
+        report.seen_from, report.term, report.applied, report.version
     ));
 }

@@ -14,6 +14,7 @@ mod logging;
 mod member;
 mod node;
 mod object;
+mod offline;
 mod output;
 mod problems;
 mod remote;
@@ -61,7 +62,7 @@ enum Command {
     /// Write configuration and certificates, one folder for each host
     Init(init::Options),
     /// Run one host
-    Serve(serve::Options),
+    Serve(serve::HostOptions),
     /// Run a Member Node that serves a folder
     Member(Box<member::Options>),
     /// Show whether the data is safe; exits with 2 if it is at risk
@@ -103,7 +104,7 @@ enum Command {
     /// Look at and change the cluster's hosts
     #[command(subcommand)]
     Cluster(cluster::Command),
-    /// Write a consistent dump of a running cluster
+    /// Write a consistent dump of a running cluster, or of a stopped host
     #[command(after_help = "Example: d1cn backup /backups/d1cn-$(date +%F)")]
     Backup {
         /// Replaced only once the new dump is whole
@@ -111,6 +112,9 @@ enum Command {
         /// Work on a host that cannot reach a majority, whose data may be old
         #[arg(long)]
         allow_stale: bool,
+        /// Read the data folder of a stopped host, with what only its log holds
+        #[arg(long)]
+        offline: bool,
     },
     /// Load a backup into the empty data folder of a stopped host
     #[command(after_help = "Example: d1cn restore /backups/d1cn-2025-01-31 && d1cn serve")]
@@ -118,8 +122,8 @@ enum Command {
         /// Written by `d1cn backup`
         file: PathBuf,
     },
-    /// Verify a running host's store and print its digest; exits with 2 on a fault
-    Check,
+    /// Verify a host's store or a backup, and print its digest; exits with 2 on a fault
+    Check(check::Options),
     /// Copy the catalogue of a running Coordinating Node
     Import(import::Options),
     /// Print a link that signs in to the console
@@ -168,7 +172,7 @@ async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Res
     let remote = || Remote::new(&Config::load(&config)?);
     match command {
         Command::Status => return status::run(&remote()?, &out).await,
-        Command::Check => return check::run(&remote()?, &out).await,
+        Command::Check(options) => return check::run(&options, &config, &out).await,
         Command::Demo(options) => demo::run(options).await?,
         Command::Init(options) => init::run(&options, &out)?,
         Command::Serve(options) => serve::run(Config::load(&config)?, &options).await?,
@@ -184,7 +188,10 @@ async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Res
         Command::Unset { key } => settings::set(&key, None, &remote()?, &out).await?,
         Command::Formats(command) => formats::run(command, &remote()?, &out).await?,
         Command::Cluster(command) => cluster::run(command, &remote()?, &out).await?,
-        Command::Backup { file, allow_stale } => {
+        Command::Backup { file, offline: true, .. } => {
+            backup::write_offline(&file, &Config::load(&config)?, &out)?
+        }
+        Command::Backup { file, allow_stale, .. } => {
             backup::write(&file, allow_stale, &remote()?, &out).await?
         }
         Command::Restore { file } => backup::restore(&file, &Config::load(&config)?, &out)?,

@@ -17,6 +17,15 @@ pub struct Options {
     pub stop_with_stdin: bool,
 }
 
+#[derive(clap::Args)]
+pub struct HostOptions {
+    /// After a restore, found the cluster without waiting for the other listed hosts
+    #[arg(long)]
+    alone: bool,
+    #[command(flatten)]
+    process: Options,
+}
+
 /// Cancelled by SIGTERM or Ctrl-C.
 pub fn stop_signal(options: &Options) -> anyhow::Result<CancellationToken> {
     let stop = CancellationToken::new();
@@ -34,18 +43,22 @@ pub fn stop_signal(options: &Options) -> anyhow::Result<CancellationToken> {
     Ok(stop)
 }
 
-pub async fn run(config: Config, options: &Options) -> anyhow::Result<()> {
+pub async fn run(mut config: Config, options: &HostOptions) -> anyhow::Result<()> {
+    config.cluster.may_found_alone = options.alone;
     let logs = logging::start(&config.log)?;
     // Certificates reload by themselves, so a habitual SIGHUP must only not kill us.
     let _hangups = signal(SignalKind::hangup())?;
-    match host::run(config, stop_signal(options)?).await? {
-        Ending::Asked => Ok(()),
-        Ending::RoomAgain => {
+    // Asked now, since the answer names a deleted file once an upgrade has replaced the binary.
+    let program = std::env::current_exe();
+    let stop = stop_signal(&options.process)?;
+    match host::run(config, stop.clone()).await? {
+        Ending::Restart if !stop.is_cancelled() => {
             drop(logs);
-            Err(std::process::Command::new(std::env::current_exe()?)
+            Err(std::process::Command::new(program?)
                 .args(std::env::args_os().skip(1))
                 .exec()
                 .into())
         }
+        Ending::Restart | Ending::Asked => Ok(()),
     }
 }

@@ -13,6 +13,9 @@ pub async fn run(remote: &Remote, out: &Output) -> anyhow::Result<News> {
 fn print(status: &Status, out: &Output) {
     let Status { objects, nodes, audit, .. } = status;
     let verdict = match status {
+        Status { unfit: Some(cause), .. } => {
+            out.judged(format_args!("this host cannot do its work: {cause}"), false)
+        }
         Status { current: false, .. } => {
             out.judged("this host cannot reach a majority; its figures may be old", false)
         }

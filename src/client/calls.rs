@@ -124,8 +124,7 @@ impl NodeClient {
             (None, _) | (_, Err(CallError::HeldBack)) => {}
             (Some(gate), Err(error)) if error.is_outage() => gate.failed(error),
             (Some(gate), Ok(_)) => gate.succeeded(),
-            // A node that refuses a ping in DataONE's own words is there all the same.
-            (Some(gate), Err(CallError::Refused(error))) if error.status != 500 => gate.succeeded(),
+            (Some(gate), Err(error)) if error.is_an_answer() => gate.succeeded(),
             (Some(gate), Err(error)) if self.priority == Priority::Probe => gate.failed(error),
             _ => {}
         }
@@ -147,8 +146,12 @@ impl NodeClient {
         self.tell(self.outgoing(method, path).with_body(content_type, body)).await
     }
 
-    pub async fn ping(&self) -> Result<(), CallError> {
-        self.with_priority(Priority::Probe).tell(self.outgoing(Method::GET, "monitor/ping")).await
+    /// Gives the node's own clock.
+    pub async fn ping(&self) -> Result<Option<Timestamp>, CallError> {
+        let reply = self.with_priority(Priority::Probe).get("monitor/ping").await?;
+        let clock = reply.header(header::DATE).and_then(Timestamp::from_http_date);
+        let _ = reply.bytes(SHORT_BODY).await;
+        Ok(clock)
     }
 
     /// One page, and the node's own clock.

@@ -156,6 +156,13 @@ impl Gate {
         if is_closed && (self.is_permitted)() { Ok(()) } else { Err(CallError::HeldBack) }
     }
 
+    /// Takes a connection and a turn for a ping that another host makes.
+    pub async fn lend<T>(self: &Arc<Self>, ping: impl Future<Output = T>) -> Result<T, CallError> {
+        let pass = self.enter(Priority::Probe).await?;
+        pass.pace().await?;
+        Ok(ping.await)
+    }
+
     pub(super) async fn enter(self: &Arc<Self>, priority: Priority) -> Result<Pass, CallError> {
         let is_ordinary = matches!(priority, Priority::Normal | Priority::Fetch);
         let turn = if is_ordinary { Some(self.turnstile.lock().await) } else { None };

@@ -36,6 +36,11 @@ pub enum CallError {
 }
 
 impl CallError {
+    /// A node that refuses a ping in DataONE's own words is there all the same.
+    pub fn is_an_answer(&self) -> bool {
+        !self.is_outage() && matches!(self, Self::Refused(error) if error.status != 500)
+    }
+
     pub fn is(&self, kind: ErrorKind) -> bool {
         matches!(self, Self::Refused(error) if error.kind == kind)
     }

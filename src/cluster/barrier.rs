@@ -17,6 +17,13 @@ pub type Reader = oneshot::Sender<()>;
 impl Cluster {
     /// When this returns, this host has applied every write that any host acknowledged before the call.
     pub async fn catch_up(&self) -> Result<(), Unavailable> {
+        if self.0.links.condition.is_withdrawn() {
+            return if self.serves_alone_despite_damage() {
+                Ok(())
+            } else {
+                Err(Unavailable::Unfit)
+            };
+        }
         let leads_alone = {
             let leadership = self.0.leadership.borrow();
             leadership.is_sole_voter && leadership.own_term.is_some()
@@ -26,6 +33,11 @@ impl Cluster {
             return Ok(());
         }
         self.patiently(self.pass_barrier()).await
+    }
+
+    /// For reports, which are for bad times too and so make do without a majority.
+    pub async fn is_current(&self) -> bool {
+        matches!(tokio::time::timeout(Duration::from_secs(4), self.catch_up()).await, Ok(Ok(())))
     }
 
     async fn pass_barrier(&self) -> Result<(), Unavailable> {
@@ -60,6 +72,7 @@ impl Cluster {
 
     async fn one_barrier(&self) -> Result<(), Unavailable> {
         let index = match self.leader() {
+            _ if self.0.links.condition.is_withdrawn() => return Err(Unavailable::Unfit),
             _ if self.is_leader() => self.read_index().await?,
             Some(leader) => {
                 self.0.links.call::<Result<u64, Unavailable>>(&leader, Request::ReadIndex).await??
@@ -72,6 +85,9 @@ impl Cluster {
 
     /// The leader's commit index, once a majority has confirmed that it still leads.
     pub(super) async fn read_index(&self) -> Result<u64, Unavailable> {
+        if self.0.links.condition.is_withdrawn() {
+            return Err(Unavailable::NotLeader);
+        }
         let confirmed = self.0.raft.get_read_linearizer(ReadPolicy::ReadIndex).await;
         confirmed.map(|it| it.read_log_id().index()).map_err(|_| Unavailable::NotLeader)
     }

@@ -2,14 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::rules::settings::Period;
-use crate::types::{HostName, Invalid};
+use crate::store::ClusterVersion;
+use crate::types::{HostName, Invalid, StoredText, deserialize_text};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -22,8 +24,13 @@ pub struct ClusterConfig {
     pub heartbeat: Period,
     pub election_timeout: Period,
     pub log_entries: u64,
+    /// Holds the cluster at an older version, so that hosts can still go back to an older build.
+    pub max_version: Option<NonZeroU32>,
     /// Empty on a single host.
     pub hosts: BTreeMap<HostName, Address>,
+    /// From `serve --alone`.
+    #[serde(skip)]
+    pub may_found_alone: bool,
 }
 
 impl Default for ClusterConfig {
@@ -37,14 +44,23 @@ impl Default for ClusterConfig {
             heartbeat: Period(Duration::from_millis(200)),
             election_timeout: Period(Duration::from_millis(600)),
             log_entries: 10_000,
+            max_version: None,
             hosts: BTreeMap::new(),
+            may_found_alone: false,
         }
     }
 }
 
+impl ClusterConfig {
+    /// The newest cluster version that this host will take part in.
+    pub fn newest_version(&self) -> ClusterVersion {
+        let allowed = self.max_version.map(|version| ClusterVersion(version.get()));
+        allowed.map_or(ClusterVersion::NEWEST, |allowed| allowed.min(ClusterVersion::NEWEST))
+    }
+}
+
 /// A host name or IP address, and a port.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct Address(String);
 
 impl Address {
@@ -75,11 +91,15 @@ impl FromStr for Address {
     }
 }
 
-impl TryFrom<String> for Address {
-    type Error = Invalid;
+impl StoredText for Address {
+    fn from_stored(text: &str) -> Self {
+        Self(text.to_owned())
+    }
+}
 
-    fn try_from(text: String) -> Result<Self, Invalid> {
-        text.parse()
+impl<'de> Deserialize<'de> for Address {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        deserialize_text(source)
     }
 }
 

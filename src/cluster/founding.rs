@@ -12,14 +12,28 @@ use super::wire::{Peer, RaftId};
 /// Hosts of a running cluster that know this one have called by then.
 const LISTEN_BEFORE_STARTING_ALONE: Duration = Duration::from_secs(2);
 
-/// The hosts to found the cluster with, if this one is to found it now.
-fn founders<'a>(own: &'a Hello, heard: &'a [Hello], has_listened: bool) -> Option<Vec<&'a Hello>> {
+/// The hosts to found the cluster with, if this one is to found it now. `may_be_alone` is the
+/// operator's word that a restored host need not wait for the other listed hosts.
+fn founders<'a>(
+    own: &'a Hello,
+    heard: &'a [Hello],
+    has_listened: bool,
+    may_be_alone: bool,
+) -> Option<Vec<&'a Hello>> {
     let all = || heard.iter().chain([own]);
-    if all().any(|hello| hello.cluster.is_some()) {
+    let has_a_cluster = |hello: &Hello| {
+        hello.cluster.is_some()
+            || hello.fault.is_some()
+            || (hello.is_refilling && !hello.is_restored)
+    };
+    if all().any(has_a_cluster) {
         return None;
     }
     if let Some(first) = all().filter(|hello| hello.is_restored).map(|hello| &hello.host).min() {
-        return (*first == own.host && has_listened).then(|| vec![own]);
+        // A host that is away may still have the cluster, and then there would be two.
+        let are_all_there = own.listed.iter().all(|host| all().any(|hello| hello.host == *host));
+        let is_due = has_listened && (are_all_there || may_be_alone);
+        return (*first == own.host && is_due).then(|| vec![own]);
     }
     // Only when every listed host is there and empty: two wiped hosts must not start over without the third.
     let founder = |host| all().find(|hello| hello.host == host && hello.listed == own.listed);
@@ -32,6 +46,9 @@ impl Cluster {
     /// At start: founds a cluster of one if there can be no other host, and skips a lone voter's election timer.
     pub(super) async fn take_seat(&self) -> anyhow::Result<()> {
         let (raft, log, config) = (&self.0.raft, &self.0.log, &self.0.config);
+        if self.0.links.condition.has_spare_log {
+            return Ok(());
+        }
         if raft.is_initialized().await? {
             let voters: Vec<RaftId> = raft
                 .with_raft_state(|state| state.membership_state.effective().voter_ids().collect())
@@ -51,10 +68,15 @@ impl Cluster {
             log.set_cluster(None).await?;
         }
         if config.hosts.is_empty() {
+            let hello = self.0.links.hello();
+            ensure!(
+                !hello.is_refilling || hello.is_restored,
+                "this host is being refilled by its cluster, but [cluster.hosts] is empty"
+            );
             self.found(&[&self.0.links.hello()]).await?;
         } else if self.0.links.hello().is_restored {
             tracing::warn!(
-                "this host was restored; if another still has its cluster's data, it joins that and drops the backup's"
+                "this host was restored, and waits for the other listed hosts unless it was started with --alone; if one still has its cluster's data, it joins that and drops the backup's"
             );
         }
         Ok(())
@@ -62,7 +84,8 @@ impl Cluster {
 
     pub(super) async fn found_if_due(&self, listened_for: Duration) -> anyhow::Result<()> {
         let (own, heard) = (self.0.links.hello(), self.0.links.heard());
-        match founders(&own, &heard, listened_for >= LISTEN_BEFORE_STARTING_ALONE) {
+        let has_listened = listened_for >= LISTEN_BEFORE_STARTING_ALONE;
+        match founders(&own, &heard, has_listened, self.0.config.may_found_alone) {
             Some(founders) => self.found(&founders).await,
             None => Ok(()),
         }

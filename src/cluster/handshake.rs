@@ -7,8 +7,11 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::Address;
+use super::fault::Fault;
+use super::rollback::{Progress, Sightings, Starts};
 use super::wire::{ClusterId, RaftId};
-use crate::types::{HostName, NodeId};
+use crate::store::{ClusterVersion, Lineage};
+use crate::types::{HostName, NodeId, Timestamp};
 
 /// In JSON, so that hosts of any two versions can read each other's.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -27,6 +30,29 @@ pub struct Hello {
     pub node: NodeId,
     /// Tells this run of the process from earlier ones.
     pub run: u64,
+    #[serde(default)]
+    pub newest_version: ClusterVersion,
+    #[serde(default)]
+    pub cluster_version: ClusterVersion,
+    #[serde(default)]
+    pub fault: Option<Fault>,
+    /// It has set its files aside, and so must not found a cluster although its log is empty.
+    #[serde(default)]
+    pub is_refilling: bool,
+    /// Absent if its clock has jumped.
+    #[serde(default)]
+    pub time: Option<Timestamp>,
+    #[serde(default)]
+    pub past: Past,
+}
+
+/// What two hosts need in order to notice a rollback or a fork, before Raft sees either.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Past {
+    pub starts: Starts,
+    pub progress: Progress,
+    pub sightings: Sightings,
+    pub lineage: Lineage,
 }
 
 impl Hello {
@@ -49,6 +75,15 @@ impl Hello {
             own == other,
             "{host} speaks wire version {other} and this host {own}: run the same release on both"
         );
+        for (one, other) in [(self, theirs), (theirs, self)] {
+            ensure!(
+                one.newest_version >= other.cluster_version,
+                "the cluster is at version {}, and {} supports only {}: upgrade it, or unset its cluster.max_version",
+                other.cluster_version,
+                one.host,
+                one.newest_version
+            );
+        }
         ensure!(
             self.cluster.zip(theirs.cluster).is_none_or(|(own, other)| own == other),
             "{host} belongs to another cluster: to make one of the two join the other, empty its data folder"
@@ -83,6 +118,12 @@ mod tests {
             listed: BTreeSet::new(),
             node: NodeId::default_cn(),
             run: 0,
+            newest_version: ClusterVersion(3),
+            cluster_version: ClusterVersion(2),
+            fault: None,
+            is_refilling: false,
+            time: None,
+            past: Past::default(),
         };
         let (own, peer) = (hello("a", 1), hello("b", 2));
         assert!(
@@ -90,6 +131,8 @@ mod tests {
         );
         for (theirs, expected) in [
             (Hello { wire_version: 2, ..peer.clone() }, "wire version 2"),
+            (Hello { newest_version: ClusterVersion(1), ..peer.clone() }, "b supports only 1"),
+            (Hello { cluster_version: ClusterVersion(4), ..peer.clone() }, "a supports only 3"),
             (Hello { cluster: Some(8), ..peer.clone() }, "another cluster"),
             (Hello { node: "urn:node:X".parse().unwrap(), ..peer.clone() }, "node.id"),
             (Hello { id: 1, ..peer.clone() }, "copy of its data folder"),

@@ -15,13 +15,17 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+use super::clock::Clock;
+use super::compare::{Agreement, HostStatus};
+use super::fault::Condition;
 use super::feeds::Feeds;
-use super::handshake::Hello;
+use super::handshake::{Hello, Past};
 use super::log::Log;
-use super::wire::{Request, WIRE_VERSION, decode, encode};
+use super::wire::{Envelope, RaftId, Request, WIRE_VERSION, decode, encode};
 use super::{ClusterConfig, Unavailable};
+use crate::store::{ClusterVersion, Store};
 use crate::trust::ClusterTls;
-use crate::types::{HostName, NodeId};
+use crate::types::{HostName, NodeId, Timestamp};
 
 /// For each link, once for Raft and once for all else, so that neither can use up the other's room.
 const BYTES_IN_FLIGHT: u32 = 8 << 20;
@@ -29,6 +33,8 @@ const BYTES_IN_FLIGHT: u32 = 8 << 20;
 const LEAST_WEIGHT: u32 = 4 << 10;
 const LONGEST_CALL: Duration = Duration::from_secs(600);
 const KNOCK_COUNTS_FOR: Duration = Duration::from_secs(3);
+/// After a restart, a host votes only once all others could tell it of a rollback, or after this long.
+const WAIT_FOR_WITNESSES: Duration = Duration::from_secs(2);
 
 /// The only message type that crosses between hosts.
 #[derive(RactorClusterMessage)]
@@ -41,7 +47,8 @@ pub struct Link {
     pub peer: Hello,
     pub closed: CancellationToken,
     /// As of its last heartbeat.
-    pub disk_is_full: AtomicBool,
+    status: Mutex<Arc<HostStatus>>,
+    agreement: Mutex<Agreement>,
     raft_budget: Arc<Semaphore>,
     other_budget: Arc<Semaphore>,
 }
@@ -49,10 +56,12 @@ pub struct Link {
 impl Link {
     pub fn new(peer: Hello) -> Self {
         let budget = || Arc::new(Semaphore::new(BYTES_IN_FLIGHT as usize));
+        let status = HostStatus { fault: peer.fault.clone(), ..HostStatus::default() };
         Self {
             peer,
             closed: CancellationToken::new(),
-            disk_is_full: AtomicBool::new(false),
+            status: Mutex::new(Arc::new(status)),
+            agreement: Mutex::default(),
             raft_budget: budget(),
             other_budget: budget(),
         }
@@ -63,8 +72,39 @@ impl Link {
         ractor::pg::get_members(&group_of(self.peer.run)).pop().map(ActorRef::from)
     }
 
+    pub fn status(&self) -> Arc<HostStatus> {
+        self.status.lock().clone()
+    }
+
+    pub fn set_status(&self, status: HostStatus) {
+        *self.status.lock() = Arc::new(status);
+    }
+
+    pub fn agreement(&self) -> Agreement {
+        *self.agreement.lock()
+    }
+
+    pub fn note_comparison(&self, index: u64, are_rows_alike: bool) {
+        let mut agreement = self.agreement.lock();
+        *agreement = match *agreement {
+            _ if are_rows_alike => Agreement::UpTo(index),
+            first @ Agreement::DiffersAt(_) => first,
+            _ => Agreement::DiffersAt(index),
+        };
+    }
+
     pub fn has_room(&self) -> bool {
-        !self.disk_is_full.load(Ordering::Relaxed)
+        !self.status().disk_is_full
+    }
+
+    /// Whether the peer's data can be relied on.
+    pub fn is_sound(&self) -> bool {
+        self.status().fault.is_none()
+    }
+
+    /// Whether the peer may lead and call Member Nodes.
+    pub fn is_fit(&self) -> bool {
+        self.is_sound() && !self.status().clock.is_contradicted()
     }
 
     pub fn bytes_in_flight(&self) -> usize {
@@ -82,7 +122,15 @@ pub struct Links {
     pub log: Log,
     /// Absent on a single host.
     pub endpoint: Option<Endpoint>,
+    pub condition: Condition,
+    pub clock: Clock,
+    pub store: Store,
     hello: Hello,
+    /// Until when votes wait for the other hosts' greetings. Absent if the log was in no cluster.
+    witnesses_awaited_until: Option<Instant>,
+    is_refilling: AtomicBool,
+    /// The hosts that have applied other entries than this one: their ids, and the first such entry.
+    forks: Mutex<BTreeMap<HostName, (RaftId, u64)>>,
     pub open: RwLock<BTreeMap<HostName, Arc<Link>>>,
     /// What was said, and when, in greetings that made no link.
     knocks: Mutex<BTreeMap<HostName, (Instant, Hello)>>,
@@ -107,8 +155,15 @@ impl Links {
         config: &ClusterConfig,
         node: NodeId,
         log: Log,
-        is_restored: bool,
+        store: Store,
+        condition: Condition,
     ) -> anyhow::Result<Self> {
+        let is_restored = !condition.has_spare_log
+            && store.applied_index() == 0
+            && store.cached().tallies.iter().next().is_some();
+        let is_refilling = store.folder().files_set_aside().is_some();
+        let last_stored =
+            store.read(|view| view.date_range()).await.ok().map(|it| it.surely_passed);
         let mut endpoint = None;
         if !config.hosts.is_empty() {
             let own = config
@@ -132,13 +187,93 @@ impl Links {
             is_restored,
             node,
             run: fastrand::u64(..1 << 53),
+            newest_version: config.newest_version(),
+            cluster_version: store.version(),
+            fault: None,
+            is_refilling,
+            time: None,
+            past: Past::default(),
         };
-        let (open, knocks, troubles, feeds) = Default::default();
-        Ok(Self { log, endpoint, hello, open, knocks, troubles, feeds })
+        Ok(Self {
+            witnesses_awaited_until: log.cluster().map(|_| Instant::now() + WAIT_FOR_WITNESSES),
+            log,
+            endpoint,
+            condition,
+            clock: Clock::new(last_stored.filter(|time| *time != Timestamp::default())),
+            store,
+            hello,
+            is_refilling: AtomicBool::new(is_refilling),
+            forks: Mutex::default(),
+            open: RwLock::default(),
+            knocks: Mutex::default(),
+            troubles: Mutex::default(),
+            feeds: Mutex::default(),
+        })
     }
 
+    /// Without its past, which only a greeting needs.
     pub fn hello(&self) -> Hello {
-        Hello { cluster: self.log.cluster(), ..self.hello.clone() }
+        Hello {
+            cluster: self.log.cluster(),
+            cluster_version: self.store.version(),
+            fault: self.condition.fault(),
+            is_refilling: self.is_refilling(),
+            time: self.clock.testimony(),
+            ..self.hello.clone()
+        }
+    }
+
+    pub fn is_refilling(&self) -> bool {
+        self.is_refilling.load(Ordering::Relaxed)
+    }
+
+    pub fn end_refill(&self) {
+        self.is_refilling.store(false, Ordering::Relaxed);
+    }
+
+    /// Whether this host may ask for votes or give its own.
+    pub fn has_heard_witnesses(&self) -> bool {
+        let is_waiting = self.witnesses_awaited_until.is_some_and(|until| Instant::now() < until);
+        let open = self.open.read();
+        let mut others = self.hello.listed.iter().filter(|host| **host != self.hello.host);
+        !is_waiting || others.all(|host| open.contains_key(host))
+    }
+
+    /// `fork` is one that was just found. An earlier one stands until that host has another log.
+    pub fn refuse_if_forked(&self, peer: &Hello, fork: Option<u64>) -> anyhow::Result<()> {
+        let mut forks = self.forks.lock();
+        forks.retain(|host, (id, _)| *host != peer.host || *id == peer.id);
+        if let Some(index) = fork {
+            forks.entry(peer.host.clone()).or_insert((peer.id, index));
+        }
+        match forks.get(&peer.host) {
+            Some((_, index)) => anyhow::bail!("its log and this host's fork by entry {index}"),
+            None => Ok(()),
+        }
+    }
+
+    pub fn forks(&self) -> Vec<String> {
+        let describe = |(host, (_, index)): (&HostName, &(RaftId, u64))| {
+            format!(
+                "{host} and {} have applied different entries, by entry {index}, and each may hold acknowledged writes that the other lacks; they are kept apart until one's data folder is emptied, so save it first with `d1cn backup --allow-stale`",
+                self.hello.host
+            )
+        };
+        self.forks.lock().iter().map(describe).collect()
+    }
+
+    pub fn envelope(&self, version: ClusterVersion) -> Envelope {
+        Envelope { version, progress: self.log.progress() }
+    }
+
+    /// Takes note of the sender's progress, and gives the version and the content.
+    pub fn open_envelope<'a>(
+        &self,
+        message: &'a [u8],
+    ) -> Result<(ClusterVersion, &'a [u8]), Unavailable> {
+        let (envelope, content) = Envelope::open(message)?;
+        self.log.sightings().lock().advance(envelope.progress);
+        Ok((envelope.version, content))
     }
 
     pub fn note_knock(&self, hello: Hello) {
@@ -172,10 +307,13 @@ impl Links {
     ) -> Result<T, Unavailable> {
         let unreachable = || Unavailable::other(format_args!("the host {host} cannot be reached"));
         let link = self.open.read().get(host).cloned().ok_or_else(unreachable)?;
-        let is_raft =
-            matches!(request, Request::Raft { .. } | Request::Heartbeat | Request::ReadIndex);
+        let is_raft = matches!(
+            request,
+            Request::Raft { .. } | Request::Heartbeat { .. } | Request::ReadIndex
+        );
         let budget = if is_raft { &link.raft_budget } else { &link.other_budget };
-        let message = encode(&request);
+        let version = self.hello.newest_version.min(link.peer.newest_version);
+        let message = encode(&(self.envelope(version), &request));
         let weight = u32::try_from(message.len()).ok().filter(|bytes| *bytes <= BYTES_IN_FLIGHT);
         let weight =
             weight.ok_or_else(|| Unavailable::other("the message is too large to send"))?;
@@ -194,7 +332,7 @@ impl Links {
                 .await
         });
         match call.await {
-            Ok(Some(Ok(CallResult::Success(answer)))) => decode(&answer),
+            Ok(Some(Ok(CallResult::Success(answer)))) => decode(self.open_envelope(&answer)?.1),
             _ => Err(unreachable()),
         }
     }

@@ -6,13 +6,14 @@ use std::io;
 use std::sync::Arc;
 
 use futures_util::{Stream, TryStreamExt};
-use openraft::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
+use openraft::alias::{EntryOf, LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::{EntryPayload, RaftSnapshotBuilder, SnapshotMeta, StoredMembership};
 use tempfile::TempPath;
 
+use super::log::Log;
 use super::wire::{Types, decode, encode};
-use crate::store::{self, Applied, Crew, Store, StoreError};
+use crate::store::{self, Applied, Crew, Entry, LogStamp, Receipt, Store, StoreError};
 
 /// Bounds the memory of one transaction when a long stretch of the log is replayed.
 const BYTES_PER_TRANSACTION: usize = 4 << 20;
@@ -23,7 +24,11 @@ static SAVER: Crew = Crew::new("checkpoint", 1);
 type Position = (Option<LogIdOf<Types>>, StoredMembershipOf<Types>);
 
 #[derive(Clone)]
-pub struct Machine(pub Store);
+pub struct Machine {
+    pub store: Store,
+    /// Absent if the log is a spare one, which the state must not be stamped with.
+    pub log: Option<Log>,
+}
 
 pub enum SnapshotData {
     Checkpoint,
@@ -35,6 +40,35 @@ pub enum SnapshotData {
 fn position_of(applied: Option<Applied>) -> store::Result<Position> {
     let position = applied.map(|applied| decode(&applied.position)).transpose();
     position.map(Option::unwrap_or_default).map_err(|cause| StoreError::Damaged(cause.to_string()))
+}
+
+pub fn last_applied(store: &Store) -> store::Result<Option<LogIdOf<Types>>> {
+    Ok(position_of(store.snapshot().view().applied()?)?.0)
+}
+
+/// Blocks. Gives each entry's receipts.
+pub fn apply_entries(
+    store: &Store,
+    entries: Vec<EntryOf<Types>>,
+) -> store::Result<Vec<Vec<Receipt>>> {
+    let (mut last, mut membership) = position_of(store.snapshot().view().applied()?)?;
+    let mut batches = Vec::with_capacity(entries.len());
+    for entry in entries {
+        last = Some(entry.log_id);
+        let mut commands = Vec::new();
+        match entry.payload {
+            EntryPayload::Blank => {}
+            EntryPayload::Normal(batch) => {
+                batch.version.check_supported()?;
+                commands = batch.commands;
+            }
+            EntryPayload::Membership(members) => membership = StoredMembership::new(last, members),
+        }
+        let leader = (entry.log_id.leader_id.term, entry.log_id.leader_id.node_id);
+        batches.push(Entry { index: entry.log_id.index, leader, commands });
+    }
+    let index = last.map_or(0, |id| id.index);
+    store.apply(&batches, &Applied { index, position: encode(&(last, membership)) })
 }
 
 fn snapshot(
@@ -49,32 +83,17 @@ impl Machine {
         &self,
         work: impl FnOnce(&Store) -> store::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let store = self.0.clone();
+        let store = self.store.clone();
+        if let Some(log) = &self.log {
+            store.set_stamp(LogStamp { log: log.id(), position: log.progress().position });
+        }
         WRITER.run(move || work(&store)).await.map_err(io::Error::other)
     }
 
     async fn apply_together(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<()> {
         self.with_store(|store| {
-            let (mut last, mut membership) = position_of(store.snapshot().view().applied()?)?;
-            let (mut batches, mut responders) = (Vec::new(), Vec::new());
-            for (entry, responder) in entries {
-                last = Some(entry.log_id);
-                let mut commands = Vec::new();
-                match entry.payload {
-                    EntryPayload::Blank => {}
-                    EntryPayload::Normal(batch) => commands = batch.0,
-                    EntryPayload::Membership(members) => {
-                        membership = StoredMembership::new(last, members)
-                    }
-                }
-                batches.push((entry.log_id.index, commands));
-                responders.push(responder);
-            }
-            let applied = Applied {
-                index: last.map_or(0, |id| id.index),
-                position: encode(&(last, membership)),
-            };
-            for (receipts, responder) in store.apply(batches, &applied)?.into_iter().zip(responders)
+            let (entries, responders): (Vec<_>, Vec<_>) = entries.into_iter().unzip();
+            for (receipts, responder) in apply_entries(store, entries)?.into_iter().zip(responders)
             {
                 if let Some(responder) = responder {
                     responder.send(receipts);
@@ -143,7 +162,7 @@ impl RaftSnapshotBuilder<Types> for Machine {
     type SnapshotData = SnapshotData;
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
-        let store = self.0.clone();
+        let store = self.store.clone();
         let position = SAVER.run(move || position_of(store.checkpoint()?)).await;
         Ok(snapshot(position.map_err(io::Error::other)?, SnapshotData::Checkpoint))
     }

@@ -3,22 +3,31 @@
 //! A single host is a cluster of one voter, on the same code.
 
 mod barrier;
-mod clerk;
+mod clock;
+mod compare;
 mod config;
+mod fault;
 mod feeds;
+mod findings;
 mod founding;
+mod greeting;
 mod handshake;
 mod keeper;
 mod links;
 mod log;
 mod machine;
+mod migration;
 mod network;
+mod opening;
 mod proposer;
-mod recent;
+mod recovery;
 mod report;
+mod rollback;
+mod scrub;
 mod serve;
 mod session;
 mod steward;
+mod upgrade;
 mod wire;
 
 use std::sync::{Arc, OnceLock};
@@ -32,10 +41,13 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
+pub use clock::Clock;
+pub use compare::Profile;
 pub use config::{Address, ClusterConfig};
+pub use opening::{Offline, Opened, open, open_offline};
 pub use report::{ClusterReport, HostReport, Role};
 
-use crate::store::{Command, Receipt, Store, blocking};
+use crate::store::{Command, Receipt, Store, StoreError, blocking};
 use crate::types::{ApiError, HostName, NodeId};
 use links::Links;
 use log::Log;
@@ -60,6 +72,10 @@ pub enum Unavailable {
     DiskFull,
     #[error("{0}")]
     Other(String),
+    #[error("this host's store is damaged or out of step; `d1cn problems` says more")]
+    Unfit,
+    #[error("this host's clock is wrong, so it takes no writes")]
+    WrongClock,
 }
 
 impl From<Unavailable> for ApiError {
@@ -68,10 +84,14 @@ impl From<Unavailable> for ApiError {
     }
 }
 
-impl From<crate::store::StoreError> for ApiError {
-    fn from(cause: crate::store::StoreError) -> Self {
+impl From<StoreError> for ApiError {
+    fn from(cause: StoreError) -> Self {
         tracing::error!(%cause, "a query failed");
-        crate::types::ErrorKind::ServiceFailure.because(cause)
+        match cause {
+            // Another host can answer, and the details name files.
+            StoreError::Damaged(_) => Unavailable::Unfit.into(),
+            _ => crate::types::ErrorKind::ServiceFailure.because(cause),
+        }
     }
 }
 
@@ -107,45 +127,68 @@ struct Shared {
     readers: mpsc::Sender<barrier::Reader>,
     incoming_snapshot: tokio::sync::Mutex<Option<serve::IncomingSnapshot>>,
     postbox: OnceLock<Postbox>,
+    profile: parking_lot::Mutex<Arc<Profile>>,
+}
+
+fn timers(config: &ClusterConfig) -> anyhow::Result<Arc<openraft::Config>> {
+    let millis = |span: Duration| span.as_millis() as u64;
+    let timers = openraft::Config {
+        heartbeat_interval: millis(config.heartbeat.0),
+        election_timeout_min: millis(config.election_timeout.0),
+        election_timeout_max: millis(config.election_timeout.0) * 3 / 2,
+        enable_pre_vote: Some(true),
+        enable_leader_restore: Some(false),
+        // A host whose log has gone back withdraws when it is greeted, and returns under a new id.
+        allow_log_reversion: Some(false),
+        // The keeper decides when to checkpoint and trim.
+        snapshot_policy: SnapshotPolicy::Never,
+        max_in_snapshot_log_to_keep: u64::MAX / 2,
+        ..Default::default()
+    };
+    Ok(Arc::new(timers.validate().context("[cluster] has timers that cannot work")?))
+}
+
+/// Raft applies what is known to be committed before this returns.
+async fn start_raft(
+    config: &ClusterConfig,
+    node: &NodeId,
+    Opened { store, log, condition }: Opened,
+) -> anyhow::Result<(Raft<Types, Machine>, Arc<Links>)> {
+    let machine =
+        Machine { store: store.clone(), log: (!condition.has_spare_log).then(|| log.clone()) };
+    let links = Arc::new(Links::open(config, node.clone(), log.clone(), store, condition).await?);
+    let raft = Raft::new(log.id(), timers(config)?, network::Network(links.clone()), log, machine);
+    let raft =
+        raft.await.context("the log and the state in the data folder cannot be opened together")?;
+    Ok((raft, links))
 }
 
 impl Cluster {
     pub async fn start(
         config: ClusterConfig,
         node: NodeId,
-        store: Store,
+        opened: Opened,
         min_free_bytes: u64,
     ) -> anyhow::Result<Self> {
-        let log = blocking({
-            let store = store.clone();
-            move || Log::open(&store)
-        });
-        let log = log.await?;
-        let is_restored =
-            store.applied_index() == 0 && store.cached().tallies.iter().next().is_some();
-        let links = Arc::new(Links::open(&config, node, log.clone(), is_restored).await?);
-        let millis = |span: Duration| span.as_millis() as u64;
-        let timers = openraft::Config {
-            heartbeat_interval: millis(config.heartbeat.0),
-            election_timeout_min: millis(config.election_timeout.0),
-            election_timeout_max: millis(config.election_timeout.0) * 3 / 2,
-            enable_pre_vote: Some(true),
-            enable_leader_restore: Some(false),
-            // Otherwise a follower whose log has gone back would make the leader panic.
-            allow_log_reversion: Some(true),
-            // The keeper decides when to checkpoint and trim.
-            snapshot_policy: SnapshotPolicy::Never,
-            max_in_snapshot_log_to_keep: u64::MAX / 2,
-            ..Default::default()
+        let (store, cluster_id) = (opened.store.clone(), opened.log.cluster());
+        let (raft, links) = match start_raft(&config, &node, opened).await {
+            Err(_) if store.alarm().damage().is_some() => {
+                let store = store.clone();
+                let opened = blocking(move || Opened::without_state(&store, cluster_id)).await?;
+                start_raft(&config, &node, opened).await?
+            }
+            started => started?,
         };
-        let timers = Arc::new(timers.validate().context("[cluster] has timers that cannot work")?);
-        let network = network::Network(links.clone());
-        let raft = Raft::new(log.id(), timers, network, log.clone(), Machine(store.clone())).await;
+        let (store, log) = (links.store.clone(), links.log.clone());
+        anyhow::ensure!(
+            store.version() <= config.newest_version(),
+            "the cluster is at version {} already, so cluster.max_version cannot be lower",
+            store.version()
+        );
         let (proposals, proposal_queue) = mpsc::channel(proposer::QUEUE);
         let (readers, reader_queue) = mpsc::channel(barrier::QUEUE);
         let cluster = Self(Arc::new(Shared {
-            raft: raft
-                .context("the log and the state in the data folder cannot be opened together")?,
+            raft,
             config,
             store,
             log,
@@ -159,14 +202,29 @@ impl Cluster {
             readers,
             incoming_snapshot: tokio::sync::Mutex::default(),
             postbox: OnceLock::new(),
+            profile: Default::default(),
         }));
         cluster.take_seat().await?;
         tokio::spawn(cluster.clone().follow_leadership());
         tokio::spawn(cluster.clone().batch_proposals(proposal_queue));
         tokio::spawn(cluster.clone().share_barriers(reader_queue));
         tokio::spawn(cluster.clone().renew_lease());
-        tokio::spawn(cluster.clone().keep_state_and_log());
+        if !cluster.0.links.condition.has_spare_log {
+            tokio::spawn(cluster.clone().keep_state_and_log());
+            tokio::spawn(cluster.clone().keep_version());
+            if cluster.tls().is_some() {
+                tokio::spawn(cluster.clone().keep_observations());
+            }
+        }
         Ok(cluster)
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.0.store
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.0.links.clock
     }
 
     pub fn host(&self) -> &HostName {
@@ -221,7 +279,8 @@ impl Cluster {
     }
 
     /// Commits a command through whichever host leads. When this returns, this host has applied it.
-    pub async fn propose(&self, command: Command) -> Result<Receipt, Unavailable> {
+    pub async fn propose(&self, mut command: Command) -> Result<Receipt, Unavailable> {
+        self.add_doubts(&mut command);
         let (receipt, index) = self
             .at_leader(|leader| async {
                 match leader {
@@ -247,6 +306,7 @@ impl Cluster {
     where
         F: Future<Output = Result<T, Unavailable>>,
     {
+        self.check_may_propose()?;
         let (mut leadership, mut last_cause) = (self.leadership(), None);
         let tries = self.patiently(async {
             loop {
@@ -265,6 +325,7 @@ impl Cluster {
                     Err(cause) => last_cause = Some(cause),
                 }
                 let _ = tokio::time::timeout(BETWEEN_TRIES, leadership.changed()).await;
+                self.check_may_propose()?;
             }
         });
         tries.await.map_err(|cause| match (cause, last_cause) {
@@ -301,7 +362,8 @@ impl Cluster {
             loop {
                 let is_alone = self.0.leadership.borrow().is_sole_voter;
                 match PATIENCE_WITHOUT_MAJORITY.checked_sub(self.out_of_touch_for()) {
-                    _ if is_alone => std::future::pending().await,
+                    _ if self.0.links.condition.is_withdrawn() => break,
+                    _ if is_alone => tokio::time::sleep(PATIENCE_WITHOUT_MAJORITY).await,
                     Some(left) => tokio::time::sleep(left).await,
                     None => break,
                 }
@@ -322,12 +384,19 @@ impl Cluster {
 
     /// Never since a start without a majority: the state may then lack what the log would replay.
     pub fn was_current_within(&self, span: Duration) -> bool {
-        self.0.confirmed.borrow().is_some_and(|at| at.elapsed() < span)
+        let was_current = self.0.confirmed.borrow().is_some_and(|at| at.elapsed() < span);
+        was_current && !self.0.links.condition.is_grave()
     }
 
     pub fn holds_lease(&self) -> bool {
         let is_alone = self.0.leadership.borrow().is_sole_voter;
-        self.0.confirmed.borrow().is_some_and(|at| is_alone || at.elapsed() < LEASE)
+        let is_renewed =
+            self.0.confirmed.borrow().is_some_and(|at| is_alone || at.elapsed() < LEASE);
+        is_renewed && !self.0.links.condition.is_withdrawn()
+    }
+
+    pub fn may_call_nodes(&self) -> bool {
+        self.holds_lease() && self.is_fit()
     }
 
     /// Fires at each renewal of the lease.
@@ -348,8 +417,17 @@ impl Cluster {
             .map(|answer: bytes::Bytes| answer.into())
     }
 
-    /// Ends only if the log or the state can no longer be written, and says why.
+    /// Ends only if the log or the state can no longer be written, and says why. Damage is not
+    /// such a failure: `recover` deals with that.
     pub async fn failure(&self) -> String {
+        let cause = self.raft_failure().await;
+        if self.fault().is_some() {
+            std::future::pending::<()>().await;
+        }
+        cause
+    }
+
+    async fn raft_failure(&self) -> String {
         let mut metrics = self.0.raft.metrics();
         loop {
             if let Err(fatal) = &metrics.borrow_watched().running_state {
@@ -363,6 +441,13 @@ impl Cluster {
 
     pub async fn stop(&self) {
         let _ = self.0.raft.shutdown().await;
+        if self.0.links.condition.has_spare_log {
+            return;
+        }
+        if self.tls().is_some() {
+            // If this fails, the start after this stop only knows a little less.
+            let _ = self.save_observations().await;
+        }
         let store = self.0.store.clone();
         if let Err(cause) = blocking(move || store.checkpoint()).await {
             tracing::warn!(%cause, "the last checkpoint failed; the log will be replayed");

@@ -46,8 +46,26 @@ impl RaftNetworkFactory<Types> for Network {
 
 type Answer<T> = Result<T, RPCError<Types>>;
 
+impl Links {
+    /// Whether this host may make or answer the call.
+    pub fn check_raft_call(&self, call: &RaftCall) -> Result<(), Unavailable> {
+        if self.condition.is_withdrawn() {
+            return Err(Unavailable::Unfit);
+        }
+        if matches!(call, RaftCall::PreVote(_) | RaftCall::Vote(_)) && !self.has_heard_witnesses() {
+            return Err(Unavailable::other("this host has just started, and waits for the others"));
+        }
+        Ok(())
+    }
+}
+
 impl Line {
     async fn call<T: DeserializeOwned>(&self, call: RaftCall) -> Result<T, Unavailable> {
+        self.links.check_raft_call(&call)?;
+        let is_campaign = matches!(call, RaftCall::PreVote(_) | RaftCall::Vote(_));
+        if is_campaign && self.links.clock.read().verdict.is_contradicted() {
+            return Err(Unavailable::WrongClock);
+        }
         let request =
             Request::Raft { cluster: self.links.log.cluster(), to: self.to, call: Box::new(call) };
         self.links.call::<Result<T, Unavailable>>(&self.host, request).await?

@@ -8,7 +8,8 @@ use tokio::time::Instant;
 
 use super::wire::Batch;
 use super::{Cluster, Unavailable};
-use crate::store::{Command, Receipt, blocking};
+use crate::rules::clock::{Bounds, TOLERANCE};
+use crate::store::{Command, EncodedCommand, Receipt, blocking};
 
 pub const QUEUE: usize = 4096;
 /// One is logged while the other is applied.
@@ -20,7 +21,7 @@ const BYTES_PER_ENTRY: usize = 512 << 10;
 const BETWEEN_DISK_CHECKS: Duration = Duration::from_millis(20);
 
 pub struct Proposal {
-    command: Command,
+    command: EncodedCommand,
     reply: oneshot::Sender<Result<Receipt, Unavailable>>,
 }
 
@@ -32,7 +33,7 @@ struct Gathering {
 
 impl Gathering {
     fn add(&mut self, proposal: Proposal) {
-        self.bytes += proposal.command.encoded_size();
+        self.bytes += proposal.command.as_bytes().len();
         self.proposals.push(proposal);
     }
 
@@ -43,13 +44,40 @@ impl Gathering {
 
 impl Cluster {
     /// One try, which works only on the leader.
-    pub async fn propose_here(&self, command: Command) -> Result<Receipt, Unavailable> {
+    pub async fn propose_here(&self, mut command: Command) -> Result<Receipt, Unavailable> {
+        if !self.is_fit() {
+            // It hands over to another host, if there is one.
+            return Err(if self.is_only_voter() {
+                Unavailable::Unfit
+            } else {
+                Unavailable::NotLeader
+            });
+        }
+        self.add_doubts(&mut command);
+        let encoded = command.encode(self.0.store.version());
+        drop(command);
+        let command = match encoded {
+            Ok(encoded) => encoded,
+            Err(refusal) => return Ok(Err(refusal.into())),
+        };
         let (reply, receipt) = oneshot::channel();
         self.patiently(async {
             self.0.proposals.send(Proposal { command, reply }).await.map_err(Unavailable::other)?;
             receipt.await.map_err(Unavailable::other)?
         })
         .await
+    }
+
+    /// Widens the command's bounds by what this host's clock says now. That clock may have jumped since
+    /// the command was dated, and need not be the one that dated it.
+    pub(super) fn add_doubts(&self, command: &mut Command) {
+        let reading = self.clock().read();
+        let own = reading.bounds.unwrap_or(Bounds::exactly(reading.now));
+        let dated = command.bounds.unwrap_or(Bounds::exactly(command.at));
+        let all = dated.including(own.earliest).including(own.latest);
+        if all.latest.since(all.earliest) > TOLERANCE {
+            command.bounds = Some(all);
+        }
     }
 
     pub(super) async fn batch_proposals(self, mut queue: mpsc::Receiver<Proposal>) {
@@ -88,7 +116,8 @@ impl Cluster {
         let receipts = match room {
             Ok(()) if commands.is_empty() => return,
             Ok(()) => {
-                self.0.raft.client_write(Batch(commands)).await.map_err(|_| Unavailable::NotLeader)
+                let batch = Batch { version: self.0.store.version(), commands };
+                self.0.raft.client_write(batch).await.map_err(|_| Unavailable::NotLeader)
             }
             Err(cause) => Err(cause),
         };

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Address, Cluster};
+use crate::store::ClusterVersion;
 use crate::types::{HostName, word_enum};
 
 word_enum!(Role {
@@ -21,6 +22,8 @@ pub struct ClusterReport {
     pub term: u64,
     pub applied: u64,
     pub log_entries: u64,
+    #[serde(default)]
+    pub version: ClusterVersion,
     pub hosts: Vec<HostReport>,
 }
 
@@ -38,6 +41,12 @@ pub struct HostReport {
     pub nodes: usize,
     pub bytes_in_flight: usize,
     pub trouble: Option<String>,
+    /// Why it may neither lead nor call Member Nodes: its data or its clock is wrong.
+    #[serde(default)]
+    pub unfit: Option<String>,
+    /// The newest cluster version that it supports.
+    #[serde(default)]
+    pub newest_version: Option<ClusterVersion>,
 }
 
 impl Cluster {
@@ -68,7 +77,23 @@ impl Cluster {
             let is_full =
                 link.as_ref().map_or(host == *self.host() && !has_room, |it| !it.has_room());
             let unlinked = links.troubles.lock().get(&host).filter(|_| id.is_none()).cloned();
+            let (fault, clock, newest_version) = match &link {
+                _ if host == *self.host() => (
+                    self.fault(),
+                    self.clock().read().verdict,
+                    Some(self.0.config.newest_version()),
+                ),
+                Some(link) => (
+                    link.status().fault.clone(),
+                    link.status().clock,
+                    Some(link.peer.newest_version),
+                ),
+                None => Default::default(),
+            };
+            let wrong_clock = clock.is_contradicted().then(|| "its clock is wrong".to_owned());
             HostReport {
+                unfit: fault.map(|fault| fault.to_string()).or(wrong_clock),
+                newest_version,
                 address: addresses.remove(&host),
                 id: id.or(seat.map(|seat| seat.id)),
                 role,
@@ -85,6 +110,7 @@ impl Cluster {
             seen_from: self.host().clone(),
             leader,
             term: metrics.current_term,
+            version: self.0.store.version(),
             applied: self.0.store.applied_index(),
             log_entries: metrics
                 .last_log_index

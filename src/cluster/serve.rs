@@ -1,6 +1,8 @@
 //! Answering other hosts.
 
 use bytes::Bytes;
+use openraft::async_runtime::WatchReceiver;
+use openraft::raft::AppendEntriesRequest;
 use serde::Serialize;
 use tempfile::TempPath;
 use tokio::io::{AsyncWriteExt, DuplexStream};
@@ -9,7 +11,7 @@ use tokio_util::io::SyncIoBridge;
 
 use super::machine::SnapshotData;
 use super::network::SNAPSHOT_PART;
-use super::wire::{ClusterId, RaftCall, RaftId, Request, encode};
+use super::wire::{ClusterId, RaftCall, RaftId, Request, Types, decode, encode};
 use super::{Cluster, Unavailable};
 use crate::store::{self, blocking, dump};
 
@@ -26,9 +28,17 @@ fn answer<T: Serialize>(outcome: Result<T, impl std::fmt::Display>) -> Vec<u8> {
 }
 
 impl Cluster {
-    pub(super) async fn answer(&self, request: Request) -> Vec<u8> {
+    pub(super) async fn answer_message(&self, message: &[u8]) -> Result<Vec<u8>, Unavailable> {
+        let (version, request) = self.0.links.open_envelope(message)?;
+        let answer = self.answer(decode(request)?).await;
+        // Made after the answer, so that it covers what the answer acknowledges.
+        Ok([encode(&self.0.links.envelope(version)), answer].concat())
+    }
+
+    async fn answer(&self, request: Request) -> Vec<u8> {
         match request {
-            Request::Heartbeat => encode(&self.check_disk().await.is_err()),
+            Request::Heartbeat { applied } => encode(&self.status(applied).await),
+            Request::Refill { host, fault } => encode(&self.allow_refill(host, fault).await),
             Request::ReadIndex => encode(&self.read_index().await),
             Request::Propose(command) => {
                 let receipt = self.propose_here(*command).await;
@@ -52,6 +62,7 @@ impl Cluster {
         call: &RaftCall,
     ) -> Result<(), Unavailable> {
         let log = &self.0.log;
+        self.0.links.check_raft_call(call)?;
         if to != log.id() {
             return Err(Unavailable::other("this host has lost the log that the message is for"));
         }
@@ -61,10 +72,27 @@ impl Cluster {
             _ => return Err(Unavailable::other("this host belongs to another cluster")),
         }
         match call {
+            RaftCall::Append(request) if self.would_undo_applied_entries(request) => Err(
+                Unavailable::other("this host has applied other entries: the cluster has forked"),
+            ),
             RaftCall::Append(request) if !request.entries.is_empty() => self.check_disk().await,
+            RaftCall::TakeOver(request) if *request.to_node_id() == to && !self.is_fit() => {
+                Err(Unavailable::Unfit)
+            }
             RaftCall::SnapshotPart { .. } => self.check_disk().await,
             _ => Ok(()),
         }
+    }
+
+    /// A current leader has every committed entry, so none of its own can stand in their place.
+    /// Raft takes that for granted, and would splice the two logs.
+    fn would_undo_applied_entries(&self, request: &AppendEntriesRequest<Types>) -> bool {
+        let metrics = self.0.raft.metrics();
+        let metrics = metrics.borrow_watched();
+        let Some(applied) = metrics.last_applied else { return false };
+        let mut ids = request.prev_log_id.iter().chain(request.entries.iter().map(|it| &it.log_id));
+        request.vote.leader_id >= metrics.vote.leader_id
+            && ids.any(|id| id.index <= applied.index && id.leader_id > applied.leader_id)
     }
 
     async fn answer_raft(&self, call: RaftCall) -> Vec<u8> {

@@ -4,7 +4,6 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
@@ -21,12 +20,12 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::handshake::Hello;
 use super::links::{Endpoint, Link, Remote, group_of, load_tls};
-use super::wire::{Request, decode};
+use super::wire::Request;
 use super::{Address, Cluster};
 use crate::trust::{ClusterTls, describe};
 use crate::types::HostName;
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const MOST_HANDSHAKES: usize = 256;
 const REDIAL: Duration = Duration::from_millis(200);
 const PIPE_BYTES: usize = 64 << 10;
@@ -53,10 +52,7 @@ impl Actor for Gateway {
     ) -> Result<(), ActorProcessingErr> {
         let (Remote::Call(bytes, reply), cluster) = (message, self.0.clone());
         tokio::spawn(async move {
-            let answer = match decode(&bytes) {
-                Ok(request) => cluster.answer(request).await,
-                Err(_) => Vec::new(),
-            };
+            let answer = cluster.answer_message(&bytes).await.unwrap_or_default();
             let _ = reply.send(answer);
         });
         Ok(())
@@ -204,10 +200,10 @@ impl Cluster {
         socket.set_nodelay(true)?;
         let connector = TlsConnector::from(self.tls().context("no cluster certificate")?.client);
         let mut stream = connector.connect(host.to_string().try_into()?, socket).await?.into();
-        let own = self.0.links.hello();
-        let theirs = own.exchange(&mut stream).await?;
+        let own = self.greeting().await;
+        let mut theirs = own.exchange(&mut stream).await?;
         ensure!(theirs.host == *host, "{address} is {}", theirs.host);
-        own.check(&theirs)?;
+        self.accept_greeting(&own, &mut theirs).await?;
         Ok((stream, theirs))
     }
 
@@ -216,17 +212,17 @@ impl Cluster {
         let mut stream = TlsAcceptor::from(self.tls().context("no cluster certificate")?.server)
             .accept(socket)
             .await?;
-        let own = self.0.links.hello();
-        let theirs = own.exchange(&mut stream).await?;
+        let own = self.greeting().await;
+        let mut theirs = own.exchange(&mut stream).await?;
         let is_named = ClusterTls::names(stream.get_ref().1.peer_certificates(), &theirs.host);
         ensure!(is_named, "its certificate is not for {}", theirs.host);
-        own.check(&theirs)
-            .inspect_err(|cause| self.note_trouble(&theirs.host, cause.to_string()))?;
         ensure!(
             !self.is_dismissed(&theirs.host).await?,
             "{} was removed from the cluster",
             theirs.host
         );
+        let accepted = self.accept_greeting(&own, &mut theirs).await;
+        accepted.inspect_err(|cause| self.note_trouble(&theirs.host, cause.to_string()))?;
         Ok((stream.into(), theirs))
     }
 
@@ -268,11 +264,13 @@ impl Cluster {
             }
             // The first may be lost while the session is set up. Later ones may queue behind megabytes.
             patience = if is_new { (patience * 2).min(silence) } else { silence * 2 };
-            if let Ok(Ok(is_full)) =
-                timeout(patience, self.0.links.call(host, Request::Heartbeat)).await
-            {
-                link.disk_is_full.store(is_full, Ordering::Relaxed);
+            let asked = tokio::time::Instant::now();
+            let heartbeat = Request::Heartbeat { applied: self.0.store.applied_index() };
+            if let Ok(Ok(status)) = timeout(patience, self.0.links.call(host, heartbeat)).await {
                 answered = tokio::time::Instant::now();
+                if let Err(fork) = self.compare_with(link, status, answered - asked).await {
+                    return fork;
+                }
                 if std::mem::take(&mut is_new) {
                     self.0.links.troubles.lock().remove(host);
                     tracing::info!(%host, "linked to a host");

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::wire::{Peer, RaftId};
 use super::{Address, Cluster, Unavailable};
-use crate::store::{Command, Op, ROSTER};
+use crate::store::{Command, Op, ROSTER, StoreError};
 use crate::types::HostName;
 
 /// A learner this close to the leader may vote.
@@ -83,7 +83,11 @@ fn next_step(
 
 impl Cluster {
     async fn roster(&self) -> crate::store::Result<Roster> {
-        self.0.store.read(|view| view.mark(ROSTER)).await.map(Option::unwrap_or_default)
+        match self.0.store.read(|view| view.mark(ROSTER)).await {
+            // A damaged host changes no membership, but needs its links in order to be refilled.
+            Err(StoreError::Damaged(_)) => Ok(Roster::default()),
+            read => read.map(Option::unwrap_or_default),
+        }
     }
 
     pub async fn change_roster(&self, change: impl Fn(&mut Roster)) -> Result<(), Unavailable> {
@@ -150,7 +154,7 @@ impl Cluster {
             if self.is_leader() && self.check_disk().await.is_err() {
                 self.hand_over().await;
             }
-            if self.is_leader() && self.holds_lease() {
+            if self.is_leader() && self.holds_lease() && self.is_fit() {
                 let stepped = tokio::time::timeout(ONE_STEP, self.step())
                     .await
                     .context("no majority agreed in time");
@@ -177,10 +181,15 @@ impl Cluster {
         let wanted: BTreeSet<HostName> =
             hosts.keys().filter(|host| !removed.contains(*host)).cloned().collect();
         let id_on = |host: &HostName| {
-            if host == self.host() { Some(own) } else { Some(self.0.links.to(host)?.peer.id) }
+            if host == self.host() {
+                return Some(own);
+            }
+            self.0.links.to(host).filter(|link| link.is_sound()).map(|link| link.peer.id)
         };
         let present = wanted.iter().filter_map(|host| Some((host.clone(), id_on(host)?))).collect();
-        let Some(step) = next_step(own, &self.seats(), &wanted, &present) else { return Ok(()) };
+        let step = next_step(own, &self.seats(), &wanted, &present);
+        // The roster may just have been found damaged.
+        let Some(step) = step.filter(|_| self.is_fit()) else { return Ok(()) };
         tracing::info!(?step, "changing the cluster's membership");
         match step {
             // A restored state is in no log entry, so a newcomer must always start from a snapshot.
@@ -199,16 +208,15 @@ impl Cluster {
         Ok(())
     }
 
-    /// If this host leads, has the most current other voter with room on its disk take over, and waits until it has.
+    /// If this host leads, has the most current other voter that is fit for it take over, and waits until it has.
     pub async fn hand_over(&self) {
-        let is_fit = |seat: &Seat| {
-            seat.is_voter
-                && self
-                    .0
-                    .links
-                    .to(&seat.host)
-                    .is_some_and(|link| link.peer.id == seat.id && link.has_room())
-        };
+        let is_fit =
+            |seat: &Seat| {
+                seat.is_voter
+                    && self.0.links.to(&seat.host).is_some_and(|link| {
+                        link.peer.id == seat.id && link.has_room() && link.is_fit()
+                    })
+            };
         let heir = self
             .seats()
             .into_iter()

@@ -9,12 +9,15 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Unavailable;
-pub use crate::store::encode;
-use crate::store::{Command, Receipt};
+use super::fault::Fault;
+use super::rollback::Progress;
+pub use crate::store::serialize as encode;
+use crate::store::{ClusterVersion, Command, EncodedCommand, Receipt};
 use crate::types::HostName;
 
-/// Raise this with any change to a message, a command or what `apply` makes of one.
-pub const WIRE_VERSION: u32 = 3;
+/// Of the greeting and the envelope. Hosts that differ in it cannot link at all, so anything else
+/// that changes gets a new `ClusterVersion` instead.
+pub const WIRE_VERSION: u32 = 4;
 
 /// Drawn when a log is made. A host that loses its log comes back as someone else.
 pub type RaftId = u64;
@@ -30,16 +33,40 @@ pub struct Peer {
 
 /// Commands that were proposed at the same time share one log entry.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Batch(pub Vec<Command>);
+pub struct Batch {
+    /// The cluster version by which they are encoded.
+    pub version: ClusterVersion,
+    pub commands: Vec<EncodedCommand>,
+}
 
 impl fmt::Display for Batch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} commands", self.0.len())
+        write!(f, "{} commands", self.commands.len())
     }
 }
 
 openraft::declare_raft_types!(pub Types: D = Batch, R = Vec<Receipt>, NodeId = RaftId, Node = Peer);
 
+/// Goes before every request and every answer.
+#[derive(Serialize, Deserialize)]
+pub struct Envelope {
+    /// The newest that both ends support. What follows is encoded as that version has it.
+    pub version: ClusterVersion,
+    pub progress: Progress,
+}
+
+impl Envelope {
+    /// Gives what follows it too.
+    pub fn open(message: &[u8]) -> Result<(Self, &[u8]), Unavailable> {
+        let (envelope, content) = postcard::take_from_bytes::<Self>(message).map_err(unreadable)?;
+        if envelope.version > ClusterVersion::NEWEST {
+            return Err(unreadable(format_args!("it is of version {}", envelope.version)));
+        }
+        Ok((envelope, content))
+    }
+}
+
+/// Sent by position: add variants at the end, and send them only on links of their version.
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     /// Only the log that the sender means may answer.
@@ -51,8 +78,15 @@ pub enum Request {
     Propose(Box<Command>),
     ReadIndex,
     Actors(Bytes),
-    /// Answered with whether the disk is nearly full.
-    Heartbeat,
+    /// Answered with a `HostStatus`.
+    Heartbeat {
+        applied: u64,
+    },
+    /// A withdrawn host asks whether it may give up its files.
+    Refill {
+        host: HostName,
+        fault: Fault,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,8 +100,11 @@ pub enum RaftCall {
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Unavailable> {
-    postcard::from_bytes(bytes)
-        .map_err(|cause| Unavailable::other(format_args!("an unreadable message: {cause}")))
+    postcard::from_bytes(bytes).map_err(unreadable)
+}
+
+fn unreadable(cause: impl fmt::Display) -> Unavailable {
+    Unavailable::other(format_args!("an unreadable message: {cause}"))
 }
 
 impl Unavailable {

@@ -5,6 +5,7 @@ pub mod callers;
 mod config;
 mod console;
 pub mod dataone;
+mod health;
 mod limits;
 pub mod listener;
 pub mod params;

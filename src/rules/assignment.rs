@@ -1,11 +1,13 @@
 //! Which host calls which node.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::dates::lies_ahead;
 use super::registry::Registry;
-use crate::types::{HostName, NodeId};
+use crate::types::{HostName, NodeId, Timestamp};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Assignment {
@@ -22,14 +24,33 @@ pub struct Post {
     pub taken_over: bool,
 }
 
-/// Spreads the nodes evenly over the live hosts, moving as few as it can.
-pub fn assign(registry: &Registry, live: &[HostName]) -> Option<Assignment> {
+/// The mark that holds `Pins`.
+pub const PINS: &str = "pinned_nodes";
+/// After this the node may go back to the host that failed, which may have been mended.
+const PIN_LASTS: Duration = Duration::from_secs(86_400);
+
+/// Nodes that their host could not reach, each with the host that could, and since when.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Pins(pub BTreeMap<NodeId, (HostName, Timestamp)>);
+
+impl Pins {
+    pub fn in_force(mut self, now: Timestamp) -> Self {
+        self.0.retain(|_, (_, since)| now < *since + PIN_LASTS && !lies_ahead(*since, now));
+        self
+    }
+}
+
+/// Spreads the nodes evenly over the live hosts, moving as few as it can, and none that is pinned.
+pub fn assign(registry: &Registry, live: &[HostName], pins: &Pins) -> Option<Assignment> {
     let current = &registry.assignment;
+    let pinned_to =
+        |id: &NodeId| pins.0.get(id).map(|(host, _)| host).filter(|it| live.contains(it));
     let mut shares: BTreeMap<&HostName, Vec<&NodeId>> =
         live.iter().map(|host| (host, Vec::new())).collect();
     let mut homeless = Vec::new();
     for id in registry.all_approved().map(|member| &member.node.id) {
-        match current.posts.get(id).and_then(|post| shares.get_mut(&post.host)) {
+        let host = pinned_to(id).or(current.posts.get(id).map(|post| &post.host));
+        match host.and_then(|host| shares.get_mut(host)) {
             Some(share) => share.push(id),
             None => homeless.push(id),
         }
@@ -37,7 +58,10 @@ pub fn assign(registry: &Registry, live: &[HostName]) -> Option<Assignment> {
     loop {
         let fewest = shares.values().map(Vec::len).min()?;
         let fullest = shares.values_mut().max_by_key(|share| share.len())?;
-        let excess = || if fullest.len() > fewest + 1 { fullest.pop() } else { None };
+        let excess = || {
+            let movable = fullest.iter().rposition(|id| pinned_to(id).is_none())?;
+            (fullest.len() > fewest + 1).then(|| fullest.remove(movable))
+        };
         let Some(id) = homeless.pop().or_else(excess) else { break };
         shares.values_mut().min_by_key(|share| share.len())?.push(id);
     }
@@ -63,8 +87,8 @@ mod tests {
         let hosts: Vec<HostName> = ["a", "b", "c"].map(|name| name.parse().unwrap()).into();
         let mut registry = (*federation("ABCDEF").registry).clone();
         let mut step = |live: &[HostName]| {
-            registry.assignment = assign(&registry, live).unwrap();
-            assert_eq!(assign(&registry, live), None);
+            registry.assignment = assign(&registry, live, &Pins::default()).unwrap();
+            assert_eq!(assign(&registry, live, &Pins::default()), None);
             let Assignment { epoch, posts } = &registry.assignment;
             let share = |host: &HostName| posts.values().filter(|post| post.host == *host).count();
             let moved = posts.values().filter(|it| it.since_epoch == *epoch && it.taken_over);
@@ -73,5 +97,19 @@ mod tests {
         assert_eq!(step(&hosts), (vec![2, 2, 2], 0));
         assert_eq!(step(&hosts[1..]), (vec![0, 3, 3], 2));
         assert_eq!(step(&hosts), (vec![2, 2, 2], 2));
+    }
+
+    #[test]
+    fn pinned_nodes_go_to_their_host_and_stay_there_while_it_lives() {
+        let hosts: Vec<HostName> = ["a", "b"].map(|name| name.parse().unwrap()).into();
+        let mut registry = (*federation("ABC").registry).clone();
+        let pin = |id: &NodeId| (id.clone(), (hosts[1].clone(), Timestamp::default()));
+        let pins = Pins(registry.members.keys().map(pin).collect());
+        for (live, host) in [(&hosts[..1], &hosts[0]), (&hosts[..], &hosts[1])] {
+            registry.assignment = assign(&registry, live, &pins).unwrap();
+            assert!(registry.assignment.posts.values().all(|post| post.host == *host));
+            assert_eq!(assign(&registry, live, &pins), None);
+        }
+        assert_eq!(pins.in_force(Timestamp::default() + PIN_LASTS), Pins::default());
     }
 }

@@ -9,6 +9,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::dates::correct_record;
 use super::draft::Draft;
 use super::eligibility::{may_serve, source_for};
 use super::event::EventKind;
@@ -65,6 +66,8 @@ impl Draft<'_> {
             copy.check_now(CheckReason::BeforeReplacing, now);
         }
         (self.record.review_at, self.record.waiting) = (placement.review_at, placement.waiting);
+        // The plan was made on the stored record, whose dates may have lain ahead.
+        correct_record(&mut self.record, self.world);
         self.planned = true;
     }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::dates::correct_record;
 use super::event::{Event, EventKind};
 use super::federation::Federation;
 use super::merge::differences;
@@ -30,7 +31,8 @@ pub struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(record: Record, world: &'a Federation) -> Self {
+    pub fn new(mut record: Record, world: &'a Federation) -> Self {
+        correct_record(&mut record, world);
         Self {
             record,
             world,
@@ -73,7 +75,9 @@ impl<'a> Draft<'a> {
 
     /// Dates a change of our own making, so that it orders after all that we have seen.
     pub fn stamp(&mut self) {
-        let now = self.world.now.max(self.record.ordered_at + Duration::from_millis(1));
+        // The holders are sent this date, and a wrong one that lies ahead could not be taken back.
+        let now = if self.world.is_clock_trusted { self.world.now } else { self.world.earliest() };
+        let now = now.max(self.record.ordered_at + Duration::from_millis(1));
         (self.record.meta.modified, self.record.ordered_at) = (Some(now), now);
     }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::clock::Bounds;
 use super::registry::{Member, Registry};
 use super::retry::{Retry, back_off};
 use super::settings::{Settings, transfer_allowance};
@@ -17,9 +18,22 @@ pub struct Federation {
     pub settings: Arc<Settings>,
     pub tallies: Arc<Tallies>,
     pub now: Timestamp,
+    /// Present while the true time may be another than `now`.
+    pub bounds: Option<Bounds>,
+    pub is_clock_trusted: bool,
 }
 
 impl Federation {
+    /// A time that has surely come. What cannot be undone waits for this one.
+    pub fn earliest(&self) -> Timestamp {
+        self.bounds.map_or(self.now, |bounds| bounds.earliest)
+    }
+
+    /// A time that has surely not passed, from which to count how long something has lasted.
+    pub fn latest(&self) -> Timestamp {
+        self.bounds.map_or(self.now, |bounds| bounds.latest)
+    }
+
     pub fn member(&self, id: &NodeId) -> Option<&Member> {
         self.registry.approved(id)
     }

@@ -58,6 +58,8 @@ pub fn federation(letters: &str) -> Federation {
         settings,
         tallies,
         now: start(),
+        bounds: None,
+        is_clock_trusted: true,
     }
 }
 

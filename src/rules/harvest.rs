@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::dates::lies_ahead;
 use super::registry::Member;
 use super::retry::Retry;
 use super::settings::Settings;
@@ -77,7 +78,10 @@ impl HarvestState {
             return None;
         }
         let harvest = &settings.harvest;
-        let must_compare = self.last_full < member.unreconciled;
+        // By a clock that is behind, no run would ever be later than these two dates.
+        let unreconciled = member.unreconciled.filter(|since| !lies_ahead(*since, now));
+        let is_last_run_ahead = self.last_run.is_some_and(|last| lies_ahead(last, now));
+        let must_compare = self.last_full < unreconciled;
         let full_at = self.last_full.filter(|_| !must_compare).map_or(now, |last| {
             // A node may take an hour to learn that we are its CN, and hides private objects until then.
             let doubts = [member.approved, self.distrusted].into_iter().flatten();
@@ -86,6 +90,7 @@ impl HarvestState {
         });
         let schedule = member.node.synchronization.as_ref().map(|it| &it.schedule);
         let scheduled = schedule.zip(self.last_run).and_then(|(it, last)| it.next_after(last));
+        let scheduled = if is_last_run_ahead { Some(now) } else { scheduled };
         let by_itself = [Some(full_at), scheduled, self.retry.map(|retry| retry.due)];
         let by_itself = by_itself.into_iter().flatten().min().filter(|_| member.node.synchronize);
         let wanted = if self.asked.is_some() || must_compare { Some(now) } else { by_itself };

@@ -15,8 +15,11 @@ pub struct Observed<'a> {
     pub certificate: Option<Timestamp>,
     /// The start of the last full harvest, if all that it found has been fetched or tried.
     pub compared_as_of: Option<Timestamp>,
+    /// Another host has failed to reach the node too, or there is no other host.
+    pub is_outage_confirmed: bool,
 }
 
+/// `now` must be a time that has surely come, since an offline node's copies are made anew.
 pub fn next_change(
     member: &Member,
     seen: &Observed<'_>,
@@ -37,7 +40,8 @@ pub fn next_change(
         }
         (Some(outage), Some(_)) => {
             let has_lasted = now >= outage.since + settings.members.offline_after.0;
-            return (has_lasted && !outage.offline).then_some(NodeChange::Offline);
+            let is_sure = seen.is_outage_confirmed || member.node.state == NodeState::Down;
+            return (has_lasted && is_sure && !outage.offline).then_some(NodeChange::Offline);
         }
         _ if member.unreconciled.is_some_and(|since| Some(since) <= seen.compared_as_of) => {
             return Some(NodeChange::Reconciled);

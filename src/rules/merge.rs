@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::dates::lies_ahead;
 use super::intake::Objection;
 use super::problem::Cause;
 use super::record::{ObjectCopy, Record};
@@ -72,6 +73,14 @@ pub fn merge(
         && theirs.modified == record.original().and_then(|copy| copy.listed);
     let their_order =
         if is_repeat { Timestamp::MIN } else { theirs.modified.map_or(now, |date| date.min(now)) };
+    // If our record orders after the present, our clock is or was wrong. The node's own dates then
+    // tell whether it has changed the record since we last took it in.
+    let is_ours_misdated = lies_ahead(record.ordered_at, now);
+    let order = if is_ours_misdated {
+        theirs.modified.cmp(&record.original().and_then(|copy| copy.listed).or(ours.modified))
+    } else {
+        their_order.cmp(&record.ordered_at)
+    };
     let differing = differences(ours, &merged);
     let forbidden = forbidden_changes(ours, &merged);
     let unchanged = SystemMetadata { serial_version: merged.serial_version, ..ours.clone() };
@@ -80,9 +89,9 @@ pub fn merge(
         return Err(forbid(&forbidden));
     }
     if regime == Regime::V1 {
-        return merge_v1(unchanged, merged, their_order > record.ordered_at, now);
+        return merge_v1(unchanged, merged, order.is_gt(), now);
     }
-    if their_order < record.ordered_at {
+    if order.is_lt() || (is_ours_misdated && order.is_eq() && theirs.modified != ours.modified) {
         if differing.is_empty() {
             return Ok(unchanged);
         }

@@ -242,7 +242,7 @@ fn fall_back(
 
 /// Whether we have read and hashed a good copy within the hour, and since `bad` was last checked.
 pub fn has_fresh_proof(record: &Record, bad: &ObjectCopy, world: &Federation) -> bool {
-    let since = bad.attempted.unwrap_or(bad.added).max(world.now - HOUR);
+    let since = bad.attempted.unwrap_or(bad.added).max(world.latest() - HOUR);
     sources(record, world).iter().any(|copy| copy.downloaded.is_some_and(|at| at >= since))
 }
 

@@ -36,6 +36,10 @@ word_enum!(Cause {
     HostUnreachable = "host_unreachable",
     DiskFull = "disk_full",
     NoMajority = "no_majority",
+    StoreDamaged = "store_damaged",
+    HostDiverged = "host_diverged",
+    ClockSkew = "clock_skew",
+    HostsDiffer = "hosts_differ",
 });
 
 /// A holder that keeps failing to follow our record may be serving under old access rules.

@@ -48,6 +48,13 @@ pub fn check_identifier(id: &NodeId) -> Result<(), ApiError> {
     Ok(())
 }
 
+/// This asks a library, whose answer may differ between builds. So it is checked before a registration
+/// is proposed, and not by `register` and `update`, which run inside `apply`.
+pub fn check_schedule(node: &Node) -> Result<(), ApiError> {
+    let Some(synchronization) = &node.synchronization else { return Ok(()) };
+    synchronization.schedule.check().map_err(|flaw| InvalidRequest.because(flaw))
+}
+
 /// Whether the caller may see and change a registration. Its sender may, until it is approved.
 pub fn speaks_for(caller: &Caller, member: &Member) -> bool {
     let is_sender = member.registrant.as_ref().is_some_and(|sender| caller.is(sender));
@@ -133,8 +140,6 @@ fn own_flaw(node: &Node) -> Option<String> {
         ApiVersion::ALL.iter().find(|it| node.base_url.to_string().ends_with(&format!("/{it}")))
     {
         Some(format!("the baseURL must end before /{version}, which callers add"))
-    } else if let Some(Err(flaw)) = node.synchronization.as_ref().map(|it| it.schedule.check()) {
-        Some(flaw.to_string())
     } else if node.synchronize && node.synchronization.is_none() {
         Some("synchronize=\"true\" needs a <synchronization> with a <schedule>".into())
     } else {

@@ -77,6 +77,9 @@ pub const RATE_PROPERTY: &str = "max_requests_per_second";
 pub const ZONE_PROPERTY: &str = "zone";
 
 impl Member {
+    /// How long an operator's word that its failed checks are real holds.
+    pub const BELIEVED_FOR: Duration = Duration::from_secs(86_400);
+
     pub fn new(node: Node, now: Timestamp) -> Self {
         Self {
             node,
@@ -229,7 +232,7 @@ impl NodeChange {
             Self::Resume => member.paused = false,
             Self::Believe => {
                 (member.suspected, member.believed_until) =
-                    (None, Some(now + Duration::from_secs(86_400)));
+                    (None, Some(now + Member::BELIEVED_FOR));
             }
             Self::EndDrain => member.drain = None,
             Self::Audit => member.audit_asked = Some(now),

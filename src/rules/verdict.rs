@@ -202,13 +202,13 @@ impl Draft<'_> {
         if matches!(copy.state, CopyState::Invalidated { .. }) {
             return;
         }
-        let failing_since = node_is_up.then(|| check.failing_since.unwrap_or(world.now));
+        let failing_since = node_is_up.then(|| check.failing_since.unwrap_or(world.latest()));
         let limit = failing_since.map(|since| since + world.settings.audit.unverifiable_after.0);
         let mut retry = world.retry_later(check.retry);
         retry.due =
             limit.filter(|limit| *limit > world.now).map_or(retry.due, |it| it.min(retry.due));
         copy.check = Some(Check { retry, failing_since, ..check });
-        if limit.is_some_and(|limit| world.now >= limit) {
+        if limit.is_some_and(|limit| world.earliest() >= limit) {
             self.found_bad(node, &format!("it cannot be checked: {cause}"), None);
         } else if node_is_up && check.failing_since.is_none() {
             self.note(EventKind::AuditFailed, Some(node), &format!("no answer: {cause}"));

@@ -265,7 +265,7 @@ fn read<T: Default>(
         .unwrap_or_else(|_| Err("the parser failed on it".into()));
     match failure {
         // The audit mends it, and that is a change which brings us back here.
-        Some(damage @ StoreError::Damaged(_)) => Ok(Err(damage.to_string())),
+        Some(damage @ StoreError::BadDocument(_)) => Ok(Err(damage.to_string())),
         Some(other) => Err(other.into()),
         None => Ok(parsed),
     }

@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::key::{Parts, key};
-use super::rows::{Table, decode};
+use super::rows::{Table, decode, decode_key};
+use super::version::{ClusterVersion, VERSION};
 use super::{Result, View};
 use crate::rules::harvest::HarvestState;
 use crate::rules::registry::{Member, Registry};
@@ -20,6 +21,7 @@ pub(super) const OVERRIDES: &str = "overrides";
 #[derive(Debug, Clone)]
 pub struct Cached {
     pub applied: u64,
+    pub version: ClusterVersion,
     pub registry: Arc<Registry>,
     pub harvests: Arc<BTreeMap<NodeId, HarvestState>>,
     pub tallies: Arc<Tallies>,
@@ -27,6 +29,8 @@ pub struct Cached {
 
 impl Cached {
     pub(super) fn load(view: &View<'_>) -> Result<Self> {
+        let version: ClusterVersion = view.mark(VERSION)?.unwrap_or_default();
+        version.check_supported()?;
         let (all, everything) = (key(), usize::MAX);
         let members =
             view.collect((Table::Members, &all), None, everything, |_, it| decode::<Member>(it))?;
@@ -44,6 +48,7 @@ impl Cached {
         };
         Ok(Self {
             applied: view.applied()?.map_or(0, |applied| applied.index),
+            version,
             registry: Arc::new(registry),
             harvests: Arc::new(harvests.into_iter().collect()),
             tallies: Arc::new(view.tallies()?),
@@ -55,7 +60,7 @@ impl View<'_> {
     pub(super) fn tallies(&self) -> Result<Tallies> {
         let mut tallies = Tallies::default();
         self.each_under(Table::Counters, &key(), &mut |key, value| {
-            tallies.add(decode(key)?, decode(value)?);
+            tallies.add(decode_key(key)?, decode(value)?);
             Ok(true)
         })?;
         Ok(tallies)

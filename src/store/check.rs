@@ -8,7 +8,7 @@ use super::footprint::{DERIVED, Footprint};
 use super::key::{Key, Parts, key};
 use super::listing::buckets_of;
 use super::rows::{Table, decode};
-use super::{Result, StoreError, View};
+use super::{Result, ScrubPosition, Store, StoreError, View};
 use crate::rules::record::Record;
 use crate::rules::tally::Tallies;
 use crate::rules::verdict::Finding;
@@ -33,6 +33,22 @@ struct Checker<'a> {
     rows: BTreeMap<Table, u64>,
     tallies: Tallies,
     date_counts: BTreeMap<Key, (i64, i64)>,
+}
+
+impl Store {
+    /// Blocks. Reads the whole file from the disk, and then verifies the rows against each other.
+    /// Damage is a fault in the report, which then has no digest.
+    pub fn check(&self) -> Result<Report> {
+        let scrubbed = self.scrub(ScrubPosition::default(), usize::MAX);
+        let checked = scrubbed.and_then(|_| self.snapshot().view().check());
+        match self.alarm().watch(checked) {
+            Err(damage @ StoreError::Damaged(_)) => {
+                let faults = vec![damage.to_string()];
+                Ok(Report { index: self.applied_index(), faults, ..Report::default() })
+            }
+            outcome => outcome,
+        }
+    }
 }
 
 impl View<'_> {

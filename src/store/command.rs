@@ -1,18 +1,24 @@
-//! The commands in the log. Stored and sent by position: add variants at the end.
+//! The commands in the log. Stored and sent by position: add variants at the end, with the cluster
+//! version that brings them in `Op::since`.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::SweepScope;
+use super::rows::{decode_key, serialize};
+use super::{ClusterVersion, SweepScope};
 use crate::rules::access::Caller;
 use crate::rules::assignment::Assignment;
 use crate::rules::change::Denial;
+use crate::rules::clock::Bounds;
 use crate::rules::event::Event;
 use crate::rules::harvest::HarvestChange;
 use crate::rules::intake::{Demand, Outcome};
 use crate::rules::record::Record;
 use crate::rules::registry::NodeChange;
-use crate::types::{Format, Node, NodeId, Pid, Ticket, Timestamp};
+use crate::types::{ApiError, ErrorKind, Format, Node, NodeId, Pid, Ticket, Timestamp};
+
+/// With the commands that share its entry, this still fits in one message between hosts.
+const MAX_COMMAND_BYTES: usize = 6 << 20;
 
 pub type Receipt = Result<(), Denial>;
 
@@ -22,6 +28,8 @@ pub struct Command {
     pub ticket: Option<Ticket>,
     /// The proposer's clock, since `apply` must give the same result on every host.
     pub at: Timestamp,
+    /// Present if that clock was in doubt.
+    pub bounds: Option<Bounds>,
     pub fence: Option<Fence>,
     pub op: Op,
 }
@@ -99,6 +107,36 @@ pub enum Op {
         was: Option<Vec<u8>>,
         value: Vec<u8>,
     },
+    /// Proposed once every host supports that version.
+    RaiseVersion(ClusterVersion),
+    /// Brings a bounded number of stored dates that lie ahead of the command's back to it.
+    CorrectDates,
+}
+
+/// A command as the log holds it. Only one that has been decoded again gets this far.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct EncodedCommand(Bytes);
+
+impl EncodedCommand {
+    pub(super) fn unchecked(command: &Command) -> Self {
+        Self(serialize(command).into())
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn decode(&self) -> super::Result<Command> {
+        decode_key(&self.0)
+    }
+}
+
+/// One entry of the log, as `apply` gets it.
+pub struct Entry {
+    pub index: u64,
+    /// The term and the id of the leader that wrote it.
+    pub leader: (u64, u64),
+    pub commands: Vec<EncodedCommand>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -131,7 +169,7 @@ pub struct Settlement {
 
 impl Command {
     pub fn new(op: Op) -> Self {
-        Self { ticket: None, at: Timestamp::now(), fence: None, op }
+        Self { ticket: None, at: Timestamp::now(), bounds: None, fence: None, op }
     }
 
     /// For a command that must not take effect twice.
@@ -139,12 +177,38 @@ impl Command {
         Self { ticket: Some(Ticket::new()), ..Self::new(op) }
     }
 
-    pub fn encoded_size(&self) -> usize {
-        postcard::experimental::serialized_size(self).unwrap_or(0)
+    /// Refuses a command that could not be sent to every host, or read there. In the log, such a
+    /// command would stop all that follow it.
+    pub fn encode(&self, version: ClusterVersion) -> Result<EncodedCommand, ApiError> {
+        if self.op.since() > version {
+            return Err(ApiError::unavailable(format_args!(
+                "this needs cluster version {}, and the cluster is at {version}: upgrade every host",
+                self.op.since()
+            )));
+        }
+        let encoded = EncodedCommand::unchecked(self);
+        if encoded.0.len() > MAX_COMMAND_BYTES {
+            let limit = MAX_COMMAND_BYTES >> 20;
+            return Err(ErrorKind::InsufficientResources
+                .because(format_args!("the change is larger than {limit} MiB")));
+        }
+        if let Err(cause) = encoded.decode() {
+            return Err(ErrorKind::InvalidRequest
+                .because(format_args!("the change could not be read back: {cause}")));
+        }
+        Ok(encoded)
     }
 }
 
 impl Op {
+    /// The first cluster version whose hosts all know this operation.
+    fn since(&self) -> ClusterVersion {
+        match self {
+            Self::CorrectDates => ClusterVersion::SELF_CHECKING,
+            _ => ClusterVersion::FIRST,
+        }
+    }
+
     pub fn swap_mark<T: Serialize>(name: &str, was: Option<&T>, value: &T) -> Self {
         Self::SwapMark {
             name: name.to_owned(),

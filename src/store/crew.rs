@@ -57,7 +57,7 @@ pub async fn blocking<T: Send + 'static>(
 }
 
 fn ended_early<T>(cause: JoinError) -> Result<T> {
-    Err(StoreError::Damaged(format!("reading it ended early: {cause}")))
+    Err(StoreError::Refused(format!("work on the store ended early: {cause}")))
 }
 
 #[cfg(test)]

@@ -1,101 +1,256 @@
-//! The state file as redb's backend. A read that must wait for the disk first frees its async thread.
+//! The state file as redb's backend, with a checksum for every block.
 //!
-//! Short queries can therefore run where they are asked. Handing each to another thread would cost more
-//! than the query, and nearly all find their pages in the system's cache.
+//! redb does not verify a page when it reads one, and a checksum on each row would miss a damaged key
+//! or branch page, which turns into a wrong "not found". So every block is verified here, beneath redb.
+//!
+//! ```text
+//! | header | checksums of blocks 0..1024 | blocks 0..1024 | checksums of 1024..2048 | …
+//! ```
+//!
+//! A checksum lies apart from its block, so a write that the disk lost or misplaced is noticed too.
+//! The two are not written atomically, and need not be: redb overwrites only free pages, and syncs
+//! them before its header names them. That header is overwritten in place, so it shares one sector
+//! with its own checksum.
 
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
-use tokio::runtime::{Handle, RuntimeFlavor};
+
+use super::checksums::{BLOCK, BLOCKS_PER_GROUP, Checksums, file_length, offset_of_block};
+use super::damage::fail_read;
+use super::reading::{read_exact_at, waiting};
+
+const MAGIC: &[u8; 8] = b"D1CNSTAT";
+/// A disk writes this much either whole or not at all.
+const SECTOR: usize = 512;
+/// The header's sector holds the magic, the generation, redb's header and a checksum, in this order.
+const GENERATION: std::ops::Range<usize> = 8..12;
+const REDB_HEADER: std::ops::Range<usize> = 12..SECTOR - 4;
 
 /// It takes no lock of its own: the data folder has one.
 #[derive(Debug)]
-pub struct Disk(File);
-
-impl Disk {
-    pub fn open(path: &Path) -> io::Result<Self> {
-        File::options().read(true).write(true).create(true).truncate(false).open(path).map(Self)
-    }
-
-    /// False if it would have to wait, or if the file system cannot tell.
-    #[cfg(target_os = "linux")]
-    fn read_at_once(&self, offset: u64, out: &mut [u8]) -> bool {
-        let (wanted, flags) = (out.len(), rustix::io::ReadWriteFlags::NOWAIT);
-        rustix::io::preadv2(&self.0, &mut [io::IoSliceMut::new(out)], offset, flags) == Ok(wanted)
-    }
-
-    #[cfg(not(target_os = "linux"))]
-    fn read_at_once(&self, _: u64, _: &mut [u8]) -> bool {
-        false
-    }
+pub struct Disk {
+    file: File,
+    path: PathBuf,
+    checksums: Checksums,
+    generations: Mutex<Generations>,
 }
 
-/// If this is an async thread, another takes over its other tasks meanwhile.
-fn waiting<T>(work: impl FnOnce() -> T) -> T {
-    match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
-        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
-        _ => work(),
+/// Each write of the header has the next generation. The synced one is later noted in place of
+/// block 0's checksum, which gives away a header that has gone back to an earlier content.
+#[derive(Debug, Default)]
+struct Generations {
+    written: u32,
+    synced: u32,
+}
+
+/// The block's number is part of the sum, so a block in the wrong place does not match.
+fn checksum(block: u64, bytes: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&block.to_le_bytes());
+    hasher.update(bytes);
+    hasher.finalize()
+}
+
+/// Cuts a range of blocks where the file has checksums in between. Gives each first block and length.
+fn runs(first: u64, bytes: usize) -> impl Iterator<Item = (u64, usize)> {
+    let end = first + (bytes / BLOCK) as u64;
+    let next_group = |block: u64| (block / BLOCKS_PER_GROUP + 1) * BLOCKS_PER_GROUP;
+    std::iter::successors(Some(first), move |block| Some(next_group(*block)))
+        .take_while(move |block| *block < end)
+        .map(move |block| (block, (next_group(block).min(end) - block) as usize * BLOCK))
+}
+
+fn first_block(offset: u64, length: usize) -> io::Result<u64> {
+    if !offset.is_multiple_of(BLOCK as u64) || !length.is_multiple_of(BLOCK) {
+        return Err(io::Error::other("only whole blocks can be read or written"));
+    }
+    Ok(offset / BLOCK as u64)
+}
+
+impl Disk {
+    /// An empty file, in place of any that is there.
+    pub fn create(path: &Path) -> io::Result<Self> {
+        let file = File::options().read(true).write(true).create(true).truncate(true).open(path)?;
+        Ok(Self::over(file, path))
+    }
+
+    /// Fails with `InvalidData` if the header is damaged.
+    pub fn open(path: &Path, may_write: bool) -> io::Result<Self> {
+        let disk = Self::over(File::options().read(true).write(may_write).open(path)?, path);
+        let damaged = |cause: io::Error| io::Error::new(io::ErrorKind::InvalidData, cause);
+        let sector = disk.read_header().map_err(damaged)?;
+        let generation = u32::from_le_bytes(sector[GENERATION].try_into().unwrap_or_default());
+        let noted = disk.checksums.get(&disk.file, 0).map_err(damaged)?;
+        if generation.wrapping_sub(noted).cast_signed() < 0 {
+            return Err(damaged(io::Error::other("its header is older than the rest of it")));
+        }
+        *disk.generations.lock() = Generations { written: generation, synced: noted };
+        Ok(disk)
+    }
+
+    fn over(file: File, path: &Path) -> Self {
+        Self {
+            file,
+            path: path.to_owned(),
+            checksums: Checksums::default(),
+            generations: Mutex::default(),
+        }
+    }
+
+    fn read_header(&self) -> io::Result<[u8; SECTOR]> {
+        let mut sector = [0; SECTOR];
+        read_exact_at(&self.file, &mut sector, 0)?;
+        let (content, sum) = sector.split_at(REDB_HEADER.end);
+        if !content.starts_with(MAGIC) || sum != checksum(0, content).to_le_bytes() {
+            return Err(io::Error::other("its header does not match its checksum"));
+        }
+        Ok(sector)
+    }
+
+    fn write_header(&self, header: &[u8]) -> io::Result<()> {
+        let mut generations = self.generations.lock();
+        generations.written = generations.written.wrapping_add(1);
+        let mut sector = [0; SECTOR];
+        sector[..MAGIC.len()].copy_from_slice(MAGIC);
+        sector[GENERATION].copy_from_slice(&generations.written.to_le_bytes());
+        sector[REDB_HEADER][..header.len()].copy_from_slice(header);
+        let sum = checksum(0, &sector[..REDB_HEADER.end]);
+        sector[REDB_HEADER.end..].copy_from_slice(&sum.to_le_bytes());
+        self.file.write_all_at(&sector, 0)
+    }
+
+    fn read_verified(&self, offset: u64, mut out: &mut [u8]) -> io::Result<()> {
+        if offset == 0 && out.len() <= REDB_HEADER.len() {
+            out.copy_from_slice(&self.read_header()?[REDB_HEADER][..out.len()]);
+            return Ok(());
+        }
+        for (first, length) in runs(first_block(offset, out.len())?, out.len()) {
+            let (run, rest) = out.split_at_mut(length);
+            read_exact_at(&self.file, run, offset_of_block(first))?;
+            for (block, bytes) in (first..).zip(run.chunks(BLOCK)) {
+                if checksum(block, bytes) != self.checksums.get(&self.file, block)? {
+                    let at = offset_of_block(block);
+                    let cause = format!("the block at byte {at} does not match its checksum");
+                    return Err(io::Error::other(cause));
+                }
+            }
+            out = rest;
+        }
+        Ok(())
     }
 }
 
 impl StorageBackend for Disk {
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.0.metadata()?.len())
+        let after_header = (self.file.metadata()?.len() / BLOCK as u64).saturating_sub(1);
+        let blocks = after_header - after_header.div_ceil(BLOCKS_PER_GROUP + 1);
+        Ok(blocks * BLOCK as u64)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        if !self.read_at_once(offset, out) {
-            waiting(|| self.0.read_exact_at(out, offset))?;
+        match self.read_verified(offset, out) {
+            Ok(()) => Ok(()),
+            Err(cause) => fail_read(format!("{}: {cause}", self.path.display())),
         }
-        Ok(())
     }
 
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        Ok(self.0.set_len(length)?)
+        let blocks = length.div_ceil(BLOCK as u64);
+        self.checksums.forget_changes_from(blocks);
+        Ok(self.file.set_len(file_length(blocks))?)
     }
 
     /// The last reader of a file that a snapshot has replaced closes it, which syncs.
     fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(waiting(|| self.0.sync_data())?)
+        waiting(|| {
+            let mut generations = self.generations.lock();
+            self.checksums.set(&self.file, 0, generations.synced)?;
+            self.checksums.write_changes(&self.file)?;
+            self.file.sync_data()?;
+            generations.synced = generations.written;
+            Ok(())
+        })
     }
 
-    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        Ok(self.0.write_all_at(data, offset)?)
+    fn write(&self, offset: u64, mut data: &[u8]) -> Result<(), BackendError> {
+        if offset == 0 && data.len() <= REDB_HEADER.len() {
+            return Ok(self.write_header(data)?);
+        }
+        for (first, length) in runs(first_block(offset, data.len())?, data.len()) {
+            let (run, rest) = data.split_at(length);
+            self.file.write_all_at(run, offset_of_block(first))?;
+            for (block, bytes) in (first..).zip(run.chunks(BLOCK)) {
+                self.checksums.set(&self.file, block, checksum(block, bytes))?;
+            }
+            data = rest;
+        }
+        Ok(())
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
-    #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-    async fn other_tasks_go_on_while_the_only_async_thread_waits() {
-        let task = tokio::spawn(async {
-            let (sender, receiver) = std::sync::mpsc::channel();
-            tokio::spawn(async move { sender.send("went on") });
-            waiting(|| receiver.recv_timeout(Duration::from_secs(60)))
-        });
-        assert_eq!(task.await.unwrap(), Ok("went on"));
+    const BLOCKS: u64 = BLOCKS_PER_GROUP + 8;
+    /// The test's blocks lie on both sides of the second group's checksums.
+    const FIRST: u64 = BLOCKS_PER_GROUP - 2;
+
+    fn write(disk: &Disk, filler: u8) -> Vec<u8> {
+        let bytes = Vec::from_iter((0..4 * BLOCK).map(|at| (at % 251) as u8 ^ filler));
+        disk.write(FIRST * BLOCK as u64, &bytes).unwrap();
+        disk.write(0, &[filler; 320]).unwrap();
+        disk.sync_data().unwrap();
+        disk.sync_data().unwrap();
+        bytes
     }
 
-    #[cfg(target_os = "linux")]
-    #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-    async fn a_read_is_whole_whether_or_not_the_system_has_cached_it() {
-        let dir = tempfile::TempDir::new().unwrap();
-        let disk = Disk::open(&dir.path().join("file")).unwrap();
-        let bytes = Vec::from_iter((0..1 << 20).map(|it: u32| (it % 251) as u8));
-        disk.write(0, &bytes).and_then(|()| disk.sync_data()).unwrap();
-        rustix::fs::fadvise(&disk.0, 0, None, rustix::fs::Advice::DontNeed).unwrap();
-        for _cold_then_warm in 0..2 {
-            let mut read = vec![0; bytes.len() - 4096];
-            disk.read(4096, &mut read).unwrap();
-            assert!(read == bytes[4096..]);
+    fn read(path: &Path) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; 4 * BLOCK];
+        Disk::open(path, false)?.read_verified(FIRST * BLOCK as u64, &mut bytes).map(|()| bytes)
+    }
+
+    #[test]
+    fn the_length_that_was_set_is_the_length_that_is_read() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let disk = Disk::create(file.path()).unwrap();
+        for blocks in [1, 2, 1023, 1024, 1025, 2048, 2049, 7] {
+            disk.set_len(blocks * BLOCK as u64).unwrap();
+            assert_eq!(disk.len().unwrap(), blocks * BLOCK as u64);
         }
-        assert!(disk.read(1 << 20, &mut [0]).is_err());
+    }
+
+    #[test]
+    fn a_flipped_zeroed_misplaced_or_stale_block_and_a_stale_header_are_refused() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let disk = Disk::create(file.path()).unwrap();
+        disk.set_len(BLOCKS * BLOCK as u64).unwrap();
+        write(&disk, 1);
+        let earlier = std::fs::read(file.path()).unwrap();
+        let written = write(&disk, 2);
+        let sound = std::fs::read(file.path()).unwrap();
+        assert!(read(file.path()).unwrap() == written);
+
+        let at = offset_of_block(FIRST + 2) as usize;
+        let faults: [(&str, usize, &[u8]); 7] = [
+            ("a flipped bit", at + 9, &[sound[at + 9] ^ 4]),
+            ("a flipped checksum", at - BLOCK, &[sound[at - BLOCK] ^ 1]),
+            ("zeros over a block and its checksum", at - BLOCK, &[0; 2 * BLOCK]),
+            ("a misplaced block", at, &sound[at + BLOCK..at + 2 * BLOCK]),
+            ("a lost write", at, &earlier[at..at + BLOCK]),
+            ("a flipped header", 40, &[sound[40] ^ 1]),
+            ("a lost header", 0, &earlier[..SECTOR]),
+        ];
+        for (fault, at, bytes) in faults {
+            let mut damaged = sound.clone();
+            damaged[at..at + bytes.len()].copy_from_slice(bytes);
+            std::fs::write(file.path(), damaged).unwrap();
+            assert!(read(file.path()).is_err(), "{fault}");
+        }
     }
 }

@@ -33,9 +33,8 @@ pub fn compress(chunk: &[u8]) -> std::io::Result<Bytes> {
 
 impl View<'_> {
     pub fn chunk(&self, document: Document, index: u32) -> Result<Vec<u8>> {
-        let damaged = |how: &dyn std::fmt::Display| {
-            StoreError::Damaged(format!("chunk {index} of a document: {how}"))
-        };
+        let damaged =
+            |how: &dyn std::fmt::Display| StoreError::BadDocument(format!("chunk {index}: {how}"));
         let stored = self.0.get(Table::Chunks, &chunk_key(document.id, index))?;
         let stored = stored.ok_or_else(|| damaged(&"it is missing"))?;
         zstd::bulk::decompress(&stored, CHUNK_BYTES).map_err(|cause| damaged(&cause))
@@ -51,7 +50,7 @@ impl View<'_> {
         for index in 0..document.chunks {
             match self.chunk(document, index) {
                 Ok(bytes) => hasher.update(&bytes),
-                Err(StoreError::Damaged(_)) => return Ok(Finding::Missing),
+                Err(StoreError::BadDocument(_)) => return Ok(Finding::Missing),
                 Err(other) => return Err(other),
             }
         }

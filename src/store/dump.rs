@@ -2,26 +2,28 @@
 //!
 //! `D1CNDUMP`, the format version (4 bytes, big-endian), then a zstd frame. Inside it, for each
 //! table: its name, its keys and values, and an empty key. Then an empty name and the SHA-256 of
-//! all before. Each of these pieces has its length in front (4 bytes, big-endian).
+//! all before. A table may come more than once. Each of these pieces has its length in front (4 bytes, big-endian).
 
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::path::Path;
 
 use super::cache::ASSIGNMENT;
-use super::file::Saved;
+use super::folder::OLDEST_FORMAT;
 use super::footprint::Row;
+use super::history::{HASHES, MILESTONES};
 use super::key::{Key, key};
-use super::layer::Layer;
+use super::loader::Loader;
 use super::rows::{Table, decode, encode};
+use super::salvage::RowVisitor;
 use super::view::APPLIED;
-use super::{DataFolder, FORMAT_VERSION, ROSTER, Result, StoreError, View};
+use super::{
+    DataFolder, FORMAT_VERSION, REFILL, ROSTER, Result, StoreError, View, format1, schema,
+};
 use crate::rules::registry::Member;
 use crate::types::{Hasher, Timestamp};
 
 const MAGIC: &[u8; 8] = b"D1CNDUMP";
 const LARGEST_PIECE: usize = 64 << 20;
-const BYTES_PER_COMMIT: usize = 16 << 20;
-const LOADING_CACHE: usize = 32 << 20;
 
 /// A stream that hashes the pieces passing through it.
 struct Pieces<S> {
@@ -59,32 +61,50 @@ fn unsound(cause: impl std::fmt::Display) -> StoreError {
 }
 
 /// Blocks.
-pub fn write(view: &View<'_>, mut sink: impl Write) -> Result<()> {
+pub fn write(view: &View<'_>, sink: impl Write) -> Result<()> {
+    write_rows(sink, |visit| view.each_row(visit))
+}
+
+/// Blocks. Leaves out the documents that are damaged, and gives their number.
+pub fn write_sound_rows(view: &View<'_>, sink: impl Write) -> Result<usize> {
+    write_rows(sink, |visit| view.each_sound_row(visit))
+}
+
+fn write_rows<T>(
+    mut sink: impl Write,
+    rows: impl FnOnce(RowVisitor<'_>) -> Result<T>,
+) -> Result<T> {
     sink.write_all(MAGIC)?;
     sink.write_all(&FORMAT_VERSION.to_be_bytes())?;
     let mut encoder = zstd::Encoder::new(sink, 3)?;
     encoder.include_checksum(true)?;
     let mut pieces = Pieces { stream: BufWriter::new(encoder), hasher: Hasher::sha256() };
-    for &table in Table::ALL {
-        pieces.put(table.as_str().as_bytes())?;
-        view.each_under(table, &key(), &mut |key, value| {
-            pieces.put(key)?;
-            pieces.put(value)?;
-            Ok(true)
-        })?;
+    let mut open_table = None;
+    let outcome = rows(&mut |table, key, value| {
+        if open_table != Some(table) {
+            if open_table.replace(table).is_some() {
+                pieces.put(&[])?;
+            }
+            pieces.put(table.as_str().as_bytes())?;
+        }
+        pieces.put(key)?;
+        Ok(pieces.put(value)?)
+    })?;
+    if open_table.is_some() {
         pieces.put(&[])?;
     }
     pieces.put(&[])?;
     let digest = std::mem::replace(&mut pieces.hasher, Hasher::sha256()).finish();
     pieces.put(digest.hex().as_bytes())?;
     pieces.stream.into_inner().map_err(io::IntoInnerError::into_error)?.finish()?.flush()?;
-    Ok(())
+    Ok(outcome)
 }
 
 /// The rows of a dump. Its checksum is verified when the last has been read.
 struct Reader<R: Read> {
     pieces: Pieces<BufReader<zstd::Decoder<'static, BufReader<R>>>>,
     table: Option<Table>,
+    format: u32,
 }
 
 impl<R: Read> Reader<R> {
@@ -97,9 +117,9 @@ impl<R: Read> Reader<R> {
         let version = u32::from_be_bytes(version);
         if magic != *MAGIC {
             return Err(StoreError::Refused("this is not a d1cn backup".into()));
-        } else if version != FORMAT_VERSION {
+        } else if !(OLDEST_FORMAT..=FORMAT_VERSION).contains(&version) {
             let why = format!(
-                "the dump has format version {version}, and this d1cn reads {FORMAT_VERSION}"
+                "the dump has format version {version}, and this d1cn reads {OLDEST_FORMAT} to {FORMAT_VERSION}"
             );
             return Err(StoreError::Refused(why));
         }
@@ -109,6 +129,7 @@ impl<R: Read> Reader<R> {
                 hasher: Hasher::sha256(),
             },
             table: None,
+            format: version,
         })
     }
 
@@ -117,7 +138,11 @@ impl<R: Read> Reader<R> {
             match (self.table, self.pieces.take()?) {
                 (Some(_), end) if end.is_empty() => self.table = None,
                 (Some(table), key) => {
-                    return Ok(Some(Row { table, key: Key(key), value: self.pieces.take()? }));
+                    let mut value = self.pieces.take()?;
+                    if self.format == 1 {
+                        value = format1::upgrade_value(table, &value);
+                    }
+                    return Ok(Some(Row { table, key: Key(key), value }));
                 }
                 (None, end) if end.is_empty() => break,
                 (None, name) => {
@@ -135,10 +160,19 @@ impl<R: Read> Reader<R> {
     }
 }
 
-/// Blocks. Reads a dump to its end, and gives the number of records in it.
+/// A row that cannot be read is the dump's fault, and says nothing about the store that loads it.
+fn blaming_the_dump(cause: StoreError) -> StoreError {
+    match cause {
+        StoreError::Damaged(detail) => unsound(detail),
+        other => other,
+    }
+}
+
+/// Blocks. Reads and decodes a dump to its end, and gives the number of records in it.
 pub fn verify(source: impl Read) -> Result<u64> {
     let (mut reader, mut records) = (Reader::open(source)?, 0);
     while let Some(row) = reader.next_row()? {
+        schema::verify(row.table, &row.key.0, &row.value).map_err(blaming_the_dump)?;
         records += u64::from(row.table == Table::Records);
     }
     Ok(records)
@@ -151,13 +185,14 @@ pub fn load(source: impl Read, path: &Path) -> Result<()> {
 
 /// Blocks. Fills an empty data folder from a backup, as the state of a cluster yet to be founded.
 pub fn restore(source: impl Read, folder: &DataFolder, now: Timestamp) -> Result<()> {
-    if folder.state_file().exists() || folder.log_file().exists() {
+    if folder.holds_data() {
         let path = folder.path().display();
         return Err(StoreError::Refused(format!(
             "{path} already holds data: move it away, or set another data_dir"
         )));
     }
-    let of_the_old_cluster = [APPLIED, ASSIGNMENT, ROSTER].map(|name| key().name(name));
+    let of_the_old_cluster =
+        [APPLIED, ASSIGNMENT, ROSTER, REFILL, HASHES, MILESTONES].map(|name| key().name(name));
     let file = tempfile::NamedTempFile::new_in(folder.scratch())?.into_temp_path();
     load_with(source, &file, |row| match row.table {
         Table::Marks if of_the_old_cluster.contains(&row.key) => Ok(None),
@@ -176,14 +211,11 @@ fn load_with(
     adapt: impl Fn(Row) -> Result<Option<Row>>,
 ) -> Result<()> {
     let mut reader = Reader::open(source)?;
-    let (mut saved, mut layer) = (Saved::open(path, LOADING_CACHE)?, Layer::default());
+    let mut loader = Loader::create(path)?;
     while let Some(row) = reader.next_row()? {
         if let Some(Row { table, key, value }) = adapt(row)? {
-            layer.set(table, &key.0, Some(&value));
-        }
-        if layer.bytes() >= BYTES_PER_COMMIT {
-            saved = saved.with(&std::mem::take(&mut layer))?;
+            loader.add(table, &key.0, &value).map_err(blaming_the_dump)?;
         }
     }
-    saved.with(&layer).map(drop)
+    loader.finish(None)
 }

@@ -89,7 +89,8 @@ impl View<'_> {
         window: Window,
         mut visit: impl FnMut(u64, Event) -> Result<()>,
     ) -> Result<()> {
-        let from = key().number(self.first_event_from(window.from.unwrap_or(Timestamp::MIN))?);
+        let date = window.from.unwrap_or(Timestamp::MIN);
+        let from = key().number(self.first_event_from(date, self.last_event()?)?);
         self.0.scan(Table::Events, &from, None, &mut |key, value| {
             let event: Event = decode(value)?;
             let is_inside = window.contains(event.at);
@@ -100,8 +101,9 @@ impl View<'_> {
         })
     }
 
-    fn first_event_from(&self, date: Timestamp) -> Result<u64> {
-        let (mut low, mut high) = (0, self.last_event()?);
+    /// The number of the first event of that date or later, among those up to `last`.
+    pub(super) fn first_event_from(&self, date: Timestamp, last: u64) -> Result<u64> {
+        let (mut low, mut high) = (0, last);
         while low < high {
             let middle = low.midpoint(high);
             match self.events_after(middle, 1)?.pop() {

@@ -1,55 +1,160 @@
 //! The rows in the state file, as one redb commit left them.
 
+use std::io::{self, ErrorKind};
 use std::ops::Bound;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable};
+use redb::{
+    Database, ReadOnlyTable, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition,
+};
 
-use super::Result;
+use super::damage::Alarm;
 use super::disk::Disk;
 use super::key::Key;
 use super::layer::Layer;
+use super::overlay::Overlay;
 use super::rows::{Bytes, Rows, Table, Visitor};
+use super::{Result, StoreError};
+
+/// It differs from host to host, so it is kept apart from the rows, which do not.
+const STAMP: TableDefinition<'_, (), (u64, u64)> = TableDefinition::new("log_stamp");
+
+/// The log that a state file belongs with, and how far that log was written when the file was saved.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct LogStamp {
+    pub log: u64,
+    pub position: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Access {
+    Write,
+    /// Commits are kept in memory, and the file stays as it is.
+    Read,
+}
 
 /// While it lives, the file does not reuse the pages that later commits free.
 pub struct Saved {
     /// In the order of `Table::ALL`.
     tables: Vec<ReadOnlyTable<Bytes, Bytes>>,
-    database: Arc<Database>,
+    /// Absent until a host has started on the file.
+    pub stamp: Option<LogStamp>,
+    file: Arc<OpenFile>,
+}
+
+struct OpenFile {
+    database: Option<Database>,
+    alarm: Alarm,
+    is_closing: Arc<AtomicBool>,
+}
+
+/// Closing commits once more, which may meet damage.
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        self.is_closing.store(true, Relaxed);
+        let database = self.database.take();
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(database)));
+    }
+}
+
+impl OpenFile {
+    fn database(&self) -> Result<&Database> {
+        self.database.as_ref().ok_or_else(|| StoreError::Refused("the store is closed".into()))
+    }
+}
+
+fn database(backend: impl StorageBackend, cache_bytes: usize) -> Result<Database> {
+    Ok(Database::builder().set_cache_size(cache_bytes).create_with_backend(backend)?)
 }
 
 impl Saved {
-    /// Blocks. Makes the file and its tables if they are missing.
-    pub fn open(path: &Path, cache_bytes: usize) -> Result<Self> {
-        let database = Database::builder()
-            .set_cache_size(cache_bytes)
-            .create_with_backend(Disk::open(path)?)?;
-        Self::commit(Arc::new(database), &Layer::default())
+    /// Blocks. A crash may leave the file half made, so make it in the scratch folder.
+    pub fn create(path: &Path, cache_bytes: usize) -> Result<Self> {
+        let alarm = Alarm::default();
+        let database = alarm.guard(|| database(Disk::create(path)?, cache_bytes))?;
+        let file = OpenFile { database: Some(database), alarm, is_closing: Arc::default() };
+        Self::commit(Arc::new(file), &Layer::default(), None)
     }
 
-    /// Blocks. Writes a layer to the file, durably.
-    pub fn with(&self, layer: &Layer) -> Result<Self> {
-        Self::commit(self.database.clone(), layer)
-    }
-
-    fn commit(database: Arc<Database>, layer: &Layer) -> Result<Self> {
-        let mut writing = database.begin_write()?;
-        // Otherwise a start after a crash would read the whole file.
-        writing.set_quick_repair(true);
-        for &table in Table::ALL {
-            let mut rows = writing.open_table(table.definition())?;
-            for (key, value) in layer.writes(table) {
-                match value {
-                    Some(value) => rows.insert(key, value)?,
-                    None => rows.remove(key)?,
-                };
+    /// Blocks.
+    pub fn open(path: &Path, access: Access, cache_bytes: usize, alarm: &Alarm) -> Result<Self> {
+        let damaged = |cause: &dyn std::fmt::Display| {
+            StoreError::Damaged(format!("{}: {cause}", path.display()))
+        };
+        let open = || {
+            let disk = match Disk::open(path, access == Access::Write) {
+                Ok(disk) => disk,
+                Err(cause) if cause.kind() == ErrorKind::InvalidData => {
+                    return Err(damaged(&cause));
+                }
+                Err(cause) => {
+                    return Err(StoreError::Refused(format!("{}: {cause}", path.display())));
+                }
+            };
+            let is_closing = Arc::<AtomicBool>::default();
+            let database = match access {
+                Access::Write => database(disk, cache_bytes)?,
+                Access::Read => {
+                    let overlay = Overlay::over(disk, is_closing.clone());
+                    database(overlay.map_err(io::Error::other)?, cache_bytes)?
+                }
+            };
+            let file = OpenFile { database: Some(database), alarm: alarm.clone(), is_closing };
+            let file = Arc::new(file);
+            match Self::read(file.clone()) {
+                // A later cluster version may have more tables than the one that made the file.
+                Err(StoreError::Disk(redb::Error::TableDoesNotExist(_))) => {
+                    Self::commit(file, &Layer::default(), None)
+                }
+                outcome => outcome,
             }
-        }
-        writing.commit()?;
-        let reading = database.begin_read()?;
+        };
+        // redb panics on some files that were cut short.
+        let opened = catch_unwind(AssertUnwindSafe(|| alarm.guard(open)));
+        alarm.watch(
+            opened.unwrap_or_else(|_| Err(damaged(&"it is not laid out as its header says"))),
+        )
+    }
+
+    /// Blocks. Writes a layer to the file, durably. Without a `stamp`, the earlier one stays.
+    pub fn with(&self, layer: &Layer, stamp: Option<LogStamp>) -> Result<Self> {
+        Self::commit(self.file.clone(), layer, stamp)
+    }
+
+    fn commit(file: Arc<OpenFile>, layer: &Layer, stamp: Option<LogStamp>) -> Result<Self> {
+        file.alarm.guard(|| {
+            let mut writing = file.database()?.begin_write()?;
+            // Otherwise a start after a crash would read the whole file. It also makes redb sync its
+            // pages before its header, which the checksums in `disk` rely on.
+            writing.set_quick_repair(true);
+            for &table in Table::ALL {
+                let mut rows = writing.open_table(table.definition())?;
+                for (key, value) in layer.writes(table) {
+                    match value {
+                        Some(value) => rows.insert(key, value)?,
+                        None => rows.remove(key)?,
+                    };
+                }
+            }
+            let mut stamps = writing.open_table(STAMP)?;
+            if let Some(LogStamp { log, position }) = stamp {
+                stamps.insert((), (log, position))?;
+            }
+            drop(stamps);
+            writing.commit()?;
+            Self::read(file.clone())
+        })
+    }
+
+    fn read(file: Arc<OpenFile>) -> Result<Self> {
+        let reading = file.database()?.begin_read()?;
         let tables = Table::ALL.iter().map(|table| Ok(reading.open_table(table.definition())?));
-        Ok(Self { tables: tables.collect::<Result<_>>()?, database })
+        let tables = tables.collect::<Result<_>>()?;
+        let stamp = ReadableTable::get(&reading.open_table(STAMP)?, ())?.map(|it| it.value());
+        Ok(Self { tables, stamp: stamp.map(|(log, position)| LogStamp { log, position }), file })
     }
 }
 
@@ -59,8 +164,10 @@ fn up_to(end: Option<&Key>) -> Bound<&[u8]> {
 
 impl Rows for Saved {
     fn get(&self, table: Table, key: &Key) -> Result<Option<Vec<u8>>> {
-        let found = ReadableTable::get(&self.tables[table as usize], key.0.as_slice())?;
-        Ok(found.map(|value| value.value().to_vec()))
+        self.file.alarm.guard(|| {
+            let found = ReadableTable::get(&self.tables[table as usize], key.0.as_slice())?;
+            Ok(found.map(|value| value.value().to_vec()))
+        })
     }
 
     fn scan(&self, table: Table, from: &Key, to: Option<&Key>, visit: Visitor<'_>) -> Result<()> {
@@ -68,18 +175,22 @@ impl Rows for Saved {
             return Ok(());
         }
         let range = (Bound::Included(from.0.as_slice()), up_to(to));
-        for row in ReadableTable::range(&self.tables[table as usize], range)? {
-            let (key, value) = row?;
-            if !visit(key.value(), value.value())? {
-                break;
+        self.file.alarm.guard(|| {
+            for row in ReadableTable::range(&self.tables[table as usize], range)? {
+                let (key, value) = row?;
+                if !visit(key.value(), value.value())? {
+                    break;
+                }
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     fn last_key(&self, table: Table, before: Option<&Key>) -> Result<Option<Key>> {
         let range = (Bound::Unbounded, up_to(before));
-        let last = ReadableTable::range(&self.tables[table as usize], range)?.next_back();
-        Ok(last.transpose()?.map(|(key, _)| Key(key.value().to_vec())))
+        self.file.alarm.guard(|| {
+            let last = ReadableTable::range(&self.tables[table as usize], range)?.next_back();
+            Ok(last.transpose()?.map(|(key, _)| Key(key.value().to_vec())))
+        })
     }
 }

@@ -8,16 +8,41 @@ use std::path::{Path, PathBuf};
 use super::{Result, StoreError};
 use crate::trust::write_atomically;
 
-/// Raise this with any change to a stored type or key, and add a migration.
-pub const FORMAT_VERSION: u32 = 1;
+/// How the files are laid out. A new field or command needs only a new `ClusterVersion`.
+pub const FORMAT_VERSION: u32 = 2;
+pub const OLDEST_FORMAT: u32 = 1;
+
+const FORMAT: &str = "FORMAT";
+const STATE: &str = "state.redb";
+const LOG: &str = "log";
+const FORMAT_1_LOG: &str = "log.redb";
+/// A migration builds its files here. They count once `FORMAT` names their version.
+const MIGRATED: &str = "migrated";
+/// A host that is being refilled keeps its old files here, as a data folder of their own.
+const SET_ASIDE: &str = "set-aside";
+/// While this exists, the files are to be moved into it at the next start.
+const SETTING_ASIDE: &str = "set-aside.new";
 
 /// An open data folder. No other process can open it while this lives.
 pub struct DataFolder {
     path: PathBuf,
+    format: u32,
     _lock: File,
 }
 
+fn unless_missing(outcome: io::Result<()>) -> io::Result<()> {
+    match outcome {
+        Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(()),
+        other => other,
+    }
+}
+
+fn write_format(folder: &Path) -> io::Result<()> {
+    write_atomically(&folder.join(FORMAT), format!("{FORMAT_VERSION}\n").as_bytes(), 0o644)
+}
+
 impl DataFolder {
+    /// A folder of an older format is opened too, and must then be migrated.
     pub fn open(path: &Path) -> Result<Self> {
         let refuse =
             |why: String| StoreError::Refused(format!("the data folder {} {why}", path.display()));
@@ -27,26 +52,25 @@ impl DataFolder {
             )),
             _ => refuse(format!("cannot be used: {cause}")),
         };
-        let format_file = path.join("FORMAT");
-        let version = match fs::read_to_string(&format_file) {
-            Ok(text) => Some(
-                text.trim()
-                    .parse::<u32>()
-                    .map_err(|_| refuse("has an unreadable FORMAT file".into()))?,
-            ),
-            Err(cause) if cause.kind() != ErrorKind::NotFound => return Err(unusable(cause)),
-            Err(_) if path.join("state.redb").exists() => {
-                return Err(refuse("has lost its FORMAT file".into()));
-            }
-            Err(_) => None,
+        let read_format = || match fs::read(path.join(FORMAT)) {
+            Ok(bytes) => match String::from_utf8_lossy(&bytes).trim().parse::<u32>() {
+                Ok(version @ OLDEST_FORMAT..=FORMAT_VERSION) => Ok(Some(version)),
+                Ok(other) => {
+                    let is_newer = other > FORMAT_VERSION;
+                    let advice =
+                        if is_newer { "run a newer d1cn on it" } else { "no d1cn wrote it" };
+                    Err(refuse(format!(
+                        "has format version {other}, and this d1cn reads {OLDEST_FORMAT} to {FORMAT_VERSION}: {advice}"
+                    )))
+                }
+                Err(_) => Err(refuse("has an unreadable FORMAT file".into())),
+            },
+            Err(cause) if cause.kind() != ErrorKind::NotFound => Err(unusable(cause)),
+            Err(_) if path.join(STATE).exists() => Err(refuse("has lost its FORMAT file".into())),
+            Err(_) => Ok(None),
         };
-        if let Some(other) = version.filter(|version| *version != FORMAT_VERSION) {
-            let advice =
-                if other > FORMAT_VERSION { "run a newer d1cn on it" } else { "no d1cn wrote it" };
-            return Err(refuse(format!(
-                "has format version {other}, and this d1cn reads {FORMAT_VERSION}: {advice}"
-            )));
-        }
+        // A folder that is refused must not even get a lock file.
+        read_format()?;
         fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable)?;
         let lock =
             File::options().create(true).append(true).open(path.join("lock")).map_err(unusable)?;
@@ -59,31 +83,55 @@ impl DataFolder {
             }
             Err(TryLockError::Error(cause)) => return Err(unusable(cause)),
         }
-        if version.is_none() {
-            write_atomically(&format_file, format!("{FORMAT_VERSION}\n").as_bytes(), 0o644)
-                .map_err(unusable)?;
-        }
-        let folder = Self { path: path.to_owned(), _lock: lock };
-        // Whatever is there was left by a crash.
-        let _ = fs::remove_dir_all(folder.scratch());
-        fs::create_dir_all(folder.scratch()).map_err(unusable)?;
-        if !folder.state_file().exists() {
-            // It would be that of another state.
-            let _ = fs::remove_dir_all(folder.index());
-        }
+        let format = read_format()?;
+        let mut folder =
+            Self { path: path.to_owned(), format: format.unwrap_or(OLDEST_FORMAT), _lock: lock };
+        folder.put_in_order().map_err(unusable)?;
         Ok(folder)
+    }
+
+    /// Finishes or undoes whatever a crash cut short.
+    fn put_in_order(&mut self) -> io::Result<()> {
+        if self.format != FORMAT_VERSION {
+            self.abandon_migration()?;
+            if !self.holds_data() {
+                write_format(&self.path)?;
+                self.format = FORMAT_VERSION;
+            }
+        }
+        self.move_migrated_files()?;
+        self.move_files_aside()?;
+        let _ = fs::remove_dir_all(self.scratch());
+        fs::create_dir_all(self.scratch())?;
+        if !self.state_file().exists() {
+            // It would be that of another state.
+            let _ = fs::remove_dir_all(self.index());
+        }
+        Ok(())
     }
 
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    pub fn state_file(&self) -> PathBuf {
-        self.path.join("state.redb")
+    pub fn format(&self) -> u32 {
+        self.format
     }
 
-    pub fn log_file(&self) -> PathBuf {
-        self.path.join("log.redb")
+    pub fn holds_data(&self) -> bool {
+        [STATE, LOG, FORMAT_1_LOG].iter().any(|name| self.path.join(name).exists())
+    }
+
+    pub fn state_file(&self) -> PathBuf {
+        self.path.join(STATE)
+    }
+
+    pub fn log_folder(&self) -> PathBuf {
+        self.path.join(LOG)
+    }
+
+    pub fn format_1_log_file(&self) -> PathBuf {
+        self.path.join(FORMAT_1_LOG)
     }
 
     pub fn index(&self) -> PathBuf {
@@ -108,5 +156,71 @@ impl DataFolder {
     pub fn free_bytes(&self) -> io::Result<u64> {
         let disk = rustix::fs::statvfs(&self.path)?;
         Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
+    }
+
+    /// Where a migration is to write the new state file and the new log.
+    pub fn begin_migration(&self) -> io::Result<(PathBuf, PathBuf)> {
+        let folder = self.path.join(MIGRATED);
+        fs::create_dir(&folder)?;
+        Ok((folder.join(STATE), folder.join(LOG)))
+    }
+
+    pub fn abandon_migration(&self) -> io::Result<()> {
+        unless_missing(fs::remove_dir_all(self.path.join(MIGRATED)))
+    }
+
+    pub fn finish_migration(&mut self) -> io::Result<()> {
+        File::open(self.path.join(MIGRATED))?.sync_all()?;
+        self.sync()?;
+        write_format(&self.path)?;
+        self.format = FORMAT_VERSION;
+        self.move_migrated_files()
+    }
+
+    fn move_migrated_files(&self) -> io::Result<()> {
+        let migrated = self.path.join(MIGRATED);
+        if !migrated.exists() {
+            return Ok(());
+        }
+        for name in [STATE, LOG] {
+            unless_missing(fs::rename(migrated.join(name), self.path.join(name)))?;
+        }
+        unless_missing(fs::remove_file(self.format_1_log_file()))?;
+        self.sync()?;
+        fs::remove_dir(migrated)
+    }
+
+    /// The host's earlier files, if it was refilled and does not vote yet.
+    pub fn files_set_aside(&self) -> Option<PathBuf> {
+        Some(self.path.join(SET_ASIDE)).filter(|path| path.exists())
+    }
+
+    /// The next start will find no state and no log.
+    pub fn set_files_aside_at_next_start(&self) -> io::Result<()> {
+        fs::create_dir_all(self.path.join(SETTING_ASIDE))?;
+        self.sync()
+    }
+
+    fn move_files_aside(&self) -> io::Result<()> {
+        let new = self.path.join(SETTING_ASIDE);
+        if !new.exists() {
+            return Ok(());
+        }
+        write_format(&new)?;
+        for name in [STATE, LOG] {
+            unless_missing(fs::rename(self.path.join(name), new.join(name)))?;
+        }
+        File::open(&new)?.sync_all()?;
+        self.sync()?;
+        // Files from before an unfinished refill are worth more than what that refill had loaded.
+        match self.files_set_aside() {
+            Some(_) => fs::remove_dir_all(new)?,
+            None => fs::rename(new, self.path.join(SET_ASIDE))?,
+        }
+        self.sync()
+    }
+
+    pub fn drop_files_set_aside(&self) -> io::Result<()> {
+        unless_missing(fs::remove_dir_all(self.path.join(SET_ASIDE)))
     }
 }

@@ -1,9 +1,7 @@
 //! Keys as plain bytes that sort like the values they are made of.
 
-use std::str::FromStr;
-
 use super::{Result, StoreError};
-use crate::types::{Ticket, Timestamp};
+use crate::types::{StoredText, Ticket, Timestamp};
 
 const SIGN: u64 = 1 << 63;
 
@@ -68,12 +66,12 @@ impl<'a> Parts<'a> {
         Ok(text)
     }
 
-    pub fn optional_name<T: FromStr>(&mut self) -> Result<Option<T>> {
+    pub fn optional_name<T: StoredText>(&mut self) -> Result<Option<T>> {
         let text = self.text()?;
-        (!text.is_empty()).then(|| text.parse().map_err(|_| malformed())).transpose()
+        Ok((!text.is_empty()).then(|| T::from_stored(text)))
     }
 
-    pub fn name<T: FromStr>(&mut self) -> Result<T> {
+    pub fn name<T: StoredText>(&mut self) -> Result<T> {
         self.optional_name()?.ok_or_else(malformed)
     }
 

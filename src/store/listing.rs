@@ -43,7 +43,7 @@ pub(super) fn buckets_of(row: &Row) -> impl Iterator<Item = (Key, bool)> {
 }
 
 fn is_public(value: &[u8]) -> bool {
-    value == [1]
+    decode(value).unwrap_or(false)
 }
 
 /// Counts and finds among all objects, or the public ones.

@@ -7,8 +7,10 @@ mod apply;
 mod cache;
 mod changes;
 pub mod check;
+mod checksums;
 mod command;
 mod crew;
+mod damage;
 mod disk;
 pub mod documents;
 pub mod dump;
@@ -16,33 +18,49 @@ mod events;
 mod file;
 mod folder;
 mod footprint;
+pub mod format1;
+mod history;
 mod key;
 mod layer;
 mod listing;
+mod loader;
+mod overlay;
 mod queues;
+mod reading;
 mod rows;
+mod salvage;
+mod schema;
+mod scrub;
 mod state;
+mod version;
 mod view;
 
 #[cfg(test)]
 mod tests;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
 pub use cache::{Cached, Topic};
-pub use command::{Caps, Command, Fence, Op, Put, Receipt, Settlement};
+pub use command::{Caps, Command, EncodedCommand, Entry, Fence, Op, Put, Receipt, Settlement};
 pub use crew::{Crew, blocking};
+pub use damage::Alarm;
 pub use events::EventQuery;
+pub use file::{Access, LogStamp};
 pub use folder::{DataFolder, FORMAT_VERSION};
+pub use history::{Hashes, Lineage};
 pub use listing::ObjectQuery;
 pub use queues::{ProblemKey, Sweep, SweepScope};
-pub use rows::encode;
+pub use rows::serialize;
+pub use salvage::LOST_DOCUMENTS;
+pub use scrub::ScrubPosition;
 pub use state::Snapshot;
+pub use version::ClusterVersion;
 pub use view::View;
 
 use crate::rules::record::Record;
@@ -50,11 +68,16 @@ use crate::types::{ApiVersion, Pid};
 use apply::Writer;
 use cache::Subscriptions;
 use file::Saved;
+use history::RecentHashes;
+use layer::Layer;
 use state::State;
 
 /// The mark under which the cluster keeps its list of hosts.
 pub const ROSTER: &str = "roster";
+/// The mark under which the cluster keeps the host that was last allowed to refill.
+pub const REFILL: &str = "refill";
 
+const EMPTY_FILE: &str = "empty.redb";
 /// What is applied in between is only in memory: after a crash the log replays it.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 /// At half of this a checkpoint is due at once, and at all of it `apply` waits for one.
@@ -68,6 +91,9 @@ pub enum StoreError {
     Disk(redb::Error),
     #[error("the store is damaged: {0}")]
     Damaged(String),
+    /// Its blocks are sound, so it was lost or spoilt before it got there. The audit replaces it.
+    #[error("a stored document cannot be read: {0}")]
+    BadDocument(String),
     #[error("{0}")]
     Refused(String),
 }
@@ -93,7 +119,12 @@ pub struct Store(Arc<Inner>);
 struct Inner {
     /// Closed before the folder's lock is let go.
     state: State,
-    folder: DataFolder,
+    folder: Arc<DataFolder>,
+    file: PathBuf,
+    alarm: Alarm,
+    /// For the next checkpoint.
+    stamp: Mutex<Option<LogStamp>>,
+    hashes: Mutex<RecentHashes>,
     cache_bytes: usize,
     cached: watch::Sender<Cached>,
     subscriptions: Subscriptions,
@@ -103,12 +134,48 @@ struct Inner {
 }
 
 impl Store {
-    pub fn open(folder: DataFolder, cache_bytes: usize) -> Result<Self> {
-        let rows = Snapshot::of(Saved::open(&folder.state_file(), cache_bytes)?);
+    /// Blocks. Makes an empty state if the folder has none.
+    pub fn open(folder: Arc<DataFolder>, cache_bytes: usize) -> Result<Self> {
+        let file = folder.state_file();
+        if !file.exists() {
+            folder.adopt_state_file(&Self::create_file(&folder)?)?;
+        }
+        Self::open_file(folder, file, Access::Write, cache_bytes)
+    }
+
+    /// Blocks. An empty state that is not kept, for a host whose own cannot be opened.
+    pub fn empty(folder: Arc<DataFolder>) -> Result<Self> {
+        let file = Self::create_file(&folder)?;
+        Self::open_file(folder, file, Access::Read, 1 << 20)
+    }
+
+    /// Whether this was made by `empty`.
+    pub fn is_placeholder(&self) -> bool {
+        self.0.file == self.folder().scratch().join(EMPTY_FILE)
+    }
+
+    fn create_file(folder: &DataFolder) -> Result<PathBuf> {
+        let file = folder.scratch().join(EMPTY_FILE);
+        Saved::create(&file, 1 << 20).map(|_| file)
+    }
+
+    /// Blocks.
+    pub fn open_file(
+        folder: Arc<DataFolder>,
+        file: PathBuf,
+        access: Access,
+        cache_bytes: usize,
+    ) -> Result<Self> {
+        let alarm = Alarm::default();
+        let rows = Snapshot::of(Saved::open(&file, access, cache_bytes, &alarm)?);
         Ok(Self(Arc::new(Inner {
             cached: watch::Sender::new(Cached::load(&rows.view())?),
+            hashes: Mutex::new(RecentHashes::starting_at(&rows.view())?),
+            stamp: Mutex::new(rows.stamp()),
             state: State::new(rows),
             folder,
+            file,
+            alarm,
             cache_bytes,
             subscriptions: Subscriptions::default(),
             lookups: Semaphore::new(MOST_LOOKUPS),
@@ -116,8 +183,26 @@ impl Store {
         })))
     }
 
-    pub fn folder(&self) -> &DataFolder {
+    pub fn folder(&self) -> &Arc<DataFolder> {
         &self.0.folder
+    }
+
+    pub fn alarm(&self) -> &Alarm {
+        &self.0.alarm
+    }
+
+    /// Says how far the host's log is written. The state file gets that with its next checkpoint.
+    pub fn set_stamp(&self, stamp: LogStamp) {
+        *self.0.stamp.lock() = Some(stamp);
+    }
+
+    /// The rolling hashes after the last entry at or before `index`, if that was applied lately.
+    pub fn hashes_up_to(&self, index: u64) -> Option<(u64, Hashes)> {
+        self.0.hashes.lock().up_to(index)
+    }
+
+    pub fn version(&self) -> ClusterVersion {
+        self.0.cached.borrow().version
     }
 
     /// The registry and the counters as of the last commit.
@@ -164,9 +249,9 @@ impl Store {
     }
 
     fn right_here<T>(&self, query: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
-        // redb may panic on a damaged page.
-        catch_unwind(AssertUnwindSafe(|| query(&self.snapshot().view())))
-            .unwrap_or_else(|_| Err(StoreError::Damaged("reading it ended early".into())))
+        let outcome = catch_unwind(AssertUnwindSafe(|| query(&self.snapshot().view())));
+        let ended_early = |_| Err(StoreError::Refused("a query ended early".into()));
+        self.alarm().watch(outcome.unwrap_or_else(ended_early))
     }
 
     /// Runs a query on one consistent state, off the async threads.
@@ -175,7 +260,7 @@ impl Store {
         query: impl FnOnce(&View<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let store = self.clone();
-        blocking(move || query(&store.snapshot().view())).await
+        blocking(move || store.alarm().watch(query(&store.snapshot().view()))).await
     }
 
     /// Shows every record in a scope to `consider`. A transaction for each page lets freed pages be reused meanwhile.
@@ -200,25 +285,18 @@ impl Store {
 
     /// Blocks. Each command succeeds or fails alone; an error here means that none took effect.
     /// This and `install` are for one caller, the log.
-    pub fn apply(
-        &self,
-        entries: Vec<(u64, Vec<Command>)>,
-        applied: &Applied,
-    ) -> Result<Vec<Vec<Receipt>>> {
+    pub fn apply(&self, entries: &[Entry], applied: &Applied) -> Result<Vec<Vec<Receipt>>> {
         if self.snapshot().unsaved_bytes() >= MOST_UNSAVED_BYTES {
             self.checkpoint()?;
         }
-        let (receipts, (cached, topics)) = self.0.state.write(|rows| {
+        let (receipts, finished) = self.alarm().watch(self.0.state.write(|rows| {
             let mut writer = Writer::new(rows, self.cached())?;
-            let mut receipts = Vec::with_capacity(entries.len());
-            for (index, commands) in entries {
-                let run = |command| writer.run(command, index);
-                receipts.push(commands.into_iter().map(run).collect::<Result<_>>()?);
-            }
-            Ok((receipts, writer.finish(applied)?))
-        })?;
-        self.0.cached.send_replace(cached);
-        self.0.subscriptions.wake(|topic| topics.contains(topic));
+            let receipts = entries.iter().map(|entry| writer.apply(entry));
+            Ok((receipts.collect::<Result<_>>()?, writer.finish(applied)?))
+        }))?;
+        self.0.hashes.lock().extend(finished.hashes);
+        self.0.cached.send_replace(finished.cached);
+        self.0.subscriptions.wake(|topic| finished.topics.contains(topic));
         Ok(receipts)
     }
 
@@ -232,14 +310,20 @@ impl Store {
 
     /// Blocks. Makes all that is applied durable, and says how far that is.
     pub fn checkpoint(&self) -> Result<Option<Applied>> {
-        self.0.state.save()?.view().applied()
+        let stamp = *self.0.stamp.lock();
+        self.0.state.save(stamp)?.view().applied()
     }
 
     /// Blocks. Replaces the whole state with a file that `dump::load` made.
     pub fn install(&self, file: &Path) -> Result<()> {
-        let rows = Snapshot::of(Saved::open(file, self.0.cache_bytes)?);
+        let stamp = *self.0.stamp.lock();
+        let saved = Saved::open(file, Access::Write, self.0.cache_bytes, self.alarm())?;
+        let rows = Snapshot::of(saved.with(&Layer::default(), stamp)?);
+        drop(saved);
         let cached = Cached::load(&rows.view())?;
+        let hashes = RecentHashes::starting_at(&rows.view())?;
         self.0.state.replace(rows, || Ok(self.0.folder.adopt_state_file(file)?))?;
+        *self.0.hashes.lock() = hashes;
         self.0.cached.send_replace(cached);
         self.0.subscriptions.wake(|_| true);
         Ok(())

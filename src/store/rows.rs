@@ -74,16 +74,47 @@ impl Table {
     }
 }
 
-pub fn encode(value: &impl Serialize) -> Vec<u8> {
+/// The first byte of every encoded value. When a stored type changes, its values get the next number
+/// from the cluster version that brings the change, and `decode` goes on reading the earlier ones.
+const ROW_VERSION: u8 = 1;
+
+fn serialize_after(prefix: &[u8], value: &impl Serialize) -> Vec<u8> {
     // Encoding plain data into a Vec cannot fail.
     let size = postcard::experimental::serialized_size(value).unwrap_or(0);
-    postcard::to_extend(value, Vec::with_capacity(size)).unwrap_or_default()
+    if size == 0 {
+        return Vec::new();
+    }
+    let mut bytes = Vec::with_capacity(prefix.len() + size);
+    bytes.extend_from_slice(prefix);
+    postcard::to_extend(value, bytes).unwrap_or_default()
+}
+
+/// Without a version: for keys, and for messages, which carry theirs in front.
+pub fn serialize(value: &impl Serialize) -> Vec<u8> {
+    serialize_after(&[], value)
+}
+
+/// A row's value. `()` takes no bytes at all.
+pub fn encode(value: &impl Serialize) -> Vec<u8> {
+    serialize_after(&[ROW_VERSION], value)
+}
+
+fn unreadable<T>(cause: impl std::fmt::Display) -> StoreError {
+    StoreError::Damaged(format!("unreadable {}: {cause}", std::any::type_name::<T>()))
+}
+
+pub fn decode_key<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    postcard::from_bytes(bytes).map_err(unreadable::<T>)
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    let kind = std::any::type_name::<T>();
-    postcard::from_bytes(bytes)
-        .map_err(|cause| StoreError::Damaged(format!("unreadable {kind}: {cause}")))
+    match bytes.split_first() {
+        Some((&ROW_VERSION, value)) => decode_key(value),
+        Some((other, _)) => {
+            Err(unreadable::<T>(format_args!("it has the unknown version {other}")))
+        }
+        None => decode_key(bytes),
+    }
 }
 
 /// Sees a key and its value, and says whether to go on.

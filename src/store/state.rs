@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 
-use super::file::Saved;
+use super::file::{LogStamp, Saved};
 use super::key::Key;
 use super::layer::Over;
 use super::rows::{Table, encode};
@@ -22,6 +22,11 @@ impl Snapshot {
 
     pub fn view(&self) -> View<'_> {
         View(&self.0)
+    }
+
+    /// As of the last checkpoint.
+    pub fn stamp(&self) -> Option<LogStamp> {
+        self.0.below.below.stamp
     }
 
     /// Of what no checkpoint has taken up yet.
@@ -75,22 +80,23 @@ impl State {
     }
 
     /// Blocks. Makes all that is written durable, and gives that state. Writes go on meanwhile.
-    pub fn save(&self) -> Result<Snapshot> {
+    pub fn save(&self, stamp: Option<LogStamp>) -> Result<Snapshot> {
         let _saving = self.saving.lock();
         // An earlier try may have failed.
-        self.save_middle()?;
+        self.save_middle(stamp)?;
         self.write(|Snapshot(rows)| {
             let (layer, below) = (std::mem::take(&mut rows.layer), rows.below.below.clone());
             rows.below = Arc::new(Over { layer, below });
             Ok(())
         })?;
-        self.save_middle()
+        self.save_middle(stamp)
     }
 
-    fn save_middle(&self) -> Result<Snapshot> {
+    fn save_middle(&self, stamp: Option<LogStamp>) -> Result<Snapshot> {
         let mut middle = self.snapshot().0.below.clone();
-        if middle.layer.bytes() > 0 {
-            let saved = Arc::new(Over::new(Arc::new(middle.below.with(&middle.layer)?)));
+        let is_first_stamp = stamp.is_some() && middle.below.stamp.is_none();
+        if middle.layer.bytes() > 0 || is_first_stamp {
+            let saved = Arc::new(Over::new(Arc::new(middle.below.with(&middle.layer, stamp)?)));
             self.write(|Snapshot(rows)| {
                 rows.below = saved.clone();
                 Ok(())
@@ -98,6 +104,12 @@ impl State {
             middle = saved;
         }
         Ok(Snapshot(Over::new(middle)))
+    }
+
+    /// Blocks. Runs `look` while the file is whole, and gives the state that keeps those pages in place.
+    pub fn between_saves<T>(&self, look: impl FnOnce() -> T) -> (Arc<Snapshot>, T) {
+        let _saving = self.saving.lock();
+        (self.snapshot(), look())
     }
 
     /// Blocks. `adopt` puts the file of `rows` in place, while nothing else is written or saved.
@@ -115,7 +127,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::store::StoreError;
+    use crate::store::{Access, StoreError};
     use crate::types::arbitrary;
 
     type Model = BTreeMap<Key, Vec<u8>>;
@@ -161,7 +173,9 @@ mod tests {
             queries in vec((small_key(), proptest::option::of(small_key()), 1..30usize), 30),
         ) {
             let dir = tempfile::TempDir::new().unwrap();
-            let open = || Snapshot::of(Saved::open(&dir.path().join("file"), 1 << 20).unwrap());
+            let file = dir.path().join("file");
+            drop(Saved::create(&file, 1 << 20).unwrap());
+            let open = || Snapshot::of(Saved::open(&file, Access::Write, 1 << 20, &Default::default()).unwrap());
             let check = |rows: &Snapshot, model: &Model| queries.iter().for_each(|it| assert_same(rows, model, it));
             let (state, mut model) = (State::new(open()), Model::new());
             let mut commit = |writes: &[_]| {
@@ -169,7 +183,7 @@ mod tests {
                 model.clone()
             };
             let first = commit(&bottom);
-            let early = state.save().unwrap();
+            let early = state.save(None).unwrap();
             commit(&middle);
             state.write(|Snapshot(rows)| {
                 // As a checkpoint leaves it while it is under way, or when it has failed.
@@ -183,7 +197,7 @@ mod tests {
             });
             prop_assert!(refused.is_err());
             check(&state.snapshot(), &all);
-            check(&state.save().unwrap(), &all);
+            check(&state.save(None).unwrap(), &all);
             let unsaved = commit(&failed);
             check(&state.snapshot(), &unsaved);
             check(&early, &first);

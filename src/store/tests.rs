@@ -19,25 +19,28 @@ use crate::rules::tally::Counter;
 use crate::rules::work::Lane;
 use crate::types::{AccessPolicy, SystemMetadata, Ticket, Timestamp, Window, arbitrary};
 
-fn open() -> (TempDir, Store) {
+fn open_in(dir: &TempDir) -> Store {
+    Store::open(Arc::new(DataFolder::open(dir.path()).unwrap()), 1 << 20).unwrap()
+}
+
+pub(super) fn open() -> (TempDir, Store) {
     let dir = TempDir::new().unwrap();
-    let store = Store::open(DataFolder::open(dir.path()).unwrap(), 1 << 20).unwrap();
+    let store = open_in(&dir);
     (dir, store)
 }
 
-fn command(op: Op) -> Command {
+pub(super) fn command(op: Op) -> Command {
     Command { at: start(), ..Command::new(op) }
 }
 
-fn run(store: &Store, commands: Vec<Command>) -> Vec<Receipt> {
+pub(super) fn run(store: &Store, commands: Vec<Command>) -> Vec<Receipt> {
     let index = store.applied_index() + 1;
-    store
-        .apply(vec![(index, commands)], &Applied { index, position: Vec::new() })
-        .unwrap()
-        .remove(0)
+    let commands = commands.iter().map(|it| it.encode(store.version()).unwrap()).collect();
+    let entry = Entry { index, leader: (1, 1), commands };
+    store.apply(&[entry], &Applied { index, position: Vec::new() }).unwrap().remove(0)
 }
 
-fn put(record: &Record) -> Command {
+pub(super) fn put(record: &Record) -> Command {
     let caps = Caps { per_target: 1, per_source: 10 };
     let (record, events) = (record.clone(), Vec::new());
     command(Op::Put(Box::new(Put {
@@ -50,7 +53,7 @@ fn put(record: &Record) -> Command {
     })))
 }
 
-fn first(name: &str, edit: impl FnOnce(&mut SystemMetadata)) -> Story {
+pub(super) fn first(name: &str, edit: impl FnOnce(&mut SystemMetadata)) -> Story {
     Story::new("AB", |meta| {
         meta.pid = name.parse().unwrap();
         edit(meta);
@@ -156,8 +159,8 @@ fn check_finds_a_missing_row_a_stray_row_and_a_wrong_counter() {
     let damage = |rows: &mut Snapshot| {
         rows.remove(Table::Pids, &key().name("p"));
         rows.put(Table::Waiting, &key().number(9), &());
-        let stranded = rows::encode(&crate::rules::tally::Counter::Stranded);
-        rows.put_bytes(Table::Counters, &key::Key(stranded), &[4]);
+        let stranded = rows::serialize(&crate::rules::tally::Counter::Stranded);
+        rows.put_bytes(Table::Counters, &key::Key(stranded), &rows::encode(&2i64));
         Ok(())
     };
     store.0.state.write(damage).unwrap();
@@ -181,7 +184,7 @@ fn what_waits_in_memory_stays_bounded_even_if_nobody_asks_for_a_checkpoint() {
     }
     assert_eq!(store.snapshot().unsaved_bytes() >> 20, 2);
     drop(store);
-    let store = Store::open(DataFolder::open(dir.path()).unwrap(), 1 << 20).unwrap();
+    let store = open_in(&dir);
     assert_eq!(store.applied_index(), u64::from(chunks - 2), "the log replays the rest");
 }
 

@@ -1,5 +1,6 @@
 //! PEM files.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
@@ -11,7 +12,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::{Credential, TrustError};
-use crate::types::Timestamp;
+use crate::types::{Hasher, Timestamp};
 
 pub fn read(path: &Path) -> Result<Vec<u8>, TrustError> {
     let bytes = fs::read(path).map_err(|cause| TrustError::in_file(path, cause))?;
@@ -36,6 +37,21 @@ pub fn read_roots(path: &Path) -> Result<RootCertStore, TrustError> {
         roots.add(certificate).map_err(|cause| TrustError::in_file(path, cause))?;
     }
     Ok(roots)
+}
+
+/// Names what the files hold. For certificates, their order and the text around them do not count.
+pub fn fingerprint(paths: &[PathBuf]) -> Result<String, TrustError> {
+    let mut items = BTreeSet::new();
+    for path in paths {
+        let bytes = read(path)?;
+        match parse_certificates(&bytes) {
+            Some(certificates) => items.extend(certificates.iter().map(|it| it.to_vec())),
+            None => items.extend([bytes.trim_ascii().to_vec()]),
+        }
+    }
+    let mut hasher = Hasher::sha256();
+    items.iter().for_each(|item| hasher.update(item));
+    Ok(format!("a set of {} with the digest {:.12}", items.len(), hasher.finish().hex()))
 }
 
 /// A certificate chain and its key.

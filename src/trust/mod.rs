@@ -56,6 +56,8 @@ pub struct Keys {
     pub subject: Subject,
     /// Our certificates, and when each runs out.
     pub expiries: Vec<(PathBuf, Timestamp)>,
+    /// For each setting that says whom we believe, a digest by which hosts compare it.
+    pub fingerprints: Vec<(String, String)>,
     served: Vec<CertificateDer<'static>>,
     callers: Option<Arc<dyn ClientCertVerifier>>,
     token_keys: Vec<jsonwebtoken::DecodingKey>,
@@ -119,6 +121,11 @@ impl Keys {
             client: tls::client(&presented, authorities)?,
             subject: presented.credential()?.subject,
             expiries,
+            fingerprints: vec![
+                ("tls.ca".into(), files::fingerprint(files.ca.as_slice())?),
+                ("tls.crls".into(), files::fingerprint(&files.crls)?),
+                ("auth.token_keys".into(), files::fingerprint(token_files)?),
+            ],
             served: served.chain,
             callers,
             token_keys: token_files

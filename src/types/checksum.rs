@@ -105,6 +105,10 @@ impl Checksum {
         }
     }
 
+    pub fn bytes(&self) -> &[u8] {
+        &self.digest
+    }
+
     pub fn hex(&self) -> String {
         hex::encode(&self.digest)
     }

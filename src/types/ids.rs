@@ -1,20 +1,16 @@
 //! The names of things: objects, nodes, formats, hosts and requests.
 
-use std::borrow::{Borrow, Cow};
+use std::borrow::Borrow;
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use serde::{Deserialize, Deserializer, Serialize, de};
+use serde::{Deserialize, Deserializer, Serialize};
 
+use super::stored::{StoredText, deserialize_text};
 use super::{Invalid, Timestamp, one_line};
 
 const LONGEST_NAME: usize = 800;
-
-/// Saves a copy where the source allows it.
-#[derive(Deserialize)]
-#[serde(transparent)]
-struct Borrowed<'a>(#[serde(borrow)] Cow<'a, str>);
 
 macro_rules! name_type {
     ($(#[$doc:meta])* $name:ident, $check:expr) => {
@@ -39,9 +35,15 @@ macro_rules! name_type {
             }
         }
 
+        impl StoredText for $name {
+            fn from_stored(text: &str) -> Self {
+                Self(text.into())
+            }
+        }
+
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
-                Borrowed::deserialize(source)?.0.parse().map_err(de::Error::custom)
+                deserialize_text(source)
             }
         }
 

@@ -9,6 +9,7 @@ mod log;
 mod node;
 mod policy;
 mod schedule;
+mod stored;
 mod subject;
 mod subject_info;
 mod sysmeta;
@@ -32,6 +33,7 @@ pub use node::{
 };
 pub use policy::{AccessPolicy, Permission, ReplicationPolicy};
 pub use schedule::Schedule;
+pub use stored::{StoredText, deserialize_text};
 pub use subject::Subject;
 pub use subject_info::{Person, SubjectInfo};
 pub use sysmeta::{MediaType, Replica, ReplicaStatus, SystemMetadata};

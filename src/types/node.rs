@@ -3,8 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
+use super::stored::{StoredText, deserialize_text};
 use super::xml::{Element, FromXml, Namespace, Tag, ToXml, XmlError};
 use super::{FormatId, Invalid, NodeId, Schedule, Subject, Timestamp, word_enum};
 
@@ -22,9 +23,10 @@ word_enum!(
     }
 );
 
+const MAX_URL_BYTES: usize = 2000;
+
 /// An http or https URL without a version, a query or a closing slash.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct BaseUrl(String);
 
 impl FromStr for BaseUrl {
@@ -37,18 +39,26 @@ impl FromStr for BaseUrl {
             || url.fragment().is_some()
             || url.password().is_some()
             || !url.username().is_empty();
-        if !matches!(url.scheme(), "http" | "https") || has_extras || text.len() > 2000 {
+        if !matches!(url.scheme(), "http" | "https") || has_extras {
             return Err(Invalid::value(text, "is not a plain URL like https://example.org/mn"));
+        }
+        if url.as_str().len() > MAX_URL_BYTES {
+            let flaw = format_args!("is longer than {MAX_URL_BYTES} bytes once percent-encoded");
+            return Err(Invalid::value(text, flaw));
         }
         Ok(Self(url.as_str().trim_end_matches('/').to_owned()))
     }
 }
 
-impl TryFrom<String> for BaseUrl {
-    type Error = Invalid;
+impl StoredText for BaseUrl {
+    fn from_stored(text: &str) -> Self {
+        Self(text.to_owned())
+    }
+}
 
-    fn try_from(text: String) -> Result<Self, Invalid> {
-        text.parse()
+impl<'de> Deserialize<'de> for BaseUrl {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        deserialize_text(source)
     }
 }
 

@@ -75,10 +75,10 @@ impl Line {
             let (cluster, store, fence) = (hub.cluster.clone(), hub.store.clone(), fence.clone());
             move || {
                 // In this order: a renewed lease implies that any new assignment has been applied.
-                let holds_lease = cluster.holds_lease();
+                let may_call = cluster.may_call_nodes();
                 let registry = store.cached().registry;
                 let post = registry.assignment.posts.get(&fence.node);
-                holds_lease
+                may_call
                     && post.is_some_and(|post| post.since_epoch == fence.epoch)
                     && registry.approved(&fence.node).is_some_and(|member| !member.paused)
             }

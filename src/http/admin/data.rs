@@ -5,7 +5,6 @@ use axum::body::{Body, Bytes};
 use axum::extract::{Query, State};
 use tokio_util::io::{ReaderStream, SyncIoBridge};
 
-use super::status::is_current;
 use super::{Outcome, Refusal, Reply, Shared, invalid, logged};
 use crate::store::check::Report;
 use crate::store::{Command, Op, dump};
@@ -25,8 +24,8 @@ pub async fn import_formats(State(hub): Shared, body: Bytes) -> Reply<Outcome> {
 }
 
 pub async fn check(State(hub): Shared) -> Reply<Report> {
-    is_current(&hub).await;
-    Ok(Json(hub.store.read(|view| view.check()).await?))
+    hub.cluster.is_current().await;
+    Ok(Json(hub.cluster.check().await?))
 }
 
 #[derive(serde::Deserialize)]
@@ -40,7 +39,11 @@ pub async fn backup(
     State(hub): Shared,
     Query(Leave { allow_stale }): Query<Leave>,
 ) -> Result<Body, Refusal> {
-    if !is_current(&hub).await && !allow_stale {
+    if hub.store.is_placeholder() {
+        let advice = "this host cannot open its state: use another host, or an earlier backup";
+        return Err(ApiError::unavailable(advice).into());
+    }
+    if !hub.cluster.is_current().await && !allow_stale {
         let advice = "this host cannot reach a majority, so its data may be old: use another, or --allow-stale";
         return Err(ApiError::unavailable(advice).into());
     }

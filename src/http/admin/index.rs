@@ -4,7 +4,6 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::{Deserialize, Serialize};
 
-use super::status::is_current;
 use super::{Outcome, Refusal, Reply, Shared, logged};
 use crate::actors::IndexStatus;
 use crate::rules::access::Caller;
@@ -22,7 +21,7 @@ pub struct IndexReport {
 }
 
 pub async fn report(State(hub): Shared) -> Reply<IndexReport> {
-    is_current(&hub).await;
+    hub.cluster.is_current().await;
     let mut report =
         IndexReport { own: hub.index_status().await?, hosts: Vec::new(), unreachable: Vec::new() };
     for (host, status) in hub.index_statuses().await {
@@ -50,7 +49,7 @@ pub async fn search(
     State(hub): Shared,
     Query(mut pairs): Query<Vec<(String, String)>>,
 ) -> Result<impl axum::response::IntoResponse, Refusal> {
-    is_current(&hub).await;
+    hub.cluster.is_current().await;
     pairs.push(("wt".into(), "json".into()));
     let request = blocking(move || Ok(Request::new(pairs, Timestamp::now()))).await??;
     let reply = hub.search(request, Caller::operator(), ()).await?;

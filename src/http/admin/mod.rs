@@ -36,7 +36,7 @@ use super::console::{self, Sessions};
 use super::listener::{Peer, Service};
 use super::respond::set_header;
 use super::traffic::Traffic;
-use super::{Request, Response};
+use super::{Request, Response, health};
 use crate::actors::Hub;
 use crate::rules::event::{Event, EventKind};
 use crate::store::{Command, Op};
@@ -94,8 +94,6 @@ async fn logged(hub: &Hub, about: impl FnOnce(Event) -> Event, message: String) 
 impl Admin {
     pub fn new(hub: Arc<Hub>, token: String, uses_tls: bool, traffic: Arc<Traffic>) -> Self {
         let router = Router::new()
-            .route("/healthz", get(async || "ok\n"))
-            .route("/readyz", get(status::ready))
             .route("/metrics", get(metrics::page).layer(Extension(traffic)))
             .route("/debug/actors", get(cluster::trees))
             .route("/debug/routes", get(status::routes))
@@ -136,9 +134,11 @@ impl Admin {
         if Sessions::is_sign_in(method, request.uri()) {
             return self.sessions.sign_in(request, &self.token).await;
         }
-        let is_admitted = matches!(path, "/healthz" | "/readyz")
-            || is_secret(bearer(headers), &self.token)
-            || self.sessions.admit(method, headers);
+        if let Some(health) = health::answer(method, path, &self.hub.cluster).await {
+            return health;
+        }
+        let is_admitted =
+            is_secret(bearer(headers), &self.token) || self.sessions.admit(method, headers);
         if !is_admitted {
             let advice = "this needs Authorization: Bearer with the content of admin.token in the data folder";
             return if path == "/" {

@@ -6,7 +6,6 @@ use axum::Json;
 use axum::extract::{Path, Query, State};
 use serde::{Deserialize, Serialize};
 
-use super::status::is_current;
 use super::{Outcome, Refusal, Reply, Shared, invalid, logged, outcome};
 use crate::actors::Hub;
 use crate::rules::drain::{DrainReport, Survey};
@@ -166,7 +165,7 @@ fn report(member: &Member, harvest: Option<&HarvestState>, world: &Federation) -
 }
 
 pub async fn list(State(hub): Shared) -> Json<Vec<NodeReport>> {
-    is_current(&hub).await;
+    hub.cluster.is_current().await;
     let (world, harvests) = (hub.federation(), hub.store.cached().harvests);
     Json(
         world
@@ -179,7 +178,7 @@ pub async fn list(State(hub): Shared) -> Json<Vec<NodeReport>> {
 }
 
 pub async fn show(State(hub): Shared, Query(Which { id, .. }): Query<Which>) -> Reply<NodeReport> {
-    is_current(&hub).await;
+    hub.cluster.is_current().await;
     let world = hub.federation();
     Ok(Json(report(world.registry.member(&id)?, hub.store.cached().harvests.get(&id), &world)))
 }

@@ -4,7 +4,6 @@ use axum::Json;
 use axum::extract::{Path, Query, State};
 use serde::{Deserialize, Serialize};
 
-use super::status::is_current;
 use super::{Outcome, Refusal, Reply, Shared, logged};
 use crate::actors::{Hub, Order};
 use crate::rules::change::Change;
@@ -78,7 +77,7 @@ pub async fn explain(
     State(hub): Shared,
     Query(Which { pid, .. }): Query<Which>,
 ) -> Reply<ObjectReport> {
-    is_current(&hub).await;
+    hub.cluster.is_current().await;
     let (record, notes) = look_up(&hub, pid).await?;
     let mut explanation = explain::explain(&record, &hub.federation());
     explanation.notes.extend(notes);

@@ -7,7 +7,6 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::{Deserialize, Serialize};
 
-use super::status::is_current;
 use super::{Reply, Shared};
 use crate::actors::{Hub, IndexStatus, Kind};
 use crate::cluster::HostReport;
@@ -20,7 +19,7 @@ use crate::rules::record::Record;
 use crate::rules::registry::Member;
 use crate::rules::tally::Counter;
 use crate::search::Index;
-use crate::store::{self, ProblemKey, View};
+use crate::store::{self, ProblemKey, StoreError, View};
 use crate::trust::WARN_OF_EXPIRY;
 use crate::types::{NodeId, Pid, Timestamp};
 
@@ -113,6 +112,14 @@ async fn failing_webhooks(hub: &Hub) -> Vec<(Cause, String)> {
     failing.map(|(name, error)| (Cause::WebhookFailing, format!("{name}: {error}"))).collect()
 }
 
+/// Damage is itself a problem on the list, so it must not keep the list from being shown.
+fn unless_damaged<T>(found: store::Result<Vec<T>>) -> store::Result<Vec<T>> {
+    match found {
+        Err(StoreError::Damaged(_)) => Ok(Vec::new()),
+        other => other,
+    }
+}
+
 impl Survey {
     pub async fn take(hub: &Hub, is_current: bool) -> store::Result<Self> {
         let (world, harvests) = (hub.federation(), hub.store.cached().harvests);
@@ -135,8 +142,9 @@ impl Survey {
                 .collect(),
         );
         add(None, hub.cluster.report().await?.hosts.into_iter().filter_map(of_host).collect());
-        if !is_current {
-            let detail = "this host cannot reach a majority, so this list may be old; a new host needs `d1cn cluster add`";
+        add(None, hub.cluster.findings().await);
+        if !is_current && hub.cluster.fault().is_none() {
+            let detail = "this host cannot reach a majority, so this list may be old; a new host needs `d1cn cluster add`, and a restored one all listed hosts or `serve --alone`";
             add(None, vec![(Cause::NoMajority, detail.into())]);
         }
         add(None, failing_webhooks(hub).await);
@@ -157,7 +165,13 @@ impl Survey {
             }
             Ok(overdue)
         });
-        Ok(Self { overdue: overdue.await?, world, general, index: hub.index(), indexing })
+        Ok(Self {
+            overdue: unless_damaged(overdue.await)?,
+            world,
+            general,
+            index: hub.index(),
+            indexing,
+        })
     }
 
     pub fn counts(&self) -> BTreeMap<Cause, u64> {
@@ -182,6 +196,18 @@ impl Survey {
     ) -> store::Result<Vec<Problem>> {
         let general = self.general.iter().filter(|it| it.cause == cause);
         let mut problems: Vec<Problem> = general.skip(skip).take(limit).cloned().collect();
+        problems.extend(unless_damaged(self.stored_page(view, cause, skip, limit))?);
+        Ok(problems)
+    }
+
+    fn stored_page(
+        &self,
+        view: &View<'_>,
+        cause: Cause,
+        skip: usize,
+        limit: usize,
+    ) -> store::Result<Vec<Problem>> {
+        let mut problems = Vec::new();
         for (node, row) in
             self.overdue.iter().filter(|_| cause == Cause::AuditOverdue).skip(skip).take(limit)
         {
@@ -267,7 +293,7 @@ fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
 }
 
 pub async fn list(State(hub): Shared, Query(paging): Query<Paging>) -> Reply<ProblemPage> {
-    let survey = Survey::take(&hub, is_current(&hub).await).await?;
+    let survey = Survey::take(&hub, hub.cluster.is_current().await).await?;
     let page = hub.store.read(move |view| {
         let mut page = ProblemPage {
             causes: survey.counts(),

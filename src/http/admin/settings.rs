@@ -4,7 +4,6 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::{Deserialize, Serialize};
 
-use super::status::is_current;
 use super::{Outcome, Reply, Shared, invalid, outcome};
 use crate::store::{Command, Op};
 use crate::types::word_enum;
@@ -26,7 +25,7 @@ pub struct Assignment {
 }
 
 pub async fn list(State(hub): Shared) -> Json<Vec<Setting>> {
-    is_current(&hub).await;
+    hub.cluster.is_current().await;
     let (world, given) = (hub.federation(), &hub.given);
     let setting = |(key, value): (String, String)| {
         let sources = [

@@ -1,7 +1,6 @@
 //! Health at a glance, from counters.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
@@ -9,15 +8,15 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::problems::Survey;
-use super::{Refusal, Reply, Shared};
-use crate::actors::{Hub, IndexStatus};
+use super::{Reply, Shared};
+use crate::actors::IndexStatus;
 use crate::http::dataone::ROUTES;
 use crate::rules::problem::Cause;
 use crate::rules::record::Safety;
 use crate::rules::registry::Member;
 use crate::rules::tally::Counter;
 use crate::rules::work::Lane;
-use crate::types::{ApiError, HostName, NodeId};
+use crate::types::{HostName, NodeId};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -27,6 +26,9 @@ pub struct Status {
     /// False if this host cannot reach a majority, so that its figures may be old.
     pub current: bool,
     pub writable: bool,
+    /// What is wrong with this host's own data or clock, if that keeps it from its work.
+    #[serde(default)]
+    pub unfit: Option<String>,
     pub at_risk: bool,
     pub objects: Objects,
     pub nodes: Nodes,
@@ -62,24 +64,12 @@ pub struct Audit {
     pub overdue: u64,
 }
 
-/// Reports are for bad times too, so they make do without a majority.
-pub async fn is_current(hub: &Hub) -> bool {
-    matches!(tokio::time::timeout(Duration::from_secs(4), hub.cluster.catch_up()).await, Ok(Ok(())))
-}
-
-pub async fn ready(State(hub): Shared) -> Result<&'static str, Refusal> {
-    if hub.cluster.holds_lease() && is_current(&hub).await {
-        return Ok("ready\n");
-    }
-    Err(ApiError::unavailable("this host is not in step with a majority").into())
-}
-
 pub async fn routes() -> Json<Vec<Value>> {
     Json(ROUTES.iter().map(|it| json!({ "name": it.name, "verb": it.verb.as_str(), "path": it.path, "since": it.since, "served": it.is_served() })).collect())
 }
 
 pub async fn status(State(hub): Shared) -> Reply<Status> {
-    let current = is_current(&hub).await;
+    let current = hub.cluster.is_current().await;
     let (world, survey) = (hub.federation(), Survey::take(&hub, current).await?);
     let problems = survey.counts();
     let (tallies, settings) = (&world.tallies, &world.settings);
@@ -102,12 +92,14 @@ pub async fn status(State(hub): Shared) -> Reply<Status> {
         ("audit", settings.audit.paused),
         ("index", settings.index.paused),
     ];
+    let unfit = hub.cluster.unfitness();
     Ok(Json(Status {
         node: world.cn.id.clone(),
         host: hub.cluster.host().clone(),
         leader: hub.cluster.leader().filter(|_| current),
         current,
-        writable: current && hub.cluster.check_disk().await.is_ok(),
+        writable: current && unfit.is_none() && hub.cluster.check_disk().await.is_ok(),
+        unfit,
         at_risk: objects.lost + objects.stranded > 0,
         objects,
         nodes: Nodes {

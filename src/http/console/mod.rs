@@ -10,6 +10,7 @@ use super::callers::{is_secret, text};
 use super::params::{Params, read_body};
 use super::respond::{empty, set_header, with_status};
 use super::{Request, Response};
+use crate::rules::clock::TOLERANCE;
 use crate::types::Timestamp;
 
 const SESSION: Duration = Duration::from_secs(12 * 3600);
@@ -76,7 +77,11 @@ impl Sessions {
         let is_current = |cookie: &str| {
             let end = cookie.split(['=', '.']).nth(1).and_then(|end| end.parse().ok());
             end.is_some_and(|end| {
-                Timestamp::now().millis() < end && is_secret(Some(cookie), &self.ending_at(end))
+                // One that ends later than a new one would was made by a clock that was ahead.
+                let now = Timestamp::now();
+                let is_running =
+                    (now.millis()..=(now + SESSION + TOLERANCE).millis()).contains(&end);
+                is_running && is_secret(Some(cookie), &self.ending_at(end))
             })
         };
         let mut cookies =

@@ -23,6 +23,7 @@ use tokio_util::sync::CancellationToken;
 pub use routes::{ROUTES, Route};
 
 use super::callers::{Doorman, Visitor, text};
+use super::health;
 use super::limits::Limits;
 use super::listener::{Peer, Service};
 use super::params::{Params, discard, read_body};
@@ -242,6 +243,9 @@ impl Service for Api {
             request.headers().contains_key(header::ORIGIN),
             self.doorman.address(request.headers(), &peer),
         );
+        if let Some(health) = health::answer(&method, uri.path(), &self.hub.cluster).await {
+            return health;
+        }
         let target = self.target(&method, uri.path());
         let only_reads =
             method.is_safe() || target.as_ref().is_ok_and(|it| it.route.class == Class::Read);

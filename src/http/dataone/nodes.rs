@@ -9,14 +9,16 @@ use crate::http::callers::Visitor;
 use crate::rules::change::Change;
 use crate::rules::intake::Demand;
 use crate::rules::record::CheckReason;
-use crate::rules::registration::speaks_for;
+use crate::rules::registration::{self, check_schedule, speaks_for};
 use crate::rules::registry::{Member, NodeChange};
 use crate::store::{Cached, Command, Op};
 use crate::types::{ApiError, ApiVersion, ErrorKind, Node, NodeId, NodeList, NodeState, Pid, Ping};
 
 /// For what must be served even without a majority: current if that is quick, else as we have it.
-pub async fn catch_up_briefly(call: &Call) {
-    let _ = tokio::time::timeout(Duration::from_secs(3), call.hub().cluster.catch_up()).await;
+pub async fn catch_up_briefly(call: &Call) -> Result<(), ApiError> {
+    let cluster = &call.hub().cluster;
+    let _ = tokio::time::timeout(Duration::from_secs(3), cluster.catch_up()).await;
+    Ok(cluster.check_registry()?)
 }
 
 pub async fn ping(_: &Call) -> Answer {
@@ -45,7 +47,7 @@ fn listed(member: &Member, cached: &Cached) -> Node {
 }
 
 pub async fn list(call: &Call) -> Answer {
-    catch_up_briefly(call).await;
+    catch_up_briefly(call).await?;
     let (cached, cn) = (call.hub().store.cached(), call.hub().federation().cn);
     let members = cached.registry.all_approved().map(|member| listed(member, &cached));
     call.xml(&NodeList([Node::clone(&cn)].into_iter().chain(members).collect()))
@@ -81,6 +83,12 @@ fn submitted(call: &Call) -> Result<(Box<Node>, Box<Node>), ApiError> {
 pub async fn register(call: &Call) -> Answer {
     let (node, cn) = submitted(call)?;
     let id = node.id.clone();
+    if let Err(flaw) = check_schedule(&node) {
+        // Any other refusal comes first.
+        let world = call.hub().federation();
+        registration::register(*node, call.caller(), &cn, &world.registry, world.now)?;
+        return Err(flaw);
+    }
     call.hub()
         .commit(Command::once(Op::Register { node, caller: call.caller().clone(), cn }))
         .await?;
@@ -99,6 +107,11 @@ pub async fn update(call: &Call) -> Answer {
         // v1 cannot express them, which is not the same as dropping them.
         node.properties
             .clone_from(&call.hub().store.cached().registry.member(&node.id)?.node.properties);
+    }
+    if let Err(flaw) = check_schedule(&node) {
+        // Any other refusal comes first.
+        registration::update(*node, call.caller(), &cn, &call.hub().store.cached().registry)?;
+        return Err(flaw);
     }
     call.hub()
         .commit(Command::once(Op::UpdateNode { node, caller: call.caller().clone(), cn }))

@@ -4,7 +4,7 @@ use super::call::{Answer, Call, done};
 use crate::rules::access::Caller;
 use crate::store::{Command, Op};
 use crate::types::ErrorKind::{InvalidRequest, NotAuthorized, NotFound};
-use crate::types::{Pid, Subject, Timestamp, url};
+use crate::types::{Pid, Subject, url};
 
 async fn reserve_for_caller(call: &Call, id: Pid) -> Answer {
     call.hub()
@@ -50,11 +50,9 @@ pub async fn has_reservation(call: &Call) -> Answer {
         url::decode(id).and_then(|it| it.parse()).map_err(|cause| InvalidRequest.because(cause))?;
     subjects.extend(call.caller().subject.clone().filter(|_| subjects.is_empty()));
     let named = subjects.first().ok_or_else(|| InvalidRequest.because("subject: is missing"))?;
+    let now = call.hub().federation().earliest();
     let lookup = call.hub().store.read(move |view| {
-        Ok((
-            view.reservation(&id, Timestamp::now())?,
-            view.row_of(&id)?.is_some() || view.is_series(&id)?,
-        ))
+        Ok((view.reservation(&id, now)?, view.row_of(&id)?.is_some() || view.is_series(&id)?))
     });
     let is_holder = |holder: &Caller| subjects.iter().any(|it| !it.is_symbolic() && holder.is(it));
     match lookup.await? {

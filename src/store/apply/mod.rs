@@ -1,6 +1,10 @@
 //! Applying commands. It must give the same result on every host, so it reads no clock, draws no
 //! lots and never fails on a command's content. Each command checks first and writes after.
+//!
+//! The hosts may run different builds. So nothing here uses a library or a built-in table to decide,
+//! and new behaviour is gated by the cluster version. `golden.rs` fails if a result changes.
 
+mod dates;
 mod intakes;
 mod nodes;
 mod records;
@@ -13,15 +17,21 @@ use foldhash::{HashMap, HashSet};
 
 use super::cache::{Cached, Topic};
 use super::footprint::{Footprint, Row};
+use super::history::{ChainEnd, HASHES, HashedRows, Hashes, MILESTONES, with_milestone};
 use super::key::{Key, Parts, key};
 use super::listing::buckets_of;
-use super::rows::{Table, encode};
+use super::rows::{Table, serialize};
+use super::version::{ClusterVersion, VERSION};
 use super::view::APPLIED;
-use super::{Applied, Command, Op, Receipt, Result, Snapshot, StoreError, Sweep, SweepScope, View};
+use super::{
+    Applied, Command, Entry, Op, Receipt, Result, Snapshot, StoreError, Sweep, SweepScope, View,
+};
 use crate::rules::change::Denial;
+use crate::rules::clock::Bounds;
 use crate::rules::event::Event;
 use crate::rules::tally::Counter;
 use crate::types::{ApiError, Timestamp};
+use dates::{DATE_RANGE, DateRange};
 
 const LAST_EVENT: &str = "last_event";
 
@@ -52,40 +62,74 @@ impl From<ApiError> for Halt {
 type Step = std::result::Result<(), Halt>;
 
 pub(super) struct Writer<'a> {
-    tables: &'a mut Snapshot,
+    tables: HashedRows<'a>,
     cached: Cached,
     topics: HashSet<Topic>,
     changed_counters: HashSet<Counter>,
     date_counts: HashMap<Key, (i64, i64)>,
     last_event: (u64, Timestamp),
+    date_range: DateRange,
+    chain: ChainEnd,
+    hashes: Vec<(u64, Hashes)>,
     /// Of the command being applied.
     now: Timestamp,
+    bounds: Bounds,
     index: u64,
+}
+
+/// What the store must know once the rows are written.
+pub(super) struct Finished {
+    pub cached: Cached,
+    pub topics: HashSet<Topic>,
+    pub hashes: Vec<(u64, Hashes)>,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(tables: &'a mut Snapshot, cached: Cached) -> Result<Self> {
-        let last_event = tables.view().mark(LAST_EVENT)?.unwrap_or_default();
-        let (topics, changed_counters, date_counts) = Default::default();
-        let now = Timestamp::default();
+        let view = tables.view();
         Ok(Self {
-            tables,
+            last_event: view.mark(LAST_EVENT)?.unwrap_or_default(),
+            date_range: view.mark(DATE_RANGE)?.unwrap_or_default(),
+            chain: view.mark(HASHES)?.unwrap_or_default(),
+            tables: HashedRows::new(tables),
             cached,
-            topics,
-            changed_counters,
-            date_counts,
-            last_event,
-            now,
+            topics: HashSet::default(),
+            changed_counters: HashSet::default(),
+            date_counts: HashMap::default(),
+            hashes: Vec::new(),
+            now: Timestamp::default(),
+            bounds: Bounds::exactly(Timestamp::default()),
             index: 0,
         })
+    }
+
+    fn is_self_checking(&self) -> bool {
+        self.cached.version >= ClusterVersion::SELF_CHECKING
+    }
+
+    pub fn apply(&mut self, entry: &Entry) -> Result<Vec<Receipt>> {
+        let mut receipts = Vec::with_capacity(entry.commands.len());
+        for command in &entry.commands {
+            receipts.push(self.run(command.decode()?, entry.index)?);
+        }
+        let written = self.tables.take_written();
+        if self.is_self_checking() {
+            if self.chain.extend(entry, written) {
+                let earlier = self.view().mark(MILESTONES)?.unwrap_or_default();
+                let milestones = with_milestone(earlier, (entry.index, self.chain.hashes.log));
+                self.tables.unhashed.put(Table::Marks, &key().name(MILESTONES), &milestones);
+            }
+            self.hashes.push((entry.index, self.chain.hashes));
+        }
+        Ok(receipts)
     }
 
     fn view(&self) -> View<'_> {
         self.tables.view()
     }
 
-    pub fn run(&mut self, command: Command, index: u64) -> Result<Receipt> {
-        let Command { ticket, at, fence, op } = command;
+    fn run(&mut self, command: Command, index: u64) -> Result<Receipt> {
+        let Command { ticket, at, bounds, fence, op } = command;
         if let Some(receipt) = ticket.map(|it| self.view().receipt(it)).transpose()?.flatten() {
             return Ok(receipt);
         }
@@ -96,6 +140,10 @@ impl<'a> Writer<'a> {
             return Ok(Err(Denial::Outdated));
         }
         (self.now, self.index) = (at, index);
+        self.bounds = bounds.unwrap_or(Bounds::exactly(at));
+        if self.is_self_checking() {
+            self.date_range.include(self.bounds);
+        }
         match self.perform(op) {
             Ok(()) => {}
             Err(Halt::Denied(denial)) => return Ok(Err(denial)),
@@ -136,7 +184,30 @@ impl<'a> Writer<'a> {
             }
             Op::Note(event) => self.note(event)?,
             Op::Tidy { events_before } => self.tidy(events_before)?,
+            Op::RaiseVersion(version) => self.raise_version(version)?,
+            Op::CorrectDates => self.correct_dates()?,
         }
+        Ok(())
+    }
+
+    fn raise_version(&mut self, version: ClusterVersion) -> Result<()> {
+        if version <= self.cached.version {
+            return Ok(());
+        }
+        // Going on would mean applying the later entries by other rules than the other hosts.
+        version.check_supported()?;
+        if !self.is_self_checking() {
+            let last_event = self.last_event.1;
+            self.date_range.include(Bounds { latest: last_event, ..self.bounds });
+            self.date_range.include(self.bounds);
+            // Format 1 asked its built-in formats whether to begin this sweep, so hosts that were
+            // migrated at different entries may differ in it. It also corrects the records' dates.
+            let sweep = Sweep { scope: SweepScope::All, cursor: Vec::new(), again: false };
+            self.tables.put(Table::Sweeps, &Key(serialize(&sweep.scope)), &sweep);
+            self.topics.insert(Topic::Planning);
+        }
+        self.cached.version = version;
+        self.tables.put(Table::Marks, &key().name(VERSION), &version);
         Ok(())
     }
 
@@ -203,7 +274,7 @@ impl<'a> Writer<'a> {
 
     /// A sweep under way finishes its round first, so that frequent triggers cannot starve its end.
     fn start_sweep(&mut self, scope: SweepScope) -> Result<()> {
-        let key = Key(encode(&scope));
+        let key = Key(serialize(&scope));
         let sweep = match self.view().get::<Sweep>(Table::Sweeps, &key)? {
             Some(running) => Sweep { again: true, ..running },
             None => Sweep { scope, cursor: Vec::new(), again: false },
@@ -214,7 +285,7 @@ impl<'a> Writer<'a> {
     }
 
     fn swept(&mut self, scope: &SweepScope, cursor: Option<Vec<u8>>) -> Result<()> {
-        let key = Key(encode(scope));
+        let key = Key(serialize(scope));
         let Some(sweep) = self.view().get::<Sweep>(Table::Sweeps, &key)? else { return Ok(()) };
         match cursor {
             Some(cursor) => self.tables.put(Table::Sweeps, &key, &Sweep { cursor, ..sweep }),
@@ -234,23 +305,28 @@ impl<'a> Writer<'a> {
     }
 
     /// Writes what was gathered over all commands. Zeros leave no row, so equal states are equal bytes.
-    pub fn finish(mut self, applied: &Applied) -> Result<(Cached, HashSet<Topic>)> {
+    pub fn finish(mut self, applied: &Applied) -> Result<Finished> {
         for counter in std::mem::take(&mut self.changed_counters) {
-            match (Key(encode(&counter)), self.cached.tallies.signed(&counter)) {
-                (key, 0) => self.tables.remove(Table::Counters, &key),
-                (key, amount) => self.tables.put(Table::Counters, &key, &amount),
+            match (Key(serialize(&counter)), self.cached.tallies.signed(&counter)) {
+                (key, 0) => self.tables.unhashed.remove(Table::Counters, &key),
+                (key, amount) => self.tables.unhashed.put(Table::Counters, &key, &amount),
             }
         }
         for (key, added) in std::mem::take(&mut self.date_counts) {
             let stored: (i64, i64) = self.view().get(Table::DateCounts, &key)?.unwrap_or_default();
             match (stored.0 + added.0, stored.1 + added.1) {
-                (0, _) => self.tables.remove(Table::DateCounts, &key),
-                counts => self.tables.put(Table::DateCounts, &key, &counts),
+                (0, _) => self.tables.unhashed.remove(Table::DateCounts, &key),
+                counts => self.tables.unhashed.put(Table::DateCounts, &key, &counts),
             }
         }
-        self.tables.put(Table::Marks, &key().name(LAST_EVENT), &self.last_event);
-        self.tables.put(Table::Marks, &key().name(APPLIED), applied);
-        Ok((Cached { applied: applied.index, ..self.cached }, self.topics))
+        self.tables.unhashed.put(Table::Marks, &key().name(LAST_EVENT), &self.last_event);
+        self.tables.unhashed.put(Table::Marks, &key().name(APPLIED), applied);
+        if self.is_self_checking() {
+            self.tables.unhashed.put(Table::Marks, &key().name(HASHES), &self.chain);
+            self.tables.unhashed.put(Table::Marks, &key().name(DATE_RANGE), &self.date_range);
+        }
+        let cached = Cached { applied: applied.index, ..self.cached };
+        Ok(Finished { cached, topics: self.topics, hashes: self.hashes })
     }
 }
 

@@ -18,7 +18,7 @@ use crate::store::{Result, SweepScope, Topic};
 use crate::types::{Format, Node, NodeId, Subject};
 
 impl Writer<'_> {
-    fn registry_mut(&mut self) -> &mut Registry {
+    pub(super) fn registry_mut(&mut self) -> &mut Registry {
         self.topics.insert(Topic::Registry);
         Arc::make_mut(&mut self.cached.registry)
     }
@@ -47,7 +47,10 @@ impl Writer<'_> {
     }
 
     pub(super) fn change_node(&mut self, id: &NodeId, change: &NodeChange) -> Step {
-        let member = change.apply(id, &self.cached.registry, self.now)?;
+        // An outage must not seem to have lasted for long once a clock that was behind is right.
+        let is_outage = matches!(change, NodeChange::Down { .. });
+        let now = if is_outage { self.bounds.latest } else { self.now };
+        let member = change.apply(id, &self.cached.registry, now)?;
         Ok(self.put_member(member, &change.describe(), None)?)
     }
 
@@ -95,11 +98,13 @@ impl Writer<'_> {
 
     pub(super) fn add_formats(&mut self, formats: Vec<Format>) -> Result<()> {
         for format in formats {
-            self.tables.put(Table::Formats, &key().name(format.id.as_str()), &format);
-            let kind = format.kind;
-            let old =
-                Arc::make_mut(&mut self.registry_mut().formats).insert(format.id.clone(), format);
-            if old.is_none_or(|old| old.kind != kind) {
+            // The registry also holds the built-in formats, which may differ between builds.
+            let name = key().name(format.id.as_str());
+            let stored: Option<Format> = self.view().get(Table::Formats, &name)?;
+            let is_news = stored.is_none_or(|stored| stored.kind != format.kind);
+            self.tables.put(Table::Formats, &name, &format);
+            Arc::make_mut(&mut self.registry_mut().formats).insert(format.id.clone(), format);
+            if is_news {
                 self.start_sweep(SweepScope::All)?;
             }
         }

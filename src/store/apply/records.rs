@@ -106,7 +106,8 @@ impl Writer<'_> {
     }
 
     fn check_reservation(&self, id: &Pid, meta: &SystemMetadata) -> Step {
-        let Some(Reservation { holder, .. }) = self.view().reservation(id, self.now)? else {
+        let Some(Reservation { holder, .. }) = self.view().reservation(id, self.bounds.earliest)?
+        else {
             return Ok(());
         };
         let mut claimants = meta.submitter.iter().chain([&meta.rights_holder]);

@@ -11,7 +11,7 @@ use crate::store::rows::Table;
 use crate::store::view::Reservation;
 use crate::types::{ErrorKind, Pid};
 
-const LASTS: Duration = Duration::from_secs(86_400);
+pub(super) const LASTS: Duration = Duration::from_secs(86_400);
 const MOST_OF_ONE_CALLER: u64 = 10_000;
 /// Tidying reads them all.
 const MOST: u64 = 200_000;
@@ -33,7 +33,7 @@ impl Writer<'_> {
         let key = key().name(id.as_str());
         self.release(&key)?;
         self.count(own, 1);
-        let reservation = Reservation { holder: caller, expires: self.now + LASTS };
+        let reservation = Reservation { holder: caller, expires: self.bounds.latest + LASTS };
         self.tables.put(Table::Reservations, &key, &reservation);
         Ok(())
     }
@@ -44,7 +44,7 @@ impl Writer<'_> {
         if view.row_of(id)?.is_some() || view.is_series(id)? {
             return Err(taken("in use").into());
         }
-        match view.reservation(id, self.now)? {
+        match view.reservation(id, self.bounds.earliest)? {
             None => Ok(()),
             Some(earlier) if caller.is(&earlier.holder.name()) => {
                 Err(taken("already reserved by the caller").into())

@@ -76,7 +76,7 @@ impl View<'_> {
 
 impl Writer<'_> {
     pub(super) fn tidy(&mut self, events_before: Timestamp) -> Result<()> {
-        let stale = self.view().stale(events_before, self.now, ROWS_AT_ONCE)?;
+        let stale = self.view().stale(events_before, self.bounds.earliest, ROWS_AT_ONCE)?;
         stale.uploads.into_iter().try_for_each(|upload| self.drop_chunks(upload))?;
         for (table, key) in &stale.rows {
             match table {

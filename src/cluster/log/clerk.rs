@@ -10,7 +10,7 @@ use crate::store::Result;
 const QUEUE: usize = 16;
 
 /// Gets the file, and the cause of the first failure.
-type Job<F> = Box<dyn FnOnce(&F, &mut Option<String>) + Send>;
+type Job<F> = Box<dyn FnOnce(&mut F, &mut Option<String>) + Send>;
 
 /// The thread ends when this is dropped.
 pub struct Clerk<F>(mpsc::Sender<Job<F>>);
@@ -20,12 +20,12 @@ fn ended() -> io::Error {
 }
 
 impl<F: Send + 'static> Clerk<F> {
-    pub fn start(name: &str, file: F) -> io::Result<Self> {
+    pub fn start(name: &str, mut file: F) -> io::Result<Self> {
         let (jobs, mut queue) = mpsc::channel::<Job<F>>(QUEUE);
         let serve = move || {
             let mut failure = None;
             while let Some(job) = queue.blocking_recv() {
-                job(&file, &mut failure);
+                job(&mut file, &mut failure);
             }
         };
         std::thread::Builder::new().name(name.into()).spawn(serve).map(|_| Self(jobs))
@@ -34,10 +34,10 @@ impl<F: Send + 'static> Clerk<F> {
     /// Returns once the work is queued. `report` gets its outcome.
     pub async fn tell<T>(
         &self,
-        work: impl FnOnce(&F) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&mut F) -> Result<T> + Send + 'static,
         report: impl FnOnce(io::Result<T>) + Send + 'static,
     ) -> io::Result<()> {
-        let job = move |file: &F, failure: &mut Option<String>| {
+        let job = move |file: &mut F, failure: &mut Option<String>| {
             // After one failure nothing else is done, since a later append would leave a hole.
             let outcome = match failure {
                 Some(cause) => Err(io::Error::other(cause.clone())),
@@ -52,7 +52,7 @@ impl<F: Send + 'static> Clerk<F> {
 
     pub async fn ask<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&F) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&mut F) -> Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let (reply, outcome) = oneshot::channel();
         self.tell(work, |outcome| drop(reply.send(outcome))).await?;
@@ -62,22 +62,20 @@ impl<F: Send + 'static> Clerk<F> {
 
 #[cfg(test)]
 mod tests {
-    use std::cell::RefCell;
-
     use super::*;
     use crate::store::StoreError;
 
     #[tokio::test]
     async fn work_is_done_in_order_and_none_after_a_failure_whose_cause_stays_known() {
-        let clerk = Clerk::start("test", RefCell::new(Vec::new())).unwrap();
+        let clerk = Clerk::start("test", Vec::new()).unwrap();
         for number in 0..100 {
-            let push = move |file: &RefCell<Vec<u32>>| {
-                file.borrow_mut().push(number);
+            let push = move |file: &mut Vec<u32>| {
+                file.push(number);
                 Ok(())
             };
             clerk.tell(push, drop).await.unwrap();
         }
-        assert_eq!(clerk.ask(|file| Ok(file.take())).await.unwrap(), Vec::from_iter(0..100));
+        assert_eq!(clerk.ask(|file| Ok(file.clone())).await.unwrap(), Vec::from_iter(0..100));
         clerk.tell::<()>(|_| Err(StoreError::Refused("no room".into())), drop).await.unwrap();
         assert_eq!(clerk.ask(|_| Ok(())).await.unwrap_err().to_string(), "no room");
     }

@@ -1,0 +1,49 @@
+//! This host's clock, read through the rules that judge it.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::rules::clock::{ClockWatch, Reading, Sample};
+use crate::types::{HostName, NodeId, Timestamp};
+
+pub struct Clock {
+    started: Instant,
+    watch: Mutex<ClockWatch>,
+}
+
+fn sample(started: Instant) -> Sample {
+    Sample { wall: Timestamp::now(), monotonic_ms: started.elapsed().as_millis() as i64 }
+}
+
+impl Clock {
+    pub(super) fn new(last_stored: Option<Timestamp>) -> Self {
+        let started = Instant::now();
+        Self { started, watch: Mutex::new(ClockWatch::new(sample(started), last_stored)) }
+    }
+
+    pub fn read(&self) -> Reading {
+        // Sampled under the lock, so that the watch sees the samples in their order.
+        let mut watch = self.watch.lock();
+        watch.read(sample(self.started))
+    }
+
+    /// The time to tell other hosts. A clock that has jumped tells none.
+    pub(super) fn testimony(&self) -> Option<Timestamp> {
+        let reading = self.read();
+        (!reading.has_jumped).then_some(reading.now)
+    }
+
+    pub(super) fn set_voters(&self, voters: usize) {
+        self.watch.lock().set_voters(voters);
+    }
+
+    pub(super) fn hear_host(&self, host: &HostName, time: Option<Timestamp>, round_trip: Duration) {
+        self.watch.lock().hear_host(host, time, round_trip, sample(self.started));
+    }
+
+    /// Takes the `Date` of a node's reply.
+    pub fn hear_node(&self, node: &NodeId, time: Timestamp) {
+        self.watch.lock().hear_node(node, time, sample(self.started));
+    }
+}

@@ -1,0 +1,175 @@
+//! Why a host's own data cannot be relied on, and what the host still does then.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{Cluster, Unavailable};
+use crate::rules::problem::Cause;
+use crate::store::Alarm;
+use crate::types::HostName;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
+pub enum Fault {
+    #[error("its store is damaged: {0}")]
+    Damaged(String),
+    #[error("it made something else of the log than the majority did, by entry {0}")]
+    Diverged(u64),
+    #[error("its data folder is older than what other hosts have seen of it: {0}")]
+    RolledBack(String),
+}
+
+impl Fault {
+    pub fn cause(&self) -> Cause {
+        match self {
+            Self::Damaged(_) => Cause::StoreDamaged,
+            Self::Diverged(_) | Self::RolledBack(_) => Cause::HostDiverged,
+        }
+    }
+}
+
+/// Where a host stands with its own data.
+pub struct Condition {
+    alarm: Alarm,
+    /// With one of these, neither the host's answers nor its vote can be believed.
+    grave_fault: Mutex<Option<Fault>>,
+    /// The host takes no part in Raft, as if it were cut off.
+    is_withdrawn: AtomicBool,
+    /// Its log could not be used, so Raft runs on an empty one that is thrown away.
+    pub has_spare_log: bool,
+    /// Its state holds every entry that its log had at the start.
+    pub was_replayed: bool,
+}
+
+impl Condition {
+    pub fn new(
+        alarm: Alarm,
+        grave_fault: Option<Fault>,
+        has_spare_log: bool,
+        was_replayed: bool,
+    ) -> Self {
+        Self {
+            alarm,
+            is_withdrawn: AtomicBool::new(has_spare_log || grave_fault.is_some()),
+            grave_fault: Mutex::new(grave_fault),
+            has_spare_log,
+            was_replayed,
+        }
+    }
+
+    pub fn fault(&self) -> Option<Fault> {
+        let grave_fault = self.grave_fault.lock().clone();
+        grave_fault.or_else(|| self.alarm.damage().map(|damage| Fault::Damaged(damage.detail)))
+    }
+
+    pub fn is_grave(&self) -> bool {
+        self.grave_fault.lock().is_some()
+    }
+
+    pub fn is_withdrawn(&self) -> bool {
+        self.is_withdrawn.load(SeqCst)
+    }
+
+    /// Only a host whose log and answers can be believed ever comes back.
+    pub fn set_withdrawn(&self, is_wanted: bool) {
+        let grave_fault = self.grave_fault.lock();
+        self.is_withdrawn.store(is_wanted || self.has_spare_log || grave_fault.is_some(), SeqCst);
+    }
+
+    fn note_grave(&self, fault: Fault) {
+        self.grave_fault.lock().get_or_insert(fault);
+        self.set_withdrawn(true);
+    }
+}
+
+impl Cluster {
+    pub fn fault(&self) -> Option<Fault> {
+        self.0.links.condition.fault()
+    }
+
+    /// The host withdraws at once, and stays withdrawn through restarts until it is refilled.
+    pub(super) async fn note_grave_fault(&self, fault: Fault) {
+        let condition = &self.0.links.condition;
+        if condition.is_grave() {
+            return;
+        }
+        condition.note_grave(fault.clone());
+        if let Err(cause) = self.0.log.change_meta(|meta| meta.fault = Some(fault)).await {
+            tracing::warn!(%cause, "this host's fault could not be written down");
+        }
+    }
+
+    pub(super) fn is_only_voter(&self) -> bool {
+        let mut voters = self.seats().into_iter().filter(|seat| seat.is_voter).peekable();
+        let is_listed_alone = voters.peek().is_some() && voters.all(|it| it.host == *self.host());
+        is_listed_alone || self.0.config.hosts.is_empty()
+    }
+
+    pub fn other_voters(&self) -> Vec<HostName> {
+        let others = self.seats().into_iter().filter(|it| it.is_voter && it.host != *self.host());
+        others.map(|seat| seat.host).collect()
+    }
+
+    /// A damaged host that is the whole cluster goes on answering from its sound rows, provided that
+    /// it has applied every write that it ever acknowledged.
+    pub(super) fn serves_alone_despite_damage(&self) -> bool {
+        let condition = &self.0.links.condition;
+        let has_every_write = condition.was_replayed || self.0.confirmed.borrow().is_some();
+        has_every_write && !condition.is_grave() && self.is_only_voter()
+    }
+
+    /// Whether the node list and the formats may be served, as they are even without a majority.
+    pub fn check_registry(&self) -> Result<(), Unavailable> {
+        let condition = &self.0.links.condition;
+        if condition.is_withdrawn() && !self.serves_alone_despite_damage() {
+            let is_only_behind = !condition.is_grave() && !condition.has_spare_log;
+            return if is_only_behind { Ok(()) } else { Err(Unavailable::Unfit) };
+        }
+        // An empty list from a host that waits for its snapshot would be a wrong one.
+        let has_joined = self.0.log.cluster().is_some_and(|founder| founder != self.0.log.id());
+        if self.0.store.applied_index() == 0 && (has_joined || self.0.links.is_refilling()) {
+            return Err(Unavailable::NoMajority);
+        }
+        Ok(())
+    }
+
+    /// Whether this host may ask for a write, wherever the leader is.
+    pub fn check_may_propose(&self) -> Result<(), Unavailable> {
+        if self.clock().read().verdict.is_contradicted() {
+            return Err(Unavailable::WrongClock);
+        }
+        let is_withdrawn = self.0.links.condition.is_withdrawn();
+        if is_withdrawn || (self.fault().is_some() && self.is_only_voter()) {
+            return Err(Unavailable::Unfit);
+        }
+        Ok(())
+    }
+
+    /// Whether this host may decide things: lead, or call Member Nodes.
+    pub fn is_fit(&self) -> bool {
+        self.fault().is_none() && !self.clock().read().verdict.is_contradicted()
+    }
+
+    /// Whether it has a vote that the loss of another host could not take from it.
+    pub fn is_voter(&self) -> bool {
+        let metrics = self.metrics();
+        let voters = metrics.committed_membership_config.get_joint_config();
+        !voters.is_empty() && voters.iter().all(|config| config.contains(&metrics.id))
+    }
+
+    /// Says why a load balancer should not send callers here, if there is a reason.
+    pub async fn check_ready(&self) -> Result<(), Unavailable> {
+        if self.fault().is_some() {
+            return Err(Unavailable::Unfit);
+        }
+        self.check_may_propose()?;
+        if !self.holds_lease() || !self.is_current().await {
+            return Err(Unavailable::other("this host is not in step with a majority"));
+        }
+        if !self.is_voter() {
+            return Err(Unavailable::other("this host does not vote yet"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,117 @@
+//! Noticing a host whose data folder was put back to an earlier copy, as a virtual machine's rollback does.
+//!
+//! Such a host has forgotten entries that it acknowledged and votes that it gave, and nothing in its
+//! own files shows that. So every host remembers how far it has seen each other host get.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::wire::RaftId;
+use crate::types::HostName;
+
+/// A host that last saw another more starts ago than this cannot judge it.
+const STARTS_KEPT: usize = 32;
+
+/// One run of a host's process. After a rollback the numbers come again, but not the nonces.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Run {
+    number: u64,
+    nonce: u64,
+}
+
+/// How far a host had durably written its log in one run.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Progress {
+    pub run: Run,
+    pub position: u64,
+}
+
+/// A host's last runs, oldest first, each with where it found the log.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Starts(Vec<Progress>);
+
+impl Starts {
+    pub fn add(&mut self, position: u64) {
+        let run = Run { number: self.current().number + 1, nonce: fastrand::u64(..1 << 53) };
+        self.0.push(Progress { run, position });
+        self.0.drain(..self.0.len().saturating_sub(STARTS_KEPT));
+    }
+
+    pub fn current(&self) -> Run {
+        self.0.last().map(|start| start.run).unwrap_or_default()
+    }
+
+    /// Whether a host with these starts, whose log is now at `position`, has lost what was `seen`.
+    pub fn lack(&self, seen: Progress, position: u64) -> bool {
+        if self.0.first().is_none_or(|oldest| seen.run.number < oldest.run.number) {
+            return false;
+        }
+        let Some(found) = self.0.iter().position(|start| start.run == seen.run) else {
+            return true;
+        };
+        let reached = self.0.get(found + 1).map_or(position, |next| next.position);
+        reached < seen.position
+    }
+}
+
+/// The furthest that each other host was seen to get, with the id of its log.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Sightings(BTreeMap<HostName, (RaftId, Progress)>);
+
+impl Sightings {
+    pub fn of(&self, id: RaftId) -> Option<Progress> {
+        self.0.values().find(|(own, _)| *own == id).map(|(_, progress)| *progress)
+    }
+
+    /// For a host that has just shown that it lacks nothing. True if the run is news.
+    pub fn greet(&mut self, host: &HostName, id: RaftId, progress: Progress) -> bool {
+        let is_news = self.of(id).is_none_or(|seen| seen.run != progress.run);
+        if is_news {
+            self.0.retain(|_, (own, _)| *own != id);
+            self.0.insert(host.clone(), (id, progress));
+        }
+        is_news
+    }
+
+    /// Only a run that was greeted counts, so the evidence against a rolled-back one stays.
+    pub fn advance(&mut self, progress: Progress) {
+        for (_, seen) in self.0.values_mut().filter(|(_, seen)| seen.run == progress.run) {
+            seen.position = seen.position.max(progress.position);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_copy_lacks_later_runs_and_later_writes_however_far_it_goes_on() {
+        let mut starts = Starts::default();
+        starts.add(0);
+        let copy = starts.clone();
+        let first_run = Progress { run: starts.current(), position: 50 };
+        starts.add(50);
+        let second_run = Progress { run: starts.current(), position: 70 };
+        assert!(!starts.lack(first_run, 70) && !starts.lack(second_run, 70));
+        assert!(starts.lack(second_run, 60), "a machine that was resumed from its memory");
+
+        let restarted_at = |position| {
+            let mut starts = copy.clone();
+            starts.add(position);
+            starts
+        };
+        assert!(restarted_at(50).lack(second_run, 900) && !restarted_at(50).lack(first_run, 900));
+        assert!(restarted_at(30).lack(first_run, 900), "a copy made while the host ran");
+    }
+
+    #[test]
+    fn a_run_that_is_no_longer_remembered_is_no_evidence() {
+        let mut starts = Starts::default();
+        starts.add(0);
+        let seen = Progress { run: starts.current(), position: 5 };
+        (0..STARTS_KEPT).for_each(|_| starts.add(9));
+        assert!(!starts.lack(seen, 9));
+    }
+}

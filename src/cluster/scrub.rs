@@ -1,0 +1,74 @@
+//! The background scrub: reads the state and the log through, again and again, at a gentle rate.
+
+use std::time::Duration;
+
+use super::Cluster;
+use crate::store::check::Report;
+use crate::store::{Crew, Result, ScrubPosition, StoreError, blocking};
+
+/// Each step opens the state file anew, so it reads this long a share of the rate at once.
+const STEP: Duration = Duration::from_secs(4);
+
+static SCRUBBER: Crew = Crew::new("scrub", 1);
+
+impl Cluster {
+    /// Ends with the first damage, which the store's alarm then holds.
+    pub async fn scrub(self, bytes_per_second: u64) {
+        if bytes_per_second == 0 {
+            return;
+        }
+        while self.fault().is_none() {
+            tokio::time::sleep(STEP).await;
+            match self.scrub_once(bytes_per_second).await {
+                Ok(()) => tracing::debug!("the scrub found no damage"),
+                Err(cause) => tracing::warn!(%cause, "the scrub broke off"),
+            }
+        }
+    }
+
+    async fn scrub_once(&self, bytes_per_second: u64) -> Result<()> {
+        let bytes_per_step = bytes_per_second.saturating_mul(STEP.as_secs()) as usize;
+        let mut position = ScrubPosition::default();
+        loop {
+            let store = self.0.store.clone();
+            match SCRUBBER.run(move || store.scrub(position, bytes_per_step)).await? {
+                Some(next) => position = next,
+                None => break,
+            }
+            tokio::time::sleep(STEP).await;
+        }
+        // The log may grow faster than it is read, so a pass ends with the segments that it began with.
+        let last = self.0.log.last_segment();
+        let mut segment = 0;
+        while segment <= last
+            && let Some((number, bytes)) = self.0.log.scrub(segment).await?
+        {
+            segment = number + 1;
+            tokio::time::sleep(Duration::from_secs_f64(bytes as f64 / bytes_per_second as f64))
+                .await;
+        }
+        Ok(())
+    }
+
+    /// Verifies the state and the log at full speed.
+    pub async fn check(&self) -> Result<Report> {
+        let store = self.0.store.clone();
+        let mut report = Report::default();
+        if !store.is_placeholder() {
+            report = blocking(move || store.check()).await?;
+        }
+        let mut segment = 0;
+        loop {
+            match self.0.log.scrub(segment).await {
+                Ok(Some((number, _))) => segment = number + 1,
+                Ok(None) | Err(StoreError::Damaged(_)) => break,
+                Err(_) if self.fault().is_some() => break,
+                Err(other) => return Err(other),
+            }
+        }
+        if let Some(fault) = self.fault().filter(|_| report.faults.is_empty()) {
+            report.faults.push(fault.to_string());
+        }
+        Ok(report)
+    }
+}

@@ -1,0 +1,35 @@
+//! Raising the cluster version, once every host supports a newer one.
+
+use std::time::Duration;
+
+use super::Cluster;
+use crate::store::{ClusterVersion, Command, Op};
+
+const BETWEEN_LOOKS: Duration = Duration::from_millis(200);
+
+impl Cluster {
+    pub(super) async fn keep_version(self) {
+        let mut leadership = self.leadership();
+        while self.0.store.version() < self.0.config.newest_version() {
+            if let Some(version) = self.version_of_all()
+                && version > self.0.store.version()
+                && self.is_leader()
+                && let Ok(Ok(())) = self.propose_here(Command::new(Op::RaiseVersion(version))).await
+            {
+                tracing::info!(%version, "raised the cluster version");
+            }
+            if let Ok(Err(_)) = tokio::time::timeout(BETWEEN_LOOKS, leadership.changed()).await {
+                return;
+            }
+        }
+    }
+
+    /// Absent while a member is away, since it may come back with the build that it had.
+    fn version_of_all(&self) -> Option<ClusterVersion> {
+        let mut version = self.0.config.newest_version();
+        for seat in self.seats().iter().filter(|seat| seat.host != *self.host()) {
+            version = version.min(self.0.links.to(&seat.host)?.peer.newest_version);
+        }
+        Some(version)
+    }
+}

@@ -1,0 +1,28 @@
+//! `/healthz` and `/readyz`, which both listeners serve to anyone.
+
+use axum::Json;
+use axum::http::StatusCode;
+use axum::response::IntoResponse;
+use hyper::Method;
+use serde_json::json;
+
+use super::Response;
+use crate::cluster::Cluster;
+
+/// Absent for any other request.
+pub async fn answer(method: &Method, path: &str, cluster: &Cluster) -> Option<Response> {
+    if ![Method::GET, Method::HEAD].contains(method) {
+        return None;
+    }
+    match path {
+        "/healthz" => Some("ok\n".into_response()),
+        "/readyz" => Some(match cluster.check_ready().await {
+            Ok(()) => "ready\n".into_response(),
+            Err(cause) => {
+                let refusal = Json(json!({ "error": cause.to_string() }));
+                (StatusCode::SERVICE_UNAVAILABLE, refusal).into_response()
+            }
+        }),
+        _ => None,
+    }
+}

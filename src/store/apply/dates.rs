@@ -1,0 +1,143 @@
+//! Correcting the dates that a clock wrote while it was ahead. Records are left to their pid actors.
+
+use serde::{Deserialize, Serialize};
+
+use super::Writer;
+use crate::rules::clock::{Bounds, TOLERANCE};
+use crate::rules::dates::{correct_harvest, correct_intake, corrected_member};
+use crate::rules::event::{Event, EventKind};
+use crate::rules::tally::Counter;
+use crate::rules::work::Lane;
+use crate::store::footprint::lane_key;
+use crate::store::key::{Key, Parts, key};
+use crate::store::rows::{Table, decode};
+use crate::store::view::Reservation;
+use crate::store::{Result, SweepScope, Topic, View};
+use crate::types::{NodeId, Pid, Timestamp};
+
+pub(super) const DATE_RANGE: &str = "date_range";
+const ROWS_AT_ONCE: usize = 2000;
+
+/// What the commands applied so far have said about the time.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct DateRange {
+    /// No clock was in doubt that this time had come.
+    pub surely_passed: Timestamp,
+    /// No stored date was worked out from a later time than this.
+    pub latest_written: Timestamp,
+}
+
+impl DateRange {
+    pub(super) fn include(&mut self, bounds: Bounds) {
+        self.surely_passed = self.surely_passed.max(bounds.earliest);
+        self.latest_written = self.latest_written.max(bounds.latest);
+    }
+}
+
+impl View<'_> {
+    /// Before the range is kept, the date of the last event stands in for it.
+    pub fn date_range(&self) -> Result<DateRange> {
+        if let Some(range) = self.mark(DATE_RANGE)? {
+            return Ok(range);
+        }
+        let (_, at) = self.mark::<(u64, Timestamp)>(super::LAST_EVENT)?.unwrap_or_default();
+        Ok(DateRange { surely_passed: at, latest_written: at })
+    }
+}
+
+impl Writer<'_> {
+    /// Does a bounded part of the work. The range of dates is reset with the last part.
+    pub(super) fn correct_dates(&mut self) -> Result<()> {
+        let ahead_by = self.date_range.latest_written.since(self.now);
+        if ahead_by <= TOLERANCE {
+            return Ok(());
+        }
+        self.correct_nodes()?;
+        let corrected =
+            [self.correct_intakes()?, self.correct_reservations()?, self.correct_events()?];
+        if corrected.contains(&ROWS_AT_ONCE) {
+            return Ok(());
+        }
+        self.date_range = DateRange { surely_passed: self.now, latest_written: self.now };
+        self.last_event.1 = self.last_event.1.min(self.now);
+        self.start_sweep(SweepScope::All)?;
+        let news = format!("correcting dates that were up to {} s ahead", ahead_by.as_secs());
+        self.note(Event::new(EventKind::Operator, self.now, &news))
+    }
+
+    fn correct_nodes(&mut self) -> Result<()> {
+        let now = self.now;
+        for (id, member) in self.cached.registry.members.clone() {
+            let name = key().name(id.as_str());
+            let corrected = corrected_member(&member, now);
+            self.tables.put(Table::Members, &name, &corrected);
+            self.registry_mut().members.insert(id.clone(), corrected.into());
+            if let Some(harvest) = std::sync::Arc::make_mut(&mut self.cached.harvests).get_mut(&id)
+            {
+                correct_harvest(harvest, now);
+                self.tables.put(Table::Harvests, &name, harvest);
+            }
+            let last_failure = Counter::LastFailure(id);
+            if self.cached.tallies.signed(&last_failure) > now.millis() {
+                self.set_count(last_failure, now.millis());
+            }
+        }
+        // Every actor that sleeps until a date looks again.
+        self.topics.insert(Topic::Registry);
+        Ok(())
+    }
+
+    /// A fetch that was rightly put off is brought forward too, which costs one early try.
+    fn correct_intakes(&mut self) -> Result<usize> {
+        let now = self.now;
+        let mut found: Vec<(NodeId, Pid)> = Vec::new();
+        for node in self.cached.registry.members.keys() {
+            for lane in [Lane::Synchronize, Lane::Fetch, Lane::Complain] {
+                let prefix = lane_key(node, lane).name("");
+                let from = prefix.clone().time(now + TOLERANCE * 2);
+                let room = ROWS_AT_ONCE - found.len();
+                found.extend(self.view().collect(
+                    (Table::Tasks, &prefix),
+                    Some(&from),
+                    room,
+                    |key, _| {
+                        let mut parts = Parts(&key[prefix.0.len()..]);
+                        parts.time()?;
+                        Ok((node.clone(), parts.name()?))
+                    },
+                )?);
+            }
+        }
+        for (node, pid) in &found {
+            self.change_intake(node, pid, |intake| correct_intake(intake, now))?;
+        }
+        Ok(found.len())
+    }
+
+    fn correct_reservations(&mut self) -> Result<usize> {
+        let expires = self.now + super::reservations::LASTS;
+        let mut found = Vec::new();
+        self.view().each_under(Table::Reservations, &key(), &mut |id, value| {
+            let reservation: Reservation = decode(value)?;
+            if reservation.expires > expires + TOLERANCE {
+                found.push((Key(id.to_vec()), Reservation { expires, ..reservation }));
+            }
+            Ok(found.len() < ROWS_AT_ONCE)
+        })?;
+        for (id, reservation) in &found {
+            self.tables.put(Table::Reservations, id, reservation);
+        }
+        Ok(found.len())
+    }
+
+    /// The oldest go first, so that the dates stay in order between the parts.
+    fn correct_events(&mut self) -> Result<usize> {
+        let first = self.view().first_event_from(self.now, self.last_event.0)?;
+        let events = self.view().events_after(first - 1, ROWS_AT_ONCE)?;
+        let count = events.len();
+        for (number, event) in events {
+            self.tables.put(Table::Events, &key().number(number), &Event { at: self.now, ..event });
+        }
+        Ok(count)
+    }
+}

@@ -1,0 +1,184 @@
+//! Rolling hashes of what was applied, by which hosts compare themselves without reading their states.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use super::key::Key;
+use super::rows::{Table, encode};
+use super::{Entry, Result, Snapshot, View};
+use crate::types::Hasher;
+
+pub(super) const HASHES: &str = "hashes";
+pub(super) const MILESTONES: &str = "milestones";
+/// Each change of leader adds two.
+const MAX_MILESTONES: usize = 256;
+const MAX_RECENT: usize = 16_384;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Hashes {
+    /// Of the entries. Hosts that differ here were given different logs: the cluster has forked.
+    pub log: u64,
+    /// Of the rows that they wrote. Hosts that differ only here made different things of one log.
+    pub rows: u64,
+}
+
+/// What is stored of the chain: its end, and enough to tell whether the next entry is a milestone.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct ChainEnd {
+    pub hashes: Hashes,
+    leader: (u64, u64),
+    leader_has_written: bool,
+}
+
+/// How far a host has applied, and the log's hash wherever a fork could have begun: at each
+/// leader's first entry and at its first commands. With these, hosts that are far apart can compare.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Lineage {
+    pub applied: u64,
+    /// Indexes with their hashes, oldest first.
+    pub milestones: Vec<(u64, u64)>,
+}
+
+impl Lineage {
+    /// The first index at which the two are known to have applied different entries.
+    pub fn fork_from(&self, other: &Self) -> Option<u64> {
+        let first = self.milestones.first()?.0.max(other.milestones.first()?.0);
+        let known_to_both = first..=self.applied.min(other.applied);
+        let only_in = |one: &Self, another: &Self| {
+            let shared = one.milestones.iter().filter(|(index, _)| known_to_both.contains(index));
+            shared.filter(|it| !another.milestones.contains(it)).map(|(index, _)| *index).next()
+        };
+        only_in(self, other).into_iter().chain(only_in(other, self)).min()
+    }
+}
+
+impl View<'_> {
+    pub fn lineage(&self) -> Result<Lineage> {
+        Ok(Lineage {
+            applied: self.applied()?.map_or(0, |applied| applied.index),
+            milestones: self.mark(MILESTONES)?.unwrap_or_default(),
+        })
+    }
+}
+
+fn chained(earlier: u64, mut hasher: Hasher) -> u64 {
+    hasher.update(&earlier.to_le_bytes());
+    let digest = hasher.finish();
+    digest.bytes().first_chunk().copied().map_or(0, u64::from_le_bytes)
+}
+
+fn hash_piece(hasher: &mut Hasher, piece: &[u8]) {
+    hasher.update(&(piece.len() as u32).to_le_bytes());
+    hasher.update(piece);
+}
+
+/// The rows as `apply` writes them: every write goes into the hash of the entry that made it.
+pub(super) struct HashedRows<'a> {
+    /// For what is written once for several entries, since hosts group the entries differently.
+    pub unhashed: &'a mut Snapshot,
+    written: Hasher,
+}
+
+impl<'a> HashedRows<'a> {
+    pub fn new(rows: &'a mut Snapshot) -> Self {
+        Self { unhashed: rows, written: Hasher::sha256() }
+    }
+
+    pub fn view(&self) -> View<'_> {
+        self.unhashed.view()
+    }
+
+    pub fn put_bytes(&mut self, table: Table, key: &Key, value: &[u8]) {
+        self.written.update(&[table as u8, 1]);
+        hash_piece(&mut self.written, &key.0);
+        hash_piece(&mut self.written, value);
+        self.unhashed.put_bytes(table, key, value);
+    }
+
+    pub fn put(&mut self, table: Table, key: &Key, value: &impl Serialize) {
+        self.put_bytes(table, key, &encode(value));
+    }
+
+    pub fn remove(&mut self, table: Table, key: &Key) {
+        self.written.update(&[table as u8, 0]);
+        hash_piece(&mut self.written, &key.0);
+        self.unhashed.remove(table, key);
+    }
+
+    /// What was written since the last call.
+    pub fn take_written(&mut self) -> Hasher {
+        std::mem::replace(&mut self.written, Hasher::sha256())
+    }
+}
+
+impl ChainEnd {
+    /// Adds an entry with what it wrote. True if it is a milestone.
+    pub fn extend(&mut self, entry: &Entry, written: Hasher) -> bool {
+        let mut read = Hasher::sha256();
+        for number in [entry.index, entry.leader.0, entry.leader.1] {
+            read.update(&number.to_le_bytes());
+        }
+        entry.commands.iter().for_each(|command| hash_piece(&mut read, command.as_bytes()));
+        self.hashes = Hashes {
+            log: chained(self.hashes.log, read),
+            rows: chained(self.hashes.rows, written),
+        };
+        let is_new_leader = self.leader != entry.leader;
+        let has_written_before = self.leader_has_written && !is_new_leader;
+        let writes = !entry.commands.is_empty();
+        self.leader = entry.leader;
+        self.leader_has_written = has_written_before || writes;
+        is_new_leader || (writes && !has_written_before)
+    }
+}
+
+pub(super) fn with_milestone(mut milestones: Vec<(u64, u64)>, new: (u64, u64)) -> Vec<(u64, u64)> {
+    milestones.push(new);
+    milestones.split_off(milestones.len().saturating_sub(MAX_MILESTONES))
+}
+
+/// The hashes after each of the last entries, since two hosts are seldom at the very same one.
+#[derive(Default)]
+pub(super) struct RecentHashes(VecDeque<(u64, Hashes)>);
+
+impl RecentHashes {
+    pub fn starting_at(view: &View<'_>) -> Result<Self> {
+        let index = view.applied()?.map(|applied| applied.index);
+        let hashes = view.mark::<ChainEnd>(HASHES)?.map(|end| end.hashes);
+        Ok(Self(index.zip(hashes).into_iter().collect()))
+    }
+
+    pub fn extend(&mut self, newer: Vec<(u64, Hashes)>) {
+        self.0.extend(newer);
+        self.0.drain(..self.0.len().saturating_sub(MAX_RECENT));
+    }
+
+    /// Those of the last entry at or before `index`, with that entry's own index.
+    pub fn up_to(&self, index: u64) -> Option<(u64, Hashes)> {
+        let later = self.0.partition_point(|(own, _)| *own <= index);
+        self.0.get(later.checked_sub(1)?).copied()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fork_shows_only_where_both_hosts_have_applied() {
+        let lineage =
+            |applied, milestones: &[_]| Lineage { applied, milestones: milestones.into() };
+        let old = lineage(120, &[(5, 1), (90, 2)]);
+        for (other, fork) in [
+            (lineage(900, &[(5, 1), (90, 2), (121, 3)]), None),
+            (lineage(89, &[(5, 1)]), None),
+            (lineage(900, &[(800, 7)]), None),
+            (lineage(900, &[]), None),
+            (lineage(900, &[(5, 1), (90, 2), (101, 3)]), Some(101)),
+            (lineage(95, &[(5, 1), (90, 9)]), Some(90)),
+        ] {
+            assert_eq!((old.fork_from(&other), other.fork_from(&old)), (fork, fork), "{other:?}");
+        }
+    }
+}
