@@ -26,13 +26,17 @@ groups:
         expr: d1cn_disk_full == 1
         labels: { severity: page }
         annotations: { summary: "{{ $labels.instance }} refuses writes for lack of room" }
+      - alert: D1cnHostAtFault
+        expr: d1cn_problems{cause=~"store_damaged|host_diverged|clock_skew"} > 0
+        labels: { severity: page }
+        annotations: { summary: "{{ $labels.instance }} lists {{ $labels.cause }}" }
       - alert: D1cnNodeDown
         expr: max by (node) (d1cn_node_up) == 0
         for: 6h
         labels: { severity: ticket }
         annotations: { summary: "{{ $labels.node }} has been down for hours" }
       - alert: D1cnNeedsAPerson
-        expr: max by (cause) (d1cn_problems{cause=~"node_suspected|bad_original|harvest_failing|harvest_gap|notice_failing|audit_overdue|certificate_expiring"}) > 0
+        expr: max by (cause) (d1cn_problems{cause=~"node_suspected|bad_original|harvest_failing|harvest_gap|notice_failing|audit_overdue|certificate_expiring|hosts_differ"}) > 0
         for: 1h
         labels: { severity: ticket }
         annotations: { summary: "{{ $value }} problems of the cause {{ $labels.cause }}" }

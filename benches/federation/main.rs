@@ -16,6 +16,7 @@ mod reads;
 mod report;
 mod scale;
 mod site;
+mod state_file;
 mod wire;
 
 use std::path::PathBuf;

@@ -5,11 +5,10 @@ use std::path::Path;
 
 use std::time::Duration;
 
-use redb::{ReadableDatabase, ReadableTableMetadata};
-
 use crate::corpus::{NODES, Object};
 use crate::report::{figure, latencies, rate_and_cpu, spread, timed};
 use crate::site::Site;
+use crate::state_file::bytes_of_documents;
 use crate::support::*;
 use crate::{Sizes, fairness};
 
@@ -117,17 +116,8 @@ fn disk(site: &mut Site) {
 }
 
 fn print_disk(data: &Path, objects: u64) {
-    let on_disk = bytes_on_disk(&data.join("state.redb")) + bytes_on_disk(&data.join("log.redb"));
-    let state =
-        redb::Database::builder().set_cache_size(1 << 24).open(data.join("state.redb")).unwrap();
-    let chunks = state
-        .begin_read()
-        .unwrap()
-        .open_untyped_table(redb::TableDefinition::<&[u8], &[u8]>::new("chunks"))
-        .unwrap()
-        .stats()
-        .unwrap();
-    let documents = chunks.stored_bytes() + chunks.metadata_bytes() + chunks.fragmented_bytes();
+    let on_disk = bytes_on_disk(&data.join("state.redb")) + bytes_on_disk(&data.join("log"));
+    let documents = bytes_of_documents(&data.join("state.redb"));
     let each = [on_disk - documents, documents, bytes_on_disk(&data.join("index"))]
         .map(|bytes| bytes / objects);
     figure(

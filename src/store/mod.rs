@@ -36,6 +36,10 @@ mod version;
 mod view;
 
 #[cfg(test)]
+mod golden;
+#[cfg(test)]
+mod round_trips;
+#[cfg(test)]
 mod tests;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};

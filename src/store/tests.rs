@@ -313,6 +313,44 @@ fn a_removed_nodes_backlog_is_dropped_in_parts_and_no_other() {
     assert_eq!(store.snapshot().view().check().unwrap().faults, Vec::<String>::new());
 }
 
+#[test]
+fn thousands_of_dates_from_a_clock_that_was_ahead_are_corrected_in_parts_and_stay_in_order() {
+    let (_dir, store) = open();
+    let ahead = start() + Duration::from_secs(365 * 86_400);
+    let dated = |at, op| Command { at, ..Command::new(op) };
+    let note = |at| dated(at, Op::Note(Event::new(EventKind::Operator, at, "")));
+    run(&store, vec![command(Op::RaiseVersion(ClusterVersion::SELF_CHECKING))]);
+    run(&store, vec![command(Op::ImportNode(Box::new(node("A"))))]);
+    let pids = Vec::from_iter((0..2500).map(|it| it.to_string().parse::<Pid>().unwrap()));
+    let demands = pids.iter().map(|pid| (pid.clone(), Demand::Listed(start()))).collect();
+    run(&store, vec![dated(ahead, Op::Demand { node: id("A"), pids: demands })]);
+    let reserve =
+        |pid: &Pid| dated(ahead, Op::Reserve { id: pid.clone(), caller: node_caller("A") });
+    run(&store, pids.iter().flat_map(|pid| [reserve(pid), note(ahead), note(ahead)]).collect());
+
+    let mut now = start();
+    let event_dates = || {
+        let events = store.snapshot().view().events_after(0, usize::MAX).unwrap();
+        Vec::from_iter(events.into_iter().map(|(_, event)| event.at))
+    };
+    while store.snapshot().view().date_range().unwrap().latest_written == ahead {
+        now = now + Duration::from_secs(1);
+        run(&store, vec![note(now), dated(now, Op::CorrectDates)]);
+        assert!(event_dates().is_sorted());
+    }
+    assert_eq!(now, start() + Duration::from_secs(3), "5,000 events take three parts");
+    assert_eq!(event_dates().last(), Some(&now));
+    let snapshot = store.snapshot();
+    let view = snapshot.view();
+    let due = view.due_tasks((&id("A"), Lane::Fetch), (now, 9999), None, |_| 0, |_| true).unwrap();
+    assert_eq!(due.items.len(), pids.len());
+    let is_held = |pid, hours: u64| {
+        view.reservation(pid, now + Duration::from_secs(hours * 3600)).unwrap().is_some()
+    };
+    assert!(pids.iter().all(|pid| is_held(pid, 23) && !is_held(pid, 25)));
+    assert_eq!(view.check().unwrap().faults, Vec::<String>::new());
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { cases: 24, ..arbitrary::seeded() })]
 

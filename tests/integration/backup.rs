@@ -1,7 +1,6 @@
-//! Backups, and data written by earlier releases.
+//! Writing, checking and restoring backups.
 
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use crate::support::*;
 
@@ -94,119 +93,34 @@ fn a_restored_catalogue_is_compared_with_each_node_before_the_node_is_told_anyth
     until_equal(|| b.client(None).get("/v2/meta/p").first("fileName"), "latest");
 }
 
-const FILES: [&str; 3] = ["FORMAT", "state.redb", "log.redb"];
-const ASLEEP: &str = "harvest.paused = true\nreplication.paused = true\naudit.paused = true\nevents.keep = '99years'";
-
-fn fixtures() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures")
-}
-
-/// What a fixture must go on serving.
-fn served(cn: &Federation) -> BTreeMap<String, String> {
-    let admin = cn.caller("admin");
-    let pids = admin.get("/v2/object").all("identifier");
-    let paths = pids
-        .iter()
-        .flat_map(|pid| ["meta", "object"].map(|it| format!("/v2/{it}/{}", encode(pid))));
-    let paths =
-        paths.chain(["/v2/meta/series", "/v1/log", "/v2/node/urn:node:A"].map(String::from));
-    let facts = |path: String| {
-        let reply = admin.get(&path);
-        (
-            path.clone(),
-            if path.contains("/node/") {
-                reply.first("baseURL")
-            } else {
-                format!("{} {}", reply.status, reply.text())
-            },
-        )
-    };
-    paths
-        .map(facts)
-        .chain([("refused".into(), cn.problems("bad_document").len().to_string())])
-        .collect()
-}
-
-/// A release that raises the format version adds its fixture with `D1CN_WRITE_FIXTURE=1 cargo test every_format`.
 #[test]
-fn every_format_versions_data_folder_and_backup_open_whole() {
-    if std::env::var_os("D1CN_WRITE_FIXTURE").is_some() {
-        write_fixture();
-    }
-    let versions: Vec<PathBuf> = std::fs::read_dir(fixtures())
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-        .filter(|it| it.join("backup").exists())
-        .collect();
-    for (fixture, from_backup) in
-        versions.iter().flat_map(|fixture| [(fixture, false), (fixture, true)])
-    {
-        let cn = Federation::prepare(1, ASLEEP);
-        let data = cn.hosts[0].dir.join("data");
-        if from_backup {
-            cn.cli(&["restore", path_of(&fixture.join("backup"))]);
-        } else {
-            std::fs::create_dir(&data).unwrap();
-            let unpack = |name| {
-                zstd::decode_all(&std::fs::read(fixture.join(format!("{name}.zst"))).unwrap()[..])
-                    .unwrap()
-            };
-            FILES.iter().for_each(|name| std::fs::write(data.join(name), unpack(name)).unwrap());
-        }
-        let (cn, expected) = (cn.started(), std::fs::read(fixture.join("served.json")).unwrap());
-        assert_eq!(served(&cn), serde_json::from_slice(&expected).unwrap());
-        assert_eq!(cn.cli_json(&["check"])["faults"], json!([]));
-        let current = std::fs::read_to_string(data.join("FORMAT")).unwrap();
-        assert!(
-            versions.contains(&fixtures().join(format!("format-{}", current.trim()))),
-            "this version has no fixture"
-        );
-    }
-}
+fn a_stopped_hosts_backup_and_check_include_what_only_its_log_holds_and_change_no_file() {
+    let mut cn = Federation::start("audit.paused = true");
+    let _node = cn.node_with_registers(&["p"]);
+    cn.cli(&["node", "pause", "R"]);
+    assert!(cn.cli_error(&["check", "--offline"]).contains("in use"));
+    cn.hosts[0].stop();
+    let checkpoint = std::fs::read(cn.data().join("state.redb")).unwrap();
+    cn.hosts[0].restart();
+    set_access(&cn.caller("owner"), "p", "CN=last").ok();
+    cn.hosts[0].kill();
+    std::fs::write(cn.data().join("state.redb"), checkpoint).unwrap();
 
-/// A little of everything that is stored, with a log that has yet to be trimmed.
-fn write_fixture() {
-    let mut cn = Federation::start("replication.retry_after = '1h'");
-    let ([a, b], c) =
-        (cn.nodes(["A", "B"]), cn.node("C", &["--faults", r#"{"refuse_replicas": true}"#]));
-    a.put(&Object::metadata("refused"));
-    a.corrupt("refused");
-    a.synchronize("refused").ok();
-    a.publish(
-        &Object::metadata("doi:10.5072/é").private().policy(1, "C", "").with("seriesId", "series"),
-    );
-    ["rotten", "deleted"]
-        .into_iter()
-        .for_each(|pid| a.publish(&Object::new(pid).policy(1, "B", "")));
-    until(|| cn.status(), |it| it["objects"]["safe"] == 3 && it["problems"]["bad_document"] == 1);
-    cn.caller("admin").send("DELETE", "/v2/object/deleted", &Form::new()).ok();
-    cn.caller("owner").send("POST", "/v2/reserve", &Form::new().field("pid", "reserved")).ok();
-    cn.cli(&["set", "replication.paused", "true"]);
-    b.corrupt("rotten");
-    cn.cli(&["object", "audit", "rotten"]);
-    until(|| cn.copies("rotten"), |copies| copies.contains("C:queued"));
-    [a, b, c].iter().for_each(|node| drop(cn.cli(&["node", "pause", &node.name])));
-    until(
-        || cn.actor("planner"),
-        |it| it["state"]["sweeps"] == json!([]) && !cn.copies("rotten").contains("queued"),
-    );
+    let (files, file) = (cn.copy_files(), cn.dir.path().join("backup"));
+    let checked = cn.cli_json(&["check", "--offline"]);
+    cn.cli(&["backup", "--offline", path_of(&file)]);
+    assert!(cn.copy_files() == files);
+    let mut check = d1cn();
+    check.current_dir(cn.dir.path()).args(["check", "--json", "--backup", "backup"]);
+    assert_eq!(serde_json::from_str::<Value>(&succeeds(&mut check)).unwrap(), checked);
 
-    let data = cn.hosts[0].dir.join("data");
-    let fixture = fixtures()
-        .join(format!("format-{}", std::fs::read_to_string(data.join("FORMAT")).unwrap().trim()));
-    std::fs::create_dir_all(&fixture).unwrap();
-    std::fs::write(
-        fixture.join("served.json"),
-        serde_json::to_string_pretty(&served(&cn)).unwrap(),
-    )
-    .unwrap();
-    cn.cli(&["backup", path_of(&fixture.join("backup"))]);
-    assert!(cn.hosts[0].process.take().unwrap().terminate().success());
-    for name in FILES {
-        std::fs::write(
-            fixture.join(format!("{name}.zst")),
-            zstd::encode_all(&std::fs::read(data.join(name)).unwrap()[..], 19).unwrap(),
-        )
-        .unwrap();
-    }
+    cn.hosts[0].wipe();
+    assert!(cn.cli_error(&["check", "--offline"]).contains("holds no d1cn data"));
+    cn.cli(&["restore", path_of(&file)]);
+    cn.hosts[0].restart();
+    assert_eq!(cn.meta("p").all("subject"), ["CN=last"]);
+    let mut bytes = std::fs::read(&file).unwrap();
+    bytes[100] ^= 1;
+    std::fs::write(&file, bytes).unwrap();
+    assert_eq!(check.output().unwrap().status.code(), Some(2));
 }

@@ -87,16 +87,16 @@ fn a_data_folder_that_is_in_use_or_of_another_version_is_refused_and_left_untouc
     assert_eq!(cn.status()["writable"], true);
     assert!(cn.hosts[0].process.take().unwrap().terminate().success());
     let data = cn.hosts[0].dir.join("data");
-    for (version, advice) in [(2, "run a newer d1cn"), (0, "no d1cn wrote it")] {
+    for (version, advice) in [(3, "run a newer d1cn"), (0, "no d1cn wrote it")] {
         std::fs::write(data.join("FORMAT"), format!("{version}\n")).unwrap();
         let before = files_in(&data);
         let refusal = cn.cli_error(&["serve", "--stop-with-stdin"]);
         assert!(refusal.contains(&format!("format version {version}")), "{refusal}");
         assert!(refusal.contains(advice) && files_in(&data) == before, "{refusal}");
     }
-    std::fs::write(data.join("FORMAT"), "1\n").unwrap();
-    std::fs::remove_file(data.join("log.redb")).unwrap();
-    assert!(cn.cli_error(&["serve", "--stop-with-stdin"]).contains("log.redb is missing"));
+    std::fs::write(data.join("FORMAT"), "2\n").unwrap();
+    std::fs::remove_dir_all(data.join("log")).unwrap();
+    assert!(cn.cli_error(&["serve"]).contains("log is missing"));
 }
 
 #[test]

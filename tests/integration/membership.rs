@@ -82,11 +82,12 @@ fn a_host_that_stands_alone_goes_on_alone_until_two_more_can_vote() {
     let mut cn = Federation::start("");
     cn.add_hosts(2, "");
     cn.hosts[0].restart();
-    cn.hosts[1].restart();
+    cn.hosts[1].start();
     until(
         || cn.report("/api/cluster"),
         |it| it["hosts"][1]["role"] == "learner" && it["hosts"][1]["lag"] == 0,
     );
+    assert!(Client::plain(cn.hosts[1].admin_port).get("/readyz").status == 503);
     cn.hosts[1].kill();
     cn.cli(&["set", "audit.paused", "true"]);
 }

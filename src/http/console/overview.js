@@ -7,7 +7,8 @@ import { bar, h, link, section, span, table, toned, withQuery, words } from "./d
 /** @typedef {{at: string, harvest: Reading, replication: Reading, audit: Reading}} Sample */
 
 /** @type {(status: any) => [string, string]} */
-function verdict({ current, writable, at_risk, objects }) {
+function verdict({ current, writable, unfit, at_risk, objects }) {
+  if (unfit) return ["bad", "This host's store or clock is at fault: see Problems"];
   if (!current) return ["bad", "This host cannot reach a majority"];
   if (at_risk) return ["bad", "Data is at risk"];
   if (!writable) return ["bad", "The disk is nearly full"];

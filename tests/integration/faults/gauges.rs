@@ -22,7 +22,10 @@ pub fn read(cn: &Federation) -> Reading {
         most(|host| host.process().memory_mib()),
         most(|host| host.process().open_files()),
         items(&trees["hosts"]).iter().map(|host| actors_in(&host["root"])).max().unwrap(),
-        most(|host| host.dir.join("data/log.redb").metadata().unwrap().blocks() / 2),
+        most(|host| {
+            let log = host.stored_files().into_iter().filter(|it| !it.ends_with("state.redb"));
+            log.flat_map(|segment| segment.metadata()).map(|it| it.blocks() / 2).sum()
+        }),
     ]
 }
 

@@ -1,11 +1,13 @@
 //! Three real hosts under load and under faults, with all that every client saw checked afterwards.
 //!
-//! `D1CN_FAULT_SEED=7 D1CN_FAULT_SECONDS=600 cargo test faults -- --nocapture` is a longer run.
+//! `D1CN_FAULT_SEED=7 D1CN_FAULT_SECONDS=600 cargo test faults -- --nocapture` is a longer run, and
+//! `D1CN_FAULTS=BitFlip,Rollback` one with only those faults.
 
 mod checks;
 mod clients;
 mod gauges;
 mod nemesis;
+mod own_faults;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -24,17 +26,14 @@ cluster.log_entries = 200
 replication.request_timeout = '6s'
 ";
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().unwrap())
-}
-
 #[test]
 fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
-    let (seed, seconds) = (setting("D1CN_FAULT_SEED", 1), setting("D1CN_FAULT_SECONDS", 25));
+    let (seed, seconds) =
+        (from_environment("D1CN_FAULT_SEED", 1), from_environment("D1CN_FAULT_SECONDS", 25));
     // A longer run has more objects, and auditing them as often would fill the CPUs.
     let audit_period = Duration::from_secs((seconds / 45).clamp(8, 40));
-    let (mut cn, network) =
-        Federation::with_network(&format!("{SETTINGS}audit.period = '{audit_period:?}'"));
+    let settings = format!("{SETTINGS}audit.period = '{audit_period:?}'");
+    let (mut cn, network) = Federation::on_faulty_machines(3, &settings).started_with_network();
     let _registers = cn.node_with_registers(&REGISTERS);
     let (source, targets) = (cn.node("S", &["--no-replicate"]), cn.nodes(["B", "C", "D", "E"]));
     let limits = [
@@ -54,9 +53,11 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
         "--no-replicate",
     ];
     let limited = cn.node("L", &flags);
+    let untouched = own_faults::Untouched::new(&cn, &source);
 
     let (owners, is_over) = ([0, 1, 2].map(|host| cn.owner_at(host)), AtomicBool::new(false));
-    let mut nemesis = Nemesis::new(seed, setting("D1CN_FAULT_KILLS", 1) > 0, &network, &targets);
+    let mut nemesis =
+        Nemesis::new(seed, from_environment("D1CN_FAULT_KILLS", 1) > 0, &network, &targets);
     let mut readings = Vec::new();
     let (operations, published) = std::thread::scope(|scope| {
         let (owners, is_over) = (&owners, &is_over);
@@ -102,6 +103,10 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
         checks::policies_are_met(&cn, &published, &targets, audit_period),
         checks::orders_are_sound(&cn, &published, &targets),
         checks::rot_is_never_verified(&cn, &nemesis.rot, &targets),
+        own_faults::damage_is_never_served(&nemesis.seen),
+        own_faults::faults_are_named(&nemesis.seen),
+        untouched.is_unharmed(&cn),
+        own_faults::no_date_lies_ahead(&cn, &published),
     ];
     cn.cli(&["set", "audit.paused", "true"]);
     violations.push(checks::hosts_agree(&cn.checks()));
@@ -109,21 +114,14 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
 
     let writes = operations.iter().filter(|it| it.is_acknowledged_write()).count();
     println!(
-        "seed {seed}: {} operations, {writes} acknowledged writes, {} objects, {} spoilt; {:?}",
+        "seed {seed}: {} operations, {writes} acknowledged writes, {} objects, {} spoilt, {} unsynced bytes lost; {:?}",
         operations.len(),
         published.len(),
         nemesis.rot.len(),
+        nemesis.seen.bytes_lost,
         nemesis.struck
     );
     let first_of_each = Vec::from_iter(violations.iter().flat_map(|found| found.iter().take(3)));
     assert!(first_of_each.is_empty(), "{first_of_each:#?}");
     assert!(writes > 20, "too few writes to prove anything");
-}
-
-struct Finally<F: Fn()>(F);
-
-impl<F: Fn()> Drop for Finally<F> {
-    fn drop(&mut self) {
-        (self.0)();
-    }
 }

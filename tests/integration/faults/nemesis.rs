@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
+use super::own_faults::Seen;
 use crate::support::*;
 
 #[derive(Debug, Clone, Copy)]
@@ -22,9 +23,15 @@ pub enum Fault {
     WipeAndKill,
     RemoveAndAdd,
     NodeOutage,
+    BitFlip,
+    /// Every host dies and loses writes that it had not synced.
+    PowerCut,
+    ClockAhead,
+    ClockBehind,
+    Rollback,
 }
 
-const ALL: [Fault; 12] = {
+const ALL: [Fault; 17] = {
     use Fault::*;
     [
         KillLeader,
@@ -39,6 +46,11 @@ const ALL: [Fault; 12] = {
         WipeAndKill,
         RemoveAndAdd,
         NodeOutage,
+        BitFlip,
+        PowerCut,
+        ClockAhead,
+        ClockBehind,
+        Rollback,
     ]
 };
 
@@ -46,6 +58,12 @@ impl Fault {
     fn kills(self) -> bool {
         use Fault::*;
         matches!(self, KillLeader | KillFollower | KillAll | Wipe | WipeAndKill)
+            || matches!(self, BitFlip | PowerCut | Rollback)
+    }
+
+    fn is_chosen(self) -> bool {
+        let chosen = std::env::var("D1CN_FAULTS");
+        chosen.map_or(true, |names| names.split(',').any(|name| name == format!("{self:?}")))
     }
 }
 
@@ -67,6 +85,7 @@ pub struct Nemesis<'a> {
     /// When a host could reach no other.
     pub minorities: Vec<(usize, Range<Instant>)>,
     pub rot: Vec<Rot>,
+    pub seen: Seen,
 }
 
 impl<'a> Nemesis<'a> {
@@ -81,6 +100,7 @@ impl<'a> Nemesis<'a> {
             struck,
             minorities,
             rot,
+            seen: Seen::default(),
         }
     }
 
@@ -91,7 +111,10 @@ impl<'a> Nemesis<'a> {
 
     pub fn strike(&mut self, cn: &mut Federation) {
         if self.deck.is_empty() {
-            self.deck = ALL.into_iter().filter(|fault| self.may_kill || !fault.kills()).collect();
+            self.deck = ALL
+                .into_iter()
+                .filter(|it| it.is_chosen() && (self.may_kill || !it.kills()))
+                .collect();
             self.rng.shuffle(&mut self.deck);
         }
         let (fault, leader) = (self.deck.pop().unwrap(), cn.leader());
@@ -148,6 +171,11 @@ impl<'a> Nemesis<'a> {
                 self.hold(1000..3000);
                 node.faults(json!({}));
             }
+            Fault::BitFlip => self.seen.flip_bits(cn, victim, &mut self.rng),
+            Fault::PowerCut => self.seen.cut_power(cn, &mut self.rng),
+            Fault::ClockAhead => self.seen.misset_clock(cn, victim, YEAR, &mut self.rng),
+            Fault::ClockBehind => self.seen.misset_clock(cn, victim, -YEAR, &mut self.rng),
+            Fault::Rollback => self.seen.roll_back(cn, victim),
         }
         self.network.heal();
         cn.hosts.iter().for_each(Host::wait_until_ready);

@@ -45,9 +45,12 @@ impl Federation {
     }
 
     pub fn with_network(config: &str) -> (Self, Network) {
-        let federation = Self::prepare(3, config);
-        let network = Network::between(&federation.hosts);
-        (federation.started(), network)
+        Self::prepare(3, config).started_with_network()
+    }
+
+    pub fn started_with_network(self) -> (Self, Network) {
+        let network = Network::between(&self.hosts);
+        (self.started(), network)
     }
 
     /// The position of the leader, once the first running host knows of one that runs.

@@ -42,9 +42,18 @@ impl Host {
         command
     }
 
+    /// Without a lifeline, so only for a start that is to fail or be killed.
+    pub fn serve_command(&self) -> Command {
+        let mut command = self.command(&["serve"]);
+        self.put_on_its_machine(&mut command);
+        command
+    }
+
     /// Returns when it listens, which need not mean that it has a majority.
     pub fn start(&mut self) {
-        self.start_as(self.command(&["serve", "--stop-with-stdin"]));
+        let mut command = self.serve_command();
+        command.arg("--stop-with-stdin");
+        self.start_as(command);
     }
 
     pub fn start_as(&mut self, mut command: Command) {
@@ -60,7 +69,9 @@ impl Host {
 
     #[track_caller]
     pub fn wait_until_ready(&self) {
-        until(|| Client::plain(self.admin_port).get("/readyz"), |reply| reply.status == 200);
+        // A host that is being refilled starts again, and refuses connections meanwhile.
+        let ask = || Client::plain(self.admin_port).try_send("GET", "/readyz", &[]).ok();
+        until(ask, |reply| reply.as_ref().is_some_and(|reply| reply.status == 200));
     }
 
     /// With SIGKILL.

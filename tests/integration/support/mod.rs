@@ -2,8 +2,10 @@
 
 mod cluster;
 mod federation;
+mod folder;
 mod host;
 mod http;
+mod machine;
 mod node;
 mod object;
 mod pki;
@@ -20,6 +22,7 @@ pub use cluster::{Network, access_form, set_access};
 pub use federation::Federation;
 pub use host::Host;
 pub use http::{Client, Form, Reply, encode};
+pub use machine::YEAR;
 pub use node::Node;
 pub use object::{Object, access_policy, node_document};
 pub use pki::{Identity, Pki};
@@ -97,4 +100,18 @@ pub fn short(id: &str) -> &str {
 /// The present, shifted, as DataONE writes dates.
 pub fn date(seconds_from_now: i64) -> String {
     format!("{:.3}", jiff::Timestamp::now() + jiff::SignedDuration::from_secs(seconds_from_now))
+}
+
+/// A number from the environment, for runs that are longer than usual.
+pub fn from_environment(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
+/// Runs when it is dropped, also by a panic.
+pub struct Finally<F: Fn()>(pub F);
+
+impl<F: Fn()> Drop for Finally<F> {
+    fn drop(&mut self) {
+        (self.0)();
+    }
 }

@@ -84,6 +84,17 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// Returns once every thread has stopped, so that no file changes any more.
+    pub fn freeze(&self) {
+        self.signal(Signal::STOP);
+        let is_stopped = |thread: std::fs::DirEntry| {
+            let status = std::fs::read_to_string(thread.path().join("status"));
+            status.map_or(true, |status| status.contains("State:\tT"))
+        };
+        let threads = || std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten();
+        until_some(|| threads().all(is_stopped).then_some(()));
+    }
+
     pub fn terminate(mut self) -> ExitStatus {
         self.signal(Signal::TERM);
         until_some(|| self.child.try_wait().unwrap())
