@@ -296,6 +296,10 @@ impl Config {
             ("node.name", self.node.name.clone()),
             ("node.description", self.node.description.clone()),
             ("node.contacts", sorted(&self.node.contacts)),
+            (
+                "cluster.max_version",
+                self.cluster.max_version.map_or("unset".into(), |it| it.to_string()),
+            ),
             ("admin.subjects", sorted(&self.admin.subjects)),
             ("webhooks", format!("a set of {} with the digest {digest:.12}", webhooks.len())),
         ];

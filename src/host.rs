@@ -21,6 +21,8 @@ use crate::types::Timestamp;
 
 const ADMIN_CONNECTIONS: usize = 128;
 const CERTIFICATE_CHECK: Duration = Duration::from_secs(1);
+/// A migration may take long and is safe to cut short, but a folder that is refused should be named.
+const LAST_CHANCE_TO_OPEN: Duration = Duration::from_secs(1);
 const DAY: Duration = Duration::from_secs(86_400);
 
 pub enum Ending {
@@ -89,11 +91,14 @@ fn connections_possible() -> usize {
 
 pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Result<Ending> {
     let opening = tokio::task::spawn_blocking(move || (open(&config), config));
-    // A migration may take long, and is safe to cut short.
-    let Some(opened) = asked_to_stop.run_until_cancelled(opening).await else {
-        return Ok(Ending::Asked);
+    let given_up = async {
+        asked_to_stop.cancelled().await;
+        tokio::time::sleep(LAST_CHANCE_TO_OPEN).await;
     };
-    let (opened, config) = opened?;
+    let (opened, config) = tokio::select! {
+        opened = opening => opened?,
+        () = given_up => return Ok(Ending::Asked),
+    };
     let (opened, trust, token) = opened?;
     let front = Front::start()?;
     let bind = |address, key, connections| {

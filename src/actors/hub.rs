@@ -14,7 +14,7 @@ use super::pid::{Errand, Order};
 use super::supervision::{Address, Probe};
 use super::{WebhookConfig, pid_router};
 use crate::client::Slots;
-use crate::cluster::{Cluster, Profile, Unavailable};
+use crate::cluster::{Cluster, OtherProfiles, Profile, Unavailable};
 use crate::rules::change::Denial;
 use crate::rules::clock::Verdict;
 use crate::rules::federation::Federation;
@@ -74,10 +74,11 @@ pub struct Given {
     pub shared: Profile,
 }
 
-/// What is worked out from the registry and the keys, and so is kept until they change.
+/// What is worked out from the registry, the keys and the other hosts' settings, and so is kept until they change.
 struct Derived {
     registry: Arc<Registry>,
     keys: Arc<Keys>,
+    others: Arc<OtherProfiles>,
     settings: Arc<Settings>,
     cn: Arc<Node>,
 }
@@ -132,11 +133,15 @@ impl Hub {
     /// The federation as this host has applied it, now.
     pub fn federation(&self) -> Federation {
         let (cached, keys) = (self.store.cached(), self.trust.keys());
+        let others = self.cluster.other_profiles();
         let mut slot = self.derived.lock();
         slot.take_if(|it| {
-            !Arc::ptr_eq(&it.registry, &cached.registry) || !Arc::ptr_eq(&it.keys, &keys)
+            !Arc::ptr_eq(&it.registry, &cached.registry)
+                || !Arc::ptr_eq(&it.keys, &keys)
+                || !Arc::ptr_eq(&it.others, &others)
         });
-        let derived = slot.get_or_insert_with(|| self.derive(cached.registry.clone(), keys));
+        let derived =
+            slot.get_or_insert_with(|| self.derive(cached.registry.clone(), keys, others));
         let (cn, settings) = (derived.cn.clone(), derived.settings.clone());
         drop(slot);
         let clock = self.cluster.clock().read();
@@ -155,18 +160,35 @@ impl Hub {
     pub fn profile(&self) -> Profile {
         let (world, keys) = (self.federation(), self.trust.keys());
         let mut profile = self.given.shared.clone();
-        profile.extend(world.settings.entries());
+        // A live setting is the same everywhere, even if a host that is catching up lacks it yet.
+        let of_files = self.given.settings.entries().into_iter();
+        profile.extend(of_files.filter(|(key, _)| !world.registry.overrides.contains_key(key)));
         profile.extend(keys.fingerprints.iter().cloned());
         profile.insert("node.base_url".into(), world.cn.base_url.to_string());
         profile.insert("the certificate's subject".into(), keys.subject.canonical().into_owned());
         profile
     }
 
-    fn derive(&self, registry: Arc<Registry>, keys: Arc<Keys>) -> Derived {
+    /// The files' settings, with the live ones laid over them.
+    fn own_settings(&self, registry: &Registry) -> Settings {
         let overridden = |settings: Settings, (key, value): (&String, &String)| {
             settings.with(key, value).unwrap_or(settings)
         };
-        let settings = registry.overrides.iter().fold(self.given.settings.clone(), overridden);
+        registry.overrides.iter().fold(self.given.settings.clone(), overridden)
+    }
+
+    fn derive(
+        &self,
+        registry: Arc<Registry>,
+        keys: Arc<Keys>,
+        others: Arc<OtherProfiles>,
+    ) -> Derived {
+        let mut settings = self.own_settings(&registry);
+        for (key, value) in others.values().flat_map(|profile| profile.iter()) {
+            if !registry.overrides.contains_key(key) {
+                settings.wait_at_least(key, value);
+            }
+        }
         let Identity { id, base_url, name, description, contacts } = &self.identity;
         let mut cn = Node::new(id.clone(), base_url.clone(), keys.subject.clone());
         (cn.kind, cn.name, cn.description) =
@@ -178,7 +200,7 @@ impl Hub {
         if !contacts.is_empty() {
             cn.contacts.clone_from(contacts);
         }
-        Derived { registry, keys, settings: Arc::new(settings), cn: Arc::new(cn) }
+        Derived { registry, keys, others, settings: Arc::new(settings), cn: Arc::new(cn) }
     }
 
     pub fn has_webhooks(&self) -> bool {

@@ -19,6 +19,7 @@ use crate::types::{ApiError, HostName};
 
 /// Each commit syncs several files, so changes are gathered for this long.
 const BETWEEN_COMMITS: Duration = Duration::from_millis(300);
+const WHILE_FILLING: Duration = Duration::from_millis(50);
 const WAIT_FOR_OPENING: Duration = Duration::from_secs(5);
 /// Harvest and reads go first when the processors are full.
 const NICENESS: i32 = 10;
@@ -76,6 +77,11 @@ impl Worker for Indexer {
         let (hub, failures) = (self.hub.clone(), self.picture.failures);
         // An index that followed a placeholder would drop all that it has.
         if self.is_in_round || hub.store.is_placeholder() {
+            return Ok(());
+        }
+        // An index that was begun on an empty store would take itself to be whole from the start.
+        if hub.cluster.is_filling() {
+            me.wake_in(WHILE_FILLING);
             return Ok(());
         }
         self.picture.position = hub.index().map(|index| index.position.reached);

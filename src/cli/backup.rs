@@ -75,6 +75,9 @@ pub fn write_offline(path: &Path, config: &Config, out: &Output) -> anyhow::Resu
         other => other.into(),
     };
     let host = offline::open(config).map_err(in_context)?;
+    if !host.is_complete && host.store.applied_index() == 0 {
+        anyhow::bail!("{unsaved}: {}", host.fault.unwrap_or_default());
+    }
     let state = host.store.snapshot();
     let mut warnings = Vec::from_iter(offline::shortfall(&host));
     let mut backup = NewBackup::begin(path)?;

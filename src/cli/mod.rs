@@ -149,6 +149,7 @@ enum News {
 /// Runs the `d1cn` command with this process's arguments.
 pub fn run() -> ExitCode {
     let arguments = Arguments::parse();
+    crate::store::silence_redb_panics();
     let runtime =
         tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(64).build();
     let outcome = runtime.map_err(anyhow::Error::from).and_then(|runtime| {

@@ -9,7 +9,7 @@ use crate::store::{DataFolder, Result, StoreError};
 pub fn open(config: &Config) -> Result<Offline> {
     let path = config.data_dir();
     // Opening the folder would make it.
-    if !path.join("FORMAT").exists() {
+    if !["FORMAT", "state.redb"].iter().any(|name| path.join(name).exists()) {
         return Err(StoreError::Refused(format!("{} holds no d1cn data", path.display())));
     }
     open_offline(Arc::new(DataFolder::open(path)?), config.store.cache.0 as usize)

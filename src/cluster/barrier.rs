@@ -40,6 +40,11 @@ impl Cluster {
         matches!(tokio::time::timeout(Duration::from_secs(4), self.catch_up()).await, Ok(Ok(())))
     }
 
+    /// Whether it started with nothing, and has not yet got all that its cluster had by then.
+    pub fn is_filling(&self) -> bool {
+        self.0.started_empty && self.0.confirmed.borrow().is_none()
+    }
+
     async fn pass_barrier(&self) -> Result<(), Unavailable> {
         let (reader, passed) = oneshot::channel();
         self.0.readers.send(reader).await.map_err(Unavailable::other)?;

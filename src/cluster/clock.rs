@@ -1,10 +1,11 @@
 //! This host's clock, read through the rules that judge it.
 
+use std::mem::discriminant;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::rules::clock::{ClockWatch, Reading, Sample};
+use crate::rules::clock::{ClockWatch, Reading, Sample, Verdict};
 use crate::types::{HostName, NodeId, Timestamp};
 
 pub struct Clock {
@@ -26,6 +27,18 @@ impl Clock {
         // Sampled under the lock, so that the watch sees the samples in their order.
         let mut watch = self.watch.lock();
         watch.read(sample(self.started))
+    }
+
+    /// Gives the present verdict, and logs it if it is of another kind than the earlier one.
+    pub(super) fn log_change_from(&self, earlier: Verdict) -> Verdict {
+        let verdict = self.read().verdict;
+        if discriminant(&verdict) != discriminant(&earlier) {
+            match verdict.describe() {
+                Some(detail) => tracing::warn!(detail, "this host's clock is in doubt"),
+                None => tracing::info!("this host's clock is trusted again"),
+            }
+        }
+        verdict
     }
 
     /// The time to tell other hosts. A clock that has jumped tells none.

@@ -15,6 +15,7 @@ use crate::types::{HostName, Timestamp};
 
 /// The settings that must be alike on every host, by name. Secrets and files stand as digests.
 pub type Profile = BTreeMap<String, String>;
+pub type OtherProfiles = BTreeMap<HostName, Arc<Profile>>;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct HostStatus {
@@ -60,6 +61,24 @@ fn divergence(others: &BTreeMap<HostName, Comparison>, voters: usize) -> Option<
 impl Cluster {
     pub fn set_profile(&self, profile: Profile) {
         *self.0.profile.lock() = Arc::new(profile);
+    }
+
+    /// What the other hosts last said. It is the same `Arc` until one of them says something else.
+    pub fn other_profiles(&self) -> Arc<OtherProfiles> {
+        self.0.other_profiles.lock().clone()
+    }
+
+    fn note_profile(&self, host: &HostName, profile: &Arc<Profile>) {
+        let seats = self.seats();
+        let is_member =
+            |other: &HostName| other == host || seats.iter().any(|it| it.host == *other);
+        let mut known = self.0.other_profiles.lock();
+        if known.get(host) != Some(profile) || !known.keys().all(is_member) {
+            let mut updated = OtherProfiles::clone(&known);
+            updated.insert(host.clone(), profile.clone());
+            updated.retain(|other, _| is_member(other));
+            *known = Arc::new(updated);
+        }
     }
 
     pub fn are_other_clocks_trusted(&self) -> bool {
@@ -117,6 +136,7 @@ impl Cluster {
                 fork = fork.or(Some(index));
             }
         }
+        self.note_profile(&link.peer.host, &status.profile);
         link.set_status(status);
         self.0.links.refuse_if_forked(&link.peer, fork)?;
 

@@ -101,9 +101,13 @@ impl Cluster {
     }
 
     pub(super) fn is_only_voter(&self) -> bool {
-        let mut voters = self.seats().into_iter().filter(|seat| seat.is_voter).peekable();
-        let is_listed_alone = voters.peek().is_some() && voters.all(|it| it.host == *self.host());
-        is_listed_alone || self.0.config.hosts.is_empty()
+        let voters = Vec::from_iter(self.seats().into_iter().filter(|seat| seat.is_voter));
+        match voters.as_slice() {
+            [only] => only.host == *self.host() || self.0.config.hosts.is_empty(),
+            // It could not read its membership.
+            [] => self.0.config.hosts.is_empty(),
+            _ => false,
+        }
     }
 
     pub fn other_voters(&self) -> Vec<HostName> {
@@ -116,7 +120,8 @@ impl Cluster {
     pub(super) fn serves_alone_despite_damage(&self) -> bool {
         let condition = &self.0.links.condition;
         let has_every_write = condition.was_replayed || self.0.confirmed.borrow().is_some();
-        has_every_write && !condition.is_grave() && self.is_only_voter()
+        let is_only_damaged = matches!(self.fault(), Some(Fault::Damaged(_)));
+        has_every_write && is_only_damaged && self.is_only_voter()
     }
 
     /// Whether the node list and the formats may be served, as they are even without a majority.

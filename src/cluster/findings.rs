@@ -7,7 +7,7 @@ use crate::rules::problem::Cause;
 use crate::types::{HostName, excerpt};
 
 const REFILL_AWAITED: &str = "it is refilled as soon as a majority of the other hosts agrees, and keeps its files until then; if those are lost for good, see \"Without a majority\" in the manual";
-const READ_ONLY: &str = "it serves what is sound and refuses writes. If only documents are damaged, it mends itself in a minute. Otherwise stop it, try `d1cn backup --offline FILE`, move its state.redb and log away, and `d1cn restore` that backup or the latest one";
+const READ_ONLY: &str = "it serves what is sound and refuses writes. If only documents are damaged, it mends itself in half a minute. Otherwise stop it, try `d1cn backup --offline FILE`, move its state.redb and log away, and `d1cn restore` that backup or the latest one";
 const NOT_SERVING: &str = "it serves nothing, since it may lack acknowledged writes. Stop it, try `d1cn backup --offline FILE`, move its state.redb and log away, and `d1cn restore` that backup or the latest one";
 
 /// Each setting in which two hosts differ, with both values.

@@ -49,17 +49,28 @@ impl Cluster {
         if self.0.links.condition.has_spare_log {
             return Ok(());
         }
+        if config.may_found_alone && !self.0.links.hello().is_restored {
+            tracing::warn!("--alone has no effect, since this host was not restored from a backup");
+        }
         if raft.is_initialized().await? {
-            let voters: Vec<RaftId> = raft
-                .with_raft_state(|state| state.membership_state.effective().voter_ids().collect())
-                .await?;
-            let is_alone = voters == [log.id()];
+            let members =
+                raft.with_raft_state(|state| state.membership_state.effective().clone()).await?;
+            let is_alone = members.voter_ids().eq([log.id()]);
             ensure!(
                 is_alone || !config.hosts.is_empty(),
                 "the data folder belongs to a cluster, but [cluster.hosts] is empty"
             );
+            // Only a host that began alone may take a name later.
+            if let Some(owner) = members.get_node(&log.id()).filter(|_| !is_alone) {
+                ensure!(
+                    owner.name == config.host,
+                    "the data folder is that of {}, and this host is {}: empty it, and the cluster refills it",
+                    owner.name,
+                    config.host
+                );
+            }
             if is_alone {
-                raft.trigger().elect(false).await?;
+                self.elect_self().await?;
             }
             return Ok(());
         }
@@ -79,6 +90,27 @@ impl Cluster {
                 "this host was restored, and waits for the other listed hosts unless it was started with --alone; if one still has its cluster's data, it joins that and drops the backup's"
             );
         }
+        Ok(())
+    }
+
+    /// A lone voter needs no other host for that. But if others are listed, its folder may be a copy
+    /// from before they joined, and they must have the chance to say so first.
+    async fn elect_self(&self) -> anyhow::Result<()> {
+        if self.0.links.has_heard_witnesses() && self.fault().is_none() {
+            return Ok(self.0.raft.trigger().elect(false).await?);
+        }
+        self.0.raft.runtime_config().elect(false);
+        let cluster = self.clone();
+        tokio::spawn(async move {
+            while !cluster.0.links.has_heard_witnesses() {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            if !cluster.0.links.condition.is_grave() {
+                cluster.0.raft.runtime_config().elect(true);
+                // If Raft has stopped, the host hears of that elsewhere.
+                let _ = cluster.0.raft.trigger().elect(false).await;
+            }
+        });
         Ok(())
     }
 

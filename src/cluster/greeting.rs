@@ -30,6 +30,11 @@ impl Cluster {
         theirs: &mut Hello,
     ) -> anyhow::Result<()> {
         own.check(theirs)?;
+        if let Some(seat) =
+            self.seats().iter().find(|it| it.id == theirs.id && it.host != theirs.host)
+        {
+            anyhow::bail!("{} has a copy of the data folder of {}", theirs.host, seat.host);
+        }
         let log = &self.0.log;
         self.clock().hear_host(&theirs.host, theirs.time, HANDSHAKE_TIMEOUT);
         // A fork comes first: by then the rolled-back host has a history that others build on.

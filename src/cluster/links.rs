@@ -252,10 +252,14 @@ impl Links {
         }
     }
 
+    pub fn has_forked_from_most(&self) -> bool {
+        self.forks.lock().len() * 2 > self.hello.listed.len()
+    }
+
     pub fn forks(&self) -> Vec<String> {
         let describe = |(host, (_, index)): (&HostName, &(RaftId, u64))| {
             format!(
-                "{host} and {} have applied different entries, by entry {index}, and each may hold acknowledged writes that the other lacks; they are kept apart until one's data folder is emptied, so save it first with `d1cn backup --allow-stale`",
+                "{host} and {} have applied different entries, by entry {index}, and each may hold acknowledged writes that the other lacks; they are kept apart until you save the one that has no majority with `d1cn backup --allow-stale FILE` and empty its data folder",
                 self.hello.host
             )
         };

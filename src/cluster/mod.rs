@@ -42,7 +42,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
 pub use clock::Clock;
-pub use compare::Profile;
+pub use compare::{OtherProfiles, Profile};
 pub use config::{Address, ClusterConfig};
 pub use opening::{Offline, Opened, open, open_offline};
 pub use report::{ClusterReport, HostReport, Role};
@@ -119,6 +119,7 @@ struct Shared {
     leadership: watch::Sender<Leadership>,
     /// When the last successful read barrier began.
     confirmed: watch::Sender<Option<Instant>>,
+    started_empty: bool,
     started: Instant,
     min_free_bytes: u64,
     /// When the disk was last seen to have room.
@@ -128,6 +129,7 @@ struct Shared {
     incoming_snapshot: tokio::sync::Mutex<Option<serve::IncomingSnapshot>>,
     postbox: OnceLock<Postbox>,
     profile: parking_lot::Mutex<Arc<Profile>>,
+    other_profiles: parking_lot::Mutex<Arc<OtherProfiles>>,
 }
 
 fn timers(config: &ClusterConfig) -> anyhow::Result<Arc<openraft::Config>> {
@@ -171,6 +173,7 @@ impl Cluster {
         min_free_bytes: u64,
     ) -> anyhow::Result<Self> {
         let (store, cluster_id) = (opened.store.clone(), opened.log.cluster());
+        let started_empty = store.applied_index() == 0;
         let (raft, links) = match start_raft(&config, &node, opened).await {
             Err(_) if store.alarm().damage().is_some() => {
                 let store = store.clone();
@@ -195,6 +198,7 @@ impl Cluster {
             links,
             leadership: watch::Sender::default(),
             confirmed: watch::Sender::default(),
+            started_empty,
             started: Instant::now(),
             min_free_bytes,
             had_room: Default::default(),
@@ -203,6 +207,7 @@ impl Cluster {
             incoming_snapshot: tokio::sync::Mutex::default(),
             postbox: OnceLock::new(),
             profile: Default::default(),
+            other_profiles: Default::default(),
         }));
         cluster.take_seat().await?;
         tokio::spawn(cluster.clone().follow_leadership());

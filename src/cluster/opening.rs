@@ -11,6 +11,9 @@ use super::wire::ClusterId;
 use crate::store::{Access, DataFolder, FORMAT_VERSION, LogStamp, Result, Store, StoreError};
 
 const BYTES_PER_REPLAY: usize = 4 << 20;
+const ADVICE_IN_CLUSTER: &str =
+    "put the right files back, or empty the data folder to have the cluster refill it";
+const ADVICE_ALONE: &str = "put the right files back; or try `d1cn backup --offline FILE`, move state.redb and log away, and `d1cn restore` that backup or the latest one";
 
 pub struct Opened {
     pub(super) store: Store,
@@ -96,6 +99,9 @@ pub fn open_offline(folder: Arc<DataFolder>, cache_bytes: usize) -> Result<Offli
         (state_file, log_folder) = (folder.scratch().join("state"), folder.scratch().join("log"));
         convert(&folder, &state_file, &log_folder)?;
     }
+    if !state_file.exists() {
+        return Err(StoreError::Damaged(format!("{} is missing", state_file.display())));
+    }
     let scan = Scan::of(&log_folder)?;
     let store = Store::open_file(folder, state_file, Access::Read, cache_bytes)?;
     if let Some(Mismatch::Foreign(detail) | Mismatch::Incomplete(detail)) =
@@ -122,9 +128,15 @@ pub fn open(mut folder: DataFolder, cache_bytes: usize, has_other_hosts: bool) -
     let scan = Scan::of(&folder.log_folder())?;
     let cluster = scan.as_ref().and_then(|scan| scan.meta.cluster);
     let refusal = |detail: &str| {
-        let advice = "put the right files back, restore a backup, or empty the data folder to have the cluster refill it";
+        let advice = if has_other_hosts { ADVICE_IN_CLUSTER } else { ADVICE_ALONE };
         StoreError::Refused(format!("{detail}: {advice}"))
     };
+    if folder.has_lost_its_data() && !has_other_hosts {
+        return Err(StoreError::Refused(format!(
+            "{} has lost its state.redb and its log: put them back or `d1cn restore` a backup; to begin with an empty catalogue, delete the file `used` in it",
+            folder.path().display()
+        )));
+    }
     let with_empty_state = |detail: &str| Opened::with_empty_state(folder.clone(), detail, cluster);
     if scan.is_some() && !folder.state_file().exists() {
         let detail = format!("{} is missing", folder.state_file().display());
@@ -162,6 +174,7 @@ pub fn open(mut folder: DataFolder, cache_bytes: usize, has_other_hosts: bool) -
     let log = Log::start(files, store.alarm().clone())?;
     store.set_stamp(LogStamp { log: log.id(), position: log.progress().position });
     store.checkpoint()?;
+    folder.mark_as_used()?;
     let condition = Condition::new(store.alarm().clone(), grave_fault, false, false);
     Ok(Opened { store, log, condition })
 }

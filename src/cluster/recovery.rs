@@ -12,6 +12,7 @@ use tokio::time::{sleep, timeout};
 use super::fault::Fault;
 use super::wire::{RaftId, Request};
 use super::{Cluster, Unavailable};
+use crate::rules::clock::Verdict;
 use crate::rules::event::{Event, EventKind};
 use crate::store::{Command, Op, REFILL, blocking};
 use crate::types::{HostName, Timestamp};
@@ -34,12 +35,17 @@ impl Cluster {
     pub async fn recover(&self) -> anyhow::Result<()> {
         let mut found: Option<Instant> = None;
         let mut has_tried_copying = false;
+        let mut verdict = Verdict::Trusted;
         loop {
             sleep(BETWEEN_LOOKS).await;
-            if self.is_leader() && !self.is_fit() {
+            verdict = self.clock().log_change_from(verdict);
+            // A withdrawn leader can reach nobody, and the others elect a new one by themselves.
+            if self.is_leader() && !self.is_fit() && !self.0.links.condition.is_withdrawn() {
                 self.hand_over().await;
             }
             let Some(fault) = self.fault() else {
+                // A host that is the only voter on its side of a fork would otherwise go on taking writes.
+                self.0.links.condition.set_withdrawn(self.0.links.has_forked_from_most());
                 self.drop_old_files_once_voting().await;
                 continue;
             };

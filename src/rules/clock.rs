@@ -4,6 +4,7 @@
 //! still holds after our own clock has jumped, and the jump is judged at the very next reading.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -64,7 +65,14 @@ impl Verdict {
     /// What an operator should hear, if anything.
     pub fn describe(self) -> Option<String> {
         let distance = |seconds: i64| {
-            let span = humantime::format_duration(Duration::from_secs(seconds.unsigned_abs()));
+            const DAY: u64 = 86_400;
+            // humantime's months and years have odd lengths.
+            let span = match seconds.unsigned_abs() {
+                short if short < 28 * DAY => {
+                    humantime::format_duration(Duration::from_secs(short)).to_string()
+                }
+                long => format!("{} days", (long + DAY / 2) / DAY),
+            };
             format!("{span} {}", if seconds > 0 { "ahead of" } else { "behind" })
         };
         let held_back = "what cannot be undone is held back";
@@ -146,6 +154,9 @@ pub struct ClockWatch {
     jump: Option<Jump>,
     /// The new time is believed, but what was dated by the former one gets its full term.
     hold: Option<FormerTime>,
+    /// The offsets of the last stored time and of the start. A clock that goes back to a time between
+    /// them has been set right.
+    stop: Option<RangeInclusive<i64>>,
     hosts: BTreeMap<HostName, Witness>,
     nodes: BTreeMap<NodeId, Witness>,
     voters: usize,
@@ -158,6 +169,7 @@ impl ClockWatch {
             offset: at.offset_of(at.wall),
             jump: None,
             hold: None,
+            stop: None,
             hosts: BTreeMap::new(),
             nodes: BTreeMap::new(),
             voters: 1,
@@ -169,6 +181,7 @@ impl ClockWatch {
             watch.jump = Some(Jump { former, lag: LONGEST_STOP });
         } else if stopped_for > SHORT_STOP {
             watch.hold = Some(FormerTime { offset, until_ms: at.monotonic_ms + SHORT_STOP });
+            watch.stop = Some(offset - TOLERATED..=watch.offset);
         }
         watch
     }
@@ -251,7 +264,9 @@ impl ClockWatch {
             let Jump { former, lag } = self
                 .jump
                 .unwrap_or(Jump { former: FormerTime { offset: before, until_ms }, lag: 0 });
-            let is_back = (-TOLERATED..=lag + TOLERATED).contains(&(self.offset - former.offset));
+            let is_back = (-TOLERATED..=lag + TOLERATED).contains(&(self.offset - former.offset))
+                || (self.hold.is_some()
+                    && self.stop.as_ref().is_some_and(|it| it.contains(&self.offset)));
             self.jump =
                 (!is_back).then_some(Jump { former: FormerTime { until_ms, ..former }, lag });
         }

@@ -110,8 +110,9 @@ fn correct_copy(copy: &mut ObjectCopy, size: u64, world: &Federation) {
     match &mut copy.state {
         CopyState::Queued { since, .. } => limit(since, now, now),
         CopyState::Requested { deadline, .. } | CopyState::Reported { deadline, .. } => {
-            if lies_ahead(*deadline, world.deadline_for(size)) {
-                *deadline = world.deadline_for(size);
+            let latest = world.deadline_for(size);
+            if lies_ahead(*deadline, latest) {
+                *deadline = latest;
             }
         }
         CopyState::Failed { retry_at: Some(at), .. }

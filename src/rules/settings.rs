@@ -83,6 +83,20 @@ impl Settings {
         })
     }
 
+    /// Takes another host's value for a key if that is a longer wait before something that cannot be
+    /// undone. One host's odd file then does no lasting harm, whichever host leads.
+    pub fn wait_at_least(&mut self, key: &str, value: &str) {
+        let own = match key {
+            "events.keep" => &mut self.events.keep,
+            "members.offline_after" => &mut self.members.offline_after,
+            "audit.unverifiable_after" => &mut self.audit.unverifiable_after,
+            _ => return,
+        };
+        if let Ok(theirs) = humantime::parse_duration(value) {
+            own.0 = own.0.max(theirs);
+        }
+    }
+
     /// Every key with its value, as `with` takes them.
     pub fn entries(&self) -> Vec<(String, String)> {
         let text =

@@ -3,13 +3,39 @@
 //! If the backend returned an error, redb would refuse every later read of the file, the sound blocks
 //! too. So the backend unwinds instead, without the noise of a panic, and `Alarm::guard` turns that
 //! into an error. Every call into redb is made inside it.
+//!
+//! redb itself panics on a file that was cut short, or whose pages are each sound but of different
+//! ages. That is damage too.
 
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::cell::Cell;
+use std::panic::{self, AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
 use tokio::sync::watch;
 
 use super::{Result, StoreError};
+
+thread_local! {
+    static IS_IN_REDB: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Keeps a panic that is reported as damage from being printed like a crash.
+pub fn silence_redb_panics() {
+    let print = panic::take_hook();
+    panic::set_hook(Box::new(move |panic| {
+        if !IS_IN_REDB.get() {
+            print(panic);
+        }
+    }));
+}
+
+/// For a caller's code that runs inside a guard. If it panics, that is a bug and not damage.
+pub(super) fn outside_redb<T>(work: impl FnOnce() -> T) -> T {
+    let before = IS_IN_REDB.replace(false);
+    let outcome = work();
+    IS_IN_REDB.set(before);
+    outcome
+}
 
 struct FailedRead(String);
 
@@ -54,7 +80,10 @@ impl Alarm {
     }
 
     pub(super) fn guard<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        match catch_unwind(AssertUnwindSafe(work)) {
+        let before = IS_IN_REDB.replace(true);
+        let outcome = catch_unwind(AssertUnwindSafe(work));
+        let ended_in_redb = IS_IN_REDB.replace(before);
+        match outcome {
             Ok(Err(StoreError::Disk(redb::Error::Corrupted(detail)))) => {
                 self.watch(Err(StoreError::Damaged(detail)))
             }
@@ -65,6 +94,9 @@ impl Alarm {
                     self.raise_for(Damage { detail: detail.clone(), is_bad_block: true });
                     Err(StoreError::Damaged(detail))
                 }
+                Err(_) if ended_in_redb => self.watch(Err(StoreError::Damaged(
+                    "the pages of state.redb do not fit together".into(),
+                ))),
                 Err(panic) => resume_unwind(panic),
             },
         }

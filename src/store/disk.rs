@@ -89,8 +89,17 @@ impl Disk {
         if generation.wrapping_sub(noted).cast_signed() < 0 {
             return Err(damaged(io::Error::other("its header is older than the rest of it")));
         }
+        // redb would make a new database in a file that has lost all its blocks.
+        if disk.file.metadata()?.len() < file_length(2) {
+            return Err(damaged(io::Error::other("it is cut short")));
+        }
         *disk.generations.lock() = Generations { written: generation, synced: noted };
         Ok(disk)
+    }
+
+    /// Whether the file begins as this format's state files do.
+    pub fn is_state_file(path: &Path) -> bool {
+        File::open(path).is_ok_and(|file| Self::over(file, path).read_header().is_ok())
     }
 
     fn over(file: File, path: &Path) -> Self {

@@ -2,7 +2,6 @@
 
 use std::io::{self, ErrorKind};
 use std::ops::Bound;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -11,16 +10,20 @@ use redb::{
     Database, ReadOnlyTable, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition,
 };
 
-use super::damage::Alarm;
+use super::damage::{Alarm, outside_redb};
 use super::disk::Disk;
 use super::key::Key;
 use super::layer::Layer;
 use super::overlay::Overlay;
+use super::row_sums::RowSum;
 use super::rows::{Bytes, Rows, Table, Visitor};
 use super::{Result, StoreError};
 
 /// It differs from host to host, so it is kept apart from the rows, which do not.
 const STAMP: TableDefinition<'_, (), (u64, u64)> = TableDefinition::new("log_stamp");
+
+/// By the table's name.
+const ROW_SUMS: TableDefinition<'_, &str, u64> = TableDefinition::new("row_sums");
 
 /// The log that a state file belongs with, and how far that log was written when the file was saved.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -40,6 +43,7 @@ pub enum Access {
 pub struct Saved {
     /// In the order of `Table::ALL`.
     tables: Vec<ReadOnlyTable<Bytes, Bytes>>,
+    sums: Vec<RowSum>,
     /// Absent until a host has started on the file.
     pub stamp: Option<LogStamp>,
     file: Arc<OpenFile>,
@@ -56,7 +60,10 @@ impl Drop for OpenFile {
     fn drop(&mut self) {
         self.is_closing.store(true, Relaxed);
         let database = self.database.take();
-        let _ = catch_unwind(AssertUnwindSafe(|| drop(database)));
+        let _ = Alarm::default().guard(|| {
+            drop(database);
+            Ok(())
+        });
     }
 }
 
@@ -112,11 +119,7 @@ impl Saved {
                 outcome => outcome,
             }
         };
-        // redb panics on some files that were cut short.
-        let opened = catch_unwind(AssertUnwindSafe(|| alarm.guard(open)));
-        alarm.watch(
-            opened.unwrap_or_else(|_| Err(damaged(&"it is not laid out as its header says"))),
-        )
+        alarm.watch(alarm.guard(open))
     }
 
     /// Blocks. Writes a layer to the file, durably. Without a `stamp`, the earlier one stays.
@@ -130,15 +133,28 @@ impl Saved {
             // Otherwise a start after a crash would read the whole file. It also makes redb sync its
             // pages before its header, which the checksums in `disk` rely on.
             writing.set_quick_repair(true);
+            let mut sums = writing.open_table(ROW_SUMS)?;
             for &table in Table::ALL {
                 let mut rows = writing.open_table(table.definition())?;
+                let before = sum_of(&sums, table)?;
+                let mut sum = before;
                 for (key, value) in layer.writes(table) {
-                    match value {
-                        Some(value) => rows.insert(key, value)?,
+                    let replaced = match value {
+                        Some(value) => {
+                            sum.add(key, value);
+                            rows.insert(key, value)?
+                        }
                         None => rows.remove(key)?,
                     };
+                    if let Some(replaced) = replaced {
+                        sum.remove(key, replaced.value());
+                    }
+                }
+                if sum != before {
+                    sums.insert(table.as_str(), sum.0)?;
                 }
             }
+            drop(sums);
             let mut stamps = writing.open_table(STAMP)?;
             if let Some(LogStamp { log, position }) = stamp {
                 stamps.insert((), (log, position))?;
@@ -153,9 +169,20 @@ impl Saved {
         let reading = file.database()?.begin_read()?;
         let tables = Table::ALL.iter().map(|table| Ok(reading.open_table(table.definition())?));
         let tables = tables.collect::<Result<_>>()?;
+        let sums = reading.open_table(ROW_SUMS)?;
+        let sums = Table::ALL.iter().map(|table| sum_of(&sums, *table)).collect::<Result<_>>()?;
         let stamp = ReadableTable::get(&reading.open_table(STAMP)?, ())?.map(|it| it.value());
-        Ok(Self { tables, stamp: stamp.map(|(log, position)| LogStamp { log, position }), file })
+        Ok(Self {
+            tables,
+            sums,
+            stamp: stamp.map(|(log, position)| LogStamp { log, position }),
+            file,
+        })
     }
+}
+
+fn sum_of(sums: &impl ReadableTable<&'static str, u64>, table: Table) -> Result<RowSum> {
+    Ok(RowSum(sums.get(table.as_str())?.map_or(0, |sum| sum.value())))
 }
 
 fn up_to(end: Option<&Key>) -> Bound<&[u8]> {
@@ -175,12 +202,23 @@ impl Rows for Saved {
             return Ok(());
         }
         let range = (Bound::Included(from.0.as_slice()), up_to(to));
+        let is_whole_table = from.0.is_empty() && to.is_none();
         self.file.alarm.guard(|| {
+            let mut sum = RowSum::default();
             for row in ReadableTable::range(&self.tables[table as usize], range)? {
                 let (key, value) = row?;
-                if !visit(key.value(), value.value())? {
-                    break;
+                let (key, value) = (key.value(), value.value());
+                if !outside_redb(|| visit(key, value))? {
+                    return Ok(());
                 }
+                if is_whole_table {
+                    sum.add(key, value);
+                }
+            }
+            if is_whole_table && sum != self.sums[table as usize] {
+                let detail =
+                    format!("the table {table} does not hold the rows that were written to it");
+                return self.file.alarm.watch(Err(StoreError::Damaged(detail)));
             }
             Ok(())
         })

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use super::disk::Disk;
 use super::{Result, StoreError};
 use crate::trust::write_atomically;
 
@@ -15,6 +16,8 @@ pub const OLDEST_FORMAT: u32 = 1;
 const FORMAT: &str = "FORMAT";
 const STATE: &str = "state.redb";
 const LOG: &str = "log";
+/// Tells a folder that has lost its state and its log from one that never had them.
+const USED: &str = "used";
 const FORMAT_1_LOG: &str = "log.redb";
 /// A migration builds its files here. They count once `FORMAT` names their version.
 const MIGRATED: &str = "migrated";
@@ -52,22 +55,39 @@ impl DataFolder {
             )),
             _ => refuse(format!("cannot be used: {cause}")),
         };
-        let read_format = || match fs::read(path.join(FORMAT)) {
-            Ok(bytes) => match String::from_utf8_lossy(&bytes).trim().parse::<u32>() {
-                Ok(version @ OLDEST_FORMAT..=FORMAT_VERSION) => Ok(Some(version)),
-                Ok(other) => {
+        // The state's own header says its format too, in case `FORMAT` is damaged.
+        let has_current_state = || Disk::is_state_file(&path.join(STATE));
+        let read_format = || {
+            let stated = match fs::read(path.join(FORMAT)) {
+                Ok(bytes) => String::from_utf8_lossy(&bytes).trim().parse::<u32>().ok(),
+                Err(cause) if cause.kind() == ErrorKind::NotFound => None,
+                Err(cause) => return Err(unusable(cause)),
+            };
+            match stated {
+                Some(OLDEST_FORMAT..=FORMAT_VERSION) => Ok(stated),
+                Some(other) => {
                     let is_newer = other > FORMAT_VERSION;
-                    let advice =
-                        if is_newer { "run a newer d1cn on it" } else { "no d1cn wrote it" };
+                    let mut advice = String::from(if is_newer {
+                        "run a newer d1cn on it"
+                    } else {
+                        "no d1cn wrote it"
+                    });
+                    if has_current_state() {
+                        advice += &format!(
+                            "; if the file FORMAT is damaged, write {FORMAT_VERSION} in it"
+                        );
+                    }
                     Err(refuse(format!(
                         "has format version {other}, and this d1cn reads {OLDEST_FORMAT} to {FORMAT_VERSION}: {advice}"
                     )))
                 }
-                Err(_) => Err(refuse("has an unreadable FORMAT file".into())),
-            },
-            Err(cause) if cause.kind() != ErrorKind::NotFound => Err(unusable(cause)),
-            Err(_) if path.join(STATE).exists() => Err(refuse("has lost its FORMAT file".into())),
-            Err(_) => Ok(None),
+                None if has_current_state() => Ok(None),
+                None if path.join(FORMAT).exists() => {
+                    Err(refuse("has an unreadable FORMAT file".into()))
+                }
+                None if path.join(STATE).exists() => Err(refuse("has lost its FORMAT file".into())),
+                None => Ok(None),
+            }
         };
         // A folder that is refused must not even get a lock file.
         read_format()?;
@@ -83,9 +103,12 @@ impl DataFolder {
             }
             Err(TryLockError::Error(cause)) => return Err(unusable(cause)),
         }
-        let format = read_format()?;
-        let mut folder =
-            Self { path: path.to_owned(), format: format.unwrap_or(OLDEST_FORMAT), _lock: lock };
+        let stated = read_format()?;
+        if stated.is_none() {
+            write_format(path).map_err(unusable)?;
+        }
+        let format = stated.unwrap_or(FORMAT_VERSION);
+        let mut folder = Self { path: path.to_owned(), format, _lock: lock };
         folder.put_in_order().map_err(unusable)?;
         Ok(folder)
     }
@@ -120,6 +143,16 @@ impl DataFolder {
 
     pub fn holds_data(&self) -> bool {
         [STATE, LOG, FORMAT_1_LOG].iter().any(|name| self.path.join(name).exists())
+    }
+
+    pub fn has_lost_its_data(&self) -> bool {
+        self.path.join(USED).exists() && !self.holds_data() && self.files_set_aside().is_none()
+    }
+
+    /// Call it once the state and the log are on the disk.
+    pub fn mark_as_used(&self) -> io::Result<()> {
+        File::create(self.path.join(USED))?;
+        self.sync()
     }
 
     pub fn state_file(&self) -> PathBuf {

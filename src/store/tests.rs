@@ -214,6 +214,48 @@ fn a_dump_loads_whole_or_not_at_all() {
 }
 
 #[test]
+fn a_block_that_went_back_together_with_its_checksum_passes_no_check_and_enters_no_dump() {
+    let dir = TempDir::new().unwrap();
+    let path = dir.path().join("state.redb");
+    let file_after = |values: std::ops::Range<u8>| {
+        for value in values {
+            let store = open_in(&dir);
+            run(&store, vec![command(Op::Set { key: "k".into(), value: Some(value.to_string()) })]);
+            store.checkpoint().unwrap();
+        }
+        std::fs::read(&path).unwrap()
+    };
+    // Enough commits for pages to have held earlier rows of the same tables.
+    let copies = Vec::from_iter((0..12).map(|value| file_after(value..value + 1)));
+    let (sound, digest) = (file_after(0..0), open_in(&dir).check().unwrap().digest);
+    let mut noticed_by_sums = 0;
+    for (earlier, block) in copies.iter().flat_map(|copy| (1..40).map(move |block| (copy, block))) {
+        let at = checksums::offset_of_block(block) as usize;
+        let sum_at = 4096 + 4 * block as usize;
+        let ranges = [at..at + 4096, sum_at..sum_at + 4];
+        if at >= earlier.len().min(sound.len()) || earlier[at..at + 4096] == sound[at..at + 4096] {
+            continue;
+        }
+        let mut stale = sound.clone();
+        ranges.into_iter().for_each(|it| stale[it.clone()].copy_from_slice(&earlier[it]));
+        std::fs::write(&path, stale).unwrap();
+        let folder = Arc::new(DataFolder::open(dir.path()).unwrap());
+        let Ok(store) = Store::open_file(folder, path.clone(), Access::Read, 1 << 20) else {
+            continue;
+        };
+        match store.check() {
+            Ok(report) if report.faults.iter().any(|it| it.contains("does not hold the rows")) => {
+                assert!(dump::write(&store.snapshot().view(), Vec::new()).is_err());
+                noticed_by_sums += 1;
+            }
+            Ok(report) => assert!(!report.faults.is_empty() || report.digest == digest),
+            Err(_) => {}
+        }
+    }
+    assert!(noticed_by_sums > 0);
+}
+
+#[test]
 fn tidying_drops_old_events_and_abandoned_uploads() {
     let (_dir, store) = open();
     let (day, pid) = (Duration::from_secs(86_400), "p".parse().unwrap());

@@ -38,6 +38,10 @@ fn a_single_host_whose_clock_jumps_goes_on_serving_and_does_nothing_that_cannot_
 
         cn.set_clock_error(error);
         assert!(cn.problem_text("clock_skew").contains("held back"));
+        until(
+            || cn.process().log(),
+            |log| log.contains("clock is in doubt") && log.contains("days"),
+        );
         b.switch_off();
         until(|| cn.problem_text("node_down"), |text| text.starts_with("down"));
         assert_eq!(reserve(&cn.caller("stranger"), "before"), 401);
@@ -109,7 +113,10 @@ fn a_leader_that_the_majority_contradicts_neither_leads_proposes_nor_calls_nodes
         assert_eq!(reserve(&cn.owner_at(right), &format!("during{error}")), 200);
         cn.hosts[wrong].set_clock_error(0);
         cn.hosts[wrong].wait_until_ready();
-        until_equal(|| cn.problem_text("clock_skew"), "");
+        // The next host to jump must have heard that this one is right again.
+        for host in &cn.hosts {
+            until_equal(|| host.problem_text("clock_skew"), "");
+        }
     }
     wait_until_no_date_lies_ahead(&cn, "p");
     assert_eq!(event_dates(&cn)[0], first_event);

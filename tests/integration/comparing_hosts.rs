@@ -24,6 +24,8 @@ fn reserved(cn: &Federation, host: usize, prefix: &str, count: usize) -> usize {
 /// cn1 and cn2 acknowledge 20 writes while cn3 is away. Then cn1 dies, and cn2 is put back.
 fn with_writes_that_only_cn1_still_has(is_copied_while_running: bool) -> (Federation, Value) {
     let mut cn = Federation::of_three("");
+    // A new cluster passes through version 1, which has no hashes to compare.
+    until_equal(|| cn.report("/api/cluster")["version"].clone(), 2);
     reserve_many(&cn, 0, "first", 1);
     cn.assert_hosts_agree();
     let former_id = cn.id_of(1);
@@ -134,6 +136,8 @@ fn hosts_with_other_settings_are_named_and_one_with_a_wrong_authority_makes_no_n
     let keys = ["audit.period is 60d on cn1 and 1d on cn3", "tls.ca", "node.base_url", "subject"];
     until(|| cn.problem_text("hosts_differ"), |text| keys.iter().all(|key| text.contains(key)));
     assert!(!cn.problem_text("hosts_differ").contains("cn2"));
+    cn.cli(&["set", "audit.period", "22d"]);
+    until(|| cn.problem_text("hosts_differ"), |text| !text.contains("audit.period"));
 
     let mut nodes = ["A", "B", "C"].map(|name| cn.node(name, &["--cn", &cn.hosts[0].url()]));
     until(|| cn.hosts[2].process().log(), |log| log.contains("another host reaches a node"));
@@ -143,4 +147,62 @@ fn hosts_with_other_settings_are_named_and_one_with_a_wrong_authority_makes_no_n
     assert!(!has_gone_offline());
     nodes[0].switch_off();
     until_equal(has_gone_offline, true);
+}
+
+#[test]
+fn a_leader_with_a_short_keep_drops_no_event_that_the_other_hosts_would_keep() {
+    let mut cn = Federation::prepare(3, "");
+    // The founder leads first.
+    cn.hosts[0].configure("events.keep = '10ms'");
+    cn = cn.started();
+    until(|| cn.problem_text("hosts_differ"), |text| text.contains("events.keep"));
+    let node = cn.node("A", &[]);
+    node.wait_for_pings(4);
+    let first_event = || cn.caller("admin").get("/v2/log?count=1").first("entryId");
+    assert_eq!(first_event(), "1");
+    cn.cli(&["set", "events.keep", "10ms"]);
+    until(first_event, |id| id != "1");
+}
+
+#[test]
+fn a_copy_of_another_hosts_folder_is_refused_and_the_original_goes_on() {
+    let mut cn = Federation::of_three("");
+    reserve_many(&cn, 0, "r", 1);
+    cn.hosts[1].stop();
+    let copy = cn.hosts[1].copy_files();
+    cn.hosts[2].put_back(&copy);
+    assert!(cn.hosts[2].cli_error(&["serve"]).contains("is that of cn2"));
+    cn.hosts[1].restart();
+    assert_eq!(reserved(&cn, 1, "r", 1), 1);
+}
+
+#[test]
+fn a_folder_from_before_the_cluster_grew_never_goes_on_as_a_second_cluster() {
+    for are_witnesses_there in [true, false] {
+        let mut cn = Federation::start("");
+        reserve_many(&cn, 0, "first", 1);
+        cn.hosts[0].process().freeze();
+        let copy = cn.copy_files();
+        cn.hosts[0].process().signal(rustix::process::Signal::CONT);
+        reserve_many(&cn, 0, "second", 1);
+        cn.add_hosts(2, "");
+        cn.hosts[0].kill();
+        cn = cn.started();
+        cn.wait_for_voters(3);
+        reserve_many(&cn, 0, "later", 1);
+        let former_id = cn.id_of(0);
+        cn.hosts[0].put_back(&copy);
+        if are_witnesses_there {
+            cn.hosts[0].start();
+            cn.wait_for_refill(0, &former_id);
+            assert_eq!(reserved(&cn, 0, "later", 1), 1);
+        } else {
+            cn.hosts[1..].iter_mut().for_each(Host::stop);
+            cn.hosts[0].restart();
+            cn.hosts[1..].iter_mut().for_each(Host::start);
+            until_equal(|| cn.hosts[0].try_cli(&["status"]).status.code(), Some(2));
+            assert_eq!(reserve(&cn, 0, "later0"), 503);
+            assert!(cn.problem_text("host_diverged").contains("different entries"));
+        }
+    }
 }

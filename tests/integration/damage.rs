@@ -117,8 +117,15 @@ fn a_host_whose_files_cannot_be_opened_at_all_is_refilled() {
     let mut cn = Federation::of_three("");
     let _node = cn.node_with_registers(&["p"]);
     let faults: [fn(&Host); 3] = [
-        |host| std::fs::write(host.data().join("state.redb"), b"").unwrap(),
-        |host| std::fs::write(&host.stored_files()[0], [7; 9000]).unwrap(),
+        |host| {
+            let state = std::fs::File::options().write(true).open(host.data().join("state.redb"));
+            state.unwrap().set_len(8192).unwrap();
+        },
+        |host| {
+            for file in [&host.stored_files()[0], &host.data().join("FORMAT")] {
+                std::fs::write(file, [7; 9000]).unwrap();
+            }
+        },
         |host| std::fs::remove_file(host.data().join("state.redb")).unwrap(),
     ];
     for (victim, fault) in faults.into_iter().enumerate() {
@@ -191,6 +198,52 @@ fn a_state_and_a_log_that_do_not_belong_together_are_refused() {
         let refusal = cn.cli_error(&["serve"]);
         assert!(refusal.contains(complaint), "{refusal}");
     }
+}
+
+#[test]
+fn a_single_host_that_has_lost_its_files_says_so_and_does_not_start_empty() {
+    let mut cn = Federation::start("");
+    let _node = cn.node_with_registers(&["p"]);
+    cn.hosts[0].stop();
+    let (state, file) = (cn.data().join("state.redb"), cn.dir.path().join("backup"));
+    cn.cli(&["backup", "--offline", file.to_str().unwrap()]);
+    let assert_check_finds = |fault: &str| {
+        let output = cn.try_cli(&["check", "--offline"]);
+        assert_eq!(output.status.code(), Some(2));
+        assert!(String::from_utf8_lossy(&output.stdout).contains(fault), "{output:?}");
+        assert!(!String::from_utf8_lossy(&output.stderr).contains("panicked"), "{output:?}");
+    };
+    std::fs::File::options().write(true).open(&state).unwrap().set_len(100_000).unwrap();
+    assert_check_finds("damaged");
+    std::fs::remove_file(&state).unwrap();
+    assert_check_finds("state.redb is missing");
+    assert!(!cn.cli_error(&["serve"]).contains("refill"));
+    std::fs::remove_dir_all(cn.data().join("log")).unwrap();
+    for _ in 0..2 {
+        assert!(cn.cli_error(&["serve"]).contains("has lost its state.redb and its log"));
+    }
+    cn.cli(&["restore", file.to_str().unwrap()]);
+    cn.hosts[0].restart();
+    cn.public().get("/v1/meta/p").ok();
+}
+
+#[test]
+fn a_host_that_is_being_refilled_never_gives_part_of_a_search_as_the_whole() {
+    let mut cn = Federation::of_three("");
+    let _node = cn.node("A", &["--generate", "60", "--replicas", "0"]);
+    until_equal(|| cn.public().solr(&[])["response"]["numFound"].clone(), json!(60));
+    cn.hosts[1].wipe();
+    cn.hosts[1].start();
+    let client = cn.hosts[1].client(None);
+    let is_whole = || {
+        let reply = client.try_send("GET", "/v2/query/solr/?q=*:*&wt=json", &[]).ok();
+        let Some(reply) = reply.filter(|it| it.status == 200) else { return false };
+        let found: Value = serde_json::from_str(&reply.text()).unwrap();
+        let is_whole = found["responseHeader"]["partialResults"] != true;
+        assert!(!is_whole || found["response"]["numFound"] == 60, "{found}");
+        is_whole
+    };
+    until_equal(is_whole, true);
 }
 
 #[test]

@@ -24,6 +24,7 @@ fn on_one_host_the_scrub_finds_a_rotten_document_and_it_is_fetched_again() {
     rot(&mut cn.hosts[0], &bytes);
     cn.hosts[0].start();
     until(|| cn.problem_text("store_damaged"), |text| text.contains("mends itself"));
+    assert_eq!(cn.public().get("/v2/object/p").status, 503);
     until(
         || cn.try_report("/api/object?pid=p")["history"].to_string(),
         |history| history.contains("replica_invalidated"),

@@ -142,10 +142,16 @@ impl Survey {
                 .collect(),
         );
         add(None, hub.cluster.report().await?.hosts.into_iter().filter_map(of_host).collect());
-        add(None, hub.cluster.findings().await);
+        let findings = hub.cluster.findings().await;
+        let has_forked = findings.iter().any(|(cause, _)| *cause == Cause::HostDiverged);
+        add(None, findings);
         if !is_current && hub.cluster.fault().is_none() {
-            let detail = "this host cannot reach a majority, so this list may be old; a new host needs `d1cn cluster add`, and a restored one all listed hosts or `serve --alone`";
-            add(None, vec![(Cause::NoMajority, detail.into())]);
+            let mut detail =
+                "this host cannot reach a majority, so this list may be old".to_owned();
+            if !has_forked {
+                detail += "; a new host needs `d1cn cluster add`, and a restored one all listed hosts or `serve --alone`";
+            }
+            add(None, vec![(Cause::NoMajority, detail)]);
         }
         add(None, failing_webhooks(hub).await);
         let indexing = hub.index_status().await?;

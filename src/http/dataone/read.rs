@@ -71,7 +71,7 @@ pub async fn resolve(call: &Call) -> Answer {
 pub async fn get(call: &Call) -> Answer {
     let record = call.object().await?;
     call.caller().require(Permission::Read, &record, &call.hub().store.cached().registry)?;
-    document(call, &record)
+    document(call, &record).await
 }
 
 /// Our documents are a source of last resort, for a node that we have asked.
@@ -81,19 +81,23 @@ pub async fn replica(call: &Call) -> Answer {
     if !caller.is_admin && !may_fetch_replica(&caller.name(), &record, &registry) {
         return Err(caller.refusal("was not asked to copy this object"));
     }
-    document(call, &record)
+    document(call, &record).await
 }
 
 /// A transaction for each chunk, so that a slow reader holds none open.
-fn document(call: &Call, record: &Record) -> Answer {
+async fn document(call: &Call, record: &Record) -> Answer {
     let elsewhere =
         || ErrorKind::NotFound.because("the object's bytes are not kept here: use resolve");
     let (document, store) =
         (record.kept_document().ok_or_else(elsewhere)?, call.hub().store.clone());
-    let chunks = stream::iter(0..document.chunks).then(move |index| {
+    let read_chunk = move |index| {
         let store = store.clone();
         async move { store.read(move |view| view.chunk(document, index)).await }
-    });
+    };
+    // Once the status is sent, damage can only cut the reply short. Most documents are one chunk.
+    let first = if document.chunks > 0 { Some(read_chunk(0).await?) } else { None };
+    let rest = stream::iter(1..document.chunks).then(read_chunk);
+    let chunks = stream::iter(first.map(Ok)).chain(rest);
     let mut response = describing(&record.meta, Body::from_stream(chunks));
     let registry = call.hub().store.cached().registry;
     if let Some(media_type) =

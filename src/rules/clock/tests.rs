@@ -46,6 +46,7 @@ fn a_start_is_judged_by_the_last_stored_time() {
     assert_eq!(after_a_weekend.verdict, Verdict::Trusted);
     assert_eq!(after_a_weekend.bounds, bounds(0, -2 * DAY, 0));
     assert_eq!(start(2 * DAY).read(at(HOUR, 0)).bounds, None);
+    assert!(!start(20 * DAY).read(at(1, HOUR / 2 - 20 * DAY)).has_jumped, "it was set right");
     for stopped_for in [YEAR, -HOUR] {
         let mut watch = start(stopped_for);
         assert!(watch.read(at(0, 0)).has_jumped);

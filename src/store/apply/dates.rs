@@ -35,13 +35,13 @@ impl DateRange {
 }
 
 impl View<'_> {
-    /// Before the range is kept, the date of the last event stands in for it.
+    /// Before the range is kept, only the date of the last event is known, and that may be wrong.
     pub fn date_range(&self) -> Result<DateRange> {
         if let Some(range) = self.mark(DATE_RANGE)? {
             return Ok(range);
         }
         let (_, at) = self.mark::<(u64, Timestamp)>(super::LAST_EVENT)?.unwrap_or_default();
-        Ok(DateRange { surely_passed: at, latest_written: at })
+        Ok(DateRange { latest_written: at, ..DateRange::default() })
     }
 }
 

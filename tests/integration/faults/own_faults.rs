@@ -30,13 +30,13 @@ fn times_refilled(host: &Host) -> usize {
 }
 
 impl Seen {
-    /// One flip is anywhere. Another is in the canary's access rule, so that a reply would show it.
+    /// One flip is in the canary's access rule, so that a reply would show it. Another may be anywhere.
     pub fn flip_bits(&mut self, cn: &mut Federation, victim: usize, rng: &mut fastrand::Rng) {
         let refills = times_refilled(&cn.hosts[victim]);
         cn.hosts[victim].stop();
         let host = &mut cn.hosts[victim];
         host.damage("state", CANARY_READER.as_bytes());
-        let flip = host.flip_any_bit(rng);
+        let flip = if rng.bool() { host.flip_any_bit(rng) } else { "no other flip".into() };
         host.start();
         let (host, admin) = (&cn.hosts[victim], cn.pki.issue("admin"));
         let client = host.client(Some(&admin)).with_timeout(Duration::from_secs(2));
