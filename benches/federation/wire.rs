@@ -95,6 +95,8 @@ pub fn serve<F: Future<Output = Vec<u8>> + Send + 'static>(
     .with_single_cert(chain, PrivateKeyDer::from_pem_slice(identity.key.as_bytes()).unwrap());
     let (acceptor, socket) =
         (TlsAcceptor::from(Arc::new(config.unwrap())), TcpSocket::new_v4().unwrap());
+    // A run just before this one may have left closing connections on the port.
+    socket.set_reuseaddr(true).unwrap();
     socket.bind(([127, 0, 0, 1], port).into()).unwrap();
     let listener = socket.listen(4096).unwrap();
     let service = hyper::service::service_fn(move |request: Request<hyper::body::Incoming>| {
