@@ -9,6 +9,7 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
 use crate::actors::{self, Hub, Identity};
+use crate::client::Network;
 use crate::cluster::{self, Cluster, Opened};
 use crate::config::Config;
 use crate::http::admin::Admin;
@@ -132,6 +133,7 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
         identity,
         config.given(),
         config.webhooks.clone(),
+        Network::Tcp,
     );
     cluster.set_profile(hub.profile());
     actors::start(&hub).await?;

@@ -12,6 +12,8 @@ mod http;
 mod rules;
 mod sandbox;
 mod search;
+#[cfg(test)]
+mod simulator;
 mod store;
 mod trust;
 mod types;

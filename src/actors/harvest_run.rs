@@ -1,10 +1,11 @@
 //! One run of a harvester: list, queue what is news, and in a full run look for what is gone.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use serde::Serialize;
+use tokio::time::Instant;
 
 use super::Failure;
 use super::jobs::Line;

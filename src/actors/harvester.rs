@@ -26,7 +26,7 @@ impl Harvester {
     pub fn new(line: Line, me: &mut Context<RunEnded>) -> Self {
         me.wake_on(line.hub.store.subscribe(Topic::Harvest(line.fence.node.clone())));
         me.wake_on(line.hub.store.subscribe(Topic::Registry));
-        me.wake_on(line.gate.breaker());
+        me.wake_on(line.gate.breaker_changes());
         Self { line, running: None, next: None, runs: 0 }
     }
 }
@@ -42,7 +42,7 @@ impl Worker for Harvester {
         }
         let (world, node) = (self.line.hub.federation(), &self.line.fence.node);
         let state = self.line.hub.store.cached().harvests.get(node).cloned().unwrap_or_default();
-        let is_reachable = !self.line.gate.breaker().borrow().is_open();
+        let is_reachable = !self.line.gate.breaker().is_open();
         let member = world.member(node).filter(|member| is_reachable && member.is_up());
         self.next = member.and_then(|member| state.next_run(member, &world.settings, world.now));
         match self.next {

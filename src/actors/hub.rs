@@ -13,7 +13,7 @@ use super::member::MemberMessage;
 use super::pid::{Errand, Order};
 use super::supervision::{Address, Probe};
 use super::{WebhookConfig, pid_router};
-use crate::client::Slots;
+use crate::client::{Network, Slots, Transport};
 use crate::cluster::{Cluster, OtherProfiles, Profile, Unavailable};
 use crate::rules::change::Denial;
 use crate::rules::clock::Verdict;
@@ -97,6 +97,7 @@ pub struct Hub {
     pub(super) members: RwLock<HashMap<NodeId, Address<MemberMessage>>>,
     pub(super) search: Shelf,
     identity: Identity,
+    network: Network,
     derived: Mutex<Option<Derived>>,
     /// Bounds the mailboxes of the router and the pid actors together.
     admission: Arc<Semaphore>,
@@ -110,6 +111,7 @@ impl Hub {
         identity: Identity,
         given: Given,
         webhooks: Vec<WebhookConfig>,
+        network: Network,
     ) -> Arc<Self> {
         let (root, router, members, search, derived) = Default::default();
         Arc::new(Self {
@@ -126,6 +128,7 @@ impl Hub {
             members,
             search,
             identity,
+            network,
             derived,
         })
     }
@@ -201,6 +204,18 @@ impl Hub {
             cn.contacts.clone_from(contacts);
         }
         Derived { registry, keys, others, settings: Arc::new(settings), cn: Arc::new(cn) }
+    }
+
+    /// A new pool of connections, which calls with whatever certificate is loaded at the time.
+    pub(super) fn transport(&self) -> Transport {
+        let trust = self.trust.clone();
+        Transport::over(self.network.clone(), move || trust.keys().client.clone())
+    }
+
+    /// Ends every actor at once, as the end of the process would.
+    #[cfg(test)]
+    pub fn kill_actors(&self) {
+        self.root.get().inspect(|root| root.end(false));
     }
 
     pub fn has_webhooks(&self) -> bool {

@@ -48,13 +48,14 @@ pub struct HostTree {
 
 impl Hub {
     pub(super) fn open_postbox(self: &Arc<Self>) {
-        let hub = self.clone();
+        // The hub holds the cluster, so a strong reference here would keep both for ever.
+        let hub = Arc::downgrade(self);
         self.cluster.open_postbox(Box::new(move |bytes| {
-            let hub = hub.clone();
+            let hub = hub.upgrade();
             Box::pin(async move {
-                match postcard::from_bytes(&bytes) {
-                    Ok(letter) => hub.answer(letter).await,
-                    Err(_) => Vec::new(),
+                match (hub, postcard::from_bytes(&bytes)) {
+                    (Some(hub), Ok(letter)) => hub.answer(letter).await,
+                    _ => Vec::new(),
                 }
             })
         }));

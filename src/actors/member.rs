@@ -3,10 +3,11 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::Serialize;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use super::docket::Docket;
 use super::harvester::Harvester;
@@ -102,7 +103,7 @@ impl MemberActor {
         ] {
             me.wake_on(line.hub.store.subscribe(topic));
         }
-        me.wake_on(line.gate.breaker());
+        me.wake_on(line.gate.breaker_changes());
         let (docket, refilled, just_ended, turns, recent_checks, done) = Default::default();
         let (rereads, last_ping, last_error) = (0, None, None);
         Self {
@@ -125,7 +126,7 @@ impl MemberActor {
     }
 
     fn watch_health(&mut self, me: &mut Me, member: &Member, world: &Federation) {
-        let breaker = self.line.gate.breaker().borrow().clone();
+        let breaker = self.line.gate.breaker();
         let interval = breaker.ping_interval(world.settings.members.ping_period.0);
         match self.last_ping.and_then(|last| interval.checked_sub(last.elapsed())) {
             Some(wait) => me.wake_in(wait),
@@ -217,7 +218,7 @@ impl MemberActor {
         let others =
             Arc::strong_count(&self.line.hub.busy_nodes) - 1 - usize::from(self.busy.is_some());
         let window = job_window(limits, others + 1);
-        let is_cut_off = self.line.gate.breaker().borrow().is_open();
+        let is_cut_off = self.line.gate.breaker().is_open();
         let shared = window.saturating_sub(self.docket.running_in(|lane| !lane.is_reserved()));
         let mut lanes = Vec::new();
         for &lane in Lane::ALL {
@@ -401,7 +402,7 @@ impl Worker for MemberActor {
     }
 
     fn picture(&self) -> impl Serialize {
-        let breaker = self.line.gate.breaker().borrow().clone();
+        let breaker = self.line.gate.breaker();
         Picture {
             node: &self.line.fence.node,
             epoch: self.line.fence.epoch,

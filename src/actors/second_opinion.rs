@@ -1,11 +1,9 @@
 //! Having other hosts try a node that this one cannot reach, since the fault may lie with this host.
 
-use std::sync::Arc;
-
 use super::jobs::Line;
 use super::letters::Letter;
 use super::{Failure, Hub};
-use crate::client::{NodeClient, Transport};
+use crate::client::NodeClient;
 use crate::cluster::Unavailable;
 use crate::rules::assignment::{PINS, Pins};
 use crate::store::{Command, Op};
@@ -19,7 +17,7 @@ impl Hub {
         if !self.cluster.may_call_nodes() {
             return None;
         }
-        let transport = Transport::trusting(Arc::clone(&self.trust));
+        let transport = self.transport();
         let timeout = world.settings.members.timeout.0;
         let client =
             NodeClient::new(transport, member.node.base_url.clone(), member.version(), timeout);
@@ -61,7 +59,7 @@ impl Line {
         let Some(member) = world.member(node) else { return };
         // The node may just have come back for everyone.
         let _ = self.client(member, &world).ping().await;
-        if !self.gate.breaker().borrow().is_open() {
+        if !self.gate.breaker().is_open() {
             return;
         }
         tracing::warn!(%node, to = %host, "another host reaches a node that this one cannot, and gets it");

@@ -5,13 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use governor::clock::Clock;
-use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use governor::middleware::NoOpMiddleware;
+use governor::state::{InMemoryState, NotKeyed};
+use governor::{Quota, RateLimiter};
 use tokio::sync::{Mutex, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::CallError;
 use crate::rules::breaker::Breaker;
 use crate::rules::registry::Limits;
+use crate::store::Wakeups;
 
 /// A fetch that takes longer stops counting as a worker, so that hanging nodes cannot use them all up.
 const LONGEST_AS_WORKER: Duration = Duration::from_secs(2);
@@ -75,13 +78,25 @@ pub struct Gate {
     turnstile: Mutex<()>,
     rate: watch::Sender<NonZeroU32>,
     pacer: Mutex<Pacer>,
-    breaker: watch::Sender<Breaker>,
+    breaker: parking_lot::Mutex<Breaker>,
+    breaker_changes: parking_lot::Mutex<Wakeups>,
     is_permitted: Box<dyn Fn() -> bool + Send + Sync>,
+}
+
+/// The clock that tokio's timers follow, so that a wait and the limiter agree on virtual time too.
+struct RuntimeClock;
+
+impl Clock for RuntimeClock {
+    type Instant = std::time::Instant;
+
+    fn now(&self) -> Self::Instant {
+        tokio::time::Instant::now().into_std()
+    }
 }
 
 struct Pacer {
     rate: NonZeroU32,
-    limiter: DefaultDirectRateLimiter,
+    limiter: RateLimiter<NotKeyed, InMemoryState, RuntimeClock, NoOpMiddleware<std::time::Instant>>,
 }
 
 impl Pacer {
@@ -91,8 +106,9 @@ impl Pacer {
         let steady = NonZeroU32::new(rate.get() - spare)
             .unwrap_or(rate)
             .min(crate::rules::settings::count(100_000_000));
-        let limiter = RateLimiter::direct(
+        let limiter = RateLimiter::direct_with_clock(
             Quota::per_second(steady).allow_burst(NonZeroU32::MIN.saturating_add(spare)),
+            RuntimeClock,
         );
         // Starts empty, since whoever called before may just have used its share.
         let _ = limiter.check_n(NonZeroU32::MIN.saturating_add(spare));
@@ -121,7 +137,8 @@ impl Gate {
             turnstile: Mutex::default(),
             rate: watch::Sender::new(limits.requests_per_second),
             pacer: Mutex::new(Pacer::new(limits.requests_per_second)),
-            breaker: watch::Sender::default(),
+            breaker: Default::default(),
+            breaker_changes: Default::default(),
             is_permitted: Box::new(is_permitted),
         }
     }
@@ -135,24 +152,29 @@ impl Gate {
         self.connections.in_use()
     }
 
-    pub fn breaker(&self) -> watch::Receiver<Breaker> {
-        self.breaker.subscribe()
+    pub fn breaker(&self) -> Breaker {
+        self.breaker.lock().clone()
+    }
+
+    pub fn breaker_changes(&self) -> watch::Receiver<()> {
+        self.breaker_changes.lock().subscribe()
     }
 
     pub(super) fn succeeded(&self) {
-        self.breaker.send_if_modified(|breaker| {
-            let was_failing = breaker.failures > 0;
+        let mut breaker = self.breaker.lock();
+        if breaker.failures > 0 {
             breaker.succeeded();
-            was_failing
-        });
+            self.breaker_changes.lock().wake();
+        }
     }
 
     pub(super) fn failed(&self, cause: &CallError) {
-        self.breaker.send_modify(|breaker| breaker.failed(cause.to_string()));
+        self.breaker.lock().failed(cause.to_string());
+        self.breaker_changes.lock().wake();
     }
 
     fn admits(&self, priority: Priority) -> Result<(), CallError> {
-        let is_closed = priority == Priority::Probe || !self.breaker.borrow().is_open();
+        let is_closed = priority == Priority::Probe || !self.breaker.lock().is_open();
         if is_closed && (self.is_permitted)() { Ok(()) } else { Err(CallError::HeldBack) }
     }
 

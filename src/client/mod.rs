@@ -7,9 +7,11 @@ mod reply;
 mod transport;
 
 pub use calls::{Digest, NodeClient};
+#[cfg(test)]
+pub use form::Form;
 pub use gate::{Gate, Priority, Slots};
 pub use reply::Reply;
-pub use transport::{Outgoing, Transport};
+pub use transport::{Network, Outgoing, Transport};
 
 use crate::types::{ApiError, ErrorKind};
 

@@ -4,7 +4,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::Full;
@@ -17,7 +17,7 @@ use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_rustls::TlsConnector;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -39,11 +39,19 @@ pub struct Outgoing {
     pub body: Bytes,
     /// For the head of the reply.
     pub timeout: Duration,
+    pub follows_redirects: bool,
 }
 
 impl Outgoing {
     pub fn new(method: Method, url: String, timeout: Duration) -> Self {
-        Self { method, url, headers: Vec::new(), body: Bytes::new(), timeout }
+        Self {
+            method,
+            url,
+            headers: Vec::new(),
+            body: Bytes::new(),
+            timeout,
+            follows_redirects: true,
+        }
     }
 
     pub fn with_body(mut self, content_type: String, body: Vec<u8>) -> Self {
@@ -79,10 +87,24 @@ pub(super) struct Connection {
     _driver: AbortOnDropHandle<()>,
 }
 
+/// What connections go over.
+#[derive(Clone, Default)]
+pub enum Network {
+    #[default]
+    Tcp,
+    #[cfg(test)]
+    InMemory(Dial),
+}
+
+/// Connects to a machine of the simulator by its name, unless that refuses.
+#[cfg(test)]
+pub type Dial = Arc<dyn Fn(&str) -> Option<tokio::io::DuplexStream> + Send + Sync>;
+
 #[derive(Clone)]
 pub struct Transport(Arc<Pool>);
 
 struct Pool {
+    network: Network,
     tls: Box<dyn Fn() -> Arc<ClientConfig> + Send + Sync>,
     idle: Mutex<Vec<(Connection, Instant)>>,
     certificate_expires: Mutex<Option<Timestamp>>,
@@ -91,7 +113,15 @@ struct Pool {
 impl Transport {
     /// `tls` gives the current keys, which may have been reloaded.
     pub fn new(tls: impl Fn() -> Arc<ClientConfig> + Send + Sync + 'static) -> Self {
+        Self::over(Network::Tcp, tls)
+    }
+
+    pub fn over(
+        network: Network,
+        tls: impl Fn() -> Arc<ClientConfig> + Send + Sync + 'static,
+    ) -> Self {
         Self(Arc::new(Pool {
+            network,
             tls: Box::new(tls),
             idle: Mutex::default(),
             certificate_expires: Mutex::default(),
@@ -135,7 +165,8 @@ impl Transport {
                 .exchange(&outgoing, &uri, &origin, (only_public, came_from.is_none()), pass)
                 .await?;
             let is_redirect = matches!(reply.status, 301 | 302 | 303 | 307 | 308)
-                && outgoing.method == Method::GET;
+                && outgoing.method == Method::GET
+                && outgoing.follows_redirects;
             match reply.header(header::LOCATION).filter(|_| is_redirect) {
                 Some(location) => outgoing.url = follow(&outgoing.url, location),
                 None => return Ok(reply),
@@ -228,6 +259,17 @@ impl Transport {
         let failed = |cause: std::io::Error| {
             Unreachable(format!("cannot connect to {host}:{port}: {}", describe(&cause)))
         };
+        match &self.0.network {
+            Network::Tcp => {}
+            #[cfg(test)]
+            Network::InMemory(dial) => {
+                let refused = || failed(std::io::ErrorKind::ConnectionRefused.into());
+                let (sender, _driver) = speak_http(dial(host).ok_or_else(refused)?).await?;
+                let address = std::net::Ipv4Addr::LOCALHOST.into();
+                let tls = (self.0.tls)();
+                return Ok(Connection { origin: origin.clone(), address, tls, sender, _driver });
+            }
+        }
         let found = tokio::net::lookup_host((host.as_str(), *port)).await.map_err(failed)?;
         let allowed: Vec<_> =
             found.filter(|address| !only_public || is_public(address.ip())).collect();

@@ -1,9 +1,10 @@
 //! This host's clock, read through the rules that judge it.
 
 use std::mem::discriminant;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::rules::clock::{ClockWatch, Reading, Sample, Verdict};
 use crate::types::{HostName, NodeId, Timestamp};

@@ -29,6 +29,8 @@ mod session;
 mod steward;
 mod upgrade;
 mod wire;
+#[cfg(test)]
+mod without_raft;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -46,6 +48,8 @@ pub use compare::{OtherProfiles, Profile};
 pub use config::{Address, ClusterConfig};
 pub use opening::{Offline, Opened, open, open_offline};
 pub use report::{ClusterReport, HostReport, Role};
+#[cfg(test)]
+pub use without_raft::IdleRaft;
 
 use crate::store::{Command, Receipt, Store, StoreError, blocking};
 use crate::types::{ApiError, HostName, NodeId};
@@ -182,19 +186,43 @@ impl Cluster {
             }
             started => started?,
         };
-        let (store, log) = (links.store.clone(), links.log.clone());
         anyhow::ensure!(
-            store.version() <= config.newest_version(),
+            links.store.version() <= config.newest_version(),
             "the cluster is at version {} already, so cluster.max_version cannot be lower",
-            store.version()
+            links.store.version()
         );
+        let (cluster, proposal_queue, reader_queue) =
+            Self::assemble(config, raft, links, started_empty, min_free_bytes);
+        cluster.take_seat().await?;
+        tokio::spawn(cluster.clone().follow_leadership());
+        tokio::spawn(cluster.clone().batch_proposals(proposal_queue));
+        tokio::spawn(cluster.clone().share_barriers(reader_queue));
+        tokio::spawn(cluster.clone().renew_lease());
+        if !cluster.0.links.condition.has_spare_log {
+            tokio::spawn(cluster.clone().keep_state_and_log());
+            tokio::spawn(cluster.clone().keep_version());
+            if cluster.tls().is_some() {
+                tokio::spawn(cluster.clone().keep_observations());
+            }
+        }
+        Ok(cluster)
+    }
+
+    /// With the queues of proposals and of readers, which nothing serves yet.
+    fn assemble(
+        config: ClusterConfig,
+        raft: Raft<Types, Machine>,
+        links: Arc<Links>,
+        started_empty: bool,
+        min_free_bytes: u64,
+    ) -> (Self, mpsc::Receiver<proposer::Proposal>, mpsc::Receiver<barrier::Reader>) {
         let (proposals, proposal_queue) = mpsc::channel(proposer::QUEUE);
         let (readers, reader_queue) = mpsc::channel(barrier::QUEUE);
         let cluster = Self(Arc::new(Shared {
             raft,
             config,
-            store,
-            log,
+            store: links.store.clone(),
+            log: links.log.clone(),
             links,
             leadership: watch::Sender::default(),
             confirmed: watch::Sender::default(),
@@ -209,19 +237,7 @@ impl Cluster {
             profile: Default::default(),
             other_profiles: Default::default(),
         }));
-        cluster.take_seat().await?;
-        tokio::spawn(cluster.clone().follow_leadership());
-        tokio::spawn(cluster.clone().batch_proposals(proposal_queue));
-        tokio::spawn(cluster.clone().share_barriers(reader_queue));
-        tokio::spawn(cluster.clone().renew_lease());
-        if !cluster.0.links.condition.has_spare_log {
-            tokio::spawn(cluster.clone().keep_state_and_log());
-            tokio::spawn(cluster.clone().keep_version());
-            if cluster.tls().is_some() {
-                tokio::spawn(cluster.clone().keep_observations());
-            }
-        }
-        Ok(cluster)
+        (cluster, proposal_queue, reader_queue)
     }
 
     pub fn store(&self) -> &Store {

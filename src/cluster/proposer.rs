@@ -21,8 +21,8 @@ const BYTES_PER_ENTRY: usize = 512 << 10;
 const BETWEEN_DISK_CHECKS: Duration = Duration::from_millis(20);
 
 pub struct Proposal {
-    command: EncodedCommand,
-    reply: oneshot::Sender<Result<Receipt, Unavailable>>,
+    pub command: EncodedCommand,
+    pub reply: oneshot::Sender<Result<Receipt, Unavailable>>,
 }
 
 #[derive(Default)]

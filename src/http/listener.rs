@@ -39,6 +39,14 @@ pub struct Peer {
 }
 
 impl Peer {
+    /// A caller that came through no listener.
+    #[cfg(test)]
+    pub fn in_memory(chain: Vec<CertificateDer<'static>>) -> Self {
+        let evicted = CancellationToken::new();
+        let seat = Arc::new(Seat { idle: Arc::default(), place: Mutex::default(), evicted });
+        Self { address: ([127, 0, 0, 1], 0).into(), chain, recognised: Mutex::default(), seat }
+    }
+
     /// Until its body has arrived, a request gives way like an idle connection.
     pub(super) fn has_sent_its_body(&self) {
         self.seat.set_idle(false);

@@ -1,6 +1,6 @@
 //! The small part of the state that is also kept in memory, and wake-ups when things change.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -9,7 +9,7 @@ use tokio::sync::watch;
 use super::key::{Parts, key};
 use super::rows::{Table, decode, decode_key};
 use super::version::{ClusterVersion, VERSION};
-use super::{Result, View};
+use super::{Result, View, Wakeups};
 use crate::rules::harvest::HarvestState;
 use crate::rules::registry::{Member, Registry};
 use crate::rules::tally::Tallies;
@@ -68,7 +68,7 @@ impl View<'_> {
 }
 
 /// A wake-up carries no data: the woken actor reads the store again.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Topic {
     /// Nodes, formats, live settings or the assignment.
     Registry,
@@ -84,7 +84,7 @@ pub enum Topic {
 }
 
 #[derive(Default)]
-pub(super) struct Subscriptions(Mutex<HashMap<Topic, watch::Sender<()>>>);
+pub(super) struct Subscriptions(Mutex<BTreeMap<Topic, Wakeups>>);
 
 impl Subscriptions {
     pub fn subscribe(&self, topic: Topic) -> watch::Receiver<()> {
@@ -92,6 +92,6 @@ impl Subscriptions {
     }
 
     pub fn wake(&self, concerned: impl Fn(&Topic) -> bool) {
-        self.0.lock().retain(|topic, sender| !concerned(topic) || sender.send(()).is_ok());
+        self.0.lock().retain(|topic, listeners| !concerned(topic) || listeners.wake());
     }
 }

@@ -28,6 +28,10 @@ impl Crew {
         &self,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> JoinHandle<T> {
+        #[cfg(test)]
+        if is_simulated() {
+            return tokio::spawn(async { work() });
+        }
         let build = || {
             Builder::new_current_thread()
                 .max_blocking_threads(self.threads)
@@ -53,7 +57,19 @@ impl Crew {
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
+    #[cfg(test)]
+    if is_simulated() {
+        // Other tasks get their turn, as they would while a thread works.
+        tokio::task::yield_now().await;
+        return work();
+    }
     tokio::task::spawn_blocking(work).await.unwrap_or_else(ended_early)
+}
+
+/// The simulator keeps all work on its own thread, since no seed could fix when another one finishes.
+#[cfg(test)]
+fn is_simulated() -> bool {
+    crate::types::VIRTUAL_CLOCK.get().is_some()
 }
 
 fn ended_early<T>(cause: JoinError) -> Result<T> {

@@ -35,6 +35,7 @@ mod scrub;
 mod state;
 mod version;
 mod view;
+mod wakeups;
 
 #[cfg(test)]
 mod golden;
@@ -67,6 +68,7 @@ pub use scrub::ScrubPosition;
 pub use state::Snapshot;
 pub use version::ClusterVersion;
 pub use view::View;
+pub use wakeups::Wakeups;
 
 use crate::rules::record::Record;
 use crate::types::{ApiVersion, Pid};

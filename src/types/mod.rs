@@ -41,4 +41,4 @@ pub(crate) use text::word_enum;
 pub use text::{Invalid, excerpt, one_line};
 pub use time::{Timestamp, Window};
 #[cfg(test)]
-pub use {policy::AccessRule, subject_info::Group};
+pub use {policy::AccessRule, subject_info::Group, time::VIRTUAL_CLOCK};

@@ -14,6 +14,12 @@ use super::Invalid;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Default)]
 pub struct Timestamp(i64);
 
+#[cfg(test)]
+thread_local! {
+    /// The simulator's clock, which stands in for the system's on its thread.
+    pub static VIRTUAL_CLOCK: std::cell::Cell<Option<fn() -> Timestamp>> = const { std::cell::Cell::new(None) };
+}
+
 impl Timestamp {
     /// 0001-01-01, the first instant that `xs:dateTime` writes with four digits.
     pub const MIN: Self = Self(-62_135_596_800_000);
@@ -21,6 +27,10 @@ impl Timestamp {
     pub const MAX: Self = Self(253_402_128_000_000);
 
     pub fn now() -> Self {
+        #[cfg(test)]
+        if let Some(read) = VIRTUAL_CLOCK.get() {
+            return read();
+        }
         Self::from_millis(jiff::Timestamp::now().as_millisecond())
     }
 

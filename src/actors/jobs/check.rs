@@ -18,7 +18,7 @@ impl Job<'_> {
             Ok(finding) => finding,
             Err(error) if error.is(ErrorKind::NotFound) => Finding::Missing,
             Err(CallError::HeldBack)
-                if lane == Lane::Deadline && self.line.gate.breaker().borrow().is_open() =>
+                if lane == Lane::Deadline && self.line.gate.breaker().is_open() =>
             {
                 Finding::Outage("the node is down".into())
             }

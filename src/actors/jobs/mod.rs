@@ -84,7 +84,7 @@ impl Line {
             }
         };
         let gate = Arc::new(Gate::new(limits, hub.harvest_workers.clone(), is_ours));
-        Self { hub: hub.clone(), fence, gate, transport: Transport::trusting(hub.trust.clone()) }
+        Self { hub: hub.clone(), fence, gate, transport: hub.transport() }
     }
 
     pub fn client(&self, member: &Member, world: &Federation) -> NodeClient {

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::marker::PhantomData;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use ractor::{Actor, ActorCell, ActorId, SpawnErr};
 use tokio::sync::watch;
 use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::Instant;
 
 use super::{Address, Factory, Kind, Probe, Signal, Supervised, Worker, post};
 use crate::rules::retry::back_off;
@@ -19,6 +20,8 @@ use crate::types::Timestamp;
 const FIRST_RESTART: Duration = Duration::from_millis(50);
 /// A child that has run this long starts its back-off anew.
 const STABLE_AFTER: Duration = Duration::from_secs(30);
+/// An alarm that rang at once could keep an actor busy while no time passes.
+const SHORTEST_SLEEP: Duration = Duration::from_millis(1);
 /// The wall clock may be set while we sleep.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
@@ -85,12 +88,12 @@ impl<M: Send + 'static> Context<M> {
     /// Sets the alarm, unless it will ring sooner.
     pub fn wake_in(&mut self, wait: Duration) {
         let (now, probe) = (Instant::now(), self.probe.clone());
-        let at = now + wait.min(LONGEST_SLEEP);
+        let at = now + wait.clamp(SHORTEST_SLEEP, LONGEST_SLEEP);
         if self.alarm.as_ref().is_some_and(|(set, _)| now < *set && *set <= at) {
             return;
         }
         let task = self.own(async move {
-            tokio::time::sleep_until(at.into()).await;
+            tokio::time::sleep_until(at).await;
             probe.wake();
             None
         });

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use ractor::{ActorCell, ActorStatus};
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
 use super::{Signal, post};
 use crate::types::{Timestamp, word_enum};

@@ -1,0 +1,194 @@
+//! What must hold at every moment, whatever misbehaves.
+
+use std::time::Duration;
+
+use crate::simulator::host::PUBLIC;
+use crate::simulator::misbehaviour::WrongReply;
+use crate::simulator::node::Method;
+use crate::simulator::replies::Call;
+use crate::simulator::simulation::Simulation;
+use crate::simulator::world::{Harm, Object, TIME_TO_COMMIT, World, minutes};
+use crate::types::{NodeId, Pid, SystemMetadata, Timestamp};
+
+/// An audit period, a node's time to go offline and a copy's time to become unverifiable, with some to spare.
+const EVIDENCE_LASTS: Duration = minutes(4 + 4 + 3 + 4);
+/// A call that is on record may wait this long for its turn at a slow node.
+const LONGEST_WAIT_AT_A_NODE: Duration = minutes(3);
+
+/// The replicas that a record asks for.
+pub fn replicas_asked(meta: &SystemMetadata, world: &World) -> usize {
+    match &meta.replication {
+        None => world.default_replicas,
+        Some(policy) if policy.allowed == Some(false) => 0,
+        Some(policy) => policy.number_replicas.unwrap_or(3) as usize,
+    }
+}
+
+impl World {
+    /// Judges a call as it arrives, whatever the node will make of it.
+    pub fn check_call(&mut self, call: &Call) {
+        let Some((pid, object)) =
+            call.pid.as_ref().and_then(|it| Some((it, self.objects.get(it)?)))
+        else {
+            return;
+        };
+        let node = &call.node;
+        let is_forbidden = object.forbids_copy_on(node) && !object.is_blemished;
+        let is_dropped = object.dropped_at.is_some() && object.home == *node;
+        if call.method == Method::Replicate
+            && is_forbidden
+            && object.is_known_for(LONGEST_WAIT_AT_A_NODE)
+            && !self.may_have_moved(object)
+        {
+            self.violate(
+                Harm::RightWithoutReason,
+                Some(pid),
+                format!("{node} is asked for a copy"),
+            );
+        } else if call.method == Method::SynchronizationFailed
+            && is_dropped
+            && !object.was_damaged
+            && !object.is_blemished
+            && !self.has_misbehaved(node, object.published, |_| true)
+        {
+            let detail = format!("{node} gets a complaint for dropping a superseded version");
+            self.violate(Harm::SoundNodeBlamed, Some(pid), detail);
+        }
+    }
+
+    pub fn check_deletion(&mut self, node: &NodeId, pid: &Pid) {
+        let feigns_damage = |method| {
+            let mut reaching = self.misbehaviours.iter().filter(|it| {
+                it.node == *node
+                    && Timestamp::now() < it.until + TIME_TO_COMMIT
+                    && it.reach.method.is_none_or(|hit| hit == method)
+                    && it.reach.pid.as_ref().is_none_or(|hit| hit == pid)
+            });
+            reaching.any(|it| it.reply.looks_like_damage())
+        };
+        // A node that shows the same damage by its bytes and by its checksum leaves no way to know better.
+        let is_unknowable = feigns_damage(Method::Get) && feigns_damage(Method::GetChecksum);
+        let is_sound = self.has_sound_copy(node, pid) && !self.objects[pid].is_deleted;
+        if self.has_namesake(node, pid) || (is_sound && !is_unknowable) {
+            self.violate(Harm::SoundCopyDeleted, Some(pid), format!("on {node}"));
+        }
+    }
+
+    /// Whether a drain may have given the object another authority, whose record then counts.
+    pub fn may_have_moved(&self, object: &Object) -> bool {
+        self.nodes[&object.home].had_successor
+    }
+
+    /// Whether the node has shown the host a sound copy lately, and nothing to the contrary since.
+    fn has_evidence(&self, id: &NodeId, pid: &Pid) -> bool {
+        let node = &self.nodes[id];
+        let Some(evidence) = node.evidence.get(pid) else { return false };
+        let now = Timestamp::now();
+        let is_refuted = evidence.refuted_at.is_some_and(|at| at + TIME_TO_COMMIT < now);
+        let is_fresh = evidence.proved_at.is_some_and(|proved_at| {
+            let auditable_since = proved_at.max(node.last_resumed).max(self.audits_held_until);
+            node.is_paused || now < auditable_since + EVIDENCE_LASTS
+        });
+        is_fresh && !is_refuted && !node.is_removed
+    }
+}
+
+impl Simulation {
+    /// Asks the host about one object as various callers, and judges its answers.
+    pub async fn probe(&self, pid: &Pid) {
+        self.probe_safety(pid).await;
+        self.probe_readers(pid).await;
+        let nodes = Vec::from_iter(self.world().nodes.keys().cloned());
+        for node in nodes {
+            self.probe_rights_of(&node, pid).await;
+        }
+    }
+
+    async fn probe_safety(&self, pid: &Pid) {
+        let report = self.explain(pid).await;
+        let mut world = self.world();
+        let object = &world.objects[pid];
+        let is_policy_known = object.is_known_for(TIME_TO_COMMIT) && !object.is_blemished;
+        if report["safety"] != "safe" || !is_policy_known || world.may_have_moved(object) {
+            return;
+        }
+        let replicas =
+            world.nodes.keys().filter(|it| **it != object.home && !object.forbids_copy_on(it));
+        let proved = replicas.filter(|node| world.has_evidence(node, pid)).count();
+        let asked = replicas_asked(&object.wanted, &world);
+        if proved < asked {
+            let detail = format!("it is called safe with evidence of {proved} of {asked} replicas");
+            world.violate(Harm::SafeWithoutEvidence, Some(pid), detail);
+        }
+    }
+
+    async fn probe_readers(&self, pid: &Pid) {
+        let is_closed = |world: &World| {
+            let object = &world.objects[pid];
+            let is_binding = object.is_known_for(TIME_TO_COMMIT) && !world.may_have_moved(object);
+            is_binding && !object.wanted.is_public()
+        };
+        if !is_closed(&self.world()) {
+            return;
+        }
+        if self.get_meta(PUBLIC, pid).await.status == 200 && is_closed(&self.world()) {
+            self.world().violate(Harm::ClosingLost, Some(pid), "anyone can read its record");
+        }
+        let Some(series) = self.world().objects[pid].wanted.series.clone() else { return };
+        let answer = self.get_meta(PUBLIC, &series).await;
+        let mut words = answer.text();
+        words.retain(|it| it != '"');
+        let names_it = words.split([' ', '<', '>', '=']).any(|word| word == pid.as_str());
+        if answer.status == 401 && names_it {
+            self.world().violate(Harm::RightWithoutReason, Some(pid), "a refusal names it");
+        }
+    }
+
+    async fn probe_rights_of(&self, node: &NodeId, pid: &Pid) {
+        let (is_forbidden, is_stranger) = {
+            let world = self.world();
+            let object = &world.objects[pid];
+            let is_binding = object.is_known_for(TIME_TO_COMMIT)
+                && !object.is_blemished
+                && !world.may_have_moved(object);
+            let has_namesake = world.has_namesake(node, pid) && !object.wanted.is_public();
+            (is_binding && object.forbids_copy_on(node), has_namesake)
+        };
+        if is_forbidden && self.is_node_authorized(pid, node).await == 200 {
+            let detail = format!("{node} is authorized to copy it, against its policy");
+            self.world().violate(Harm::RightWithoutReason, Some(pid), detail);
+        }
+        if is_stranger && self.get_meta(node.short(), pid).await.status == 200 {
+            let detail = format!("{node} gets its private record by listing other bytes");
+            self.world().violate(Harm::RightWithoutReason, Some(pid), detail);
+        }
+    }
+
+    /// True if the host calls the draining node safe to switch off.
+    pub async fn probe_drain(&self, id: &NodeId) -> bool {
+        if self.survey(id).await["safe_to_switch_off"] != true {
+            return false;
+        }
+        let since = self.world().nodes[id].draining_since.unwrap();
+        // A listing that leaves objects out without a sign cannot be told from a whole one.
+        if self.world().has_misbehaved(id, since, |reply| reply == WrongReply::Stale) {
+            return true;
+        }
+        let held = Vec::from_iter(self.world().nodes[id].objects.keys().cloned());
+        for pid in held {
+            let is_kept_by_host = self.resolve(&pid).await.contains(&NodeId::default_cn());
+            let mut world = self.world();
+            let object = &world.objects[&pid];
+            let matters = world.has_sound_copy(id, &pid)
+                && !object.is_deleted
+                && world.stored(id, &pid).is_some_and(|stored| stored.stored_at < since);
+            let is_elsewhere =
+                world.nodes.keys().any(|other| other != id && world.has_evidence(other, &pid));
+            if matters && !is_elsewhere && !is_kept_by_host {
+                let detail = format!("{id} is called safe to switch off, and has the only copy");
+                world.violate(Harm::SafeWithoutEvidence, Some(&pid), detail);
+            }
+        }
+        true
+    }
+}
