@@ -19,3 +19,8 @@ mod trust;
 mod types;
 
 pub use cli::run;
+
+/// The program's own allocator, with which the simulator is faster too.
+#[cfg(test)]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

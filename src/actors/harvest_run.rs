@@ -8,7 +8,7 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use super::Failure;
-use super::jobs::Line;
+use super::jobs::{Line, reread_of_predecessor};
 use crate::client::CallError;
 use crate::rules::change::Change;
 use crate::rules::harvest::{Extent, HarvestChange, HarvestState, Run};
@@ -122,8 +122,12 @@ impl Harvest<'_> {
             self.reopen_refusals().await?;
         }
         let (watermark, gaps) = self.list(state).await?;
+        let is_in = |gaps: &[Gap], date| gaps.iter().any(|gap| gap.window.contains(date));
         if self.run.extent == Extent::Full {
-            self.check_the_unlisted(&gaps).await?;
+            self.check_the_unlisted(|date| !is_in(&gaps, date)).await?;
+        } else if gaps.is_empty() && !state.gaps.is_empty() {
+            // This completes the comparison that the run with the gaps had to leave out.
+            self.check_the_unlisted(|date| is_in(&state.gaps, date)).await?;
         }
         Ok((watermark, gaps))
     }
@@ -234,7 +238,7 @@ impl Harvest<'_> {
     }
 
     /// Absence from a listing proves nothing. It only leads to a direct check.
-    async fn check_the_unlisted(&self, gaps: &[Gap]) -> Result<(), Stop> {
+    async fn check_the_unlisted(&self, was_listed: impl Fn(Timestamp) -> bool) -> Result<(), Stop> {
         let (store, began, mut first) = (&self.line.hub.store, self.run.at, 0);
         loop {
             let node = self.node.clone();
@@ -248,8 +252,9 @@ impl Harvest<'_> {
             let is_missed = |record: &&Record| {
                 record.copy_on(&self.node).is_some_and(|copy| {
                     let date = copy.listed.or(record.meta.modified).unwrap_or_default();
-                    let was_looked_for = gaps.iter().all(|gap| !gap.window.contains(date));
-                    was_looked_for && copy.is_good() && copy.verified.unwrap_or(copy.added) < began
+                    was_listed(date)
+                        && copy.is_good()
+                        && copy.verified.unwrap_or(copy.added) < began
                 })
             };
             let check =
@@ -283,6 +288,15 @@ fn sift(
         sifted.rows.extend(row);
         if is_news(entry, node, record.as_ref(), &view.intake(node, &entry.pid)?, extent) {
             sifted.news.push((entry.pid.clone(), Demand::Listed(entry.modified)));
+        }
+        // The first reading of the version before may have come from a cache, or before the link was set.
+        if let Some(record) =
+            record.filter(|it| extent == Extent::Full && !it.deleted && it.is_authority(node))
+            && let Some((holder, earlier, demand)) =
+                reread_of_predecessor(view, node, &record.meta)?
+            && holder == *node
+        {
+            sifted.news.push((earlier, demand));
         }
     }
     for UnreadableEntry { identifier, modified, cause } in &page.unreadable {

@@ -15,6 +15,7 @@ use super::jobs::{Done, Line};
 use super::supervision::{Context, Kind, Worker};
 use crate::cluster::Unavailable;
 use crate::rules::federation::Federation;
+use crate::rules::harvest::HarvestState;
 use crate::rules::health::{Observed, RecentChecks, next_change};
 use crate::rules::registry::Member;
 use crate::rules::tally::Counter;
@@ -148,8 +149,8 @@ impl MemberActor {
         let is_outage_confirmed = self.seek_second_opinion(me, is_unreachable, world);
         let certificate = self.line.transport.certificate_expires();
         let failing = world.tallies.get(&Counter::FailingFetches(member.node.id.clone()));
-        let last_full =
-            self.line.hub.store.cached().harvests.get(&member.node.id).and_then(|it| it.last_full);
+        let harvests = self.line.hub.store.cached().harvests;
+        let last_full = harvests.get(&member.node.id).and_then(HarvestState::last_complete);
         // Read after `last_full`, so that the run's fetches are in the count.
         let fetches = self.line.hub.store.cached().tallies.tasks(&member.node.id, Lane::Fetch);
         let compared_as_of = last_full.filter(|_| fetches <= failing);

@@ -11,6 +11,7 @@ use super::supervision::{Context, Worker};
 use crate::cluster::Unavailable;
 use crate::rules::change::{Change, Denial, decide};
 use crate::rules::event::EventKind;
+use crate::rules::intake::Outcome;
 use crate::rules::record::Record;
 use crate::store::{Caps, Command, Fence, Op, Put, Receipt, Settlement};
 use crate::types::{Pid, Ticket};
@@ -123,7 +124,13 @@ impl PidActor {
         };
         drop(known);
         let serial_version = decision.record.as_ref().map(|record| record.meta.serial_version);
-        let op = match (decision.record, order.settlement.clone()) {
+        let mut settlement = order.settlement.clone();
+        if let Some((settlement, objection)) = settlement.as_mut().zip(decision.objection)
+            && settlement.outcome == Outcome::Taken
+        {
+            settlement.outcome = Outcome::Refused(objection);
+        }
+        let op = match (decision.record, settlement) {
             (None, None) => return Ok(Ok(())),
             (None, Some(settlement)) => Op::Settle(settlement),
             (Some(record), settlement) => {

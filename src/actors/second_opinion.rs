@@ -21,7 +21,7 @@ impl Hub {
         let timeout = world.settings.members.timeout.0;
         let client =
             NodeClient::new(transport, member.node.base_url.clone(), member.version(), timeout);
-        Some(client.ping().await.map_or_else(|error| error.is_an_answer(), |_| true))
+        Some(client.ping().await.is_ok())
     }
 
     async fn pin(&self, node: &NodeId, host: HostName) -> Result<(), Failure> {

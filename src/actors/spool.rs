@@ -6,13 +6,13 @@ use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 
 use super::jobs::Interrupted;
 use super::{Failure, Hub, Order};
-use crate::client::{CallError, Digest, NodeClient};
+use crate::client::{CallError, Digest, NodeClient, Reply};
 use crate::rules::change::Change;
 use crate::rules::record::Document;
 use crate::rules::verdict::Finding;
 use crate::store::documents::{CHUNK_BYTES, compress};
 use crate::store::{Command, Crew, Op, StoreError, blocking};
-use crate::types::{Pid, SystemMetadata, Ticket};
+use crate::types::{Checksum, Pid, SystemMetadata, Ticket};
 
 /// Compressing so little takes about as long as handing it to another thread.
 const PACKED_IN_PLACE: usize = 16 << 10;
@@ -22,6 +22,14 @@ pub enum Download {
     /// With the last chunk, which has yet to be committed.
     Sound(Document, Bytes),
     Unsound(Finding),
+}
+
+/// A web page of another size than the object says nothing of the object.
+pub fn wrong_size(reply: &Reply, found: Option<Checksum>) -> Result<Finding, CallError> {
+    if reply.is_labelled_html() || reply.has_page_body() {
+        return Err(CallError::web_page());
+    }
+    Ok(Finding::WrongSize(found))
 }
 
 /// Nothing reaches the log until all the bytes have been found to match.
@@ -36,12 +44,12 @@ pub async fn download(
     let mut reply = from.object(&meta.pid).await?;
     while let Some(bytes) = reply.chunk().await? {
         if !digest.update(&bytes) {
-            return Ok(Download::Unsound(Finding::WrongSize(None)));
+            return Ok(Download::Unsound(wrong_size(&reply, None)?));
         }
         spool.write(&bytes).await?;
     }
     Ok(match digest.finish() {
-        (found, false) => Download::Unsound(Finding::WrongSize(Some(found))),
+        (found, false) => Download::Unsound(wrong_size(&reply, Some(found))?),
         (found, true) if found != meta.checksum => {
             Download::Unsound(Finding::Checksum { found, downloaded: true })
         }

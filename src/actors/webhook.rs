@@ -128,8 +128,7 @@ impl Sender {
             self.config.rights_holder.clone(),
         );
         let query = EventQuery { kinds, node, rights_holder, ..EventQuery::default() };
-        let (registry, name, reached) =
-            (hub.store.cached().registry, mark.clone(), progress.position);
+        let (world, name, reached) = (hub.federation(), mark.clone(), progress.position);
         let (stored, start, events) = hub
             .store
             .read(move |view| {
@@ -139,7 +138,7 @@ impl Sender {
                 let judged = view.events_to_send(start, BATCH)?.into_iter().map(|(id, event)| {
                     Ok((
                         id,
-                        view.shows_event(&event, &query, &Caller::operator(), &registry)?
+                        view.shows_event(&event, &query, &Caller::operator(), &world)?
                             .then_some(event),
                     ))
                 });
@@ -175,7 +174,7 @@ impl Sender {
             HeaderName::from_static("x-d1cn-signature"),
             format!("sha256={}", hex::encode(signature)),
         ));
-        let reply = self.transport.send(outgoing).await?;
+        let mut reply = self.transport.send(outgoing).await?;
         ensure!((200..300).contains(&reply.status), "the receiver answered {}", reply.status);
         let _ = reply.bytes(64 << 10).await;
         Ok(())

@@ -32,36 +32,57 @@ pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Re
         if report.replication_paused && report.to_copy > 0 {
             complain("Nothing is copied until `d1cn set replication.paused false`.");
         }
-        let (bar, mut answered, mut told) =
-            (progress_bar("copied", report.to_copy), Instant::now(), None);
-        while report.to_copy > 0 {
-            bar.set_position(bar.length().unwrap_or(0).saturating_sub(report.to_copy));
-            if bar.is_hidden() && told.replace(report.to_copy) != Some(report.to_copy) {
-                complain(&format!(
-                    "{} objects, {}, still to copy",
-                    report.to_copy,
-                    bytes(report.bytes_to_copy)
-                ));
-            }
-            // A survey reads all that the node holds, so most of the time is left to the copying.
-            let began = Instant::now();
-            match remote.get("/api/node/survey", &query).await {
-                Ok(latest) => (report, answered) = (latest, Instant::now()),
-                Err(cause) if answered.elapsed() > PATIENCE => {
-                    return Err(cause.context("the drain goes on; run this again to watch it"));
-                }
-                Err(_) => {}
-            }
-            tokio::time::sleep(
-                (began.elapsed() * 4).max(Duration::from_millis(500))
-                    * u32::from(report.to_copy > 0),
-            )
-            .await;
+        report = watch(&remote, &query, report).await?;
+        // The node may have taken in more objects while the others were copied.
+        if report.safe_to_switch_off {
+            remote.act("/api/node/harvest", &query[..1]).await?;
+            report = watch(&remote, &query, report).await?;
         }
-        bar.finish_and_clear();
     }
     out.report(&report, |report| print(report, &id, options.dry_run));
     Ok(())
+}
+
+/// Shows the progress until nothing more is harvested or copied, and gives the last report.
+async fn watch(
+    remote: &Remote,
+    query: &[(&str, Option<&str>)],
+    mut report: DrainReport,
+) -> anyhow::Result<DrainReport> {
+    let bar = progress_bar("copied", report.to_copy);
+    let mut answered = Instant::now();
+    let mut told = None;
+    loop {
+        let began = Instant::now();
+        match remote.get("/api/node/survey", query).await {
+            Ok(latest) => {
+                report = latest;
+                answered = Instant::now();
+                if report.to_copy == 0 && !report.harvesting {
+                    bar.finish_and_clear();
+                    return Ok(report);
+                }
+            }
+            Err(cause) if answered.elapsed() > PATIENCE => {
+                return Err(cause.context("the drain goes on; run this again to watch it"));
+            }
+            Err(_) => {}
+        }
+        bar.set_length(bar.length().unwrap_or(0).max(report.to_copy));
+        bar.set_position(bar.length().unwrap_or(0) - report.to_copy);
+        if bar.is_hidden()
+            && report.to_copy > 0
+            && told.replace(report.to_copy) != Some(report.to_copy)
+        {
+            complain(&format!(
+                "{} objects, {}, still to copy",
+                report.to_copy,
+                bytes(report.bytes_to_copy)
+            ));
+        }
+        // A survey reads all that the node holds, so most of the time is left to the copying.
+        tokio::time::sleep((began.elapsed() * 4).max(Duration::from_millis(500))).await;
+    }
 }
 
 fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
@@ -71,7 +92,11 @@ fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
         row!["still to copy", format!("{}, {}", report.to_copy, bytes(report.bytes_to_copy))],
         row!["that no node can take", report.unplaceable],
         row!["originals not handed over", report.not_handed_over],
+        row!["listed, but not harvested", report.unharvested],
     ]);
+    for doubt in &report.harvest_doubts {
+        line(format_args!("The node may hold more: {doubt}."));
+    }
     for object in &report.left_behind {
         line(format_args!(
             "{}{}",
@@ -84,6 +109,15 @@ fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
         DrainReport { safe_to_switch_off: true, .. } => format!("{id} is safe to switch off."),
         DrainReport { unplaceable: 0, to_copy: 1.., .. } if is_dry_run => {
             format!("{id} is not safe to switch off until it is drained.")
+        }
+        DrainReport { only_copies: 0, unharvested: unharvested @ 1.., .. } => format!(
+            "{id} is not safe to switch off: {unharvested} objects that it lists could not be harvested."
+        ),
+        DrainReport { only_copies: 0, unplaceable: 0, awaiting_successor: 0, .. } if is_dry_run => {
+            format!("{id} is not safe to switch off until it is drained.")
+        }
+        DrainReport { only_copies: 0, unplaceable: 0, awaiting_successor: 0, .. } => {
+            format!("{id} is not safe to switch off: it may hold objects that are not registered.")
         }
         DrainReport { only_copies: 0, unplaceable: 0, awaiting_successor, .. } => format!(
             "{id} is not safe to switch off: {awaiting_successor} originals go to the successor once it can take them."

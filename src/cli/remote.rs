@@ -85,7 +85,7 @@ impl Remote {
             Outgoing::new(method, format!("{}{path}?{}", self.base, pairs.join("&")), self.wait);
         let headers = vec![(header::AUTHORIZATION, format!("Bearer {}", self.token))];
         let reply = self.transport.send(Outgoing { headers, body: body.into(), ..outgoing }).await;
-        let reply = reply.map_err(|cause| {
+        let mut reply = reply.map_err(|cause| {
             anyhow!(
                 "no host answers at {}: {cause}; is `d1cn serve` running with this configuration?",
                 self.base

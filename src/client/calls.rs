@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::{Method, header};
+use hyper::Method;
 
 use super::form::Form;
 use super::{CallError, Gate, Outgoing, Priority, Reply, Transport};
@@ -11,10 +11,11 @@ use crate::rules::settings::transfer_allowance;
 use crate::rules::windows::Query;
 use crate::store::Crew;
 use crate::types::url::encode;
-use crate::types::xml::{FromXml, ToXml};
+use crate::types::xml::{FromXml, ToXml, XmlError};
 use crate::types::{
-    Algorithm, ApiVersion, BaseUrl, Checksum, ErrorDocument, FormatList, Hasher, Node, NodeId,
-    NodeList, ObjectList, Pid, ReplicaStatus, Subject, SystemMetadata, Timestamp,
+    AccessPart, AccessPolicy, Algorithm, ApiVersion, BaseUrl, Checksum, ErrorDocument, FormatList,
+    Hasher, Node, NodeId, NodeList, ObjectList, Pid, ReplicaStatus, Subject, SystemMetadata,
+    Timestamp, Window,
 };
 
 static PARSERS: Crew = Crew::new("parser", 2);
@@ -24,6 +25,8 @@ const LARGEST_LIST: usize = 16 << 20;
 /// Larger documents are parsed off the async threads.
 const QUICK_TO_PARSE: usize = 32 << 10;
 const SHORT_BODY: usize = 64 << 10;
+/// Each further try of a call that was answered with 429 comes after a pause and at a lower rate.
+const TRIES_WHEN_THROTTLED: u32 = 4;
 
 #[derive(Clone)]
 pub struct NodeClient {
@@ -33,6 +36,16 @@ pub struct NodeClient {
     pub timeout: Duration,
     pub gate: Option<Arc<Gate>>,
     pub priority: Priority,
+}
+
+/// What a node gives as an object's system metadata.
+pub enum NodeRecord {
+    Whole(Box<SystemMetadata>),
+    /// It is this object's record, but breaks the schema. Its access policy may still be readable.
+    Invalid {
+        flaw: String,
+        access: Option<AccessPolicy>,
+    },
 }
 
 /// Counts and hashes a download, up to the size that it should have.
@@ -66,17 +79,21 @@ fn path(resource: &str, pid: &Pid) -> String {
 }
 
 async fn parse<T: FromXml + Send + 'static>(reply: Reply, limit: usize) -> Result<T, CallError> {
-    let is_html = reply.header(header::CONTENT_TYPE).is_some_and(|it| it.contains("html"));
+    parse_with(reply, limit, T::from_xml).await
+}
+
+async fn parse_with<T: Send + 'static>(
+    mut reply: Reply,
+    limit: usize,
+    read: fn(&[u8]) -> Result<T, XmlError>,
+) -> Result<T, CallError> {
     let bytes = reply.bytes(limit).await?;
-    let head = bytes.trim_ascii_start().get(..14).unwrap_or_default().to_ascii_lowercase();
-    let is_notice = is_html
-        || bytes.trim_ascii().is_empty()
-        || head.starts_with(b"<html")
-        || head == b"<!doctype html";
+    let is_notice =
+        reply.is_labelled_html() || reply.has_page_body() || bytes.trim_ascii().is_empty();
     let parsed = if bytes.len() <= QUICK_TO_PARSE {
-        T::from_xml(&bytes)
+        read(&bytes)
     } else {
-        let parsing = PARSERS.spawn(move || T::from_xml(&bytes));
+        let parsing = PARSERS.spawn(move || read(&bytes));
         parsing.await.map_err(|cause| match cause.is_panic() {
             true => CallError::Malformed(cause.to_string()),
             false => CallError::HeldBack,
@@ -84,9 +101,26 @@ async fn parse<T: FromXml + Send + 'static>(reply: Reply, limit: usize) -> Resul
     };
     parsed.map_err(|cause| match is_notice {
         // Most likely a maintenance notice, which passes.
-        true => CallError::Status(200, "with a web page or nothing instead of XML".into()),
+        true => CallError::web_page(),
         false => CallError::Malformed(cause.to_string()),
     })
+}
+
+async fn success(reply: Reply) -> Result<Reply, CallError> {
+    if (200..300).contains(&reply.status) { Ok(reply) } else { Err(reply.into_error().await) }
+}
+
+/// With the pid that the record is for.
+fn read_record(bytes: &[u8]) -> Result<(Pid, NodeRecord), XmlError> {
+    match SystemMetadata::from_xml(bytes) {
+        Ok(meta) => Ok((meta.pid.clone(), NodeRecord::Whole(Box::new(meta)))),
+        Err(flaw) => match AccessPart::from_xml(bytes) {
+            Ok(AccessPart { pid, access }) => {
+                Ok((pid, NodeRecord::Invalid { flaw: flaw.to_string(), access: access.ok() }))
+            }
+            Err(_) => Err(flaw),
+        },
+    }
 }
 
 impl NodeClient {
@@ -108,37 +142,51 @@ impl NodeClient {
     }
 
     async fn call(&self, outgoing: Outgoing) -> Result<Reply, CallError> {
-        let pass = match &self.gate {
-            Some(gate) => Some(gate.enter(self.priority).await?),
-            None => None,
+        let Some(gate) = &self.gate else {
+            return success(self.transport.send(outgoing).await?).await;
         };
-        let outcome = match self.transport.send_with(outgoing, pass.as_ref()).await {
-            Ok(mut reply) if (200..300).contains(&reply.status) => {
-                reply.pass = pass;
-                Ok(reply)
-            }
-            Ok(reply) => Err(reply.into_error().await),
-            Err(error) => Err(error),
-        };
-        match (&self.gate, &outcome) {
-            (None, _) | (_, Err(CallError::HeldBack)) => {}
-            (Some(gate), Err(error)) if error.is_outage() => gate.failed(error),
-            (Some(gate), Ok(_)) => gate.succeeded(),
-            (Some(gate), Err(error)) if error.is_an_answer() => gate.succeeded(),
-            (Some(gate), Err(error)) if self.priority == Priority::Probe => gate.failed(error),
+        let outcome = self.call_through(gate, outgoing).await;
+        match &outcome {
+            // A ping may take two calls, so it tells the gate itself.
+            _ if self.priority == Priority::Probe => {}
+            Ok(reply) if !reply.is_labelled_html() => gate.succeeded(),
+            Err(error @ CallError::Unreachable(_)) => gate.failed(error),
+            Err(error) if error.is_outage() => gate.one_call_failed(error),
             _ => {}
         }
         outcome
+    }
+
+    async fn call_through(&self, gate: &Arc<Gate>, outgoing: Outgoing) -> Result<Reply, CallError> {
+        let pass = gate.enter(self.priority).await?;
+        let mut tries = 0;
+        loop {
+            let mut reply = self.transport.send_with(outgoing.clone(), Some(&pass)).await?;
+            tries += 1;
+            if reply.status == 429 {
+                gate.slow_down(reply.retry_after());
+            }
+            if reply.status != 429 || tries == TRIES_WHEN_THROTTLED {
+                reply.pass = Some(pass);
+                return success(reply).await;
+            }
+            let _ = reply.bytes(SHORT_BODY).await;
+        }
     }
 
     async fn get(&self, path: &str) -> Result<Reply, CallError> {
         self.call(self.outgoing(Method::GET, path)).await
     }
 
-    /// For calls whose status says it all. The body is read only to keep the connection.
+    /// For calls whose status says it all, unless a maintenance page stands in for the node.
     async fn tell(&self, outgoing: Outgoing) -> Result<(), CallError> {
-        let _ = self.call(outgoing).await?.bytes(SHORT_BODY).await;
-        Ok(())
+        self.acknowledged(outgoing).await.map(drop)
+    }
+
+    async fn acknowledged(&self, outgoing: Outgoing) -> Result<Reply, CallError> {
+        let mut reply = self.call(outgoing).await?;
+        let _ = reply.bytes(SHORT_BODY).await;
+        if reply.has_page_body() { Err(CallError::web_page()) } else { Ok(reply) }
     }
 
     async fn submit(&self, method: Method, path: &str, form: Form) -> Result<(), CallError> {
@@ -148,10 +196,27 @@ impl NodeClient {
 
     /// Gives the node's own clock.
     pub async fn ping(&self) -> Result<Option<Timestamp>, CallError> {
-        let reply = self.with_priority(Priority::Probe).get("monitor/ping").await?;
-        let clock = reply.header(header::DATE).and_then(Timestamp::from_http_date);
-        let _ = reply.bytes(SHORT_BODY).await;
-        Ok(clock)
+        let probe = self.with_priority(Priority::Probe);
+        let outcome = match probe.acknowledged(self.outgoing(Method::GET, "monitor/ping")).await {
+            Ok(reply) => Ok(reply.node_time()),
+            // A node may keep its ping from us and still serve us. One that refuses to list as well is
+            // of no more use than one that is down.
+            Err(error) if error.status().is_some() && !error.is_outage() => {
+                let total_only = Query { window: Window::default(), start: 0, count: 0 };
+                match probe.list_objects(total_only).await {
+                    Ok((_, clock)) => Ok(clock),
+                    Err(CallError::HeldBack) => Err(CallError::HeldBack),
+                    Err(_) => Err(error),
+                }
+            }
+            Err(error) => Err(error),
+        };
+        match (&self.gate, &outcome) {
+            (None, _) | (_, Err(CallError::HeldBack)) => {}
+            (Some(gate), Ok(_)) => gate.succeeded(),
+            (Some(gate), Err(error)) => gate.failed(error),
+        }
+        outcome
     }
 
     /// One page, and the node's own clock.
@@ -164,20 +229,29 @@ impl NodeClient {
             path.extend(date.map(|date| format!("&{name}={date}")));
         }
         let reply = self.get(&path).await?;
-        let clock = reply.header(header::DATE).and_then(Timestamp::from_http_date);
+        let clock = reply.node_time();
         Ok((parse(reply, LARGEST_LIST).await?, clock))
     }
 
     pub async fn system_metadata(&self, pid: &Pid) -> Result<SystemMetadata, CallError> {
-        let meta: SystemMetadata =
-            parse(self.get(&path("meta", pid)).await?, LARGEST_RECORD).await?;
-        if meta.pid != *pid {
-            return Err(CallError::Malformed(format!(
-                "the system metadata is that of {}",
-                meta.pid
-            )));
+        match self.record(pid).await? {
+            NodeRecord::Whole(meta) => Ok(*meta),
+            NodeRecord::Invalid { flaw, .. } => Err(CallError::Malformed(flaw)),
         }
-        Ok(meta)
+    }
+
+    pub async fn record(&self, pid: &Pid) -> Result<NodeRecord, CallError> {
+        let reply = self.get(&path("meta", pid)).await?;
+        let (named, record) = parse_with(reply, LARGEST_RECORD, read_record).await?;
+        if named != *pid {
+            return Err(CallError::Malformed(format!("the system metadata is that of {named}")));
+        }
+        Ok(record)
+    }
+
+    /// The record of the version that the node takes to be the newest.
+    pub async fn head_of(&self, series: &Pid) -> Result<SystemMetadata, CallError> {
+        parse(self.get(&path("meta", series)).await?, LARGEST_RECORD).await
     }
 
     pub async fn object(&self, pid: &Pid) -> Result<Reply, CallError> {

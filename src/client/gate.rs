@@ -14,6 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::CallError;
 use crate::rules::breaker::Breaker;
 use crate::rules::registry::Limits;
+use crate::rules::throttle::Throttle;
 use crate::store::Wakeups;
 
 /// A fetch that takes longer stops counting as a worker, so that hanging nodes cannot use them all up.
@@ -78,6 +79,7 @@ pub struct Gate {
     turnstile: Mutex<()>,
     rate: watch::Sender<NonZeroU32>,
     pacer: Mutex<Pacer>,
+    throttle: parking_lot::Mutex<Throttle>,
     breaker: parking_lot::Mutex<Breaker>,
     breaker_changes: parking_lot::Mutex<Wakeups>,
     is_permitted: Box<dyn Fn() -> bool + Send + Sync>,
@@ -137,6 +139,7 @@ impl Gate {
             turnstile: Mutex::default(),
             rate: watch::Sender::new(limits.requests_per_second),
             pacer: Mutex::new(Pacer::new(limits.requests_per_second)),
+            throttle: parking_lot::Mutex::new(Throttle::new(RuntimeClock.now())),
             breaker: Default::default(),
             breaker_changes: Default::default(),
             is_permitted: Box::new(is_permitted),
@@ -168,9 +171,20 @@ impl Gate {
         }
     }
 
+    /// A ping or a connection has failed.
     pub(super) fn failed(&self, cause: &CallError) {
         self.breaker.lock().failed(cause.to_string());
         self.breaker_changes.lock().wake();
+    }
+
+    pub(super) fn one_call_failed(&self, cause: &CallError) {
+        self.breaker.lock().one_call_failed(cause.to_string());
+        self.breaker_changes.lock().wake();
+    }
+
+    /// The node has answered 429.
+    pub(super) fn slow_down(&self, retry_after: Option<Duration>) {
+        self.throttle.lock().note_refusal(retry_after, RuntimeClock.now());
     }
 
     fn admits(&self, priority: Priority) -> Result<(), CallError> {
@@ -207,12 +221,24 @@ impl Pass {
     /// Waits until one more request may go out.
     pub(super) async fn pace(&self) -> Result<(), CallError> {
         let mut pacer = self.gate.pacer.lock().await;
-        let rate = *self.gate.rate.borrow();
-        if pacer.rate != rate {
-            *pacer = Pacer::new(rate);
-        }
-        while let Err(not_yet) = pacer.limiter.check() {
-            tokio::time::sleep(not_yet.wait_time_from(pacer.limiter.clock().now())).await;
+        loop {
+            let now = RuntimeClock.now();
+            let (rate, paused_until) = {
+                let mut throttle = self.gate.throttle.lock();
+                (throttle.rate(*self.gate.rate.borrow(), now), throttle.paused_until)
+            };
+            if pacer.rate != rate {
+                *pacer = Pacer::new(rate);
+            }
+            let wait = if now < paused_until {
+                paused_until - now
+            } else if let Err(not_yet) = pacer.limiter.check() {
+                not_yet.wait_time_from(now)
+            } else {
+                self.gate.throttle.lock().note_call(now);
+                break;
+            };
+            tokio::time::sleep(wait).await;
         }
         self.gate.admits(self.priority)
     }

@@ -6,7 +6,7 @@ mod gate;
 mod reply;
 mod transport;
 
-pub use calls::{Digest, NodeClient};
+pub use calls::{Digest, NodeClient, NodeRecord};
 #[cfg(test)]
 pub use form::Form;
 pub use gate::{Gate, Priority, Slots};
@@ -38,9 +38,9 @@ pub enum CallError {
 }
 
 impl CallError {
-    /// A node that refuses a ping in DataONE's own words is there all the same.
-    pub fn is_an_answer(&self) -> bool {
-        !self.is_outage() && matches!(self, Self::Refused(error) if error.status != 500)
+    /// A maintenance notice that came as a success.
+    pub fn web_page() -> Self {
+        Self::Status(200, "with a web page or nothing instead of what was asked for".into())
     }
 
     pub fn is(&self, kind: ErrorKind) -> bool {
@@ -55,7 +55,7 @@ impl CallError {
         }
     }
 
-    /// Whether it speaks of the node as a whole rather than of the object asked for.
+    /// Whether the node as a whole may be away, rather than failing for the object asked for.
     pub fn is_outage(&self) -> bool {
         matches!(self, Self::Unreachable(_) | Self::Broken(_))
             || matches!(self.status(), Some(429 | 502..=504))

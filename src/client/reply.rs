@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use hyper::header::{AsHeaderName, HeaderMap};
+use hyper::header::{self, AsHeaderName, HeaderMap};
 use tokio::time::{Instant, timeout_at};
 
 use super::CallError::{self, Broken, Malformed};
@@ -14,7 +14,7 @@ use super::gate::Pass;
 use super::transport::Connection;
 use crate::trust::describe;
 use crate::types::xml::FromXml;
-use crate::types::{ErrorDocument, excerpt};
+use crate::types::{ErrorDocument, Timestamp, excerpt};
 
 const LARGEST_ERROR: usize = 256 << 10;
 /// A body that trickles in slower than this is given up, however steadily it comes.
@@ -30,6 +30,14 @@ pub struct Reply {
     patience: Duration,
     began: Instant,
     received: u64,
+    has_page_body: bool,
+}
+
+/// Whether a body begins as a web page does.
+fn begins_as_page(body: &[u8]) -> bool {
+    let head = body.trim_ascii_start();
+    let begins = |tag: &[u8]| head.get(..tag.len()).is_some_and(|it| it.eq_ignore_ascii_case(tag));
+    begins(b"<html") || begins(b"<!doctype html")
 }
 
 impl Reply {
@@ -51,11 +59,36 @@ impl Reply {
             patience,
             began,
             received: 0,
+            has_page_body: false,
         }
     }
 
     pub fn header(&self, name: impl AsHeaderName) -> Option<&str> {
         self.headers.get(name)?.to_str().ok()
+    }
+
+    /// Django calls any reply HTML unless told otherwise, so this alone is no sign of a web page.
+    pub fn is_labelled_html(&self) -> bool {
+        self.header(header::CONTENT_TYPE).is_some_and(|it| it.contains("html"))
+    }
+
+    /// Whether what has been read of the body is a web page.
+    pub fn has_page_body(&self) -> bool {
+        self.has_page_body
+    }
+
+    /// The pause that the node asks for, in seconds or until a date by its own clock.
+    pub fn retry_after(&self) -> Option<Duration> {
+        let value = self.header(header::RETRY_AFTER)?.trim();
+        let until_date = || {
+            let now = self.node_time().unwrap_or_else(Timestamp::now);
+            Some(Timestamp::from_http_date(value)?.since(now))
+        };
+        value.parse().ok().map(Duration::from_secs).or_else(until_date)
+    }
+
+    pub fn node_time(&self) -> Option<Timestamp> {
+        self.header(header::DATE).and_then(Timestamp::from_http_date)
     }
 
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, CallError> {
@@ -69,6 +102,7 @@ impl Reply {
                 Err(_) => return Err(self.broke("the reply stalled".into())),
             };
             if let Ok(bytes) = frame.into_data() {
+                self.has_page_body |= self.received == 0 && begins_as_page(&bytes);
                 self.received += bytes.len() as u64;
                 return Ok(Some(bytes));
             }
@@ -82,11 +116,11 @@ impl Reply {
 
     fn broke(&self, cause: String) -> CallError {
         let error = Broken(cause);
-        self.pass.iter().for_each(|pass| pass.gate().failed(&error));
+        self.pass.iter().for_each(|pass| pass.gate().one_call_failed(&error));
         error
     }
 
-    pub async fn bytes(mut self, limit: usize) -> Result<Vec<u8>, CallError> {
+    pub async fn bytes(&mut self, limit: usize) -> Result<Vec<u8>, CallError> {
         let mut body = Vec::new();
         while let Some(chunk) = self.chunk().await? {
             if body.len() + chunk.len() > limit {
@@ -98,7 +132,7 @@ impl Reply {
     }
 
     /// What an answer other than 200 says.
-    pub async fn into_error(self) -> CallError {
+    pub async fn into_error(mut self) -> CallError {
         let status = self.status;
         let body = self.bytes(LARGEST_ERROR).await.unwrap_or_default();
         match ErrorDocument::from_xml(&body) {

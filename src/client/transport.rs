@@ -32,6 +32,7 @@ const LONGEST_IDLE: Duration = Duration::from_secs(4);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 const MOST_REDIRECTS: usize = 5;
 
+#[derive(Clone)]
 pub struct Outgoing {
     pub method: Method,
     pub url: String,

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::need::is_blocked;
-use super::record::Record;
+use super::federation::Federation;
+use super::need::{Need, is_blocked};
+use super::record::{ObjectCopy, Record};
 use super::registry::{Member, Registry};
 use crate::types::{ApiError, ErrorKind, NodeId, Permission, Subject, SubjectInfo, SystemMetadata};
 
@@ -93,10 +94,22 @@ impl Caller {
             .chain(nodes.map(|it| format!("node {}", it.node.id)))
     }
 
-    /// Nodes in the replica list need the record in order to hold the object.
-    pub fn may_see_record(&self, record: &Record, registry: &Registry) -> bool {
-        let mut holders = record.copies.iter().filter_map(|copy| registry.approved(&copy.node));
-        self.may(Permission::Read, record, registry) || holders.any(|member| self.is_node(member))
+    pub fn may_see_record(&self, record: &Record, world: &Federation) -> bool {
+        self.may(Permission::Read, record, &world.registry) || self.needs_record(record, world)
+    }
+
+    /// A node needs the record in order to make its copy, and to keep that copy's access rules current.
+    /// Listing the pid earns it nothing.
+    pub fn needs_record(&self, record: &Record, world: &Federation) -> bool {
+        let has_reason = |copy: &&ObjectCopy| {
+            let has_shown_bytes = copy.downloaded.is_some()
+                || (copy.verified.is_some() && !is_blocked(&copy.node, record));
+            let holds_it = copy.is_on_node() && (copy.ever_asked || has_shown_bytes);
+            holds_it || is_awaited(copy, record, world)
+        };
+        let mut nodes =
+            record.copies.iter().filter(has_reason).filter_map(|it| world.member(&it.node));
+        nodes.any(|member| self.is_node(member))
     }
 
     pub fn require(
@@ -108,7 +121,8 @@ impl Caller {
         if self.may(wanted, record, registry) {
             return Ok(());
         }
-        Err(self.refusal(format_args!("lacks {wanted} permission on {}", record.meta.pid)))
+        // The caller may have named a series, and has no right to learn which version is its head.
+        Err(self.refusal(format_args!("lacks {wanted} permission on this object")))
     }
 
     pub fn require_admin(&self) -> Result<(), ApiError> {
@@ -169,13 +183,26 @@ pub fn readers_of(meta: &SystemMetadata) -> impl Iterator<Item = String> {
         .chain(meta.authority.iter().map(|id| format!("node {id}")))
 }
 
-/// Whether a source may serve the object to this subject: we asked its node, and it has not reported.
-pub fn may_fetch_replica(subject: &Subject, record: &Record, registry: &Registry) -> bool {
-    let awaited =
-        record.copies.iter().filter(|copy| copy.awaited && !is_blocked(&copy.node, record));
-    awaited
-        .filter_map(|copy| registry.approved(&copy.node))
-        .any(|member| member.has_subject(subject))
+/// A GMN tries a copy in this many runs of its queue, which is far beyond a request's deadline.
+const TIMEOUTS_TO_ARRIVE_LATE: u32 = 24;
+
+/// Whether we asked the node for a copy and have not heard from it, and that copy is still allowed.
+fn is_awaited(copy: &ObjectCopy, record: &Record, world: &Federation) -> bool {
+    if !copy.awaited || is_blocked(&copy.node, record) {
+        return false;
+    }
+    // The last attempt is the one that found the request overdue.
+    let due = copy.deadline().or(copy.attempted).unwrap_or(copy.added);
+    let grace =
+        world.settings.replication.request_timeout.0.saturating_mul(TIMEOUTS_TO_ARRIVE_LATE);
+    let is_wanted = Need::of(record, world).wanted > 0;
+    is_wanted && world.now < due + grace
+}
+
+/// Whether a source may serve the object to this subject.
+pub fn may_fetch_replica(subject: &Subject, record: &Record, world: &Federation) -> bool {
+    let awaited = record.copies.iter().filter(|copy| is_awaited(copy, record, world));
+    awaited.filter_map(|copy| world.member(&copy.node)).any(|member| member.has_subject(subject))
 }
 
 #[cfg(test)]
@@ -214,8 +241,10 @@ mod tests {
         for no_rights in [Caller::anonymous(), person("CN=submitter"), node_caller("B")] {
             assert_eq!(highest(&no_rights), None);
         }
-        assert!(node_caller("B").may_see_record(&story.record, &story.world.registry));
-        assert!(!person("CN=submitter").may_see_record(&story.record, &story.world.registry));
+        assert!(!node_caller("B").may_see_record(&story.record, &story.world));
+        story.ask("B", crate::rules::copies::Answer::Accepted);
+        assert!(node_caller("B").may_see_record(&story.record, &story.world));
+        assert!(!person("CN=submitter").may_see_record(&story.record, &story.world));
     }
 
     #[test]

@@ -1,4 +1,7 @@
 //! A node's circuit breaker: after a few failures in a row, only pings go out until one succeeds.
+//!
+//! The last of those failures must be a ping or a connection. Any other call may fail because of the
+//! one object that it is about, and three such calls in a row must not cut off the whole node.
 
 use std::time::Duration;
 
@@ -24,6 +27,13 @@ impl Breaker {
     pub fn failed(&mut self, cause: String) {
         self.failures = self.failures.saturating_add(1);
         self.last_error = Some(cause);
+    }
+
+    /// This brings the next ping forward, and that decides.
+    pub fn one_call_failed(&mut self, cause: String) {
+        if self.failures < FAILURES_TO_OPEN - 1 {
+            self.failed(cause);
+        }
     }
 
     pub fn is_open(&self) -> bool {

@@ -14,7 +14,7 @@ use super::placement::Placement;
 use super::record::{CheckReason, Document, DocumentState, Record};
 use super::take_in::{Harvested, take_in};
 use super::verdict::Finding;
-use crate::types::{ApiError, ErrorKind, NodeId, Pid, SystemMetadata};
+use crate::types::{AccessPolicy, ApiError, ErrorKind, NodeId, Pid, SystemMetadata};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Change {
@@ -76,6 +76,13 @@ pub enum Change {
     },
     /// Our document, written again from a host whose copy is sound.
     Rewritten(Document),
+    /// The access policy of a node's record that is otherwise unreadable.
+    Narrow {
+        node: NodeId,
+        access: AccessPolicy,
+    },
+    /// The node no longer has the object, and has this version that obsoletes it.
+    SupersededBy(Pid),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
@@ -98,6 +105,8 @@ pub struct Decision {
     pub events: Vec<Event>,
     /// What the authoritative node must hear about its own copy.
     pub bad_original: Option<String>,
+    /// What was refused of a harvested record whose other changes were taken.
+    pub objection: Option<Objection>,
 }
 
 pub fn decide(
@@ -133,10 +142,10 @@ pub fn decide(
         }
     };
     draft.conclude(known);
-    let Draft { mut record, events, bad_original, .. } = draft;
+    let Draft { mut record, events, bad_original, objection, .. } = draft;
     let is_changed = known != Some(&record);
     record.revision += 1;
-    Ok(Decision { record: is_changed.then_some(record), events, bad_original })
+    Ok(Decision { record: is_changed.then_some(record), events, bad_original, objection })
 }
 
 impl Draft<'_> {
@@ -175,6 +184,8 @@ impl Draft<'_> {
                 self.note(EventKind::CopyRestored, Some(cn), news);
             }
             Change::Rewritten(_) => {}
+            Change::Narrow { node, access } => self.narrow(&node, &access),
+            Change::SupersededBy(next) => self.link_to_successor(next),
             // These may make a record, so `decide` takes them.
             Change::Harvested(_) | Change::Register { .. } | Change::Import { .. } => {}
         }

@@ -2,20 +2,20 @@
 //! What a check then makes of it is in `verdict`.
 //!
 //! ```text
-//! queued -> requested -> reported -> good <-> invalidated -> deleting
-//!    ^          |            |                                  |
-//!    +------- failed <-------+----------------------------------+
+//! queued -> requested -> reported -> good <-> doubted -> invalidated -> deleting
+//!    ^          |            |                                             |
+//!    +------- failed <-------+---------------------------------------------+
 //! ```
 
 use serde::{Deserialize, Serialize};
 
 use super::dates::correct_record;
 use super::draft::Draft;
-use super::eligibility::{may_serve, source_for};
+use super::eligibility::{may_serve, preferred_without_copy, source_for};
 use super::event::EventKind;
 use super::need::Need;
 use super::placement::Placement;
-use super::record::{CheckReason, CopyState, Stage};
+use super::record::{CheckReason, CopyState, Outlook, Stage};
 use super::retry::Retry;
 use crate::types::{ApiError, ErrorKind, NodeId, ReplicaStatus, excerpt};
 
@@ -30,6 +30,8 @@ pub enum Answer {
     /// The call may or may not have arrived.
     Unknown,
     Refused(String),
+    /// The node was not there to hear the request.
+    Unreached(String),
 }
 
 /// What came of asking a node to delete its copy.
@@ -65,7 +67,14 @@ impl Draft<'_> {
         {
             copy.check_now(CheckReason::BeforeReplacing, now);
         }
-        (self.record.review_at, self.record.waiting) = (placement.review_at, placement.waiting);
+        self.record.review_at = placement.review_at;
+        self.record.outlook = if placement.waiting {
+            Outlook::WaitsForAnyNode
+        } else if placement.awaits_preferred {
+            Outlook::WaitsForPreferredNode
+        } else {
+            Outlook::Settled
+        };
         // The plan was made on the stored record, whose dates may have lain ahead.
         correct_record(&mut self.record, self.world);
         self.planned = true;
@@ -122,10 +131,17 @@ impl Draft<'_> {
             source_for(member, &self.record, self.world).map_err(|reason| reason.to_string())?;
         let need = Need::of(&self.record, self.world);
         let is_heir = super::need::successor(&self.record, self.world) == Some(node);
-        if need.counted() > need.wanted && !is_heir {
+        let is_owed =
+            self.record.outlook == Outlook::WaitsForPreferredNode && self.is_preferred(node);
+        if need.counted() > need.wanted && !is_heir && !is_owed {
             return Err("the object has enough copies".into());
         }
         Ok(source)
+    }
+
+    /// Whether the policy wants a copy on this node in particular, and it has none.
+    fn is_preferred(&self, node: &NodeId) -> bool {
+        preferred_without_copy(&self.record, self.world).iter().any(|(it, _)| *it == node)
     }
 
     pub(super) fn briefed(&mut self, by: &NodeId, targets: &[NodeId]) {
@@ -162,6 +178,14 @@ impl Draft<'_> {
                 copy.awaited = false;
                 self.fail(node, &format!("refused: {cause}"));
             }
+            Answer::Unreached(cause) => {
+                copy.awaited = false;
+                self.fail(node, &format!("not reached: {cause}"));
+                // The planner will look before the node is known to be down.
+                if self.is_preferred(node) {
+                    self.record.outlook = Outlook::WaitsForPreferredNode;
+                }
+            }
         }
     }
 
@@ -179,7 +203,9 @@ impl Draft<'_> {
         let source = match self.record.copy_on(node).map(|copy| &copy.state) {
             Some(CopyState::Requested { source, .. }) => Some(source.clone()),
             None | Some(CopyState::Queued { .. } | CopyState::Failed { .. }) => None,
-            Some(CopyState::Invalidated { .. }) => return self.check(node, CheckReason::Asked),
+            Some(CopyState::Invalidated { .. } | CopyState::Superseded) => {
+                return self.check(node, CheckReason::Asked);
+            }
             Some(_) => return,
         };
         let copy = self.set_state(node, CopyState::Reported { source, deadline });
@@ -270,8 +296,10 @@ impl Draft<'_> {
                 (copy.reported_failure, copy.listed) = (false, None);
             }
             Deletion::CalledOff { cause, for_good } if !self.record.deleted => {
-                let replace_at = (!for_good).then(|| world.after_back_off(1));
-                self.set_state(node, CopyState::Invalidated { cause, found: None, replace_at });
+                let failures = self.record.copy_on(node).map_or(0, |copy| copy.failures);
+                let replace_at = (!for_good).then(|| world.after_back_off(failures));
+                let state = CopyState::Invalidated { cause, found: None, replace_at };
+                self.set_state(node, state).failures = failures.saturating_add(1);
             }
             Deletion::Done | Deletion::CalledOff { .. } => {
                 let detail = if let Deletion::CalledOff { cause, .. } = &deletion {

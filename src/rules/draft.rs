@@ -3,11 +3,15 @@
 use std::time::Duration;
 
 use super::dates::correct_record;
+use super::eligibility::preferred_without_copy;
 use super::event::{Event, EventKind};
 use super::federation::Federation;
+use super::intake::Objection;
 use super::merge::differences;
 use super::need::{Need, safety, successor, successor_without_copy};
-use super::record::{CheckReason, CopyState, Document, DocumentState, ObjectCopy, Record};
+use super::record::{
+    CheckReason, CopyState, Document, DocumentState, ObjectCopy, Outlook, Record, Safety,
+};
 use super::retry::Retry;
 use crate::types::{NodeId, ReplicaStatus, Subject};
 
@@ -28,6 +32,8 @@ pub struct Draft<'a> {
     pub is_verbatim: bool,
     /// Why the original was found bad, if it just was.
     pub bad_original: Option<String>,
+    /// What was refused of a harvested record whose other changes were taken.
+    pub objection: Option<Objection>,
 }
 
 impl<'a> Draft<'a> {
@@ -42,6 +48,7 @@ impl<'a> Draft<'a> {
             planned: false,
             is_verbatim: false,
             bad_original: None,
+            objection: None,
         }
     }
 
@@ -86,6 +93,11 @@ impl<'a> Draft<'a> {
         if !self.record.deleted {
             self.follow_nodes();
             self.follow_format();
+            self.move_stalled_document();
+            self.look_for_last_copies();
+            if self.end_stalled_copies() {
+                self.planned = false;
+            }
         }
         if let Some(before) = before.filter(|_| !self.is_verbatim) {
             self.announce(before);
@@ -93,10 +105,17 @@ impl<'a> Draft<'a> {
         let (record, world) = (&mut self.record, self.world);
         record.safety = safety(record, world);
         if record.deleted {
-            (record.review_at, record.waiting) = (None, false);
-        } else if !self.planned {
+            (record.review_at, record.outlook) = (None, Outlook::Settled);
+            return;
+        }
+        if !self.planned {
             schedule_review(record, before, world);
         }
+        if !record.outlook.waits_for_a_node() {
+            let is_short = matches!(record.safety, Safety::Short | Safety::OneCopy);
+            record.outlook = if is_short { Outlook::Planned } else { Outlook::Settled };
+        }
+        self.review_at_stalled_deadlines();
     }
 
     fn follow_nodes(&mut self) {
@@ -110,7 +129,8 @@ impl<'a> Draft<'a> {
         }
         for copy in &mut self.record.copies {
             let suspected = world.member(&copy.node).is_some_and(|it| it.suspected.is_some());
-            if matches!(copy.state, CopyState::Doubted { .. }) && !suspected {
+            let has_second_look = copy.check.is_some_and(|it| it.reason >= CheckReason::Asked);
+            if copy.is_doubted() && !suspected && !has_second_look {
                 copy.check_now(CheckReason::Asked, world.now);
             }
         }
@@ -177,23 +197,30 @@ fn schedule_review(record: &mut Record, before: Option<&Record>, world: &Federat
     let has_queued =
         record.copies.iter().any(|copy| matches!(copy.state, CopyState::Queued { .. }));
     let is_short = need.shortfall() > 0 || successor_without_copy(record, world).is_some();
-    if !is_short && !has_queued {
-        (record.review_at, record.waiting) = (None, false);
+    let owes_preferred = record.outlook == Outlook::WaitsForPreferredNode
+        && !preferred_without_copy(record, world).is_empty();
+    if !is_short && !has_queued && !owes_preferred {
+        (record.review_at, record.outlook) = (None, Outlook::Settled);
         return;
     }
     // Whatever a placement could depend on.
     let basis = |record: &Record| {
         let copy = |it: &ObjectCopy| {
-            (it.node.clone(), it.status(), it.may_be_source(), it.downloaded, it.failures)
+            let evidence = (it.may_be_source(), it.downloaded, it.failing_since());
+            let replace_at = match it.state {
+                CopyState::Invalidated { replace_at, .. } => replace_at,
+                _ => None,
+            };
+            (it.node.clone(), it.status(), evidence, it.failures, replace_at)
         };
         record.copies.iter().map(copy).collect::<Vec<_>>()
     };
     let terms_changed = before.is_none_or(|old| {
         old.meta.replication != record.meta.replication || old.meta.format != record.meta.format
     });
-    let is_unplanned = !record.waiting && record.review_at.is_none();
+    let is_unplanned = !record.outlook.waits_for_a_node() && record.review_at.is_none();
     let copies_changed = before.is_none_or(|old| basis(old) != basis(record));
-    let out_of_balance = is_short || need.counted() > need.wanted;
+    let out_of_balance = is_short || owes_preferred || need.counted() > need.wanted;
     if terms_changed || is_unplanned || (copies_changed && out_of_balance) {
         record.review_at = Some(record.review_at.map_or(world.now, |at| at.min(world.now)));
     }

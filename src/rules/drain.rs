@@ -6,10 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use super::explain::verdicts;
 use super::federation::Federation;
+use super::harvest::HarvestState;
+use super::intake::{Fetch, Intake};
 use super::need::{Basis, Need, successor, successor_without_copy};
 use super::placement::{Plan, plan};
+use super::problem::Cause;
 use super::record::{CopyState, ObjectCopy, Record};
-use crate::types::{NodeId, Pid};
+use super::registry::Member;
+use crate::types::{NodeId, Pid, Timestamp};
 
 const MOST_LISTED: usize = 1000;
 
@@ -28,9 +32,25 @@ pub struct DrainReport {
     /// Those of them that the successor will take once it is able to.
     pub awaiting_successor: u64,
     pub replication_paused: bool,
+    /// Objects that the node lists, and whose record we could not fetch or had to refuse.
+    #[serde(default)]
+    pub unharvested: u64,
+    /// Why we may not know of all that the node holds.
+    #[serde(default)]
+    pub harvest_doubts: Vec<String>,
+    /// A harvest is under way, and the report will change without anyone's help.
+    #[serde(default)]
+    pub harvesting: bool,
     pub safe_to_switch_off: bool,
     /// The first thousand objects for which nothing more is under way, although something lacks.
     pub left_behind: Vec<LeftBehind>,
+}
+
+impl DrainReport {
+    /// Whether every object that the node holds is registered.
+    pub fn is_all_known(&self) -> bool {
+        self.unharvested == 0 && self.harvest_doubts.is_empty() && !self.harvesting
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -42,6 +62,7 @@ pub struct LeftBehind {
 
 pub struct Survey {
     node: NodeId,
+    can_harvest: bool,
     world: Federation,
     report: DrainReport,
 }
@@ -63,14 +84,91 @@ fn weakness(copy: &ObjectCopy, world: &Federation) -> Option<&'static str> {
     weaknesses.into_iter().find(|(holds, _)| *holds).map(|(_, weakness)| weakness)
 }
 
+pub fn can_harvest(node: &NodeId, world: &Federation) -> bool {
+    world.member(node).is_some_and(Member::is_callable) && !world.settings.harvest.paused
+}
+
+fn harvest_doubts(
+    harvest: &HarvestState,
+    listed_since: Option<Timestamp>,
+    can_harvest: bool,
+) -> Vec<String> {
+    let mut doubts = Vec::new();
+    if listed_since.is_none() {
+        doubts.push("it is not draining, and only a drain lists all that it holds".into());
+    } else if harvest.last_full < listed_since || harvest.asked.is_some() {
+        let hindrance =
+            if can_harvest { "" } else { ", since it is down or paused, or harvest.paused is set" };
+        doubts.push(format!("it has yet to be listed in full{hindrance}"));
+    }
+    doubts.extend(harvest.failure.iter().map(|cause| format!("its last harvest failed: {cause}")));
+    for gap in &harvest.gaps {
+        doubts.push(format!("its listing has a gap, {}: {}", gap.window, gap.cause));
+    }
+    if let Some(at) = harvest.distrusted {
+        doubts.push(format!(
+            "it refused us at {at} and may hide private objects, so it is listed again after harvest.relist_after"
+        ));
+    }
+    doubts
+}
+
 impl Survey {
-    /// Looks at the federation as if the node were draining.
-    pub fn new(node: NodeId, successor: Option<NodeId>, mut world: Federation) -> Self {
+    /// Looks at the federation as if the node were draining. Only a full harvest that began at or after
+    /// `listed_since` counts as evidence of what the node holds.
+    pub fn new(
+        node: NodeId,
+        successor: Option<NodeId>,
+        mut world: Federation,
+        harvest: &HarvestState,
+        listed_since: Option<Timestamp>,
+    ) -> Self {
+        let can_harvest = can_harvest(&node, &world);
+        let has_failed = harvest.failure.is_some() && harvest.retry.is_some();
+        let is_listing_due =
+            listed_since.is_some() && (harvest.last_full < listed_since || harvest.asked.is_some());
+        let report = DrainReport {
+            replication_paused: world.settings.replication.paused,
+            harvest_doubts: harvest_doubts(harvest, listed_since, can_harvest),
+            harvesting: can_harvest && is_listing_due && !has_failed,
+            ..DrainReport::default()
+        };
         if let Some(member) = Arc::make_mut(&mut world.registry).members.get_mut(&node) {
             Arc::make_mut(member).begin_drain(successor, world.now);
         }
-        let replication_paused = world.settings.replication.paused;
-        Self { node, world, report: DrainReport { replication_paused, ..DrainReport::default() } }
+        Self { node, can_harvest, world, report }
+    }
+
+    pub fn is_harvesting(&self) -> bool {
+        self.report.harvesting
+    }
+
+    /// Takes what is pending or refused for one pid at the node, with the record that we have of it.
+    pub fn consider_intake(&mut self, pid: Pid, intake: &Intake, record: Option<&Record>) {
+        if record.is_some_and(|record| record.deleted) {
+            return;
+        }
+        let refusal = intake.refusal.as_ref().map(|refusal| &refusal.objection);
+        let is_known = record.is_some() && refusal.is_none_or(|it| it.cause != Cause::Conflict);
+        let reason = match (&intake.fetch, refusal) {
+            (Some(Fetch { last_error: Some(error), .. }), _) => {
+                format!("its record cannot be fetched: {error}")
+            }
+            (_, Some(objection)) if !is_known => {
+                format!("its record was refused: {}", objection.detail)
+            }
+            (Some(_), None) if self.can_harvest => return self.report.harvesting = true,
+            (Some(_), None) => "its record has yet to be fetched".into(),
+            _ => return,
+        };
+        self.report.unharvested += 1;
+        if self.report.left_behind.len() < MOST_LISTED {
+            self.report.left_behind.push(LeftBehind {
+                pid,
+                only_copy: !is_known,
+                reasons: vec![reason],
+            });
+        }
     }
 
     fn copies_elsewhere<'a>(&self, record: &'a Record) -> impl Iterator<Item = &'a ObjectCopy> {
@@ -80,8 +178,17 @@ impl Survey {
     pub fn consider(&mut self, record: &Record) {
         let (world, size, is_original) =
             (&self.world, record.meta.size, record.is_authority(&self.node));
-        let is_held =
-            |copy: &ObjectCopy| copy.is_good() || matches!(copy.state, CopyState::Doubted { .. });
+        // A copy that we could not verify may still be sound, and is all that is left if no other is.
+        let may_be_last = |copy: &ObjectCopy| {
+            let is_unverified = match &copy.state {
+                CopyState::Reported { .. } => true,
+                CopyState::Invalidated { found, .. } => found.is_none(),
+                CopyState::Failed { .. } => copy.listed.is_some(),
+                _ => false,
+            };
+            is_unverified && !record.has_good_copy()
+        };
+        let is_held = |copy: &ObjectCopy| copy.is_good() || copy.is_doubted() || may_be_last(copy);
         let holds_it = record.copy_on(&self.node).is_some_and(is_held);
         if record.deleted || !(holds_it || is_original) {
             return;
@@ -169,7 +276,8 @@ impl Survey {
 
     pub fn finish(self) -> DrainReport {
         let DrainReport { only_copies, to_copy, unplaceable, awaiting_successor, .. } = self.report;
-        let safe_to_switch_off = only_copies + to_copy + unplaceable + awaiting_successor == 0;
+        let all_is_placed = only_copies + to_copy + unplaceable + awaiting_successor == 0;
+        let safe_to_switch_off = all_is_placed && self.report.is_all_known();
         DrainReport { safe_to_switch_off, ..self.report }
     }
 }

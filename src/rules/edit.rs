@@ -23,7 +23,11 @@ pub enum Edit {
     AccessPolicy(AccessPolicy),
     ReplicationPolicy(ReplicationPolicy),
     RightsHolder(Subject),
-    ObsoletedBy(Pid),
+    /// `gone` are the objects that the record links to, and that never existed or were deleted.
+    ObsoletedBy {
+        successor: Pid,
+        gone: Vec<Pid>,
+    },
     Archive,
     /// `setReplicationStatus`.
     Report {
@@ -31,7 +35,10 @@ pub enum Edit {
         status: ReplicaStatus,
         failure: String,
     },
-    Replace(Box<SystemMetadata>),
+    Replace {
+        meta: Box<SystemMetadata>,
+        gone: Vec<Pid>,
+    },
     PutReplica {
         node: NodeId,
         status: ReplicaStatus,
@@ -101,10 +108,9 @@ impl Draft<'_> {
                 meta.rights_holder = subject;
                 Field::RightsHolder
             }
-            Edit::ObsoletedBy(successor) => {
-                if successor == meta.pid
-                    || meta.obsoleted_by.as_ref().is_some_and(|it| *it != successor)
-                {
+            Edit::ObsoletedBy { successor, gone } => {
+                let is_binding = |link: &Pid| *link != successor && !gone.contains(link);
+                if successor == meta.pid || meta.obsoleted_by.as_ref().is_some_and(is_binding) {
                     return Err(
                         InvalidRequest.because("obsoletedBy is set once, to another object")
                     );
@@ -120,7 +126,7 @@ impl Draft<'_> {
             Edit::Report { node, status, failure } => {
                 return self.reported(&node, status, &failure);
             }
-            Edit::Replace(new) => return self.replace(&new),
+            Edit::Replace { meta, gone } => return self.replace(&meta, &gone),
             Edit::PutReplica { node, status } => return self.put_replica(&node, status),
             Edit::RemoveReplica(node) => return self.remove_replica(&node),
             Edit::Delete => return self.delete(),
@@ -140,10 +146,13 @@ impl Draft<'_> {
                 let refusal = || caller.refusal(format_args!("may not report for {node}"));
                 return (is_own || caller.is_admin).then_some(()).ok_or_else(refusal);
             }
-            Edit::Replace(_) | Edit::PutReplica { .. } | Edit::RemoveReplica(_) | Edit::Delete => {
+            Edit::Replace { .. }
+            | Edit::PutReplica { .. }
+            | Edit::RemoveReplica(_)
+            | Edit::Delete => {
                 return caller.require_admin();
             }
-            Edit::ObsoletedBy(_) => Permission::Write,
+            Edit::ObsoletedBy { .. } => Permission::Write,
             _ => Permission::Change,
         };
         caller.require(needed, record, &world.registry)?;
@@ -157,13 +166,13 @@ impl Draft<'_> {
     }
 
     /// A Coordinating Node's `updateSystemMetadata`, which alone may move the authority.
-    fn replace(&mut self, new: &SystemMetadata) -> Result<(), ApiError> {
+    fn replace(&mut self, new: &SystemMetadata, gone: &[Pid]) -> Result<(), ApiError> {
         let old = &self.record.meta;
         let new = SystemMetadata {
             serial_version: old.serial_version,
             ..completed_from(new, old, Regime::V2)
         };
-        let mut forbidden = forbidden_changes(old, &new);
+        let mut forbidden = forbidden_changes(old, &new, gone);
         forbidden.retain(|field| *field != Field::Authority);
         if !forbidden.is_empty() {
             return Err(

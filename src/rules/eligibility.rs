@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::federation::Federation;
-use super::need::is_blocked;
+use super::need::{Need, is_blocked};
 use super::record::{CopyState, ObjectCopy, Record};
 use super::registry::Member;
 use super::tally::Counter;
@@ -27,6 +27,8 @@ pub enum RuledOut {
     Paused,
     #[error("it is down")]
     Down,
+    #[error("it is sent nothing until a full harvest has compared its listing")]
+    Unreconciled,
     #[error("it is suspected of losing copies")]
     Suspected,
     #[error("the object is larger than its maxObjectSize of {0} bytes")]
@@ -52,12 +54,14 @@ pub enum RuledOut {
 }
 
 impl RuledOut {
+    /// Whether the node as a whole is out of use for a while.
+    pub fn is_absence(&self) -> bool {
+        matches!(self, Self::Paused | Self::Down | Self::Unreconciled | Self::Suspected)
+    }
+
     /// Whether it may end with no change to any policy.
     pub fn is_passing(&self) -> bool {
-        matches!(
-            self,
-            Self::Paused | Self::Down | Self::Suspected | Self::Resting(_) | Self::NoSource
-        )
+        self.is_absence() || matches!(self, Self::Resting(_) | Self::NoSource)
     }
 }
 
@@ -87,6 +91,7 @@ pub fn source_for(
         (meta.size > free, RuledOut::NoSpace(free)),
         (target.paused, RuledOut::Paused),
         (!target.is_up(), RuledOut::Down),
+        (target.unreconciled.is_some(), RuledOut::Unreconciled),
         (target.suspected.is_some(), RuledOut::Suspected),
     ];
     if let Some((_, reason)) = objections.into_iter().find(|(holds, _)| *holds) {
@@ -125,16 +130,50 @@ pub fn past_objection(copy: Option<&ObjectCopy>, now: Timestamp) -> Result<(), R
             Err(RuledOut::Resting(*at))
         }
         Some(CopyState::Failed { .. }) => Ok(()),
-        Some(CopyState::Invalidated { .. } | CopyState::Deleting(_)) => Err(RuledOut::HoldsBadCopy),
+        Some(CopyState::Invalidated { .. } | CopyState::Deleting(_) | CopyState::Superseded) => {
+            Err(RuledOut::HoldsBadCopy)
+        }
         Some(_) => Err(RuledOut::Holds),
     }
 }
 
+/// The preferred nodes that should be among the holders and are not, each with what keeps it from
+/// taking a copy just now. One that can never take the object leaves its place to the next.
+pub fn preferred_without_copy<'a>(
+    record: &Record,
+    world: &'a Federation,
+) -> Vec<(&'a NodeId, Option<RuledOut>)> {
+    let Some(policy) = record.meta.replication.as_ref().filter(|it| !it.preferred.is_empty())
+    else {
+        return Vec::new();
+    };
+    let mut places = Need::of(record, world).asked();
+    let mut lacking = Vec::new();
+    for member in policy.preferred.iter().filter_map(|node| world.member(node)) {
+        if places == 0 {
+            break;
+        }
+        let node = &member.node.id;
+        let copy = record.copy_on(node).filter(|it| !matches!(it.state, CopyState::Queued { .. }));
+        let past = past_objection(copy, world.now).err();
+        let present = source_for(member, record, world).err();
+        match (past, present) {
+            (_, Some(RuledOut::Authority | RuledOut::Blocked | RuledOut::Draining)) => continue,
+            (Some(RuledOut::Holds), _) => {}
+            (past, present) if past.iter().chain(&present).all(RuledOut::is_passing) => {
+                lacking.push((node, present.or(past)));
+            }
+            _ => continue,
+        }
+        places -= 1;
+    }
+    lacking
+}
+
 /// The copies that others may be made from, best first. Ours is the last resort.
 pub fn sources<'a>(record: &'a Record, world: &Federation) -> Vec<&'a ObjectCopy> {
-    let serves = |node: &NodeId| {
-        world.is_cn(node) || world.member(node).is_some_and(|it| it.is_up() && !it.paused)
-    };
+    let serves =
+        |node: &NodeId| world.is_cn(node) || world.member(node).is_some_and(Member::is_callable);
     let mut sources: Vec<&ObjectCopy> =
         record.copies.iter().filter(|copy| copy.may_be_source() && serves(&copy.node)).collect();
     sources.sort_by_key(|copy| (world.is_cn(&copy.node), Reverse(copy.verified)));

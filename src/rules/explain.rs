@@ -2,10 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::eligibility::preferred_without_copy;
 use super::federation::Federation;
 use super::need::{Basis, Need, counts_as_replica, safety};
 use super::placement::{Plan, plan};
-use super::record::{CopyState, DocumentState, ObjectCopy, Record, Safety};
+use super::record::{CopyState, DocumentState, ObjectCopy, Outlook, Record, Safety};
 use super::work::{Lane, Task, tasks_of};
 use crate::types::{
     FormatId, FormatType, NodeId, Pid, ReplicaStatus, Subject, Timestamp, word_enum,
@@ -75,7 +76,7 @@ pub fn explain(record: &Record, world: &Federation) -> Explanation {
         safety: safety(record, world),
         need,
         why: why(&need),
-        notes: notes(record),
+        notes: [notes(record), notes_on_preferred(record, world)].concat(),
         copies: record.copies.iter().map(|copy| copy_report(copy, record, world)).collect(),
         other_nodes: verdicts(&plan, record),
         next: next_steps(&plan, record, world),
@@ -83,7 +84,7 @@ pub fn explain(record: &Record, world: &Federation) -> Explanation {
 }
 
 fn why(need: &Need) -> String {
-    let asked = need.wanted - u32::from(need.stands_in_for_original);
+    let asked = need.asked();
     let basis = match need.basis {
         Basis::OwnPolicy => format!("its replication policy asks for {asked}"),
         Basis::Forbidden => "its replication policy allows none".into(),
@@ -118,6 +119,22 @@ fn notes(record: &Record) -> Vec<String> {
     notes.into_iter().flatten().collect()
 }
 
+fn notes_on_preferred(record: &Record, world: &Federation) -> Vec<String> {
+    let mut notes = Vec::new();
+    for (node, objection) in preferred_without_copy(record, world) {
+        let is_queued = record.copy_on(node).is_some_and(ObjectCopy::is_under_way);
+        let account = match (objection, record.outlook) {
+            (Some(reason), Outlook::WaitsForPreferredNode | Outlook::WaitsForAnyNode) => {
+                format!("{reason}. It gets one when it can take it")
+            }
+            _ if is_queued || record.review_at.is_some() => continue,
+            _ => "the copies on other nodes meet the policy".into(),
+        };
+        notes.push(format!("The preferred node {node} has no copy: {account}."));
+    }
+    notes
+}
+
 pub fn describe(copy: &ObjectCopy, world: &Federation) -> String {
     if let Some(since) = copy.failing_since() {
         let limit = since + world.settings.audit.unverifiable_after.0;
@@ -133,7 +150,13 @@ pub fn describe(copy: &ObjectCopy, world: &Federation) -> String {
         CopyState::Reported { .. } => "the node says it has it; not verified yet".into(),
         CopyState::Good if copy.verified.is_none() => "said to be there; not verified yet".into(),
         CopyState::Good => "verified".into(),
-        CopyState::Doubted { cause } => format!("in doubt while its node is suspected: {cause}"),
+        CopyState::Doubted { cause } => {
+            match world.member(&copy.node).and_then(|it| it.suspected) {
+                Some(_) => format!("in doubt while its node is suspected: {cause}"),
+                None => format!("in doubt until it is checked again: {cause}"),
+            }
+        }
+        CopyState::Superseded => "its node has dropped it for a later version".into(),
         CopyState::Failed { cause, .. } | CopyState::Invalidated { cause, .. } => cause.clone(),
         CopyState::Deleting(_) => "to be deleted from the node".into(),
     }
@@ -228,7 +251,7 @@ fn describe_task(task: &Task, world: &Federation) -> String {
 }
 
 fn hindrance(node: &NodeId, lane: Lane, world: &Federation) -> Option<&'static str> {
-    let member = world.member(node).filter(|it| lane != Lane::Deadline || it.paused)?;
+    let member = world.member(node).filter(|_| lane != Lane::Deadline)?;
     if member.paused || !lane.is_open(member, &world.settings) {
         return Some("once that work is resumed");
     }

@@ -91,7 +91,8 @@ impl Story {
         let (world, mut meta) = (federation(letters), meta());
         edit(&mut meta);
         let pid = meta.pid.clone();
-        let harvested = Harvested { node: id("A"), meta, listed: None, document: None };
+        let harvested =
+            Harvested { node: id("A"), meta, listed: None, document: None, gone: Vec::new() };
         let decision = decide(&pid, None, Change::Harvested(Box::new(harvested)), &world).unwrap();
         Self { world, record: decision.record.unwrap() }
     }
@@ -138,6 +139,13 @@ impl Story {
 
     pub fn find(&mut self, name: &str, finding: Finding) {
         self.change(Change::Checked { node: id(name), finding }).unwrap();
+    }
+
+    /// The same finding at the first look and at the second.
+    pub fn find_twice(&mut self, name: &str, finding: Finding) {
+        self.find(name, finding.clone());
+        self.world.now = self.world.now + self.world.first_wait();
+        self.find(name, finding);
     }
 
     pub fn complete(&mut self, name: &str) {

@@ -29,9 +29,12 @@ pub struct Forecaster {
 
 impl Forecaster {
     pub fn new(mut world: Federation) -> Self {
-        let paused =
-            Arc::make_mut(&mut world.registry).members.values_mut().filter(|member| member.paused);
-        let paused_nodes = paused.map(|member| Arc::make_mut(member).paused = false).count();
+        let mut paused_nodes = 0;
+        for member in Arc::make_mut(&mut world.registry).members.values_mut() {
+            let member = Arc::make_mut(member);
+            paused_nodes += usize::from(std::mem::take(&mut member.paused));
+            member.unreconciled = None;
+        }
         Self { world, forecast: Forecast { paused_nodes, ..Forecast::default() } }
     }
 

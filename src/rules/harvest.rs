@@ -72,6 +72,11 @@ impl HarvestState {
         }
     }
 
+    /// The start of the last full run, once nothing is missing from what has been listed since.
+    pub fn last_complete(&self) -> Option<Timestamp> {
+        self.last_full.filter(|_| self.gaps.is_empty())
+    }
+
     /// The next run; its time is `now` if it is due.
     pub fn next_run(&self, member: &Member, settings: &Settings, now: Timestamp) -> Option<Run> {
         if member.paused || settings.harvest.paused {
@@ -81,7 +86,9 @@ impl HarvestState {
         // By a clock that is behind, no run would ever be later than these two dates.
         let unreconciled = member.unreconciled.filter(|since| !lies_ahead(*since, now));
         let is_last_run_ahead = self.last_run.is_some_and(|last| lies_ahead(last, now));
-        let must_compare = self.last_full < unreconciled;
+        let draining_since = member.drain.as_ref().map(|drain| drain.since);
+        let is_for_drain = self.last_full < draining_since.filter(|since| !lies_ahead(*since, now));
+        let must_compare = self.last_full < unreconciled || is_for_drain;
         let full_at = self.last_full.filter(|_| !must_compare).map_or(now, |last| {
             // A node may take an hour to learn that we are its CN, and hides private objects until then.
             let doubts = [member.approved, self.distrusted].into_iter().flatten();
@@ -93,13 +100,18 @@ impl HarvestState {
         let scheduled = if is_last_run_ahead { Some(now) } else { scheduled };
         let by_itself = [Some(full_at), scheduled, self.retry.map(|retry| retry.due)];
         let by_itself = by_itself.into_iter().flatten().min().filter(|_| member.node.synchronize);
+        // A restore or a drain waits for the gaps to close, even on a node that is otherwise not harvested.
+        let is_waited_for = unreconciled.is_some() || draining_since.is_some();
+        let by_itself = by_itself.or(self.retry.filter(|_| is_waited_for).map(|retry| retry.due));
         let wanted = if self.asked.is_some() || must_compare { Some(now) } else { by_itself };
         let held_back =
             self.retry.filter(|_| self.failure.is_some()).map_or(now, |retry| retry.due);
         let at = wanted?.max(held_back).max(now);
         let asked = self.asked.map_or(Extent::Changes, |(extent, _)| extent);
         let extent = if full_at <= at { Extent::Full } else { asked };
-        Some(Run { at, extent, answers: self.asked.map(|(_, number)| number) })
+        // Like a run that was asked for, a drain's comes too early to end a distrust.
+        let answers = self.asked.map(|(_, number)| number).or(is_for_drain.then_some(0));
+        Some(Run { at, extent, answers })
     }
 
     /// Open at the late end, for the sake of nodes whose dates run ahead.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::harvest::Extent;
 use super::problem::Cause;
-use super::record::Record;
+use super::record::{CopyState, Record};
 use super::retry::Retry;
 use super::work::{Lane, Task};
 use crate::types::{NodeId, ObjectInfo, Pid, Timestamp, excerpt};
@@ -41,6 +41,8 @@ pub enum Demand {
     ReferredBy(NodeId),
     /// To see whether a refusal still stands.
     Recheck,
+    /// This version on the same node says that it obsoletes the object, whose own record does not say so.
+    SupersededBy(Pid),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -91,9 +93,18 @@ pub enum Outcome {
         detail: String,
         wait: Duration,
     },
+    /// Refused, but tried again: the reply may have been spoilt on the way.
+    RefusedForNow {
+        objection: Objection,
+        wait: Duration,
+    },
 }
 
 impl Fetch {
+    pub fn has_chances_left(&self) -> bool {
+        self.retry.failures < SECOND_CHANCES
+    }
+
     pub fn listed(&self) -> Option<Timestamp> {
         match self.demand {
             Demand::Listed(date) => Some(date),
@@ -118,8 +129,9 @@ impl Intake {
             fetch.awaited_by = Some(holder.clone());
         }
         fetch.demand = match (fetch.demand, demand) {
+            (_, demand @ Demand::SupersededBy(_)) => demand,
             (kept @ Demand::Synchronize, _) | (kept, Demand::Recheck) => kept,
-            (kept @ Demand::Listed(_), Demand::ReferredBy(_)) => kept,
+            (kept @ (Demand::Listed(_) | Demand::SupersededBy(_)), Demand::ReferredBy(_)) => kept,
             (_, demand) => demand,
         };
         self.fetch = Some(fetch);
@@ -134,20 +146,29 @@ impl Intake {
             last_error,
             ..fetch
         };
+        let second_chance = |fetch: Option<Fetch>, wait| {
+            fetch.filter(Fetch::has_chances_left).map(|fetch| again(fetch, wait, None))
+        };
         match (outcome, attempted) {
             (Outcome::Taken, _) => {
                 drop(self.refusal.take_if(|it| it.objection.cause != Cause::BadOriginal))
             }
             (Outcome::Refused(objection), _) => self.refuse(objection, listed, now),
             (Outcome::BadDocument { detail, wait }, fetch) => {
-                if let Some(fetch) = fetch.filter(|it| it.retry.failures < SECOND_CHANCES) {
-                    self.fetch = Some(again(fetch, wait, None));
-                }
+                self.fetch = second_chance(fetch, wait).or(self.fetch.take());
                 self.refuse(Objection::new(Cause::BadDocument, detail), listed, now);
+            }
+            (Outcome::RefusedForNow { objection, wait }, fetch) => {
+                self.fetch = second_chance(fetch, wait).or(self.fetch.take());
+                self.refuse(objection, listed, now);
             }
             (Outcome::NotFound { wait }, Some(fetch)) => match fetch.demand {
                 Demand::ReferredBy(_) | Demand::Recheck => self.refusal = None,
-                Demand::Listed(_) if fetch.retry.failures < SECOND_CHANCES => {
+                Demand::SupersededBy(_) => {
+                    self.fetch = second_chance(Some(fetch), wait);
+                    self.refusal = None;
+                }
+                Demand::Listed(_) if fetch.has_chances_left() => {
                     self.fetch = Some(again(fetch, wait, Some("listed, but not found".into())));
                 }
                 _ => {
@@ -214,6 +235,15 @@ impl Intake {
     }
 }
 
+/// Whether a record is from before the change that its entry in the listing shows.
+pub fn is_older_than_listed(modified: Option<Timestamp>, listed: Timestamp) -> bool {
+    let Some(modified) = modified else { return false };
+    // Some nodes round the date in one place and cut it in the other, to the second or the millisecond.
+    let is_whole_second = |date: Timestamp| date.millis() % 1000 == 0;
+    let rounding = if is_whole_second(modified) || is_whole_second(listed) { 999 } else { 1 };
+    modified + Duration::from_millis(rounding) < listed
+}
+
 /// Whether an entry of a node's listing tells us anything that we have not taken in.
 pub fn is_news(
     entry: &ObjectInfo,
@@ -236,6 +266,14 @@ pub fn is_news(
         return false;
     }
     let Some(copy) = record.copy_on(node) else { return true };
+    // A fetch may be waiting for a date that the node no longer lists.
+    let is_misled = intake.fetch.as_ref().is_some_and(|fetch| fetch.listed().is_some());
+    let is_given_up = matches!(copy.state, CopyState::Failed { .. });
+    let is_stale =
+        record.is_authority(node) && is_older_than_listed(record.meta.modified, entry.modified);
+    if is_misled || (extent == Extent::Full && (is_given_up || is_stale)) {
+        return true;
+    }
     let checksum = &record.meta.checksum;
     let same_bytes = entry.size == record.meta.size
         && (entry.checksum == *checksum || entry.checksum.algorithm != checksum.algorithm);

@@ -5,11 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::dates::lies_ahead;
 use super::intake::Objection;
+use super::narrowing::narrowed;
 use super::problem::Cause;
 use super::record::{ObjectCopy, Record};
 use super::registry::Member;
 use crate::types::{
-    AccessPolicy, ApiVersion, NodeId, Permission, ReplicationPolicy, ServiceName, Subject,
+    AccessPolicy, ApiVersion, NodeId, Permission, Pid, ReplicationPolicy, ServiceName, Subject,
     SystemMetadata, Timestamp, word_enum,
 };
 
@@ -57,13 +58,28 @@ impl Regime {
     }
 }
 
-/// The system metadata to store: ours as it is, if theirs brings nothing new.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Merged {
+    /// The system metadata to store: ours as it is, if theirs brings nothing that we may take.
+    pub meta: SystemMetadata,
+    /// What was refused of theirs.
+    pub objection: Option<Objection>,
+}
+
+impl Merged {
+    fn taking(meta: SystemMetadata) -> Self {
+        Self { meta, objection: None }
+    }
+}
+
+/// `gone` are the objects that our record links to, and that never existed or were deleted.
 pub fn merge(
     record: &Record,
     theirs: &SystemMetadata,
     regime: Regime,
+    gone: &[Pid],
     now: Timestamp,
-) -> Result<SystemMetadata, Objection> {
+) -> Merged {
     let ours = &record.meta;
     let mut merged = completed_from(theirs, ours, regime);
     merged.serial_version = ours.serial_version.max(theirs.serial_version);
@@ -81,32 +97,63 @@ pub fn merge(
     } else {
         their_order.cmp(&record.ordered_at)
     };
+    let is_older =
+        order.is_lt() || (is_ours_misdated && order.is_eq() && theirs.modified != ours.modified);
     let differing = differences(ours, &merged);
-    let forbidden = forbidden_changes(ours, &merged);
+    let forbidden = forbidden_changes(ours, &merged, gone);
     let unchanged = SystemMetadata { serial_version: merged.serial_version, ..ours.clone() };
+    let refusing = |objection: Objection| {
+        let may_close = regime == Regime::V2 || (regime == Regime::V1ReadOnly && !is_older);
+        let meta = if may_close {
+            narrowed(&unchanged, &theirs.access, &theirs.rights_holder)
+        } else {
+            unchanged.clone()
+        };
+        Merged { meta, objection: Some(objection) }
+    };
 
     if forbidden.iter().any(|field| [Field::Size, Field::Checksum].contains(field)) {
-        return Err(forbid(&forbidden));
+        return refusing(forbid(&forbidden));
     }
     if regime == Regime::V1 {
-        return merge_v1(unchanged, merged, order.is_gt(), now);
+        return merge_v1(unchanged, merged, order.is_gt(), gone, now);
     }
-    if order.is_lt() || (is_ours_misdated && order.is_eq() && theirs.modified != ours.modified) {
-        if differing.is_empty() {
-            return Ok(unchanged);
-        }
+    if is_older && differing.is_empty() {
+        return Merged::taking(unchanged);
+    }
+    if is_older {
         let (date, fields) = (ours.modified.unwrap_or(record.ordered_at), listed(&differing));
         let detail =
             format!("the node's record is older than ours of {date} and differs in {fields}");
-        return Err(Objection::new(Cause::OlderRecord, detail));
-    }
-    if !forbidden.is_empty() {
-        return Err(forbid(&forbidden));
+        return refusing(Objection::new(Cause::OlderRecord, detail));
     }
     if differing.is_empty() {
-        return Ok(SystemMetadata { modified: merged.modified, ..unchanged });
+        return Merged::taking(SystemMetadata { modified: merged.modified, ..unchanged });
     }
-    Ok(SystemMetadata { modified: theirs.modified.or(Some(now)), ..merged })
+    let objection = (!forbidden.is_empty()).then(|| forbid(&forbidden));
+    if differing == forbidden {
+        return Merged { meta: unchanged, objection };
+    }
+    for field in forbidden {
+        restore(field, &mut merged, ours);
+    }
+    Merged { meta: SystemMetadata { modified: theirs.modified.or(Some(now)), ..merged }, objection }
+}
+
+/// Puts our value back into one of the fields that an update may be refused for.
+fn restore(field: Field, merged: &mut SystemMetadata, ours: &SystemMetadata) {
+    match field {
+        Field::Submitter => merged.submitter.clone_from(&ours.submitter),
+        Field::Uploaded => merged.uploaded = ours.uploaded,
+        Field::Origin => merged.origin.clone_from(&ours.origin),
+        Field::Authority => merged.authority.clone_from(&ours.authority),
+        Field::Obsoletes => merged.obsoletes.clone_from(&ours.obsoletes),
+        Field::ObsoletedBy => merged.obsoleted_by.clone_from(&ours.obsoleted_by),
+        Field::Series => merged.series.clone_from(&ours.series),
+        Field::Archived => merged.archived = ours.archived,
+        // Other bytes refuse the record as a whole, and the remaining fields may always change.
+        _ => {}
+    }
 }
 
 /// A v1 node can only tell us that an object was obsoleted or archived.
@@ -114,21 +161,30 @@ fn merge_v1(
     ours: SystemMetadata,
     theirs: SystemMetadata,
     theirs_is_later: bool,
+    gone: &[Pid],
     now: Timestamp,
-) -> Result<SystemMetadata, Objection> {
-    let obsoleted_by = ours.obsoleted_by.clone().or(theirs.obsoleted_by.clone());
+) -> Merged {
+    let obsoleted_by = match &ours.obsoleted_by {
+        Some(next) if !(theirs_is_later && gone.contains(next)) => Some(next.clone()),
+        _ => theirs.obsoleted_by.clone(),
+    };
     let archived = ours.archived || theirs.archived;
     if (&obsoleted_by, archived) != (&ours.obsoleted_by, ours.archived) {
-        return Ok(SystemMetadata { obsoleted_by, archived, modified: Some(now), ..ours });
+        return Merged::taking(SystemMetadata {
+            obsoleted_by,
+            archived,
+            modified: Some(now),
+            ..ours
+        });
     }
     let differing = differences(&ours, &theirs);
-    if theirs_is_later && !differing.is_empty() {
+    let objection = (theirs_is_later && !differing.is_empty()).then(|| {
         let fields = listed(&differing);
         let detail =
             format!("a v1 node may not change {fields}; use the Coordinating Node's methods");
-        return Err(Objection::new(Cause::ForbiddenChange, detail));
-    }
-    Ok(ours)
+        Objection::new(Cause::ForbiddenChange, detail)
+    });
+    Merged { meta: ours, objection }
 }
 
 fn forbid(fields: &[Field]) -> Objection {
@@ -183,19 +239,29 @@ pub fn differences(old: &SystemMetadata, new: &SystemMetadata) -> Vec<Field> {
     fields.into_iter().filter(|(_, same)| !same).map(|(name, _)| name).collect()
 }
 
-/// The differences that no update may bring.
-pub fn forbidden_changes(old: &SystemMetadata, new: &SystemMetadata) -> Vec<Field> {
+/// The differences that no update may bring. A link to one of the objects that are `gone` may change.
+pub fn forbidden_changes(old: &SystemMetadata, new: &SystemMetadata, gone: &[Pid]) -> Vec<Field> {
+    let is_binding = |link: &Option<Pid>| link.as_ref().is_some_and(|other| !gone.contains(other));
     let mut fields = differences(old, new);
     fields.retain(|field| match *field {
         Field::Size | Field::Checksum | Field::Submitter | Field::Uploaded => true,
         Field::Origin | Field::Authority => true,
-        Field::Obsoletes => old.obsoletes.is_some(),
-        Field::ObsoletedBy => old.obsoleted_by.is_some(),
+        Field::Obsoletes => is_binding(&old.obsoletes),
+        Field::ObsoletedBy => is_binding(&old.obsoleted_by),
         Field::Series => old.series.is_some(),
         Field::Archived => old.archived,
         _ => false,
     });
     fields
+}
+
+/// The objects that `old` links to and `new` no longer does.
+pub fn dropped_links<'a>(
+    old: &'a SystemMetadata,
+    new: &'a SystemMetadata,
+) -> impl Iterator<Item = &'a Pid> {
+    let links = [(&old.obsoletes, &new.obsoletes), (&old.obsoleted_by, &new.obsoleted_by)];
+    links.into_iter().filter(|(old, new)| old != new).filter_map(|(old, _)| old.as_ref())
 }
 
 /// Whether a holder's own record shows what a notice of ours was to bring it.
@@ -241,7 +307,8 @@ mod tests {
     ) -> Result<SystemMetadata, Objection> {
         let mut theirs = SystemMetadata { modified: Some(start() + HOUR), ..meta() };
         edit(&mut theirs);
-        merge(&Record::new(meta(), start()), &theirs, regime, start() + 2 * HOUR)
+        let merged = merge(&Record::new(meta(), start()), &theirs, regime, &[], start() + 2 * HOUR);
+        merged.objection.map_or(Ok(merged.meta), Err)
     }
 
     #[test]
@@ -263,7 +330,7 @@ mod tests {
     }
 
     #[test]
-    fn an_older_record_that_differs_is_shown_and_not_applied() {
+    fn an_older_record_that_differs_is_shown() {
         let older = |it: &mut SystemMetadata| it.modified = Some(start() - HOUR);
         assert_eq!(merged(Regime::V2, older).unwrap(), meta());
         let refusal = merged(Regime::V2, |it| {
@@ -277,8 +344,8 @@ mod tests {
     fn a_date_in_the_future_does_not_shut_out_later_changes() {
         let ahead = SystemMetadata { modified: Some(start() + 9000 * HOUR), ..meta() };
         let next = SystemMetadata { modified: Some(start() + HOUR), archived: true, ..meta() };
-        let result = merge(&Record::new(ahead, start()), &next, Regime::V2, start() + HOUR);
-        assert!(result.unwrap().archived);
+        let result = merge(&Record::new(ahead, start()), &next, Regime::V2, &[], start() + HOUR);
+        assert!(result.meta.archived);
     }
 
     #[test]
@@ -336,15 +403,17 @@ mod tests {
                     _ => theirs.modified = other.modified,
                 }
             }
-            if let Ok(merged) = merge(&record, &theirs, regime, now) {
-                prop_assert_eq!(forbidden_changes(ours, &merged), []);
-                prop_assert_eq!((merged.size, &merged.checksum), (ours.size, &ours.checksum));
-                prop_assert!(merged.serial_version >= ours.serial_version.max(theirs.serial_version));
-                prop_assert!(merged.replicas.is_empty());
-                prop_assert!(regime != Regime::V1 || merged.access == ours.access);
-                prop_assert!(regime != Regime::V2 || rights(&merged.access) == rights(&theirs.access));
-                prop_assert_eq!(merge(&Record::new(merged.clone(), now), &theirs, regime, now), Ok(merged));
-            }
+            let Merged { meta: merged, objection } = merge(&record, &theirs, regime, &[], now);
+            prop_assert_eq!(forbidden_changes(ours, &merged, &[]), []);
+            prop_assert_eq!((merged.size, &merged.checksum), (ours.size, &ours.checksum));
+            prop_assert!(merged.serial_version >= ours.serial_version.max(theirs.serial_version));
+            prop_assert!(merged.replicas.is_empty());
+            prop_assert!(regime != Regime::V1 || merged.access == ours.access);
+            let follows_access = rights(&merged.access) == rights(&theirs.access);
+            prop_assert!(regime != Regime::V2 || objection.is_some() || follows_access);
+            let is_open = |meta: &SystemMetadata| meta.access.grants().any(|(who, _)| who.is_public());
+            prop_assert!(regime != Regime::V2 || theirs.is_public() || !is_open(&merged));
+            prop_assert_eq!(merge(&Record::new(merged.clone(), now), &theirs, regime, &[], now).meta, merged);
         }
     }
 }

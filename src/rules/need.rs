@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::federation::Federation;
-use super::record::{CopyState, ObjectCopy, Record, Safety};
+use super::record::{ObjectCopy, Record, Safety};
 use super::registry::Member;
 use crate::types::NodeId;
 
@@ -27,7 +27,8 @@ pub struct Need {
     pub stands_in_for_original: bool,
     pub verified: u32,
     pub under_way: u32,
-    /// Failed a check on a suspected node. They count, so that one sick node starts no stampede.
+    /// They count until the second look, or while their node is suspected, so that neither a passing
+    /// fault nor one sick node starts a stampede.
     pub doubted: u32,
 }
 
@@ -45,13 +46,17 @@ impl Need {
             }
             None => (Basis::DefaultPolicy, defaults.default_replicas),
         };
+        // A paused node gets no second look, and a repair must not wait for one.
+        let awaits_second_look = |copy: &ObjectCopy| {
+            copy.is_doubted() && world.member(&copy.node).is_some_and(|member| !member.paused)
+        };
         let original_stands = record.original().is_some_and(|copy| {
             // An original on a node that has just returned is given the time to be checked.
             let lasting = world.member(&copy.node).is_some_and(is_lasting);
-            lasting && (copy.is_good() || copy.is_under_way() || is_doubted(copy))
+            lasting && (copy.is_good() || copy.is_under_way() || awaits_second_look(copy))
         });
         let stands_in_for_original = basis != Basis::Forbidden && !original_stands;
-        let counted = |wanted: fn(&ObjectCopy) -> bool| {
+        let counted = |wanted: &dyn Fn(&ObjectCopy) -> bool| {
             let copies = record.copies.iter();
             copies.filter(|copy| wanted(copy) && counts_as_replica(copy, record, world)).count()
                 as u32
@@ -60,10 +65,15 @@ impl Need {
             basis,
             wanted: asked.saturating_add(stands_in_for_original.into()),
             stands_in_for_original,
-            verified: counted(ObjectCopy::is_good),
-            under_way: counted(ObjectCopy::is_under_way),
-            doubted: counted(is_doubted),
+            verified: counted(&ObjectCopy::is_good),
+            under_way: counted(&ObjectCopy::is_under_way),
+            doubted: counted(&awaits_second_look),
         }
+    }
+
+    /// What the policy itself asks for.
+    pub fn asked(&self) -> u32 {
+        self.wanted - u32::from(self.stands_in_for_original)
     }
 
     pub fn counted(&self) -> u32 {
@@ -74,10 +84,6 @@ impl Need {
     pub fn shortfall(&self) -> u32 {
         self.wanted.saturating_sub(self.counted())
     }
-}
-
-fn is_doubted(copy: &ObjectCopy) -> bool {
-    matches!(copy.state, CopyState::Doubted { .. })
 }
 
 fn is_lasting(member: &Member) -> bool {
@@ -115,7 +121,7 @@ pub fn surviving<'a>(
 
 pub fn safety(record: &Record, world: &Federation) -> Safety {
     let need = Need::of(record, world);
-    let original_in_doubt = record.original().is_some_and(is_doubted);
+    let original_in_doubt = record.original().is_some_and(ObjectCopy::is_doubted);
     match surviving(record, world).count() {
         0 => Safety::Lost,
         _ if need.verified >= need.wanted && !original_in_doubt => Safety::Safe,

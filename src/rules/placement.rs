@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::eligibility::{RuledOut, free_space, past_objection, source_for, sources};
+use super::eligibility::{
+    RuledOut, free_space, past_objection, preferred_without_copy, source_for, sources,
+};
 use super::federation::Federation;
 use super::need::{Need, counts_as_replica, successor};
-use super::record::{CopyState, ObjectCopy, Record};
+use super::record::{CopyState, ObjectCopy, Outlook, Record};
 use super::registry::{Member, ZONE_PROPERTY};
 use super::tally::{Counter, countable};
 use super::work::Lane;
@@ -32,6 +34,8 @@ pub struct Placement {
     pub review_at: Option<Timestamp>,
     /// Still short, with no node to turn to; or its successor cannot take it yet.
     pub waiting: bool,
+    /// A preferred node was away when the copies were placed, and has yet to get its own.
+    pub awaits_preferred: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -90,9 +94,27 @@ pub fn plan(record: &Record, world: &Federation) -> Plan {
     let open = (need.wanted as usize).saturating_sub(need.counted() as usize - counted_queued);
     let heir = successor(record, world);
     let heir_is_due = candidates.iter().any(|it| Some(&it.member.node.id) == heir);
-    let chosen = choose(&mut candidates, open.max(usize::from(heir_is_due)), record, world);
+    let mut chosen = choose(&mut candidates, open.max(usize::from(heir_is_due)), record, world);
+    plan.lacks_targets = chosen.len() < open;
+
+    // Only a preferred node that we passed over is owed a copy. Otherwise every imported object whose
+    // copies lie elsewhere would get more.
+    let was_passed_over = record.outlook == Outlook::WaitsForPreferredNode;
+    let preferred = if was_passed_over || open > 0 {
+        preferred_without_copy(record, world)
+    } else {
+        Vec::new()
+    };
+    if was_passed_over {
+        let is_owed =
+            |it: &mut Candidate<'_>| preferred.iter().any(|(node, _)| **node == it.member.node.id);
+        chosen.extend(candidates.extract_if(.., is_owed));
+    }
 
     let placement = &mut plan.placement;
+    placement.awaits_preferred = preferred.iter().any(|(_, objection)| {
+        was_passed_over || objection.as_ref().is_some_and(RuledOut::is_absence)
+    });
     let kept = |node: &NodeId| chosen.iter().any(|it| it.member.node.id == *node);
     placement.withdraw =
         queued().map(|copy| copy.node.clone()).filter(|node| !kept(node)).collect();
@@ -107,7 +129,13 @@ pub fn plan(record: &Record, world: &Federation) -> Plan {
         placement.review_at = pending.or(Some(world.now + patience));
     }
     plan.spare = candidates.iter().map(|candidate| candidate.member.node.id.clone()).collect();
-    plan.lacks_targets = chosen.len() < open;
+    if plan.placement.awaits_preferred {
+        let rests = preferred.iter().filter_map(|(_, objection)| match objection {
+            Some(RuledOut::Resting(until)) => Some(*until),
+            _ => None,
+        });
+        plan.placement.review_at = rests.chain(plan.placement.review_at).min();
+    }
     let is_left_out = |heir: &&NodeId| {
         !heir_is_due
             && record
@@ -230,8 +258,9 @@ fn fall_back(
                 } else if has_fresh_proof(record, copy, world) {
                     placement.clear = Some(copy.node.clone());
                 } else {
-                    placement.verify_first =
-                        sources(record, world).first().map(|it| it.node.clone());
+                    let sources = sources(record, world);
+                    let surest = sources.iter().min_by_key(|it| it.failing_since().is_some());
+                    placement.verify_first = surest.map(|it| it.node.clone());
                 }
             }
             _ => {}

@@ -21,8 +21,7 @@ pub struct Record {
     pub document: DocumentState,
     /// When the planner should look next.
     pub review_at: Option<Timestamp>,
-    /// Short of copies until some node changes.
-    pub waiting: bool,
+    pub outlook: Outlook,
     pub safety: Safety,
     /// Absent while its format is not in the list.
     pub format_type: Option<FormatType>,
@@ -32,6 +31,24 @@ pub struct Record {
     pub deleted: bool,
     /// Given by the store, whatever a rule puts here.
     pub latest_change: LatestChange,
+}
+
+/// What the planner expects for the object. Format 1 stored a flag here, whose values are the first two.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Outlook {
+    Settled,
+    /// It is short of copies until some node changes.
+    WaitsForAnyNode,
+    /// It is short of copies, and nothing is known to stand in their way.
+    Planned,
+    /// Other nodes stand in for a preferred one that was away, which gets its copy when it is back.
+    WaitsForPreferredNode,
+}
+
+impl Outlook {
+    pub fn waits_for_a_node(self) -> bool {
+        matches!(self, Self::WaitsForAnyNode | Self::WaitsForPreferredNode)
+    }
 }
 
 /// The record's place among the changes that search indexes follow.
@@ -105,7 +122,7 @@ pub enum CopyState {
         deadline: Timestamp,
     },
     Good,
-    /// Failed a check while its whole node is under suspicion.
+    /// It has failed one check and waits for the second look, or its whole node is under suspicion.
     Doubted {
         cause: String,
     },
@@ -120,6 +137,8 @@ pub enum CopyState {
     },
     /// To be deleted from its node: to make room for a good copy, or because the object was deleted.
     Deleting(Retry),
+    /// An original that its node dropped when the next version appeared, which DataONE allows.
+    Superseded,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -136,7 +155,7 @@ pub enum Stage {
 pub struct Check {
     pub reason: CheckReason,
     pub retry: Retry,
-    /// Since when a node that is up has failed to answer for this copy.
+    /// Since when a node that is up has failed to answer for this copy, or since when it is in doubt.
     pub failing_since: Option<Timestamp>,
 }
 
@@ -180,7 +199,9 @@ impl ObjectCopy {
                 ReplicaStatus::Completed
             }
             CopyState::Failed { .. } => ReplicaStatus::Failed,
-            CopyState::Invalidated { .. } | CopyState::Deleting(_) => ReplicaStatus::Invalidated,
+            CopyState::Invalidated { .. } | CopyState::Deleting(_) | CopyState::Superseded => {
+                ReplicaStatus::Invalidated
+            }
         }
     }
 
@@ -195,8 +216,28 @@ impl ObjectCopy {
 
     /// Whether the node has, or may have, bytes and a record of its own, sound or not.
     pub fn is_on_node(&self) -> bool {
-        use CopyState::{Doubted, Good, Invalidated, Reported};
-        matches!(self.state, Reported { .. } | Good | Doubted { .. } | Invalidated { .. })
+        matches!(self.state, CopyState::Reported { .. } | CopyState::Good)
+            || self.is_doubted()
+            || self.is_written_off()
+    }
+
+    pub fn is_doubted(&self) -> bool {
+        matches!(self.state, CopyState::Doubted { .. })
+    }
+
+    /// Whether we hold it to be bad or gone. Only its bytes can bring it back.
+    pub fn is_written_off(&self) -> bool {
+        matches!(self.state, CopyState::Invalidated { .. } | CopyState::Superseded)
+    }
+
+    /// By when a copy that was requested or reported must have been verified.
+    pub fn deadline(&self) -> Option<Timestamp> {
+        match self.state {
+            CopyState::Requested { deadline, .. } | CopyState::Reported { deadline, .. } => {
+                Some(deadline)
+            }
+            _ => None,
+        }
     }
 
     /// Since when its node, although up, has given no answer for a copy that we hold to be good.
@@ -232,7 +273,7 @@ impl Record {
             copies: Vec::new(),
             document: DocumentState::NotKept,
             review_at: None,
-            waiting: false,
+            outlook: Outlook::Settled,
             safety: Safety::Safe,
             format_type: None,
             second_hand: false,
@@ -255,6 +296,10 @@ impl Record {
 
     pub fn original(&self) -> Option<&ObjectCopy> {
         self.copy_on(self.meta.authority.as_ref()?)
+    }
+
+    pub fn has_good_copy(&self) -> bool {
+        self.copies.iter().any(ObjectCopy::is_good)
     }
 
     /// The nodes with a good copy.
@@ -313,6 +358,6 @@ impl Record {
         });
         let (first, second) = (found.next()?, found.next()?);
         let unanimous = first == second && found.all(|other| other == first);
-        (unanimous && !self.copies.iter().any(ObjectCopy::is_good)).then_some(first)
+        (unanimous && !self.has_good_copy()).then_some(first)
     }
 }

@@ -108,6 +108,11 @@ impl Member {
         self.down.is_none() && self.node.state != NodeState::Down
     }
 
+    /// Whether calls to it go out and can be expected to get an answer.
+    pub fn is_callable(&self) -> bool {
+        self.is_up() && !self.paused
+    }
+
     pub fn is_offline(&self) -> bool {
         self.down.as_ref().is_some_and(|outage| outage.offline)
     }

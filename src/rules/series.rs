@@ -53,6 +53,16 @@ pub fn may_join(newcomer: &Record, head: &SystemMetadata) -> bool {
         || head.access.grants().any(is_granted)
 }
 
+/// Whether the newcomer's submitter has a claim to the series, wherever the new version lies.
+pub fn may_submit(newcomer: &SystemMetadata, head: &SystemMetadata) -> bool {
+    let Some(submitter) = newcomer.submitter.as_ref().filter(|it| !it.is_symbolic()) else {
+        return false;
+    };
+    let is_granted = |(who, it): (&Subject, _)| it == Permission::Change && who.same_as(submitter);
+    head.submitter.iter().chain([&head.rights_holder]).any(|who| who.same_as(submitter))
+        || head.access.grants().any(is_granted)
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

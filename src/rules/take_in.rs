@@ -6,10 +6,11 @@ use super::draft::Draft;
 use super::event::EventKind;
 use super::federation::Federation;
 use super::intake::Objection;
-use super::merge::{self, Regime, completed_from, differences, merge};
+use super::merge::{self, Merged, Regime, completed_from, differences, merge};
+use super::narrowing::narrowed;
 use super::problem::Cause;
-use super::record::{CopyState, Document, Record};
-use crate::types::{NodeId, SystemMetadata, Timestamp};
+use super::record::{CopyState, Document, ObjectCopy, Record};
+use crate::types::{AccessPolicy, NodeId, Pid, SystemMetadata, Timestamp};
 
 /// No honest counter gets this high, and one at its limit could never be raised again.
 const HIGHEST_SERIAL: u64 = 1 << 62;
@@ -22,6 +23,8 @@ pub struct Harvested {
     pub listed: Option<Timestamp>,
     /// Its bytes, already checked against `meta`.
     pub document: Option<Document>,
+    /// The objects that our record links to, and that never existed or were deleted.
+    pub gone: Vec<Pid>,
 }
 
 /// What is wrong with a document in itself.
@@ -34,6 +37,24 @@ pub fn flaw_in(meta: &SystemMetadata) -> Option<&'static str> {
         (meta.serial_version > HIGHEST_SERIAL, "serialVersion is too large"),
     ];
     flaws.into_iter().find(|(present, _)| *present).map(|(_, flaw)| flaw)
+}
+
+/// Their record with ours standing in for each part that `flaw_in` objects to.
+fn without_flaws(mut theirs: SystemMetadata, ours: &SystemMetadata) -> SystemMetadata {
+    let links = [
+        (&mut theirs.obsoletes, &ours.obsoletes),
+        (&mut theirs.obsoleted_by, &ours.obsoleted_by),
+        (&mut theirs.series, &ours.series),
+    ];
+    for (link, our_link) in links {
+        if link.as_ref() == Some(&ours.pid) {
+            link.clone_from(our_link);
+        }
+    }
+    if theirs.serial_version > HIGHEST_SERIAL {
+        theirs.serial_version = ours.serial_version;
+    }
+    theirs
 }
 
 /// A new record, with what the schema leaves optional and Member Nodes depend on filled in.
@@ -52,23 +73,24 @@ pub(super) fn take_in<'a>(
     harvested: Harvested,
     world: &'a Federation,
 ) -> Result<Draft<'a>, Objection> {
-    let Harvested { node, meta, listed, document } = harvested;
-    if let Some(flaw) = flaw_in(&meta) {
-        return Err(Objection::new(Cause::InvalidRecord, flaw));
-    }
+    let Harvested { node, meta, listed, document, gone } = harvested;
+    let flaw = flaw_in(&meta).map(|flaw| Objection::new(Cause::InvalidRecord, flaw));
     let listed = listed.or(meta.modified);
-    let mut draft = match known {
-        Some(record) if record.deleted => return Ok(Draft::new(record.clone(), world)),
-        Some(record) => {
+    let mut draft = match (known, flaw) {
+        (Some(record), _) if record.deleted => return Ok(Draft::new(record.clone(), world)),
+        (Some(record), flaw) if record.is_authority(&node) => {
             let mut draft = Draft::new(record.clone(), world);
-            if record.is_authority(&node) {
-                draft.update_from_authority(&node, &meta)?;
-            } else {
-                draft.note_other_holder(&node, &meta)?;
-            }
+            draft.update_from_authority(&node, &without_flaws(meta, &record.meta), &gone);
+            draft.objection = flaw.or(draft.objection);
             draft
         }
-        None => {
+        (_, Some(flaw)) => return Err(flaw),
+        (Some(record), None) => {
+            let mut draft = Draft::new(record.clone(), world);
+            draft.note_other_holder(&node, &meta)?;
+            draft
+        }
+        (None, None) => {
             let mut draft = Draft::new(first_record(meta, &node, world.now), world);
             draft.record.second_hand = !draft.record.is_authority(&node);
             draft.set_state(&node, CopyState::Good);
@@ -79,51 +101,74 @@ pub(super) fn take_in<'a>(
     if let Some(document) = document.filter(|_| draft.record.kept_document().is_none()) {
         draft.keep_document(document, Some(&node));
     }
-    draft.record.copy_on_mut(&node).into_iter().for_each(|copy| copy.listed = listed);
+    // A record that was refused in part is still news, so that it is read again.
+    if let Some(copy) = draft.record.copy_on_mut(&node)
+        && draft.objection.is_none()
+    {
+        copy.listed = listed;
+    }
     Ok(draft)
 }
 
 impl Draft<'_> {
-    fn update_from_authority(
-        &mut self,
-        node: &NodeId,
-        theirs: &SystemMetadata,
-    ) -> Result<(), Objection> {
-        let (record, now) = (&self.record, self.world.now);
+    fn update_from_authority(&mut self, node: &NodeId, theirs: &SystemMetadata, gone: &[Pid]) {
+        let now = self.world.now;
         let regime = self.world.member(node).map_or(Regime::V2, Regime::of);
-        let merged = if record.second_hand {
-            same_bytes(record, theirs)?;
-            let serial_version = record.meta.serial_version.max(theirs.serial_version);
-            let checksum = record.meta.checksum.clone();
-            SystemMetadata {
-                serial_version,
-                checksum,
-                ..completed_from(theirs, &record.meta, regime)
-            }
+        let Merged { meta, objection } = if self.record.second_hand {
+            replace_second_hand(&self.record, theirs, regime)
         } else {
-            // A node that has yet to act on our notice is behind, which is no fault of its own.
-            let is_behind = record.copy_on(node).is_some_and(|copy| copy.notice.is_some())
-                || theirs.authority.as_ref().is_some_and(|named| named != node);
-            match merge(record, theirs, regime, now) {
-                Err(objection) if objection.cause == Cause::OlderRecord && is_behind => {
-                    record.meta.clone()
-                }
-                other => other?,
-            }
+            merge(&self.record, theirs, regime, gone, now)
         };
-        let changed = differences(&record.meta, &merged);
-        if merged.modified != record.meta.modified {
-            self.record.ordered_at = merged.modified.map_or(now, |date| date.min(now));
+        let is_older = objection.as_ref().is_some_and(|it| it.cause == Cause::OlderRecord);
+        if !(is_older && is_behind_our_notice(&self.record, node, theirs)) {
+            if meta.modified != self.record.meta.modified {
+                self.record.ordered_at = meta.modified.map_or(now, |date| date.min(now));
+            }
+            let has_changed = self.take_from_authority(node, meta);
+            if let Some(copy) = self.record.copy_on_mut(node).filter(|_| is_older && has_changed) {
+                // The older record may have come from a cache. Then the node's next listing puts it right.
+                copy.listed = None;
+            }
+            self.objection = objection;
         }
-        (self.record.meta, self.record.second_hand) = (merged, false);
         self.origin = (regime != Regime::V1).then(|| node.clone());
+        if !theirs.has_content_of(&self.record.meta) && self.objection.is_some() {
+            return;
+        }
+        self.record.second_hand = false;
+        let is_unheld = |copy: &ObjectCopy| matches!(copy.state, CopyState::Failed { .. });
+        if self.record.copy_on(node).is_none_or(is_unheld) {
+            self.claim(node, "found in its listing");
+        }
+    }
+
+    /// True if a field has changed.
+    fn take_from_authority(&mut self, node: &NodeId, meta: SystemMetadata) -> bool {
+        let changed = differences(&self.record.meta, &meta);
+        self.record.meta = meta;
         if !changed.is_empty() {
             self.note(EventKind::Changed, Some(node), &merge::listed(&changed));
         }
-        if self.record.copy_on(node).is_none() {
-            self.claim(node, "found in its listing");
+        !changed.is_empty()
+    }
+
+    /// Of a record that cannot be read as a whole, we take only what closes the object further.
+    pub(super) fn narrow(&mut self, node: &NodeId, access: &AccessPolicy) {
+        let owns_access = self.world.member(node).is_some_and(|it| Regime::of(it) != Regime::V1);
+        if self.record.is_authority(node) && owns_access && !self.record.deleted {
+            let ours = &self.record.meta;
+            self.take_from_authority(node, narrowed(ours, access, &ours.rights_holder));
+            self.origin = Some(node.clone());
         }
-        Ok(())
+    }
+
+    /// The node has dropped this version, so only the next one's record could tell us of the link.
+    pub(super) fn link_to_successor(&mut self, next: Pid) {
+        if self.record.meta.obsoleted_by.is_none() && !self.record.deleted {
+            self.record.meta.obsoleted_by = Some(next);
+            self.stamp();
+            self.note(EventKind::Changed, None, "obsoletedBy, from the record of the next version");
+        }
     }
 
     /// Another node's record never overrides ours. It only shows that a copy may be there.
@@ -138,6 +183,31 @@ impl Draft<'_> {
     }
 }
 
+/// A node that has yet to act on our notice is behind, which is no fault of its own.
+fn is_behind_our_notice(record: &Record, node: &NodeId, theirs: &SystemMetadata) -> bool {
+    // A record of another date than the one that we last took in is a change of the node's own.
+    let is_as_last_seen =
+        |copy: &ObjectCopy| copy.listed.is_none_or(|date| Some(date) <= theirs.modified);
+    let awaits_notice = |copy: &ObjectCopy| copy.notice.is_some() && is_as_last_seen(copy);
+    let names_another_authority = theirs.authority.as_ref().is_some_and(|named| named != node);
+    record.copy_on(node).is_some_and(awaits_notice) || names_another_authority
+}
+
+/// The authority's own record replaces the one that a holder gave us, if it is for the same bytes.
+fn replace_second_hand(record: &Record, theirs: &SystemMetadata, regime: Regime) -> Merged {
+    let ours = &record.meta;
+    if let Err(conflict) = same_bytes(record, theirs) {
+        let meta = narrowed(ours, &theirs.access, &theirs.rights_holder);
+        return Merged { meta, objection: Some(conflict) };
+    }
+    let meta = SystemMetadata {
+        serial_version: ours.serial_version.max(theirs.serial_version),
+        checksum: ours.checksum.clone(),
+        ..completed_from(theirs, ours, regime)
+    };
+    Merged { meta, objection: None }
+}
+
 /// Checksums in different algorithms are left to the verification that follows.
 pub(super) fn same_bytes(record: &Record, theirs: &SystemMetadata) -> Result<(), Objection> {
     let ours = &record.meta;
@@ -145,10 +215,14 @@ pub(super) fn same_bytes(record: &Record, theirs: &SystemMetadata) -> Result<(),
     if ours.size == theirs.size && (!comparable || ours.checksum == theirs.checksum) {
         return Ok(());
     }
-    // This goes to the node, which may have no right to read our record.
+    Err(conflict_with(theirs))
+}
+
+/// This goes to the node, which may have no right to read our record.
+pub fn conflict_with(theirs: &SystemMetadata) -> Objection {
     let detail = format!(
         "the identifier is registered for other bytes than {} with {}",
         theirs.size, theirs.checksum
     );
-    Err(Objection::new(Cause::Conflict, detail))
+    Objection::new(Cause::Conflict, detail)
 }

@@ -1,4 +1,7 @@
 //! What a check of a copy proves.
+//!
+//! One bad reply proves little, since a proxy or a cache may have made it. So a good copy that fails a
+//! check is only doubted, and is written off if it fails again `replication.retry_after` later.
 
 use std::time::Duration;
 
@@ -7,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::draft::Draft;
 use super::event::EventKind;
 use super::federation::Federation;
-use super::record::{Check, CheckReason, CopyState, DocumentState, ObjectCopy};
+use super::record::{Check, CheckReason, CopyState, DocumentState, ObjectCopy, Record};
 use super::retry::Retry;
 use crate::types::{Checksum, HostName, NodeId, excerpt};
 
@@ -30,6 +33,8 @@ pub enum Finding {
     /// The node is up but gave no answer.
     Unanswered(String),
     Outage(String),
+    /// An original is missing, and a later version has taken its place.
+    Superseded,
 }
 
 /// Whether this check must read the bytes rather than take the node's word.
@@ -37,25 +42,46 @@ pub fn needs_download(copy: &ObjectCopy, world: &Federation) -> bool {
     let thorough = copy.check.is_some_and(|check| check.reason >= CheckReason::Asked);
     let last_read = copy.downloaded.unwrap_or(copy.added);
     match copy.state {
-        CopyState::Invalidated { .. } | CopyState::Doubted { .. } => true,
+        CopyState::Invalidated { .. } | CopyState::Doubted { .. } | CopyState::Superseded => true,
         CopyState::Good => thorough || last_read + world.settings.audit.deep_period.0 <= world.now,
         _ => false,
     }
 }
 
-/// Whether a check speaks for or against the node as a whole. A copy that keeps failing speaks once.
-pub fn bears_on_the_node(
-    copy: &ObjectCopy,
-    finding: &Finding,
-    recorded: &Checksum,
-) -> Option<bool> {
-    let is_doubted = matches!(copy.state, CopyState::Doubted { .. });
+/// Whether a check speaks for or against the node as a whole. A copy that keeps failing counts only once.
+pub fn bears_on_the_node(copy: &ObjectCopy, finding: &Finding, record: &Record) -> Option<bool> {
     match finding {
-        Finding::Outage(_) => None,
-        Finding::Checksum { found, .. } if found == recorded => {
-            (copy.is_good() || is_doubted).then_some(true)
+        Finding::Outage(_) | Finding::Superseded => None,
+        Finding::Checksum { found, .. } if *found == record.meta.checksum => {
+            (copy.is_good() || copy.is_doubted()).then_some(true)
+        }
+        // At the first look we may not yet know of the version that has replaced it.
+        Finding::Missing if record.is_authority(&copy.node) => {
+            let is_second_look = copy.check.is_some_and(|it| it.reason >= CheckReason::Asked);
+            (copy.is_doubted() && is_second_look).then_some(false)
         }
         _ => (copy.is_good() && copy.failing_since().is_none()).then_some(false),
+    }
+}
+
+/// What a check found wrong with a copy.
+struct Fault {
+    cause: String,
+    found: Option<Checksum>,
+    /// It has lasted long enough to need no second look.
+    is_confirmed: bool,
+    is_missing: bool,
+    is_superseded: bool,
+}
+
+impl Fault {
+    fn new(cause: impl Into<String>, found: Option<Checksum>) -> Self {
+        let cause = cause.into();
+        Self { cause, found, is_confirmed: false, is_missing: false, is_superseded: false }
+    }
+
+    fn missing() -> Self {
+        Self { is_missing: true, ..Self::new("the node no longer has it", None) }
     }
 }
 
@@ -63,28 +89,27 @@ impl Draft<'_> {
     pub(super) fn checked(&mut self, node: &NodeId, finding: Finding) {
         let (now, recorded) = (self.world.now, self.record.meta.checksum.clone());
         let Some(copy) = self.record.copy_on_mut(node) else { return };
-        let awaited_until = match copy.state {
-            CopyState::Requested { deadline, .. } | CopyState::Reported { deadline, .. } => {
-                Some(deadline)
-            }
-            _ if copy.is_on_node() => None,
-            _ => return,
-        };
+        let awaited_until = copy.deadline();
+        if awaited_until.is_none() && !copy.is_on_node() {
+            return;
+        }
         // A routine check is put on record only if it has to be repeated.
         if copy.is_good() && copy.check.is_none() {
             copy.check_now(CheckReason::Audit, now);
         }
         copy.attempted = Some(now);
-        let (earlier, is_absent) =
-            (copy.check, matches!(finding, Finding::Missing | Finding::Unanswered(_)));
+        let earlier = copy.check;
+        let has_read_bytes = matches!(finding, Finding::Checksum { downloaded: true, .. });
         match (finding, awaited_until) {
             (Finding::Checksum { found, downloaded }, _) if found == recorded => {
                 self.matched(node, downloaded)
             }
             (Finding::Checksum { found, .. }, _) => {
-                self.found_bad(node, &format!("its checksum is {found}"), Some(found));
+                self.found_bad(node, Fault::new(format!("its checksum is {found}"), Some(found)));
             }
-            (Finding::WrongSize(found), _) => self.found_bad(node, "its size is wrong", found),
+            (Finding::WrongSize(found), _) => {
+                self.found_bad(node, Fault::new("its size is wrong", found));
+            }
             (_, Some(deadline)) if now >= deadline => self.fail(node, "the request expired"),
             (_, Some(_)) => {
                 let postponed = |check: Check| Check {
@@ -93,27 +118,54 @@ impl Draft<'_> {
                 };
                 copy.check = copy.check.map(postponed);
             }
-            (Finding::Missing, None) => self.found_bad(node, "the node no longer has it", None),
+            (Finding::Missing, None) => self.found_bad(node, Fault::missing()),
+            (Finding::Superseded, None) => {
+                self.found_bad(node, Fault { is_superseded: true, ..Fault::missing() });
+            }
             (Finding::Unanswered(cause), None) => self.unanswered(node, &cause, true),
             (Finding::Outage(cause), None) => self.unanswered(node, &cause, false),
         }
-        if is_absent {
-            self.look_again(node, earlier);
+        // A new copy was written off at its first look, so it gets its second one afterwards.
+        let earlier_retry = earlier.filter(|_| awaited_until.is_none()).map(|check| check.retry);
+        self.look_again(node, earlier_retry, has_read_bytes, awaited_until.is_some());
+    }
+
+    /// What is missing may come back with its mount. That matters for an original, and most for a last copy.
+    fn look_again(
+        &mut self,
+        node: &NodeId,
+        earlier: Option<Retry>,
+        has_read_bytes: bool,
+        is_new: bool,
+    ) {
+        let world = self.world;
+        let is_last = !self.record.has_good_copy();
+        let is_original = self.record.is_authority(node);
+        let Some(copy) = self.record.copy_on_mut(node) else { return };
+        let retry = world.retry_later(earlier.unwrap_or(Retry::at(world.now)));
+        let has_looks_left = retry.failures <= LOOKS_FOR_THE_MISSING;
+        let is_worth_it = match copy.state {
+            CopyState::Invalidated { .. } => {
+                is_last || is_new || (is_original && !has_read_bytes && has_looks_left)
+            }
+            CopyState::Superseded => is_last && has_looks_left,
+            _ => false,
+        };
+        if is_worth_it && !world.is_cn(node) {
+            copy.check = Some(Check { reason: CheckReason::Audit, retry, failing_since: None });
         }
     }
 
-    /// What is missing may come back with its mount, which matters for an original or a last copy.
-    fn look_again(&mut self, node: &NodeId, earlier: Option<Check>) {
-        let (world, record) = (self.world, &mut self.record);
-        let matters = record.is_authority(node) || !record.copies.iter().any(ObjectCopy::is_good);
-        let retry = world.retry_later(earlier.map_or(Retry::at(world.now), |check| check.retry));
-        if let Some(copy) = record.copy_on_mut(node)
-            && matches!(copy.state, CopyState::Invalidated { .. })
-            && matters
-            && !world.is_cn(node)
-            && retry.failures <= LOOKS_FOR_THE_MISSING
-        {
-            copy.check = Some(Check { reason: CheckReason::Audit, retry, failing_since: None });
+    /// Once no good copy is left, those that were written off earlier are looked at again too.
+    pub(super) fn look_for_last_copies(&mut self) {
+        if self.record.has_good_copy() {
+            return;
+        }
+        for copy in &mut self.record.copies {
+            let is_invalidated = matches!(copy.state, CopyState::Invalidated { .. });
+            if is_invalidated && copy.check.is_none() && !self.world.is_cn(&copy.node) {
+                copy.check_now(CheckReason::Audit, self.world.after_back_off(1));
+            }
         }
     }
 
@@ -124,11 +176,8 @@ impl Draft<'_> {
         let kind = match copy.state {
             // The reason may have grown while the check ran, and then the node's word is not enough.
             _ if !is_final && needs_download(copy, world) && !copy.is_good() => return,
-            CopyState::Invalidated { .. } if !downloaded => return copy.check = None,
             CopyState::Good => None,
-            CopyState::Invalidated { .. } | CopyState::Doubted { .. } => {
-                Some(EventKind::CopyRestored)
-            }
+            _ if copy.is_doubted() || copy.is_written_off() => Some(EventKind::CopyRestored),
             _ => Some(EventKind::CopyVerified),
         };
         let more_was_asked = |check: &Check| !is_final && check.reason >= CheckReason::Asked;
@@ -143,36 +192,77 @@ impl Draft<'_> {
         }
     }
 
-    fn found_bad(&mut self, node: &NodeId, cause: &str, found: Option<Checksum>) {
+    fn found_bad(&mut self, node: &NodeId, fault: Fault) {
         let world = self.world;
-        let suspected = world.member(node).is_some_and(|member| member.suspected.is_some());
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         match copy.state.clone() {
+            CopyState::Superseded if fault.is_missing => copy.check = None,
+            CopyState::Invalidated { .. } if fault.is_superseded => self.supersede(node),
             CopyState::Invalidated { replace_at, .. } => {
-                copy.state = CopyState::Invalidated { cause: cause.into(), found, replace_at };
+                // What could not be deleted may have gone by itself, which makes room for a new copy.
+                let replace_at = replace_at.or(fault.is_missing.then_some(world.now));
+                copy.state =
+                    CopyState::Invalidated { cause: fault.cause, found: fault.found, replace_at };
                 copy.check = None;
             }
-            CopyState::Good | CopyState::Doubted { .. } if suspected => {
-                let was_good = copy.is_good();
-                let retry =
-                    world.retry_later(copy.check.map_or(Retry::at(world.now), |it| it.retry));
-                copy.state = CopyState::Doubted { cause: cause.into() };
-                copy.check = Some(Check { reason: CheckReason::Audit, retry, failing_since: None });
-                if was_good {
-                    self.note(EventKind::AuditFailed, Some(node), cause);
-                }
+            // Our own copy was read from our own disks, with nothing in between.
+            CopyState::Good | CopyState::Doubted { .. } if !world.is_cn(node) => {
+                self.doubt_or_write_off(node, fault);
             }
             CopyState::Requested { source, .. }
             | CopyState::Reported { source: Some(source), .. } => {
-                self.invalidate(node, cause, found);
+                self.invalidate(node, &fault.cause, fault.found);
                 self.check(&source, CheckReason::SuspectSource);
             }
-            CopyState::Reported { .. } => self.invalidate(node, cause, found),
+            CopyState::Reported { .. } => self.invalidate(node, &fault.cause, fault.found),
             _ => {
-                self.note(EventKind::AuditFailed, Some(node), cause);
-                self.invalidate(node, cause, found);
+                self.note(EventKind::AuditFailed, Some(node), &fault.cause);
+                self.invalidate(node, &fault.cause, fault.found);
             }
         }
+    }
+
+    fn doubt_or_write_off(&mut self, node: &NodeId, fault: Fault) {
+        let world = self.world;
+        let is_suspected = world.member(node).is_some_and(|member| member.suspected.is_some());
+        let Some(copy) = self.record.copy_on_mut(node) else { return };
+        let is_first_look = copy.is_good();
+        let earlier = copy.check.filter(|_| !is_first_look);
+        let doubted_since = earlier.and_then(|check| check.failing_since).unwrap_or(world.latest());
+        let second_look_at = doubted_since + world.first_wait();
+        let is_confirmed = fault.is_confirmed || world.earliest() >= second_look_at;
+        let is_held_back = is_suspected && !fault.is_superseded;
+        if is_held_back || !is_confirmed {
+            let retry =
+                world.retry_later(earlier.map_or(Retry::at(world.now), |check| check.retry));
+            let (reason, retry) = if is_held_back {
+                (CheckReason::Audit, retry)
+            } else if world.now < second_look_at {
+                (CheckReason::Asked, Retry::at(second_look_at))
+            } else {
+                // Our clock is in doubt, so we cannot tell that the time has come.
+                (CheckReason::Asked, retry)
+            };
+            copy.state = CopyState::Doubted { cause: excerpt(&fault.cause, 300) };
+            copy.check = Some(Check { reason, retry, failing_since: Some(doubted_since) });
+        }
+        if is_first_look && !fault.is_superseded {
+            self.note(EventKind::AuditFailed, Some(node), &fault.cause);
+        }
+        if is_confirmed && fault.is_superseded {
+            self.supersede(node);
+        } else if is_confirmed && !is_held_back {
+            self.invalidate(node, &fault.cause, fault.found);
+        }
+    }
+
+    fn supersede(&mut self, node: &NodeId) {
+        self.set_state(node, CopyState::Superseded).check = None;
+        self.note(
+            EventKind::CopyRemoved,
+            Some(node),
+            "its node has dropped it for a later version",
+        );
     }
 
     pub(super) fn invalidate(&mut self, node: &NodeId, cause: &str, found: Option<Checksum>) {
@@ -199,17 +289,20 @@ impl Draft<'_> {
         let node_is_up = node_is_up && member.is_none_or(|it| it.is_up());
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         let Some(check) = copy.check.take() else { return };
-        if matches!(copy.state, CopyState::Invalidated { .. }) {
+        if copy.is_written_off() {
             return;
         }
-        let failing_since = node_is_up.then(|| check.failing_since.unwrap_or(world.latest()));
-        let limit = failing_since.map(|since| since + world.settings.audit.unverifiable_after.0);
+        let unanswered_since = node_is_up.then(|| check.failing_since.unwrap_or(world.latest()));
+        let limit = unanswered_since.map(|since| since + world.settings.audit.unverifiable_after.0);
+        // An outage does not end a doubt.
+        let failing_since = unanswered_since.or(check.failing_since.filter(|_| copy.is_doubted()));
         let mut retry = world.retry_later(check.retry);
         retry.due =
             limit.filter(|limit| *limit > world.now).map_or(retry.due, |it| it.min(retry.due));
         copy.check = Some(Check { retry, failing_since, ..check });
         if limit.is_some_and(|limit| world.earliest() >= limit) {
-            self.found_bad(node, &format!("it cannot be checked: {cause}"), None);
+            let fault = Fault::new(format!("it cannot be checked: {cause}"), None);
+            self.found_bad(node, Fault { is_confirmed: true, ..fault });
         } else if node_is_up && check.failing_since.is_none() {
             self.note(EventKind::AuditFailed, Some(node), &format!("no answer: {cause}"));
         }

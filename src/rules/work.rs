@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::record::{CheckReason, CopyState, DocumentState, ObjectCopy, Record, Stage};
 use super::registry::{Limits, Member};
+use super::retry::Retry;
 use super::settings::Settings;
 use crate::types::{NodeId, Pid, Timestamp, word_enum};
 
@@ -108,15 +109,18 @@ pub fn tasks_of(record: &Record) -> Vec<Task> {
             add(node, Lane::Notify, None, notice.due);
         }
     }
-    if let DocumentState::Wanted(retry) = record.document {
-        // Each failure moves on to the next good copy.
-        let sources: Vec<&ObjectCopy> =
-            record.copies.iter().filter(|it| it.may_be_source()).collect();
-        if let Some(source) = sources.get(retry.failures as usize % sources.len().max(1)) {
-            add(&source.node, Lane::Document, None, retry.due);
-        }
+    if let DocumentState::Wanted(retry) = record.document
+        && let Some(source) = document_source(record, retry)
+    {
+        add(source, Lane::Document, None, retry.due);
     }
     tasks
+}
+
+/// The holder from which our own copy is fetched. Each failure moves on to the next good copy.
+pub fn document_source(record: &Record, retry: Retry) -> Option<&NodeId> {
+    let sources: Vec<&ObjectCopy> = record.copies.iter().filter(|it| it.may_be_source()).collect();
+    sources.get(retry.failures as usize % sources.len().max(1)).map(|copy| &copy.node)
 }
 
 /// Takes turns among lanes by weight (stride scheduling).

@@ -205,6 +205,9 @@ impl World {
             let object = self.object_mut(&pid);
             object.wanted = taken.clone();
             object.told_at = None;
+            // The host may yet get the change from the cache, and then has a newer record than the node.
+            object.is_blemished = true;
+            object.is_final = true;
         }
         self.note(Some(&pid), format!("{} follows a notice", node.short()));
         let overwrites = self.nodes[node].habits == Habits::Gmn;

@@ -128,7 +128,7 @@ fn network_of_nodes(simulation: Simulation, power: CancellationToken) -> Network
 
 /// Dropping it is a crash: what was applied stays in the store, and all else is gone.
 pub struct Host {
-    hub: Arc<Hub>,
+    pub hub: Arc<Hub>,
     power: CancellationToken,
     pub api: BTreeMap<&'static str, Transport>,
     pub admin_api: Transport,

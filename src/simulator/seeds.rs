@@ -377,7 +377,9 @@ fn no_seed_finds_any_harm() {
             }
             let world = run_seed(seed);
             if let Some(first) = world.violations.first() {
-                let story = world.story_of(first.pid.as_ref());
+                let pid =
+                    first.pid.as_ref().or(world.violations.iter().find_map(|it| it.pid.as_ref()));
+                let story = world.story_of(pid);
                 failures.lock().insert(seed, (world.violations, story));
             }
         }

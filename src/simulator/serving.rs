@@ -103,6 +103,9 @@ impl Simulation {
     /// Absent if the node stays silent.
     pub fn answer(&self, call: &Call) -> Option<Reply> {
         let mut world = self.world();
+        if world.nodes[&call.node].is_dead {
+            return None;
+        }
         let (mut honest, pids) = world.nodes[&call.node].read(call);
         let wrong = world.misbehaviour_of(&call.node, call.method, &pids).cloned();
         world.check_call(call);

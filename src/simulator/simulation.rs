@@ -14,7 +14,7 @@ use super::node::MemberNode;
 use super::world::{Harm, World, minutes, time_of_day};
 use crate::client::{Form, Outgoing, Transport};
 use crate::rules::settings::Settings;
-use crate::store::Store;
+use crate::store::{Command, Op, Store};
 use crate::types::url::encode;
 use crate::types::xml::{FromXml, ToXml};
 use crate::types::{ApiVersion, NodeId, Pid, SystemMetadata, Timestamp, VIRTUAL_CLOCK};
@@ -98,7 +98,7 @@ pub fn simulate(seed: u64, story: impl AsyncFnOnce(Simulation)) -> World {
 }
 
 async fn exchange(transport: Option<Transport>, outgoing: Outgoing) -> Option<Answer> {
-    let reply = transport?.send(outgoing).await.ok()?;
+    let mut reply = transport?.send(outgoing).await.ok()?;
     Some(Answer { status: reply.status, body: reply.bytes(16 << 20).await.ok()? })
 }
 
@@ -147,6 +147,16 @@ impl Simulation {
         let answer = self.send(id.short(), "POST", "v2/node", form).await;
         assert_eq!(answer.status, 200, "{}", answer.text());
         self.act_on_node("approve", &id, "").await;
+    }
+
+    /// Adds a node as an import or a restore leaves it once it is resumed: not yet reconciled.
+    pub async fn add_unreconciled_node(&self, node: MemberNode) {
+        let id = node.id().clone();
+        let import = Command::new(Op::ImportNode(Box::new(node.document.clone())));
+        self.world().nodes.insert(id.clone(), node);
+        let hub = self.0.host.lock().as_ref().unwrap().hub.clone();
+        hub.commit(import).await.unwrap();
+        self.resume(&id).await;
     }
 
     async fn call_api(&self, caller: &str, outgoing: Outgoing) -> Answer {
@@ -228,6 +238,11 @@ impl Simulation {
             for part in ["need", "copies", "other_nodes", "notes", "next"] {
                 world.note(Some(pid), format!("  host at {now}, {part}: {}", report[part]));
             }
+        }
+        let tree = self.0.host.lock().as_ref().and_then(|host| host.hub.own_tree("", 0));
+        for actor in tree.iter().flat_map(|root| root.walk()).filter(|_| !violations.is_empty()) {
+            let account = format!("  actor {}, {}: {}", actor.name, actor.status, actor.state);
+            self.world().note(None, account);
         }
         self.world().trace.sort_by_key(|line| line.at);
     }

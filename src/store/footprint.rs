@@ -6,7 +6,7 @@ use super::rows::{Table, encode};
 use crate::rules::audit::audit_position;
 use crate::rules::intake::Intake;
 use crate::rules::problem::{Cause, causes_in};
-use crate::rules::record::{CopyState, ObjectCopy, Record, Safety};
+use crate::rules::record::{CopyState, ObjectCopy, Outlook, Record, Safety};
 use crate::rules::series::Version;
 use crate::rules::tally::{Counter, countable};
 use crate::rules::work::{Lane, Task, tasks_of};
@@ -63,7 +63,7 @@ impl Footprint {
             let date = key().time(meta.modified.unwrap_or_default()).number(row);
             it.row(Table::ByDate, date, &meta.is_public());
             it.counts.push((Counter::Objects(record.safety), 1));
-            let is_stranded = record.waiting
+            let is_stranded = record.outlook == Outlook::WaitsForAnyNode
                 && record.safety == Safety::OneCopy
                 && !record.copies.iter().any(ObjectCopy::is_under_way);
             it.counts.extend(is_stranded.then_some((Counter::Stranded, 1)));
@@ -71,7 +71,7 @@ impl Footprint {
         if let Some(due) = record.review_at {
             it.row(Table::Reviews, key().time(due).number(row), &());
         }
-        if record.waiting {
+        if record.outlook.waits_for_a_node() {
             it.row(Table::Waiting, key().number(row), &());
         }
         it.row(Table::Changes, key().number(record.latest_change.number), &row);

@@ -5,8 +5,8 @@ use super::key::{Key, Parts, key};
 use super::rows::{Table, decode};
 use super::{Result, View};
 use crate::rules::access::Caller;
+use crate::rules::federation::Federation;
 use crate::rules::record::Record;
-use crate::rules::registry::Registry;
 use crate::types::{FormatId, NodeId, ObjectInfo, ObjectList, Pid, Timestamp, Window};
 
 /// Bytes of the date that name a bucket: 50 days, 4.7 hours and 66 seconds.
@@ -125,7 +125,7 @@ impl View<'_> {
         &self,
         query: &ObjectQuery,
         caller: &Caller,
-        registry: &Registry,
+        world: &Federation,
     ) -> Result<ObjectList> {
         let mut list = ObjectList { start: query.start, ..ObjectList::default() };
         let is_unfiltered = query.format.is_none() && query.authority.is_none();
@@ -133,7 +133,7 @@ impl View<'_> {
             query.format.as_ref().is_none_or(|format| record.meta.format == *format)
                 && query.authority.as_ref().is_none_or(|node| record.is_authority(node))
                 && query.window.contains(record.meta.modified.unwrap_or_default())
-                && caller.may_see_record(record, registry)
+                && caller.may_see_record(record, world)
                 && !record.deleted
         };
         let from = query.window.from.unwrap_or(Timestamp::MIN);

@@ -8,7 +8,7 @@ use super::rows::{Table, decode};
 use super::{Result, View};
 use crate::rules::audit::Standing;
 use crate::rules::problem::Cause;
-use crate::rules::record::Record;
+use crate::rules::record::{ObjectCopy, Record};
 use crate::rules::work::{Lane, Task};
 use crate::types::{NodeId, Pid, Timestamp};
 
@@ -17,6 +17,7 @@ use crate::types::{NodeId, Pid, Timestamp};
 pub enum SweepScope {
     /// Objects that are short of copies and had no node to turn to.
     Waiting,
+    /// Objects with work at the node that another node, or nobody, may have to finish.
     QueuedOn(NodeId),
     HeldBy(NodeId),
     All,
@@ -124,24 +125,34 @@ impl View<'_> {
 
     /// The next records in a scope, and the cursor after them unless that is the end.
     pub fn records_in(&self, scope: &SweepScope, cursor: &[u8], limit: usize) -> Result<Page> {
-        let (table, prefix) = match scope {
-            SweepScope::Waiting => (Table::Waiting, key()),
-            SweepScope::QueuedOn(node) => (Table::Tasks, lane_key(node, Lane::Request)),
-            SweepScope::HeldBy(node) => (Table::Holdings, key().name(node.as_str())),
-            SweepScope::All | SweepScope::Routine => (Table::Records, key()),
+        let under = |table, prefix: Key| (table, prefix.past_prefix(), prefix);
+        let (table, end, start) = match scope {
+            SweepScope::Waiting => under(Table::Waiting, key()),
+            // The lanes in between hold the deletions, the requests and the fetches of documents.
+            SweepScope::QueuedOn(node) => {
+                (Table::Tasks, Some(lane_key(node, Lane::Fetch)), lane_key(node, Lane::Deadline))
+            }
+            SweepScope::HeldBy(node) => under(Table::Holdings, key().name(node.as_str())),
+            SweepScope::All | SweepScope::Routine => under(Table::Records, key()),
         };
         let mut last = Key::default();
-        let rows =
-            self.collect((table, &prefix), Some(&Key(cursor.to_vec())), limit, |key, _| {
-                last = Key::after(key);
-                if table == Table::Tasks {
-                    self.row_of(&task_in(key)?.pid)
-                } else {
-                    row_at_end(key).map(Some)
-                }
-            })?;
+        let mut rows = Vec::new();
+        self.0.scan(table, &start.max(Key(cursor.to_vec())), end.as_ref(), &mut |key, _| {
+            last = Key::after(key);
+            rows.push(match table {
+                Table::Tasks => self.row_of(&task_in(key)?.pid)?,
+                _ => Some(row_at_end(key)?),
+            });
+            Ok(rows.len() < limit)
+        })?;
         let cursor = (rows.len() == limit).then_some(last.0);
-        let records = rows.into_iter().flatten().map(|row| self.record_at(row));
+        // One record may have several tasks at the node.
+        let mut seen = std::collections::BTreeSet::new();
+        let records = rows
+            .into_iter()
+            .flatten()
+            .filter(|row| seen.insert(*row))
+            .map(|row| self.record_at(row));
         Ok(Page { records: records.collect::<Result<_>>()?, cursor })
     }
 
@@ -186,8 +197,15 @@ impl View<'_> {
                 &prefix,
                 Some(&prefix.clone().time(date)),
                 &mut |key, _| {
-                    if rows.len() < limit {
-                        rows.push(row_at_end(key)?);
+                    let row = row_at_end(key)?;
+                    // A copy that is written off and still looked for is on show as that already.
+                    let is_looked_for = standing == Standing::Pending
+                        && self
+                            .record_at(row)?
+                            .copy_on(node)
+                            .is_some_and(ObjectCopy::is_written_off);
+                    if rows.len() < limit && !is_looked_for {
+                        rows.push(row);
                     }
                     Ok(rows.len() < limit)
                 },

@@ -62,7 +62,8 @@ fn caller() -> impl Strategy<Value = Caller> {
 fn put() -> impl Strategy<Value = Op> {
     let harvested = |(meta, pid): (SystemMetadata, Pid)| {
         let meta = through_xml(SystemMetadata { pid: pid.clone(), ..meta })?;
-        let harvested = Harvested { node: id("A"), meta, listed: None, document: None };
+        let harvested =
+            Harvested { node: id("A"), meta, listed: None, document: None, gone: Vec::new() };
         let change = Change::Harvested(Box::new(harvested));
         let decision = decide(&pid, None, change, &federation("ABCDEF")).ok()?;
         Some(Op::Put(Box::new(Put {

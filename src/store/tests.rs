@@ -411,7 +411,7 @@ proptest! {
         for (from, to, start, count) in queries {
             for caller in [Caller::anonymous(), node_caller("CN"), node_caller("X")] {
                 let query = ObjectQuery { window: Window { from, to }, start, count, ..Default::default() };
-                let list = snapshot.view().list_objects(&query, &caller, &store.cached().registry).unwrap();
+                let list = snapshot.view().list_objects(&query, &caller, &crate::rules::fixtures::federation("A")).unwrap();
                 let visible = |(_, (date, public)): &(usize, &(Timestamp, bool))| query.window.contains(*date) && (*public || caller.is_admin);
                 let mut expected: Vec<_> = objects.iter().enumerate().filter(visible).map(|(n, it)| (it.0, n)).collect();
                 expected.sort();

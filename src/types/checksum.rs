@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
 use super::{ApiVersion, Invalid};
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Eq, Serialize, Deserialize)]
 pub enum Algorithm {
     Md5,
     Sha1,
@@ -20,6 +20,21 @@ pub enum Algorithm {
     Sha512,
     /// One that a node may compute and we cannot.
     Other(Box<str>),
+}
+
+/// The letters and digits of an algorithm's name, which are the same in all its spellings.
+fn squeezed(name: &str) -> impl Iterator<Item = u8> {
+    name.bytes().filter(u8::is_ascii_alphanumeric).map(|byte| byte.to_ascii_uppercase())
+}
+
+/// Another algorithm keeps the spelling that its node gave it, since the node must know it again.
+impl PartialEq for Algorithm {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Other(one), Self::Other(other)) => squeezed(one).eq(squeezed(other)),
+            _ => std::mem::discriminant(self) == std::mem::discriminant(other),
+        }
+    }
 }
 
 impl Algorithm {
@@ -66,9 +81,8 @@ impl FromStr for Algorithm {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let squeezed = |name: &str| name.replace(['-', '_'], "").to_ascii_uppercase();
-        let wanted = squeezed(text);
-        if let Some(known) = Self::COMPUTABLE.iter().find(|it| squeezed(it.as_str()) == wanted) {
+        let is_named = |known: &&Self| squeezed(known.as_str()).eq(squeezed(text));
+        if let Some(known) = Self::COMPUTABLE.iter().find(is_named) {
             return Ok(known.clone());
         }
         if text.is_empty() || text.len() > 40 || !text.bytes().all(|b| b.is_ascii_graphic()) {
@@ -85,13 +99,25 @@ impl fmt::Display for Algorithm {
 }
 
 /// Held as bytes, so that the case of the hex digits can never matter.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Eq, Serialize, Deserialize)]
 pub struct Checksum {
     pub algorithm: Algorithm,
     digest: Box<[u8]>,
 }
 
+/// We do not know how long another algorithm's digests are, so we cannot put dropped zeros back.
+impl PartialEq for Checksum {
+    fn eq(&self, other: &Self) -> bool {
+        self.algorithm == other.algorithm && self.significant_bytes() == other.significant_bytes()
+    }
+}
+
 impl Checksum {
+    fn significant_bytes(&self) -> &[u8] {
+        let zeros = self.digest.iter().take_while(|byte| **byte == 0).count();
+        &self.digest[zeros..]
+    }
+
     pub fn new(algorithm: Algorithm, hex_digits: &str) -> Result<Self, Invalid> {
         let length = algorithm.digest_bytes();
         let digits = length.map_or(hex_digits.len().next_multiple_of(2).min(256), |n| n * 2);
@@ -195,6 +221,14 @@ mod tests {
         let written =
             Checksum::new("sha1".parse().unwrap(), "A9993E364706816ABA3E25717850C26C9CD0D89D");
         assert_eq!(written.unwrap(), Algorithm::Sha1.hasher().unwrap().of(b"abc"));
+    }
+
+    #[test]
+    fn two_spellings_of_a_checksum_that_we_cannot_compute_are_one_checksum() {
+        let written = |name: &str, digits| Checksum::new(name.parse().unwrap(), digits).unwrap();
+        assert_eq!(written("SHA3-256", "00ab12"), written("sha3_256", "AB12"));
+        assert_ne!(written("SHA3-256", "ab12"), written("SHA3-512", "ab12"));
+        assert_ne!(written("SHA3-256", "ab12"), written("SHA3-256", "ab1200"));
     }
 
     #[test]

@@ -31,14 +31,14 @@ pub use node::{
     ApiVersion, BaseUrl, Node, NodeList, NodePolicy, NodeState, NodeType, Ping, Property, Service,
     ServiceName, Synchronization,
 };
-pub use policy::{AccessPolicy, Permission, ReplicationPolicy};
+pub use policy::{AccessPolicy, AccessRule, Permission, ReplicationPolicy};
 pub use schedule::Schedule;
 pub use stored::{StoredText, deserialize_text};
 pub use subject::Subject;
 pub use subject_info::{Person, SubjectInfo};
-pub use sysmeta::{MediaType, Replica, ReplicaStatus, SystemMetadata};
+pub use sysmeta::{AccessPart, MediaType, Replica, ReplicaStatus, SystemMetadata};
 pub(crate) use text::word_enum;
 pub use text::{Invalid, excerpt, one_line};
 pub use time::{Timestamp, Window};
 #[cfg(test)]
-pub use {policy::AccessRule, subject_info::Group, time::VIRTUAL_CLOCK};
+pub use {subject_info::Group, time::VIRTUAL_CLOCK};

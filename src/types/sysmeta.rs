@@ -97,6 +97,22 @@ impl FromXml for SystemMetadata {
     }
 }
 
+/// The part of system metadata that closes an object, for when the rest cannot be read.
+#[derive(Debug, Clone, PartialEq)]
+pub struct AccessPart {
+    pub pid: Pid,
+    pub access: Result<AccessPolicy, XmlError>,
+}
+
+impl FromXml for AccessPart {
+    const ROOT: &str = "systemMetadata";
+
+    fn read(element: &Element) -> Result<Self, XmlError> {
+        let access = element.optional_part("accessPolicy").map(Option::unwrap_or_default);
+        Ok(Self { pid: element.required("identifier")?, access })
+    }
+}
+
 impl ToXml for SystemMetadata {
     const ROOT: &str = "systemMetadata";
     const NAMESPACE: Namespace = Namespace::OfVersion;

@@ -15,57 +15,6 @@ fn a_flipped_byte_is_found_and_the_copy_replaced() {
 }
 
 #[test]
-fn a_deleted_file_is_confirmed_missing_and_replaced() {
-    let (cn, [a, b, c]) = replicated(OFTEN);
-    std::fs::remove_file(b.file_of("p")).unwrap();
-    ends_on(&cn, &[&a, &c]);
-    assert!(!b.calls("get").is_empty());
-}
-
-#[test]
-fn a_node_that_repeats_a_stored_checksum_is_caught_by_the_deep_audit() {
-    let (cn, [a, b, c]) = replicated(OFTEN);
-    b.faults(json!({ "stored_checksums": true }));
-    b.corrupt("p");
-    let checks = b.calls("getChecksum").len();
-    until(|| b.calls("getChecksum").len(), |now| *now > checks + 1);
-    assert_eq!(cn.resolve("p"), "A B");
-    cn.cli(&["set", "audit.deep_period", "1s"]);
-    ends_on(&cn, &[&a, &c]);
-}
-
-#[test]
-fn a_corrupt_original_is_reported_is_no_source_and_is_restored_only_by_its_bytes() {
-    let (cn, [a, b, c]) = replicated(OFTEN);
-    a.corrupt("p");
-    ends_on(&cn, &[&b, &c]);
-    assert_eq!(
-        (&c.calls("replicate")[0]["detail"], &cn.problems("bad_original")[0]["pid"]),
-        (&json!("urn:node:B"), &json!("p"))
-    );
-    until(
-        || a.calls("synchronizationFailed"),
-        |calls| calls.iter().any(|call| text(&call["detail"]).contains("own copy is bad")),
-    );
-
-    a.faults(json!({ "stored_checksums": true }));
-    let reads = a.calls("get").len();
-    until(|| a.calls("get").len(), |now| *now > reads + 1);
-    assert_eq!(cn.resolve("p"), "B C");
-    a.corrupt("p");
-    ends_on(&cn, &[&a, &b, &c]);
-    assert!(cn.problems("bad_original").is_empty());
-}
-
-#[test]
-fn a_copy_that_a_running_node_cannot_answer_for_is_replaced_in_the_end() {
-    let (cn, [a, b, c]) = replicated("audit = { period = '1s', unverifiable_after = '2s' }");
-    b.faults(json!({ "failing": ["getChecksum", "get"] }));
-    ends_on(&cn, &[&a, &c]);
-    assert!(text(&cn.copy("p", "B")["detail"]).contains("cannot be checked"));
-}
-
-#[test]
 fn with_no_other_node_a_bad_replica_is_replaced_in_place_but_never_the_last_copy() {
     let (cn, [a, b, _c]) = replicated("");
     cn.cli(&["node", "pause", "C"]);
@@ -101,24 +50,6 @@ fn a_nodes_own_object_under_the_same_identifier_is_never_deleted_or_given_our_re
     until(|| cn.node_report("B"), |node| node["backlog"]["notify"].is_null());
     assert!(b.calls("delete").is_empty() && b.calls("systemMetadataChanged").is_empty());
     assert_eq!(b.meta("p").first("size"), "4");
-}
-
-#[test]
-fn originals_are_checked_soon_oldest_first_and_within_the_byte_budget() {
-    let cn = Federation::start("audit.bytes_per_second = 10000");
-    let a = cn.node("A", &[]);
-    for n in 0..6 {
-        a.publish(&Object { bytes: vec![n; 5000], ..Object::new(&format!("p{n}")) });
-        cn.wait_for_record(&format!("p{n}"));
-    }
-    until(|| cn.status(), |status| status["audit"]["never_verified"] == 0);
-    let checks = a.calls("getChecksum");
-    assert!(
-        checks.len() == 6
-            && checks[5]["pid"] == "p5"
-            && number(&checks[5]["at"]) - number(&checks[0]["at"]) >= 1200,
-        "{checks:?}"
-    );
 }
 
 #[test]

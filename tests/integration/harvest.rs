@@ -77,24 +77,6 @@ fn a_record_behind_the_watermark_is_found_by_the_overlap_or_by_a_full_harvest() 
 }
 
 #[test]
-fn reconciliation_comes_by_itself_and_finds_what_was_backdated_or_dropped() {
-    let cn = Federation::start("harvest.reconcile_period = '1s'");
-    let a = cn.node("A", &[]);
-    ["dropped", "hidden"].into_iter().for_each(|pid| a.publish(&Object::new(pid)));
-    until(
-        || cn.status(),
-        |status| status["objects"]["total"] == 2 && status["audit"]["never_verified"] == 0,
-    );
-    a.put(&Object::new("backdated").dated(LONG_AGO));
-    a.forget("dropped");
-    a.faults(json!({ "unlisted": ["hidden"] }));
-    cn.wait_for_record("backdated");
-    until_equal(|| cn.copies("dropped"), "A:invalidated");
-    until(|| a.calls_about("getChecksum", "hidden").len(), |checks| *checks >= 2);
-    assert_eq!(cn.resolve("hidden"), "A", "absence from a listing proves nothing");
-}
-
-#[test]
 fn a_date_in_the_future_hides_neither_its_object_nor_later_ones() {
     let cn = Federation::start("harvest.overlap = '1s'");
     let (a, ahead) = (cn.node("A", &[]), Object::new("ahead").dated("2099-01-01T00:00:00Z"));

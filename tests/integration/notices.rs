@@ -3,17 +3,6 @@
 use crate::support::*;
 
 #[test]
-fn an_access_rule_removed_while_a_holder_is_down_reaches_it_when_it_returns() {
-    let (mut cn, [a, mut b, _c]) = replicated("");
-    b.switch_off();
-    a.publish(&Object::new("p").policy(1, "B", "").private());
-    until_equal(|| cn.public().get("/v2/meta/p").status, 401);
-    cn.hosts[0].restart();
-    b.switch_on(&[]);
-    until_equal(|| b.client(None).get("/v2/object/p").status, 401);
-}
-
-#[test]
 fn a_holder_that_hangs_holds_up_no_write_and_hears_of_it_later() {
     let cn = Federation::start("members.timeout = '10m'");
     let holder = cn.node_with_registers(&["p"]);

@@ -1,12 +1,19 @@
 //! Checking a copy: by the node's own checksum, or by reading the bytes.
 
 use super::{Job, Step};
+use crate::actors::spool::wrong_size;
 use crate::client::{CallError, Digest};
 use crate::rules::change::Change;
 use crate::rules::record::ObjectCopy;
 use crate::rules::verdict::{Finding, bears_on_the_node, needs_download};
 use crate::rules::work::Lane;
 use crate::types::{Algorithm, ErrorKind, SystemMetadata};
+
+pub(super) enum LastLook {
+    Sound(Finding),
+    Bad,
+    Inconclusive,
+}
 
 impl Job<'_> {
     pub(super) async fn check(&mut self, lane: Lane) -> Step {
@@ -16,7 +23,9 @@ impl Job<'_> {
         let Some(copy) = copy else { return Ok(()) };
         let finding = match self.examine(&record.meta, copy).await {
             Ok(finding) => finding,
-            Err(error) if error.is(ErrorKind::NotFound) => Finding::Missing,
+            Err(error) if error.is(ErrorKind::NotFound) => {
+                self.account_for_loss(&record, copy).await?
+            }
             Err(CallError::HeldBack)
                 if lane == Lane::Deadline && self.line.gate.breaker().is_open() =>
             {
@@ -30,14 +39,14 @@ impl Job<'_> {
                 if is_up { Finding::Unanswered(cause) } else { Finding::Outage(cause) }
             }
         };
-        let passed = bears_on_the_node(copy, &finding, &record.meta.checksum);
+        let passed = bears_on_the_node(copy, &finding, &record);
         self.change(Change::Checked { node: self.node(), finding }).await?;
         // Only now, since a check that was not recorded is made again.
         self.done.check_passed = passed;
         Ok(())
     }
 
-    async fn examine(
+    pub(super) async fn examine(
         &self,
         meta: &SystemMetadata,
         copy: &ObjectCopy,
@@ -63,7 +72,10 @@ impl Job<'_> {
         }
     }
 
-    async fn ask_for_checksum(&self, meta: &SystemMetadata) -> Result<Finding, CallError> {
+    pub(super) async fn ask_for_checksum(
+        &self,
+        meta: &SystemMetadata,
+    ) -> Result<Finding, CallError> {
         let found = self.client.checksum(&self.pid, &meta.checksum.algorithm, meta.size).await?;
         if found.algorithm != meta.checksum.algorithm {
             return Err(CallError::Malformed(format!(
@@ -78,12 +90,34 @@ impl Job<'_> {
         let mut reply = self.client.object(&self.pid).await?;
         while let Some(bytes) = reply.chunk().await? {
             if !digest.update(&bytes) {
-                return Ok(Finding::WrongSize(None));
+                return wrong_size(&reply, None);
             }
         }
-        Ok(match digest.finish() {
-            (found, true) => Finding::Checksum { found, downloaded: true },
-            (found, false) => Finding::WrongSize(Some(found)),
-        })
+        match digest.finish() {
+            (found, true) => Ok(Finding::Checksum { found, downloaded: true }),
+            (found, false) => wrong_size(&reply, Some(found)),
+        }
+    }
+
+    /// The last look at a bad replica, just before it would be deleted.
+    pub(super) async fn last_look(&self, meta: &SystemMetadata) -> Result<LastLook, CallError> {
+        let Some(digest) = Digest::for_object(meta) else { return Ok(LastLook::Inconclusive) };
+        match self.read(digest).await {
+            Ok(Finding::Checksum { found, .. }) if found != meta.checksum => {
+                return Ok(LastLook::Bad);
+            }
+            Ok(finding @ Finding::Checksum { .. }) => return Ok(LastLook::Sound(finding)),
+            // A reply that is cut short or is another object's looks just like these.
+            Ok(_) => {}
+            Err(error) if error.is(ErrorKind::NotFound) => {}
+            Err(CallError::HeldBack) => return Err(CallError::HeldBack),
+            Err(_) => return Ok(LastLook::Inconclusive),
+        }
+        match self.ask_for_checksum(meta).await {
+            Ok(Finding::Checksum { found, .. }) if found != meta.checksum => Ok(LastLook::Bad),
+            Err(error) if error.is(ErrorKind::NotFound) => Ok(LastLook::Bad),
+            Err(CallError::HeldBack) => Err(CallError::HeldBack),
+            _ => Ok(LastLook::Inconclusive),
+        }
     }
 }

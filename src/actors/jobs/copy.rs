@@ -1,6 +1,7 @@
 //! Asking a node to make a copy, or to delete one.
 
-use super::{Job, Step};
+use super::check::LastLook;
+use super::{Interrupted, Job, Step};
 use crate::client::CallError;
 use crate::rules::change::Change;
 use crate::rules::copies::{Answer, Deletion};
@@ -29,15 +30,22 @@ impl Job<'_> {
             Ok(()) => Answer::Accepted,
             Err(error) if error.status() == Some(409) => Answer::Known,
             Err(CallError::HeldBack) if !is_repeat => {
-                Answer::Refused("the node could not be called".into())
+                Answer::Unreached("the node could not be called".into())
             }
             Err(error) => {
                 // After a crash the first call may have been accepted, whatever becomes of this one.
                 let is_unknown = is_repeat
                     || matches!(error, CallError::Broken(_))
                     || error.status() == Some(504);
+                let is_away = error.is_outage() || error == CallError::web_page();
                 let cause = self.failed(error).await?;
-                if is_unknown { Answer::Unknown } else { Answer::Refused(cause) }
+                if is_unknown {
+                    Answer::Unknown
+                } else if is_away {
+                    Answer::Unreached(cause)
+                } else {
+                    Answer::Refused(cause)
+                }
             }
         };
         self.change(Change::Answered { target, answer }).await
@@ -59,7 +67,7 @@ impl Job<'_> {
         };
         match self.client.system_metadata_changed(&record.meta).await {
             Ok(()) => drop(self.comes_to_show(lists_them).await),
-            Err(error) if error.is_outage() => return Err(error.into()),
+            Err(error @ CallError::Unreachable(_)) => return Err(error.into()),
             // Not every source needs the notice, so the copy is still worth trying.
             Err(error) => drop(self.failed(error).await?),
         }
@@ -70,42 +78,78 @@ impl Job<'_> {
         let Some(record) = self.record().await? else { return Ok(()) };
         let deletion = match self.delete_if_safe(&record).await {
             Ok(deletion) => deletion,
-            Err(error) if error.is(ErrorKind::NotFound) => Deletion::Done,
-            Err(error)
-                if matches!(error.status(), Some(405 | 501))
-                    || error.is(ErrorKind::NotImplemented) =>
-            {
-                Deletion::CalledOff {
-                    cause: "the node cannot delete objects".into(),
-                    for_good: true,
-                }
-            }
-            Err(error) => self.failed(error).await.map(|_| Deletion::Failed)?,
+            Err(Interrupted::Call(error)) if error.is(ErrorKind::NotFound) => Deletion::Done,
+            Err(Interrupted::Call(error)) => self.failed(error).await.map(|_| Deletion::Failed)?,
+            Err(other) => return Err(other),
         };
         self.change(Change::DeletedFrom { node: self.node(), deletion }).await
     }
 
-    async fn delete_if_safe(&self, record: &Record) -> Result<Deletion, CallError> {
+    async fn delete_if_safe(&self, record: &Record) -> Step<Deletion> {
         let node = self.node();
-        let call_off =
-            |cause: &str, for_good| Ok(Deletion::CalledOff { cause: cause.into(), for_good });
-        let Some(copy) =
-            record.copy_on(&node).filter(|copy| matches!(copy.state, CopyState::Deleting(_)))
-        else {
-            return Err(CallError::HeldBack);
-        };
-        if !record.deleted && !has_fresh_proof(record, copy, &self.world) {
-            return call_off("it is bad, and stays until another copy is verified", false);
+        if let Some(called_off) = self.objection_to_deleting(record)? {
+            return Ok(called_off);
         }
         // The node may hold somebody else's object under this identifier.
         let (theirs, ours) = (self.client.system_metadata(&self.pid).await?, &record.meta);
         let is_its_own = theirs.authority.as_ref() == Some(&node) && !record.deleted;
         if is_its_own || !theirs.has_content_of(ours) {
-            return call_off("the node holds an object of its own under this identifier", true);
+            return Ok(given_up("the node holds an object of its own under this identifier"));
         }
-        if self.is_at_metacat() && !record.deleted {
-            return call_off("it is bad, and Metacat takes no new copy of what it deletes", true);
+        if !record.deleted {
+            match self.last_look(ours).await? {
+                LastLook::Sound(finding) => {
+                    let deletion = put_off("it turned out to be sound");
+                    self.change(Change::DeletedFrom {
+                        node: node.clone(),
+                        deletion: deletion.clone(),
+                    })
+                    .await?;
+                    self.change(Change::Checked { node, finding }).await?;
+                    return Ok(deletion);
+                }
+                _ if self.is_at_metacat() => {
+                    return Ok(given_up(
+                        "it is bad, and Metacat takes no new copy of what it deletes",
+                    ));
+                }
+                LastLook::Inconclusive => {
+                    return Ok(put_off(
+                        "it cannot be checked, and only a copy that is seen to be bad is deleted",
+                    ));
+                }
+                LastLook::Bad => {}
+            }
+            // Reading it may have taken long, and the good copy may have failed meanwhile.
+            let latest = self.record().await?.ok_or(CallError::HeldBack)?;
+            if let Some(called_off) = self.objection_to_deleting(&latest)? {
+                return Ok(called_off);
+            }
         }
-        self.client.delete(&self.pid).await.map(|()| Deletion::Done)
+        match self.client.delete(&self.pid).await {
+            Err(error)
+                if matches!(error.status(), Some(405 | 501))
+                    || error.is(ErrorKind::NotImplemented) =>
+            {
+                Ok(put_off("the node cannot delete objects"))
+            }
+            outcome => Ok(outcome.map(|()| Deletion::Done)?),
+        }
     }
+
+    fn objection_to_deleting(&self, record: &Record) -> Result<Option<Deletion>, CallError> {
+        let copy =
+            record.copy_on(&self.node()).filter(|it| matches!(it.state, CopyState::Deleting(_)));
+        let copy = copy.ok_or(CallError::HeldBack)?;
+        let is_safe = record.deleted || has_fresh_proof(record, copy, &self.world);
+        Ok((!is_safe).then(|| put_off("it is bad, and stays until another copy is verified")))
+    }
+}
+
+fn put_off(cause: &str) -> Deletion {
+    Deletion::CalledOff { cause: cause.into(), for_good: false }
+}
+
+fn given_up(cause: &str) -> Deletion {
+    Deletion::CalledOff { cause: cause.into(), for_good: true }
 }

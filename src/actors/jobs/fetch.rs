@@ -1,17 +1,25 @@
 //! Fetching a record, and the bytes of a document.
 
+use std::time::Duration;
+
+use bytes::Bytes;
+
 use super::{Interrupted, Job, Step};
 use crate::actors::Failure;
-use crate::actors::spool::{Download, download};
-use crate::client::CallError;
+use crate::actors::spool::{self, Download};
+use crate::client::{CallError, NodeRecord};
 use crate::rules::change::{Change, Denial, decide};
-use crate::rules::intake::{Fetch, Objection, Outcome};
+use crate::rules::intake::{Demand, Fetch, Objection, Outcome, is_older_than_listed};
 use crate::rules::problem::Cause;
-use crate::rules::record::{CheckReason, Record};
-use crate::rules::take_in::Harvested;
+use crate::rules::record::{CheckReason, CopyState, ObjectCopy, Record};
+use crate::rules::take_in::{Harvested, conflict_with};
 use crate::rules::verdict::Finding;
+use crate::rules::windows::Query;
 use crate::store::{Op, Settlement};
-use crate::types::ErrorKind;
+use crate::types::{AccessPolicy, ErrorKind, SystemMetadata, Timestamp, Window};
+
+/// A node may keep its dates more finely than it lists them.
+const AROUND_A_DATE: Duration = Duration::from_secs(1);
 
 impl Job<'_> {
     pub(super) fn settlement(&self, generation: Option<u64>, outcome: Outcome) -> Settlement {
@@ -30,18 +38,15 @@ impl Job<'_> {
                 Outcome::Refused(objection)
             }
             Err(Interrupted::Here(failure)) => return Err(failure.into()),
-            Err(Interrupted::Call(CallError::Malformed(flaw))) => {
-                Outcome::Refused(Objection::new(Cause::InvalidRecord, flaw))
+            // For a record that we have read before, this is more likely a fault on the way, and may hide a closing.
+            Err(Interrupted::Call(CallError::Malformed(flaw))) if known.is_none() => {
+                Outcome::RefusedForNow {
+                    objection: Objection::new(Cause::InvalidRecord, flaw),
+                    wait,
+                }
             }
             Err(Interrupted::Call(error)) if error.is(ErrorKind::NotFound) => {
-                if known.is_some() {
-                    self.change(Change::Check {
-                        node: Some(self.node()),
-                        reason: CheckReason::Unlisted,
-                    })
-                    .await?;
-                }
-                Outcome::NotFound { wait }
+                self.not_found(&fetch, known.is_some()).await?
             }
             Err(Interrupted::Call(error)) => {
                 Outcome::Failed { error: self.failed(error).await?, wait }
@@ -50,50 +55,174 @@ impl Job<'_> {
         Ok(self.line.commit(Op::Settle(self.settlement(Some(fetch.generation), outcome))).await?)
     }
 
+    async fn not_found(&mut self, fetch: &Fetch, is_known: bool) -> Step<Outcome> {
+        let wait = self.world.first_wait();
+        if is_known {
+            if let Demand::SupersededBy(next) = &fetch.demand
+                && !fetch.has_chances_left()
+            {
+                self.change(Change::SupersededBy(next.clone())).await?;
+            }
+            self.change(Change::Check { node: Some(self.node()), reason: CheckReason::Unlisted })
+                .await?;
+        }
+        let Some(listed) = fetch.listed() else { return Ok(Outcome::NotFound { wait }) };
+        // The node may have dropped the object since it listed it, which is no cause for complaint.
+        let window =
+            Window { from: Some(listed - AROUND_A_DATE), to: Some(listed + AROUND_A_DATE) };
+        let query = Query { window, start: 0, count: self.world.settings.harvest.page_size.get() };
+        Ok(match self.client.list_objects(query).await {
+            Ok((page, _)) => {
+                let is_whole = page.objects.len() as u64 >= page.total;
+                let is_listed = page.objects.iter().any(|entry| entry.pid == self.pid);
+                let is_dated = listed != Timestamp::default();
+                if is_whole && is_dated && !is_listed {
+                    Outcome::Taken
+                } else {
+                    Outcome::NotFound { wait }
+                }
+            }
+            Err(error) => Outcome::Failed { error: self.failed(error).await?, wait },
+        })
+    }
+
     /// No outcome if the fetch was settled together with the record.
     async fn take_in(&self, fetch: &Fetch, known: Option<&Record>) -> Step<Option<Outcome>> {
-        let (node, meta) = (self.node(), self.client.system_metadata(&self.pid).await?);
+        let node = self.node();
+        let wait = self.world.first_wait();
+        let meta = match self.client.record(&self.pid).await? {
+            NodeRecord::Whole(meta) => *meta,
+            NodeRecord::Invalid { flaw, access } => {
+                self.narrow(known, access).await?;
+                let is_deleted = known.is_some_and(|record| record.deleted);
+                let refusal = Outcome::Refused(Objection::new(Cause::InvalidRecord, flaw));
+                return Ok(Some(if is_deleted { Outcome::Taken } else { refusal }));
+            }
+        };
         let may_refer = known.is_none() && !fetch.referred && fetch.awaited_by.is_none();
         let authority = meta
             .authority
             .clone()
             .filter(|it| *it != node && self.world.member(it).is_some_and(|it| it.is_up()));
         if let Some(authority) = authority.filter(|_| may_refer) {
-            return Ok(Some(Outcome::Referred { authority, wait: self.world.first_wait() }));
+            return Ok(Some(Outcome::Referred { authority, wait }));
         }
-        let (mut document, mut last_chunk) = (None, None);
+        if let Some(record) = known
+            && self.holds_other_bytes(record, &meta).await?
+        {
+            return Ok(Some(Outcome::Refused(conflict_with(&meta))));
+        }
+
+        // A cache may still serve the record from before the change that the listing shows.
+        let mut listed = fetch.listed();
+        let mut outcome = Outcome::Taken;
+        if let Some(date) = listed
+            && known.is_none_or(|record| record.is_authority(&node) && !record.deleted)
+            && is_older_than_listed(meta.modified, date)
+        {
+            let error = format!("the node lists a change of {date}, and serves an older record");
+            outcome = Outcome::Failed { error, wait };
+            listed = None;
+            if known.is_some_and(|record| meta.modified < record.meta.modified) {
+                return Ok(Some(outcome));
+            }
+        }
+
+        let mut download = None;
         if known.is_none() && self.world.keeps_document(&meta) {
-            match download(&self.line.hub, &self.client, &meta).await? {
-                Download::Sound(kept, chunk) => (document, last_chunk) = (Some(kept), Some(chunk)),
+            match spool::download(&self.line.hub, &self.client, &meta).await? {
+                Download::Sound(document, last_chunk) => download = Some((document, last_chunk)),
                 Download::Unsound(finding) => {
-                    let detail = match finding {
-                        Finding::Checksum { found, .. } => {
-                            format!("its bytes have the checksum {found}, not {}", meta.checksum)
-                        }
-                        _ => format!(
-                            "it does not have the size of {} bytes that its record gives",
-                            meta.size
-                        ),
-                    };
                     return Ok(Some(Outcome::BadDocument {
-                        detail,
-                        wait: self.world.first_wait(),
+                        detail: describe(&finding, &meta),
+                        wait,
                     }));
                 }
             }
         }
-        let change =
-            Change::Harvested(Box::new(Harvested { node, meta, listed: fetch.listed(), document }));
-        let mut order = self.line.order(self.pid.clone(), change).with_last_chunk(last_chunk);
-        order.settlement = Some(self.settlement(Some(fetch.generation), Outcome::Taken));
-        self.line.hub.change(order).await?;
+        // This comes first, so that a crash in between cannot lose it.
+        self.reread_predecessor(known, &meta).await?;
+        let (document, last_chunk) = download.unzip();
+        let harvested = Harvested { document, ..self.harvested(known, meta, listed).await? };
+        let settlement = self.settlement(Some(fetch.generation), outcome);
+        self.submit(known, harvested, last_chunk, Some(settlement)).await?;
         Ok(None)
+    }
+
+    async fn harvested(
+        &self,
+        known: Option<&Record>,
+        meta: SystemMetadata,
+        listed: Option<Timestamp>,
+    ) -> Step<Harvested> {
+        let node = self.node();
+        let gone = match known {
+            Some(record) if record.is_authority(&node) => self.gone_links(record, &meta).await?,
+            _ => Vec::new(),
+        };
+        Ok(Harvested { node, meta, listed, document: None, gone })
+    }
+
+    /// Hands a record to its pid actor. If the store refuses its new series, the rest still applies.
+    async fn submit(
+        &self,
+        known: Option<&Record>,
+        harvested: Harvested,
+        last_chunk: Option<Bytes>,
+        settlement: Option<Settlement>,
+    ) -> Step {
+        let send = |harvested: Harvested, settlement: Option<Settlement>| {
+            let change = Change::Harvested(Box::new(harvested));
+            let mut order =
+                self.line.order(self.pid.clone(), change).with_last_chunk(last_chunk.clone());
+            order.settlement = settlement;
+            self.line.hub.change(order)
+        };
+        let joins_series = known.is_some_and(|record| {
+            record.is_authority(&harvested.node) && record.meta.series != harvested.meta.series
+        });
+        let fallback = joins_series.then(|| harvested.clone());
+        match (send(harvested, settlement.clone()).await, fallback) {
+            (Err(Failure::Denied(Denial::Objection(objection))), Some(mut rest)) => {
+                rest.meta.series = known.and_then(|record| record.meta.series.clone());
+                let outcome = Outcome::Refused(objection);
+                Ok(send(rest, settlement.map(|it| Settlement { outcome, ..it })).await?)
+            }
+            (outcome, _) => Ok(outcome?),
+        }
+    }
+
+    async fn narrow(&self, known: Option<&Record>, access: Option<AccessPolicy>) -> Step {
+        match (known, access) {
+            (Some(_), Some(access)) => {
+                self.change(Change::Narrow { node: self.node(), access }).await
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A checksum in another algorithm than ours cannot be compared, so the node is asked for ours.
+    async fn holds_other_bytes(&self, record: &Record, theirs: &SystemMetadata) -> Step<bool> {
+        let ours = &record.meta;
+        let is_comparable = theirs.checksum.algorithm == ours.checksum.algorithm;
+        if is_comparable
+            || theirs.size != ours.size
+            || record.deleted
+            || record.is_authority(&self.node())
+        {
+            return Ok(false);
+        }
+        let unverified = ObjectCopy::new(self.node(), CopyState::Good, self.world.now);
+        Ok(match self.examine(ours, &unverified).await? {
+            Finding::Checksum { found, .. } => found != ours.checksum,
+            _ => true,
+        })
     }
 
     /// For a record that lacks its document: the format was added later, or our copy went bad.
     pub(super) async fn fetch_document(&mut self) -> Step {
         let Some(record) = self.record().await? else { return Ok(()) };
-        match download(&self.line.hub, &self.client, &record.meta).await {
+        match spool::download(&self.line.hub, &self.client, &record.meta).await {
             Ok(Download::Sound(document, last_chunk)) => {
                 let order = self.line.order(
                     self.pid.clone(),
@@ -110,32 +239,44 @@ impl Job<'_> {
         self.change(Change::Fetched { source: self.node(), document: None }).await
     }
 
-    /// Whatever stands against the node's record is for the next harvest to show.
+    /// The node is about to overwrite its record with ours, so a reply that may hide a change is an error.
+    /// Whatever stands against the record itself is for the next harvest to show.
     pub(super) async fn reread(&self) -> Step {
-        let meta = match self.client.system_metadata(&self.pid).await {
+        let fetched = self.client.record(&self.pid).await;
+        let known = self.record().await?;
+        let copy = known.as_ref().and_then(|record| record.copy_on(&self.node()));
+        let meta = match fetched {
+            Ok(NodeRecord::Whole(meta)) => *meta,
+            Ok(NodeRecord::Invalid { access, .. }) => {
+                return self.narrow(known.as_ref(), access).await;
+            }
             Err(error)
-                if error.is(ErrorKind::NotFound) || matches!(error, CallError::Malformed(_)) =>
+                if error.is(ErrorKind::NotFound) && copy.is_none_or(ObjectCopy::is_written_off) =>
             {
                 return Ok(());
             }
-            other => other?,
+            Err(error) => return Err(error.into()),
         };
-        let known = self.record().await?;
-        let listed = known.as_ref().and_then(|record| record.copy_on(&self.node())?.listed);
-        let change = Change::Harvested(Box::new(Harvested {
-            node: self.node(),
-            meta,
-            listed,
-            document: None,
-        }));
-        if !decide(&self.pid, known.as_ref(), change.clone(), &self.world)
+        let harvested = self.harvested(known.as_ref(), meta, copy.and_then(|it| it.listed)).await?;
+        let change = Change::Harvested(Box::new(harvested.clone()));
+        if !decide(&self.pid, known.as_ref(), change, &self.world)
             .is_ok_and(|it| it.record.is_some())
         {
             return Ok(());
         }
-        match self.change(change).await {
+        self.reread_predecessor(known.as_ref(), &harvested.meta).await?;
+        match self.submit(known.as_ref(), harvested, None, None).await {
             Err(Interrupted::Here(Failure::Denied(Denial::Objection(_)))) => Ok(()),
             other => other,
         }
+    }
+}
+
+fn describe(finding: &Finding, meta: &SystemMetadata) -> String {
+    match finding {
+        Finding::Checksum { found, .. } => {
+            format!("its bytes have the checksum {found}, not {}", meta.checksum)
+        }
+        _ => format!("it does not have the size of {} bytes that its record gives", meta.size),
     }
 }

@@ -5,6 +5,7 @@ mod check;
 mod copy;
 mod fetch;
 mod tell;
+mod versions;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +13,8 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tracing::Instrument;
+
+pub use versions::reread_of_predecessor;
 
 use super::{Failure, Hub, Order};
 use crate::client::{CallError, Gate, NodeClient, Priority, Transport};
@@ -180,7 +183,11 @@ impl Job<'_> {
     }
 
     async fn record(&self) -> Step<Option<Record>> {
-        Ok(self.line.hub.store.look_up(|view| view.record(&self.pid)).await?)
+        self.record_of(&self.pid).await
+    }
+
+    async fn record_of(&self, pid: &Pid) -> Step<Option<Record>> {
+        Ok(self.line.hub.store.look_up(|view| view.record(pid)).await?)
     }
 
     async fn change(&self, change: Change) -> Step {

@@ -6,8 +6,8 @@ use super::{Job, Step};
 use crate::client::CallError;
 use crate::rules::change::Change;
 use crate::rules::intake::Outcome;
-use crate::rules::merge::has_followed;
-use crate::rules::record::Record;
+use crate::rules::merge::{Regime, has_followed};
+use crate::rules::record::{CheckReason, Record};
 use crate::store::Op;
 use crate::types::{ErrorDocument, ErrorKind, ServiceName, SystemMetadata};
 
@@ -17,16 +17,29 @@ const MOST_FAILED_COMPLAINTS: u32 = 8;
 const WAITS_FOR_A_NOTICE: [u64; 6] = [20, 80, 200, 500, 800, 1400];
 
 impl Job<'_> {
-    /// Whether trying again could never help. A bare 404 may come from a proxy during an outage.
-    fn is_final(&self, error: &CallError) -> bool {
-        let takes_writes = self.world.member(&self.node()).is_some_and(|member| {
+    fn takes_writes(&self) -> bool {
+        self.world.member(&self.node()).is_some_and(|member| {
             [ServiceName::Storage, ServiceName::Replication]
                 .iter()
                 .any(|it| member.node.version_of(*it).is_some())
-        });
+        })
+    }
+
+    /// Whether trying again could never help. A bare 404 may come from a proxy during an outage.
+    fn is_final(&self, error: &CallError) -> bool {
         error.is(ErrorKind::NotFound)
             || error.is(ErrorKind::NotImplemented)
-            || (!takes_writes && matches!(error.status(), Some(404 | 405 | 501)))
+            || (!self.takes_writes() && matches!(error.status(), Some(404 | 405 | 501)))
+    }
+
+    /// Whether the node serves the object under access rules that it gets from us. Then no refusal of
+    /// a notice is final, since the object would stay open there after its owner has closed it.
+    fn depends_on_notices(&self, record: &Record) -> bool {
+        let node = self.node();
+        let owns_rules = record.is_authority(&node)
+            && self.world.member(&node).is_some_and(|member| Regime::of(member) != Regime::V1);
+        let serves_it = record.copy_on(&node).is_some_and(|copy| !copy.is_written_off());
+        self.takes_writes() && serves_it && !owns_rules
     }
 
     pub(super) async fn notify(&mut self) -> Step {
@@ -37,7 +50,18 @@ impl Job<'_> {
                 self.note(&"the node accepted a notice, and did not follow it");
                 None
             }
-            Err(error) if !self.is_final(&error) => self.failed(error).await.map(|_| None)?,
+            Err(error) if !self.is_final(&error) || self.depends_on_notices(&record) => {
+                let is_first_failure =
+                    record.copy_on(&self.node()).is_some_and(|it| it.failed_notices() == 0);
+                if error.is(ErrorKind::NotFound) && is_first_failure {
+                    self.change(Change::Check {
+                        node: Some(self.node()),
+                        reason: CheckReason::Unlisted,
+                    })
+                    .await?;
+                }
+                self.failed(error).await.map(|_| None)?
+            }
             _ => Some(sent),
         };
         self.change(Change::Notified { node: self.node(), serial }).await

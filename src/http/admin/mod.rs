@@ -9,6 +9,7 @@ mod metrics;
 mod nodes;
 mod objects;
 mod problems;
+mod retiring;
 mod settings;
 mod status;
 
@@ -114,7 +115,7 @@ impl Admin {
             .route("/api/problems", get(problems::list))
             .route("/api/nodes", get(nodes::list))
             .route("/api/node", get(nodes::show))
-            .route("/api/node/survey", get(nodes::survey))
+            .route("/api/node/survey", get(retiring::survey))
             .route("/api/node/{action}", post(nodes::act))
             .route("/api/object", get(objects::explain))
             .route("/api/object/{action}", post(objects::act))

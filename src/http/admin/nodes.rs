@@ -6,16 +6,15 @@ use axum::Json;
 use axum::extract::{Path, Query, State};
 use serde::{Deserialize, Serialize};
 
-use super::{Outcome, Refusal, Reply, Shared, invalid, logged, outcome};
+use super::{Outcome, Reply, Shared, invalid, logged, outcome, retiring};
 use crate::actors::Hub;
-use crate::rules::drain::{DrainReport, Survey};
 use crate::rules::federation::Federation;
 use crate::rules::harvest::{Extent, HarvestChange, HarvestState};
-use crate::rules::registry::{Limits, Member, NodeChange, check_successor};
+use crate::rules::registry::{Limits, Member, NodeChange};
 use crate::rules::tally::Counter;
 use crate::rules::windows::Gap;
 use crate::rules::work::Lane;
-use crate::store::{Command, Op, SweepScope};
+use crate::store::{Command, Op};
 use crate::types::{
     ApiVersion, BaseUrl, HostName, NodeId, NodePolicy, Subject, Timestamp, word_enum,
 };
@@ -74,8 +73,8 @@ pub struct Proposal {
 
 #[derive(Deserialize)]
 pub struct Which {
-    id: NodeId,
-    successor: Option<NodeId>,
+    pub(super) id: NodeId,
+    pub(super) successor: Option<NodeId>,
     #[serde(default)]
     full: bool,
     #[serde(default)]
@@ -183,27 +182,6 @@ pub async fn show(State(hub): Shared, Query(Which { id, .. }): Query<Which>) -> 
     Ok(Json(report(world.registry.member(&id)?, hub.store.cached().harvests.get(&id), &world)))
 }
 
-/// What losing the node would cost, whether or not it is draining.
-pub async fn survey(
-    State(hub): Shared,
-    Query(Which { id, successor, .. }): Query<Which>,
-) -> Reply<DrainReport> {
-    hub.cluster.catch_up().await?;
-    take_survey(&hub, id, successor).await.map(Json)
-}
-
-async fn take_survey(
-    hub: &Hub,
-    id: NodeId,
-    successor: Option<NodeId>,
-) -> Result<DrainReport, Refusal> {
-    let world = hub.federation();
-    world.registry.member(&id)?;
-    successor.iter().try_for_each(|heir| check_successor(&id, heir, &world.registry))?;
-    let survey = Survey::new(id.clone(), successor, world);
-    Ok(hub.store.fold_records(SweepScope::HeldBy(id), survey, Survey::consider).await?.finish())
-}
-
 pub async fn act(
     State(hub): Shared,
     Path(action): Path<Action>,
@@ -219,11 +197,11 @@ pub async fn act(
             None => return outcome(format!("{id} is not paused, suspected or draining")),
         },
         Action::Audit => NodeChange::Audit,
-        Action::Drain => NodeChange::Drain { successor },
+        Action::Drain => return retiring::drain(&hub, id, successor).await,
         Action::Harvest => {
             return harvest(&hub, id, if full { Extent::Full } else { Extent::Changes }).await;
         }
-        Action::Remove => return remove(&hub, id, accept_loss).await,
+        Action::Remove => return retiring::remove(&hub, id, accept_loss).await,
     };
     let message = format!("{id} is {}", change.describe());
     hub.commit(Command::once(Op::ChangeNode { id, change })).await?;
@@ -247,24 +225,4 @@ async fn harvest(hub: &Hub, id: NodeId, extent: Extent) -> Reply<Outcome> {
         .await?;
     let how = if extent == Extent::Full { " in full" } else { "" };
     logged(hub, |event| event.on(&id), format!("{id} will be harvested{how} {when}")).await
-}
-
-async fn remove(hub: &Hub, id: NodeId, accept_loss: bool) -> Reply<Outcome> {
-    let only_copies = take_survey(hub, id.clone(), None).await?.only_copies;
-    if only_copies > 0 && !accept_loss {
-        return Err(invalid(format_args!(
-            "{id} holds the only good copy of {only_copies} objects that can be relied on now: \
-             `d1cn node drain {id}` copies them or says why not, and --accept-loss gives them up"
-        )));
-    }
-    hub.commit(Command::once(Op::RemoveNode(id.clone()))).await?;
-    if only_copies == 0 {
-        return outcome(format!("{id} is removed"));
-    }
-    logged(
-        hub,
-        |event| event.on(&id),
-        format!("{id} is removed, with the only good copy of {only_copies} objects"),
-    )
-    .await
 }

@@ -15,7 +15,7 @@ use crate::rules::federation::Federation;
 use crate::rules::harvest::HarvestState;
 use crate::rules::need::Need;
 use crate::rules::problem::{Cause, holder_behind};
-use crate::rules::record::Record;
+use crate::rules::record::{Outlook, Record};
 use crate::rules::registry::Member;
 use crate::rules::tally::Counter;
 use crate::search::Index;
@@ -37,10 +37,24 @@ pub struct Problem {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ProblemPage {
+    #[serde(serialize_with = "in_order_of_rank")]
     pub causes: BTreeMap<Cause, u64>,
     pub total: u64,
     pub start: usize,
     pub problems: Vec<Problem>,
+}
+
+fn ranked(causes: &BTreeMap<Cause, u64>) -> Vec<(Cause, u64)> {
+    let mut ranked = Vec::from_iter(causes.clone());
+    ranked.sort_by_key(|(cause, _)| cause.rank());
+    ranked
+}
+
+fn in_order_of_rank<S: serde::Serializer>(
+    causes: &BTreeMap<Cause, u64>,
+    to: S,
+) -> Result<S::Ok, S::Error> {
+    to.collect_map(ranked(causes))
 }
 
 #[derive(Deserialize)]
@@ -72,6 +86,10 @@ fn of_node(
     now: Timestamp,
 ) -> Vec<(Cause, String)> {
     let id = &member.node.id;
+    // Nothing will try again, or is expected to, on a node that is no longer harvested.
+    let is_harvested =
+        member.node.synchronize || member.drain.is_some() || member.unreconciled.is_some();
+    let harvest = harvest.filter(|state| is_harvested || state.asked.is_some());
     let approval = |what: &str, url| {
         (Cause::AwaitingApproval, format!("{what} at {url}: run `d1cn node approve {id}`"))
     };
@@ -278,11 +296,15 @@ fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
         Cause::BadOriginal => {
             record.original().map(|copy| describe(copy, world)).unwrap_or_default()
         }
+        Cause::SupersededGone => {
+            let left = record.holders().count();
+            format!("its node has dropped it for a later version; good copies left: {left}")
+        }
         Cause::Disputed => {
             record.rival_checksum().map(|it| format!("all copies have {it}")).unwrap_or_default()
         }
         _ => {
-            let outlook = if record.waiting {
+            let outlook = if record.outlook == Outlook::WaitsForAnyNode {
                 "no node can take another".into()
             } else {
                 format!("{} under way", need.under_way)
@@ -307,14 +329,13 @@ pub async fn list(State(hub): Shared, Query(paging): Query<Paging>) -> Reply<Pro
             start: paging.start,
             problems: Vec::new(),
         };
-        for (cause, count) in
-            page.causes.iter().filter(|(cause, _)| paging.cause.is_none_or(|it| it == **cause))
-        {
+        let is_wanted = |(cause, _): &(Cause, u64)| paging.cause.is_none_or(|it| it == *cause);
+        for (cause, count) in ranked(&page.causes).into_iter().filter(is_wanted) {
             let room =
                 paging.count.unwrap_or(100).min(LARGEST_PAGE).saturating_sub(page.problems.len());
             let skip = paging.start.saturating_sub(page.total as usize);
-            if room > 0 && (skip as u64) < *count {
-                page.problems.extend(survey.page(view, *cause, skip, room)?);
+            if room > 0 && (skip as u64) < count {
+                page.problems.extend(survey.page(view, cause, skip, room)?);
             }
             page.total += count;
         }

@@ -12,6 +12,7 @@ function remedy({ cause, pid, node }) {
     case "no_good_copy":
     case "copies_disagree_with_record":
     case "bad_original":
+    case "superseded_version_gone":
     case "check_failing":
     case "audit_overdue":
       return action("Audit again", "/api/object/audit", { pid });

@@ -5,7 +5,11 @@ use super::submissions::submitted;
 use crate::actors::Order;
 use crate::rules::change::Change;
 use crate::rules::edit::Edit;
-use crate::types::{ApiError, ApiVersion, ErrorDocument, ErrorKind, Permission, Pid, Replica};
+use crate::rules::intake::Demand;
+use crate::store::{Command, Op};
+use crate::types::{
+    ApiError, ApiVersion, ErrorDocument, ErrorKind, Permission, Pid, Replica, SystemMetadata,
+};
 
 async fn apply(call: &Call, pid: &Pid, edit: Edit, serial: Option<u64>) -> Result<(), ApiError> {
     let change = Change::Edit { edit, caller: call.caller().clone(), serial };
@@ -47,39 +51,72 @@ async fn check_succession(call: &Call, pid: &Pid, successor: &Pid) -> Result<(),
     }
 }
 
+/// The objects that a record links to, and that were never registered or have been deleted.
+async fn gone_links(call: &Call, meta: &SystemMetadata) -> Result<Vec<Pid>, ApiError> {
+    let mut gone = Vec::new();
+    for link in meta.obsoletes.iter().chain(&meta.obsoleted_by) {
+        if call.hub().store.find(link, ApiVersion::V1).await?.is_none() {
+            gone.push(link.clone());
+        }
+    }
+    Ok(gone)
+}
+
+/// An admin's change may have ended the cause of a refusal, which must then go from `problems` too.
+async fn reopen_refusals(call: &Call, pid: &Pid) -> Result<(), ApiError> {
+    let hub = call.hub();
+    for node in hub.store.cached().registry.members.keys() {
+        let intake = hub.store.look_up(|view| view.intake(node, pid)).await?;
+        if intake.causes().next().is_some() {
+            let pids = vec![(pid.clone(), Demand::Recheck)];
+            // The change itself has been made, and the next full harvest would do this too.
+            let _ = hub.commit(Command::new(Op::Demand { node: node.clone(), pids })).await;
+        }
+    }
+    Ok(())
+}
+
 pub async fn obsoleted_by(call: &Call) -> Answer {
     let (successor, record): (Pid, _) =
         (call.params.required("obsoletedByPid")?, call.object_by_pid().await?);
     // First, because a flaw tells of other records.
     call.caller().require(Permission::Write, &record, &call.hub().store.cached().registry)?;
     check_succession(call, &record.meta.pid, &successor).await?;
-    versioned_by_pid(call, Edit::ObsoletedBy(successor)).await
+    let gone = gone_links(call, &record.meta).await?;
+    versioned_by_pid(call, Edit::ObsoletedBy { successor, gone }).await
 }
 
-async fn unversioned(call: &Call, edit: Edit) -> Answer {
+async fn unversioned(call: &Call, edit: Edit) -> Result<Pid, ApiError> {
     let pid = call.object().await?.meta.pid;
     apply(call, &pid, edit, None).await?;
-    call.xml(&pid)
+    Ok(pid)
 }
 
 pub async fn archive(call: &Call) -> Answer {
-    unversioned(call, Edit::Archive).await
+    call.xml(&unversioned(call, Edit::Archive).await?)
 }
 
 pub async fn delete(call: &Call) -> Answer {
     call.caller().require_admin()?;
-    unversioned(call, Edit::Delete).await
+    let pid = unversioned(call, Edit::Delete).await?;
+    reopen_refusals(call, &pid).await?;
+    call.xml(&pid)
 }
 
 pub async fn replace(call: &Call) -> Answer {
     let meta = submitted(call)?;
     let replaced = async {
         let known = call.find(meta.pid.clone(), ApiVersion::V1).await?.meta;
-        if let Some(successor) = meta.obsoleted_by.as_ref().filter(|_| known.obsoleted_by.is_none())
+        let gone = gone_links(call, &known).await?;
+        let is_free = known.obsoleted_by.as_ref().is_none_or(|link| gone.contains(link));
+        if let Some(successor) = &meta.obsoleted_by
+            && is_free
+            && meta.obsoleted_by != known.obsoleted_by
         {
             check_succession(call, &known.pid, successor).await?;
         }
-        apply(call, &known.pid, Edit::Replace(Box::new(meta)), None).await
+        apply(call, &known.pid, Edit::Replace { meta: Box::new(meta), gone }, None).await?;
+        reopen_refusals(call, &known.pid).await
     };
     match replaced.await {
         // This method declares neither.

@@ -44,7 +44,7 @@ pub async fn log(call: &Call) -> Answer {
     let log = call.hub().store.read(move |view| {
         let (mut log, _place) = (Log { start, ..Log::default() }, place);
         view.each_event_in(window, |id, event| {
-            if !view.shows_event(&event, &query, &caller, &world.registry)? {
+            if !view.shows_event(&event, &query, &caller, &world)? {
                 return Ok(());
             }
             let Event { at, kind, pid, node, subject, .. } = event;
@@ -149,12 +149,12 @@ impl Watcher {
     async fn read(&mut self) -> crate::store::Result<(String, bool)> {
         let (store, visitor, query, after) =
             (&self.api.hub.store, self.visitor.clone(), self.query.clone(), self.position);
-        let registry = store.cached().registry;
+        let world = self.api.hub.federation();
         let (text, last) = store
             .read(move |view| {
                 let (mut text, events) = (String::new(), view.events_to_send(after, BATCH)?);
                 for (id, event) in &events {
-                    if view.shows_event(event, &query, &visitor.caller, &registry)? {
+                    if view.shows_event(event, &query, &visitor.caller, &world)? {
                         let json = serde_json::to_string(&event.published(*id)).unwrap_or_default();
                         text.push_str(&format!("id: {id}\ndata: {json}\n\n"));
                     }

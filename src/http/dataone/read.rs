@@ -16,10 +16,12 @@ pub const LARGEST_PAGE: usize = 5000;
 
 fn visible(call: &Call, record: Record) -> Result<Record, ApiError> {
     let registry = call.hub().store.cached().registry;
-    if !call.caller().may_see_record(&record, &registry) {
-        call.caller().require(Permission::Read, &record, &registry)?;
+    match call.caller().require(Permission::Read, &record, &registry) {
+        Err(refusal) if !call.caller().needs_record(&record, &call.hub().federation()) => {
+            Err(refusal)
+        }
+        _ => Ok(record),
     }
-    Ok(record)
 }
 
 pub async fn system_metadata(call: &Call) -> Answer {
@@ -76,9 +78,9 @@ pub async fn get(call: &Call) -> Answer {
 
 /// Our documents are a source of last resort, for a node that we have asked.
 pub async fn replica(call: &Call) -> Answer {
-    let (record, registry, caller) =
-        (call.object_by_pid().await?, call.hub().store.cached().registry, call.caller());
-    if !caller.is_admin && !may_fetch_replica(&caller.name(), &record, &registry) {
+    let record = call.object_by_pid().await?;
+    let caller = call.caller();
+    if !caller.is_admin && !may_fetch_replica(&caller.name(), &record, &call.hub().federation()) {
         return Err(caller.refusal("was not asked to copy this object"));
     }
     document(call, &record).await
@@ -121,12 +123,11 @@ pub async fn list(call: &Call) -> Answer {
         start,
         count,
     };
-    let (caller, registry, version) =
-        (call.caller().clone(), call.hub().store.cached().registry, call.version);
+    let (caller, world, version) = (call.caller().clone(), call.hub().federation(), call.version);
     let place = query.needs_scan(&caller).then(|| call.api.limits.scans.take(1)).transpose()?;
     let list = call.hub().store.read(move |view| {
         let _place = place;
-        Ok(respond::xml(&view.list_objects(&query, &caller, &registry)?, version))
+        Ok(respond::xml(&view.list_objects(&query, &caller, &world)?, version))
     });
     Ok(list.await?)
 }
@@ -141,8 +142,8 @@ pub async fn is_node_authorized(call: &Call) -> Answer {
     let subjects = call.params.subject_readings("targetNodeSubject")?;
     let missing = || ErrorKind::InvalidRequest.because("targetNodeSubject: is missing");
     let (target, record) = (subjects.first().ok_or_else(missing)?, call.object_by_pid().await?);
-    let registry = call.hub().store.cached().registry;
-    if subjects.iter().any(|subject| may_fetch_replica(subject, &record, &registry)) {
+    let world = call.hub().federation();
+    if subjects.iter().any(|subject| may_fetch_replica(subject, &record, &world)) {
         return done();
     }
     Err(ErrorKind::NotAuthorized

@@ -21,7 +21,7 @@ fn queued_on_b() -> Story {
 }
 
 fn authorized(story: &Story) -> bool {
-    may_fetch_replica(&node("B").subjects[0], &story.record, &story.world.registry)
+    may_fetch_replica(&node("B").subjects[0], &story.record, &story.world)
 }
 
 fn resolved(story: &Story) -> String {
@@ -159,20 +159,20 @@ fn a_failed_check_on_a_suspected_node_orders_no_copy() {
         (String::new(), "A".into(), Safety::OneCopy)
     );
     story.member("B").suspected = None;
+    story.wait(60);
     story.find("B", Finding::Missing);
     assert_eq!(story.targets(), "C");
 }
 
 #[test]
-fn with_an_algorithm_that_we_lack_the_nodes_word_ends_a_check_but_restores_nothing() {
+fn with_an_algorithm_that_we_lack_the_nodes_word_ends_a_check_and_restores_a_copy() {
     let checksum = Checksum::new("SHA3-256".parse().unwrap(), "abcd").unwrap();
     let mut story = Story::new("A", |meta| meta.checksum = checksum.clone());
-    for (before, status) in [(None, Completed), (Some(Finding::WrongSize(None)), Invalidated)] {
-        before.into_iter().for_each(|finding| audit(&mut story, "A", finding));
-        story.change(Change::Check { node: None, reason: CheckReason::Asked }).unwrap();
-        story.find("A", Finding::Checksum { found: checksum.clone(), downloaded: false });
-        assert_eq!((story.status("A"), story.record.copies[0].check), (status, None));
-    }
+    story.find_twice("A", Finding::Missing);
+    assert_eq!(story.status("A"), Invalidated);
+    story.change(Change::Check { node: None, reason: CheckReason::Asked }).unwrap();
+    story.find("A", Finding::Checksum { found: checksum, downloaded: false });
+    assert_eq!((story.status("A"), story.record.copies[0].check), (Completed, None));
 }
 
 #[test]
@@ -188,7 +188,7 @@ fn a_node_that_keeps_failing_to_delete_its_bad_replica_gives_another_its_turn() 
     let mut story = Story::new("ABC", wants(2, ""));
     story.plan();
     ["B", "C"].into_iter().for_each(|name| story.complete(name));
-    ["B", "C"].into_iter().for_each(|name| audit(&mut story, name, seen(b"rotten", true)));
+    ["B", "C"].into_iter().for_each(|name| story.find_twice(name, seen(b"rotten", true)));
     story.find("A", seen(b"good", true));
     let first = story.plan().clear.unwrap();
     for _ in 0..=DELETE_ATTEMPTS {
@@ -267,7 +267,7 @@ proptest! {
             let (record, tasks) = (&story.record, tasks_of(&story.record));
             prop_assert!(record.meta.serial_version >= before.meta.serial_version);
             let is_short = Need::of(record, &story.world).shortfall() > 0;
-            prop_assert!(!is_short || record.waiting || record.review_at.is_some(), "short and forgotten");
+            prop_assert!(!is_short || record.outlook.waits_for_a_node() || record.review_at.is_some(), "short and forgotten");
             for copy in &record.copies {
                 let old = before.copy_on(&copy.node);
                 let matched = matches!(&step, Step::Change(Change::Checked { node, finding: Finding::Checksum { found, .. } })

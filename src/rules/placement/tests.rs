@@ -93,7 +93,7 @@ fn a_bad_original_adds_a_copy_and_is_never_the_source() {
     let mut story = Story::new("ABC", wants(1, "B"));
     story.plan();
     story.complete("B");
-    story.find("A", seen(b"rotten", false));
+    story.find_twice("A", seen(b"rotten", false));
     assert_eq!(story.plan().queue, [Order { target: id("C"), source: id("B") }]);
 }
 
@@ -103,7 +103,7 @@ fn a_bad_replica_is_deleted_only_as_a_last_resort_and_after_fresh_proof() {
     story.plan();
     story.complete("B");
     story.wait(10);
-    story.find("B", seen(b"rotten", false));
+    story.find_twice("B", seen(b"rotten", false));
     let first = story.plan();
     assert_eq!((first.clear, first.verify_first), (None, Some(id("A"))));
     story.find("A", seen(b"good", false));
@@ -119,7 +119,7 @@ fn the_source_and_the_authority_must_both_be_allowed_nodes() {
     let mut story = Story::new("ABC", wants(1, "B"));
     story.plan();
     story.complete("B");
-    story.find("A", seen(b"rotten", false));
+    story.find_twice("A", seen(b"rotten", false));
     let mut verdict = |allowed: &[&str]| {
         story.member("C").node.policy.allowed_nodes = allowed.iter().map(|it| id(it)).collect();
         source_for(story.world.member(&id("C")).unwrap(), &story.record, &story.world)
@@ -134,7 +134,7 @@ fn copies_that_agree_against_the_record_flag_it_and_none_is_deleted() {
     let mut story = Story::new("AB", wants(1, ""));
     story.plan();
     story.complete("B");
-    ["A", "B"].into_iter().for_each(|name| story.find(name, seen(b"other", true)));
+    ["A", "B"].into_iter().for_each(|name| story.find_twice(name, seen(b"other", true)));
     assert_eq!(story.plan(), Placement { waiting: true, ..Default::default() });
     assert!(story.record.rival_checksum().is_some() && story.record.safety == Safety::Lost);
 }

@@ -90,7 +90,7 @@ impl Member {
             return Err(call.caller.refusal("lacks changePermission"));
         }
         let (old, whole) = (&item.meta, completed_from(&new, &item.meta, Regime::V2));
-        if let Some(field) = forbidden_changes(old, &whole).first() {
+        if let Some(field) = forbidden_changes(old, &whole, &[]).first() {
             return Err(InvalidRequest.because(format_args!("{field} may not change")));
         }
         let replace = move |meta: &mut SystemMetadata| {

@@ -173,7 +173,7 @@ impl World {
         }
         let mut differing = differences(&object.wanted, record);
         if object.is_blemished {
-            differing.retain(|field| *field == Field::Access);
+            differing.clear();
         }
         // Only the next version can tell of a link that was made quietly.
         let successor = object.wanted.obsoleted_by.as_ref();

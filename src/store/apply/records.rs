@@ -8,7 +8,7 @@ use crate::rules::intake::{Objection, Outcome};
 use crate::rules::placement::STRUGGLING_STREAK;
 use crate::rules::problem::Cause;
 use crate::rules::record::{CopyState, Document, Record};
-use crate::rules::series::may_join;
+use crate::rules::series::{may_join, may_submit};
 use crate::rules::tally::Counter;
 use crate::store::documents::chunk_key;
 use crate::store::footprint::Footprint;
@@ -100,6 +100,7 @@ impl Writer<'_> {
         };
         match holder {
             Some(head) if may_join(record, &head.meta) => Ok(()),
+            Some(head) if self.is_self_checking() && may_submit(new, &head.meta) => Ok(()),
             Some(_) => conflict(format!("the series {series} belongs to someone else")),
             None => self.check_reservation(series, new),
         }

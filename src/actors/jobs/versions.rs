@@ -1,0 +1,146 @@
+//! What only other versions can tell about an object: that it is superseded, or that a link leads nowhere.
+
+use super::{Job, Step};
+use crate::client::CallError;
+use crate::rules::harvest::{Extent, HarvestChange};
+use crate::rules::intake::Demand;
+use crate::rules::merge::dropped_links;
+use crate::rules::record::{CopyState, ObjectCopy, Record};
+use crate::rules::tally::Counter;
+use crate::rules::verdict::Finding;
+use crate::rules::work::Lane;
+use crate::store::{self, Op, View};
+use crate::types::{ApiVersion, ErrorKind, NodeId, Pid, SystemMetadata};
+
+/// The fetch that reads the version before `meta` again, if that does not know of its successor.
+/// Setting `obsoletedBy` does not move a record's date on every node, so no listing would show it.
+pub fn reread_of_predecessor(
+    view: &View<'_>,
+    node: &NodeId,
+    meta: &SystemMetadata,
+) -> store::Result<Option<(NodeId, Pid, Demand)>> {
+    let Some(earlier) = meta.obsoletes.clone().filter(|it| *it != meta.pid) else {
+        return Ok(None);
+    };
+    let Some(record) = view.record(&earlier)? else {
+        // A fetch that is under way may have read it before it was obsoleted.
+        let intake = view.intake(node, &earlier)?;
+        let is_being_fetched = intake.fetch.is_some() && intake.refusal.is_none();
+        return Ok(is_being_fetched.then(|| (node.clone(), earlier, Demand::Recheck)));
+    };
+    if record.deleted || record.meta.obsoleted_by.is_some() {
+        return Ok(None);
+    }
+    // Only the node's own next version may speak for it.
+    let is_same_authority = record.is_authority(node) && meta.authority.iter().all(|it| it == node);
+    let demand =
+        if is_same_authority { Demand::SupersededBy(meta.pid.clone()) } else { Demand::Recheck };
+    Ok(record.meta.authority.map(|authority| (authority, earlier, demand)))
+}
+
+impl Job<'_> {
+    /// Only for a link that is new to us, or two records that obsolete each other would be read for ever.
+    pub(super) async fn reread_predecessor(
+        &self,
+        known: Option<&Record>,
+        meta: &SystemMetadata,
+    ) -> Step {
+        if meta.obsoletes.is_none() || known.is_some_and(|it| it.meta.obsoletes.is_some()) {
+            return Ok(());
+        }
+        let node = self.node();
+        let reread = self.line.hub.store.look_up(|view| reread_of_predecessor(view, &node, meta));
+        if let Some((node, pid, demand)) = reread.await?
+            && self.world.member(&node).is_some()
+        {
+            self.line.commit(Op::Demand { node, pids: vec![(pid, demand)] }).await?;
+        }
+        Ok(())
+    }
+
+    /// Of the links that the node's record has dropped, those to objects that never existed or were deleted.
+    pub(super) async fn gone_links(
+        &self,
+        known: &Record,
+        theirs: &SystemMetadata,
+    ) -> Step<Vec<Pid>> {
+        let mut gone = Vec::new();
+        for link in dropped_links(&known.meta, theirs) {
+            let is_gone = match self.record_of(link).await? {
+                Some(other) if other.deleted => true,
+                Some(other) if !other.is_authority(&self.node()) => false,
+                _ => !self.is_on_node(link).await?,
+            };
+            if is_gone {
+                gone.push(link.clone());
+            }
+        }
+        Ok(gone)
+    }
+
+    async fn is_on_node(&self, pid: &Pid) -> Result<bool, CallError> {
+        match self.client.record(pid).await {
+            Ok(_) => Ok(true),
+            Err(error) if error.is(ErrorKind::NotFound) => Ok(false),
+            Err(CallError::Malformed(flaw)) => Err(CallError::Broken(format!("{pid}: {flaw}"))),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// What it means that the node does not have its copy. A node may drop an original when the next
+    /// version appears, and we may not have harvested that version yet.
+    pub(super) async fn account_for_loss(
+        &self,
+        record: &Record,
+        copy: &ObjectCopy,
+    ) -> Step<Finding> {
+        if !record.is_authority(&copy.node) || copy.is_under_way() {
+            return Ok(Finding::Missing);
+        }
+        if copy.state == CopyState::Superseded || self.is_superseded(record).await? {
+            return Ok(Finding::Superseded);
+        }
+        let node = self.node();
+        let harvest = self.line.hub.store.cached().harvests.get(&node).cloned().unwrap_or_default();
+        let is_harvested = !self.world.settings.harvest.paused
+            && harvest.failure.is_none()
+            && self.world.member(&node).is_some_and(|member| member.node.synchronize);
+        if is_harvested && copy.is_good() && harvest.asked.is_none() {
+            let change = HarvestChange::Ask(Extent::Changes);
+            self.line.commit(Op::Harvest { node: node.clone(), change }).await?;
+        }
+        let tallies = self.line.hub.store.cached().tallies;
+        let fetches = tallies.tasks(&node, Lane::Fetch) + tallies.tasks(&node, Lane::Synchronize);
+        let has_news =
+            harvest.asked.is_some() || fetches > tallies.get(&Counter::FailingFetches(node));
+        let patience = self.world.settings.replication.request_timeout.0;
+        let doubted_since =
+            copy.check.filter(|_| copy.is_doubted()).and_then(|it| it.failing_since);
+        if is_harvested
+            && has_news
+            && doubted_since.is_some_and(|at| self.world.now < at + patience)
+        {
+            return Ok(Finding::Outage("a later version may be waiting to be harvested".into()));
+        }
+        Ok(Finding::Missing)
+    }
+
+    /// A call that fails here proves nothing either way, and the next look asks again.
+    async fn is_superseded(&self, record: &Record) -> Step<bool> {
+        let meta = &record.meta;
+        if let Some(next) = &meta.obsoleted_by
+            && (self.record_of(next).await?.is_some() || self.is_on_node(next).await == Ok(true))
+        {
+            return Ok(true);
+        }
+        let Some(series) = &meta.series else { return Ok(false) };
+        let head = self.line.hub.store.find(series, ApiVersion::V2).await?;
+        if head.is_some_and(|head| head.meta.pid != meta.pid) {
+            return Ok(true);
+        }
+        let is_later = |head: SystemMetadata| {
+            head.series == meta.series && head.pid != meta.pid && head.uploaded >= meta.uploaded
+        };
+        Ok(self.client.head_of(series).await.is_ok_and(is_later))
+    }
+}

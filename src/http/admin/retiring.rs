@@ -1,0 +1,147 @@
+//! Retiring a node: what losing it would cost, its drain, and its removal.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::{Query, State};
+use tokio::time::{Instant, sleep};
+
+use super::nodes::Which;
+use super::{Outcome, Refusal, Reply, Shared, invalid, logged, outcome};
+use crate::actors::Hub;
+use crate::rules::drain::{DrainReport, Survey, can_harvest};
+use crate::rules::harvest::{Extent, HarvestChange};
+use crate::rules::registry::{NodeChange, check_successor};
+use crate::store::{Command, Op, SweepScope};
+use crate::types::{NodeId, Timestamp};
+
+const INTAKES_PER_READ: usize = 2000;
+/// A removal waits this long for its last harvest. A node that takes longer has to be drained first.
+const LONGEST_LAST_HARVEST: Duration = Duration::from_secs(20);
+const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
+
+/// What losing the node would cost, whether or not it is draining.
+pub async fn survey(
+    State(hub): Shared,
+    Query(Which { id, successor, .. }): Query<Which>,
+) -> Reply<DrainReport> {
+    hub.cluster.catch_up().await?;
+    let draining_since = hub.store.cached().registry.member(&id)?.drain.as_ref().map(|it| it.since);
+    let survey = survey_harvest(&hub, &id, successor, draining_since).await?;
+    survey_records(&hub, id, survey).await.map(Json)
+}
+
+/// An object moves from the listing to a fetch and then to a record. The survey looks at them in that
+/// order, so that one which moves on meanwhile is seen twice rather than missed.
+async fn survey_harvest(
+    hub: &Hub,
+    id: &NodeId,
+    successor: Option<NodeId>,
+    listed_since: Option<Timestamp>,
+) -> Result<Survey, Refusal> {
+    let harvest = hub.store.cached().harvests.get(id).cloned().unwrap_or_default();
+    let world = hub.federation();
+    world.registry.member(id)?;
+    successor.iter().try_for_each(|heir| check_successor(id, heir, &world.registry))?;
+    let mut survey = Survey::new(id.clone(), successor, world, &harvest, listed_since);
+    let mut after = None;
+    loop {
+        let node = id.clone();
+        let page = hub.store.read(move |view| {
+            let intakes = view.intakes(&node, after.as_ref(), INTAKES_PER_READ)?;
+            let last = intakes.last().map(|(pid, _)| pid.clone());
+            for (pid, intake) in intakes {
+                let record = view.record(&pid)?;
+                survey.consider_intake(pid, &intake, record.as_ref());
+            }
+            Ok((survey, last))
+        });
+        (survey, after) = page.await?;
+        if after.is_none() {
+            return Ok(survey);
+        }
+    }
+}
+
+async fn survey_records(hub: &Hub, id: NodeId, survey: Survey) -> Result<DrainReport, Refusal> {
+    Ok(hub.store.fold_records(SweepScope::HeldBy(id), survey, Survey::consider).await?.finish())
+}
+
+async fn ask_for_harvest(hub: &Hub, node: NodeId, extent: Extent) -> Result<(), Refusal> {
+    Ok(hub.commit(Command::once(Op::Harvest { node, change: HarvestChange::Ask(extent) })).await?)
+}
+
+pub async fn drain(hub: &Hub, id: NodeId, successor: Option<NodeId>) -> Reply<Outcome> {
+    let was_draining = hub.store.cached().registry.member(&id)?.drain.is_some();
+    let change = NodeChange::Drain { successor };
+    let message = format!("{id} is {}", change.describe());
+    hub.commit(Command::once(Op::ChangeNode { id: id.clone(), change })).await?;
+    // A new drain is listed in full by itself. Asking again must bring what has changed since.
+    if was_draining {
+        ask_for_harvest(hub, id, Extent::Full).await?;
+    }
+    outcome(message)
+}
+
+/// Harvests the node once more, if that can be done, and surveys it.
+async fn last_survey(hub: &Hub, id: &NodeId) -> Result<DrainReport, Refusal> {
+    let world = hub.federation();
+    let member = world.registry.member(id)?;
+    let draining_since = member.drain.as_ref().map(|drain| drain.since);
+    if !can_harvest(id, &world) || !(member.node.synchronize || draining_since.is_some()) {
+        // Nothing more can be learned, so only what is known to be missing stands in the way.
+        let survey = survey_harvest(hub, id, None, draining_since).await?;
+        let report = survey_records(hub, id.clone(), survey).await?;
+        return Ok(DrainReport { harvest_doubts: Vec::new(), harvesting: false, ..report });
+    }
+    let extent = if draining_since.is_some() { Extent::Changes } else { Extent::Full };
+    ask_for_harvest(hub, id.clone(), extent).await?;
+    // Whatever full harvest there is once the request has been answered is the one that was asked for.
+    let listed_since = draining_since.or(Some(Timestamp::MIN));
+    let deadline = Instant::now() + LONGEST_LAST_HARVEST;
+    loop {
+        let survey = survey_harvest(hub, id, None, listed_since).await?;
+        if !survey.is_harvesting() || Instant::now() >= deadline {
+            return survey_records(hub, id.clone(), survey).await;
+        }
+        sleep(BETWEEN_LOOKS).await;
+    }
+}
+
+pub async fn remove(hub: &Hub, id: NodeId, accept_loss: bool) -> Reply<Outcome> {
+    let report = if accept_loss {
+        survey_records(hub, id.clone(), survey_harvest(hub, &id, None, None).await?).await?
+    } else {
+        last_survey(hub, &id).await?
+    };
+    let DrainReport { only_copies, unharvested, .. } = report;
+    let objection = if only_copies > 0 {
+        Some(format!("holds the only good copy of {only_copies} objects that can be relied on now"))
+    } else if unharvested > 0 {
+        Some(format!("lists {unharvested} objects that could not be harvested"))
+    } else if !report.is_all_known() {
+        let doubt =
+            report.harvest_doubts.first().map_or("it is still being harvested", String::as_str);
+        Some(format!("may hold objects that are not registered, since {doubt}"))
+    } else {
+        None
+    };
+    if let Some(objection) = objection.filter(|_| !accept_loss) {
+        return Err(invalid(format_args!(
+            "{id} {objection}: `d1cn node drain {id}` copies them or says why not, and --accept-loss gives them up"
+        )));
+    }
+    hub.commit(Command::once(Op::RemoveNode(id.clone()))).await?;
+    let mut losses = Vec::new();
+    if only_copies > 0 {
+        losses.push(format!("the only good copy of {only_copies} objects"));
+    }
+    if unharvested > 0 {
+        losses.push(format!("{unharvested} objects that could not be harvested"));
+    }
+    if losses.is_empty() {
+        return outcome(format!("{id} is removed"));
+    }
+    logged(hub, |event| event.on(&id), format!("{id} is removed, with {}", losses.join(" and ")))
+        .await
+}

@@ -1,0 +1,138 @@
+//! A reply that proves nothing neither writes a copy off for good nor gets it deleted.
+
+use super::*;
+use crate::types::Checksum;
+use Habits::{Gmn, Metacat};
+
+#[test]
+fn a_short_maintenance_page_during_a_download_check_deletes_and_invalidates_nothing() {
+    with_one_replica([Gmn; 3], async |sim| {
+        sim.pause(&node_id("C")).await;
+        sim.misbehave("B", WrongReply::WebPage, Reach::default(), seconds(2));
+        sim.audit("p").await;
+        sleep(minutes(2)).await;
+        assert!(sim.calls("B", Method::Get) >= 2 && sim.calls("B", Method::Delete) == 0);
+        assert_eq!(
+            (sim.holders("p").await, sim.events("p", "replica_invalidated").await),
+            ("A B".into(), 0)
+        );
+    });
+}
+
+#[test]
+fn a_wrong_reply_that_has_passed_by_the_second_look_writes_nothing_off() {
+    for reply in [WrongReply::Cut, WrongReply::Foreign, WrongReply::Exception(ErrorKind::NotFound)]
+    {
+        with_one_replica([Gmn; 3], async |sim| {
+            sim.set("replication.retry_after", "30s").await;
+            sim.misbehave("B", reply, only(Method::Get), seconds(20));
+            // Asking again early does not make it the second look.
+            for _ in 0..3 {
+                sim.audit("p").await;
+                sleep(seconds(5)).await;
+                assert_eq!(sim.holders("p").await, "A");
+            }
+            sim.until_held_by("p", "A B").await;
+            assert_eq!(
+                (sim.events("p", "replica_invalidated").await, sim.calls("C", Method::Replicate)),
+                (0, 0)
+            );
+        });
+    }
+}
+
+#[test]
+fn a_sole_original_is_looked_for_until_it_is_found_however_long_its_node_lies() {
+    for reply in
+        [WrongReply::WebPage, WrongReply::Foreign, WrongReply::Exception(ErrorKind::NotFound)]
+    {
+        scenario(&[Gmn], async |sim| {
+            sim.end_routines().await;
+            sim.publish("A", file("p").with(wants(0, "")));
+            sim.until_held_by("p", "A").await;
+            sim.misbehave("A", reply, only(Method::Get), FOR_EVER);
+            sim.audit("p").await;
+            sleep(minutes(45)).await;
+            assert_eq!(sim.explain(&pid("p")).await["safety"], "lost");
+            assert!(!sim.causes().await.contains(&"audit_overdue".into()));
+            sim.end_misbehaviour();
+            sim.until_held_by("p", "A").await;
+            sim.until_problems_are(&[]).await;
+        });
+    }
+}
+
+#[test]
+fn a_bad_copy_is_hashed_again_just_before_it_would_be_deleted() {
+    with_one_replica([Gmn; 3], async |sim| {
+        sim.pause(&node_id("C")).await;
+        sim.set("replication.paused", true).await;
+        let sound = sim.world().stored(&node_id("B"), &pid("p")).cloned().unwrap();
+        sim.rot("B", "p");
+        sim.audit("p").await;
+        sim.until(
+            async || sim.copy("p", "B").await["detail"].clone(),
+            "to be deleted from the node",
+        )
+        .await;
+        *sim.world().stored_mut(&node_id("B"), &pid("p")).unwrap() = sound;
+        sim.set("replication.paused", false).await;
+        sim.until_held_by("p", "A B").await;
+        assert_eq!(sim.calls("B", Method::Delete), 0);
+    });
+}
+
+#[test]
+fn a_copy_whose_download_keeps_going_wrong_is_not_deleted_while_its_checksum_is_right() {
+    let missing = WrongReply::Exception(ErrorKind::NotFound);
+    for reply in [WrongReply::Cut, WrongReply::Foreign, WrongReply::Status(500), missing] {
+        with_one_replica([Gmn; 3], async |sim| {
+            sim.pause(&node_id("C")).await;
+            sim.misbehave("B", reply, only(Method::Get), minutes(10));
+            sim.audit("p").await;
+            sleep(minutes(9)).await;
+            assert_eq!(sim.copy("p", "B").await["status"], "invalidated");
+            sim.until_held_by("p", "A B").await;
+            assert_eq!(sim.calls("B", Method::Delete), 0);
+        });
+    }
+}
+
+#[test]
+fn a_copy_that_is_cut_short_on_its_node_is_replaced_in_place() {
+    with_one_replica([Gmn; 3], async |sim| {
+        sim.pause(&node_id("C")).await;
+        sim.world().stored_mut(&node_id("B"), &pid("p")).unwrap().bytes = Some(b"p,".to_vec());
+        sim.audit("p").await;
+        sim.until(async || sim.has_sound_copy("B", "p"), true).await;
+    });
+}
+
+#[test]
+fn two_spellings_of_one_checksum_are_no_change_of_the_record() {
+    scenario(&[Habits::Mnlite], async |sim| {
+        let spelt = |name: &str, digits| Checksum::new(name.parse().unwrap(), digits).unwrap();
+        sim.publish(
+            "A",
+            file("p").with(|meta| meta.checksum = spelt("SHA3-256", "00ab12")).with(wants(0, "")),
+        );
+        sim.until_held_by("p", "A").await;
+        sim.world().update(&pid("p"), |meta| meta.checksum = spelt("sha3_256", "AB12"));
+        sleep(minutes(10)).await;
+        assert_eq!((sim.holders("p").await, sim.causes().await), ("A".into(), Vec::new()));
+    });
+}
+
+#[test]
+fn a_notice_that_meets_a_maintenance_page_or_a_false_refusal_is_sent_again() {
+    let refusals = [ErrorKind::NotFound, ErrorKind::NotImplemented].map(WrongReply::Exception);
+    for reply in [WrongReply::WebPage, refusals[0], refusals[1]] {
+        with_one_replica([Metacat, Gmn, Gmn], async |sim| {
+            sim.misbehave("B", reply, only(Method::SystemMetadataChanged), minutes(3));
+            sim.world().update(&pid("p"), close);
+            let is_open_on_b =
+                async || sim.world().stored(&node_id("B"), &pid("p")).unwrap().meta.is_public();
+            sim.until(is_open_on_b, false).await;
+        });
+    }
+}

@@ -1,0 +1,131 @@
+//! A node is called safe to switch off only on evidence of all that it holds.
+
+use super::*;
+use Habits::Gmn;
+
+impl Simulation {
+    /// The survey once it no longer changes by itself.
+    async fn drain_to_the_end(&self, node: &str) -> Value {
+        let node = node_id(node);
+        self.drain(&node, None).await;
+        let is_moving = async || {
+            let survey = self.survey(&node).await;
+            survey["harvesting"] == true || survey["to_copy"] != 0
+        };
+        self.until(is_moving, false).await;
+        self.probe_drain(&node).await;
+        self.survey(&node).await
+    }
+}
+
+#[test]
+fn a_drain_is_not_safe_while_a_fetch_fails_and_the_node_cannot_be_removed() {
+    with_one_replica([Gmn; 3], async |sim| {
+        sim.misbehave(
+            "A",
+            WrongReply::Status(500),
+            only_for(Method::GetSystemMetadata, "q"),
+            FOR_EVER,
+        );
+        sim.publish("A", file("q"));
+        let survey = sim.drain_to_the_end("A").await;
+        assert!(survey["safe_to_switch_off"] == false && survey["unharvested"] == 1, "{survey}");
+        assert!(
+            survey["left_behind"][0]["pid"] == "q" && survey["left_behind"][0]["only_copy"] == true
+        );
+        assert!(
+            sim.remove(&node_id("A"))
+                .await
+                .text()
+                .contains("1 objects that could not be harvested")
+        );
+        assert!(sim.causes().await.contains(&"fetch_failing".into()));
+
+        sim.end_misbehaviour();
+        sim.until_held_by("q", "A B C").await;
+    });
+}
+
+#[test]
+fn a_drain_harvests_and_copies_what_was_published_since_the_last_harvest() {
+    with_one_replica([Gmn; 3], async |sim| {
+        assert_eq!(sim.survey(&node_id("C")).await["safe_to_switch_off"], false);
+        sim.publish("A", file("q").with(wants(0, "")));
+        // Only a full harvest finds it.
+        sim.world().update_quietly(&pid("q"), |meta| meta.modified = Some(Timestamp::default()));
+        assert_eq!(sim.drain_to_the_end("A").await["safe_to_switch_off"], true);
+        assert!(sim.has_sound_copy("B", "q") || sim.has_sound_copy("C", "q"));
+        assert_eq!(sim.remove(&node_id("A")).await.status, 200);
+    });
+}
+
+#[test]
+fn a_removal_first_harvests_what_was_published_after_the_drain_or_without_one() {
+    with_one_replica([Gmn; 3], async |sim| {
+        assert_eq!(sim.drain_to_the_end("A").await["safe_to_switch_off"], true);
+        for (node, name) in [("A", "q"), ("C", "r")] {
+            sim.publish(
+                node,
+                file(name).with(|meta| meta.replication = Some(super::super::owners::no_copies())),
+            );
+            assert!(
+                sim.remove(&node_id(node)).await.text().contains("only good copy of 1 objects")
+            );
+        }
+    });
+}
+
+#[test]
+fn a_drain_is_not_safe_on_a_listing_that_fails_has_gaps_or_came_with_a_refusal() {
+    let refusal = WrongReply::Exception(ErrorKind::NotAuthorized);
+    for (reply, reach, lasts, doubt) in [
+        (WrongReply::Status(500), only(Method::ListObjects), FOR_EVER, "its last harvest failed"),
+        (WrongReply::Status(500), only_for(Method::ListObjects, "q"), FOR_EVER, "has a gap"),
+        (
+            refusal,
+            only(Method::ListObjects),
+            Duration::from_millis(150),
+            "may hide private objects",
+        ),
+    ] {
+        with_one_replica([Gmn; 3], async |sim| {
+            sim.publish("A", file("q").with(wants(0, "")));
+            sim.misbehave("A", reply, reach, lasts);
+            let survey = sim.drain_to_the_end("A").await;
+            assert!(
+                survey["safe_to_switch_off"] == false
+                    && survey["harvest_doubts"].to_string().contains(doubt),
+                "{survey}"
+            );
+            assert_eq!(sim.remove(&node_id("A")).await.status, 400);
+        });
+    }
+}
+
+#[test]
+fn a_paused_node_cannot_be_listed_so_its_drain_ends_as_not_safe() {
+    with_one_replica([Gmn; 3], async |sim| {
+        sim.pause(&node_id("C")).await;
+        let survey = sim.drain_to_the_end("C").await;
+        assert!(
+            survey["safe_to_switch_off"] == false
+                && survey["harvest_doubts"].to_string().contains("paused")
+        );
+    });
+}
+
+#[test]
+fn a_full_harvest_with_gaps_is_no_reconciliation() {
+    scenario(&[], async |sim| {
+        sim.end_routines().await;
+        sim.set("harvest.paused", true).await;
+        sim.add_unreconciled_node(MemberNode::new("A", Gmn)).await;
+        ["p", "q"].into_iter().for_each(|name| sim.publish("A", file(name).with(wants(0, ""))));
+        sim.misbehave("A", WrongReply::Status(500), only_for(Method::ListObjects, "q"), FOR_EVER);
+        sim.set("harvest.paused", false).await;
+        sleep(minutes(5)).await;
+        assert_eq!(sim.causes().await, ["harvest_gap", "node_unreconciled"]);
+        sim.end_misbehaviour();
+        sim.until_problems_are(&[]).await;
+    });
+}

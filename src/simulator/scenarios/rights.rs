@@ -1,0 +1,82 @@
+//! A right ends with its reason.
+
+use super::*;
+use crate::simulator::owners::{DOCUMENT_FORMAT, no_copies};
+use Habits::Gmn;
+
+/// B was asked for a copy of a private document, and the request has run out.
+fn with_overdue_request(story: impl AsyncFnOnce(Simulation)) {
+    scenario(&[Gmn, Gmn], async |sim| {
+        sim.set("replication.retry_after", "1d").await;
+        sim.misbehave("B", WrongReply::LateCallback, Reach::default(), FOR_EVER);
+        let document = file("p").with(|meta| meta.format = DOCUMENT_FORMAT.parse().unwrap());
+        sim.publish("A", document.with(wants(1, "")).with(close));
+        sim.until(async || sim.copy("p", "B").await["status"].clone(), "failed").await;
+        assert_eq!(sim.rights_of_b().await, [200, 200, 200]);
+        story(sim).await;
+    });
+}
+
+impl Simulation {
+    /// What B gets from `isNodeAuthorized`, `getReplica` and `getSystemMetadata`.
+    async fn rights_of_b(&self) -> [u16; 3] {
+        [
+            self.is_node_authorized(&pid("p"), &node_id("B")).await,
+            self.get("B", "v2/replica/p").await.status,
+            self.get_meta("B", &pid("p")).await.status,
+        ]
+    }
+}
+
+#[test]
+fn a_failed_request_gives_no_right_once_the_owner_forbids_the_copy() {
+    for policy in [no_copies(), policy(0, &[], &[]), policy(1, &[], &nodes("B"))] {
+        with_overdue_request(async |sim| {
+            sim.set_policy(&pid("p"), policy).await;
+            sleep(seconds(70)).await;
+            assert_eq!(sim.rights_of_b().await, [403, 401, 401]);
+        });
+    }
+}
+
+#[test]
+fn an_overdue_request_gives_its_right_for_a_bounded_time() {
+    with_overdue_request(async |sim| {
+        sleep(minutes(11)).await;
+        assert_eq!(sim.rights_of_b().await, [200, 200, 200]);
+        sleep(minutes(2)).await;
+        assert_eq!(sim.rights_of_b().await, [403, 401, 401]);
+    });
+}
+
+#[test]
+fn a_blocked_node_gains_nothing_by_listing_other_bytes_under_the_pid_and_another_algorithm() {
+    scenario(&[Gmn, Gmn], async |sim| {
+        sim.publish(
+            "A",
+            file("p").with(close).with(|meta| meta.replication = Some(policy(0, &[], &nodes("B")))),
+        );
+        sim.until_registered("p").await;
+        sim.world().publish_namesake(&node_id("B"), &pid("p"));
+        for _ in 0..120 {
+            assert_eq!(sim.get_meta("B", &pid("p")).await.status, 401);
+            sleep(seconds(1)).await;
+        }
+        assert!(sim.causes().await == ["conflict"] && sim.copy("p", "B").await.is_null());
+        assert!(!sim.get("B", "v2/object").await.text().contains("<identifier>"));
+    });
+}
+
+#[test]
+fn a_refusal_for_a_series_does_not_name_its_private_head() {
+    scenario(&[Gmn], async |sim| {
+        sim.publish("A", file("secret-name").with(close).with(|meta| meta.series = Some(pid("s"))));
+        sim.until_registered("secret-name").await;
+        for path in ["meta/s", "object/s", "resolve/s", "isAuthorized/s?action=read"] {
+            let answer = sim.get(PUBLIC, &format!("v2/{path}")).await;
+            assert!(answer.status == 401 && !answer.text().contains("secret"), "{}", answer.text());
+        }
+        let answer = sim.send("B", "PUT", "v2/archive/s", crate::client::Form::new()).await;
+        assert!(answer.status == 401 && !answer.text().contains("secret"), "{}", answer.text());
+    });
+}
