@@ -36,7 +36,7 @@ enum OldPayload {
 }
 
 /// Does nothing to a folder of the current format.
-pub fn migrate(folder: &mut DataFolder) -> Result<()> {
+pub fn migrate(folder: &mut DataFolder, has_other_hosts: bool) -> Result<()> {
     if folder.format() == FORMAT_VERSION {
         return Ok(());
     }
@@ -46,9 +46,10 @@ pub fn migrate(folder: &mut DataFolder) -> Result<()> {
     if let Err(cause) = convert(folder, &state_file, &log_folder) {
         folder.abandon_migration()?;
         let advice = match cause {
-            StoreError::Damaged(_) => {
+            StoreError::Damaged(_) if has_other_hosts => {
                 "restore a backup, or empty the data folder to have the cluster refill it"
             }
+            StoreError::Damaged(_) => "move its state.redb and log.redb away, and restore a backup",
             _ => "a migration needs room for a second copy of the state and the log",
         };
         return Err(StoreError::Refused(format!(

@@ -123,7 +123,7 @@ pub fn open_offline(folder: Arc<DataFolder>, cache_bytes: usize) -> Result<Offli
 /// A damaged host starts all the same, so that it can say what is wrong and be refilled.
 /// `has_other_hosts` says whether a refill may be possible.
 pub fn open(mut folder: DataFolder, cache_bytes: usize, has_other_hosts: bool) -> Result<Opened> {
-    migrate(&mut folder)?;
+    migrate(&mut folder, has_other_hosts)?;
     let folder = Arc::new(folder);
     let scan = Scan::of(&folder.log_folder())?;
     let cluster = scan.as_ref().and_then(|scan| scan.meta.cluster);

@@ -235,13 +235,18 @@ impl Intake {
     }
 }
 
-/// Whether a record is from before the change that its entry in the listing shows.
-pub fn is_older_than_listed(modified: Option<Timestamp>, listed: Timestamp) -> bool {
-    let Some(modified) = modified else { return false };
+/// Whether a record has the date of its entry in the listing, or none at all.
+pub fn is_as_listed(modified: Option<Timestamp>, listed: Timestamp) -> bool {
+    let Some(modified) = modified else { return true };
     // Some nodes round the date in one place and cut it in the other, to the second or the millisecond.
     let is_whole_second = |date: Timestamp| date.millis() % 1000 == 0;
     let rounding = if is_whole_second(modified) || is_whole_second(listed) { 999 } else { 1 };
-    modified + Duration::from_millis(rounding) < listed
+    modified.millis().abs_diff(listed.millis()) <= rounding
+}
+
+/// Whether a record is from before the change that its entry in the listing shows.
+pub fn is_older_than_listed(modified: Option<Timestamp>, listed: Timestamp) -> bool {
+    modified < Some(listed) && !is_as_listed(modified, listed)
 }
 
 /// Whether an entry of a node's listing tells us anything that we have not taken in.
@@ -279,6 +284,9 @@ pub fn is_news(
         && (entry.checksum == *checksum || entry.checksum.algorithm != checksum.algorithm);
     if record.is_authority(node) {
         !same_bytes || copy.listed != date || record.second_hand
+    } else if record.meta.origin.as_ref() == Some(node) && copy.listed.is_some() {
+        // Its owner may have closed it there after a drain handed it over.
+        !same_bytes || copy.listed != date
     } else {
         // A replica's record never overrides ours, so only its presence is news.
         !same_bytes || !(copy.is_on_node() || copy.is_under_way() || copy.listed == date)

@@ -6,7 +6,7 @@ use super::draft::Draft;
 use super::event::EventKind;
 use super::federation::Federation;
 use super::intake::Objection;
-use super::merge::{self, Merged, Regime, completed_from, differences, merge};
+use super::merge::{self, Field, Merged, Regime, completed_from, differences, merge};
 use super::narrowing::narrowed;
 use super::problem::Cause;
 use super::record::{CopyState, Document, ObjectCopy, Record};
@@ -75,9 +75,15 @@ pub(super) fn take_in<'a>(
 ) -> Result<Draft<'a>, Objection> {
     let Harvested { node, meta, listed, document, gone } = harvested;
     let flaw = flaw_in(&meta).map(|flaw| Objection::new(Cause::InvalidRecord, flaw));
+    let is_replay = known.is_some_and(|record| may_be_replay(record, &node, &meta, listed));
     let listed = listed.or(meta.modified);
     let mut draft = match (known, flaw) {
         (Some(record), _) if record.deleted => return Ok(Draft::new(record.clone(), world)),
+        (Some(record), None) if is_replay => {
+            let mut draft = Draft::new(record.clone(), world);
+            draft.narrow(&node, &meta.access);
+            return Ok(draft);
+        }
         (Some(record), flaw) if record.is_authority(&node) => {
             let mut draft = Draft::new(record.clone(), world);
             draft.update_from_authority(&node, &without_flaws(meta, &record.meta), &gone);
@@ -124,10 +130,12 @@ impl Draft<'_> {
             if meta.modified != self.record.meta.modified {
                 self.record.ordered_at = meta.modified.map_or(now, |date| date.min(now));
             }
-            let has_changed = self.take_from_authority(node, meta);
-            if let Some(copy) = self.record.copy_on_mut(node).filter(|_| is_older && has_changed) {
-                // The older record may have come from a cache. Then the node's next listing puts it right.
-                copy.listed = None;
+            let is_narrowed = objection.is_some()
+                && meta.modified == self.record.meta.modified
+                && meta.access != self.record.meta.access;
+            self.take_from_authority(node, meta);
+            if is_narrowed {
+                self.forget_listing(node);
             }
             self.objection = objection;
         }
@@ -157,8 +165,17 @@ impl Draft<'_> {
         let owns_access = self.world.member(node).is_some_and(|it| Regime::of(it) != Regime::V1);
         if self.record.is_authority(node) && owns_access && !self.record.deleted {
             let ours = &self.record.meta;
-            self.take_from_authority(node, narrowed(ours, access, &ours.rights_holder));
+            if self.take_from_authority(node, narrowed(ours, access, &ours.rights_holder)) {
+                self.forget_listing(node);
+            }
             self.origin = Some(node.clone());
+        }
+    }
+
+    /// Our record is no longer the node's record of that date, so the node's next entry for it is news.
+    fn forget_listing(&mut self, node: &NodeId) {
+        if let Some(copy) = self.record.copy_on_mut(node) {
+            copy.listed = None;
         }
     }
 
@@ -178,9 +195,45 @@ impl Draft<'_> {
         theirs: &SystemMetadata,
     ) -> Result<(), Objection> {
         same_bytes(&self.record, theirs)?;
+        let last_seen = self.record.copy_on(node).and_then(|copy| copy.listed);
+        if has_handed_over(node, &self.record, self.world)
+            && theirs.authority.as_ref() == Some(node)
+            && theirs.modified != last_seen
+            && self.take_from_authority(
+                node,
+                narrowed(&self.record.meta, &theirs.access, &theirs.rights_holder),
+            )
+        {
+            self.stamp();
+        }
         self.claim(node, "found in its listing");
         Ok(())
     }
+}
+
+/// Narrowing keeps our record's date. So a cache that serves the record of that date again would undo it,
+/// and only the node's listing can show that this really is the current one.
+fn may_be_replay(
+    record: &Record,
+    node: &NodeId,
+    theirs: &SystemMetadata,
+    listed: Option<Timestamp>,
+) -> bool {
+    let was_narrowed = record.copy_on(node).is_some_and(|copy| copy.listed.is_none());
+    record.is_authority(node)
+        && was_narrowed
+        && listed.is_none()
+        && theirs.modified == record.meta.modified
+        && differences(&record.meta, theirs).contains(&Field::Access)
+}
+
+/// Whether the object has left this v2 node in a drain. Until the node hears of that, its owner may
+/// still close the object there.
+pub fn has_handed_over(node: &NodeId, record: &Record, world: &Federation) -> bool {
+    let member = world.member(node).filter(|member| Regime::of(member) == Regime::V2);
+    let successor = member.and_then(|member| member.drain.as_ref()?.successor.as_ref());
+    record.meta.origin.as_ref() == Some(node)
+        && successor.is_some_and(|heir| record.is_authority(heir))
 }
 
 /// A node that has yet to act on our notice is behind, which is no fault of its own.

@@ -14,7 +14,7 @@ use crate::http::params::Params;
 use crate::rules::merge::differences;
 use crate::types::url::encode;
 use crate::types::xml::FromXml;
-use crate::types::{NodeId, Pid, ReplicaStatus, SystemMetadata, Timestamp};
+use crate::types::{ErrorKind, NodeId, Pid, ReplicaStatus, SystemMetadata, Timestamp};
 
 /// Longer than a request's deadline when taken together, so that some copies arrive overdue.
 const TRIES: u32 = 4;
@@ -197,7 +197,9 @@ impl World {
         if is_at_home && self.nodes[node].habits == Habits::Gmn && !undone.is_empty() {
             let object = &self.objects[&pid];
             let is_reopened = taken.is_public() && !own.is_public();
-            let has_lied = self.has_misbehaved(node, asked_at, |it| it == WrongReply::Stale);
+            let has_lied = self.has_misbehaved(node, asked_at, |reply| {
+                matches!(reply, WrongReply::Stale | WrongReply::Exception(ErrorKind::NotFound))
+            });
             if !has_lied && (is_reopened || !object.is_blemished) {
                 let detail = format!("the host's answer undid the owner's change of {undone:?}");
                 self.violate(Harm::ClosingLost, Some(&pid), detail);

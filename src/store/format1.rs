@@ -6,7 +6,6 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 
 use redb::{BackendError, Database, ReadableDatabase, ReadableTableMetadata, StorageBackend};
@@ -16,7 +15,7 @@ use super::file::LogStamp;
 use super::loader::Loader;
 use super::overlay::Overlay;
 use super::rows::Table;
-use super::{Command, EncodedCommand, Fence, Op, Result, StoreError};
+use super::{Alarm, Command, EncodedCommand, Fence, Op, Result, StoreError};
 use crate::rules::registration::check_schedule;
 use crate::types::{Ticket, Timestamp};
 
@@ -61,11 +60,11 @@ pub fn open(path: &Path) -> Result<Database> {
         Overlay::over(ReadOnlyFile(file), Default::default()).map_err(io::Error::other)?;
     let mut builder = Database::builder();
     builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
-    // redb panics on some kinds of damage.
-    match catch_unwind(AssertUnwindSafe(|| builder.create_with_backend(overlay))) {
-        Ok(opened) => opened.map_err(|cause| StoreError::Damaged(in_file(&cause))),
-        Err(_) => Err(StoreError::Damaged(in_file(&"it cannot be read"))),
-    }
+    let open = || Ok(builder.create_with_backend(overlay)?);
+    Alarm::default().guard(open).map_err(|cause| match cause {
+        StoreError::Disk(cause) => StoreError::Damaged(in_file(&cause)),
+        _ => StoreError::Damaged(in_file(&"it cannot be read")),
+    })
 }
 
 fn with_version(value: &[u8]) -> Vec<u8> {

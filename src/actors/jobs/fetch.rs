@@ -9,7 +9,7 @@ use crate::actors::Failure;
 use crate::actors::spool::{self, Download};
 use crate::client::{CallError, NodeRecord};
 use crate::rules::change::{Change, Denial, decide};
-use crate::rules::intake::{Demand, Fetch, Objection, Outcome, is_older_than_listed};
+use crate::rules::intake::{Demand, Fetch, Objection, Outcome, is_as_listed, is_older_than_listed};
 use crate::rules::problem::Cause;
 use crate::rules::record::{CheckReason, CopyState, ObjectCopy, Record};
 use crate::rules::take_in::{Harvested, conflict_with};
@@ -114,19 +114,20 @@ impl Job<'_> {
         }
 
         // A cache may still serve the record from before the change that the listing shows.
-        let mut listed = fetch.listed();
         let mut outcome = Outcome::Taken;
-        if let Some(date) = listed
+        if let Some(date) = fetch.listed()
             && known.is_none_or(|record| record.is_authority(&node) && !record.deleted)
             && is_older_than_listed(meta.modified, date)
         {
             let error = format!("the node lists a change of {date}, and serves an older record");
             outcome = Outcome::Failed { error, wait };
-            listed = None;
             if known.is_some_and(|record| meta.modified < record.meta.modified) {
                 return Ok(Some(outcome));
             }
         }
+
+        // An entry whose record we have not seen must stay news.
+        let listed = fetch.listed().filter(|date| is_as_listed(meta.modified, *date));
 
         let mut download = None;
         if known.is_none() && self.world.keeps_document(&meta) {

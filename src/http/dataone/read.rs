@@ -9,6 +9,7 @@ use crate::http::respond::{self, describing, set_header, with_status};
 use crate::rules::access::may_fetch_replica;
 use crate::rules::locate::locations;
 use crate::rules::record::{CopyState, ObjectCopy, Record, Stage};
+use crate::rules::take_in::has_handed_over;
 use crate::store::ObjectQuery;
 use crate::types::{ApiError, ApiVersion, ErrorKind, LocationList, NodeId, Permission};
 
@@ -34,17 +35,22 @@ pub async fn system_metadata(call: &Call) -> Answer {
     call.xml(&record.into_system_metadata())
 }
 
-/// The object's authoritative node, if that is who calls and it may be acting on a notice of ours.
+/// The node that calls, if the object's owner changes the record there and it may be acting on a notice of ours.
 fn notified_authority(call: &Call, record: &Record) -> Option<NodeId> {
+    call.caller().subject.as_ref()?;
     let is_briefing = |copy: &ObjectCopy| {
         matches!(copy.state, CopyState::Requested { stage: Stage::Briefing, .. })
     };
     let was_told = |it: &&ObjectCopy| {
         it.ever_notified || it.notice.is_some() || record.copies.iter().any(is_briefing)
     };
-    let (original, registry) =
-        (record.original().filter(was_told)?, call.hub().store.cached().registry);
-    call.caller().is_node(registry.approved(&original.node)?).then(|| original.node.clone())
+    let registry = call.hub().store.cached().registry;
+    let is_caller =
+        |node| registry.approved(node).is_some_and(|member| call.caller().is_node(member));
+    let is_owners =
+        |node| record.is_authority(node) || has_handed_over(node, record, &call.hub().federation());
+    let mut told = record.copies.iter().filter(was_told).map(|copy| &copy.node);
+    told.find(|node| is_caller(*node) && is_owners(*node)).cloned()
 }
 
 pub async fn describe(call: &Call) -> Answer {

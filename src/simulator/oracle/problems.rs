@@ -83,13 +83,16 @@ impl World {
                 entry.record.as_ref().is_some_and(|it| it.format.as_str() == UNKNOWN_FORMAT)
             }
             _ if is_out_of_reach => true,
-            "bad_original" => is_bad_there && object.dropped_at.is_none(),
+            "bad_original" => is_bad_there && !self.is_visibly_superseded(object),
             SUPERSEDED => self.stored(node, pid).is_none_or(|stored| stored.bytes.is_none()),
             "bad_document" | "fetch_failing" | "not_served" => {
                 is_bad_there && self.stored(node, pid).is_some() && entry.record.is_none()
             }
             "conflict" => self.has_namesake(node, pid) || object.is_blemished,
-            "notice_failing" => self.may_have_moved(object),
+            "notice_failing" => {
+                self.may_have_moved(object)
+                    || self.stored(node, pid).is_some_and(|it| it.is_garbled)
+            }
             _ if REFUSALS.contains(&cause) => object.is_blemished || self.may_have_moved(object),
             _ => false,
         }

@@ -98,7 +98,11 @@ impl Simulation {
                     _ if !world.is_in_service(&node) => true,
                     // Looking for a copy that is lost, or for a document that cannot be read, never ends.
                     "audit" | "verify" | "fetch" | "synchronize" | "document" => has_bad_copy,
-                    "notify" => world.nodes[&node].had_successor,
+                    // Only a Metacat's record shows that it has followed a notice.
+                    "notify" => {
+                        let model = &world.nodes[&node];
+                        model.had_successor || model.objects.values().any(|it| it.is_garbled)
+                    }
                     _ => false,
                 };
                 if !has_reason {

@@ -34,7 +34,7 @@ impl World {
         };
         let node = &call.node;
         let is_forbidden = object.forbids_copy_on(node) && !object.is_blemished;
-        let is_dropped = object.dropped_at.is_some() && object.home == *node;
+        let is_dropped = self.is_visibly_superseded(object) && object.home == *node;
         if call.method == Method::Replicate
             && is_forbidden
             && object.is_known_for(LONGEST_WAIT_AT_A_NODE)
@@ -72,6 +72,12 @@ impl World {
         if self.has_namesake(node, pid) || (is_sound && !is_unknowable) {
             self.violate(Harm::SoundCopyDeleted, Some(pid), format!("on {node}"));
         }
+    }
+
+    /// Whether its node dropped it for a later version, and still has one to show for that.
+    pub fn is_visibly_superseded(&self, object: &Object) -> bool {
+        let head = object.wanted.series.as_ref().and_then(|it| self.nodes[&object.home].find(it));
+        object.dropped_at.is_some() && head.is_some()
     }
 
     /// Whether a drain may have given the object another authority, whose record then counts.
@@ -126,7 +132,14 @@ impl Simulation {
         let is_closed = |world: &World| {
             let object = &world.objects[pid];
             let is_binding = object.is_known_for(TIME_TO_COMMIT) && !world.may_have_moved(object);
-            is_binding && !object.wanted.is_public()
+            // A blemished record has no date to go by, so a stale listing makes the one before look current.
+            let is_unknowable = object.is_blemished
+                && world.misbehaviours.iter().any(|it| {
+                    it.node == object.home
+                        && it.reply == WrongReply::Stale
+                        && it.reach.method.is_none_or(|method| method == Method::ListObjects)
+                });
+            is_binding && !is_unknowable && !object.wanted.is_public()
         };
         if !is_closed(&self.world()) {
             return;

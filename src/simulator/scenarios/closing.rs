@@ -139,3 +139,50 @@ fn a_gmn_is_not_given_our_record_while_its_own_cannot_be_read() {
         });
     }
 }
+
+#[test]
+fn a_closing_that_a_drain_overtakes_still_applies() {
+    for habits in [Gmn, Metacat] {
+        with_one_replica([habits, Gmn, Gmn], async |sim| {
+            sim.set("harvest.paused", true).await;
+            sim.world().update(&pid("p"), close);
+            sim.drain(&node_id("A"), Some(&node_id("B"))).await;
+            sim.until(async || sim.record("p").await.authority, Some(node_id("B"))).await;
+            sleep(minutes(1)).await;
+            sim.set("harvest.paused", false).await;
+            sleep(minutes(3)).await;
+            let is_open_on_b =
+                sim.world().stored(&node_id("B"), &pid("p")).unwrap().meta.is_public();
+            assert!(!sim.is_open("p").await && !is_open_on_b, "{habits:?}");
+        });
+    }
+}
+
+#[test]
+fn a_cache_that_serves_the_record_from_before_does_not_undo_what_was_narrowed() {
+    for blemish in [Blemish::SizeChanged, Blemish::Backdated, Blemish::Garbled] {
+        with_one_replica([Metacat; 3], async |sim| {
+            sim.world().close_with_blemish(&pid("p"), blemish);
+            sim.harvest_in_full("A").await;
+            sim.misbehave("A", WrongReply::Stale, only(Method::GetSystemMetadata), FOR_EVER);
+            sim.synchronize(&node_id("A"), &pid("p")).await;
+            sim.harvest_in_full("A").await;
+            assert!(!sim.is_open("p").await, "{blemish:?}");
+        });
+    }
+}
+
+#[test]
+fn what_a_cached_older_record_has_closed_is_open_again_after_the_next_listing() {
+    scenario(&[Metacat], async |sim| {
+        sim.publish("A", file("p").with(wants(0, "")).with(close));
+        sleep(seconds(5)).await;
+        sim.world().update(&pid("p"), |meta| meta.access = AccessPolicy::public_read());
+        sim.until(async || sim.is_open("p").await, true).await;
+        sim.misbehave("A", WrongReply::Stale, only(Method::GetSystemMetadata), seconds(2));
+        sim.synchronize(&node_id("A"), &pid("p")).await;
+        sim.until(async || sim.is_open("p").await, false).await;
+        sim.until(async || sim.is_open("p").await, true).await;
+        sim.until_problems_are(&[]).await;
+    });
+}
