@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::Remote;
 use super::node::full_id;
-use super::output::{Output, bytes, complain, line, progress_bar, row, table};
+use super::output::{Output, bytes, complain, line, or_dash, progress_bar, row, table};
 use crate::rules::drain::DrainReport;
 
 /// How long the host may be away, as in a restart, before we stop watching.
@@ -29,9 +29,6 @@ pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Re
     let mut report: DrainReport = remote.get("/api/node/survey", &query).await?;
     if !options.dry_run {
         remote.act("/api/node/drain", &query).await?;
-        if report.replication_paused && report.to_copy > 0 {
-            complain("Nothing is copied until `d1cn set replication.paused false`.");
-        }
         report = watch(&remote, &query, report).await?;
         // The node may have taken in more objects while the others were copied.
         if report.safe_to_switch_off {
@@ -52,6 +49,7 @@ async fn watch(
     let bar = progress_bar("copied", report.to_copy);
     let mut answered = Instant::now();
     let mut told = None;
+    let mut has_told_of_pause = false;
     loop {
         let began = Instant::now();
         match remote.get("/api/node/survey", query).await {
@@ -67,6 +65,10 @@ async fn watch(
                 return Err(cause.context("the drain goes on; run this again to watch it"));
             }
             Err(_) => {}
+        }
+        if report.replication_paused && report.to_copy > 0 && !has_told_of_pause {
+            complain("Nothing is copied until `d1cn set replication.paused false`.");
+            has_told_of_pause = true;
         }
         bar.set_length(bar.length().unwrap_or(0).max(report.to_copy));
         bar.set_position(bar.length().unwrap_or(0) - report.to_copy);
@@ -93,6 +95,7 @@ fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
         row!["that no node can take", report.unplaceable],
         row!["originals not handed over", report.not_handed_over],
         row!["listed, but not harvested", report.unharvested],
+        row!["last listed", or_dash(report.last_listed)],
     ]);
     for doubt in &report.harvest_doubts {
         line(format_args!("The node may hold more: {doubt}."));

@@ -158,13 +158,16 @@ impl NodeClient {
     }
 
     async fn call_through(&self, gate: &Arc<Gate>, outgoing: Outgoing) -> Result<Reply, CallError> {
-        let pass = gate.enter(self.priority).await?;
         let mut tries = 0;
         loop {
+            gate.wait_for_url(&outgoing.url).await;
+            let pass = gate.enter(self.priority).await?;
             let mut reply = self.transport.send_with(outgoing.clone(), Some(&pass)).await?;
             tries += 1;
             if reply.status == 429 {
-                gate.slow_down(reply.retry_after());
+                gate.slow_down(&outgoing.url, reply.retry_after());
+            } else {
+                gate.was_not_throttled(&outgoing.url);
             }
             if reply.status != 429 || tries == TRIES_WHEN_THROTTLED {
                 reply.pass = Some(pass);

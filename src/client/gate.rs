@@ -183,8 +183,20 @@ impl Gate {
     }
 
     /// The node has answered 429.
-    pub(super) fn slow_down(&self, retry_after: Option<Duration>) {
-        self.throttle.lock().note_refusal(retry_after, RuntimeClock.now());
+    pub(super) fn slow_down(&self, url: &str, retry_after: Option<Duration>) {
+        self.throttle.lock().note_refusal(url, retry_after, RuntimeClock.now());
+    }
+
+    pub(super) fn was_not_throttled(&self, url: &str) {
+        self.throttle.lock().note_answer(url);
+    }
+
+    /// Waits out what the node last asked for this URL, without holding a connection.
+    pub(super) async fn wait_for_url(&self, url: &str) {
+        let pause = self.throttle.lock().pause_of(url);
+        if let Some(until) = pause {
+            tokio::time::sleep_until(until.into()).await;
+        }
     }
 
     fn admits(&self, priority: Priority) -> Result<(), CallError> {

@@ -102,9 +102,13 @@ impl Caller {
     /// Listing the pid earns it nothing.
     pub fn needs_record(&self, record: &Record, world: &Federation) -> bool {
         let has_reason = |copy: &&ObjectCopy| {
-            let has_shown_bytes = copy.downloaded.is_some()
-                || (copy.verified.is_some() && !is_blocked(&copy.node, record));
-            let holds_it = copy.is_on_node() && (copy.ever_asked || has_shown_bytes);
+            // Anyone who has seen the record can repeat its checksum, so a blocked node needs more.
+            let has_standing = if is_blocked(&copy.node, record) {
+                copy.downloaded.is_some() || (copy.ever_asked && copy.verified.is_some())
+            } else {
+                copy.ever_asked || copy.verified.is_some()
+            };
+            let holds_it = copy.is_on_node() && has_standing;
             holds_it || is_awaited(copy, record, world)
         };
         let mut nodes =

@@ -113,7 +113,8 @@ impl<'a> Draft<'a> {
         }
         if !record.outlook.waits_for_a_node() {
             let is_short = matches!(record.safety, Safety::Short | Safety::OneCopy);
-            record.outlook = if is_short { Outlook::Planned } else { Outlook::Settled };
+            let is_planned = is_short && !world.settings.replication.paused;
+            record.outlook = if is_planned { Outlook::Planned } else { Outlook::Settled };
         }
         self.review_at_stalled_deadlines();
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::explain::verdicts;
+use super::explain::{describe, verdicts};
 use super::federation::Federation;
 use super::harvest::HarvestState;
 use super::intake::{Fetch, Intake};
@@ -13,6 +13,7 @@ use super::placement::{Plan, plan};
 use super::problem::Cause;
 use super::record::{CopyState, ObjectCopy, Record};
 use super::registry::Member;
+use super::verdict::is_unproven;
 use crate::types::{NodeId, Pid, Timestamp};
 
 const MOST_LISTED: usize = 1000;
@@ -38,6 +39,9 @@ pub struct DrainReport {
     /// Why we may not know of all that the node holds.
     #[serde(default)]
     pub harvest_doubts: Vec<String>,
+    /// The report knows nothing of what the node has taken in since then.
+    #[serde(default)]
+    pub last_listed: Option<Timestamp>,
     /// A harvest is under way, and the report will change without anyone's help.
     #[serde(default)]
     pub harvesting: bool,
@@ -84,23 +88,33 @@ fn weakness(copy: &ObjectCopy, world: &Federation) -> Option<&'static str> {
     weaknesses.into_iter().find(|(holds, _)| *holds).map(|(_, weakness)| weakness)
 }
 
-pub fn can_harvest(node: &NodeId, world: &Federation) -> bool {
+fn can_harvest(node: &NodeId, world: &Federation) -> bool {
     world.member(node).is_some_and(Member::is_callable) && !world.settings.harvest.paused
 }
 
-fn harvest_doubts(
+/// Why the node has not been listed in full since `listed_since`, if it has not.
+fn missing_listing(
     harvest: &HarvestState,
     listed_since: Option<Timestamp>,
-    can_harvest: bool,
-) -> Vec<String> {
-    let mut doubts = Vec::new();
+    member: Option<&Member>,
+    world: &Federation,
+) -> Option<String> {
     if listed_since.is_none() {
-        doubts.push("it is not draining, and only a drain lists all that it holds".into());
-    } else if harvest.last_full < listed_since || harvest.asked.is_some() {
-        let hindrance =
-            if can_harvest { "" } else { ", since it is down or paused, or harvest.paused is set" };
-        doubts.push(format!("it has yet to be listed in full{hindrance}"));
+        return Some("it is not draining, and only a drain lists all that it holds".into());
     }
+    let hindrance = match member {
+        Some(member) if member.paused => " once it is no longer paused",
+        Some(member) if !member.is_up() => " once it is up",
+        _ if world.settings.harvest.paused => " once harvest.paused is false",
+        _ => "",
+    };
+    let is_due = harvest.last_full < listed_since || harvest.asked.is_some();
+    is_due.then(|| format!("it is still to be listed{hindrance}"))
+}
+
+/// What the harvests so far are known to have missed, or may have.
+pub fn known_omissions(harvest: &HarvestState) -> Vec<String> {
+    let mut doubts = Vec::new();
     doubts.extend(harvest.failure.iter().map(|cause| format!("its last harvest failed: {cause}")));
     for gap in &harvest.gaps {
         doubts.push(format!("its listing has a gap, {}: {}", gap.window, gap.cause));
@@ -127,9 +141,11 @@ impl Survey {
         let has_failed = harvest.failure.is_some() && harvest.retry.is_some();
         let is_listing_due =
             listed_since.is_some() && (harvest.last_full < listed_since || harvest.asked.is_some());
+        let missing = missing_listing(harvest, listed_since, world.member(&node), &world);
         let report = DrainReport {
             replication_paused: world.settings.replication.paused,
-            harvest_doubts: harvest_doubts(harvest, listed_since, can_harvest),
+            harvest_doubts: missing.into_iter().chain(known_omissions(harvest)).collect(),
+            last_listed: harvest.last_run,
             harvesting: can_harvest && is_listing_due && !has_failed,
             ..DrainReport::default()
         };
@@ -179,20 +195,16 @@ impl Survey {
         let (world, size, is_original) =
             (&self.world, record.meta.size, record.is_authority(&self.node));
         // A copy that we could not verify may still be sound, and is all that is left if no other is.
-        let may_be_last = |copy: &ObjectCopy| {
-            let is_unverified = match &copy.state {
-                CopyState::Reported { .. } => true,
-                CopyState::Invalidated { found, .. } => found.is_none(),
-                CopyState::Failed { .. } => copy.listed.is_some(),
-                _ => false,
-            };
-            is_unverified && !record.has_good_copy()
-        };
+        let may_be_last = |copy: &ObjectCopy| is_unproven(copy) && !record.has_good_copy();
         let is_held = |copy: &ObjectCopy| copy.is_good() || copy.is_doubted() || may_be_last(copy);
         let holds_it = record.copy_on(&self.node).is_some_and(is_held);
         if record.deleted || !(holds_it || is_original) {
             return;
         }
+        let own = record.copy_on(&self.node).filter(|copy| may_be_last(copy));
+        let is_being_checked =
+            own.and_then(|copy| copy.check).is_some_and(|it| it.retry.failures == 0);
+        self.report.harvesting |= self.can_harvest && is_being_checked;
         let only_copy =
             holds_it && self.copies_elsewhere(record).all(|copy| weakness(copy, world).is_some());
         let (need, plan) = (Need::of(record, world), plan(record, world));
@@ -254,6 +266,10 @@ impl Survey {
                 ))
             };
             reasons.extend(self.copies_elsewhere(record).filter_map(weak));
+            let unproven = record.copy_on(&self.node).filter(|copy| !copy.is_good());
+            reasons.extend(
+                unproven.map(|copy| format!("it is no source: {}", describe(copy, &self.world))),
+            );
             let is_silent =
                 self.world.member(&self.node).is_some_and(|it| !it.is_up() || it.paused);
             reasons.extend(is_silent.then(|| {

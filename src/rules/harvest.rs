@@ -98,16 +98,27 @@ impl HarvestState {
         let schedule = member.node.synchronization.as_ref().map(|it| &it.schedule);
         let scheduled = schedule.zip(self.last_run).and_then(|(it, last)| it.next_after(last));
         let scheduled = if is_last_run_ahead { Some(now) } else { scheduled };
-        let by_itself = [Some(full_at), scheduled, self.retry.map(|retry| retry.due)];
-        let by_itself = by_itself.into_iter().flatten().min().filter(|_| member.node.synchronize);
-        // A restore or a drain waits for the gaps to close, even on a node that is otherwise not harvested.
+        // A restore or a drain waits for gaps to close and for a distrust to end, even on a node that is
+        // otherwise not harvested.
         let is_waited_for = unreconciled.is_some() || draining_since.is_some();
-        let by_itself = by_itself.or(self.retry.filter(|_| is_waited_for).map(|retry| retry.due));
+        let retry_at = self.retry.map(|retry| retry.due);
+        let relist_at = self.distrusted.map(|at| at + harvest.relist_after.0);
+        let by_itself = if member.node.synchronize {
+            [Some(full_at), scheduled, retry_at].into_iter().flatten().min()
+        } else if is_waited_for {
+            retry_at.into_iter().chain(relist_at).min()
+        } else {
+            None
+        };
         let wanted = if self.asked.is_some() || must_compare { Some(now) } else { by_itself };
         let held_back =
             self.retry.filter(|_| self.failure.is_some()).map_or(now, |retry| retry.due);
         let at = wanted?.max(held_back).max(now);
         let asked = self.asked.map_or(Extent::Changes, |(extent, _)| extent);
+        if relist_at.is_some_and(|due| due <= at) {
+            // Only a run that answers no request ends the distrust, so any request waits for the next.
+            return Some(Run { at, extent: Extent::Full, answers: None });
+        }
         let extent = if full_at <= at { Extent::Full } else { asked };
         // Like a run that was asked for, a drain's comes too early to end a distrust.
         let answers = self.asked.map(|(_, number)| number).or(is_for_drain.then_some(0));

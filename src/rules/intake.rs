@@ -101,6 +101,13 @@ pub enum Outcome {
 }
 
 impl Fetch {
+    /// Whether a record of this date is the one that the listing showed. Some nodes always list a
+    /// moment later than the record says, so a small difference counts once it has outlasted the retries.
+    pub fn is_answered_by(&self, modified: Option<Timestamp>, listed: Timestamp) -> bool {
+        let is_close = modified.is_some_and(|date| date.millis().abs_diff(listed.millis()) < 1000);
+        is_as_listed(modified, listed) || (is_close && !self.has_chances_left())
+    }
+
     pub fn has_chances_left(&self) -> bool {
         self.retry.failures < SECOND_CHANCES
     }
@@ -245,7 +252,7 @@ pub fn is_as_listed(modified: Option<Timestamp>, listed: Timestamp) -> bool {
 }
 
 /// Whether a record is from before the change that its entry in the listing shows.
-pub fn is_older_than_listed(modified: Option<Timestamp>, listed: Timestamp) -> bool {
+fn is_older_than_listed(modified: Option<Timestamp>, listed: Timestamp) -> bool {
     modified < Some(listed) && !is_as_listed(modified, listed)
 }
 
@@ -273,7 +280,7 @@ pub fn is_news(
     let Some(copy) = record.copy_on(node) else { return true };
     // A fetch may be waiting for a date that the node no longer lists.
     let is_misled = intake.fetch.as_ref().is_some_and(|fetch| fetch.listed().is_some());
-    let is_given_up = matches!(copy.state, CopyState::Failed { .. });
+    let is_given_up = matches!(copy.state, CopyState::Failed { .. } | CopyState::Superseded);
     let is_stale =
         record.is_authority(node) && is_older_than_listed(record.meta.modified, entry.modified);
     if is_misled || (extent == Extent::Full && (is_given_up || is_stale)) {
@@ -336,5 +343,20 @@ mod tests {
             complains
         };
         assert_eq!([refuse("a"), refuse("a"), refuse("b")], [true, false, true]);
+    }
+
+    #[test]
+    fn a_record_a_moment_older_than_its_entry_is_accepted_only_after_the_retries() {
+        let listed = Timestamp::from_millis(5_500);
+        let mut intake = Intake::default();
+        intake.demand(Demand::Listed(listed), 1, listed);
+        let mut fetch = intake.fetch.unwrap();
+        let verdicts = |fetch: &Fetch| {
+            [5_499, 5_000, 5_495, 4_400]
+                .map(|at| fetch.is_answered_by(Some(Timestamp::from_millis(at)), listed))
+        };
+        assert_eq!(verdicts(&fetch), [true, true, false, false]);
+        fetch.retry.failures = SECOND_CHANCES;
+        assert_eq!(verdicts(&fetch), [true, true, true, false]);
     }
 }

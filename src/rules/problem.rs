@@ -51,8 +51,7 @@ impl Cause {
             HostUnreachable | DiskFull | NoMajority | StoreDamaged | HostDiverged | ClockSkew
             | HostsDiffer => 0,
             NodeDown | NodeSuspected | NodePaused | NodeUnreconciled | HarvestFailing
-            | HarvestGap | AwaitingApproval | CertificateExpiring | WebhookFailing
-            | IndexFailing => 1,
+            | HarvestGap => 1,
             SupersededGone => 3,
             _ => 2,
         }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::draft::Draft;
 use super::event::EventKind;
 use super::federation::Federation;
-use super::intake::Objection;
+use super::intake::{Objection, is_as_listed};
 use super::merge::{self, Field, Merged, Regime, completed_from, differences, merge};
 use super::narrowing::narrowed;
 use super::problem::Cause;
@@ -144,7 +144,9 @@ impl Draft<'_> {
             return;
         }
         self.record.second_hand = false;
-        let is_unheld = |copy: &ObjectCopy| matches!(copy.state, CopyState::Failed { .. });
+        let is_unheld = |copy: &ObjectCopy| {
+            matches!(copy.state, CopyState::Failed { .. } | CopyState::Superseded)
+        };
         if self.record.copy_on(node).is_none_or(is_unheld) {
             self.claim(node, "found in its listing");
         }
@@ -219,9 +221,11 @@ fn may_be_replay(
     theirs: &SystemMetadata,
     listed: Option<Timestamp>,
 ) -> bool {
-    let was_narrowed = record.copy_on(node).is_some_and(|copy| copy.listed.is_none());
+    let last_listed = record.copy_on(node).map(|copy| copy.listed);
+    let is_unlisted =
+        last_listed.is_some_and(|date| !date.is_some_and(|it| is_as_listed(theirs.modified, it)));
     record.is_authority(node)
-        && was_narrowed
+        && is_unlisted
         && listed.is_none()
         && theirs.modified == record.meta.modified
         && differences(&record.meta, theirs).contains(&Field::Access)
@@ -240,10 +244,12 @@ pub fn has_handed_over(node: &NodeId, record: &Record, world: &Federation) -> bo
 fn is_behind_our_notice(record: &Record, node: &NodeId, theirs: &SystemMetadata) -> bool {
     // A record of another date than the one that we last took in is a change of the node's own.
     let is_as_last_seen =
-        |copy: &ObjectCopy| copy.listed.is_none_or(|date| Some(date) <= theirs.modified);
+        |copy: &ObjectCopy| copy.listed.is_some_and(|date| is_as_listed(theirs.modified, date));
     let awaits_notice = |copy: &ObjectCopy| copy.notice.is_some() && is_as_last_seen(copy);
-    let names_another_authority = theirs.authority.as_ref().is_some_and(|named| named != node);
-    record.copy_on(node).is_some_and(awaits_notice) || names_another_authority
+    // A successor has the record of a replica until it hears that it is the authority.
+    let is_unaware_successor = theirs.authority.as_ref().is_some_and(|named| named != node)
+        && record.meta.origin.as_ref() != Some(node);
+    record.copy_on(node).is_some_and(awaits_notice) || is_unaware_successor
 }
 
 /// The authority's own record replaces the one that a holder gave us, if it is for the same bytes.

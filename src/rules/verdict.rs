@@ -19,6 +19,9 @@ const FIRST_WAIT_FOR_ARRIVAL: Duration = Duration::from_millis(100);
 /// With the default back-off these span half a day. The routine audit goes on from there.
 const LOOKS_FOR_THE_MISSING: u32 = 10;
 
+/// How the cause begins for a copy that was written off without ever being seen to be bad.
+const UNCHECKABLE: &str = "it cannot be checked";
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Finding {
     /// `downloaded` if we hashed the bytes ourselves.
@@ -35,6 +38,8 @@ pub enum Finding {
     Outage(String),
     /// An original is missing, and a later version has taken its place.
     Superseded,
+    /// An original is missing, and a harvest under way may yet bring a later version.
+    Undecided,
 }
 
 /// Whether this check must read the bytes rather than take the node's word.
@@ -48,10 +53,22 @@ pub fn needs_download(copy: &ObjectCopy, world: &Federation) -> bool {
     }
 }
 
+/// Whether the node may have a sound copy although we count none there, since no check has said either way.
+pub fn is_unproven(copy: &ObjectCopy) -> bool {
+    match &copy.state {
+        CopyState::Reported { .. } => true,
+        CopyState::Invalidated { cause, .. } => cause.starts_with(UNCHECKABLE),
+        CopyState::Failed { .. } => copy.listed.is_some(),
+        // Its node has listed it again, and the check of that is still to come.
+        CopyState::Superseded => copy.check.is_some_and(|it| it.reason >= CheckReason::Asked),
+        _ => false,
+    }
+}
+
 /// Whether a check speaks for or against the node as a whole. A copy that keeps failing counts only once.
 pub fn bears_on_the_node(copy: &ObjectCopy, finding: &Finding, record: &Record) -> Option<bool> {
     match finding {
-        Finding::Outage(_) | Finding::Superseded => None,
+        Finding::Outage(_) | Finding::Superseded | Finding::Undecided => None,
         Finding::Checksum { found, .. } if *found == record.meta.checksum => {
             (copy.is_good() || copy.is_doubted()).then_some(true)
         }
@@ -121,6 +138,10 @@ impl Draft<'_> {
             (Finding::Missing, None) => self.found_bad(node, Fault::missing()),
             (Finding::Superseded, None) => {
                 self.found_bad(node, Fault { is_superseded: true, ..Fault::missing() });
+            }
+            (Finding::Undecided, None) => {
+                let retry = Retry::at(self.world.after_back_off(1));
+                copy.check = copy.check.map(|check| Check { retry, ..check });
             }
             (Finding::Unanswered(cause), None) => self.unanswered(node, &cause, true),
             (Finding::Outage(cause), None) => self.unanswered(node, &cause, false),
@@ -292,16 +313,14 @@ impl Draft<'_> {
         if copy.is_written_off() {
             return;
         }
-        let unanswered_since = node_is_up.then(|| check.failing_since.unwrap_or(world.latest()));
-        let limit = unanswered_since.map(|since| since + world.settings.audit.unverifiable_after.0);
-        // An outage does not end a doubt.
-        let failing_since = unanswered_since.or(check.failing_since.filter(|_| copy.is_doubted()));
+        let failing_since = node_is_up.then(|| check.failing_since.unwrap_or(world.latest()));
+        let limit = failing_since.map(|since| since + world.settings.audit.unverifiable_after.0);
         let mut retry = world.retry_later(check.retry);
         retry.due =
             limit.filter(|limit| *limit > world.now).map_or(retry.due, |it| it.min(retry.due));
         copy.check = Some(Check { retry, failing_since, ..check });
         if limit.is_some_and(|limit| world.earliest() >= limit) {
-            let fault = Fault::new(format!("it cannot be checked: {cause}"), None);
+            let fault = Fault::new(format!("{UNCHECKABLE}: {cause}"), None);
             self.found_bad(node, Fault { is_confirmed: true, ..fault });
         } else if node_is_up && check.failing_since.is_none() {
             self.note(EventKind::AuditFailed, Some(node), &format!("no answer: {cause}"));

@@ -63,19 +63,24 @@ const EXCEPTIONS: [ErrorKind; 7] = [
 
 impl WrongReply {
     pub fn draw(rng: &mut fastrand::Rng) -> Self {
-        match rng.u32(..16) {
-            0..3 => Self::Status(rng.choice(STATUSES).unwrap()),
-            3..6 => Self::Exception(rng.choice(EXCEPTIONS).unwrap()),
-            6 => Self::WebPage,
-            7 | 8 => Self::Stale,
-            9 => rng.choice([Self::Cut, Self::BrokenOff]).unwrap(),
-            10 => Self::Foreign,
-            11 => Self::Silence,
-            12 => Self::LostReply,
-            13 => Self::ConnectionRefused,
-            14 => Self::LateCallback,
-            _ => Self::RateLimit(rng.usize(2..8)),
-        }
+        let mut status = || Self::Status(rng.choice(STATUSES).unwrap());
+        let mut replies = vec![status(), status(), status()];
+        replies.extend((0..3).map(|_| Self::Exception(rng.choice(EXCEPTIONS).unwrap())));
+        replies.extend([
+            Self::WebPage,
+            // Twice, since it has an effect only if something changes meanwhile.
+            Self::Stale,
+            Self::Stale,
+            Self::Cut,
+            Self::BrokenOff,
+            Self::Foreign,
+            Self::Silence,
+            Self::LostReply,
+            Self::ConnectionRefused,
+            Self::LateCallback,
+            Self::RateLimit(rng.usize(2..8)),
+        ]);
+        rng.choice(replies).unwrap()
     }
 
     /// Whether the node carries out the call all the same.
@@ -86,7 +91,10 @@ impl WrongReply {
 
     /// Whether nothing tells it from the honest reply of a node that has lost or spoilt the object.
     pub fn looks_like_damage(self) -> bool {
-        matches!(self, Self::Cut | Self::Foreign | Self::Exception(ErrorKind::NotFound))
+        matches!(
+            self,
+            Self::Cut | Self::Foreign | Self::WebPage | Self::Exception(ErrorKind::NotFound)
+        )
     }
 }
 
@@ -141,6 +149,7 @@ impl World {
             WrongReply::Exception(kind) => Reply::exception(kind),
             WrongReply::WebPage => Reply::web_page(200),
             WrongReply::Silence | WrongReply::LostReply => return None,
+            // New connections are refused in `host`. On one that is open, a proxy answers.
             WrongReply::ConnectionRefused => Reply::web_page(503),
             WrongReply::LateCallback => honest,
             WrongReply::Stale => self.stale_reply(call, wrong.from).unwrap_or(honest),

@@ -11,6 +11,7 @@ mod node;
 mod operator;
 mod oracle;
 mod owners;
+mod random_run;
 mod replies;
 mod scenarios;
 mod seeds;

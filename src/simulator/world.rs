@@ -73,17 +73,26 @@ pub struct TraceLine {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Harm {
     SoundCopyDeleted,
+    /// In the end, `resolve` leaves out a sound copy on a node that is in service.
     SoundCopyWrittenOff,
+    /// In the end, `resolve` still offers a copy that is bad or gone.
     BadCopyOffered,
+    /// An object or a drain is called safe on more than the nodes have shown.
     SafeWithoutEvidence,
+    /// The host or a holder keeps open what the owner has closed, or the host undoes an owner's change.
     ClosingLost,
+    /// A node or a reader is given a record, a copy or a pid against the owner's rules.
     RightWithoutReason,
+    /// A node gets more calls at once, or in a second, than it allows.
     LimitExceeded,
     NotRegistered,
     RecordOutOfDate,
+    /// In the end, an object lacks a copy that some node could take.
     PolicyUnmet,
     WorkLeftWaiting,
+    /// A node gets a complaint for what it is free to do.
     SoundNodeBlamed,
+    /// In the end, `problems` lists something that is not so, or lacks something that is.
     WrongProblems,
     /// An actor failed, or the store contradicts itself.
     HostBroken,

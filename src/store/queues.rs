@@ -190,6 +190,7 @@ impl View<'_> {
         limit: usize,
     ) -> Result<Vec<u64>> {
         let mut rows = Vec::new();
+        let mut passed_over = 0;
         for standing in Standing::ALL {
             let prefix = key().name(node.as_str()).byte(standing as u8);
             self.0.scan(
@@ -207,7 +208,8 @@ impl View<'_> {
                     if rows.len() < limit && !is_looked_for {
                         rows.push(row);
                     }
-                    Ok(rows.len() < limit)
+                    passed_over += usize::from(is_looked_for);
+                    Ok(rows.len() + passed_over < limit)
                 },
             )?;
         }

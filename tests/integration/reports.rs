@@ -32,7 +32,7 @@ fn explain_says_why_in_words_and_in_json() {
 fn problems_come_in_pages_across_causes() {
     let cn = Federation::start("");
     let _nodes = (cn.node("A", &["--generate", "7"]), cn.candidate("B", &[]));
-    until(|| cn.status(), |status| status["objects"]["total"] == 7);
+    until(|| cn.status(), |status| status["objects"]["stranded"] == 7);
     let page = |start: usize| {
         items(
             &cn.cli_json(&["problems", "--count", "3", "--start", &start.to_string()])["problems"],

@@ -4,10 +4,14 @@ use super::{Job, Step};
 use crate::actors::spool::wrong_size;
 use crate::client::{CallError, Digest};
 use crate::rules::change::Change;
-use crate::rules::record::ObjectCopy;
+use crate::rules::record::{ObjectCopy, Record};
 use crate::rules::verdict::{Finding, bears_on_the_node, needs_download};
 use crate::rules::work::Lane;
 use crate::types::{Algorithm, ErrorKind, SystemMetadata};
+
+/// A node that repeats a stored checksum never admits to rot. Its bytes must then be wrong at this many
+/// looks, which the default back-off spreads over an hour.
+const LOOKS_AGAINST_THE_NODES_WORD: u32 = 7;
 
 pub(super) enum LastLook {
     Sound(Finding),
@@ -56,7 +60,7 @@ impl Job<'_> {
             return self.ask_for_checksum(meta).await;
         };
         if needs_download(copy, &self.world) {
-            return self.read(digest).await;
+            return self.read_or_ask(digest, meta).await;
         }
         // GMN answers 400 to an algorithm that it lacks, and Metacat 500.
         let is_optional = !matches!(algorithm, Algorithm::Md5 | Algorithm::Sha1);
@@ -86,6 +90,23 @@ impl Job<'_> {
         Ok(Finding::Checksum { found, downloaded: false })
     }
 
+    /// A web page may be a maintenance notice, or what really lies in the object's file. Only the
+    /// node's checksum tells them apart.
+    async fn read_or_ask(
+        &self,
+        digest: Digest,
+        meta: &SystemMetadata,
+    ) -> Result<Finding, CallError> {
+        let outcome = self.read(digest).await;
+        if outcome == Err(CallError::web_page())
+            && let Ok(Finding::Checksum { found, downloaded }) = self.ask_for_checksum(meta).await
+            && found != meta.checksum
+        {
+            return Ok(Finding::Checksum { found, downloaded });
+        }
+        outcome
+    }
+
     async fn read(&self, mut digest: Digest) -> Result<Finding, CallError> {
         let mut reply = self.client.object(&self.pid).await?;
         while let Some(bytes) = reply.chunk().await? {
@@ -99,25 +120,29 @@ impl Job<'_> {
         }
     }
 
-    /// The last look at a bad replica, just before it would be deleted.
-    pub(super) async fn last_look(&self, meta: &SystemMetadata) -> Result<LastLook, CallError> {
+    /// The last look at a bad replica, just before it would be deleted: its bytes, and its node's checksum.
+    pub(super) async fn last_look(&self, record: &Record) -> Result<LastLook, CallError> {
+        let meta = &record.meta;
         let Some(digest) = Digest::for_object(meta) else { return Ok(LastLook::Inconclusive) };
-        match self.read(digest).await {
-            Ok(Finding::Checksum { found, .. }) if found != meta.checksum => {
-                return Ok(LastLook::Bad);
+        let has_wrong_bytes = match self.read(digest).await {
+            Ok(Finding::Checksum { found, downloaded }) if found == meta.checksum => {
+                return Ok(LastLook::Sound(Finding::Checksum { found, downloaded }));
             }
-            Ok(finding @ Finding::Checksum { .. }) => return Ok(LastLook::Sound(finding)),
+            Ok(Finding::Checksum { .. }) => true,
             // A reply that is cut short or is another object's looks just like these.
-            Ok(_) => {}
-            Err(error) if error.is(ErrorKind::NotFound) => {}
+            Ok(_) => false,
+            Err(error) if error.is(ErrorKind::NotFound) || error == CallError::web_page() => false,
             Err(CallError::HeldBack) => return Err(CallError::HeldBack),
             Err(_) => return Ok(LastLook::Inconclusive),
-        }
-        match self.ask_for_checksum(meta).await {
-            Ok(Finding::Checksum { found, .. }) if found != meta.checksum => Ok(LastLook::Bad),
-            Err(error) if error.is(ErrorKind::NotFound) => Ok(LastLook::Bad),
-            Err(CallError::HeldBack) => Err(CallError::HeldBack),
-            _ => Ok(LastLook::Inconclusive),
-        }
+        };
+        let failures = record.copy_on(&self.node()).map_or(0, |copy| copy.failures);
+        let is_bad = match self.ask_for_checksum(meta).await {
+            Ok(Finding::Checksum { found, .. }) if found != meta.checksum => true,
+            Err(error) if error.is(ErrorKind::NotFound) => true,
+            Err(CallError::HeldBack) => return Err(CallError::HeldBack),
+            Ok(_) => has_wrong_bytes && failures >= LOOKS_AGAINST_THE_NODES_WORD,
+            Err(_) => has_wrong_bytes,
+        };
+        Ok(if is_bad { LastLook::Bad } else { LastLook::Inconclusive })
     }
 }

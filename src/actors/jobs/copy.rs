@@ -97,7 +97,7 @@ impl Job<'_> {
             return Ok(given_up("the node holds an object of its own under this identifier"));
         }
         if !record.deleted {
-            match self.last_look(ours).await? {
+            match self.last_look(record).await? {
                 LastLook::Sound(finding) => {
                     let deletion = put_off("it turned out to be sound");
                     self.change(Change::DeletedFrom {
@@ -114,9 +114,7 @@ impl Job<'_> {
                     ));
                 }
                 LastLook::Inconclusive => {
-                    return Ok(put_off(
-                        "it cannot be checked, and only a copy that is seen to be bad is deleted",
-                    ));
+                    return Ok(put_off("it cannot be checked beyond doubt, so it is not deleted"));
                 }
                 LastLook::Bad => {}
             }

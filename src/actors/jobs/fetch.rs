@@ -9,7 +9,7 @@ use crate::actors::Failure;
 use crate::actors::spool::{self, Download};
 use crate::client::{CallError, NodeRecord};
 use crate::rules::change::{Change, Denial, decide};
-use crate::rules::intake::{Demand, Fetch, Objection, Outcome, is_as_listed, is_older_than_listed};
+use crate::rules::intake::{Demand, Fetch, Objection, Outcome, is_as_listed};
 use crate::rules::problem::Cause;
 use crate::rules::record::{CheckReason, CopyState, ObjectCopy, Record};
 use crate::rules::take_in::{Harvested, conflict_with};
@@ -38,7 +38,7 @@ impl Job<'_> {
                 Outcome::Refused(objection)
             }
             Err(Interrupted::Here(failure)) => return Err(failure.into()),
-            // For a record that we have read before, this is more likely a fault on the way, and may hide a closing.
+            // A record that we have read before is tried until it comes whole, since it may hide a closing.
             Err(Interrupted::Call(CallError::Malformed(flaw))) if known.is_none() => {
                 Outcome::RefusedForNow {
                     objection: Objection::new(Cause::InvalidRecord, flaw),
@@ -66,7 +66,10 @@ impl Job<'_> {
             self.change(Change::Check { node: Some(self.node()), reason: CheckReason::Unlisted })
                 .await?;
         }
-        let Some(listed) = fetch.listed() else { return Ok(Outcome::NotFound { wait }) };
+        // A node that is starting up may deny the object and list nothing, so this waits for the last try.
+        let Some(listed) = fetch.listed().filter(|_| !fetch.has_chances_left()) else {
+            return Ok(Outcome::NotFound { wait });
+        };
         // The node may have dropped the object since it listed it, which is no cause for complaint.
         let window =
             Window { from: Some(listed - AROUND_A_DATE), to: Some(listed + AROUND_A_DATE) };
@@ -114,54 +117,50 @@ impl Job<'_> {
         }
 
         // A cache may still serve the record from before the change that the listing shows.
+        let is_authority = known.is_none_or(|record| record.is_authority(&node) && !record.deleted);
+        let listed = fetch.listed().filter(|date| fetch.is_answered_by(meta.modified, *date));
         let mut outcome = Outcome::Taken;
         if let Some(date) = fetch.listed()
-            && known.is_none_or(|record| record.is_authority(&node) && !record.deleted)
-            && is_older_than_listed(meta.modified, date)
+            && is_authority
+            && listed.is_none()
+            && meta.modified < Some(date)
         {
             let error = format!("the node lists a change of {date}, and serves an older record");
             outcome = Outcome::Failed { error, wait };
-            if known.is_some_and(|record| meta.modified < record.meta.modified) {
-                return Ok(Some(outcome));
-            }
         }
-
-        // An entry whose record we have not seen must stay news.
-        let listed = fetch.listed().filter(|date| is_as_listed(meta.modified, *date));
 
         let mut download = None;
         if known.is_none() && self.world.keeps_document(&meta) {
-            match spool::download(&self.line.hub, &self.client, &meta).await? {
-                Download::Sound(document, last_chunk) => download = Some((document, last_chunk)),
-                Download::Unsound(finding) => {
-                    return Ok(Some(Outcome::BadDocument {
-                        detail: describe(&finding, &meta),
-                        wait,
-                    }));
+            match spool::download(&self.line.hub, &self.client, &meta).await {
+                Ok(Download::Sound(document, last_chunk)) => {
+                    download = Some((document, last_chunk))
                 }
+                Ok(Download::Unsound(finding)) => {
+                    let detail = describe(&finding, &meta);
+                    return Ok(Some(Outcome::BadDocument { detail, wait }));
+                }
+                Err(Interrupted::Call(CallError::Malformed(flaw))) => {
+                    return Ok(Some(Outcome::Refused(Objection::new(Cause::InvalidRecord, flaw))));
+                }
+                Err(other) => return Err(other),
             }
         }
         // This comes first, so that a crash in between cannot lose it.
         self.reread_predecessor(known, &meta).await?;
+        // A link that cannot be checked stays for now, and must not hold up the rest.
+        let gone = match self.gone_links(known, &meta).await {
+            Err(Interrupted::Call(error)) if error != CallError::HeldBack => {
+                outcome =
+                    Outcome::Failed { error: format!("a link cannot be checked: {error}"), wait };
+                Vec::new()
+            }
+            gone => gone?,
+        };
         let (document, last_chunk) = download.unzip();
-        let harvested = Harvested { document, ..self.harvested(known, meta, listed).await? };
+        let harvested = Harvested { node, meta, listed, document, gone };
         let settlement = self.settlement(Some(fetch.generation), outcome);
         self.submit(known, harvested, last_chunk, Some(settlement)).await?;
         Ok(None)
-    }
-
-    async fn harvested(
-        &self,
-        known: Option<&Record>,
-        meta: SystemMetadata,
-        listed: Option<Timestamp>,
-    ) -> Step<Harvested> {
-        let node = self.node();
-        let gone = match known {
-            Some(record) if record.is_authority(&node) => self.gone_links(record, &meta).await?,
-            _ => Vec::new(),
-        };
-        Ok(Harvested { node, meta, listed, document: None, gone })
     }
 
     /// Hands a record to its pid actor. If the store refuses its new series, the rest still applies.
@@ -258,7 +257,10 @@ impl Job<'_> {
             }
             Err(error) => return Err(error.into()),
         };
-        let harvested = self.harvested(known.as_ref(), meta, copy.and_then(|it| it.listed)).await?;
+        let gone = self.gone_links(known.as_ref(), &meta).await?;
+        let listed =
+            copy.and_then(|it| it.listed).filter(|date| is_as_listed(meta.modified, *date));
+        let harvested = Harvested { node: self.node(), meta, listed, document: None, gone };
         let change = Change::Harvested(Box::new(harvested.clone()));
         if !decide(&self.pid, known.as_ref(), change, &self.world)
             .is_ok_and(|it| it.record.is_some())

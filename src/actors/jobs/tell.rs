@@ -39,7 +39,8 @@ impl Job<'_> {
         let owns_rules = record.is_authority(&node)
             && self.world.member(&node).is_some_and(|member| Regime::of(member) != Regime::V1);
         let serves_it = record.copy_on(&node).is_some_and(|copy| !copy.is_written_off());
-        self.takes_writes() && serves_it && !owns_rules
+        let may_be_too_open = !record.meta.is_public() || record.is_authority(&node);
+        self.takes_writes() && serves_it && !owns_rules && may_be_too_open
     }
 
     pub(super) async fn notify(&mut self) -> Step {

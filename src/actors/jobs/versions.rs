@@ -61,10 +61,11 @@ impl Job<'_> {
     /// Of the links that the node's record has dropped, those to objects that never existed or were deleted.
     pub(super) async fn gone_links(
         &self,
-        known: &Record,
+        known: Option<&Record>,
         theirs: &SystemMetadata,
     ) -> Step<Vec<Pid>> {
         let mut gone = Vec::new();
+        let Some(known) = known.filter(|it| it.is_authority(&self.node())) else { return Ok(gone) };
         for link in dropped_links(&known.meta, theirs) {
             let is_gone = match self.record_of(link).await? {
                 Some(other) if other.deleted => true,
@@ -120,7 +121,7 @@ impl Job<'_> {
             && has_news
             && doubted_since.is_some_and(|at| self.world.now < at + patience)
         {
-            return Ok(Finding::Outage("a later version may be waiting to be harvested".into()));
+            return Ok(Finding::Undecided);
         }
         Ok(Finding::Missing)
     }

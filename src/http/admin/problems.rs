@@ -305,7 +305,7 @@ fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
         }
         _ => {
             let outlook = if record.outlook == Outlook::WaitsForAnyNode {
-                "no node can take another".into()
+                format!("{} under way, and no node can take another just now", need.under_way)
             } else {
                 format!("{} under way", need.under_way)
             };

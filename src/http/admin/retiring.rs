@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 use super::nodes::Which;
 use super::{Outcome, Refusal, Reply, Shared, invalid, logged, outcome};
 use crate::actors::Hub;
-use crate::rules::drain::{DrainReport, Survey, can_harvest};
+use crate::rules::drain::{DrainReport, Survey, known_omissions};
 use crate::rules::harvest::{Extent, HarvestChange};
 use crate::rules::registry::{NodeChange, check_successor};
 use crate::store::{Command, Op, SweepScope};
@@ -88,11 +88,19 @@ async fn last_survey(hub: &Hub, id: &NodeId) -> Result<DrainReport, Refusal> {
     let world = hub.federation();
     let member = world.registry.member(id)?;
     let draining_since = member.drain.as_ref().map(|drain| drain.since);
-    if !can_harvest(id, &world) || !(member.node.synchronize || draining_since.is_some()) {
+    let is_harvested =
+        member.is_approved() && (member.node.synchronize || draining_since.is_some());
+    if !is_harvested || !member.is_callable() {
         // Nothing more can be learned, so only what is known to be missing stands in the way.
+        let mut harvest = hub.store.cached().harvests.get(id).cloned().unwrap_or_default();
+        if !member.is_up() {
+            // The run that met the outage says no more than the outage itself.
+            harvest.failure = None;
+        }
+        let harvest_doubts = if is_harvested { known_omissions(&harvest) } else { Vec::new() };
         let survey = survey_harvest(hub, id, None, draining_since).await?;
         let report = survey_records(hub, id.clone(), survey).await?;
-        return Ok(DrainReport { harvest_doubts: Vec::new(), harvesting: false, ..report });
+        return Ok(DrainReport { harvest_doubts, harvesting: false, ..report });
     }
     let extent = if draining_since.is_some() { Extent::Changes } else { Extent::Full };
     ask_for_harvest(hub, id.clone(), extent).await?;
@@ -122,7 +130,7 @@ pub async fn remove(hub: &Hub, id: NodeId, accept_loss: bool) -> Reply<Outcome> 
     } else if !report.is_all_known() {
         let doubt =
             report.harvest_doubts.first().map_or("it is still being harvested", String::as_str);
-        Some(format!("may hold objects that are not registered, since {doubt}"))
+        Some(format!("may hold objects that are not registered ({doubt})"))
     } else {
         None
     };

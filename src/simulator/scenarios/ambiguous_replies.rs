@@ -136,3 +136,58 @@ fn a_notice_that_meets_a_maintenance_page_or_a_false_refusal_is_sent_again() {
         });
     }
 }
+
+#[test]
+fn a_web_page_that_really_lies_in_the_file_is_found_out_and_replaced_in_place() {
+    with_one_replica([Gmn; 3], async |sim| {
+        sim.pause(&node_id("C")).await;
+        let page = b"<html><body>Down for maintenance</body></html>".to_vec();
+        sim.world().stored_mut(&node_id("B"), &pid("p")).unwrap().bytes = Some(page);
+        sim.audit("p").await;
+        sleep(minutes(1)).await;
+        assert!(sim.has_sound_copy("B", "p"));
+    });
+}
+
+#[test]
+fn wrong_bytes_of_the_right_size_must_last_before_they_outweigh_the_nodes_checksum() {
+    with_one_replica([Gmn; 3], async |sim| {
+        sim.pause(&node_id("C")).await;
+        sim.misbehave("B", WrongReply::Stale, only(Method::GetChecksum), FOR_EVER);
+        sim.rot("B", "p");
+        sim.audit("p").await;
+        sleep(minutes(1)).await;
+        assert_eq!(sim.calls("B", Method::Delete), 0);
+        sim.until(async || sim.has_sound_copy("B", "p"), true).await;
+    });
+}
+
+#[test]
+fn an_outage_does_not_count_as_time_in_which_a_doubted_copy_went_unanswered() {
+    with_one_replica([Gmn; 3], async |sim| {
+        sim.set("members.offline_after", "1h").await;
+        sim.set("replication.retry_after", "10s").await;
+        sim.misbehave("B", WrongReply::Cut, only(Method::Get), seconds(5));
+        sim.audit("p").await;
+        sleep(seconds(5)).await;
+        sim.misbehave("B", WrongReply::WebPage, only(Method::Get), minutes(6));
+        sim.misbehave("B", WrongReply::Status(503), Reach::default(), minutes(5));
+        sim.until_held_by("p", "A B").await;
+        assert_eq!(sim.events("p", "replica_invalidated").await, 0);
+    });
+}
+
+#[test]
+fn a_listed_object_is_not_given_up_when_its_node_denies_it_for_a_moment() {
+    scenario(&[Gmn], async |sim| {
+        sim.end_routines().await;
+        sim.publish("A", file("p").with(wants(0, "")));
+        let missing = WrongReply::Exception(ErrorKind::NotFound);
+        sim.misbehave("A", missing, only(Method::GetSystemMetadata), FOR_EVER);
+        sim.until(async || sim.calls("A", Method::GetSystemMetadata), 1).await;
+        assert!(sim.causes().await == ["fetch_failing"]);
+        sim.end_misbehaviour();
+        sleep(seconds(10)).await;
+        assert_eq!(sim.holders("p").await, "A");
+    });
+}

@@ -186,3 +186,42 @@ fn what_a_cached_older_record_has_closed_is_open_again_after_the_next_listing() 
         sim.until_problems_are(&[]).await;
     });
 }
+
+#[test]
+fn a_closing_applies_while_a_link_that_was_dropped_with_it_cannot_be_checked() {
+    scenario(&[Metacat], async |sim| {
+        sim.publish(
+            "A",
+            file("p").with(wants(0, "")).with(|it| it.obsoleted_by = Some(pid("ghost"))),
+        );
+        sim.until_registered("p").await;
+        sim.misbehave(
+            "A",
+            WrongReply::Status(500),
+            only_for(Method::GetSystemMetadata, "ghost"),
+            FOR_EVER,
+        );
+        sim.world().update(&pid("p"), |meta| {
+            close(meta);
+            meta.obsoleted_by = None;
+        });
+        sim.until(async || sim.is_open("p").await, false).await;
+        sim.end_misbehaviour();
+        sim.until(async || sim.record("p").await.obsoleted_by, None).await;
+    });
+}
+
+#[test]
+fn a_closing_that_is_dated_before_an_admins_change_applies_while_the_notice_of_that_waits() {
+    scenario(&[Gmn], async |sim| {
+        sim.publish("A", file("p").with(wants(0, "")));
+        sim.until_registered("p").await;
+        sim.misbehave("A", WrongReply::Status(500), only(Method::SystemMetadataChanged), FOR_EVER);
+        sleep(seconds(5)).await;
+        sim.world().update(&pid("p"), close);
+        sleep(seconds(5)).await;
+        let renamed = SystemMetadata { file_name: Some("renamed".into()), ..sim.record("p").await };
+        assert_eq!(sim.replace_record(&renamed).await, 200);
+        sim.until(async || sim.is_open("p").await, false).await;
+    });
+}

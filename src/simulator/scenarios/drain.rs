@@ -129,3 +129,47 @@ fn a_full_harvest_with_gaps_is_no_reconciliation() {
         sim.until_problems_are(&[]).await;
     });
 }
+
+#[test]
+fn a_pause_does_not_make_a_node_removable_whose_listing_has_a_gap_or_is_still_due() {
+    with_one_replica([Gmn; 3], async |sim| {
+        sim.set("harvest.paused", true).await;
+        assert!(sim.remove(&node_id("C")).await.text().contains("once harvest.paused is false"));
+        sim.set("harvest.paused", false).await;
+        sim.publish("C", file("q"));
+        sim.misbehave("C", WrongReply::Status(500), only_for(Method::ListObjects, "q"), FOR_EVER);
+        sim.until_problems_are(&["harvest_gap"]).await;
+        sim.pause(&node_id("C")).await;
+        assert!(sim.remove(&node_id("C")).await.text().contains("has a gap"));
+    });
+}
+
+#[test]
+fn a_refusal_holds_up_a_drain_only_until_the_node_is_listed_again_even_if_it_is_never_harvested() {
+    scenario(&[], async |sim| {
+        let mut node = MemberNode::new("A", Gmn);
+        node.document.synchronize = false;
+        sim.add_node(node).await;
+        let refusal = WrongReply::Exception(ErrorKind::NotAuthorized);
+        sim.misbehave("A", refusal, only(Method::ListObjects), Duration::from_millis(150));
+        assert_eq!(sim.drain_to_the_end("A").await["safe_to_switch_off"], false);
+        sim.until(async || sim.survey(&node_id("A")).await["safe_to_switch_off"].clone(), true)
+            .await;
+    });
+}
+
+#[test]
+fn an_old_version_that_its_node_denied_for_a_while_is_found_again_by_the_drain() {
+    scenario(&[Gmn], async |sim| {
+        sim.end_routines().await;
+        sim.publish("A", file("p").with(wants(0, "")));
+        sim.world().publish_version(&pid("p"), file("v2").with(wants(0, "")), false);
+        sleep(seconds(70)).await;
+        let missing = WrongReply::Exception(ErrorKind::NotFound);
+        sim.misbehave("A", missing, only_for(Method::Get, "p"), minutes(40));
+        sim.audit("p").await;
+        sleep(minutes(41)).await;
+        assert_eq!(sim.causes().await, ["superseded_version_gone"]);
+        assert_eq!(sim.drain_to_the_end("A").await["only_copies"], 2);
+    });
+}

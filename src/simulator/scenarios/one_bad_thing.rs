@@ -79,3 +79,19 @@ fn a_node_that_answers_429_above_ten_calls_a_second_is_called_at_the_rate_that_i
         }
     });
 }
+
+#[test]
+fn one_object_that_is_always_answered_with_429_does_not_keep_its_node_paused() {
+    scenario(&[Gmn], async |sim| {
+        sim.misbehave(
+            "A",
+            WrongReply::Status(429),
+            only_for(Method::GetSystemMetadata, "p0"),
+            FOR_EVER,
+        );
+        sim.publish_many("A", 101).await;
+        sim.until(async || sim.calls("A", Method::GetSystemMetadata) > 0, true).await;
+        sleep(seconds(45)).await;
+        assert_eq!(sim.objects().await, 100);
+    });
+}

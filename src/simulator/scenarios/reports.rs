@@ -77,3 +77,12 @@ fn a_refusal_goes_when_its_node_no_longer_has_the_object() {
         sim.until_problems_are(&[]).await;
     });
 }
+
+#[test]
+fn copies_that_wait_for_replication_to_be_resumed_are_a_problem() {
+    scenario(&[Gmn; 2], async |sim| {
+        sim.set("replication.paused", true).await;
+        sim.publish("A", file("p").with(wants(1, "")));
+        sim.until_problems_are(&["one_copy"]).await;
+    });
+}

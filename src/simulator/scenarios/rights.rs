@@ -80,3 +80,17 @@ fn a_refusal_for_a_series_does_not_name_its_private_head() {
         assert!(answer.status == 401 && !answer.text().contains("secret"), "{}", answer.text());
     });
 }
+
+#[test]
+fn a_node_that_was_once_asked_and_is_now_blocked_gains_nothing_by_listing_bad_bytes() {
+    with_overdue_request(async |sim| {
+        sim.set_policy(&pid("p"), policy(1, &[], &nodes("B"))).await;
+        sleep(seconds(70)).await;
+        let mut meta = sim.world().objects[&pid("p")].wanted.clone();
+        meta.modified = Some(Timestamp::now());
+        let pretended = crate::simulator::node::StoredObject::new(meta, vec![b'?'; 100]);
+        sim.world().node_mut(&node_id("B")).objects.insert(pid("p"), pretended);
+        sim.until(async || sim.copy("p", "B").await["status"].clone(), "invalidated").await;
+        assert_eq!(sim.rights_of_b().await, [403, 401, 401]);
+    });
+}

@@ -22,7 +22,7 @@ impl Simulation {
         self.record(name).await.obsoleted_by.map(|it| it.to_string()).unwrap_or_default()
     }
 
-    async fn replace_record(&self, meta: &SystemMetadata) -> u16 {
+    pub async fn replace_record(&self, meta: &SystemMetadata) -> u16 {
         let form =
             Form::new().field("pid", &meta.pid).file("sysmeta", &meta.to_xml(ApiVersion::V2));
         self.send(ADMIN, "PUT", "v2/meta", form).await.status
