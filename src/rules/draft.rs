@@ -91,6 +91,7 @@ impl<'a> Draft<'a> {
     /// Brings the record in line with the federation and with what changed since `before`.
     pub fn conclude(&mut self, before: Option<&Record>) {
         if !self.record.deleted {
+            self.hand_over();
             self.follow_nodes();
             self.follow_format();
             self.move_stalled_document();
@@ -129,13 +130,24 @@ impl<'a> Draft<'a> {
             self.note(EventKind::CopyRemoved, Some(&copy.node), "its node is not registered");
         }
         for copy in &mut self.record.copies {
+            if copy.state == CopyState::Superseded
+                && Some(&copy.node) != self.record.meta.authority.as_ref()
+            {
+                // The authority has moved, so this node may take a replica like any other.
+                let cause = "its node dropped it for a later version".into();
+                copy.state =
+                    CopyState::Invalidated { cause, found: None, replace_at: Some(world.now) };
+            }
             let suspected = world.member(&copy.node).is_some_and(|it| it.suspected.is_some());
             let has_second_look = copy.check.is_some_and(|it| it.reason >= CheckReason::Asked);
             if copy.is_doubted() && !suspected && !has_second_look {
                 copy.check_now(CheckReason::Asked, world.now);
             }
         }
-        let heir = successor(&self.record, world);
+    }
+
+    fn hand_over(&mut self) {
+        let heir = successor(&self.record, self.world);
         if let Some(heir) =
             heir.filter(|it| self.record.copy_on(it).is_some_and(ObjectCopy::is_good))
         {

@@ -65,6 +65,10 @@ impl Throttle {
             self.refused.clear();
         }
         if self.refused.insert(url.to_owned(), now + pause).is_some() {
+            if self.refused.len() == 1 {
+                // Nothing else is refused, so the rate was not the cause.
+                self.ceiling = None;
+            }
             return;
         }
         // Calls that were under way together are refused together, which is one piece of news.

@@ -313,7 +313,10 @@ impl Draft<'_> {
         if copy.is_written_off() {
             return;
         }
-        let failing_since = node_is_up.then(|| check.failing_since.unwrap_or(world.latest()));
+        // The time in which we could not ask, as during an outage or a pause, does not count.
+        let earlier =
+            check.failing_since.map(|since| since + world.earliest().since(check.retry.due));
+        let failing_since = node_is_up.then(|| earlier.unwrap_or(world.latest()));
         let limit = failing_since.map(|since| since + world.settings.audit.unverifiable_after.0);
         let mut retry = world.retry_later(check.retry);
         retry.due =

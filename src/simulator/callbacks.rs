@@ -193,7 +193,8 @@ impl World {
             _ => fetched,
         };
         let is_at_home = self.objects[&pid].home == *node && taken.authority == own.authority;
-        let undone = differences(&own, &taken);
+        let mut undone = differences(&own, &taken);
+        self.excuse_links(node, &mut undone);
         if is_at_home && self.nodes[node].habits == Habits::Gmn && !undone.is_empty() {
             let object = &self.objects[&pid];
             let is_reopened = taken.is_public() && !own.is_public();

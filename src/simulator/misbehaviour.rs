@@ -170,7 +170,11 @@ impl World {
         }
         let stored = node.objects.get(call.pid.as_ref()?)?;
         match call.method {
-            Method::GetSystemMetadata => Some(Reply::xml(stored.earlier_meta.as_ref()?, node)),
+            Method::GetSystemMetadata => {
+                let earlier = stored.earlier_meta.as_ref()?;
+                let was_garbled = stored.is_garbled && earlier.modified == stored.meta.modified;
+                (!was_garbled).then(|| Reply::xml(earlier, node))
+            }
             Method::GetChecksum => Some(Reply::xml(&stored.meta.checksum, node)),
             _ => None,
         }

@@ -12,6 +12,8 @@ use crate::types::{Algorithm, ErrorKind, SystemMetadata};
 /// A node that repeats a stored checksum never admits to rot. Its bytes must then be wrong at this many
 /// looks, which the default back-off spreads over an hour.
 const LOOKS_AGAINST_THE_NODES_WORD: u32 = 7;
+/// A file that has grown by more than this is not read to its end.
+const MAX_EXCESS_BYTES: u64 = 16 << 20;
 
 pub(super) enum LastLook {
     Sound(Finding),
@@ -141,8 +143,27 @@ impl Job<'_> {
             Err(error) if error.is(ErrorKind::NotFound) => true,
             Err(CallError::HeldBack) => return Err(CallError::HeldBack),
             Ok(_) => has_wrong_bytes && failures >= LOOKS_AGAINST_THE_NODES_WORD,
+            Err(error) if !has_wrong_bytes && matches!(error.status(), Some(400 | 501)) => {
+                self.node_confirms_wrong_size(meta).await.unwrap_or(false)
+            }
             Err(_) => has_wrong_bytes,
         };
         Ok(if is_bad { LastLook::Bad } else { LastLook::Inconclusive })
+    }
+
+    /// For a node that lacks the object's algorithm: whether its MD5 is that of a download of the wrong size.
+    async fn node_confirms_wrong_size(&self, meta: &SystemMetadata) -> Result<bool, CallError> {
+        let Some(mut hasher) = Algorithm::Md5.hasher() else { return Ok(false) };
+        let mut reply = self.client.object(&self.pid).await?;
+        let mut size = 0;
+        while let Some(bytes) = reply.chunk().await? {
+            hasher.update(&bytes);
+            size += bytes.len() as u64;
+            if size > meta.size.saturating_add(MAX_EXCESS_BYTES) {
+                return Ok(false);
+            }
+        }
+        let theirs = self.client.checksum(&self.pid, &Algorithm::Md5, meta.size).await?;
+        Ok(size != meta.size && theirs == hasher.finish())
     }
 }

@@ -128,13 +128,21 @@ fn the_source_of_a_private_object_is_told_before_the_target_is_called() {
 fn no_answer_proves_nothing_until_a_node_that_is_up_has_given_none_for_days() {
     let mut story = Story::new("A", wants(0, ""));
     let silence = || Finding::Unanswered("500".into());
-    for finding in [silence(), Finding::Outage("refused".into()), silence(), silence()] {
-        story.wait(2 * 86_400);
-        audit(&mut story, "A", finding);
-        assert_eq!((story.state("A"), story.record.copies[0].verified), (&CopyState::Good, None));
-    }
-    story.wait(86_400);
-    audit(&mut story, "A", silence());
+    let retry_for = |story: &mut Story, hours: u64| {
+        let end = story.world.now + std::time::Duration::from_secs(hours * 3600);
+        while story.world.now < end && story.record.copies[0].is_good() {
+            story.find("A", silence());
+            story.world.now = story.record.copies[0].check.unwrap().retry.due;
+        }
+    };
+    retry_for(&mut story, 48);
+    story.find("A", Finding::Outage("refused".into()));
+    retry_for(&mut story, 48);
+    // Nor does the time count in which the node was not asked.
+    story.wait(5 * 86_400);
+    retry_for(&mut story, 12);
+    assert_eq!((story.state("A"), story.record.copies[0].verified), (&CopyState::Good, None));
+    retry_for(&mut story, 24);
     assert_eq!(story.status("A"), Invalidated);
 }
 

@@ -83,7 +83,9 @@ impl World {
                 entry.record.as_ref().is_some_and(|it| it.format.as_str() == UNKNOWN_FORMAT)
             }
             _ if is_out_of_reach => true,
-            "bad_original" => is_bad_there && !self.is_visibly_superseded(object),
+            "bad_original" => {
+                is_bad_there && !(*node == object.home && self.is_visibly_superseded(object))
+            }
             SUPERSEDED => self.stored(node, pid).is_none_or(|stored| stored.bytes.is_none()),
             "bad_document" | "fetch_failing" | "not_served" => {
                 is_bad_there && self.stored(node, pid).is_some() && entry.record.is_none()

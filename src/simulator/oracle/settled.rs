@@ -176,6 +176,7 @@ impl World {
             return amiss;
         }
         let mut differing = differences(&object.wanted, record);
+        self.excuse_links(&object.home, &mut differing);
         if object.is_blemished {
             differing.clear();
         }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::rules::merge::Field;
 use crate::simulator::host::PUBLIC;
 use crate::simulator::misbehaviour::WrongReply;
 use crate::simulator::node::Method;
@@ -83,6 +84,13 @@ impl World {
     /// Whether a drain may have given the object another authority, whose record then counts.
     pub fn may_have_moved(&self, object: &Object) -> bool {
         self.nodes[&object.home].had_successor
+    }
+
+    /// A version that was handed over lives on, so its former node may not drop the links to it.
+    pub fn excuse_links(&self, node: &NodeId, differing: &mut Vec<Field>) {
+        if self.nodes[node].had_successor {
+            differing.retain(|field| !matches!(field, Field::Obsoletes | Field::ObsoletedBy));
+        }
     }
 
     /// Whether the node has shown the host a sound copy lately, and nothing to the contrary since.

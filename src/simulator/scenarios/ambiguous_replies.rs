@@ -191,3 +191,19 @@ fn a_listed_object_is_not_given_up_when_its_node_denies_it_for_a_moment() {
         assert_eq!(sim.holders("p").await, "A");
     });
 }
+
+#[test]
+fn on_a_node_that_lacks_the_algorithm_another_checksum_tells_a_cut_file_from_a_cut_reply() {
+    scenario(&[Gmn, Gmn], async |sim| {
+        sim.publish("A", Upload::new("p", 100, Algorithm::Sha256).with(wants(1, "")));
+        sim.until_held_by("p", "A B").await;
+        sim.misbehave("B", WrongReply::Cut, only(Method::Get), minutes(3));
+        sim.audit("p").await;
+        sleep(minutes(1)).await;
+        sim.until_held_by("p", "A B").await;
+        assert_eq!(sim.calls("B", Method::Delete), 0);
+
+        sim.world().stored_mut(&node_id("B"), &pid("p")).unwrap().bytes = Some(b"p,".to_vec());
+        sim.until(async || sim.has_sound_copy("B", "p"), true).await;
+    });
+}
