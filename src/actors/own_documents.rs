@@ -8,8 +8,9 @@ use tokio::time::timeout;
 use super::letters::Letter;
 use super::{Failure, Hub, Order};
 use crate::rules::change::Change;
+use crate::rules::consensus::{Consensus, consensus};
 use crate::rules::federation::Federation;
-use crate::rules::verdict::{Consensus, Finding, consensus};
+use crate::rules::verdict::Finding;
 use crate::rules::work::Lane;
 use crate::types::{Checksum, Pid, Timestamp};
 

@@ -161,7 +161,9 @@ impl NodeClient {
         let mut tries = 0;
         loop {
             gate.wait_for_url(&outgoing.url).await;
-            let pass = gate.enter(self.priority).await?;
+            // It has waited its turn once, and its answer tells whether the rate was the cause.
+            let is_urgent = tries > 0 && self.priority != Priority::Probe;
+            let pass = gate.enter(if is_urgent { Priority::Urgent } else { self.priority }).await?;
             let mut reply = self.transport.send_with(outgoing.clone(), Some(&pass)).await?;
             tries += 1;
             if reply.status == 429 {
@@ -204,8 +206,10 @@ impl NodeClient {
             Ok(reply) => Ok(reply.node_time()),
             // A node may keep its ping from us and still serve us. One that refuses to list as well is
             // of no more use than one that is down.
-            Err(error) if error.status().is_some() && !error.is_outage() => {
-                let total_only = Query { window: Window::default(), start: 0, count: 0 };
+            Err(error) if error.status().is_some_and(|it| it == 429 || !error.is_outage()) => {
+                // Counting all that it holds would cost a large node seconds.
+                let window = Window { from: Some(Timestamp::now()), to: None };
+                let total_only = Query { window, start: 0, count: 0 };
                 match probe.list_objects(total_only).await {
                     Ok((_, clock)) => Ok(clock),
                     Err(CallError::HeldBack) => Err(CallError::HeldBack),

@@ -139,9 +139,8 @@ impl Survey {
     ) -> Self {
         let can_harvest = can_harvest(&node, &world);
         let has_failed = harvest.failure.is_some() && harvest.retry.is_some();
-        let is_listing_due =
-            listed_since.is_some() && (harvest.last_full < listed_since || harvest.asked.is_some());
         let missing = missing_listing(harvest, listed_since, world.member(&node), &world);
+        let is_listing_due = listed_since.is_some() && missing.is_some();
         let report = DrainReport {
             replication_paused: world.settings.replication.paused,
             harvest_doubts: missing.into_iter().chain(known_omissions(harvest)).collect(),
@@ -173,7 +172,10 @@ impl Survey {
             (_, Some(objection)) if !is_known => {
                 format!("its record was refused: {}", objection.detail)
             }
-            (Some(_), None) if self.can_harvest => return self.report.harvesting = true,
+            (Some(_), None) if self.can_harvest => {
+                self.report.harvesting = true;
+                return;
+            }
             (Some(_), None) => "its record has yet to be fetched".into(),
             _ => return,
         };

@@ -6,6 +6,7 @@ pub mod audit;
 pub mod breaker;
 pub mod change;
 pub mod clock;
+pub mod consensus;
 pub mod copies;
 pub mod dates;
 mod draft;

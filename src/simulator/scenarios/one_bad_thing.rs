@@ -89,9 +89,9 @@ fn one_object_that_is_always_answered_with_429_does_not_keep_its_node_paused() {
             only_for(Method::GetSystemMetadata, "p0"),
             FOR_EVER,
         );
+        sleep(seconds(5)).await;
         sim.publish_many("A", 101).await;
-        sim.until(async || sim.calls("A", Method::GetSystemMetadata) > 0, true).await;
-        sleep(seconds(45)).await;
+        sim.harvest_in_full("A").await;
         assert_eq!(sim.objects().await, 100);
     });
 }
