@@ -35,7 +35,8 @@ pub async fn system_metadata(call: &Call) -> Answer {
     call.xml(&record.into_system_metadata())
 }
 
-/// The node that calls, if the object's owner changes the record there and it may be acting on a notice of ours.
+/// The node that calls, if the object's owner changes the record there and the node may be acting on
+/// a notice of ours.
 fn notified_authority(call: &Call, record: &Record) -> Option<NodeId> {
     call.caller().subject.as_ref()?;
     let is_briefing = |copy: &ObjectCopy| {
