@@ -190,6 +190,12 @@ impl Simulation {
         page["problems"].as_array().unwrap().clone()
     }
 
+    /// Every event that the host has logged, one on each line.
+    pub fn event_log(&self) -> String {
+        let events = self.0.store.snapshot().view().events_to_send(0, 100_000).unwrap();
+        events.iter().map(|(_, event)| format!("{} {}\n", event.kind, event.detail)).collect()
+    }
+
     pub async fn node_report(&self, node: &NodeId) -> Value {
         self.call_admin_api("GET", &format!("node?id={node}")).await.json()
     }

@@ -15,9 +15,10 @@ impl Simulation {
         self.call_admin_api("GET", "status").await.json()["objects"]["total"].clone()
     }
 
-    /// What the event log says of the nodes' health and of their copies.
-    async fn log(&self) -> String {
-        self.get(super::super::host::ADMIN, "v2/log?count=1000").await.text()
+    fn was_declared_down(&self) -> bool {
+        let log = self.event_log();
+        assert!(log.contains("node_changed approved"));
+        log.contains("node_changed down")
     }
 }
 
@@ -30,9 +31,21 @@ fn an_entry_whose_page_fails_in_any_way_hides_none_of_the_others() {
             sim.publish_many("A", 110).await;
             sim.until(async || sim.objects().await, 109).await;
             sim.until_problems_are(&["harvest_gap"]).await;
-            assert!(!sim.log().await.contains("down"), "{reply:?}");
+            assert!(!sim.was_declared_down(), "{reply:?}");
         });
     }
+}
+
+#[test]
+fn an_entry_whose_page_fails_with_502_hides_none_of_the_others_of_its_millisecond() {
+    scenario(&[Gmn], async |sim| {
+        sim.misbehave("A", WrongReply::Status(502), only_for(Method::ListObjects, "p0"), FOR_EVER);
+        for number in 0..110 {
+            sim.publish("A", file(&format!("p{number}")).with(wants(0, "")));
+        }
+        sim.until(async || sim.objects().await, 109).await;
+        assert!(!sim.was_declared_down());
+    });
 }
 
 #[test]
@@ -44,7 +57,7 @@ fn records_that_each_fail_with_502_do_not_cut_off_their_node() {
         }
         sim.publish_many("A", 20).await;
         sleep(minutes(2)).await;
-        assert!(sim.objects().await == 12 && !sim.log().await.contains("down"));
+        assert!(sim.objects().await == 12 && !sim.was_declared_down());
     });
 }
 
@@ -57,9 +70,11 @@ fn a_node_that_answers_429_above_ten_calls_a_second_is_called_at_the_rate_that_i
         // Each object takes a fetch and a check, so at ten a second that is a minute after the harvest.
         sleep(minutes(3)).await;
         assert!(sim.objects().await == 300 && sim.calls("A", Method::GetChecksum) >= 300);
-        let log = sim.log().await;
+        let log = sim.event_log();
         assert!(
-            !log.contains("down") && !log.contains("audit_failed") && sim.causes().await.is_empty()
+            !sim.was_declared_down()
+                && !log.contains("audit_failed")
+                && sim.causes().await.is_empty()
         );
 
         let calls = sim.world().nodes[&node_id("A")].calls.clone();
