@@ -32,7 +32,9 @@ fn explain_says_why_in_words_and_in_json() {
 fn problems_come_in_pages_across_causes() {
     let cn = Federation::start("");
     let _nodes = (cn.node("A", &["--generate", "7"]), cn.candidate("B", &[]));
-    until(|| cn.status(), |status| status["objects"]["stranded"] == 7);
+    // The three metadata documents have a second copy here, so they are only short of copies.
+    let expected = json!({ "awaiting_approval": 1, "one_copy": 4, "short_of_copies": 3 });
+    until(|| cn.status(), |status| status["problems"] == expected);
     let page = |start: usize| {
         items(
             &cn.cli_json(&["problems", "--count", "3", "--start", &start.to_string()])["problems"],
