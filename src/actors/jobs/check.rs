@@ -135,6 +135,7 @@ impl Job<'_> {
             Ok(_) => false,
             Err(error) if error.is(ErrorKind::NotFound) || error == CallError::web_page() => false,
             Err(CallError::HeldBack) => return Err(CallError::HeldBack),
+            Err(CallError::Broken(_)) => return self.last_look_at_broken_download(meta).await,
             Err(_) => return Ok(LastLook::Inconclusive),
         };
         let failures = record.copy_on(&self.node()).map_or(0, |copy| copy.failures);
@@ -149,6 +150,19 @@ impl Job<'_> {
             Err(_) => has_wrong_bytes,
         };
         Ok(if is_bad { LastLook::Bad } else { LastLook::Inconclusive })
+    }
+
+    /// GMN announces the recorded size for a truncated file, so its download breaks off. So does one over
+    /// a bad link, and only a wrong checksum from the node tells the two apart.
+    async fn last_look_at_broken_download(
+        &self,
+        meta: &SystemMetadata,
+    ) -> Result<LastLook, CallError> {
+        match self.ask_for_checksum(meta).await {
+            Ok(Finding::Checksum { found, .. }) if found != meta.checksum => Ok(LastLook::Bad),
+            Err(CallError::HeldBack) => Err(CallError::HeldBack),
+            _ => Ok(LastLook::Inconclusive),
+        }
     }
 
     /// For a node that lacks the object's algorithm: whether its MD5 is that of a download of the wrong size.

@@ -85,7 +85,13 @@ fn a_bad_copy_is_hashed_again_just_before_it_would_be_deleted() {
 #[test]
 fn a_copy_whose_download_keeps_going_wrong_is_not_deleted_while_its_checksum_is_right() {
     let missing = WrongReply::Exception(ErrorKind::NotFound);
-    for reply in [WrongReply::Cut, WrongReply::Foreign, WrongReply::Status(500), missing] {
+    for reply in [
+        WrongReply::Cut,
+        WrongReply::BrokenOff,
+        WrongReply::Foreign,
+        WrongReply::Status(500),
+        missing,
+    ] {
         with_one_replica([Gmn; 3], async |sim| {
             sim.pause(&node_id("C")).await;
             sim.misbehave("B", reply, only(Method::Get), minutes(10));
