@@ -218,14 +218,16 @@ class Api(unittest.TestCase):
             )
             self.assertTrue(self.admin.updateReplicationMetadata(pid, replica, self.serial(pid)))
             self.assertTrue(client.setReplicationStatus(pid, name, "completed"))
-            self.assertEqual(len(client.getSystemMetadata(pid).replica), 2)
+            self.assertEqual(len(self.admin.getSystemMetadata(pid).replica), 2)
+            # The node was never asked for this copy, and no check has found it there.
+            self.assertRaises(errors.NotAuthorized, client.getSystemMetadata, pid)
             if self.version == 2:
                 self.assertTrue(client.synchronize("some.pid"))
                 self.assertTrue(
                     self.result(client, client.POST("replicaRequests", fields={"pid": pid}))
                 )
             self.assertTrue(self.admin.deleteReplicationMetadata(pid, name, self.serial(pid)))
-            self.assertRaises(errors.NotAuthorized, client.getSystemMetadata, pid)
+            self.assertEqual(len(self.admin.getSystemMetadata(pid).replica), 1)
 
         self.in_both_versions(check)
         self.assertRaises(errors.NotAuthorized, self.stranger.synchronize, "some.pid")

@@ -183,9 +183,11 @@ class Console(unittest.TestCase):
         for name, objects in (("ARCTIC", "3000"), ("COASTAL", "600")):
             self.member(name, "--generate", objects, "--property", "max_requests_per_second=150")
             self.cn.cli("node", "approve", name)
+        # Copies that are under way are no problem, so this node gives that page something to show.
+        self.member("NEWCOMER")
         self.open("nodes", "left")
         until(lambda: self.cn.cli("node", "show", "VAULT")["replicas"] > 200)
-        pages = {"overview": "peak", "nodes": "Who holds", "problems": "one copy", "actors": "more"}
+        pages = {"overview": "peak", "nodes": "Who holds", "problems": "NEWCOMER", "actors": "more"}
         pages |= {
             "object?pid=COASTAL.0": "History",
             "drain?id=urn:node:FIELD": "Preview",
