@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Job, Step};
 use crate::client::CallError;
 use crate::rules::change::Change;
-use crate::rules::intake::Outcome;
+use crate::rules::intake::{Demand, Outcome};
 use crate::rules::merge::{Regime, has_followed};
 use crate::rules::record::{CheckReason, Record};
 use crate::store::Op;
@@ -46,7 +46,11 @@ impl Job<'_> {
     pub(super) async fn notify(&mut self) -> Step {
         let Some(record) = self.record().await? else { return Ok(()) };
         let sent = record.meta.serial_version;
-        let serial = match self.deliver_notice(&record).await {
+        let delivery = self.deliver_notice(&record).await;
+        if delivery.is_ok() && self.is_at_metacat() {
+            self.retry_failing_fetch().await?;
+        }
+        let serial = match delivery {
             Ok(false) if self.record().await?.is_some_and(|it| it.meta.serial_version == sent) => {
                 self.note(&"the node accepted a notice, and did not follow it");
                 None
@@ -66,6 +70,18 @@ impl Job<'_> {
             _ => Some(sent),
         };
         self.change(Change::Notified { node: self.node(), serial }).await
+    }
+
+    /// The node has just served its record, so a fetch of it need not wait out its back-off. The change
+    /// that the fetch is for may be a closing.
+    async fn retry_failing_fetch(&self) -> Step {
+        let node = self.node();
+        let intake = self.line.hub.store.look_up(|view| view.intake(&node, &self.pid)).await?;
+        if intake.fetch.is_some_and(|fetch| fetch.last_error.is_some()) {
+            let pids = vec![(self.pid.clone(), Demand::Recheck)];
+            self.line.commit(Op::Demand { node, pids }).await?;
+        }
+        Ok(())
     }
 
     /// Metacat accepts every notice and tries it once, so only its record tells what became of it.

@@ -225,3 +225,19 @@ fn a_closing_that_is_dated_before_an_admins_change_applies_while_the_notice_of_t
         sim.until(async || sim.is_open("p").await, false).await;
     });
 }
+
+#[test]
+fn a_closing_that_shows_while_we_follow_up_a_notice_does_not_wait_for_the_back_off_of_its_fetch() {
+    with_one_replica([Metacat, Gmn, Gmn], async |sim| {
+        sim.misbehave("A", WrongReply::Status(500), only(Method::GetSystemMetadata), FOR_EVER);
+        sim.world().update(&pid("p"), close);
+        sleep(minutes(20)).await;
+        sim.end_misbehaviour();
+        sim.misbehave("A", WrongReply::LateCallback, only(Method::SystemMetadataChanged), FOR_EVER);
+        // The new replica is news for A, whose record is then read to see that it has followed.
+        sim.rot("B", "p");
+        sim.audit("p").await;
+        sleep(seconds(20)).await;
+        assert!(!sim.is_open("p").await);
+    });
+}
