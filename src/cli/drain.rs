@@ -100,6 +100,11 @@ fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
     for doubt in &report.harvest_doubts {
         line(format_args!("The node may hold more: {doubt}."));
     }
+    if let Some(time) = report.may_hide_objects_until {
+        line(format_args!(
+            "The node was approved only recently, and may still hide private objects from us. To be sure, drain it again after {time}."
+        ));
+    }
     for object in &report.left_behind {
         line(format_args!(
             "{}{}",

@@ -42,6 +42,10 @@ pub struct DrainReport {
     /// The report knows nothing of what the node has taken in since then.
     #[serde(default)]
     pub last_listed: Option<Timestamp>,
+    /// The node was listed so soon after its approval that it may have hidden private objects, which
+    /// leaves no sign. A listing from this time on is free of that doubt.
+    #[serde(default)]
+    pub may_hide_objects_until: Option<Timestamp>,
     /// A harvest is under way, and the report will change without anyone's help.
     #[serde(default)]
     pub harvesting: bool,
@@ -141,7 +145,10 @@ impl Survey {
         let has_failed = harvest.failure.is_some() && harvest.retry.is_some();
         let missing = missing_listing(harvest, listed_since, world.member(&node), &world);
         let is_listing_due = listed_since.is_some() && missing.is_some();
+        let approved = world.member(&node).and_then(|member| member.approved);
+        let knows_us_by = approved.map(|at| at + world.settings.harvest.relist_after.0);
         let report = DrainReport {
+            may_hide_objects_until: knows_us_by.filter(|at| harvest.last_full < Some(*at)),
             replication_paused: world.settings.replication.paused,
             harvest_doubts: missing.into_iter().chain(known_omissions(harvest)).collect(),
             last_listed: harvest.last_run,

@@ -173,3 +173,12 @@ fn an_old_version_that_its_node_denied_for_a_while_is_found_again_by_the_drain()
         assert_eq!(sim.drain_to_the_end("A").await["only_copies"], 2);
     });
 }
+
+#[test]
+fn a_drain_soon_after_the_approval_warns_of_hidden_objects_until_the_node_is_listed_again() {
+    scenario(&[Gmn], async |sim| {
+        assert!(sim.drain_to_the_end("A").await["may_hide_objects_until"].is_string());
+        sleep(minutes(4)).await;
+        assert!(sim.drain_to_the_end("A").await["may_hide_objects_until"].is_null());
+    });
+}
