@@ -21,6 +21,7 @@ pub mod harvest;
 pub mod health;
 pub mod import;
 pub mod intake;
+pub mod last_look;
 pub mod locate;
 pub mod merge;
 pub mod narrowing;

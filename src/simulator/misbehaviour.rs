@@ -155,7 +155,7 @@ impl World {
             WrongReply::Stale => self.stale_reply(call, wrong.from).unwrap_or(honest),
             WrongReply::Cut | WrongReply::BrokenOff => {
                 let mut cut = honest;
-                cut.is_broken_off = wrong.reply == WrongReply::BrokenOff;
+                cut.is_broken_off |= wrong.reply == WrongReply::BrokenOff;
                 cut.body.truncate(cut.body.len() / 2);
                 cut
             }

@@ -215,6 +215,15 @@ impl World {
         }
     }
 
+    /// Leaves half of the file, or its one byte.
+    pub fn truncate(&mut self, node: &NodeId, pid: &Pid) {
+        self.note(Some(pid), format!("its file is truncated on {}", node.short()));
+        self.object_mut(pid).was_damaged = true;
+        if let Some(bytes) = self.stored_mut(node, pid).and_then(|stored| stored.bytes.as_mut()) {
+            bytes.truncate(bytes.len().div_ceil(2));
+        }
+    }
+
     pub fn lose_file(&mut self, node: &NodeId, pid: &Pid) {
         self.note(Some(pid), format!("its file vanishes from {}", node.short()));
         self.object_mut(pid).was_damaged = true;

@@ -125,7 +125,8 @@ impl World {
         let pid = self.rng.choice(pids)?;
         match self.rng.u32(..10) {
             _ if self.has_namesake(&node, &pid) => {}
-            0..6 => self.rot(&node, &pid),
+            0..4 => self.rot(&node, &pid),
+            4..6 => self.truncate(&node, &pid),
             6..8 => self.lose_file(&node, &pid),
             _ => {
                 self.object_mut(&pid).was_damaged = true;

@@ -74,7 +74,12 @@ impl MemberNode {
             (Method::GetSystemMetadata, Some(stored)) => self.system_metadata(stored),
             (Method::GetChecksum, Some(stored)) => self.checksum(stored, &call.algorithm()),
             (Method::Get | Method::GetReplica, Some(stored)) => match &stored.bytes {
-                Some(bytes) => Reply::bytes(bytes.clone()),
+                Some(bytes) => {
+                    // GMN announces the size in its record, whatever the file's is.
+                    let is_truncated = (bytes.len() as u64) < stored.meta.size;
+                    let is_broken_off = self.habits == Habits::Gmn && is_truncated;
+                    Reply { is_broken_off, ..Reply::bytes(bytes.clone()) }
+                }
                 None => self.lost_file(),
             },
             (Method::GetSystemMetadata | Method::GetChecksum | Method::Get, None) => {

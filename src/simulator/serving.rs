@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axum::body::Body;
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use hyper::header;
 use tokio::time::sleep;
 
@@ -51,7 +51,12 @@ async fn read_call(node: NodeId, request: Request) -> Option<Call> {
 fn into_response(reply: Reply) -> Response {
     let promised_length = reply.body.len() + usize::from(reply.is_broken_off);
     let body = if reply.is_broken_off {
-        Body::from_stream(stream::iter([Ok(reply.body), Err("the connection ends")]))
+        // Without the pause the server would drop the connection before it has sent anything.
+        let end = async {
+            sleep(Duration::from_millis(1)).await;
+            Err("the connection ends")
+        };
+        Body::from_stream(stream::iter([Ok(reply.body)]).chain(stream::once(end)))
     } else {
         Body::from(reply.body)
     };

@@ -4,14 +4,12 @@ use super::{Job, Step};
 use crate::actors::spool::wrong_size;
 use crate::client::{CallError, Digest};
 use crate::rules::change::Change;
+use crate::rules::last_look::{Download, NodesWord, is_bad_beyond_doubt};
 use crate::rules::record::{ObjectCopy, Record};
 use crate::rules::verdict::{Finding, bears_on_the_node, needs_download};
 use crate::rules::work::Lane;
-use crate::types::{Algorithm, ErrorKind, SystemMetadata};
+use crate::types::{Algorithm, Checksum, ErrorKind, SystemMetadata};
 
-/// A node that repeats a stored checksum never admits to rot. Its bytes must then be wrong at this many
-/// looks, which the default back-off spreads over an hour.
-const LOOKS_AGAINST_THE_NODES_WORD: u32 = 7;
 /// A file that has grown by more than this is not read to its end.
 const MAX_EXCESS_BYTES: u64 = 16 << 20;
 
@@ -67,12 +65,14 @@ impl Job<'_> {
         // GMN answers 400 to an algorithm that it lacks, and Metacat 500.
         let is_optional = !matches!(algorithm, Algorithm::Md5 | Algorithm::Sha1);
         match self.ask_for_checksum(meta).await {
-            Err(CallError::Malformed(_)) => self.read(digest).await,
-            Err(error) if matches!(error.status(), Some(400 | 501)) => self.read(digest).await,
-            Err(error) if is_optional && error.status() == Some(500) => self.read(digest).await,
+            Err(CallError::Malformed(_)) => self.read(digest, meta).await,
+            Err(error) if lacks_algorithm(&error) => self.read(digest, meta).await,
+            Err(error) if is_optional && error.status() == Some(500) => {
+                self.read(digest, meta).await
+            }
             // A loss is believed only when a second method confirms it.
             Err(error) if error.is(ErrorKind::NotFound) && !copy.is_under_way() => {
-                self.read(digest).await
+                self.read(digest, meta).await
             }
             other => other,
         }
@@ -99,7 +99,7 @@ impl Job<'_> {
         digest: Digest,
         meta: &SystemMetadata,
     ) -> Result<Finding, CallError> {
-        let outcome = self.read(digest).await;
+        let outcome = self.read(digest, meta).await;
         if outcome == Err(CallError::web_page())
             && let Ok(Finding::Checksum { found, downloaded }) = self.ask_for_checksum(meta).await
             && found != meta.checksum
@@ -109,16 +109,40 @@ impl Job<'_> {
         outcome
     }
 
-    async fn read(&self, mut digest: Digest) -> Result<Finding, CallError> {
+    async fn read(&self, mut digest: Digest, meta: &SystemMetadata) -> Result<Finding, CallError> {
         let mut reply = self.client.object(&self.pid).await?;
-        while let Some(bytes) = reply.chunk().await? {
-            if !digest.update(&bytes) {
-                return wrong_size(&reply, None);
+        let broken_off = loop {
+            match reply.chunk().await {
+                Ok(Some(bytes)) if digest.update(&bytes) => {}
+                Ok(Some(_)) => return wrong_size(&reply, None),
+                Ok(None) => break None,
+                Err(error) => break Some(error),
             }
+        };
+        let (found, has_right_size) = digest.finish();
+        let Some(error) = broken_off else {
+            if has_right_size {
+                return Ok(Finding::Checksum { found, downloaded: true });
+            }
+            return wrong_size(&reply, Some(found));
+        };
+        // The reply holds one of the node's connections, which the next call may need.
+        drop(reply);
+        if !has_right_size && self.is_all_that_the_node_has(&found, meta).await {
+            return Ok(Finding::WrongSize(Some(found)));
         }
-        match digest.finish() {
-            (found, true) => Ok(Finding::Checksum { found, downloaded: true }),
-            (found, false) => wrong_size(&reply, Some(found)),
+        Err(error)
+    }
+
+    /// GMN announces the recorded size for a truncated file, so its download breaks off. So does one over
+    /// a bad link, but then the node's checksum is not that of the part which arrived.
+    async fn is_all_that_the_node_has(&self, arrived: &Checksum, meta: &SystemMetadata) -> bool {
+        match self.ask_for_checksum(meta).await {
+            Ok(Finding::Checksum { found, .. }) => found == *arrived,
+            Err(error) if lacks_algorithm(&error) => {
+                self.node_confirms_wrong_size(meta).await.unwrap_or(false)
+            }
+            _ => false,
         }
     }
 
@@ -126,43 +150,42 @@ impl Job<'_> {
     pub(super) async fn last_look(&self, record: &Record) -> Result<LastLook, CallError> {
         let meta = &record.meta;
         let Some(digest) = Digest::for_object(meta) else { return Ok(LastLook::Inconclusive) };
-        let has_wrong_bytes = match self.read(digest).await {
+        let download = match self.read(digest, meta).await {
             Ok(Finding::Checksum { found, downloaded }) if found == meta.checksum => {
                 return Ok(LastLook::Sound(Finding::Checksum { found, downloaded }));
             }
-            Ok(Finding::Checksum { .. }) => true,
-            // A reply that is cut short or is another object's looks just like these.
-            Ok(_) => false,
-            Err(error) if error.is(ErrorKind::NotFound) || error == CallError::web_page() => false,
+            Ok(Finding::Checksum { .. }) => Download::WrongBytes,
+            Ok(_) => Download::Ambiguous,
+            Err(error) if error.is(ErrorKind::NotFound) || error == CallError::web_page() => {
+                Download::Ambiguous
+            }
             Err(CallError::HeldBack) => return Err(CallError::HeldBack),
-            Err(CallError::Broken(_)) => return self.last_look_at_broken_download(meta).await,
             Err(_) => return Ok(LastLook::Inconclusive),
         };
-        let failures = record.copy_on(&self.node()).map_or(0, |copy| copy.failures);
-        let is_bad = match self.ask_for_checksum(meta).await {
-            Ok(Finding::Checksum { found, .. }) if found != meta.checksum => true,
-            Err(error) if error.is(ErrorKind::NotFound) => true,
-            Err(CallError::HeldBack) => return Err(CallError::HeldBack),
-            Ok(_) => has_wrong_bytes && failures >= LOOKS_AGAINST_THE_NODES_WORD,
-            Err(error) if !has_wrong_bytes && matches!(error.status(), Some(400 | 501)) => {
-                self.node_confirms_wrong_size(meta).await.unwrap_or(false)
-            }
-            Err(_) => has_wrong_bytes,
-        };
+        let word = self.nodes_word(meta, download).await?;
+        let failed_looks = record.copy_on(&self.node()).map_or(0, |copy| copy.failures);
+        let is_bad = is_bad_beyond_doubt(download, word, failed_looks);
         Ok(if is_bad { LastLook::Bad } else { LastLook::Inconclusive })
     }
 
-    /// GMN announces the recorded size for a truncated file, so its download breaks off. So does one over
-    /// a bad link, and only a wrong checksum from the node tells the two apart.
-    async fn last_look_at_broken_download(
+    async fn nodes_word(
         &self,
         meta: &SystemMetadata,
-    ) -> Result<LastLook, CallError> {
-        match self.ask_for_checksum(meta).await {
-            Ok(Finding::Checksum { found, .. }) if found != meta.checksum => Ok(LastLook::Bad),
-            Err(CallError::HeldBack) => Err(CallError::HeldBack),
-            _ => Ok(LastLook::Inconclusive),
-        }
+        download: Download,
+    ) -> Result<NodesWord, CallError> {
+        Ok(match self.ask_for_checksum(meta).await {
+            Ok(Finding::Checksum { found, .. }) if found != meta.checksum => NodesWord::Bad,
+            Ok(_) => NodesWord::Sound,
+            Err(CallError::HeldBack) => return Err(CallError::HeldBack),
+            Err(error) if error.is(ErrorKind::NotFound) => NodesWord::Bad,
+            Err(error) if download == Download::Ambiguous && lacks_algorithm(&error) => {
+                match self.node_confirms_wrong_size(meta).await {
+                    Ok(true) => NodesWord::Bad,
+                    Ok(false) | Err(_) => NodesWord::NoAnswer,
+                }
+            }
+            Err(_) => NodesWord::NoAnswer,
+        })
     }
 
     /// For a node that lacks the object's algorithm: whether its MD5 is that of a download of the wrong size.
@@ -170,14 +193,20 @@ impl Job<'_> {
         let Some(mut hasher) = Algorithm::Md5.hasher() else { return Ok(false) };
         let mut reply = self.client.object(&self.pid).await?;
         let mut size = 0;
-        while let Some(bytes) = reply.chunk().await? {
+        // A download that breaks off is hashed as far as it came, which for a truncated file is all of it.
+        while let Ok(Some(bytes)) = reply.chunk().await {
             hasher.update(&bytes);
             size += bytes.len() as u64;
             if size > meta.size.saturating_add(MAX_EXCESS_BYTES) {
                 return Ok(false);
             }
         }
+        drop(reply);
         let theirs = self.client.checksum(&self.pid, &Algorithm::Md5, meta.size).await?;
         Ok(size != meta.size && theirs == hasher.finish())
     }
+}
+
+fn lacks_algorithm(error: &CallError) -> bool {
+    matches!(error.status(), Some(400 | 501))
 }

@@ -70,11 +70,7 @@ fn a_bad_copy_is_hashed_again_just_before_it_would_be_deleted() {
         let sound = sim.world().stored(&node_id("B"), &pid("p")).cloned().unwrap();
         sim.rot("B", "p");
         sim.audit("p").await;
-        sim.until(
-            async || sim.copy("p", "B").await["detail"].clone(),
-            "to be deleted from the node",
-        )
-        .await;
+        sim.until_deletion_is_due("p", "B").await;
         *sim.world().stored_mut(&node_id("B"), &pid("p")).unwrap() = sound;
         sim.set("replication.paused", false).await;
         sim.until_held_by("p", "A B").await;
@@ -106,11 +102,31 @@ fn a_copy_whose_download_keeps_going_wrong_is_not_deleted_while_its_checksum_is_
 
 #[test]
 fn a_copy_that_is_cut_short_on_its_node_is_replaced_in_place() {
+    // GMN breaks the download of such a file off, and has no `getChecksum` for SHA-256.
+    for algorithm in [Algorithm::Md5, Algorithm::Sha256] {
+        scenario(&[Gmn; 2], async |sim| {
+            sim.end_routines().await;
+            sim.set("audit.unverifiable_after", "1d").await;
+            sim.publish("A", Upload::new("p", 100, algorithm).with(wants(1, "B")));
+            sim.until_held_by("p", "A B").await;
+            sim.world().truncate(&node_id("B"), &pid("p"));
+            sim.audit("p").await;
+            sim.until(async || sim.has_sound_copy("B", "p"), true).await;
+        });
+    }
+}
+
+#[test]
+fn a_download_that_breaks_off_and_a_checksum_of_other_bytes_do_not_delete_a_sound_copy() {
     with_one_replica([Gmn; 3], async |sim| {
         sim.pause(&node_id("C")).await;
-        sim.world().stored_mut(&node_id("B"), &pid("p")).unwrap().bytes = Some(b"p,".to_vec());
+        sim.misbehave("B", WrongReply::BrokenOff, only(Method::Get), minutes(20));
+        sim.misbehave("B", WrongReply::Foreign, only(Method::GetChecksum), minutes(20));
         sim.audit("p").await;
-        sim.until(async || sim.has_sound_copy("B", "p"), true).await;
+        sleep(minutes(20)).await;
+        assert_eq!(sim.calls("B", Method::Delete), 0);
+        sim.audit("p").await;
+        sim.until_held_by("p", "A B").await;
     });
 }
 

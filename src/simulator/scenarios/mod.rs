@@ -188,6 +188,11 @@ impl Simulation {
         self.until(async || self.holders(name).await, letters).await;
     }
 
+    async fn until_deletion_is_due(&self, name: &str, node: &str) {
+        let detail = async || self.copy(name, node).await["detail"].clone();
+        self.until(detail, "to be deleted from the node").await;
+    }
+
     async fn until_registered(&self, name: &str) {
         self.until(async || self.registered(&pid(name)).await.is_some(), true).await;
     }

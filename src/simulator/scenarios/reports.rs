@@ -86,3 +86,16 @@ fn copies_that_wait_for_replication_to_be_resumed_are_a_problem() {
         sim.until_problems_are(&["one_copy"]).await;
     });
 }
+
+#[test]
+fn a_copy_that_was_planned_before_replication_was_paused_becomes_a_problem_when_it_is_overdue() {
+    scenario(&[Gmn; 2], async |sim| {
+        sim.end_routines().await;
+        sim.misbehave("B", WrongReply::LateCallback, Reach::default(), FOR_EVER);
+        sim.publish("A", file("p").with(wants(1, "")));
+        sim.until(async || sim.calls("B", Method::Replicate), 1).await;
+        sim.set("replication.paused", true).await;
+        assert!(sim.causes().await.is_empty());
+        sim.until_problems_are(&["one_copy"]).await;
+    });
+}

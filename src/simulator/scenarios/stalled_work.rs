@@ -29,11 +29,7 @@ fn a_deletion_that_waits_on_a_dead_or_paused_node_does_not_block_repair_on_a_liv
             sim.set("replication.paused", true).await;
             sim.rot("B", "p");
             sim.audit("p").await;
-            sim.until(
-                async || sim.copy("p", "B").await["detail"].clone(),
-                "to be deleted from the node",
-            )
-            .await;
+            sim.until_deletion_is_due("p", "B").await;
             if is_paused {
                 sim.pause(&node_id("B")).await;
             } else {
