@@ -102,7 +102,7 @@ fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
     }
     if let Some(time) = report.may_hide_objects_until {
         line(format_args!(
-            "The node was approved only recently, and may still hide private objects from us. To be sure, drain it again after {time}."
+            "Warning: it was listed so soon after its approval that it may have hidden private objects. A drain after {time} would find them."
         ));
     }
     for object in &report.left_behind {

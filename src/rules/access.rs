@@ -102,13 +102,7 @@ impl Caller {
     /// Listing the pid earns it nothing.
     pub fn needs_record(&self, record: &Record, world: &Federation) -> bool {
         let has_reason = |copy: &&ObjectCopy| {
-            // Anyone who has seen the record can repeat its checksum, so a blocked node needs more.
-            let has_standing = if is_blocked(&copy.node, record) {
-                copy.downloaded.is_some() || (copy.ever_asked && copy.verified.is_some())
-            } else {
-                copy.ever_asked || copy.verified.is_some()
-            };
-            let holds_it = copy.is_on_node() && has_standing;
+            let holds_it = copy.is_on_node() && has_standing(copy, record);
             holds_it || is_awaited(copy, record, world)
         };
         let mut nodes =
@@ -185,6 +179,25 @@ pub fn readers_of(meta: &SystemMetadata) -> impl Iterator<Item = String> {
     subjects
         .map(|it| format!("subject {}", it.canonical()))
         .chain(meta.authority.iter().map(|id| format!("node {id}")))
+}
+
+/// Whether the node has done more to get its copy than list it.
+fn has_standing(copy: &ObjectCopy, record: &Record) -> bool {
+    // Anyone who has seen the record can repeat its checksum, so a blocked node needs more.
+    if is_blocked(&copy.node, record) {
+        copy.downloaded.is_some() || (copy.ever_asked && copy.verified.is_some())
+    } else {
+        copy.ever_asked || copy.verified.is_some()
+    }
+}
+
+/// Whether a blocked node that seems to hold a private object gets its record only after a download.
+pub fn must_show_its_bytes(copy: &ObjectCopy, record: &Record) -> bool {
+    copy.is_good()
+        && !record.meta.is_public()
+        && !record.is_authority(&copy.node)
+        && is_blocked(&copy.node, record)
+        && !has_standing(copy, record)
 }
 
 /// A GMN tries a copy in this many runs of its queue, which is far beyond a request's deadline.

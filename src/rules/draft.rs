@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::access::must_show_its_bytes;
 use super::dates::correct_record;
 use super::eligibility::preferred_without_copy;
 use super::event::{Event, EventKind};
@@ -102,6 +103,7 @@ impl<'a> Draft<'a> {
         }
         if let Some(before) = before.filter(|_| !self.is_verbatim) {
             self.announce(before);
+            self.check_holders_that_cannot_follow();
         }
         let (record, world) = (&mut self.record, self.world);
         record.safety = safety(record, world);
@@ -190,6 +192,23 @@ impl<'a> Draft<'a> {
             } else if outcome_changed {
                 copy.notice.get_or_insert(Retry::at(later));
             }
+        }
+    }
+
+    /// A holder that is refused the record cannot follow its notice, and would leave the object open.
+    /// A download settles whether it has the right, and then it is told again.
+    fn check_holders_that_cannot_follow(&mut self) {
+        let record = &self.record;
+        if record.deleted || !record.can_be_hashed() {
+            return;
+        }
+        let cannot_follow = |copy: &&ObjectCopy| {
+            let is_ordered = copy.check.is_some_and(|check| check.reason >= CheckReason::Asked);
+            copy.notice.is_some() && !is_ordered && must_show_its_bytes(copy, record)
+        };
+        let holders = record.copies.iter().filter(cannot_follow);
+        for node in Vec::from_iter(holders.map(|copy| copy.node.clone())) {
+            self.check(&node, CheckReason::Asked);
         }
     }
 }

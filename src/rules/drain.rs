@@ -13,7 +13,7 @@ use super::placement::{Plan, plan};
 use super::problem::Cause;
 use super::record::{CopyState, ObjectCopy, Record};
 use super::registry::Member;
-use super::verdict::is_unproven;
+use super::verdict::{awaits_drains_look, is_unproven};
 use crate::types::{NodeId, Pid, Timestamp};
 
 const MOST_LISTED: usize = 1000;
@@ -71,6 +71,8 @@ pub struct LeftBehind {
 pub struct Survey {
     node: NodeId,
     can_harvest: bool,
+    /// False in a dry run.
+    is_draining: bool,
     world: Federation,
     report: DrainReport,
 }
@@ -145,10 +147,12 @@ impl Survey {
         let has_failed = harvest.failure.is_some() && harvest.retry.is_some();
         let missing = missing_listing(harvest, listed_since, world.member(&node), &world);
         let is_listing_due = listed_since.is_some() && missing.is_some();
+        let is_draining = world.member(&node).is_some_and(|member| member.drain.is_some());
         let approved = world.member(&node).and_then(|member| member.approved);
         let knows_us_by = approved.map(|at| at + world.settings.harvest.relist_after.0);
         let report = DrainReport {
-            may_hide_objects_until: knows_us_by.filter(|at| harvest.last_full < Some(*at)),
+            may_hide_objects_until: knows_us_by
+                .filter(|at| harvest.last_full.is_some_and(|listed| listed < *at)),
             replication_paused: world.settings.replication.paused,
             harvest_doubts: missing.into_iter().chain(known_omissions(harvest)).collect(),
             last_listed: harvest.last_run,
@@ -158,7 +162,7 @@ impl Survey {
         if let Some(member) = Arc::make_mut(&mut world.registry).members.get_mut(&node) {
             Arc::make_mut(member).begin_drain(successor, world.now);
         }
-        Self { node, can_harvest, world, report }
+        Self { node, can_harvest, is_draining, world, report }
     }
 
     pub fn is_harvesting(&self) -> bool {
@@ -204,7 +208,7 @@ impl Survey {
         let (world, size, is_original) =
             (&self.world, record.meta.size, record.is_authority(&self.node));
         // A copy that we could not verify may still be sound, and is all that is left if no other is.
-        let may_be_last = |copy: &ObjectCopy| is_unproven(copy) && !record.has_good_copy();
+        let may_be_last = |copy: &ObjectCopy| is_unproven(copy, world) && !record.has_good_copy();
         let is_held = |copy: &ObjectCopy| copy.is_good() || copy.is_doubted() || may_be_last(copy);
         let holds_it = record.copy_on(&self.node).is_some_and(is_held);
         if record.deleted || !(holds_it || is_original) {
@@ -213,7 +217,9 @@ impl Survey {
         let own = record.copy_on(&self.node).filter(|copy| may_be_last(copy));
         let is_being_checked =
             own.and_then(|copy| copy.check).is_some_and(|it| it.retry.failures == 0);
-        self.report.harvesting |= self.can_harvest && is_being_checked;
+        let will_be_checked =
+            self.is_draining && own.is_some_and(|copy| awaits_drains_look(copy, world));
+        self.report.harvesting |= self.can_harvest && (is_being_checked || will_be_checked);
         let only_copy =
             holds_it && self.copies_elsewhere(record).all(|copy| weakness(copy, world).is_some());
         let (need, plan) = (Need::of(record, world), plan(record, world));

@@ -1,38 +1,41 @@
 //! Whether a replica that was written off is bad beyond doubt, so that it may be deleted.
 //!
 //! A download alone cannot settle that, because a proxy can spoil it. The node's `getChecksum` alone
-//! cannot either, because some nodes repeat a stored value. So the two are weighed together.
+//! cannot either, because it may be stale or meant for another object. Nor is it enough that both are
+//! wrong: one sick proxy can spoil both. But it will hardly spoil them so that they agree.
 
-/// A node that repeats a stored checksum never admits to rot. Its bytes must then be wrong at this many
+/// A node that repeats a stored checksum never admits to rot. The copy must then have failed this many
 /// looks, which the default back-off spreads over an hour.
-const LOOKS_AGAINST_THE_NODES_WORD: u32 = 7;
+const LOOKS_WITHOUT_AGREEMENT: u32 = 7;
 
 /// What a download that did not match the record showed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Download {
     /// The right number of bytes, with another checksum.
     WrongBytes,
-    /// Another size, a web page or NotFound. A reply that is cut short, or that is meant for another
-    /// object, looks just like these.
+    /// Another size, or NotFound. A reply that is cut short, a maintenance page and a reply that is
+    /// meant for another object all look like this.
     Ambiguous,
 }
 
-/// What the node says of the copy when it is asked for a checksum.
+/// How the node's `getChecksum` compares with that download.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum NodesWord {
-    Sound,
-    /// It has no such object, or its checksum shows other bytes than the record's.
-    Bad,
-    NoAnswer,
+    /// It gives the checksum of just what arrived, or it says NotFound as the download did.
+    Agrees,
+    /// It computes neither the object's algorithm nor MD5.
+    CannotCompute,
+    /// Any other answer, or none.
+    DoesNotAgree,
 }
 
-/// `failed_looks` counts the earlier looks that found the copy bad.
+/// `failed_looks` counts the earlier looks that did not find the copy sound, for whatever reason.
 pub fn is_bad_beyond_doubt(download: Download, word: NodesWord, failed_looks: u32) -> bool {
     let has_wrong_bytes = download == Download::WrongBytes;
     match word {
-        NodesWord::Bad => true,
-        NodesWord::NoAnswer => has_wrong_bytes,
-        NodesWord::Sound => has_wrong_bytes && failed_looks >= LOOKS_AGAINST_THE_NODES_WORD,
+        NodesWord::Agrees => true,
+        NodesWord::CannotCompute => has_wrong_bytes,
+        NodesWord::DoesNotAgree => has_wrong_bytes && failed_looks >= LOOKS_WITHOUT_AGREEMENT,
     }
 }
 
@@ -42,16 +45,16 @@ mod tests {
 
     #[test]
     fn an_ambiguous_download_counts_only_if_the_node_agrees() {
-        assert!(is_bad_beyond_doubt(Download::Ambiguous, NodesWord::Bad, 0));
-        assert!(!is_bad_beyond_doubt(Download::Ambiguous, NodesWord::NoAnswer, u32::MAX));
-        assert!(!is_bad_beyond_doubt(Download::Ambiguous, NodesWord::Sound, u32::MAX));
+        assert!(is_bad_beyond_doubt(Download::Ambiguous, NodesWord::Agrees, 0));
+        assert!(!is_bad_beyond_doubt(Download::Ambiguous, NodesWord::CannotCompute, u32::MAX));
+        assert!(!is_bad_beyond_doubt(Download::Ambiguous, NodesWord::DoesNotAgree, u32::MAX));
     }
 
     #[test]
-    fn wrong_bytes_outweigh_a_node_that_denies_them_only_at_the_seventh_look() {
-        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodesWord::Bad, 0));
-        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodesWord::NoAnswer, 0));
-        assert!(!is_bad_beyond_doubt(Download::WrongBytes, NodesWord::Sound, 6));
-        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodesWord::Sound, 7));
+    fn wrong_bytes_outweigh_a_node_that_does_not_agree_only_after_seven_looks() {
+        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodesWord::Agrees, 0));
+        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodesWord::CannotCompute, 0));
+        assert!(!is_bad_beyond_doubt(Download::WrongBytes, NodesWord::DoesNotAgree, 6));
+        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodesWord::DoesNotAgree, 7));
     }
 }

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::access::must_show_its_bytes;
+use super::dates::lies_ahead;
 use super::draft::Draft;
 use super::event::EventKind;
 use super::federation::Federation;
@@ -21,6 +23,7 @@ const LOOKS_FOR_THE_MISSING: u32 = 10;
 
 /// How the cause begins for a copy that was written off without ever being seen to be bad.
 const UNCHECKABLE: &str = "it cannot be checked";
+const MISSING: &str = "the node no longer has it";
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Finding {
@@ -53,16 +56,32 @@ pub fn needs_download(copy: &ObjectCopy, world: &Federation) -> bool {
     }
 }
 
-/// Whether the node may have a sound copy although we count none there, since no check has said either way.
-pub fn is_unproven(copy: &ObjectCopy) -> bool {
+/// Whether the node may have a sound copy although we count none there. A copy that was found bad is
+/// among these, because the fault may have been a proxy's. One that was found missing is too, until a
+/// look during its node's drain has confirmed that.
+pub fn is_unproven(copy: &ObjectCopy, world: &Federation) -> bool {
     match &copy.state {
         CopyState::Reported { .. } => true,
-        CopyState::Invalidated { cause, .. } => cause.starts_with(UNCHECKABLE),
+        CopyState::Invalidated { cause, .. } => cause != MISSING || awaits_drains_look(copy, world),
         CopyState::Failed { .. } => copy.listed.is_some(),
         // Its node has listed it again, and the check of that is still to come.
         CopyState::Superseded => copy.check.is_some_and(|it| it.reason >= CheckReason::Asked),
         _ => false,
     }
+}
+
+/// Whether the copy is written off, no other is good, and its node is draining.
+pub fn is_last_copy_in_drain(copy: &ObjectCopy, record: &Record, world: &Federation) -> bool {
+    let is_draining = world.member(&copy.node).is_some_and(|member| member.drain.is_some());
+    is_draining && matches!(copy.state, CopyState::Invalidated { .. }) && !record.has_good_copy()
+}
+
+/// Whether the copy is written off, and has not been looked at since its node's drain began.
+pub fn awaits_drains_look(copy: &ObjectCopy, world: &Federation) -> bool {
+    let drain = world.member(&copy.node).and_then(|member| member.drain.as_ref());
+    // No look could ever be later than a date that came from a wrong clock.
+    let began = drain.map(|drain| drain.since).filter(|since| !lies_ahead(*since, world.now));
+    matches!(copy.state, CopyState::Invalidated { .. }) && copy.attempted < began
 }
 
 /// Whether a check speaks for or against the node as a whole. A copy that keeps failing counts only once.
@@ -98,7 +117,7 @@ impl Fault {
     }
 
     fn missing() -> Self {
-        Self { is_missing: true, ..Self::new("the node no longer has it", None) }
+        Self { is_missing: true, ..Self::new(MISSING, None) }
     }
 }
 
@@ -184,7 +203,9 @@ impl Draft<'_> {
         }
         for copy in &mut self.record.copies {
             let is_invalidated = matches!(copy.state, CopyState::Invalidated { .. });
-            if is_invalidated && copy.check.is_none() && !self.world.is_cn(&copy.node) {
+            if awaits_drains_look(copy, self.world) {
+                copy.check_now(CheckReason::Asked, self.world.now);
+            } else if is_invalidated && copy.check.is_none() && !self.world.is_cn(&copy.node) {
                 copy.check_now(CheckReason::Audit, self.world.after_back_off(1));
             }
         }
@@ -193,6 +214,9 @@ impl Draft<'_> {
     fn matched(&mut self, node: &NodeId, downloaded: bool) {
         let (now, world) = (self.world.now, self.world);
         let is_final = downloaded || !self.record.can_be_hashed();
+        let record = &self.record;
+        let was_refused_the_record =
+            record.copy_on(node).is_some_and(|copy| must_show_its_bytes(copy, record));
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         let kind = match copy.state {
             // The reason may have grown while the check ran, and then the node's word is not enough.
@@ -206,6 +230,9 @@ impl Draft<'_> {
         (copy.state, copy.verified) = (CopyState::Good, Some(now));
         copy.downloaded = downloaded.then_some(now).or(copy.downloaded);
         (copy.awaited, copy.reported_failure) = (false, false);
+        if downloaded && was_refused_the_record {
+            copy.notice = Some(Retry::at(now));
+        }
         // A node that repeats a stored checksum keeps its record of failures.
         copy.failures = if downloaded { 0 } else { copy.failures };
         if let Some(kind) = kind {
@@ -308,7 +335,17 @@ impl Draft<'_> {
         let world = self.world;
         let member = world.member(node);
         let node_is_up = node_is_up && member.is_none_or(|it| it.is_up());
+        let record = &self.record;
+        let holds_up_drain =
+            record.copy_on(node).is_some_and(|copy| is_last_copy_in_drain(copy, record, world));
         let Some(copy) = self.record.copy_on_mut(node) else { return };
+        if holds_up_drain
+            && let CopyState::Invalidated { cause: earlier, .. } = &mut copy.state
+            && earlier == MISSING
+        {
+            // This look must not pass for one that confirms a loss.
+            *earlier = excerpt(&format!("{UNCHECKABLE}: {cause}"), 300);
+        }
         let Some(check) = copy.check.take() else { return };
         if copy.is_written_off() {
             return;

@@ -163,7 +163,7 @@ impl World {
         !self.nodes[id].is_dead && !self.nodes[id].is_removed
     }
 
-    fn store_copy(&mut self, node: &NodeId, meta: SystemMetadata, bytes: Vec<u8>) {
+    pub fn store_copy(&mut self, node: &NodeId, meta: SystemMetadata, bytes: Vec<u8>) {
         let quality = if bytes == self.objects[&meta.pid].bytes { "sound" } else { "bad" };
         self.note(Some(&meta.pid), format!("{} stores a {quality} copy", node.short()));
         self.node_mut(node).objects.insert(meta.pid.clone(), StoredObject::new(meta, bytes));

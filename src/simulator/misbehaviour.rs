@@ -21,6 +21,8 @@ pub enum WrongReply {
     Cut,
     /// Half of the body, and then the connection ends.
     BrokenOff,
+    /// A download in which one byte is wrong.
+    Spoilt,
     /// The reply for another object.
     Foreign,
     Silence,
@@ -73,6 +75,7 @@ impl WrongReply {
             Self::Stale,
             Self::Cut,
             Self::BrokenOff,
+            Self::Spoilt,
             Self::Foreign,
             Self::Silence,
             Self::LostReply,
@@ -85,16 +88,8 @@ impl WrongReply {
 
     /// Whether the node carries out the call all the same.
     pub fn lets_the_call_through(self) -> bool {
-        use WrongReply::{BrokenOff, Cut, Foreign, LateCallback, LostReply, Stale};
-        matches!(self, Stale | Cut | BrokenOff | Foreign | LostReply | LateCallback)
-    }
-
-    /// Whether nothing tells it from the honest reply of a node that has lost or spoilt the object.
-    pub fn looks_like_damage(self) -> bool {
-        matches!(
-            self,
-            Self::Cut | Self::Foreign | Self::WebPage | Self::Exception(ErrorKind::NotFound)
-        )
+        use WrongReply::{BrokenOff, Cut, Foreign, LateCallback, LostReply, Spoilt, Stale};
+        matches!(self, Stale | Cut | BrokenOff | Spoilt | Foreign | LostReply | LateCallback)
     }
 }
 
@@ -158,6 +153,14 @@ impl World {
                 cut.is_broken_off |= wrong.reply == WrongReply::BrokenOff;
                 cut.body.truncate(cut.body.len() / 2);
                 cut
+            }
+            WrongReply::Spoilt => {
+                let mut spoilt = honest;
+                let is_download = matches!(call.method, Method::Get | Method::GetReplica);
+                if is_download && spoilt.status == 200 {
+                    spoilt.body[0] ^= 0x40;
+                }
+                spoilt
             }
             WrongReply::Foreign => self.foreign_reply(call),
         })

@@ -1,23 +1,14 @@
 //! Checking a copy: by the node's own checksum, or by reading the bytes.
 
+use super::last_look::lacks_algorithm;
 use super::{Job, Step};
 use crate::actors::spool::wrong_size;
 use crate::client::{CallError, Digest};
 use crate::rules::change::Change;
-use crate::rules::last_look::{Download, NodesWord, is_bad_beyond_doubt};
 use crate::rules::record::{ObjectCopy, Record};
-use crate::rules::verdict::{Finding, bears_on_the_node, needs_download};
+use crate::rules::verdict::{Finding, bears_on_the_node, is_last_copy_in_drain, needs_download};
 use crate::rules::work::Lane;
 use crate::types::{Algorithm, Checksum, ErrorKind, SystemMetadata};
-
-/// A file that has grown by more than this is not read to its end.
-const MAX_EXCESS_BYTES: u64 = 16 << 20;
-
-pub(super) enum LastLook {
-    Sound(Finding),
-    Bad,
-    Inconclusive,
-}
 
 impl Job<'_> {
     pub(super) async fn check(&mut self, lane: Lane) -> Step {
@@ -28,7 +19,10 @@ impl Job<'_> {
         let finding = match self.examine(&record.meta, copy).await {
             Ok(finding) => finding,
             Err(error) if error.is(ErrorKind::NotFound) => {
-                self.account_for_loss(&record, copy).await?
+                match self.account_for_loss(&record, copy).await? {
+                    Finding::Missing => self.confirm_loss_for_drain(&record, copy).await?,
+                    other => other,
+                }
             }
             Err(CallError::HeldBack)
                 if lane == Lane::Deadline && self.line.gate.breaker().is_open() =>
@@ -48,6 +42,24 @@ impl Job<'_> {
         // Only now, since a check that was not recorded is made again.
         self.done.check_passed = passed;
         Ok(())
+    }
+
+    /// A drain gives up on a last copy that is missing. The node's listing must bear that out, since
+    /// whatever denies the download may be wrong.
+    async fn confirm_loss_for_drain(
+        &mut self,
+        record: &Record,
+        copy: &ObjectCopy,
+    ) -> Step<Finding> {
+        if !is_last_copy_in_drain(copy, record, &self.world) {
+            return Ok(Finding::Missing);
+        }
+        let date = copy.listed.or(record.meta.modified).unwrap_or_default();
+        Ok(match self.may_be_listed_at(date).await {
+            Ok(false) => Finding::Missing,
+            Ok(true) => Finding::Unanswered("the node denies it, but may still list it".into()),
+            Err(error) => Finding::Unanswered(self.failed(error).await?),
+        })
     }
 
     pub(super) async fn examine(
@@ -78,10 +90,7 @@ impl Job<'_> {
         }
     }
 
-    pub(super) async fn ask_for_checksum(
-        &self,
-        meta: &SystemMetadata,
-    ) -> Result<Finding, CallError> {
+    async fn ask_for_checksum(&self, meta: &SystemMetadata) -> Result<Finding, CallError> {
         let found = self.client.checksum(&self.pid, &meta.checksum.algorithm, meta.size).await?;
         if found.algorithm != meta.checksum.algorithm {
             return Err(CallError::Malformed(format!(
@@ -139,74 +148,8 @@ impl Job<'_> {
     async fn is_all_that_the_node_has(&self, arrived: &Checksum, meta: &SystemMetadata) -> bool {
         match self.ask_for_checksum(meta).await {
             Ok(Finding::Checksum { found, .. }) => found == *arrived,
-            Err(error) if lacks_algorithm(&error) => {
-                self.node_confirms_wrong_size(meta).await.unwrap_or(false)
-            }
+            Err(error) if lacks_algorithm(&error) => self.node_confirms_truncation(meta).await,
             _ => false,
         }
     }
-
-    /// The last look at a bad replica, just before it would be deleted: its bytes, and its node's checksum.
-    pub(super) async fn last_look(&self, record: &Record) -> Result<LastLook, CallError> {
-        let meta = &record.meta;
-        let Some(digest) = Digest::for_object(meta) else { return Ok(LastLook::Inconclusive) };
-        let download = match self.read(digest, meta).await {
-            Ok(Finding::Checksum { found, downloaded }) if found == meta.checksum => {
-                return Ok(LastLook::Sound(Finding::Checksum { found, downloaded }));
-            }
-            Ok(Finding::Checksum { .. }) => Download::WrongBytes,
-            Ok(_) => Download::Ambiguous,
-            Err(error) if error.is(ErrorKind::NotFound) || error == CallError::web_page() => {
-                Download::Ambiguous
-            }
-            Err(CallError::HeldBack) => return Err(CallError::HeldBack),
-            Err(_) => return Ok(LastLook::Inconclusive),
-        };
-        let word = self.nodes_word(meta, download).await?;
-        let failed_looks = record.copy_on(&self.node()).map_or(0, |copy| copy.failures);
-        let is_bad = is_bad_beyond_doubt(download, word, failed_looks);
-        Ok(if is_bad { LastLook::Bad } else { LastLook::Inconclusive })
-    }
-
-    async fn nodes_word(
-        &self,
-        meta: &SystemMetadata,
-        download: Download,
-    ) -> Result<NodesWord, CallError> {
-        Ok(match self.ask_for_checksum(meta).await {
-            Ok(Finding::Checksum { found, .. }) if found != meta.checksum => NodesWord::Bad,
-            Ok(_) => NodesWord::Sound,
-            Err(CallError::HeldBack) => return Err(CallError::HeldBack),
-            Err(error) if error.is(ErrorKind::NotFound) => NodesWord::Bad,
-            Err(error) if download == Download::Ambiguous && lacks_algorithm(&error) => {
-                match self.node_confirms_wrong_size(meta).await {
-                    Ok(true) => NodesWord::Bad,
-                    Ok(false) | Err(_) => NodesWord::NoAnswer,
-                }
-            }
-            Err(_) => NodesWord::NoAnswer,
-        })
-    }
-
-    /// For a node that lacks the object's algorithm: whether its MD5 is that of a download of the wrong size.
-    async fn node_confirms_wrong_size(&self, meta: &SystemMetadata) -> Result<bool, CallError> {
-        let Some(mut hasher) = Algorithm::Md5.hasher() else { return Ok(false) };
-        let mut reply = self.client.object(&self.pid).await?;
-        let mut size = 0;
-        // A download that breaks off is hashed as far as it came, which for a truncated file is all of it.
-        while let Ok(Some(bytes)) = reply.chunk().await {
-            hasher.update(&bytes);
-            size += bytes.len() as u64;
-            if size > meta.size.saturating_add(MAX_EXCESS_BYTES) {
-                return Ok(false);
-            }
-        }
-        drop(reply);
-        let theirs = self.client.checksum(&self.pid, &Algorithm::Md5, meta.size).await?;
-        Ok(size != meta.size && theirs == hasher.finish())
-    }
-}
-
-fn lacks_algorithm(error: &CallError) -> bool {
-    matches!(error.status(), Some(400 | 501))
 }

@@ -1,6 +1,6 @@
 //! Asking a node to make a copy, or to delete one.
 
-use super::check::LastLook;
+use super::last_look::LastLook;
 use super::{Interrupted, Job, Step};
 use crate::client::CallError;
 use crate::rules::change::Change;

@@ -4,6 +4,7 @@
 mod check;
 mod copy;
 mod fetch;
+mod last_look;
 mod tell;
 mod versions;
 

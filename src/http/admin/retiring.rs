@@ -147,9 +147,19 @@ pub async fn remove(hub: &Hub, id: NodeId, accept_loss: bool) -> Reply<Outcome> 
     if unharvested > 0 {
         losses.push(format!("{unharvested} objects that could not be harvested"));
     }
+    let warning = match report.may_hide_objects_until {
+        Some(_) => {
+            "; it was listed so soon after its approval that it may hold private objects which are not registered"
+        }
+        None => "",
+    };
     if losses.is_empty() {
-        return outcome(format!("{id} is removed"));
+        return outcome(format!("{id} is removed{warning}"));
     }
-    logged(hub, |event| event.on(&id), format!("{id} is removed, with {}", losses.join(" and ")))
-        .await
+    logged(
+        hub,
+        |event| event.on(&id),
+        format!("{id} is removed, with {}{warning}", losses.join(" and ")),
+    )
+    .await
 }

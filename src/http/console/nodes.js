@@ -104,7 +104,7 @@ export async function drain(query) {
       h("p", {}, cost.not_handed_over, " originals keep it as their authoritative node."),
       cost.unharvested > 0 && h("p", {}, toned("bad", cost.unharvested, " objects that it lists could not be harvested"), "."),
       cost.may_hide_objects_until &&
-        h("p", {}, `It was approved only recently, and may hide private objects until ${cost.may_hide_objects_until}.`),
+        h("p", {}, `It was listed so soon after its approval that it may have hidden private objects. A drain after ${cost.may_hide_objects_until} would find them.`),
       cost.harvest_doubts.map((doubt) => h("p", {}, `It may hold more: ${doubt}.`)),
       h("p", {}, cost.safe_to_switch_off ? toned("good", "It is safe to switch off.") : toned("warn", "It is not safe to switch off.")),
       h("form", { class: "actions", "data-page": "drain" },

@@ -9,7 +9,7 @@ use crate::simulator::node::Method;
 use crate::simulator::replies::Call;
 use crate::simulator::simulation::Simulation;
 use crate::simulator::world::{Harm, Object, TIME_TO_COMMIT, World, minutes};
-use crate::types::{NodeId, Pid, SystemMetadata, Timestamp};
+use crate::types::{ErrorKind, NodeId, Pid, SystemMetadata, Timestamp};
 
 /// An audit period, a node's time to go offline and a copy's time to become unverifiable, with some to spare.
 const EVIDENCE_LASTS: Duration = minutes(4 + 4 + 3 + 4);
@@ -58,21 +58,38 @@ impl World {
     }
 
     pub fn check_deletion(&mut self, node: &NodeId, pid: &Pid) {
-        let feigns_damage = |method| {
-            let mut reaching = self.misbehaviours.iter().filter(|it| {
+        let is_sound = self.has_sound_copy(node, pid) && !self.objects[pid].is_deleted;
+        if self.has_namesake(node, pid) || (is_sound && !self.feigns_damage(node, pid)) {
+            self.violate(Harm::SoundCopyDeleted, Some(pid), format!("on {node}"));
+        }
+    }
+
+    /// Whether the node answers just as one would that has lost or spoilt the object, which leaves the
+    /// host no way to know better.
+    fn feigns_damage(&self, node: &NodeId, pid: &Pid) -> bool {
+        use WrongReply::{Exception, Foreign, Spoilt, Status};
+        let gives = |method, reply| {
+            self.misbehaviours.iter().any(|it| {
                 it.node == *node
+                    && it.reply == reply
                     && Timestamp::now() < it.until + TIME_TO_COMMIT
                     && it.reach.method.is_none_or(|hit| hit == method)
                     && it.reach.pid.as_ref().is_none_or(|hit| hit == pid)
-            });
-            reaching.any(|it| it.reply.looks_like_damage())
+            })
         };
-        // A node that shows the same damage by its bytes and by its checksum leaves no way to know better.
-        let is_unknowable = feigns_damage(Method::Get) && feigns_damage(Method::GetChecksum);
-        let is_sound = self.has_sound_copy(node, pid) && !self.objects[pid].is_deleted;
-        if self.has_namesake(node, pid) || (is_sound && !is_unknowable) {
-            self.violate(Harm::SoundCopyDeleted, Some(pid), format!("on {node}"));
-        }
+        let is_consistent = [Foreign, Exception(ErrorKind::NotFound)]
+            .into_iter()
+            .any(|reply| gives(Method::Get, reply) && gives(Method::GetChecksum, reply));
+        let refusals = [ErrorKind::InvalidRequest, ErrorKind::NotImplemented].map(Exception);
+        let has_no_checksums = [Status(400), Status(501)]
+            .into_iter()
+            .chain(refusals)
+            .any(|reply| gives(Method::GetChecksum, reply));
+        // So many wrong downloads are also what rot looks like on a node that repeats a stored checksum.
+        let calls = self.nodes[node].calls.iter();
+        let downloads = calls.filter(|it| it.method == Method::Get && it.pid.as_ref() == Some(pid));
+        let is_lasting = downloads.count() >= 7;
+        is_consistent || (gives(Method::Get, Spoilt) && (has_no_checksums || is_lasting))
     }
 
     /// Whether its node dropped it for a later version, and still has one to show for that.

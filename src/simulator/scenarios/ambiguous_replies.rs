@@ -117,17 +117,30 @@ fn a_copy_that_is_cut_short_on_its_node_is_replaced_in_place() {
 }
 
 #[test]
-fn a_download_that_breaks_off_and_a_checksum_of_other_bytes_do_not_delete_a_sound_copy() {
-    with_one_replica([Gmn; 3], async |sim| {
-        sim.pause(&node_id("C")).await;
-        sim.misbehave("B", WrongReply::BrokenOff, only(Method::Get), minutes(20));
-        sim.misbehave("B", WrongReply::Foreign, only(Method::GetChecksum), minutes(20));
-        sim.audit("p").await;
-        sleep(minutes(20)).await;
-        assert_eq!(sim.calls("B", Method::Delete), 0);
-        sim.audit("p").await;
-        sim.until_held_by("p", "A B").await;
-    });
+fn a_wrong_download_and_a_wrong_checksum_that_do_not_agree_do_not_delete_a_sound_copy() {
+    use WrongReply::{BrokenOff, Cut, Exception, Foreign, Spoilt, Status, WebPage};
+    let missing = Exception(ErrorKind::NotFound);
+    for (download, checksum, lasts) in [
+        (BrokenOff, Foreign, minutes(20)),
+        (Cut, Foreign, minutes(20)),
+        (WebPage, Foreign, minutes(20)),
+        (missing, Foreign, minutes(20)),
+        (Cut, missing, minutes(20)),
+        (Spoilt, Foreign, minutes(1)),
+        (Spoilt, Status(503), minutes(1)),
+        (Spoilt, WebPage, minutes(1)),
+    ] {
+        with_one_replica([Gmn; 3], async |sim| {
+            sim.pause(&node_id("C")).await;
+            sim.misbehave("B", download, only(Method::Get), lasts);
+            sim.misbehave("B", checksum, only(Method::GetChecksum), lasts);
+            sim.audit("p").await;
+            sleep(lasts).await;
+            sim.audit("p").await;
+            sim.until_held_by("p", "A B").await;
+            assert_eq!(sim.calls("B", Method::Delete), 0, "{download:?} and {checksum:?}");
+        });
+    }
 }
 
 #[test]

@@ -180,5 +180,52 @@ fn a_drain_soon_after_the_approval_warns_of_hidden_objects_until_the_node_is_lis
         assert!(sim.drain_to_the_end("A").await["may_hide_objects_until"].is_string());
         sleep(minutes(4)).await;
         assert!(sim.drain_to_the_end("A").await["may_hide_objects_until"].is_null());
+        assert!(!sim.remove(&node_id("A")).await.text().contains("private objects"));
+    });
+    scenario(&[Gmn], async |sim| {
+        assert!(sim.remove(&node_id("A")).await.text().contains("may hold private objects"));
+    });
+}
+
+/// The object `p` is on A alone, and `fault` has had it written off for so long that looks are rare.
+fn with_last_copy_written_off(
+    fault: impl FnOnce(&Simulation),
+    story: impl AsyncFnOnce(Simulation),
+) {
+    scenario(&[Gmn, Gmn], async |sim| {
+        sim.end_routines().await;
+        sim.publish("A", file("p").with(wants(0, "")));
+        sim.until_held_by("p", "A").await;
+        fault(&sim);
+        sim.audit("p").await;
+        sleep(minutes(20)).await;
+        assert_eq!(sim.copy("p", "A").await["status"], "invalidated");
+        story(sim).await;
+    });
+}
+
+#[test]
+fn a_last_copy_that_was_written_off_in_error_holds_up_a_drain_which_finds_and_copies_it() {
+    for reply in [WrongReply::Cut, WrongReply::Exception(ErrorKind::NotFound)] {
+        let fault = |sim: &Simulation| sim.misbehave("A", reply, only(Method::Get), FOR_EVER);
+        with_last_copy_written_off(fault, async |sim| {
+            sim.end_misbehaviour();
+            assert_eq!(sim.remove(&node_id("A")).await.status, 400);
+            assert_eq!(sim.drain_to_the_end("A").await["safe_to_switch_off"], true);
+            assert!(sim.has_sound_copy("B", "p"));
+        });
+        with_last_copy_written_off(fault, async |sim| {
+            assert_eq!(sim.drain_to_the_end("A").await["only_copies"], 1);
+            assert_eq!(sim.remove(&node_id("A")).await.status, 400);
+        });
+    }
+}
+
+#[test]
+fn a_last_copy_that_is_neither_served_nor_listed_does_not_hold_up_a_drain() {
+    let fault = |sim: &Simulation| sim.world().remove_from_node(&node_id("A"), &pid("p"));
+    with_last_copy_written_off(fault, async |sim| {
+        assert_eq!(sim.drain_to_the_end("A").await["only_copies"], 0);
+        assert_eq!(sim.remove(&node_id("A")).await.status, 200);
     });
 }

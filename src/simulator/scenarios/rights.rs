@@ -94,3 +94,24 @@ fn a_node_that_was_once_asked_and_is_now_blocked_gains_nothing_by_listing_bad_by
         assert_eq!(sim.rights_of_b().await, [403, 401, 401]);
     });
 }
+
+#[test]
+fn a_holder_that_we_never_asked_learns_of_a_closing_even_if_it_is_blocked_at_the_same_time() {
+    scenario(&[Gmn, Gmn], async |sim| {
+        sim.end_routines().await;
+        sim.publish("A", file("p").with(wants(0, "")));
+        sim.until_held_by("p", "A").await;
+        let original = sim.world().stored(&node_id("A"), &pid("p")).cloned().unwrap();
+        sim.world().store_copy(&node_id("B"), original.meta, original.bytes.unwrap());
+        sim.harvest_in_full("B").await;
+        sim.until_held_by("p", "A B").await;
+        sleep(minutes(1)).await;
+        sim.world().update(&pid("p"), |meta| {
+            close(meta);
+            meta.replication = Some(policy(0, &[], &nodes("B")));
+        });
+        let is_open_on_b =
+            async || sim.world().stored(&node_id("B"), &pid("p")).unwrap().meta.is_public();
+        sim.until(is_open_on_b, false).await;
+    });
+}

@@ -1,0 +1,106 @@
+//! The last look at a bad replica, just before it would be deleted: its bytes, and its node's checksum.
+
+use super::Job;
+use crate::client::CallError;
+use crate::rules::last_look::{Download, NodesWord, is_bad_beyond_doubt};
+use crate::rules::record::Record;
+use crate::rules::verdict::Finding;
+use crate::types::{Algorithm, Checksum, ErrorKind, SystemMetadata};
+
+/// A file that has grown by more than this is not read to its end.
+const MAX_EXCESS_BYTES: u64 = 16 << 20;
+
+pub(super) enum LastLook {
+    Sound(Finding),
+    Bad,
+    Inconclusive,
+}
+
+/// A download, as far as it came.
+struct Received {
+    size: u64,
+    checksum: Checksum,
+    /// For a node that lacks the object's own algorithm.
+    md5: Checksum,
+}
+
+impl Job<'_> {
+    pub(super) async fn last_look(&self, record: &Record) -> Result<LastLook, CallError> {
+        let meta = &record.meta;
+        let received = match self.receive(meta).await {
+            Ok(received) => Some(received),
+            Err(error) if error.is(ErrorKind::NotFound) => None,
+            Err(CallError::HeldBack) => return Err(CallError::HeldBack),
+            Err(_) => return Ok(LastLook::Inconclusive),
+        };
+        let download = match &received {
+            Some(Received { size, checksum, .. }) if *size == meta.size => {
+                if *checksum == meta.checksum {
+                    let finding = Finding::Checksum { found: checksum.clone(), downloaded: true };
+                    return Ok(LastLook::Sound(finding));
+                }
+                Download::WrongBytes
+            }
+            _ => Download::Ambiguous,
+        };
+        let word = self.nodes_word(meta, received.as_ref()).await?;
+        let failed_looks = record.copy_on(&self.node()).map_or(0, |copy| copy.failures);
+        let is_bad = is_bad_beyond_doubt(download, word, failed_looks);
+        Ok(if is_bad { LastLook::Bad } else { LastLook::Inconclusive })
+    }
+
+    /// Downloads the object, and tells whether it is too short and the node's checksum agrees.
+    pub(super) async fn node_confirms_truncation(&self, meta: &SystemMetadata) -> bool {
+        let Ok(received) = self.receive(meta).await else { return false };
+        received.size < meta.size
+            && self.nodes_word(meta, Some(&received)).await == Ok(NodesWord::Agrees)
+    }
+
+    async fn receive(&self, meta: &SystemMetadata) -> Result<Received, CallError> {
+        let algorithm = &meta.checksum.algorithm;
+        let Some((mut hasher, mut md5)) = algorithm.hasher().zip(Algorithm::Md5.hasher()) else {
+            return Err(CallError::Malformed(format!("{algorithm} cannot be computed here")));
+        };
+        let mut reply = self.client.object(&self.pid).await?;
+        let mut size = 0;
+        // A download that breaks off is hashed as far as it came, which for a truncated file is all of it.
+        while let Ok(Some(bytes)) = reply.chunk().await {
+            hasher.update(&bytes);
+            md5.update(&bytes);
+            size += bytes.len() as u64;
+            if size > meta.size.saturating_add(MAX_EXCESS_BYTES) {
+                return Err(CallError::Malformed("it is far longer than its record says".into()));
+            }
+        }
+        Ok(Received { size, checksum: hasher.finish(), md5: md5.finish() })
+    }
+
+    /// `received` is absent if the download gave NotFound.
+    async fn nodes_word(
+        &self,
+        meta: &SystemMetadata,
+        received: Option<&Received>,
+    ) -> Result<NodesWord, CallError> {
+        let algorithm = &meta.checksum.algorithm;
+        let mut answer = self.client.checksum(&self.pid, algorithm, meta.size).await;
+        // Not every node that lacks an algorithm says so, and some give a general error.
+        let may_lack_algorithm = answer.as_ref().is_err_and(|error| !error.is(ErrorKind::NotFound));
+        if may_lack_algorithm && *algorithm != Algorithm::Md5 {
+            answer = self.client.checksum(&self.pid, &Algorithm::Md5, meta.size).await;
+        }
+        Ok(match (answer, received) {
+            (Ok(theirs), Some(ours)) if theirs == ours.checksum || theirs == ours.md5 => {
+                NodesWord::Agrees
+            }
+            (Err(error), None) if error.is(ErrorKind::NotFound) => NodesWord::Agrees,
+            (Err(CallError::HeldBack), _) => return Err(CallError::HeldBack),
+            (Err(error), _) if lacks_algorithm(&error) => NodesWord::CannotCompute,
+            _ => NodesWord::DoesNotAgree,
+        })
+    }
+}
+
+/// Whether a node that answers `getChecksum` like this cannot compute what it was asked for.
+pub(super) fn lacks_algorithm(error: &CallError) -> bool {
+    matches!(error.status(), Some(400 | 501))
+}
