@@ -6,6 +6,7 @@ use super::Remote;
 use super::node::full_id;
 use super::output::{Output, bytes, complain, line, or_dash, progress_bar, row, table};
 use crate::rules::drain::DrainReport;
+use crate::types::counted;
 
 /// How long the host may be away, as in a restart, before we stop watching.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -77,8 +78,8 @@ async fn watch(
             && told.replace(report.to_copy) != Some(report.to_copy)
         {
             complain(&format!(
-                "{} objects, {}, still to copy",
-                report.to_copy,
+                "{}, {}, still to copy",
+                counted(report.to_copy, "object"),
                 bytes(report.bytes_to_copy)
             ));
         }
@@ -119,7 +120,8 @@ fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
             format!("{id} is not safe to switch off until it is drained.")
         }
         DrainReport { only_copies: 0, unharvested: unharvested @ 1.., .. } => format!(
-            "{id} is not safe to switch off: {unharvested} objects that it lists could not be harvested."
+            "{id} is not safe to switch off: {} that it lists could not be harvested.",
+            counted(*unharvested, "object")
         ),
         DrainReport { only_copies: 0, unplaceable: 0, awaiting_successor: 0, .. } if is_dry_run => {
             format!("{id} is not safe to switch off until it is drained.")
@@ -134,8 +136,8 @@ fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
             "{id} is not safe to switch off: objects would be short of copies, though none would be lost."
         ),
         _ => format!(
-            "{id} is not safe to switch off: it holds the only good copy of {} objects.",
-            report.only_copies
+            "{id} is not safe to switch off: it holds the only good copy of {}.",
+            counted(report.only_copies, "object")
         ),
     });
 }

@@ -242,8 +242,13 @@ impl Draft<'_> {
             (ReplicaStatus::Invalidated, CopyState::Good | CopyState::Doubted { .. }) => {
                 self.invalidate(node, "reported as invalid", None);
             }
-            (_, CopyState::Requested { .. }) => {
-                self.fail(node, &format!("the node reports: {failure}"))
+            (_, CopyState::Requested { source, .. }) => {
+                let source = source.clone();
+                self.fail(node, &format!("the node reports: {failure}"));
+                // A node that verifies what it fetches may be the first to meet rot at the source.
+                if !self.world.is_cn(&source) {
+                    self.check(&source, CheckReason::Audit);
+                }
             }
             // GMN sends `failed` after a `completed` that it rolled back. The checksum decides.
             (_, CopyState::Reported { source, .. }) => {

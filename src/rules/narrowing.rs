@@ -17,6 +17,13 @@ fn permission_of(subject: &Subject, access: &AccessPolicy, holder: &Subject) -> 
     grants.filter(|(granted, _)| includes(granted)).map(|(_, permission)| permission).max()
 }
 
+/// Whether their access rules give anyone a permission that our record does not.
+pub fn is_more_open(theirs: &SystemMetadata, ours: &SystemMetadata) -> bool {
+    theirs.access.grants().any(|(subject, permission)| {
+        permission_of(subject, &ours.access, &ours.rights_holder) < Some(permission)
+    })
+}
+
 /// Our record, in which nobody has more rights than both it and theirs give.
 pub fn narrowed(
     ours: &SystemMetadata,

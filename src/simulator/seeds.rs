@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::simulation::{Simulation, simulate};
 use super::world::{Harm, World, pid};
+use crate::types::Pid;
 
 const SEEDS_IN_EVERY_TEST_RUN: RangeInclusive<u64> = 1..=36;
 
@@ -20,11 +21,15 @@ fn chosen_seeds() -> RangeInclusive<u64> {
     }
 }
 
+/// The object whose story is printed even if no harm comes to it.
+pub fn object_asked_for() -> Option<Pid> {
+    std::env::var("D1CN_STORY").ok().map(|name| pid(&name))
+}
+
 fn run_seed(seed: u64) -> World {
     simulate(seed, Simulation::live_a_seed)
 }
 
-/// `D1CN_STORY` names an object whose story is printed even if no harm comes to it.
 #[test]
 fn no_seed_finds_any_harm() {
     let seeds = chosen_seeds();
@@ -37,8 +42,9 @@ fn no_seed_finds_any_harm() {
                 return;
             }
             let world = run_seed(seed);
-            if let Ok(name) = std::env::var("D1CN_STORY") {
-                println!("{}", world.story_of(Some(&pid(&name))));
+            if let Some(pid) = object_asked_for() {
+                assert!(world.objects.contains_key(&pid), "seed {seed} has no object {pid}");
+                println!("{}", world.story_of(Some(&pid)));
             }
             if let Some(first) = world.violations.first() {
                 let pid =

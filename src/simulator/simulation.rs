@@ -226,10 +226,13 @@ impl Simulation {
         self.get(PUBLIC, &path).await.status
     }
 
-    /// Adds the host's own account of each object that came to harm to the trace.
+    /// Adds the host's own account of each object that came to harm, or whose story is asked for, to
+    /// the trace.
     pub async fn add_histories(&self) {
         let violations = self.world().violations.clone();
-        let pids = std::collections::BTreeSet::from_iter(violations.iter().flat_map(|it| &it.pid));
+        let asked_for = super::seeds::object_asked_for();
+        let harmed = violations.iter().flat_map(|it| &it.pid);
+        let pids = std::collections::BTreeSet::from_iter(harmed.chain(&asked_for));
         for pid in pids {
             let report = self.explain(pid).await;
             let mut world = self.world();

@@ -38,7 +38,7 @@ pub use subject::Subject;
 pub use subject_info::{Person, SubjectInfo};
 pub use sysmeta::{AccessPart, MediaType, Replica, ReplicaStatus, SystemMetadata};
 pub(crate) use text::word_enum;
-pub use text::{Invalid, excerpt, one_line};
+pub use text::{Invalid, counted, excerpt, one_line};
 pub use time::{Timestamp, Window};
 #[cfg(test)]
 pub use {subject_info::Group, time::VIRTUAL_CLOCK};

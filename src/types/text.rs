@@ -21,6 +21,12 @@ pub fn excerpt(text: &str, limit: usize) -> String {
     }
 }
 
+/// A number with its noun, such as "1 object" or "3 objects".
+pub fn counted(number: u64, noun: &str) -> String {
+    let ending = if number == 1 { "" } else { "s" };
+    format!("{number} {noun}{ending}")
+}
+
 /// Spells out whatever could move a terminal's cursor, reorder a line or forge a log entry.
 pub fn one_line(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());

@@ -7,6 +7,7 @@ use crate::client::CallError;
 use crate::rules::change::Change;
 use crate::rules::intake::{Demand, Outcome};
 use crate::rules::merge::{Regime, has_followed};
+use crate::rules::narrowing::is_more_open;
 use crate::rules::record::{CheckReason, Record};
 use crate::store::Op;
 use crate::types::{ErrorDocument, ErrorKind, ServiceName, SystemMetadata};
@@ -85,12 +86,18 @@ impl Job<'_> {
     }
 
     /// Metacat accepts every notice and tries it once, so only its record tells what became of it.
+    /// Other nodes are taken at their word, unless the object is private.
     async fn deliver_notice(&self, record: &Record) -> Result<bool, CallError> {
         if self.holds_another_object(record).await? {
             return Ok(true);
         }
         if !self.is_at_metacat() {
-            return self.client.system_metadata_changed(&record.meta).await.map(|()| true);
+            self.client.system_metadata_changed(&record.meta).await?;
+            if record.meta.is_public() || !self.depends_on_notices(record) {
+                return Ok(true);
+            }
+            // A notice that is accepted and then lost would leave a private object open there.
+            return self.comes_to_show(|theirs| !is_more_open(theirs, &record.meta)).await;
         }
         let node = self.node();
         let follows = |theirs: &SystemMetadata| has_followed(&node, theirs, record);

@@ -283,9 +283,7 @@ fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
         _ => None,
     };
     let detail = match cause {
-        Cause::NoticeFailing => {
-            "the node's record does not follow ours, although it was told".into()
-        }
+        Cause::NoticeFailing => "the node fails to take our notices, or to follow them".into(),
         Cause::CheckFailing => failing.map(|copy| describe(copy, world)).unwrap_or_default(),
         Cause::UnknownFormat => {
             format!("{} is not in the format list: see `d1cn formats import`", record.meta.format)

@@ -13,7 +13,7 @@ use crate::rules::drain::{DrainReport, Survey, known_omissions};
 use crate::rules::harvest::{Extent, HarvestChange};
 use crate::rules::registry::{NodeChange, check_successor};
 use crate::store::{Command, Op, SweepScope};
-use crate::types::{NodeId, Timestamp};
+use crate::types::{NodeId, Timestamp, counted};
 
 const INTAKES_PER_READ: usize = 2000;
 /// A removal waits this long for its last harvest. A node that takes longer has to be drained first.
@@ -97,9 +97,13 @@ async fn last_survey(hub: &Hub, id: &NodeId) -> Result<DrainReport, Refusal> {
             // The run that met the outage says no more than the outage itself.
             harvest.failure = None;
         }
-        let harvest_doubts = if is_harvested { known_omissions(&harvest) } else { Vec::new() };
         let survey = survey_harvest(hub, id, None, draining_since).await?;
         let report = survey_records(hub, id.clone(), survey).await?;
+        if is_harvested && draining_since.is_some() && member.is_up() {
+            // Only its pause keeps the drain from listing it, and the operator can end that.
+            return Ok(report);
+        }
+        let harvest_doubts = if is_harvested { known_omissions(&harvest) } else { Vec::new() };
         return Ok(DrainReport { harvest_doubts, harvesting: false, ..report });
     }
     let extent = if draining_since.is_some() { Extent::Changes } else { Extent::Full };
@@ -123,10 +127,12 @@ pub async fn remove(hub: &Hub, id: NodeId, accept_loss: bool) -> Reply<Outcome> 
         last_survey(hub, &id).await?
     };
     let DrainReport { only_copies, unharvested, .. } = report;
+    let only_copied = counted(only_copies, "object");
+    let not_harvested = counted(unharvested, "object");
     let objection = if only_copies > 0 {
-        Some(format!("holds the only good copy of {only_copies} objects that can be relied on now"))
+        Some(format!("holds the only good copy of {only_copied} that can be relied on now"))
     } else if unharvested > 0 {
-        Some(format!("lists {unharvested} objects that could not be harvested"))
+        Some(format!("lists {not_harvested} that could not be harvested"))
     } else if !report.is_all_known() {
         let doubt =
             report.harvest_doubts.first().map_or("it is still being harvested", String::as_str);
@@ -142,10 +148,10 @@ pub async fn remove(hub: &Hub, id: NodeId, accept_loss: bool) -> Reply<Outcome> 
     hub.commit(Command::once(Op::RemoveNode(id.clone()))).await?;
     let mut losses = Vec::new();
     if only_copies > 0 {
-        losses.push(format!("the only good copy of {only_copies} objects"));
+        losses.push(format!("the only good copy of {only_copied}"));
     }
     if unharvested > 0 {
-        losses.push(format!("{unharvested} objects that could not be harvested"));
+        losses.push(format!("{not_harvested} that could not be harvested"));
     }
     let warning = match report.may_hide_objects_until {
         Some(_) => {

@@ -135,3 +135,16 @@ fn absence_from_a_listing_proves_nothing() {
         assert!(sim.calls("A", Method::GetChecksum) > checks && sim.holders("p").await == "A");
     });
 }
+
+#[test]
+fn a_source_whose_bytes_a_node_refuses_is_checked_without_waiting_for_its_audit() {
+    scenario(&[Habits::Gmn, Habits::Metacat], async |sim| {
+        sim.end_routines().await;
+        sim.publish("A", file("p").with(wants(0, "")));
+        sim.until_held_by("p", "A").await;
+        sleep(minutes(1)).await;
+        sim.rot("A", "p");
+        sim.set_policy(&pid("p"), policy(1, &[], &[])).await;
+        sim.until_held_by("p", "").await;
+    });
+}

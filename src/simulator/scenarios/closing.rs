@@ -241,3 +241,16 @@ fn a_closing_that_shows_while_we_follow_up_a_notice_does_not_wait_for_the_back_o
         assert!(!sim.is_open("p").await);
     });
 }
+
+#[test]
+fn a_holder_that_accepts_a_closing_and_does_not_follow_it_is_told_again_and_listed() {
+    with_one_replica([Gmn; 3], async |sim| {
+        sim.misbehave("B", WrongReply::LateCallback, only(Method::SystemMetadataChanged), FOR_EVER);
+        sim.world().update(&pid("p"), close);
+        sim.until_problems_are(&["notice_failing"]).await;
+        assert!(sim.world().stored(&node_id("B"), &pid("p")).unwrap().meta.is_public());
+        sim.end_misbehaviour();
+        sim.until_problems_are(&[]).await;
+        assert!(!sim.world().stored(&node_id("B"), &pid("p")).unwrap().meta.is_public());
+    });
+}

@@ -34,10 +34,7 @@ fn a_drain_is_not_safe_while_a_fetch_fails_and_the_node_cannot_be_removed() {
             survey["left_behind"][0]["pid"] == "q" && survey["left_behind"][0]["only_copy"] == true
         );
         assert!(
-            sim.remove(&node_id("A"))
-                .await
-                .text()
-                .contains("1 objects that could not be harvested")
+            sim.remove(&node_id("A")).await.text().contains("1 object that could not be harvested")
         );
         assert!(sim.causes().await.contains(&"fetch_failing".into()));
 
@@ -68,9 +65,7 @@ fn a_removal_first_harvests_what_was_published_after_the_drain_or_without_one() 
                 node,
                 file(name).with(|meta| meta.replication = Some(super::super::owners::no_copies())),
             );
-            assert!(
-                sim.remove(&node_id(node)).await.text().contains("only good copy of 1 objects")
-            );
+            assert!(sim.remove(&node_id(node)).await.text().contains("only good copy of 1 object"));
         }
     });
 }
@@ -111,6 +106,7 @@ fn a_paused_node_cannot_be_listed_so_its_drain_ends_as_not_safe() {
             survey["safe_to_switch_off"] == false
                 && survey["harvest_doubts"].to_string().contains("paused")
         );
+        assert!(sim.remove(&node_id("C")).await.text().contains("no longer paused"));
     });
 }
 
