@@ -43,6 +43,8 @@ pub struct StoredObject {
     /// The record before its last change, which a cache may still serve.
     pub earlier_meta: Option<SystemMetadata>,
     pub stored_at: Timestamp,
+    /// The size in its record at that time.
+    pub stored_size: u64,
     /// Absent once the file is lost.
     pub bytes: Option<Vec<u8>>,
     /// Its record is served with a date that cannot be read.
@@ -52,7 +54,15 @@ pub struct StoredObject {
 impl StoredObject {
     pub fn new(meta: SystemMetadata, bytes: Vec<u8>) -> Self {
         let stored_at = Timestamp::now();
-        Self { meta, earlier_meta: None, stored_at, bytes: Some(bytes), is_garbled: false }
+        let stored_size = meta.size;
+        Self {
+            meta,
+            earlier_meta: None,
+            stored_at,
+            stored_size,
+            bytes: Some(bytes),
+            is_garbled: false,
+        }
     }
 
     pub fn set_meta(&mut self, meta: SystemMetadata) {

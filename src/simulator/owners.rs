@@ -79,7 +79,9 @@ impl Upload {
 fn describe(meta: &SystemMetadata) -> String {
     let access = if meta.is_public() { "public" } else { "private" };
     let SystemMetadata { format, replication, series, obsoletes, obsoleted_by, .. } = meta;
-    format!("{access}, {format}, {replication:?}, {series:?}, {obsoletes:?} -> {obsoleted_by:?}")
+    format!(
+        "{access}, {format}, policy {replication:?}, series {series:?}, obsoletes {obsoletes:?}, obsoletedBy {obsoleted_by:?}"
+    )
 }
 
 impl World {

@@ -75,8 +75,8 @@ impl MemberNode {
             (Method::GetChecksum, Some(stored)) => self.checksum(stored, &call.algorithm()),
             (Method::Get | Method::GetReplica, Some(stored)) => match &stored.bytes {
                 Some(bytes) => {
-                    // GMN announces the size in its record, whatever the file's is.
-                    let is_truncated = (bytes.len() as u64) < stored.meta.size;
+                    // GMN announces the size that it has on record, whatever the file's is.
+                    let is_truncated = (bytes.len() as u64) < stored.stored_size;
                     let is_broken_off = self.habits == Habits::Gmn && is_truncated;
                     Reply { is_broken_off, ..Reply::bytes(bytes.clone()) }
                 }
