@@ -240,6 +240,15 @@ impl NodeClient {
         Ok((parse(reply, LARGEST_LIST).await?, clock))
     }
 
+    /// False only if the node's listing for this identifier is whole, and lacks it. A node that does not
+    /// know the filter lists everything, which settles the question only if that fits in `page_size`.
+    pub async fn may_list(&self, pid: &Pid, page_size: u32) -> Result<bool, CallError> {
+        let path = format!("object?start=0&count={page_size}&identifier={}", encode(pid.as_str()));
+        let page: ObjectList = parse(self.get(&path).await?, LARGEST_LIST).await?;
+        let is_whole = page.objects.len() as u64 >= page.total;
+        Ok(!is_whole || page.objects.iter().any(|entry| entry.pid == *pid))
+    }
+
     pub async fn system_metadata(&self, pid: &Pid) -> Result<SystemMetadata, CallError> {
         match self.record(pid).await? {
             NodeRecord::Whole(meta) => Ok(*meta),

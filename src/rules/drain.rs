@@ -215,8 +215,10 @@ impl Survey {
             return;
         }
         let own = record.copy_on(&self.node).filter(|copy| may_be_last(copy));
-        let is_being_checked =
-            own.and_then(|copy| copy.check).is_some_and(|it| it.retry.failures == 0);
+        let is_being_checked = own.and_then(|copy| copy.check).is_some_and(|check| {
+            let is_held_back = check.reason.is_routine() && world.settings.audit.paused;
+            check.retry.failures == 0 && !is_held_back
+        });
         let will_be_checked =
             self.is_draining && own.is_some_and(|copy| awaits_drains_look(copy, world));
         self.report.harvesting |= self.can_harvest && (is_being_checked || will_be_checked);

@@ -171,6 +171,13 @@ word_enum!(
     }
 );
 
+impl CheckReason {
+    /// Whether such a check is paced with the audit, and waits while that is paused.
+    pub fn is_routine(self) -> bool {
+        matches!(self, Self::Audit | Self::Unlisted)
+    }
+}
+
 impl ObjectCopy {
     pub fn new(node: NodeId, state: CopyState, now: Timestamp) -> Self {
         Self {

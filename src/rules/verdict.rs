@@ -21,9 +21,8 @@ const FIRST_WAIT_FOR_ARRIVAL: Duration = Duration::from_millis(100);
 /// With the default back-off these span half a day. The routine audit goes on from there.
 const LOOKS_FOR_THE_MISSING: u32 = 10;
 
-/// How the cause begins for a copy that was written off without ever being seen to be bad.
-const UNCHECKABLE: &str = "it cannot be checked";
-const MISSING: &str = "the node no longer has it";
+/// The cause for a copy that a drain need not wait for.
+const GONE: &str = "the node neither serves nor lists it";
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Finding {
@@ -43,6 +42,8 @@ pub enum Finding {
     Superseded,
     /// An original is missing, and a harvest under way may yet bring a later version.
     Undecided,
+    /// It is missing, and not in the node's listing either. Only a drain asks for that.
+    Gone,
 }
 
 /// Whether this check must read the bytes rather than take the node's word.
@@ -58,11 +59,11 @@ pub fn needs_download(copy: &ObjectCopy, world: &Federation) -> bool {
 
 /// Whether the node may have a sound copy although we count none there. A copy that was found bad is
 /// among these, because the fault may have been a proxy's. One that was found missing is too, until a
-/// look during its node's drain has confirmed that.
+/// look during its node's drain has found it in no listing either.
 pub fn is_unproven(copy: &ObjectCopy, world: &Federation) -> bool {
     match &copy.state {
-        CopyState::Reported { .. } => true,
-        CopyState::Invalidated { cause, .. } => cause != MISSING || awaits_drains_look(copy, world),
+        CopyState::Reported { .. } | CopyState::Deleting(_) => true,
+        CopyState::Invalidated { cause, .. } => cause != GONE || awaits_drains_look(copy, world),
         CopyState::Failed { .. } => copy.listed.is_some(),
         // Its node has listed it again, and the check of that is still to come.
         CopyState::Superseded => copy.check.is_some_and(|it| it.reason >= CheckReason::Asked),
@@ -117,7 +118,7 @@ impl Fault {
     }
 
     fn missing() -> Self {
-        Self { is_missing: true, ..Self::new(MISSING, None) }
+        Self { is_missing: true, ..Self::new("the node no longer has it", None) }
     }
 }
 
@@ -155,6 +156,9 @@ impl Draft<'_> {
                 copy.check = copy.check.map(postponed);
             }
             (Finding::Missing, None) => self.found_bad(node, Fault::missing()),
+            (Finding::Gone, None) => {
+                self.found_bad(node, Fault { cause: GONE.into(), ..Fault::missing() });
+            }
             (Finding::Superseded, None) => {
                 self.found_bad(node, Fault { is_superseded: true, ..Fault::missing() });
             }
@@ -335,17 +339,7 @@ impl Draft<'_> {
         let world = self.world;
         let member = world.member(node);
         let node_is_up = node_is_up && member.is_none_or(|it| it.is_up());
-        let record = &self.record;
-        let holds_up_drain =
-            record.copy_on(node).is_some_and(|copy| is_last_copy_in_drain(copy, record, world));
         let Some(copy) = self.record.copy_on_mut(node) else { return };
-        if holds_up_drain
-            && let CopyState::Invalidated { cause: earlier, .. } = &mut copy.state
-            && earlier == MISSING
-        {
-            // This look must not pass for one that confirms a loss.
-            *earlier = excerpt(&format!("{UNCHECKABLE}: {cause}"), 300);
-        }
         let Some(check) = copy.check.take() else { return };
         if copy.is_written_off() {
             return;
@@ -360,7 +354,7 @@ impl Draft<'_> {
             limit.filter(|limit| *limit > world.now).map_or(retry.due, |it| it.min(retry.due));
         copy.check = Some(Check { retry, failing_since, ..check });
         if limit.is_some_and(|limit| world.earliest() >= limit) {
-            let fault = Fault::new(format!("{UNCHECKABLE}: {cause}"), None);
+            let fault = Fault::new(format!("it cannot be checked: {cause}"), None);
             self.found_bad(node, Fault { is_confirmed: true, ..fault });
         } else if node_is_up && check.failing_since.is_none() {
             self.note(EventKind::AuditFailed, Some(node), &format!("no answer: {cause}"));

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::record::{CheckReason, CopyState, DocumentState, ObjectCopy, Record, Stage};
+use super::record::{CopyState, DocumentState, ObjectCopy, Record, Stage};
 use super::registry::{Limits, Member};
 use super::retry::Retry;
 use super::settings::Settings;
@@ -102,7 +102,7 @@ pub fn tasks_of(record: &Record) -> Vec<Task> {
             _ => {}
         }
         if let Some(check) = copy.check {
-            let routine = matches!(check.reason, CheckReason::Audit | CheckReason::Unlisted);
+            let routine = check.reason.is_routine();
             add(node, if routine { Lane::Audit } else { Lane::Verify }, None, check.retry.due);
         }
         if let Some(notice) = copy.notice {

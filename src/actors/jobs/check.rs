@@ -54,10 +54,10 @@ impl Job<'_> {
         if !is_last_copy_in_drain(copy, record, &self.world) {
             return Ok(Finding::Missing);
         }
-        let date = copy.listed.or(record.meta.modified).unwrap_or_default();
-        Ok(match self.may_be_listed_at(date).await {
-            Ok(false) => Finding::Missing,
-            Ok(true) => Finding::Unanswered("the node denies it, but may still list it".into()),
+        let page_size = self.world.settings.harvest.page_size.get();
+        Ok(match self.client.may_list(&self.pid, page_size).await {
+            Ok(false) => Finding::Gone,
+            Ok(true) => Finding::Missing,
             Err(error) => Finding::Unanswered(self.failed(error).await?),
         })
     }

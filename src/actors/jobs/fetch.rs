@@ -71,22 +71,22 @@ impl Job<'_> {
             return Ok(Outcome::NotFound { wait });
         };
         // The node may have dropped the object since it listed it, which is no cause for complaint.
-        Ok(match self.may_be_listed_at(listed).await {
-            Ok(true) => Outcome::NotFound { wait },
-            Ok(false) => Outcome::Taken,
+        let window =
+            Window { from: Some(listed - AROUND_A_DATE), to: Some(listed + AROUND_A_DATE) };
+        let query = Query { window, start: 0, count: self.world.settings.harvest.page_size.get() };
+        Ok(match self.client.list_objects(query).await {
+            Ok((page, _)) => {
+                let is_whole = page.objects.len() as u64 >= page.total;
+                let is_listed = page.objects.iter().any(|entry| entry.pid == self.pid);
+                let is_dated = listed != Timestamp::default();
+                if is_whole && is_dated && !is_listed {
+                    Outcome::Taken
+                } else {
+                    Outcome::NotFound { wait }
+                }
+            }
             Err(error) => Outcome::Failed { error: self.failed(error).await?, wait },
         })
-    }
-
-    /// False only if the node's listing around this date is whole, and lacks the object.
-    pub(super) async fn may_be_listed_at(&self, date: Timestamp) -> Result<bool, CallError> {
-        let window = Window { from: Some(date - AROUND_A_DATE), to: Some(date + AROUND_A_DATE) };
-        let query = Query { window, start: 0, count: self.world.settings.harvest.page_size.get() };
-        let (page, _) = self.client.list_objects(query).await?;
-        let is_whole = page.objects.len() as u64 >= page.total;
-        let is_listed = page.objects.iter().any(|entry| entry.pid == self.pid);
-        let is_dated = date != Timestamp::default();
-        Ok(is_listed || !is_whole || !is_dated)
     }
 
     /// No outcome if the fetch was settled together with the record.

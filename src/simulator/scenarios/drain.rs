@@ -225,3 +225,45 @@ fn a_last_copy_that_is_neither_served_nor_listed_does_not_hold_up_a_drain() {
         assert_eq!(sim.remove(&node_id("A")).await.status, 200);
     });
 }
+
+#[test]
+fn a_last_copy_that_is_denied_only_once_its_drain_has_begun_holds_the_drain_up() {
+    scenario(&[Gmn], async |sim| {
+        sim.end_routines().await;
+        sim.set("audit.paused", true).await;
+        sim.publish("A", file("p"));
+        sim.drain_to_the_end("A").await;
+        let missing = WrongReply::Exception(ErrorKind::NotFound);
+        sim.misbehave("A", missing, only(Method::Get), FOR_EVER);
+        sim.audit("p").await;
+        sim.until(async || sim.copy("p", "A").await["status"].clone(), "invalidated").await;
+        assert_eq!(sim.drain_to_the_end("A").await["only_copies"], 1);
+    });
+}
+
+#[test]
+fn a_denied_last_replica_holds_up_a_drain_which_ends_even_if_the_audit_is_paused() {
+    for is_drained_first in [true, false] {
+        with_one_replica([Gmn; 3], async |sim| {
+            sim.pause(&node_id("C")).await;
+            sim.set("replication.paused", true).await;
+            sim.set("audit.paused", true).await;
+            // This moves the date under which B lists its replica.
+            sim.set_policy(&pid("p"), policy(1, &nodes("B"), &nodes("C"))).await;
+            sleep(minutes(2)).await;
+            if is_drained_first {
+                sim.drain(&node_id("B"), None).await;
+            }
+            let missing = WrongReply::Exception(ErrorKind::NotFound);
+            sim.misbehave("B", missing, only(Method::Get), FOR_EVER);
+            sim.audit("p").await;
+            sim.until(async || sim.copy("p", "B").await["status"].clone(), "invalidated").await;
+            sim.rot("A", "p");
+            sim.call_admin_api("POST", "object/audit?pid=p&node=urn:node:A").await;
+            sim.until(async || sim.copy("p", "A").await["status"].clone(), "invalidated").await;
+            assert_eq!(sim.survey(&node_id("B")).await["only_copies"], 1);
+            sim.set("replication.paused", false).await;
+            assert_eq!(sim.drain_to_the_end("B").await["only_copies"], 1);
+        });
+    }
+}
