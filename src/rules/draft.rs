@@ -141,7 +141,7 @@ impl<'a> Draft<'a> {
                     CopyState::Invalidated { cause, found: None, replace_at: Some(world.now) };
             }
             let suspected = world.member(&copy.node).is_some_and(|it| it.suspected.is_some());
-            let has_second_look = copy.check.is_some_and(|it| it.reason >= CheckReason::Asked);
+            let has_second_look = copy.awaits_thorough_check();
             if copy.is_doubted() && !suspected && !has_second_look {
                 copy.check_now(CheckReason::Asked, world.now);
             }
@@ -203,7 +203,7 @@ impl<'a> Draft<'a> {
             return;
         }
         let cannot_follow = |copy: &&ObjectCopy| {
-            let is_ordered = copy.check.is_some_and(|check| check.reason >= CheckReason::Asked);
+            let is_ordered = copy.awaits_thorough_check();
             copy.notice.is_some() && !is_ordered && must_show_its_bytes(copy, record)
         };
         let holders = record.copies.iter().filter(cannot_follow);

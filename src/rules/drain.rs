@@ -147,7 +147,7 @@ impl Survey {
         let has_failed = harvest.failure.is_some() && harvest.retry.is_some();
         let missing = missing_listing(harvest, listed_since, world.member(&node), &world);
         let is_listing_due = listed_since.is_some() && missing.is_some();
-        let is_draining = world.member(&node).is_some_and(|member| member.drain.is_some());
+        let is_draining = world.is_draining(&node);
         let approved = world.member(&node).and_then(|member| member.approved);
         let knows_us_by = approved.map(|at| at + world.settings.harvest.relist_after.0);
         let report = DrainReport {

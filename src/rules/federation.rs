@@ -38,6 +38,10 @@ impl Federation {
         self.registry.approved(id)
     }
 
+    pub fn is_draining(&self, id: &NodeId) -> bool {
+        self.member(id).is_some_and(|member| member.drain.is_some())
+    }
+
     pub fn is_cn(&self, id: &NodeId) -> bool {
         self.cn.id == *id
     }

@@ -176,6 +176,11 @@ impl CheckReason {
     pub fn is_routine(self) -> bool {
         matches!(self, Self::Audit | Self::Unlisted)
     }
+
+    /// Whether such a check reads the bytes even of a good copy, rather than take the node's word.
+    pub fn is_thorough(self) -> bool {
+        self >= Self::Asked
+    }
 }
 
 impl ObjectCopy {
@@ -210,6 +215,10 @@ impl ObjectCopy {
                 ReplicaStatus::Invalidated
             }
         }
+    }
+
+    pub fn awaits_thorough_check(&self) -> bool {
+        self.check.is_some_and(|check| check.reason.is_thorough())
     }
 
     pub fn is_good(&self) -> bool {

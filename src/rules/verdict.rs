@@ -48,7 +48,7 @@ pub enum Finding {
 
 /// Whether this check must read the bytes rather than take the node's word.
 pub fn needs_download(copy: &ObjectCopy, world: &Federation) -> bool {
-    let thorough = copy.check.is_some_and(|check| check.reason >= CheckReason::Asked);
+    let thorough = copy.awaits_thorough_check();
     let last_read = copy.downloaded.unwrap_or(copy.added);
     match copy.state {
         CopyState::Invalidated { .. } | CopyState::Doubted { .. } | CopyState::Superseded => true,
@@ -66,15 +66,15 @@ pub fn is_unproven(copy: &ObjectCopy, world: &Federation) -> bool {
         CopyState::Invalidated { cause, .. } => cause != GONE || awaits_drains_look(copy, world),
         CopyState::Failed { .. } => copy.listed.is_some(),
         // Its node has listed it again, and the check of that is still to come.
-        CopyState::Superseded => copy.check.is_some_and(|it| it.reason >= CheckReason::Asked),
+        CopyState::Superseded => copy.awaits_thorough_check(),
         _ => false,
     }
 }
 
 /// Whether the copy is written off, no other is good, and its node is draining.
 pub fn is_last_copy_in_drain(copy: &ObjectCopy, record: &Record, world: &Federation) -> bool {
-    let is_draining = world.member(&copy.node).is_some_and(|member| member.drain.is_some());
-    is_draining && matches!(copy.state, CopyState::Invalidated { .. }) && !record.has_good_copy()
+    let is_written_off = matches!(copy.state, CopyState::Invalidated { .. });
+    world.is_draining(&copy.node) && is_written_off && !record.has_good_copy()
 }
 
 /// Whether the copy is written off, and has not been looked at since its node's drain began.
@@ -94,7 +94,7 @@ pub fn bears_on_the_node(copy: &ObjectCopy, finding: &Finding, record: &Record) 
         }
         // At the first look we may not yet know of the version that has replaced it.
         Finding::Missing if record.is_authority(&copy.node) => {
-            let is_second_look = copy.check.is_some_and(|it| it.reason >= CheckReason::Asked);
+            let is_second_look = copy.awaits_thorough_check();
             (copy.is_doubted() && is_second_look).then_some(false)
         }
         _ => (copy.is_good() && copy.failing_since().is_none()).then_some(false),
@@ -229,7 +229,7 @@ impl Draft<'_> {
             _ if copy.is_doubted() || copy.is_written_off() => Some(EventKind::CopyRestored),
             _ => Some(EventKind::CopyVerified),
         };
-        let more_was_asked = |check: &Check| !is_final && check.reason >= CheckReason::Asked;
+        let more_was_asked = |check: &Check| !is_final && check.reason.is_thorough();
         copy.check = copy.check.filter(|check| kind.is_none() && more_was_asked(check));
         (copy.state, copy.verified) = (CopyState::Good, Some(now));
         copy.downloaded = downloaded.then_some(now).or(copy.downloaded);
