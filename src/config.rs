@@ -8,9 +8,10 @@ use anyhow::{Context, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::actors::{Given, WebhookConfig};
-use crate::cluster::{ClusterConfig, Profile};
+use crate::cluster::ClusterConfig;
 use crate::http::HttpConfig;
-use crate::rules::settings::{
+use crate::model::hosts::Profile;
+use crate::model::settings::{
     AuditSettings, EventSettings, HarvestSettings, IndexSettings, MemberSettings,
     ReplicationSettings, Settings, Size, loose_value,
 };

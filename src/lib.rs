@@ -9,6 +9,7 @@ mod cluster;
 mod config;
 mod host;
 mod http;
+mod model;
 mod rules;
 mod sandbox;
 mod search;

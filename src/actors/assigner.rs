@@ -9,11 +9,13 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::Hub;
+use super::hub::Hub;
 use super::supervision::{Context, Worker};
-use crate::cluster::Role;
-use crate::rules::assignment::{PINS, Pins, assign};
-use crate::store::{Command, Op, Topic};
+use crate::model::command::{Command, Op};
+use crate::model::marks::{PINS, Pins};
+use crate::model::reports::cluster::Role;
+use crate::rules::nodes::assignment::assign;
+use crate::store::Topic;
 use crate::types::{HostName, Timestamp};
 
 /// A host keeps its nodes through a short absence, such as a restart.

@@ -9,13 +9,13 @@ use futures_util::future::join_all;
 use serde::Serialize;
 
 use super::docket::MOST_ORDERED;
+use super::hub::{Failure, Hub};
 use super::own_documents::{DOCUMENTS_PER_ROUND, check_own_documents};
 use super::supervision::{Context, Worker};
-use super::{Failure, Hub};
-use crate::rules::audit::{Ledger, Round};
+use crate::model::counters::Counter;
+use crate::model::work::Lane;
+use crate::rules::audit::pacing::{Ledger, Round};
 use crate::rules::federation::Federation;
-use crate::rules::tally::Counter;
-use crate::rules::work::Lane;
 use crate::store::{Topic, View};
 use crate::types::{NodeId, Pid};
 

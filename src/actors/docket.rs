@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use foldhash::HashMap;
 
-use crate::rules::work::Lane;
+use crate::model::work::Lane;
 use crate::types::Pid;
 
 /// The most routine checks that wait at one node.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::Hub;
+use super::hub::Hub;
 use super::supervision::{Context, Worker};
 
 /// The links have failed as a whole.

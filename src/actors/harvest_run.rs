@@ -7,17 +7,19 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::Instant;
 
-use super::Failure;
+use super::hub::Failure;
 use super::jobs::{Line, reread_of_predecessor};
 use crate::client::CallError;
-use crate::rules::change::Change;
-use crate::rules::harvest::{Extent, HarvestChange, HarvestState, Run};
-use crate::rules::intake::{Demand, Objection, Outcome, is_news};
-use crate::rules::problem::Cause;
-use crate::rules::record::{CheckReason, Record};
-use crate::rules::retry::Retry;
-use crate::rules::windows::{Gap, Listing};
-use crate::store::{Crew, Op, Settlement, View};
+use crate::model::change::Change;
+use crate::model::command::{Op, Settlement};
+use crate::model::fetch::{Demand, Objection, Outcome};
+use crate::model::harvest::{Extent, Gap, HarvestChange, HarvestState, Run};
+use crate::model::problem::Cause;
+use crate::model::record::{CheckReason, Record};
+use crate::model::retry::Retry;
+use crate::rules::harvest::intake::is_news;
+use crate::rules::harvest::windows::Listing;
+use crate::store::{Crew, View};
 use crate::types::{NodeId, ObjectList, Pid, Timestamp, UnreadableEntry, excerpt, url};
 
 const BATCH: usize = 500;

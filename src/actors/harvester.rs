@@ -10,7 +10,7 @@ use serde_json::json;
 use super::harvest_run::{self, Progress};
 use super::jobs::Line;
 use super::supervision::{Context, Worker};
-use crate::rules::harvest::Run;
+use crate::model::harvest::Run;
 use crate::store::Topic;
 
 pub struct RunEnded;

@@ -8,20 +8,24 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Semaphore, oneshot};
 
 use super::indexer::Shelf;
-use super::letters::Letter;
 use super::member::MemberMessage;
-use super::pid::{Errand, Order};
+use super::pid::Errand;
+use super::pid_router;
 use super::supervision::{Address, Probe};
-use super::{WebhookConfig, pid_router};
+use super::webhook::WebhookConfig;
 use crate::client::{Network, Slots, Transport};
-use crate::cluster::{Cluster, OtherProfiles, Profile, Unavailable};
-use crate::rules::change::Denial;
-use crate::rules::clock::Verdict;
+use crate::cluster::Cluster;
+use crate::model::change::Denial;
+use crate::model::clock::Verdict;
+use crate::model::command::{Command, Receipt};
+use crate::model::hosts::{OtherProfiles, Profile};
+use crate::model::problem::Cause;
+use crate::model::registry::Registry;
+use crate::model::rpc::{Letter, Order};
+use crate::model::settings::Settings;
+use crate::model::unavailable::Unavailable;
 use crate::rules::federation::Federation;
-use crate::rules::problem::Cause;
-use crate::rules::registry::Registry;
-use crate::rules::settings::Settings;
-use crate::store::{Command, Receipt, Store, StoreError};
+use crate::store::{Store, StoreError};
 use crate::trust::{Keys, Trust};
 use crate::types::{
     ApiError, ApiVersion, BaseUrl, ErrorKind, Node, NodeId, NodeType, Service, Subject, Timestamp,

@@ -7,49 +7,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use serde::{Deserialize, Serialize};
 
+use super::hub::{Failure, Hub};
 use super::jobs::Interrupted;
 use super::spool::{Download, download};
-use super::{Failure, Hub, Order};
 use crate::client::{CallError, Gate, NodeClient, Slots, Transport};
-use crate::rules::change::{Change, decide};
-use crate::rules::record::Record;
-use crate::rules::registry::Limits;
-use crate::rules::retry::back_off;
-use crate::rules::windows::Listing;
-use crate::store::{Command, Op};
+use crate::model::change::Change;
+use crate::model::command::{Command, Op};
+use crate::model::marks::Bookmark;
+use crate::model::record::Record;
+use crate::model::registry::Limits;
+use crate::model::reports::import::ImportProgress;
+use crate::model::rpc::Order;
+use crate::rules::harvest::windows::Listing;
+use crate::rules::object::change::decide;
+use crate::rules::time::retry::back_off;
 use crate::types::{ApiVersion, BaseUrl, Node, NodeId, NodeType, Pid, Timestamp, Window};
 
 const TRIES: u32 = 3;
 const PAGE: u32 = 1000;
 const MOST_FAILURES_LISTED: usize = 100;
-
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct ImportProgress {
-    /// What the source counted at the start.
-    pub total: u64,
-    /// Whether this run took up an interrupted one, and so did not compare every record itself.
-    pub resumed: bool,
-    pub began: Timestamp,
-    pub nodes: usize,
-    pub formats: usize,
-    pub added: u64,
-    pub updated: u64,
-    pub unchanged: u64,
-    /// Those of `unchanged` whose `serialVersion` here is higher.
-    pub newer_here: u64,
-    pub private: u64,
-    /// Entries of replica lists for nodes that the source does not list.
-    pub unknown_holders: u64,
-    pub failed: u64,
-    /// The first hundred.
-    pub failures: Vec<String>,
-    pub is_done: bool,
-}
-
-/// What is left to list, and the counts up to there.
-type Bookmark = Option<(Vec<Window>, ImportProgress)>;
 
 pub struct Import {
     hub: Arc<Hub>,
@@ -76,10 +53,6 @@ enum Taken {
 }
 
 impl ImportProgress {
-    pub fn done(&self) -> u64 {
-        self.added + self.updated + self.unchanged + self.failed
-    }
-
     fn fail(&mut self, failure: String) {
         self.failed += 1;
         self.failures.extend((self.failures.len() < MOST_FAILURES_LISTED).then_some(failure));

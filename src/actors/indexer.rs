@@ -1,21 +1,23 @@
 //! The indexer: keeps this host's search index in step with its store.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use tokio::sync::{oneshot, watch};
 
-use super::Hub;
+use super::hub::Hub;
 use super::supervision::{Context, Worker};
-use crate::rules::access::Caller;
-use crate::rules::retry::back_off;
+use crate::model::caller::Caller;
+use crate::model::reports::index::IndexStatus;
+use crate::rules::time::retry::back_off;
 use crate::search::solr::{self, Reply, Request};
 use crate::search::{self, Index, SearchError, Writer};
 use crate::store::{Store, StoreError, Topic};
-use crate::types::{ApiError, HostName};
+use crate::types::ApiError;
 
 /// Each commit syncs several files, so changes are gathered for this long.
 const BETWEEN_COMMITS: Duration = Duration::from_millis(300);
@@ -33,19 +35,6 @@ pub(super) struct Shelf {
     must_verify: AtomicBool,
     asked: watch::Sender<()>,
     last_error: Mutex<Option<String>>,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct IndexStatus {
-    pub host: HostName,
-    pub paused: bool,
-    /// Searches may then find too little.
-    pub rebuilding: bool,
-    pub objects: u64,
-    /// Changes still to be indexed, at most.
-    pub lag: u64,
-    pub unparsed: u64,
-    pub last_error: Option<String>,
 }
 
 #[derive(Default, Serialize)]

@@ -9,14 +9,18 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::Instant;
 
+use super::hub::{Failure, Hub};
 use super::supervision::{Context, Worker};
-use super::{Failure, Hub, Order};
-use crate::rules::change::Change;
-use crate::rules::dates::lies_ahead;
+use crate::model::change::Change;
+use crate::model::command::{Command, Op};
+use crate::model::marks::LOST_DOCUMENTS;
+use crate::model::record::CheckReason;
+use crate::model::registry::Registry;
+use crate::model::rpc::Order;
+use crate::model::version::ClusterVersion;
 use crate::rules::federation::Federation;
-use crate::rules::record::CheckReason;
-use crate::rules::registry::Registry;
-use crate::store::{ClusterVersion, Command, LOST_DOCUMENTS, Op, Topic};
+use crate::rules::time::dates::lies_ahead;
+use crate::store::Topic;
 use crate::types::Pid;
 
 const REST: Duration = Duration::from_secs(60);

@@ -5,46 +5,26 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use super::hub::Hub;
 use super::member::MemberMessage;
 use super::spool::rewrite;
 use super::supervision::Probe;
-use super::{ActorView, Hub, IndexStatus, Kind, Order};
-use crate::cluster::{ClusterReport, Unavailable};
-use crate::rules::verdict::Finding;
-use crate::store::serialize as encode;
+use crate::model::change::Finding;
+use crate::model::encoding::serialize as encode;
+use crate::model::reports::actors::{ActorView, HostTree, Kind};
+use crate::model::reports::cluster::ClusterReport;
+use crate::model::reports::index::IndexStatus;
+use crate::model::rpc::Letter;
+use crate::model::unavailable::Unavailable;
 use crate::types::{HostName, NodeId, Pid};
 
 /// Looking at a host must not hang on one that is frozen.
 const GLANCE: Duration = Duration::from_millis(1500);
 const LONGEST_SILENCE: Duration = Duration::from_secs(10);
 const LONGEST_REREAD: Duration = Duration::from_secs(15);
-
-/// Sent by position: add variants at the end.
-#[derive(Serialize, Deserialize)]
-pub(super) enum Letter {
-    Change(Box<Order>),
-    Reread { node: NodeId, pid: Pid },
-    Tree { search: String, most_pids: usize },
-    EndActor { name: String, by_panic: bool },
-    ExamineDocument { pid: Pid, after_index: u64 },
-    ClusterReport,
-    RewriteDocument(Pid),
-    IndexStatus,
-    Audit { node: NodeId, checks: Vec<(u64, Pid)> },
-    HasActor(String),
-    TryNode(NodeId),
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct HostTree {
-    pub host: HostName,
-    pub reachable: bool,
-    pub root: Option<ActorView>,
-}
 
 impl Hub {
     pub(super) fn open_postbox(self: &Arc<Self>) {

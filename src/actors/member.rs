@@ -12,15 +12,18 @@ use tokio::time::Instant;
 use super::docket::Docket;
 use super::harvester::Harvester;
 use super::jobs::{Done, Line};
-use super::supervision::{Context, Kind, Worker};
-use crate::cluster::Unavailable;
+use super::supervision::{Context, Worker};
+use crate::model::command::Op;
+use crate::model::counters::Counter;
+use crate::model::harvest::HarvestState;
+use crate::model::registry::Member;
+use crate::model::reports::actors::Kind;
+use crate::model::unavailable::Unavailable;
+use crate::model::work::{Lane, Task};
 use crate::rules::federation::Federation;
-use crate::rules::harvest::HarvestState;
-use crate::rules::health::{Observed, RecentChecks, next_change};
-use crate::rules::registry::Member;
-use crate::rules::tally::Counter;
-use crate::rules::work::{Lane, Task, Turns, job_window};
-use crate::store::{Op, Topic};
+use crate::rules::nodes::health::{Observed, RecentChecks, next_change};
+use crate::rules::work::{Turns, job_window};
+use crate::store::Topic;
 use crate::types::{NodeId, Pid, Timestamp};
 
 /// A task that outlives its job waits this long, so that no fault can become a tight loop.

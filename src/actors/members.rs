@@ -9,12 +9,14 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::Hub;
+use super::hub::Hub;
 use super::jobs::Line;
 use super::member::MemberActor;
-use super::supervision::{Context, Kind, Worker};
+use super::supervision::{Context, Worker};
 use crate::cluster::LEASE;
-use crate::store::{Fence, Topic};
+use crate::model::command::Fence;
+use crate::model::reports::actors::Kind;
+use crate::store::Topic;
 use crate::types::NodeId;
 
 /// The former host's lease must have run out, and the last second of its rate limit with it.

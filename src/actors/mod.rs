@@ -34,11 +34,8 @@ mod supervision;
 mod webhook;
 
 pub use hub::{Failure, Given, Hub, Identity};
-pub use import::{Import, ImportProgress};
-pub use indexer::IndexStatus;
-pub use letters::HostTree;
-pub use pid::Order;
+pub use import::Import;
 pub use root::start;
 pub use spool::Spool;
-pub use supervision::{ActorView, Kind, restarts_so_far};
+pub use supervision::restarts_so_far;
 pub use webhook::WebhookConfig;

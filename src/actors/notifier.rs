@@ -6,9 +6,10 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde_json::json;
 
-use super::Hub;
-use super::supervision::{Context, Kind, Worker};
+use super::hub::Hub;
+use super::supervision::{Context, Worker};
 use super::webhook::Webhook;
+use crate::model::reports::actors::Kind;
 
 pub struct Notifier(Arc<Hub>);
 

@@ -5,13 +5,12 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use super::letters::Letter;
-use super::{Failure, Hub, Order};
-use crate::rules::change::Change;
-use crate::rules::consensus::{Consensus, consensus};
+use super::hub::{Failure, Hub};
+use crate::model::change::{Change, Finding};
+use crate::model::rpc::{Letter, Order};
+use crate::model::work::Lane;
+use crate::rules::audit::consensus::{Consensus, consensus};
 use crate::rules::federation::Federation;
-use crate::rules::verdict::Finding;
-use crate::rules::work::Lane;
 use crate::types::{Checksum, Pid, Timestamp};
 
 pub const DOCUMENTS_PER_ROUND: usize = 512;

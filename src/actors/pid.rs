@@ -2,53 +2,19 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use super::Hub;
+use super::hub::Hub;
 use super::supervision::{Context, Worker};
-use crate::cluster::Unavailable;
-use crate::rules::change::{Change, Denial, decide};
-use crate::rules::event::EventKind;
-use crate::rules::intake::Outcome;
-use crate::rules::record::Record;
-use crate::store::{Caps, Command, Fence, Op, Put, Receipt, Settlement};
-use crate::types::{Pid, Ticket};
-
-/// A change, and what is to be committed with it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Order {
-    pub pid: Pid,
-    pub change: Change,
-    pub fence: Option<Fence>,
-    pub settlement: Option<Settlement>,
-    pub last_chunk: Option<Bytes>,
-    ticket: Option<Ticket>,
-    /// The sender has seen the state at this index, so no answer may come from an older one.
-    pub(super) after_index: u64,
-}
-
-impl Order {
-    pub fn new(pid: Pid, change: Change) -> Self {
-        // Our own actors' changes are safe to repeat; a caller's are not.
-        let ticket =
-            matches!(change, Change::Edit { .. } | Change::Register { .. }).then(Ticket::new);
-        Self {
-            pid,
-            change,
-            fence: None,
-            settlement: None,
-            last_chunk: None,
-            ticket,
-            after_index: 0,
-        }
-    }
-
-    pub fn with_last_chunk(self, last_chunk: Option<Bytes>) -> Self {
-        Self { last_chunk, ..self }
-    }
-}
+use crate::model::change::Denial;
+use crate::model::command::{Caps, Command, Op, Put, Receipt};
+use crate::model::event::EventKind;
+use crate::model::fetch::Outcome;
+use crate::model::record::Record;
+use crate::model::rpc::Order;
+use crate::model::unavailable::Unavailable;
+use crate::rules::object::change::decide;
 
 pub struct Errand {
     pub order: Order,

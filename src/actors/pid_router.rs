@@ -8,10 +8,11 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::Hub;
+use super::hub::Hub;
 use super::pid::{Errand, PidActor};
-use super::supervision::{Address, Context, Kind, Worker};
-use crate::cluster::Unavailable;
+use super::supervision::{Address, Context, Worker};
+use crate::model::reports::actors::Kind;
+use crate::model::unavailable::Unavailable;
 use crate::types::Pid;
 
 pub const MOST_ERRANDS: usize = 2048;

@@ -6,22 +6,25 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use serde::Serialize;
 
+use super::hub::{Failure, Hub};
 use super::supervision::{Context, Worker};
-use super::{Failure, Hub, Order};
-use crate::rules::change::{Change, Denial, decide};
-use crate::rules::dates::lies_ahead;
+use crate::model::change::{Change, Denial};
+use crate::model::command::{Command, Op};
+use crate::model::marks::{POLICY_MARK, ROUTINE_MARK};
+use crate::model::record::Record;
+use crate::model::rpc::Order;
+use crate::model::sweep::{Sweep, SweepScope};
 use crate::rules::federation::Federation;
-use crate::rules::placement::plan;
-use crate::rules::record::Record;
-use crate::store::{Command, Op, Sweep, SweepScope, Topic};
+use crate::rules::object::change::decide;
+use crate::rules::replication::placement::plan;
+use crate::rules::time::dates::lies_ahead;
+use crate::store::Topic;
 use crate::types::Timestamp;
 
 const BATCH: usize = 256;
 /// The rest between pages of the timed sweep: about a million objects in a quarter of an hour.
 const ROUTINE_REST: Duration = Duration::from_millis(200);
 const AFTER_FAILURE: Duration = Duration::from_millis(500);
-const POLICY_MARK: &str = "planned_policy";
-const ROUTINE_MARK: &str = "last_routine_sweep";
 
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Progress {

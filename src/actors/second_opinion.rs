@@ -1,12 +1,12 @@
 //! Having other hosts try a node that this one cannot reach, since the fault may lie with this host.
 
+use super::hub::{Failure, Hub};
 use super::jobs::Line;
-use super::letters::Letter;
-use super::{Failure, Hub};
 use crate::client::NodeClient;
-use crate::cluster::Unavailable;
-use crate::rules::assignment::{PINS, Pins};
-use crate::store::{Command, Op};
+use crate::model::command::{Command, Op};
+use crate::model::marks::{PINS, Pins};
+use crate::model::rpc::Letter;
+use crate::model::unavailable::Unavailable;
 use crate::types::{HostName, NodeId, Timestamp};
 
 impl Hub {

@@ -4,14 +4,15 @@ use bytes::Bytes;
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 
+use super::hub::{Failure, Hub};
 use super::jobs::Interrupted;
-use super::{Failure, Hub, Order};
 use crate::client::{CallError, Digest, NodeClient, Reply};
-use crate::rules::change::Change;
-use crate::rules::record::Document;
-use crate::rules::verdict::Finding;
+use crate::model::change::{Change, Finding};
+use crate::model::command::{Command, Op};
+use crate::model::record::Document;
+use crate::model::rpc::Order;
 use crate::store::documents::{CHUNK_BYTES, compress};
-use crate::store::{Command, Crew, Op, StoreError, blocking};
+use crate::store::{Crew, StoreError, blocking};
 use crate::types::{Checksum, Pid, SystemMetadata, Ticket};
 
 /// Compressing so little takes about as long as handing it to another thread.

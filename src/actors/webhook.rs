@@ -9,13 +9,14 @@ use hyper::Method;
 use hyper::header::HeaderName;
 use serde::{Deserialize, Serialize};
 
-use super::Hub;
+use super::hub::Hub;
 use super::supervision::{Context, Worker};
 use crate::client::{Outgoing, Transport};
-use crate::rules::access::Caller;
-use crate::rules::event::{Event, EventKind};
-use crate::rules::retry::back_off;
-use crate::store::{Command, EventQuery, Op, Topic};
+use crate::model::caller::Caller;
+use crate::model::command::{Command, Op};
+use crate::model::event::{Event, EventKind};
+use crate::rules::time::retry::back_off;
+use crate::store::{EventQuery, Topic};
 use crate::types::{NodeId, Subject};
 
 const BATCH: usize = 200;

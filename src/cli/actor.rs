@@ -1,7 +1,8 @@
 //! `d1cn actor`.
 
 use super::node::full_id;
-use super::{Output, Remote};
+use super::output::Output;
+use super::remote::Remote;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

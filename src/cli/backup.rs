@@ -10,10 +10,11 @@ use hyper::Method;
 use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
 
+use super::offline;
 use super::output::{Output, bytes, progress_bar};
-use super::{Remote, offline};
+use super::remote::Remote;
 use crate::config::Config;
-use crate::http::admin::Outcome;
+use crate::model::reports::Outcome;
 use crate::store::{DataFolder, StoreError, dump};
 use crate::types::Timestamp;
 

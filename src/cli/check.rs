@@ -6,11 +6,11 @@ use std::sync::Arc;
 use anyhow::Context;
 
 use super::backup::reading;
-use super::offline;
 use super::output::{Output, row, table};
-use super::{News, Remote};
+use super::remote::Remote;
+use super::{News, offline};
 use crate::config::Config;
-use crate::store::check::Report;
+use crate::model::reports::cluster::Report;
 use crate::store::{DataFolder, Store, StoreError, dump};
 
 const CACHE_BYTES: usize = 64 << 20;

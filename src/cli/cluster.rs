@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::Remote;
 use super::output::{Output, complain, line, or_dash, row, table};
-use crate::cluster::{Address, ClusterReport, Role};
+use super::remote::Remote;
+use crate::model::hosts::Address;
+use crate::model::reports::cluster::{ClusterReport, Role};
 use crate::types::HostName;
 
 /// After this the change is left to finish by itself, as a large snapshot may need.

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::Remote;
 use super::node::full_id;
 use super::output::{Output, bytes, complain, line, or_dash, progress_bar, row, table};
-use crate::rules::drain::DrainReport;
+use super::remote::Remote;
+use crate::model::reports::nodes::DrainReport;
 use crate::types::counted;
 
 /// How long the host may be away, as in a restart, before we stop watching.

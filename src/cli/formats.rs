@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use anyhow::Context;
 use hyper::Method;
 
-use super::{Output, Remote};
+use super::output::Output;
+use super::remote::Remote;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -6,11 +6,10 @@ use std::time::{Duration, Instant};
 use hyper::Method;
 use serde::Serialize;
 
-use super::Remote;
 use super::output::{Output, bytes, complain, line, progress_bar};
-use crate::actors::ImportProgress;
-use crate::rules::forecast::Forecast;
-use crate::rules::retry::back_off;
+use super::remote::Remote;
+use crate::model::reports::import::{Forecast, ImportProgress};
+use crate::rules::time::retry::back_off;
 use crate::types::{BaseUrl, one_line};
 
 const MOST_FAILURES_IN_A_ROW: u32 = 6;

@@ -1,9 +1,9 @@
 //! `d1cn index`.
 
 use super::output::{Output, or_dash, row, table};
-use super::{Remote, settings};
-use crate::actors::IndexStatus;
-use crate::http::admin::IndexReport;
+use super::remote::Remote;
+use super::settings;
+use crate::model::reports::index::{IndexReport, IndexStatus};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 
 use super::output::{Output, line};
-use crate::cluster::Address;
 use crate::config::Config;
+use crate::model::hosts::Address;
 use crate::trust::Authority;
 use crate::types::{HostName, NodeId};
 

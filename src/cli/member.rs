@@ -8,7 +8,7 @@ use anyhow::Context;
 use super::node::full_id;
 use super::{logging, output, serve};
 use crate::config::{Config, LogConfig};
-use crate::rules::registration::check_identifier;
+use crate::rules::nodes::registration::check_identifier;
 use crate::sandbox::member::{self, Faults, Habits, Member};
 use crate::trust::{Authority, TlsFiles};
 use crate::types::{ApiVersion, BaseUrl, FormatId, NodeId, NodePolicy, Property, Schedule};

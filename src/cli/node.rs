@@ -1,8 +1,10 @@
 //! `d1cn node`.
 
+use super::drain;
 use super::output::{Output, bytes, joined, line, or_dash, row, table, when};
-use super::{Remote, drain};
-use crate::http::admin::{Health, NodeReport, Outcome};
+use super::remote::Remote;
+use crate::model::reports::Outcome;
+use crate::model::reports::nodes::{Health, NodeReport};
 
 const ID_HELP: &str = "The node: urn:node:KNB, or KNB for short";
 

@@ -1,9 +1,9 @@
 //! `d1cn object`.
 
-use super::Remote;
 use super::output::{Output, bytes, line, or_dash, row, table, when};
-use crate::http::admin::ObjectReport;
-use crate::rules::record::Safety;
+use super::remote::Remote;
+use crate::model::record::Safety;
+use crate::model::reports::objects::ObjectReport;
 use crate::types::Pid;
 
 #[derive(clap::Subcommand)]

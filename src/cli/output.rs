@@ -7,7 +7,7 @@ use console::{Color, measure_text_width, style};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use crate::http::admin::Outcome;
+use crate::model::reports::Outcome;
 use crate::types::{Timestamp, one_line};
 
 pub struct Output {

@@ -1,9 +1,9 @@
 //! `d1cn problems`.
 
-use super::Remote;
 use super::output::{Output, joined, line, or_dash, row, table};
-use crate::http::admin::ProblemPage;
-use crate::rules::problem::Cause;
+use super::remote::Remote;
+use crate::model::problem::Cause;
+use crate::model::reports::problems::ProblemPage;
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 
 use crate::client::{Outgoing, Reply, Transport};
 use crate::config::Config;
-use crate::http::admin::Outcome;
+use crate::model::reports::Outcome;
 use crate::trust::client_pinned_to;
 use crate::types::{excerpt, url};
 

@@ -1,8 +1,8 @@
 //! `d1cn settings`, `set` and `unset`.
 
-use super::Remote;
 use super::output::{Output, row, table};
-use crate::http::admin::Setting;
+use super::remote::Remote;
+use crate::model::reports::settings::Setting;
 
 pub async fn list(remote: &Remote, out: &Output) -> anyhow::Result<()> {
     out.report(&remote.get::<Vec<Setting>>("/api/settings", &[]).await?, |settings| {

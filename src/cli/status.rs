@@ -1,8 +1,9 @@
 //! `d1cn status`.
 
 use super::output::{Output, joined, or_dash, row, table};
-use super::{News, Remote, index};
-use crate::http::admin::Status;
+use super::remote::Remote;
+use super::{News, index};
+use crate::model::reports::status::Status;
 
 pub async fn run(remote: &Remote, out: &Output) -> anyhow::Result<News> {
     let status: Status = remote.get("/api/status", &[]).await?;

@@ -1,9 +1,8 @@
 //! `d1cn tree`.
 
-use super::Remote;
 use super::output::{Cell, Output, row, table};
-use crate::actors::ActorView;
-use crate::http::admin::Trees;
+use super::remote::Remote;
+use crate::model::reports::actors::{ActorView, Trees};
 use crate::types::excerpt;
 
 #[derive(clap::Args)]

@@ -5,10 +5,13 @@ use std::time::Duration;
 
 use hyper::Method;
 
+use super::CallError;
 use super::form::Form;
-use super::{CallError, Gate, Outgoing, Priority, Reply, Transport};
-use crate::rules::settings::transfer_allowance;
-use crate::rules::windows::Query;
+use super::gate::{Gate, Priority};
+use super::reply::Reply;
+use super::transport::{Outgoing, Transport};
+use crate::model::settings::transfer_allowance;
+use crate::rules::harvest::windows::Query;
 use crate::store::Crew;
 use crate::types::url::encode;
 use crate::types::xml::{FromXml, ToXml, XmlError};

@@ -12,9 +12,9 @@ use tokio::sync::{Mutex, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::CallError;
-use crate::rules::breaker::Breaker;
-use crate::rules::registry::Limits;
-use crate::rules::throttle::Throttle;
+use crate::model::registry::Limits;
+use crate::rules::nodes::breaker::Breaker;
+use crate::rules::nodes::throttle::Throttle;
 use crate::store::Wakeups;
 
 /// A fetch that takes longer stops counting as a worker, so that hanging nodes cannot use them all up.
@@ -107,7 +107,7 @@ impl Pacer {
         let spare = rate.get() / 100;
         let steady = NonZeroU32::new(rate.get() - spare)
             .unwrap_or(rate)
-            .min(crate::rules::settings::count(100_000_000));
+            .min(crate::model::settings::count(100_000_000));
         let limiter = RateLimiter::direct_with_clock(
             Quota::per_second(steady).allow_burst(NonZeroU32::MIN.saturating_add(spare)),
             RuntimeClock,
@@ -263,7 +263,7 @@ impl Pass {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rules::settings::count;
+    use crate::model::settings::count;
 
     #[test]
     fn idle_time_buys_no_more_than_a_hundredth_of_a_seconds_calls() {

@@ -9,9 +9,8 @@ use hyper::header::{self, AsHeaderName, HeaderMap};
 use tokio::time::{Instant, timeout_at};
 
 use super::CallError::{self, Broken, Malformed};
-use super::Transport;
 use super::gate::Pass;
-use super::transport::Connection;
+use super::transport::{Connection, Transport};
 use crate::trust::describe;
 use crate::types::xml::FromXml;
 use crate::types::{ErrorDocument, Timestamp, excerpt};

@@ -22,8 +22,8 @@ use tokio_rustls::TlsConnector;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::CallError::{self, Broken, Malformed, Unreachable};
-use super::Reply;
 use super::gate::Pass;
+use super::reply::Reply;
 use crate::trust::{Credential, Trust, describe};
 use crate::types::{Timestamp, excerpt};
 

@@ -6,13 +6,11 @@ use openraft::ReadPolicy;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
-use super::wire::Request;
-use super::{BETWEEN_TRIES, Cluster, LEASE, Unavailable};
+use super::{BETWEEN_TRIES, Cluster, LEASE, READER_QUEUE, Reader};
+use crate::model::rpc::Request;
+use crate::model::unavailable::Unavailable;
 
-pub const QUEUE: usize = 8192;
 const ONE_TRY: Duration = Duration::from_secs(3);
-
-pub type Reader = oneshot::Sender<()>;
 
 impl Cluster {
     /// When this returns, this host has applied every write that any host acknowledged before the call.
@@ -56,10 +54,10 @@ impl Cluster {
         let (mut waiting, mut leadership) = (Vec::<Reader>::new(), self.leadership());
         loop {
             waiting.retain(|reader| !reader.is_closed());
-            if waiting.is_empty() && queue.recv_many(&mut waiting, QUEUE).await == 0 {
+            if waiting.is_empty() && queue.recv_many(&mut waiting, READER_QUEUE).await == 0 {
                 return;
             }
-            waiting.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(QUEUE));
+            waiting.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(READER_QUEUE));
             leadership.mark_unchanged();
             let began = Instant::now();
             let passed = tokio::select! {

@@ -6,7 +6,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::rules::clock::{ClockWatch, Reading, Sample, Verdict};
+use crate::model::clock::Verdict;
+use crate::rules::time::clock::{ClockWatch, Reading, Sample};
 use crate::types::{HostName, NodeId, Timestamp};
 
 pub struct Clock {

@@ -4,33 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::Cluster;
-use super::fault::Fault;
 use super::links::Link;
-use crate::rules::clock::Verdict;
-use crate::store::{Hashes, Lineage};
-use crate::types::{HostName, Timestamp};
-
-/// The settings that must be alike on every host, by name. Secrets and files stand as digests.
-pub type Profile = BTreeMap<String, String>;
-pub type OtherProfiles = BTreeMap<HostName, Arc<Profile>>;
-
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct HostStatus {
-    pub disk_is_full: bool,
-    pub fault: Option<Fault>,
-    /// Absent if its clock has jumped.
-    pub time: Option<Timestamp>,
-    pub clock: Verdict,
-    pub profile: Arc<Profile>,
-    pub lineage: Lineage,
-    /// After the last entry that both it and the asking host have applied.
-    pub hashes: Option<(u64, Hashes)>,
-    /// The hosts that it has found to be like itself, each up to which entry.
-    pub agrees_with: BTreeMap<HostName, u64>,
-}
+use crate::model::clock::Verdict;
+use crate::model::hosts::{Fault, OtherProfiles, Profile};
+use crate::model::marks::Lineage;
+use crate::model::rpc::HostStatus;
+use crate::types::HostName;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub enum Agreement {

@@ -1,17 +1,16 @@
 //! The `[cluster]` section.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
-use std::str::FromStr;
 use std::time::Duration;
 
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
-use crate::rules::settings::Period;
-use crate::store::ClusterVersion;
-use crate::types::{HostName, Invalid, StoredText, deserialize_text};
+use crate::model::hosts::Address;
+use crate::model::settings::Period;
+use crate::model::version::ClusterVersion;
+use crate::types::{HostName, StoredText};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -56,55 +55,5 @@ impl ClusterConfig {
     pub fn newest_version(&self) -> ClusterVersion {
         let allowed = self.max_version.map(|version| ClusterVersion(version.get()));
         allowed.map_or(ClusterVersion::NEWEST, |allowed| allowed.min(ClusterVersion::NEWEST))
-    }
-}
-
-/// A host name or IP address, and a port.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-pub struct Address(String);
-
-impl Address {
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-
-    pub fn host(&self) -> &str {
-        self.0.rsplit_once(':').map_or("", |(host, _)| host.trim_matches(['[', ']']))
-    }
-
-    pub fn port(&self) -> u16 {
-        self.0.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(0)
-    }
-}
-
-impl FromStr for Address {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let is_sound = |(host, port): (&str, &str)| {
-            url::Host::parse(host).is_ok() && port.parse::<u16>().is_ok()
-        };
-        if !text.rsplit_once(':').is_some_and(is_sound) {
-            return Err(Invalid::value(text, "is not an address like cn1.example.org:8445"));
-        }
-        Ok(Self(text.to_owned()))
-    }
-}
-
-impl StoredText for Address {
-    fn from_stored(text: &str) -> Self {
-        Self(text.to_owned())
-    }
-}
-
-impl<'de> Deserialize<'de> for Address {
-    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
-        deserialize_text(source)
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.0)
     }
 }

@@ -1,33 +1,15 @@
 //! Why a host's own data cannot be relied on, and what the host still does then.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use super::{Cluster, Unavailable};
-use crate::rules::problem::Cause;
+use super::Cluster;
+use crate::model::hosts::Fault;
+use crate::model::unavailable::Unavailable;
 use crate::store::Alarm;
 use crate::types::HostName;
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
-pub enum Fault {
-    #[error("its store is damaged: {0}")]
-    Damaged(String),
-    #[error("it made something else of the log than the majority did, by entry {0}")]
-    Diverged(u64),
-    #[error("its data folder is older than what other hosts have seen of it: {0}")]
-    RolledBack(String),
-}
-
-impl Fault {
-    pub fn cause(&self) -> Cause {
-        match self {
-            Self::Damaged(_) => Cause::StoreDamaged,
-            Self::Diverged(_) | Self::RolledBack(_) => Cause::HostDiverged,
-        }
-    }
-}
 
 /// Where a host stands with its own data.
 pub struct Condition {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::wire::RaftId;
+use crate::model::raft::RaftId;
 
 /// So that a receiver that dies does not hold the log for ever.
 const WITHOUT_PROGRESS: Duration = Duration::from_secs(60);

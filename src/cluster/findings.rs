@@ -1,9 +1,9 @@
 //! What is wrong with any host's data, clock or settings, in words for an operator.
 
 use super::Cluster;
-use super::compare::{Agreement, Profile};
-use super::fault::Fault;
-use crate::rules::problem::Cause;
+use super::compare::Agreement;
+use crate::model::hosts::{Fault, Profile};
+use crate::model::problem::Cause;
 use crate::types::{HostName, excerpt};
 
 const REFILL_AWAITED: &str = "it is refilled as soon as a majority of the other hosts agrees, and keeps its files until then; if those are lost for good, see \"Without a majority\" in the manual";

@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::ensure;
 
 use super::Cluster;
-use super::handshake::Hello;
-use super::wire::{Peer, RaftId};
+use crate::model::raft::{Peer, RaftId};
+use crate::model::rpc::Hello;
 
 /// Hosts of a running cluster that know this one have called by then.
 const LISTEN_BEFORE_STARTING_ALONE: Duration = Duration::from_secs(2);

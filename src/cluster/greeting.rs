@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::Cluster;
-use super::fault::Fault;
-use super::handshake::{Hello, Past};
 use super::session::HANDSHAKE_TIMEOUT;
+use crate::model::hosts::Fault;
+use crate::model::rpc::{Hello, Past};
 
 /// So much of another host's progress may be unrecorded after a crash.
 const BETWEEN_SAVES: Duration = Duration::from_millis(50);

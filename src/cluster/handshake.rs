@@ -1,59 +1,9 @@
 //! What two hosts tell each other after TLS and before anything else.
 
-use std::collections::BTreeSet;
-
 use anyhow::{Context, ensure};
-use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::Address;
-use super::fault::Fault;
-use super::rollback::{Progress, Sightings, Starts};
-use super::wire::{ClusterId, RaftId};
-use crate::store::{ClusterVersion, Lineage};
-use crate::types::{HostName, NodeId, Timestamp};
-
-/// In JSON, so that hosts of any two versions can read each other's.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Hello {
-    pub wire_version: u32,
-    pub host: HostName,
-    pub id: RaftId,
-    /// Absent on a host with an empty log.
-    pub cluster: Option<ClusterId>,
-    /// The names in its `[cluster.hosts]`.
-    pub listed: BTreeSet<HostName>,
-    /// Its own entry there.
-    pub address: Option<Address>,
-    /// It started with a backup's state and no log.
-    pub is_restored: bool,
-    pub node: NodeId,
-    /// Tells this run of the process from earlier ones.
-    pub run: u64,
-    #[serde(default)]
-    pub newest_version: ClusterVersion,
-    #[serde(default)]
-    pub cluster_version: ClusterVersion,
-    #[serde(default)]
-    pub fault: Option<Fault>,
-    /// It has set its files aside, and so must not found a cluster although its log is empty.
-    #[serde(default)]
-    pub is_refilling: bool,
-    /// Absent if its clock has jumped.
-    #[serde(default)]
-    pub time: Option<Timestamp>,
-    #[serde(default)]
-    pub past: Past,
-}
-
-/// What two hosts need in order to notice a rollback or a fork, before Raft sees either.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Past {
-    pub starts: Starts,
-    pub progress: Progress,
-    pub sightings: Sightings,
-    pub lineage: Lineage,
-}
+use crate::model::rpc::Hello;
 
 impl Hello {
     pub async fn exchange(
@@ -105,6 +55,10 @@ impl Hello {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::rpc::Past;
+    use crate::model::version::ClusterVersion;
+    use crate::types::NodeId;
+    use std::collections::BTreeSet;
 
     #[test]
     fn a_mismatch_is_refused_by_name() {

@@ -8,7 +8,7 @@ use openraft::metrics::WaitError;
 use tokio::sync::watch;
 
 use super::Cluster;
-use super::wire::Types;
+use crate::model::raft::Types;
 
 const ENTRIES_PER_TRIM: u64 = 500;
 const BYTES_PER_TRIM: u64 = 16 << 20;

@@ -16,14 +16,18 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use super::clock::Clock;
-use super::compare::{Agreement, HostStatus};
+use super::compare::Agreement;
+use super::config::ClusterConfig;
 use super::fault::Condition;
 use super::feeds::Feeds;
-use super::handshake::{Hello, Past};
 use super::log::Log;
-use super::wire::{Envelope, RaftId, Request, WIRE_VERSION, decode, encode};
-use super::{ClusterConfig, Unavailable};
-use crate::store::{ClusterVersion, Store};
+use super::wire::decode;
+use crate::model::encoding::serialize;
+use crate::model::raft::RaftId;
+use crate::model::rpc::{Envelope, Hello, HostStatus, Past, Request, WIRE_VERSION};
+use crate::model::unavailable::Unavailable;
+use crate::model::version::ClusterVersion;
+use crate::store::Store;
 use crate::trust::ClusterTls;
 use crate::types::{HostName, NodeId, Timestamp};
 
@@ -317,7 +321,7 @@ impl Links {
         );
         let budget = if is_raft { &link.raft_budget } else { &link.other_budget };
         let version = self.hello.newest_version.min(link.peer.newest_version);
-        let message = encode(&(self.envelope(version), &request));
+        let message = serialize(&(self.envelope(version), &request));
         let weight = u32::try_from(message.len()).ok().filter(|bytes| *bytes <= BYTES_IN_FLIGHT);
         let weight =
             weight.ok_or_else(|| Unavailable::other("the message is too large to send"))?;

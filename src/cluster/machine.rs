@@ -12,8 +12,12 @@ use openraft::{EntryPayload, RaftSnapshotBuilder, SnapshotMeta, StoredMembership
 use tempfile::TempPath;
 
 use super::log::Log;
-use super::wire::{Types, decode, encode};
-use crate::store::{self, Applied, Crew, Entry, LogStamp, Receipt, Store, StoreError};
+use super::wire::decode;
+use crate::model::command::Receipt;
+use crate::model::encoding::serialize;
+use crate::model::marks::Applied;
+use crate::model::raft::Types;
+use crate::store::{self, Crew, Entry, LogStamp, Store, StoreError};
 
 /// Bounds the memory of one transaction when a long stretch of the log is replayed.
 const BYTES_PER_TRANSACTION: usize = 4 << 20;
@@ -68,7 +72,7 @@ pub fn apply_entries(
         batches.push(Entry { index: entry.log_id.index, leader, commands });
     }
     let index = last.map_or(0, |id| id.index);
-    store.apply(&batches, &Applied { index, position: encode(&(last, membership)) })
+    store.apply(&batches, &Applied { index, position: serialize(&(last, membership)) })
 }
 
 fn snapshot(

@@ -12,10 +12,14 @@ use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::log::{LogFiles, Meta};
-use super::wire::{self, Batch, Peer, RaftId, Types, encode};
+use super::log::LogFiles;
+use super::wire;
+use crate::model::encoding::serialize;
+use crate::model::log_meta::Meta;
+use crate::model::raft::{Batch, Peer, RaftId, Types};
+use crate::model::version::ClusterVersion;
 use crate::store::format1::{self, OldCommand};
-use crate::store::{ClusterVersion, DataFolder, FORMAT_VERSION, LogStamp, Result, StoreError};
+use crate::store::{DataFolder, FORMAT_VERSION, LogStamp, Result, StoreError};
 
 const ENTRIES: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("entries");
 const MARKS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("marks");
@@ -109,7 +113,7 @@ fn convert_log(old: &Database, folder: &Path) -> Result<LogFiles> {
     let mut gathered_bytes = 0;
     for row in old.begin_read()?.open_table(ENTRIES)?.iter()? {
         let (index, value) = row?;
-        let entry = encode(&convert_entry(decode(value.value())?));
+        let entry = serialize(&convert_entry(decode(value.value())?));
         gathered_bytes += entry.len();
         gathered.push((index.value(), entry));
         if gathered_bytes >= BYTES_PER_APPEND {

@@ -29,6 +29,7 @@ mod session;
 mod steward;
 mod upgrade;
 mod wire;
+
 #[cfg(test)]
 mod without_raft;
 
@@ -39,24 +40,29 @@ use anyhow::Context;
 use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Raft, RaftMetrics, SnapshotPolicy};
-use serde::{Deserialize, Serialize};
-use tokio::sync::{mpsc, watch};
+use tempfile::TempPath;
+use tokio::io::{AsyncWriteExt, DuplexStream};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 pub use clock::Clock;
-pub use compare::{OtherProfiles, Profile};
-pub use config::{Address, ClusterConfig};
+pub use config::ClusterConfig;
 pub use opening::{Offline, Opened, open, open_offline};
-pub use report::{ClusterReport, HostReport, Role};
 #[cfg(test)]
 pub use without_raft::IdleRaft;
 
-use crate::store::{Command, Receipt, Store, StoreError, blocking};
+use crate::model::command::{Command, EncodedCommand, Receipt};
+use crate::model::hosts::{OtherProfiles, Profile};
+use crate::model::raft::{RaftId, Types};
+use crate::model::rpc::Request;
+use crate::model::unavailable::Unavailable;
+use crate::store::{self, Store, StoreError, blocking};
 use crate::types::{ApiError, HostName, NodeId};
 use links::Links;
 use log::Log;
 use machine::Machine;
-use wire::{RaftId, Request, Types};
+use serve::answer;
 
 /// A host may call its Member Nodes for this long after it last proved to be with the majority.
 pub const LEASE: Duration = Duration::from_secs(4);
@@ -64,29 +70,6 @@ pub const LEASE: Duration = Duration::from_secs(4);
 const PATIENCE_WITHOUT_MAJORITY: Duration = Duration::from_secs(6);
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
 const BETWEEN_TRIES: Duration = Duration::from_millis(40);
-
-/// The outcome of a write that fails with this is unknown.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
-pub enum Unavailable {
-    #[error("this host cannot reach a majority of the cluster")]
-    NoMajority,
-    #[error("the leader changed")]
-    NotLeader,
-    #[error("the disk is nearly full, so writes are refused until there is room")]
-    DiskFull,
-    #[error("{0}")]
-    Other(String),
-    #[error("this host's store is damaged or out of step; `d1cn problems` says more")]
-    Unfit,
-    #[error("this host's clock is wrong, so it takes no writes")]
-    WrongClock,
-}
-
-impl From<Unavailable> for ApiError {
-    fn from(cause: Unavailable) -> Self {
-        Self::unavailable(cause)
-    }
-}
 
 impl From<StoreError> for ApiError {
     fn from(cause: StoreError) -> Self {
@@ -128,9 +111,9 @@ struct Shared {
     min_free_bytes: u64,
     /// When the disk was last seen to have room.
     had_room: parking_lot::Mutex<Option<Instant>>,
-    proposals: mpsc::Sender<proposer::Proposal>,
-    readers: mpsc::Sender<barrier::Reader>,
-    incoming_snapshot: tokio::sync::Mutex<Option<serve::IncomingSnapshot>>,
+    proposals: mpsc::Sender<Proposal>,
+    readers: mpsc::Sender<Reader>,
+    incoming_snapshot: tokio::sync::Mutex<Option<IncomingSnapshot>>,
     postbox: OnceLock<Postbox>,
     profile: parking_lot::Mutex<Arc<Profile>>,
     other_profiles: parking_lot::Mutex<Arc<OtherProfiles>>,
@@ -215,9 +198,9 @@ impl Cluster {
         links: Arc<Links>,
         started_empty: bool,
         min_free_bytes: u64,
-    ) -> (Self, mpsc::Receiver<proposer::Proposal>, mpsc::Receiver<barrier::Reader>) {
-        let (proposals, proposal_queue) = mpsc::channel(proposer::QUEUE);
-        let (readers, reader_queue) = mpsc::channel(barrier::QUEUE);
+    ) -> (Self, mpsc::Receiver<Proposal>, mpsc::Receiver<Reader>) {
+        let (proposals, proposal_queue) = mpsc::channel(PROPOSAL_QUEUE);
+        let (readers, reader_queue) = mpsc::channel(READER_QUEUE);
         let cluster = Self(Arc::new(Shared {
             raft,
             config,
@@ -474,4 +457,22 @@ impl Cluster {
             tracing::warn!(%cause, "the last checkpoint failed; the log will be replayed");
         }
     }
+}
+
+pub const PROPOSAL_QUEUE: usize = 4096;
+
+pub struct Proposal {
+    pub command: EncodedCommand,
+    pub reply: oneshot::Sender<Result<Receipt, Unavailable>>,
+}
+
+pub const READER_QUEUE: usize = 8192;
+pub type Reader = oneshot::Sender<()>;
+
+/// Loaded into a new state file as its parts arrive.
+pub struct IncomingSnapshot {
+    transfer: u64,
+    received: u64,
+    sink: DuplexStream,
+    loader: JoinHandle<store::Result<TempPath>>,
 }

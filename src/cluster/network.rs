@@ -16,10 +16,11 @@ use serde::de::DeserializeOwned;
 use tokio::io::AsyncReadExt;
 use tokio_util::io::SyncIoBridge;
 
-use super::Unavailable;
 use super::links::Links;
 use super::machine::SnapshotData;
-use super::wire::{Peer, RaftCall, RaftId, Request, Types};
+use crate::model::raft::{Peer, RaftId, Types};
+use crate::model::rpc::{RaftCall, Request};
+use crate::model::unavailable::Unavailable;
 use crate::store::{blocking, dump};
 use crate::types::HostName;
 

@@ -3,11 +3,13 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
-use super::fault::{Condition, Fault};
-use super::log::{Log, LogFiles, Meta, Scan};
+use super::fault::Condition;
+use super::log::{Log, LogFiles, Scan};
 use super::machine::{apply_entries, last_applied};
 use super::migration::{convert, migrate};
-use super::wire::ClusterId;
+use crate::model::hosts::Fault;
+use crate::model::log_meta::Meta;
+use crate::model::raft::ClusterId;
 use crate::store::{Access, DataFolder, FORMAT_VERSION, LogStamp, Result, Store, StoreError};
 
 const BYTES_PER_REPLAY: usize = 4 << 20;

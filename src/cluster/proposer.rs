@@ -6,12 +6,14 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::Instant;
 
-use super::wire::Batch;
-use super::{Cluster, Unavailable};
-use crate::rules::clock::{Bounds, TOLERANCE};
-use crate::store::{Command, EncodedCommand, Receipt, blocking};
+use super::{Cluster, Proposal};
+use crate::model::clock::Bounds;
+use crate::model::command::{Command, Receipt};
+use crate::model::raft::Batch;
+use crate::model::unavailable::Unavailable;
+use crate::rules::time::clock::TOLERANCE;
+use crate::store::blocking;
 
-pub const QUEUE: usize = 4096;
 /// One is logged while the other is applied.
 const ENTRIES_IN_FLIGHT: usize = 2;
 /// Fewer commands wait for the entry before them, since each entry has a fixed cost.
@@ -19,11 +21,6 @@ const WORTH_AN_OVERLAP: usize = 48;
 const COMMANDS_PER_ENTRY: usize = 512;
 const BYTES_PER_ENTRY: usize = 512 << 10;
 const BETWEEN_DISK_CHECKS: Duration = Duration::from_millis(20);
-
-pub struct Proposal {
-    pub command: EncodedCommand,
-    pub reply: oneshot::Sender<Result<Receipt, Unavailable>>,
-}
 
 #[derive(Default)]
 struct Gathering {

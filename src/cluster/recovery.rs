@@ -6,29 +6,23 @@
 
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
-use super::fault::Fault;
-use super::wire::{RaftId, Request};
-use super::{Cluster, Unavailable};
-use crate::rules::clock::Verdict;
-use crate::rules::event::{Event, EventKind};
-use crate::store::{Command, Op, REFILL, blocking};
+use super::Cluster;
+use crate::model::clock::Verdict;
+use crate::model::command::{Command, Op};
+use crate::model::event::{Event, EventKind};
+use crate::model::hosts::Fault;
+use crate::model::marks::{REFILL, Refill};
+use crate::model::rpc::Request;
+use crate::model::unavailable::Unavailable;
+use crate::store::blocking;
 use crate::types::{HostName, Timestamp};
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
 const LONGEST_ASKING: Duration = Duration::from_secs(10);
 /// Before a single host copies its state, monitoring gets the time to record the damage.
 const BEFORE_COPYING: Duration = Duration::from_secs(30);
-
-/// The host that was last allowed to refill. That is under way while its old id still has a vote.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Refill {
-    pub host: HostName,
-    old_id: RaftId,
-    pub fault: Fault,
-}
 
 impl Cluster {
     /// Runs for as long as the host does. Returns when the process must start again to be mended.

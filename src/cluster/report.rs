@@ -1,53 +1,8 @@
 //! The cluster as this host sees it.
 
-use serde::{Deserialize, Serialize};
-
-use super::{Address, Cluster};
-use crate::store::ClusterVersion;
-use crate::types::{HostName, word_enum};
-
-word_enum!(Role {
-    Leader = "leader",
-    Follower = "follower",
-    /// Catching up; it does not vote yet.
-    Learner = "learner",
-    /// Listed, but not yet a member.
-    Expected = "expected",
-});
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct ClusterReport {
-    pub seen_from: HostName,
-    pub leader: Option<HostName>,
-    pub term: u64,
-    pub applied: u64,
-    pub log_entries: u64,
-    #[serde(default)]
-    pub version: ClusterVersion,
-    pub hosts: Vec<HostReport>,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct HostReport {
-    pub host: HostName,
-    pub address: Option<Address>,
-    /// The identity of its log.
-    pub id: Option<u64>,
-    pub role: Role,
-    pub reachable: bool,
-    /// Log entries behind the leader. Only the leader knows.
-    pub lag: Option<u64>,
-    /// Member Nodes that it calls.
-    pub nodes: usize,
-    pub bytes_in_flight: usize,
-    pub trouble: Option<String>,
-    /// Why it may neither lead nor call Member Nodes: its data or its clock is wrong.
-    #[serde(default)]
-    pub unfit: Option<String>,
-    /// The newest cluster version that it supports.
-    #[serde(default)]
-    pub newest_version: Option<ClusterVersion>,
-}
+use super::Cluster;
+use crate::model::reports::cluster::{ClusterReport, HostReport, Role};
+use crate::types::HostName;
 
 impl Cluster {
     pub async fn report(&self) -> crate::store::Result<ClusterReport> {

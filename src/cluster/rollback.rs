@@ -3,33 +3,12 @@
 //! Such a host has forgotten entries that it acknowledged and votes that it gave, and nothing in its
 //! own files shows that. So every host remembers how far it has seen each other host get.
 
-use std::collections::BTreeMap;
-
-use serde::{Deserialize, Serialize};
-
-use super::wire::RaftId;
+use crate::model::hosts::{Progress, Run, Sightings, Starts};
+use crate::model::raft::RaftId;
 use crate::types::HostName;
 
 /// A host that last saw another more starts ago than this cannot judge it.
 const STARTS_KEPT: usize = 32;
-
-/// One run of a host's process. After a rollback the numbers come again, but not the nonces.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Run {
-    number: u64,
-    nonce: u64,
-}
-
-/// How far a host had durably written its log in one run.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Progress {
-    pub run: Run,
-    pub position: u64,
-}
-
-/// A host's last runs, oldest first, each with where it found the log.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Starts(Vec<Progress>);
 
 impl Starts {
     pub fn add(&mut self, position: u64) {
@@ -54,10 +33,6 @@ impl Starts {
         reached < seen.position
     }
 }
-
-/// The furthest that each other host was seen to get, with the id of its log.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Sightings(BTreeMap<HostName, (RaftId, Progress)>);
 
 impl Sightings {
     pub fn of(&self, id: RaftId) -> Option<Progress> {

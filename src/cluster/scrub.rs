@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Cluster;
-use crate::store::check::Report;
+use crate::model::reports::cluster::Report;
 use crate::store::{Crew, Result, ScrubPosition, StoreError, blocking};
 
 /// Each step opens the state file anew, so it reads this long a share of the rate at once.

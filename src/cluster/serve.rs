@@ -5,26 +5,21 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::raft::AppendEntriesRequest;
 use serde::Serialize;
 use tempfile::TempPath;
-use tokio::io::{AsyncWriteExt, DuplexStream};
-use tokio::task::JoinHandle;
+use tokio::io::AsyncWriteExt;
 use tokio_util::io::SyncIoBridge;
 
 use super::machine::SnapshotData;
 use super::network::SNAPSHOT_PART;
-use super::wire::{ClusterId, RaftCall, RaftId, Request, Types, decode, encode};
-use super::{Cluster, Unavailable};
-use crate::store::{self, blocking, dump};
+use super::wire::decode;
+use super::{Cluster, IncomingSnapshot};
+use crate::model::encoding::serialize;
+use crate::model::raft::{ClusterId, RaftId, Types};
+use crate::model::rpc::{RaftCall, Request};
+use crate::model::unavailable::Unavailable;
+use crate::store::{blocking, dump};
 
-/// Loaded into a new state file as its parts arrive.
-pub struct IncomingSnapshot {
-    transfer: u64,
-    received: u64,
-    sink: DuplexStream,
-    loader: JoinHandle<store::Result<TempPath>>,
-}
-
-fn answer<T: Serialize>(outcome: Result<T, impl std::fmt::Display>) -> Vec<u8> {
-    encode(&outcome.map_err(Unavailable::other))
+pub fn answer<T: Serialize>(outcome: Result<T, impl std::fmt::Display>) -> Vec<u8> {
+    serialize(&outcome.map_err(Unavailable::other))
 }
 
 impl Cluster {
@@ -32,20 +27,20 @@ impl Cluster {
         let (version, request) = self.0.links.open_envelope(message)?;
         let answer = self.answer(decode(request)?).await;
         // Made after the answer, so that it covers what the answer acknowledges.
-        Ok([encode(&self.0.links.envelope(version)), answer].concat())
+        Ok([serialize(&self.0.links.envelope(version)), answer].concat())
     }
 
     async fn answer(&self, request: Request) -> Vec<u8> {
         match request {
-            Request::Heartbeat { applied } => encode(&self.status(applied).await),
-            Request::Refill { host, fault } => encode(&self.allow_refill(host, fault).await),
-            Request::ReadIndex => encode(&self.read_index().await),
+            Request::Heartbeat { applied } => serialize(&self.status(applied).await),
+            Request::Refill { host, fault } => serialize(&self.allow_refill(host, fault).await),
+            Request::ReadIndex => serialize(&self.read_index().await),
             Request::Propose(command) => {
                 let receipt = self.propose_here(*command).await;
-                encode(&receipt.map(|receipt| (receipt, self.0.store.applied_index())))
+                serialize(&receipt.map(|receipt| (receipt, self.0.store.applied_index())))
             }
             Request::Actors(message) => match self.0.postbox.get() {
-                Some(postbox) => encode(&Bytes::from(postbox(message.into()).await)),
+                Some(postbox) => serialize(&Bytes::from(postbox(message.into()).await)),
                 None => Vec::new(),
             },
             Request::Raft { cluster, to, call } => match self.admit(cluster, to, &call).await {

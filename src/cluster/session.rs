@@ -18,10 +18,10 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
-use super::handshake::Hello;
+use super::Cluster;
 use super::links::{Endpoint, Link, Remote, group_of, load_tls};
-use super::wire::Request;
-use super::{Address, Cluster};
+use crate::model::hosts::Address;
+use crate::model::rpc::{Hello, Request};
 use crate::trust::{ClusterTls, describe};
 use crate::types::HostName;
 

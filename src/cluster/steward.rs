@@ -5,23 +5,19 @@ use std::time::Duration;
 
 use anyhow::Context;
 use openraft::ChangeMembers;
-use serde::{Deserialize, Serialize};
 
-use super::wire::{Peer, RaftId};
-use super::{Address, Cluster, Unavailable};
-use crate::store::{Command, Op, ROSTER, StoreError};
+use super::Cluster;
+use crate::model::command::{Command, Op};
+use crate::model::hosts::Address;
+use crate::model::marks::{ROSTER, Roster};
+use crate::model::raft::{Peer, RaftId};
+use crate::model::unavailable::Unavailable;
+use crate::store::StoreError;
 use crate::types::HostName;
 
 /// A learner this close to the leader may vote.
 const CAUGHT_UP: u64 = 100;
 const ONE_STEP: Duration = Duration::from_secs(10);
-
-/// What operators have said with `cluster add` and `cluster remove`. It overrides the files.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Roster {
-    pub added: BTreeMap<HostName, Address>,
-    pub removed: BTreeSet<HostName>,
-}
 
 /// One log in Raft's membership.
 #[derive(Debug, Clone, PartialEq)]

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::Cluster;
-use crate::store::{ClusterVersion, Command, Op};
+use crate::model::command::{Command, Op};
+use crate::model::version::ClusterVersion;
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(200);
 

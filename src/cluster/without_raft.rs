@@ -7,14 +7,18 @@ use openraft::Raft;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
+use super::config::ClusterConfig;
 use super::fault::Condition;
 use super::links::Links;
 use super::log::Log;
 use super::machine::Machine;
-use super::proposer::Proposal;
-use super::wire::Types;
-use super::{Cluster, ClusterConfig, Leadership, open, start_raft};
-use crate::store::{Applied, ClusterVersion, Command, DataFolder, Entry, Op, Store};
+use super::opening::open;
+use super::{Cluster, Leadership, Proposal, start_raft};
+use crate::model::command::{Command, Op};
+use crate::model::marks::Applied;
+use crate::model::raft::Types;
+use crate::model::version::ClusterVersion;
+use crate::store::{DataFolder, Entry, Store};
 use crate::types::NodeId;
 
 /// A Raft that was never initialised and has stopped, with its empty log. A `Cluster` has to hold
@@ -58,7 +62,10 @@ impl IdleRaft {
     }
 }
 
-fn apply(store: &Store, commands: Vec<crate::store::EncodedCommand>) -> Vec<crate::store::Receipt> {
+fn apply(
+    store: &Store,
+    commands: Vec<crate::model::command::EncodedCommand>,
+) -> Vec<crate::model::command::Receipt> {
     let index = store.applied_index() + 1;
     let entry = Entry { index, leader: (1, 1), commands };
     store.apply(&[entry], &Applied { index, position: Vec::new() }).unwrap().remove(0)

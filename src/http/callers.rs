@@ -7,7 +7,7 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use hyper::header::{AUTHORIZATION, HeaderMap, ORIGIN};
 
 use super::listener::Peer;
-use crate::rules::access::Caller;
+use crate::model::caller::Caller;
 use crate::trust::{Credential, Keys, parse_certificates};
 use crate::types::{ApiError, ErrorKind, Subject, Timestamp, url};
 

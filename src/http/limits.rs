@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::HttpConfig;
-use crate::rules::access::Caller;
-use crate::rules::settings::count;
+use super::config::HttpConfig;
+use crate::model::caller::Caller;
+use crate::model::settings::count;
 use crate::types::{ApiError, ErrorKind, Subject};
 
 const DEFAULT_RATE: u32 = 500;

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::clock::Bounds;
-use super::registry::{Member, Registry};
-use super::retry::{Retry, back_off};
-use super::settings::{Settings, transfer_allowance};
-use super::tally::Tallies;
+use super::time::retry::back_off;
+use crate::model::clock::Bounds;
+use crate::model::counters::Tallies;
+use crate::model::registry::{Member, Registry};
+use crate::model::retry::Retry;
+use crate::model::settings::{Settings, transfer_allowance};
 use crate::types::{Algorithm, FormatId, FormatType, Node, NodeId, SystemMetadata, Timestamp};
 
 #[derive(Debug, Clone)]

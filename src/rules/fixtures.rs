@@ -3,16 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::access::Caller;
-use super::change::{Change, Denial, decide};
-use super::copies::Answer;
-use super::edit::Edit;
 use super::federation::Federation;
-use super::placement::{Placement, plan};
-use super::record::{CopyState, Record};
-use super::registry::{Member, Registry};
-use super::take_in::Harvested;
-use super::verdict::Finding;
+use super::object::change::decide;
+use super::replication::placement::plan;
+use crate::model::caller::Caller;
+use crate::model::change::{Answer, Change, Denial, Edit, Finding, Harvested, Placement};
+use crate::model::record::{CopyState, Record};
+use crate::model::registry::{Member, Registry};
 use crate::types::*;
 
 pub fn start() -> Timestamp {

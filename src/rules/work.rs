@@ -1,35 +1,11 @@
 //! Work is data: what is due for an object follows from its record alone.
 
-use serde::{Deserialize, Serialize};
-
-use super::record::{CopyState, DocumentState, ObjectCopy, Record, Stage};
-use super::registry::{Limits, Member};
-use super::retry::Retry;
-use super::settings::Settings;
-use crate::types::{NodeId, Pid, Timestamp, word_enum};
-
-word_enum!(
-    /// A node's queues, most pressing first.
-    Lane {
-        /// Fetches that the node asked for.
-        Synchronize = "synchronize",
-        /// Requests whose time is up. Served even while the node is down, so that they end.
-        Deadline = "deadline",
-        Verify = "verify",
-        Delete = "delete",
-        /// Telling a source about the targets of a private object.
-        Brief = "brief",
-        Notify = "notify",
-        /// `synchronizationFailed`.
-        Complain = "complain",
-        /// Requests that are on record and not yet known to be delivered.
-        Send = "send",
-        Request = "request",
-        Document = "document",
-        Fetch = "fetch",
-        Audit = "audit",
-    }
-);
+use crate::model::record::{CopyState, DocumentState, ObjectCopy, Record, Stage};
+use crate::model::registry::{Limits, Member};
+use crate::model::retry::Retry;
+use crate::model::settings::Settings;
+use crate::model::work::{Lane, Task};
+use crate::types::{NodeId, Timestamp};
 
 impl Lane {
     /// Whether it has room of its own, so that it never waits for a backlog.
@@ -63,17 +39,6 @@ impl Lane {
             Self::Audit => 1,
         }
     }
-}
-
-/// One thing to do at one node about one object.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Task {
-    pub node: NodeId,
-    pub lane: Lane,
-    /// The source of a queued copy, so that a busy source holds up only its own.
-    pub source: Option<NodeId>,
-    pub due: Timestamp,
-    pub pid: Pid,
 }
 
 pub fn tasks_of(record: &Record) -> Vec<Task> {
@@ -157,7 +122,7 @@ pub fn job_window(limits: Limits, busy_nodes: usize) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rules::settings::count;
+    use crate::model::settings::count;
 
     #[test]
     fn busy_nodes_share_the_hosts_jobs_and_each_can_use_its_connections() {

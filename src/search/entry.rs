@@ -6,7 +6,7 @@ use std::fmt::Display;
 use super::extract::{self, Chunks};
 use super::fields::{Field, Value};
 use super::links::{Links, weight_of};
-use crate::rules::record::Record;
+use crate::model::record::Record;
 use crate::types::{FormatType, Pid};
 
 const LARGEST_ECHO: usize = 1 << 20;

@@ -13,8 +13,8 @@ use super::Result;
 use super::entry::Entry;
 use super::fields::{Field, Kind, Value};
 use super::words::{FOLDED, STEMS, WORDS};
-use crate::rules::access::{PUBLIC_READER, readers_of};
-use crate::rules::record::Record;
+use crate::model::record::Record;
+use crate::rules::object::access::{PUBLIC_READER, readers_of};
 use crate::types::{Pid, Timestamp};
 
 /// An index of another version is thrown away and rebuilt.

@@ -17,7 +17,7 @@ use super::folder::Folder;
 use super::index::{self, Index, MAP, MEMBER, Position, ROW, SCHEMA_VERSION};
 use super::links::{Link, Links};
 use super::{Result, SearchError, words};
-use crate::rules::record::Record;
+use crate::model::record::Record;
 use crate::store::{Store, StoreError};
 use crate::types::{Pid, excerpt};
 

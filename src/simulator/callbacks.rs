@@ -11,7 +11,7 @@ use super::simulation::Simulation;
 use super::world::{Harm, World, seconds};
 use crate::client::Form;
 use crate::http::params::Params;
-use crate::rules::merge::differences;
+use crate::rules::harvest::merge::differences;
 use crate::types::url::encode;
 use crate::types::xml::FromXml;
 use crate::types::{ErrorKind, NodeId, Pid, ReplicaStatus, SystemMetadata, Timestamp};

@@ -23,7 +23,8 @@ use crate::http::admin::Admin;
 use crate::http::dataone::Api;
 use crate::http::listener::{Peer, Service};
 use crate::http::{HttpConfig, Request, Response};
-use crate::rules::settings::Settings;
+use crate::model::reports::actors::ActorView;
+use crate::model::settings::Settings;
 use crate::store::{DataFolder, Store};
 use crate::trust::{Authority, TlsFiles, Trust, parse_certificates};
 use crate::types::{NodeId, Subject};
@@ -174,7 +175,7 @@ impl Host {
     /// The actors that have failed since the host started, each with its cause.
     pub fn failed_actors(&self) -> Vec<String> {
         let Some(root) = self.hub.own_tree("", usize::MAX) else { return Vec::new() };
-        let failure = |actor: &actors::ActorView| {
+        let failure = |actor: &ActorView| {
             Some(format!("{}: {}", actor.name, actor.last_failure.as_ref()?.cause))
         };
         root.walk().into_iter().filter_map(failure).collect()

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::host::subject_of;
 use super::world::node_id;
-use crate::rules::registry::{CONNECTIONS_PROPERTY, RATE_PROPERTY};
+use crate::model::registry::{CONNECTIONS_PROPERTY, RATE_PROPERTY};
 use crate::types::{
     ApiVersion, Node, NodeId, Pid, Property, Service, ServiceName, Synchronization, SystemMetadata,
     Timestamp, word_enum,

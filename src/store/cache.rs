@@ -6,17 +6,18 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::Result;
 use super::key::{Parts, key};
-use super::rows::{Table, decode, decode_key};
-use super::version::{ClusterVersion, VERSION};
-use super::{Result, View, Wakeups};
-use crate::rules::harvest::HarvestState;
-use crate::rules::registry::{Member, Registry};
-use crate::rules::tally::Tallies;
+use super::rows::{decode, decode_key};
+use super::view::View;
+use super::wakeups::Wakeups;
+use crate::model::counters::Tallies;
+use crate::model::harvest::HarvestState;
+use crate::model::marks::{ASSIGNMENT, OVERRIDES, VERSION};
+use crate::model::registry::{Member, Registry};
+use crate::model::tables::Table;
+use crate::model::version::ClusterVersion;
 use crate::types::{Format, NodeId, built_in_formats};
-
-pub(super) const ASSIGNMENT: &str = "assignment";
-pub(super) const OVERRIDES: &str = "overrides";
 
 #[derive(Debug, Clone)]
 pub struct Cached {

@@ -1,10 +1,12 @@
 //! What search indexes follow: each record once, in the order of its latest change.
 //! Nothing expires here, so reading from the start is a rebuild.
 
+use super::Result;
 use super::key::{Parts, key};
-use super::rows::{Table, decode};
-use super::{Result, View};
-use crate::rules::record::Record;
+use super::rows::decode;
+use super::view::View;
+use crate::model::record::Record;
+use crate::model::tables::Table;
 use crate::types::Pid;
 
 impl View<'_> {

@@ -2,30 +2,21 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
-
 use super::footprint::{DERIVED, Footprint};
 use super::key::{Key, Parts, key};
 use super::listing::buckets_of;
-use super::rows::{Table, decode};
-use super::{Result, ScrubPosition, Store, StoreError, View};
-use crate::rules::record::Record;
-use crate::rules::tally::Tallies;
-use crate::rules::verdict::Finding;
+use super::rows::decode;
+use super::scrub::ScrubPosition;
+use super::view::View;
+use super::{Result, Store, StoreError};
+use crate::model::change::Finding;
+use crate::model::counters::Tallies;
+use crate::model::record::Record;
+use crate::model::reports::cluster::Report;
+use crate::model::tables::Table;
 use crate::types::Hasher;
 
 const MOST_FAULTS: usize = 100;
-
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Report {
-    /// The log index that the state stood at.
-    pub index: u64,
-    pub digest: String,
-    pub records: u64,
-    pub documents: u64,
-    /// The first hundred.
-    pub faults: Vec<String>,
-}
 
 struct Checker<'a> {
     view: View<'a>,

@@ -6,10 +6,11 @@ use bytes::Bytes;
 use zstd::bulk::Compressor;
 
 use super::key::{Key, key};
-use super::rows::Table;
-use super::{Result, StoreError, View};
-use crate::rules::record::{Document, Record};
-use crate::rules::verdict::Finding;
+use super::view::View;
+use super::{Result, StoreError};
+use crate::model::change::Finding;
+use crate::model::record::{Document, Record};
+use crate::model::tables::Table;
 use crate::types::Ticket;
 
 /// Small enough that one does not hold up a heartbeat between hosts.

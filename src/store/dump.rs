@@ -7,19 +7,18 @@
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::path::Path;
 
-use super::cache::ASSIGNMENT;
-use super::folder::OLDEST_FORMAT;
+use super::folder::{DataFolder, FORMAT_VERSION, OLDEST_FORMAT};
 use super::footprint::Row;
-use super::history::{HASHES, MILESTONES};
 use super::key::{Key, key};
 use super::loader::Loader;
-use super::rows::{Table, decode, encode};
+use super::rows::decode;
 use super::salvage::RowVisitor;
-use super::view::APPLIED;
-use super::{
-    DataFolder, FORMAT_VERSION, REFILL, ROSTER, Result, StoreError, View, format1, schema,
-};
-use crate::rules::registry::Member;
+use super::view::View;
+use super::{Result, StoreError, format1, schema};
+use crate::model::encoding::encode;
+use crate::model::marks::{APPLIED, ASSIGNMENT, HASHES, MILESTONES, REFILL, ROSTER};
+use crate::model::registry::Member;
+use crate::model::tables::Table;
 use crate::types::{Hasher, Timestamp};
 
 const MAGIC: &[u8; 8] = b"D1CNDUMP";

@@ -1,10 +1,12 @@
 //! Reading events: in order for watchers, by date for the log, by object for its history.
 
+use super::Result;
 use super::key::{Parts, key};
-use super::rows::{Table, decode};
-use super::{Result, View};
-use crate::rules::access::Caller;
-use crate::rules::event::{Event, EventKind};
+use super::rows::decode;
+use super::view::View;
+use crate::model::caller::Caller;
+use crate::model::event::{Event, EventKind};
+use crate::model::tables::Table;
 use crate::rules::federation::Federation;
 use crate::types::{NodeId, Pid, Subject, Timestamp, Window};
 

@@ -4,7 +4,8 @@ use std::io::{self, ErrorKind};
 use std::ops::Bound;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use redb::{
     Database, ReadOnlyTable, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition,
@@ -16,8 +17,9 @@ use super::key::Key;
 use super::layer::Layer;
 use super::overlay::Overlay;
 use super::row_sums::RowSum;
-use super::rows::{Bytes, Rows, Table, Visitor};
+use super::rows::{Bytes, Rows, Visitor};
 use super::{Result, StoreError};
+use crate::model::tables::Table;
 
 /// It differs from host to host, so it is kept apart from the rows, which do not.
 const STAMP: TableDefinition<'_, (), (u64, u64)> = TableDefinition::new("log_stamp");

@@ -2,14 +2,17 @@
 //! `apply` writes the difference between two footprints; `check` recomputes them all.
 
 use super::key::{Key, key};
-use super::rows::{Table, encode};
-use crate::rules::audit::audit_position;
-use crate::rules::intake::Intake;
-use crate::rules::problem::{Cause, causes_in};
-use crate::rules::record::{CopyState, ObjectCopy, Outlook, Record, Safety};
-use crate::rules::series::Version;
-use crate::rules::tally::{Counter, countable};
-use crate::rules::work::{Lane, Task, tasks_of};
+use crate::model::counters::{Counter, countable};
+use crate::model::encoding::encode;
+use crate::model::fetch::Intake;
+use crate::model::problem::Cause;
+use crate::model::record::{CopyState, ObjectCopy, Outlook, Record, Safety};
+use crate::model::series::Version;
+use crate::model::tables::Table;
+use crate::model::work::{Lane, Task};
+use crate::rules::audit::pacing::audit_position;
+use crate::rules::object::problem::causes_in;
+use crate::rules::work::tasks_of;
 use crate::types::{NodeId, Pid};
 
 /// The tables that hold nothing but footprints.

@@ -11,12 +11,14 @@ use std::path::Path;
 use redb::{BackendError, Database, ReadableDatabase, ReadableTableMetadata, StorageBackend};
 use serde::Deserialize;
 
+use super::damage::Alarm;
 use super::file::LogStamp;
 use super::loader::Loader;
 use super::overlay::Overlay;
-use super::rows::Table;
-use super::{Alarm, Command, EncodedCommand, Fence, Op, Result, StoreError};
-use crate::rules::registration::check_schedule;
+use super::{Result, StoreError};
+use crate::model::command::{Command, EncodedCommand, Fence, Op};
+use crate::model::tables::Table;
+use crate::rules::nodes::registration::check_schedule;
 use crate::types::{Ticket, Timestamp};
 
 const CACHE_BYTES: usize = 16 << 20;

@@ -5,9 +5,11 @@
 
 use std::collections::HashSet;
 
-use super::rows::{decode_key, serialize};
+use super::rows::decode_key;
 use super::tests::open;
 use super::*;
+use crate::model::command::Op;
+use crate::model::encoding::serialize;
 
 /// One entry on each line: its commands, in postcard and hex.
 const LOG: &str = include_str!("../../tests/fixtures/golden.log");

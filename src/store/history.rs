@@ -2,43 +2,21 @@
 
 use std::collections::VecDeque;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
+use super::Result;
+use super::command::Entry;
 use super::key::Key;
-use super::rows::{Table, encode};
-use super::{Entry, Result, Snapshot, View};
+use super::state::Snapshot;
+use super::view::View;
+use crate::model::encoding::encode;
+use crate::model::marks::{ChainEnd, HASHES, Hashes, Lineage, MILESTONES};
+use crate::model::tables::Table;
 use crate::types::Hasher;
 
-pub(super) const HASHES: &str = "hashes";
-pub(super) const MILESTONES: &str = "milestones";
 /// Each change of leader adds two.
 const MAX_MILESTONES: usize = 256;
 const MAX_RECENT: usize = 16_384;
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Hashes {
-    /// Of the entries. Hosts that differ here were given different logs: the cluster has forked.
-    pub log: u64,
-    /// Of the rows that they wrote. Hosts that differ only here made different things of one log.
-    pub rows: u64,
-}
-
-/// What is stored of the chain: its end, and enough to tell whether the next entry is a milestone.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct ChainEnd {
-    pub hashes: Hashes,
-    leader: (u64, u64),
-    leader_has_written: bool,
-}
-
-/// How far a host has applied, and the log's hash wherever a fork could have begun: at each
-/// leader's first entry and at its first commands. With these, hosts that are far apart can compare.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Lineage {
-    pub applied: u64,
-    /// Indexes with their hashes, oldest first.
-    pub milestones: Vec<(u64, u64)>,
-}
 
 impl Lineage {
     /// The first index at which the two are known to have applied different entries.

@@ -10,7 +10,8 @@ use imbl::OrdMap;
 
 use super::Result;
 use super::key::Key;
-use super::rows::{Rows, Table, Visitor};
+use super::rows::{Rows, Visitor};
+use crate::model::tables::Table;
 
 /// Roughly what the map spends on a row beside its bytes.
 const BYTES_PER_ROW: usize = 96;

@@ -1,12 +1,14 @@
 //! `listObjects`. Counts by date bucket make a total, or a page at any offset, cheap at any size.
 
+use super::Result;
 use super::footprint::Row;
 use super::key::{Key, Parts, key};
-use super::rows::{Table, decode};
-use super::{Result, View};
-use crate::rules::access::Caller;
+use super::rows::decode;
+use super::view::View;
+use crate::model::caller::Caller;
+use crate::model::record::Record;
+use crate::model::tables::Table;
 use crate::rules::federation::Federation;
-use crate::rules::record::Record;
 use crate::types::{FormatId, NodeId, ObjectInfo, ObjectList, Pid, Timestamp, Window};
 
 /// Bytes of the date that name a bucket: 50 days, 4.7 hours and 66 seconds.

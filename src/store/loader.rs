@@ -4,8 +4,8 @@ use std::path::Path;
 
 use super::file::{LogStamp, Saved};
 use super::layer::Layer;
-use super::rows::Table;
 use super::{Result, schema};
+use crate::model::tables::Table;
 
 const BYTES_PER_COMMIT: usize = 16 << 20;
 const CACHE_BYTES: usize = 32 << 20;

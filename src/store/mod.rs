@@ -53,24 +53,24 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
 pub use cache::{Cached, Topic};
-pub use command::{Caps, Command, EncodedCommand, Entry, Fence, Op, Put, Receipt, Settlement};
+pub use command::Entry;
 pub use crew::{Crew, blocking};
 pub use damage::{Alarm, silence_redb_panics};
 pub use events::EventQuery;
 pub use file::{Access, LogStamp};
 pub use folder::{DataFolder, FORMAT_VERSION};
-pub use history::{Hashes, Lineage};
 pub use listing::ObjectQuery;
-pub use queues::{ProblemKey, Sweep, SweepScope};
-pub use rows::serialize;
-pub use salvage::LOST_DOCUMENTS;
+pub use queues::ProblemKey;
 pub use scrub::ScrubPosition;
 pub use state::Snapshot;
-pub use version::ClusterVersion;
 pub use view::View;
 pub use wakeups::Wakeups;
 
-use crate::rules::record::Record;
+use crate::model::command::Receipt;
+use crate::model::marks::{Applied, Hashes};
+use crate::model::record::Record;
+use crate::model::sweep::SweepScope;
+use crate::model::version::ClusterVersion;
 use crate::types::{ApiVersion, Pid};
 use apply::Writer;
 use cache::Subscriptions;
@@ -78,11 +78,6 @@ use file::Saved;
 use history::RecentHashes;
 use layer::Layer;
 use state::State;
-
-/// The mark under which the cluster keeps its list of hosts.
-pub const ROSTER: &str = "roster";
-/// The mark under which the cluster keeps the host that was last allowed to refill.
-pub const REFILL: &str = "refill";
 
 const EMPTY_FILE: &str = "empty.redb";
 /// What is applied in between is only in memory: after a crash the log replays it.
@@ -112,13 +107,6 @@ impl<E: Into<redb::Error>> From<E> for StoreError {
 }
 
 pub type Result<T> = std::result::Result<T, StoreError>;
-
-/// How far the log has been applied. The cluster gives `position` its meaning.
-#[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
-pub struct Applied {
-    pub index: u64,
-    pub position: Vec<u8>,
-}
 
 #[derive(Clone)]
 pub struct Store(Arc<Inner>);

@@ -1,38 +1,17 @@
 //! Reading the queues: a node's tasks, the planner's reviews and sweeps, the audit order, problems.
 
-use serde::{Deserialize, Serialize};
-
+use super::Result;
 use super::footprint::lane_key;
 use super::key::{Key, Parts, key};
-use super::rows::{Table, decode};
-use super::{Result, View};
-use crate::rules::audit::Standing;
-use crate::rules::problem::Cause;
-use crate::rules::record::{ObjectCopy, Record};
-use crate::rules::work::{Lane, Task};
+use super::rows::decode;
+use super::view::View;
+use crate::model::problem::Cause;
+use crate::model::record::{ObjectCopy, Record};
+use crate::model::sweep::{Sweep, SweepScope};
+use crate::model::tables::Table;
+use crate::model::work::{Lane, Task};
+use crate::rules::audit::pacing::Standing;
 use crate::types::{NodeId, Pid, Timestamp};
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum SweepScope {
-    /// Objects that are short of copies and had no node to turn to.
-    Waiting,
-    /// Objects with work at the node that another node, or nobody, may have to finish.
-    QueuedOn(NodeId),
-    HeldBy(NodeId),
-    All,
-    /// All objects, unhurried.
-    Routine,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Sweep {
-    pub scope: SweepScope,
-    /// The key to go on from.
-    pub cursor: Vec<u8>,
-    /// It was triggered again while under way.
-    pub again: bool,
-}
 
 /// Items that are due, and when the first that is not yet due will be.
 #[derive(Debug)]

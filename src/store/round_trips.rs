@@ -8,17 +8,18 @@ use proptest::prelude::*;
 
 use super::tests::{command, open, run};
 use super::*;
-use crate::rules::access::Caller;
-use crate::rules::assignment::{Assignment, Post};
-use crate::rules::change::{Change, decide};
-use crate::rules::event::{Event, EventKind};
+use crate::model::caller::Caller;
+use crate::model::change::{Change, Harvested};
+use crate::model::command::{Caps, Op, Put, Settlement};
+use crate::model::event::{Event, EventKind};
+use crate::model::fetch::{Demand, Objection, Outcome};
+use crate::model::harvest::HarvestChange;
+use crate::model::problem::Cause;
+use crate::model::registry::{Assignment, NodeChange, Post};
+use crate::model::retry::Retry;
+use crate::model::tables::Table;
 use crate::rules::fixtures::{federation, id, node};
-use crate::rules::harvest::HarvestChange;
-use crate::rules::intake::{Demand, Objection, Outcome};
-use crate::rules::problem::Cause;
-use crate::rules::registry::NodeChange;
-use crate::rules::retry::Retry;
-use crate::rules::take_in::Harvested;
+use crate::rules::object::change::decide;
 use crate::types::xml::{FromXml, ToXml};
 use crate::types::{
     BaseUrl, Format, FormatType, HostName, Node, NodeId, NodeType, StoredText, SystemMetadata,
@@ -176,7 +177,7 @@ proptest! {
             T: StoredText + PartialEq + serde::Serialize + serde::de::DeserializeOwned,
         {
             let value = T::from_stored(text);
-            rows::decode::<T>(&rows::encode(&value)).is_ok_and(|read| read == value)
+            rows::decode::<T>(&encode(&value)).is_ok_and(|read| read == value)
         }
         prop_assert!(reads_back::<BaseUrl>(&text) && reads_back::<Pid>(&text));
         prop_assert!(reads_back::<NodeId>(&text) && reads_back::<HostName>(&text));
@@ -200,7 +201,7 @@ fn a_command_that_is_too_new_or_too_large_for_a_host_stays_out_of_the_log() {
 fn a_backup_with_a_row_that_cannot_be_read_is_refused_before_anyone_relies_on_it() {
     let (_dir, store) = open();
     let spoil = |rows: &mut Snapshot| {
-        rows.put(rows::Table::Members, &key::key().name("A"), &"no member");
+        rows.put(Table::Members, &key::key().name("A"), &"no member");
         Ok(())
     };
     store.0.state.write(spoil).unwrap();

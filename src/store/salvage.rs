@@ -3,13 +3,15 @@
 use super::documents::chunk_key;
 use super::key::key;
 use super::loader::Loader;
-use super::rows::{Table, decode, encode};
-use super::{Result, Store, StoreError, View};
-use crate::rules::record::{Document, Record};
+use super::rows::decode;
+use super::view::View;
+use super::{Result, Store, StoreError};
+use crate::model::encoding::encode;
+use crate::model::marks::LOST_DOCUMENTS;
+use crate::model::record::{Document, Record};
+use crate::model::tables::Table;
 use crate::types::Pid;
 
-/// The mark that lists the documents left out, until their checks have been ordered.
-pub const LOST_DOCUMENTS: &str = "lost_documents";
 /// The routine audit finds any more.
 const MAX_LISTED: usize = 10_000;
 

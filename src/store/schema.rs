@@ -2,20 +2,22 @@
 
 use serde::de::DeserializeOwned;
 
-use super::cache::{ASSIGNMENT, OVERRIDES};
+use super::Result;
 use super::key::Parts;
-use super::rows::{Table, decode, decode_key};
-use super::version::{ClusterVersion, VERSION};
-use super::view::{APPLIED, Reservation};
-use super::{Applied, Receipt, Result, Sweep};
-use crate::rules::assignment::Assignment;
-use crate::rules::event::Event;
-use crate::rules::harvest::HarvestState;
-use crate::rules::intake::Intake;
-use crate::rules::record::Record;
-use crate::rules::registry::Member;
-use crate::rules::series::Version;
-use crate::rules::tally::Counter;
+use super::rows::{decode, decode_key};
+use crate::model::command::Receipt;
+use crate::model::counters::Counter;
+use crate::model::event::Event;
+use crate::model::fetch::Intake;
+use crate::model::harvest::HarvestState;
+use crate::model::marks::{APPLIED, ASSIGNMENT, Applied, OVERRIDES, VERSION};
+use crate::model::record::Record;
+use crate::model::registry::{Assignment, Member};
+use crate::model::reservation::Reservation;
+use crate::model::series::Version;
+use crate::model::sweep::Sweep;
+use crate::model::tables::Table;
+use crate::model::version::ClusterVersion;
 use crate::types::Format;
 
 fn holds<T: DeserializeOwned>(value: &[u8]) -> Result<()> {

@@ -5,8 +5,9 @@
 
 use super::file::{Access, Saved};
 use super::key::Key;
-use super::rows::{Rows, Table};
+use super::rows::Rows;
 use super::{Result, Store, schema};
+use crate::model::tables::Table;
 
 const CACHE_BYTES: usize = 1 << 20;
 /// What a row counts as at least, since a small one takes more time than its bytes.

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 
+use super::Result;
 use super::file::{LogStamp, Saved};
 use super::key::Key;
 use super::layer::Over;
-use super::rows::{Table, encode};
-use super::{Result, View};
+use super::view::View;
+use crate::model::encoding::encode;
+use crate::model::tables::Table;
 
 /// One consistent state. A clone can be written to without anyone seeing it.
 #[derive(Clone)]
@@ -127,7 +129,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::store::{Access, StoreError};
+    use crate::store::StoreError;
+    use crate::store::file::Access;
     use crate::types::arbitrary;
 
     type Model = BTreeMap<Key, Vec<u8>>;

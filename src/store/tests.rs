@@ -6,17 +6,19 @@ use proptest::prelude::*;
 use tempfile::TempDir;
 
 use super::key::key;
-use super::rows::Table;
 use super::*;
-use crate::rules::access::Caller;
-use crate::rules::change::Denial;
-use crate::rules::event::{Event, EventKind};
+use crate::model::caller::Caller;
+use crate::model::change::Denial;
+use crate::model::command::{Caps, Command, Op, Put};
+use crate::model::counters::Counter;
+use crate::model::encoding::serialize;
+use crate::model::event::{Event, EventKind};
+use crate::model::fetch::Demand;
+use crate::model::record::Record;
+use crate::model::registry::NodeChange;
+use crate::model::tables::Table;
+use crate::model::work::Lane;
 use crate::rules::fixtures::{Story, id, node, node_caller, start, wants};
-use crate::rules::intake::Demand;
-use crate::rules::record::Record;
-use crate::rules::registry::NodeChange;
-use crate::rules::tally::Counter;
-use crate::rules::work::Lane;
 use crate::types::{AccessPolicy, SystemMetadata, Ticket, Timestamp, Window, arbitrary};
 
 fn open_in(dir: &TempDir) -> Store {
@@ -112,7 +114,7 @@ fn space_and_caps_hold_against_plans_made_at_the_same_moment() {
     assert_eq!(all(|_| {}), 3);
     assert_eq!(all(|story| drop(story.plan())), 2, "250 bytes hold two objects");
     let request = |story: &mut Story| {
-        story.change(crate::rules::change::Change::Request { target: id("B") }).unwrap()
+        story.change(crate::model::change::Change::Request { target: id("B") }).unwrap()
     };
     assert_eq!(all(request), 1, "one request at a time");
     assert_eq!(store.snapshot().view().check().unwrap().faults, Vec::<String>::new());
@@ -159,8 +161,8 @@ fn check_finds_a_missing_row_a_stray_row_and_a_wrong_counter() {
     let damage = |rows: &mut Snapshot| {
         rows.remove(Table::Pids, &key().name("p"));
         rows.put(Table::Waiting, &key().number(9), &());
-        let stranded = rows::serialize(&crate::rules::tally::Counter::Stranded);
-        rows.put_bytes(Table::Counters, &key::Key(stranded), &rows::encode(&2i64));
+        let stranded = serialize(&crate::model::counters::Counter::Stranded);
+        rows.put_bytes(Table::Counters, &key::Key(stranded), &encode(&2i64));
         Ok(())
     };
     store.0.state.write(damage).unwrap();

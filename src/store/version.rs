@@ -1,27 +1,9 @@
-//! The cluster version: which commands may be in the log, and what `apply` makes of them.
-//!
-//! It is part of the state, and rises only when every host supports the next one. Until then a newer
-//! build writes and decides exactly as the older one does, so that hosts can be upgraded one at a time.
-
-use std::fmt;
-
-use serde::{Deserialize, Serialize};
+//! Refusing data that a newer release wrote.
 
 use super::{Result, StoreError};
-
-pub(super) const VERSION: &str = "cluster_version";
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct ClusterVersion(pub u32);
+use crate::model::version::ClusterVersion;
 
 impl ClusterVersion {
-    /// Every cluster begins here, whether it is new or was migrated from format 1.
-    pub const FIRST: Self = Self(1);
-    /// Hosts hash what they apply, dates from a wrong clock are corrected, and a series is open to
-    /// its submitter.
-    pub const SELF_CHECKING: Self = Self(2);
-    pub const NEWEST: Self = Self::SELF_CHECKING;
-
     pub fn check_supported(self) -> Result<()> {
         if self <= Self::NEWEST {
             return Ok(());
@@ -30,17 +12,5 @@ impl ClusterVersion {
             "the data is of cluster version {self}, and this d1cn supports up to {}: run a newer one",
             Self::NEWEST
         )))
-    }
-}
-
-impl Default for ClusterVersion {
-    fn default() -> Self {
-        Self::FIRST
-    }
-}
-
-impl fmt::Display for ClusterVersion {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
     }
 }

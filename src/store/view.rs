@@ -1,27 +1,22 @@
 //! Looking up single things. Lists and queues are in the files beside this one.
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
 use super::key::{Key, Parts, key};
-use super::rows::{Rows, Table, Visitor, decode};
-use super::{Applied, Receipt, Result, StoreError};
-use crate::rules::access::Caller;
-use crate::rules::intake::Intake;
-use crate::rules::record::Record;
-use crate::rules::series::{self, Version};
+use super::rows::{Rows, Visitor, decode};
+use super::{Result, StoreError};
+use crate::model::command::Receipt;
+use crate::model::fetch::Intake;
+use crate::model::marks::{APPLIED, Applied};
+use crate::model::record::Record;
+use crate::model::reservation::Reservation;
+use crate::model::series::Version;
+use crate::model::tables::Table;
+use crate::rules::object::series;
 use crate::types::{NodeId, Pid, Ticket, Timestamp};
 
 #[derive(Clone, Copy)]
 pub struct View<'a>(pub(super) &'a dyn Rows);
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Reservation {
-    pub holder: Caller,
-    pub expires: Timestamp,
-}
-
-pub(super) const APPLIED: &str = "applied";
 
 impl View<'_> {
     pub(super) fn get<T: DeserializeOwned>(&self, table: Table, key: &Key) -> Result<Option<T>> {

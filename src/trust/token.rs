@@ -10,7 +10,8 @@ use serde::Deserialize;
 use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo, X509Certificate};
 use x509_parser::public_key::PublicKey;
 
-use super::{Credential, TrustError, files};
+use super::certificate::Credential;
+use super::{TrustError, files};
 use crate::types::{Subject, SubjectInfo, Timestamp};
 
 #[derive(Clone, Deserialize)]

@@ -7,8 +7,9 @@ use aws_lc_rs::digest;
 use md5::Digest;
 use serde::{Deserialize, Serialize};
 
+use super::node::ApiVersion;
+use super::text::Invalid;
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
-use super::{ApiVersion, Invalid};
 
 #[derive(Debug, Clone, Eq, Serialize, Deserialize)]
 pub enum Algorithm {

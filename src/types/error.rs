@@ -4,8 +4,10 @@ use std::fmt::Display;
 
 use serde::{Deserialize, Serialize};
 
+use super::ids::{NodeId, Pid};
+use super::node::ApiVersion;
+use super::text::{excerpt, word_enum};
 use super::xml::{Element, FromXml, Namespace, Tag, ToXml, XmlError};
-use super::{ApiVersion, NodeId, Pid, excerpt, word_enum};
 
 word_enum!(ErrorKind {
     InvalidRequest = "InvalidRequest",

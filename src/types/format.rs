@@ -2,8 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::ids::FormatId;
+use super::node::ApiVersion;
+use super::sysmeta::MediaType;
+use super::text::word_enum;
 use super::xml::{Element, FromXml, Namespace, Tag, ToXml, XmlError};
-use super::{ApiVersion, FormatId, MediaType, word_enum};
 
 word_enum!(FormatType { Data = "DATA", Metadata = "METADATA", Resource = "RESOURCE" });
 

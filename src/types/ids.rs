@@ -8,7 +8,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use super::stored::{StoredText, deserialize_text};
-use super::{Invalid, Timestamp, one_line};
+use super::text::{Invalid, one_line};
+use super::time::Timestamp;
 
 const LONGEST_NAME: usize = 800;
 

@@ -1,7 +1,11 @@
 //! Lists of objects, and of the places where one object can be read.
 
+use super::checksum::Checksum;
+use super::ids::{FormatId, NodeId, Pid};
+use super::node::{ApiVersion, BaseUrl};
+use super::sysmeta::SystemMetadata;
+use super::time::Timestamp;
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
-use super::{ApiVersion, BaseUrl, Checksum, FormatId, NodeId, Pid, SystemMetadata, Timestamp};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ObjectInfo {

@@ -1,7 +1,10 @@
 //! DataONE's log of events.
 
+use super::ids::{NodeId, Pid};
+use super::node::ApiVersion;
+use super::subject::Subject;
+use super::time::Timestamp;
 use super::xml::{Namespace, Tag, ToXml};
-use super::{ApiVersion, NodeId, Pid, Subject, Timestamp};
 
 #[derive(Debug, Clone)]
 pub struct LogEntry {

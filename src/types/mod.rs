@@ -35,10 +35,12 @@ pub use policy::{AccessPolicy, AccessRule, Permission, ReplicationPolicy};
 pub use schedule::Schedule;
 pub use stored::{StoredText, deserialize_text};
 pub use subject::Subject;
+#[cfg(test)]
+pub use subject_info::Group;
 pub use subject_info::{Person, SubjectInfo};
 pub use sysmeta::{AccessPart, MediaType, Replica, ReplicaStatus, SystemMetadata};
 pub(crate) use text::word_enum;
 pub use text::{Invalid, counted, excerpt, one_line};
-pub use time::{Timestamp, Window};
 #[cfg(test)]
-pub use {subject_info::Group, time::VIRTUAL_CLOCK};
+pub use time::VIRTUAL_CLOCK;
+pub use time::{Timestamp, Window};

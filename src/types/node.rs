@@ -5,9 +5,13 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
+use super::ids::{FormatId, NodeId};
+use super::schedule::Schedule;
 use super::stored::{StoredText, deserialize_text};
+use super::subject::Subject;
+use super::text::{Invalid, word_enum};
+use super::time::Timestamp;
 use super::xml::{Element, FromXml, Namespace, Tag, ToXml, XmlError};
-use super::{FormatId, Invalid, NodeId, Schedule, Subject, Timestamp, word_enum};
 
 word_enum!(ApiVersion { V1 = "v1", V2 = "v2" });
 word_enum!(NodeType { Member = "mn", Coordinating = "cn", Monitor = "Monitor" });

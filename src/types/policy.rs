@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::ids::NodeId;
+use super::node::ApiVersion;
+use super::subject::Subject;
+use super::text::word_enum;
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
-use super::{ApiVersion, NodeId, Subject, word_enum};
 
 word_enum!(
     /// Ordered: each permission includes those before it.

@@ -12,8 +12,10 @@ use jiff::civil::{Date, Weekday};
 use jiff::tz::Offset;
 use serde::{Deserialize, Serialize};
 
+use super::node::ApiVersion;
+use super::text::Invalid;
+use super::time::Timestamp;
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
-use super::{ApiVersion, Invalid, Timestamp};
 
 const FIELDS: [&str; 7] = ["sec", "min", "hour", "mday", "mon", "wday", "year"];
 const NEVER: [&str; 7] = ["0", "0", "0", "1", "1", "?", "1970"];

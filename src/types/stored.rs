@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, de};
 
-use super::Invalid;
+use super::text::Invalid;
 
 pub trait StoredText: FromStr<Err = Invalid> {
     /// Only for text that was a value of this type before.

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::Invalid;
+use super::text::Invalid;
 
 const LONGEST_SUBJECT: usize = 4096;
 

@@ -1,7 +1,8 @@
 //! What is known about people and groups.
 
+use super::node::ApiVersion;
+use super::subject::Subject;
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
-use super::{ApiVersion, Subject};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct SubjectInfo {

@@ -2,11 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::checksum::Checksum;
+use super::ids::{FormatId, NodeId, Pid};
+use super::node::ApiVersion;
+use super::policy::{AccessPolicy, ReplicationPolicy};
+use super::subject::Subject;
+use super::text::word_enum;
+use super::time::Timestamp;
 use super::xml::{Element, FromXml, Namespace, Tag, ToXml, XmlError};
-use super::{
-    AccessPolicy, ApiVersion, Checksum, FormatId, NodeId, Pid, ReplicationPolicy, Subject,
-    Timestamp, word_enum,
-};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SystemMetadata {

@@ -2,7 +2,7 @@
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use super::Invalid;
+use super::text::Invalid;
 
 /// `+` and `;` are escaped although legal: Metacat reads the one as a space and cuts at the other.
 const ESCAPED: &AsciiSet =

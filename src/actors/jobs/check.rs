@@ -4,10 +4,10 @@ use super::last_look::lacks_algorithm;
 use super::{Job, Step};
 use crate::actors::spool::wrong_size;
 use crate::client::{CallError, Digest};
-use crate::rules::change::Change;
-use crate::rules::record::{ObjectCopy, Record};
-use crate::rules::verdict::{Finding, bears_on_the_node, is_last_copy_in_drain, needs_download};
-use crate::rules::work::Lane;
+use crate::model::change::{Change, Finding};
+use crate::model::record::{ObjectCopy, Record};
+use crate::model::work::Lane;
+use crate::rules::audit::verdict::{bears_on_the_node, is_last_copy_in_drain, needs_download};
 use crate::types::{Algorithm, Checksum, ErrorKind, SystemMetadata};
 
 impl Job<'_> {

@@ -3,10 +3,9 @@
 use super::last_look::LastLook;
 use super::{Interrupted, Job, Step};
 use crate::client::CallError;
-use crate::rules::change::Change;
-use crate::rules::copies::{Answer, Deletion};
-use crate::rules::placement::has_fresh_proof;
-use crate::rules::record::{CopyState, Record, Stage};
+use crate::model::change::{Answer, Change, Deletion};
+use crate::model::record::{CopyState, Record, Stage};
+use crate::rules::replication::placement::has_fresh_proof;
 use crate::types::{ErrorKind, NodeId, SystemMetadata};
 
 fn source_if_calling(record: &Record, target: &NodeId) -> Option<NodeId> {

@@ -5,17 +5,18 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::{Interrupted, Job, Step};
-use crate::actors::Failure;
+use crate::actors::hub::Failure;
 use crate::actors::spool::{self, Download};
 use crate::client::{CallError, NodeRecord};
-use crate::rules::change::{Change, Denial, decide};
-use crate::rules::intake::{Demand, Fetch, Objection, Outcome, is_as_listed};
-use crate::rules::problem::Cause;
-use crate::rules::record::{CheckReason, CopyState, ObjectCopy, Record};
-use crate::rules::take_in::{Harvested, conflict_with};
-use crate::rules::verdict::Finding;
-use crate::rules::windows::Query;
-use crate::store::{Op, Settlement};
+use crate::model::change::{Change, Denial, Finding, Harvested};
+use crate::model::command::{Op, Settlement};
+use crate::model::fetch::{Demand, Fetch, Objection, Outcome};
+use crate::model::problem::Cause;
+use crate::model::record::{CheckReason, CopyState, ObjectCopy, Record};
+use crate::rules::harvest::intake::is_as_listed;
+use crate::rules::harvest::take_in::conflict_with;
+use crate::rules::harvest::windows::Query;
+use crate::rules::object::change::decide;
 use crate::types::{AccessPolicy, ErrorKind, SystemMetadata, Timestamp, Window};
 
 /// A node may keep its dates more finely than it lists them.

@@ -2,9 +2,9 @@
 
 use super::Job;
 use crate::client::CallError;
-use crate::rules::last_look::{Download, NodesWord, is_bad_beyond_doubt};
-use crate::rules::record::Record;
-use crate::rules::verdict::Finding;
+use crate::model::change::Finding;
+use crate::model::record::Record;
+use crate::rules::replication::last_look::{Download, NodesWord, is_bad_beyond_doubt};
 use crate::types::{Algorithm, Checksum, ErrorKind, SystemMetadata};
 
 /// A file that has grown by more than this is not read to its end.

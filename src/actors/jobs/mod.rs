@@ -17,16 +17,17 @@ use tracing::Instrument;
 
 pub use versions::reread_of_predecessor;
 
-use super::{Failure, Hub, Order};
+use super::hub::{Failure, Hub};
 use crate::client::{CallError, Gate, NodeClient, Priority, Transport};
-use crate::cluster::Unavailable;
-use crate::rules::change::{Change, Denial};
+use crate::model::change::{Change, Denial};
+use crate::model::command::{Command, Fence, Op};
+use crate::model::harvest::HarvestChange;
+use crate::model::record::Record;
+use crate::model::registry::{Limits, Member};
+use crate::model::rpc::Order;
+use crate::model::unavailable::Unavailable;
+use crate::model::work::{Lane, Task};
 use crate::rules::federation::Federation;
-use crate::rules::harvest::HarvestChange;
-use crate::rules::record::Record;
-use crate::rules::registry::{Limits, Member};
-use crate::rules::work::{Lane, Task};
-use crate::store::{Command, Fence, Op};
 use crate::types::{ErrorKind, NodeId, Pid};
 
 /// A job that could not be recorded keeps its place this long, so that the node is not asked in vain at full speed.

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use super::{Job, Step};
 use crate::client::CallError;
-use crate::rules::change::Change;
-use crate::rules::intake::{Demand, Outcome};
-use crate::rules::merge::{Regime, has_followed};
-use crate::rules::narrowing::is_more_open;
-use crate::rules::record::{CheckReason, Record};
-use crate::store::Op;
+use crate::model::change::Change;
+use crate::model::command::Op;
+use crate::model::fetch::{Demand, Outcome};
+use crate::model::record::{CheckReason, Record};
+use crate::rules::harvest::merge::{Regime, has_followed};
+use crate::rules::harvest::narrowing::is_more_open;
 use crate::types::{ErrorDocument, ErrorKind, ServiceName, SystemMetadata};
 
 /// Metacat answers 500 for a pid that it does not know, and always will.

@@ -2,14 +2,15 @@
 
 use super::{Job, Step};
 use crate::client::CallError;
-use crate::rules::harvest::{Extent, HarvestChange};
-use crate::rules::intake::Demand;
-use crate::rules::merge::dropped_links;
-use crate::rules::record::{CopyState, ObjectCopy, Record};
-use crate::rules::tally::Counter;
-use crate::rules::verdict::Finding;
-use crate::rules::work::Lane;
-use crate::store::{self, Op, View};
+use crate::model::change::Finding;
+use crate::model::command::Op;
+use crate::model::counters::Counter;
+use crate::model::fetch::Demand;
+use crate::model::harvest::{Extent, HarvestChange};
+use crate::model::record::{CopyState, ObjectCopy, Record};
+use crate::model::work::Lane;
+use crate::rules::harvest::merge::dropped_links;
+use crate::store::{self, View};
 use crate::types::{ApiVersion, ErrorKind, NodeId, Pid, SystemMetadata};
 
 /// The fetch that reads the version before `meta` again, if that does not know of its successor.

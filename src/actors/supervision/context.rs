@@ -13,8 +13,10 @@ use tokio::sync::watch;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::Instant;
 
-use super::{Address, Factory, Kind, Probe, Signal, Supervised, Worker, post};
-use crate::rules::retry::back_off;
+use super::probe::Probe;
+use super::{Address, Factory, Signal, Supervised, Worker, post};
+use crate::model::reports::actors::Kind;
+use crate::rules::time::retry::back_off;
 use crate::types::Timestamp;
 
 const FIRST_RESTART: Duration = Duration::from_millis(50);

@@ -11,7 +11,9 @@ use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
 use serde::Serialize;
 
 pub use context::Context;
-pub use probe::{ActorView, Kind, Probe, restarts_so_far};
+pub use probe::{Probe, restarts_so_far};
+
+use crate::model::reports::actors::Kind;
 
 pub trait Worker: Send + Sized + 'static {
     type Message: Send + 'static;

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use ractor::{ActorCell, ActorStatus};
-use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::{Signal, post};
-use crate::types::{Timestamp, word_enum};
+use crate::model::reports::actors::{ActorView, Kind, Mishap, Status};
+use crate::types::Timestamp;
 
 /// After this long in one message, an actor's picture is marked as out of date.
 const BUSY_AFTER: Duration = Duration::from_secs(1);
@@ -21,46 +21,6 @@ static RESTARTS: AtomicU64 = AtomicU64::new(0);
 
 pub fn restarts_so_far() -> u64 {
     RESTARTS.load(Ordering::Relaxed)
-}
-
-word_enum!(Kind {
-    Root = "root",
-    Gateway = "gateway",
-    PidRouter = "pid_router",
-    Pid = "pid",
-    Planner = "planner",
-    AuditScheduler = "audit_scheduler",
-    Members = "members",
-    Member = "member",
-    Harvester = "harvester",
-    Notifier = "notifier",
-    Webhook = "webhook",
-    Assigner = "assigner",
-    Janitor = "janitor",
-    Indexer = "indexer",
-});
-
-word_enum!(Status { Running = "running", Busy = "busy", Restarting = "restarting", Stopping = "stopping" });
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct ActorView {
-    pub name: String,
-    pub kind: Kind,
-    pub status: Status,
-    pub mailbox: u64,
-    pub handled: u64,
-    pub restarts: u64,
-    pub last_failure: Option<Mishap>,
-    pub state: serde_json::Value,
-    pub children: Vec<ActorView>,
-    /// Children left out to keep the view small.
-    pub more_children: usize,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Mishap {
-    pub at: Timestamp,
-    pub cause: String,
 }
 
 pub struct Probe {
@@ -206,12 +166,5 @@ impl Probe {
             more_children: children.len() - shown.len(),
             children: shown,
         }
-    }
-}
-
-impl ActorView {
-    /// This actor and all below it.
-    pub fn walk(&self) -> Vec<&Self> {
-        [self].into_iter().chain(self.children.iter().flat_map(Self::walk)).collect()
     }
 }

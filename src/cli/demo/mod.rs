@@ -10,13 +10,16 @@ use anyhow::{Context, bail};
 use indicatif::MultiProgress;
 
 use super::output::{line, progress_bar};
-use super::{Remote, serve};
-use crate::cluster::ClusterReport;
+use super::remote::Remote;
+use super::serve;
 use crate::config::Config;
-use crate::http::admin::{NodeReport, ObjectReport, Status};
-use crate::rules::event::EventKind;
-use crate::rules::record::Safety;
-use crate::rules::work::Lane;
+use crate::model::event::EventKind;
+use crate::model::record::Safety;
+use crate::model::reports::cluster::ClusterReport;
+use crate::model::reports::nodes::NodeReport;
+use crate::model::reports::objects::ObjectReport;
+use crate::model::reports::status::Status;
+use crate::model::work::Lane;
 use crate::types::{Pid, ReplicaStatus, url};
 use stage::Stage;
 

@@ -5,40 +5,19 @@ use std::fs::{self, File};
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
 
-use openraft::alias::{EntryOf, LogIdOf, VoteOf};
-use serde::{Deserialize, Serialize};
+use openraft::alias::{EntryOf, LogIdOf};
 
 use super::segment::{self, Found, Frame, Kind, Location, Segment};
-use crate::cluster::fault::Fault;
-use crate::cluster::rollback::{Sightings, Starts};
-use crate::cluster::wire::{self, ClusterId, RaftId, Types, encode};
+use crate::cluster::wire;
+use crate::model::encoding::serialize;
+use crate::model::log_meta::Meta;
+use crate::model::raft::Types;
 use crate::store::{Result, StoreError};
 
 /// A segment is read whole at a start.
 const MAX_SEGMENT_BYTES: u64 = 16 << 20;
 /// A purge frees only whole segments, so it ends the current one if that has reached this.
 const MIN_SEGMENT_BYTES: u64 = 256 << 10;
-
-/// All that a host must remember beside the entries. The last one written counts.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Meta {
-    pub id: RaftId,
-    pub cluster: Option<ClusterId>,
-    pub vote: Option<VoteOf<Types>>,
-    pub purged: Option<LogIdOf<Types>>,
-    /// An entry known to be committed. It is noted a moment late, and never waited for.
-    pub committed: Option<LogIdOf<Types>>,
-    pub starts: Starts,
-    pub sightings: Sightings,
-    /// One that the files themselves do not show, and that a restart must not clear.
-    pub fault: Option<Fault>,
-}
-
-impl Meta {
-    pub fn with_new_id() -> Self {
-        Self { id: fastrand::u64(1..1 << 53), ..Self::default() }
-    }
-}
 
 /// Where each entry is.
 pub struct Entries {
@@ -188,7 +167,7 @@ fn meta_frame(payload: &[u8]) -> Frame<'_> {
 impl LogFiles {
     pub fn create(folder: &Path, meta: Meta) -> Result<Self> {
         fs::create_dir_all(folder)?;
-        let current = Segment::create(folder, 1, meta_frame(&encode(&meta)))?;
+        let current = Segment::create(folder, 1, meta_frame(&serialize(&meta)))?;
         File::open(folder.join(".."))?.sync_all()?;
         let entries = Entries { folder: folder.to_owned(), locations: BTreeMap::new() };
         Ok(Self { meta, entries, current })
@@ -212,7 +191,7 @@ impl LogFiles {
 
     /// Each begins with the meta, so that the earlier ones can be deleted.
     fn begin_segment(&mut self) -> Result<()> {
-        let meta = encode(&self.meta);
+        let meta = serialize(&self.meta);
         let next =
             Segment::create(&self.entries.folder, self.current.number + 1, meta_frame(&meta))?;
         Ok(std::mem::replace(&mut self.current, next).seal()?)
@@ -220,7 +199,7 @@ impl LogFiles {
 
     pub fn change_meta(&mut self, change: impl FnOnce(&mut Meta)) -> Result<()> {
         change(&mut self.meta);
-        self.write(&[meta_frame(&encode(&self.meta))]).map(drop)
+        self.write(&[meta_frame(&serialize(&self.meta))]).map(drop)
     }
 
     /// Takes encoded entries with their indexes.

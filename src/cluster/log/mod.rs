@@ -4,6 +4,7 @@ mod clerk;
 mod files;
 mod recent;
 mod segment;
+
 #[cfg(test)]
 mod tests;
 
@@ -19,10 +20,12 @@ use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
 use parking_lot::Mutex;
 
-pub use files::{LogFiles, Meta, Scan};
+pub use files::{LogFiles, Scan};
 
-use super::rollback::{Progress, Sightings, Starts};
-use super::wire::{ClusterId, RaftId, Types, encode};
+use crate::model::encoding::serialize;
+use crate::model::hosts::{Progress, Sightings, Starts};
+use crate::model::log_meta::Meta;
+use crate::model::raft::{ClusterId, RaftId, Types};
 use crate::store::{Alarm, Result};
 use clerk::Clerk;
 use recent::Recent;
@@ -245,7 +248,7 @@ impl RaftLogStorage<Types> for Log {
     {
         let entries = Vec::from_iter(entries);
         let rows: Vec<(u64, Vec<u8>)> =
-            entries.iter().map(|it| (it.log_id.index, encode(it))).collect();
+            entries.iter().map(|it| (it.log_id.index, serialize(it))).collect();
         let sizes: Vec<usize> = rows.iter().map(|(_, bytes)| bytes.len()).collect();
         self.0.bytes_appended.fetch_add(sizes.iter().sum::<usize>() as u64, Ordering::Relaxed);
         let append = self.advancing(move |files| files.append(&rows));

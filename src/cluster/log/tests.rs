@@ -7,8 +7,9 @@ use openraft::testing::log_id;
 use tempfile::TempDir;
 
 use super::*;
-use crate::cluster::wire::Batch;
-use crate::store::{ClusterVersion, Command, Op};
+use crate::model::command::{Command, Op};
+use crate::model::raft::Batch;
+use crate::model::version::ClusterVersion;
 
 fn entry(term: u64, index: u64, size: usize) -> EntryOf<Types> {
     let command = Command::new(Op::Mark { name: String::new(), value: vec![7; size] });
@@ -18,7 +19,9 @@ fn entry(term: u64, index: u64, size: usize) -> EntryOf<Types> {
 }
 
 fn append(files: &mut LogFiles, term: u64, indexes: std::ops::Range<u64>, size: usize) {
-    files.append(&Vec::from_iter(indexes.map(|it| (it, encode(&entry(term, it, size)))))).unwrap();
+    files
+        .append(&Vec::from_iter(indexes.map(|it| (it, serialize(&entry(term, it, size))))))
+        .unwrap();
 }
 
 /// Terms and indexes.

@@ -2,19 +2,16 @@
 
 use axum::Json;
 use axum::extract::{Query, State};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
-use super::{Outcome, Reply, Shared, invalid, logged, outcome};
-use crate::actors::HostTree;
-use crate::cluster::{Address, ClusterReport, Role};
+use super::{Reply, Shared, invalid, logged, outcome};
+use crate::model::hosts::Address;
+use crate::model::reports::Outcome;
+use crate::model::reports::actors::Trees;
+use crate::model::reports::cluster::{ClusterReport, Role};
 use crate::types::{ErrorKind, HostName};
 
 const PIDS_SHOWN: usize = 200;
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Trees {
-    pub hosts: Vec<HostTree>,
-}
 
 #[derive(Deserialize)]
 pub struct TreeQuery {

@@ -5,9 +5,11 @@ use axum::body::{Body, Bytes};
 use axum::extract::{Query, State};
 use tokio_util::io::{ReaderStream, SyncIoBridge};
 
-use super::{Outcome, Refusal, Reply, Shared, invalid, logged};
-use crate::store::check::Report;
-use crate::store::{Command, Op, dump};
+use super::{Refusal, Reply, Shared, invalid, logged};
+use crate::model::command::{Command, Op};
+use crate::model::reports::Outcome;
+use crate::model::reports::cluster::Report;
+use crate::store::dump;
 use crate::types::xml::FromXml;
 use crate::types::{ApiError, FormatList};
 

@@ -8,9 +8,9 @@ use axum::{Extension, Json};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::rules::event::EventKind;
-use crate::rules::tally::{Counter, Tallies};
-use crate::rules::work::Lane;
+use crate::model::counters::{Counter, Tallies};
+use crate::model::event::EventKind;
+use crate::model::work::Lane;
 use crate::store::Store;
 use crate::types::Timestamp;
 

@@ -9,10 +9,11 @@ use serde::Deserialize;
 use tokio::sync::Mutex;
 
 use super::{Reply, Shared, logged};
-use crate::actors::{Import, ImportProgress};
-use crate::rules::forecast::{Forecast, Forecaster};
-use crate::rules::registry::Limits;
-use crate::store::SweepScope;
+use crate::actors::Import;
+use crate::model::registry::Limits;
+use crate::model::reports::import::{Forecast, ImportProgress};
+use crate::model::sweep::SweepScope;
+use crate::rules::replication::forecast::Forecaster;
 use crate::types::{ApiError, BaseUrl};
 
 /// The import between two of its steps.

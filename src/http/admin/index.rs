@@ -2,23 +2,14 @@
 
 use axum::Json;
 use axum::extract::{Query, State};
-use serde::{Deserialize, Serialize};
 
-use super::{Outcome, Refusal, Reply, Shared, logged};
-use crate::actors::IndexStatus;
-use crate::rules::access::Caller;
+use super::{Refusal, Reply, Shared, logged};
+use crate::model::caller::Caller;
+use crate::model::reports::Outcome;
+use crate::model::reports::index::IndexReport;
 use crate::search::solr::Request;
 use crate::store::blocking;
-use crate::types::{HostName, Timestamp};
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct IndexReport {
-    /// Of the host that was asked.
-    #[serde(flatten)]
-    pub own: IndexStatus,
-    pub hosts: Vec<IndexStatus>,
-    pub unreachable: Vec<HostName>,
-}
+use crate::types::Timestamp;
 
 pub async fn report(State(hub): Shared) -> Reply<IndexReport> {
     hub.cluster.is_current().await;

@@ -11,12 +11,12 @@ use super::problems::Survey;
 use super::{Refusal, Shared};
 use crate::actors::restarts_so_far;
 use crate::http::traffic::{BUCKET_SECONDS, Traffic};
-use crate::rules::event::EventKind;
-use crate::rules::problem::Cause;
-use crate::rules::record::Safety;
-use crate::rules::registry::Member;
-use crate::rules::tally::Counter;
-use crate::rules::work::Lane;
+use crate::model::counters::Counter;
+use crate::model::event::EventKind;
+use crate::model::problem::Cause;
+use crate::model::record::Safety;
+use crate::model::registry::Member;
+use crate::model::work::Lane;
 
 #[derive(Default)]
 struct Page(String);

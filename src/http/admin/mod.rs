@@ -24,14 +24,6 @@ use rustls::ServerConfig;
 use serde_json::json;
 use tower_service::Service as _;
 
-pub use cluster::Trees;
-pub use index::IndexReport;
-pub use nodes::{Health, NodeReport};
-pub use objects::ObjectReport;
-pub use problems::ProblemPage;
-pub use settings::Setting;
-pub use status::Status;
-
 use super::callers::{bearer, is_secret};
 use super::console::{self, Sessions};
 use super::listener::{Peer, Service};
@@ -39,8 +31,9 @@ use super::respond::set_header;
 use super::traffic::Traffic;
 use super::{Request, Response, health};
 use crate::actors::Hub;
-use crate::rules::event::{Event, EventKind};
-use crate::store::{Command, Op};
+use crate::model::command::{Command, Op};
+use crate::model::event::{Event, EventKind};
+use crate::model::reports::Outcome;
 use crate::types::{ApiError, ErrorKind, Timestamp};
 
 pub struct Admin {
@@ -73,12 +66,6 @@ type Shared = State<Arc<Hub>>;
 
 fn invalid(cause: impl std::fmt::Display) -> Refusal {
     ErrorKind::InvalidRequest.because(cause).into()
-}
-
-/// What an action answers with.
-#[derive(Debug, serde::Serialize, serde::Deserialize)]
-pub struct Outcome {
-    pub message: String,
 }
 
 fn outcome(message: String) -> Reply<Outcome> {

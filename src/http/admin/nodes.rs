@@ -4,72 +4,19 @@ use std::collections::BTreeMap;
 
 use axum::Json;
 use axum::extract::{Path, Query, State};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
-use super::{Outcome, Reply, Shared, invalid, logged, outcome, retiring};
+use super::{Reply, Shared, invalid, logged, outcome, retiring};
 use crate::actors::Hub;
+use crate::model::command::{Command, Op};
+use crate::model::counters::Counter;
+use crate::model::harvest::{Extent, HarvestChange, HarvestState};
+use crate::model::registry::{Member, NodeChange};
+use crate::model::reports::Outcome;
+use crate::model::reports::nodes::{Health, NodeReport, Proposal};
+use crate::model::work::Lane;
 use crate::rules::federation::Federation;
-use crate::rules::harvest::{Extent, HarvestChange, HarvestState};
-use crate::rules::registry::{Limits, Member, NodeChange};
-use crate::rules::tally::Counter;
-use crate::rules::windows::Gap;
-use crate::rules::work::Lane;
-use crate::store::{Command, Op};
-use crate::types::{
-    ApiVersion, BaseUrl, HostName, NodeId, NodePolicy, Subject, Timestamp, word_enum,
-};
-
-word_enum!(Health {
-    Pending = "pending",
-    Up = "up",
-    Down = "down",
-    Offline = "offline",
-    Paused = "paused",
-    Suspected = "suspected",
-    Draining = "draining",
-});
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct NodeReport {
-    pub id: NodeId,
-    pub name: String,
-    pub base_url: BaseUrl,
-    pub subjects: Vec<Subject>,
-    pub contacts: Vec<Subject>,
-    pub registered: Timestamp,
-    pub registrant: Option<Subject>,
-    pub approved: bool,
-    pub health: Health,
-    pub last_error: Option<String>,
-    /// A new address or new subjects that wait for approval.
-    pub proposed: Option<Proposal>,
-    pub version: ApiVersion,
-    pub zone: Option<String>,
-    pub host: Option<HostName>,
-    pub limits: Limits,
-    pub replicate: bool,
-    pub synchronize: bool,
-    pub policy: NodePolicy,
-    pub draining_since: Option<Timestamp>,
-    pub successor: Option<NodeId>,
-    pub originals: u64,
-    pub replicas: u64,
-    pub replica_bytes: u64,
-    /// Its good copies, by whose they are.
-    pub holds: BTreeMap<NodeId, u64>,
-    pub backlog: BTreeMap<Lane, u64>,
-    pub schedule: Option<String>,
-    pub last_harvest: Option<Timestamp>,
-    pub last_full_harvest: Option<Timestamp>,
-    pub next_harvest: Option<Timestamp>,
-    pub gaps: Vec<Gap>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Proposal {
-    pub base_url: BaseUrl,
-    pub subjects: Vec<Subject>,
-}
+use crate::types::NodeId;
 
 #[derive(Deserialize)]
 pub struct Which {
@@ -93,7 +40,7 @@ pub enum Action {
     Remove,
 }
 
-fn health(member: &Member) -> Health {
+pub fn health(member: &Member) -> Health {
     let ranked = [
         (!member.is_approved(), Health::Pending),
         (member.paused, Health::Paused),

@@ -2,35 +2,21 @@
 
 use axum::Json;
 use axum::extract::{Path, Query, State};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
-use super::{Outcome, Refusal, Reply, Shared, logged};
-use crate::actors::{Hub, Order};
-use crate::rules::change::Change;
-use crate::rules::event::EventKind;
-use crate::rules::explain::{self, Explanation};
-use crate::rules::intake::Demand;
-use crate::rules::record::{CheckReason, Record};
-use crate::store::{Command, Op};
-use crate::types::{ApiError, NodeId, Pid, Subject, Timestamp};
+use super::{Refusal, Reply, Shared, logged};
+use crate::actors::Hub;
+use crate::model::change::Change;
+use crate::model::command::{Command, Op};
+use crate::model::fetch::Demand;
+use crate::model::record::{CheckReason, Record};
+use crate::model::reports::Outcome;
+use crate::model::reports::objects::{Happening, ObjectReport};
+use crate::model::rpc::Order;
+use crate::rules::object::explain;
+use crate::types::{ApiError, NodeId, Pid};
 
 const LONGEST_HISTORY: usize = 200;
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct ObjectReport {
-    #[serde(flatten)]
-    pub explanation: Explanation,
-    pub history: Vec<Happening>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Happening {
-    pub time: Timestamp,
-    pub event: EventKind,
-    pub node: Option<NodeId>,
-    pub subject: Option<Subject>,
-    pub detail: String,
-}
 
 #[derive(Deserialize)]
 pub struct Which {

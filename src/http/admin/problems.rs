@@ -5,57 +5,31 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::extract::{Query, State};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::{Reply, Shared};
-use crate::actors::{Hub, IndexStatus, Kind};
-use crate::cluster::HostReport;
-use crate::rules::explain::describe;
+use crate::actors::Hub;
+use crate::model::counters::Counter;
+use crate::model::harvest::HarvestState;
+use crate::model::problem::Cause;
+use crate::model::record::{Outlook, Record};
+use crate::model::registry::Member;
+use crate::model::reports::actors::Kind;
+use crate::model::reports::cluster::HostReport;
+use crate::model::reports::index::IndexStatus;
+use crate::model::reports::objects::Need;
+use crate::model::reports::problems::{Problem, ProblemPage, ranked};
 use crate::rules::federation::Federation;
-use crate::rules::harvest::HarvestState;
-use crate::rules::need::Need;
-use crate::rules::problem::{Cause, holder_behind};
-use crate::rules::record::{Outlook, Record};
-use crate::rules::registry::Member;
-use crate::rules::tally::Counter;
+use crate::rules::object::explain::describe;
+use crate::rules::object::problem::holder_behind;
 use crate::search::Index;
 use crate::store::{self, ProblemKey, StoreError, View};
 use crate::trust::WARN_OF_EXPIRY;
-use crate::types::{NodeId, Pid, Timestamp};
+use crate::types::{NodeId, Timestamp};
 
 /// Overdue copies have no counter, since time alone makes them so. Counting stops here.
 const MOST_OVERDUE: usize = 100_000;
 const LARGEST_PAGE: usize = 1000;
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Problem {
-    pub cause: Cause,
-    pub pid: Option<Pid>,
-    pub node: Option<NodeId>,
-    pub detail: String,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct ProblemPage {
-    #[serde(serialize_with = "in_order_of_rank")]
-    pub causes: BTreeMap<Cause, u64>,
-    pub total: u64,
-    pub start: usize,
-    pub problems: Vec<Problem>,
-}
-
-fn ranked(causes: &BTreeMap<Cause, u64>) -> Vec<(Cause, u64)> {
-    let mut ranked = Vec::from_iter(causes.clone());
-    ranked.sort_by_key(|(cause, _)| cause.rank());
-    ranked
-}
-
-fn in_order_of_rank<S: serde::Serializer>(
-    causes: &BTreeMap<Cause, u64>,
-    to: S,
-) -> Result<S::Ok, S::Error> {
-    to.collect_map(ranked(causes))
-}
 
 #[derive(Deserialize)]
 pub struct Paging {

@@ -7,12 +7,16 @@ use axum::extract::{Query, State};
 use tokio::time::{Instant, sleep};
 
 use super::nodes::Which;
-use super::{Outcome, Refusal, Reply, Shared, invalid, logged, outcome};
+use super::{Refusal, Reply, Shared, invalid, logged, outcome};
 use crate::actors::Hub;
-use crate::rules::drain::{DrainReport, Survey, known_omissions};
-use crate::rules::harvest::{Extent, HarvestChange};
-use crate::rules::registry::{NodeChange, check_successor};
-use crate::store::{Command, Op, SweepScope};
+use crate::model::command::{Command, Op};
+use crate::model::harvest::{Extent, HarvestChange};
+use crate::model::registry::NodeChange;
+use crate::model::reports::Outcome;
+use crate::model::reports::nodes::DrainReport;
+use crate::model::sweep::SweepScope;
+use crate::rules::nodes::node_change::check_successor;
+use crate::rules::replication::drain::{Survey, known_omissions};
 use crate::types::{NodeId, Timestamp, counted};
 
 const INTAKES_PER_READ: usize = 2000;

@@ -2,20 +2,12 @@
 
 use axum::Json;
 use axum::extract::{Query, State};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
-use super::{Outcome, Reply, Shared, invalid, outcome};
-use crate::store::{Command, Op};
-use crate::types::word_enum;
-
-word_enum!(Source { Default = "default", File = "file", Environment = "environment", Live = "live" });
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Setting {
-    pub key: String,
-    pub value: String,
-    pub source: Source,
-}
+use super::{Reply, Shared, invalid, outcome};
+use crate::model::command::{Command, Op};
+use crate::model::reports::Outcome;
+use crate::model::reports::settings::{Setting, Source};
 
 #[derive(Deserialize)]
 pub struct Assignment {

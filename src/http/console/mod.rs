@@ -10,7 +10,7 @@ use super::callers::{is_secret, text};
 use super::params::{Params, read_body};
 use super::respond::{empty, set_header, with_status};
 use super::{Request, Response};
-use crate::rules::clock::TOLERANCE;
+use crate::rules::time::clock::TOLERANCE;
 use crate::types::Timestamp;
 
 const SESSION: Duration = Duration::from_secs(12 * 3600);

@@ -11,8 +11,8 @@ use crate::actors::Hub;
 use crate::http::callers::Visitor;
 use crate::http::params::Params;
 use crate::http::{Response, respond};
-use crate::rules::access::Caller;
-use crate::rules::record::Record;
+use crate::model::caller::Caller;
+use crate::model::record::Record;
 use crate::types::xml::ToXml;
 use crate::types::{ApiError, ApiVersion, ErrorKind, Pid, excerpt, url};
 

@@ -2,11 +2,10 @@
 
 use super::call::{Answer, Call, done};
 use super::submissions::submitted;
-use crate::actors::Order;
-use crate::rules::change::Change;
-use crate::rules::edit::Edit;
-use crate::rules::intake::Demand;
-use crate::store::{Command, Op};
+use crate::model::change::{Change, Edit};
+use crate::model::command::{Command, Op};
+use crate::model::fetch::Demand;
+use crate::model::rpc::Order;
 use crate::types::{
     ApiError, ApiVersion, ErrorDocument, ErrorKind, Permission, Pid, Replica, SystemMetadata,
 };

@@ -16,7 +16,7 @@ use crate::http::Response;
 use crate::http::callers::{Visitor, text};
 use crate::http::listener::holding;
 use crate::http::respond::set_header;
-use crate::rules::event::{Event, EventKind};
+use crate::model::event::{Event, EventKind};
 use crate::store::{EventQuery, Topic};
 use crate::types::{ApiVersion, ErrorKind, Log, LogEntry, Subject, Timestamp};
 

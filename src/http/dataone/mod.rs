@@ -23,15 +23,14 @@ use tokio_util::sync::CancellationToken;
 pub use routes::{ROUTES, Route};
 
 use super::callers::{Doorman, Visitor, text};
-use super::health;
+use super::config::HttpConfig;
 use super::limits::Limits;
 use super::listener::{Peer, Service};
 use super::params::{Params, discard, read_body};
 use super::respond::{self, DATAONE_HEADERS, set_header};
 use super::traffic::Traffic;
-use super::{HttpConfig, Request, Response};
+use super::{Request, Response, health};
 use crate::actors::Hub;
-
 use crate::types::{ApiError, ApiVersion, ErrorDocument, ErrorKind, Subject, excerpt, url};
 use call::Call;
 use routes::Class;

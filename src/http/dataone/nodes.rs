@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use super::Api;
 use super::call::{Answer, Call, done};
-use crate::actors::Order;
 use crate::http::callers::Visitor;
-use crate::rules::change::Change;
-use crate::rules::intake::Demand;
-use crate::rules::record::CheckReason;
-use crate::rules::registration::{self, check_schedule, speaks_for};
-use crate::rules::registry::{Member, NodeChange};
-use crate::store::{Cached, Command, Op};
+use crate::model::change::Change;
+use crate::model::command::{Command, Op};
+use crate::model::fetch::Demand;
+use crate::model::record::CheckReason;
+use crate::model::registry::{Member, NodeChange};
+use crate::model::rpc::Order;
+use crate::rules::nodes::registration::{self, check_schedule, speaks_for};
+use crate::store::Cached;
 use crate::types::{ApiError, ApiVersion, ErrorKind, Node, NodeId, NodeList, NodeState, Pid, Ping};
 
 /// For what must be served even without a majority: current if that is quick, else as we have it.

@@ -6,10 +6,10 @@ use hyper::header;
 
 use super::call::{Answer, Call, done};
 use crate::http::respond::{self, describing, set_header, with_status};
-use crate::rules::access::may_fetch_replica;
-use crate::rules::locate::locations;
-use crate::rules::record::{CopyState, ObjectCopy, Record, Stage};
-use crate::rules::take_in::has_handed_over;
+use crate::model::record::{CopyState, ObjectCopy, Record, Stage};
+use crate::rules::harvest::take_in::has_handed_over;
+use crate::rules::object::access::may_fetch_replica;
+use crate::rules::object::locate::locations;
 use crate::store::ObjectQuery;
 use crate::types::{ApiError, ApiVersion, ErrorKind, LocationList, NodeId, Permission};
 

@@ -1,8 +1,8 @@
 //! Reserving an identifier for an object that is yet to come.
 
 use super::call::{Answer, Call, done};
-use crate::rules::access::Caller;
-use crate::store::{Command, Op};
+use crate::model::caller::Caller;
+use crate::model::command::{Command, Op};
 use crate::types::ErrorKind::{InvalidRequest, NotAuthorized, NotFound};
 use crate::types::{Pid, Subject, url};
 

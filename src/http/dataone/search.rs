@@ -7,7 +7,7 @@ use super::submissions::system_metadata;
 use crate::http::Response;
 use crate::http::params::Params;
 use crate::http::respond::set_header;
-use crate::rules::record::Record;
+use crate::model::record::Record;
 use crate::search::entries_for;
 use crate::search::solr::{ENGINE, EngineDescription, EngineList, Reply, Request};
 use crate::store::blocking;

@@ -1,10 +1,11 @@
 //! Records and documents that are handed to us rather than harvested.
 
 use super::call::{Answer, Call};
-use crate::actors::{Order, Spool};
+use crate::actors::Spool;
 use crate::client::Digest;
-use crate::rules::change::Change;
-use crate::rules::take_in::flaw_in;
+use crate::model::change::Change;
+use crate::model::rpc::Order;
+use crate::rules::harvest::take_in::flaw_in;
 use crate::store::blocking;
 use crate::types::ErrorKind::{
     IdentifierNotUnique, InvalidRequest, InvalidSystemMetadata, UnsupportedType,

@@ -11,7 +11,7 @@ use super::service::{Answer, Call, failure, on_disk};
 use super::shelf::{Content, Item};
 use crate::client::{CallError, Digest, NodeClient};
 use crate::http::respond;
-use crate::rules::retry::back_off;
+use crate::rules::time::retry::back_off;
 use crate::types::{
     ApiError, ApiVersion, ErrorDocument, ErrorKind, NodeId, Pid, ServiceName, SystemMetadata,
     Timestamp,

@@ -11,9 +11,9 @@ use super::shelf::Item;
 use crate::http::listener::{Peer, Service};
 use crate::http::params::{Params, read_body};
 use crate::http::{Request, Response, respond};
-use crate::rules::access::Caller;
-use crate::rules::record::Record;
-use crate::rules::registry::Registry;
+use crate::model::caller::Caller;
+use crate::model::record::Record;
+use crate::model::registry::Registry;
 use crate::types::{
     ApiError, ApiVersion, ErrorDocument, ErrorKind, NodeId, NodeType, Permission, Pid, url,
 };

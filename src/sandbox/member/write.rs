@@ -9,7 +9,7 @@ use super::service::{Answer, Call, failure, on_disk};
 use super::shelf::{Content, Item};
 use crate::client::Digest;
 use crate::http::respond;
-use crate::rules::merge::{Regime, completed_from, forbidden_changes};
+use crate::rules::harvest::merge::{Regime, completed_from, forbidden_changes};
 use crate::types::ErrorKind::{IdentifierNotUnique, InvalidRequest, InvalidSystemMetadata};
 use crate::types::{ApiError, Permission, Pid, SystemMetadata, Timestamp};
 

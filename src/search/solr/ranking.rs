@@ -9,9 +9,9 @@ use tantivy::query::{Bm25StatisticsProvider, BooleanQuery};
 use tantivy::{DocAddress, DocId, Score, SegmentReader, Term};
 
 use super::request::{Direction, MOST_SORT_KEYS, SortKey};
+use crate::search::Result;
 use crate::search::fields::{Field, Kind};
-use crate::search::index::{ROW_NAME, public_objects, term_query};
-use crate::search::{Index, Result};
+use crate::search::index::{Index, ROW_NAME, public_objects, term_query};
 
 /// tantivy's own figures count private objects, which a score would give away, and deleted ones
 /// until they are merged out, which differs between hosts.

@@ -11,11 +11,11 @@ use super::compile::{Compiled, has};
 use super::ranking::{Best, Hit, PublicStatistics};
 use super::reply::Reply;
 use super::request::{FacetOrder, Facets, Request, invalid};
-use crate::rules::access::Caller;
-use crate::rules::registry::Registry;
+use crate::model::caller::Caller;
+use crate::model::registry::Registry;
+use crate::search::Result;
 use crate::search::fields::Field;
-use crate::search::index::{READERS, ROW, to_entry};
-use crate::search::{Index, Result};
+use crate::search::index::{Index, READERS, ROW, to_entry};
 use crate::store::View;
 use crate::types::{ApiError, Permission};
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::throughout::replicas_asked;
-use crate::rules::merge::{Field, differences};
+use crate::rules::harvest::merge::{Field, differences};
 use crate::simulator::node::{Habits, Method};
 use crate::simulator::owners::DOCUMENT_FORMAT;
 use crate::simulator::simulation::Simulation;

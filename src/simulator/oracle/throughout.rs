@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::rules::merge::Field;
+use crate::rules::harvest::merge::Field;
 use crate::simulator::host::PUBLIC;
 use crate::simulator::misbehaviour::WrongReply;
 use crate::simulator::node::Method;

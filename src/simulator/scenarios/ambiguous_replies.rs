@@ -1,8 +1,9 @@
 //! A reply that proves nothing neither writes a copy off for good nor gets it deleted.
 
+use Habits::{Gmn, Metacat};
+
 use super::*;
 use crate::types::Checksum;
-use Habits::{Gmn, Metacat};
 
 #[test]
 fn a_short_maintenance_page_during_a_download_check_deletes_and_invalidates_nothing() {

@@ -1,7 +1,8 @@
 //! Finding bad copies, and replacing them.
 
-use super::*;
 use Habits::{Gmn, Metacat, Mnlite};
+
+use super::*;
 
 #[test]
 fn a_deleted_file_is_confirmed_missing_and_replaced() {

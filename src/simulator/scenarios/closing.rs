@@ -1,8 +1,9 @@
 //! What an owner closes is closed here by the next harvest, whatever else is wrong with the record.
 
+use Habits::{Gmn, Metacat, V1};
+
 use super::*;
 use crate::simulator::owners::{Blemish, DOCUMENT_FORMAT};
-use Habits::{Gmn, Metacat, V1};
 
 #[test]
 fn a_closing_applies_beside_a_moved_upload_date_which_is_refused_by_name() {
@@ -85,7 +86,7 @@ fn an_older_record_or_one_for_other_bytes_opens_nothing_and_changes_nothing_else
             sim.world().update_quietly(&pid("p"), blemish);
             sim.harvest_in_full("A").await;
             let after = sim.record("p").await;
-            assert_eq!(crate::rules::merge::differences(&before, &after), []);
+            assert_eq!(crate::rules::harvest::merge::differences(&before, &after), []);
             assert_eq!(sim.causes().await.len(), 1);
         });
     }

@@ -1,7 +1,8 @@
 //! A node is called safe to switch off only on evidence of all that it holds.
 
-use super::*;
 use Habits::Gmn;
+
+use super::*;
 
 impl Simulation {
     /// The survey once it no longer changes by itself.

@@ -1,7 +1,8 @@
 //! Nodes that are down, gone, of no use or under suspicion.
 
-use super::*;
 use Habits::Gmn;
+
+use super::*;
 
 #[test]
 fn an_outage_invalidates_nothing_moves_no_date_and_leaves_the_copy_overdue() {

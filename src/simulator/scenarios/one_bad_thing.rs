@@ -1,7 +1,8 @@
 //! One bad entry or one limit of a node hides nothing else.
 
-use super::*;
 use Habits::{Gmn, Metacat};
+
+use super::*;
 
 impl Simulation {
     async fn publish_many(&self, node: &str, count: usize) {

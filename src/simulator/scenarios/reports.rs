@@ -1,8 +1,9 @@
 //! `explain` and `problems` say what is so.
 
+use Habits::{Gmn, Metacat};
+
 use super::*;
 use crate::simulator::owners::Blemish;
-use Habits::{Gmn, Metacat};
 
 #[test]
 fn a_preferred_node_that_was_down_gets_its_copy_on_its_return_and_explain_says_so() {

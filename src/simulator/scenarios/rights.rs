@@ -1,8 +1,9 @@
 //! A right ends with its reason.
 
+use Habits::Gmn;
+
 use super::*;
 use crate::simulator::owners::{DOCUMENT_FORMAT, no_copies};
-use Habits::Gmn;
 
 /// B was asked for a copy of a private document, and the request has run out.
 fn with_overdue_request(story: impl AsyncFnOnce(Simulation)) {

@@ -1,8 +1,9 @@
 //! Work that another node or nobody could finish does not wait on the one node that cannot do it.
 
+use Habits::Gmn;
+
 use super::*;
 use crate::simulator::owners::DOCUMENT_FORMAT;
-use Habits::Gmn;
 
 #[test]
 fn a_request_to_a_node_that_is_then_paused_runs_out_and_the_spare_node_is_used() {

@@ -1,11 +1,12 @@
 //! The histories of versions that real nodes have.
 
+use Habits::{Gmn, Metacat, Mnlite};
+
 use super::*;
 use crate::client::Form;
 use crate::simulator::host::{ADMIN, subject_of};
 use crate::types::ApiVersion;
 use crate::types::xml::ToXml;
-use Habits::{Gmn, Metacat, Mnlite};
 
 fn first_version(name: &str) -> Upload {
     file(name).with(wants(0, "")).with(|meta| meta.series = Some(pid("series")))

@@ -1,38 +1,24 @@
 //! Correcting the dates that a clock wrote while it was ahead. Records are left to their pid actors.
 
-use serde::{Deserialize, Serialize};
-
 use super::Writer;
-use crate::rules::clock::{Bounds, TOLERANCE};
-use crate::rules::dates::{correct_harvest, correct_intake, corrected_member};
-use crate::rules::event::{Event, EventKind};
-use crate::rules::tally::Counter;
-use crate::rules::work::Lane;
+use crate::model::counters::Counter;
+use crate::model::event::{Event, EventKind};
+use crate::model::marks::{DATE_RANGE, DateRange};
+use crate::model::reservation::Reservation;
+use crate::model::sweep::SweepScope;
+use crate::model::tables::Table;
+use crate::model::work::Lane;
+use crate::rules::time::clock::TOLERANCE;
+use crate::rules::time::dates::{correct_harvest, correct_intake, corrected_member};
+use crate::store::Result;
+use crate::store::cache::Topic;
 use crate::store::footprint::lane_key;
 use crate::store::key::{Key, Parts, key};
-use crate::store::rows::{Table, decode};
-use crate::store::view::Reservation;
-use crate::store::{Result, SweepScope, Topic, View};
+use crate::store::rows::decode;
+use crate::store::view::View;
 use crate::types::{NodeId, Pid, Timestamp};
 
-pub(super) const DATE_RANGE: &str = "date_range";
 const ROWS_AT_ONCE: usize = 2000;
-
-/// What the commands applied so far have said about the time.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct DateRange {
-    /// No clock was in doubt that this time had come.
-    pub surely_passed: Timestamp,
-    /// No stored date was worked out from a later time than this.
-    pub latest_written: Timestamp,
-}
-
-impl DateRange {
-    pub(super) fn include(&mut self, bounds: Bounds) {
-        self.surely_passed = self.surely_passed.max(bounds.earliest);
-        self.latest_written = self.latest_written.max(bounds.latest);
-    }
-}
 
 impl View<'_> {
     /// Before the range is kept, only the date of the last event is known, and that may be wrong.
@@ -40,7 +26,8 @@ impl View<'_> {
         if let Some(range) = self.mark(DATE_RANGE)? {
             return Ok(range);
         }
-        let (_, at) = self.mark::<(u64, Timestamp)>(super::LAST_EVENT)?.unwrap_or_default();
+        let (_, at) =
+            self.mark::<(u64, Timestamp)>(crate::model::marks::LAST_EVENT)?.unwrap_or_default();
         Ok(DateRange { latest_written: at, ..DateRange::default() })
     }
 }

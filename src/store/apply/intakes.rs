@@ -1,13 +1,14 @@
 //! Queuing fetches, and recording what came of them.
 
 use super::{Step, Writer};
-use crate::rules::event::{Event, EventKind};
-use crate::rules::intake::{Demand, Intake, Outcome};
-use crate::rules::problem::Cause;
+use crate::model::command::Settlement;
+use crate::model::event::{Event, EventKind};
+use crate::model::fetch::{Demand, Intake, Outcome};
+use crate::model::problem::Cause;
+use crate::model::tables::Table;
+use crate::store::Result;
 use crate::store::footprint::Footprint;
 use crate::store::key::key;
-use crate::store::rows::Table;
-use crate::store::{Result, Settlement};
 use crate::types::{NodeId, Pid};
 
 impl Writer<'_> {

@@ -16,24 +16,28 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use super::cache::{Cached, Topic};
+use super::command::Entry;
 use super::footprint::{Footprint, Row};
-use super::history::{ChainEnd, HASHES, HashedRows, Hashes, MILESTONES, with_milestone};
+use super::history::{HashedRows, with_milestone};
 use super::key::{Key, Parts, key};
 use super::listing::buckets_of;
-use super::rows::{Table, serialize};
-use super::version::{ClusterVersion, VERSION};
-use super::view::APPLIED;
-use super::{
-    Applied, Command, Entry, Op, Receipt, Result, Snapshot, StoreError, Sweep, SweepScope, View,
+use super::state::Snapshot;
+use super::view::View;
+use super::{Result, StoreError};
+use crate::model::change::Denial;
+use crate::model::clock::Bounds;
+use crate::model::command::{Command, Op, Receipt};
+use crate::model::counters::Counter;
+use crate::model::encoding::serialize;
+use crate::model::event::Event;
+use crate::model::marks::{
+    APPLIED, Applied, ChainEnd, DATE_RANGE, DateRange, HASHES, Hashes, LAST_EVENT, MILESTONES,
+    VERSION,
 };
-use crate::rules::change::Denial;
-use crate::rules::clock::Bounds;
-use crate::rules::event::Event;
-use crate::rules::tally::Counter;
+use crate::model::sweep::{Sweep, SweepScope};
+use crate::model::tables::Table;
+use crate::model::version::ClusterVersion;
 use crate::types::{ApiError, Timestamp};
-use dates::{DATE_RANGE, DateRange};
-
-const LAST_EVENT: &str = "last_event";
 
 /// Why a command stopped: its own fault, or the disk's.
 pub(super) enum Halt {

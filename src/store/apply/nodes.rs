@@ -3,18 +3,19 @@
 use std::sync::Arc;
 
 use super::{Step, Writer};
-use crate::rules::access::Caller;
-use crate::rules::assignment::Assignment;
-use crate::rules::change::Denial;
-use crate::rules::event::{Event, EventKind};
-use crate::rules::harvest::HarvestChange;
-use crate::rules::import::imported_member;
-use crate::rules::registration;
-use crate::rules::registry::{Member, NodeChange, Registry};
-use crate::store::cache::{ASSIGNMENT, OVERRIDES};
+use crate::model::caller::Caller;
+use crate::model::change::Denial;
+use crate::model::event::{Event, EventKind};
+use crate::model::harvest::HarvestChange;
+use crate::model::marks::{ASSIGNMENT, OVERRIDES};
+use crate::model::registry::{Assignment, Member, NodeChange, Registry};
+use crate::model::sweep::SweepScope;
+use crate::model::tables::Table;
+use crate::rules::nodes::registration;
+use crate::rules::object::import::imported_member;
+use crate::store::Result;
+use crate::store::cache::Topic;
 use crate::store::key::key;
-use crate::store::rows::Table;
-use crate::store::{Result, SweepScope, Topic};
 use crate::types::{Format, Node, NodeId, Subject};
 
 impl Writer<'_> {

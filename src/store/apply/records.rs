@@ -1,21 +1,23 @@
 //! Storing a record, after the checks that span more than one record.
 
 use super::{Step, Writer};
-
-use crate::rules::change::Denial;
-use crate::rules::event::{Event, EventKind};
-use crate::rules::intake::{Objection, Outcome};
-use crate::rules::placement::STRUGGLING_STREAK;
-use crate::rules::problem::Cause;
-use crate::rules::record::{CopyState, Document, Record};
-use crate::rules::series::{may_join, may_submit};
-use crate::rules::tally::Counter;
+use crate::model::change::Denial;
+use crate::model::command::{Caps, Put, Settlement};
+use crate::model::counters::Counter;
+use crate::model::event::{Event, EventKind};
+use crate::model::fetch::{Objection, Outcome};
+use crate::model::problem::Cause;
+use crate::model::record::{CopyState, Document, Record};
+use crate::model::reservation::Reservation;
+use crate::model::sweep::SweepScope;
+use crate::model::tables::Table;
+use crate::rules::object::series::{may_join, may_submit};
+use crate::rules::replication::placement::STRUGGLING_STREAK;
+use crate::store::Result;
+use crate::store::cache::Topic;
 use crate::store::documents::chunk_key;
 use crate::store::footprint::Footprint;
 use crate::store::key::key;
-use crate::store::rows::Table;
-use crate::store::view::Reservation;
-use crate::store::{Caps, Put, Result, Settlement, SweepScope, Topic};
 use crate::types::{NodeId, Pid, SystemMetadata, Ticket};
 
 fn conflict(detail: String) -> Step {

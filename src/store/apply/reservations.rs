@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use super::{Step, Writer};
-use crate::rules::access::Caller;
-use crate::rules::tally::Counter;
+use crate::model::caller::Caller;
+use crate::model::counters::Counter;
+use crate::model::reservation::Reservation;
+use crate::model::tables::Table;
 use crate::store::Result;
 use crate::store::key::{Key, key};
-use crate::store::rows::Table;
-use crate::store::view::Reservation;
 use crate::types::{ErrorKind, Pid};
 
 pub(super) const LASTS: Duration = Duration::from_secs(86_400);

@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use super::Writer;
-use crate::rules::event::Event;
-use crate::rules::intake::Intake;
+use crate::model::event::Event;
+use crate::model::fetch::Intake;
+use crate::model::reservation::Reservation;
+use crate::model::tables::Table;
+use crate::store::Result;
 use crate::store::key::{Key, Parts, key};
-use crate::store::rows::{Table, decode};
-use crate::store::view::Reservation;
-use crate::store::{Result, View};
+use crate::store::rows::decode;
+use crate::store::view::View;
 use crate::types::{NodeId, Ticket, Timestamp};
 
 const ROWS_AT_ONCE: usize = 2000;

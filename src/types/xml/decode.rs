@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::XmlError;
-use crate::types::excerpt;
+use super::element::XmlError;
+use crate::types::text::excerpt;
 
 /// From a document's first bytes.
 pub fn encoding_of(head: &[u8]) -> Result<&'static Encoding, XmlError> {

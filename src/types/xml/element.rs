@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::str::FromStr;
 
 use super::FromXml;
-use crate::types::{Invalid, excerpt};
+use crate::types::text::{Invalid, excerpt};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]

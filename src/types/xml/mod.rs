@@ -15,7 +15,7 @@ pub use element::{Element, XmlError};
 pub use parse::resolve_reference;
 pub use write::{Tag, Xml};
 
-use super::ApiVersion;
+use super::node::ApiVersion;
 
 const V1: &str = "http://ns.dataone.org/service/types/v1";
 const V1_1: &str = "http://ns.dataone.org/service/types/v1.1";

@@ -4,8 +4,9 @@ use quick_xml::events::{BytesRef, BytesStart, Event};
 use quick_xml::name::{NamespaceResolver, ResolveResult};
 use quick_xml::{NsReader, XmlVersion};
 
-use super::{Element, V1, V1_1, V2, XmlError};
-use crate::types::excerpt;
+use super::element::{Element, XmlError};
+use super::{V1, V1_1, V2};
+use crate::types::text::excerpt;
 
 const DEEPEST: usize = 32;
 const MOST_ELEMENTS: usize = 200_000;

@@ -6,7 +6,7 @@ use quick_xml::Writer;
 use quick_xml::events::{BytesDecl, BytesStart, BytesText, Event};
 
 use super::ToXml;
-use crate::types::ApiVersion;
+use crate::types::node::ApiVersion;
 
 pub struct Xml {
     writer: Writer<Vec<u8>>,

@@ -1,0 +1,84 @@
+//! Who made a call. It travels with a change, because rights are checked where the change is decided.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::registry::{Member, Registry};
+use crate::types::{Subject, SubjectInfo};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Caller {
+    /// Absent for an anonymous caller.
+    pub subject: Option<Subject>,
+    /// Its own subject, equivalent identities, groups and symbolic subjects, in canonical form.
+    names: BTreeSet<String>,
+    /// Has a Coordinating Node's rights.
+    pub is_admin: bool,
+}
+
+impl Caller {
+    pub fn anonymous() -> Self {
+        Self { subject: None, names: [Subject::public().to_string()].into(), is_admin: false }
+    }
+
+    /// Whoever holds the admin token.
+    pub fn operator() -> Self {
+        Self { is_admin: true, ..Self::anonymous() }
+    }
+
+    /// `info` must come from the same credential as `subject`.
+    pub fn authenticated(subject: Subject, info: &SubjectInfo, admins: &[Subject]) -> Self {
+        let mut caller = Self::anonymous();
+        caller.add(&Subject::authenticated_user());
+        caller.add(&subject);
+        caller.subject = Some(subject);
+        while caller.learn_from(info) {}
+        caller.is_admin = admins.iter().any(|admin| !admin.is_symbolic() && caller.is(admin));
+        caller
+    }
+
+    fn add(&mut self, subject: &Subject) {
+        self.names.insert(subject.canonical().into_owned());
+    }
+
+    /// One round of following equivalences and memberships. True if it found more.
+    fn learn_from(&mut self, info: &SubjectInfo) -> bool {
+        let known = self.names.len();
+        for person in &info.people {
+            let identities = || [&person.subject].into_iter().chain(&person.equivalents);
+            if identities().any(|identity| !identity.is_symbolic() && self.is(identity)) {
+                let verified = person.verified.then(Subject::verified_user);
+                identities().chain(&person.member_of).chain(&verified).for_each(|it| self.add(it));
+            }
+        }
+        for group in &info.groups {
+            if group.members.iter().any(|member| self.is(member)) {
+                self.add(&group.subject);
+            }
+        }
+        self.names.len() > known
+    }
+
+    pub fn is(&self, subject: &Subject) -> bool {
+        self.names.contains(subject.as_str())
+            || (self.subject.is_some() && self.names.contains(subject.canonical().as_ref()))
+    }
+
+    pub fn is_node(&self, member: &Member) -> bool {
+        member.node.subjects.iter().any(|subject| self.is(subject))
+    }
+
+    pub fn name(&self) -> Subject {
+        self.subject.clone().unwrap_or_else(Subject::public)
+    }
+
+    /// One of these is among `readers_of` an object exactly if the caller, not being an admin, may read it.
+    pub fn reader_names(&self, registry: &Registry) -> impl Iterator<Item = String> {
+        let nodes = registry.all_approved().filter(|member| self.is_node(member));
+        self.names
+            .iter()
+            .map(|name| format!("subject {name}"))
+            .chain(nodes.map(|it| format!("node {}", it.node.id)))
+    }
+}

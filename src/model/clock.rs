@@ -1,0 +1,74 @@
+//! What a host tells others of its clock.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::rules::time::clock::DAY;
+use crate::types::Timestamp;
+
+/// What the true time may be while a clock is in doubt. Whatever ends with time ends by `earliest`,
+/// and whatever starts to count down starts at `latest`, so that no wrong clock cuts it short.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Bounds {
+    pub earliest: Timestamp,
+    pub latest: Timestamp,
+}
+
+impl Bounds {
+    pub fn exactly(time: Timestamp) -> Self {
+        Self { earliest: time, latest: time }
+    }
+
+    pub fn including(self, time: Timestamp) -> Self {
+        Self { earliest: self.earliest.min(time), latest: self.latest.max(time) }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verdict {
+    #[default]
+    Trusted,
+    /// It has jumped, by so many seconds, and nobody has confirmed the new time.
+    Jumped(i64),
+    /// It is so many seconds ahead of another host's, and no majority says which is right.
+    Disputed(i64),
+    /// It is so many seconds ahead of those of an agreeing majority.
+    Contradicted(i64),
+}
+
+impl Verdict {
+    pub fn is_contradicted(self) -> bool {
+        matches!(self, Self::Contradicted(_))
+    }
+
+    /// What an operator should hear, if anything.
+    pub fn describe(self) -> Option<String> {
+        let distance = |seconds: i64| {
+            const DAY: u64 = 86_400;
+            // humantime's months and years have odd lengths.
+            let span = match seconds.unsigned_abs() {
+                short if short < 28 * DAY => {
+                    humantime::format_duration(Duration::from_secs(short)).to_string()
+                }
+                long => format!("{} days", (long + DAY / 2) / DAY),
+            };
+            format!("{span} {}", if seconds > 0 { "ahead of" } else { "behind" })
+        };
+        let held_back = "what cannot be undone is held back";
+        match self {
+            Self::Trusted => None,
+            Self::Jumped(by) => Some(format!(
+                "its clock is {} where it should be; {held_back} until the clock is set right, other hosts or the Member Nodes confirm it, or a day has passed",
+                distance(by)
+            )),
+            Self::Disputed(by) => {
+                Some(format!("its clock is {} another host's; {held_back}", distance(by)))
+            }
+            Self::Contradicted(by) => Some(format!(
+                "its clock is {} the majority's; it neither leads, takes writes nor calls nodes until the clock is set right",
+                distance(by)
+            )),
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! An import from another Coordinating Node. Its progress is also stored, so that it can be resumed.
+
+use serde::{Deserialize, Serialize};
+
+use crate::types::Timestamp;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct ImportProgress {
+    /// What the source counted at the start.
+    pub total: u64,
+    /// Whether this run took up an interrupted one, and so did not compare every record itself.
+    pub resumed: bool,
+    pub began: Timestamp,
+    pub nodes: usize,
+    pub formats: usize,
+    pub added: u64,
+    pub updated: u64,
+    pub unchanged: u64,
+    /// Those of `unchanged` whose `serialVersion` here is higher.
+    pub newer_here: u64,
+    pub private: u64,
+    /// Entries of replica lists for nodes that the source does not list.
+    pub unknown_holders: u64,
+    pub failed: u64,
+    /// The first hundred.
+    pub failures: Vec<String>,
+    pub is_done: bool,
+}
+
+impl ImportProgress {
+    pub fn done(&self) -> u64 {
+        self.added + self.updated + self.unchanged + self.failed
+    }
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Forecast {
+    pub paused_nodes: usize,
+    pub new_copies: u64,
+    pub new_bytes: u64,
+    /// Those of `new_copies` for objects without a policy.
+    pub by_default_policy: u64,
+    /// Objects that would stay short of copies.
+    pub unplaceable: u64,
+    pub audits: u64,
+    pub audit_bytes: u64,
+}

@@ -1,0 +1,34 @@
+//! The cluster version: which commands may be in the log, and what `apply` makes of them.
+//!
+//! It is part of the state, and rises only when every host supports the next one. Until then a newer
+//! build writes and decides exactly as the older one does, so that hosts can be upgraded one at a time.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ClusterVersion(pub u32);
+
+impl Default for ClusterVersion {
+    fn default() -> Self {
+        Self::FIRST
+    }
+}
+
+impl fmt::Display for ClusterVersion {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl ClusterVersion {
+    /// Every cluster begins here, whether it is new or was migrated from format 1.
+    pub const FIRST: Self = Self(1);
+
+    /// Hosts hash what they apply, dates from a wrong clock are corrected, and a series is open to
+    /// its submitter.
+    pub const SELF_CHECKING: Self = Self(2);
+
+    pub const NEWEST: Self = Self::SELF_CHECKING;
+}

@@ -1,0 +1,218 @@
+//! In what order, and how fast, to audit a node.
+
+use std::time::Duration;
+
+use foldhash::HashSet;
+use serde::Serialize;
+
+use crate::model::record::ObjectCopy;
+use crate::model::settings::AuditSettings;
+use crate::types::Timestamp;
+
+/// A round ends a little early, so that a short outage leaves nothing overdue.
+const PACE: f64 = 1.25;
+/// How much unused allowance may be saved up.
+const LONGEST_SAVING: Duration = Duration::from_secs(10);
+
+/// The parts of a node's audit order, in the order in which they are served.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Standing {
+    NeverTried,
+    Resting,
+    /// A check is already ordered.
+    Pending,
+}
+
+impl Standing {
+    pub const ALL: [Self; 3] = [Self::NeverTried, Self::Resting, Self::Pending];
+}
+
+/// A copy's place in its node's audit order, with the date from which it can become overdue.
+pub fn audit_position(copy: &ObjectCopy) -> Option<(Standing, Timestamp)> {
+    copy.is_on_node().then(|| match (copy.check, copy.attempted) {
+        (Some(_), _) => (Standing::Pending, copy.verified.unwrap_or(copy.added)),
+        (None, Some(attempted)) => (Standing::Resting, attempted),
+        (None, None) => (Standing::NeverTried, copy.added),
+    })
+}
+
+/// One node's allowance of checks and of bytes, which both grow with time.
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct Allowance {
+    #[serde(skip)]
+    as_of: Timestamp,
+    checks: f64,
+    /// May go below zero, so that an object larger than any saving still gets its turn.
+    bytes: f64,
+}
+
+/// What the pace of a node's audit depends on.
+pub struct Round<'a> {
+    pub settings: &'a AuditSettings,
+    pub copies: u64,
+    /// Copies last tried before this are due at once.
+    pub overdue_before: Timestamp,
+}
+
+impl<'a> Round<'a> {
+    pub fn new(
+        settings: &'a AuditSettings,
+        copies: u64,
+        due_before: Option<Timestamp>,
+        now: Timestamp,
+    ) -> Self {
+        let overdue_before = (now - settings.period.0).max(due_before.unwrap_or_default());
+        Self { settings, copies, overdue_before }
+    }
+
+    fn checks_per_second(&self) -> f64 {
+        let period = self.settings.period.0.min(self.settings.deep_period.0);
+        PACE * self.copies as f64 / period.as_secs_f64()
+    }
+
+    fn bytes_per_second(&self) -> f64 {
+        self.settings.bytes_per_second.0.max(1) as f64
+    }
+}
+
+impl Allowance {
+    pub fn new(now: Timestamp) -> Self {
+        Self { as_of: now, checks: 0.0, bytes: 0.0 }
+    }
+
+    pub fn accrue(&mut self, round: &Round<'_>, now: Timestamp) {
+        let (elapsed, saving) = (now.since(self.as_of).as_secs_f64(), LONGEST_SAVING.as_secs_f64());
+        let (checks, bytes) = (round.checks_per_second(), round.bytes_per_second());
+        self.checks =
+            (self.checks + checks * elapsed).min(1.0 + (checks * saving).min(round.copies as f64));
+        self.bytes = (self.bytes + bytes * elapsed).min(bytes);
+        self.as_of = now;
+    }
+
+    /// Pays for checking the next copy in line, or says how long until that can be done.
+    pub fn spend(
+        &mut self,
+        round: &Round<'_>,
+        last_tried: Option<Timestamp>,
+        size: u64,
+    ) -> Result<(), Duration> {
+        let seconds = |amount: f64| Duration::try_from_secs_f64(amount).unwrap_or(Duration::MAX);
+        if self.bytes < 0.0 {
+            return Err(seconds(-self.bytes / round.bytes_per_second()));
+        }
+        if let Some(position) = last_tried.filter(|at| *at >= round.overdue_before) {
+            if self.checks < 1.0 {
+                let until_overdue = (position + round.settings.period.0).since(self.as_of);
+                return Err(
+                    seconds((1.0 - self.checks) / round.checks_per_second()).min(until_overdue)
+                );
+            }
+            self.checks -= 1.0;
+        }
+        self.bytes -= size as f64;
+        Ok(())
+    }
+}
+
+/// A node's allowance, and what became of the checks that were paid from it. They go by their rows.
+#[derive(Debug, Clone)]
+pub struct Ledger {
+    pub allowance: Allowance,
+    /// What the node's member actor last said it had in hand.
+    held: HashSet<u64>,
+    /// Paid for, but not taken. Paying again could hold up the node's audit for hours.
+    undelivered: HashSet<u64>,
+}
+
+impl Ledger {
+    pub fn new(now: Timestamp) -> Self {
+        let (held, undelivered) = Default::default();
+        Self { allowance: Allowance::new(now), held, undelivered }
+    }
+
+    pub fn is_held(&self, row: u64) -> bool {
+        self.held.contains(&row)
+    }
+
+    pub fn awaits_news(&self) -> bool {
+        !self.held.is_empty() || !self.undelivered.is_empty()
+    }
+
+    pub fn pay(
+        &mut self,
+        round: &Round<'_>,
+        row: u64,
+        last_tried: Option<Timestamp>,
+        size: u64,
+    ) -> Result<(), Duration> {
+        if self.undelivered.contains(&row) {
+            Ok(())
+        } else {
+            self.allowance.spend(round, last_tried, size)
+        }
+    }
+
+    /// `held` is the member actor's reply, if one came.
+    pub fn ordered(&mut self, sent: Vec<u64>, held: Option<Vec<u64>>) {
+        if let Some(held) = held {
+            self.held = held.into_iter().collect();
+        }
+        self.undelivered = sent.into_iter().filter(|row| !self.held.contains(row)).collect();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::settings::{Period, Size};
+    use crate::rules::fixtures::start;
+
+    /// How many checks are ordered in each 100 seconds, of 1,000 copies with a period of 1,000.
+    fn orders(last_checked: Option<Timestamp>, size: u64) -> Vec<usize> {
+        let (period, bytes_per_second) = (Period::seconds(1000), Size(100));
+        let settings = AuditSettings { period, bytes_per_second, ..Default::default() };
+        let mut allowance = Allowance::new(start());
+        let each_second = (1..=300).map(|second| {
+            let now = start() + Duration::from_secs(second);
+            let round = Round::new(&settings, 1000, None, now);
+            allowance.accrue(&round, now);
+            std::iter::from_fn(|| allowance.spend(&round, last_checked, size).ok()).count()
+        });
+        each_second.collect::<Vec<_>>().chunks(100).map(|seconds| seconds.iter().sum()).collect()
+    }
+
+    #[test]
+    fn checks_are_spread_over_the_period_within_the_byte_budget() {
+        assert_eq!(orders(Some(start()), 1), [125, 125, 125]);
+        assert_eq!(orders(Some(start()), 1000), [11, 10, 10], "held back by bytes");
+        assert_eq!(orders(None, 20), [501, 500, 500], "never checked: bytes alone");
+    }
+
+    #[test]
+    fn a_round_covers_any_number_of_copies_within_the_period() {
+        let settings = AuditSettings::default();
+        let (mut allowance, mut checks) = (Allowance::new(start()), 0);
+        for second in 1..=1000 {
+            let now = start() + Duration::from_secs(second);
+            let round = Round::new(&settings, 10_000_000, None, now);
+            allowance.accrue(&round, now);
+            checks += std::iter::from_fn(|| allowance.spend(&round, Some(now), 1).ok()).count();
+        }
+        assert!(checks as u64 * settings.period.0.as_secs() / 1000 > 10_000_000, "{checks}");
+    }
+
+    #[test]
+    fn a_check_that_did_not_arrive_is_paid_for_once() {
+        let (settings, now) = (AuditSettings::default(), Timestamp::now());
+        let (round, mut ledger) = (Round::new(&settings, 2, None, now), Ledger::new(now));
+        for reply in [None, Some(Vec::new()), Some(vec![1])] {
+            assert!(!ledger.is_held(1) && ledger.pay(&round, 1, None, 1 << 40).is_ok());
+            assert!(ledger.pay(&round, 2, None, 1).is_err());
+            ledger.ordered(vec![1], reply);
+        }
+        ledger.ordered(Vec::new(), None);
+        assert!(ledger.is_held(1));
+        ledger.ordered(Vec::new(), Some(Vec::new()));
+        assert!(!ledger.awaits_news() && ledger.pay(&round, 1, None, 1).is_err());
+    }
+}

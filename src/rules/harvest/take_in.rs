@@ -1,0 +1,275 @@
+//! Taking in a record that a node gave us.
+
+use super::intake::is_as_listed;
+use super::merge::{self, Field, Merged, Regime, completed_from, differences, merge};
+use super::narrowing::narrowed;
+use crate::model::change::Harvested;
+use crate::model::event::EventKind;
+use crate::model::fetch::Objection;
+use crate::model::problem::Cause;
+use crate::model::record::{CopyState, ObjectCopy, Record};
+use crate::rules::federation::Federation;
+use crate::rules::object::draft::Draft;
+use crate::types::{AccessPolicy, NodeId, Pid, SystemMetadata, Timestamp};
+
+/// No honest counter gets this high, and one at its limit could never be raised again.
+const HIGHEST_SERIAL: u64 = 1 << 62;
+
+/// What is wrong with a document in itself.
+pub fn flaw_in(meta: &SystemMetadata) -> Option<&'static str> {
+    let own = Some(&meta.pid);
+    let flaws = [
+        (meta.obsoletes.as_ref() == own, "obsoletes names the object itself"),
+        (meta.obsoleted_by.as_ref() == own, "obsoletedBy names the object itself"),
+        (meta.series.as_ref() == own, "seriesId is the object's own identifier"),
+        (meta.serial_version > HIGHEST_SERIAL, "serialVersion is too large"),
+    ];
+    flaws.into_iter().find(|(present, _)| *present).map(|(_, flaw)| flaw)
+}
+
+/// Their record with ours standing in for each part that `flaw_in` objects to.
+fn without_flaws(mut theirs: SystemMetadata, ours: &SystemMetadata) -> SystemMetadata {
+    let links = [
+        (&mut theirs.obsoletes, &ours.obsoletes),
+        (&mut theirs.obsoleted_by, &ours.obsoleted_by),
+        (&mut theirs.series, &ours.series),
+    ];
+    for (link, our_link) in links {
+        if link.as_ref() == Some(&ours.pid) {
+            link.clone_from(our_link);
+        }
+    }
+    if theirs.serial_version > HIGHEST_SERIAL {
+        theirs.serial_version = ours.serial_version;
+    }
+    theirs
+}
+
+/// A new record, with what the schema leaves optional and Member Nodes depend on filled in.
+pub fn first_record(mut meta: SystemMetadata, from: &NodeId, now: Timestamp) -> Record {
+    let authority = meta.authority.get_or_insert_with(|| from.clone()).clone();
+    meta.origin.get_or_insert(authority);
+    meta.submitter.get_or_insert_with(|| meta.rights_holder.clone());
+    let modified = *meta.modified.get_or_insert(meta.uploaded.unwrap_or(now));
+    meta.uploaded.get_or_insert(modified);
+    meta.serial_version = meta.serial_version.max(1);
+    Record::new(meta, now)
+}
+
+pub fn take_in<'a>(
+    known: Option<&Record>,
+    harvested: Harvested,
+    world: &'a Federation,
+) -> Result<Draft<'a>, Objection> {
+    let Harvested { node, meta, listed, document, gone } = harvested;
+    let flaw = flaw_in(&meta).map(|flaw| Objection::new(Cause::InvalidRecord, flaw));
+    let is_replay = known.is_some_and(|record| may_be_replay(record, &node, &meta, listed));
+    let listed = listed.or(meta.modified);
+    let mut draft = match (known, flaw) {
+        (Some(record), _) if record.deleted => return Ok(Draft::new(record.clone(), world)),
+        (Some(record), None) if is_replay => {
+            let mut draft = Draft::new(record.clone(), world);
+            draft.narrow(&node, &meta.access);
+            return Ok(draft);
+        }
+        (Some(record), flaw) if record.is_authority(&node) => {
+            let mut draft = Draft::new(record.clone(), world);
+            draft.update_from_authority(&node, &without_flaws(meta, &record.meta), &gone);
+            draft.objection = flaw.or(draft.objection);
+            draft
+        }
+        (_, Some(flaw)) => return Err(flaw),
+        (Some(record), None) => {
+            let mut draft = Draft::new(record.clone(), world);
+            draft.note_other_holder(&node, &meta)?;
+            draft
+        }
+        (None, None) => {
+            let mut draft = Draft::new(first_record(meta, &node, world.now), world);
+            draft.record.second_hand = !draft.record.is_authority(&node);
+            draft.set_state(&node, CopyState::Good);
+            draft.note(EventKind::Registered, Some(&node), "");
+            draft
+        }
+    };
+    if let Some(document) = document.filter(|_| draft.record.kept_document().is_none()) {
+        draft.keep_document(document, Some(&node));
+    }
+    // A record that was refused in part is still news, so that it is read again.
+    if let Some(copy) = draft.record.copy_on_mut(&node)
+        && draft.objection.is_none()
+    {
+        copy.listed = listed;
+    }
+    Ok(draft)
+}
+
+impl Draft<'_> {
+    fn update_from_authority(&mut self, node: &NodeId, theirs: &SystemMetadata, gone: &[Pid]) {
+        let now = self.world.now;
+        let regime = self.world.member(node).map_or(Regime::V2, Regime::of);
+        let Merged { meta, objection } = if self.record.second_hand {
+            replace_second_hand(&self.record, theirs, regime)
+        } else {
+            merge(&self.record, theirs, regime, gone, now)
+        };
+        let is_older = objection.as_ref().is_some_and(|it| it.cause == Cause::OlderRecord);
+        if !(is_older && is_behind_our_notice(&self.record, node, theirs)) {
+            if meta.modified != self.record.meta.modified {
+                self.record.ordered_at = meta.modified.map_or(now, |date| date.min(now));
+            }
+            let is_narrowed = objection.is_some()
+                && meta.modified == self.record.meta.modified
+                && meta.access != self.record.meta.access;
+            self.take_from_authority(node, meta);
+            if is_narrowed {
+                self.forget_listing(node);
+            }
+            self.objection = objection;
+        }
+        self.origin = (regime != Regime::V1).then(|| node.clone());
+        if !theirs.has_content_of(&self.record.meta) && self.objection.is_some() {
+            return;
+        }
+        self.record.second_hand = false;
+        let is_unheld = |copy: &ObjectCopy| {
+            matches!(copy.state, CopyState::Failed { .. } | CopyState::Superseded)
+        };
+        if self.record.copy_on(node).is_none_or(is_unheld) {
+            self.claim(node, "found in its listing");
+        }
+    }
+
+    /// True if a field has changed.
+    fn take_from_authority(&mut self, node: &NodeId, meta: SystemMetadata) -> bool {
+        let changed = differences(&self.record.meta, &meta);
+        self.record.meta = meta;
+        if !changed.is_empty() {
+            self.note(EventKind::Changed, Some(node), &merge::listed(&changed));
+        }
+        !changed.is_empty()
+    }
+
+    /// Of a record that cannot be read as a whole, we take only what closes the object further.
+    pub fn narrow(&mut self, node: &NodeId, access: &AccessPolicy) {
+        let owns_access = self.world.member(node).is_some_and(|it| Regime::of(it) != Regime::V1);
+        if self.record.is_authority(node) && owns_access && !self.record.deleted {
+            let ours = &self.record.meta;
+            if self.take_from_authority(node, narrowed(ours, access, &ours.rights_holder)) {
+                self.forget_listing(node);
+            }
+            self.origin = Some(node.clone());
+        }
+    }
+
+    /// Our record is no longer the node's record of that date, so the node's next entry for it is news.
+    fn forget_listing(&mut self, node: &NodeId) {
+        if let Some(copy) = self.record.copy_on_mut(node) {
+            copy.listed = None;
+        }
+    }
+
+    /// The node has dropped this version, so only the next one's record could tell us of the link.
+    pub fn link_to_successor(&mut self, next: Pid) {
+        if self.record.meta.obsoleted_by.is_none() && !self.record.deleted {
+            self.record.meta.obsoleted_by = Some(next);
+            self.stamp();
+            self.note(EventKind::Changed, None, "obsoletedBy, from the record of the next version");
+        }
+    }
+
+    /// Another node's record never overrides ours. It only shows that a copy may be there.
+    fn note_other_holder(
+        &mut self,
+        node: &NodeId,
+        theirs: &SystemMetadata,
+    ) -> Result<(), Objection> {
+        same_bytes(&self.record, theirs)?;
+        let last_seen = self.record.copy_on(node).and_then(|copy| copy.listed);
+        if has_handed_over(node, &self.record, self.world)
+            && theirs.authority.as_ref() == Some(node)
+            && theirs.modified != last_seen
+            && self.take_from_authority(
+                node,
+                narrowed(&self.record.meta, &theirs.access, &theirs.rights_holder),
+            )
+        {
+            self.stamp();
+        }
+        self.claim(node, "found in its listing");
+        Ok(())
+    }
+}
+
+/// Narrowing keeps our record's date. So a cache that serves the record of that date again would undo it,
+/// and only the node's listing can show that this really is the current one.
+fn may_be_replay(
+    record: &Record,
+    node: &NodeId,
+    theirs: &SystemMetadata,
+    listed: Option<Timestamp>,
+) -> bool {
+    let last_listed = record.copy_on(node).map(|copy| copy.listed);
+    let is_unlisted =
+        last_listed.is_some_and(|date| !date.is_some_and(|it| is_as_listed(theirs.modified, it)));
+    record.is_authority(node)
+        && is_unlisted
+        && listed.is_none()
+        && theirs.modified == record.meta.modified
+        && differences(&record.meta, theirs).contains(&Field::Access)
+}
+
+/// Whether the object has left this v2 node in a drain. Until the node hears of that, its owner may
+/// still close the object there.
+pub fn has_handed_over(node: &NodeId, record: &Record, world: &Federation) -> bool {
+    let member = world.member(node).filter(|member| Regime::of(member) == Regime::V2);
+    let successor = member.and_then(|member| member.drain.as_ref()?.successor.as_ref());
+    record.meta.origin.as_ref() == Some(node)
+        && successor.is_some_and(|heir| record.is_authority(heir))
+}
+
+/// A node that has yet to act on our notice is behind, which is no fault of its own.
+fn is_behind_our_notice(record: &Record, node: &NodeId, theirs: &SystemMetadata) -> bool {
+    // A record of another date than the one that we last took in is a change of the node's own.
+    let is_as_last_seen =
+        |copy: &ObjectCopy| copy.listed.is_some_and(|date| is_as_listed(theirs.modified, date));
+    let awaits_notice = |copy: &ObjectCopy| copy.notice.is_some() && is_as_last_seen(copy);
+    // A successor has the record of a replica until it hears that it is the authority.
+    let is_unaware_successor = theirs.authority.as_ref().is_some_and(|named| named != node)
+        && record.meta.origin.as_ref() != Some(node);
+    record.copy_on(node).is_some_and(awaits_notice) || is_unaware_successor
+}
+
+/// The authority's own record replaces the one that a holder gave us, if it is for the same bytes.
+fn replace_second_hand(record: &Record, theirs: &SystemMetadata, regime: Regime) -> Merged {
+    let ours = &record.meta;
+    if let Err(conflict) = same_bytes(record, theirs) {
+        let meta = narrowed(ours, &theirs.access, &theirs.rights_holder);
+        return Merged { meta, objection: Some(conflict) };
+    }
+    let meta = SystemMetadata {
+        serial_version: ours.serial_version.max(theirs.serial_version),
+        checksum: ours.checksum.clone(),
+        ..completed_from(theirs, ours, regime)
+    };
+    Merged { meta, objection: None }
+}
+
+/// Checksums in different algorithms are left to the verification that follows.
+pub fn same_bytes(record: &Record, theirs: &SystemMetadata) -> Result<(), Objection> {
+    let ours = &record.meta;
+    let comparable = ours.checksum.algorithm == theirs.checksum.algorithm;
+    if ours.size == theirs.size && (!comparable || ours.checksum == theirs.checksum) {
+        return Ok(());
+    }
+    Err(conflict_with(theirs))
+}
+
+/// This goes to the node, which may have no right to read our record.
+pub fn conflict_with(theirs: &SystemMetadata) -> Objection {
+    let detail = format!(
+        "the identifier is registered for other bytes than {} with {}",
+        theirs.size, theirs.checksum
+    );
+    Objection::new(Cause::Conflict, detail)
+}

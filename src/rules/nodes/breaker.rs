@@ -1,0 +1,66 @@
+//! A node's circuit breaker: after a few failures in a row, only pings go out until one succeeds.
+//!
+//! The last of those failures must be a ping or a connection. Any other call may fail because of the
+//! one object that it is about, and three such calls in a row must not cut off the whole node.
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::rules::time::retry::back_off;
+
+const FAILURES_TO_OPEN: u32 = 3;
+const FIRST_PROBE: Duration = Duration::from_millis(250);
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize)]
+pub struct Breaker {
+    /// Calls in a row that did not reach the node's application.
+    pub failures: u32,
+    pub last_error: Option<String>,
+}
+
+impl Breaker {
+    pub fn succeeded(&mut self) {
+        self.failures = 0;
+    }
+
+    pub fn failed(&mut self, cause: String) {
+        self.failures = self.failures.saturating_add(1);
+        self.last_error = Some(cause);
+    }
+
+    /// This brings the next ping forward, and that decides.
+    pub fn one_call_failed(&mut self, cause: String) {
+        if self.failures < FAILURES_TO_OPEN - 1 {
+            self.failed(cause);
+        }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.failures >= FAILURES_TO_OPEN
+    }
+
+    /// How long after the last ping the next is due. Any failure brings it forward.
+    pub fn ping_interval(&self, period: Duration) -> Duration {
+        if self.failures == 0 { period } else { back_off(FIRST_PROBE, self.failures).min(period) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_opens_on_the_third_failure_in_a_row_and_closes_on_a_success() {
+        let mut breaker = Breaker::default();
+        let open_after = [false, false, true, false, false, false, true].map(|succeeds| {
+            if succeeds {
+                breaker.succeeded()
+            } else {
+                breaker.failed("refused".into())
+            }
+            breaker.is_open()
+        });
+        assert_eq!(open_after, [false, false, false, false, false, true, false]);
+    }
+}

@@ -1,0 +1,239 @@
+//! Changes that callers make through the API.
+
+use super::draft::Draft;
+use crate::model::caller::Caller;
+use crate::model::change::Edit;
+use crate::model::event::EventKind;
+use crate::model::record::{CopyState, Document, DocumentState};
+use crate::model::retry::Retry;
+use crate::rules::federation::Federation;
+use crate::rules::harvest::merge::{
+    Field, Regime, completed_from, differences, forbidden_changes, listed,
+};
+use crate::rules::harvest::take_in::{first_record, flaw_in};
+use crate::types::ErrorKind::{
+    InvalidRequest, InvalidSystemMetadata, NotAuthorized, NotFound, VersionMismatch,
+};
+use crate::types::{
+    ApiError, NodeId, Permission, Pid, ReplicaStatus, ReplicationPolicy, Subject, SystemMetadata,
+};
+
+/// A record is sent to every holder and read at every call, so a caller must not bloat it.
+const MOST_NAMES_IN_A_POLICY: usize = 1000;
+
+impl Edit {
+    fn flaw(&self) -> Option<String> {
+        let is_odd = |subject: &Subject| subject.as_str().contains(char::is_control);
+        let too_many = |names: usize, of: &str| {
+            (names > MOST_NAMES_IN_A_POLICY)
+                .then(|| format!("the policy names more than {MOST_NAMES_IN_A_POLICY} {of}"))
+        };
+        match self {
+            Self::RightsHolder(subject) if is_odd(subject) => {
+                Some("userId: has a control character".into())
+            }
+            Self::AccessPolicy(policy) if policy.grants().any(|(subject, _)| is_odd(subject)) => {
+                Some("<subject>: has a control character".into())
+            }
+            Self::AccessPolicy(policy) => too_many(policy.grants().count(), "subjects"),
+            Self::ReplicationPolicy(ReplicationPolicy { number_replicas: Some(..0), .. }) => {
+                Some("numberReplicas: is below zero".into())
+            }
+            Self::ReplicationPolicy(policy) => {
+                too_many(policy.preferred.len() + policy.blocked.len(), "nodes")
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Draft<'_> {
+    pub fn edit(
+        &mut self,
+        edit: Edit,
+        caller: &Caller,
+        serial: Option<u64>,
+    ) -> Result<(), ApiError> {
+        self.authorize(&edit, caller)?;
+        let current = self.record.meta.serial_version;
+        if let Some(given) = serial.filter(|given| *given != current) {
+            return Err(
+                VersionMismatch.because(format_args!("serialVersion is {current}, not {given}"))
+            );
+        }
+        if let Some(flaw) = edit.flaw() {
+            return Err(InvalidRequest.because(flaw));
+        }
+        self.subject.clone_from(&caller.subject);
+        let meta = &mut self.record.meta;
+        let field = match edit {
+            Edit::AccessPolicy(policy) => {
+                meta.access = policy;
+                Field::Access
+            }
+            Edit::ReplicationPolicy(policy) => {
+                meta.replication = Some(policy);
+                Field::Replication
+            }
+            Edit::RightsHolder(subject) => {
+                meta.rights_holder = subject;
+                Field::RightsHolder
+            }
+            Edit::ObsoletedBy { successor, gone } => {
+                let is_binding = |link: &Pid| *link != successor && !gone.contains(link);
+                if successor == meta.pid || meta.obsoleted_by.as_ref().is_some_and(is_binding) {
+                    return Err(
+                        InvalidRequest.because("obsoletedBy is set once, to another object")
+                    );
+                }
+                meta.obsoleted_by = Some(successor);
+                Field::ObsoletedBy
+            }
+            Edit::Archive if meta.archived => return Ok(()),
+            Edit::Archive => {
+                meta.archived = true;
+                Field::Archived
+            }
+            Edit::Report { node, status, failure } => {
+                return self.reported(&node, status, &failure);
+            }
+            Edit::Replace { meta, gone } => return self.replace(&meta, &gone),
+            Edit::PutReplica { node, status } => return self.put_replica(&node, status),
+            Edit::RemoveReplica(node) => return self.remove_replica(&node),
+            Edit::Delete => return self.delete(),
+        };
+        // Even a change to the same value counts, so that of two callers with one version one wins.
+        meta.serial_version = current.saturating_add(1);
+        self.stamp();
+        self.note(EventKind::Changed, None, field.as_str());
+        Ok(())
+    }
+
+    fn authorize(&self, edit: &Edit, caller: &Caller) -> Result<(), ApiError> {
+        let (record, world) = (&self.record, self.world);
+        let needed = match edit {
+            Edit::Report { node, .. } => {
+                let is_own = world.member(node).is_some_and(|member| caller.is_node(member));
+                let refusal = || caller.refusal(format_args!("may not report for {node}"));
+                return (is_own || caller.is_admin).then_some(()).ok_or_else(refusal);
+            }
+            Edit::Replace { .. }
+            | Edit::PutReplica { .. }
+            | Edit::RemoveReplica(_)
+            | Edit::Delete => {
+                return caller.require_admin();
+            }
+            Edit::ObsoletedBy { .. } => Permission::Write,
+            _ => Permission::Change,
+        };
+        caller.require(needed, record, &world.registry)?;
+        match record.meta.authority.as_ref().and_then(|id| world.member(id)) {
+            Some(owner) if Regime::of(owner) == Regime::V2 => Err(NotAuthorized.because(format!(
+                "{} speaks v2 and owns this record: call updateSystemMetadata there",
+                owner.node.id
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// A Coordinating Node's `updateSystemMetadata`, which alone may move the authority.
+    fn replace(&mut self, new: &SystemMetadata, gone: &[Pid]) -> Result<(), ApiError> {
+        let old = &self.record.meta;
+        let new = SystemMetadata {
+            serial_version: old.serial_version,
+            ..completed_from(new, old, Regime::V2)
+        };
+        let mut forbidden = forbidden_changes(old, &new, gone);
+        forbidden.retain(|field| *field != Field::Authority);
+        if !forbidden.is_empty() {
+            return Err(
+                InvalidRequest.because(format_args!("{} may not change", listed(&forbidden)))
+            );
+        }
+        if let Some(flaw) = flaw_in(&new) {
+            return Err(InvalidSystemMetadata.because(flaw));
+        }
+        let moved_to = new.authority.as_ref().filter(|_| new.authority != old.authority);
+        if let Some(stranger) = moved_to.filter(|node| self.world.member(node).is_none()) {
+            return Err(
+                InvalidSystemMetadata.because(format_args!("{stranger} is not an approved node"))
+            );
+        }
+        let changed = differences(old, &new);
+        if !changed.is_empty() {
+            self.record.meta = new;
+            self.stamp();
+            self.note(EventKind::Changed, None, &listed(&changed));
+        }
+        Ok(())
+    }
+
+    /// `updateReplicationMetadata`. Even a Coordinating Node's word does not make a copy good.
+    fn put_replica(&mut self, node: &NodeId, status: ReplicaStatus) -> Result<(), ApiError> {
+        if self.world.member(node).is_none() {
+            return Err(InvalidRequest.because(format_args!("{node} is not an approved node")));
+        }
+        if status != ReplicaStatus::Completed {
+            return self.reported(node, status, "set by a Coordinating Node");
+        }
+        self.claim(node, "set by a Coordinating Node");
+        Ok(())
+    }
+
+    fn remove_replica(&mut self, node: &NodeId) -> Result<(), ApiError> {
+        if self.world.is_cn(node) {
+            return Err(InvalidRequest
+                .because("the Coordinating Node's own copy goes only with the object"));
+        }
+        if self.record.copies.extract_if(.., |copy| copy.node == *node).count() == 0 {
+            return Err(NotFound.because(format_args!("{node} is not in the replica list")));
+        }
+        self.note(EventKind::CopyRemoved, Some(node), "removed from the list; its bytes stay");
+        Ok(())
+    }
+
+    fn delete(&mut self) -> Result<(), ApiError> {
+        let (record, world) = (&mut self.record, self.world);
+        record
+            .copies
+            .retain(|copy| !world.is_cn(&copy.node) && (copy.ever_asked || copy.is_on_node()));
+        for copy in &mut record.copies {
+            // A copy on its way is deleted once it has had the time to arrive.
+            let due = match copy.state {
+                CopyState::Requested { deadline, .. } => deadline,
+                _ => world.now,
+            };
+            (copy.state, copy.check, copy.awaited) =
+                (CopyState::Deleting(Retry::at(due)), None, false);
+        }
+        (record.deleted, record.document) = (true, DocumentState::NotKept);
+        self.note(EventKind::Deleted, None, "");
+        Ok(())
+    }
+}
+
+/// `create` and `registerSystemMetadata`: a record from a Coordinating Node, not from a harvest.
+pub fn register<'a>(
+    meta: SystemMetadata,
+    document: Option<Document>,
+    caller: &Caller,
+    world: &'a Federation,
+) -> Result<Draft<'a>, ApiError> {
+    caller.require_admin()?;
+    if let Some(flaw) = flaw_in(&meta) {
+        return Err(InvalidSystemMetadata.because(flaw));
+    }
+    let completed = meta.replicas.iter().filter(|it| it.status == ReplicaStatus::Completed);
+    let holders: Vec<NodeId> =
+        meta.authority.iter().chain(completed.map(|it| &it.node)).cloned().collect();
+    let mut draft = Draft::new(first_record(meta, &world.cn.id, world.now), world);
+    draft.subject.clone_from(&caller.subject);
+    draft.note(EventKind::Registered, None, "");
+    for holder in holders.iter().filter(|holder| world.member(holder).is_some()) {
+        draft.claim(holder, "named in the registered record");
+    }
+    if let Some(document) = document {
+        draft.keep_document(document, None);
+    }
+    Ok(draft)
+}

@@ -1,0 +1,211 @@
+//! Why an object stands as it does, from the same functions that the planner calls.
+
+use crate::model::record::{CopyState, DocumentState, ObjectCopy, Outlook, Record};
+use crate::model::reports::objects::{
+    Basis, CopyReport, Explanation, Need, NextStep, NodeVerdict, Role,
+};
+use crate::model::work::{Lane, Task};
+use crate::rules::federation::Federation;
+use crate::rules::replication::eligibility::preferred_without_copy;
+use crate::rules::replication::need::{counts_as_replica, safety};
+use crate::rules::replication::placement::{Plan, plan};
+use crate::rules::work::tasks_of;
+use crate::types::{FormatType, NodeId, Timestamp};
+
+pub fn explain(record: &Record, world: &Federation) -> Explanation {
+    let (meta, need, plan) = (&record.meta, Need::of(record, world), plan(record, world));
+    Explanation {
+        pid: meta.pid.clone(),
+        series: meta.series.clone(),
+        format: meta.format.clone(),
+        size: meta.size,
+        checksum: meta.checksum.to_string(),
+        rights_holder: meta.rights_holder.clone(),
+        public: meta.is_public(),
+        authority: meta.authority.clone(),
+        serial_version: meta.serial_version,
+        deleted: record.deleted,
+        safety: safety(record, world),
+        need,
+        why: why(&need),
+        notes: [notes(record), notes_on_preferred(record, world)].concat(),
+        copies: record.copies.iter().map(|copy| copy_report(copy, record, world)).collect(),
+        other_nodes: verdicts(&plan, record),
+        next: next_steps(&plan, record, world),
+    }
+}
+
+pub fn why(need: &Need) -> String {
+    let asked = need.asked();
+    let basis = match need.basis {
+        Basis::OwnPolicy => format!("its replication policy asks for {asked}"),
+        Basis::Forbidden => "its replication policy allows none".into(),
+        Basis::DefaultPolicy => format!("it has no replication policy, and the default is {asked}"),
+        Basis::TooLargeForDefault => {
+            "it has no replication policy and is larger than replication.default_max_size".into()
+        }
+    };
+    let stand_in =
+        ", and one more stands in for an original that is bad, absent, offline or draining";
+    basis + if need.stands_in_for_original { stand_in } else { "" }
+}
+
+pub fn notes(record: &Record) -> Vec<String> {
+    let is_document = record.format_type.is_some_and(|it| it != FormatType::Data);
+    let notes = [
+        record.rival_checksum().map(|rival| {
+            format!("All copies have the checksum {rival}, so the record itself may be wrong.")
+        }),
+        record
+            .format_type
+            .is_none()
+            .then(|| "Its format is unknown, so it is treated as data.".into()),
+        record
+            .second_hand
+            .then(|| "Its record came from a holder, not from its authoritative node.".into()),
+        (is_document && record.document == DocumentState::NotKept && !record.deleted).then(|| {
+            "Its bytes are not kept here: it is too large, or its checksum cannot be computed."
+                .into()
+        }),
+    ];
+    notes.into_iter().flatten().collect()
+}
+
+fn notes_on_preferred(record: &Record, world: &Federation) -> Vec<String> {
+    let mut notes = Vec::new();
+    for (node, objection) in preferred_without_copy(record, world) {
+        let is_queued = record.copy_on(node).is_some_and(ObjectCopy::is_under_way);
+        let account = match (objection, record.outlook) {
+            (Some(reason), Outlook::WaitsForPreferredNode | Outlook::WaitsForAnyNode) => {
+                format!("{reason}. It gets one when it can take it")
+            }
+            _ if is_queued || record.review_at.is_some() => continue,
+            _ => "the copies on other nodes meet the policy".into(),
+        };
+        notes.push(format!("The preferred node {node} has no copy: {account}."));
+    }
+    notes
+}
+
+pub fn describe(copy: &ObjectCopy, world: &Federation) -> String {
+    if let Some(since) = copy.failing_since() {
+        let limit = since + world.settings.audit.unverifiable_after.0;
+        return format!(
+            "its node has not answered for it since {since}; it is invalidated at {limit}"
+        );
+    }
+    match &copy.state {
+        CopyState::Queued { source, .. } => format!("to be copied from {source}"),
+        CopyState::Requested { source, deadline, .. } => {
+            format!("being copied from {source}, due by {deadline}")
+        }
+        CopyState::Reported { .. } => "the node says it has it; not verified yet".into(),
+        CopyState::Good if copy.verified.is_none() => "said to be there; not verified yet".into(),
+        CopyState::Good => "verified".into(),
+        CopyState::Doubted { cause } => {
+            match world.member(&copy.node).and_then(|it| it.suspected) {
+                Some(_) => format!("in doubt while its node is suspected: {cause}"),
+                None => format!("in doubt until it is checked again: {cause}"),
+            }
+        }
+        CopyState::Superseded => "its node has dropped it for a later version".into(),
+        CopyState::Failed { cause, .. } | CopyState::Invalidated { cause, .. } => cause.clone(),
+        CopyState::Deleting(_) => "to be deleted from the node".into(),
+    }
+}
+
+fn copy_report(copy: &ObjectCopy, record: &Record, world: &Federation) -> CopyReport {
+    let role = match &copy.node {
+        node if world.is_cn(node) => Role::Own,
+        node if record.is_authority(node) => Role::Original,
+        _ => Role::Replica,
+    };
+    let standing = match world.member(&copy.node) {
+        Some(member) if member.is_offline() => "; its node is offline",
+        Some(member) if member.drain.is_some() => "; its node is draining",
+        Some(member) if !member.is_up() => "; its node is down",
+        _ => "",
+    };
+    let is_idle =
+        role == Role::Replica && copy.is_good() && !counts_as_replica(copy, record, world);
+    CopyReport {
+        node: copy.node.clone(),
+        role,
+        status: copy.status(),
+        detail: describe(copy, world) + standing + if is_idle { "; it does not count" } else { "" },
+        last_success: copy.verified,
+        last_download: copy.downloaded,
+        last_attempt: copy.attempted,
+    }
+}
+
+/// Every node that has no sound copy, and none on its way.
+pub fn verdicts(plan: &Plan, record: &Record) -> Vec<NodeVerdict> {
+    let verdict = |node: &NodeId, eligible, reason: &str| NodeVerdict {
+        node: node.clone(),
+        eligible,
+        reason: reason.into(),
+    };
+    let chosen = plan
+        .placement
+        .queue
+        .iter()
+        .map(|order| verdict(&order.target, true, "it is about to be asked"));
+    let spare = plan
+        .spare
+        .iter()
+        .map(|node| verdict(node, true, "it could take a copy, but none is needed"));
+    let ruled_out =
+        plan.ruled_out.iter().map(|(node, reason)| verdict(node, false, &reason.to_string()));
+    let has_none = |it: &NodeVerdict| {
+        record.copy_on(&it.node).is_none_or(|copy| !copy.is_good() && !copy.is_under_way())
+    };
+    chosen.chain(spare).chain(ruled_out).filter(has_none).collect()
+}
+
+fn next_steps(plan: &Plan, record: &Record, world: &Federation) -> Vec<NextStep> {
+    let step = |at: Timestamp, what: String| NextStep { at: Some(at.max(world.now)), what };
+    let mut steps: Vec<NextStep> =
+        tasks_of(record).iter().map(|task| step(task.due, describe_task(task, world))).collect();
+    steps.extend(record.review_at.map(|at| step(at, "the planner looks at it".into())));
+    for copy in record.copies.iter().filter(|copy| copy.is_on_node() && copy.check.is_none()) {
+        let latest = copy.attempted.map_or(world.now, |last| last + world.settings.audit.period.0);
+        let hindrance = hindrance(&copy.node, Lane::Audit, world);
+        let what = format!(
+            "the copy on {} is audited, {}",
+            copy.node,
+            hindrance.unwrap_or("at the latest")
+        );
+        steps.push(NextStep { at: hindrance.is_none().then_some(latest.max(world.now)), what });
+    }
+    steps.sort_by_key(|step| (step.at.is_none(), step.at));
+    if plan.placement.waiting {
+        steps.insert(
+            0,
+            NextStep { at: None, what: "it waits for a node that can take a copy".into() },
+        );
+    }
+    steps
+}
+
+fn describe_task(task: &Task, world: &Federation) -> String {
+    let node = &task.node;
+    let what = match task.lane {
+        Lane::Request | Lane::Send => format!("{node} is asked for a copy"),
+        Lane::Brief => format!("{node} is told who will fetch from it"),
+        Lane::Deadline => format!("the request to {node} runs out"),
+        Lane::Verify | Lane::Audit => format!("the copy on {node} is checked"),
+        Lane::Notify | Lane::Complain => format!("{node} is told of a change"),
+        Lane::Delete => format!("the copy on {node} is deleted"),
+        Lane::Document | Lane::Fetch | Lane::Synchronize => format!("it is fetched from {node}"),
+    };
+    hindrance(node, task.lane, world).map_or(what.clone(), |until| format!("{what}, {until}"))
+}
+
+fn hindrance(node: &NodeId, lane: Lane, world: &Federation) -> Option<&'static str> {
+    let member = world.member(node).filter(|_| lane != Lane::Deadline)?;
+    if member.paused || !lane.is_open(member, &world.settings) {
+        return Some("once that work is resumed");
+    }
+    (!member.is_up()).then_some("once the node is up")
+}

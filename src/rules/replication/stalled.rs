@@ -1,0 +1,66 @@
+//! Work that waits on a node which is paused or down, although another node or nobody could finish it.
+//!
+//! A node's tasks are served by its member actor, and that does nothing for a paused node. So such work
+//! is ended or moved here, as part of any change to the record. Each change to a node starts a sweep of
+//! the records that have tasks there, and the planner comes back for a deadline that is still to come.
+
+use crate::model::record::{CopyState, DocumentState, ObjectCopy};
+use crate::model::registry::Member;
+use crate::rules::object::draft::Draft;
+use crate::rules::work::document_source;
+use crate::types::NodeId;
+
+impl Draft<'_> {
+    /// True if a copy has ended, so that the planner should look again.
+    pub fn end_stalled_copies(&mut self) -> bool {
+        let now = self.world.now;
+        let overdue = self.nodes_of(|copy, member| {
+            member.paused && copy.deadline().is_some_and(|deadline| deadline <= now)
+        });
+        for node in &overdue {
+            self.fail(node, "the request expired while its node was paused");
+            // It may still fetch the object for a while, counted from this attempt.
+            self.record.copy_on_mut(node).into_iter().for_each(|copy| copy.attempted = Some(now));
+        }
+        // Only one bad replica is deleted at a time, and another on a live node may be waiting.
+        let undeleted = self.nodes_of(|copy, member| {
+            !member.is_callable() && matches!(copy.state, CopyState::Deleting(_))
+        });
+        for node in &undeleted {
+            let cause = "it is bad, and its node was away when it was to be deleted".into();
+            self.set_state(
+                node,
+                CopyState::Invalidated { cause, found: None, replace_at: Some(now) },
+            );
+        }
+        !overdue.is_empty() || !undeleted.is_empty()
+    }
+
+    pub fn review_at_stalled_deadlines(&mut self) {
+        let is_paused =
+            |copy: &&ObjectCopy| self.world.member(&copy.node).is_some_and(|it| it.paused);
+        let deadlines =
+            self.record.copies.iter().filter(is_paused).filter_map(ObjectCopy::deadline);
+        self.record.review_at = deadlines.chain(self.record.review_at).min();
+    }
+
+    /// Moves the fetch of our own document on to a holder that can be called, if there is one.
+    pub fn move_stalled_document(&mut self) {
+        let DocumentState::Wanted(mut retry) = self.record.document else { return };
+        for _ in 0..self.record.copies.len() {
+            let source = document_source(&self.record, retry).and_then(|it| self.world.member(it));
+            if source.is_some_and(Member::is_callable) {
+                self.record.document = DocumentState::Wanted(retry);
+                return;
+            }
+            retry.failures = retry.failures.saturating_add(1);
+        }
+    }
+
+    fn nodes_of(&self, fits: impl Fn(&ObjectCopy, &Member) -> bool) -> Vec<NodeId> {
+        let is_fitting = |copy: &&ObjectCopy| {
+            self.world.member(&copy.node).is_some_and(|member| fits(copy, member))
+        };
+        self.record.copies.iter().filter(is_fitting).map(|copy| copy.node.clone()).collect()
+    }
+}

@@ -1,0 +1,184 @@
+//! Correcting stored dates that a clock wrote while it was ahead.
+//!
+//! Only a clock that is trusted may do this: to one that is behind, every true date lies ahead.
+
+use std::time::Duration;
+
+use super::clock::TOLERANCE;
+use super::retry::back_off;
+use crate::model::fetch::Intake;
+use crate::model::harvest::HarvestState;
+use crate::model::record::{CheckReason, CopyState, DocumentState, ObjectCopy, Record};
+use crate::model::registry::Member;
+use crate::model::retry::Retry;
+use crate::rules::federation::Federation;
+use crate::types::Timestamp;
+
+pub fn lies_ahead(date: Timestamp, now: Timestamp) -> bool {
+    date > now + TOLERANCE
+}
+
+/// Sets a date to `now` if it lies ahead even of `latest`, the last one that a right clock could give.
+fn limit(date: &mut Timestamp, latest: Timestamp, now: Timestamp) {
+    if lies_ahead(*date, latest) {
+        *date = now;
+    }
+}
+
+pub fn corrected_member(member: &Member, now: Timestamp) -> Member {
+    let mut member = member.clone();
+    let dates = [
+        Some(&mut member.registered),
+        member.approved.as_mut(),
+        member.down.as_mut().map(|outage| &mut outage.since),
+        member.returned.as_mut(),
+        member.audit_asked.as_mut(),
+        member.drain.as_mut().map(|drain| &mut drain.since),
+        member.suspected.as_mut(),
+        member.unreconciled.as_mut(),
+    ];
+    dates.into_iter().flatten().for_each(|date| limit(date, now, now));
+    member.believed_until =
+        member.believed_until.map(|until| until.min(now + Member::BELIEVED_FOR));
+    member
+}
+
+/// What is forgotten here makes the next harvest a full one, at once.
+pub fn correct_harvest(harvest: &mut HarvestState, now: Timestamp) {
+    let runs = [harvest.watermark, harvest.last_run, harvest.last_full];
+    if runs.into_iter().flatten().any(|date| lies_ahead(date, now)) {
+        harvest.watermark = None;
+        harvest.last_run = None;
+        harvest.last_full = None;
+    }
+    harvest.retry.iter_mut().for_each(|retry| limit(&mut retry.due, now, now));
+    harvest.distrusted.iter_mut().for_each(|date| limit(date, now, now));
+}
+
+pub fn correct_intake(intake: &mut Intake, now: Timestamp) {
+    if let Some(fetch) = &mut intake.fetch {
+        limit(&mut fetch.retry.due, now, now);
+    }
+    if let Some(refusal) = &mut intake.refusal {
+        limit(&mut refusal.since, now, now);
+        refusal.complaint.iter_mut().for_each(|retry| limit(&mut retry.due, now, now));
+    }
+}
+
+/// Every change to a record begins with this, so a sweep corrects them all.
+pub fn correct_record(record: &mut Record, world: &Federation) {
+    if !world.is_clock_trusted {
+        return;
+    }
+    let now = world.now;
+    if lies_ahead(record.ordered_at, now) {
+        // We cannot tell when our own change really came, so any later one of the node's wins.
+        let listed = record.original().and_then(|copy| copy.listed);
+        if record.meta.modified != listed {
+            record.meta.modified = Some(now);
+        }
+        record.ordered_at = listed.or(record.meta.uploaded).unwrap_or_default().min(now);
+    }
+    let longest_wait = back_off(world.first_wait(), u32::MAX);
+    let patience = world.settings.replication.request_timeout.0;
+    if let Some(at) = &mut record.review_at {
+        limit(at, now + longest_wait.max(patience), now);
+    }
+    if let DocumentState::Wanted(retry) = &mut record.document {
+        correct_retry(retry, world);
+    }
+    let size = record.meta.size;
+    record.copies.iter_mut().for_each(|copy| correct_copy(copy, size, world));
+}
+
+fn correct_retry(retry: &mut Retry, world: &Federation) {
+    // The first waits for a copy's arrival do not follow the settings.
+    let first_wait = world.first_wait().max(Duration::from_secs(1));
+    limit(&mut retry.due, world.now + back_off(first_wait, retry.failures), world.now);
+}
+
+fn correct_copy(copy: &mut ObjectCopy, size: u64, world: &Federation) {
+    let now = world.now;
+    let was_checked_ahead = copy.attempted.is_some_and(|at| lies_ahead(at, now));
+    let failing_since = copy.check.as_mut().and_then(|check| check.failing_since.as_mut());
+    let past =
+        [Some(&mut copy.added), copy.verified.as_mut(), copy.attempted.as_mut(), failing_since];
+    past.into_iter().flatten().for_each(|date| limit(date, now, now));
+    // A fresh download licenses a deletion, so one of unknown age must not pass for that.
+    copy.downloaded.take_if(|at| lies_ahead(*at, now));
+    copy.check.iter_mut().for_each(|check| correct_retry(&mut check.retry, world));
+    copy.notice.iter_mut().for_each(|retry| correct_retry(retry, world));
+    match &mut copy.state {
+        CopyState::Queued { since, .. } => limit(since, now, now),
+        CopyState::Requested { deadline, .. } | CopyState::Reported { deadline, .. } => {
+            let latest = world.deadline_for(size);
+            if lies_ahead(*deadline, latest) {
+                *deadline = latest;
+            }
+        }
+        CopyState::Failed { retry_at: Some(at), .. }
+        | CopyState::Invalidated { replace_at: Some(at), .. } => {
+            limit(at, world.after_back_off(u32::MAX), now)
+        }
+        CopyState::Deleting(retry) => correct_retry(retry, world),
+        _ => {}
+    }
+    // The corrected date may be later than the check really was, so the copy is checked again.
+    if was_checked_ahead && copy.is_on_node() {
+        copy.check_now(CheckReason::Audit, now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::change::{Change, Finding};
+    use crate::model::clock::Bounds;
+    use crate::rules::fixtures::{Story, id, start, wants};
+
+    const YEAR: Duration = Duration::from_secs(365 * 86_400);
+
+    /// The dates in a record's debug text that are in the year after the story began, or later.
+    fn dates_ahead(record: &Record) -> Vec<Timestamp> {
+        let text = format!("{record:?}");
+        let dates = text.split([' ', ',', '(', ')']).filter_map(|word| word.parse().ok());
+        dates.filter(|date| *date >= start() + YEAR).collect()
+    }
+
+    fn written_a_year_ahead() -> Story {
+        let mut story = Story::new("ABC", wants(2, ""));
+        story.world.now = start() + YEAR;
+        let found = story.record.meta.checksum.clone();
+        let finding = Finding::Checksum { found, downloaded: true };
+        story.change(Change::Checked { node: id("A"), finding }).unwrap();
+        story.plan();
+        story.change(Change::Request { target: id("B") }).unwrap();
+        story.record.meta.modified = Some(story.world.now);
+        story.record.ordered_at = story.world.now;
+        story.world.now = start();
+        story
+    }
+
+    #[test]
+    fn no_date_of_a_record_stays_ahead_and_its_copies_are_checked_again() {
+        let mut story = written_a_year_ahead();
+        assert!(dates_ahead(&story.record).len() > 8);
+        story.change(Change::Review).unwrap();
+        assert_eq!(dates_ahead(&story.record), []);
+        assert!(story.record.original().unwrap().check.is_some());
+    }
+
+    #[test]
+    fn a_clock_in_doubt_corrects_nothing_and_a_right_record_is_left_alone() {
+        let mut story = written_a_year_ahead();
+        let written = story.record.clone();
+        story.world.is_clock_trusted = false;
+        story.world.bounds = Some(Bounds { earliest: start(), latest: start() + YEAR });
+        correct_record(&mut story.record, &story.world);
+        assert_eq!(story.record, written);
+        story.world.is_clock_trusted = true;
+        story.world.now = start() + YEAR;
+        correct_record(&mut story.record, &story.world);
+        assert_eq!(story.record, written);
+    }
+}
