@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::hub::Hub;
-use super::supervision::{Context, Worker};
+use super::runtime::hub::Hub;
+use super::runtime::supervision::{Context, Worker};
 
 /// The links have failed as a whole.
 pub struct Ended(anyhow::Result<()>);

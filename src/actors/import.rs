@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::hub::{Failure, Hub};
-use super::jobs::Interrupted;
+use super::member::jobs::Interrupted;
+use super::runtime::hub::{Failure, Hub};
 use super::spool::{Download, download};
 use crate::client::{CallError, Gate, NodeClient, Slots, Transport};
 use crate::model::change::Change;

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{oneshot, watch};
 
-use super::hub::Hub;
-use super::supervision::{Context, Worker};
+use super::runtime::hub::Hub;
+use super::runtime::supervision::{Context, Worker};
 use crate::model::caller::Caller;
 use crate::model::reports::index::IndexStatus;
 use crate::rules::time::retry::back_off;

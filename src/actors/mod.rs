@@ -8,34 +8,19 @@
 //! └─ on the leader: pid_router ─ pid …, planner, audit_scheduler, assigner, janitor, notifier ─ webhook …
 //! ```
 
-mod assigner;
-mod audit_scheduler;
-mod docket;
 mod gateway;
-mod harvest_run;
-mod harvester;
-mod hub;
 mod import;
 mod indexer;
-mod janitor;
-mod jobs;
-mod letters;
+mod leader;
 mod member;
-mod members;
-mod notifier;
-mod own_documents;
 mod pid;
-mod pid_router;
-mod planner;
 mod root;
-mod second_opinion;
+mod runtime;
 mod spool;
-mod supervision;
-mod webhook;
 
-pub use hub::{Failure, Given, Hub, Identity};
 pub use import::Import;
+pub use leader::webhook::WebhookConfig;
 pub use root::start;
+pub use runtime::hub::{Given, Hub, Identity};
+pub use runtime::supervision::restarts_so_far;
 pub use spool::Spool;
-pub use supervision::restarts_so_far;
-pub use webhook::WebhookConfig;

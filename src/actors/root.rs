@@ -6,17 +6,17 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde_json::json;
 
-use super::assigner::Assigner;
-use super::audit_scheduler::AuditScheduler;
 use super::gateway::Gateway;
-use super::hub::Hub;
 use super::indexer::Indexer;
-use super::janitor::Janitor;
-use super::members::Members;
-use super::notifier::Notifier;
-use super::pid_router::PidRouter;
-use super::planner::Planner;
-use super::supervision::{Address, Context, Worker, start_unsupervised};
+use super::leader::assigner::Assigner;
+use super::leader::audit_scheduler::AuditScheduler;
+use super::leader::janitor::Janitor;
+use super::leader::notifier::Notifier;
+use super::leader::planner::Planner;
+use super::member::supervisor::Members;
+use super::pid::router::PidRouter;
+use super::runtime::hub::Hub;
+use super::runtime::supervision::{Address, Context, Worker, start_unsupervised};
 use crate::model::reports::actors::Kind;
 
 const ON_THE_LEADER: [Kind; 6] = [

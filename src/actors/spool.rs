@@ -4,8 +4,8 @@ use bytes::Bytes;
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 
-use super::hub::{Failure, Hub};
-use super::jobs::Interrupted;
+use super::member::jobs::Interrupted;
+use super::runtime::hub::{Failure, Hub};
 use crate::client::{CallError, Digest, NodeClient, Reply};
 use crate::model::change::{Change, Finding};
 use crate::model::command::{Command, Op};

@@ -1,6 +1,6 @@
 //! `d1cn actor`.
 
-use super::node::full_id;
+use super::node_id::full_id;
 use super::output::Output;
 use super::remote::Remote;
 

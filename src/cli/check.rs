@@ -6,9 +6,9 @@ use std::sync::Arc;
 use anyhow::Context;
 
 use super::backup::reading;
-use super::output::{Output, row, table};
+use super::offline;
+use super::output::{News, Output, row, table};
 use super::remote::Remote;
-use super::{News, offline};
 use crate::config::Config;
 use crate::model::reports::cluster::Report;
 use crate::store::{DataFolder, Store, StoreError, dump};

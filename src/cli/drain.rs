@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::node::full_id;
+use super::node_id::full_id;
 use super::output::{Output, bytes, complain, line, or_dash, progress_bar, row, table};
 use super::remote::Remote;
 use crate::model::reports::nodes::DrainReport;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
-use super::node::full_id;
+use super::node_id::full_id;
 use super::{logging, output, serve};
 use crate::config::{Config, LogConfig};
 use crate::rules::nodes::registration::check_identifier;

@@ -13,6 +13,7 @@ mod init;
 mod logging;
 mod member;
 mod node;
+mod node_id;
 mod object;
 mod offline;
 mod output;
@@ -32,7 +33,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::Config;
 use crate::types::one_line;
-use output::Output;
+use output::{News, Output};
 use remote::Remote;
 
 const EXAMPLES: &str = "Examples:
@@ -138,12 +139,6 @@ enum Command {
         /// Made if it does not exist
         dir: PathBuf,
     },
-}
-
-/// How a command that worked ends. Only `status` and `check` have bad news.
-enum News {
-    Good,
-    Bad,
 }
 
 /// Runs the `d1cn` command with this process's arguments.

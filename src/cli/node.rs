@@ -1,12 +1,11 @@
 //! `d1cn node`.
 
 use super::drain;
+use super::node_id::{ID_HELP, full_id};
 use super::output::{Output, bytes, joined, line, or_dash, row, table, when};
 use super::remote::Remote;
 use crate::model::reports::Outcome;
 use crate::model::reports::nodes::{Health, NodeReport};
-
-const ID_HELP: &str = "The node: urn:node:KNB, or KNB for short";
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -61,11 +60,6 @@ pub enum Command {
         after_help = "Example: d1cn node drain urn:node:OLD --successor urn:node:NEW --dry-run"
     )]
     Drain(drain::Options),
-}
-
-/// `KNB` will do for `urn:node:KNB`.
-pub fn full_id(id: &str) -> String {
-    if id.contains(':') { id.to_owned() } else { format!("urn:node:{id}") }
 }
 
 pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Result<()> {

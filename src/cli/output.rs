@@ -123,3 +123,9 @@ impl Output {
         )
     }
 }
+
+/// How a command that worked ends. Only `status` and `check` have bad news.
+pub enum News {
+    Good,
+    Bad,
+}

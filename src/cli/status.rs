@@ -1,8 +1,8 @@
 //! `d1cn status`.
 
-use super::output::{Output, joined, or_dash, row, table};
+use super::index;
+use super::output::{News, Output, joined, or_dash, row, table};
 use super::remote::Remote;
-use super::{News, index};
 use crate::model::reports::status::Status;
 
 pub async fn run(remote: &Remote, out: &Output) -> anyhow::Result<News> {

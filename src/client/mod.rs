@@ -4,6 +4,7 @@ mod calls;
 mod form;
 mod gate;
 mod reply;
+mod send;
 mod transport;
 
 pub use calls::{Digest, NodeClient, NodeRecord};
@@ -11,7 +12,8 @@ pub use calls::{Digest, NodeClient, NodeRecord};
 pub use form::Form;
 pub use gate::{Gate, Priority, Slots};
 pub use reply::Reply;
-pub use transport::{Network, Outgoing, Transport};
+pub use send::Outgoing;
+pub use transport::{Network, Transport};
 
 use crate::types::{ApiError, ErrorKind};
 

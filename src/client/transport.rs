@@ -8,68 +8,35 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::Full;
+use hyper::Uri;
 use hyper::client::conn::http1::{self, SendRequest};
-use hyper::header::{self, HeaderName};
-use hyper::{Method, Request, Uri};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::CallError::{self, Broken, Malformed, Unreachable};
-use super::gate::Pass;
-use super::reply::Reply;
+use super::CallError::{self, Malformed, Unreachable};
 use crate::trust::{Credential, Trust, describe};
-use crate::types::{Timestamp, excerpt};
+use crate::types::Timestamp;
 
 /// Shorter than Apache's and gunicorn's five seconds, so that we rarely meet a closing connection.
 const LONGEST_IDLE: Duration = Duration::from_secs(4);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
-const MOST_REDIRECTS: usize = 5;
-
-#[derive(Clone)]
-pub struct Outgoing {
-    pub method: Method,
-    pub url: String,
-    pub headers: Vec<(HeaderName, String)>,
-    pub body: Bytes,
-    /// For the head of the reply.
-    pub timeout: Duration,
-    pub follows_redirects: bool,
-}
-
-impl Outgoing {
-    pub fn new(method: Method, url: String, timeout: Duration) -> Self {
-        Self {
-            method,
-            url,
-            headers: Vec::new(),
-            body: Bytes::new(),
-            timeout,
-            follows_redirects: true,
-        }
-    }
-
-    pub fn with_body(mut self, content_type: String, body: Vec<u8>) -> Self {
-        self.headers.push((header::CONTENT_TYPE, content_type));
-        Self { body: body.into(), ..self }
-    }
-}
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Debug, Clone, PartialEq)]
-struct Origin {
-    is_tls: bool,
-    host: String,
+pub struct Origin {
+    pub is_tls: bool,
+    pub host: String,
     port: u16,
 }
 
 impl Origin {
-    fn of(uri: &Uri) -> Option<Self> {
+    pub fn of(uri: &Uri) -> Option<Self> {
         let is_tls = match uri.scheme_str()? {
             "https" => true,
             "http" => false,
@@ -82,9 +49,9 @@ impl Origin {
 
 pub(super) struct Connection {
     origin: Origin,
-    address: IpAddr,
+    pub address: IpAddr,
     tls: Arc<ClientConfig>,
-    sender: SendRequest<Full<Bytes>>,
+    pub sender: SendRequest<Full<Bytes>>,
     _driver: AbortOnDropHandle<()>,
 }
 
@@ -139,100 +106,8 @@ impl Transport {
         *self.0.certificate_expires.lock()
     }
 
-    pub async fn send(&self, outgoing: Outgoing) -> Result<Reply, CallError> {
-        self.send_with(outgoing, None).await
-    }
-
-    pub(super) async fn send_with(
-        &self,
-        mut outgoing: Outgoing,
-        pass: Option<&Pass>,
-    ) -> Result<Reply, CallError> {
-        let mut came_from: Option<(Origin, IpAddr)> = None;
-        for _ in 0..=MOST_REDIRECTS {
-            let unusable = || {
-                Malformed(format!(
-                    "\"{}\" is not an http or https URL",
-                    excerpt(&outgoing.url, 200)
-                ))
-            };
-            let uri: Uri = outgoing.url.parse().map_err(|_| unusable())?;
-            let origin = Origin::of(&uri).ok_or_else(unusable)?;
-            if came_from.as_ref().is_some_and(|(earlier, _)| earlier.is_tls && !origin.is_tls) {
-                return Err(Malformed("a redirect from https to http is not followed".into()));
-            }
-            let only_public = came_from.as_ref().is_some_and(|(_, address)| is_public(*address));
-            let (reply, address) = self
-                .exchange(&outgoing, &uri, &origin, (only_public, came_from.is_none()), pass)
-                .await?;
-            let is_redirect = matches!(reply.status, 301 | 302 | 303 | 307 | 308)
-                && outgoing.method == Method::GET
-                && outgoing.follows_redirects;
-            match reply.header(header::LOCATION).filter(|_| is_redirect) {
-                Some(location) => outgoing.url = follow(&outgoing.url, location),
-                None => return Ok(reply),
-            }
-            outgoing.headers.clear();
-            came_from = Some((origin, address));
-        }
-        Err(Malformed(format!("more than {MOST_REDIRECTS} redirects")))
-    }
-
-    async fn exchange(
-        &self,
-        outgoing: &Outgoing,
-        uri: &Uri,
-        origin: &Origin,
-        (only_public, is_first_hop): (bool, bool),
-        pass: Option<&Pass>,
-    ) -> Result<(Reply, IpAddr), CallError> {
-        let mut reused = self.take_idle(origin, only_public);
-        loop {
-            let is_reused = reused.is_some();
-            let mut connection = match reused.take() {
-                Some(connection) => connection,
-                None => {
-                    let connecting = timeout(
-                        CONNECT_TIMEOUT.min(outgoing.timeout),
-                        // Rare, and a TLS handshake is large.
-                        Box::pin(self.connect(origin, only_public, is_first_hop)),
-                    );
-                    connecting
-                        .await
-                        .map_err(|_| Unreachable(format!("{} does not answer", origin.host)))??
-                }
-            };
-            if connection.sender.ready().await.is_err() && is_reused {
-                continue;
-            }
-            if let Some(pass) = pass {
-                pass.pace().await?;
-            }
-            match timeout(outgoing.timeout, connection.sender.send_request(request(outgoing, uri)?))
-                .await
-            {
-                Ok(Ok(response)) => {
-                    let address = connection.address;
-                    return Ok((
-                        Reply::new(response, self.clone(), connection, outgoing.timeout),
-                        address,
-                    ));
-                }
-                // The server closed it as we wrote. All our calls are safe to repeat.
-                Ok(Err(_)) if is_reused => {}
-                Ok(Err(cause)) => return Err(Broken(describe(&cause))),
-                Err(_) => {
-                    return Err(Broken(format!(
-                        "no answer within {}",
-                        humantime::format_duration(outgoing.timeout)
-                    )));
-                }
-            }
-        }
-    }
-
     /// With no connection to this origin at hand, one to another is closed, to keep the count.
-    fn take_idle(&self, origin: &Origin, only_public: bool) -> Option<Connection> {
+    pub fn take_idle(&self, origin: &Origin, only_public: bool) -> Option<Connection> {
         let (tls, mut idle) = ((self.0.tls)(), self.0.idle.lock());
         idle.retain(|(it, since)| {
             since.elapsed() < LONGEST_IDLE && Arc::ptr_eq(&it.tls, &tls) && !it.sender.is_closed()
@@ -250,7 +125,7 @@ impl Transport {
         self.0.idle.lock().push((connection, Instant::now()));
     }
 
-    async fn connect(
+    pub async fn connect(
         &self,
         origin: &Origin,
         only_public: bool,
@@ -313,31 +188,7 @@ async fn speak_http(
     Ok((sender, AbortOnDropHandle::new(tokio::spawn(async { drop(connection.await) }))))
 }
 
-fn request(outgoing: &Outgoing, uri: &Uri) -> Result<Request<Full<Bytes>>, CallError> {
-    let mut request = Request::builder()
-        .method(outgoing.method.clone())
-        .uri(uri.path_and_query().map_or("/", |path| path.as_str()))
-        .header(header::HOST, uri.authority().map_or("", |authority| authority.as_str()))
-        .header(header::USER_AGENT, concat!("d1cn/", env!("CARGO_PKG_VERSION")));
-    for (name, value) in &outgoing.headers {
-        request = request.header(name, value);
-    }
-    request.body(Full::new(outgoing.body.clone())).map_err(|cause| Unreachable(cause.to_string()))
-}
-
-/// Where a `Location` leads. Absolute ones are taken letter for letter.
-fn follow(from: &str, location: &str) -> String {
-    let Ok(base) = url::Url::parse(from) else { return location.to_owned() };
-    if location.starts_with("http://") || location.starts_with("https://") {
-        location.to_owned()
-    } else if location.starts_with('/') && !location.starts_with("//") {
-        base.origin().ascii_serialization() + location
-    } else {
-        base.join(location).map_or_else(|_| location.to_owned(), String::from)
-    }
-}
-
-fn is_public(address: IpAddr) -> bool {
+pub fn is_public(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(v4) => {
             let [first, second, ..] = v4.octets();
@@ -357,6 +208,7 @@ fn is_public(address: IpAddr) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::client::send::follow;
 
     #[test]
     fn private_addresses_are_known_in_every_spelling() {

@@ -5,21 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Cluster;
-use super::links::Link;
+use super::links::{Agreement, Link};
 use crate::model::clock::Verdict;
 use crate::model::hosts::{Fault, OtherProfiles, Profile};
 use crate::model::marks::Lineage;
 use crate::model::rpc::HostStatus;
 use crate::types::HostName;
-
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub enum Agreement {
-    #[default]
-    Unknown,
-    UpTo(u64),
-    /// The first entry at which the rows were seen to differ.
-    DiffersAt(u64),
-}
 
 /// What one other voter's rows are like, compared with ours and with the others'.
 struct Comparison {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::model::hosts::Address;
 use crate::model::settings::Period;
 use crate::model::version::ClusterVersion;
-use crate::types::{HostName, StoredText};
+use crate::types::HostName;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

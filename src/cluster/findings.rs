@@ -1,7 +1,7 @@
 //! What is wrong with any host's data, clock or settings, in words for an operator.
 
 use super::Cluster;
-use super::compare::Agreement;
+use super::links::Agreement;
 use crate::model::hosts::{Fault, Profile};
 use crate::model::problem::Cause;
 use crate::types::{HostName, excerpt};

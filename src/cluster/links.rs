@@ -16,9 +16,8 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use super::clock::Clock;
-use super::compare::Agreement;
+use super::condition::Condition;
 use super::config::ClusterConfig;
-use super::fault::Condition;
 use super::feeds::Feeds;
 use super::log::Log;
 use super::wire::decode;
@@ -344,4 +343,13 @@ impl Links {
             _ => Err(unreachable()),
         }
     }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum Agreement {
+    #[default]
+    Unknown,
+    UpTo(u64),
+    /// The first entry at which the rows were seen to differ.
+    DiffersAt(u64),
 }

@@ -5,6 +5,7 @@
 mod barrier;
 mod clock;
 mod compare;
+mod condition;
 mod config;
 mod fault;
 mod feeds;
@@ -41,7 +42,7 @@ use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Raft, RaftMetrics, SnapshotPolicy};
 use tempfile::TempPath;
-use tokio::io::{AsyncWriteExt, DuplexStream};
+use tokio::io::DuplexStream;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
@@ -62,7 +63,6 @@ use crate::types::{ApiError, HostName, NodeId};
 use links::Links;
 use log::Log;
 use machine::Machine;
-use serve::answer;
 
 /// A host may call its Member Nodes for this long after it last proved to be with the majority.
 pub const LEASE: Duration = Duration::from_secs(4);

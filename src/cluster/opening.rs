@@ -3,7 +3,7 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
-use super::fault::Condition;
+use super::condition::Condition;
 use super::log::{Log, LogFiles, Scan};
 use super::machine::{apply_entries, last_applied};
 use super::migration::{convert, migrate};

@@ -7,8 +7,8 @@ use openraft::Raft;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
+use super::condition::Condition;
 use super::config::ClusterConfig;
-use super::fault::Condition;
 use super::links::Links;
 use super::log::Log;
 use super::machine::Machine;

@@ -7,6 +7,7 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use hyper::header::{AUTHORIZATION, HeaderMap, ORIGIN};
 
 use super::listener::Peer;
+use super::session::{Recognition, Visitor};
 use crate::model::caller::Caller;
 use crate::trust::{Credential, Keys, parse_certificates};
 use crate::types::{ApiError, ErrorKind, Subject, Timestamp, url};
@@ -14,19 +15,6 @@ use crate::types::{ApiError, ErrorKind, Subject, Timestamp, url};
 /// The names that Metacat uses behind a proxy, so that one proxy configuration serves both.
 const PROXY_SECRET: &str = "x-proxy-key";
 const FORWARDED_CERTIFICATE: &str = "ssl-client-cert";
-
-#[derive(Clone)]
-pub struct Visitor {
-    pub caller: Caller,
-    pub credential: Option<Credential>,
-    pub has_certificate: bool,
-}
-
-/// A connection's certificate is judged again only when it or our keys have aged.
-pub struct Recognition {
-    keys: Arc<Keys>,
-    visitor: Arc<Visitor>,
-}
 
 pub struct Doorman {
     pub admins: Vec<Subject>,
@@ -45,12 +33,6 @@ pub fn bearer(headers: &HeaderMap) -> Option<&str> {
 pub fn is_secret(given: Option<&str>, secret: &str) -> bool {
     !secret.is_empty()
         && given.is_some_and(|it| verify_slices_are_equal(it.as_bytes(), secret.as_bytes()).is_ok())
-}
-
-impl Visitor {
-    pub fn anonymous() -> Arc<Self> {
-        Arc::new(Self { caller: Caller::anonymous(), credential: None, has_certificate: false })
-    }
 }
 
 impl Doorman {

@@ -23,7 +23,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::callers::Recognition;
+use super::session::Recognition;
 use super::{Request, Response};
 
 const LARGEST_HEAD: usize = 64 << 10;

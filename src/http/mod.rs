@@ -10,6 +10,7 @@ mod limits;
 pub mod listener;
 pub mod params;
 pub mod respond;
+mod session;
 pub mod traffic;
 
 pub use config::HttpConfig;

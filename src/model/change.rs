@@ -4,9 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::caller::Caller;
 use super::fetch::Objection;
-use super::record::{Check, CheckReason, Document};
-use crate::rules::harvest::merge::listed;
-use crate::rules::replication::need::successor;
+use super::record::{CheckReason, Document};
 use crate::types::{
     AccessPolicy, ApiError, Checksum, NodeId, Pid, ReplicaStatus, ReplicationPolicy, Subject,
     SystemMetadata, Timestamp,

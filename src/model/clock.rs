@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::rules::time::clock::DAY;
 use crate::types::Timestamp;
 
 /// What the true time may be while a clock is in doubt. Whatever ends with time ends by `earliest`,

@@ -14,8 +14,6 @@ use super::command::{Command, Fence, Settlement};
 use super::hosts::{Address, Fault, Profile, Progress, Sightings, Starts};
 use super::marks::{Hashes, Lineage};
 use super::raft::{ClusterId, RaftId, Types};
-use super::reports::cluster::ClusterReport;
-use super::reports::index::IndexStatus;
 use super::version::ClusterVersion;
 use crate::types::{HostName, NodeId, Pid, Ticket, Timestamp};
 

@@ -8,7 +8,7 @@ use tantivy::collector::Count;
 use tantivy::schema::Field;
 use tantivy::{InvertedIndexReader, Searcher, Term};
 
-use super::Result;
+use super::error::Result;
 use super::index::{MAP, MEMBER, ROW, ROW_NAME, term_query};
 use super::links::Link;
 use crate::types::Pid;

@@ -3,13 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 
-use super::extract::{self, Chunks};
 use super::fields::{Field, Value};
-use super::links::{Links, weight_of};
+use super::packages::Links;
 use crate::model::record::Record;
 use crate::types::{FormatType, Pid};
 
-const LARGEST_ECHO: usize = 1 << 20;
 const RESOURCE_MAP: &str = "http://www.openarchives.org/ore/terms";
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -70,25 +68,4 @@ impl Entry {
         self.add_texts(Field::Documents, documents);
         self.add_texts(Field::IsDocumentedBy, documented_by);
     }
-}
-
-/// Blocks. What indexing these bytes would add: the object's entry, and for a map one for each member.
-pub fn entries_for(record: &Record, bytes: &[u8]) -> Result<Vec<Entry>, String> {
-    let mut entries = vec![Entry::of_record(record)];
-    let chunks: Chunks<'_> = &mut std::iter::once(bytes.to_vec());
-    if is_resource_map(record) {
-        let package = extract::package(chunks)?;
-        if weight_of(&package) > LARGEST_ECHO {
-            return Err("its links are too many to be shown here".into());
-        }
-        for (member, links) in package {
-            let mut entry = Entry::default();
-            entry.add_texts(Field::Id, [member]);
-            entry.add_links([(&record.meta.pid, &links)].into_iter());
-            entries.push(entry);
-        }
-    } else if record.format_type.is_some_and(|kind| kind != FormatType::Data) {
-        entries[0].0.extend(extract::description(chunks)?.0);
-    }
-    Ok(entries)
 }

@@ -9,8 +9,8 @@ use tantivy::schema::{
 };
 use tantivy::{Order, Searcher, TantivyDocument, Term};
 
-use super::Result;
 use super::entry::Entry;
+use super::error::Result;
 use super::fields::{Field, Kind, Value};
 use super::words::{FOLDED, STEMS, WORDS};
 use crate::model::record::Record;

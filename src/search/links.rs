@@ -1,34 +1,14 @@
-//! What resource maps say of their members.
-//!
-//! Each pair of a map and a member is a document of its own in the index. An object's entry gathers
-//! those that name it, so it does not matter which of them came first.
-
-use std::collections::{BTreeMap, BTreeSet};
+//! The index's documents that link a resource map to each of its members.
 
 use serde::{Deserialize, Serialize};
 use tantivy::collector::DocSetCollector;
 use tantivy::schema::Value as _;
 use tantivy::{Searcher, TantivyDocument, Term};
 
-use super::Result;
+use super::error::Result;
 use super::index::{LINK, MAP, MEMBER, term_query};
+use super::packages::Links;
 use crate::types::Pid;
-
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Links {
-    pub documents: BTreeSet<Pid>,
-    pub documented_by: BTreeSet<Pid>,
-}
-
-/// By member, which may be named by its series.
-pub type Package = BTreeMap<Pid, Links>;
-
-/// How many bytes of identifiers the members gain. It can far exceed the map's own size.
-pub fn weight_of(package: &Package) -> usize {
-    let named =
-        package.values().flat_map(|links| links.documents.iter().chain(&links.documented_by));
-    named.map(|pid| pid.as_str().len()).sum()
-}
 
 #[derive(Serialize, Deserialize)]
 pub struct Link {

@@ -12,11 +12,13 @@ use tantivy::{IndexReader, IndexWriter, ReloadPolicy, TantivyError, Term};
 
 use super::committed::Committed;
 use super::entry::{Entry, is_resource_map};
+use super::error::{Result, SearchError};
 use super::extract::{self, Chunks};
 use super::folder::Folder;
 use super::index::{self, Index, MAP, MEMBER, Position, ROW, SCHEMA_VERSION};
-use super::links::{Link, Links};
-use super::{Result, SearchError, words};
+use super::links::Link;
+use super::packages::Links;
+use super::words;
 use crate::model::record::Record;
 use crate::store::{Store, StoreError};
 use crate::types::{Pid, excerpt};
@@ -234,7 +236,7 @@ impl Writer {
     fn add_links(
         &self,
         map: &Pid,
-        package: super::links::Package,
+        package: crate::search::packages::Package,
         pending: &mut Pending,
     ) -> Result<()> {
         for (member, links) in package {

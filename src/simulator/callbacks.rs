@@ -5,10 +5,11 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::misbehaviour::WrongReply;
+use super::names::seconds;
 use super::node::{Habits, Method, StoredObject};
 use super::replies::Call;
 use super::simulation::Simulation;
-use super::world::{Harm, World, seconds};
+use super::world::{Harm, World};
 use crate::client::Form;
 use crate::http::params::Params;
 use crate::rules::harvest::merge::differences;

@@ -5,8 +5,10 @@
 //! Everything runs on one thread, so a seed fixes the whole run.
 
 mod callbacks;
+mod distortion;
 mod host;
 mod misbehaviour;
+mod names;
 mod node;
 mod operator;
 mod oracle;
@@ -17,4 +19,5 @@ mod scenarios;
 mod seeds;
 mod serving;
 mod simulation;
+mod start;
 mod world;

@@ -2,8 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::host::subject_of;
-use super::world::node_id;
+use super::names::{node_id, subject_of};
 use crate::model::registry::{CONNECTIONS_PROPERTY, RATE_PROPERTY};
 use crate::types::{
     ApiVersion, Node, NodeId, Pid, Property, Service, ServiceName, Synchronization, SystemMetadata,

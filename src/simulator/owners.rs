@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use super::host::{ADMIN, OWNER, subject_of};
+use super::host::{ADMIN, OWNER};
+use super::names::{minutes, pid, subject_of};
 use super::node::{Habits, StoredObject};
 use super::simulation::Simulation;
-use super::world::{Object, World, minutes, pid};
+use super::world::{Object, World};
 use crate::client::Form;
 use crate::types::url::encode;
 use crate::types::xml::ToXml;

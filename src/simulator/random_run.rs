@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::host::{NODE_NAMES, subject_of};
+use super::host::NODE_NAMES;
 use super::misbehaviour::{Reach, WrongReply};
+use super::names::{minutes, pid, seconds, subject_of};
 use super::node::{Habits, MemberNode, Method};
 use super::owners::{
     Blemish, DATA_FORMAT, DOCUMENT_FORMAT, UNKNOWN_FORMAT, Upload, no_copies, policy,
 };
 use super::simulation::Simulation;
-use super::world::{Object, World, minutes, pid, seconds};
+use super::world::{Object, World};
 use crate::types::{AccessPolicy, Algorithm, NodeId, Pid, ReplicationPolicy, Timestamp};
 
 /// Six audit periods, and as many times a node's time to go offline.

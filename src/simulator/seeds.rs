@@ -6,9 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use super::simulation::{Simulation, simulate};
-use super::world::{Harm, World, pid};
-use crate::types::Pid;
+use super::simulation::{Simulation, object_asked_for, simulate};
+use super::world::{Harm, World};
 
 const SEEDS_IN_EVERY_TEST_RUN: RangeInclusive<u64> = 1..=36;
 
@@ -19,11 +18,6 @@ fn chosen_seeds() -> RangeInclusive<u64> {
         (Ok(first), Ok(last)) if first <= last => first..=last,
         _ => panic!("D1CN_SEEDS is {text}, and must be one seed or a range such as 1-2000"),
     }
-}
-
-/// The object whose story is printed even if no harm comes to it.
-pub fn object_asked_for() -> Option<Pid> {
-    std::env::var("D1CN_STORY").ok().map(|name| pid(&name))
 }
 
 fn run_seed(seed: u64) -> World {

@@ -8,10 +8,11 @@ use hyper::header;
 use tokio::time::sleep;
 
 use super::misbehaviour::WrongReply;
+use super::names::seconds;
 use super::node::{Habits, Method, ReceivedCall};
 use super::replies::{Call, Reply};
 use super::simulation::Simulation;
-use super::world::{Harm, World, seconds};
+use super::world::{Harm, World};
 use crate::http::params::{Params, read_body};
 use crate::http::respond::{set_header, with_status};
 use crate::http::{Request, Response};

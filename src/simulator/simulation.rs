@@ -9,9 +9,10 @@ use parking_lot::{Mutex, MutexGuard};
 use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
-use super::host::{ADMIN, ADMIN_TOKEN, Host, PUBLIC, empty_store, subject_of};
+use super::host::{ADMIN, ADMIN_TOKEN, Host, PUBLIC, empty_store};
+use super::names::{minutes, pid, subject_of};
 use super::node::MemberNode;
-use super::world::{Harm, World, minutes, time_of_day};
+use super::world::{Harm, World, time_of_day};
 use crate::client::{Form, Outgoing, Transport};
 use crate::model::command::{Command, Op};
 use crate::model::settings::Settings;
@@ -231,7 +232,7 @@ impl Simulation {
     /// the trace.
     pub async fn add_histories(&self) {
         let violations = self.world().violations.clone();
-        let asked_for = super::seeds::object_asked_for();
+        let asked_for = crate::simulator::simulation::object_asked_for();
         let harmed = violations.iter().flat_map(|it| &it.pid);
         let pids = std::collections::BTreeSet::from_iter(harmed.chain(&asked_for));
         for pid in pids {
@@ -256,4 +257,9 @@ impl Simulation {
         }
         self.world().trace.sort_by_key(|line| line.at);
     }
+}
+
+/// The object whose story is printed even if no harm comes to it.
+pub fn object_asked_for() -> Option<Pid> {
+    std::env::var("D1CN_STORY").ok().map(|name| pid(&name))
 }

@@ -11,22 +11,6 @@ use crate::types::{NodeId, Pid, SystemMetadata, Timestamp};
 /// The host has committed what it was told this long ago, unless it has crashed since.
 pub const TIME_TO_COMMIT: Duration = Duration::from_secs(30);
 
-pub const fn seconds(count: u64) -> Duration {
-    Duration::from_secs(count)
-}
-
-pub const fn minutes(count: u64) -> Duration {
-    Duration::from_secs(60 * count)
-}
-
-pub fn pid(name: &str) -> Pid {
-    name.parse().unwrap()
-}
-
-pub fn node_id(name: &str) -> NodeId {
-    format!("urn:node:{name}").parse().unwrap()
-}
-
 pub struct Object {
     pub bytes: Vec<u8>,
     /// The node on which it was published.

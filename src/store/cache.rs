@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::Result;
+use super::error::Result;
 use super::key::{Parts, key};
 use super::rows::{decode, decode_key};
 use super::view::View;

@@ -1,7 +1,7 @@
 //! What search indexes follow: each record once, in the order of its latest change.
 //! Nothing expires here, so reading from the start is a rebuild.
 
-use super::Result;
+use super::error::Result;
 use super::key::{Parts, key};
 use super::rows::decode;
 use super::view::View;

@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::Store;
+use super::error::{Result, StoreError};
 use super::footprint::{DERIVED, Footprint};
 use super::key::{Key, Parts, key};
 use super::listing::buckets_of;
 use super::rows::decode;
 use super::scrub::ScrubPosition;
 use super::view::View;
-use super::{Result, Store, StoreError};
 use crate::model::change::Finding;
 use crate::model::counters::Tallies;
 use crate::model::record::Record;

@@ -4,7 +4,7 @@ use super::rows::decode_key;
 use crate::model::command::{Command, EncodedCommand};
 
 impl EncodedCommand {
-    pub fn decode(&self) -> super::Result<Command> {
+    pub fn decode(&self) -> crate::store::error::Result<Command> {
         decode_key(&self.0)
     }
 }

@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::{JoinError, JoinHandle};
 
-use super::{Result, StoreError};
+use super::error::{Result, StoreError};
 
 /// Each queued job has a caller who waits, so the limits on callers bound the queue.
 pub struct Crew {

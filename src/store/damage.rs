@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use super::{Result, StoreError};
+use super::error::{Result, StoreError};
 
 thread_local! {
     static IS_IN_REDB: Cell<bool> = const { Cell::new(false) };

@@ -5,9 +5,9 @@ use std::cell::Cell;
 use bytes::Bytes;
 use zstd::bulk::Compressor;
 
+use super::error::{Result, StoreError};
 use super::key::{Key, key};
 use super::view::View;
-use super::{Result, StoreError};
 use crate::model::change::Finding;
 use crate::model::record::{Document, Record};
 use crate::model::tables::Table;

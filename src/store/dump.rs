@@ -7,6 +7,7 @@
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::path::Path;
 
+use super::error::{Result, StoreError};
 use super::folder::{DataFolder, FORMAT_VERSION, OLDEST_FORMAT};
 use super::footprint::Row;
 use super::key::{Key, key};
@@ -14,7 +15,7 @@ use super::loader::Loader;
 use super::rows::decode;
 use super::salvage::RowVisitor;
 use super::view::View;
-use super::{Result, StoreError, format1, schema};
+use super::{format1, schema};
 use crate::model::encoding::encode;
 use crate::model::marks::{APPLIED, ASSIGNMENT, HASHES, MILESTONES, REFILL, ROSTER};
 use crate::model::registry::Member;

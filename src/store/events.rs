@@ -1,6 +1,6 @@
 //! Reading events: in order for watchers, by date for the log, by object for its history.
 
-use super::Result;
+use super::error::Result;
 use super::key::{Parts, key};
 use super::rows::decode;
 use super::view::View;

@@ -13,12 +13,12 @@ use redb::{
 
 use super::damage::{Alarm, outside_redb};
 use super::disk::Disk;
+use super::error::{Result, StoreError};
 use super::key::Key;
 use super::layer::Layer;
 use super::overlay::Overlay;
 use super::row_sums::RowSum;
 use super::rows::{Bytes, Rows, Visitor};
-use super::{Result, StoreError};
 use crate::model::tables::Table;
 
 /// It differs from host to host, so it is kept apart from the rows, which do not.

@@ -6,7 +6,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use super::disk::Disk;
-use super::{Result, StoreError};
+use super::error::{Result, StoreError};
 use crate::trust::write_atomically;
 
 /// How the files are laid out. A new field or command needs only a new `ClusterVersion`.

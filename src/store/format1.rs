@@ -12,10 +12,10 @@ use redb::{BackendError, Database, ReadableDatabase, ReadableTableMetadata, Stor
 use serde::Deserialize;
 
 use super::damage::Alarm;
+use super::error::{Result, StoreError};
 use super::file::LogStamp;
 use super::loader::Loader;
 use super::overlay::Overlay;
-use super::{Result, StoreError};
 use crate::model::command::{Command, EncodedCommand, Fence, Op};
 use crate::model::tables::Table;
 use crate::rules::nodes::registration::check_schedule;

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use serde::Serialize;
 
-use super::Result;
 use super::command::Entry;
+use super::error::Result;
 use super::key::Key;
 use super::state::Snapshot;
 use super::view::View;

@@ -1,6 +1,6 @@
 //! Keys as plain bytes that sort like the values they are made of.
 
-use super::{Result, StoreError};
+use super::error::{Result, StoreError};
 use crate::types::{StoredText, Ticket, Timestamp};
 
 const SIGN: u64 = 1 << 63;

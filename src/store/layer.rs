@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use imbl::OrdMap;
 
-use super::Result;
+use super::error::Result;
 use super::key::Key;
 use super::rows::{Rows, Visitor};
 use crate::model::tables::Table;

@@ -1,6 +1,6 @@
 //! `listObjects`. Counts by date bucket make a total, or a page at any offset, cheap at any size.
 
-use super::Result;
+use super::error::Result;
 use super::footprint::Row;
 use super::key::{Key, Parts, key};
 use super::rows::decode;

@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
+use super::error::Result;
 use super::file::{LogStamp, Saved};
 use super::layer::Layer;
-use super::{Result, schema};
+use super::schema;
 use crate::model::tables::Table;
 
 const BYTES_PER_COMMIT: usize = 16 << 20;

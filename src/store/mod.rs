@@ -14,6 +14,7 @@ mod damage;
 mod disk;
 pub mod documents;
 pub mod dump;
+mod error;
 mod events;
 mod file;
 mod folder;
@@ -56,6 +57,7 @@ pub use cache::{Cached, Topic};
 pub use command::Entry;
 pub use crew::{Crew, blocking};
 pub use damage::{Alarm, silence_redb_panics};
+pub use error::{Result, StoreError};
 pub use events::EventQuery;
 pub use file::{Access, LogStamp};
 pub use folder::{DataFolder, FORMAT_VERSION};
@@ -86,27 +88,6 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 const MOST_UNSAVED_BYTES: usize = 24 << 20;
 /// Lookups that may wait for the disk at once, each on a thread: so many of the actors', and of the API's.
 const MOST_LOOKUPS: usize = 32;
-
-#[derive(Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error("the store failed: {0}")]
-    Disk(redb::Error),
-    #[error("the store is damaged: {0}")]
-    Damaged(String),
-    /// Its blocks are sound, so it was lost or spoilt before it got there. The audit replaces it.
-    #[error("a stored document cannot be read: {0}")]
-    BadDocument(String),
-    #[error("{0}")]
-    Refused(String),
-}
-
-impl<E: Into<redb::Error>> From<E> for StoreError {
-    fn from(cause: E) -> Self {
-        Self::Disk(cause.into())
-    }
-}
-
-pub type Result<T> = std::result::Result<T, StoreError>;
 
 #[derive(Clone)]
 pub struct Store(Arc<Inner>);

@@ -1,6 +1,6 @@
 //! Reading the queues: a node's tasks, the planner's reviews and sweeps, the audit order, problems.
 
-use super::Result;
+use super::error::Result;
 use super::footprint::lane_key;
 use super::key::{Key, Parts, key};
 use super::rows::decode;

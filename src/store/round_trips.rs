@@ -11,6 +11,7 @@ use super::*;
 use crate::model::caller::Caller;
 use crate::model::change::{Change, Harvested};
 use crate::model::command::{Caps, Op, Put, Settlement};
+use crate::model::encoding::encode;
 use crate::model::event::{Event, EventKind};
 use crate::model::fetch::{Demand, Objection, Outcome};
 use crate::model::harvest::HarvestChange;

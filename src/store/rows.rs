@@ -3,8 +3,8 @@
 use redb::TableDefinition;
 use serde::de::DeserializeOwned;
 
+use super::error::{Result, StoreError};
 use super::key::Key;
-use super::{Result, StoreError};
 use crate::model::encoding::ROW_VERSION;
 use crate::model::tables::Table;
 

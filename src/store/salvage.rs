@@ -1,11 +1,12 @@
 //! Copying a state whose damage is confined to documents, which the Member Nodes can supply again.
 
+use super::Store;
 use super::documents::chunk_key;
+use super::error::{Result, StoreError};
 use super::key::key;
 use super::loader::Loader;
 use super::rows::decode;
 use super::view::View;
-use super::{Result, Store, StoreError};
 use crate::model::encoding::encode;
 use crate::model::marks::LOST_DOCUMENTS;
 use crate::model::record::{Document, Record};

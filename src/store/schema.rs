@@ -2,7 +2,7 @@
 
 use serde::de::DeserializeOwned;
 
-use super::Result;
+use super::error::Result;
 use super::key::Parts;
 use super::rows::{decode, decode_key};
 use crate::model::command::Receipt;

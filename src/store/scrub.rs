@@ -3,10 +3,11 @@
 //! The scrub opens the file a second time, because the store's own cache would answer for the disk.
 //! It follows the tables instead of the blocks, because a crash leaves free blocks without a checksum.
 
+use super::error::Result;
 use super::file::{Access, Saved};
 use super::key::Key;
 use super::rows::Rows;
-use super::{Result, Store, schema};
+use super::{Store, schema};
 use crate::model::tables::Table;
 
 const CACHE_BYTES: usize = 1 << 20;

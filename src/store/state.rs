@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 
-use super::Result;
+use super::error::Result;
 use super::file::{LogStamp, Saved};
 use super::key::Key;
 use super::layer::Over;
@@ -129,7 +129,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::store::StoreError;
+    use crate::store::error::StoreError;
     use crate::store::file::Access;
     use crate::types::arbitrary;
 

@@ -11,7 +11,7 @@ use crate::model::caller::Caller;
 use crate::model::change::Denial;
 use crate::model::command::{Caps, Command, Op, Put};
 use crate::model::counters::Counter;
-use crate::model::encoding::serialize;
+use crate::model::encoding::{encode, serialize};
 use crate::model::event::{Event, EventKind};
 use crate::model::fetch::Demand;
 use crate::model::record::Record;

@@ -1,6 +1,6 @@
 //! Refusing data that a newer release wrote.
 
-use super::{Result, StoreError};
+use super::error::{Result, StoreError};
 use crate::model::version::ClusterVersion;
 
 impl ClusterVersion {

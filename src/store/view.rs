@@ -2,9 +2,9 @@
 
 use serde::de::DeserializeOwned;
 
+use super::error::{Result, StoreError};
 use super::key::{Key, Parts, key};
 use super::rows::{Rows, Visitor, decode};
-use super::{Result, StoreError};
 use crate::model::command::Receipt;
 use crate::model::fetch::Intake;
 use crate::model::marks::{APPLIED, Applied};

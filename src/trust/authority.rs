@@ -8,7 +8,8 @@ use rcgen::{
     Issuer, KeyPair, KeyUsagePurpose,
 };
 
-use super::{TrustError, files};
+use super::error::TrustError;
+use super::files;
 
 const DAY: Duration = Duration::from_secs(86_400);
 

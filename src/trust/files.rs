@@ -11,8 +11,8 @@ use rustls::RootCertStore;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use super::TrustError;
 use super::certificate::Credential;
+use super::error::TrustError;
 use crate::types::{Hasher, Timestamp};
 
 pub fn read(path: &Path) -> Result<Vec<u8>, TrustError> {

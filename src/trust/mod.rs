@@ -2,11 +2,12 @@
 
 mod authority;
 mod certificate;
+mod error;
 mod files;
 mod tls;
 mod token;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -22,18 +23,9 @@ pub use files::{parse_certificates, write_atomically};
 pub use tls::{ClusterTls, client_pinned_to};
 
 use crate::types::{ApiError, ErrorKind, Subject, Timestamp};
+use error::TrustError;
 
 pub const WARN_OF_EXPIRY: Duration = Duration::from_secs(31 * 86_400);
-
-#[derive(Debug, Clone, PartialEq, thiserror::Error)]
-#[error("{0}")]
-pub struct TrustError(String);
-
-impl TrustError {
-    fn in_file(path: &Path, cause: impl std::fmt::Display) -> Self {
-        Self(format!("{}: {cause}", path.display()))
-    }
-}
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -16,7 +16,7 @@ use rustls::{
 };
 use x509_parser::prelude::{FromDer, X509Certificate};
 
-use super::TrustError;
+use super::error::TrustError;
 use super::files::{self, Identity};
 use crate::types::{HostName, Timestamp};
 

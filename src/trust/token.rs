@@ -11,7 +11,8 @@ use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo, X509Certificate};
 use x509_parser::public_key::PublicKey;
 
 use super::certificate::Credential;
-use super::{TrustError, files};
+use super::error::TrustError;
+use super::files;
 use crate::types::{Subject, SubjectInfo, Timestamp};
 
 #[derive(Clone, Deserialize)]

@@ -6,6 +6,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 
+use super::sysmeta::MediaType;
 use super::*;
 
 pub fn seeded() -> ProptestConfig {

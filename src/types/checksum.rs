@@ -7,8 +7,8 @@ use aws_lc_rs::digest;
 use md5::Digest;
 use serde::{Deserialize, Serialize};
 
-use super::node::ApiVersion;
 use super::text::Invalid;
+use super::version::ApiVersion;
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
 
 #[derive(Debug, Clone, Eq, Serialize, Deserialize)]

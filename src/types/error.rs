@@ -5,8 +5,8 @@ use std::fmt::Display;
 use serde::{Deserialize, Serialize};
 
 use super::ids::{NodeId, Pid};
-use super::node::ApiVersion;
 use super::text::{excerpt, word_enum};
+use super::version::ApiVersion;
 use super::xml::{Element, FromXml, Namespace, Tag, ToXml, XmlError};
 
 word_enum!(ErrorKind {

@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::ids::FormatId;
-use super::node::ApiVersion;
 use super::sysmeta::MediaType;
 use super::text::word_enum;
+use super::version::ApiVersion;
 use super::xml::{Element, FromXml, Namespace, Tag, ToXml, XmlError};
 
 word_enum!(FormatType { Data = "DATA", Metadata = "METADATA", Resource = "RESOURCE" });

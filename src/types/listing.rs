@@ -2,9 +2,10 @@
 
 use super::checksum::Checksum;
 use super::ids::{FormatId, NodeId, Pid};
-use super::node::{ApiVersion, BaseUrl};
+use super::node::BaseUrl;
 use super::sysmeta::SystemMetadata;
 use super::time::Timestamp;
+use super::version::ApiVersion;
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -1,9 +1,9 @@
 //! DataONE's log of events.
 
 use super::ids::{NodeId, Pid};
-use super::node::ApiVersion;
 use super::subject::Subject;
 use super::time::Timestamp;
+use super::version::ApiVersion;
 use super::xml::{Namespace, Tag, ToXml};
 
 #[derive(Debug, Clone)]

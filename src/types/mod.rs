@@ -16,6 +16,7 @@ mod sysmeta;
 mod text;
 mod time;
 pub mod url;
+mod version;
 pub mod xml;
 
 #[cfg(test)]
@@ -28,8 +29,8 @@ pub use ids::{FormatId, HostName, NodeId, Pid, Ticket};
 pub use listing::{Location, LocationList, ObjectInfo, ObjectList, UnreadableEntry};
 pub use log::{Log, LogEntry};
 pub use node::{
-    ApiVersion, BaseUrl, Node, NodeList, NodePolicy, NodeState, NodeType, Ping, Property, Service,
-    ServiceName, Synchronization,
+    BaseUrl, Node, NodeList, NodePolicy, NodeState, NodeType, Ping, Property, Service, ServiceName,
+    Synchronization,
 };
 pub use policy::{AccessPolicy, AccessRule, Permission, ReplicationPolicy};
 pub use schedule::Schedule;
@@ -38,9 +39,12 @@ pub use subject::Subject;
 #[cfg(test)]
 pub use subject_info::Group;
 pub use subject_info::{Person, SubjectInfo};
-pub use sysmeta::{AccessPart, MediaType, Replica, ReplicaStatus, SystemMetadata};
+#[cfg(test)]
+pub use sysmeta::MediaType;
+pub use sysmeta::{AccessPart, Replica, ReplicaStatus, SystemMetadata};
 pub(crate) use text::word_enum;
 pub use text::{Invalid, counted, excerpt, one_line};
 #[cfg(test)]
 pub use time::VIRTUAL_CLOCK;
 pub use time::{Timestamp, Window};
+pub use version::ApiVersion;

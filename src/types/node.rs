@@ -11,9 +11,9 @@ use super::stored::{StoredText, deserialize_text};
 use super::subject::Subject;
 use super::text::{Invalid, word_enum};
 use super::time::Timestamp;
+use super::version::ApiVersion;
 use super::xml::{Element, FromXml, Namespace, Tag, ToXml, XmlError};
 
-word_enum!(ApiVersion { V1 = "v1", V2 = "v2" });
 word_enum!(NodeType { Member = "mn", Coordinating = "cn", Monitor = "Monitor" });
 word_enum!(NodeState { Up = "up", Down = "down", Unknown = "unknown" });
 word_enum!(

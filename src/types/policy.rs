@@ -5,9 +5,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::ids::NodeId;
-use super::node::ApiVersion;
 use super::subject::Subject;
 use super::text::word_enum;
+use super::version::ApiVersion;
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
 
 word_enum!(

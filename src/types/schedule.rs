@@ -12,9 +12,9 @@ use jiff::civil::{Date, Weekday};
 use jiff::tz::Offset;
 use serde::{Deserialize, Serialize};
 
-use super::node::ApiVersion;
 use super::text::Invalid;
 use super::time::Timestamp;
+use super::version::ApiVersion;
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
 
 const FIELDS: [&str; 7] = ["sec", "min", "hour", "mday", "mon", "wday", "year"];

@@ -1,7 +1,7 @@
 //! What is known about people and groups.
 
-use super::node::ApiVersion;
 use super::subject::Subject;
+use super::version::ApiVersion;
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]

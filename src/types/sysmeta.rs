@@ -4,11 +4,11 @@ use serde::{Deserialize, Serialize};
 
 use super::checksum::Checksum;
 use super::ids::{FormatId, NodeId, Pid};
-use super::node::ApiVersion;
 use super::policy::{AccessPolicy, ReplicationPolicy};
 use super::subject::Subject;
 use super::text::word_enum;
 use super::time::Timestamp;
+use super::version::ApiVersion;
 use super::xml::{Element, FromXml, Namespace, Tag, ToXml, XmlError};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

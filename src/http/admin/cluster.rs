@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::{Reply, Shared, invalid, logged, outcome};
+use super::handler::{Reply, Shared, invalid, logged, outcome};
 use crate::model::hosts::Address;
 use crate::model::reports::Outcome;
 use crate::model::reports::actors::Trees;

@@ -5,7 +5,7 @@ use axum::body::{Body, Bytes};
 use axum::extract::{Query, State};
 use tokio_util::io::{ReaderStream, SyncIoBridge};
 
-use super::{Refusal, Reply, Shared, invalid, logged};
+use super::handler::{Refusal, Reply, Shared, invalid, logged};
 use crate::model::command::{Command, Op};
 use crate::model::reports::Outcome;
 use crate::model::reports::cluster::Report;

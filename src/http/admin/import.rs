@@ -8,7 +8,7 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use tokio::sync::Mutex;
 
-use super::{Reply, Shared, logged};
+use super::handler::{Reply, Shared, logged};
 use crate::actors::Import;
 use crate::model::registry::Limits;
 use crate::model::reports::import::{Forecast, ImportProgress};

@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::extract::{Query, State};
 
-use super::{Refusal, Reply, Shared, logged};
+use super::handler::{Refusal, Reply, Shared, logged};
 use crate::model::caller::Caller;
 use crate::model::reports::Outcome;
 use crate::model::reports::index::IndexReport;

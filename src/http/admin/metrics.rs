@@ -7,8 +7,8 @@ use axum::Extension;
 use axum::extract::State;
 use axum::response::IntoResponse;
 
+use super::handler::{Refusal, Shared};
 use super::problems::Survey;
-use super::{Refusal, Shared};
 use crate::actors::restarts_so_far;
 use crate::http::traffic::{BUCKET_SECONDS, Traffic};
 use crate::model::counters::Counter;

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod data;
+mod handler;
 mod history;
 mod import;
 mod index;
@@ -15,13 +16,11 @@ mod status;
 
 use std::sync::Arc;
 
-use axum::extract::State;
-use axum::http::{StatusCode, header};
+use axum::http::header;
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
-use axum::{Extension, Json, Router};
+use axum::{Extension, Router};
 use rustls::ServerConfig;
-use serde_json::json;
 use tower_service::Service as _;
 
 use super::callers::{bearer, is_secret};
@@ -31,10 +30,8 @@ use super::respond::set_header;
 use super::traffic::Traffic;
 use super::{Request, Response, health};
 use crate::actors::Hub;
-use crate::model::command::{Command, Op};
-use crate::model::event::{Event, EventKind};
-use crate::model::reports::Outcome;
-use crate::types::{ApiError, ErrorKind, Timestamp};
+use crate::types::ErrorKind;
+use handler::Refusal;
 
 pub struct Admin {
     hub: Arc<Hub>,
@@ -42,41 +39,6 @@ pub struct Admin {
     sessions: Sessions,
     uses_tls: bool,
     router: Router,
-}
-
-/// An error as `{"error": "…"}`.
-struct Refusal(ApiError);
-
-impl<E: Into<ApiError>> From<E> for Refusal {
-    fn from(cause: E) -> Self {
-        Self(cause.into())
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let status =
-            StatusCode::from_u16(self.0.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        (status, Json(json!({ "error": self.0.description }))).into_response()
-    }
-}
-
-type Reply<T> = Result<Json<T>, Refusal>;
-type Shared = State<Arc<Hub>>;
-
-fn invalid(cause: impl std::fmt::Display) -> Refusal {
-    ErrorKind::InvalidRequest.because(cause).into()
-}
-
-fn outcome(message: String) -> Reply<Outcome> {
-    Ok(Json(Outcome { message }))
-}
-
-/// Logs an action that leaves no event of its own.
-async fn logged(hub: &Hub, about: impl FnOnce(Event) -> Event, message: String) -> Reply<Outcome> {
-    let event = about(Event::new(EventKind::Operator, Timestamp::now(), &message));
-    hub.commit(Command::once(Op::Note(event))).await?;
-    outcome(message)
 }
 
 impl Admin {

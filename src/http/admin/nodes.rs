@@ -6,7 +6,8 @@ use axum::Json;
 use axum::extract::{Path, Query, State};
 use serde::Deserialize;
 
-use super::{Reply, Shared, invalid, logged, outcome, retiring};
+use super::handler::{Reply, Shared, Which, invalid, logged, outcome};
+use super::retiring;
 use crate::actors::Hub;
 use crate::model::command::{Command, Op};
 use crate::model::counters::Counter;
@@ -17,16 +18,6 @@ use crate::model::reports::nodes::{Health, NodeReport, Proposal};
 use crate::model::work::Lane;
 use crate::rules::federation::Federation;
 use crate::types::NodeId;
-
-#[derive(Deserialize)]
-pub struct Which {
-    pub(super) id: NodeId,
-    pub(super) successor: Option<NodeId>,
-    #[serde(default)]
-    full: bool,
-    #[serde(default)]
-    accept_loss: bool,
-}
 
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::{Path, Query, State};
 use serde::Deserialize;
 
-use super::{Refusal, Reply, Shared, logged};
+use super::handler::{Refusal, Reply, Shared, invalid, logged};
 use crate::actors::Hub;
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
@@ -89,7 +89,7 @@ pub async fn act(
         Action::Audit => (Change::Check { node, reason: CheckReason::Asked }, "audited"),
         Action::Replicate => (Change::Review, "planned"),
         Action::Fetch => {
-            let node = node.ok_or_else(|| super::invalid("node: is missing"))?;
+            let node = node.ok_or_else(|| invalid("node: is missing"))?;
             hub.commit(Command::new(Op::Demand {
                 node: node.clone(),
                 pids: vec![(pid.clone(), Demand::Synchronize)],

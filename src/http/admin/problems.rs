@@ -7,7 +7,7 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::{Reply, Shared};
+use super::handler::{Reply, Shared};
 use crate::actors::Hub;
 use crate::model::counters::Counter;
 use crate::model::harvest::HarvestState;

@@ -6,8 +6,7 @@ use axum::Json;
 use axum::extract::{Query, State};
 use tokio::time::{Instant, sleep};
 
-use super::nodes::Which;
-use super::{Refusal, Reply, Shared, invalid, logged, outcome};
+use super::handler::{Refusal, Reply, Shared, Which, invalid, logged, outcome};
 use crate::actors::Hub;
 use crate::model::command::{Command, Op};
 use crate::model::harvest::{Extent, HarvestChange};

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::{Reply, Shared, invalid, outcome};
+use super::handler::{Reply, Shared, invalid, outcome};
 use crate::model::command::{Command, Op};
 use crate::model::reports::Outcome;
 use crate::model::reports::settings::{Setting, Source};

@@ -4,8 +4,8 @@ use axum::Json;
 use axum::extract::State;
 use serde_json::{Value, json};
 
+use super::handler::{Reply, Shared};
 use super::problems::Survey;
-use super::{Reply, Shared};
 use crate::http::dataone::ROUTES;
 use crate::model::counters::Counter;
 use crate::model::problem::Cause;

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use hyper::HeaderMap;
 
-use super::Api;
+use super::api::Api;
 use crate::actors::Hub;
-use crate::http::callers::Visitor;
 use crate::http::params::Params;
+use crate::http::session::Visitor;
 use crate::http::{Response, respond};
 use crate::model::caller::Caller;
 use crate::model::record::Record;
@@ -71,4 +71,8 @@ impl Call {
 
 pub fn done() -> Answer {
     Ok(respond::empty())
+}
+
+pub(super) async fn not_implemented(_: &Call) -> Answer {
+    Err(ErrorKind::NotImplemented.because("this Coordinating Node does not offer this method"))
 }

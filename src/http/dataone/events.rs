@@ -9,13 +9,14 @@ use futures_util::{StreamExt, stream};
 use hyper::header;
 use tokio::sync::watch;
 
-use super::Api;
+use super::api::Api;
 use super::call::{Answer, Call};
 use super::read::LARGEST_PAGE;
 use crate::http::Response;
-use crate::http::callers::{Visitor, text};
+use crate::http::callers::text;
 use crate::http::listener::holding;
 use crate::http::respond::set_header;
+use crate::http::session::Visitor;
 use crate::model::event::{Event, EventKind};
 use crate::store::{EventQuery, Topic};
 use crate::types::{ApiVersion, ErrorKind, Log, LogEntry, Subject, Timestamp};

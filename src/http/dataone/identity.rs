@@ -1,7 +1,6 @@
 //! What we know of a subject. We keep no accounts, so that is what its own credential says.
 
-use super::call::{Answer, Call};
-use super::routes::not_implemented;
+use super::call::{Answer, Call, not_implemented};
 use crate::types::{ErrorKind, Person, Subject, SubjectInfo};
 
 fn callers_own(call: &Call) -> Option<SubjectInfo> {

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::Api;
+use super::api::Api;
 use super::call::{Answer, Call, done};
-use crate::http::callers::Visitor;
+use crate::http::session::Visitor;
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
 use crate::model::fetch::Demand;

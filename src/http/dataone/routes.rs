@@ -3,7 +3,7 @@
 use futures_util::future::BoxFuture;
 use hyper::Method;
 
-use super::call::{Answer, Call};
+use super::call::{Answer, Call, not_implemented};
 use super::{edits, events, formats, identity, nodes, read, reservations, search, submissions};
 use crate::types::{ApiVersion, ErrorKind};
 
@@ -106,10 +106,6 @@ routes! {
     removeMapIdentity: DELETE "accounts/{operation}", V1, Absent, not_implemented, "";
     createGroup: POST "groups", V1, Absent, not_implemented, "";
     updateGroup: PUT "groups", V1, Absent, not_implemented, "";
-}
-
-pub(super) async fn not_implemented(_: &Call) -> Answer {
-    Err(ErrorKind::NotImplemented.because("this Coordinating Node does not offer this method"))
 }
 
 impl Route {

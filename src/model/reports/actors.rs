@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::types::{HostName, Pid, Timestamp, word_enum};
+use crate::types::{HostName, Timestamp, word_enum};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Trees {

@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 use crate::model::harvest::Gap;
 use crate::model::registry::Limits;
 use crate::model::work::Lane;
-use crate::rules::replication::need::successor;
 use crate::types::{
     ApiVersion, BaseUrl, HostName, NodeId, NodePolicy, Pid, Subject, Timestamp, word_enum,
 };

@@ -4,8 +4,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::event::EventKind;
 use crate::model::record::Safety;
-use crate::rules::object::explain::{notes, why};
-use crate::rules::replication::need::safety;
 use crate::types::{FormatId, NodeId, Pid, ReplicaStatus, Subject, Timestamp, word_enum};
 
 #[derive(Debug, Serialize, Deserialize)]

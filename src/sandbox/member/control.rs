@@ -1,42 +1,17 @@
 //! What the node remembers of its calls, and the routes through which a test steers it.
 
-use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
 use axum::Json;
 use axum::response::IntoResponse;
-use serde::Serialize;
 
 use super::Member;
+use super::call_log::CallNote;
 use super::service::{Answer, Call, failure, on_disk, params_of};
 use crate::http::{Request, respond};
-use crate::types::{
-    ErrorDocument, ErrorKind, Log, LogEntry, Pid, Subject, SystemMetadata, Timestamp,
-};
+use crate::types::{ErrorDocument, ErrorKind, Log, LogEntry, Pid, SystemMetadata, Timestamp};
 
 const CALLS_KEPT: usize = 200_000;
-
-#[derive(Debug, Clone, Serialize)]
-struct CallNote {
-    number: u64,
-    /// Milliseconds since 1970.
-    at: i64,
-    method: &'static str,
-    pid: Option<Pid>,
-    subject: Subject,
-    from_cn: bool,
-    /// The Coordinating Node's calls in progress, this one included.
-    at_once: usize,
-    /// The source of a `replicate`, or the text of a `synchronizationFailed`.
-    detail: Option<String>,
-}
-
-#[derive(Default)]
-pub struct Diary {
-    calls: VecDeque<CallNote>,
-    from_cn_now: usize,
-    pub copying: HashSet<Pid>,
-}
 
 pub struct InProgress<'a>(&'a Member, bool);
 

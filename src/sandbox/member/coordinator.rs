@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Mutex;
 
-use super::Options;
+use super::options::Options;
 use crate::client::{CallError, NodeClient, Transport};
 use crate::trust::Trust;
 use crate::types::{ErrorKind, Node, NodeList, Subject};

@@ -1,9 +1,11 @@
 //! A small Tier 4 Member Node. To its Coordinating Node it speaks only the public protocol.
 
+mod call_log;
 mod control;
 mod coordinator;
 mod faults;
 mod listing;
+mod options;
 mod publish;
 mod read;
 mod replication;
@@ -11,7 +13,6 @@ mod service;
 mod shelf;
 mod write;
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,46 +23,20 @@ use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 pub use faults::{Faults, Habits};
+pub use options::Options;
 
 use crate::http::listener::Listener;
-use crate::trust::{TlsFiles, Trust};
+use crate::trust::Trust;
 use crate::types::{
-    ApiVersion, BaseUrl, Node, NodeId, NodePolicy, Pid, Property, Schedule, Service, ServiceName,
-    Synchronization, Window,
+    ApiVersion, BaseUrl, Node, Pid, Property, Service, ServiceName, Synchronization, Window,
 };
-use control::Diary;
+use call_log::Diary;
 use coordinator::Coordinator;
 use shelf::{Item, Shelf};
 
 /// Copies and refreshes that run at once, and that may wait.
 const WORKERS: usize = 16;
 const BACKLOG: usize = 100_000;
-
-#[derive(Debug, Clone)]
-pub struct Options {
-    pub id: NodeId,
-    /// For its records and the replicas that it takes.
-    pub dir: PathBuf,
-    /// Published as they appear, and never written to.
-    pub files: Option<PathBuf>,
-    pub generate: u64,
-    pub listen: SocketAddr,
-    pub base_url: Option<BaseUrl>,
-    /// The hosts of one Coordinating Node, used in turn.
-    pub coordinators: Vec<BaseUrl>,
-    pub tls: TlsFiles,
-    pub highest_version: ApiVersion,
-    pub habits: Habits,
-    pub schedule: Schedule,
-    pub replicate: bool,
-    pub policy: NodePolicy,
-    pub properties: Vec<Property>,
-    /// The `numberReplicas` of what it publishes. Absent, objects get no policy.
-    pub replicas: Option<i32>,
-    pub faults: Faults,
-    /// Serve `/sandbox/…` to callers on loopback.
-    pub control: bool,
-}
 
 pub struct Member {
     options: Options,

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::Context;
 
 use super::Member;
-use super::shelf::{Content, Item, hash};
+use super::shelf::{Content, Item, generated_bytes, hash};
 use crate::sandbox::samples;
 use crate::types::{
     AccessPolicy, Checksum, Format, FormatId, FormatType, Hasher, Pid, ReplicationPolicy,
@@ -20,16 +20,6 @@ use crate::types::{
 const RESCAN: Duration = Duration::from_secs(2);
 /// A file that changed more recently may still be being written.
 const SETTLED: Duration = Duration::from_secs(1);
-
-/// Every third generated object is science metadata of about 10 KB.
-pub fn generated_bytes(number: u64, pid: &Pid) -> Vec<u8> {
-    if number.is_multiple_of(3) {
-        samples::science_metadata(number, pid.as_str(), 64)
-    } else {
-        samples::table(number, 20)
-    }
-    .into_bytes()
-}
 
 /// `NAME/path`, with whatever an identifier cannot hold percent-encoded.
 fn pid_for(name: &str, path: &Path) -> Option<Pid> {

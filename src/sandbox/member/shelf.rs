@@ -11,7 +11,7 @@ use anyhow::Context;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use super::publish::generated_bytes;
+use crate::sandbox::samples;
 use crate::types::{Checksum, Hasher, Pid, SystemMetadata, Timestamp, Window, url};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -189,4 +189,14 @@ impl Shelf {
         self.index.write().apply(entry);
         Ok(())
     }
+}
+
+/// Every third generated object is science metadata of about 10 KB.
+pub fn generated_bytes(number: u64, pid: &Pid) -> Vec<u8> {
+    if number.is_multiple_of(3) {
+        samples::science_metadata(number, pid.as_str(), 64)
+    } else {
+        samples::table(number, 20)
+    }
+    .into_bytes()
 }

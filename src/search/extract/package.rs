@@ -8,7 +8,7 @@ use oxrdf::{Term, Triple};
 use oxrdfxml::RdfXmlParser;
 
 use super::source::{Chunks, Source};
-use crate::search::links::{Package, weight_of};
+use crate::search::packages::{Package, weight_of};
 use crate::types::{Pid, url};
 
 const AGGREGATES: &str = "http://www.openarchives.org/ore/terms/aggregates";

@@ -9,7 +9,7 @@ use tantivy::query::{Bm25StatisticsProvider, BooleanQuery};
 use tantivy::{DocAddress, DocId, Score, SegmentReader, Term};
 
 use super::request::{Direction, MOST_SORT_KEYS, SortKey};
-use crate::search::Result;
+use crate::search::error::Result;
 use crate::search::fields::{Field, Kind};
 use crate::search::index::{Index, ROW_NAME, public_objects, term_query};
 

@@ -13,7 +13,7 @@ use super::reply::Reply;
 use super::request::{FacetOrder, Facets, Request, invalid};
 use crate::model::caller::Caller;
 use crate::model::registry::Registry;
-use crate::search::Result;
+use crate::search::error::Result;
 use crate::search::fields::Field;
 use crate::search::index::{Index, READERS, ROW, to_entry};
 use crate::store::View;

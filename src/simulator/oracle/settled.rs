@@ -6,10 +6,11 @@ use tokio::time::sleep;
 
 use super::throughout::replicas_asked;
 use crate::rules::harvest::merge::{Field, differences};
+use crate::simulator::names::{minutes, seconds};
 use crate::simulator::node::{Habits, Method};
 use crate::simulator::owners::DOCUMENT_FORMAT;
 use crate::simulator::simulation::Simulation;
-use crate::simulator::world::{Harm, Violation, World, minutes, seconds};
+use crate::simulator::world::{Harm, Violation, World};
 use crate::types::{NodeId, Pid, SystemMetadata, Timestamp};
 
 /// Several times the longest back-off, since one repair may take several steps.

@@ -5,10 +5,11 @@ use std::time::Duration;
 use crate::rules::harvest::merge::Field;
 use crate::simulator::host::PUBLIC;
 use crate::simulator::misbehaviour::WrongReply;
+use crate::simulator::names::minutes;
 use crate::simulator::node::Method;
 use crate::simulator::replies::Call;
 use crate::simulator::simulation::Simulation;
-use crate::simulator::world::{Harm, Object, TIME_TO_COMMIT, World, minutes};
+use crate::simulator::world::{Harm, Object, TIME_TO_COMMIT, World};
 use crate::types::{ErrorKind, NodeId, Pid, SystemMetadata, Timestamp};
 
 /// An audit period, a node's time to go offline and a copy's time to become unverifiable, with some to spare.

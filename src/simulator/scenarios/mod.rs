@@ -18,10 +18,10 @@ use tokio::time::sleep;
 
 use super::host::PUBLIC;
 use super::misbehaviour::{Reach, WrongReply};
+use super::names::{minutes, node_id, pid, seconds};
 use super::node::{Habits, MemberNode, Method};
 use super::owners::{Upload, policy};
 use super::simulation::{Simulation, simulate};
-use super::world::{minutes, node_id, pid, seconds};
 use crate::types::{AccessPolicy, Algorithm, ErrorKind, NodeId, SystemMetadata, Timestamp};
 
 const FOR_EVER: Duration = minutes(24 * 60);

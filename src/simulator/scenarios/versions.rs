@@ -4,7 +4,8 @@ use Habits::{Gmn, Metacat, Mnlite};
 
 use super::*;
 use crate::client::Form;
-use crate::simulator::host::{ADMIN, subject_of};
+use crate::simulator::host::ADMIN;
+use crate::simulator::names::subject_of;
 use crate::types::ApiVersion;
 use crate::types::xml::ToXml;
 

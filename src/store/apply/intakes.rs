@@ -6,7 +6,7 @@ use crate::model::event::{Event, EventKind};
 use crate::model::fetch::{Demand, Intake, Outcome};
 use crate::model::problem::Cause;
 use crate::model::tables::Table;
-use crate::store::Result;
+use crate::store::error::Result;
 use crate::store::footprint::Footprint;
 use crate::store::key::key;
 use crate::types::{NodeId, Pid};

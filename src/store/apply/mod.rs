@@ -17,13 +17,13 @@ use foldhash::{HashMap, HashSet};
 
 use super::cache::{Cached, Topic};
 use super::command::Entry;
+use super::error::{Result, StoreError};
 use super::footprint::{Footprint, Row};
 use super::history::{HashedRows, with_milestone};
 use super::key::{Key, Parts, key};
 use super::listing::buckets_of;
 use super::state::Snapshot;
 use super::view::View;
-use super::{Result, StoreError};
 use crate::model::change::Denial;
 use crate::model::clock::Bounds;
 use crate::model::command::{Command, Op, Receipt};

@@ -13,8 +13,8 @@ use crate::model::sweep::SweepScope;
 use crate::model::tables::Table;
 use crate::rules::nodes::registration;
 use crate::rules::object::import::imported_member;
-use crate::store::Result;
 use crate::store::cache::Topic;
+use crate::store::error::Result;
 use crate::store::key::key;
 use crate::types::{Format, Node, NodeId, Subject};
 

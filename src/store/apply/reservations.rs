@@ -7,7 +7,7 @@ use crate::model::caller::Caller;
 use crate::model::counters::Counter;
 use crate::model::reservation::Reservation;
 use crate::model::tables::Table;
-use crate::store::Result;
+use crate::store::error::Result;
 use crate::store::key::{Key, key};
 use crate::types::{ErrorKind, Pid};
 

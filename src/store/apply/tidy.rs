@@ -7,7 +7,7 @@ use crate::model::event::Event;
 use crate::model::fetch::Intake;
 use crate::model::reservation::Reservation;
 use crate::model::tables::Table;
-use crate::store::Result;
+use crate::store::error::Result;
 use crate::store::key::{Key, Parts, key};
 use crate::store::rows::decode;
 use crate::store::view::View;

@@ -3,7 +3,6 @@
 use std::fmt::Display;
 use std::str::FromStr;
 
-use super::FromXml;
 use crate::types::text::{Invalid, excerpt};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -93,7 +92,7 @@ impl Element {
         }
     }
 
-    fn present<T>(&self, name: &str, found: Option<T>) -> Result<T, XmlError> {
+    pub fn present<T>(&self, name: &str, found: Option<T>) -> Result<T, XmlError> {
         found.ok_or_else(|| self.error(format_args!("lacks <{name}>")))
     }
 
@@ -117,18 +116,6 @@ impl Element {
 
     pub fn flag(&self, name: &str) -> Result<Option<bool>, XmlError> {
         Ok(self.optional(name)?.map(|Flag(value)| value))
-    }
-
-    pub fn part<T: FromXml>(&self, name: &str) -> Result<T, XmlError> {
-        self.present(name, self.optional_part(name)?)
-    }
-
-    pub fn optional_part<T: FromXml>(&self, name: &str) -> Result<Option<T>, XmlError> {
-        self.child(name)?.map(T::read).transpose()
-    }
-
-    pub fn parts<T: FromXml>(&self, name: &str) -> Result<Vec<T>, XmlError> {
-        self.all(name).map(T::read).collect()
     }
 
     pub fn attribute<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T, XmlError> {

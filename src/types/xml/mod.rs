@@ -4,6 +4,7 @@
 
 mod decode;
 mod element;
+mod namespace;
 mod parse;
 mod write;
 
@@ -12,24 +13,12 @@ mod tests;
 
 pub use decode::encoding_of;
 pub use element::{Element, XmlError};
+pub use namespace::Namespace;
 pub use parse::resolve_reference;
 pub use write::{Tag, Xml};
 
-use super::node::ApiVersion;
-
-const V1: &str = "http://ns.dataone.org/service/types/v1";
-const V1_1: &str = "http://ns.dataone.org/service/types/v1.1";
-const V2: &str = "http://ns.dataone.org/service/types/v2.0";
-
-/// Where a type's root element lives.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Namespace {
-    V1,
-    V1_1,
-    /// v1 or v2.0, as the route.
-    OfVersion,
-    None,
-}
+use super::version::ApiVersion;
+use namespace::{V1, V1_1, V2};
 
 pub trait FromXml: Sized {
     const ROOT: &str;
@@ -72,5 +61,32 @@ pub trait ToXml {
             None => self.write(xml.tag(Self::ROOT), version),
         }
         xml.finish()
+    }
+}
+
+impl Element {
+    pub fn part<T: FromXml>(&self, name: &str) -> Result<T, XmlError> {
+        self.present(name, self.optional_part(name)?)
+    }
+
+    pub fn optional_part<T: FromXml>(&self, name: &str) -> Result<Option<T>, XmlError> {
+        self.child(name)?.map(T::read).transpose()
+    }
+
+    pub fn parts<T: FromXml>(&self, name: &str) -> Result<Vec<T>, XmlError> {
+        self.all(name).map(T::read).collect()
+    }
+}
+
+impl Xml {
+    pub fn parts<'a, T: ToXml + 'a>(
+        &mut self,
+        name: &str,
+        parts: impl IntoIterator<Item = &'a T>,
+        version: ApiVersion,
+    ) {
+        for part in parts {
+            part.write(self.tag(name), version);
+        }
     }
 }

@@ -5,7 +5,7 @@ use quick_xml::name::{NamespaceResolver, ResolveResult};
 use quick_xml::{NsReader, XmlVersion};
 
 use super::element::{Element, XmlError};
-use super::{V1, V1_1, V2};
+use super::namespace::{V1, V1_1, V2};
 use crate::types::text::excerpt;
 
 const DEEPEST: usize = 32;

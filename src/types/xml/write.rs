@@ -5,9 +5,6 @@ use std::fmt::{Display, Write};
 use quick_xml::Writer;
 use quick_xml::events::{BytesDecl, BytesStart, BytesText, Event};
 
-use super::ToXml;
-use crate::types::node::ApiVersion;
-
 pub struct Xml {
     writer: Writer<Vec<u8>>,
     /// Reused for each text.
@@ -70,17 +67,6 @@ impl Xml {
     pub fn each(&mut self, name: &str, values: impl IntoIterator<Item: Display>) {
         for value in values {
             self.value(name, value);
-        }
-    }
-
-    pub fn parts<'a, T: ToXml + 'a>(
-        &mut self,
-        name: &str,
-        parts: impl IntoIterator<Item = &'a T>,
-        version: ApiVersion,
-    ) {
-        for part in parts {
-            part.write(self.tag(name), version);
         }
     }
 }

@@ -1,0 +1,421 @@
+//! One actor per Member Node, in the whole cluster. It pulls that node's due tasks as it has room,
+//! by priority, and watches the node's health.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::docket::Docket;
+use super::harvester::Harvester;
+use super::jobs::{Done, Line};
+use crate::actors::runtime::supervision::{Context, Worker};
+use crate::model::command::Op;
+use crate::model::counters::Counter;
+use crate::model::harvest::HarvestState;
+use crate::model::registry::Member;
+use crate::model::reports::actors::Kind;
+use crate::model::unavailable::Unavailable;
+use crate::model::work::{Lane, Task};
+use crate::rules::federation::Federation;
+use crate::rules::nodes::health::{Observed, RecentChecks, next_change};
+use crate::rules::work::{Turns, job_window};
+use crate::store::Topic;
+use crate::types::{NodeId, Pid, Timestamp};
+
+/// A task that outlives its job waits this long, so that no fault can become a tight loop.
+const BEFORE_A_REPEAT: Duration = Duration::from_millis(200);
+/// A lane that is nearly full is refilled at most this often, so that each look at its queue finds several tasks.
+const BETWEEN_REFILLS: Duration = Duration::from_millis(50);
+const MOST_REREADS: usize = 256;
+
+pub enum MemberMessage {
+    /// Read the node's record of this pid now, and merge it.
+    Reread {
+        pid: Pid,
+        reply: oneshot::Sender<Result<(), Unavailable>>,
+    },
+    RereadEnded,
+    /// Routine checks, by row and pid. The reply has the rows of all that wait or run.
+    Audit {
+        checks: Vec<(u64, Pid)>,
+        reply: oneshot::Sender<Vec<u64>>,
+    },
+    JobEnded(Task, Done),
+    PingEnded,
+    HealthRecorded,
+    /// Whether other hosts failed to reach the node too.
+    SecondOpinion(bool),
+}
+
+type Me = Context<MemberMessage>;
+
+#[derive(Serialize)]
+struct Picture<'a> {
+    node: &'a NodeId,
+    epoch: u64,
+    jobs: usize,
+    checks_ordered: usize,
+    connections: u32,
+    breaker: &'static str,
+    done: &'a BTreeMap<Lane, u64>,
+    last_error: Option<String>,
+}
+
+#[derive(Default)]
+enum SecondOpinion {
+    #[default]
+    Unasked,
+    Awaited,
+    Given {
+        at: Instant,
+        is_outage_confirmed: bool,
+    },
+}
+
+pub struct MemberActor {
+    line: Line,
+    docket: Docket,
+    /// Counts this node among the busy ones.
+    busy: Option<Arc<()>>,
+    refilled: BTreeMap<Lane, Instant>,
+    just_ended: Vec<Task>,
+    turns: Turns,
+    /// Of the last copy requested, so that one source's backlog holds up no other.
+    last_source: Option<NodeId>,
+    rereads: usize,
+    recent_checks: RecentChecks,
+    last_ping: Option<Instant>,
+    is_pinging: bool,
+    is_recording_health: bool,
+    second_opinion: SecondOpinion,
+    done: BTreeMap<Lane, u64>,
+    last_error: Option<String>,
+}
+
+impl MemberActor {
+    pub fn new(line: Line, me: &mut Me) -> Self {
+        let node = &line.fence.node;
+        for topic in [
+            Topic::Tasks(node.clone()),
+            Topic::Harvest(node.clone()),
+            Topic::Registry,
+            Topic::SourceFreed,
+        ] {
+            me.wake_on(line.hub.store.subscribe(topic));
+        }
+        me.wake_on(line.gate.breaker_changes());
+        let (docket, refilled, just_ended, turns, recent_checks, done) = Default::default();
+        let (rereads, last_ping, last_error) = (0, None, None);
+        Self {
+            line,
+            docket,
+            busy: None,
+            refilled,
+            just_ended,
+            turns,
+            last_source: None,
+            rereads,
+            recent_checks,
+            last_ping,
+            is_pinging: false,
+            is_recording_health: false,
+            second_opinion: SecondOpinion::Unasked,
+            done,
+            last_error,
+        }
+    }
+
+    fn watch_health(&mut self, me: &mut Me, member: &Member, world: &Federation) {
+        let breaker = self.line.gate.breaker();
+        let interval = breaker.ping_interval(world.settings.members.ping_period.0);
+        match self.last_ping.and_then(|last| interval.checked_sub(last.elapsed())) {
+            Some(wait) => me.wake_in(wait),
+            None if self.is_pinging => {}
+            None => {
+                let client = self.line.client(member, world);
+                let line = self.line.clone();
+                self.is_pinging = true;
+                // The breaker takes note of how it ends.
+                me.spawn(async move {
+                    if let Ok(Some(time)) = client.ping().await {
+                        line.hub.cluster.clock().hear_node(&line.fence.node, time);
+                    }
+                    MemberMessage::PingEnded
+                });
+            }
+        }
+        let is_unreachable = breaker.is_open() && member.down.is_some();
+        let is_outage_confirmed = self.seek_second_opinion(me, is_unreachable, world);
+        let certificate = self.line.transport.certificate_expires();
+        let failing = world.tallies.get(&Counter::FailingFetches(member.node.id.clone()));
+        let harvests = self.line.hub.store.cached().harvests;
+        let last_full = harvests.get(&member.node.id).and_then(HarvestState::last_complete);
+        // Read after `last_full`, so that the run's fetches are in the count.
+        let fetches = self.line.hub.store.cached().tallies.tasks(&member.node.id, Lane::Fetch);
+        let compared_as_of = last_full.filter(|_| fetches <= failing);
+        let observed = Observed {
+            breaker: &breaker,
+            has_pinged: self.last_ping.is_some(),
+            checks: &self.recent_checks,
+            certificate,
+            compared_as_of,
+            is_outage_confirmed,
+        };
+        if let Some(change) = next_change(member, &observed, &world.settings, world.earliest())
+            .filter(|_| !self.is_recording_health)
+        {
+            tracing::info!(node = %member.node.id, news = change.describe(), "a node's health changed");
+            let (line, id) = (self.line.clone(), member.node.id.clone());
+            self.is_recording_health = true;
+            me.spawn(async move {
+                let _ = line.commit(Op::ChangeNode { id, change }).await;
+                tokio::time::sleep(BEFORE_A_REPEAT).await;
+                MemberMessage::HealthRecorded
+            });
+        }
+    }
+
+    /// Asks the other hosts once in each ping period of an outage. True while their last word confirms it.
+    fn seek_second_opinion(
+        &mut self,
+        me: &mut Me,
+        is_unreachable: bool,
+        world: &Federation,
+    ) -> bool {
+        if !is_unreachable {
+            if !matches!(self.second_opinion, SecondOpinion::Awaited) {
+                self.second_opinion = SecondOpinion::Unasked;
+            }
+            return false;
+        }
+        if self.line.hub.cluster.other_voters().is_empty() {
+            return true;
+        }
+        match self.second_opinion {
+            SecondOpinion::Awaited => false,
+            SecondOpinion::Given { at, is_outage_confirmed }
+                if at.elapsed() < world.settings.members.ping_period.0 =>
+            {
+                is_outage_confirmed
+            }
+            _ => {
+                let line = self.line.clone();
+                self.second_opinion = SecondOpinion::Awaited;
+                me.spawn(async move { MemberMessage::SecondOpinion(line.confirm_outage().await) });
+                false
+            }
+        }
+    }
+
+    /// How many more jobs the lanes may start: together, and each.
+    fn room(
+        &mut self,
+        me: &mut Me,
+        member: &Member,
+        world: &Federation,
+    ) -> (usize, Vec<(Lane, usize)>) {
+        let (limits, node) = (member.limits(&world.settings.members), &member.node.id);
+        let others =
+            Arc::strong_count(&self.line.hub.busy_nodes) - 1 - usize::from(self.busy.is_some());
+        let window = job_window(limits, others + 1);
+        let is_cut_off = self.line.gate.breaker().is_open();
+        let shared = window.saturating_sub(self.docket.running_in(|lane| !lane.is_reserved()));
+        let mut lanes = Vec::new();
+        for &lane in Lane::ALL {
+            let has_work = world.tallies.tasks(node, lane) > 0
+                || (lane == Lane::Audit && self.docket.ordered() > 0);
+            if !has_work
+                || !lane.is_open(member, &world.settings)
+                || (is_cut_off && lane != Lane::Deadline)
+            {
+                continue;
+            }
+            let (limit, requested) = match lane {
+                Lane::Request => (
+                    world.settings.replication.max_per_target.get() as usize,
+                    world.tallies.get(&Counter::Inbound(node.clone())) as usize,
+                ),
+                // These can be slow by nature, and must leave room for the rest.
+                Lane::Audit | Lane::Brief => (window / 2, 0),
+                _ => (window, 0),
+            };
+            let own = limit.saturating_sub(requested + self.docket.running_in(|it| it == lane));
+            let room = if lane.is_reserved() { own } else { own.min(shared) };
+            let rest =
+                self.refilled.get(&lane).and_then(|at| BETWEEN_REFILLS.checked_sub(at.elapsed()));
+            match rest.filter(|_| room < limit.min(window) / 4) {
+                _ if room == 0 => {}
+                Some(rest) => me.wake_in(rest),
+                None => lanes.push((lane, room)),
+            }
+        }
+        self.refilled.extend(lanes.iter().map(|(lane, _)| (*lane, Instant::now())));
+        (shared, lanes)
+    }
+
+    /// Each lane's due tasks, after its room.
+    async fn due(
+        &self,
+        me: &mut Me,
+        lanes: Vec<(Lane, usize)>,
+        world: &Federation,
+    ) -> anyhow::Result<BTreeMap<Lane, (usize, VecDeque<Task>)>> {
+        let node = &self.line.fence.node;
+        let is_unused = world.tallies.get(&Counter::Inbound(node.clone())) == 0
+            && self.docket.running_in(|lane| lane == Lane::Request) == 0;
+        let found = self.line.hub.store.look_up(|view| {
+            let source_room = |source: &NodeId| {
+                let requested = world.tallies.get(&Counter::Outbound(source.clone()));
+                let room = u64::from(world.settings.replication.max_per_source.get())
+                    .saturating_sub(requested);
+                room.max(is_unused.into()) as usize
+            };
+            let in_lane = |(lane, room): (Lane, usize)| {
+                let is_free = |pid: &str| !self.docket.has_job(pid);
+                let (bounds, turn) = ((world.now, room), self.last_source.as_ref());
+                Ok((lane, room, view.due_tasks((node, lane), bounds, turn, source_room, is_free)?))
+            };
+            lanes.into_iter().map(in_lane).collect::<crate::store::Result<Vec<_>>>()
+        });
+        let found = found.await?;
+        found
+            .iter()
+            .filter_map(|(.., due)| due.next)
+            .min()
+            .into_iter()
+            .for_each(|next| me.wake_at(next));
+        Ok(found.into_iter().map(|(lane, room, due)| (lane, (room, due.items.into()))).collect())
+    }
+
+    async fn pull(
+        &mut self,
+        me: &mut Me,
+        member: &Member,
+        world: &Federation,
+    ) -> anyhow::Result<()> {
+        let (mut shared, lanes) = self.room(me, member, world);
+        if lanes.is_empty() {
+            return Ok(());
+        }
+        let mut due = self.due(me, lanes, world).await?;
+        let just_ended = std::mem::take(&mut self.just_ended);
+        loop {
+            due.retain(|lane, (room, tasks)| {
+                let has_more =
+                    !tasks.is_empty() || (*lane == Lane::Audit && self.docket.ordered() > 0);
+                has_more && *room > 0 && (shared > 0 || lane.is_reserved())
+            });
+            let Some(lane) = self.turns.next(due.keys().copied()) else { return Ok(()) };
+            let (room, tasks) = due.entry(lane).or_default();
+            *room -= 1;
+            let routine = |pid| Task {
+                node: member.node.id.clone(),
+                lane,
+                source: None,
+                due: world.now,
+                pid,
+            };
+            let next = tasks.pop_front().or_else(|| self.docket.next_ordered().map(routine));
+            if let Some(task) = next.filter(|task| self.docket.begin(&task.pid, lane)) {
+                shared -= usize::from(!lane.is_reserved());
+                self.busy.get_or_insert_with(|| self.line.hub.busy_nodes.clone());
+                self.last_source = task.source.clone().or(self.last_source.take());
+                self.start(me, just_ended.contains(&task), task);
+            }
+        }
+    }
+
+    fn start(&self, me: &mut Me, is_repeat: bool, task: Task) {
+        let line = self.line.clone();
+        me.spawn(async move {
+            if is_repeat {
+                tokio::time::sleep(BEFORE_A_REPEAT).await;
+            }
+            let done = line.work_on(&task).await;
+            MemberMessage::JobEnded(task, done)
+        });
+    }
+}
+
+impl Worker for MemberActor {
+    type Message = MemberMessage;
+
+    async fn wake(&mut self, me: &mut Me) -> anyhow::Result<()> {
+        let name = format!("harvester/{}", self.line.fence.node);
+        if !me.has_child(&name) {
+            let line = self.line.clone();
+            me.supervise(name, Kind::Harvester, move |context| {
+                Harvester::new(line.clone(), context)
+            })
+            .await?;
+        }
+        let world = self.line.hub.federation();
+        let Some(member) = world.member(&self.line.fence.node).filter(|member| !member.paused)
+        else {
+            return Ok(());
+        };
+        self.watch_health(me, member, &world);
+        self.pull(me, member, &world).await
+    }
+
+    async fn handle(&mut self, me: &mut Me, message: MemberMessage) -> anyhow::Result<()> {
+        match message {
+            MemberMessage::Reread { reply, .. } if self.rereads >= MOST_REREADS => drop(reply),
+            MemberMessage::Reread { pid, reply } => {
+                let line = self.line.clone();
+                self.rereads += 1;
+                me.spawn(async move {
+                    let _ = reply.send(line.reread(pid).await);
+                    MemberMessage::RereadEnded
+                });
+            }
+            MemberMessage::RereadEnded => self.rereads -= 1,
+            MemberMessage::Audit { checks, reply } => {
+                let _ = reply.send(self.docket.order(checks));
+                me.wake_soon();
+            }
+            MemberMessage::JobEnded(task, done) => {
+                self.docket.end(&task.pid);
+                self.busy.take_if(|_| self.docket.running_in(|_| true) == 0);
+                *self.done.entry(task.lane).or_default() += 1;
+                self.just_ended.push(task);
+                done.check_passed
+                    .inspect(|passed| self.recent_checks.note(*passed, Timestamp::now()));
+                self.last_error = done.error.or(self.last_error.take());
+                me.wake_soon();
+            }
+            MemberMessage::PingEnded => {
+                (self.last_ping, self.is_pinging) = (Some(Instant::now()), false);
+                me.wake_soon();
+            }
+            MemberMessage::SecondOpinion(is_outage_confirmed) => {
+                self.second_opinion =
+                    SecondOpinion::Given { at: Instant::now(), is_outage_confirmed };
+                me.wake_soon();
+            }
+            MemberMessage::HealthRecorded => {
+                self.is_recording_health = false;
+                me.wake_soon();
+            }
+        }
+        Ok(())
+    }
+
+    fn picture(&self) -> impl Serialize {
+        let breaker = self.line.gate.breaker();
+        Picture {
+            node: &self.line.fence.node,
+            epoch: self.line.fence.epoch,
+            jobs: self.docket.running_in(|_| true),
+            checks_ordered: self.docket.ordered(),
+            connections: self.line.gate.connections_in_use(),
+            breaker: if breaker.is_open() { "open" } else { "closed" },
+            done: &self.done,
+            last_error: self.last_error.clone().or(breaker.last_error),
+        }
+    }
+}

@@ -1,0 +1,323 @@
+//! One run of a harvester: list, queue what is news, and in a full run look for what is gone.
+
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::time::Instant;
+
+use super::jobs::{Line, reread_of_predecessor};
+use crate::actors::runtime::hub::Failure;
+use crate::client::CallError;
+use crate::model::change::Change;
+use crate::model::command::{Op, Settlement};
+use crate::model::fetch::{Demand, Objection, Outcome};
+use crate::model::harvest::{Extent, Gap, HarvestChange, HarvestState, Run};
+use crate::model::problem::Cause;
+use crate::model::record::{CheckReason, Record};
+use crate::model::retry::Retry;
+use crate::rules::harvest::intake::is_news;
+use crate::rules::harvest::windows::Listing;
+use crate::store::{Crew, View};
+use crate::types::{NodeId, ObjectList, Pid, Timestamp, UnreadableEntry, excerpt, url};
+
+const BATCH: usize = 500;
+const BEFORE_A_RETRY: Duration = Duration::from_millis(200);
+static SIFTERS: Crew = Crew::new("sifter", 2);
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Progress {
+    extent: Extent,
+    began: Timestamp,
+    /// What the node counts in the first window asked for.
+    total: Option<u64>,
+    listed: u64,
+    queued: u64,
+}
+
+impl Progress {
+    pub fn new(run: Run) -> Self {
+        Self { extent: run.extent, began: run.at, total: None, listed: 0, queued: 0 }
+    }
+}
+
+enum Stop {
+    /// By a pause, a lost lease or trouble on our side. The run is simply due again.
+    Interrupted,
+    Failed(String),
+}
+
+impl From<Failure> for Stop {
+    fn from(cause: Failure) -> Self {
+        tracing::debug!(%cause, "a harvest was interrupted");
+        Self::Interrupted
+    }
+}
+
+impl From<crate::store::StoreError> for Stop {
+    fn from(cause: crate::store::StoreError) -> Self {
+        tracing::error!(%cause, "a harvest was interrupted by the store");
+        Self::Interrupted
+    }
+}
+
+/// The rows of the records that a listing named, a bit each.
+#[derive(Default)]
+struct Seen(Vec<u64>);
+
+impl Seen {
+    fn insert(&mut self, row: u64) {
+        let word = (row / 64) as usize;
+        self.0.resize(self.0.len().max(word + 1), 0);
+        self.0[word] |= 1 << (row % 64);
+    }
+
+    fn contains(&self, row: u64) -> bool {
+        self.0.get((row / 64) as usize).is_some_and(|word| word >> (row % 64) & 1 == 1)
+    }
+}
+
+struct Harvest<'a> {
+    line: &'a Line,
+    node: NodeId,
+    run: Run,
+    progress: &'a Mutex<Progress>,
+    seen: Seen,
+}
+
+pub async fn run(line: &Line, state: &HarvestState, run: Run, progress: &Mutex<Progress>) {
+    let node = line.fence.node.clone();
+    let outcome =
+        Harvest { line, node: node.clone(), run, progress, seen: Seen::default() }.all(state).await;
+    let retry = line.hub.federation().retry_later(state.retry.unwrap_or(Retry::at(run.at)));
+    let change = match outcome {
+        Ok((watermark, gaps)) => {
+            let Progress { listed, queued, .. } = *progress.lock();
+            if queued > 0 || !gaps.is_empty() {
+                tracing::info!(%node, listed, queued, gaps = gaps.len(), "listed a node");
+            }
+            Some(HarvestChange::Finished {
+                run,
+                watermark,
+                retry: (!gaps.is_empty()).then_some(retry),
+                gaps,
+            })
+        }
+        Err(Stop::Failed(cause)) => {
+            tracing::warn!(%node, cause, "a harvest failed");
+            Some(HarvestChange::Failed { cause, retry })
+        }
+        Err(Stop::Interrupted) => None,
+    };
+    if let Some(change) = change
+        && line.commit(Op::Harvest { node, change }).await.is_ok()
+    {
+        return;
+    }
+    tokio::time::sleep(BEFORE_A_RETRY).await;
+}
+
+impl Harvest<'_> {
+    async fn all(&mut self, state: &HarvestState) -> Result<(Timestamp, Vec<Gap>), Stop> {
+        if self.run.extent == Extent::Full {
+            self.reopen_refusals().await?;
+        }
+        let (watermark, gaps) = self.list(state).await?;
+        let is_in = |gaps: &[Gap], date| gaps.iter().any(|gap| gap.window.contains(date));
+        if self.run.extent == Extent::Full {
+            self.check_the_unlisted(|date| !is_in(&gaps, date)).await?;
+        } else if gaps.is_empty() && !state.gaps.is_empty() {
+            // This completes the comparison that the run with the gaps had to leave out.
+            self.check_the_unlisted(|date| is_in(&state.gaps, date)).await?;
+        }
+        Ok((watermark, gaps))
+    }
+
+    async fn list(&mut self, state: &HarvestState) -> Result<(Timestamp, Vec<Gap>), Stop> {
+        let (settings, began) = (self.line.hub.federation().settings, Instant::now());
+        let mut listing = Listing::new(
+            state.windows(self.run.extent, &settings),
+            settings.harvest.page_size.get(),
+            self.run.at,
+        );
+        let (mut watermark, mut received, mut last_error) = (None, 0, String::new());
+        while let Some(query) = listing.next_query() {
+            let world = self.line.hub.federation();
+            let member = world
+                .member(&self.node)
+                .filter(|_| !world.settings.harvest.paused)
+                .ok_or(Stop::Interrupted)?;
+            if listing.is_retrying() {
+                tokio::time::sleep(BEFORE_A_RETRY).await;
+            }
+            match self.line.client(member, &world).list_objects(query).await {
+                Ok((page, clock)) => {
+                    // The node dates its records by its own clock, which may be behind ours.
+                    watermark.get_or_insert(
+                        clock.map_or(self.run.at, |it| self.run.at.min(it - began.elapsed())),
+                    );
+                    // Even an empty page counts, so that no node can keep a run going for ever.
+                    received += (page.objects.len() + page.unreadable.len()).max(10) as u64;
+                    let page = self.take_in(page).await?;
+                    listing.received(&page);
+                    let mut progress = self.progress.lock();
+                    (progress.total, progress.listed) =
+                        (progress.total.or(Some(page.total)), listing.completed);
+                }
+                Err(CallError::HeldBack) => return Err(Stop::Interrupted),
+                Err(error) => {
+                    self.line.note_distrust(&error).await?;
+                    last_error = error.to_string();
+                    listing.failed(last_error.clone());
+                }
+            }
+            if received > settings.harvest.max_listing {
+                return Err(Stop::Failed(
+                    "the listing does not end within harvest.max_listing entries".into(),
+                ));
+            }
+        }
+        Ok((watermark.ok_or(Stop::Failed(last_error))?, listing.gaps))
+    }
+
+    /// Makes the page durable: a fetch for each entry that is news, a refusal for each without a pid.
+    async fn take_in(&mut self, page: ObjectList) -> Result<ObjectList, Stop> {
+        let (node, extent) = (self.node.clone(), self.run.extent);
+        let store = self.line.hub.store.clone();
+        let sifting = move || Ok((sift(&store.snapshot().view(), &node, &page, extent)?, page));
+        let (sifted, page) = SIFTERS.run(sifting).await?;
+        sifted.rows.into_iter().for_each(|row| self.seen.insert(row));
+        self.progress.lock().queued += sifted.news.len() as u64;
+        for pids in sifted.news.chunks(BATCH) {
+            self.line.commit(Op::Demand { node: self.node.clone(), pids: pids.to_vec() }).await?;
+        }
+        for (pid, objection) in sifted.nameless {
+            self.settle(pid, Outcome::Refused(objection)).await?;
+        }
+        Ok(page)
+    }
+
+    async fn settle(&self, pid: Pid, outcome: Outcome) -> Result<(), Failure> {
+        self.line
+            .commit(Op::Settle(Settlement {
+                node: self.node.clone(),
+                pid,
+                generation: None,
+                outcome,
+            }))
+            .await
+    }
+
+    /// The cause of a refusal may have gone without the record's date changing.
+    async fn reopen_refusals(&self) -> Result<(), Stop> {
+        let mut after = None;
+        loop {
+            let node = self.node.clone();
+            let intakes = self
+                .line
+                .hub
+                .store
+                .read(move |view| view.intakes(&node, after.as_ref(), BATCH))
+                .await?;
+            let Some((last, _)) = intakes.last() else { return Ok(()) };
+            after = Some(last.clone());
+            let mut pids = Vec::new();
+            for (pid, intake) in intakes {
+                match intake.refusal.map(|refusal| refusal.objection.cause) {
+                    // The listing will bring it up again if it is still there.
+                    Some(Cause::InvalidIdentifier) => self.settle(pid, Outcome::Taken).await?,
+                    Some(cause) if cause != Cause::BadOriginal => pids.push((pid, Demand::Recheck)),
+                    _ => pids.extend(
+                        intake.fetch.and_then(|it| it.last_error).map(|_| (pid, Demand::Recheck)),
+                    ),
+                }
+            }
+            if !pids.is_empty() {
+                self.line.commit(Op::Demand { node: self.node.clone(), pids }).await?;
+            }
+        }
+    }
+
+    /// Absence from a listing proves nothing. It only leads to a direct check.
+    async fn check_the_unlisted(&self, was_listed: impl Fn(Timestamp) -> bool) -> Result<(), Stop> {
+        let (store, began, mut first) = (&self.line.hub.store, self.run.at, 0);
+        loop {
+            let node = self.node.clone();
+            let mut rows = store.read(move |view| view.holdings(&node, first, BATCH)).await?;
+            let Some(last) = rows.last() else { return Ok(()) };
+            first = last + 1;
+            rows.retain(|row| !self.seen.contains(*row));
+            let records: Vec<_> = store
+                .read(|view| rows.into_iter().map(|row| view.record_at(row)).collect())
+                .await?;
+            let is_missed = |record: &&Record| {
+                record.copy_on(&self.node).is_some_and(|copy| {
+                    let date = copy.listed.or(record.meta.modified).unwrap_or_default();
+                    was_listed(date)
+                        && copy.is_good()
+                        && copy.verified.unwrap_or(copy.added) < began
+                })
+            };
+            let check =
+                Change::Check { node: Some(self.node.clone()), reason: CheckReason::Unlisted };
+            let orders = records
+                .iter()
+                .filter(is_missed)
+                .map(|it| self.line.order(it.meta.pid.clone(), check.clone()));
+            try_join_all(orders.map(|order| self.line.hub.change(order))).await?;
+        }
+    }
+}
+
+#[derive(Default)]
+struct Sifted {
+    rows: Vec<u64>,
+    news: Vec<(Pid, Demand)>,
+    nameless: Vec<(Pid, Objection)>,
+}
+
+fn sift(
+    view: &View<'_>,
+    node: &NodeId,
+    page: &ObjectList,
+    extent: Extent,
+) -> crate::store::Result<Sifted> {
+    let mut sifted = Sifted::default();
+    for entry in &page.objects {
+        let row = view.row_of(&entry.pid)?;
+        let record = row.map(|row| view.record_at(row)).transpose()?;
+        sifted.rows.extend(row);
+        if is_news(entry, node, record.as_ref(), &view.intake(node, &entry.pid)?, extent) {
+            sifted.news.push((entry.pid.clone(), Demand::Listed(entry.modified)));
+        }
+        // The first reading of the version before may have come from a cache, or before the link was set.
+        if let Some(record) =
+            record.filter(|it| extent == Extent::Full && !it.deleted && it.is_authority(node))
+            && let Some((holder, earlier, demand)) =
+                reread_of_predecessor(view, node, &record.meta)?
+            && holder == *node
+        {
+            sifted.news.push((earlier, demand));
+        }
+    }
+    for UnreadableEntry { identifier, modified, cause } in &page.unreadable {
+        match identifier.parse() {
+            // The record itself may be sound, and if not, its refusal will say why.
+            Ok(pid) => sifted.news.push((pid, Demand::Listed(modified.unwrap_or_default()))),
+            Err(_) => {
+                let Ok(stand_in) =
+                    format!("invalid:{}", url::encode(&excerpt(identifier, 60))).parse()
+                else {
+                    continue;
+                };
+                if view.intake(node, &stand_in)?.refusal.is_none() {
+                    sifted
+                        .nameless
+                        .push((stand_in, Objection::new(Cause::InvalidIdentifier, cause)));
+                }
+            }
+        }
+    }
+    Ok(sifted)
+}

@@ -1,0 +1,213 @@
+//! The work that a member actor does at its node. Each job reads the record, makes its calls and
+//! reports what came of them to the pid actor. Every job is safe to repeat.
+
+mod check;
+mod copy;
+mod fetch;
+mod last_look;
+mod tell;
+mod versions;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use tracing::Instrument;
+
+pub use versions::reread_of_predecessor;
+
+use crate::actors::runtime::hub::{Failure, Hub};
+use crate::client::{CallError, Gate, NodeClient, Priority, Transport};
+use crate::model::change::{Change, Denial};
+use crate::model::command::{Command, Fence, Op};
+use crate::model::harvest::HarvestChange;
+use crate::model::record::Record;
+use crate::model::registry::{Limits, Member};
+use crate::model::rpc::Order;
+use crate::model::unavailable::Unavailable;
+use crate::model::work::{Lane, Task};
+use crate::rules::federation::Federation;
+use crate::types::{ErrorKind, NodeId, Pid};
+
+/// A job that could not be recorded keeps its place this long, so that the node is not asked in vain at full speed.
+const WHILE_THE_DISK_IS_FULL: Duration = Duration::from_secs(10);
+
+/// This host's way to one node.
+#[derive(Clone)]
+pub struct Line {
+    pub hub: Arc<Hub>,
+    pub fence: Fence,
+    pub gate: Arc<Gate>,
+    pub transport: Transport,
+}
+
+#[derive(Debug, Default)]
+pub struct Done {
+    /// For a check of a copy that was thought good.
+    pub check_passed: Option<bool>,
+    pub error: Option<String>,
+}
+
+/// Why a job ended without an outcome on record. Its task then stays due.
+#[derive(Debug, thiserror::Error)]
+pub enum Interrupted {
+    #[error(transparent)]
+    Here(#[from] Failure),
+    #[error(transparent)]
+    Call(#[from] CallError),
+}
+
+impl From<crate::store::StoreError> for Interrupted {
+    fn from(cause: crate::store::StoreError) -> Self {
+        Self::Here(cause.into())
+    }
+}
+
+type Step<T = ()> = Result<T, Interrupted>;
+
+struct Job<'a> {
+    line: &'a Line,
+    world: Federation,
+    client: NodeClient,
+    pid: Pid,
+    done: Done,
+}
+
+impl Line {
+    pub fn new(hub: &Arc<Hub>, fence: Fence, limits: Limits) -> Self {
+        let is_ours = {
+            let (cluster, store, fence) = (hub.cluster.clone(), hub.store.clone(), fence.clone());
+            move || {
+                // In this order: a renewed lease implies that any new assignment has been applied.
+                let may_call = cluster.may_call_nodes();
+                let registry = store.cached().registry;
+                let post = registry.assignment.posts.get(&fence.node);
+                may_call
+                    && post.is_some_and(|post| post.since_epoch == fence.epoch)
+                    && registry.approved(&fence.node).is_some_and(|member| !member.paused)
+            }
+        };
+        let gate = Arc::new(Gate::new(limits, hub.harvest_workers.clone(), is_ours));
+        Self { hub: hub.clone(), fence, gate, transport: hub.transport() }
+    }
+
+    pub fn client(&self, member: &Member, world: &Federation) -> NodeClient {
+        let (base_url, timeout) = (member.node.base_url.clone(), world.settings.members.timeout.0);
+        NodeClient {
+            gate: Some(self.gate.clone()),
+            ..NodeClient::new(self.transport.clone(), base_url, member.version(), timeout)
+        }
+    }
+
+    pub async fn commit(&self, op: Op) -> Result<(), Failure> {
+        self.hub.commit(Command { fence: Some(self.fence.clone()), ..Command::new(op) }).await
+    }
+
+    pub fn order(&self, pid: Pid, change: Change) -> Order {
+        let mut order = Order::new(pid, change);
+        order.fence = Some(self.fence.clone());
+        order
+    }
+
+    /// A node that does not take us for its CN also hides private objects from its listing.
+    pub async fn note_distrust(&self, error: &CallError) -> Result<(), Failure> {
+        let node = self.fence.node.clone();
+        let is_known =
+            self.hub.store.cached().harvests.get(&node).is_some_and(|it| it.distrusted.is_some());
+        if error.is(ErrorKind::NotAuthorized) && !is_known {
+            self.commit(Op::Harvest { node, change: HarvestChange::Distrusted }).await?;
+        }
+        Ok(())
+    }
+
+    fn job(&self, pid: Pid, priority: Priority) -> Option<Job<'_>> {
+        let world = self.hub.federation();
+        let client = self.client(world.member(&self.fence.node)?, &world).with_priority(priority);
+        Some(Job { line: self, world, client, pid, done: Done::default() })
+    }
+
+    pub async fn work_on(&self, task: &Task) -> Done {
+        let priority = match task.lane {
+            Lane::Synchronize | Lane::Verify | Lane::Brief => Priority::Urgent,
+            Lane::Fetch | Lane::Document => Priority::Fetch,
+            _ => Priority::Normal,
+        };
+        let Some(mut job) = self.job(task.pid.clone(), priority) else { return Done::default() };
+        let span = tracing::debug_span!("job", node = %task.node, lane = %task.lane, pid = task.pid.as_str());
+        tracing::debug!(parent: &span, "starting");
+        match job.run(task.lane).instrument(span).await {
+            Ok(())
+            | Err(
+                Interrupted::Call(CallError::HeldBack)
+                | Interrupted::Here(Failure::Denied(Denial::Outdated)),
+            ) => {}
+            Err(cause @ Interrupted::Here(Failure::Unavailable(Unavailable::DiskFull))) => {
+                job.note(&cause);
+                tokio::time::sleep(WHILE_THE_DISK_IS_FULL).await;
+            }
+            Err(cause) => job.note(&cause),
+        }
+        job.done
+    }
+
+    pub async fn reread(&self, pid: Pid) -> Result<(), Unavailable> {
+        let job = self
+            .job(pid, Priority::Urgent)
+            .ok_or_else(|| Unavailable::other("the node is not approved"))?;
+        job.reread().await.map_err(|cause| {
+            Unavailable::other(format_args!("the node's own record cannot be read: {cause}"))
+        })
+    }
+}
+
+impl Job<'_> {
+    /// Boxed one by one, or every job would take the memory of the largest.
+    fn run(&mut self, lane: Lane) -> BoxFuture<'_, Step> {
+        match lane {
+            Lane::Synchronize | Lane::Fetch => self.fetch().boxed(),
+            Lane::Document => self.fetch_document().boxed(),
+            Lane::Complain => self.complain().boxed(),
+            Lane::Notify => self.notify().boxed(),
+            Lane::Brief => self.brief().boxed(),
+            Lane::Request | Lane::Send => self.request().boxed(),
+            Lane::Delete => self.delete().boxed(),
+            Lane::Deadline | Lane::Verify | Lane::Audit => self.check(lane).boxed(),
+        }
+    }
+
+    fn node(&self) -> NodeId {
+        self.line.fence.node.clone()
+    }
+
+    fn is_at_metacat(&self) -> bool {
+        self.world.member(&self.line.fence.node).is_some_and(|member| member.node.is_metacat())
+    }
+
+    async fn record(&self) -> Step<Option<Record>> {
+        self.record_of(&self.pid).await
+    }
+
+    async fn record_of(&self, pid: &Pid) -> Step<Option<Record>> {
+        Ok(self.line.hub.store.look_up(|view| view.record(pid)).await?)
+    }
+
+    async fn change(&self, change: Change) -> Step {
+        Ok(self.line.hub.change(self.line.order(self.pid.clone(), change)).await?)
+    }
+
+    fn note(&mut self, cause: &dyn std::fmt::Display) {
+        tracing::debug!(pid = self.pid.as_str(), cause = cause.to_string(), "a job met an error");
+        self.done.error = Some(format!("{}: {cause}", self.pid));
+    }
+
+    /// Takes note of a failed call. One that never left ends the job, at no cost to the task.
+    async fn failed(&mut self, error: CallError) -> Step<String> {
+        if error == CallError::HeldBack {
+            return Err(error.into());
+        }
+        self.line.note_distrust(&error).await?;
+        self.note(&error);
+        Ok(error.to_string())
+    }
+}

@@ -1,0 +1,168 @@
+//! One actor per pid, in place of a lock: read the record, decide, propose. It calls no Member Node.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use crate::actors::runtime::hub::Hub;
+use crate::actors::runtime::supervision::{Context, Worker};
+use crate::model::change::Denial;
+use crate::model::command::{Caps, Command, Op, Put, Receipt};
+use crate::model::event::EventKind;
+use crate::model::fetch::Outcome;
+use crate::model::record::Record;
+use crate::model::rpc::Order;
+use crate::model::unavailable::Unavailable;
+use crate::rules::object::change::decide;
+
+pub struct Errand {
+    pub order: Order,
+    pub reply: oneshot::Sender<Result<Receipt, Unavailable>>,
+    /// Tells the router, by being dropped, that the actor is done with this.
+    pub tally: Option<Arc<()>>,
+    _admitted: OwnedSemaphorePermit,
+}
+
+impl Errand {
+    pub fn new(
+        order: Order,
+        reply: oneshot::Sender<Result<Receipt, Unavailable>>,
+        admitted: OwnedSemaphorePermit,
+    ) -> Self {
+        Self { order, reply, tally: None, _admitted: admitted }
+    }
+}
+
+#[derive(Default, Serialize)]
+struct Picture {
+    /// Committed by this actor.
+    changes: u64,
+    /// Those of them that callers of the API asked for.
+    edits: u64,
+    refused: u64,
+    serial_version: Option<u64>,
+}
+
+pub struct PidActor {
+    hub: Arc<Hub>,
+    picture: Picture,
+}
+
+impl PidActor {
+    pub fn new(hub: Arc<Hub>) -> Self {
+        Self { hub, picture: Picture::default() }
+    }
+
+    async fn carry_out(&mut self, order: &Order) -> Result<Receipt, Unavailable> {
+        let hub = self.hub.clone();
+        hub.cluster.caught_up_to(order.after_index).await?;
+        let mut refused_at = None;
+        loop {
+            let read = hub.store.look_up(|view| {
+                Ok((view.record(&order.pid)?, order.ticket.map(|it| view.receipt(it)).transpose()?))
+            });
+            let known = match read.await.map_err(Unavailable::other)? {
+                (_, Some(Some(first_receipt))) => return Ok(first_receipt),
+                (record, _) => record,
+            };
+            let revision = Some(known.as_ref().map(|record| record.revision));
+            // Refused although the record stood still: a limit or the fence was the cause.
+            if std::mem::replace(&mut refused_at, revision) == revision {
+                return Ok(Err(Denial::Outdated));
+            }
+            match self.decide_and_propose(order, known).await? {
+                Err(Denial::Outdated) => {}
+                receipt => return Ok(receipt),
+            }
+        }
+    }
+
+    async fn decide_and_propose(
+        &mut self,
+        order: &Order,
+        known: Option<Record>,
+    ) -> Result<Receipt, Unavailable> {
+        let world = self.hub.federation();
+        let decision = match decide(&order.pid, known.as_ref(), order.change.clone(), &world) {
+            Ok(decision) => decision,
+            Err(denial) => return Ok(Err(denial)),
+        };
+        drop(known);
+        let serial_version = decision.record.as_ref().map(|record| record.meta.serial_version);
+        let mut settlement = order.settlement.clone();
+        if let Some((settlement, objection)) = settlement.as_mut().zip(decision.objection)
+            && settlement.outcome == Outcome::Taken
+        {
+            settlement.outcome = Outcome::Refused(objection);
+        }
+        let op = match (decision.record, settlement) {
+            (None, None) => return Ok(Ok(())),
+            (None, Some(settlement)) => Op::Settle(settlement),
+            (Some(record), settlement) => {
+                let limits = &world.settings.replication;
+                let caps = Caps {
+                    per_target: limits.max_per_target.get(),
+                    per_source: limits.max_per_source.get(),
+                };
+                let last_chunk = order.last_chunk.clone();
+                let (events, bad_original) = (decision.events, decision.bad_original);
+                for event in &events {
+                    let node = event.node.as_ref().map(|node| node.as_str());
+                    let (pid, detail) = (order.pid.as_str(), &event.detail);
+                    match event.kind {
+                        EventKind::CopyInvalidated => {
+                            tracing::warn!(pid, node, detail, "invalidating a copy")
+                        }
+                        kind => {
+                            tracing::debug!(pid, node, event = %kind, detail, "changing a record")
+                        }
+                    }
+                }
+                Op::Put(Box::new(Put {
+                    record,
+                    events,
+                    last_chunk,
+                    settlement,
+                    bad_original,
+                    caps,
+                }))
+            }
+        };
+        let command = Command {
+            ticket: order.ticket,
+            at: world.now,
+            bounds: world.bounds,
+            fence: order.fence.clone(),
+            op,
+        };
+        let receipt = self.hub.cluster.propose_here(command).await?;
+        if serial_version.is_some() && receipt.is_ok() {
+            self.picture.changes += 1;
+            self.picture.edits += u64::from(order.ticket.is_some());
+            self.picture.serial_version = serial_version;
+        }
+        Ok(receipt)
+    }
+}
+
+impl Worker for PidActor {
+    type Message = Errand;
+
+    async fn wake(&mut self, _: &mut Context<Errand>) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    async fn handle(&mut self, _: &mut Context<Errand>, errand: Errand) -> anyhow::Result<()> {
+        if !errand.reply.is_closed() {
+            let outcome = self.carry_out(&errand.order).await;
+            self.picture.refused += u64::from(matches!(outcome, Ok(Err(_))));
+            let _ = errand.reply.send(outcome);
+        }
+        Ok(())
+    }
+
+    fn picture(&self) -> impl Serialize {
+        &self.picture
+    }
+}

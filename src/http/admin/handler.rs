@@ -1,0 +1,66 @@
+//! What the admin API's handlers share: their state, and how they answer or refuse.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::IntoResponse;
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::actors::Hub;
+use crate::http::Response;
+use crate::model::command::{Command, Op};
+use crate::model::event::{Event, EventKind};
+use crate::model::reports::Outcome;
+use crate::types::{ApiError, ErrorKind, NodeId, Timestamp};
+
+/// An error as `{"error": "…"}`.
+pub struct Refusal(pub ApiError);
+
+impl<E: Into<ApiError>> From<E> for Refusal {
+    fn from(cause: E) -> Self {
+        Self(cause.into())
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let status =
+            StatusCode::from_u16(self.0.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        (status, Json(json!({ "error": self.0.description }))).into_response()
+    }
+}
+
+pub type Reply<T> = Result<Json<T>, Refusal>;
+pub type Shared = State<Arc<Hub>>;
+
+pub fn invalid(cause: impl std::fmt::Display) -> Refusal {
+    ErrorKind::InvalidRequest.because(cause).into()
+}
+
+pub fn outcome(message: String) -> Reply<Outcome> {
+    Ok(Json(Outcome { message }))
+}
+
+/// Logs an action that leaves no event of its own.
+pub async fn logged(
+    hub: &Hub,
+    about: impl FnOnce(Event) -> Event,
+    message: String,
+) -> Reply<Outcome> {
+    let event = about(Event::new(EventKind::Operator, Timestamp::now(), &message));
+    hub.commit(Command::once(Op::Note(event))).await?;
+    outcome(message)
+}
+
+#[derive(Deserialize)]
+pub struct Which {
+    pub(super) id: NodeId,
+    pub(super) successor: Option<NodeId>,
+    #[serde(default)]
+    pub full: bool,
+    #[serde(default)]
+    pub accept_loss: bool,
+}

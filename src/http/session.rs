@@ -1,0 +1,25 @@
+//! Who is calling, once the credentials have been checked.
+
+use std::sync::Arc;
+
+use crate::model::caller::Caller;
+use crate::trust::{Credential, Keys};
+
+#[derive(Clone)]
+pub struct Visitor {
+    pub caller: Caller,
+    pub credential: Option<Credential>,
+    pub has_certificate: bool,
+}
+
+impl Visitor {
+    pub fn anonymous() -> Arc<Self> {
+        Arc::new(Self { caller: Caller::anonymous(), credential: None, has_certificate: false })
+    }
+}
+
+/// A connection's certificate is judged again only when it or our keys have aged.
+pub struct Recognition {
+    pub keys: Arc<Keys>,
+    pub visitor: Arc<Visitor>,
+}

@@ -1,0 +1,31 @@
+//! The entries that an object would get, for `echoIndexedObject`.
+
+use super::entry::{Entry, is_resource_map};
+use super::extract::{self, Chunks};
+use super::fields::Field;
+use super::packages::weight_of;
+use crate::model::record::Record;
+use crate::types::FormatType;
+
+const LARGEST_ECHO: usize = 1 << 20;
+
+/// Blocks. What indexing these bytes would add: the object's entry, and for a map one for each member.
+pub fn entries_for(record: &Record, bytes: &[u8]) -> Result<Vec<Entry>, String> {
+    let mut entries = vec![Entry::of_record(record)];
+    let chunks: Chunks<'_> = &mut std::iter::once(bytes.to_vec());
+    if is_resource_map(record) {
+        let package = extract::package(chunks)?;
+        if weight_of(&package) > LARGEST_ECHO {
+            return Err("its links are too many to be shown here".into());
+        }
+        for (member, links) in package {
+            let mut entry = Entry::default();
+            entry.add_texts(Field::Id, [member]);
+            entry.add_links([(&record.meta.pid, &links)].into_iter());
+            entries.push(entry);
+        }
+    } else if record.format_type.is_some_and(|kind| kind != FormatType::Data) {
+        entries[0].0.extend(extract::description(chunks)?.0);
+    }
+    Ok(entries)
+}

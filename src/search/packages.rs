@@ -1,0 +1,24 @@
+//! What resource maps say of their members.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use tantivy::schema::Value as _;
+
+use crate::types::Pid;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Links {
+    pub documents: BTreeSet<Pid>,
+    pub documented_by: BTreeSet<Pid>,
+}
+
+/// By member, which may be named by its series.
+pub type Package = BTreeMap<Pid, Links>;
+
+/// How many bytes of identifiers the members gain. It can far exceed the map's own size.
+pub fn weight_of(package: &Package) -> usize {
+    let named =
+        package.values().flat_map(|links| links.documents.iter().chain(&links.documented_by));
+    named.map(|pid| pid.as_str().len()).sum()
+}

@@ -1,0 +1,77 @@
+//! Starting the host, connected to the modelled nodes.
+
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use super::host::{
+    ADMIN, ADMIN_TOKEN, FIXTURES, Host, NODE_NAMES, OWNER, PUBLIC, connect, transport_to,
+};
+use super::misbehaviour::WrongReply;
+use super::names::{node_id, subject_of};
+use super::node::Method;
+use super::simulation::Simulation;
+use crate::actors::{self, Given, Hub, Identity};
+use crate::client::Network;
+use crate::http::HttpConfig;
+use crate::http::admin::Admin;
+use crate::http::dataone::Api;
+use crate::model::settings::Settings;
+use crate::store::Store;
+use crate::types::NodeId;
+
+fn network_of_nodes(simulation: Simulation, power: CancellationToken) -> Network {
+    Network::InMemory(Arc::new(move |machine| {
+        let node = node_id(&machine.to_uppercase());
+        let world = simulation.world();
+        let misbehaviour = world.misbehaviour_of(&node, Method::Ping, &[]);
+        let refuses = misbehaviour.is_some_and(|it| {
+            it.reply == WrongReply::ConnectionRefused && it.reach.method.is_none()
+        });
+        if refuses || world.nodes[&node].is_dead || power.is_cancelled() {
+            return None;
+        }
+        let simulation = simulation.clone();
+        Some(connect(&power, move |request| {
+            simulation.clone().serve_as_node(node.clone(), request)
+        }))
+    }))
+}
+
+impl Host {
+    pub async fn start(simulation: Simulation, store: Store, settings: Settings) -> Self {
+        let power = CancellationToken::new();
+        let (cluster, committing) = FIXTURES.raft.cluster_on(store.clone()).await.unwrap();
+        tokio::spawn(power.clone().run_until_cancelled_owned(committing));
+        let identity = Identity {
+            id: NodeId::default_cn(),
+            base_url: "https://cn/cn".parse().unwrap(),
+            name: "simulated".into(),
+            description: "simulated".into(),
+            contacts: Vec::new(),
+        };
+        let given = Given {
+            settings,
+            in_file: Default::default(),
+            in_environment: Default::default(),
+            shared: Default::default(),
+        };
+        let network = network_of_nodes(simulation, power.clone());
+        let trust = FIXTURES.trust.clone();
+        let hub = Hub::new(store, cluster, trust, identity, given, Vec::new(), network);
+        actors::start(&hub).await.unwrap();
+
+        let admins = vec![subject_of(ADMIN)];
+        let api =
+            Api::new(hub.clone(), HttpConfig::default(), admins, Arc::default(), power.clone());
+        let api = Arc::new(api);
+        let admin = Arc::new(Admin::new(hub.clone(), ADMIN_TOKEN.into(), false, Arc::default()));
+        let callers = NODE_NAMES.into_iter().chain([ADMIN, OWNER, PUBLIC]);
+        Self {
+            api: callers.map(|name| (name, transport_to(api.clone(), name, &power))).collect(),
+            admin_api: transport_to(admin, PUBLIC, &power),
+            hub,
+            power,
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! Harvesting: how objects come to be registered.
+
+mod import;
+mod ingest;
+mod listing;

@@ -1,0 +1,5 @@
+//! Member Nodes: their registration, their health and their limits.
+
+mod health;
+mod limits;
+mod registry;

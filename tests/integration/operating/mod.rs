@@ -1,0 +1,6 @@
+//! What operators and developers use: commands, settings, monitoring, reports and the actor tree.
+
+mod actors;
+mod commands;
+mod monitoring;
+mod reports;

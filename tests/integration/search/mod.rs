@@ -1,0 +1,4 @@
+//! Searching, and the index behind it.
+
+mod indexing;
+mod queries;
