@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::actors::{Given, WebhookConfig};
+use crate::actors::{OwnSettings, WebhookConfig};
 use crate::cluster::ClusterConfig;
 use crate::http::HttpConfig;
 use crate::model::hosts::Profile;
@@ -263,7 +263,7 @@ impl Config {
         files
     }
 
-    pub fn given(&self) -> Given {
+    pub fn given(&self) -> OwnSettings {
         let Self {
             members,
             harvest,
@@ -275,7 +275,7 @@ impl Config {
             in_environment,
             ..
         } = self.clone();
-        Given {
+        OwnSettings {
             settings: Settings { members, harvest, replication, audit, index, events },
             in_file,
             in_environment,

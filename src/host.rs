@@ -8,7 +8,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
-use crate::actors::{self, Hub, Identity};
+use crate::actors::{self, CnIdentity, Hub};
 use crate::client::Network;
 use crate::cluster::{self, Cluster, Opened};
 use crate::config::Config;
@@ -33,12 +33,12 @@ pub enum Ending {
 }
 
 /// The listeners' own threads, so that a caller never queues behind thousands of harvest jobs.
-struct Front {
+struct ListenerRuntime {
     handle: Handle,
     runtime: Option<Runtime>,
 }
 
-impl Front {
+impl ListenerRuntime {
     fn start() -> std::io::Result<Self> {
         let mut builder = Builder::new_multi_thread();
         let runtime =
@@ -47,7 +47,7 @@ impl Front {
     }
 }
 
-impl Drop for Front {
+impl Drop for ListenerRuntime {
     fn drop(&mut self) {
         self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
     }
@@ -101,9 +101,9 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
         () = given_up => return Ok(Ending::Asked),
     };
     let (opened, trust, token) = opened?;
-    let front = Front::start()?;
+    let listeners = ListenerRuntime::start()?;
     let bind = |address, key, connections| {
-        let _inside = front.handle.enter();
+        let _inside = listeners.handle.enter();
         Listener::bind(address, connections, config.http.read_timeout.0)
             .with_context(|| format!("cannot listen on {address}: set {key}"))
     };
@@ -119,7 +119,7 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
         Cluster::start(config.cluster.clone(), node.id.clone(), opened, config.store.min_free.0)
             .await?;
     tracing::info!(%base_url, api = %public.address()?, admin = %private.address()?, host = %cluster.host(), "serving");
-    let identity = Identity {
+    let identity = CnIdentity {
         id: node.id,
         base_url,
         name: node.name,
@@ -149,8 +149,8 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
         stop.clone(),
     );
     let admin = Admin::new(hub, token, config.admin.uses_tls(), traffic);
-    let public = front.handle.spawn(public.serve(Arc::new(api), stop.clone()));
-    let private = front.handle.spawn(private.serve(Arc::new(admin), stop.clone()));
+    let public = listeners.handle.spawn(public.serve(Arc::new(api), stop.clone()));
+    let private = listeners.handle.spawn(private.serve(Arc::new(admin), stop.clone()));
 
     let failure = tokio::select! {
         () = asked_to_stop.cancelled() => None,

@@ -9,7 +9,7 @@ pub const NODES: usize = 50;
 /// Dates are spread over these fifteen years when a node is as large as it gets.
 const FIRST_DATE: i64 = 1_262_304_000_000;
 const YEARS: i64 = 15 * 365 * 86_400_000;
-const MOST_OBJECTS: u64 = 4_000_000;
+const MAX_OBJECTS: u64 = 4_000_000;
 const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
 const UNMIX: u64 = 0xf1de_83e1_9937_733d;
 
@@ -66,7 +66,7 @@ pub fn all(total: u64) -> Vec<Object> {
 }
 
 fn between_dates(node: usize) -> i64 {
-    YEARS / share_of(node, MOST_OBJECTS).max(1) as i64
+    YEARS / share_of(node, MAX_OBJECTS).max(1) as i64
 }
 
 static BETWEEN_DATES: LazyLock<Vec<i64>> =

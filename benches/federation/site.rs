@@ -109,7 +109,7 @@ impl Site {
             } else if report != last.0 {
                 last = (report, Instant::now());
             }
-            assert!(last.1.elapsed() < 5 * PATIENCE, "stuck at {}", last.0);
+            assert!(last.1.elapsed() < 5 * WAIT_TIMEOUT, "stuck at {}", last.0);
             std::thread::sleep(
                 (began.elapsed() / 200).clamp(Duration::from_millis(20), Duration::from_secs(1)),
             );

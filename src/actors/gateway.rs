@@ -48,7 +48,7 @@ impl Worker for Gateway {
         outcome
     }
 
-    fn picture(&self) -> impl Serialize {
+    fn observe(&self) -> impl Serialize {
         json!({ "links": self.links })
     }
 }

@@ -8,17 +8,17 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
+use super::documents::{Download, download};
 use super::member::jobs::Interrupted;
 use super::runtime::hub::{Failure, Hub};
-use super::spool::{Download, download};
 use crate::client::{CallError, Gate, NodeClient, Slots, Transport};
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
 use crate::model::marks::Bookmark;
 use crate::model::record::Record;
-use crate::model::registry::Limits;
+use crate::model::registry::NodeLimits;
 use crate::model::reports::import::ImportProgress;
-use crate::model::rpc::Order;
+use crate::model::rpc::ChangeRequest;
 use crate::rules::harvest::windows::Listing;
 use crate::rules::object::change::decide;
 use crate::rules::time::retry::back_off;
@@ -26,7 +26,7 @@ use crate::types::{ApiVersion, BaseUrl, Node, NodeId, NodeType, Pid, Timestamp, 
 
 const TRIES: u32 = 3;
 const PAGE: u32 = 1000;
-const MOST_FAILURES_LISTED: usize = 100;
+const MAX_FAILURES_LISTED: usize = 100;
 
 pub struct Import {
     hub: Arc<Hub>,
@@ -55,13 +55,17 @@ enum Taken {
 impl ImportProgress {
     fn fail(&mut self, failure: String) {
         self.failed += 1;
-        self.failures.extend((self.failures.len() < MOST_FAILURES_LISTED).then_some(failure));
+        self.failures.extend((self.failures.len() < MAX_FAILURES_LISTED).then_some(failure));
     }
 }
 
 impl Import {
     /// Takes over the formats and the nodes, and finds where an unfinished import left off.
-    pub async fn begin(hub: Arc<Hub>, url: BaseUrl, limits: Limits) -> Result<Self, Interrupted> {
+    pub async fn begin(
+        hub: Arc<Hub>,
+        url: BaseUrl,
+        limits: NodeLimits,
+    ) -> Result<Self, Interrupted> {
         let (trust, timeout) = (hub.trust.clone(), hub.federation().settings.members.timeout.0);
         let gate = Some(Arc::new(Gate::new(limits, Slots::new(limits.connections), || true)));
         let source = NodeClient {
@@ -179,16 +183,16 @@ impl Import {
     }
 
     async fn copy(&self, pid: &Pid, is_last_try: bool) -> Result<Taken, Interrupted> {
-        let (mut meta, world, own) =
+        let (mut meta, federation, own) =
             (self.source.system_metadata(pid).await?, self.hub.federation(), pid.clone());
         let known = self.hub.store.look_up(move |view| view.record(&own)).await?;
         for replica in
             meta.replicas.iter_mut().filter(|replica| self.coordinators.contains(&replica.node))
         {
-            replica.node = world.cn.id.clone();
+            replica.node = federation.cn.id.clone();
         }
         let (mut document, mut last_chunk) = (None, None);
-        if world.keeps_document(&meta)
+        if federation.keeps_document(&meta)
             && known.as_ref().is_none_or(|it| !it.deleted && Record::kept_document(it).is_none())
         {
             match download(&self.hub, &self.source, &meta).await {
@@ -206,18 +210,20 @@ impl Import {
         let unknown_holders = meta
             .replicas
             .iter()
-            .filter(|it| !world.is_cn(&it.node) && world.member(&it.node).is_none())
+            .filter(|it| !federation.is_cn(&it.node) && federation.member(&it.node).is_none())
             .count() as u64;
         let is_newer_here =
             known.as_ref().is_some_and(|it| it.meta.serial_version > meta.serial_version);
         let (is_private, change) =
             (!meta.is_public(), Change::Import { meta: Box::new(meta), document });
-        let is_changed = decide(pid, known.as_ref(), change.clone(), &world)
+        let is_changed = decide(pid, known.as_ref(), change.clone(), &federation)
             .map_err(Failure::from)?
             .record
             .is_some();
         if is_changed {
-            self.hub.change(Order::new(pid.clone(), change).with_last_chunk(last_chunk)).await?;
+            self.hub
+                .change(ChangeRequest::new(pid.clone(), change).with_last_chunk(last_chunk))
+                .await?;
         }
         Ok(Taken::Record {
             was_known: known.is_some(),

@@ -28,7 +28,7 @@ const NICENESS: i32 = 10;
 
 /// The index outlives the actor, whose thread may still be writing when its successor starts.
 #[derive(Default)]
-pub(super) struct Shelf {
+pub struct SearchState {
     writer: Mutex<Option<Writer>>,
     committed: watch::Sender<Option<Index>>,
     must_rebuild: AtomicBool,
@@ -38,7 +38,7 @@ pub(super) struct Shelf {
 }
 
 #[derive(Default, Serialize)]
-struct Picture {
+struct Observed {
     position: Option<u64>,
     rounds: u64,
     failures: u32,
@@ -46,7 +46,7 @@ struct Picture {
 
 pub struct Indexer {
     hub: Arc<Hub>,
-    picture: Picture,
+    observe: Observed,
     is_in_round: bool,
 }
 
@@ -55,7 +55,7 @@ impl Indexer {
         me.wake_on(hub.store.subscribe(Topic::Changes));
         me.wake_on(hub.store.subscribe(Topic::Registry));
         me.wake_on(hub.search.asked.subscribe());
-        Self { hub, picture: Picture::default(), is_in_round: false }
+        Self { hub, observe: Observed::default(), is_in_round: false }
     }
 }
 
@@ -63,7 +63,7 @@ impl Worker for Indexer {
     type Message = Result<(), String>;
 
     async fn wake(&mut self, me: &mut Context<Self::Message>) -> anyhow::Result<()> {
-        let (hub, failures) = (self.hub.clone(), self.picture.failures);
+        let (hub, failures) = (self.hub.clone(), self.observe.failures);
         // An index that followed a placeholder would drop all that it has.
         if self.is_in_round || hub.store.is_placeholder() {
             return Ok(());
@@ -73,15 +73,15 @@ impl Worker for Indexer {
             me.wake_in(WHILE_FILLING);
             return Ok(());
         }
-        self.picture.position = hub.index().map(|index| index.position.reached);
+        self.observe.position = hub.index().map(|index| index.position.reached);
         let is_paused = hub.federation().settings.index.paused;
         let has_work = !is_paused
             && (hub.search.must_rebuild.load(SeqCst)
-                || self.picture.position
+                || self.observe.position
                     < Some(hub.store.look_up(|view| view.last_change()).await?));
         if has_work
             || hub.search.must_verify.load(SeqCst)
-            || self.picture.position.is_none()
+            || self.observe.position.is_none()
             || failures > 0
         {
             self.is_in_round = true;
@@ -100,15 +100,15 @@ impl Worker for Indexer {
         me: &mut Context<Self::Message>,
         outcome: Self::Message,
     ) -> anyhow::Result<()> {
-        outcome.iter().for_each(|()| self.picture.rounds += 1);
-        self.picture.failures = outcome.map_or(self.picture.failures.saturating_add(1), |()| 0);
+        outcome.iter().for_each(|()| self.observe.rounds += 1);
+        self.observe.failures = outcome.map_or(self.observe.failures.saturating_add(1), |()| 0);
         self.is_in_round = false;
         me.wake_soon();
         Ok(())
     }
 
-    fn picture(&self) -> impl Serialize {
-        &self.picture
+    fn observe(&self) -> impl Serialize {
+        &self.observe
     }
 }
 
@@ -132,7 +132,7 @@ async fn round(hub: Arc<Hub>, is_paused: bool) -> Result<(), String> {
         .and(room)
 }
 
-impl Shelf {
+impl SearchState {
     /// Blocks. A writer that fails is not put back, so the next round verifies the index first.
     fn advance(&self, store: &Store, may_write: bool) -> search::Result<()> {
         let mut slot = self.writer.lock();

@@ -8,6 +8,7 @@
 //! └─ on the leader: pid_router ─ pid …, planner, audit_scheduler, assigner, janitor, notifier ─ webhook …
 //! ```
 
+mod documents;
 mod gateway;
 mod import;
 mod indexer;
@@ -16,11 +17,10 @@ mod member;
 mod pid;
 mod root;
 mod runtime;
-mod spool;
 
+pub use documents::Spool;
 pub use import::Import;
 pub use leader::webhook::WebhookConfig;
 pub use root::start;
-pub use runtime::hub::{Given, Hub, Identity};
+pub use runtime::hub::{CnIdentity, Hub, OwnSettings};
 pub use runtime::supervision::restarts_so_far;
-pub use spool::Spool;

@@ -68,7 +68,7 @@ impl Worker for Guardian {
         match message {}
     }
 
-    fn picture(&self) -> impl Serialize {}
+    fn observe(&self) -> impl Serialize {}
 }
 
 struct Root {
@@ -119,7 +119,7 @@ impl Worker for Root {
         match message {}
     }
 
-    fn picture(&self) -> impl Serialize {
+    fn observe(&self) -> impl Serialize {
         json!({ "leader": self.hub.cluster.leader(), "leading_in_term": self.leading_in })
     }
 }

@@ -10,7 +10,7 @@ use super::offline;
 use super::output::{News, Output, row, table};
 use super::remote::Remote;
 use crate::config::Config;
-use crate::model::reports::cluster::Report;
+use crate::model::reports::cluster::CheckReport;
 use crate::store::{DataFolder, Store, StoreError, dump};
 
 const CACHE_BYTES: usize = 64 << 20;
@@ -49,11 +49,11 @@ pub async fn run(options: &Options, config: &Path, out: &Output) -> anyhow::Resu
     Ok(if report.faults.is_empty() { News::Good } else { News::Bad })
 }
 
-fn only_fault(fault: impl ToString) -> Report {
-    Report { faults: vec![fault.to_string()], ..Report::default() }
+fn only_fault(fault: impl ToString) -> CheckReport {
+    CheckReport { faults: vec![fault.to_string()], ..CheckReport::default() }
 }
 
-fn of_stopped_host(config: &Config) -> anyhow::Result<Report> {
+fn of_stopped_host(config: &Config) -> anyhow::Result<CheckReport> {
     let host = match offline::open(config) {
         Err(damage @ StoreError::Damaged(_)) => return Ok(only_fault(damage)),
         opened => opened?,
@@ -63,7 +63,7 @@ fn of_stopped_host(config: &Config) -> anyhow::Result<Report> {
     Ok(report)
 }
 
-fn of_backup(file: &Path) -> anyhow::Result<Report> {
+fn of_backup(file: &Path) -> anyhow::Result<CheckReport> {
     let source = reading(file, "loading")?;
     let scratch = tempfile::TempDir::new().context("cannot make a folder in TMPDIR")?;
     let folder = Arc::new(DataFolder::open(&scratch.path().join("data"))?);

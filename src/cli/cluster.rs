@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::output::{Output, complain, line, or_dash, row, table};
 use super::remote::Remote;
-use crate::model::hosts::Address;
+use crate::model::hosts::HostAddress;
 use crate::model::reports::cluster::{ClusterReport, Role};
 use crate::types::HostName;
 
@@ -21,7 +21,7 @@ pub enum Command {
         /// NAME, or NAME=ADDRESS
         host: String,
         /// Where the other hosts reach it
-        address: Option<Address>,
+        address: Option<HostAddress>,
     },
     /// Take a host out of the cluster
     Remove {
@@ -44,7 +44,8 @@ pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Res
             None => (host.parse()?, "add", address),
         },
     };
-    let query = [("host", Some(host.as_str())), ("address", address.as_ref().map(Address::as_str))];
+    let query =
+        [("host", Some(host.as_str())), ("address", address.as_ref().map(HostAddress::as_str))];
     let mut outcome = remote.act(&format!("/api/cluster/{action}"), &query).await?;
     let began = Instant::now();
     while began.elapsed() < WATCH_FOR {

@@ -9,7 +9,7 @@ use crate::model::reports::nodes::DrainReport;
 use crate::types::counted;
 
 /// How long the host may be away, as in a restart, before we stop watching.
-const PATIENCE: Duration = Duration::from_secs(60);
+const MAX_HOST_SILENCE: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -62,7 +62,7 @@ async fn watch(
                     return Ok(report);
                 }
             }
-            Err(cause) if answered.elapsed() > PATIENCE => {
+            Err(cause) if answered.elapsed() > MAX_HOST_SILENCE => {
                 return Err(cause.context("the drain goes on; run this again to watch it"));
             }
             Err(_) => {}

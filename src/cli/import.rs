@@ -12,7 +12,7 @@ use crate::model::reports::import::{Forecast, ImportProgress};
 use crate::rules::time::retry::back_off;
 use crate::types::{BaseUrl, one_line};
 
-const MOST_FAILURES_IN_A_ROW: u32 = 6;
+const MAX_FAILURES_IN_A_ROW: u32 = 6;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: d1cn import https://cn.example.org/cn --rate 50")]
@@ -77,9 +77,7 @@ async fn take_steps(options: &Options, remote: &Remote) -> anyhow::Result<Import
                 }
             }
             // One more try even at the start, since a step of an import just killed may still be ending.
-            Err(cause)
-                if failures < if furthest.is_some() { MOST_FAILURES_IN_A_ROW } else { 1 } =>
-            {
+            Err(cause) if failures < if furthest.is_some() { MAX_FAILURES_IN_A_ROW } else { 1 } => {
                 failures += 1;
                 bar.suspend(|| complain(&one_line(&format!("{cause}; trying again"))));
                 tokio::time::sleep(back_off(Duration::from_secs(1), failures)).await;

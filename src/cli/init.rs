@@ -9,7 +9,7 @@ use anyhow::{Context, ensure};
 
 use super::output::{Output, line};
 use crate::config::Config;
-use crate::model::hosts::Address;
+use crate::model::hosts::HostAddress;
 use crate::trust::Authority;
 use crate::types::{HostName, NodeId};
 
@@ -24,10 +24,10 @@ pub struct Options {
     dir: PathBuf,
     /// The hosts of a cluster, each with the address at which the others reach it
     #[arg(long, value_delimiter = ',', value_name = "NAME=ADDR", value_parser = named_address)]
-    hosts: Vec<(HostName, Address)>,
+    hosts: Vec<(HostName, HostAddress)>,
 }
 
-fn named_address(text: &str) -> anyhow::Result<(HostName, Address)> {
+fn named_address(text: &str) -> anyhow::Result<(HostName, HostAddress)> {
     let (name, address) = text.split_once('=').context("write NAME=ADDRESS:PORT")?;
     Ok((name.parse()?, address.parse()?))
 }
@@ -35,7 +35,7 @@ fn named_address(text: &str) -> anyhow::Result<(HostName, Address)> {
 pub struct HostPlan {
     pub name: HostName,
     /// Absent on a single host.
-    pub address: Option<Address>,
+    pub address: Option<HostAddress>,
     pub api: SocketAddr,
     pub admin: SocketAddr,
 }

@@ -13,7 +13,7 @@ use crate::model::reports::Outcome;
 use crate::trust::client_pinned_to;
 use crate::types::{excerpt, url};
 
-const LARGEST_REPORT: usize = 256 << 20;
+const MAX_REPORT_BYTES: usize = 256 << 20;
 const USUAL_WAIT: Duration = Duration::from_secs(60);
 /// For what reads every record.
 const LONG_WAIT: Duration = Duration::from_secs(6 * 3600);
@@ -99,7 +99,7 @@ impl Remote {
                 self.base
             );
         }
-        let body = reply.bytes(LARGEST_REPORT).await?;
+        let body = reply.bytes(MAX_REPORT_BYTES).await?;
         match serde_json::from_slice::<serde_json::Value>(&body)
             .ok()
             .as_ref()
@@ -117,7 +117,7 @@ impl Remote {
         query: Query<'_>,
         body: Vec<u8>,
     ) -> anyhow::Result<T> {
-        let body = self.send(method, path, query, body).await?.bytes(LARGEST_REPORT).await?;
+        let body = self.send(method, path, query, body).await?.bytes(MAX_REPORT_BYTES).await?;
         serde_json::from_slice(&body)
             .context("the host's answer cannot be read: does it run another release?")
     }

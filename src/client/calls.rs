@@ -13,7 +13,7 @@ use super::send::Outgoing;
 use super::transport::Transport;
 use crate::model::settings::transfer_allowance;
 use crate::rules::harvest::windows::Query;
-use crate::store::Crew;
+use crate::store::BlockingPool;
 use crate::types::url::encode;
 use crate::types::xml::{FromXml, ToXml, XmlError};
 use crate::types::{
@@ -22,10 +22,10 @@ use crate::types::{
     Timestamp, Window,
 };
 
-static PARSERS: Crew = Crew::new("parser", 2);
+static PARSERS: BlockingPool = BlockingPool::new("parser", 2);
 
-const LARGEST_RECORD: usize = 1 << 20;
-const LARGEST_LIST: usize = 16 << 20;
+const MAX_RECORD_BYTES: usize = 1 << 20;
+const MAX_LIST_BYTES: usize = 16 << 20;
 /// Larger documents are parsed off the async threads.
 const QUICK_TO_PARSE: usize = 32 << 10;
 const SHORT_BODY: usize = 64 << 10;
@@ -152,7 +152,7 @@ impl NodeClient {
         let outcome = self.call_through(gate, outgoing).await;
         match &outcome {
             // A ping may take two calls, so it tells the gate itself.
-            _ if self.priority == Priority::Probe => {}
+            _ if self.priority == Priority::Monitor => {}
             Ok(reply) if !reply.is_labelled_html() => gate.succeeded(),
             Err(error @ CallError::Unreachable(_)) => gate.failed(error),
             Err(error) if error.is_outage() => gate.one_call_failed(error),
@@ -166,7 +166,7 @@ impl NodeClient {
         loop {
             gate.wait_for_url(&outgoing.url).await;
             // It has waited its turn once, and its answer tells whether the rate was the cause.
-            let is_urgent = tries > 0 && self.priority != Priority::Probe;
+            let is_urgent = tries > 0 && self.priority != Priority::Monitor;
             let pass = gate.enter(if is_urgent { Priority::Urgent } else { self.priority }).await?;
             let mut reply = self.transport.send_with(outgoing.clone(), Some(&pass)).await?;
             tries += 1;
@@ -205,7 +205,7 @@ impl NodeClient {
 
     /// Gives the node's own clock.
     pub async fn ping(&self) -> Result<Option<Timestamp>, CallError> {
-        let probe = self.with_priority(Priority::Probe);
+        let probe = self.with_priority(Priority::Monitor);
         let outcome = match probe.acknowledged(self.outgoing(Method::GET, "monitor/ping")).await {
             Ok(reply) => Ok(reply.node_time()),
             // A node may keep its ping from us and still serve us. One that refuses to list as well is
@@ -241,14 +241,14 @@ impl NodeClient {
         }
         let reply = self.get(&path).await?;
         let clock = reply.node_time();
-        Ok((parse(reply, LARGEST_LIST).await?, clock))
+        Ok((parse(reply, MAX_LIST_BYTES).await?, clock))
     }
 
     /// False only if the node's listing for this identifier is whole, and lacks it. A node that does not
     /// know the filter lists everything, which settles the question only if that fits in `page_size`.
     pub async fn may_list(&self, pid: &Pid, page_size: u32) -> Result<bool, CallError> {
         let path = format!("object?start=0&count={page_size}&identifier={}", encode(pid.as_str()));
-        let page: ObjectList = parse(self.get(&path).await?, LARGEST_LIST).await?;
+        let page: ObjectList = parse(self.get(&path).await?, MAX_LIST_BYTES).await?;
         let is_whole = page.objects.len() as u64 >= page.total;
         Ok(!is_whole || page.objects.iter().any(|entry| entry.pid == *pid))
     }
@@ -262,7 +262,7 @@ impl NodeClient {
 
     pub async fn record(&self, pid: &Pid) -> Result<NodeRecord, CallError> {
         let reply = self.get(&path("meta", pid)).await?;
-        let (named, record) = parse_with(reply, LARGEST_RECORD, read_record).await?;
+        let (named, record) = parse_with(reply, MAX_RECORD_BYTES, read_record).await?;
         if named != *pid {
             return Err(CallError::Malformed(format!("the system metadata is that of {named}")));
         }
@@ -271,7 +271,7 @@ impl NodeClient {
 
     /// The record of the version that the node takes to be the newest.
     pub async fn head_of(&self, series: &Pid) -> Result<SystemMetadata, CallError> {
-        parse(self.get(&path("meta", series)).await?, LARGEST_RECORD).await
+        parse(self.get(&path("meta", series)).await?, MAX_RECORD_BYTES).await
     }
 
     pub async fn object(&self, pid: &Pid) -> Result<Reply, CallError> {
@@ -328,11 +328,11 @@ impl NodeClient {
     }
 
     pub async fn list_nodes(&self) -> Result<NodeList, CallError> {
-        parse(self.get("node").await?, LARGEST_LIST).await
+        parse(self.get("node").await?, MAX_LIST_BYTES).await
     }
 
     pub async fn list_formats(&self) -> Result<FormatList, CallError> {
-        parse(self.get("formats").await?, LARGEST_LIST).await
+        parse(self.get("formats").await?, MAX_LIST_BYTES).await
     }
 
     pub async fn register(&self, node: &Node) -> Result<(), CallError> {

@@ -12,13 +12,13 @@ use tokio::sync::{Mutex, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::CallError;
-use crate::model::registry::Limits;
+use crate::model::registry::NodeLimits;
 use crate::rules::nodes::breaker::Breaker;
 use crate::rules::nodes::throttle::Throttle;
 use crate::store::Wakeups;
 
 /// A fetch that takes longer stops counting as a worker, so that hanging nodes cannot use them all up.
-const LONGEST_AS_WORKER: Duration = Duration::from_secs(2);
+const MAX_WAIT_AS_WORKER: Duration = Duration::from_secs(2);
 
 /// A semaphore whose size can change while it is in use.
 #[derive(Clone)]
@@ -65,7 +65,7 @@ impl Drop for Slot {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Priority {
     /// Passes an open breaker too.
-    Probe,
+    Monitor,
     Urgent,
     Normal,
     /// Also takes one of the host's harvest workers.
@@ -129,7 +129,7 @@ pub struct Pass {
 impl Gate {
     /// `is_permitted` is asked at the last moment before each call.
     pub fn new(
-        limits: Limits,
+        limits: NodeLimits,
         workers: Slots,
         is_permitted: impl Fn() -> bool + Send + Sync + 'static,
     ) -> Self {
@@ -146,7 +146,7 @@ impl Gate {
         }
     }
 
-    pub fn set_limits(&self, limits: Limits) {
+    pub fn set_limits(&self, limits: NodeLimits) {
         self.connections.resize(limits.connections);
         self.rate.send_replace(limits.requests_per_second);
     }
@@ -200,13 +200,13 @@ impl Gate {
     }
 
     fn admits(&self, priority: Priority) -> Result<(), CallError> {
-        let is_closed = priority == Priority::Probe || !self.breaker.lock().is_open();
+        let is_closed = priority == Priority::Monitor || !self.breaker.lock().is_open();
         if is_closed && (self.is_permitted)() { Ok(()) } else { Err(CallError::HeldBack) }
     }
 
     /// Takes a connection and a turn for a ping that another host makes.
     pub async fn lend<T>(self: &Arc<Self>, ping: impl Future<Output = T>) -> Result<T, CallError> {
-        let pass = self.enter(Priority::Probe).await?;
+        let pass = self.enter(Priority::Monitor).await?;
         pass.pace().await?;
         Ok(ping.await)
     }
@@ -221,7 +221,7 @@ impl Gate {
             if priority == Priority::Fetch { Some(self.workers.take().await) } else { None };
         let _worker = worker.map(|slot| {
             AbortOnDropHandle::new(tokio::spawn(async move {
-                tokio::time::sleep(LONGEST_AS_WORKER).await;
+                tokio::time::sleep(MAX_WAIT_AS_WORKER).await;
                 drop(slot);
             }))
         });

@@ -15,7 +15,7 @@ use crate::trust::describe;
 use crate::types::xml::FromXml;
 use crate::types::{ErrorDocument, Timestamp, excerpt};
 
-const LARGEST_ERROR: usize = 256 << 10;
+const MAX_ERROR_BYTES: usize = 256 << 10;
 /// A body that trickles in slower than this is given up, however steadily it comes.
 const SLOWEST_BYTES_PER_SECOND: u64 = 10_000;
 
@@ -26,7 +26,7 @@ pub struct Reply {
     /// Goes back to its pool only when the body has been read to the end.
     connection: Option<(Transport, Connection)>,
     pub(super) pass: Option<Pass>,
-    patience: Duration,
+    idle_timeout: Duration,
     began: Instant,
     received: u64,
     has_page_body: bool,
@@ -44,7 +44,7 @@ impl Reply {
         response: hyper::Response<Incoming>,
         pool: Transport,
         connection: Connection,
-        patience: Duration,
+        idle_timeout: Duration,
     ) -> Self {
         let (head, body) = response.into_parts();
         let (status, connection, began) =
@@ -55,7 +55,7 @@ impl Reply {
             body,
             connection,
             pass: None,
-            patience,
+            idle_timeout,
             began,
             received: 0,
             has_page_body: false,
@@ -92,7 +92,7 @@ impl Reply {
 
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, CallError> {
         let earned = Duration::from_secs(self.received / SLOWEST_BYTES_PER_SECOND);
-        let deadline = (self.began + earned).min(Instant::now()) + self.patience;
+        let deadline = (self.began + earned).min(Instant::now()) + self.idle_timeout;
         loop {
             let frame = match timeout_at(deadline, self.body.frame()).await {
                 Ok(Some(Ok(frame))) => frame,
@@ -133,7 +133,7 @@ impl Reply {
     /// What an answer other than 200 says.
     pub async fn into_error(mut self) -> CallError {
         let status = self.status;
-        let body = self.bytes(LARGEST_ERROR).await.unwrap_or_default();
+        let body = self.bytes(MAX_ERROR_BYTES).await.unwrap_or_default();
         match ErrorDocument::from_xml(&body) {
             Ok(document) => CallError::Refused(document.error.with_status(status)),
             Err(_) => {

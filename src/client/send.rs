@@ -16,7 +16,7 @@ use super::transport::{CONNECT_TIMEOUT, Origin, Transport, is_public};
 use crate::trust::describe;
 use crate::types::excerpt;
 
-pub const MOST_REDIRECTS: usize = 5;
+pub const MAX_REDIRECTS: usize = 5;
 
 #[derive(Clone)]
 pub struct Outgoing {
@@ -58,7 +58,7 @@ impl Transport {
         pass: Option<&Pass>,
     ) -> Result<Reply, CallError> {
         let mut came_from: Option<(Origin, IpAddr)> = None;
-        for _ in 0..=MOST_REDIRECTS {
+        for _ in 0..=MAX_REDIRECTS {
             let unusable = || {
                 Malformed(format!(
                     "\"{}\" is not an http or https URL",
@@ -84,7 +84,7 @@ impl Transport {
             outgoing.headers.clear();
             came_from = Some((origin, address));
         }
-        Err(Malformed(format!("more than {MOST_REDIRECTS} redirects")))
+        Err(Malformed(format!("more than {MAX_REDIRECTS} redirects")))
     }
 
     async fn exchange(

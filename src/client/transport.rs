@@ -25,7 +25,7 @@ use crate::trust::{Credential, Trust, describe};
 use crate::types::Timestamp;
 
 /// Shorter than Apache's and gunicorn's five seconds, so that we rarely meet a closing connection.
-const LONGEST_IDLE: Duration = Duration::from_secs(4);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Debug, Clone, PartialEq)]
@@ -47,7 +47,7 @@ impl Origin {
     }
 }
 
-pub(super) struct Connection {
+pub struct Connection {
     origin: Origin,
     pub address: IpAddr,
     tls: Arc<ClientConfig>,
@@ -110,7 +110,7 @@ impl Transport {
     pub fn take_idle(&self, origin: &Origin, only_public: bool) -> Option<Connection> {
         let (tls, mut idle) = ((self.0.tls)(), self.0.idle.lock());
         idle.retain(|(it, since)| {
-            since.elapsed() < LONGEST_IDLE && Arc::ptr_eq(&it.tls, &tls) && !it.sender.is_closed()
+            since.elapsed() < IDLE_TIMEOUT && Arc::ptr_eq(&it.tls, &tls) && !it.sender.is_closed()
         });
         let fits =
             |it: &Connection| it.origin == *origin && (!only_public || is_public(it.address));

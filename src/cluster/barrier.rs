@@ -30,7 +30,7 @@ impl Cluster {
             // It acknowledges only what it has applied, and its first barrier covered its past.
             return Ok(());
         }
-        self.patiently(self.pass_barrier()).await
+        self.while_in_majority(self.pass_barrier()).await
     }
 
     /// For reports, which are for bad times too and so make do without a majority.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::model::clock::Verdict;
+use crate::model::clock::ClockVerdict;
 use crate::rules::time::clock::{ClockWatch, Reading, Sample};
 use crate::types::{HostName, NodeId, Timestamp};
 
@@ -32,7 +32,7 @@ impl Clock {
     }
 
     /// Gives the present verdict, and logs it if it is of another kind than the earlier one.
-    pub(super) fn log_change_from(&self, earlier: Verdict) -> Verdict {
+    pub(super) fn log_change_from(&self, earlier: ClockVerdict) -> ClockVerdict {
         let verdict = self.read().verdict;
         if discriminant(&verdict) != discriminant(&earlier) {
             match verdict.describe() {

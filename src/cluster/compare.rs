@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::Cluster;
 use super::links::{Agreement, Link};
-use crate::model::clock::Verdict;
+use crate::model::clock::ClockVerdict;
 use crate::model::hosts::{Fault, OtherProfiles, Profile};
 use crate::model::marks::Lineage;
 use crate::model::rpc::HostStatus;
@@ -40,9 +40,9 @@ impl Cluster {
     }
 
     fn note_profile(&self, host: &HostName, profile: &Arc<Profile>) {
-        let seats = self.seats();
+        let raft_members = self.raft_members();
         let is_member =
-            |other: &HostName| other == host || seats.iter().any(|it| it.host == *other);
+            |other: &HostName| other == host || raft_members.iter().any(|it| it.host == *other);
         let mut known = self.0.other_profiles.lock();
         if known.get(host) != Some(profile) || !known.keys().all(is_member) {
             let mut updated = OtherProfiles::clone(&known);
@@ -53,7 +53,7 @@ impl Cluster {
     }
 
     pub fn are_other_clocks_trusted(&self) -> bool {
-        self.0.links.open.read().values().all(|link| link.status().clock == Verdict::Trusted)
+        self.0.links.open.read().values().all(|link| link.status().clock == ClockVerdict::Trusted)
     }
 
     /// A host with a fault shows none, since it may have applied entries that were never committed.
@@ -91,7 +91,8 @@ impl Cluster {
         status: HostStatus,
         round_trip: Duration,
     ) -> anyhow::Result<()> {
-        let voters = Vec::from_iter(self.seats().into_iter().filter(|seat| seat.is_voter));
+        let voters =
+            Vec::from_iter(self.raft_members().into_iter().filter(|member| member.is_voter));
         self.clock().set_voters(voters.len());
         self.clock().hear_host(&link.peer.host, status.time, round_trip);
         let mut fork = self.lineage().await.fork_from(&status.lineage);
@@ -111,10 +112,10 @@ impl Cluster {
         link.set_status(status);
         self.0.links.refuse_if_forked(&link.peer, fork)?;
 
-        let comparisons = voters.iter().filter_map(|seat| {
-            let link = self.0.links.to(&seat.host).filter(|link| link.peer.id == seat.id)?;
+        let comparisons = voters.iter().filter_map(|member| {
+            let link = self.0.links.to(&member.host).filter(|link| link.peer.id == member.id)?;
             let agrees_with = link.status().agrees_with.clone();
-            Some((seat.host.clone(), Comparison { with_us: link.agreement(), agrees_with }))
+            Some((member.host.clone(), Comparison { with_us: link.agreement(), agrees_with }))
         });
         if let Some(index) = divergence(&comparisons.collect(), voters.len()) {
             self.note_grave_fault(Fault::Diverged(index)).await;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::hosts::Address;
+use crate::model::hosts::HostAddress;
 use crate::model::settings::Period;
 use crate::model::version::ClusterVersion;
 use crate::types::HostName;
@@ -19,14 +19,14 @@ pub struct ClusterConfig {
     pub ca: PathBuf,
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
-    pub listen: Option<Address>,
+    pub listen: Option<HostAddress>,
     pub heartbeat: Period,
     pub election_timeout: Period,
     pub log_entries: u64,
     /// Holds the cluster at an older version, so that hosts can still go back to an older build.
     pub max_version: Option<NonZeroU32>,
     /// Empty on a single host.
-    pub hosts: BTreeMap<HostName, Address>,
+    pub hosts: BTreeMap<HostName, HostAddress>,
     /// From `serve --alone`.
     #[serde(skip)]
     pub may_found_alone: bool,

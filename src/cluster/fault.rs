@@ -23,7 +23,8 @@ impl Cluster {
     }
 
     pub(super) fn is_only_voter(&self) -> bool {
-        let voters = Vec::from_iter(self.seats().into_iter().filter(|seat| seat.is_voter));
+        let voters =
+            Vec::from_iter(self.raft_members().into_iter().filter(|member| member.is_voter));
         match voters.as_slice() {
             [only] => only.host == *self.host() || self.0.config.hosts.is_empty(),
             // It could not read its membership.
@@ -33,8 +34,9 @@ impl Cluster {
     }
 
     pub fn other_voters(&self) -> Vec<HostName> {
-        let others = self.seats().into_iter().filter(|it| it.is_voter && it.host != *self.host());
-        others.map(|seat| seat.host).collect()
+        let others =
+            self.raft_members().into_iter().filter(|it| it.is_voter && it.host != *self.host());
+        others.map(|member| member.host).collect()
     }
 
     /// A damaged host that is the whole cluster goes on answering from its sound rows, provided that

@@ -44,7 +44,7 @@ fn founders<'a>(
 
 impl Cluster {
     /// At start: founds a cluster of one if there can be no other host, and skips a lone voter's election timer.
-    pub(super) async fn take_seat(&self) -> anyhow::Result<()> {
+    pub(super) async fn join_or_found(&self) -> anyhow::Result<()> {
         let (raft, log, config) = (&self.0.raft, &self.0.log, &self.0.config);
         if self.0.links.condition.has_spare_log {
             return Ok(());
@@ -125,9 +125,9 @@ impl Cluster {
 
     async fn found(&self, founders: &[&Hello]) -> anyhow::Result<()> {
         tracing::info!(hosts = founders.len(), "founding the cluster");
-        let seats: BTreeMap<RaftId, Peer> =
+        let raft_members: BTreeMap<RaftId, Peer> =
             founders.iter().map(|it| (it.id, self.peer(&it.host, &self.0.config.hosts))).collect();
         self.0.log.set_cluster(Some(self.0.log.id())).await?;
-        Ok(self.0.raft.initialize(seats).await?)
+        Ok(self.0.raft.initialize(raft_members).await?)
     }
 }

@@ -30,10 +30,10 @@ impl Cluster {
         theirs: &mut Hello,
     ) -> anyhow::Result<()> {
         own.check(theirs)?;
-        if let Some(seat) =
-            self.seats().iter().find(|it| it.id == theirs.id && it.host != theirs.host)
+        if let Some(member) =
+            self.raft_members().iter().find(|it| it.id == theirs.id && it.host != theirs.host)
         {
-            anyhow::bail!("{} has a copy of the data folder of {}", theirs.host, seat.host);
+            anyhow::bail!("{} has a copy of the data folder of {}", theirs.host, member.host);
         }
         let log = &self.0.log;
         self.clock().hear_host(&theirs.host, theirs.time, HANDSHAKE_TIMEOUT);

@@ -18,8 +18,8 @@ use tokio_util::sync::CancellationToken;
 use super::clock::Clock;
 use super::condition::Condition;
 use super::config::ClusterConfig;
-use super::feeds::Feeds;
 use super::log::Log;
+use super::snapshot_transfers::SnapshotTransfers;
 use super::wire::decode;
 use crate::model::encoding::serialize;
 use crate::model::raft::RaftId;
@@ -33,8 +33,8 @@ use crate::types::{HostName, NodeId, Timestamp};
 /// For each link, once for Raft and once for all else, so that neither can use up the other's room.
 const BYTES_IN_FLIGHT: u32 = 8 << 20;
 /// What even the smallest call counts as, which bounds their number too.
-const LEAST_WEIGHT: u32 = 4 << 10;
-const LONGEST_CALL: Duration = Duration::from_secs(600);
+const MIN_WEIGHT: u32 = 4 << 10;
+const CALL_TIMEOUT: Duration = Duration::from_secs(600);
 const KNOCK_COUNTS_FOR: Duration = Duration::from_secs(3);
 /// After a restart, a host votes only once all others could tell it of a rollback, or after this long.
 const WAIT_FOR_WITNESSES: Duration = Duration::from_secs(2);
@@ -139,7 +139,7 @@ pub struct Links {
     knocks: Mutex<BTreeMap<HostName, (Instant, Hello)>>,
     /// Why the last link to a host ended or could not be made.
     pub troubles: Mutex<BTreeMap<HostName, String>>,
-    pub feeds: Mutex<Feeds>,
+    pub snapshot_transfers: Mutex<SnapshotTransfers>,
 }
 
 pub struct Endpoint {
@@ -163,7 +163,7 @@ impl Links {
     ) -> anyhow::Result<Self> {
         let is_restored = !condition.has_spare_log
             && store.applied_index() == 0
-            && store.cached().tallies.iter().next().is_some();
+            && store.cached().counters.iter().next().is_some();
         let is_refilling = store.folder().files_set_aside().is_some();
         let last_stored =
             store.read(|view| view.date_range()).await.ok().map(|it| it.surely_passed);
@@ -210,7 +210,7 @@ impl Links {
             open: RwLock::default(),
             knocks: Mutex::default(),
             troubles: Mutex::default(),
-            feeds: Mutex::default(),
+            snapshot_transfers: Mutex::default(),
         })
     }
 
@@ -326,7 +326,7 @@ impl Links {
             weight.ok_or_else(|| Unavailable::other("the message is too large to send"))?;
         let room = link
             .closed
-            .run_until_cancelled(budget.clone().acquire_many_owned(weight.max(LEAST_WEIGHT)));
+            .run_until_cancelled(budget.clone().acquire_many_owned(weight.max(MIN_WEIGHT)));
         let permit = room.await.and_then(Result::ok).ok_or_else(unreachable)?;
         let gateway = link.gateway().ok_or_else(unreachable)?;
         // A call whose caller gave up is still queued, so its task keeps the permit until it ends.
@@ -334,7 +334,7 @@ impl Links {
             let _permit = permit;
             link.closed
                 .run_until_cancelled(
-                    gateway.call(|reply| Remote::Call(message, reply), Some(LONGEST_CALL)),
+                    gateway.call(|reply| Remote::Call(message, reply), Some(CALL_TIMEOUT)),
                 )
                 .await
         });

@@ -17,13 +17,13 @@ use crate::model::command::Receipt;
 use crate::model::encoding::serialize;
 use crate::model::marks::Applied;
 use crate::model::raft::Types;
-use crate::store::{self, Crew, Entry, LogStamp, Store, StoreError};
+use crate::store::{self, BlockingPool, Entry, LogStamp, Store, StoreError};
 
 /// Bounds the memory of one transaction when a long stretch of the log is replayed.
 const BYTES_PER_TRANSACTION: usize = 4 << 20;
 
-static WRITER: Crew = Crew::new("apply", 1);
-static SAVER: Crew = Crew::new("checkpoint", 1);
+static WRITER: BlockingPool = BlockingPool::new("apply", 1);
+static SAVER: BlockingPool = BlockingPool::new("checkpoint", 1);
 
 type Position = (Option<LogIdOf<Types>>, StoredMembershipOf<Types>);
 

@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use super::log::LogFiles;
 use super::wire;
 use crate::model::encoding::serialize;
-use crate::model::log_meta::Meta;
+use crate::model::log_meta::LogMeta;
 use crate::model::raft::{Batch, Peer, RaftId, Types};
 use crate::model::version::ClusterVersion;
 use crate::store::format1::{self, OldCommand};
@@ -100,13 +100,15 @@ fn mark<T: DeserializeOwned>(old: &Database, name: &str) -> Result<Option<T>> {
 }
 
 fn convert_log(old: &Database, folder: &Path) -> Result<LogFiles> {
-    let Some(id) = mark(old, "id")? else { return LogFiles::create(folder, Meta::with_new_id()) };
-    let meta = Meta {
+    let Some(id) = mark(old, "id")? else {
+        return LogFiles::create(folder, LogMeta::with_new_id());
+    };
+    let meta = LogMeta {
         id,
         cluster: mark(old, "cluster")?.flatten(),
         vote: mark(old, "vote")?,
         purged: mark(old, "purged")?,
-        ..Meta::default()
+        ..LogMeta::default()
     };
     let mut log = LogFiles::create(folder, meta)?;
     let mut gathered = Vec::new();

@@ -4,19 +4,19 @@
 
 mod barrier;
 mod clock;
+mod compaction;
 mod compare;
 mod condition;
 mod config;
 mod fault;
-mod feeds;
 mod findings;
 mod founding;
 mod greeting;
 mod handshake;
-mod keeper;
 mod links;
 mod log;
 mod machine;
+mod membership;
 mod migration;
 mod network;
 mod opening;
@@ -27,7 +27,7 @@ mod rollback;
 mod scrub;
 mod serve;
 mod session;
-mod steward;
+mod snapshot_transfers;
 mod upgrade;
 mod wire;
 
@@ -67,8 +67,8 @@ use machine::Machine;
 /// A host may call its Member Nodes for this long after it last proved to be with the majority.
 pub const LEASE: Duration = Duration::from_secs(4);
 /// Longer than an election takes. After that, callers are refused rather than kept waiting.
-const PATIENCE_WITHOUT_MAJORITY: Duration = Duration::from_secs(6);
-const LONGEST_WAIT: Duration = Duration::from_secs(30);
+const MAX_WAIT_WITHOUT_MAJORITY: Duration = Duration::from_secs(6);
+const MAX_WAIT: Duration = Duration::from_secs(30);
 const BETWEEN_TRIES: Duration = Duration::from_millis(40);
 
 impl From<StoreError> for ApiError {
@@ -176,7 +176,7 @@ impl Cluster {
         );
         let (cluster, proposal_queue, reader_queue) =
             Self::assemble(config, raft, links, started_empty, min_free_bytes);
-        cluster.take_seat().await?;
+        cluster.join_or_found().await?;
         tokio::spawn(cluster.clone().follow_leadership());
         tokio::spawn(cluster.clone().batch_proposals(proposal_queue));
         tokio::spawn(cluster.clone().share_barriers(reader_queue));
@@ -312,7 +312,7 @@ impl Cluster {
     {
         self.check_may_propose()?;
         let (mut leadership, mut last_cause) = (self.leadership(), None);
-        let tries = self.patiently(async {
+        let tries = self.while_in_majority(async {
             loop {
                 let known = leadership.borrow_and_update().clone();
                 let outcome = match (&known.leader, known.own_term) {
@@ -342,7 +342,7 @@ impl Cluster {
         if self.0.store.applied_index() >= index {
             return Ok(());
         }
-        self.patiently(async {
+        self.while_in_majority(async {
             self.0.store.wait_until_applied(index).await;
             Ok(())
         })
@@ -350,7 +350,7 @@ impl Cluster {
     }
 
     /// Waits for `work` through an election, but not through the loss of the majority.
-    fn patiently<T>(
+    fn while_in_majority<T>(
         &self,
         work: impl Future<Output = Result<T, Unavailable>>,
     ) -> impl Future<Output = Result<T, Unavailable>> {
@@ -365,9 +365,9 @@ impl Cluster {
         let majority_lost = async {
             loop {
                 let is_alone = self.0.leadership.borrow().is_sole_voter;
-                match PATIENCE_WITHOUT_MAJORITY.checked_sub(self.out_of_touch_for()) {
+                match MAX_WAIT_WITHOUT_MAJORITY.checked_sub(self.out_of_touch_for()) {
                     _ if self.0.links.condition.is_withdrawn() => break,
-                    _ if is_alone => tokio::time::sleep(PATIENCE_WITHOUT_MAJORITY).await,
+                    _ if is_alone => tokio::time::sleep(MAX_WAIT_WITHOUT_MAJORITY).await,
                     Some(left) => tokio::time::sleep(left).await,
                     None => break,
                 }
@@ -377,7 +377,7 @@ impl Cluster {
             biased;
             () = majority_lost => Err(Unavailable::NoMajority),
             outcome = work => outcome,
-            () = tokio::time::sleep(LONGEST_WAIT) => Err(Unavailable::Other("the cluster did not answer in time".into())),
+            () = tokio::time::sleep(MAX_WAIT) => Err(Unavailable::Other("the cluster did not answer in time".into())),
         }
     }
 

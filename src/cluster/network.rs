@@ -31,17 +31,17 @@ const APPEND_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Network(pub Arc<Links>);
 
-pub struct Line {
+pub struct RaftConnection {
     links: Arc<Links>,
     to: RaftId,
     host: HostName,
 }
 
 impl RaftNetworkFactory<Types> for Network {
-    type Network = Line;
+    type Network = RaftConnection;
 
-    async fn new_client(&mut self, to: RaftId, peer: &Peer) -> Line {
-        Line { links: self.0.clone(), to, host: peer.name.clone() }
+    async fn new_client(&mut self, to: RaftId, peer: &Peer) -> RaftConnection {
+        RaftConnection { links: self.0.clone(), to, host: peer.name.clone() }
     }
 }
 
@@ -60,7 +60,7 @@ impl Links {
     }
 }
 
-impl Line {
+impl RaftConnection {
     async fn call<T: DeserializeOwned>(&self, call: RaftCall) -> Result<T, Unavailable> {
         self.links.check_raft_call(&call)?;
         let is_campaign = matches!(call, RaftCall::PreVote(_) | RaftCall::Vote(_));
@@ -90,7 +90,8 @@ impl Line {
         let (transfer, mut offset) = (fastrand::u64(..), 0);
         // Costs nothing while the host is away, which is when openraft tries most often.
         self.call::<()>(RaftCall::SnapshotPart { transfer, offset, bytes: Bytes::new() }).await?;
-        let hold_log = || self.links.feeds.lock().note_part(self.to, reaches, Instant::now());
+        let hold_log =
+            || self.links.snapshot_transfers.lock().note_part(self.to, reaches, Instant::now());
         hold_log();
         tracing::info!(host = %self.host, "sending a snapshot");
         let (sink, mut source) = tokio::io::duplex(SNAPSHOT_PART);
@@ -113,7 +114,7 @@ impl Line {
     }
 }
 
-impl RaftNetworkV2<Types> for Line {
+impl RaftNetworkV2<Types> for RaftConnection {
     type SnapshotData = SnapshotData;
 
     async fn append_entries(

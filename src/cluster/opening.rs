@@ -8,7 +8,7 @@ use super::log::{Log, LogFiles, Scan};
 use super::machine::{apply_entries, last_applied};
 use super::migration::{convert, migrate};
 use crate::model::hosts::Fault;
-use crate::model::log_meta::Meta;
+use crate::model::log_meta::LogMeta;
 use crate::model::raft::ClusterId;
 use crate::store::{Access, DataFolder, FORMAT_VERSION, LogStamp, Result, Store, StoreError};
 
@@ -170,7 +170,7 @@ pub fn open(mut folder: DataFolder, cache_bytes: usize, has_other_hosts: bool) -
     }
     let files = match scan {
         Some(scan) => scan.open()?,
-        None => LogFiles::create(&folder.log_folder(), Meta::with_new_id())?,
+        None => LogFiles::create(&folder.log_folder(), LogMeta::with_new_id())?,
     };
     let grave_fault = files.meta().fault.clone();
     let log = Log::start(files, store.alarm().clone())?;
@@ -205,7 +205,7 @@ impl Opened {
         was_replayed: bool,
     ) -> Result<Self> {
         let folder = store.folder().scratch().join(format!("spare-log-{:x}", fastrand::u64(..)));
-        let files = LogFiles::create(&folder, Meta { cluster, ..Meta::with_new_id() })?;
+        let files = LogFiles::create(&folder, LogMeta { cluster, ..LogMeta::with_new_id() })?;
         let log = Log::start(files, store.alarm().clone())?;
         let condition = Condition::new(store.alarm().clone(), None, true, was_replayed);
         Ok(Self { store, log, condition })

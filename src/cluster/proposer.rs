@@ -58,7 +58,7 @@ impl Cluster {
             Err(refusal) => return Ok(Err(refusal.into())),
         };
         let (reply, receipt) = oneshot::channel();
-        self.patiently(async {
+        self.while_in_majority(async {
             self.0.proposals.send(Proposal { command, reply }).await.map_err(Unavailable::other)?;
             receipt.await.map_err(Unavailable::other)?
         })

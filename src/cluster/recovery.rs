@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::time::{sleep, timeout};
 
 use super::Cluster;
-use crate::model::clock::Verdict;
+use crate::model::clock::ClockVerdict;
 use crate::model::command::{Command, Op};
 use crate::model::event::{Event, EventKind};
 use crate::model::hosts::Fault;
@@ -20,7 +20,7 @@ use crate::store::blocking;
 use crate::types::{HostName, Timestamp};
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
-const LONGEST_ASKING: Duration = Duration::from_secs(10);
+const ASK_TIMEOUT: Duration = Duration::from_secs(10);
 /// Before a single host copies its state, monitoring gets the time to record the damage.
 const BEFORE_COPYING: Duration = Duration::from_secs(30);
 
@@ -29,7 +29,7 @@ impl Cluster {
     pub async fn recover(&self) -> anyhow::Result<()> {
         let mut found: Option<Instant> = None;
         let mut has_tried_copying = false;
-        let mut verdict = Verdict::Trusted;
+        let mut verdict = ClockVerdict::Trusted;
         loop {
             sleep(BETWEEN_LOOKS).await;
             verdict = self.clock().log_change_from(verdict);
@@ -86,12 +86,13 @@ impl Cluster {
     }
 
     fn others_form_a_majority(&self) -> bool {
-        let voters = Vec::from_iter(self.seats().into_iter().filter(|seat| seat.is_voter));
-        let sound = voters.iter().filter(|seat| {
+        let voters =
+            Vec::from_iter(self.raft_members().into_iter().filter(|member| member.is_voter));
+        let sound = voters.iter().filter(|member| {
             self.0
                 .links
-                .to(&seat.host)
-                .is_some_and(|link| link.peer.id == seat.id && link.is_sound())
+                .to(&member.host)
+                .is_some_and(|link| link.peer.id == member.id && link.is_sound())
         });
         sound.count() * 2 > voters.len()
     }
@@ -102,7 +103,7 @@ impl Cluster {
         for other in others {
             let request = Request::Refill { host: self.host().clone(), fault: fault.clone() };
             let answer = self.0.links.call::<Result<(), Unavailable>>(&other, request);
-            if let Ok(Ok(Ok(()))) = timeout(LONGEST_ASKING, answer).await {
+            if let Ok(Ok(Ok(()))) = timeout(ASK_TIMEOUT, answer).await {
                 return true;
             }
         }
@@ -111,7 +112,7 @@ impl Cluster {
 
     pub async fn refill_under_way(&self) -> Option<Refill> {
         let last: Refill = self.0.store.look_up(|view| view.mark(REFILL)).await.ok()??;
-        self.seats().iter().any(|seat| seat.id == last.old_id).then_some(last)
+        self.raft_members().iter().any(|member| member.id == last.old_id).then_some(last)
     }
 
     /// On the leader.
@@ -125,14 +126,15 @@ impl Cluster {
         }
         let last: Option<Refill> =
             self.0.store.look_up(|view| view.mark(REFILL)).await.map_err(Unavailable::other)?;
-        let seats = self.seats();
-        let is_unfinished = |other: &Refill| seats.iter().any(|seat| seat.id == other.old_id);
+        let raft_members = self.raft_members();
+        let is_unfinished =
+            |other: &Refill| raft_members.iter().any(|member| member.id == other.old_id);
         if let Some(other) = last.as_ref().filter(|it| it.host != host && is_unfinished(it)) {
             return Err(Unavailable::other(format_args!("{} is being refilled", other.host)));
         }
         let news = format!("{host} is refilled, since {fault}");
-        let old_seat = seats.iter().find(|seat| seat.host == host && seat.is_voter);
-        let refill = Refill { old_id: old_seat.map_or(0, |seat| seat.id), host, fault };
+        let old_member = raft_members.iter().find(|member| member.host == host && member.is_voter);
+        let refill = Refill { old_id: old_member.map_or(0, |member| member.id), host, fault };
         let permission = Command::new(Op::swap_mark(REFILL, last.as_ref(), &refill));
         self.propose_here(permission).await?.map_err(Unavailable::other)?;
         tracing::warn!(host = %refill.host, fault = %refill.fault, "a host is to be refilled");

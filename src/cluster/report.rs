@@ -6,8 +6,8 @@ use crate::types::HostName;
 
 impl Cluster {
     pub async fn report(&self) -> crate::store::Result<ClusterReport> {
-        let (mut addresses, seats, metrics) =
-            (self.known_hosts().await?, self.seats(), self.metrics());
+        let (mut addresses, raft_members, metrics) =
+            (self.known_hosts().await?, self.raft_members(), self.metrics());
         let (links, leader, registry) =
             (&self.0.links, self.leader(), self.0.store.cached().registry);
         let mut names: Vec<HostName> = addresses.keys().chain([self.host()]).cloned().collect();
@@ -21,11 +21,12 @@ impl Cluster {
             } else {
                 link.as_ref().map(|it| it.peer.id)
             };
-            let seat =
-                seats.iter().find(|seat| seat.host == host && id.is_none_or(|id| id == seat.id));
-            let role = match seat {
+            let member = raft_members
+                .iter()
+                .find(|member| member.host == host && id.is_none_or(|id| id == member.id));
+            let role = match member {
                 _ if leader.as_ref() == Some(&host) => Role::Leader,
-                Some(seat) if seat.is_voter => Role::Follower,
+                Some(member) if member.is_voter => Role::Follower,
                 Some(_) => Role::Learner,
                 None => Role::Expected,
             };
@@ -50,11 +51,11 @@ impl Cluster {
                 unfit: fault.map(|fault| fault.to_string()).or(wrong_clock),
                 newest_version,
                 address: addresses.remove(&host),
-                id: id.or(seat.map(|seat| seat.id)),
+                id: id.or(member.map(|member| member.id)),
                 role,
                 reachable: id.is_some(),
-                lag: seat.and_then(|seat| seat.lag),
-                nodes: registry.assignment.posts.values().filter(|post| post.host == host).count(),
+                lag: member.and_then(|member| member.lag),
+                nodes: registry.assignment.nodes.values().filter(|post| post.host == host).count(),
                 bytes_in_flight: link.map_or(0, |link| link.bytes_in_flight()),
                 trouble: unlinked.or(is_full.then(|| "its disk is nearly full".into())),
                 host,

@@ -3,7 +3,7 @@
 //! Such a host has forgotten entries that it acknowledged and votes that it gave, and nothing in its
 //! own files shows that. So every host remembers how far it has seen each other host get.
 
-use crate::model::hosts::{Progress, Run, Sightings, Starts};
+use crate::model::hosts::{HostRun, LogProgress, Sightings, Starts};
 use crate::model::raft::RaftId;
 use crate::types::HostName;
 
@@ -12,17 +12,17 @@ const STARTS_KEPT: usize = 32;
 
 impl Starts {
     pub fn add(&mut self, position: u64) {
-        let run = Run { number: self.current().number + 1, nonce: fastrand::u64(..1 << 53) };
-        self.0.push(Progress { run, position });
+        let run = HostRun { number: self.current().number + 1, nonce: fastrand::u64(..1 << 53) };
+        self.0.push(LogProgress { run, position });
         self.0.drain(..self.0.len().saturating_sub(STARTS_KEPT));
     }
 
-    pub fn current(&self) -> Run {
+    pub fn current(&self) -> HostRun {
         self.0.last().map(|start| start.run).unwrap_or_default()
     }
 
     /// Whether a host with these starts, whose log is now at `position`, has lost what was `seen`.
-    pub fn lack(&self, seen: Progress, position: u64) -> bool {
+    pub fn lack(&self, seen: LogProgress, position: u64) -> bool {
         if self.0.first().is_none_or(|oldest| seen.run.number < oldest.run.number) {
             return false;
         }
@@ -35,12 +35,12 @@ impl Starts {
 }
 
 impl Sightings {
-    pub fn of(&self, id: RaftId) -> Option<Progress> {
+    pub fn of(&self, id: RaftId) -> Option<LogProgress> {
         self.0.values().find(|(own, _)| *own == id).map(|(_, progress)| *progress)
     }
 
     /// For a host that has just shown that it lacks nothing. True if the run is news.
-    pub fn greet(&mut self, host: &HostName, id: RaftId, progress: Progress) -> bool {
+    pub fn greet(&mut self, host: &HostName, id: RaftId, progress: LogProgress) -> bool {
         let is_news = self.of(id).is_none_or(|seen| seen.run != progress.run);
         if is_news {
             self.0.retain(|_, (own, _)| *own != id);
@@ -50,7 +50,7 @@ impl Sightings {
     }
 
     /// Only a run that was greeted counts, so the evidence against a rolled-back one stays.
-    pub fn advance(&mut self, progress: Progress) {
+    pub fn advance(&mut self, progress: LogProgress) {
         for (_, seen) in self.0.values_mut().filter(|(_, seen)| seen.run == progress.run) {
             seen.position = seen.position.max(progress.position);
         }
@@ -66,9 +66,9 @@ mod tests {
         let mut starts = Starts::default();
         starts.add(0);
         let copy = starts.clone();
-        let first_run = Progress { run: starts.current(), position: 50 };
+        let first_run = LogProgress { run: starts.current(), position: 50 };
         starts.add(50);
-        let second_run = Progress { run: starts.current(), position: 70 };
+        let second_run = LogProgress { run: starts.current(), position: 70 };
         assert!(!starts.lack(first_run, 70) && !starts.lack(second_run, 70));
         assert!(starts.lack(second_run, 60), "a machine that was resumed from its memory");
 
@@ -85,7 +85,7 @@ mod tests {
     fn a_run_that_is_no_longer_remembered_is_no_evidence() {
         let mut starts = Starts::default();
         starts.add(0);
-        let seen = Progress { run: starts.current(), position: 5 };
+        let seen = LogProgress { run: starts.current(), position: 5 };
         (0..STARTS_KEPT).for_each(|_| starts.add(9));
         assert!(!starts.lack(seen, 9));
     }

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use super::Cluster;
-use crate::model::reports::cluster::Report;
-use crate::store::{Crew, Result, ScrubPosition, StoreError, blocking};
+use crate::model::reports::cluster::CheckReport;
+use crate::store::{BlockingPool, Result, ScrubPosition, StoreError, blocking};
 
 /// Each step opens the state file anew, so it reads this long a share of the rate at once.
 const STEP: Duration = Duration::from_secs(4);
 
-static SCRUBBER: Crew = Crew::new("scrub", 1);
+static SCRUBBER: BlockingPool = BlockingPool::new("scrub", 1);
 
 impl Cluster {
     /// Ends with the first damage, which the store's alarm then holds.
@@ -51,9 +51,9 @@ impl Cluster {
     }
 
     /// Verifies the state and the log at full speed.
-    pub async fn check(&self) -> Result<Report> {
+    pub async fn check(&self) -> Result<CheckReport> {
         let store = self.0.store.clone();
-        let mut report = Report::default();
+        let mut report = CheckReport::default();
         if !store.is_placeholder() {
             report = blocking(move || store.check()).await?;
         }

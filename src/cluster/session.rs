@@ -20,13 +20,13 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::Cluster;
 use super::links::{Endpoint, Link, Remote, group_of, load_tls};
-use crate::model::hosts::Address;
+use crate::model::hosts::HostAddress;
 use crate::model::rpc::{Hello, Request};
 use crate::trust::{ClusterTls, describe};
 use crate::types::HostName;
 
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
-const MOST_HANDSHAKES: usize = 256;
+const MAX_HANDSHAKES: usize = 256;
 const REDIAL: Duration = Duration::from_millis(200);
 const PIPE_BYTES: usize = 64 << 10;
 
@@ -119,7 +119,7 @@ impl Cluster {
             _ = gateway_ended => bail!("the remotable actor stopped"),
             ended = self.accept_all(endpoint, &server) => ended,
             ended = self.dial_all(&server) => ended,
-            ended = self.steward() => ended,
+            ended = self.reconcile_membership() => ended,
         }
     }
 
@@ -145,7 +145,7 @@ impl Cluster {
                     let greeting = timeout(HANDSHAKE_TIMEOUT, self.clone().greet_caller(socket));
                     order.push_back(handshakes.spawn(greeting));
                     // The oldest gives way, so that silent connections cannot keep a host out.
-                    if order.len() > MOST_HANDSHAKES {
+                    if order.len() > MAX_HANDSHAKES {
                         order.pop_front().inspect(AbortHandle::abort);
                     }
                 }
@@ -180,7 +180,7 @@ impl Cluster {
         }
     }
 
-    async fn dial(self, host: HostName, address: Address, server: Server) -> HostName {
+    async fn dial(self, host: HostName, address: HostAddress, server: Server) -> HostName {
         match timeout(HANDSHAKE_TIMEOUT, self.greet_callee(&host, &address)).await {
             Ok(Ok((_, hello))) if host < *self.host() => {
                 self.0.links.note_knock(hello);
@@ -193,7 +193,11 @@ impl Cluster {
         host
     }
 
-    async fn greet_callee(&self, host: &HostName, address: &Address) -> anyhow::Result<Greeted> {
+    async fn greet_callee(
+        &self,
+        host: &HostName,
+        address: &HostAddress,
+    ) -> anyhow::Result<Greeted> {
         let socket = TcpStream::connect(address.as_str())
             .await
             .with_context(|| format!("cannot connect to {address}"))?;
@@ -257,16 +261,17 @@ impl Cluster {
     /// Keeps bytes flowing, and gives up on a session through which no call has passed for long.
     async fn beat(&self, link: &Link, silence: Duration) -> anyhow::Error {
         let (host, mut answered) = (&link.peer.host, tokio::time::Instant::now());
-        let (mut is_new, mut patience) = (true, silence / 8);
+        let (mut is_new, mut reply_timeout) = (true, silence / 8);
         while answered.elapsed() < silence * 2 {
             if self.is_dismissed(host).await.unwrap_or(false) {
                 return anyhow!("it was removed from the cluster");
             }
             // The first may be lost while the session is set up. Later ones may queue behind megabytes.
-            patience = if is_new { (patience * 2).min(silence) } else { silence * 2 };
+            reply_timeout = if is_new { (reply_timeout * 2).min(silence) } else { silence * 2 };
             let asked = tokio::time::Instant::now();
             let heartbeat = Request::Heartbeat { applied: self.0.store.applied_index() };
-            if let Ok(Ok(status)) = timeout(patience, self.0.links.call(host, heartbeat)).await {
+            if let Ok(Ok(status)) = timeout(reply_timeout, self.0.links.call(host, heartbeat)).await
+            {
                 answered = tokio::time::Instant::now();
                 if let Err(fork) = self.compare_with(link, status, answered - asked).await {
                     return fork;

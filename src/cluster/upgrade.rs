@@ -28,8 +28,8 @@ impl Cluster {
     /// Absent while a member is away, since it may come back with the build that it had.
     fn version_of_all(&self) -> Option<ClusterVersion> {
         let mut version = self.0.config.newest_version();
-        for seat in self.seats().iter().filter(|seat| seat.host != *self.host()) {
-            version = version.min(self.0.links.to(&seat.host)?.peer.newest_version);
+        for member in self.raft_members().iter().filter(|member| member.host != *self.host()) {
+            version = version.min(self.0.links.to(&member.host)?.peer.newest_version);
         }
         Some(version)
     }

@@ -21,7 +21,7 @@ const BODY_BYTES_AT_ONCE: usize = 192 << 20;
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Origin {
     Subject(Subject),
-    Address(IpAddr),
+    HostAddress(IpAddr),
 }
 
 /// A number of places that refuses when full, instead of making callers wait.
@@ -40,7 +40,7 @@ impl Room {
     }
 }
 
-pub struct Limits {
+pub struct CallerLimits {
     pub requests: Room,
     /// Apart, so that replication goes on under any other load.
     pub callbacks: Room,
@@ -53,7 +53,7 @@ pub struct Limits {
     checks: AtomicU64,
 }
 
-impl Limits {
+impl CallerLimits {
     pub fn new(config: &HttpConfig) -> Self {
         let requests = config.max_requests.get() as usize;
         Self {
@@ -83,9 +83,9 @@ impl Limits {
             (Some(subject), _) => Origin::Subject(subject.clone()),
             // One site has a whole /64.
             (None, IpAddr::V6(v6)) => {
-                Origin::Address(Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into())
+                Origin::HostAddress(Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into())
             }
-            (None, v4) => Origin::Address(v4),
+            (None, v4) => Origin::HostAddress(v4),
         };
         let refusal = |_| {
             ErrorKind::InsufficientResources

@@ -26,7 +26,7 @@ use tokio_util::task::TaskTracker;
 use super::session::Recognition;
 use super::{Request, Response};
 
-const LARGEST_HEAD: usize = 64 << 10;
+const MAX_HEAD_BYTES: usize = 64 << 10;
 const TO_FINISH_AT_SHUTDOWN: Duration = Duration::from_secs(5);
 
 /// The other end of a connection.
@@ -35,7 +35,7 @@ pub struct Peer {
     /// Its key was proved; the chain itself has not been judged.
     pub chain: Vec<CertificateDer<'static>>,
     pub(super) recognised: Mutex<Option<Recognition>>,
-    seat: Arc<Seat>,
+    slot: Arc<ConnectionSlot>,
 }
 
 impl Peer {
@@ -43,13 +43,14 @@ impl Peer {
     #[cfg(test)]
     pub fn in_memory(chain: Vec<CertificateDer<'static>>) -> Self {
         let evicted = CancellationToken::new();
-        let seat = Arc::new(Seat { idle: Arc::default(), place: Mutex::default(), evicted });
-        Self { address: ([127, 0, 0, 1], 0).into(), chain, recognised: Mutex::default(), seat }
+        let slot =
+            Arc::new(ConnectionSlot { idle: Arc::default(), place: Mutex::default(), evicted });
+        Self { address: ([127, 0, 0, 1], 0).into(), chain, recognised: Mutex::default(), slot }
     }
 
     /// Until its body has arrived, a request gives way like an idle connection.
     pub(super) fn has_sent_its_body(&self) {
-        self.seat.set_idle(false);
+        self.slot.set_idle(false);
     }
 }
 
@@ -66,8 +67,8 @@ pub trait Service: Send + Sync + 'static {
 
 pub struct Listener {
     socket: TcpListener,
-    most_connections: usize,
-    patience: Duration,
+    max_connections: usize,
+    read_timeout: Duration,
 }
 
 /// The connections that owe us a request, longest first. When we are full, they give way.
@@ -77,13 +78,13 @@ struct Idle {
     last_place: u64,
 }
 
-struct Seat {
+struct ConnectionSlot {
     idle: Arc<Mutex<Idle>>,
     place: Mutex<Option<u64>>,
     evicted: CancellationToken,
 }
 
-impl Seat {
+impl ConnectionSlot {
     fn set_idle(&self, is_idle: bool) {
         let (mut idle, mut place) = (self.idle.lock(), self.place.lock());
         place.take().and_then(|place| idle.line.remove(&place));
@@ -95,14 +96,14 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionSlot {
     fn drop(&mut self) {
         self.set_idle(false);
     }
 }
 
 /// Lasts from a request's head to the end of its response.
-struct Busy(Arc<Seat>);
+struct Busy(Arc<ConnectionSlot>);
 
 impl Drop for Busy {
     fn drop(&mut self) {
@@ -113,13 +114,13 @@ impl Drop for Busy {
 impl Listener {
     pub fn bind(
         address: SocketAddr,
-        most_connections: usize,
-        patience: Duration,
+        max_connections: usize,
+        read_timeout: Duration,
     ) -> std::io::Result<Self> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
-        Ok(Self { socket: socket.listen(4096)?, most_connections, patience })
+        Ok(Self { socket: socket.listen(4096)?, max_connections, read_timeout })
     }
 
     pub fn address(&self) -> std::io::Result<SocketAddr> {
@@ -130,26 +131,26 @@ impl Listener {
     pub async fn serve(self, service: Arc<impl Service>, stop: CancellationToken) {
         let (connections, idle) = (TaskTracker::new(), Arc::<Mutex<Idle>>::default());
         while let Some(accepted) = stop.run_until_cancelled(self.socket.accept()).await {
-            let is_full = accepted.is_err() || connections.len() >= self.most_connections;
+            let is_full = accepted.is_err() || connections.len() >= self.max_connections;
             let made_room = is_full
                 && idle.lock().line.pop_first().inspect(|(_, oldest)| oldest.cancel()).is_some();
             match accepted {
                 Ok((socket, address)) if !is_full || made_room => {
-                    let seat = Arc::new(Seat {
+                    let slot = Arc::new(ConnectionSlot {
                         idle: idle.clone(),
                         place: Mutex::default(),
                         evicted: CancellationToken::new(),
                     });
-                    seat.set_idle(true);
+                    slot.set_idle(true);
                     let connection = Connection {
                         service: service.clone(),
-                        seat,
+                        slot,
                         stop: stop.clone(),
-                        patience: self.patience,
+                        read_timeout: self.read_timeout,
                     };
                     connections.spawn(
                         connection
-                            .seat
+                            .slot
                             .evicted
                             .clone()
                             .run_until_cancelled_owned(connection.run(socket, address)),
@@ -168,22 +169,22 @@ impl Listener {
 
 struct Connection<S> {
     service: Arc<S>,
-    seat: Arc<Seat>,
+    slot: Arc<ConnectionSlot>,
     stop: CancellationToken,
-    patience: Duration,
+    read_timeout: Duration,
 }
 
 impl<S: Service> Connection<S> {
     async fn run(self, socket: TcpStream, address: SocketAddr) {
         let _ = socket.set_nodelay(true);
         let mut socket = TimeoutStream::new(socket);
-        socket.set_write_timeout(Some(self.patience * 3));
-        let (socket, seat) = (Box::pin(socket), self.seat.clone());
-        let peer = |chain| Peer { address, chain, recognised: Mutex::default(), seat };
+        socket.set_write_timeout(Some(self.read_timeout * 3));
+        let (socket, slot) = (Box::pin(socket), self.slot.clone());
+        let peer = |chain| Peer { address, chain, recognised: Mutex::default(), slot };
         let Some(tls) = self.service.tls() else {
             return self.speak_http(socket, peer(Vec::new())).await;
         };
-        match timeout(self.patience / 2, TlsAcceptor::from(tls).accept(socket)).await {
+        match timeout(self.read_timeout / 2, TlsAcceptor::from(tls).accept(socket)).await {
             Ok(Ok(stream)) => {
                 let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
                 Box::pin(self.speak_http(stream, peer(chain))).await;
@@ -200,18 +201,18 @@ impl<S: Service> Connection<S> {
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         peer: Peer,
     ) {
-        let (Self { service, seat, stop, patience }, peer) = (self, Arc::new(peer));
+        let (Self { service, slot, stop, read_timeout }, peer) = (self, Arc::new(peer));
         let respond = service_fn(move |request: Request| {
-            seat.set_idle(!request.body().is_end_stream());
+            slot.set_idle(!request.body().is_end_stream());
             let (busy, responding) =
-                (Busy(seat.clone()), service.clone().respond(request, peer.clone()));
+                (Busy(slot.clone()), service.clone().respond(request, peer.clone()));
             async move { Ok::<_, Infallible>(responding.await.map(|body| holding(body, busy))) }
         });
         let mut builder = http1::Builder::new();
         builder
             .timer(TokioTimer::new())
-            .header_read_timeout(patience)
-            .max_buf_size(LARGEST_HEAD)
+            .header_read_timeout(read_timeout)
+            .max_buf_size(MAX_HEAD_BYTES)
             .title_case_headers(true);
         let mut connection =
             std::pin::pin!(builder.serve_connection(TokioIo::new(stream), respond));

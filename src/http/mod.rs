@@ -1,7 +1,7 @@
 //! The two listeners: DataONE's API and the admin API. Handlers only translate.
 
 pub mod admin;
-pub mod callers;
+mod authenticator;
 mod config;
 mod console;
 pub mod dataone;

@@ -10,14 +10,14 @@ use hyper::body::{Body, Incoming};
 use hyper::header::{CONTENT_TYPE, HeaderMap};
 use tokio::time::{Instant, timeout_at};
 
-use super::callers::text;
+use super::authenticator::text;
 use crate::types::ErrorKind::{InsufficientResources, InvalidRequest};
 use crate::types::xml::FromXml;
 use crate::types::{ApiError, Subject, Timestamp, Window, excerpt, url};
 
-const MOST_PARTS: usize = 32;
-const MOST_FIELDS: usize = 2000;
-const MOST_DISCARDED: u64 = 16 << 20;
+const MAX_PARTS: usize = 32;
+const MAX_FIELDS: usize = 2000;
+const MAX_DISCARDED: u64 = 16 << 20;
 const DEFAULT_PAGE: u32 = 1000;
 /// A body earns one more second for each of these that arrives.
 const SLOWEST_BYTES_PER_SECOND: usize = 64 << 10;
@@ -33,7 +33,7 @@ pub struct Params {
 pub async fn read_body(
     body: &mut Incoming,
     limit: usize,
-    patience: Duration,
+    read_timeout: Duration,
     mut on_growth: impl FnMut(usize, usize) -> Result<(), ApiError>,
 ) -> Result<Bytes, ApiError> {
     let too_large =
@@ -43,8 +43,9 @@ pub async fn read_body(
     }
     let (began, mut bytes) = (Instant::now(), Vec::new());
     loop {
-        let deadline =
-            began + patience + Duration::from_secs((bytes.len() / SLOWEST_BYTES_PER_SECOND) as u64);
+        let deadline = began
+            + read_timeout
+            + Duration::from_secs((bytes.len() / SLOWEST_BYTES_PER_SECOND) as u64);
         let too_slow =
             |_| InvalidRequest.because("the body did not arrive in time").with_status(408);
         let Some(frame) = timeout_at(deadline, body.frame()).await.map_err(too_slow)? else {
@@ -63,7 +64,7 @@ pub async fn read_body(
 
 /// Reads a little more of a refused body, since most clients look for an answer only after sending it all.
 pub async fn discard(mut body: Incoming) {
-    let (deadline, mut room) = (Instant::now() + Duration::from_secs(2), MOST_DISCARDED);
+    let (deadline, mut room) = (Instant::now() + Duration::from_secs(2), MAX_DISCARDED);
     while body.size_hint().lower() < room
         && let Ok(Some(Ok(frame))) = timeout_at(deadline, body.frame()).await
     {
@@ -98,10 +99,10 @@ impl Params {
             return Ok(());
         } else if kind == "application/x-www-form-urlencoded" {
             self.query.extend(
-                pairs(&String::from_utf8_lossy(&body).replace('+', "%20")).take(MOST_FIELDS + 1),
+                pairs(&String::from_utf8_lossy(&body).replace('+', "%20")).take(MAX_FIELDS + 1),
             );
-            let too_many = invalid("the form", format_args!("has more than {MOST_FIELDS} fields"));
-            return if self.query.len() > MOST_FIELDS { Err(too_many) } else { Ok(()) };
+            let too_many = invalid("the form", format_args!("has more than {MAX_FIELDS} fields"));
+            return if self.query.len() > MAX_FIELDS { Err(too_many) } else { Ok(()) };
         } else if !kind.starts_with("multipart/") {
             return Err(
                 InvalidRequest.because("the body must be multipart/form-data or multipart/mixed")
@@ -114,10 +115,10 @@ impl Params {
         let whole = futures_util::stream::iter([Ok::<_, std::convert::Infallible>(body)]);
         let mut multipart = multer::Multipart::new(whole, boundary);
         while let Some(part) = multipart.next_field().await.map_err(broken)? {
-            if self.parts.len() == MOST_PARTS {
+            if self.parts.len() == MAX_PARTS {
                 return Err(invalid(
                     "the multipart body",
-                    format_args!("has more than {MOST_PARTS} parts"),
+                    format_args!("has more than {MAX_PARTS} parts"),
                 ));
             }
             self.parts.push((

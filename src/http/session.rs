@@ -6,13 +6,13 @@ use crate::model::caller::Caller;
 use crate::trust::{Credential, Keys};
 
 #[derive(Clone)]
-pub struct Visitor {
+pub struct Session {
     pub caller: Caller,
     pub credential: Option<Credential>,
     pub has_certificate: bool,
 }
 
-impl Visitor {
+impl Session {
     pub fn anonymous() -> Arc<Self> {
         Arc::new(Self { caller: Caller::anonymous(), credential: None, has_certificate: false })
     }
@@ -21,5 +21,5 @@ impl Visitor {
 /// A connection's certificate is judged again only when it or our keys have aged.
 pub struct Recognition {
     pub keys: Arc<Keys>,
-    pub visitor: Arc<Visitor>,
+    pub session: Arc<Session>,
 }

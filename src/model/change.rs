@@ -39,7 +39,7 @@ pub enum Change {
     },
     Answered {
         target: NodeId,
-        answer: Answer,
+        answer: ReplicateAnswer,
     },
     /// Have one copy checked, or all.
     Check {
@@ -137,7 +137,7 @@ pub struct Harvested {
 pub struct Placement {
     /// Queued copies that should not be made after all.
     pub withdraw: Vec<NodeId>,
-    pub queue: Vec<Order>,
+    pub queue: Vec<PlannedCopy>,
     /// A bad replica to delete, so that its node can take a good one.
     pub clear: Option<NodeId>,
     /// A good copy to verify before any bad one is deleted.
@@ -150,14 +150,14 @@ pub struct Placement {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Order {
+pub struct PlannedCopy {
     pub target: NodeId,
     pub source: NodeId,
 }
 
 /// What came of calling `replicate`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Answer {
+pub enum ReplicateAnswer {
     Accepted,
     /// 409: the node knows the identifier already.
     Known,

@@ -25,7 +25,7 @@ impl Bounds {
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Verdict {
+pub enum ClockVerdict {
     #[default]
     Trusted,
     /// It has jumped, by so many seconds, and nobody has confirmed the new time.
@@ -36,7 +36,7 @@ pub enum Verdict {
     Contradicted(i64),
 }
 
-impl Verdict {
+impl ClockVerdict {
     pub fn is_contradicted(self) -> bool {
         matches!(self, Self::Contradicted(_))
     }

@@ -9,13 +9,15 @@ use super::change::Denial;
 use super::clock::Bounds;
 use super::encoding::{encode, serialize};
 use super::event::Event;
-use super::fetch::{Demand, Outcome};
+use super::fetch::{FetchOutcome, FetchReason};
 use super::harvest::HarvestChange;
 use super::record::Record;
 use super::registry::{Assignment, NodeChange};
 use super::sweep::SweepScope;
 use super::version::ClusterVersion;
-use crate::types::{ApiError, ErrorKind, Format, Node, NodeId, Pid, Ticket, Timestamp};
+use crate::types::{
+    ApiError, DocumentId, ErrorKind, Format, Node, NodeId, Pid, RequestId, Timestamp,
+};
 
 /// With the commands that share its entry, this still fits in one message between hosts.
 const MAX_COMMAND_BYTES: usize = 6 << 20;
@@ -24,7 +26,7 @@ pub type Receipt = Result<(), Denial>;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Command {
     /// With a ticket, a repeat of a command that succeeded has no effect.
-    pub ticket: Option<Ticket>,
+    pub request_id: Option<RequestId>,
     /// The proposer's clock, since `apply` must give the same result on every host.
     pub at: Timestamp,
     /// Present if that clock was in doubt.
@@ -35,12 +37,12 @@ pub struct Command {
 
 impl Command {
     pub fn new(op: Op) -> Self {
-        Self { ticket: None, at: Timestamp::now(), bounds: None, fence: None, op }
+        Self { request_id: None, at: Timestamp::now(), bounds: None, fence: None, op }
     }
 
     /// For a command that must not take effect twice.
     pub fn once(op: Op) -> Self {
-        Self { ticket: Some(Ticket::new()), ..Self::new(op) }
+        Self { request_id: Some(RequestId::new()), ..Self::new(op) }
     }
 
     /// Refuses a command that could not be sent to every host, or read there. In the log, such a
@@ -78,15 +80,15 @@ pub enum Op {
     /// Only pid actors propose this.
     Put(Box<Put>),
     Chunk {
-        document: Ticket,
+        document: DocumentId,
         index: u32,
         bytes: Bytes,
     },
-    Demand {
+    QueueFetches {
         node: NodeId,
-        pids: Vec<(Pid, Demand)>,
+        pids: Vec<(Pid, FetchReason)>,
     },
-    Settle(Settlement),
+    FinishFetch(FetchResult),
     Register {
         node: Box<Node>,
         caller: Caller,
@@ -184,7 +186,7 @@ pub struct Put {
     pub events: Vec<Event>,
     /// The last chunk of the record's new document, so that a small one takes a single command.
     pub last_chunk: Option<Bytes>,
-    pub settlement: Option<Settlement>,
+    pub fetch_result: Option<FetchResult>,
     pub bad_original: Option<String>,
     pub caps: Caps,
 }
@@ -198,9 +200,9 @@ pub struct Caps {
 
 /// What came of a fetch or a complaint.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Settlement {
+pub struct FetchResult {
     pub node: NodeId,
     pub pid: Pid,
     pub generation: Option<u64>,
-    pub outcome: Outcome,
+    pub outcome: FetchOutcome,
 }

@@ -58,9 +58,9 @@ impl Counter {
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Tallies(HashMap<Counter, i64>);
+pub struct Counters(HashMap<Counter, i64>);
 
-impl Tallies {
+impl Counters {
     pub fn get(&self, counter: &Counter) -> u64 {
         self.signed(counter).max(0).unsigned_abs()
     }

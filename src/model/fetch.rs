@@ -9,7 +9,7 @@ use super::retry::Retry;
 use crate::types::{NodeId, Pid, Timestamp, excerpt};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Intake {
+pub struct FetchState {
     pub fetch: Option<Fetch>,
     pub refusal: Option<Refusal>,
 }
@@ -18,7 +18,7 @@ pub struct Intake {
 pub struct Fetch {
     /// Changes with each new demand, so that a fetch under way does not settle a later one.
     pub generation: u64,
-    pub demand: Demand,
+    pub reason: FetchReason,
     pub retry: Retry,
     pub last_error: Option<String>,
     /// The authoritative node has had its chance to supply the record.
@@ -29,15 +29,15 @@ pub struct Fetch {
 
 impl Fetch {
     pub fn listed(&self) -> Option<Timestamp> {
-        match self.demand {
-            Demand::Listed(date) => Some(date),
+        match self.reason {
+            FetchReason::Listed(date) => Some(date),
             _ => None,
         }
     }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Demand {
+pub enum FetchReason {
     Listed(Timestamp),
     Synchronize,
     /// Another node lists the object and names this one as its authority.
@@ -70,7 +70,7 @@ pub struct Refusal {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Outcome {
+pub enum FetchOutcome {
     Taken,
     Refused(Objection),
     NotFound {

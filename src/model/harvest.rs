@@ -33,12 +33,12 @@ pub enum Extent {
 pub enum HarvestChange {
     Ask(Extent),
     Distrusted,
-    Finished { run: Run, watermark: Timestamp, gaps: Vec<Gap>, retry: Option<Retry> },
+    Finished { run: HarvestRun, watermark: Timestamp, gaps: Vec<Gap>, retry: Option<Retry> },
     Failed { cause: String, retry: Retry },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Run {
+pub struct HarvestRun {
     pub at: Timestamp,
     pub extent: Extent,
     pub answers: Option<u64>,

@@ -13,9 +13,9 @@ use crate::types::{HostName, Invalid, StoredText, deserialize_text};
 
 /// A host name or IP address, and a port.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-pub struct Address(String);
+pub struct HostAddress(String);
 
-impl Address {
+impl HostAddress {
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -29,7 +29,7 @@ impl Address {
     }
 }
 
-impl FromStr for Address {
+impl FromStr for HostAddress {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
@@ -43,19 +43,19 @@ impl FromStr for Address {
     }
 }
 
-impl StoredText for Address {
+impl StoredText for HostAddress {
     fn from_stored(text: &str) -> Self {
         Self(text.to_owned())
     }
 }
 
-impl<'de> Deserialize<'de> for Address {
+impl<'de> Deserialize<'de> for HostAddress {
     fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
         deserialize_text(source)
     }
 }
 
-impl fmt::Display for Address {
+impl fmt::Display for HostAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
     }
@@ -86,22 +86,22 @@ pub type OtherProfiles = BTreeMap<HostName, Arc<Profile>>;
 
 /// One run of a host's process. After a rollback the numbers come again, but not the nonces.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Run {
+pub struct HostRun {
     pub number: u64,
     pub nonce: u64,
 }
 
 /// How far a host had durably written its log in one run.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Progress {
-    pub run: Run,
+pub struct LogProgress {
+    pub run: HostRun,
     pub position: u64,
 }
 
 /// A host's last runs, oldest first, each with where it found the log.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Starts(pub Vec<Progress>);
+pub struct Starts(pub Vec<LogProgress>);
 
 /// The furthest that each other host was seen to get, with the id of its log.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Sightings(pub BTreeMap<HostName, (RaftId, Progress)>);
+pub struct Sightings(pub BTreeMap<HostName, (RaftId, LogProgress)>);

@@ -8,7 +8,7 @@ use super::raft::{ClusterId, RaftId, Types};
 
 /// All that a host must remember beside the entries. The last one written counts.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Meta {
+pub struct LogMeta {
     pub id: RaftId,
     pub cluster: Option<ClusterId>,
     pub vote: Option<VoteOf<Types>>,
@@ -21,7 +21,7 @@ pub struct Meta {
     pub fault: Option<Fault>,
 }
 
-impl Meta {
+impl LogMeta {
     pub fn with_new_id() -> Self {
         Self { id: fastrand::u64(1..1 << 53), ..Self::default() }
     }

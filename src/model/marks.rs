@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::clock::Bounds;
-use super::hosts::{Address, Fault};
+use super::hosts::{Fault, HostAddress};
 use super::raft::RaftId;
 use super::reports::import::ImportProgress;
 use crate::types::{HostName, NodeId, Timestamp, Window};
@@ -76,7 +76,7 @@ pub struct Pins(pub BTreeMap<NodeId, (HostName, Timestamp)>);
 /// What operators have said with `cluster add` and `cluster remove`. It overrides the files.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Roster {
-    pub added: BTreeMap<HostName, Address>,
+    pub added: BTreeMap<HostName, HostAddress>,
     pub removed: BTreeSet<HostName>,
 }
 

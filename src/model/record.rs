@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::retry::Retry;
 use crate::types::{
-    Algorithm, Checksum, FormatType, NodeId, Replica, ReplicaStatus, SystemMetadata, Ticket,
+    Algorithm, Checksum, DocumentId, FormatType, NodeId, Replica, ReplicaStatus, SystemMetadata,
     Timestamp, word_enum,
 };
 
@@ -75,7 +75,7 @@ pub enum DocumentState {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Document {
-    pub id: Ticket,
+    pub id: DocumentId,
     pub chunks: u32,
 }
 

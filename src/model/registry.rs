@@ -65,7 +65,7 @@ pub struct Drain {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Limits {
+pub struct NodeLimits {
     pub connections: NonZeroU32,
     pub requests_per_second: NonZeroU32,
 }
@@ -131,9 +131,9 @@ impl Member {
         self.node.subjects.iter().any(|own| own.same_as(subject))
     }
 
-    pub fn limits(&self, defaults: &MemberSettings) -> Limits {
+    pub fn limits(&self, defaults: &MemberSettings) -> NodeLimits {
         let own = |key| self.node.property(key).and_then(|value| value.parse().ok());
-        Limits {
+        NodeLimits {
             connections: own(CONNECTIONS_PROPERTY).unwrap_or(defaults.connections),
             requests_per_second: own(RATE_PROPERTY).unwrap_or(defaults.requests_per_second),
         }
@@ -205,11 +205,11 @@ impl NodeChange {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Assignment {
     pub epoch: u64,
-    pub posts: BTreeMap<NodeId, Post>,
+    pub nodes: BTreeMap<NodeId, NodeAssignment>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Post {
+pub struct NodeAssignment {
     pub host: HostName,
     /// The epoch in which this host got the node.
     pub since_epoch: u64,

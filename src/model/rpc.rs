@@ -9,13 +9,13 @@ use openraft::raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest};
 use serde::{Deserialize, Serialize};
 
 use super::change::Change;
-use super::clock::Verdict;
-use super::command::{Command, Fence, Settlement};
-use super::hosts::{Address, Fault, Profile, Progress, Sightings, Starts};
+use super::clock::ClockVerdict;
+use super::command::{Command, Fence, FetchResult};
+use super::hosts::{Fault, HostAddress, LogProgress, Profile, Sightings, Starts};
 use super::marks::{Hashes, Lineage};
 use super::raft::{ClusterId, RaftId, Types};
 use super::version::ClusterVersion;
-use crate::types::{HostName, NodeId, Pid, Ticket, Timestamp};
+use crate::types::{HostName, NodeId, Pid, RequestId, Timestamp};
 
 /// Of the greeting and the envelope. Hosts that differ in it cannot link at all, so anything else
 /// that changes gets a new `ClusterVersion` instead.
@@ -26,7 +26,7 @@ pub const WIRE_VERSION: u32 = 4;
 pub struct Envelope {
     /// The newest that both ends support. What follows is encoded as that version has it.
     pub version: ClusterVersion,
-    pub progress: Progress,
+    pub progress: LogProgress,
 }
 
 /// Sent by position: add variants at the end, and send them only on links of their version.
@@ -73,7 +73,7 @@ pub struct Hello {
     /// The names in its `[cluster.hosts]`.
     pub listed: BTreeSet<HostName>,
     /// Its own entry there.
-    pub address: Option<Address>,
+    pub address: Option<HostAddress>,
     /// It started with a backup's state and no log.
     pub is_restored: bool,
     pub node: NodeId,
@@ -99,7 +99,7 @@ pub struct Hello {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Past {
     pub starts: Starts,
-    pub progress: Progress,
+    pub progress: LogProgress,
     pub sightings: Sightings,
     pub lineage: Lineage,
 }
@@ -110,7 +110,7 @@ pub struct HostStatus {
     pub fault: Option<Fault>,
     /// Absent if its clock has jumped.
     pub time: Option<Timestamp>,
-    pub clock: Verdict,
+    pub clock: ClockVerdict,
     pub profile: Arc<Profile>,
     pub lineage: Lineage,
     /// After the last entry that both it and the asking host have applied.
@@ -121,29 +121,29 @@ pub struct HostStatus {
 
 /// A change, and what is to be committed with it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Order {
+pub struct ChangeRequest {
     pub pid: Pid,
     pub change: Change,
     pub fence: Option<Fence>,
-    pub settlement: Option<Settlement>,
+    pub fetch_result: Option<FetchResult>,
     pub last_chunk: Option<Bytes>,
-    pub ticket: Option<Ticket>,
+    pub request_id: Option<RequestId>,
     /// The sender has seen the state at this index, so no answer may come from an older one.
     pub after_index: u64,
 }
 
-impl Order {
+impl ChangeRequest {
     pub fn new(pid: Pid, change: Change) -> Self {
         // Our own actors' changes are safe to repeat; a caller's are not.
-        let ticket =
-            matches!(change, Change::Edit { .. } | Change::Register { .. }).then(Ticket::new);
+        let request_id =
+            matches!(change, Change::Edit { .. } | Change::Register { .. }).then(RequestId::new);
         Self {
             pid,
             change,
             fence: None,
-            settlement: None,
+            fetch_result: None,
             last_chunk: None,
-            ticket,
+            request_id,
             after_index: 0,
         }
     }
@@ -156,9 +156,9 @@ impl Order {
 /// Sent by position: add variants at the end.
 #[derive(Serialize, Deserialize)]
 pub enum Letter {
-    Change(Box<Order>),
+    Change(Box<ChangeRequest>),
     Reread { node: NodeId, pid: Pid },
-    Tree { search: String, most_pids: usize },
+    Tree { search: String, max_pids: usize },
     EndActor { name: String, by_panic: bool },
     ExamineDocument { pid: Pid, after_index: u64 },
     ClusterReport,

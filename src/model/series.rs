@@ -6,7 +6,7 @@ use crate::types::{Pid, Timestamp};
 
 /// One member of a series, as far as finding the head needs it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Version {
+pub struct SeriesVersion {
     pub pid: Pid,
     pub obsoletes: Option<Pid>,
     pub obsoleted_by: Option<Pid>,

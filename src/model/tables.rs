@@ -9,8 +9,8 @@ word_enum!(
         Marks = "marks",
         /// row → `Record`
         Records = "records",
-        /// node, pid → `Intake`
-        Intakes = "intakes",
+        /// node, pid → `FetchState`
+        FetchStates = "intakes",
         /// document, index → compressed bytes
         Chunks = "chunks",
         /// document, while no record names it
@@ -20,7 +20,7 @@ word_enum!(
         /// row, event number
         History = "history",
         /// ticket → `Receipt`
-        Tickets = "tickets",
+        Receipts = "tickets",
         /// pid → `Reservation`
         Reservations = "reservations",
         /// node → `Member`

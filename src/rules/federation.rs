@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::time::retry::back_off;
 use crate::model::clock::Bounds;
-use crate::model::counters::Tallies;
+use crate::model::counters::Counters;
 use crate::model::registry::{Member, Registry};
 use crate::model::retry::Retry;
 use crate::model::settings::{Settings, transfer_allowance};
@@ -17,7 +17,7 @@ pub struct Federation {
     pub cn: Arc<Node>,
     pub registry: Arc<Registry>,
     pub settings: Arc<Settings>,
-    pub tallies: Arc<Tallies>,
+    pub counters: Arc<Counters>,
     pub now: Timestamp,
     /// Present while the true time may be another than `now`.
     pub bounds: Option<Bounds>,

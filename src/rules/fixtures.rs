@@ -7,7 +7,7 @@ use super::federation::Federation;
 use super::object::change::decide;
 use super::replication::placement::plan;
 use crate::model::caller::Caller;
-use crate::model::change::{Answer, Change, Denial, Edit, Finding, Harvested, Placement};
+use crate::model::change::{Change, Denial, Edit, Finding, Harvested, Placement, ReplicateAnswer};
 use crate::model::record::{CopyState, Record};
 use crate::model::registry::{Member, Registry};
 use crate::types::*;
@@ -39,7 +39,7 @@ pub fn node_caller(name: &str) -> Caller {
 }
 
 /// One approved node for each letter.
-pub fn federation(letters: &str) -> Federation {
+pub fn federation_of(letters: &str) -> Federation {
     let member = |letter: char| {
         let member =
             Member { approved: Some(start()), ..Member::new(node(&letter.to_string()), start()) };
@@ -48,12 +48,12 @@ pub fn federation(letters: &str) -> Federation {
     let formats = Arc::new(built_in_formats().into_iter().map(|it| (it.id.clone(), it)).collect());
     let registry =
         Registry { members: letters.chars().map(member).collect(), formats, ..Default::default() };
-    let (settings, tallies) = Default::default();
+    let (settings, counters) = Default::default();
     Federation {
         cn: Arc::new(node("CN")),
         registry: Arc::new(registry),
         settings,
-        tallies,
+        counters,
         now: start(),
         bounds: None,
         is_clock_trusted: true,
@@ -78,30 +78,33 @@ pub fn seen(bytes: &[u8], downloaded: bool) -> Finding {
 }
 
 pub struct Story {
-    pub world: Federation,
+    pub federation: Federation,
     pub record: Record,
 }
 
 impl Story {
     /// The object has just been harvested from node A.
     pub fn new(letters: &str, edit: impl FnOnce(&mut SystemMetadata)) -> Self {
-        let (world, mut meta) = (federation(letters), meta());
+        let (federation, mut meta) = (federation_of(letters), meta());
         edit(&mut meta);
         let pid = meta.pid.clone();
         let harvested =
             Harvested { node: id("A"), meta, listed: None, document: None, gone: Vec::new() };
-        let decision = decide(&pid, None, Change::Harvested(Box::new(harvested)), &world).unwrap();
-        Self { world, record: decision.record.unwrap() }
+        let decision =
+            decide(&pid, None, Change::Harvested(Box::new(harvested)), &federation).unwrap();
+        Self { federation, record: decision.record.unwrap() }
     }
 
     pub fn change(&mut self, change: Change) -> Result<(), Denial> {
-        let decision = decide(&self.record.meta.pid, Some(&self.record), change, &self.world)?;
+        let decision = decide(&self.record.meta.pid, Some(&self.record), change, &self.federation)?;
         self.record = decision.record.unwrap_or(self.record.clone());
         Ok(())
     }
 
     pub fn member(&mut self, name: &str) -> &mut Member {
-        Arc::make_mut(Arc::make_mut(&mut self.world.registry).members.get_mut(&id(name)).unwrap())
+        Arc::make_mut(
+            Arc::make_mut(&mut self.federation.registry).members.get_mut(&id(name)).unwrap(),
+        )
     }
 
     pub fn runs_metacat(&mut self, name: &str) {
@@ -109,11 +112,11 @@ impl Story {
     }
 
     pub fn wait(&mut self, seconds: u64) {
-        self.world.now = self.world.now + Duration::from_secs(seconds);
+        self.federation.now = self.federation.now + Duration::from_secs(seconds);
     }
 
     pub fn plan(&mut self) -> Placement {
-        let placement = plan(&self.record, &self.world).placement;
+        let placement = plan(&self.record, &self.federation).placement;
         self.change(Change::Place { placement: placement.clone(), revision: self.record.revision })
             .unwrap();
         placement
@@ -124,7 +127,7 @@ impl Story {
         self.plan().queue.iter().map(|order| order.target.short()).collect()
     }
 
-    pub fn ask(&mut self, name: &str, answer: Answer) {
+    pub fn ask(&mut self, name: &str, answer: ReplicateAnswer) {
         self.change(Change::Request { target: id(name) }).unwrap();
         self.change(Change::Answered { target: id(name), answer }).unwrap();
     }
@@ -141,12 +144,12 @@ impl Story {
     /// The same finding at the first look and at the second.
     pub fn find_twice(&mut self, name: &str, finding: Finding) {
         self.find(name, finding.clone());
-        self.world.now = self.world.now + self.world.first_wait();
+        self.federation.now = self.federation.now + self.federation.first_wait();
         self.find(name, finding);
     }
 
     pub fn complete(&mut self, name: &str) {
-        self.ask(name, Answer::Accepted);
+        self.ask(name, ReplicateAnswer::Accepted);
         self.report(name, ReplicaStatus::Completed).unwrap();
         self.find(name, seen(b"good", false));
     }

@@ -1,7 +1,7 @@
 //! Work is data: what is due for an object follows from its record alone.
 
 use crate::model::record::{CopyState, DocumentState, ObjectCopy, Record, Stage};
-use crate::model::registry::{Limits, Member};
+use crate::model::registry::{Member, NodeLimits};
 use crate::model::retry::Retry;
 use crate::model::settings::Settings;
 use crate::model::work::{Lane, Task};
@@ -113,7 +113,7 @@ const JOBS_PER_HOST: usize = 1024;
 
 /// How many jobs one node may have under way. More than its connections, since each job also waits
 /// for commits, but no more than its share among the host's busy nodes.
-pub fn job_window(limits: Limits, busy_nodes: usize) -> usize {
+pub fn job_window(limits: NodeLimits, busy_nodes: usize) -> usize {
     let connections = limits.connections.get() as usize;
     let share = (JOBS_PER_HOST / busy_nodes.max(1)).max(connections);
     (connections * 16).min(share).min(limits.requests_per_second.get() as usize).clamp(2, 512)
@@ -126,12 +126,12 @@ mod tests {
 
     #[test]
     fn busy_nodes_share_the_hosts_jobs_and_each_can_use_its_connections() {
-        let limits = Limits { connections: count(16), requests_per_second: count(1000) };
+        let limits = NodeLimits { connections: count(16), requests_per_second: count(1000) };
         assert_eq!(
             [0, 1, 8, 50, 500].map(|busy| job_window(limits, busy)),
             [256, 256, 128, 20, 16]
         );
-        assert_eq!(job_window(Limits { requests_per_second: count(5), ..limits }, 1), 5);
+        assert_eq!(job_window(NodeLimits { requests_per_second: count(5), ..limits }, 1), 5);
     }
 
     #[test]

@@ -7,7 +7,7 @@ use super::packages::weight_of;
 use crate::model::record::Record;
 use crate::types::FormatType;
 
-const LARGEST_ECHO: usize = 1 << 20;
+const MAX_ECHO_BYTES: usize = 1 << 20;
 
 /// Blocks. What indexing these bytes would add: the object's entry, and for a map one for each member.
 pub fn entries_for(record: &Record, bytes: &[u8]) -> Result<Vec<Entry>, String> {
@@ -15,7 +15,7 @@ pub fn entries_for(record: &Record, bytes: &[u8]) -> Result<Vec<Entry>, String> 
     let chunks: Chunks<'_> = &mut std::iter::once(bytes.to_vec());
     if is_resource_map(record) {
         let package = extract::package(chunks)?;
-        if weight_of(&package) > LARGEST_ECHO {
+        if weight_of(&package) > MAX_ECHO_BYTES {
             return Err("its links are too many to be shown here".into());
         }
         for (member, links) in package {

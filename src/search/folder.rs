@@ -21,7 +21,7 @@ const READ_IN_PIECES: [&str; 3] = ["idx", "pos", "store"];
 /// A merge asks for a few bytes for each term, in order.
 const READ_AHEAD: usize = 8 << 10;
 /// Such a file is read at once and closed. Small segments pile up while a merge runs.
-const LARGEST_READ_WHOLE: usize = 256 << 10;
+const MAX_READ_WHOLE_BYTES: usize = 256 << 10;
 
 #[derive(Debug, Clone)]
 pub struct Folder {
@@ -48,7 +48,7 @@ impl Unmapped {
         let file = File::open(path)?;
         let length = file.metadata()?.len() as usize;
         let file = Self { file, length, ahead: Mutex::new((0, OwnedBytes::empty())) };
-        if length <= LARGEST_READ_WHOLE {
+        if length <= MAX_READ_WHOLE_BYTES {
             return Ok(Arc::new(file.read(0..length)?));
         }
         Ok(Arc::new(file))
@@ -136,7 +136,7 @@ mod tests {
     fn pieces_of_any_size_and_in_any_order_are_the_files_own_even_after_its_deletion() {
         let (dir, mut rng) = (tempfile::TempDir::new().unwrap(), fastrand::Rng::with_seed(1));
         let (folder, name) = (Folder::open(dir.path()).unwrap(), Path::new("segment.idx"));
-        let bytes = Vec::from_iter((0..=LARGEST_READ_WHOLE).map(|_| rng.u8(..)));
+        let bytes = Vec::from_iter((0..=MAX_READ_WHOLE_BYTES).map(|_| rng.u8(..)));
         folder.atomic_write(name, &bytes).unwrap();
         let file = folder.get_file_handle(name).unwrap();
         folder.delete(name).unwrap();
@@ -154,7 +154,7 @@ mod tests {
         let dir = tempfile::TempDir::new().unwrap();
         let (folder, name) = (Folder::open(dir.path()).unwrap(), Path::new("segment.pos"));
         let path = dir.path().canonicalize().unwrap().join(name);
-        for (length, descriptors) in [(LARGEST_READ_WHOLE, 0), (LARGEST_READ_WHOLE + 1, 1)] {
+        for (length, descriptors) in [(MAX_READ_WHOLE_BYTES, 0), (MAX_READ_WHOLE_BYTES + 1, 1)] {
             folder.atomic_write(name, &vec![7; length]).unwrap();
             let file = folder.get_file_handle(name).unwrap();
             let open = std::fs::read_dir("/proc/self/fd").unwrap().flatten();

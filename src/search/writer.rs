@@ -27,11 +27,11 @@ use crate::types::{Pid, excerpt};
 const THREADS: usize = 2;
 const MEMORY: usize = THREADS * (32 << 20);
 /// A merge maps all the terms that it reads, so larger segments are left as they are.
-const LARGEST_MERGED: usize = 50_000;
+const MAX_MERGED_SIZE: usize = 50_000;
 const PAGE: usize = 100;
 /// A batch ends after this long, or when its maps have this many members, so that results appear and memory stays bounded.
-const LONGEST_BATCH: Duration = Duration::from_secs(3);
-const MOST_LINKS: usize = 50_000;
+const MAX_BATCH_DURATION: Duration = Duration::from_secs(3);
+const MAX_LINKS: usize = 50_000;
 
 pub struct Writer {
     writer: IndexWriter,
@@ -122,7 +122,7 @@ impl Writer {
             .try_into()?;
         let (writer, mut merging) =
             (index.writer_with_num_threads(THREADS, MEMORY)?, LogMergePolicy::default());
-        merging.set_max_docs_before_merge(LARGEST_MERGED);
+        merging.set_max_docs_before_merge(MAX_MERGED_SIZE);
         merging.set_del_docs_ratio_before_merge(0.3);
         writer.set_merge_policy(Box::new(merging));
         Ok(Self { writer, reader, position })
@@ -154,14 +154,14 @@ impl Writer {
         let last = store.snapshot().view().last_change()?;
         let start = self.position.reached;
         while self.position.reached < last
-            && began.elapsed() < LONGEST_BATCH
-            && pending.touched.len() < MOST_LINKS
+            && began.elapsed() < MAX_BATCH_DURATION
+            && pending.touched.len() < MAX_LINKS
         {
             let page = store.snapshot().view().changes_after(self.position.reached, PAGE)?;
             let mut reached = page.last().map_or(last, |(number, _)| last.min(*number));
             for (number, row) in page.into_iter().take_while(|(number, _)| *number <= last) {
                 self.index_row(store, &before, &mut pending, row, true)?;
-                if pending.touched.len() >= MOST_LINKS {
+                if pending.touched.len() >= MAX_LINKS {
                     reached = number;
                     break;
                 }

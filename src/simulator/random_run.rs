@@ -18,7 +18,7 @@ use crate::types::{AccessPolicy, Algorithm, NodeId, Pid, ReplicationPolicy, Time
 /// Six audit periods, and as many times a node's time to go offline.
 const TROUBLED_TIME: Duration = minutes(24);
 /// A deep audit period and more, so that the host has had the chance to see all that is wrong.
-const SHORTEST_QUIET_TIME: Duration = minutes(10);
+const MIN_QUIET_TIME: Duration = minutes(10);
 const FOR_EVER: Duration = minutes(24 * 60);
 
 impl World {
@@ -345,7 +345,7 @@ impl Simulation {
         }
         self.live_through_trouble().await;
         self.end_passing_trouble().await;
-        let quiet_until = Timestamp::now() + SHORTEST_QUIET_TIME;
+        let quiet_until = Timestamp::now() + MIN_QUIET_TIME;
         while Timestamp::now() < quiet_until {
             self.look_around().await;
             sleep(seconds(30)).await;

@@ -11,7 +11,7 @@ use super::misbehaviour::WrongReply;
 use super::names::{node_id, subject_of};
 use super::node::Method;
 use super::simulation::Simulation;
-use crate::actors::{self, Given, Hub, Identity};
+use crate::actors::{self, CnIdentity, Hub, OwnSettings};
 use crate::client::Network;
 use crate::http::HttpConfig;
 use crate::http::admin::Admin;
@@ -43,14 +43,14 @@ impl Host {
         let power = CancellationToken::new();
         let (cluster, committing) = FIXTURES.raft.cluster_on(store.clone()).await.unwrap();
         tokio::spawn(power.clone().run_until_cancelled_owned(committing));
-        let identity = Identity {
+        let identity = CnIdentity {
             id: NodeId::default_cn(),
             base_url: "https://cn/cn".parse().unwrap(),
             name: "simulated".into(),
             description: "simulated".into(),
             contacts: Vec::new(),
         };
-        let given = Given {
+        let given = OwnSettings {
             settings,
             in_file: Default::default(),
             in_environment: Default::default(),

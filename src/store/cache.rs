@@ -11,7 +11,7 @@ use super::key::{Parts, key};
 use super::rows::{decode, decode_key};
 use super::view::View;
 use super::wakeups::Wakeups;
-use crate::model::counters::Tallies;
+use crate::model::counters::Counters;
 use crate::model::harvest::HarvestState;
 use crate::model::marks::{ASSIGNMENT, OVERRIDES, VERSION};
 use crate::model::registry::{Member, Registry};
@@ -25,7 +25,7 @@ pub struct Cached {
     pub version: ClusterVersion,
     pub registry: Arc<Registry>,
     pub harvests: Arc<BTreeMap<NodeId, HarvestState>>,
-    pub tallies: Arc<Tallies>,
+    pub counters: Arc<Counters>,
 }
 
 impl Cached {
@@ -52,19 +52,19 @@ impl Cached {
             version,
             registry: Arc::new(registry),
             harvests: Arc::new(harvests.into_iter().collect()),
-            tallies: Arc::new(view.tallies()?),
+            counters: Arc::new(view.counters()?),
         })
     }
 }
 
 impl View<'_> {
-    pub(super) fn tallies(&self) -> Result<Tallies> {
-        let mut tallies = Tallies::default();
+    pub(super) fn counters(&self) -> Result<Counters> {
+        let mut counters = Counters::default();
         self.each_under(Table::Counters, &key(), &mut |key, value| {
-            tallies.add(decode_key(key)?, decode(value)?);
+            counters.add(decode_key(key)?, decode(value)?);
             Ok(true)
         })?;
-        Ok(tallies)
+        Ok(counters)
     }
 }
 

@@ -4,39 +4,39 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Store;
 use super::error::{Result, StoreError};
-use super::footprint::{DERIVED, Footprint};
+use super::index_entries::{DERIVED, IndexEntries};
 use super::key::{Key, Parts, key};
 use super::listing::buckets_of;
 use super::rows::decode;
 use super::scrub::ScrubPosition;
 use super::view::View;
 use crate::model::change::Finding;
-use crate::model::counters::Tallies;
+use crate::model::counters::Counters;
 use crate::model::record::Record;
-use crate::model::reports::cluster::Report;
+use crate::model::reports::cluster::CheckReport;
 use crate::model::tables::Table;
 use crate::types::Hasher;
 
-const MOST_FAULTS: usize = 100;
+const MAX_FAULTS: usize = 100;
 
 struct Checker<'a> {
     view: View<'a>,
-    report: Report,
+    report: CheckReport,
     rows: BTreeMap<Table, u64>,
-    tallies: Tallies,
+    counters: Counters,
     date_counts: BTreeMap<Key, (i64, i64)>,
 }
 
 impl Store {
     /// Blocks. Reads the whole file from the disk, and then verifies the rows against each other.
     /// Damage is a fault in the report, which then has no digest.
-    pub fn check(&self) -> Result<Report> {
+    pub fn check(&self) -> Result<CheckReport> {
         let scrubbed = self.scrub(ScrubPosition::default(), usize::MAX);
         let checked = scrubbed.and_then(|_| self.snapshot().view().check());
         match self.alarm().watch(checked) {
             Err(damage @ StoreError::Damaged(_)) => {
                 let faults = vec![damage.to_string()];
-                Ok(Report { index: self.applied_index(), faults, ..Report::default() })
+                Ok(CheckReport { index: self.applied_index(), faults, ..CheckReport::default() })
             }
             outcome => outcome,
         }
@@ -44,11 +44,13 @@ impl Store {
 }
 
 impl View<'_> {
-    pub fn check(&self) -> Result<Report> {
-        let report =
-            Report { index: self.applied()?.map_or(0, |it| it.index), ..Report::default() };
-        let (rows, tallies, date_counts) = Default::default();
-        let mut checker = Checker { view: *self, report, rows, tallies, date_counts };
+    pub fn check(&self) -> Result<CheckReport> {
+        let report = CheckReport {
+            index: self.applied()?.map_or(0, |it| it.index),
+            ..CheckReport::default()
+        };
+        let (rows, counters, date_counts) = Default::default();
+        let mut checker = Checker { view: *self, report, rows, counters, date_counts };
         self.each_under(Table::Records, &key(), &mut |key, value| {
             let row = Parts(key).number()?;
             match decode::<Record>(value) {
@@ -57,10 +59,11 @@ impl View<'_> {
             }
             Ok(true)
         })?;
-        self.each_under(Table::Intakes, &key(), &mut |key, value| {
+        self.each_under(Table::FetchStates, &key(), &mut |key, value| {
             let mut parts = Parts(key);
             let (node, pid) = (parts.name()?, parts.name()?);
-            checker.expect(Footprint::of_intake(&node, &pid, &decode(value)?), pid.as_str())?;
+            checker
+                .expect(IndexEntries::of_fetch_state(&node, &pid, &decode(value)?), pid.as_str())?;
             Ok(true)
         })?;
         checker.tables()?;
@@ -71,7 +74,7 @@ impl View<'_> {
 
 impl Checker<'_> {
     fn fault(&mut self, fault: String) {
-        if self.report.faults.len() < MOST_FAULTS {
+        if self.report.faults.len() < MAX_FAULTS {
             self.report.faults.push(fault);
         }
     }
@@ -86,11 +89,11 @@ impl Checker<'_> {
                 self.fault(format!("{pid}: the document does not match its checksum"));
             }
         }
-        self.expect(Footprint::of_record(row, record), pid.as_str())
+        self.expect(IndexEntries::of_record(row, record), pid.as_str())
     }
 
-    fn expect(&mut self, footprint: Footprint, owner: &str) -> Result<()> {
-        for row in &footprint.rows {
+    fn expect(&mut self, entries: IndexEntries, owner: &str) -> Result<()> {
+        for row in &entries.rows {
             *self.rows.entry(row.table).or_default() += 1;
             if self.view.0.get(row.table, &row.key)?.as_ref() != Some(&row.value) {
                 self.fault(format!(
@@ -103,10 +106,7 @@ impl Checker<'_> {
                 *counts = (counts.0 + 1, counts.1 + i64::from(is_public));
             }
         }
-        footprint
-            .counts
-            .into_iter()
-            .for_each(|(counter, amount)| self.tallies.add(counter, amount));
+        entries.counts.into_iter().for_each(|(counter, amount)| self.counters.add(counter, amount));
         Ok(())
     }
 
@@ -145,7 +145,7 @@ impl Checker<'_> {
     }
 
     fn counters(&mut self) -> Result<()> {
-        let (stored, counted) = (self.view.tallies()?, std::mem::take(&mut self.tallies));
+        let (stored, counted) = (self.view.counters()?, std::mem::take(&mut self.counters));
         let counters: BTreeSet<_> =
             stored.iter().chain(counted.iter()).map(|(counter, _)| counter).collect();
         for counter in counters.into_iter().filter(|counter| counter.is_derived()) {

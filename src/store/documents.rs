@@ -11,13 +11,13 @@ use super::view::View;
 use crate::model::change::Finding;
 use crate::model::record::{Document, Record};
 use crate::model::tables::Table;
-use crate::types::Ticket;
+use crate::types::DocumentId;
 
 /// Small enough that one does not hold up a heartbeat between hosts.
 pub const CHUNK_BYTES: usize = 256 * 1024;
 
-pub(super) fn chunk_key(document: Ticket, index: u32) -> Key {
-    key().ticket(document).number(index.into())
+pub(super) fn chunk_key(document: DocumentId, index: u32) -> Key {
+    key().document(document).number(index.into())
 }
 
 pub fn compress(chunk: &[u8]) -> std::io::Result<Bytes> {

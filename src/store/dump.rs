@@ -9,7 +9,7 @@ use std::path::Path;
 
 use super::error::{Result, StoreError};
 use super::folder::{DataFolder, FORMAT_VERSION, OLDEST_FORMAT};
-use super::footprint::Row;
+use super::index_entries::Row;
 use super::key::{Key, key};
 use super::loader::Loader;
 use super::rows::decode;
@@ -23,7 +23,7 @@ use crate::model::tables::Table;
 use crate::types::{Hasher, Timestamp};
 
 const MAGIC: &[u8; 8] = b"D1CNDUMP";
-const LARGEST_PIECE: usize = 64 << 20;
+const MAX_PIECE_BYTES: usize = 64 << 20;
 
 /// A stream that hashes the pieces passing through it.
 struct Pieces<S> {
@@ -45,7 +45,7 @@ impl<R: Read> Pieces<R> {
     fn take(&mut self) -> Result<Vec<u8>> {
         let mut length = [0; 4];
         self.stream.read_exact(&mut length).map_err(unsound)?;
-        if u32::from_be_bytes(length) as usize > LARGEST_PIECE {
+        if u32::from_be_bytes(length) as usize > MAX_PIECE_BYTES {
             return Err(unsound("a row is impossibly large"));
         }
         let mut piece = vec![0; u32::from_be_bytes(length) as usize];

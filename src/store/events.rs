@@ -49,7 +49,7 @@ impl View<'_> {
         event: &Event,
         query: &EventQuery,
         caller: &Caller,
-        world: &Federation,
+        federation: &Federation,
     ) -> Result<bool> {
         let pid = event.pid.as_ref();
         let has_prefix = |prefix: &String| pid.is_some_and(|pid| pid.as_str().starts_with(prefix));
@@ -64,18 +64,19 @@ impl View<'_> {
         let is_named =
             |id| pid == Some(id) || meta.is_some_and(|it| it.series.as_ref() == Some(id));
         let is_owner = |owner| meta.is_some_and(|it| it.rights_holder.same_as(owner));
-        let is_own_node =
-            || event.node.iter().filter_map(|id| world.member(id)).any(|it| caller.is_node(it));
+        let is_own_node = || {
+            event.node.iter().filter_map(|id| federation.member(id)).any(|it| caller.is_node(it))
+        };
         let may_know = match &record {
             _ if caller.is_admin || event.kind == EventKind::Operator => caller.is_admin,
             // A refusal tells of another record than the registered one.
             Some(record) if event.kind != EventKind::Refused => {
-                caller.may_see_record(record, world)
+                caller.may_see_record(record, federation)
             }
             Some(record) => {
                 is_own_node()
                     || event.node.iter().any(|it| record.is_authority(it))
-                        && caller.may_see_record(record, world)
+                        && caller.may_see_record(record, federation)
             }
             None => is_own_node(),
         };

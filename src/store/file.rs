@@ -18,7 +18,7 @@ use super::key::Key;
 use super::layer::Layer;
 use super::overlay::Overlay;
 use super::row_sums::RowSum;
-use super::rows::{Bytes, Rows, Visitor};
+use super::rows::{Bytes, KeyVisitor, Rows};
 use crate::model::tables::Table;
 
 /// It differs from host to host, so it is kept apart from the rows, which do not.
@@ -199,7 +199,13 @@ impl Rows for Saved {
         })
     }
 
-    fn scan(&self, table: Table, from: &Key, to: Option<&Key>, visit: Visitor<'_>) -> Result<()> {
+    fn scan(
+        &self,
+        table: Table,
+        from: &Key,
+        to: Option<&Key>,
+        visit: KeyVisitor<'_>,
+    ) -> Result<()> {
         if to.is_some_and(|to| to <= from) {
             return Ok(());
         }

@@ -19,7 +19,7 @@ use super::overlay::Overlay;
 use crate::model::command::{Command, EncodedCommand, Fence, Op};
 use crate::model::tables::Table;
 use crate::rules::nodes::registration::check_schedule;
-use crate::types::{Ticket, Timestamp};
+use crate::types::{RequestId, Timestamp};
 
 const CACHE_BYTES: usize = 16 << 20;
 /// The version that a row of format 1 has in format 2.
@@ -112,7 +112,7 @@ pub fn copy_state(
 
 #[derive(Deserialize)]
 pub struct OldCommand {
-    ticket: Option<Ticket>,
+    request_id: Option<RequestId>,
     at: Timestamp,
     fence: Option<Fence>,
     op: Op,
@@ -136,8 +136,13 @@ impl OldCommand {
             },
             unchanged => unchanged,
         };
-        let command =
-            Command { ticket: self.ticket, at: self.at, bounds: None, fence: self.fence, op };
+        let command = Command {
+            request_id: self.request_id,
+            at: self.at,
+            bounds: None,
+            fence: self.fence,
+            op,
+        };
         Some(EncodedCommand::unchecked(&command))
     }
 }

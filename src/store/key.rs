@@ -1,7 +1,7 @@
 //! Keys as plain bytes that sort like the values they are made of.
 
 use super::error::{Result, StoreError};
-use crate::types::{StoredText, Ticket, Timestamp};
+use crate::types::{DocumentId, RequestId, StoredText, Timestamp};
 
 const SIGN: u64 = 1 << 63;
 
@@ -33,8 +33,12 @@ impl Key {
         self.number(time.millis().cast_unsigned() ^ SIGN)
     }
 
-    pub fn ticket(self, ticket: Ticket) -> Self {
-        self.time(ticket.issued).number(ticket.nonce)
+    pub fn request(self, id: RequestId) -> Self {
+        self.time(id.issued).number(id.nonce)
+    }
+
+    pub fn document(self, id: DocumentId) -> Self {
+        self.time(id.issued).number(id.nonce)
     }
 
     /// The first key after all that start with this one; none if there is no such key.

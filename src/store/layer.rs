@@ -10,7 +10,7 @@ use imbl::OrdMap;
 
 use super::error::Result;
 use super::key::Key;
-use super::rows::{Rows, Visitor};
+use super::rows::{KeyVisitor, Rows};
 use crate::model::tables::Table;
 
 /// Roughly what the map spends on a row beside its bytes.
@@ -79,7 +79,13 @@ impl<R: Rows> Rows for Over<Arc<R>> {
         }
     }
 
-    fn scan(&self, table: Table, from: &Key, to: Option<&Key>, visit: Visitor<'_>) -> Result<()> {
+    fn scan(
+        &self,
+        table: Table,
+        from: &Key,
+        to: Option<&Key>,
+        visit: KeyVisitor<'_>,
+    ) -> Result<()> {
         if self.layer.tables[table as usize].is_empty() || to.is_some_and(|to| to <= from) {
             return self.below.scan(table, from, to, visit);
         }

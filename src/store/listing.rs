@@ -1,7 +1,7 @@
 //! `listObjects`. Counts by date bucket make a total, or a page at any offset, cheap at any size.
 
 use super::error::Result;
-use super::footprint::Row;
+use super::index_entries::Row;
 use super::key::{Key, Parts, key};
 use super::rows::decode;
 use super::view::View;
@@ -127,7 +127,7 @@ impl View<'_> {
         &self,
         query: &ObjectQuery,
         caller: &Caller,
-        world: &Federation,
+        federation: &Federation,
     ) -> Result<ObjectList> {
         let mut list = ObjectList { start: query.start, ..ObjectList::default() };
         let is_unfiltered = query.format.is_none() && query.authority.is_none();
@@ -135,7 +135,7 @@ impl View<'_> {
             query.format.as_ref().is_none_or(|format| record.meta.format == *format)
                 && query.authority.as_ref().is_none_or(|node| record.is_authority(node))
                 && query.window.contains(record.meta.modified.unwrap_or_default())
-                && caller.may_see_record(record, world)
+                && caller.may_see_record(record, federation)
                 && !record.deleted
         };
         let from = query.window.from.unwrap_or(Timestamp::MIN);

@@ -1,15 +1,15 @@
 //! The state machine on disk: redb tables, the commands that change them, and queries.
 //!
-//! Records are the truth. Every index, queue and counter is derived from them (`footprint`) and
+//! Records are the truth. Every index, queue and counter is derived from them (`entries`) and
 //! written with them in one step.
 
 mod apply;
+mod blocking_pool;
 mod cache;
 mod changes;
 pub mod check;
 mod checksums;
 mod command;
-mod crew;
 mod damage;
 mod disk;
 pub mod documents;
@@ -18,9 +18,9 @@ mod error;
 mod events;
 mod file;
 mod folder;
-mod footprint;
 pub mod format1;
 mod history;
+mod index_entries;
 mod key;
 mod layer;
 mod listing;
@@ -53,9 +53,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
+pub use blocking_pool::{BlockingPool, blocking};
 pub use cache::{Cached, Topic};
 pub use command::Entry;
-pub use crew::{Crew, blocking};
 pub use damage::{Alarm, silence_redb_panics};
 pub use error::{Result, StoreError};
 pub use events::EventQuery;
@@ -85,9 +85,9 @@ const EMPTY_FILE: &str = "empty.redb";
 /// What is applied in between is only in memory: after a crash the log replays it.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 /// At half of this a checkpoint is due at once, and at all of it `apply` waits for one.
-const MOST_UNSAVED_BYTES: usize = 24 << 20;
+const MAX_UNSAVED_BYTES: usize = 24 << 20;
 /// Lookups that may wait for the disk at once, each on a thread: so many of the actors', and of the API's.
-const MOST_LOOKUPS: usize = 32;
+const MAX_LOOKUPS: usize = 32;
 
 #[derive(Clone)]
 pub struct Store(Arc<Inner>);
@@ -154,8 +154,8 @@ impl Store {
             alarm,
             cache_bytes,
             subscriptions: Subscriptions::default(),
-            lookups: Semaphore::new(MOST_LOOKUPS),
-            finds: Semaphore::new(MOST_LOOKUPS),
+            lookups: Semaphore::new(MAX_LOOKUPS),
+            finds: Semaphore::new(MAX_LOOKUPS),
         })))
     }
 
@@ -262,7 +262,7 @@ impl Store {
     /// Blocks. Each command succeeds or fails alone; an error here means that none took effect.
     /// This and `install` are for one caller, the log.
     pub fn apply(&self, entries: &[Entry], applied: &Applied) -> Result<Vec<Vec<Receipt>>> {
-        if self.snapshot().unsaved_bytes() >= MOST_UNSAVED_BYTES {
+        if self.snapshot().unsaved_bytes() >= MAX_UNSAVED_BYTES {
             self.checkpoint()?;
         }
         let (receipts, finished) = self.alarm().watch(self.0.state.write(|rows| {
@@ -280,7 +280,7 @@ impl Store {
         let (mut commits, unsaved) =
             (self.0.cached.subscribe(), || self.snapshot().unsaved_bytes());
         let _ = commits.wait_for(|_| unsaved() > 0).await;
-        let is_much = commits.wait_for(|_| unsaved() >= MOST_UNSAVED_BYTES / 2);
+        let is_much = commits.wait_for(|_| unsaved() >= MAX_UNSAVED_BYTES / 2);
         let _ = tokio::time::timeout(CHECKPOINT_INTERVAL, is_much).await;
     }
 

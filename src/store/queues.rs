@@ -1,7 +1,7 @@
 //! Reading the queues: a node's tasks, the planner's reviews and sweeps, the audit order, problems.
 
 use super::error::Result;
-use super::footprint::lane_key;
+use super::index_entries::lane_key;
 use super::key::{Key, Parts, key};
 use super::rows::decode;
 use super::view::View;

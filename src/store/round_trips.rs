@@ -10,21 +10,21 @@ use super::tests::{command, open, run};
 use super::*;
 use crate::model::caller::Caller;
 use crate::model::change::{Change, Harvested};
-use crate::model::command::{Caps, Op, Put, Settlement};
+use crate::model::command::{Caps, FetchResult, Op, Put};
 use crate::model::encoding::encode;
 use crate::model::event::{Event, EventKind};
-use crate::model::fetch::{Demand, Objection, Outcome};
+use crate::model::fetch::{FetchOutcome, FetchReason, Objection};
 use crate::model::harvest::HarvestChange;
 use crate::model::problem::Cause;
-use crate::model::registry::{Assignment, NodeChange, Post};
+use crate::model::registry::{Assignment, NodeAssignment, NodeChange};
 use crate::model::retry::Retry;
 use crate::model::tables::Table;
-use crate::rules::fixtures::{federation, id, node};
+use crate::rules::fixtures::{federation_of, id, node};
 use crate::rules::object::change::decide;
 use crate::types::xml::{FromXml, ToXml};
 use crate::types::{
-    BaseUrl, Format, FormatType, HostName, Node, NodeId, NodeType, StoredText, SystemMetadata,
-    Ticket, arbitrary,
+    BaseUrl, DocumentId, Format, FormatType, HostName, Node, NodeId, NodeType, StoredText,
+    SystemMetadata, arbitrary,
 };
 
 /// Text that an edge has accepted, often near its limit and often changed by normalising.
@@ -67,12 +67,12 @@ fn put() -> impl Strategy<Value = Op> {
         let harvested =
             Harvested { node: id("A"), meta, listed: None, document: None, gone: Vec::new() };
         let change = Change::Harvested(Box::new(harvested));
-        let decision = decide(&pid, None, change, &federation("ABCDEF")).ok()?;
+        let decision = decide(&pid, None, change, &federation_of("ABCDEF")).ok()?;
         Some(Op::Put(Box::new(Put {
             record: decision.record?,
             events: decision.events,
             last_chunk: None,
-            settlement: None,
+            fetch_result: None,
             bad_original: None,
             caps: Caps { per_target: 1, per_source: 1 },
         })))
@@ -90,7 +90,7 @@ fn operations() -> impl Strategy<Value = Vec<Op>> {
             let own = document.id.clone();
             let cn = Box::new(node("CN"));
             let settle = |outcome| {
-                Op::Settle(Settlement {
+                Op::FinishFetch(FetchResult {
                     node: own.clone(),
                     pid: pid.clone(),
                     generation: None,
@@ -104,7 +104,7 @@ fn operations() -> impl Strategy<Value = Vec<Op>> {
                 media_type: None,
                 extension: Some(text.clone()),
             };
-            let post = Post { host, since_epoch: 1, taken_over: false };
+            let post = NodeAssignment { host, since_epoch: 1, taken_over: false };
             let failure =
                 HarvestChange::Failed { cause: text.clone(), retry: Retry::at(at + wait) };
             let update = Box::new(Node { id: own.clone(), ..update });
@@ -121,21 +121,21 @@ fn operations() -> impl Strategy<Value = Vec<Op>> {
                     id: own.clone(),
                     change: NodeChange::Down { cause: text.clone() },
                 },
-                Op::Demand {
+                Op::QueueFetches {
                     node: odd_node.clone(),
-                    pids: vec![(pid.clone(), Demand::Listed(at))],
+                    pids: vec![(pid.clone(), FetchReason::Listed(at))],
                 },
-                settle(Outcome::BadDocument { detail: text.clone(), wait }),
-                settle(Outcome::Refused(Objection::new(Cause::InvalidRecord, &text))),
+                settle(FetchOutcome::BadDocument { detail: text.clone(), wait }),
+                settle(FetchOutcome::Refused(Objection::new(Cause::InvalidRecord, &text))),
                 Op::Harvest { node: own.clone(), change: failure },
                 Op::Formats(vec![format]),
-                Op::Assign(Assignment { epoch: 1, posts: [(odd_node.clone(), post)].into() }),
+                Op::Assign(Assignment { epoch: 1, nodes: [(odd_node.clone(), post)].into() }),
                 Op::Set { key: text.clone(), value: Some(text.clone()) },
                 Op::Reserve { id: pid.clone(), caller },
                 Op::StartSweep(SweepScope::HeldBy(odd_node.clone())),
                 Op::Swept { scope: SweepScope::HeldBy(odd_node), cursor },
                 Op::Chunk {
-                    document: Ticket { issued: at, nonce: 1 },
+                    document: DocumentId { issued: at, nonce: 1 },
                     index: 0,
                     bytes: text.clone().into(),
                 },

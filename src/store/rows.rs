@@ -35,13 +35,14 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
 }
 
 /// Sees a key and its value, and says whether to go on.
-pub type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool>;
+pub type KeyVisitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool>;
 
 pub trait Rows {
     fn get(&self, table: Table, key: &Key) -> Result<Option<Vec<u8>>>;
 
     /// Visits `from <= key < to` in order.
-    fn scan(&self, table: Table, from: &Key, to: Option<&Key>, visit: Visitor<'_>) -> Result<()>;
+    fn scan(&self, table: Table, from: &Key, to: Option<&Key>, visit: KeyVisitor<'_>)
+    -> Result<()>;
 
     /// The greatest key, of all or of those before one.
     fn last_key(&self, table: Table, before: Option<&Key>) -> Result<Option<Key>>;

@@ -8,13 +8,13 @@ use super::rows::{decode, decode_key};
 use crate::model::command::Receipt;
 use crate::model::counters::Counter;
 use crate::model::event::Event;
-use crate::model::fetch::Intake;
+use crate::model::fetch::FetchState;
 use crate::model::harvest::HarvestState;
 use crate::model::marks::{APPLIED, ASSIGNMENT, Applied, OVERRIDES, VERSION};
 use crate::model::record::Record;
 use crate::model::registry::{Assignment, Member};
 use crate::model::reservation::Reservation;
-use crate::model::series::Version;
+use crate::model::series::SeriesVersion;
 use crate::model::sweep::Sweep;
 use crate::model::tables::Table;
 use crate::model::version::ClusterVersion;
@@ -28,9 +28,9 @@ pub fn verify(table: Table, key: &[u8], value: &[u8]) -> Result<()> {
     match table {
         Table::Marks => verify_mark(Parts(key).text()?, value),
         Table::Records => holds::<Record>(value),
-        Table::Intakes => holds::<Intake>(value),
+        Table::FetchStates => holds::<FetchState>(value),
         Table::Events => holds::<Event>(value),
-        Table::Tickets => holds::<Receipt>(value),
+        Table::Receipts => holds::<Receipt>(value),
         Table::Reservations => holds::<Reservation>(value),
         Table::Members => holds::<Member>(value),
         Table::Harvests => holds::<HarvestState>(value),
@@ -42,7 +42,7 @@ pub fn verify(table: Table, key: &[u8], value: &[u8]) -> Result<()> {
         }
         Table::ByDate => holds::<bool>(value),
         Table::DateCounts => holds::<(i64, i64)>(value),
-        Table::Series => holds::<Version>(value),
+        Table::Series => holds::<SeriesVersion>(value),
         // A chunk is no encoded value, and the other tables have only keys.
         Table::Chunks
         | Table::Uploads

@@ -13,13 +13,13 @@ use crate::model::command::{Caps, Command, Op, Put};
 use crate::model::counters::Counter;
 use crate::model::encoding::{encode, serialize};
 use crate::model::event::{Event, EventKind};
-use crate::model::fetch::Demand;
+use crate::model::fetch::FetchReason;
 use crate::model::record::Record;
 use crate::model::registry::NodeChange;
 use crate::model::tables::Table;
 use crate::model::work::Lane;
 use crate::rules::fixtures::{Story, id, node, node_caller, start, wants};
-use crate::types::{AccessPolicy, SystemMetadata, Ticket, Timestamp, Window, arbitrary};
+use crate::types::{AccessPolicy, DocumentId, SystemMetadata, Timestamp, Window, arbitrary};
 
 fn open_in(dir: &TempDir) -> Store {
     Store::open(Arc::new(DataFolder::open(dir.path()).unwrap()), 1 << 20).unwrap()
@@ -49,7 +49,7 @@ pub(super) fn put(record: &Record) -> Command {
         record,
         events,
         last_chunk: None,
-        settlement: None,
+        fetch_result: None,
         bad_original: None,
         caps,
     })))
@@ -127,7 +127,7 @@ fn sources_take_turns_within_their_quotas_and_each_gives_its_oldest_first() {
         for (source, age) in
             ["A", "B", "C"].into_iter().flat_map(|it| [0, 1, 2].map(|age| (it, age)))
         {
-            let task = footprint::lane_key(&id("T"), Lane::Request).name(id(source).as_str());
+            let task = index_entries::lane_key(&id("T"), Lane::Request).name(id(source).as_str());
             rows.put(
                 Table::Tasks,
                 &task.time(start() + hour * age).name(&format!("{source}{age}")),
@@ -179,8 +179,8 @@ fn check_finds_a_missing_row_a_stray_row_and_a_wrong_counter() {
 
 #[test]
 fn what_waits_in_memory_stays_bounded_even_if_nobody_asks_for_a_checkpoint() {
-    let ((dir, store), document) = (open(), Ticket::new());
-    let chunks = 2 + (MOST_UNSAVED_BYTES >> 20) as u32;
+    let ((dir, store), document) = (open(), DocumentId::new());
+    let chunks = 2 + (MAX_UNSAVED_BYTES >> 20) as u32;
     for index in 0..chunks {
         run(&store, vec![command(Op::Chunk { document, index, bytes: vec![7; 1 << 20].into() })]);
     }
@@ -212,7 +212,7 @@ fn a_dump_loads_whole_or_not_at_all() {
     dump::load(&bytes[..], &file).unwrap();
     other.install(&file).unwrap();
     let digest = |store: &Store| store.snapshot().view().check().unwrap().digest;
-    assert_eq!((digest(&other), other.cached().tallies.objects()), (digest(&store), 1));
+    assert_eq!((digest(&other), other.cached().counters.objects()), (digest(&store), 1));
 }
 
 #[test]
@@ -262,8 +262,11 @@ fn tidying_drops_old_events_and_abandoned_uploads() {
     let (_dir, store) = open();
     let (day, pid) = (Duration::from_secs(86_400), "p".parse().unwrap());
     let note = |at| command(Op::Note(Event::new(EventKind::Changed, at, "").about(&pid)));
-    let chunk =
-        Op::Chunk { document: Ticket { issued: start(), nonce: 1 }, index: 0, bytes: "x".into() };
+    let chunk = Op::Chunk {
+        document: DocumentId { issued: start(), nonce: 1 },
+        index: 0,
+        bytes: "x".into(),
+    };
     run(
         &store,
         vec![put(&first("p", |_| {}).record), note(start()), note(start() + day), command(chunk)],
@@ -338,7 +341,7 @@ fn a_caller_holds_so_many_reservations_until_one_is_used_or_they_lapse() {
     assert_eq!(reserve(10_000..10_005, &owner, start()), 2);
     tidy_up(&store, later);
     let held = |counter: &Counter| matches!(counter, Counter::Reservations(_));
-    assert_eq!(store.snapshot().view().tallies().unwrap().sum(held), 0);
+    assert_eq!(store.snapshot().view().counters().unwrap().sum(held), 0);
     assert_eq!(reserve(2..7, &owner, later), 5);
 }
 
@@ -346,13 +349,14 @@ fn a_caller_holds_so_many_reservations_until_one_is_used_or_they_lapse() {
 fn a_removed_nodes_backlog_is_dropped_in_parts_and_no_other() {
     let (_dir, store) = open();
     for name in ["A", "B"] {
-        let pids = (0..4500).map(|it| (it.to_string().parse().unwrap(), Demand::Listed(start())));
-        let demand = Op::Demand { node: id(name), pids: pids.collect() };
-        run(&store, vec![command(Op::ImportNode(Box::new(node(name)))), command(demand)]);
+        let pids =
+            (0..4500).map(|it| (it.to_string().parse().unwrap(), FetchReason::Listed(start())));
+        let reason = Op::QueueFetches { node: id(name), pids: pids.collect() };
+        run(&store, vec![command(Op::ImportNode(Box::new(node(name)))), command(reason)]);
     }
     assert_eq!(run(&store, vec![command(Op::RemoveNode(id("A")))]), [Ok(())]);
     assert_eq!(tidy_up(&store, start()), 2);
-    let left = |name| store.snapshot().view().intakes(&id(name), None, 9999).unwrap().len();
+    let left = |name| store.snapshot().view().fetch_states(&id(name), None, 9999).unwrap().len();
     assert_eq!(["A", "B"].map(left), [0, 4500]);
     assert_eq!(store.snapshot().view().check().unwrap().faults, Vec::<String>::new());
 }
@@ -366,8 +370,8 @@ fn thousands_of_dates_from_a_clock_that_was_ahead_are_corrected_in_parts_and_sta
     run(&store, vec![command(Op::RaiseVersion(ClusterVersion::SELF_CHECKING))]);
     run(&store, vec![command(Op::ImportNode(Box::new(node("A"))))]);
     let pids = Vec::from_iter((0..2500).map(|it| it.to_string().parse::<Pid>().unwrap()));
-    let demands = pids.iter().map(|pid| (pid.clone(), Demand::Listed(start()))).collect();
-    run(&store, vec![dated(ahead, Op::Demand { node: id("A"), pids: demands })]);
+    let demands = pids.iter().map(|pid| (pid.clone(), FetchReason::Listed(start()))).collect();
+    run(&store, vec![dated(ahead, Op::QueueFetches { node: id("A"), pids: demands })]);
     let reserve =
         |pid: &Pid| dated(ahead, Op::Reserve { id: pid.clone(), caller: node_caller("A") });
     run(&store, pids.iter().flat_map(|pid| [reserve(pid), note(ahead), note(ahead)]).collect());
@@ -413,7 +417,7 @@ proptest! {
         for (from, to, start, count) in queries {
             for caller in [Caller::anonymous(), node_caller("CN"), node_caller("X")] {
                 let query = ObjectQuery { window: Window { from, to }, start, count, ..Default::default() };
-                let list = snapshot.view().list_objects(&query, &caller, &crate::rules::fixtures::federation("A")).unwrap();
+                let list = snapshot.view().list_objects(&query, &caller, &crate::rules::fixtures::federation_of("A")).unwrap();
                 let visible = |(_, (date, public)): &(usize, &(Timestamp, bool))| query.window.contains(*date) && (*public || caller.is_admin);
                 let mut expected: Vec<_> = objects.iter().enumerate().filter(visible).map(|(n, it)| (it.0, n)).collect();
                 expected.sort();

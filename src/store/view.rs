@@ -4,16 +4,16 @@ use serde::de::DeserializeOwned;
 
 use super::error::{Result, StoreError};
 use super::key::{Key, Parts, key};
-use super::rows::{Rows, Visitor, decode};
+use super::rows::{KeyVisitor, Rows, decode};
 use crate::model::command::Receipt;
-use crate::model::fetch::Intake;
+use crate::model::fetch::FetchState;
 use crate::model::marks::{APPLIED, Applied};
 use crate::model::record::Record;
 use crate::model::reservation::Reservation;
-use crate::model::series::Version;
+use crate::model::series::SeriesVersion;
 use crate::model::tables::Table;
 use crate::rules::object::series;
-use crate::types::{NodeId, Pid, Ticket, Timestamp};
+use crate::types::{NodeId, Pid, RequestId, Timestamp};
 
 #[derive(Clone, Copy)]
 pub struct View<'a>(pub(super) &'a dyn Rows);
@@ -23,7 +23,12 @@ impl View<'_> {
         self.0.get(table, key)?.map(|bytes| decode(&bytes)).transpose()
     }
 
-    pub(super) fn each_under(&self, table: Table, prefix: &Key, visit: Visitor<'_>) -> Result<()> {
+    pub(super) fn each_under(
+        &self,
+        table: Table,
+        prefix: &Key,
+        visit: KeyVisitor<'_>,
+    ) -> Result<()> {
         self.0.scan(table, prefix, prefix.past_prefix().as_ref(), visit)
     }
 
@@ -68,7 +73,7 @@ impl View<'_> {
         self.row_of(pid)?.map(|row| self.record_at(row)).transpose()
     }
 
-    pub fn versions_of(&self, series: &Pid) -> Result<Vec<Version>> {
+    pub fn versions_of(&self, series: &Pid) -> Result<Vec<SeriesVersion>> {
         let prefix = key().name(series.as_str());
         self.collect((Table::Series, &prefix), None, usize::MAX, |_, value| decode(value))
     }
@@ -90,7 +95,7 @@ impl View<'_> {
 
     /// What speaks against `successor` obsoleting `pid`, going by the records around them.
     pub fn flaw_in_succession(&self, pid: &Pid, successor: &Pid) -> Result<Option<&'static str>> {
-        const LONGEST_CHAIN: usize = 10_000;
+        const MAX_CHAIN_LENGTH: usize = 10_000;
         if self.is_series(successor)? {
             return Ok(Some("is a seriesId"));
         }
@@ -98,7 +103,7 @@ impl View<'_> {
         if next.as_ref().is_some_and(|it| it.obsoletes.as_ref().is_some_and(|other| other != pid)) {
             return Ok(Some("obsoletes another object"));
         }
-        for _ in 0..LONGEST_CHAIN {
+        for _ in 0..MAX_CHAIN_LENGTH {
             match next.and_then(|meta| meta.obsoleted_by) {
                 Some(later) if later == *pid => return Ok(Some("would close a cycle of versions")),
                 Some(later) => next = self.record(&later)?.map(|record| record.meta),
@@ -108,21 +113,21 @@ impl View<'_> {
         Ok(None)
     }
 
-    pub fn intake(&self, node: &NodeId, pid: &Pid) -> Result<Intake> {
-        let found = self.get(Table::Intakes, &key().name(node.as_str()).name(pid.as_str()))?;
+    pub fn fetch_state(&self, node: &NodeId, pid: &Pid) -> Result<FetchState> {
+        let found = self.get(Table::FetchStates, &key().name(node.as_str()).name(pid.as_str()))?;
         Ok(found.unwrap_or_default())
     }
 
     /// A page of what is pending or refused at a node.
-    pub fn intakes(
+    pub fn fetch_states(
         &self,
         node: &NodeId,
         after: Option<&Pid>,
         limit: usize,
-    ) -> Result<Vec<(Pid, Intake)>> {
+    ) -> Result<Vec<(Pid, FetchState)>> {
         let prefix = key().name(node.as_str());
         let from = after.map(|pid| Key::after(&prefix.clone().name(pid.as_str()).0));
-        self.collect((Table::Intakes, &prefix), from.as_ref(), limit, |key, value| {
+        self.collect((Table::FetchStates, &prefix), from.as_ref(), limit, |key, value| {
             Ok((Parts(&key[prefix.0.len()..]).name()?, decode(value)?))
         })
     }
@@ -133,7 +138,7 @@ impl View<'_> {
     }
 
     /// What came of a command that has been applied before.
-    pub fn receipt(&self, ticket: Ticket) -> Result<Option<Receipt>> {
-        self.get(Table::Tickets, &key().ticket(ticket))
+    pub fn receipt(&self, request_id: RequestId) -> Result<Option<Receipt>> {
+        self.get(Table::Receipts, &key().request(request_id))
     }
 }

@@ -11,7 +11,7 @@ use super::stored::{StoredText, deserialize_text};
 use super::text::{Invalid, one_line};
 use super::time::Timestamp;
 
-const LONGEST_NAME: usize = 800;
+const MAX_NAME_LENGTH: usize = 800;
 
 macro_rules! name_type {
     ($(#[$doc:meta])* $name:ident, $check:expr) => {
@@ -72,7 +72,7 @@ macro_rules! name_type {
 fn general_flaw(text: &str) -> Option<&'static str> {
     if text.is_empty() {
         Some("is empty")
-    } else if text.len() > LONGEST_NAME && text.chars().count() > LONGEST_NAME {
+    } else if text.len() > MAX_NAME_LENGTH && text.chars().count() > MAX_NAME_LENGTH {
         Some("is longer than 800 characters")
     } else if text.chars().any(|c| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}')) {
         Some("holds a control character")
@@ -128,18 +128,33 @@ impl NodeId {
     }
 }
 
-/// Names one request or upload. Tickets sort by time, so that old ones are cheap to drop.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Ticket {
-    pub issued: Timestamp,
-    pub nonce: u64,
+macro_rules! dated_id {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        /// Such ids sort by their time of issue, so that old ones are cheap to find and drop.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        pub struct $name {
+            pub issued: Timestamp,
+            pub nonce: u64,
+        }
+
+        impl $name {
+            pub fn new() -> Self {
+                Self { issued: Timestamp::now(), nonce: fastrand::u64(..) }
+            }
+        }
+    };
 }
 
-impl Ticket {
-    pub fn new() -> Self {
-        Self { issued: Timestamp::now(), nonce: fastrand::u64(..) }
-    }
-}
+dated_id!(
+    /// The idempotency key of a change: one that is sent again under the same id has no further effect.
+    RequestId
+);
+
+dated_id!(
+    /// One upload of a document's bytes into the store.
+    DocumentId
+);
 
 #[cfg(test)]
 mod tests {

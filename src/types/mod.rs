@@ -25,7 +25,7 @@ pub mod arbitrary;
 pub use checksum::{Algorithm, AlgorithmList, Checksum, Hasher};
 pub use error::{ApiError, ErrorDocument, ErrorKind};
 pub use format::{Format, FormatList, FormatType, built_in_formats};
-pub use ids::{FormatId, HostName, NodeId, Pid, Ticket};
+pub use ids::{DocumentId, FormatId, HostName, NodeId, Pid, RequestId};
 pub use listing::{Location, LocationList, ObjectInfo, ObjectList, UnreadableEntry};
 pub use log::{Log, LogEntry};
 pub use node::{

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::text::Invalid;
 
-const LONGEST_SUBJECT: usize = 4096;
+const MAX_SUBJECT_LENGTH: usize = 4096;
 
 /// Keeps the spelling it was given, because GMN compares subjects byte for byte.
 /// `==` compares spellings; [`Subject::same_as`] compares identities.
@@ -67,7 +67,7 @@ impl FromStr for Subject {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         if text.trim().is_empty() {
             Err(Invalid::value(text, "is blank"))
-        } else if text.len() > LONGEST_SUBJECT {
+        } else if text.len() > MAX_SUBJECT_LENGTH {
             Err(Invalid::value(text, "is longer than 4096 bytes"))
         } else {
             Ok(Self(text.into()))

@@ -21,7 +21,7 @@ use crate::types::{HostName, Timestamp};
 /// A host keeps its nodes through a short absence, such as a restart.
 const GRACE: Duration = Duration::from_secs(2);
 /// A host further behind the leader than this could not do the work.
-const LARGEST_LAG: u64 = 2000;
+const MAX_LAG: u64 = 2000;
 
 pub struct Assigner {
     hub: Arc<Hub>,
@@ -45,7 +45,7 @@ impl Worker for Assigner {
         self.live.clear();
         for host in cluster.report().await?.hosts {
             let is_current =
-                host.role == Role::Follower && host.lag.is_some_and(|lag| lag <= LARGEST_LAG);
+                host.role == Role::Follower && host.lag.is_some_and(|lag| lag <= MAX_LAG);
             let is_there = host.host == *cluster.host() || (host.reachable && is_current);
             let is_fit = is_there && host.unfit.is_none();
             if is_fit {
@@ -78,7 +78,7 @@ impl Worker for Assigner {
         match message {}
     }
 
-    fn picture(&self) -> impl Serialize {
+    fn observe(&self) -> impl Serialize {
         json!({ "live_hosts": self.live, "epoch": self.hub.store.cached().registry.assignment.epoch })
     }
 }

@@ -9,26 +9,26 @@ use futures_util::future::join_all;
 use serde::Serialize;
 
 use super::own_documents::{DOCUMENTS_PER_ROUND, check_own_documents};
-use crate::actors::member::docket::MOST_ORDERED;
+use crate::actors::member::in_flight::MAX_ORDERED;
 use crate::actors::runtime::hub::{Failure, Hub};
 use crate::actors::runtime::supervision::{Context, Worker};
 use crate::model::counters::Counter;
 use crate::model::work::Lane;
-use crate::rules::audit::pacing::{Ledger, Round};
+use crate::rules::audit::pacing::{AuditBudget, Pace};
 use crate::rules::federation::Federation;
 use crate::store::{Topic, View};
 use crate::types::{NodeId, Pid};
 
 const BETWEEN_ROUNDS: Duration = Duration::from_millis(50);
 /// Within the time that an allowance can be saved up.
-const LONGEST_REST: Duration = Duration::from_secs(5);
+const MAX_REST: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Progress {
     ordered: u64,
     documents_checked: u64,
     #[serde(skip)]
-    ledgers: BTreeMap<NodeId, Ledger>,
+    budgets: BTreeMap<NodeId, AuditBudget>,
     #[serde(skip)]
     rest: Duration,
     last_error: Option<String>,
@@ -81,34 +81,35 @@ impl Worker for AuditScheduler {
         Ok(())
     }
 
-    fn picture(&self) -> impl Serialize {
+    fn observe(&self) -> impl Serialize {
         &self.progress
     }
 }
 
 async fn round(hub: &Hub, progress: &mut Progress) -> Result<(), Failure> {
-    progress.rest = LONGEST_REST;
-    let (world, mut documents) = (hub.federation(), Vec::new());
+    progress.rest = MAX_REST;
+    let (federation, mut documents) = (hub.federation(), Vec::new());
     // A check whose outcome cannot be written would be ordered again and again.
     hub.cluster.check_disk().await?;
-    if !world.settings.audit.paused {
-        let (known, mut ledgers) = (world.clone(), std::mem::take(&mut progress.ledgers));
-        let chosen = hub.store.read(move |view| Ok((choose(view, &known, &mut ledgers)?, ledgers)));
-        let ((mut checks, rest), ledgers) = chosen.await?;
-        (progress.ledgers, progress.rest) = (ledgers, rest);
+    if !federation.settings.audit.paused {
+        let (known, mut budgets) = (federation.clone(), std::mem::take(&mut progress.budgets));
+        let chosen = hub.store.read(move |view| Ok((choose(view, &known, &mut budgets)?, budgets)));
+        let ((mut checks, rest), budgets) = chosen.await?;
+        (progress.budgets, progress.rest) = (budgets, rest);
         progress.ordered += checks.values().map(|it| it.len() as u64).sum::<u64>();
-        documents.extend(checks.remove(&world.cn.id).into_iter().flatten().map(|(_, pid)| pid));
-        let orders = progress.ledgers.iter_mut().filter_map(|(node, ledger)| {
-            let checks = checks.remove(node).filter(|it| !it.is_empty() || ledger.awaits_news())?;
+        documents
+            .extend(checks.remove(&federation.cn.id).into_iter().flatten().map(|(_, pid)| pid));
+        let orders = progress.budgets.iter_mut().filter_map(|(node, budget)| {
+            let checks = checks.remove(node).filter(|it| !it.is_empty() || budget.awaits_news())?;
             Some(async move {
                 let sent = Vec::from_iter(checks.iter().map(|(row, _)| *row));
-                ledger.ordered(sent, hub.order_checks(node, checks).await);
+                budget.ordered(sent, hub.order_checks(node, checks).await);
             })
         });
         join_all(Vec::from_iter(orders)).await;
     }
     let before = progress.documents_checked;
-    check_own_documents(hub, &world, documents, &mut progress.documents_checked).await?;
+    check_own_documents(hub, &federation, documents, &mut progress.documents_checked).await?;
     if progress.documents_checked > before {
         progress.rest = Duration::ZERO;
     }
@@ -118,30 +119,32 @@ async fn round(hub: &Hub, progress: &mut Progress) -> Result<(), Failure> {
 /// The checks to order now, and how long until there will be more.
 fn choose(
     view: &View<'_>,
-    world: &Federation,
-    ledgers: &mut BTreeMap<NodeId, Ledger>,
+    federation: &Federation,
+    budgets: &mut BTreeMap<NodeId, AuditBudget>,
 ) -> crate::store::Result<(Checks, Duration)> {
-    let (mut checks, mut rest) = (Checks::new(), LONGEST_REST);
-    let members = world.registry.all_approved().filter(|member| member.is_up() && !member.paused);
+    let (mut checks, mut rest) = (Checks::new(), MAX_REST);
+    let members =
+        federation.registry.all_approved().filter(|member| member.is_up() && !member.paused);
     let nodes: BTreeMap<_, _> = members
         .map(|it| (&it.node.id, it.returned.max(it.audit_asked)))
-        .chain([(&world.cn.id, None)])
+        .chain([(&federation.cn.id, None)])
         .collect();
-    ledgers.retain(|node, _| nodes.contains_key(node));
+    budgets.retain(|node, _| nodes.contains_key(node));
     for (node, due_before) in nodes {
-        let copies = world.tallies.get(&Counter::Audited(node.clone()));
-        let round = Round::new(&world.settings.audit, copies, due_before, world.now);
-        let ledger = ledgers.entry(node.clone()).or_insert_with(|| Ledger::new(world.now));
-        ledger.allowance.accrue(&round, world.now);
-        let most = if world.is_cn(node) { DOCUMENTS_PER_ROUND } else { MOST_ORDERED };
+        let copies = federation.counters.get(&Counter::Audited(node.clone()));
+        let round = Pace::new(&federation.settings.audit, copies, due_before, federation.now);
+        let budget =
+            budgets.entry(node.clone()).or_insert_with(|| AuditBudget::new(federation.now));
+        budget.allowance.accrue(&round, federation.now);
+        let most = if federation.is_cn(node) { DOCUMENTS_PER_ROUND } else { MAX_ORDERED };
         let repeats =
-            view.due_tasks((node, Lane::Audit), (world.now, most), None, |_| most, |_| true)?;
+            view.due_tasks((node, Lane::Audit), (federation.now, most), None, |_| most, |_| true)?;
         let chosen = checks.entry(node.clone()).or_default();
         view.each_in_audit_order(node, most - repeats.items.len(), |position, row, size| {
-            if ledger.is_held(row) {
+            if budget.is_held(row) {
                 return Ok(true);
             }
-            let paid = ledger.pay(&round, row, position, size);
+            let paid = budget.pay(&round, row, position, size);
             match paid {
                 Ok(()) => chosen.push((row, view.record_at(row)?.meta.pid)),
                 Err(wait) => rest = rest.min(wait),

@@ -16,7 +16,7 @@ use crate::model::command::{Command, Op};
 use crate::model::marks::LOST_DOCUMENTS;
 use crate::model::record::CheckReason;
 use crate::model::registry::Registry;
-use crate::model::rpc::Order;
+use crate::model::rpc::ChangeRequest;
 use crate::model::version::ClusterVersion;
 use crate::rules::federation::Federation;
 use crate::rules::time::dates::lies_ahead;
@@ -42,54 +42,54 @@ impl Janitor {
     }
 
     /// True if it committed a batch.
-    async fn tidy(&mut self, world: &Federation) -> Result<bool, Failure> {
+    async fn tidy(&mut self, federation: &Federation) -> Result<bool, Failure> {
         let is_resting = |(until, registry): &(Instant, Arc<Registry>)| {
-            Instant::now() < *until && Arc::ptr_eq(registry, &world.registry)
+            Instant::now() < *until && Arc::ptr_eq(registry, &federation.registry)
         };
         if self.rest.as_ref().is_some_and(is_resting) {
             return Ok(false);
         }
         // What is dropped cannot be brought back, so it goes by a time that has surely come.
-        let now = world.earliest();
-        let keep = world.settings.events.keep.0;
+        let now = federation.earliest();
+        let keep = federation.settings.events.keep.0;
         let events_before = now - keep;
         // Waiting for a little more to age keeps a busy log from causing a write every moment.
         let slack = keep.min(REST) / 4;
         let has_work =
             self.hub.store.read(move |view| view.needs_tidying(events_before - slack, now - slack));
         let command = Command {
-            at: world.now,
-            bounds: world.bounds,
+            at: federation.now,
+            bounds: federation.bounds,
             ..Command::new(Op::Tidy { events_before })
         };
         let has_tidied = has_work.await? && self.hub.commit(command).await.is_ok();
         self.rest =
-            (!has_tidied).then(|| (Instant::now() + keep.min(REST), world.registry.clone()));
+            (!has_tidied).then(|| (Instant::now() + keep.min(REST), federation.registry.clone()));
         Ok(has_tidied)
     }
 
     /// True if it committed a batch.
-    async fn correct_dates(&self, world: &Federation) -> Result<bool, Failure> {
+    async fn correct_dates(&self, federation: &Federation) -> Result<bool, Failure> {
         let hub = &self.hub;
         let latest = hub.store.look_up(|view| view.date_range()).await?.latest_written;
         // While another host's clock is in doubt, it may go on writing such dates.
-        let is_due = lies_ahead(latest, world.now)
-            && world.is_clock_trusted
+        let is_due = lies_ahead(latest, federation.now)
+            && federation.is_clock_trusted
             && hub.cluster.are_other_clocks_trusted()
             && hub.store.version() >= ClusterVersion::SELF_CHECKING;
-        let command = Command { at: world.now, ..Command::new(Op::CorrectDates) };
+        let command = Command { at: federation.now, ..Command::new(Op::CorrectDates) };
         Ok(is_due && hub.commit(command).await.is_ok())
     }
 
     /// Each check finds its document missing, and has it fetched again.
-    async fn check_lost_documents(&self, world: &Federation) -> Result<(), Failure> {
+    async fn check_lost_documents(&self, federation: &Federation) -> Result<(), Failure> {
         let lost: Option<Vec<Pid>> =
             self.hub.store.look_up(|view| view.mark(LOST_DOCUMENTS)).await?;
         let Some(lost) = lost.filter(|pids| !pids.is_empty()) else { return Ok(()) };
         for pid in lost {
             let check =
-                Change::Check { node: Some(world.cn.id.clone()), reason: CheckReason::Asked };
-            match self.hub.change(Order::new(pid, check)).await {
+                Change::Check { node: Some(federation.cn.id.clone()), reason: CheckReason::Asked };
+            match self.hub.change(ChangeRequest::new(pid, check)).await {
                 Ok(()) | Err(Failure::Denied(_)) => {}
                 Err(other) => return Err(other),
             }
@@ -102,10 +102,10 @@ impl Worker for Janitor {
     type Message = Infallible;
 
     async fn wake(&mut self, me: &mut Context<Infallible>) -> anyhow::Result<()> {
-        let world = self.hub.federation();
-        let has_worked = self.correct_dates(&world).await? || self.tidy(&world).await?;
+        let federation = self.hub.federation();
+        let has_worked = self.correct_dates(&federation).await? || self.tidy(&federation).await?;
         self.batches += u64::from(has_worked);
-        match self.check_lost_documents(&world).await {
+        match self.check_lost_documents(&federation).await {
             // It is tried again at the next look.
             Ok(()) | Err(Failure::Unavailable(_)) => {}
             Err(other) => return Err(other.into()),
@@ -122,7 +122,7 @@ impl Worker for Janitor {
         match message {}
     }
 
-    fn picture(&self) -> impl Serialize {
+    fn observe(&self) -> impl Serialize {
         json!({ "batches": self.batches })
     }
 }

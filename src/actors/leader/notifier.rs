@@ -43,7 +43,7 @@ impl Worker for Notifier {
         match message {}
     }
 
-    fn picture(&self) -> impl Serialize {
+    fn observe(&self) -> impl Serialize {
         json!({ "webhooks": self.0.webhooks.len() })
     }
 }

@@ -7,25 +7,25 @@ use tokio::time::timeout;
 
 use crate::actors::runtime::hub::{Failure, Hub};
 use crate::model::change::{Change, Finding};
-use crate::model::rpc::{Letter, Order};
+use crate::model::rpc::{ChangeRequest, Letter};
 use crate::model::work::Lane;
-use crate::rules::audit::consensus::{Consensus, consensus};
+use crate::rules::audit::own_documents::{DocumentVerdict, judge_document};
 use crate::rules::federation::Federation;
 use crate::types::{Checksum, Pid, Timestamp};
 
 pub const DOCUMENTS_PER_ROUND: usize = 512;
 const DOCUMENTS_AT_ONCE: usize = 16;
-const LONGEST_EXAMINATION: Duration = Duration::from_secs(300);
+const EXAMINATION_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// Those just chosen, and those whose check is on record.
 pub async fn check_own_documents(
     hub: &Hub,
-    world: &Federation,
+    federation: &Federation,
     mut pids: Vec<Pid>,
     checked: &mut u64,
 ) -> Result<(), Failure> {
-    let (cn, bounds) = (world.cn.id.clone(), (Timestamp::now(), DOCUMENTS_PER_ROUND));
-    let lanes = if world.settings.audit.paused {
+    let (cn, bounds) = (federation.cn.id.clone(), (Timestamp::now(), DOCUMENTS_PER_ROUND));
+    let lanes = if federation.settings.audit.paused {
         &[Lane::Verify][..]
     } else {
         &[Lane::Verify, Lane::Audit]
@@ -50,19 +50,19 @@ pub async fn check_own_documents(
 async fn check_own_document(hub: &Hub, pid: &Pid, recorded: &Checksum) -> Result<(), Failure> {
     let letter =
         Letter::ExamineDocument { pid: pid.clone(), after_index: hub.store.applied_index() };
-    let answers = hub.ask_all::<Option<Finding>>(&letter, LONGEST_EXAMINATION).await;
+    let answers = hub.ask_all::<Option<Finding>>(&letter, EXAMINATION_TIMEOUT).await;
     let findings: Vec<_> = answers.into_iter().map(|(host, it)| (host, it.flatten())).collect();
-    let finding = match consensus(&findings, recorded) {
-        Consensus::Settled(finding) => finding,
-        Consensus::RewriteFrom(host) => {
+    let finding = match judge_document(&findings, recorded) {
+        DocumentVerdict::Settled(finding) => finding,
+        DocumentVerdict::RewriteFrom(host) => {
             tracing::warn!(pid = pid.as_str(), from = %host, "a host's copy of a document is bad, and is written anew");
             let letter = Letter::RewriteDocument(pid.clone());
-            match timeout(LONGEST_EXAMINATION, hub.ask(&host, &letter)).await {
+            match timeout(EXAMINATION_TIMEOUT, hub.ask(&host, &letter)).await {
                 Ok(Ok(true)) => return Ok(()),
                 _ => Finding::Outage(format!("{host} could not write it anew")),
             }
         }
     };
     let node = hub.federation().cn.id.clone();
-    hub.change(Order::new(pid.clone(), Change::Checked { node, finding })).await
+    hub.change(ChangeRequest::new(pid.clone(), Change::Checked { node, finding })).await
 }

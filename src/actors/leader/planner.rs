@@ -12,7 +12,7 @@ use crate::model::change::{Change, Denial};
 use crate::model::command::{Command, Op};
 use crate::model::marks::{POLICY_MARK, ROUTINE_MARK};
 use crate::model::record::Record;
-use crate::model::rpc::Order;
+use crate::model::rpc::ChangeRequest;
 use crate::model::sweep::{Sweep, SweepScope};
 use crate::rules::federation::Federation;
 use crate::rules::object::change::decide;
@@ -88,7 +88,7 @@ impl Worker for Planner {
         Ok(())
     }
 
-    fn picture(&self) -> impl Serialize {
+    fn observe(&self) -> impl Serialize {
         &self.progress
     }
 }
@@ -175,22 +175,22 @@ async fn place_all(
     is_sweep: bool,
     progress: &mut Progress,
 ) -> Result<(), Failure> {
-    let mut world = hub.federation();
+    let mut federation = hub.federation();
     let mut orders = Vec::new();
     for record in records {
-        let placement = plan(&record, &world).placement;
-        placement.reserve_in(&mut world, record.meta.size);
+        let placement = plan(&record, &federation).placement;
+        placement.reserve_in(&mut federation, record.meta.size);
         let (queued, pid) = (placement.queue.len() as u64, &record.meta.pid);
         let change = Change::Place { placement, revision: record.revision };
-        if decide(pid, Some(&record), change.clone(), &world)
+        if decide(pid, Some(&record), change.clone(), &federation)
             .is_ok_and(|decision| decision.record.is_some())
         {
-            orders.push((Order::new(pid.clone(), change), queued));
+            orders.push((ChangeRequest::new(pid.clone(), change), queued));
         }
         tokio::task::coop::consume_budget().await;
     }
-    let send = |(order, queued): (Order, u64)| async move {
-        let review = Order::new(order.pid.clone(), Change::Review);
+    let send = |(order, queued): (ChangeRequest, u64)| async move {
+        let review = ChangeRequest::new(order.pid.clone(), Change::Review);
         match hub.change(order).await {
             // A review stays due by itself; a sweep would pass on and forget.
             Err(Failure::Denied(Denial::Outdated)) if is_sweep => {

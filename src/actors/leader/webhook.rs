@@ -114,7 +114,7 @@ impl Worker for Webhook {
         Ok(())
     }
 
-    fn picture(&self) -> impl Serialize {
+    fn observe(&self) -> impl Serialize {
         &self.progress
     }
 }
@@ -129,7 +129,7 @@ impl Sender {
             self.config.rights_holder.clone(),
         );
         let query = EventQuery { kinds, node, rights_holder, ..EventQuery::default() };
-        let (world, name, reached) = (hub.federation(), mark.clone(), progress.position);
+        let (federation, name, reached) = (hub.federation(), mark.clone(), progress.position);
         let (stored, start, events) = hub
             .store
             .read(move |view| {
@@ -139,7 +139,7 @@ impl Sender {
                 let judged = view.events_to_send(start, BATCH)?.into_iter().map(|(id, event)| {
                     Ok((
                         id,
-                        view.shows_event(&event, &query, &Caller::operator(), &world)?
+                        view.shows_event(&event, &query, &Caller::operator(), &federation)?
                             .then_some(event),
                     ))
                 });

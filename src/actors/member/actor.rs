@@ -9,9 +9,9 @@ use serde::Serialize;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::docket::Docket;
 use super::harvester::Harvester;
-use super::jobs::{Done, Line};
+use super::in_flight::InFlightJobs;
+use super::jobs::{Done, NodeHandle};
 use crate::actors::runtime::supervision::{Context, Worker};
 use crate::model::command::Op;
 use crate::model::counters::Counter;
@@ -30,7 +30,7 @@ use crate::types::{NodeId, Pid, Timestamp};
 const BEFORE_A_REPEAT: Duration = Duration::from_millis(200);
 /// A lane that is nearly full is refilled at most this often, so that each look at its queue finds several tasks.
 const BETWEEN_REFILLS: Duration = Duration::from_millis(50);
-const MOST_REREADS: usize = 256;
+const MAX_REREADS: usize = 256;
 
 pub enum MemberMessage {
     /// Read the node's record of this pid now, and merge it.
@@ -54,7 +54,7 @@ pub enum MemberMessage {
 type Me = Context<MemberMessage>;
 
 #[derive(Serialize)]
-struct Picture<'a> {
+struct Shown<'a> {
     node: &'a NodeId,
     epoch: u64,
     jobs: usize,
@@ -70,15 +70,15 @@ enum SecondOpinion {
     #[default]
     Unasked,
     Awaited,
-    Given {
+    OwnSettings {
         at: Instant,
         is_outage_confirmed: bool,
     },
 }
 
 pub struct MemberActor {
-    line: Line,
-    docket: Docket,
+    handle: NodeHandle,
+    in_flight: InFlightJobs,
     /// Counts this node among the busy ones.
     busy: Option<Arc<()>>,
     refilled: BTreeMap<Lane, Instant>,
@@ -97,22 +97,22 @@ pub struct MemberActor {
 }
 
 impl MemberActor {
-    pub fn new(line: Line, me: &mut Me) -> Self {
-        let node = &line.fence.node;
+    pub fn new(handle: NodeHandle, me: &mut Me) -> Self {
+        let node = &handle.fence.node;
         for topic in [
             Topic::Tasks(node.clone()),
             Topic::Harvest(node.clone()),
             Topic::Registry,
             Topic::SourceFreed,
         ] {
-            me.wake_on(line.hub.store.subscribe(topic));
+            me.wake_on(handle.hub.store.subscribe(topic));
         }
-        me.wake_on(line.gate.breaker_changes());
-        let (docket, refilled, just_ended, turns, recent_checks, done) = Default::default();
+        me.wake_on(handle.gate.breaker_changes());
+        let (in_flight, refilled, just_ended, turns, recent_checks, done) = Default::default();
         let (rereads, last_ping, last_error) = (0, None, None);
         Self {
-            line,
-            docket,
+            handle,
+            in_flight,
             busy: None,
             refilled,
             just_ended,
@@ -129,33 +129,33 @@ impl MemberActor {
         }
     }
 
-    fn watch_health(&mut self, me: &mut Me, member: &Member, world: &Federation) {
-        let breaker = self.line.gate.breaker();
-        let interval = breaker.ping_interval(world.settings.members.ping_period.0);
+    fn watch_health(&mut self, me: &mut Me, member: &Member, federation: &Federation) {
+        let breaker = self.handle.gate.breaker();
+        let interval = breaker.ping_interval(federation.settings.members.ping_period.0);
         match self.last_ping.and_then(|last| interval.checked_sub(last.elapsed())) {
             Some(wait) => me.wake_in(wait),
             None if self.is_pinging => {}
             None => {
-                let client = self.line.client(member, world);
-                let line = self.line.clone();
+                let client = self.handle.client(member, federation);
+                let handle = self.handle.clone();
                 self.is_pinging = true;
                 // The breaker takes note of how it ends.
                 me.spawn(async move {
                     if let Ok(Some(time)) = client.ping().await {
-                        line.hub.cluster.clock().hear_node(&line.fence.node, time);
+                        handle.hub.cluster.clock().hear_node(&handle.fence.node, time);
                     }
                     MemberMessage::PingEnded
                 });
             }
         }
         let is_unreachable = breaker.is_open() && member.down.is_some();
-        let is_outage_confirmed = self.seek_second_opinion(me, is_unreachable, world);
-        let certificate = self.line.transport.certificate_expires();
-        let failing = world.tallies.get(&Counter::FailingFetches(member.node.id.clone()));
-        let harvests = self.line.hub.store.cached().harvests;
+        let is_outage_confirmed = self.seek_second_opinion(me, is_unreachable, federation);
+        let certificate = self.handle.transport.certificate_expires();
+        let failing = federation.counters.get(&Counter::FailingFetches(member.node.id.clone()));
+        let harvests = self.handle.hub.store.cached().harvests;
         let last_full = harvests.get(&member.node.id).and_then(HarvestState::last_complete);
         // Read after `last_full`, so that the run's fetches are in the count.
-        let fetches = self.line.hub.store.cached().tallies.tasks(&member.node.id, Lane::Fetch);
+        let fetches = self.handle.hub.store.cached().counters.tasks(&member.node.id, Lane::Fetch);
         let compared_as_of = last_full.filter(|_| fetches <= failing);
         let observed = Observed {
             breaker: &breaker,
@@ -165,14 +165,15 @@ impl MemberActor {
             compared_as_of,
             is_outage_confirmed,
         };
-        if let Some(change) = next_change(member, &observed, &world.settings, world.earliest())
-            .filter(|_| !self.is_recording_health)
+        if let Some(change) =
+            next_change(member, &observed, &federation.settings, federation.earliest())
+                .filter(|_| !self.is_recording_health)
         {
             tracing::info!(node = %member.node.id, news = change.describe(), "a node's health changed");
-            let (line, id) = (self.line.clone(), member.node.id.clone());
+            let (handle, id) = (self.handle.clone(), member.node.id.clone());
             self.is_recording_health = true;
             me.spawn(async move {
-                let _ = line.commit(Op::ChangeNode { id, change }).await;
+                let _ = handle.commit(Op::ChangeNode { id, change }).await;
                 tokio::time::sleep(BEFORE_A_REPEAT).await;
                 MemberMessage::HealthRecorded
             });
@@ -184,7 +185,7 @@ impl MemberActor {
         &mut self,
         me: &mut Me,
         is_unreachable: bool,
-        world: &Federation,
+        federation: &Federation,
     ) -> bool {
         if !is_unreachable {
             if !matches!(self.second_opinion, SecondOpinion::Awaited) {
@@ -192,20 +193,22 @@ impl MemberActor {
             }
             return false;
         }
-        if self.line.hub.cluster.other_voters().is_empty() {
+        if self.handle.hub.cluster.other_voters().is_empty() {
             return true;
         }
         match self.second_opinion {
             SecondOpinion::Awaited => false,
-            SecondOpinion::Given { at, is_outage_confirmed }
-                if at.elapsed() < world.settings.members.ping_period.0 =>
+            SecondOpinion::OwnSettings { at, is_outage_confirmed }
+                if at.elapsed() < federation.settings.members.ping_period.0 =>
             {
                 is_outage_confirmed
             }
             _ => {
-                let line = self.line.clone();
+                let handle = self.handle.clone();
                 self.second_opinion = SecondOpinion::Awaited;
-                me.spawn(async move { MemberMessage::SecondOpinion(line.confirm_outage().await) });
+                me.spawn(
+                    async move { MemberMessage::SecondOpinion(handle.confirm_outage().await) },
+                );
                 false
             }
         }
@@ -216,34 +219,34 @@ impl MemberActor {
         &mut self,
         me: &mut Me,
         member: &Member,
-        world: &Federation,
+        federation: &Federation,
     ) -> (usize, Vec<(Lane, usize)>) {
-        let (limits, node) = (member.limits(&world.settings.members), &member.node.id);
+        let (limits, node) = (member.limits(&federation.settings.members), &member.node.id);
         let others =
-            Arc::strong_count(&self.line.hub.busy_nodes) - 1 - usize::from(self.busy.is_some());
+            Arc::strong_count(&self.handle.hub.busy_nodes) - 1 - usize::from(self.busy.is_some());
         let window = job_window(limits, others + 1);
-        let is_cut_off = self.line.gate.breaker().is_open();
-        let shared = window.saturating_sub(self.docket.running_in(|lane| !lane.is_reserved()));
+        let is_cut_off = self.handle.gate.breaker().is_open();
+        let shared = window.saturating_sub(self.in_flight.running_in(|lane| !lane.is_reserved()));
         let mut lanes = Vec::new();
         for &lane in Lane::ALL {
-            let has_work = world.tallies.tasks(node, lane) > 0
-                || (lane == Lane::Audit && self.docket.ordered() > 0);
+            let has_work = federation.counters.tasks(node, lane) > 0
+                || (lane == Lane::Audit && self.in_flight.ordered() > 0);
             if !has_work
-                || !lane.is_open(member, &world.settings)
+                || !lane.is_open(member, &federation.settings)
                 || (is_cut_off && lane != Lane::Deadline)
             {
                 continue;
             }
             let (limit, requested) = match lane {
                 Lane::Request => (
-                    world.settings.replication.max_per_target.get() as usize,
-                    world.tallies.get(&Counter::Inbound(node.clone())) as usize,
+                    federation.settings.replication.max_per_target.get() as usize,
+                    federation.counters.get(&Counter::Inbound(node.clone())) as usize,
                 ),
                 // These can be slow by nature, and must leave room for the rest.
                 Lane::Audit | Lane::Brief => (window / 2, 0),
                 _ => (window, 0),
             };
-            let own = limit.saturating_sub(requested + self.docket.running_in(|it| it == lane));
+            let own = limit.saturating_sub(requested + self.in_flight.running_in(|it| it == lane));
             let room = if lane.is_reserved() { own } else { own.min(shared) };
             let rest =
                 self.refilled.get(&lane).and_then(|at| BETWEEN_REFILLS.checked_sub(at.elapsed()));
@@ -262,21 +265,21 @@ impl MemberActor {
         &self,
         me: &mut Me,
         lanes: Vec<(Lane, usize)>,
-        world: &Federation,
+        federation: &Federation,
     ) -> anyhow::Result<BTreeMap<Lane, (usize, VecDeque<Task>)>> {
-        let node = &self.line.fence.node;
-        let is_unused = world.tallies.get(&Counter::Inbound(node.clone())) == 0
-            && self.docket.running_in(|lane| lane == Lane::Request) == 0;
-        let found = self.line.hub.store.look_up(|view| {
+        let node = &self.handle.fence.node;
+        let is_unused = federation.counters.get(&Counter::Inbound(node.clone())) == 0
+            && self.in_flight.running_in(|lane| lane == Lane::Request) == 0;
+        let found = self.handle.hub.store.look_up(|view| {
             let source_room = |source: &NodeId| {
-                let requested = world.tallies.get(&Counter::Outbound(source.clone()));
-                let room = u64::from(world.settings.replication.max_per_source.get())
+                let requested = federation.counters.get(&Counter::Outbound(source.clone()));
+                let room = u64::from(federation.settings.replication.max_per_source.get())
                     .saturating_sub(requested);
                 room.max(is_unused.into()) as usize
             };
             let in_lane = |(lane, room): (Lane, usize)| {
-                let is_free = |pid: &str| !self.docket.has_job(pid);
-                let (bounds, turn) = ((world.now, room), self.last_source.as_ref());
+                let is_free = |pid: &str| !self.in_flight.has_job(pid);
+                let (bounds, turn) = ((federation.now, room), self.last_source.as_ref());
                 Ok((lane, room, view.due_tasks((node, lane), bounds, turn, source_room, is_free)?))
             };
             lanes.into_iter().map(in_lane).collect::<crate::store::Result<Vec<_>>>()
@@ -295,18 +298,18 @@ impl MemberActor {
         &mut self,
         me: &mut Me,
         member: &Member,
-        world: &Federation,
+        federation: &Federation,
     ) -> anyhow::Result<()> {
-        let (mut shared, lanes) = self.room(me, member, world);
+        let (mut shared, lanes) = self.room(me, member, federation);
         if lanes.is_empty() {
             return Ok(());
         }
-        let mut due = self.due(me, lanes, world).await?;
+        let mut due = self.due(me, lanes, federation).await?;
         let just_ended = std::mem::take(&mut self.just_ended);
         loop {
             due.retain(|lane, (room, tasks)| {
                 let has_more =
-                    !tasks.is_empty() || (*lane == Lane::Audit && self.docket.ordered() > 0);
+                    !tasks.is_empty() || (*lane == Lane::Audit && self.in_flight.ordered() > 0);
                 has_more && *room > 0 && (shared > 0 || lane.is_reserved())
             });
             let Some(lane) = self.turns.next(due.keys().copied()) else { return Ok(()) };
@@ -316,13 +319,13 @@ impl MemberActor {
                 node: member.node.id.clone(),
                 lane,
                 source: None,
-                due: world.now,
+                due: federation.now,
                 pid,
             };
-            let next = tasks.pop_front().or_else(|| self.docket.next_ordered().map(routine));
-            if let Some(task) = next.filter(|task| self.docket.begin(&task.pid, lane)) {
+            let next = tasks.pop_front().or_else(|| self.in_flight.next_ordered().map(routine));
+            if let Some(task) = next.filter(|task| self.in_flight.begin(&task.pid, lane)) {
                 shared -= usize::from(!lane.is_reserved());
-                self.busy.get_or_insert_with(|| self.line.hub.busy_nodes.clone());
+                self.busy.get_or_insert_with(|| self.handle.hub.busy_nodes.clone());
                 self.last_source = task.source.clone().or(self.last_source.take());
                 self.start(me, just_ended.contains(&task), task);
             }
@@ -330,12 +333,12 @@ impl MemberActor {
     }
 
     fn start(&self, me: &mut Me, is_repeat: bool, task: Task) {
-        let line = self.line.clone();
+        let handle = self.handle.clone();
         me.spawn(async move {
             if is_repeat {
                 tokio::time::sleep(BEFORE_A_REPEAT).await;
             }
-            let done = line.work_on(&task).await;
+            let done = handle.work_on(&task).await;
             MemberMessage::JobEnded(task, done)
         });
     }
@@ -345,42 +348,43 @@ impl Worker for MemberActor {
     type Message = MemberMessage;
 
     async fn wake(&mut self, me: &mut Me) -> anyhow::Result<()> {
-        let name = format!("harvester/{}", self.line.fence.node);
+        let name = format!("harvester/{}", self.handle.fence.node);
         if !me.has_child(&name) {
-            let line = self.line.clone();
+            let handle = self.handle.clone();
             me.supervise(name, Kind::Harvester, move |context| {
-                Harvester::new(line.clone(), context)
+                Harvester::new(handle.clone(), context)
             })
             .await?;
         }
-        let world = self.line.hub.federation();
-        let Some(member) = world.member(&self.line.fence.node).filter(|member| !member.paused)
+        let federation = self.handle.hub.federation();
+        let Some(member) =
+            federation.member(&self.handle.fence.node).filter(|member| !member.paused)
         else {
             return Ok(());
         };
-        self.watch_health(me, member, &world);
-        self.pull(me, member, &world).await
+        self.watch_health(me, member, &federation);
+        self.pull(me, member, &federation).await
     }
 
     async fn handle(&mut self, me: &mut Me, message: MemberMessage) -> anyhow::Result<()> {
         match message {
-            MemberMessage::Reread { reply, .. } if self.rereads >= MOST_REREADS => drop(reply),
+            MemberMessage::Reread { reply, .. } if self.rereads >= MAX_REREADS => drop(reply),
             MemberMessage::Reread { pid, reply } => {
-                let line = self.line.clone();
+                let handle = self.handle.clone();
                 self.rereads += 1;
                 me.spawn(async move {
-                    let _ = reply.send(line.reread(pid).await);
+                    let _ = reply.send(handle.reread(pid).await);
                     MemberMessage::RereadEnded
                 });
             }
             MemberMessage::RereadEnded => self.rereads -= 1,
             MemberMessage::Audit { checks, reply } => {
-                let _ = reply.send(self.docket.order(checks));
+                let _ = reply.send(self.in_flight.order(checks));
                 me.wake_soon();
             }
             MemberMessage::JobEnded(task, done) => {
-                self.docket.end(&task.pid);
-                self.busy.take_if(|_| self.docket.running_in(|_| true) == 0);
+                self.in_flight.end(&task.pid);
+                self.busy.take_if(|_| self.in_flight.running_in(|_| true) == 0);
                 *self.done.entry(task.lane).or_default() += 1;
                 self.just_ended.push(task);
                 done.check_passed
@@ -394,7 +398,7 @@ impl Worker for MemberActor {
             }
             MemberMessage::SecondOpinion(is_outage_confirmed) => {
                 self.second_opinion =
-                    SecondOpinion::Given { at: Instant::now(), is_outage_confirmed };
+                    SecondOpinion::OwnSettings { at: Instant::now(), is_outage_confirmed };
                 me.wake_soon();
             }
             MemberMessage::HealthRecorded => {
@@ -405,14 +409,14 @@ impl Worker for MemberActor {
         Ok(())
     }
 
-    fn picture(&self) -> impl Serialize {
-        let breaker = self.line.gate.breaker();
-        Picture {
-            node: &self.line.fence.node,
-            epoch: self.line.fence.epoch,
-            jobs: self.docket.running_in(|_| true),
-            checks_ordered: self.docket.ordered(),
-            connections: self.line.gate.connections_in_use(),
+    fn observe(&self) -> impl Serialize {
+        let breaker = self.handle.gate.breaker();
+        Shown {
+            node: &self.handle.fence.node,
+            epoch: self.handle.fence.epoch,
+            jobs: self.in_flight.running_in(|_| true),
+            checks_ordered: self.in_flight.ordered(),
+            connections: self.handle.gate.connections_in_use(),
             breaker: if breaker.is_open() { "open" } else { "closed" },
             done: &self.done,
             last_error: self.last_error.clone().or(breaker.last_error),

@@ -7,24 +7,24 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::Instant;
 
-use super::jobs::{Line, reread_of_predecessor};
+use super::jobs::{NodeHandle, reread_of_predecessor};
 use crate::actors::runtime::hub::Failure;
 use crate::client::CallError;
 use crate::model::change::Change;
-use crate::model::command::{Op, Settlement};
-use crate::model::fetch::{Demand, Objection, Outcome};
-use crate::model::harvest::{Extent, Gap, HarvestChange, HarvestState, Run};
+use crate::model::command::{FetchResult, Op};
+use crate::model::fetch::{FetchOutcome, FetchReason, Objection};
+use crate::model::harvest::{Extent, Gap, HarvestChange, HarvestRun, HarvestState};
 use crate::model::problem::Cause;
 use crate::model::record::{CheckReason, Record};
 use crate::model::retry::Retry;
-use crate::rules::harvest::intake::is_news;
+use crate::rules::harvest::fetch_state::is_news;
 use crate::rules::harvest::windows::Listing;
-use crate::store::{Crew, View};
+use crate::store::{BlockingPool, View};
 use crate::types::{NodeId, ObjectList, Pid, Timestamp, UnreadableEntry, excerpt, url};
 
 const BATCH: usize = 500;
 const BEFORE_A_RETRY: Duration = Duration::from_millis(200);
-static SIFTERS: Crew = Crew::new("sifter", 2);
+static SIFTERS: BlockingPool = BlockingPool::new("sifter", 2);
 
 #[derive(Debug, Clone, Serialize)]
 pub struct Progress {
@@ -37,7 +37,7 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub fn new(run: Run) -> Self {
+    pub fn new(run: HarvestRun) -> Self {
         Self { extent: run.extent, began: run.at, total: None, listed: 0, queued: 0 }
     }
 }
@@ -79,18 +79,24 @@ impl Seen {
 }
 
 struct Harvest<'a> {
-    line: &'a Line,
+    handle: &'a NodeHandle,
     node: NodeId,
-    run: Run,
+    run: HarvestRun,
     progress: &'a Mutex<Progress>,
     seen: Seen,
 }
 
-pub async fn run(line: &Line, state: &HarvestState, run: Run, progress: &Mutex<Progress>) {
-    let node = line.fence.node.clone();
-    let outcome =
-        Harvest { line, node: node.clone(), run, progress, seen: Seen::default() }.all(state).await;
-    let retry = line.hub.federation().retry_later(state.retry.unwrap_or(Retry::at(run.at)));
+pub async fn run(
+    handle: &NodeHandle,
+    state: &HarvestState,
+    run: HarvestRun,
+    progress: &Mutex<Progress>,
+) {
+    let node = handle.fence.node.clone();
+    let outcome = Harvest { handle, node: node.clone(), run, progress, seen: Seen::default() }
+        .all(state)
+        .await;
+    let retry = handle.hub.federation().retry_later(state.retry.unwrap_or(Retry::at(run.at)));
     let change = match outcome {
         Ok((watermark, gaps)) => {
             let Progress { listed, queued, .. } = *progress.lock();
@@ -111,7 +117,7 @@ pub async fn run(line: &Line, state: &HarvestState, run: Run, progress: &Mutex<P
         Err(Stop::Interrupted) => None,
     };
     if let Some(change) = change
-        && line.commit(Op::Harvest { node, change }).await.is_ok()
+        && handle.commit(Op::Harvest { node, change }).await.is_ok()
     {
         return;
     }
@@ -135,7 +141,7 @@ impl Harvest<'_> {
     }
 
     async fn list(&mut self, state: &HarvestState) -> Result<(Timestamp, Vec<Gap>), Stop> {
-        let (settings, began) = (self.line.hub.federation().settings, Instant::now());
+        let (settings, began) = (self.handle.hub.federation().settings, Instant::now());
         let mut listing = Listing::new(
             state.windows(self.run.extent, &settings),
             settings.harvest.page_size.get(),
@@ -143,15 +149,15 @@ impl Harvest<'_> {
         );
         let (mut watermark, mut received, mut last_error) = (None, 0, String::new());
         while let Some(query) = listing.next_query() {
-            let world = self.line.hub.federation();
-            let member = world
+            let federation = self.handle.hub.federation();
+            let member = federation
                 .member(&self.node)
-                .filter(|_| !world.settings.harvest.paused)
+                .filter(|_| !federation.settings.harvest.paused)
                 .ok_or(Stop::Interrupted)?;
             if listing.is_retrying() {
                 tokio::time::sleep(BEFORE_A_RETRY).await;
             }
-            match self.line.client(member, &world).list_objects(query).await {
+            match self.handle.client(member, &federation).list_objects(query).await {
                 Ok((page, clock)) => {
                     // The node dates its records by its own clock, which may be behind ours.
                     watermark.get_or_insert(
@@ -159,7 +165,7 @@ impl Harvest<'_> {
                     );
                     // Even an empty page counts, so that no node can keep a run going for ever.
                     received += (page.objects.len() + page.unreadable.len()).max(10) as u64;
-                    let page = self.take_in(page).await?;
+                    let page = self.ingest(page).await?;
                     listing.received(&page);
                     let mut progress = self.progress.lock();
                     (progress.total, progress.listed) =
@@ -167,7 +173,7 @@ impl Harvest<'_> {
                 }
                 Err(CallError::HeldBack) => return Err(Stop::Interrupted),
                 Err(error) => {
-                    self.line.note_distrust(&error).await?;
+                    self.handle.note_distrust(&error).await?;
                     last_error = error.to_string();
                     listing.failed(last_error.clone());
                 }
@@ -182,25 +188,27 @@ impl Harvest<'_> {
     }
 
     /// Makes the page durable: a fetch for each entry that is news, a refusal for each without a pid.
-    async fn take_in(&mut self, page: ObjectList) -> Result<ObjectList, Stop> {
+    async fn ingest(&mut self, page: ObjectList) -> Result<ObjectList, Stop> {
         let (node, extent) = (self.node.clone(), self.run.extent);
-        let store = self.line.hub.store.clone();
+        let store = self.handle.hub.store.clone();
         let sifting = move || Ok((sift(&store.snapshot().view(), &node, &page, extent)?, page));
         let (sifted, page) = SIFTERS.run(sifting).await?;
         sifted.rows.into_iter().for_each(|row| self.seen.insert(row));
         self.progress.lock().queued += sifted.news.len() as u64;
         for pids in sifted.news.chunks(BATCH) {
-            self.line.commit(Op::Demand { node: self.node.clone(), pids: pids.to_vec() }).await?;
+            self.handle
+                .commit(Op::QueueFetches { node: self.node.clone(), pids: pids.to_vec() })
+                .await?;
         }
         for (pid, objection) in sifted.nameless {
-            self.settle(pid, Outcome::Refused(objection)).await?;
+            self.settle(pid, FetchOutcome::Refused(objection)).await?;
         }
         Ok(page)
     }
 
-    async fn settle(&self, pid: Pid, outcome: Outcome) -> Result<(), Failure> {
-        self.line
-            .commit(Op::Settle(Settlement {
+    async fn settle(&self, pid: Pid, outcome: FetchOutcome) -> Result<(), Failure> {
+        self.handle
+            .commit(Op::FinishFetch(FetchResult {
                 node: self.node.clone(),
                 pid,
                 generation: None,
@@ -214,34 +222,39 @@ impl Harvest<'_> {
         let mut after = None;
         loop {
             let node = self.node.clone();
-            let intakes = self
-                .line
+            let fetch_states = self
+                .handle
                 .hub
                 .store
-                .read(move |view| view.intakes(&node, after.as_ref(), BATCH))
+                .read(move |view| view.fetch_states(&node, after.as_ref(), BATCH))
                 .await?;
-            let Some((last, _)) = intakes.last() else { return Ok(()) };
+            let Some((last, _)) = fetch_states.last() else { return Ok(()) };
             after = Some(last.clone());
             let mut pids = Vec::new();
-            for (pid, intake) in intakes {
-                match intake.refusal.map(|refusal| refusal.objection.cause) {
+            for (pid, fetch_state) in fetch_states {
+                match fetch_state.refusal.map(|refusal| refusal.objection.cause) {
                     // The listing will bring it up again if it is still there.
-                    Some(Cause::InvalidIdentifier) => self.settle(pid, Outcome::Taken).await?,
-                    Some(cause) if cause != Cause::BadOriginal => pids.push((pid, Demand::Recheck)),
+                    Some(Cause::InvalidIdentifier) => self.settle(pid, FetchOutcome::Taken).await?,
+                    Some(cause) if cause != Cause::BadOriginal => {
+                        pids.push((pid, FetchReason::Recheck))
+                    }
                     _ => pids.extend(
-                        intake.fetch.and_then(|it| it.last_error).map(|_| (pid, Demand::Recheck)),
+                        fetch_state
+                            .fetch
+                            .and_then(|it| it.last_error)
+                            .map(|_| (pid, FetchReason::Recheck)),
                     ),
                 }
             }
             if !pids.is_empty() {
-                self.line.commit(Op::Demand { node: self.node.clone(), pids }).await?;
+                self.handle.commit(Op::QueueFetches { node: self.node.clone(), pids }).await?;
             }
         }
     }
 
     /// Absence from a listing proves nothing. It only leads to a direct check.
     async fn check_the_unlisted(&self, was_listed: impl Fn(Timestamp) -> bool) -> Result<(), Stop> {
-        let (store, began, mut first) = (&self.line.hub.store, self.run.at, 0);
+        let (store, began, mut first) = (&self.handle.hub.store, self.run.at, 0);
         loop {
             let node = self.node.clone();
             let mut rows = store.read(move |view| view.holdings(&node, first, BATCH)).await?;
@@ -264,8 +277,8 @@ impl Harvest<'_> {
             let orders = records
                 .iter()
                 .filter(is_missed)
-                .map(|it| self.line.order(it.meta.pid.clone(), check.clone()));
-            try_join_all(orders.map(|order| self.line.hub.change(order))).await?;
+                .map(|it| self.handle.order(it.meta.pid.clone(), check.clone()));
+            try_join_all(orders.map(|order| self.handle.hub.change(order))).await?;
         }
     }
 }
@@ -273,7 +286,7 @@ impl Harvest<'_> {
 #[derive(Default)]
 struct Sifted {
     rows: Vec<u64>,
-    news: Vec<(Pid, Demand)>,
+    news: Vec<(Pid, FetchReason)>,
     nameless: Vec<(Pid, Objection)>,
 }
 
@@ -288,30 +301,30 @@ fn sift(
         let row = view.row_of(&entry.pid)?;
         let record = row.map(|row| view.record_at(row)).transpose()?;
         sifted.rows.extend(row);
-        if is_news(entry, node, record.as_ref(), &view.intake(node, &entry.pid)?, extent) {
-            sifted.news.push((entry.pid.clone(), Demand::Listed(entry.modified)));
+        if is_news(entry, node, record.as_ref(), &view.fetch_state(node, &entry.pid)?, extent) {
+            sifted.news.push((entry.pid.clone(), FetchReason::Listed(entry.modified)));
         }
         // The first reading of the version before may have come from a cache, or before the link was set.
         if let Some(record) =
             record.filter(|it| extent == Extent::Full && !it.deleted && it.is_authority(node))
-            && let Some((holder, earlier, demand)) =
+            && let Some((holder, earlier, reason)) =
                 reread_of_predecessor(view, node, &record.meta)?
             && holder == *node
         {
-            sifted.news.push((earlier, demand));
+            sifted.news.push((earlier, reason));
         }
     }
     for UnreadableEntry { identifier, modified, cause } in &page.unreadable {
         match identifier.parse() {
             // The record itself may be sound, and if not, its refusal will say why.
-            Ok(pid) => sifted.news.push((pid, Demand::Listed(modified.unwrap_or_default()))),
+            Ok(pid) => sifted.news.push((pid, FetchReason::Listed(modified.unwrap_or_default()))),
             Err(_) => {
                 let Ok(stand_in) =
                     format!("invalid:{}", url::encode(&excerpt(identifier, 60))).parse()
                 else {
                     continue;
                 };
-                if view.intake(node, &stand_in)?.refusal.is_none() {
+                if view.fetch_state(node, &stand_in)?.refusal.is_none() {
                     sifted
                         .nameless
                         .push((stand_in, Objection::new(Cause::InvalidIdentifier, cause)));

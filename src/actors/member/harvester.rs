@@ -8,26 +8,26 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::harvest_run::{self, Progress};
-use super::jobs::Line;
+use super::jobs::NodeHandle;
 use crate::actors::runtime::supervision::{Context, Worker};
-use crate::model::harvest::Run;
+use crate::model::harvest::HarvestRun;
 use crate::store::Topic;
 
 pub struct RunEnded;
 
 pub struct Harvester {
-    line: Line,
+    handle: NodeHandle,
     running: Option<Arc<Mutex<Progress>>>,
-    next: Option<Run>,
+    next: Option<HarvestRun>,
     runs: u64,
 }
 
 impl Harvester {
-    pub fn new(line: Line, me: &mut Context<RunEnded>) -> Self {
-        me.wake_on(line.hub.store.subscribe(Topic::Harvest(line.fence.node.clone())));
-        me.wake_on(line.hub.store.subscribe(Topic::Registry));
-        me.wake_on(line.gate.breaker_changes());
-        Self { line, running: None, next: None, runs: 0 }
+    pub fn new(handle: NodeHandle, me: &mut Context<RunEnded>) -> Self {
+        me.wake_on(handle.hub.store.subscribe(Topic::Harvest(handle.fence.node.clone())));
+        me.wake_on(handle.hub.store.subscribe(Topic::Registry));
+        me.wake_on(handle.gate.breaker_changes());
+        Self { handle, running: None, next: None, runs: 0 }
     }
 }
 
@@ -40,18 +40,19 @@ impl Worker for Harvester {
             me.wake_in(Duration::from_millis(500));
             return Ok(());
         }
-        let (world, node) = (self.line.hub.federation(), &self.line.fence.node);
-        let state = self.line.hub.store.cached().harvests.get(node).cloned().unwrap_or_default();
-        let is_reachable = !self.line.gate.breaker().is_open();
-        let member = world.member(node).filter(|member| is_reachable && member.is_up());
-        self.next = member.and_then(|member| state.next_run(member, &world.settings, world.now));
+        let (federation, node) = (self.handle.hub.federation(), &self.handle.fence.node);
+        let state = self.handle.hub.store.cached().harvests.get(node).cloned().unwrap_or_default();
+        let is_reachable = !self.handle.gate.breaker().is_open();
+        let member = federation.member(node).filter(|member| is_reachable && member.is_up());
+        self.next =
+            member.and_then(|member| state.next_run(member, &federation.settings, federation.now));
         match self.next {
-            Some(run) if run.at <= world.now => {
-                let (line, progress) =
-                    (self.line.clone(), Arc::new(Mutex::new(Progress::new(run))));
+            Some(run) if run.at <= federation.now => {
+                let (handle, progress) =
+                    (self.handle.clone(), Arc::new(Mutex::new(Progress::new(run))));
                 self.running = Some(progress.clone());
                 me.spawn(async move {
-                    harvest_run::run(&line, &state, run, &progress).await;
+                    harvest_run::run(&handle, &state, run, &progress).await;
                     RunEnded
                 });
                 me.wake_soon();
@@ -72,7 +73,7 @@ impl Worker for Harvester {
         Ok(())
     }
 
-    fn picture(&self) -> impl Serialize {
+    fn observe(&self) -> impl Serialize {
         let running = self.running.as_ref().map(|progress| progress.lock().clone());
         let next = self.next.filter(|_| running.is_none()).map(|run| run.at);
         json!({ "runs": self.runs, "running": running, "next_run": next })

@@ -1,6 +1,6 @@
 //! Having other hosts try a node that this one cannot reach, since the fault may lie with this host.
 
-use super::jobs::Line;
+use super::jobs::NodeHandle;
 use crate::actors::runtime::hub::{Failure, Hub};
 use crate::client::NodeClient;
 use crate::model::command::{Command, Op};
@@ -12,13 +12,13 @@ use crate::types::{HostName, NodeId, Timestamp};
 impl Hub {
     /// Whether the node answers this host. Absent if this host's word should not count.
     pub async fn try_node(&self, node: &NodeId) -> Option<bool> {
-        let world = self.federation();
-        let member = world.member(node).filter(|member| !member.paused)?;
+        let federation = self.federation();
+        let member = federation.member(node).filter(|member| !member.paused)?;
         if !self.cluster.may_call_nodes() {
             return None;
         }
         let transport = self.transport();
-        let timeout = world.settings.members.timeout.0;
+        let timeout = federation.settings.members.timeout.0;
         let client =
             NodeClient::new(transport, member.node.base_url.clone(), member.version(), timeout);
         Some(client.ping().await.is_ok())
@@ -33,7 +33,7 @@ impl Hub {
     }
 }
 
-impl Line {
+impl NodeHandle {
     /// True if other hosts tried the node and none reached it. If one did, that one gets the node.
     pub async fn confirm_outage(&self) -> bool {
         let (hub, node) = (&self.hub, &self.fence.node);
@@ -55,10 +55,10 @@ impl Line {
     }
 
     async fn hand_to(&self, host: HostName) {
-        let (world, node) = (self.hub.federation(), &self.fence.node);
-        let Some(member) = world.member(node) else { return };
+        let (federation, node) = (self.hub.federation(), &self.fence.node);
+        let Some(member) = federation.member(node) else { return };
         // The node may just have come back for everyone.
-        let _ = self.client(member, &world).ping().await;
+        let _ = self.client(member, &federation).ping().await;
         if !self.gate.breaker().is_open() {
             return;
         }

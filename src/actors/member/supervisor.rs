@@ -10,7 +10,7 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::actor::MemberActor;
-use super::jobs::Line;
+use super::jobs::NodeHandle;
 use crate::actors::runtime::hub::Hub;
 use crate::actors::runtime::supervision::{Context, Worker};
 use crate::cluster::LEASE;
@@ -24,7 +24,7 @@ const TAKEOVER_WAIT: Duration = LEASE.saturating_add(Duration::from_secs(1));
 
 struct Charge {
     /// Outlives the actor, so that a restart resets no limit.
-    line: Line,
+    handle: NodeHandle,
     may_start: Instant,
 }
 
@@ -55,21 +55,21 @@ impl Worker for Members {
     type Message = Infallible;
 
     async fn wake(&mut self, me: &mut Context<Infallible>) -> anyhow::Result<()> {
-        let (hub, world) = (self.hub.clone(), self.hub.federation());
-        hub.harvest_workers.resize(world.settings.harvest.workers);
-        let posts = &world.registry.assignment.posts;
+        let (hub, federation) = (self.hub.clone(), self.hub.federation());
+        hub.harvest_workers.resize(federation.settings.harvest.workers);
+        let nodes = &federation.registry.assignment.nodes;
         let is_lost = |node: &NodeId, charge: &mut Charge| {
-            world.member(node).is_none()
-                || posts.get(node).is_none_or(|post| post.since_epoch != charge.line.fence.epoch)
+            federation.member(node).is_none()
+                || nodes.get(node).is_none_or(|post| post.since_epoch != charge.handle.fence.epoch)
         };
         for (node, _) in self.charges.extract_if(.., is_lost).collect::<Vec<_>>() {
             self.stop(me, &node);
         }
-        for (node, post) in posts.iter().filter(|(_, post)| post.host == *hub.cluster.host()) {
-            let Some(member) = world.member(node) else { continue };
-            let limits = member.limits(&world.settings.members);
+        for (node, post) in nodes.iter().filter(|(_, post)| post.host == *hub.cluster.host()) {
+            let Some(member) = federation.member(node) else { continue };
+            let limits = member.limits(&federation.settings.members);
             let charge = self.charges.entry(node.clone()).or_insert_with(|| Charge {
-                line: Line::new(
+                handle: NodeHandle::new(
                     &hub,
                     Fence { node: node.clone(), epoch: post.since_epoch },
                     limits,
@@ -77,16 +77,16 @@ impl Worker for Members {
                 may_start: Instant::now()
                     + if post.taken_over { TAKEOVER_WAIT } else { Duration::ZERO },
             });
-            charge.line.gate.set_limits(limits);
-            let (line, wait) =
-                (charge.line.clone(), charge.may_start.checked_duration_since(Instant::now()));
+            charge.handle.gate.set_limits(limits);
+            let (handle, wait) =
+                (charge.handle.clone(), charge.may_start.checked_duration_since(Instant::now()));
             if let Some(wait) = wait.filter(|wait| !wait.is_zero()) {
                 me.wake_in(wait);
             } else if !hub.cluster.may_call_nodes() {
                 self.stop(me, node);
             } else if !me.has_child(&actor_name(node)) {
                 let address = me.supervise(actor_name(node), Kind::Member, move |context| {
-                    MemberActor::new(line.clone(), context)
+                    MemberActor::new(handle.clone(), context)
                 });
                 let address = address.await?;
                 hub.members.write().insert(node.clone(), address);
@@ -106,7 +106,7 @@ impl Worker for Members {
         match message {}
     }
 
-    fn picture(&self) -> impl Serialize {
+    fn observe(&self) -> impl Serialize {
         let hub = &self.hub;
         json!({ "nodes": self.charges.len(), "holds_lease": hub.cluster.holds_lease(), "fetching": hub.harvest_workers.in_use() })
     }

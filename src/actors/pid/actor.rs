@@ -10,23 +10,23 @@ use crate::actors::runtime::supervision::{Context, Worker};
 use crate::model::change::Denial;
 use crate::model::command::{Caps, Command, Op, Put, Receipt};
 use crate::model::event::EventKind;
-use crate::model::fetch::Outcome;
+use crate::model::fetch::FetchOutcome;
 use crate::model::record::Record;
-use crate::model::rpc::Order;
+use crate::model::rpc::ChangeRequest;
 use crate::model::unavailable::Unavailable;
 use crate::rules::object::change::decide;
 
-pub struct Errand {
-    pub order: Order,
+pub struct PidMessage {
+    pub order: ChangeRequest,
     pub reply: oneshot::Sender<Result<Receipt, Unavailable>>,
     /// Tells the router, by being dropped, that the actor is done with this.
     pub tally: Option<Arc<()>>,
     _admitted: OwnedSemaphorePermit,
 }
 
-impl Errand {
+impl PidMessage {
     pub fn new(
-        order: Order,
+        order: ChangeRequest,
         reply: oneshot::Sender<Result<Receipt, Unavailable>>,
         admitted: OwnedSemaphorePermit,
     ) -> Self {
@@ -35,7 +35,7 @@ impl Errand {
 }
 
 #[derive(Default, Serialize)]
-struct Picture {
+struct Observed {
     /// Committed by this actor.
     changes: u64,
     /// Those of them that callers of the API asked for.
@@ -46,21 +46,24 @@ struct Picture {
 
 pub struct PidActor {
     hub: Arc<Hub>,
-    picture: Picture,
+    observe: Observed,
 }
 
 impl PidActor {
     pub fn new(hub: Arc<Hub>) -> Self {
-        Self { hub, picture: Picture::default() }
+        Self { hub, observe: Observed::default() }
     }
 
-    async fn carry_out(&mut self, order: &Order) -> Result<Receipt, Unavailable> {
+    async fn carry_out(&mut self, order: &ChangeRequest) -> Result<Receipt, Unavailable> {
         let hub = self.hub.clone();
         hub.cluster.caught_up_to(order.after_index).await?;
         let mut refused_at = None;
         loop {
             let read = hub.store.look_up(|view| {
-                Ok((view.record(&order.pid)?, order.ticket.map(|it| view.receipt(it)).transpose()?))
+                Ok((
+                    view.record(&order.pid)?,
+                    order.request_id.map(|it| view.receipt(it)).transpose()?,
+                ))
             });
             let known = match read.await.map_err(Unavailable::other)? {
                 (_, Some(Some(first_receipt))) => return Ok(first_receipt),
@@ -80,27 +83,27 @@ impl PidActor {
 
     async fn decide_and_propose(
         &mut self,
-        order: &Order,
+        order: &ChangeRequest,
         known: Option<Record>,
     ) -> Result<Receipt, Unavailable> {
-        let world = self.hub.federation();
-        let decision = match decide(&order.pid, known.as_ref(), order.change.clone(), &world) {
+        let federation = self.hub.federation();
+        let decision = match decide(&order.pid, known.as_ref(), order.change.clone(), &federation) {
             Ok(decision) => decision,
             Err(denial) => return Ok(Err(denial)),
         };
         drop(known);
         let serial_version = decision.record.as_ref().map(|record| record.meta.serial_version);
-        let mut settlement = order.settlement.clone();
-        if let Some((settlement, objection)) = settlement.as_mut().zip(decision.objection)
-            && settlement.outcome == Outcome::Taken
+        let mut fetch_result = order.fetch_result.clone();
+        if let Some((fetch_result, objection)) = fetch_result.as_mut().zip(decision.objection)
+            && fetch_result.outcome == FetchOutcome::Taken
         {
-            settlement.outcome = Outcome::Refused(objection);
+            fetch_result.outcome = FetchOutcome::Refused(objection);
         }
-        let op = match (decision.record, settlement) {
+        let op = match (decision.record, fetch_result) {
             (None, None) => return Ok(Ok(())),
-            (None, Some(settlement)) => Op::Settle(settlement),
-            (Some(record), settlement) => {
-                let limits = &world.settings.replication;
+            (None, Some(fetch_result)) => Op::FinishFetch(fetch_result),
+            (Some(record), fetch_result) => {
+                let limits = &federation.settings.replication;
                 let caps = Caps {
                     per_target: limits.max_per_target.get(),
                     per_source: limits.max_per_source.get(),
@@ -123,46 +126,50 @@ impl PidActor {
                     record,
                     events,
                     last_chunk,
-                    settlement,
+                    fetch_result,
                     bad_original,
                     caps,
                 }))
             }
         };
         let command = Command {
-            ticket: order.ticket,
-            at: world.now,
-            bounds: world.bounds,
+            request_id: order.request_id,
+            at: federation.now,
+            bounds: federation.bounds,
             fence: order.fence.clone(),
             op,
         };
         let receipt = self.hub.cluster.propose_here(command).await?;
         if serial_version.is_some() && receipt.is_ok() {
-            self.picture.changes += 1;
-            self.picture.edits += u64::from(order.ticket.is_some());
-            self.picture.serial_version = serial_version;
+            self.observe.changes += 1;
+            self.observe.edits += u64::from(order.request_id.is_some());
+            self.observe.serial_version = serial_version;
         }
         Ok(receipt)
     }
 }
 
 impl Worker for PidActor {
-    type Message = Errand;
+    type Message = PidMessage;
 
-    async fn wake(&mut self, _: &mut Context<Errand>) -> anyhow::Result<()> {
+    async fn wake(&mut self, _: &mut Context<PidMessage>) -> anyhow::Result<()> {
         Ok(())
     }
 
-    async fn handle(&mut self, _: &mut Context<Errand>, errand: Errand) -> anyhow::Result<()> {
-        if !errand.reply.is_closed() {
-            let outcome = self.carry_out(&errand.order).await;
-            self.picture.refused += u64::from(matches!(outcome, Ok(Err(_))));
-            let _ = errand.reply.send(outcome);
+    async fn handle(
+        &mut self,
+        _: &mut Context<PidMessage>,
+        message: PidMessage,
+    ) -> anyhow::Result<()> {
+        if !message.reply.is_closed() {
+            let outcome = self.carry_out(&message.order).await;
+            self.observe.refused += u64::from(matches!(outcome, Ok(Err(_))));
+            let _ = message.reply.send(outcome);
         }
         Ok(())
     }
 
-    fn picture(&self) -> impl Serialize {
-        &self.picture
+    fn observe(&self) -> impl Serialize {
+        &self.observe
     }
 }

@@ -8,29 +8,29 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::actor::{Errand, PidActor};
+use super::actor::{PidActor, PidMessage};
 use crate::actors::runtime::hub::Hub;
 use crate::actors::runtime::supervision::{Address, Context, Worker};
 use crate::model::reports::actors::Kind;
 use crate::model::unavailable::Unavailable;
 use crate::types::Pid;
 
-pub const MOST_ERRANDS: usize = 2048;
+pub const MAX_CHANGES_IN_FLIGHT: usize = 2048;
 /// Beyond one for each errand. Few, so that a new actor gets memory that the processor still has at hand.
 const SPARE_ACTORS: usize = 128;
 /// One crowded pid must leave room for the others.
-const MOST_ERRANDS_PER_PID: usize = 512;
+const MAX_CHANGES_PER_PID: usize = 512;
 const RETIRE_AFTER: Duration = Duration::from_secs(5);
 
 struct Resident {
-    address: Address<Errand>,
+    address: Address<PidMessage>,
     /// Each errand in flight holds a clone.
     tally: Arc<()>,
     last_used: Instant,
 }
 
 impl Resident {
-    fn errands(&self) -> usize {
+    fn changes_in_flight(&self) -> usize {
         Arc::strong_count(&self.tally) - 1
     }
 }
@@ -48,18 +48,18 @@ fn actor_name(pid: &Pid) -> String {
 }
 
 impl PidRouter {
-    pub fn new(hub: Arc<Hub>, _: &mut Context<Errand>) -> Self {
+    pub fn new(hub: Arc<Hub>, _: &mut Context<PidMessage>) -> Self {
         Self { hub, residents: HashMap::new(), line: VecDeque::new(), routed: 0 }
     }
 
     /// Retires up to `most` actors. Only one with nothing in flight may go, or mail would be lost.
-    fn retire(&mut self, me: &mut Context<Errand>, idle_for: Duration, mut most: usize) {
+    fn retire(&mut self, me: &mut Context<PidMessage>, idle_for: Duration, mut most: usize) {
         for _ in 0..self.line.len() {
             let Some(pid) = self.line.pop_front_if(|_| most > 0) else { break };
             if self
                 .residents
                 .get(&pid)
-                .is_some_and(|it| it.errands() > 0 || it.last_used.elapsed() < idle_for)
+                .is_some_and(|it| it.changes_in_flight() > 0 || it.last_used.elapsed() < idle_for)
             {
                 self.line.push_back(pid);
             } else {
@@ -72,9 +72,9 @@ impl PidRouter {
 }
 
 impl Worker for PidRouter {
-    type Message = Errand;
+    type Message = PidMessage;
 
-    async fn wake(&mut self, me: &mut Context<Errand>) -> anyhow::Result<()> {
+    async fn wake(&mut self, me: &mut Context<PidMessage>) -> anyhow::Result<()> {
         self.retire(me, RETIRE_AFTER, usize::MAX);
         if !self.residents.is_empty() {
             me.wake_in(RETIRE_AFTER / 4);
@@ -82,10 +82,14 @@ impl Worker for PidRouter {
         Ok(())
     }
 
-    async fn handle(&mut self, me: &mut Context<Errand>, mut errand: Errand) -> anyhow::Result<()> {
-        let pid = errand.order.pid.clone();
+    async fn handle(
+        &mut self,
+        me: &mut Context<PidMessage>,
+        mut message: PidMessage,
+    ) -> anyhow::Result<()> {
+        let pid = message.order.pid.clone();
         if !self.residents.contains_key(&pid) {
-            let most = self.hub.errands() + SPARE_ACTORS;
+            let most = self.hub.changes_in_flight() + SPARE_ACTORS;
             self.retire(me, Duration::ZERO, (self.residents.len() + 1).saturating_sub(most));
             let hub = self.hub.clone();
             let address = me
@@ -98,20 +102,24 @@ impl Worker for PidRouter {
             self.line.push_back(pid.clone());
             me.wake_in(RETIRE_AFTER / 4);
         }
-        match self.residents.get_mut(&pid).filter(|it| it.errands() < MOST_ERRANDS_PER_PID) {
+        match self.residents.get_mut(&pid).filter(|it| it.changes_in_flight() < MAX_CHANGES_PER_PID)
+        {
             Some(resident) => {
-                (errand.tally, resident.last_used) = (Some(resident.tally.clone()), Instant::now());
-                resident.address.send(errand);
+                (message.tally, resident.last_used) =
+                    (Some(resident.tally.clone()), Instant::now());
+                resident.address.send(message);
                 self.routed += 1;
             }
             None => drop(
-                errand.reply.send(Err(Unavailable::other("too many changes wait for this object"))),
+                message
+                    .reply
+                    .send(Err(Unavailable::other("too many changes wait for this object"))),
             ),
         }
         Ok(())
     }
 
-    fn picture(&self) -> impl Serialize {
+    fn observe(&self) -> impl Serialize {
         json!({ "live": self.residents.len(), "routed": self.routed })
     }
 }

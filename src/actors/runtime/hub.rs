@@ -7,20 +7,20 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Semaphore, oneshot};
 
-use super::supervision::{Address, Probe};
-use crate::actors::indexer::Shelf;
+use super::supervision::{Address, Monitor};
+use crate::actors::indexer::SearchState;
 use crate::actors::leader::webhook::WebhookConfig;
 use crate::actors::member::actor::MemberMessage;
-use crate::actors::pid::actor::Errand;
+use crate::actors::pid::actor::PidMessage;
 use crate::client::{Network, Slots, Transport};
 use crate::cluster::Cluster;
 use crate::model::change::Denial;
-use crate::model::clock::Verdict;
+use crate::model::clock::ClockVerdict;
 use crate::model::command::{Command, Receipt};
 use crate::model::hosts::{OtherProfiles, Profile};
 use crate::model::problem::Cause;
 use crate::model::registry::Registry;
-use crate::model::rpc::{Letter, Order};
+use crate::model::rpc::{ChangeRequest, Letter};
 use crate::model::settings::Settings;
 use crate::model::unavailable::Unavailable;
 use crate::rules::federation::Federation;
@@ -60,7 +60,7 @@ impl From<Failure> for ApiError {
 }
 
 /// How the Coordinating Node presents itself.
-pub struct Identity {
+pub struct CnIdentity {
     pub id: NodeId,
     pub base_url: BaseUrl,
     pub name: String,
@@ -69,7 +69,7 @@ pub struct Identity {
 }
 
 /// This host's own settings, before live overrides, and which keys were set where.
-pub struct Given {
+pub struct OwnSettings {
     pub settings: Settings,
     pub in_file: BTreeSet<String>,
     pub in_environment: BTreeSet<String>,
@@ -90,16 +90,16 @@ pub struct Hub {
     pub store: Store,
     pub cluster: Cluster,
     pub trust: Arc<Trust>,
-    pub given: Given,
+    pub given: OwnSettings,
     pub webhooks: Vec<WebhookConfig>,
     pub harvest_workers: Slots,
     /// Each member actor that has jobs under way holds a clone.
     pub busy_nodes: Arc<()>,
-    pub root: OnceLock<Arc<Probe>>,
-    pub router: RwLock<Option<Address<Errand>>>,
+    pub root: OnceLock<Arc<Monitor>>,
+    pub router: RwLock<Option<Address<PidMessage>>>,
     pub members: RwLock<HashMap<NodeId, Address<MemberMessage>>>,
-    pub search: Shelf,
-    identity: Identity,
+    pub search: SearchState,
+    identity: CnIdentity,
     network: Network,
     derived: Mutex<Option<Derived>>,
     /// Bounds the mailboxes of the router and the pid actors together.
@@ -111,8 +111,8 @@ impl Hub {
         store: Store,
         cluster: Cluster,
         trust: Arc<Trust>,
-        identity: Identity,
-        given: Given,
+        identity: CnIdentity,
+        given: OwnSettings,
         webhooks: Vec<WebhookConfig>,
         network: Network,
     ) -> Arc<Self> {
@@ -120,7 +120,7 @@ impl Hub {
         Arc::new(Self {
             harvest_workers: Slots::new(given.settings.harvest.workers),
             busy_nodes: Arc::default(),
-            admission: Arc::new(Semaphore::new(crate::actors::pid::router::MOST_ERRANDS)),
+            admission: Arc::new(Semaphore::new(crate::actors::pid::router::MAX_CHANGES_IN_FLIGHT)),
             given,
             store,
             cluster,
@@ -155,22 +155,23 @@ impl Hub {
             cn,
             settings,
             registry: cached.registry,
-            tallies: cached.tallies,
+            counters: cached.counters,
             now: clock.now,
             bounds: clock.bounds,
-            is_clock_trusted: clock.verdict == Verdict::Trusted,
+            is_clock_trusted: clock.verdict == ClockVerdict::Trusted,
         }
     }
 
     /// All that must be alike on every host, as it is in effect here.
     pub fn profile(&self) -> Profile {
-        let (world, keys) = (self.federation(), self.trust.keys());
+        let (federation, keys) = (self.federation(), self.trust.keys());
         let mut profile = self.given.shared.clone();
         // A live setting is the same everywhere, even if a host that is catching up lacks it yet.
         let of_files = self.given.settings.entries().into_iter();
-        profile.extend(of_files.filter(|(key, _)| !world.registry.overrides.contains_key(key)));
+        profile
+            .extend(of_files.filter(|(key, _)| !federation.registry.overrides.contains_key(key)));
         profile.extend(keys.fingerprints.iter().cloned());
-        profile.insert("node.base_url".into(), world.cn.base_url.to_string());
+        profile.insert("node.base_url".into(), federation.cn.base_url.to_string());
         profile.insert("the certificate's subject".into(), keys.subject.canonical().into_owned());
         profile
     }
@@ -195,7 +196,7 @@ impl Hub {
                 settings.wait_at_least(key, value);
             }
         }
-        let Identity { id, base_url, name, description, contacts } = &self.identity;
+        let CnIdentity { id, base_url, name, description, contacts } = &self.identity;
         let mut cn = Node::new(id.clone(), base_url.clone(), keys.subject.clone());
         (cn.kind, cn.name, cn.description) =
             (NodeType::Coordinating, name.clone(), description.clone());
@@ -242,7 +243,7 @@ impl Hub {
     }
 
     /// Has the record's pid actor, on the leader, make a change. Afterwards this host has applied it.
-    pub async fn change(&self, mut order: Order) -> Result<(), Failure> {
+    pub async fn change(&self, mut order: ChangeRequest) -> Result<(), Failure> {
         tracing::debug!(pid = order.pid.as_str(), leader = ?self.cluster.leader(), "sending a change to the pid's actor");
         order.after_index = self.store.applied_index();
         let (receipt, index) = self
@@ -261,16 +262,16 @@ impl Hub {
     }
 
     /// Those that wait for a pid actor or are in its hands.
-    pub fn errands(&self) -> usize {
-        crate::actors::pid::router::MOST_ERRANDS - self.admission.available_permits()
+    pub fn changes_in_flight(&self) -> usize {
+        crate::actors::pid::router::MAX_CHANGES_IN_FLIGHT - self.admission.available_permits()
     }
 
     /// The receipt, and the log index by which it holds.
-    pub async fn change_here(&self, order: Order) -> Result<(Receipt, u64), Unavailable> {
+    pub async fn change_here(&self, order: ChangeRequest) -> Result<(Receipt, u64), Unavailable> {
         let admitted = self.admission.clone().acquire_owned().await.map_err(Unavailable::other)?;
         let router = self.router.read().clone().ok_or(Unavailable::NotLeader)?;
         let (reply, receipt) = oneshot::channel();
-        router.send(Errand::new(order, reply, admitted));
+        router.send(PidMessage::new(order, reply, admitted));
         let receipt =
             receipt.await.map_err(|_| Unavailable::other("the pid's actor is restarting"))??;
         Ok((receipt, self.store.applied_index()))

@@ -9,9 +9,9 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::hub::Hub;
-use super::supervision::Probe;
+use super::supervision::Monitor;
+use crate::actors::documents::rewrite;
 use crate::actors::member::actor::MemberMessage;
-use crate::actors::spool::rewrite;
 use crate::model::change::Finding;
 use crate::model::encoding::serialize as encode;
 use crate::model::reports::actors::{ActorView, HostTree, Kind};
@@ -23,8 +23,8 @@ use crate::types::{HostName, NodeId, Pid};
 
 /// Looking at a host must not hang on one that is frozen.
 const GLANCE: Duration = Duration::from_millis(1500);
-const LONGEST_SILENCE: Duration = Duration::from_secs(10);
-const LONGEST_REREAD: Duration = Duration::from_secs(15);
+const MAX_SILENCE: Duration = Duration::from_secs(10);
+const REREAD_TIMEOUT: Duration = Duration::from_secs(15);
 
 impl Hub {
     pub fn open_postbox(self: &Arc<Self>) {
@@ -46,8 +46,8 @@ impl Hub {
             Letter::Change(order) => encode(&self.change_here(*order).await),
             Letter::Reread { node, pid } => encode(&self.reread_here(&node, pid).await),
             // As JSON inside, since postcard cannot carry values of unknown shape.
-            Letter::Tree { search, most_pids } => encode(
-                &serde_json::to_string(&self.own_tree(&search, most_pids)).unwrap_or_default(),
+            Letter::Tree { search, max_pids } => encode(
+                &serde_json::to_string(&self.own_tree(&search, max_pids)).unwrap_or_default(),
             ),
             Letter::HasActor(name) => encode(&self.find_actor(&name).is_some()),
             Letter::EndActor { name, by_panic } => {
@@ -96,13 +96,13 @@ impl Hub {
             .await
     }
 
-    pub fn own_tree(&self, search: &str, most_pids: usize) -> Option<ActorView> {
-        self.root.get()?.view(search, most_pids).children.pop()
+    pub fn own_tree(&self, search: &str, max_pids: usize) -> Option<ActorView> {
+        self.root.get()?.view(search, max_pids).children.pop()
     }
 
-    pub async fn trees(&self, search: &str, most_pids: usize) -> Vec<HostTree> {
+    pub async fn trees(&self, search: &str, max_pids: usize) -> Vec<HostTree> {
         let answers = self
-            .ask_all::<String>(&Letter::Tree { search: search.to_owned(), most_pids }, GLANCE)
+            .ask_all::<String>(&Letter::Tree { search: search.to_owned(), max_pids }, GLANCE)
             .await;
         let tree = |(host, json): (HostName, Option<String>)| HostTree {
             host,
@@ -117,7 +117,7 @@ impl Hub {
         answers.into_iter().map(|(host, status)| (host, status.flatten())).collect()
     }
 
-    fn find_actor(&self, name: &str) -> Option<Arc<Probe>> {
+    fn find_actor(&self, name: &str) -> Option<Arc<Monitor>> {
         self.root.get()?.find(name)
     }
 
@@ -142,7 +142,7 @@ impl Hub {
         host: &HostName,
         letter: &Letter,
     ) -> Result<Result<T, Unavailable>, Unavailable> {
-        timeout(LONGEST_SILENCE, self.ask(host, letter))
+        timeout(MAX_SILENCE, self.ask(host, letter))
             .await
             .map_err(|_| Unavailable::other(format_args!("the host {host} does not answer")))
     }
@@ -180,7 +180,7 @@ impl Hub {
         let letter = Letter::Reread { node: node.clone(), pid: pid.clone() };
         let attempts = async {
             loop {
-                let post = self.store.cached().registry.assignment.posts.get(node).cloned();
+                let post = self.store.cached().registry.assignment.nodes.get(node).cloned();
                 if let Some(post) = post
                     && let Ok(Some(outcome)) =
                         self.ask::<Option<Result<u64, Unavailable>>>(&post.host, &letter).await
@@ -191,7 +191,7 @@ impl Hub {
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
         };
-        timeout(LONGEST_REREAD, attempts)
+        timeout(REREAD_TIMEOUT, attempts)
             .await
             .map_err(|_| Unavailable::other("the node's own record could not be read in time"))?
     }
@@ -204,7 +204,7 @@ impl Hub {
 
     /// Hands checks to the node's member actor, wherever it runs. Gives the rows of all that it holds.
     pub async fn order_checks(&self, node: &NodeId, checks: Vec<(u64, Pid)>) -> Option<Vec<u64>> {
-        let host = self.store.cached().registry.assignment.posts.get(node)?.host.clone();
+        let host = self.store.cached().registry.assignment.nodes.get(node)?.host.clone();
         let letter = Letter::Audit { node: node.clone(), checks };
         timeout(GLANCE, self.ask(&host, &letter)).await.ok()?.ok()?
     }

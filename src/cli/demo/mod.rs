@@ -1,6 +1,6 @@
 //! `d1cn demo`: a federation on loopback that shows its work.
 
-mod stage;
+mod processes;
 
 use std::io::{Read, Seek, Write};
 use std::path::{Path, PathBuf};
@@ -21,10 +21,10 @@ use crate::model::reports::objects::ObjectReport;
 use crate::model::reports::status::Status;
 use crate::model::work::Lane;
 use crate::types::{Pid, ReplicaStatus, url};
-use stage::Stage;
+use processes::Processes;
 
 /// With no progress for this long, the demo has failed. Large files get longer.
-const PATIENCE: Duration = Duration::from_secs(60);
+const STEP_TIMEOUT: Duration = Duration::from_secs(60);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
@@ -56,7 +56,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         .or(temporary.as_ref().map(|it| it.path()))
         .map(std::path::absolute)
         .context("no folder")??;
-    let mut stage = Stage::new(dir);
+    let mut stage = Processes::new(dir);
     let show = stop.run_until_cancelled(async {
         stage.set_up(options.files.as_deref(), options.hosts).await?;
         perform(&stage).await?;
@@ -76,7 +76,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 
 /// Looks until `is_done`. Any change in what `look` gives counts as progress.
 async fn watch<T: PartialEq>(
-    stage: &Stage,
+    stage: &Processes,
     what: &str,
     mut look: impl AsyncFnMut() -> anyhow::Result<(T, bool)>,
 ) -> anyhow::Result<T> {
@@ -90,7 +90,7 @@ async fn watch<T: PartialEq>(
             }
             other => other.err(),
         };
-        if since.elapsed() > PATIENCE + stage.allowance {
+        if since.elapsed() > STEP_TIMEOUT + stage.allowance {
             let cause = trouble.map_or(String::new(), |cause| format!(" ({cause})"));
             bail!("gave up waiting for {what}{cause}; run with --dir to keep the logs in it");
         }
@@ -98,7 +98,7 @@ async fn watch<T: PartialEq>(
     }
 }
 
-async fn perform(stage: &Stage) -> anyhow::Result<()> {
+async fn perform(stage: &Processes) -> anyhow::Result<()> {
     let began = Instant::now();
     watch(stage, "the nodes to register", async || {
         let nodes: Vec<NodeReport> = stage.get("/api/nodes", &[]).await?;
@@ -132,7 +132,7 @@ async fn perform(stage: &Stage) -> anyhow::Result<()> {
     corrupt_and_heal(stage).await
 }
 
-async fn follow_replication(stage: &Stage, total: u64) -> anyhow::Result<()> {
+async fn follow_replication(stage: &Processes, total: u64) -> anyhow::Result<()> {
     let (bars, labels) = (
         MultiProgress::new(),
         [("harvested", total), ("copied", 2 * total), ("verified", 2 * total)],
@@ -174,11 +174,11 @@ fn flip_first_byte(path: &Path) -> std::io::Result<()> {
     file.write_all(&[!byte[0]])
 }
 
-async fn explain(stage: &Stage, pid: &Pid) -> anyhow::Result<ObjectReport> {
+async fn explain(stage: &Processes, pid: &Pid) -> anyhow::Result<ObjectReport> {
     stage.get("/api/object", &[("pid", Some(pid.as_str()))]).await
 }
 
-async fn corrupt_and_heal(stage: &Stage) -> anyhow::Result<()> {
+async fn corrupt_and_heal(stage: &Processes) -> anyhow::Result<()> {
     let Some(pid) = stage.example() else { return Ok(()) };
     let copies = explain(stage, &pid).await?.explanation.copies;
     let is_sound_on = |node| {
@@ -219,7 +219,7 @@ fn quoted(text: impl std::fmt::Display) -> String {
     if is_plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
-async fn suggest(stage: &Stage) -> anyhow::Result<()> {
+async fn suggest(stage: &Processes) -> anyhow::Result<()> {
     let leader = stage.get::<ClusterReport>("/api/cluster", &[]).await?.leader;
     let (doomed, others): (Vec<_>, Vec<_>) =
         stage.hosts.iter().partition(|host| Some(&host.name) == leader.as_ref());

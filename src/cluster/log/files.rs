@@ -10,7 +10,7 @@ use openraft::alias::{EntryOf, LogIdOf};
 use super::segment::{self, Found, Frame, Kind, Location, Segment};
 use crate::cluster::wire;
 use crate::model::encoding::serialize;
-use crate::model::log_meta::Meta;
+use crate::model::log_meta::LogMeta;
 use crate::model::raft::Types;
 use crate::store::{Result, StoreError};
 
@@ -70,7 +70,7 @@ impl Entries {
 
 /// What a folder was found to hold. Reading it changes nothing.
 pub struct Scan {
-    pub meta: Meta,
+    pub meta: LogMeta,
     pub entries: Entries,
     /// The first that was found.
     pub damage: Option<String>,
@@ -90,7 +90,7 @@ impl Scan {
         let numbers = if folder.exists() { segment::numbers_in(folder)? } else { Vec::new() };
         let Some(&last) = numbers.last() else { return Ok(None) };
         let mut scan = Self {
-            meta: Meta::default(),
+            meta: LogMeta::default(),
             entries: Entries { folder: folder.to_owned(), locations: BTreeMap::new() },
             damage: None,
             may_lack_last_entries: false,
@@ -132,13 +132,14 @@ impl Scan {
             Found::Sound(Frame { kind: Kind::Truncation, index, .. }, _) => {
                 self.entries.truncate_from(index)
             }
-            Found::Sound(Frame { kind: Kind::Meta, payload, .. }, _) => match wire::decode(payload)
-            {
-                Ok(meta) => self.meta = meta,
-                Err(cause) => {
-                    self.damage.get_or_insert(format!("the log's vote is {cause}"));
+            Found::Sound(Frame { kind: Kind::LogMeta, payload, .. }, _) => {
+                match wire::decode(payload) {
+                    Ok(meta) => self.meta = meta,
+                    Err(cause) => {
+                        self.damage.get_or_insert(format!("the log's vote is {cause}"));
+                    }
                 }
-            },
+            }
         }
     }
 
@@ -155,17 +156,17 @@ impl Scan {
 
 /// Each write is durable when it returns.
 pub struct LogFiles {
-    meta: Meta,
+    meta: LogMeta,
     pub entries: Entries,
     current: Segment,
 }
 
 fn meta_frame(payload: &[u8]) -> Frame<'_> {
-    Frame { kind: Kind::Meta, index: 0, payload }
+    Frame { kind: Kind::LogMeta, index: 0, payload }
 }
 
 impl LogFiles {
-    pub fn create(folder: &Path, meta: Meta) -> Result<Self> {
+    pub fn create(folder: &Path, meta: LogMeta) -> Result<Self> {
         fs::create_dir_all(folder)?;
         let current = Segment::create(folder, 1, meta_frame(&serialize(&meta)))?;
         File::open(folder.join(".."))?.sync_all()?;
@@ -173,7 +174,7 @@ impl LogFiles {
         Ok(Self { meta, entries, current })
     }
 
-    pub fn meta(&self) -> &Meta {
+    pub fn meta(&self) -> &LogMeta {
         &self.meta
     }
 
@@ -197,7 +198,7 @@ impl LogFiles {
         Ok(std::mem::replace(&mut self.current, next).seal()?)
     }
 
-    pub fn change_meta(&mut self, change: impl FnOnce(&mut Meta)) -> Result<()> {
+    pub fn change_meta(&mut self, change: impl FnOnce(&mut LogMeta)) -> Result<()> {
         change(&mut self.meta);
         self.write(&[meta_frame(&serialize(&self.meta))]).map(drop)
     }

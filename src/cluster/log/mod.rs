@@ -1,7 +1,7 @@
 //! The Raft log, the vote and this host's identity, in append-only files of their own.
 
-mod clerk;
 mod files;
+mod io_thread;
 mod recent;
 mod segment;
 
@@ -23,11 +23,11 @@ use parking_lot::Mutex;
 pub use files::{LogFiles, Scan};
 
 use crate::model::encoding::serialize;
-use crate::model::hosts::{Progress, Sightings, Starts};
-use crate::model::log_meta::Meta;
+use crate::model::hosts::{LogProgress, Sightings, Starts};
+use crate::model::log_meta::LogMeta;
 use crate::model::raft::{ClusterId, RaftId, Types};
 use crate::store::{Alarm, Result};
-use clerk::Clerk;
+use io_thread::IoThread;
 use recent::Recent;
 
 /// Keeps one append well under the link's frame limit.
@@ -38,7 +38,7 @@ pub struct Log(Arc<Inner>);
 
 struct Inner {
     /// Reads wait behind writes, so they find all that was appended.
-    file: Clerk<LogFiles>,
+    file: IoThread<LogFiles>,
     alarm: Alarm,
     id: RaftId,
     starts: Starts,
@@ -55,10 +55,10 @@ impl Log {
     pub fn start(mut files: LogFiles, alarm: Alarm) -> Result<Self> {
         let found_at = files.position();
         files.change_meta(|meta| meta.starts.add(found_at))?;
-        let Meta { id, cluster, starts, sightings, .. } = files.meta().clone();
+        let LogMeta { id, cluster, starts, sightings, .. } = files.meta().clone();
         Ok(Self(Arc::new(Inner {
             position: Arc::new(AtomicU64::new(files.position())),
-            file: Clerk::start("log", files)?,
+            file: IoThread::start("log", files)?,
             alarm,
             id,
             starts,
@@ -77,8 +77,11 @@ impl Log {
         &self.0.starts
     }
 
-    pub fn progress(&self) -> Progress {
-        Progress { run: self.0.starts.current(), position: self.0.position.load(Ordering::SeqCst) }
+    pub fn progress(&self) -> LogProgress {
+        LogProgress {
+            run: self.0.starts.current(),
+            position: self.0.position.load(Ordering::SeqCst),
+        }
     }
 
     /// What is changed here becomes durable with the next `save_observations`.
@@ -117,7 +120,7 @@ impl Log {
 
     pub async fn change_meta(
         &self,
-        change: impl FnOnce(&mut Meta) + Send + 'static,
+        change: impl FnOnce(&mut LogMeta) + Send + 'static,
     ) -> io::Result<()> {
         self.0.file.ask(self.advancing(|files| files.change_meta(change))).await
     }
@@ -160,12 +163,12 @@ impl Log {
     async fn entries(
         &self,
         range: (Bound<u64>, Bound<u64>),
-        most_bytes: usize,
+        max_bytes: usize,
     ) -> io::Result<Vec<EntryOf<Types>>> {
-        if let Some(entries) = self.0.recent.lock().read(range, most_bytes) {
+        if let Some(entries) = self.0.recent.lock().read(range, max_bytes) {
             return Ok(entries);
         }
-        self.read(move |files| files.entries.read(range, most_bytes)).await
+        self.read(move |files| files.entries.read(range, max_bytes)).await
     }
 }
 

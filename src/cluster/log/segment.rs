@@ -30,10 +30,10 @@ pub enum Kind {
     Entry,
     /// The entries from this index on are dropped.
     Truncation,
-    Meta,
+    LogMeta,
 }
 
-const KINDS: [Kind; 3] = [Kind::Entry, Kind::Truncation, Kind::Meta];
+const KINDS: [Kind; 3] = [Kind::Entry, Kind::Truncation, Kind::LogMeta];
 
 pub struct Frame<'a> {
     pub kind: Kind,
@@ -265,7 +265,7 @@ pub fn scan(folder: &Path, segment: u64, mut visit: impl FnMut(Found<'_>)) -> Re
         if offset >= header.synced && !was_written {
             return Ok(Scanned { end: offset, has_successor: header.has_successor });
         }
-        let may_hide_entries = head.as_ref().is_none_or(|it| it.kind != Some(Kind::Meta));
+        let may_hide_entries = head.as_ref().is_none_or(|it| it.kind != Some(Kind::LogMeta));
         visit(Found::Damage { detail: damage_at(folder, segment, offset), may_hide_entries });
         let searched = offset + 1..header.synced.min(file.len() as u64);
         offset = match head {

@@ -37,7 +37,7 @@ fn scan(folder: &Path) -> Scan {
 /// A log of three entries. Gives its only file before and after the last, and where that one lies.
 fn three_entries() -> (TempDir, PathBuf, [Vec<u8>; 2], std::ops::Range<usize>) {
     let dir = TempDir::new().unwrap();
-    let mut files = LogFiles::create(dir.path(), Meta::with_new_id()).unwrap();
+    let mut files = LogFiles::create(dir.path(), LogMeta::with_new_id()).unwrap();
     let path = segment::path_of(dir.path(), 1);
     append(&mut files, 1, 0..2, 20);
     let (before, start) = (std::fs::read(&path).unwrap(), files.position() as u32);
@@ -49,7 +49,7 @@ fn three_entries() -> (TempDir, PathBuf, [Vec<u8>; 2], std::ops::Range<usize>) {
 #[tokio::test]
 async fn a_stream_of_many_pages_gives_each_entry_in_its_range_once() {
     let dir = TempDir::new().unwrap();
-    let files = LogFiles::create(dir.path(), Meta::with_new_id()).unwrap();
+    let files = LogFiles::create(dir.path(), LogMeta::with_new_id()).unwrap();
     let mut log = Log::start(files, Alarm::default()).unwrap();
     let entries = (0..10).map(|index| entry(1, index, BYTES_PER_READ / 3));
     log.append(entries, IOFlushed::noop()).await.unwrap();
@@ -63,7 +63,7 @@ async fn a_stream_of_many_pages_gives_each_entry_in_its_range_once() {
 #[test]
 fn truncations_and_purges_outlast_a_start_and_a_lost_segment_is_noticed() {
     let dir = TempDir::new().unwrap();
-    let mut files = LogFiles::create(dir.path(), Meta::with_new_id()).unwrap();
+    let mut files = LogFiles::create(dir.path(), LogMeta::with_new_id()).unwrap();
     for round in 0..3 {
         append(&mut files, 1, round * 4..round * 4 + 4, 100_000);
         files.purge(log_id::<Types>(1, 1, round * 2)).unwrap();

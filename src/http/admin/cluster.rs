@@ -5,7 +5,7 @@ use axum::extract::{Query, State};
 use serde::Deserialize;
 
 use super::handler::{Reply, Shared, invalid, logged, outcome};
-use crate::model::hosts::Address;
+use crate::model::hosts::HostAddress;
 use crate::model::reports::Outcome;
 use crate::model::reports::actors::Trees;
 use crate::model::reports::cluster::{ClusterReport, Role};
@@ -55,7 +55,7 @@ pub async fn report(State(hub): Shared) -> Reply<ClusterReport> {
 #[derive(Deserialize)]
 pub struct WhichHost {
     host: HostName,
-    address: Option<Address>,
+    address: Option<HostAddress>,
 }
 
 pub async fn add(

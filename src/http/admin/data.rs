@@ -8,7 +8,7 @@ use tokio_util::io::{ReaderStream, SyncIoBridge};
 use super::handler::{Refusal, Reply, Shared, invalid, logged};
 use crate::model::command::{Command, Op};
 use crate::model::reports::Outcome;
-use crate::model::reports::cluster::Report;
+use crate::model::reports::cluster::CheckReport;
 use crate::store::dump;
 use crate::types::xml::FromXml;
 use crate::types::{ApiError, FormatList};
@@ -25,7 +25,7 @@ pub async fn import_formats(State(hub): Shared, body: Bytes) -> Reply<Outcome> {
     logged(&hub, |event| event, message).await
 }
 
-pub async fn check(State(hub): Shared) -> Reply<Report> {
+pub async fn check(State(hub): Shared) -> Reply<CheckReport> {
     hub.cluster.is_current().await;
     Ok(Json(hub.cluster.check().await?))
 }

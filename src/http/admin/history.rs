@@ -8,7 +8,7 @@ use axum::{Extension, Json};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::model::counters::{Counter, Tallies};
+use crate::model::counters::{Counter, Counters};
 use crate::model::event::EventKind;
 use crate::model::work::Lane;
 use crate::store::Store;
@@ -35,10 +35,10 @@ struct Reading {
 #[derive(Clone, Default)]
 pub struct History(Arc<Mutex<VecDeque<Sample>>>);
 
-fn sample(tallies: &Tallies) -> Sample {
+fn sample(counters: &Counters) -> Sample {
     let reading = |done: &[Counter], lanes: &[Lane]| Reading {
-        done: done.iter().map(|counter| tallies.get(counter)).sum(),
-        backlog: lanes.iter().map(|lane| tallies.in_lane(*lane)).sum(),
+        done: done.iter().map(|counter| counters.get(counter)).sum(),
+        backlog: lanes.iter().map(|lane| counters.in_lane(*lane)).sum(),
     };
     Sample {
         at: Timestamp::now(),
@@ -65,7 +65,7 @@ impl History {
         loop {
             {
                 let mut samples = self.0.lock();
-                samples.push_back(sample(&store.cached().tallies));
+                samples.push_back(sample(&store.cached().counters));
                 if samples.len() > KEPT {
                     samples.pop_front();
                 }

@@ -10,7 +10,7 @@ use tokio::sync::Mutex;
 
 use super::handler::{Reply, Shared, logged};
 use crate::actors::Import;
-use crate::model::registry::Limits;
+use crate::model::registry::NodeLimits;
 use crate::model::reports::import::{Forecast, ImportProgress};
 use crate::model::sweep::SweepScope;
 use crate::rules::replication::forecast::Forecaster;
@@ -18,7 +18,7 @@ use crate::types::{ApiError, BaseUrl};
 
 /// The import between two of its steps.
 #[derive(Clone, Default)]
-pub struct Session(Arc<Mutex<Option<(Source, Import)>>>);
+pub struct RunningImport(Arc<Mutex<Option<(Source, Import)>>>);
 
 #[derive(Clone, PartialEq, Deserialize)]
 pub struct Source {
@@ -30,18 +30,20 @@ pub struct Source {
 /// A step that fails or is cut off takes the session with it, and the next begins at the bookmark.
 pub async fn step(
     State(hub): Shared,
-    Extension(session): Extension<Session>,
+    Extension(running_import): Extension<RunningImport>,
     Query(source): Query<Source>,
 ) -> Reply<ImportProgress> {
-    let mut slot =
-        session.0.try_lock().map_err(|_| ApiError::unavailable("another import is running"))?;
+    let mut slot = running_import
+        .0
+        .try_lock()
+        .map_err(|_| ApiError::unavailable("another import is running"))?;
     let failed = |cause| ApiError::unavailable(format_args!("{}: {cause}", source.url));
     let mut import = match slot.take().filter(|(running, _)| *running == source) {
         Some((_, import)) => import,
         None => {
             hub.cluster.catch_up().await?;
             let limits =
-                Limits { connections: source.connections, requests_per_second: source.rate };
+                NodeLimits { connections: source.connections, requests_per_second: source.rate };
             let import =
                 Import::begin(hub.clone(), source.url.clone(), limits).await.map_err(failed)?;
             let _ = logged(&hub, |event| event, format!("importing from {}", source.url)).await?;

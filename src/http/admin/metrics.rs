@@ -8,7 +8,7 @@ use axum::extract::State;
 use axum::response::IntoResponse;
 
 use super::handler::{Refusal, Shared};
-use super::problems::Survey;
+use super::problems::ProblemSurvey;
 use crate::actors::restarts_so_far;
 use crate::http::traffic::{BUCKET_SECONDS, Traffic};
 use crate::model::counters::Counter;
@@ -76,12 +76,12 @@ pub async fn page(
     State(hub): Shared,
     Extension(traffic): Extension<Arc<Traffic>>,
 ) -> Result<impl IntoResponse, Refusal> {
-    let survey = Survey::take(&hub, hub.cluster.holds_lease()).await?;
-    let (world, mut page) = (hub.federation(), Page::default());
+    let survey = ProblemSurvey::take(&hub, hub.cluster.holds_lease()).await?;
+    let (federation, mut page) = (hub.federation(), Page::default());
     let (problems, index) = (survey.counts(), survey.indexing);
-    let count = |counter| world.tallies.get(&counter);
+    let count = |counter| federation.counters.get(&counter);
     let by_node = |value: &dyn Fn(&Member) -> u64| -> Vec<_> {
-        world
+        federation
             .registry
             .all_approved()
             .map(|member| (label("node", &member.node.id), value(member)))
@@ -112,7 +112,7 @@ pub async fn page(
     page.family(
         "tasks",
         "Work that is due or scheduled.",
-        Lane::ALL.iter().map(|lane| (label("lane", lane), world.tallies.in_lane(*lane))),
+        Lane::ALL.iter().map(|lane| (label("lane", lane), federation.counters.in_lane(*lane))),
     );
     page.family("node_up", "Whether a Member Node answers.", by_node(&|it| it.is_up().into()));
     page.family(

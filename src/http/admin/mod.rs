@@ -2,6 +2,7 @@
 
 mod cluster;
 mod data;
+mod drain;
 mod handler;
 mod history;
 mod import;
@@ -10,7 +11,6 @@ mod metrics;
 mod nodes;
 mod objects;
 mod problems;
-mod retiring;
 mod settings;
 mod status;
 
@@ -23,8 +23,8 @@ use axum::{Extension, Router};
 use rustls::ServerConfig;
 use tower_service::Service as _;
 
-use super::callers::{bearer, is_secret};
-use super::console::{self, Sessions};
+use super::authenticator::{bearer, is_secret};
+use super::console::{self, SignIns};
 use super::listener::{Peer, Service};
 use super::respond::set_header;
 use super::traffic::Traffic;
@@ -36,7 +36,7 @@ use handler::Refusal;
 pub struct Admin {
     hub: Arc<Hub>,
     token: String,
-    sessions: Sessions,
+    sign_ins: SignIns,
     uses_tls: bool,
     router: Router,
 }
@@ -55,7 +55,7 @@ impl Admin {
             )
             .route(
                 "/api/import/step",
-                post(import::step).layer(Extension(import::Session::default())),
+                post(import::step).layer(Extension(import::RunningImport::default())),
             )
             .route("/api/import/forecast", get(import::forecast))
             .route("/api/index", get(index::report))
@@ -64,7 +64,7 @@ impl Admin {
             .route("/api/problems", get(problems::list))
             .route("/api/nodes", get(nodes::list))
             .route("/api/node", get(nodes::show))
-            .route("/api/node/survey", get(retiring::survey))
+            .route("/api/node/survey", get(drain::survey))
             .route("/api/node/{action}", post(nodes::act))
             .route("/api/object", get(objects::explain))
             .route("/api/object/{action}", post(objects::act))
@@ -76,23 +76,23 @@ impl Admin {
             .route("/api/cluster/add", post(cluster::add))
             .route("/api/cluster/remove", post(cluster::remove))
             .with_state(hub.clone());
-        Self { sessions: Sessions::new(&token, uses_tls), hub, token, uses_tls, router }
+        Self { sign_ins: SignIns::new(&token, uses_tls), hub, token, uses_tls, router }
     }
 
     async fn route(&self, request: Request) -> Response {
         let (method, path, headers) = (request.method(), request.uri().path(), request.headers());
-        if Sessions::is_sign_in(method, request.uri()) {
-            return self.sessions.sign_in(request, &self.token).await;
+        if SignIns::is_sign_in(method, request.uri()) {
+            return self.sign_ins.sign_in(request, &self.token).await;
         }
         if let Some(health) = health::answer(method, path, &self.hub.cluster).await {
             return health;
         }
         let is_admitted =
-            is_secret(bearer(headers), &self.token) || self.sessions.admit(method, headers);
+            is_secret(bearer(headers), &self.token) || self.sign_ins.admit(method, headers);
         if !is_admitted {
             let advice = "this needs Authorization: Bearer with the content of admin.token in the data folder";
             return if path == "/" {
-                Sessions::form()
+                SignIns::form()
             } else {
                 Refusal(ErrorKind::NotAuthorized.because(advice)).into_response()
             };

@@ -6,8 +6,8 @@ use axum::Json;
 use axum::extract::{Path, Query, State};
 use serde::Deserialize;
 
+use super::drain;
 use super::handler::{Reply, Shared, Which, invalid, logged, outcome};
-use super::retiring;
 use crate::actors::Hub;
 use crate::model::command::{Command, Op};
 use crate::model::counters::Counter;
@@ -43,7 +43,7 @@ pub fn health(member: &Member) -> Health {
     ranked.into_iter().find(|(holds, _)| *holds).map_or(Health::Up, |(_, health)| health)
 }
 
-fn report(member: &Member, harvest: Option<&HarvestState>, world: &Federation) -> NodeReport {
+fn report(member: &Member, harvest: Option<&HarvestState>, federation: &Federation) -> NodeReport {
     let (node, harvest) = (&member.node, harvest.cloned().unwrap_or_default());
     let held = |(counter, amount): (&Counter, i64)| match counter {
         Counter::Held { holder, authority } if *holder == node.id && amount > 0 => {
@@ -51,7 +51,7 @@ fn report(member: &Member, harvest: Option<&HarvestState>, world: &Federation) -
         }
         _ => None,
     };
-    let holds: BTreeMap<NodeId, u64> = world.tallies.iter().filter_map(held).collect();
+    let holds: BTreeMap<NodeId, u64> = federation.counters.iter().filter_map(held).collect();
     let originals = holds.get(&node.id).copied().unwrap_or(0);
     NodeReport {
         id: node.id.clone(),
@@ -74,8 +74,8 @@ fn report(member: &Member, harvest: Option<&HarvestState>, world: &Federation) -
             .map(|it| Proposal { base_url: it.base_url, subjects: it.subjects }),
         version: member.version(),
         zone: node.property("zone").map(str::to_owned),
-        host: world.registry.assignment.posts.get(&node.id).map(|post| post.host.clone()),
-        limits: member.limits(&world.settings.members),
+        host: federation.registry.assignment.nodes.get(&node.id).map(|post| post.host.clone()),
+        limits: member.limits(&federation.settings.members),
         replicate: node.replicate,
         synchronize: node.synchronize,
         policy: node.policy.clone(),
@@ -83,18 +83,18 @@ fn report(member: &Member, harvest: Option<&HarvestState>, world: &Federation) -
         successor: member.drain.as_ref().and_then(|drain| drain.successor.clone()),
         originals,
         replicas: holds.values().sum::<u64>() - originals,
-        replica_bytes: world.tallies.get(&Counter::ReplicaBytes(node.id.clone())),
+        replica_bytes: federation.counters.get(&Counter::ReplicaBytes(node.id.clone())),
         holds,
         backlog: Lane::ALL
             .iter()
-            .map(|lane| (*lane, world.tallies.tasks(&node.id, *lane)))
+            .map(|lane| (*lane, federation.counters.tasks(&node.id, *lane)))
             .filter(|(_, n)| *n > 0)
             .collect(),
         schedule: node.synchronization.as_ref().map(|it| it.schedule.to_string()),
         last_harvest: harvest.last_run,
         last_full_harvest: harvest.last_full,
         next_harvest: harvest
-            .next_run(member, &world.settings, world.now)
+            .next_run(member, &federation.settings, federation.now)
             .filter(|_| member.is_approved())
             .map(|run| run.at),
         gaps: harvest.gaps,
@@ -103,21 +103,25 @@ fn report(member: &Member, harvest: Option<&HarvestState>, world: &Federation) -
 
 pub async fn list(State(hub): Shared) -> Json<Vec<NodeReport>> {
     hub.cluster.is_current().await;
-    let (world, harvests) = (hub.federation(), hub.store.cached().harvests);
+    let (federation, harvests) = (hub.federation(), hub.store.cached().harvests);
     Json(
-        world
+        federation
             .registry
             .members
             .iter()
-            .map(|(id, member)| report(member, harvests.get(id), &world))
+            .map(|(id, member)| report(member, harvests.get(id), &federation))
             .collect(),
     )
 }
 
 pub async fn show(State(hub): Shared, Query(Which { id, .. }): Query<Which>) -> Reply<NodeReport> {
     hub.cluster.is_current().await;
-    let world = hub.federation();
-    Ok(Json(report(world.registry.member(&id)?, hub.store.cached().harvests.get(&id), &world)))
+    let federation = hub.federation();
+    Ok(Json(report(
+        federation.registry.member(&id)?,
+        hub.store.cached().harvests.get(&id),
+        &federation,
+    )))
 }
 
 pub async fn act(
@@ -135,11 +139,11 @@ pub async fn act(
             None => return outcome(format!("{id} is not paused, suspected or draining")),
         },
         Action::Audit => NodeChange::Audit,
-        Action::Drain => return retiring::drain(&hub, id, successor).await,
+        Action::Drain => return drain::drain(&hub, id, successor).await,
         Action::Harvest => {
             return harvest(&hub, id, if full { Extent::Full } else { Extent::Changes }).await;
         }
-        Action::Remove => return retiring::remove(&hub, id, accept_loss).await,
+        Action::Remove => return drain::remove(&hub, id, accept_loss).await,
     };
     let message = format!("{id} is {}", change.describe());
     hub.commit(Command::once(Op::ChangeNode { id, change })).await?;
@@ -147,8 +151,8 @@ pub async fn act(
 }
 
 async fn harvest(hub: &Hub, id: NodeId, extent: Extent) -> Reply<Outcome> {
-    let world = hub.federation();
-    let when = match health(world.registry.member(&id)?) {
+    let federation = hub.federation();
+    let when = match health(federation.registry.member(&id)?) {
         Health::Pending => {
             return Err(invalid(format_args!(
                 "{id} is not approved yet: run `d1cn node approve {id}`"
@@ -156,7 +160,7 @@ async fn harvest(hub: &Hub, id: NodeId, extent: Extent) -> Reply<Outcome> {
         }
         Health::Paused => "once it is resumed",
         Health::Down | Health::Offline => "once it is up",
-        _ if world.settings.harvest.paused => "once harvest.paused is false",
+        _ if federation.settings.harvest.paused => "once harvest.paused is false",
         _ => "now",
     };
     hub.commit(Command::once(Op::Harvest { node: id.clone(), change: HarvestChange::Ask(extent) }))

@@ -8,15 +8,15 @@ use super::handler::{Refusal, Reply, Shared, invalid, logged};
 use crate::actors::Hub;
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
-use crate::model::fetch::Demand;
+use crate::model::fetch::FetchReason;
 use crate::model::record::{CheckReason, Record};
 use crate::model::reports::Outcome;
-use crate::model::reports::objects::{Happening, ObjectReport};
-use crate::model::rpc::Order;
+use crate::model::reports::objects::{HistoryEntry, ObjectReport};
+use crate::model::rpc::ChangeRequest;
 use crate::rules::object::explain;
 use crate::types::{ApiError, NodeId, Pid};
 
-const LONGEST_HISTORY: usize = 200;
+const MAX_HISTORY_LENGTH: usize = 200;
 
 #[derive(Deserialize)]
 pub struct Which {
@@ -39,9 +39,9 @@ async fn look_up(hub: &Hub, id: Pid) -> Result<(Record, Vec<String>), Refusal> {
     let found = hub.store.read(move |view| {
         let mut notes = Vec::new();
         for node in registry.members.keys() {
-            let intake = view.intake(node, &id)?;
+            let fetch_state = view.fetch_state(node, &id)?;
             notes.extend(
-                intake.refusal.map(|it| {
+                fetch_state.refusal.map(|it| {
                     format!("The record at {node} was refused: {}.", it.objection.detail)
                 }),
             );
@@ -49,7 +49,9 @@ async fn look_up(hub: &Hub, id: Pid) -> Result<(Record, Vec<String>), Refusal> {
                 error.map_or("is queued".into(), |error| format!("fails: {error}"))
             };
             notes.extend(
-                intake.fetch.map(|it| format!("A fetch from {node} {}.", pending(it.last_error))),
+                fetch_state
+                    .fetch
+                    .map(|it| format!("A fetch from {node} {}.", pending(it.last_error))),
             );
         }
         let mut unknown = ApiError::unknown_object(&id);
@@ -68,8 +70,8 @@ pub async fn explain(
     let mut explanation = explain::explain(&record, &hub.federation());
     explanation.notes.extend(notes);
     let events =
-        hub.store.read(move |view| view.history(&record.meta.pid, LONGEST_HISTORY)).await?;
-    let history = events.into_iter().map(|it| Happening {
+        hub.store.read(move |view| view.history(&record.meta.pid, MAX_HISTORY_LENGTH)).await?;
+    let history = events.into_iter().map(|it| HistoryEntry {
         time: it.at,
         event: it.kind,
         node: it.node,
@@ -90,9 +92,9 @@ pub async fn act(
         Action::Replicate => (Change::Review, "planned"),
         Action::Fetch => {
             let node = node.ok_or_else(|| invalid("node: is missing"))?;
-            hub.commit(Command::new(Op::Demand {
+            hub.commit(Command::new(Op::QueueFetches {
                 node: node.clone(),
-                pids: vec![(pid.clone(), Demand::Synchronize)],
+                pids: vec![(pid.clone(), FetchReason::Synchronize)],
             }))
             .await?;
             return logged(
@@ -104,6 +106,6 @@ pub async fn act(
         }
     };
     let pid = look_up(&hub, pid).await?.0.meta.pid;
-    hub.change(Order::new(pid.clone(), change)).await?;
+    hub.change(ChangeRequest::new(pid.clone(), change)).await?;
     logged(&hub, |event| event.about(&pid), format!("{pid} will be {what} now")).await
 }

@@ -21,15 +21,15 @@ use crate::model::reports::objects::Need;
 use crate::model::reports::problems::{Problem, ProblemPage, ranked};
 use crate::rules::federation::Federation;
 use crate::rules::object::explain::describe;
-use crate::rules::object::problem::holder_behind;
+use crate::rules::object::problems::holder_behind;
 use crate::search::Index;
 use crate::store::{self, ProblemKey, StoreError, View};
 use crate::trust::WARN_OF_EXPIRY;
 use crate::types::{NodeId, Timestamp};
 
 /// Overdue copies have no counter, since time alone makes them so. Counting stops here.
-const MOST_OVERDUE: usize = 100_000;
-const LARGEST_PAGE: usize = 1000;
+const MAX_OVERDUE: usize = 100_000;
+const MAX_PAGE_SIZE: usize = 1000;
 
 #[derive(Deserialize)]
 pub struct Paging {
@@ -40,8 +40,8 @@ pub struct Paging {
 }
 
 /// The problems that are not in the store's index.
-pub struct Survey {
-    world: Federation,
+pub struct ProblemSurvey {
+    federation: Federation,
     general: Vec<Problem>,
     overdue: Vec<(NodeId, u64)>,
     index: Option<Index>,
@@ -112,9 +112,9 @@ fn unless_damaged<T>(found: store::Result<Vec<T>>) -> store::Result<Vec<T>> {
     }
 }
 
-impl Survey {
+impl ProblemSurvey {
     pub async fn take(hub: &Hub, is_current: bool) -> store::Result<Self> {
-        let (world, harvests) = (hub.federation(), hub.store.cached().harvests);
+        let (federation, harvests) = (hub.federation(), hub.store.cached().harvests);
         let mut general = Vec::new();
         let mut add = |node: Option<&NodeId>, found: Vec<(Cause, String)>| {
             general.extend(found.into_iter().map(|(cause, detail)| Problem {
@@ -124,14 +124,16 @@ impl Survey {
                 detail,
             }));
         };
-        for (id, member) in &world.registry.members {
-            add(Some(id), of_node(member, harvests.get(id), world.now));
+        for (id, member) in &federation.registry.members {
+            add(Some(id), of_node(member, harvests.get(id), federation.now));
         }
         let own = hub.certificate_expiries().into_iter();
         add(
             None,
-            own.filter_map(|(path, end)| expiring(&path.display().to_string(), end, world.now))
-                .collect(),
+            own.filter_map(|(path, end)| {
+                expiring(&path.display().to_string(), end, federation.now)
+            })
+            .collect(),
         );
         add(None, hub.cluster.report().await?.hosts.into_iter().filter_map(of_host).collect());
         let findings = hub.cluster.findings().await;
@@ -152,20 +154,20 @@ impl Survey {
             Vec::from_iter(indexing.last_error.clone().map(|cause| (Cause::IndexFailing, cause))),
         );
         let nodes: Vec<NodeId> =
-            world.registry.members.keys().chain([&world.cn.id]).cloned().collect();
+            federation.registry.members.keys().chain([&federation.cn.id]).cloned().collect();
         // A little grace, for a check that is ordered at the end of its period.
-        let since = world.now - world.settings.audit.period.0 - Duration::from_secs(2);
+        let since = federation.now - federation.settings.audit.period.0 - Duration::from_secs(2);
         let overdue = hub.store.read(move |view| {
             let mut overdue = Vec::new();
             for node in nodes {
-                let rows = view.unverified_since(&node, since, MOST_OVERDUE - overdue.len())?;
+                let rows = view.unverified_since(&node, since, MAX_OVERDUE - overdue.len())?;
                 overdue.extend(rows.into_iter().map(|row| (node.clone(), row)));
             }
             Ok(overdue)
         });
         Ok(Self {
             overdue: unless_damaged(overdue.await)?,
-            world,
+            federation,
             general,
             index: hub.index(),
             indexing,
@@ -178,7 +180,7 @@ impl Survey {
             let elsewhere = match cause {
                 Cause::AuditOverdue => self.overdue.len() as u64,
                 Cause::UnparsedDocument => self.indexing.unparsed,
-                _ => self.world.tallies.get(&Counter::Problems(*cause)),
+                _ => self.federation.counters.get(&Counter::Problems(*cause)),
             };
             (*cause, elsewhere + general as u64)
         };
@@ -232,16 +234,18 @@ impl Survey {
         for ProblemKey { cause, pid, node } in view.problems(cause, skip, limit)? {
             let problem = match &node {
                 Some(id) => {
-                    let intake = view.intake(id, &pid)?;
-                    let failing = intake.fetch.and_then(|it| {
+                    let fetch_state = view.fetch_state(id, &pid)?;
+                    let failing = fetch_state.fetch.and_then(|it| {
                         Some(format!("{}; next try at {}", it.last_error?, it.retry.due))
                     });
                     let detail = failing
                         .filter(|_| cause == Cause::FetchFailing)
-                        .or(intake.refusal.map(|it| it.objection.detail));
+                        .or(fetch_state.refusal.map(|it| it.objection.detail));
                     detail.map(|detail| Problem { cause, pid: Some(pid), node, detail })
                 }
-                None => view.record(&pid)?.map(|record| of_record(cause, &record, &self.world)),
+                None => {
+                    view.record(&pid)?.map(|record| of_record(cause, &record, &self.federation))
+                }
             };
             problems.extend(problem);
         }
@@ -249,8 +253,8 @@ impl Survey {
     }
 }
 
-fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
-    let need = Need::of(record, world);
+fn of_record(cause: Cause, record: &Record, federation: &Federation) -> Problem {
+    let need = Need::of(record, federation);
     let failing = match cause {
         Cause::CheckFailing => record.copies.iter().find(|copy| copy.failing_since().is_some()),
         Cause::NoticeFailing => holder_behind(record),
@@ -258,7 +262,7 @@ fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
     };
     let detail = match cause {
         Cause::NoticeFailing => "the node fails to take our notices, or to follow them".into(),
-        Cause::CheckFailing => failing.map(|copy| describe(copy, world)).unwrap_or_default(),
+        Cause::CheckFailing => failing.map(|copy| describe(copy, federation)).unwrap_or_default(),
         Cause::UnknownFormat => {
             format!("{} is not in the format list: see `d1cn formats import`", record.meta.format)
         }
@@ -266,7 +270,7 @@ fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
             "the record came from a holder, since its authoritative node did not supply it".into()
         }
         Cause::BadOriginal => {
-            record.original().map(|copy| describe(copy, world)).unwrap_or_default()
+            record.original().map(|copy| describe(copy, federation)).unwrap_or_default()
         }
         Cause::SupersededGone => {
             let left = record.holders().count();
@@ -293,7 +297,7 @@ fn of_record(cause: Cause, record: &Record, world: &Federation) -> Problem {
 }
 
 pub async fn list(State(hub): Shared, Query(paging): Query<Paging>) -> Reply<ProblemPage> {
-    let survey = Survey::take(&hub, hub.cluster.is_current().await).await?;
+    let survey = ProblemSurvey::take(&hub, hub.cluster.is_current().await).await?;
     let page = hub.store.read(move |view| {
         let mut page = ProblemPage {
             causes: survey.counts(),
@@ -304,7 +308,7 @@ pub async fn list(State(hub): Shared, Query(paging): Query<Paging>) -> Reply<Pro
         let is_wanted = |(cause, _): &(Cause, u64)| paging.cause.is_none_or(|it| it == *cause);
         for (cause, count) in ranked(&page.causes).into_iter().filter(is_wanted) {
             let room =
-                paging.count.unwrap_or(100).min(LARGEST_PAGE).saturating_sub(page.problems.len());
+                paging.count.unwrap_or(100).min(MAX_PAGE_SIZE).saturating_sub(page.problems.len());
             let skip = paging.start.saturating_sub(page.total as usize);
             if room > 0 && (skip as u64) < count {
                 page.problems.extend(survey.page(view, cause, skip, room)?);

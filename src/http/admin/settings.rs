@@ -18,10 +18,10 @@ pub struct Assignment {
 
 pub async fn list(State(hub): Shared) -> Json<Vec<Setting>> {
     hub.cluster.is_current().await;
-    let (world, given) = (hub.federation(), &hub.given);
+    let (federation, given) = (hub.federation(), &hub.given);
     let setting = |(key, value): (String, String)| {
         let sources = [
-            (world.registry.overrides.contains_key(&key), Source::Live),
+            (federation.registry.overrides.contains_key(&key), Source::Live),
             (given.in_environment.contains(&key), Source::Environment),
             (given.in_file.contains(&key), Source::File),
         ];
@@ -31,7 +31,7 @@ pub async fn list(State(hub): Shared) -> Json<Vec<Setting>> {
             .map_or(Source::Default, |(_, source)| source);
         Setting { key, value, source }
     };
-    Json(world.settings.entries().into_iter().map(setting).collect())
+    Json(federation.settings.entries().into_iter().map(setting).collect())
 }
 
 pub async fn set(

@@ -5,7 +5,7 @@ use axum::extract::State;
 use serde_json::{Value, json};
 
 use super::handler::{Reply, Shared};
-use super::problems::Survey;
+use super::problems::ProblemSurvey;
 use crate::http::dataone::ROUTES;
 use crate::model::counters::Counter;
 use crate::model::problem::Cause;
@@ -20,22 +20,22 @@ pub async fn routes() -> Json<Vec<Value>> {
 
 pub async fn status(State(hub): Shared) -> Reply<Status> {
     let current = hub.cluster.is_current().await;
-    let (world, survey) = (hub.federation(), Survey::take(&hub, current).await?);
+    let (federation, survey) = (hub.federation(), ProblemSurvey::take(&hub, current).await?);
     let problems = survey.counts();
-    let (tallies, settings) = (&world.tallies, &world.settings);
-    let count = |safety| tallies.get(&Counter::Objects(safety));
+    let (counters, settings) = (&federation.counters, &federation.settings);
+    let count = |safety| counters.get(&Counter::Objects(safety));
     let objects = Objects {
-        total: tallies.objects(),
+        total: counters.objects(),
         safe: count(Safety::Safe),
         short: count(Safety::Short),
         one_copy: count(Safety::OneCopy),
-        stranded: tallies.get(&Counter::Stranded),
+        stranded: counters.get(&Counter::Stranded),
         lost: count(Safety::Lost),
     };
     let nodes = |wanted: fn(&Member) -> bool| {
-        world.registry.members.values().filter(|it| wanted(it)).count()
+        federation.registry.members.values().filter(|it| wanted(it)).count()
     };
-    let waiting = |lane: &Lane| (*lane, tallies.in_lane(*lane));
+    let waiting = |lane: &Lane| (*lane, counters.in_lane(*lane));
     let pauses = [
         ("harvest", settings.harvest.paused),
         ("replication", settings.replication.paused),
@@ -44,7 +44,7 @@ pub async fn status(State(hub): Shared) -> Reply<Status> {
     ];
     let unfit = hub.cluster.unfitness();
     Ok(Json(Status {
-        node: world.cn.id.clone(),
+        node: federation.cn.id.clone(),
         host: hub.cluster.host().clone(),
         leader: hub.cluster.leader().filter(|_| current),
         current,
@@ -58,8 +58,8 @@ pub async fn status(State(hub): Shared) -> Reply<Status> {
             awaiting_approval: nodes(|it| !it.is_approved() || it.proposed.is_some()),
         },
         audit: Audit {
-            copies: tallies.sum(|it| matches!(it, Counter::Audited(_))),
-            never_verified: tallies.sum(|it| matches!(it, Counter::NeverVerified(_))),
+            copies: counters.sum(|it| matches!(it, Counter::Audited(_))),
+            never_verified: counters.sum(|it| matches!(it, Counter::NeverVerified(_))),
             overdue: problems.get(&Cause::AuditOverdue).copied().unwrap_or(0),
         },
         index: survey.indexing,

@@ -6,7 +6,7 @@ use aws_lc_rs::hmac;
 use hyper::header::{self, HeaderMap};
 use hyper::{Method, Uri};
 
-use super::callers::{is_secret, text};
+use super::authenticator::{is_secret, text};
 use super::params::{Params, read_body};
 use super::respond::{empty, set_header, with_status};
 use super::{Request, Response};
@@ -55,14 +55,14 @@ pub fn file(path: &str) -> Option<Response> {
 }
 
 /// A session is its own end date, signed with the admin token. So none is stored, and a new token ends all.
-pub struct Sessions {
+pub struct SignIns {
     key: hmac::Key,
     /// Cookies are shared among a machine's ports, so each host has a name of its own.
     cookie: String,
     is_secure: bool,
 }
 
-impl Sessions {
+impl SignIns {
     pub fn new(token: &str, is_secure: bool) -> Self {
         let key = hmac::Key::new(hmac::HMAC_SHA256, token.as_bytes());
         let cookie = format!("d1cn-{}", hex::encode(&hmac::sign(&key, b"cookie").as_ref()[..4]));

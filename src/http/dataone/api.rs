@@ -6,17 +6,17 @@ use hyper::Uri;
 use tokio_util::sync::CancellationToken;
 
 use crate::actors::Hub;
-use crate::http::callers::Doorman;
+use crate::http::authenticator::Authenticator;
 use crate::http::config::HttpConfig;
-use crate::http::limits::Limits;
+use crate::http::limits::CallerLimits;
 use crate::http::traffic::Traffic;
 use crate::types::Subject;
 
 pub struct Api {
     pub hub: Arc<Hub>,
     pub config: HttpConfig,
-    pub doorman: Doorman,
-    pub limits: Limits,
+    pub authenticator: Authenticator,
+    pub limits: CallerLimits,
     pub traffic: Arc<Traffic>,
     /// The path of the base URL, which a proxy may or may not pass on.
     pub base_path: String,
@@ -35,12 +35,12 @@ impl Api {
         let base_url = hub.federation().cn.base_url.to_string().parse::<Uri>();
         let base_path =
             base_url.map(|url| url.path().trim_end_matches('/').to_owned()).unwrap_or_default();
-        let doorman = Doorman { admins, proxy_secret: config.proxy_secret.clone() };
+        let authenticator = Authenticator { admins, proxy_secret: config.proxy_secret.clone() };
         Self {
-            limits: Limits::new(&config),
+            limits: CallerLimits::new(&config),
             hub,
             config,
-            doorman,
+            authenticator,
             traffic,
             base_path,
             stopping,

@@ -9,7 +9,7 @@ use hyper::HeaderMap;
 use super::api::Api;
 use crate::actors::Hub;
 use crate::http::params::Params;
-use crate::http::session::Visitor;
+use crate::http::session::Session;
 use crate::http::{Response, respond};
 use crate::model::caller::Caller;
 use crate::model::record::Record;
@@ -23,7 +23,7 @@ pub struct Call {
     pub version: ApiVersion,
     pub tail: String,
     pub params: Params,
-    pub visitor: Arc<Visitor>,
+    pub session: Arc<Session>,
     pub headers: HeaderMap,
 }
 
@@ -33,7 +33,7 @@ impl Call {
     }
 
     pub fn caller(&self) -> &Caller {
-        &self.visitor.caller
+        &self.session.caller
     }
 
     pub fn require_credentials(&self) -> Result<(), ApiError> {

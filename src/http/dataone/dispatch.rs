@@ -11,17 +11,17 @@ use super::api::Api;
 use super::call::Call;
 use super::nodes;
 use super::routes::{Class, ROUTES, Route};
-use crate::http::callers::text;
+use crate::http::authenticator::text;
 use crate::http::listener::{Peer, Service};
 use crate::http::params::{Params, discard, read_body};
 use crate::http::respond::{self, DATAONE_HEADERS, set_header};
-use crate::http::session::Visitor;
+use crate::http::session::Session;
 use crate::http::{Request, Response, health};
 use crate::types::{ApiError, ApiVersion, ErrorDocument, ErrorKind, Subject, excerpt, url};
 
 /// Bodies up to this size need no share of the memory budget, so callbacks always fit.
 const SMALL_BODY: usize = 32 << 10;
-const LARGEST_UPLOAD: usize = 64 << 20;
+const MAX_UPLOAD_BYTES: usize = 64 << 20;
 
 struct Target {
     route: &'static Route,
@@ -66,24 +66,25 @@ impl Api {
         target: &Target,
         request: Request,
         peer: &Peer,
-        visitor: Arc<Visitor>,
+        session: Arc<Session>,
     ) -> Result<Response, ApiError> {
         let (route, (head, mut body)) = (target.route, request.into_parts());
         let is_node =
-            || self.hub.store.cached().registry.all_approved().any(|it| visitor.caller.is_node(it));
+            || self.hub.store.cached().registry.all_approved().any(|it| session.caller.is_node(it));
         let class = match route.class {
-            Class::Read if visitor.credential.is_some() && is_node() => Class::Callback,
+            Class::Read if session.credential.is_some() && is_node() => Class::Callback,
             class => class,
         };
-        nodes::note_certificate(self, &visitor);
+        nodes::note_certificate(self, &session);
         if !matches!(class, Class::Always | Class::Callback) {
-            self.limits.check_rate(&visitor.caller, self.doorman.address(&head.headers, peer))?;
+            self.limits
+                .check_rate(&session.caller, self.authenticator.address(&head.headers, peer))?;
         }
         // Before a place is taken, so that a slow sender holds none.
         let (mut params, mut budget) = (Params::from_query(head.uri.query()), Vec::new());
         if !head.method.is_safe() {
-            let may_upload = class == Class::Upload && visitor.caller.is_admin;
-            let limit = if may_upload { LARGEST_UPLOAD } else { self.config.max_body.0 as usize };
+            let may_upload = class == Class::Upload && session.caller.is_admin;
+            let limit = if may_upload { MAX_UPLOAD_BYTES } else { self.config.max_body.0 as usize };
             let read = read_body(&mut body, limit, self.config.read_timeout.0, |added, total| {
                 budget.extend(
                     (total > SMALL_BODY)
@@ -107,7 +108,7 @@ impl Api {
             _ => Some(self.limits.requests.take(1)?),
         };
         let (version, tail, headers) = (target.version, target.tail.clone(), head.headers);
-        let mut call = Call { api: self.clone(), version, tail, params, visitor, headers };
+        let mut call = Call { api: self.clone(), version, tail, params, session, headers };
         let lag = if class == Class::Always { Ok(()) } else { self.hub.cluster.catch_up().await };
         let response = match lag {
             Ok(()) => (route.handler)(&call).await?,
@@ -116,7 +117,7 @@ impl Api {
                     && self.hub.cluster.was_current_within(self.config.stale_reads.0) =>
             {
                 // Rights may have been withdrawn meanwhile, so only what anyone may see is served.
-                call.visitor = Visitor::anonymous();
+                call.session = Session::anonymous();
                 let mut response = (route.handler)(&call).await.map_err(|_| cause)?;
                 set_header(&mut response, "DataONE-Stale", true);
                 response
@@ -163,7 +164,7 @@ impl Service for Api {
             (Instant::now(), request.method().clone(), request.uri().clone());
         let (from_browser, address) = (
             request.headers().contains_key(header::ORIGIN),
-            self.doorman.address(request.headers(), &peer),
+            self.authenticator.address(request.headers(), &peer),
         );
         if let Some(health) = health::answer(&method, uri.path(), &self.hub.cluster).await {
             return health;
@@ -171,17 +172,20 @@ impl Service for Api {
         let target = self.target(&method, uri.path());
         let only_reads =
             method.is_safe() || target.as_ref().is_ok_and(|it| it.route.class == Class::Read);
-        let visitor = match &target {
-            Ok(target) if target.route.class == Class::Always => Ok(Visitor::anonymous()),
-            _ => {
-                self.doorman.recognise(only_reads, request.headers(), &peer, self.hub.trust.keys())
-            }
+        let session = match &target {
+            Ok(target) if target.route.class == Class::Always => Ok(Session::anonymous()),
+            _ => self.authenticator.recognise(
+                only_reads,
+                request.headers(),
+                &peer,
+                self.hub.trust.keys(),
+            ),
         };
-        let outcome = match (&target, visitor.clone()) {
+        let outcome = match (&target, session.clone()) {
             _ if method == Method::OPTIONS => Ok(respond::empty()),
             (Err(error), _) => Err(error.clone()),
             (_, Err(error)) => Err(error),
-            (Ok(target), Ok(visitor)) => self.dispatch(target, request, &peer, visitor).await,
+            (Ok(target), Ok(session)) => self.dispatch(target, request, &peer, session).await,
         };
         let target = target.ok();
         let mut response =
@@ -194,7 +198,7 @@ impl Service for Api {
             (target.map_or("unknown", |it| it.route.name), response.status().as_u16());
         self.traffic.note(name, status, began.elapsed());
         let subject =
-            visitor.as_ref().ok().and_then(|it| it.caller.subject.as_ref()).map(Subject::as_str);
+            session.as_ref().ok().and_then(|it| it.caller.subject.as_ref()).map(Subject::as_str);
         tracing::debug!(target: "access", %address, subject, %method, path = uri.path(), name, status, elapsed = ?began.elapsed());
         response
     }

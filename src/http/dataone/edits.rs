@@ -4,15 +4,15 @@ use super::call::{Answer, Call, done};
 use super::submissions::submitted;
 use crate::model::change::{Change, Edit};
 use crate::model::command::{Command, Op};
-use crate::model::fetch::Demand;
-use crate::model::rpc::Order;
+use crate::model::fetch::FetchReason;
+use crate::model::rpc::ChangeRequest;
 use crate::types::{
     ApiError, ApiVersion, ErrorDocument, ErrorKind, Permission, Pid, Replica, SystemMetadata,
 };
 
 async fn apply(call: &Call, pid: &Pid, edit: Edit, serial: Option<u64>) -> Result<(), ApiError> {
     let change = Change::Edit { edit, caller: call.caller().clone(), serial };
-    Ok(call.hub().change(Order::new(pid.clone(), change)).await?)
+    Ok(call.hub().change(ChangeRequest::new(pid.clone(), change)).await?)
 }
 
 /// An edit of the object or series head in the path, at the `serialVersion` that the caller saw.
@@ -65,11 +65,11 @@ async fn gone_links(call: &Call, meta: &SystemMetadata) -> Result<Vec<Pid>, ApiE
 async fn reopen_refusals(call: &Call, pid: &Pid) -> Result<(), ApiError> {
     let hub = call.hub();
     for node in hub.store.cached().registry.members.keys() {
-        let intake = hub.store.look_up(|view| view.intake(node, pid)).await?;
-        if intake.causes().next().is_some() {
-            let pids = vec![(pid.clone(), Demand::Recheck)];
+        let fetch_state = hub.store.look_up(|view| view.fetch_state(node, pid)).await?;
+        if fetch_state.causes().next().is_some() {
+            let pids = vec![(pid.clone(), FetchReason::Recheck)];
             // The change itself has been made, and the next full harvest would do this too.
-            let _ = hub.commit(Command::new(Op::Demand { node: node.clone(), pids })).await;
+            let _ = hub.commit(Command::new(Op::QueueFetches { node: node.clone(), pids })).await;
         }
     }
     Ok(())

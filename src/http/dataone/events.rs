@@ -11,12 +11,12 @@ use tokio::sync::watch;
 
 use super::api::Api;
 use super::call::{Answer, Call};
-use super::read::LARGEST_PAGE;
+use super::read::MAX_PAGE_SIZE;
 use crate::http::Response;
-use crate::http::callers::text;
+use crate::http::authenticator::text;
 use crate::http::listener::holding;
 use crate::http::respond::set_header;
-use crate::http::session::Visitor;
+use crate::http::session::Session;
 use crate::model::event::{Event, EventKind};
 use crate::store::{EventQuery, Topic};
 use crate::types::{ApiVersion, ErrorKind, Log, LogEntry, Subject, Timestamp};
@@ -26,8 +26,8 @@ const BATCH: usize = 256;
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 pub async fn log(call: &Call) -> Answer {
-    let (params, version, world) = (&call.params, call.version, call.hub().federation());
-    let (window, (start, count)) = (params.window()?, params.slice(LARGEST_PAGE)?);
+    let (params, version, federation) = (&call.params, call.version, call.hub().federation());
+    let (window, (start, count)) = (params.window()?, params.slice(MAX_PAGE_SIZE)?);
     let wanted: Option<String> = params.optional("event")?;
     let fits = |kind: &EventKind| {
         kind.exists_in(version) && wanted.as_ref().is_none_or(|it| it == kind.as_str())
@@ -45,16 +45,17 @@ pub async fn log(call: &Call) -> Answer {
     let log = call.hub().store.read(move |view| {
         let (mut log, _place) = (Log { start, ..Log::default() }, place);
         view.each_event_in(window, |id, event| {
-            if !view.shows_event(&event, &query, &caller, &world)? {
+            if !view.shows_event(&event, &query, &caller, &federation)? {
                 return Ok(());
             }
             let Event { at, kind, pid, node, subject, .. } = event;
             // The schema demands an identifier, so an event without an object names its node.
-            let node = node.unwrap_or_else(|| world.cn.id.clone());
+            let node = node.unwrap_or_else(|| federation.cn.id.clone());
             let Some(pid) = pid.or_else(|| node.as_str().parse().ok()) else { return Ok(()) };
             if log.total >= start && log.entries.len() < count {
-                let subject =
-                    subject.or(world.cn.subjects.first().cloned()).unwrap_or_else(Subject::public);
+                let subject = subject
+                    .or(federation.cn.subjects.first().cloned())
+                    .unwrap_or_else(Subject::public);
                 log.entries.push(LogEntry {
                     id,
                     pid,
@@ -74,7 +75,7 @@ pub async fn log(call: &Call) -> Answer {
 
 struct Watcher {
     api: Arc<Api>,
-    visitor: Arc<Visitor>,
+    session: Arc<Session>,
     query: Arc<EventQuery>,
     position: u64,
     news: watch::Receiver<()>,
@@ -103,7 +104,7 @@ pub async fn watch(call: &Call) -> Answer {
     let position = resumed.or(params.optional("after")?).map_or(latest, |id| id.min(latest));
     let watcher = Watcher {
         api: call.api.clone(),
-        visitor: call.visitor.clone(),
+        session: call.session.clone(),
         query: Arc::new(query),
         position,
         news,
@@ -127,7 +128,7 @@ impl Watcher {
         let quiet_until = tokio::time::Instant::now() + KEEP_ALIVE;
         loop {
             let has_expired =
-                self.visitor.credential.as_ref().is_some_and(|it| it.expires < Timestamp::now());
+                self.session.credential.as_ref().is_some_and(|it| it.expires < Timestamp::now());
             if has_expired
                 || self.api.stopping.is_cancelled()
                 || !self.api.hub.cluster.holds_lease()
@@ -148,14 +149,14 @@ impl Watcher {
     }
 
     async fn read(&mut self) -> crate::store::Result<(String, bool)> {
-        let (store, visitor, query, after) =
-            (&self.api.hub.store, self.visitor.clone(), self.query.clone(), self.position);
-        let world = self.api.hub.federation();
+        let (store, session, query, after) =
+            (&self.api.hub.store, self.session.clone(), self.query.clone(), self.position);
+        let federation = self.api.hub.federation();
         let (text, last) = store
             .read(move |view| {
                 let (mut text, events) = (String::new(), view.events_to_send(after, BATCH)?);
                 for (id, event) in &events {
-                    if view.shows_event(event, &query, &visitor.caller, &world)? {
+                    if view.shows_event(event, &query, &session.caller, &federation)? {
                         let json = serde_json::to_string(&event.published(*id)).unwrap_or_default();
                         text.push_str(&format!("id: {id}\ndata: {json}\n\n"));
                     }

@@ -4,7 +4,7 @@ use super::call::{Answer, Call, not_implemented};
 use crate::types::{ErrorKind, Person, Subject, SubjectInfo};
 
 fn callers_own(call: &Call) -> Option<SubjectInfo> {
-    let credential = call.visitor.credential.as_ref()?;
+    let credential = call.session.credential.as_ref()?;
     let mut info = credential.info.clone();
     if !info.people.iter().any(|person| person.subject.same_as(&credential.subject)) {
         info.people.insert(0, Person::known_only_as(credential.subject.clone()));

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use super::api::Api;
 use super::call::{Answer, Call, done};
-use crate::http::session::Visitor;
+use crate::http::session::Session;
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
-use crate::model::fetch::Demand;
+use crate::model::fetch::FetchReason;
 use crate::model::record::CheckReason;
 use crate::model::registry::{Member, NodeChange};
-use crate::model::rpc::Order;
+use crate::model::rpc::ChangeRequest;
 use crate::rules::nodes::registration::{self, check_schedule, speaks_for};
 use crate::store::Cached;
 use crate::types::{ApiError, ApiVersion, ErrorKind, Node, NodeId, NodeList, NodeState, Pid, Ping};
@@ -86,8 +86,8 @@ pub async fn register(call: &Call) -> Answer {
     let id = node.id.clone();
     if let Err(flaw) = check_schedule(&node) {
         // Any other refusal comes first.
-        let world = call.hub().federation();
-        registration::register(*node, call.caller(), &cn, &world.registry, world.now)?;
+        let federation = call.hub().federation();
+        registration::register(*node, call.caller(), &cn, &federation.registry, federation.now)?;
         return Err(flaw);
     }
     call.hub()
@@ -121,8 +121,8 @@ pub async fn update(call: &Call) -> Answer {
 }
 
 /// Records when the calling node's certificate runs out, so that we can warn of it.
-pub fn note_certificate(api: &Api, visitor: &Visitor) {
-    let Some(credential) = visitor.credential.as_ref().filter(|_| visitor.has_certificate) else {
+pub fn note_certificate(api: &Api, session: &Session) {
+    let Some(credential) = session.credential.as_ref().filter(|_| session.has_certificate) else {
         return;
     };
     let registry = api.hub.store.cached().registry;
@@ -149,7 +149,10 @@ pub async fn synchronize(call: &Call) -> Answer {
     });
     let node = caller.node_to_synchronize(known.await?.as_ref(), &registry)?;
     call.hub()
-        .commit(Command::new(Op::Demand { node, pids: vec![(pid, Demand::Synchronize)] }))
+        .commit(Command::new(Op::QueueFetches {
+            node,
+            pids: vec![(pid, FetchReason::Synchronize)],
+        }))
         .await?;
     done()
 }
@@ -161,7 +164,7 @@ pub async fn request_replicas(call: &Call) -> Answer {
         (call.find(call.params.required("pid")?, ApiVersion::V2).await?, call.caller());
     caller.require_holder(&record, &call.hub().store.cached().registry)?;
     for change in [Change::Check { node: None, reason: CheckReason::Asked }, Change::Review] {
-        call.hub().change(Order::new(record.meta.pid.clone(), change)).await?;
+        call.hub().change(ChangeRequest::new(record.meta.pid.clone(), change)).await?;
     }
     done()
 }

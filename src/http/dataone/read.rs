@@ -7,13 +7,13 @@ use hyper::header;
 use super::call::{Answer, Call, done};
 use crate::http::respond::{self, describing, set_header, with_status};
 use crate::model::record::{CopyState, ObjectCopy, Record, Stage};
-use crate::rules::harvest::take_in::has_handed_over;
+use crate::rules::harvest::ingest::has_handed_over;
 use crate::rules::object::access::may_fetch_replica;
 use crate::rules::object::locate::locations;
 use crate::store::ObjectQuery;
 use crate::types::{ApiError, ApiVersion, ErrorKind, LocationList, NodeId, Permission};
 
-pub const LARGEST_PAGE: usize = 5000;
+pub const MAX_PAGE_SIZE: usize = 5000;
 
 fn visible(call: &Call, record: Record) -> Result<Record, ApiError> {
     let registry = call.hub().store.cached().registry;
@@ -121,7 +121,7 @@ async fn document(call: &Call, record: &Record) -> Answer {
 }
 
 pub async fn list(call: &Call) -> Answer {
-    let (params, (start, count)) = (&call.params, call.params.slice(LARGEST_PAGE)?);
+    let (params, (start, count)) = (&call.params, call.params.slice(MAX_PAGE_SIZE)?);
     let query = ObjectQuery {
         window: params.window()?,
         format: params.optional("formatId")?,
@@ -130,11 +130,12 @@ pub async fn list(call: &Call) -> Answer {
         start,
         count,
     };
-    let (caller, world, version) = (call.caller().clone(), call.hub().federation(), call.version);
+    let (caller, federation, version) =
+        (call.caller().clone(), call.hub().federation(), call.version);
     let place = query.needs_scan(&caller).then(|| call.api.limits.scans.take(1)).transpose()?;
     let list = call.hub().store.read(move |view| {
         let _place = place;
-        Ok(respond::xml(&view.list_objects(&query, &caller, &world)?, version))
+        Ok(respond::xml(&view.list_objects(&query, &caller, &federation)?, version))
     });
     Ok(list.await?)
 }
@@ -149,8 +150,8 @@ pub async fn is_node_authorized(call: &Call) -> Answer {
     let subjects = call.params.subject_readings("targetNodeSubject")?;
     let missing = || ErrorKind::InvalidRequest.because("targetNodeSubject: is missing");
     let (target, record) = (subjects.first().ok_or_else(missing)?, call.object_by_pid().await?);
-    let world = call.hub().federation();
-    if subjects.iter().any(|subject| may_fetch_replica(subject, &record, &world)) {
+    let federation = call.hub().federation();
+    if subjects.iter().any(|subject| may_fetch_replica(subject, &record, &federation)) {
         return done();
     }
     Err(ErrorKind::NotAuthorized

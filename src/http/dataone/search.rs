@@ -114,14 +114,16 @@ pub async fn search(call: &Call) -> Answer {
 
 pub async fn echo(call: &Call) -> Answer {
     check_engine(&call.params.required::<String>("queryEngine")?, UnsupportedType)?;
-    let (world, meta) = (call.hub().federation(), system_metadata(call)?);
-    let record =
-        Record { format_type: world.format_type(&meta.format), ..Record::new(meta, world.now) };
+    let (federation, meta) = (call.hub().federation(), system_metadata(call)?);
+    let record = Record {
+        format_type: federation.format_type(&meta.format),
+        ..Record::new(meta, federation.now)
+    };
     let bytes = call.params.required_bytes("object")?.clone();
     let (request, place) = (
         Request::new(
             Vec::from_iter(call.params.optional("wt")?.map(|wt| ("wt".into(), wt))),
-            world.now,
+            federation.now,
         )?,
         call.api.limits.searches.take(1)?,
     );

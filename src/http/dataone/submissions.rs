@@ -4,8 +4,8 @@ use super::call::{Answer, Call};
 use crate::actors::Spool;
 use crate::client::Digest;
 use crate::model::change::Change;
-use crate::model::rpc::Order;
-use crate::rules::harvest::take_in::flaw_in;
+use crate::model::rpc::ChangeRequest;
+use crate::rules::harvest::ingest::flaw_in;
 use crate::store::blocking;
 use crate::types::ErrorKind::{
     IdentifierNotUnique, InvalidRequest, InvalidSystemMetadata, UnsupportedType,
@@ -39,7 +39,7 @@ pub async fn register(call: &Call) -> Answer {
         meta.pid.clone(),
         Change::Register { meta, document: None, caller: call.caller().clone() },
     );
-    match call.hub().change(Order::new(pid.clone(), change)).await.map_err(ApiError::from) {
+    match call.hub().change(ChangeRequest::new(pid.clone(), change)).await.map_err(ApiError::from) {
         // This method has no IdentifierNotUnique.
         Err(taken) if taken.kind == IdentifierNotUnique => {
             Err(InvalidRequest.because(taken.description))
@@ -73,7 +73,9 @@ pub async fn create(call: &Call) -> Answer {
         meta.pid.clone(),
         Change::Register { meta, document: Some(document), caller: call.caller().clone() },
     );
-    call.hub().change(Order::new(pid.clone(), change).with_last_chunk(Some(last_chunk))).await?;
+    call.hub()
+        .change(ChangeRequest::new(pid.clone(), change).with_last_chunk(Some(last_chunk)))
+        .await?;
     call.xml(&pid)
 }
 

@@ -33,17 +33,17 @@ word_enum!(Kind {
     Indexer = "indexer",
 });
 
-word_enum!(Status { Running = "running", Busy = "busy", Restarting = "restarting", Stopping = "stopping" });
+word_enum!(ActorStatus { Running = "running", Busy = "busy", Restarting = "restarting", Stopping = "stopping" });
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ActorView {
     pub name: String,
     pub kind: Kind,
-    pub status: Status,
+    pub status: ActorStatus,
     pub mailbox: u64,
     pub handled: u64,
     pub restarts: u64,
-    pub last_failure: Option<Mishap>,
+    pub last_failure: Option<ActorFailure>,
     pub state: serde_json::Value,
     pub children: Vec<ActorView>,
     /// Children left out to keep the view small.
@@ -58,7 +58,7 @@ impl ActorView {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Mishap {
+pub struct ActorFailure {
     pub at: Timestamp,
     pub cause: String,
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::hosts::Address;
+use crate::model::hosts::HostAddress;
 use crate::model::version::ClusterVersion;
 use crate::types::{HostName, word_enum};
 
@@ -30,7 +30,7 @@ pub struct ClusterReport {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct HostReport {
     pub host: HostName,
-    pub address: Option<Address>,
+    pub address: Option<HostAddress>,
     /// The identity of its log.
     pub id: Option<u64>,
     pub role: Role,
@@ -50,7 +50,7 @@ pub struct HostReport {
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Report {
+pub struct CheckReport {
     /// The log index that the state stood at.
     pub index: u64,
     pub digest: String,

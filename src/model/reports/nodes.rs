@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::model::harvest::Gap;
-use crate::model::registry::Limits;
+use crate::model::registry::NodeLimits;
 use crate::model::work::Lane;
 use crate::types::{
     ApiVersion, BaseUrl, HostName, NodeId, NodePolicy, Pid, Subject, Timestamp, word_enum,
@@ -38,7 +38,7 @@ pub struct NodeReport {
     pub version: ApiVersion,
     pub zone: Option<String>,
     pub host: Option<HostName>,
-    pub limits: Limits,
+    pub limits: NodeLimits,
     pub replicate: bool,
     pub synchronize: bool,
     pub policy: NodePolicy,

@@ -10,11 +10,11 @@ use crate::types::{FormatId, NodeId, Pid, ReplicaStatus, Subject, Timestamp, wor
 pub struct ObjectReport {
     #[serde(flatten)]
     pub explanation: Explanation,
-    pub history: Vec<Happening>,
+    pub history: Vec<HistoryEntry>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Happening {
+pub struct HistoryEntry {
     pub time: Timestamp,
     pub event: EventKind,
     pub node: Option<NodeId>,
@@ -43,12 +43,12 @@ pub struct Explanation {
     pub next: Vec<NextStep>,
 }
 
-word_enum!(Role { Original = "original", Replica = "replica", Own = "coordinating_node" });
+word_enum!(CopyRole { Original = "original", Replica = "replica", Own = "coordinating_node" });
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct CopyReport {
     pub node: NodeId,
-    pub role: Role,
+    pub role: CopyRole,
     pub status: ReplicaStatus,
     pub detail: String,
     pub last_success: Option<Timestamp>,

@@ -12,7 +12,7 @@ use crate::types::Timestamp;
 /// A round ends a little early, so that a short outage leaves nothing overdue.
 const PACE: f64 = 1.25;
 /// How much unused allowance may be saved up.
-const LONGEST_SAVING: Duration = Duration::from_secs(10);
+const MAX_SAVING: Duration = Duration::from_secs(10);
 
 /// The parts of a node's audit order, in the order in which they are served.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,14 +47,14 @@ pub struct Allowance {
 }
 
 /// What the pace of a node's audit depends on.
-pub struct Round<'a> {
+pub struct Pace<'a> {
     pub settings: &'a AuditSettings,
     pub copies: u64,
     /// Copies last tried before this are due at once.
     pub overdue_before: Timestamp,
 }
 
-impl<'a> Round<'a> {
+impl<'a> Pace<'a> {
     pub fn new(
         settings: &'a AuditSettings,
         copies: u64,
@@ -80,8 +80,8 @@ impl Allowance {
         Self { as_of: now, checks: 0.0, bytes: 0.0 }
     }
 
-    pub fn accrue(&mut self, round: &Round<'_>, now: Timestamp) {
-        let (elapsed, saving) = (now.since(self.as_of).as_secs_f64(), LONGEST_SAVING.as_secs_f64());
+    pub fn accrue(&mut self, round: &Pace<'_>, now: Timestamp) {
+        let (elapsed, saving) = (now.since(self.as_of).as_secs_f64(), MAX_SAVING.as_secs_f64());
         let (checks, bytes) = (round.checks_per_second(), round.bytes_per_second());
         self.checks =
             (self.checks + checks * elapsed).min(1.0 + (checks * saving).min(round.copies as f64));
@@ -92,7 +92,7 @@ impl Allowance {
     /// Pays for checking the next copy in line, or says how long until that can be done.
     pub fn spend(
         &mut self,
-        round: &Round<'_>,
+        round: &Pace<'_>,
         last_tried: Option<Timestamp>,
         size: u64,
     ) -> Result<(), Duration> {
@@ -116,7 +116,7 @@ impl Allowance {
 
 /// A node's allowance, and what became of the checks that were paid from it. They go by their rows.
 #[derive(Debug, Clone)]
-pub struct Ledger {
+pub struct AuditBudget {
     pub allowance: Allowance,
     /// What the node's member actor last said it had in hand.
     held: HashSet<u64>,
@@ -124,7 +124,7 @@ pub struct Ledger {
     undelivered: HashSet<u64>,
 }
 
-impl Ledger {
+impl AuditBudget {
     pub fn new(now: Timestamp) -> Self {
         let (held, undelivered) = Default::default();
         Self { allowance: Allowance::new(now), held, undelivered }
@@ -140,7 +140,7 @@ impl Ledger {
 
     pub fn pay(
         &mut self,
-        round: &Round<'_>,
+        round: &Pace<'_>,
         row: u64,
         last_tried: Option<Timestamp>,
         size: u64,
@@ -174,7 +174,7 @@ mod tests {
         let mut allowance = Allowance::new(start());
         let each_second = (1..=300).map(|second| {
             let now = start() + Duration::from_secs(second);
-            let round = Round::new(&settings, 1000, None, now);
+            let round = Pace::new(&settings, 1000, None, now);
             allowance.accrue(&round, now);
             std::iter::from_fn(|| allowance.spend(&round, last_checked, size).ok()).count()
         });
@@ -194,7 +194,7 @@ mod tests {
         let (mut allowance, mut checks) = (Allowance::new(start()), 0);
         for second in 1..=1000 {
             let now = start() + Duration::from_secs(second);
-            let round = Round::new(&settings, 10_000_000, None, now);
+            let round = Pace::new(&settings, 10_000_000, None, now);
             allowance.accrue(&round, now);
             checks += std::iter::from_fn(|| allowance.spend(&round, Some(now), 1).ok()).count();
         }
@@ -204,15 +204,15 @@ mod tests {
     #[test]
     fn a_check_that_did_not_arrive_is_paid_for_once() {
         let (settings, now) = (AuditSettings::default(), Timestamp::now());
-        let (round, mut ledger) = (Round::new(&settings, 2, None, now), Ledger::new(now));
+        let (round, mut budget) = (Pace::new(&settings, 2, None, now), AuditBudget::new(now));
         for reply in [None, Some(Vec::new()), Some(vec![1])] {
-            assert!(!ledger.is_held(1) && ledger.pay(&round, 1, None, 1 << 40).is_ok());
-            assert!(ledger.pay(&round, 2, None, 1).is_err());
-            ledger.ordered(vec![1], reply);
+            assert!(!budget.is_held(1) && budget.pay(&round, 1, None, 1 << 40).is_ok());
+            assert!(budget.pay(&round, 2, None, 1).is_err());
+            budget.ordered(vec![1], reply);
         }
-        ledger.ordered(Vec::new(), None);
-        assert!(ledger.is_held(1));
-        ledger.ordered(Vec::new(), Some(Vec::new()));
-        assert!(!ledger.awaits_news() && ledger.pay(&round, 1, None, 1).is_err());
+        budget.ordered(Vec::new(), None);
+        assert!(budget.is_held(1));
+        budget.ordered(Vec::new(), Some(Vec::new()));
+        assert!(!budget.awaits_news() && budget.pay(&round, 1, None, 1).is_err());
     }
 }

@@ -11,7 +11,7 @@ use crate::model::record::{Check, CheckReason, CopyState, DocumentState, ObjectC
 use crate::model::retry::Retry;
 use crate::rules::federation::Federation;
 use crate::rules::object::access::must_show_its_bytes;
-use crate::rules::object::draft::Draft;
+use crate::rules::object::update::RecordUpdate;
 use crate::rules::time::dates::lies_ahead;
 use crate::types::{Checksum, NodeId, excerpt};
 
@@ -24,12 +24,14 @@ const LOOKS_FOR_THE_MISSING: u32 = 10;
 const GONE: &str = "the node neither serves nor lists it";
 
 /// Whether this check must read the bytes rather than take the node's word.
-pub fn needs_download(copy: &ObjectCopy, world: &Federation) -> bool {
+pub fn needs_download(copy: &ObjectCopy, federation: &Federation) -> bool {
     let thorough = copy.awaits_thorough_check();
     let last_read = copy.downloaded.unwrap_or(copy.added);
     match copy.state {
         CopyState::Invalidated { .. } | CopyState::Doubted { .. } | CopyState::Superseded => true,
-        CopyState::Good => thorough || last_read + world.settings.audit.deep_period.0 <= world.now,
+        CopyState::Good => {
+            thorough || last_read + federation.settings.audit.deep_period.0 <= federation.now
+        }
         _ => false,
     }
 }
@@ -37,10 +39,12 @@ pub fn needs_download(copy: &ObjectCopy, world: &Federation) -> bool {
 /// Whether the node may have a sound copy although we count none there. A copy that was found bad is
 /// among these, because the fault may have been a proxy's. One that was found missing is too, until a
 /// look during its node's drain has found it in no listing either.
-pub fn is_unproven(copy: &ObjectCopy, world: &Federation) -> bool {
+pub fn is_unproven(copy: &ObjectCopy, federation: &Federation) -> bool {
     match &copy.state {
         CopyState::Reported { .. } | CopyState::Deleting(_) => true,
-        CopyState::Invalidated { cause, .. } => cause != GONE || awaits_drains_look(copy, world),
+        CopyState::Invalidated { cause, .. } => {
+            cause != GONE || awaits_drains_look(copy, federation)
+        }
         CopyState::Failed { .. } => copy.listed.is_some(),
         // Its node has listed it again, and the check of that is still to come.
         CopyState::Superseded => copy.awaits_thorough_check(),
@@ -49,16 +53,16 @@ pub fn is_unproven(copy: &ObjectCopy, world: &Federation) -> bool {
 }
 
 /// Whether the copy is written off, no other is good, and its node is draining.
-pub fn is_last_copy_in_drain(copy: &ObjectCopy, record: &Record, world: &Federation) -> bool {
+pub fn is_last_copy_in_drain(copy: &ObjectCopy, record: &Record, federation: &Federation) -> bool {
     let is_written_off = matches!(copy.state, CopyState::Invalidated { .. });
-    world.is_draining(&copy.node) && is_written_off && !record.has_good_copy()
+    federation.is_draining(&copy.node) && is_written_off && !record.has_good_copy()
 }
 
 /// Whether the copy is written off, and has not been looked at since its node's drain began.
-pub fn awaits_drains_look(copy: &ObjectCopy, world: &Federation) -> bool {
-    let drain = world.member(&copy.node).and_then(|member| member.drain.as_ref());
+pub fn awaits_drains_look(copy: &ObjectCopy, federation: &Federation) -> bool {
+    let drain = federation.member(&copy.node).and_then(|member| member.drain.as_ref());
     // No look could ever be later than a date that came from a wrong clock.
-    let began = drain.map(|drain| drain.since).filter(|since| !lies_ahead(*since, world.now));
+    let began = drain.map(|drain| drain.since).filter(|since| !lies_ahead(*since, federation.now));
     matches!(copy.state, CopyState::Invalidated { .. }) && copy.attempted < began
 }
 
@@ -79,7 +83,7 @@ pub fn bears_on_the_node(copy: &ObjectCopy, finding: &Finding, record: &Record) 
 }
 
 /// What a check found wrong with a copy.
-struct Fault {
+struct Defect {
     cause: String,
     found: Option<Checksum>,
     /// It has lasted long enough to need no second look.
@@ -88,7 +92,7 @@ struct Fault {
     is_superseded: bool,
 }
 
-impl Fault {
+impl Defect {
     fn new(cause: impl Into<String>, found: Option<Checksum>) -> Self {
         let cause = cause.into();
         Self { cause, found, is_confirmed: false, is_missing: false, is_superseded: false }
@@ -99,9 +103,9 @@ impl Fault {
     }
 }
 
-impl Draft<'_> {
+impl RecordUpdate<'_> {
     pub fn checked(&mut self, node: &NodeId, finding: Finding) {
-        let (now, recorded) = (self.world.now, self.record.meta.checksum.clone());
+        let (now, recorded) = (self.federation.now, self.record.meta.checksum.clone());
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         let awaited_until = copy.deadline();
         if awaited_until.is_none() && !copy.is_on_node() {
@@ -119,10 +123,10 @@ impl Draft<'_> {
                 self.matched(node, downloaded)
             }
             (Finding::Checksum { found, .. }, _) => {
-                self.found_bad(node, Fault::new(format!("its checksum is {found}"), Some(found)));
+                self.found_bad(node, Defect::new(format!("its checksum is {found}"), Some(found)));
             }
             (Finding::WrongSize(found), _) => {
-                self.found_bad(node, Fault::new("its size is wrong", found));
+                self.found_bad(node, Defect::new("its size is wrong", found));
             }
             (_, Some(deadline)) if now >= deadline => self.fail(node, "the request expired"),
             (_, Some(_)) => {
@@ -132,15 +136,15 @@ impl Draft<'_> {
                 };
                 copy.check = copy.check.map(postponed);
             }
-            (Finding::Missing, None) => self.found_bad(node, Fault::missing()),
+            (Finding::Missing, None) => self.found_bad(node, Defect::missing()),
             (Finding::Gone, None) => {
-                self.found_bad(node, Fault { cause: GONE.into(), ..Fault::missing() });
+                self.found_bad(node, Defect { cause: GONE.into(), ..Defect::missing() });
             }
             (Finding::Superseded, None) => {
-                self.found_bad(node, Fault { is_superseded: true, ..Fault::missing() });
+                self.found_bad(node, Defect { is_superseded: true, ..Defect::missing() });
             }
             (Finding::Undecided, None) => {
-                let retry = Retry::at(self.world.after_back_off(1));
+                let retry = Retry::at(self.federation.after_back_off(1));
                 copy.check = copy.check.map(|check| Check { retry, ..check });
             }
             (Finding::Unanswered(cause), None) => self.unanswered(node, &cause, true),
@@ -159,11 +163,11 @@ impl Draft<'_> {
         has_read_bytes: bool,
         is_new: bool,
     ) {
-        let world = self.world;
+        let federation = self.federation;
         let is_last = !self.record.has_good_copy();
         let is_original = self.record.is_authority(node);
         let Some(copy) = self.record.copy_on_mut(node) else { return };
-        let retry = world.retry_later(earlier.unwrap_or(Retry::at(world.now)));
+        let retry = federation.retry_later(earlier.unwrap_or(Retry::at(federation.now)));
         let has_looks_left = retry.failures <= LOOKS_FOR_THE_MISSING;
         let is_worth_it = match copy.state {
             CopyState::Invalidated { .. } => {
@@ -172,7 +176,7 @@ impl Draft<'_> {
             CopyState::Superseded => is_last && has_looks_left,
             _ => false,
         };
-        if is_worth_it && !world.is_cn(node) {
+        if is_worth_it && !federation.is_cn(node) {
             copy.check = Some(Check { reason: CheckReason::Audit, retry, failing_since: None });
         }
     }
@@ -184,16 +188,16 @@ impl Draft<'_> {
         }
         for copy in &mut self.record.copies {
             let is_invalidated = matches!(copy.state, CopyState::Invalidated { .. });
-            if awaits_drains_look(copy, self.world) {
-                copy.check_now(CheckReason::Asked, self.world.now);
-            } else if is_invalidated && copy.check.is_none() && !self.world.is_cn(&copy.node) {
-                copy.check_now(CheckReason::Audit, self.world.after_back_off(1));
+            if awaits_drains_look(copy, self.federation) {
+                copy.check_now(CheckReason::Asked, self.federation.now);
+            } else if is_invalidated && copy.check.is_none() && !self.federation.is_cn(&copy.node) {
+                copy.check_now(CheckReason::Audit, self.federation.after_back_off(1));
             }
         }
     }
 
     fn matched(&mut self, node: &NodeId, downloaded: bool) {
-        let (now, world) = (self.world.now, self.world);
+        let (now, federation) = (self.federation.now, self.federation);
         let is_final = downloaded || !self.record.can_be_hashed();
         let record = &self.record;
         let was_refused_the_record =
@@ -201,7 +205,7 @@ impl Draft<'_> {
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         let kind = match copy.state {
             // The reason may have grown while the check ran, and then the node's word is not enough.
-            _ if !is_final && needs_download(copy, world) && !copy.is_good() => return,
+            _ if !is_final && needs_download(copy, federation) && !copy.is_good() => return,
             CopyState::Good => None,
             _ if copy.is_doubted() || copy.is_written_off() => Some(EventKind::CopyRestored),
             _ => Some(EventKind::CopyVerified),
@@ -221,67 +225,68 @@ impl Draft<'_> {
         }
     }
 
-    fn found_bad(&mut self, node: &NodeId, fault: Fault) {
-        let world = self.world;
+    fn found_bad(&mut self, node: &NodeId, defect: Defect) {
+        let federation = self.federation;
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         match copy.state.clone() {
-            CopyState::Superseded if fault.is_missing => copy.check = None,
-            CopyState::Invalidated { .. } if fault.is_superseded => self.supersede(node),
+            CopyState::Superseded if defect.is_missing => copy.check = None,
+            CopyState::Invalidated { .. } if defect.is_superseded => self.supersede(node),
             CopyState::Invalidated { replace_at, .. } => {
                 // What could not be deleted may have gone by itself, which makes room for a new copy.
-                let replace_at = replace_at.or(fault.is_missing.then_some(world.now));
+                let replace_at = replace_at.or(defect.is_missing.then_some(federation.now));
                 copy.state =
-                    CopyState::Invalidated { cause: fault.cause, found: fault.found, replace_at };
+                    CopyState::Invalidated { cause: defect.cause, found: defect.found, replace_at };
                 copy.check = None;
             }
             // Our own copy was read from our own disks, with nothing in between.
-            CopyState::Good | CopyState::Doubted { .. } if !world.is_cn(node) => {
-                self.doubt_or_write_off(node, fault);
+            CopyState::Good | CopyState::Doubted { .. } if !federation.is_cn(node) => {
+                self.doubt_or_write_off(node, defect);
             }
             CopyState::Requested { source, .. }
             | CopyState::Reported { source: Some(source), .. } => {
-                self.invalidate(node, &fault.cause, fault.found);
+                self.invalidate(node, &defect.cause, defect.found);
                 self.check(&source, CheckReason::SuspectSource);
             }
-            CopyState::Reported { .. } => self.invalidate(node, &fault.cause, fault.found),
+            CopyState::Reported { .. } => self.invalidate(node, &defect.cause, defect.found),
             _ => {
-                self.note(EventKind::AuditFailed, Some(node), &fault.cause);
-                self.invalidate(node, &fault.cause, fault.found);
+                self.note(EventKind::AuditFailed, Some(node), &defect.cause);
+                self.invalidate(node, &defect.cause, defect.found);
             }
         }
     }
 
-    fn doubt_or_write_off(&mut self, node: &NodeId, fault: Fault) {
-        let world = self.world;
-        let is_suspected = world.member(node).is_some_and(|member| member.suspected.is_some());
+    fn doubt_or_write_off(&mut self, node: &NodeId, defect: Defect) {
+        let federation = self.federation;
+        let is_suspected = federation.member(node).is_some_and(|member| member.suspected.is_some());
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         let is_first_look = copy.is_good();
         let earlier = copy.check.filter(|_| !is_first_look);
-        let doubted_since = earlier.and_then(|check| check.failing_since).unwrap_or(world.latest());
-        let second_look_at = doubted_since + world.first_wait();
-        let is_confirmed = fault.is_confirmed || world.earliest() >= second_look_at;
-        let is_held_back = is_suspected && !fault.is_superseded;
+        let doubted_since =
+            earlier.and_then(|check| check.failing_since).unwrap_or(federation.latest());
+        let second_look_at = doubted_since + federation.first_wait();
+        let is_confirmed = defect.is_confirmed || federation.earliest() >= second_look_at;
+        let is_held_back = is_suspected && !defect.is_superseded;
         if is_held_back || !is_confirmed {
-            let retry =
-                world.retry_later(earlier.map_or(Retry::at(world.now), |check| check.retry));
+            let retry = federation
+                .retry_later(earlier.map_or(Retry::at(federation.now), |check| check.retry));
             let (reason, retry) = if is_held_back {
                 (CheckReason::Audit, retry)
-            } else if world.now < second_look_at {
+            } else if federation.now < second_look_at {
                 (CheckReason::Asked, Retry::at(second_look_at))
             } else {
                 // Our clock is in doubt, so we cannot tell that the time has come.
                 (CheckReason::Asked, retry)
             };
-            copy.state = CopyState::Doubted { cause: excerpt(&fault.cause, 300) };
+            copy.state = CopyState::Doubted { cause: excerpt(&defect.cause, 300) };
             copy.check = Some(Check { reason, retry, failing_since: Some(doubted_since) });
         }
-        if is_first_look && !fault.is_superseded {
-            self.note(EventKind::AuditFailed, Some(node), &fault.cause);
+        if is_first_look && !defect.is_superseded {
+            self.note(EventKind::AuditFailed, Some(node), &defect.cause);
         }
-        if is_confirmed && fault.is_superseded {
+        if is_confirmed && defect.is_superseded {
             self.supersede(node);
         } else if is_confirmed && !is_held_back {
-            self.invalidate(node, &fault.cause, fault.found);
+            self.invalidate(node, &defect.cause, defect.found);
         }
     }
 
@@ -295,17 +300,17 @@ impl Draft<'_> {
     }
 
     pub fn invalidate(&mut self, node: &NodeId, cause: &str, found: Option<Checksum>) {
-        let world = self.world;
+        let federation = self.federation;
         let failures = self.record.copy_on(node).map_or(0, |copy| copy.failures);
         // A first fault is mended at once; a node that spoils the copy again has to wait.
         let replace_at =
-            Some(if failures == 0 { world.now } else { world.after_back_off(failures) });
+            Some(if failures == 0 { federation.now } else { federation.after_back_off(failures) });
         let state = CopyState::Invalidated { cause: excerpt(cause, 300), found, replace_at };
         let copy = self.set_state(node, state);
         (copy.check, copy.awaited, copy.failures) = (None, false, failures.saturating_add(1));
         self.note(EventKind::CopyInvalidated, Some(node), cause);
-        if world.is_cn(node) {
-            self.record.document = DocumentState::Wanted(Retry::at(world.now));
+        if federation.is_cn(node) {
+            self.record.document = DocumentState::Wanted(Retry::at(federation.now));
         } else if self.record.is_authority(node) {
             self.bad_original = Some(format!("the node's own copy is bad: {cause}"));
         }
@@ -313,8 +318,8 @@ impl Draft<'_> {
 
     /// No answer proves nothing, unless a node that is up keeps giving none.
     fn unanswered(&mut self, node: &NodeId, cause: &str, node_is_up: bool) {
-        let world = self.world;
-        let member = world.member(node);
+        let federation = self.federation;
+        let member = federation.member(node);
         let node_is_up = node_is_up && member.is_none_or(|it| it.is_up());
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         let Some(check) = copy.check.take() else { return };
@@ -323,16 +328,17 @@ impl Draft<'_> {
         }
         // The time in which we could not ask, as during an outage or a pause, does not count.
         let earlier =
-            check.failing_since.map(|since| since + world.earliest().since(check.retry.due));
-        let failing_since = node_is_up.then(|| earlier.unwrap_or(world.latest()));
-        let limit = failing_since.map(|since| since + world.settings.audit.unverifiable_after.0);
-        let mut retry = world.retry_later(check.retry);
+            check.failing_since.map(|since| since + federation.earliest().since(check.retry.due));
+        let failing_since = node_is_up.then(|| earlier.unwrap_or(federation.latest()));
+        let limit =
+            failing_since.map(|since| since + federation.settings.audit.unverifiable_after.0);
+        let mut retry = federation.retry_later(check.retry);
         retry.due =
-            limit.filter(|limit| *limit > world.now).map_or(retry.due, |it| it.min(retry.due));
+            limit.filter(|limit| *limit > federation.now).map_or(retry.due, |it| it.min(retry.due));
         copy.check = Some(Check { retry, failing_since, ..check });
-        if limit.is_some_and(|limit| world.earliest() >= limit) {
-            let fault = Fault::new(format!("it cannot be checked: {cause}"), None);
-            self.found_bad(node, Fault { is_confirmed: true, ..fault });
+        if limit.is_some_and(|limit| federation.earliest() >= limit) {
+            let defect = Defect::new(format!("it cannot be checked: {cause}"), None);
+            self.found_bad(node, Defect { is_confirmed: true, ..defect });
         } else if node_is_up && check.failing_since.is_none() {
             self.note(EventKind::AuditFailed, Some(node), &format!("no answer: {cause}"));
         }

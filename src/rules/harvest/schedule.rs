@@ -1,6 +1,6 @@
 //! When a node is next harvested, and how much of its listing that covers.
 
-use crate::model::harvest::{Extent, Gap, HarvestChange, HarvestState, Run};
+use crate::model::harvest::{Extent, Gap, HarvestChange, HarvestRun, HarvestState};
 use crate::model::registry::Member;
 use crate::model::settings::Settings;
 use crate::rules::time::dates::lies_ahead;
@@ -36,7 +36,12 @@ impl HarvestState {
     }
 
     /// The next run; its time is `now` if it is due.
-    pub fn next_run(&self, member: &Member, settings: &Settings, now: Timestamp) -> Option<Run> {
+    pub fn next_run(
+        &self,
+        member: &Member,
+        settings: &Settings,
+        now: Timestamp,
+    ) -> Option<HarvestRun> {
         if member.paused || settings.harvest.paused {
             return None;
         }
@@ -75,12 +80,12 @@ impl HarvestState {
         let asked = self.asked.map_or(Extent::Changes, |(extent, _)| extent);
         if relist_at.is_some_and(|due| due <= at) {
             // Only a run that answers no request ends the distrust, so any request waits for the next.
-            return Some(Run { at, extent: Extent::Full, answers: None });
+            return Some(HarvestRun { at, extent: Extent::Full, answers: None });
         }
         let extent = if full_at <= at { Extent::Full } else { asked };
         // Like a run that was asked for, a drain's comes too early to end a distrust.
         let answers = self.asked.map(|(_, number)| number).or(is_for_drain.then_some(0));
-        Some(Run { at, extent, answers })
+        Some(HarvestRun { at, extent, answers })
     }
 
     /// Open at the late end, for the sake of nodes whose dates run ahead.

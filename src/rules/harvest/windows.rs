@@ -14,11 +14,11 @@ use crate::types::{ObjectList, Timestamp, Window};
 
 const TRIES: u32 = 3;
 const FRUITLESS_PASSES: u32 = 4;
-const MOST_PASSES: u32 = 40;
+const MAX_PASSES: u32 = 40;
 /// Bounds the memory of paging, and the calls spent on closing in on entries that make pages fail.
-const MOST_PAGED: usize = 4_000_000;
-const MOST_HALVINGS: u32 = 400;
-const MOST_GAPS: usize = 64;
+const MAX_PAGED: usize = 4_000_000;
+const MAX_HALVINGS: u32 = 400;
+const MAX_GAPS: usize = 64;
 const MILLISECOND: Duration = Duration::from_millis(1);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -180,7 +180,7 @@ impl Listing {
     fn give_up(&mut self, cause: String) {
         self.gaps.extend(self.windows.last().map(|&window| Gap { window, cause }));
         self.replace(Vec::new());
-        if self.gaps.len() > MOST_GAPS {
+        if self.gaps.len() > MAX_GAPS {
             // So much is wrong that one gap for all of it says as much.
             let rest = self.gaps.drain(1..).map(|gap| gap.window).chain(self.windows.drain(..));
             let hull = |a: Window, b: Window| Window {
@@ -200,7 +200,7 @@ impl Listing {
         let middle = Timestamp::from_millis(from + (to - from) / 2);
         self.halvings += 1;
         match split(window, [middle]) {
-            Some(parts) if total > 1 && to - from > 1 && self.halvings <= MOST_HALVINGS => {
+            Some(parts) if total > 1 && to - from > 1 && self.halvings <= MAX_HALVINGS => {
                 self.replace(parts)
             }
             _ => self.sift(Vec::from_iter((total > 1).then_some(0..total)), cause),
@@ -209,7 +209,7 @@ impl Listing {
 
     /// It ends as a gap either way, since what we could not read is unknown.
     fn sift(&mut self, ranges: Vec<Range<u64>>, cause: String) {
-        if ranges.is_empty() || self.halvings > MOST_HALVINGS {
+        if ranges.is_empty() || self.halvings > MAX_HALVINGS {
             return self.give_up(cause);
         }
         (self.approach, self.failures) = (Approach::Sifting(ranges, cause), 0);
@@ -234,8 +234,7 @@ impl Listing {
                 if seen > paging.seen_before_pass { 0 } else { paging.fruitless + 1 };
             (paging.start, paging.passes, paging.seen_before_pass) = (0, paging.passes + 1, seen);
         }
-        if paging.fruitless >= FRUITLESS_PASSES || paging.passes >= MOST_PASSES || seen > MOST_PAGED
-        {
+        if paging.fruitless >= FRUITLESS_PASSES || paging.passes >= MAX_PASSES || seen > MAX_PAGED {
             return self.give_up(format!("the node counts {total} objects but lists only {seen}"));
         }
         self.approach = Approach::Paging(paging);

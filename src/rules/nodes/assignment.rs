@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::model::marks::Pins;
-use crate::model::registry::{Assignment, Post, Registry};
+use crate::model::registry::{Assignment, NodeAssignment, Registry};
 use crate::rules::time::dates::lies_ahead;
 use crate::types::{HostName, NodeId, Timestamp};
 
@@ -27,7 +27,7 @@ pub fn assign(registry: &Registry, live: &[HostName], pins: &Pins) -> Option<Ass
         live.iter().map(|host| (host, Vec::new())).collect();
     let mut homeless = Vec::new();
     for id in registry.all_approved().map(|member| &member.node.id) {
-        let host = pinned_to(id).or(current.posts.get(id).map(|post| &post.host));
+        let host = pinned_to(id).or(current.nodes.get(id).map(|post| &post.host));
         match host.and_then(|host| shares.get_mut(host)) {
             Some(share) => share.push(id),
             None => homeless.push(id),
@@ -44,32 +44,34 @@ pub fn assign(registry: &Registry, live: &[HostName], pins: &Pins) -> Option<Ass
         shares.values_mut().min_by_key(|share| share.len())?.push(id);
     }
     let epoch = current.epoch + 1;
-    let post = |host: &HostName, id: &NodeId| match current.posts.get(id) {
+    let post = |host: &HostName, id: &NodeId| match current.nodes.get(id) {
         Some(post) if post.host == *host => post.clone(),
-        earlier => Post { host: host.clone(), since_epoch: epoch, taken_over: earlier.is_some() },
+        earlier => {
+            NodeAssignment { host: host.clone(), since_epoch: epoch, taken_over: earlier.is_some() }
+        }
     };
-    let posts: BTreeMap<NodeId, Post> = shares
+    let nodes: BTreeMap<NodeId, NodeAssignment> = shares
         .iter()
         .flat_map(|(host, share)| share.iter().map(|&id| (id.clone(), post(host, id))))
         .collect();
-    (posts != current.posts).then_some(Assignment { epoch, posts })
+    (nodes != current.nodes).then_some(Assignment { epoch, nodes })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rules::fixtures::federation;
+    use crate::rules::fixtures::federation_of;
 
     #[test]
     fn nodes_are_spread_evenly_and_only_the_needed_ones_move() {
         let hosts: Vec<HostName> = ["a", "b", "c"].map(|name| name.parse().unwrap()).into();
-        let mut registry = (*federation("ABCDEF").registry).clone();
+        let mut registry = (*federation_of("ABCDEF").registry).clone();
         let mut step = |live: &[HostName]| {
             registry.assignment = assign(&registry, live, &Pins::default()).unwrap();
             assert_eq!(assign(&registry, live, &Pins::default()), None);
-            let Assignment { epoch, posts } = &registry.assignment;
-            let share = |host: &HostName| posts.values().filter(|post| post.host == *host).count();
-            let moved = posts.values().filter(|it| it.since_epoch == *epoch && it.taken_over);
+            let Assignment { epoch, nodes } = &registry.assignment;
+            let share = |host: &HostName| nodes.values().filter(|post| post.host == *host).count();
+            let moved = nodes.values().filter(|it| it.since_epoch == *epoch && it.taken_over);
             (hosts.iter().map(share).collect::<Vec<_>>(), moved.count())
         };
         assert_eq!(step(&hosts), (vec![2, 2, 2], 0));
@@ -80,12 +82,12 @@ mod tests {
     #[test]
     fn pinned_nodes_go_to_their_host_and_stay_there_while_it_lives() {
         let hosts: Vec<HostName> = ["a", "b"].map(|name| name.parse().unwrap()).into();
-        let mut registry = (*federation("ABC").registry).clone();
+        let mut registry = (*federation_of("ABC").registry).clone();
         let pin = |id: &NodeId| (id.clone(), (hosts[1].clone(), Timestamp::default()));
         let pins = Pins(registry.members.keys().map(pin).collect());
         for (live, host) in [(&hosts[..1], &hosts[0]), (&hosts[..], &hosts[1])] {
             registry.assignment = assign(&registry, live, &pins).unwrap();
-            assert!(registry.assignment.posts.values().all(|post| post.host == *host));
+            assert!(registry.assignment.nodes.values().all(|post| post.host == *host));
             assert_eq!(assign(&registry, live, &pins), None);
         }
         assert_eq!(pins.in_force(Timestamp::default() + PIN_LASTS), Pins::default());

@@ -10,7 +10,7 @@ use serde::Serialize;
 use crate::rules::time::retry::back_off;
 
 const FAILURES_TO_OPEN: u32 = 3;
-const FIRST_PROBE: Duration = Duration::from_millis(250);
+const FIRST_PING_AFTER_FAILURE: Duration = Duration::from_millis(250);
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 pub struct Breaker {
@@ -42,7 +42,11 @@ impl Breaker {
 
     /// How long after the last ping the next is due. Any failure brings it forward.
     pub fn ping_interval(&self, period: Duration) -> Duration {
-        if self.failures == 0 { period } else { back_off(FIRST_PROBE, self.failures).min(period) }
+        if self.failures == 0 {
+            period
+        } else {
+            back_off(FIRST_PING_AFTER_FAILURE, self.failures).min(period)
+        }
     }
 }
 

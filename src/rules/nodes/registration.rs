@@ -11,9 +11,9 @@ use crate::types::ErrorKind::{
 };
 use crate::types::{ApiError, ApiVersion, Node, NodeId, NodePolicy, NodeType, Subject, Timestamp};
 
-const MOST_PENDING: usize = 100;
+const MAX_PENDING: usize = 100;
 /// So that one caller cannot fill the list for all.
-const MOST_PENDING_EACH: usize = 25;
+const MAX_PENDING_EACH: usize = 25;
 
 pub fn register(
     node: Node,
@@ -31,7 +31,7 @@ pub fn register(
     check_identifier(&node.id)?;
     let pending = || registry.members.values().filter(|member| !member.is_approved());
     let callers_own = pending().filter(|member| member.registrant == caller.subject).count();
-    if pending().count() >= MOST_PENDING || (callers_own >= MOST_PENDING_EACH && !caller.is_admin) {
+    if pending().count() >= MAX_PENDING || (callers_own >= MAX_PENDING_EACH && !caller.is_admin) {
         let advice = "too many registrations wait for approval already; ask the operator";
         return Err(InsufficientResources.because(advice));
     }
@@ -171,12 +171,12 @@ pub fn clash<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rules::fixtures::{Story, federation, node, node_caller};
+    use crate::rules::fixtures::{Story, federation_of, node, node_caller};
     use crate::types::{ApiVersion, Property, Service, Subject};
 
     #[test]
     fn a_node_claims_nothing_that_is_not_its_own() {
-        let world = federation("A");
+        let federation = federation_of("A");
         type Claim = fn(&mut Node);
         let claims: [(Claim, &str); 9] = [
             (|it| it.kind = NodeType::Coordinating, "only nodes of type mn"),
@@ -195,8 +195,13 @@ mod tests {
         for (claim, expected) in claims {
             let mut newcomer = node("B");
             claim(&mut newcomer);
-            let refusal =
-                register(newcomer, &node_caller("B"), &world.cn, &world.registry, world.now);
+            let refusal = register(
+                newcomer,
+                &node_caller("B"),
+                &federation.cn,
+                &federation.registry,
+                federation.now,
+            );
             assert!(refusal.clone().unwrap_err().description.contains(expected), "{refusal:?}");
         }
     }
@@ -210,9 +215,11 @@ mod tests {
             story.member(name).node.policy.space_allocated = Some(5);
             story.member(name).node.properties.push(Property::new(ZONE_PROPERTY, "west"));
         }
-        let (limited, world) = (story.member("A").node.clone(), &story.world);
+        let (limited, federation) = (story.member("A").node.clone(), &story.federation);
         let updated = |node: &Node, by| {
-            update(node.clone(), &node_caller(by), &world.cn, &world.registry).unwrap().node
+            update(node.clone(), &node_caller(by), &federation.cn, &federation.registry)
+                .unwrap()
+                .node
         };
         assert_eq!(updated(&own, "A"), limited);
         assert_eq!(updated(&own, "CN"), own);
@@ -221,16 +228,17 @@ mod tests {
 
     #[test]
     fn a_new_address_waits_for_approval_while_the_rest_applies() {
-        let world = federation("AB");
+        let federation = federation_of("AB");
         let moved = Node {
             base_url: "https://new.example".parse().unwrap(),
             replicate: false,
             ..node("A")
         };
-        let member = update(moved.clone(), &node_caller("A"), &world.cn, &world.registry).unwrap();
+        let member =
+            update(moved.clone(), &node_caller("A"), &federation.cn, &federation.registry).unwrap();
         assert_eq!(member.node, Node { replicate: false, ..node("A") });
         assert_eq!(member.proposed, Some(moved.clone()));
-        let by_other = update(moved, &node_caller("B"), &world.cn, &world.registry);
+        let by_other = update(moved, &node_caller("B"), &federation.cn, &federation.registry);
         assert_eq!(by_other.unwrap_err().kind, NotAuthorized);
     }
 }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 const SECOND: Duration = Duration::from_secs(1);
 const BETWEEN_RAISES: Duration = Duration::from_secs(5);
 /// A node that asks for a longer pause is tried after this one, and may ask again.
-const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+const MAX_PAUSE: Duration = Duration::from_secs(600);
 
 const MAX_REFUSED_URLS: usize = 1024;
 
@@ -60,7 +60,7 @@ impl Throttle {
     }
 
     pub fn note_refusal(&mut self, url: &str, retry_after: Option<Duration>, now: Instant) {
-        let pause = retry_after.unwrap_or(SECOND).clamp(SECOND, LONGEST_PAUSE);
+        let pause = retry_after.unwrap_or(SECOND).clamp(SECOND, MAX_PAUSE);
         if self.refused.len() >= MAX_REFUSED_URLS {
             self.refused.clear();
         }
@@ -122,7 +122,7 @@ mod tests {
         let start = Instant::now();
         let mut throttle = Throttle::new(start);
         throttle.note_refusal("a", Some(Duration::MAX), start);
-        assert_eq!(throttle.paused_until, start + LONGEST_PAUSE);
+        assert_eq!(throttle.paused_until, start + MAX_PAUSE);
         assert_eq!(throttle.rate(count(50), start).get(), 1);
     }
 }

@@ -18,19 +18,20 @@ impl Caller {
             || authority().is_some_and(|member| self.is_node(member))
     }
 
-    pub fn may_see_record(&self, record: &Record, world: &Federation) -> bool {
-        self.may(Permission::Read, record, &world.registry) || self.needs_record(record, world)
+    pub fn may_see_record(&self, record: &Record, federation: &Federation) -> bool {
+        self.may(Permission::Read, record, &federation.registry)
+            || self.needs_record(record, federation)
     }
 
     /// A node needs the record in order to make its copy, and to keep that copy's access rules current.
     /// Listing the pid earns it nothing.
-    pub fn needs_record(&self, record: &Record, world: &Federation) -> bool {
+    pub fn needs_record(&self, record: &Record, federation: &Federation) -> bool {
         let has_reason = |copy: &&ObjectCopy| {
             let holds_it = copy.is_on_node() && has_standing(copy, record);
-            holds_it || is_awaited(copy, record, world)
+            holds_it || is_awaited(copy, record, federation)
         };
         let mut nodes =
-            record.copies.iter().filter(has_reason).filter_map(|it| world.member(&it.node));
+            record.copies.iter().filter(has_reason).filter_map(|it| federation.member(&it.node));
         nodes.any(|member| self.is_node(member))
     }
 
@@ -128,22 +129,24 @@ pub fn must_show_its_bytes(copy: &ObjectCopy, record: &Record) -> bool {
 const TIMEOUTS_TO_ARRIVE_LATE: u32 = 24;
 
 /// Whether we asked the node for a copy and have not heard from it, and that copy is still allowed.
-fn is_awaited(copy: &ObjectCopy, record: &Record, world: &Federation) -> bool {
+fn is_awaited(copy: &ObjectCopy, record: &Record, federation: &Federation) -> bool {
     if !copy.awaited || is_blocked(&copy.node, record) {
         return false;
     }
     // The last attempt is the one that found the request overdue.
     let due = copy.deadline().or(copy.attempted).unwrap_or(copy.added);
     let grace =
-        world.settings.replication.request_timeout.0.saturating_mul(TIMEOUTS_TO_ARRIVE_LATE);
-    let is_wanted = Need::of(record, world).wanted > 0;
-    is_wanted && world.now < due + grace
+        federation.settings.replication.request_timeout.0.saturating_mul(TIMEOUTS_TO_ARRIVE_LATE);
+    let is_wanted = Need::of(record, federation).wanted > 0;
+    is_wanted && federation.now < due + grace
 }
 
 /// Whether a source may serve the object to this subject.
-pub fn may_fetch_replica(subject: &Subject, record: &Record, world: &Federation) -> bool {
-    let awaited = record.copies.iter().filter(|copy| is_awaited(copy, record, world));
-    awaited.filter_map(|copy| world.member(&copy.node)).any(|member| member.has_subject(subject))
+pub fn may_fetch_replica(subject: &Subject, record: &Record, federation: &Federation) -> bool {
+    let awaited = record.copies.iter().filter(|copy| is_awaited(copy, record, federation));
+    awaited
+        .filter_map(|copy| federation.member(&copy.node))
+        .any(|member| member.has_subject(subject))
 }
 
 #[cfg(test)]
@@ -172,7 +175,8 @@ mod tests {
         });
         story.plan();
         let highest = |caller: &Caller| {
-            let granted = |it: &&Permission| caller.may(**it, &story.record, &story.world.registry);
+            let granted =
+                |it: &&Permission| caller.may(**it, &story.record, &story.federation.registry);
             Permission::ALL.iter().rfind(granted).copied()
         };
         for all_rights in [person("CN=owner"), person("CN=admin"), node_caller("A")] {
@@ -182,10 +186,10 @@ mod tests {
         for no_rights in [Caller::anonymous(), person("CN=submitter"), node_caller("B")] {
             assert_eq!(highest(&no_rights), None);
         }
-        assert!(!node_caller("B").may_see_record(&story.record, &story.world));
-        story.ask("B", crate::model::change::Answer::Accepted);
-        assert!(node_caller("B").may_see_record(&story.record, &story.world));
-        assert!(!person("CN=submitter").may_see_record(&story.record, &story.world));
+        assert!(!node_caller("B").may_see_record(&story.record, &story.federation));
+        story.ask("B", crate::model::change::ReplicateAnswer::Accepted);
+        assert!(node_caller("B").may_see_record(&story.record, &story.federation));
+        assert!(!person("CN=submitter").may_see_record(&story.record, &story.federation));
     }
 
     #[test]

@@ -1,14 +1,14 @@
 //! Every change that can be made to a record, and the one function that decides it.
 
-use super::draft::Draft;
 use super::edit;
 use super::import::import;
+use super::update::RecordUpdate;
 use crate::model::change::{Change, Denial};
 use crate::model::event::{Event, EventKind};
 use crate::model::fetch::Objection;
 use crate::model::record::{DocumentState, Record};
 use crate::rules::federation::Federation;
-use crate::rules::harvest::take_in::take_in;
+use crate::rules::harvest::ingest::ingest;
 use crate::types::{ApiError, ErrorKind, NodeId, Pid};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -26,17 +26,17 @@ pub fn decide(
     pid: &Pid,
     known: Option<&Record>,
     change: Change,
-    world: &Federation,
+    federation: &Federation,
 ) -> Result<Decision, Denial> {
-    let mut draft = match (change, known) {
+    let mut update = match (change, known) {
         (Change::Harvested(harvested), _) => {
-            take_in(known, *harvested, world).map_err(Denial::Objection)?
+            ingest(known, *harvested, federation).map_err(Denial::Objection)?
         }
         (Change::Import { meta, document }, _) => {
-            import(known, *meta, document, world).map_err(Denial::Objection)?
+            import(known, *meta, document, federation).map_err(Denial::Objection)?
         }
         (Change::Register { meta, document, caller }, None) => {
-            edit::register(*meta, document, &caller, world)?
+            edit::register(*meta, document, &caller, federation)?
         }
         (Change::Register { caller, .. }, Some(_)) => {
             caller.require_admin()?;
@@ -49,19 +49,19 @@ pub fn decide(
             return Err(ApiError::unknown_object(pid).into());
         }
         (change, Some(record)) => {
-            let mut draft = Draft::new(record.clone(), world);
-            draft.amend(change)?;
-            draft
+            let mut update = RecordUpdate::new(record.clone(), federation);
+            update.amend(change)?;
+            update
         }
     };
-    draft.conclude(known);
-    let Draft { mut record, events, bad_original, objection, .. } = draft;
+    update.conclude(known);
+    let RecordUpdate { mut record, events, bad_original, objection, .. } = update;
     let is_changed = known != Some(&record);
     record.revision += 1;
     Ok(Decision { record: is_changed.then_some(record), events, bad_original, objection })
 }
 
-impl Draft<'_> {
+impl RecordUpdate<'_> {
     fn amend(&mut self, change: Change) -> Result<(), Denial> {
         match change {
             Change::Edit { edit, caller, serial } => self.edit(edit, &caller, serial)?,
@@ -69,7 +69,9 @@ impl Draft<'_> {
                 return Err(Denial::Outdated);
             }
             Change::Place { placement, .. } => self.place(placement),
-            Change::Review => (self.record.review_at, self.planned) = (Some(self.world.now), true),
+            Change::Review => {
+                (self.record.review_at, self.planned) = (Some(self.federation.now), true)
+            }
             Change::Request { target } => self.request(&target),
             Change::Briefed { source, targets } => self.briefed(&source, &targets),
             Change::Answered { target, answer } => self.answered(&target, answer),
@@ -86,13 +88,14 @@ impl Draft<'_> {
                     self.keep_document(document, Some(&source))
                 }
                 (DocumentState::Wanted(retry), None) => {
-                    self.record.document = DocumentState::Wanted(self.world.retry_later(retry));
+                    self.record.document =
+                        DocumentState::Wanted(self.federation.retry_later(retry));
                 }
                 _ => {}
             },
             Change::Rewritten(document) if self.record.kept_document().is_some() => {
                 let (cn, news) =
-                    (&self.world.cn.id, "one host's copy was written anew from another's");
+                    (&self.federation.cn.id, "one host's copy was written anew from another's");
                 self.keep_document(document, None);
                 self.note(EventKind::CopyRestored, Some(cn), news);
             }

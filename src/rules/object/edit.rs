@@ -1,16 +1,16 @@
 //! Changes that callers make through the API.
 
-use super::draft::Draft;
+use super::update::RecordUpdate;
 use crate::model::caller::Caller;
 use crate::model::change::Edit;
 use crate::model::event::EventKind;
 use crate::model::record::{CopyState, Document, DocumentState};
 use crate::model::retry::Retry;
 use crate::rules::federation::Federation;
+use crate::rules::harvest::ingest::{first_record, flaw_in};
 use crate::rules::harvest::merge::{
     Field, Regime, completed_from, differences, forbidden_changes, listed,
 };
-use crate::rules::harvest::take_in::{first_record, flaw_in};
 use crate::types::ErrorKind::{
     InvalidRequest, InvalidSystemMetadata, NotAuthorized, NotFound, VersionMismatch,
 };
@@ -19,14 +19,14 @@ use crate::types::{
 };
 
 /// A record is sent to every holder and read at every call, so a caller must not bloat it.
-const MOST_NAMES_IN_A_POLICY: usize = 1000;
+const MAX_NAMES_IN_A_POLICY: usize = 1000;
 
 impl Edit {
     fn flaw(&self) -> Option<String> {
         let is_odd = |subject: &Subject| subject.as_str().contains(char::is_control);
         let too_many = |names: usize, of: &str| {
-            (names > MOST_NAMES_IN_A_POLICY)
-                .then(|| format!("the policy names more than {MOST_NAMES_IN_A_POLICY} {of}"))
+            (names > MAX_NAMES_IN_A_POLICY)
+                .then(|| format!("the policy names more than {MAX_NAMES_IN_A_POLICY} {of}"))
         };
         match self {
             Self::RightsHolder(subject) if is_odd(subject) => {
@@ -47,7 +47,7 @@ impl Edit {
     }
 }
 
-impl Draft<'_> {
+impl RecordUpdate<'_> {
     pub fn edit(
         &mut self,
         edit: Edit,
@@ -110,10 +110,10 @@ impl Draft<'_> {
     }
 
     fn authorize(&self, edit: &Edit, caller: &Caller) -> Result<(), ApiError> {
-        let (record, world) = (&self.record, self.world);
+        let (record, federation) = (&self.record, self.federation);
         let needed = match edit {
             Edit::Report { node, .. } => {
-                let is_own = world.member(node).is_some_and(|member| caller.is_node(member));
+                let is_own = federation.member(node).is_some_and(|member| caller.is_node(member));
                 let refusal = || caller.refusal(format_args!("may not report for {node}"));
                 return (is_own || caller.is_admin).then_some(()).ok_or_else(refusal);
             }
@@ -126,8 +126,8 @@ impl Draft<'_> {
             Edit::ObsoletedBy { .. } => Permission::Write,
             _ => Permission::Change,
         };
-        caller.require(needed, record, &world.registry)?;
-        match record.meta.authority.as_ref().and_then(|id| world.member(id)) {
+        caller.require(needed, record, &federation.registry)?;
+        match record.meta.authority.as_ref().and_then(|id| federation.member(id)) {
             Some(owner) if Regime::of(owner) == Regime::V2 => Err(NotAuthorized.because(format!(
                 "{} speaks v2 and owns this record: call updateSystemMetadata there",
                 owner.node.id
@@ -154,7 +154,7 @@ impl Draft<'_> {
             return Err(InvalidSystemMetadata.because(flaw));
         }
         let moved_to = new.authority.as_ref().filter(|_| new.authority != old.authority);
-        if let Some(stranger) = moved_to.filter(|node| self.world.member(node).is_none()) {
+        if let Some(stranger) = moved_to.filter(|node| self.federation.member(node).is_none()) {
             return Err(
                 InvalidSystemMetadata.because(format_args!("{stranger} is not an approved node"))
             );
@@ -170,7 +170,7 @@ impl Draft<'_> {
 
     /// `updateReplicationMetadata`. Even a Coordinating Node's word does not make a copy good.
     fn put_replica(&mut self, node: &NodeId, status: ReplicaStatus) -> Result<(), ApiError> {
-        if self.world.member(node).is_none() {
+        if self.federation.member(node).is_none() {
             return Err(InvalidRequest.because(format_args!("{node} is not an approved node")));
         }
         if status != ReplicaStatus::Completed {
@@ -181,7 +181,7 @@ impl Draft<'_> {
     }
 
     fn remove_replica(&mut self, node: &NodeId) -> Result<(), ApiError> {
-        if self.world.is_cn(node) {
+        if self.federation.is_cn(node) {
             return Err(InvalidRequest
                 .because("the Coordinating Node's own copy goes only with the object"));
         }
@@ -193,15 +193,15 @@ impl Draft<'_> {
     }
 
     fn delete(&mut self) -> Result<(), ApiError> {
-        let (record, world) = (&mut self.record, self.world);
+        let (record, federation) = (&mut self.record, self.federation);
         record
             .copies
-            .retain(|copy| !world.is_cn(&copy.node) && (copy.ever_asked || copy.is_on_node()));
+            .retain(|copy| !federation.is_cn(&copy.node) && (copy.ever_asked || copy.is_on_node()));
         for copy in &mut record.copies {
             // A copy on its way is deleted once it has had the time to arrive.
             let due = match copy.state {
                 CopyState::Requested { deadline, .. } => deadline,
-                _ => world.now,
+                _ => federation.now,
             };
             (copy.state, copy.check, copy.awaited) =
                 (CopyState::Deleting(Retry::at(due)), None, false);
@@ -217,8 +217,8 @@ pub fn register<'a>(
     meta: SystemMetadata,
     document: Option<Document>,
     caller: &Caller,
-    world: &'a Federation,
-) -> Result<Draft<'a>, ApiError> {
+    federation: &'a Federation,
+) -> Result<RecordUpdate<'a>, ApiError> {
     caller.require_admin()?;
     if let Some(flaw) = flaw_in(&meta) {
         return Err(InvalidSystemMetadata.because(flaw));
@@ -226,14 +226,15 @@ pub fn register<'a>(
     let completed = meta.replicas.iter().filter(|it| it.status == ReplicaStatus::Completed);
     let holders: Vec<NodeId> =
         meta.authority.iter().chain(completed.map(|it| &it.node)).cloned().collect();
-    let mut draft = Draft::new(first_record(meta, &world.cn.id, world.now), world);
-    draft.subject.clone_from(&caller.subject);
-    draft.note(EventKind::Registered, None, "");
-    for holder in holders.iter().filter(|holder| world.member(holder).is_some()) {
-        draft.claim(holder, "named in the registered record");
+    let mut update =
+        RecordUpdate::new(first_record(meta, &federation.cn.id, federation.now), federation);
+    update.subject.clone_from(&caller.subject);
+    update.note(EventKind::Registered, None, "");
+    for holder in holders.iter().filter(|holder| federation.member(holder).is_some()) {
+        update.claim(holder, "named in the registered record");
     }
     if let Some(document) = document {
-        draft.keep_document(document, None);
+        update.keep_document(document, None);
     }
-    Ok(draft)
+    Ok(update)
 }

@@ -2,7 +2,7 @@
 
 use crate::model::record::{CopyState, DocumentState, ObjectCopy, Outlook, Record};
 use crate::model::reports::objects::{
-    Basis, CopyReport, Explanation, Need, NextStep, NodeVerdict, Role,
+    Basis, CopyReport, CopyRole, Explanation, Need, NextStep, NodeVerdict,
 };
 use crate::model::work::{Lane, Task};
 use crate::rules::federation::Federation;
@@ -12,8 +12,8 @@ use crate::rules::replication::placement::{Plan, plan};
 use crate::rules::work::tasks_of;
 use crate::types::{FormatType, NodeId, Timestamp};
 
-pub fn explain(record: &Record, world: &Federation) -> Explanation {
-    let (meta, need, plan) = (&record.meta, Need::of(record, world), plan(record, world));
+pub fn explain(record: &Record, federation: &Federation) -> Explanation {
+    let (meta, need, plan) = (&record.meta, Need::of(record, federation), plan(record, federation));
     Explanation {
         pid: meta.pid.clone(),
         series: meta.series.clone(),
@@ -25,13 +25,13 @@ pub fn explain(record: &Record, world: &Federation) -> Explanation {
         authority: meta.authority.clone(),
         serial_version: meta.serial_version,
         deleted: record.deleted,
-        safety: safety(record, world),
+        safety: safety(record, federation),
         need,
         why: why(&need),
-        notes: [notes(record), notes_on_preferred(record, world)].concat(),
-        copies: record.copies.iter().map(|copy| copy_report(copy, record, world)).collect(),
+        notes: [notes(record), notes_on_preferred(record, federation)].concat(),
+        copies: record.copies.iter().map(|copy| copy_report(copy, record, federation)).collect(),
         other_nodes: verdicts(&plan, record),
-        next: next_steps(&plan, record, world),
+        next: next_steps(&plan, record, federation),
     }
 }
 
@@ -71,9 +71,9 @@ pub fn notes(record: &Record) -> Vec<String> {
     notes.into_iter().flatten().collect()
 }
 
-fn notes_on_preferred(record: &Record, world: &Federation) -> Vec<String> {
+fn notes_on_preferred(record: &Record, federation: &Federation) -> Vec<String> {
     let mut notes = Vec::new();
-    for (node, objection) in preferred_without_copy(record, world) {
+    for (node, objection) in preferred_without_copy(record, federation) {
         let is_queued = record.copy_on(node).is_some_and(ObjectCopy::is_under_way);
         let account = match (objection, record.outlook) {
             (Some(reason), Outlook::WaitsForPreferredNode | Outlook::WaitsForAnyNode) => {
@@ -87,9 +87,9 @@ fn notes_on_preferred(record: &Record, world: &Federation) -> Vec<String> {
     notes
 }
 
-pub fn describe(copy: &ObjectCopy, world: &Federation) -> String {
+pub fn describe(copy: &ObjectCopy, federation: &Federation) -> String {
     if let Some(since) = copy.failing_since() {
-        let limit = since + world.settings.audit.unverifiable_after.0;
+        let limit = since + federation.settings.audit.unverifiable_after.0;
         return format!(
             "its node has not answered for it since {since}; it is invalidated at {limit}"
         );
@@ -103,7 +103,7 @@ pub fn describe(copy: &ObjectCopy, world: &Federation) -> String {
         CopyState::Good if copy.verified.is_none() => "said to be there; not verified yet".into(),
         CopyState::Good => "verified".into(),
         CopyState::Doubted { cause } => {
-            match world.member(&copy.node).and_then(|it| it.suspected) {
+            match federation.member(&copy.node).and_then(|it| it.suspected) {
                 Some(_) => format!("in doubt while its node is suspected: {cause}"),
                 None => format!("in doubt until it is checked again: {cause}"),
             }
@@ -114,25 +114,27 @@ pub fn describe(copy: &ObjectCopy, world: &Federation) -> String {
     }
 }
 
-fn copy_report(copy: &ObjectCopy, record: &Record, world: &Federation) -> CopyReport {
+fn copy_report(copy: &ObjectCopy, record: &Record, federation: &Federation) -> CopyReport {
     let role = match &copy.node {
-        node if world.is_cn(node) => Role::Own,
-        node if record.is_authority(node) => Role::Original,
-        _ => Role::Replica,
+        node if federation.is_cn(node) => CopyRole::Own,
+        node if record.is_authority(node) => CopyRole::Original,
+        _ => CopyRole::Replica,
     };
-    let standing = match world.member(&copy.node) {
+    let standing = match federation.member(&copy.node) {
         Some(member) if member.is_offline() => "; its node is offline",
         Some(member) if member.drain.is_some() => "; its node is draining",
         Some(member) if !member.is_up() => "; its node is down",
         _ => "",
     };
     let is_idle =
-        role == Role::Replica && copy.is_good() && !counts_as_replica(copy, record, world);
+        role == CopyRole::Replica && copy.is_good() && !counts_as_replica(copy, record, federation);
     CopyReport {
         node: copy.node.clone(),
         role,
         status: copy.status(),
-        detail: describe(copy, world) + standing + if is_idle { "; it does not count" } else { "" },
+        detail: describe(copy, federation)
+            + standing
+            + if is_idle { "; it does not count" } else { "" },
         last_success: copy.verified,
         last_download: copy.downloaded,
         last_attempt: copy.attempted,
@@ -163,20 +165,24 @@ pub fn verdicts(plan: &Plan, record: &Record) -> Vec<NodeVerdict> {
     chosen.chain(spare).chain(ruled_out).filter(has_none).collect()
 }
 
-fn next_steps(plan: &Plan, record: &Record, world: &Federation) -> Vec<NextStep> {
-    let step = |at: Timestamp, what: String| NextStep { at: Some(at.max(world.now)), what };
-    let mut steps: Vec<NextStep> =
-        tasks_of(record).iter().map(|task| step(task.due, describe_task(task, world))).collect();
+fn next_steps(plan: &Plan, record: &Record, federation: &Federation) -> Vec<NextStep> {
+    let step = |at: Timestamp, what: String| NextStep { at: Some(at.max(federation.now)), what };
+    let mut steps: Vec<NextStep> = tasks_of(record)
+        .iter()
+        .map(|task| step(task.due, describe_task(task, federation)))
+        .collect();
     steps.extend(record.review_at.map(|at| step(at, "the planner looks at it".into())));
     for copy in record.copies.iter().filter(|copy| copy.is_on_node() && copy.check.is_none()) {
-        let latest = copy.attempted.map_or(world.now, |last| last + world.settings.audit.period.0);
-        let hindrance = hindrance(&copy.node, Lane::Audit, world);
+        let latest =
+            copy.attempted.map_or(federation.now, |last| last + federation.settings.audit.period.0);
+        let hindrance = hindrance(&copy.node, Lane::Audit, federation);
         let what = format!(
             "the copy on {} is audited, {}",
             copy.node,
             hindrance.unwrap_or("at the latest")
         );
-        steps.push(NextStep { at: hindrance.is_none().then_some(latest.max(world.now)), what });
+        steps
+            .push(NextStep { at: hindrance.is_none().then_some(latest.max(federation.now)), what });
     }
     steps.sort_by_key(|step| (step.at.is_none(), step.at));
     if plan.placement.waiting {
@@ -188,7 +194,7 @@ fn next_steps(plan: &Plan, record: &Record, world: &Federation) -> Vec<NextStep>
     steps
 }
 
-fn describe_task(task: &Task, world: &Federation) -> String {
+fn describe_task(task: &Task, federation: &Federation) -> String {
     let node = &task.node;
     let what = match task.lane {
         Lane::Request | Lane::Send => format!("{node} is asked for a copy"),
@@ -199,12 +205,12 @@ fn describe_task(task: &Task, world: &Federation) -> String {
         Lane::Delete => format!("the copy on {node} is deleted"),
         Lane::Document | Lane::Fetch | Lane::Synchronize => format!("it is fetched from {node}"),
     };
-    hindrance(node, task.lane, world).map_or(what.clone(), |until| format!("{what}, {until}"))
+    hindrance(node, task.lane, federation).map_or(what.clone(), |until| format!("{what}, {until}"))
 }
 
-fn hindrance(node: &NodeId, lane: Lane, world: &Federation) -> Option<&'static str> {
-    let member = world.member(node).filter(|_| lane != Lane::Deadline)?;
-    if member.paused || !lane.is_open(member, &world.settings) {
+fn hindrance(node: &NodeId, lane: Lane, federation: &Federation) -> Option<&'static str> {
+    let member = federation.member(node).filter(|_| lane != Lane::Deadline)?;
+    if member.paused || !lane.is_open(member, &federation.settings) {
         return Some("once that work is resumed");
     }
     (!member.is_up()).then_some("once the node is up")

@@ -1,13 +1,13 @@
 //! Records and nodes taken over from another Coordinating Node.
 
-use super::draft::Draft;
+use super::update::RecordUpdate;
 use crate::model::event::EventKind;
 use crate::model::fetch::Objection;
 use crate::model::problem::Cause;
 use crate::model::record::{CopyState, Document, DocumentState, ObjectCopy, Record};
 use crate::model::registry::Member;
 use crate::rules::federation::Federation;
-use crate::rules::harvest::take_in::{flaw_in, same_bytes};
+use crate::rules::harvest::ingest::{flaw_in, same_bytes};
 use crate::types::{Node, Replica, ReplicaStatus, SystemMetadata, Timestamp};
 
 /// The other node approved it, so we do. It is not called until an operator resumes it.
@@ -50,35 +50,35 @@ pub fn import<'a>(
     known: Option<&Record>,
     mut meta: SystemMetadata,
     document: Option<Document>,
-    world: &'a Federation,
-) -> Result<Draft<'a>, Objection> {
+    federation: &'a Federation,
+) -> Result<RecordUpdate<'a>, Objection> {
     if let Some(flaw) = flaw_in(&meta) {
         return Err(Objection::new(Cause::InvalidRecord, flaw));
     }
     if let Some(ours) = known {
         same_bytes(ours, &meta)?;
         if ours.deleted || ours.meta.serial_version > meta.serial_version {
-            return Ok(Draft::new(ours.clone(), world));
+            return Ok(RecordUpdate::new(ours.clone(), federation));
         }
     }
     let document = known.and_then(Record::kept_document).or(document);
     let mut replicas = std::mem::take(&mut meta.replicas);
     let own = Replica {
-        node: world.cn.id.clone(),
+        node: federation.cn.id.clone(),
         status: ReplicaStatus::Completed,
         verified: meta.modified.unwrap_or_default(),
     };
     replicas.push(own);
     let mut copies: Vec<ObjectCopy> = Vec::new();
     for replica in replicas {
-        let is_held = if world.is_cn(&replica.node) {
+        let is_held = if federation.is_cn(&replica.node) {
             document.is_some()
         } else {
-            world.member(&replica.node).is_some()
+            federation.member(&replica.node).is_some()
         };
         if is_held && copies.iter().all(|copy| copy.node != replica.node) {
             let listed = meta.modified.filter(|_| meta.authority.as_ref() == Some(&replica.node));
-            copies.push(ObjectCopy { listed, ..imported_copy(replica, known, world.now) });
+            copies.push(ObjectCopy { listed, ..imported_copy(replica, known, federation.now) });
         }
     }
     // Those that we have made since, of which the source knows nothing.
@@ -90,7 +90,7 @@ pub fn import<'a>(
         .filter(is_unlisted);
     let made_here: Vec<ObjectCopy> = made_here.cloned().collect();
     copies.extend(made_here);
-    let fresh = Record::new(meta, world.now);
+    let fresh = Record::new(meta, federation.now);
     let mut record = match known {
         Some(ours) if ours.meta == fresh.meta => Record { copies, ..ours.clone() },
         Some(ours) => {
@@ -99,14 +99,14 @@ pub fn import<'a>(
         None => Record { copies, ..fresh },
     };
     record.document = document.map_or(record.document, DocumentState::Kept);
-    let mut draft = Draft::new(record, world);
-    draft.is_verbatim = true;
-    if known != Some(&draft.record) {
-        draft.note(
+    let mut update = RecordUpdate::new(record, federation);
+    update.is_verbatim = true;
+    if known != Some(&update.record) {
+        update.note(
             if known.is_some() { EventKind::Changed } else { EventKind::Registered },
             None,
             "imported",
         );
     }
-    Ok(draft)
+    Ok(update)
 }

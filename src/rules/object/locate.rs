@@ -6,12 +6,12 @@ use crate::types::{ApiVersion, Location, Node, Pid, ServiceName, url};
 
 /// Good copies on nodes that are up, then ours, then those on nodes that are down.
 /// A paused node is not pinged, so we cannot say that it is up.
-pub fn locations(record: &Record, world: &Federation) -> Vec<Location> {
+pub fn locations(record: &Record, federation: &Federation) -> Vec<Location> {
     let mut ranked: Vec<(u8, Location)> = Vec::new();
     for copy in record.copies.iter().filter(|copy| copy.is_good()) {
-        if world.is_cn(&copy.node) {
-            ranked.push((1, location(&world.cn, ApiVersion::ALL.to_vec(), &record.meta.pid)));
-        } else if let Some(member) = world.member(&copy.node) {
+        if federation.is_cn(&copy.node) {
+            ranked.push((1, location(&federation.cn, ApiVersion::ALL.to_vec(), &record.meta.pid)));
+        } else if let Some(member) = federation.member(&copy.node) {
             let mut versions: Vec<ApiVersion> =
                 member.node.versions_of(ServiceName::Read).collect();
             let serves = member.is_up() && !member.paused && !versions.is_empty();

@@ -2,11 +2,11 @@
 
 pub mod access;
 pub mod change;
-pub mod draft;
 pub mod edit;
 pub mod explain;
 pub mod import;
 pub mod latest_change;
 pub mod locate;
-pub mod problem;
+pub mod problems;
 pub mod series;
+pub mod update;

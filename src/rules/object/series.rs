@@ -3,20 +3,24 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::model::record::Record;
-use crate::model::series::Version;
+use crate::model::series::SeriesVersion;
 use crate::types::{Permission, Pid, Subject, SystemMetadata};
 
 /// Depends only on the set of versions, never on the order in which they came.
 /// `is_registered` tells of objects outside the series.
-pub fn head<'a>(versions: &'a [Version], is_registered: impl Fn(&Pid) -> bool) -> Option<&'a Pid> {
-    let age = |version: &&'a Version| (version.uploaded, &version.pid);
-    let mut living: Vec<&Version> = versions.iter().filter(|version| !version.deleted).collect();
+pub fn head<'a>(
+    versions: &'a [SeriesVersion],
+    is_registered: impl Fn(&Pid) -> bool,
+) -> Option<&'a Pid> {
+    let age = |version: &&'a SeriesVersion| (version.uploaded, &version.pid);
+    let mut living: Vec<&SeriesVersion> =
+        versions.iter().filter(|version| !version.deleted).collect();
     living.sort_by_key(age);
     let members: BTreeSet<&Pid> = living.iter().map(|version| &version.pid).collect();
     // Of two that obsolete the same object, the later one wins.
-    let successors: BTreeMap<&Pid, &Version> =
+    let successors: BTreeMap<&Pid, &SeriesVersion> =
         living.iter().filter_map(|version| Some((version.obsoletes.as_ref()?, *version))).collect();
-    let is_end = |version: &&&Version| match &version.obsoleted_by {
+    let is_end = |version: &&&SeriesVersion| match &version.obsoleted_by {
         None => true,
         Some(next) if members.contains(next) => false,
         Some(next) => is_registered(next) || !successors.contains_key(next),
@@ -65,14 +69,14 @@ mod tests {
 
     fn head_of(links: &[Link]) -> Option<u8> {
         let pid = |number: u8| number.to_string().parse::<Pid>().unwrap();
-        let version = |&(own, before, after, at): &Link| Version {
+        let version = |&(own, before, after, at): &Link| SeriesVersion {
             pid: pid(own),
             obsoletes: before.map(pid),
             obsoleted_by: after.map(pid),
             uploaded: Some(Timestamp::from_millis(at)),
             deleted: false,
         };
-        let versions: Vec<Version> = links.iter().map(version).collect();
+        let versions: Vec<SeriesVersion> = links.iter().map(version).collect();
         head(&versions, |pid| pid.as_str() > "7").map(|pid| pid.as_str().parse().unwrap())
     }
 

@@ -8,20 +8,20 @@
 //! ```
 
 use super::eligibility::{may_serve, preferred_without_copy, source_for};
-use crate::model::change::{Answer, Deletion, Placement};
+use crate::model::change::{Deletion, Placement, ReplicateAnswer};
 use crate::model::event::EventKind;
 use crate::model::record::{CheckReason, CopyState, Outlook, Stage};
 use crate::model::reports::objects::Need;
 use crate::model::retry::Retry;
-use crate::rules::object::draft::Draft;
+use crate::rules::object::update::RecordUpdate;
 use crate::rules::time::dates::correct_record;
 use crate::types::{ApiError, ErrorKind, NodeId, ReplicaStatus, excerpt};
 
 const DELETE_ATTEMPTS: u32 = 4;
 
-impl Draft<'_> {
+impl RecordUpdate<'_> {
     pub fn place(&mut self, placement: Placement) {
-        let now = self.world.now;
+        let now = self.federation.now;
         for node in &placement.withdraw {
             self.withdraw(node, "another node suits better, or the copy is no longer wanted");
         }
@@ -49,7 +49,7 @@ impl Draft<'_> {
             Outlook::Settled
         };
         // The plan was made on the stored record, whose dates may have lain ahead.
-        correct_record(&mut self.record, self.world);
+        correct_record(&mut self.record, self.federation);
         self.planned = true;
     }
 
@@ -58,7 +58,7 @@ impl Draft<'_> {
         self.note(EventKind::CopyRemoved, Some(node), &cause);
         if self.record.copy_on(node).is_some_and(|copy| copy.ever_asked) {
             // An earlier request may still be answered.
-            self.set_state(node, CopyState::Failed { cause, retry_at: Some(self.world.now) });
+            self.set_state(node, CopyState::Failed { cause, retry_at: Some(self.federation.now) });
         } else {
             self.record.copies.retain(|copy| copy.node != *node);
         }
@@ -67,7 +67,7 @@ impl Draft<'_> {
     /// The last look before `replicate` is called. The record says `requested` before the call
     /// leaves, because the source may ask us at once.
     pub fn request(&mut self, node: &NodeId) {
-        let world = self.world;
+        let federation = self.federation;
         let (planned, briefed) = match self.record.copy_on(node).map(|copy| &copy.state) {
             Some(CopyState::Queued { source, .. }) => (source.clone(), false),
             Some(CopyState::Requested { source, stage: Stage::Briefed, .. }) => {
@@ -82,29 +82,30 @@ impl Draft<'_> {
                 return self.withdraw(node, &why);
             }
         };
-        if source != planned && !may_serve(&planned, node, &self.record, world) {
+        if source != planned && !may_serve(&planned, node, &self.record, federation) {
             // It joins the queue of the new source, which has its own cap.
-            self.set_state(node, CopyState::Queued { source, since: world.now });
+            self.set_state(node, CopyState::Queued { source, since: federation.now });
             return;
         }
         let source = planned;
-        let needs_briefing = !briefed && !self.record.meta.is_public() && !world.is_cn(&source);
+        let needs_briefing =
+            !briefed && !self.record.meta.is_public() && !federation.is_cn(&source);
         let stage = if needs_briefing { Stage::Briefing } else { Stage::Calling };
         if !briefed {
             self.note(EventKind::CopyRequested, Some(node), &format!("from {source}"));
         }
-        let deadline = world.deadline_for(self.record.meta.size);
+        let deadline = federation.deadline_for(self.record.meta.size);
         let copy = self.set_state(node, CopyState::Requested { source, deadline, stage });
         (copy.ever_asked, copy.awaited) = (true, true);
     }
 
     fn still_wanted(&self, node: &NodeId) -> Result<NodeId, String> {
-        let member = self.world.registry.member(node).map_err(|error| error.description)?;
-        let source =
-            source_for(member, &self.record, self.world).map_err(|reason| reason.to_string())?;
-        let need = Need::of(&self.record, self.world);
+        let member = self.federation.registry.member(node).map_err(|error| error.description)?;
+        let source = source_for(member, &self.record, self.federation)
+            .map_err(|reason| reason.to_string())?;
+        let need = Need::of(&self.record, self.federation);
         let is_heir =
-            crate::rules::replication::need::successor(&self.record, self.world) == Some(node);
+            crate::rules::replication::need::successor(&self.record, self.federation) == Some(node);
         let is_owed =
             self.record.outlook == Outlook::WaitsForPreferredNode && self.is_preferred(node);
         if need.counted() > need.wanted && !is_heir && !is_owed {
@@ -115,7 +116,7 @@ impl Draft<'_> {
 
     /// Whether the policy wants a copy on this node in particular, and it has none.
     fn is_preferred(&self, node: &NodeId) -> bool {
-        preferred_without_copy(&self.record, self.world).iter().any(|(it, _)| *it == node)
+        preferred_without_copy(&self.record, self.federation).iter().any(|(it, _)| *it == node)
     }
 
     pub fn briefed(&mut self, by: &NodeId, targets: &[NodeId]) {
@@ -131,8 +132,8 @@ impl Draft<'_> {
         }
     }
 
-    pub fn answered(&mut self, node: &NodeId, answer: Answer) {
-        let now = self.world.now;
+    pub fn answered(&mut self, node: &NodeId, answer: ReplicateAnswer) {
+        let now = self.federation.now;
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         // The node's report may have overtaken its answer.
         let CopyState::Requested { stage: stage @ Stage::Calling, .. } = &mut copy.state else {
@@ -140,19 +141,21 @@ impl Draft<'_> {
         };
         *stage = Stage::Sent;
         match answer {
-            Answer::Accepted => copy.reported_failure = false,
-            Answer::Known if copy.reported_failure => {
+            ReplicateAnswer::Accepted => copy.reported_failure = false,
+            ReplicateAnswer::Known if copy.reported_failure => {
                 copy.awaited = false;
                 let cause = "the node failed to make this copy and now refuses the identifier";
                 self.note(EventKind::CopyFailed, Some(node), cause);
                 self.set_state(node, CopyState::Failed { cause: cause.into(), retry_at: None });
             }
-            Answer::Known | Answer::Unknown => copy.check_now(CheckReason::Arrival, now),
-            Answer::Refused(cause) => {
+            ReplicateAnswer::Known | ReplicateAnswer::Unknown => {
+                copy.check_now(CheckReason::Arrival, now)
+            }
+            ReplicateAnswer::Refused(cause) => {
                 copy.awaited = false;
                 self.fail(node, &format!("refused: {cause}"));
             }
-            Answer::Unreached(cause) => {
+            ReplicateAnswer::Unreached(cause) => {
                 copy.awaited = false;
                 self.fail(node, &format!("not reached: {cause}"));
                 // The planner will look before the node is known to be down.
@@ -165,7 +168,7 @@ impl Draft<'_> {
 
     pub fn fail(&mut self, node: &NodeId, cause: &str) {
         let failures = self.record.copy_on(node).map_or(0, |copy| copy.failures).saturating_add(1);
-        let retry_at = Some(self.world.after_back_off(failures));
+        let retry_at = Some(self.federation.after_back_off(failures));
         let copy = self.set_state(node, CopyState::Failed { cause: excerpt(cause, 300), retry_at });
         (copy.failures, copy.check) = (failures, None);
         self.note(EventKind::CopyFailed, Some(node), cause);
@@ -173,7 +176,8 @@ impl Draft<'_> {
 
     /// The node says that it has the object. Only a checksum will make the copy good.
     pub fn claim(&mut self, node: &NodeId, how: &str) {
-        let (now, deadline) = (self.world.now, self.world.deadline_for(self.record.meta.size));
+        let (now, deadline) =
+            (self.federation.now, self.federation.deadline_for(self.record.meta.size));
         let source = match self.record.copy_on(node).map(|copy| &copy.state) {
             Some(CopyState::Requested { source, .. }) => Some(source.clone()),
             None | Some(CopyState::Queued { .. } | CopyState::Failed { .. }) => None,
@@ -189,7 +193,7 @@ impl Draft<'_> {
     }
 
     pub fn check(&mut self, node: &NodeId, reason: CheckReason) {
-        let now = self.world.now;
+        let now = self.federation.now;
         let copy = self.record.copy_on_mut(node).filter(|copy| copy.is_on_node());
         copy.into_iter().for_each(|copy| copy.check_now(reason, now));
     }
@@ -202,7 +206,7 @@ impl Draft<'_> {
         failure: &str,
     ) -> Result<(), ApiError> {
         let refuse = |why: String| Err(ErrorKind::InvalidRequest.because(why));
-        let (pid, now) = (&self.record.meta.pid, self.world.now);
+        let (pid, now) = (&self.record.meta.pid, self.federation.now);
         let Some(copy) = self.record.copy_on(node).filter(|it| it.ever_asked || it.is_on_node())
         else {
             return refuse(format!("{node} was never asked for a copy of {pid}"));
@@ -220,7 +224,7 @@ impl Draft<'_> {
                 let source = source.clone();
                 self.fail(node, &format!("the node reports: {failure}"));
                 // A node that verifies what it fetches may be the first to meet rot at the source.
-                if !self.world.is_cn(&source) {
+                if !self.federation.is_cn(&source) {
                     self.check(&source, CheckReason::Audit);
                 }
             }
@@ -242,17 +246,17 @@ impl Draft<'_> {
 
     /// `serial` is the version that the delivered notice named; a later change needs another.
     pub fn notified(&mut self, node: &NodeId, serial: Option<u64>) {
-        let (current, world) = (self.record.meta.serial_version, self.world);
+        let (current, federation) = (self.record.meta.serial_version, self.federation);
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         copy.ever_notified = true;
         copy.notice = match serial {
             Some(serial) => copy.notice.filter(|_| serial < current),
-            None => copy.notice.map(|retry| world.retry_later(retry)),
+            None => copy.notice.map(|retry| federation.retry_later(retry)),
         };
     }
 
     pub fn deleted_from(&mut self, node: &NodeId, deletion: Deletion) {
-        let world = self.world;
+        let federation = self.federation;
         let Some(CopyState::Deleting(retry)) = self.record.copy_on(node).map(|it| it.state.clone())
         else {
             return;
@@ -261,22 +265,23 @@ impl Draft<'_> {
             // Another bad replica may be waiting for its turn.
             Deletion::Failed if !self.record.deleted && retry.failures >= DELETE_ATTEMPTS => {
                 let cause = "it is bad, and its node fails to delete it".into();
-                let replace_at = Some(world.after_back_off(u32::MAX));
+                let replace_at = Some(federation.after_back_off(u32::MAX));
                 self.set_state(node, CopyState::Invalidated { cause, found: None, replace_at });
             }
             Deletion::Failed => {
-                self.set_state(node, CopyState::Deleting(world.retry_later(retry)));
+                self.set_state(node, CopyState::Deleting(federation.retry_later(retry)));
             }
             Deletion::Done if !self.record.deleted => {
                 let cause = "the bad copy was deleted, to be made anew";
                 self.note(EventKind::CopyRemoved, Some(node), cause);
-                let state = CopyState::Failed { cause: cause.into(), retry_at: Some(world.now) };
+                let state =
+                    CopyState::Failed { cause: cause.into(), retry_at: Some(federation.now) };
                 let copy = self.set_state(node, state);
                 (copy.reported_failure, copy.listed) = (false, None);
             }
             Deletion::CalledOff { cause, for_good } if !self.record.deleted => {
                 let failures = self.record.copy_on(node).map_or(0, |copy| copy.failures);
-                let replace_at = (!for_good).then(|| world.after_back_off(failures));
+                let replace_at = (!for_good).then(|| federation.after_back_off(failures));
                 let state = CopyState::Invalidated { cause, found: None, replace_at };
                 self.set_state(node, state).failures = failures.saturating_add(1);
             }

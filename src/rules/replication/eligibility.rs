@@ -70,7 +70,7 @@ impl RuledOut {
 pub fn source_for(
     target: &Member,
     record: &Record,
-    world: &Federation,
+    federation: &Federation,
 ) -> Result<NodeId, RuledOut> {
     let (node, meta) = (&target.node, &record.meta);
     let policy = &node.policy;
@@ -78,7 +78,7 @@ pub fn source_for(
     // A copy under way is already counted in what is used.
     let reserved =
         record.copy_on(&node.id).filter(|copy| copy.is_under_way()).map_or(0, |_| meta.size);
-    let free = free_space(target, world, reserved);
+    let free = free_space(target, federation, reserved);
     let objections = [
         (record.is_authority(&node.id), RuledOut::Authority),
         (is_blocked(&node.id, record), RuledOut::Blocked),
@@ -98,8 +98,8 @@ pub fn source_for(
     if let Some((_, reason)) = objections.into_iter().find(|(holds, _)| *holds) {
         return Err(reason);
     }
-    let mut sources = sources(record, world);
-    sources.retain(|copy| can_fetch_from(node, &copy.node, world));
+    let mut sources = sources(record, federation);
+    sources.retain(|copy| can_fetch_from(node, &copy.node, federation));
     if sources.is_empty() {
         return Err(RuledOut::NoSource);
     }
@@ -111,15 +111,20 @@ pub fn source_for(
 }
 
 /// Metacat fetches only from a node that lists MNRead, which a Coordinating Node does not.
-fn can_fetch_from(target: &Node, source: &NodeId, world: &Federation) -> bool {
-    !(target.is_metacat() && world.is_cn(source))
+fn can_fetch_from(target: &Node, source: &NodeId, federation: &Federation) -> bool {
+    !(target.is_metacat() && federation.is_cn(source))
 }
 
 /// Whether a source that was chosen earlier will still do.
-pub fn may_serve(source: &NodeId, target: &NodeId, record: &Record, world: &Federation) -> bool {
-    let suits = |it: &Node| it.policy.allows_node(source) && can_fetch_from(it, source, world);
-    world.member(target).is_some_and(|member| suits(&member.node))
-        && sources(record, world).iter().any(|copy| copy.node == *source)
+pub fn may_serve(
+    source: &NodeId,
+    target: &NodeId,
+    record: &Record,
+    federation: &Federation,
+) -> bool {
+    let suits = |it: &Node| it.policy.allows_node(source) && can_fetch_from(it, source, federation);
+    federation.member(target).is_some_and(|member| suits(&member.node))
+        && sources(record, federation).iter().any(|copy| copy.node == *source)
 }
 
 /// What the node's own entry in the replica list says against asking it.
@@ -142,22 +147,22 @@ pub fn past_objection(copy: Option<&ObjectCopy>, now: Timestamp) -> Result<(), R
 /// taking a copy just now. One that can never take the object leaves its place to the next.
 pub fn preferred_without_copy<'a>(
     record: &Record,
-    world: &'a Federation,
+    federation: &'a Federation,
 ) -> Vec<(&'a NodeId, Option<RuledOut>)> {
     let Some(policy) = record.meta.replication.as_ref().filter(|it| !it.preferred.is_empty())
     else {
         return Vec::new();
     };
-    let mut places = Need::of(record, world).asked();
+    let mut places = Need::of(record, federation).asked();
     let mut lacking = Vec::new();
-    for member in policy.preferred.iter().filter_map(|node| world.member(node)) {
+    for member in policy.preferred.iter().filter_map(|node| federation.member(node)) {
         if places == 0 {
             break;
         }
         let node = &member.node.id;
         let copy = record.copy_on(node).filter(|it| !matches!(it.state, CopyState::Queued { .. }));
-        let past = past_objection(copy, world.now).err();
-        let present = source_for(member, record, world).err();
+        let past = past_objection(copy, federation.now).err();
+        let present = source_for(member, record, federation).err();
         match (past, present) {
             (_, Some(RuledOut::Authority | RuledOut::Blocked | RuledOut::Draining)) => continue,
             (Some(RuledOut::Holds), _) => {}
@@ -172,17 +177,18 @@ pub fn preferred_without_copy<'a>(
 }
 
 /// The copies that others may be made from, best first. Ours is the last resort.
-pub fn sources<'a>(record: &'a Record, world: &Federation) -> Vec<&'a ObjectCopy> {
-    let serves =
-        |node: &NodeId| world.is_cn(node) || world.member(node).is_some_and(Member::is_callable);
+pub fn sources<'a>(record: &'a Record, federation: &Federation) -> Vec<&'a ObjectCopy> {
+    let serves = |node: &NodeId| {
+        federation.is_cn(node) || federation.member(node).is_some_and(Member::is_callable)
+    };
     let mut sources: Vec<&ObjectCopy> =
         record.copies.iter().filter(|copy| copy.may_be_source() && serves(&copy.node)).collect();
-    sources.sort_by_key(|copy| (world.is_cn(&copy.node), Reverse(copy.verified)));
+    sources.sort_by_key(|copy| (federation.is_cn(&copy.node), Reverse(copy.verified)));
     sources
 }
 
-pub fn free_space(member: &Member, world: &Federation, already_counted: u64) -> u64 {
-    let used = world.tallies.get(&Counter::ReplicaBytes(member.node.id.clone()));
+pub fn free_space(member: &Member, federation: &Federation, already_counted: u64) -> u64 {
+    let used = federation.counters.get(&Counter::ReplicaBytes(member.node.id.clone()));
     let allocated = member.node.policy.space_allocated;
     allocated.map_or(u64::MAX, |space| space.saturating_sub(used.saturating_sub(already_counted)))
 }

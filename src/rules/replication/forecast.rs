@@ -9,33 +9,33 @@ use crate::model::reports::objects::{Basis, Need};
 use crate::rules::federation::Federation;
 
 pub struct Forecaster {
-    world: Federation,
+    federation: Federation,
     pub forecast: Forecast,
 }
 
 impl Forecaster {
-    pub fn new(mut world: Federation) -> Self {
+    pub fn new(mut federation: Federation) -> Self {
         let mut paused_nodes = 0;
-        for member in Arc::make_mut(&mut world.registry).members.values_mut() {
+        for member in Arc::make_mut(&mut federation.registry).members.values_mut() {
             let member = Arc::make_mut(member);
             paused_nodes += usize::from(std::mem::take(&mut member.paused));
             member.unreconciled = None;
         }
-        Self { world, forecast: Forecast { paused_nodes, ..Forecast::default() } }
+        Self { federation, forecast: Forecast { paused_nodes, ..Forecast::default() } }
     }
 
     pub fn consider(&mut self, record: &Record) {
         let (placement, size, sum) =
-            (plan(record, &self.world).placement, record.meta.size, &mut self.forecast);
+            (plan(record, &self.federation).placement, record.meta.size, &mut self.forecast);
         let is_unchecked = |copy: &&ObjectCopy| {
-            copy.is_on_node() && copy.attempted.is_none() && !self.world.is_cn(&copy.node)
+            copy.is_on_node() && copy.attempted.is_none() && !self.federation.is_cn(&copy.node)
         };
         let (copies, audits) = (
             placement.queue.len() as u64,
             record.copies.iter().filter(is_unchecked).count() as u64,
         );
         let has_no_policy = matches!(
-            Need::of(record, &self.world).basis,
+            Need::of(record, &self.federation).basis,
             Basis::DefaultPolicy | Basis::TooLargeForDefault
         );
         sum.new_copies += copies;
@@ -44,6 +44,6 @@ impl Forecaster {
         sum.unplaceable += u64::from(placement.waiting);
         sum.audits += audits;
         sum.audit_bytes = sum.audit_bytes.saturating_add(size.saturating_mul(audits));
-        placement.reserve_in(&mut self.world, size);
+        placement.reserve_in(&mut self.federation, size);
     }
 }

@@ -10,8 +10,8 @@ use crate::types::NodeId;
 const REPLICAS_IF_UNSTATED: u32 = 3;
 
 impl Need {
-    pub fn of(record: &Record, world: &Federation) -> Self {
-        let defaults = &world.settings.replication;
+    pub fn of(record: &Record, federation: &Federation) -> Self {
+        let defaults = &federation.settings.replication;
         let (basis, asked) = match &record.meta.replication {
             Some(policy) if policy.allowed == Some(false) => (Basis::Forbidden, 0),
             Some(policy) => {
@@ -25,18 +25,19 @@ impl Need {
         };
         // A paused node gets no second look, and a repair must not wait for one.
         let awaits_second_look = |copy: &ObjectCopy| {
-            copy.is_doubted() && world.member(&copy.node).is_some_and(|member| !member.paused)
+            copy.is_doubted() && federation.member(&copy.node).is_some_and(|member| !member.paused)
         };
         let original_stands = record.original().is_some_and(|copy| {
             // An original on a node that has just returned is given the time to be checked.
-            let lasting = world.member(&copy.node).is_some_and(is_lasting);
+            let lasting = federation.member(&copy.node).is_some_and(is_lasting);
             lasting && (copy.is_good() || copy.is_under_way() || awaits_second_look(copy))
         });
         let stands_in_for_original = basis != Basis::Forbidden && !original_stands;
         let counted = |wanted: &dyn Fn(&ObjectCopy) -> bool| {
             let copies = record.copies.iter();
-            copies.filter(|copy| wanted(copy) && counts_as_replica(copy, record, world)).count()
-                as u32
+            copies
+                .filter(|copy| wanted(copy) && counts_as_replica(copy, record, federation))
+                .count() as u32
         };
         Self {
             basis,
@@ -72,8 +73,8 @@ pub fn is_blocked(node: &NodeId, record: &Record) -> bool {
 }
 
 /// Whether the copy's node lets it count toward the policy, whatever its state.
-pub fn counts_as_replica(copy: &ObjectCopy, record: &Record, world: &Federation) -> bool {
-    let Some(member) = world.member(&copy.node) else { return false };
+pub fn counts_as_replica(copy: &ObjectCopy, record: &Record, federation: &Federation) -> bool {
+    let Some(member) = federation.member(&copy.node) else { return false };
     let is_unproven = copy.is_good() && awaits_check_after_return(copy, member);
     is_lasting(member)
         && !record.is_authority(&copy.node)
@@ -88,18 +89,18 @@ fn awaits_check_after_return(copy: &ObjectCopy, member: &Member) -> bool {
 /// The good copies that a reader could hope to get: ours, and those on nodes that are not offline.
 pub fn surviving<'a>(
     record: &'a Record,
-    world: &'a Federation,
+    federation: &'a Federation,
 ) -> impl Iterator<Item = &'a ObjectCopy> {
     record.copies.iter().filter(|copy| {
-        let reachable = world.member(&copy.node).is_some_and(|member| !member.is_offline());
-        copy.is_good() && (reachable || world.is_cn(&copy.node))
+        let reachable = federation.member(&copy.node).is_some_and(|member| !member.is_offline());
+        copy.is_good() && (reachable || federation.is_cn(&copy.node))
     })
 }
 
-pub fn safety(record: &Record, world: &Federation) -> Safety {
-    let need = Need::of(record, world);
+pub fn safety(record: &Record, federation: &Federation) -> Safety {
+    let need = Need::of(record, federation);
     let original_in_doubt = record.original().is_some_and(ObjectCopy::is_doubted);
-    match surviving(record, world).count() {
+    match surviving(record, federation).count() {
         0 => Safety::Lost,
         _ if need.verified >= need.wanted && !original_in_doubt => Safety::Safe,
         1 => Safety::OneCopy,
@@ -108,16 +109,19 @@ pub fn safety(record: &Record, world: &Federation) -> Safety {
 }
 
 /// The node that is to take over the object from a draining authority.
-pub fn successor<'a>(record: &Record, world: &'a Federation) -> Option<&'a NodeId> {
-    let authority = world.member(record.meta.authority.as_ref()?)?;
+pub fn successor<'a>(record: &Record, federation: &'a Federation) -> Option<&'a NodeId> {
+    let authority = federation.member(record.meta.authority.as_ref()?)?;
     let heir = authority.drain.as_ref()?.successor.as_ref()?;
     let forbidden = record.meta.replication.as_ref().is_some_and(|it| it.allowed == Some(false));
-    let willing = world.member(heir).is_some_and(is_lasting);
+    let willing = federation.member(heir).is_some_and(is_lasting);
     (willing && !forbidden && !is_blocked(heir, record)).then_some(heir)
 }
 
 /// The successor, as long as no copy is on it or on its way there.
-pub fn successor_without_copy<'a>(record: &Record, world: &'a Federation) -> Option<&'a NodeId> {
+pub fn successor_without_copy<'a>(
+    record: &Record,
+    federation: &'a Federation,
+) -> Option<&'a NodeId> {
     let is_served = |copy: &ObjectCopy| copy.is_good() || copy.is_under_way();
-    successor(record, world).filter(|heir| !record.copy_on(heir).is_some_and(is_served))
+    successor(record, federation).filter(|heir| !record.copy_on(heir).is_some_and(is_served))
 }

@@ -6,14 +6,14 @@
 
 use crate::model::record::{CopyState, DocumentState, ObjectCopy};
 use crate::model::registry::Member;
-use crate::rules::object::draft::Draft;
+use crate::rules::object::update::RecordUpdate;
 use crate::rules::work::document_source;
 use crate::types::NodeId;
 
-impl Draft<'_> {
+impl RecordUpdate<'_> {
     /// True if a copy has ended, so that the planner should look again.
     pub fn end_stalled_copies(&mut self) -> bool {
-        let now = self.world.now;
+        let now = self.federation.now;
         let overdue = self.nodes_of(|copy, member| {
             member.paused && copy.deadline().is_some_and(|deadline| deadline <= now)
         });
@@ -38,7 +38,7 @@ impl Draft<'_> {
 
     pub fn review_at_stalled_deadlines(&mut self) {
         let is_paused =
-            |copy: &&ObjectCopy| self.world.member(&copy.node).is_some_and(|it| it.paused);
+            |copy: &&ObjectCopy| self.federation.member(&copy.node).is_some_and(|it| it.paused);
         let deadlines =
             self.record.copies.iter().filter(is_paused).filter_map(ObjectCopy::deadline);
         self.record.review_at = deadlines.chain(self.record.review_at).min();
@@ -48,7 +48,8 @@ impl Draft<'_> {
     pub fn move_stalled_document(&mut self) {
         let DocumentState::Wanted(mut retry) = self.record.document else { return };
         for _ in 0..self.record.copies.len() {
-            let source = document_source(&self.record, retry).and_then(|it| self.world.member(it));
+            let source =
+                document_source(&self.record, retry).and_then(|it| self.federation.member(it));
             if source.is_some_and(Member::is_callable) {
                 self.record.document = DocumentState::Wanted(retry);
                 return;
@@ -59,7 +60,7 @@ impl Draft<'_> {
 
     fn nodes_of(&self, fits: impl Fn(&ObjectCopy, &Member) -> bool) -> Vec<NodeId> {
         let is_fitting = |copy: &&ObjectCopy| {
-            self.world.member(&copy.node).is_some_and(|member| fits(copy, member))
+            self.federation.member(&copy.node).is_some_and(|member| fits(copy, member))
         };
         self.record.copies.iter().filter(is_fitting).map(|copy| copy.node.clone()).collect()
     }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::model::clock::{Bounds, Verdict};
+use crate::model::clock::{Bounds, ClockVerdict};
 use crate::types::{HostName, NodeId, Timestamp};
 
 /// Clocks that are closer than this agree.
@@ -22,7 +22,7 @@ const JUMP_ACCEPTED_AFTER: i64 = DAY;
 /// A start after a longer stop holds back what cannot be undone, for as long again as this.
 const SHORT_STOP: i64 = HOUR;
 /// A start that seems to come later than this is more likely a wrong clock.
-const LONGEST_STOP: i64 = 30 * DAY;
+const MAX_STOP: i64 = 30 * DAY;
 const HOST_HEARD_FOR: i64 = 10 * SECOND;
 const NODE_HEARD_FOR: i64 = 10 * 60 * SECOND;
 
@@ -46,7 +46,7 @@ impl Sample {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Reading {
     pub now: Timestamp,
-    pub verdict: Verdict,
+    pub verdict: ClockVerdict,
     /// Also present for a while after a long stop, or after a jump ahead that the nodes confirmed.
     pub bounds: Option<Bounds>,
     /// Such a clock is no witness against another.
@@ -109,9 +109,9 @@ impl ClockWatch {
         };
         let Some(offset) = last_stored.map(|time| at.offset_of(time)) else { return watch };
         let stopped_for = watch.offset - offset;
-        if !(-TOLERATED..=LONGEST_STOP).contains(&stopped_for) {
+        if !(-TOLERATED..=MAX_STOP).contains(&stopped_for) {
             let former = FormerTime { offset, until_ms: at.monotonic_ms + JUMP_ACCEPTED_AFTER };
-            watch.jump = Some(Jump { former, lag: LONGEST_STOP });
+            watch.jump = Some(Jump { former, lag: MAX_STOP });
         } else if stopped_for > SHORT_STOP {
             watch.hold = Some(FormerTime { offset, until_ms: at.monotonic_ms + SHORT_STOP });
             watch.stop = Some(offset - TOLERATED..=watch.offset);
@@ -161,7 +161,7 @@ impl ClockWatch {
         let mut dissenters = self.hosts.values().filter(|it| !it.agrees_with(self.offset));
         let seconds_ahead_of = |offset: i64| (self.offset - offset) / SECOND;
 
-        let mut verdict = Verdict::Trusted;
+        let mut verdict = ClockVerdict::Trusted;
         let mut other_offsets = Vec::new();
         if is_confirmed {
             self.jump = None;
@@ -169,13 +169,13 @@ impl ClockWatch {
         } else if let Some(first) = dissenters.clone().next() {
             other_offsets.extend(dissenters.clone().map(|it| it.offset));
             verdict = match dissenters.find(|it| agreeing_with(it.offset) >= majority) {
-                Some(one) => Verdict::Contradicted(seconds_ahead_of(one.offset)),
-                None => Verdict::Disputed(seconds_ahead_of(first.offset)),
+                Some(one) => ClockVerdict::Contradicted(seconds_ahead_of(one.offset)),
+                None => ClockVerdict::Disputed(seconds_ahead_of(first.offset)),
             };
         } else {
             self.accept_jump_if_nodes_agree(at);
             if let Some(jump) = self.jump {
-                verdict = Verdict::Jumped((self.offset - jump.former.offset) / SECOND);
+                verdict = ClockVerdict::Jumped((self.offset - jump.former.offset) / SECOND);
             }
         }
         let former_times = self.jump.map(|jump| jump.former).into_iter().chain(self.hold);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::clock::TOLERANCE;
 use super::retry::back_off;
-use crate::model::fetch::Intake;
+use crate::model::fetch::FetchState;
 use crate::model::harvest::HarvestState;
 use crate::model::record::{CheckReason, CopyState, DocumentState, ObjectCopy, Record};
 use crate::model::registry::Member;
@@ -55,22 +55,22 @@ pub fn correct_harvest(harvest: &mut HarvestState, now: Timestamp) {
     harvest.distrusted.iter_mut().for_each(|date| limit(date, now, now));
 }
 
-pub fn correct_intake(intake: &mut Intake, now: Timestamp) {
-    if let Some(fetch) = &mut intake.fetch {
+pub fn correct_fetch_state(fetch_state: &mut FetchState, now: Timestamp) {
+    if let Some(fetch) = &mut fetch_state.fetch {
         limit(&mut fetch.retry.due, now, now);
     }
-    if let Some(refusal) = &mut intake.refusal {
+    if let Some(refusal) = &mut fetch_state.refusal {
         limit(&mut refusal.since, now, now);
         refusal.complaint.iter_mut().for_each(|retry| limit(&mut retry.due, now, now));
     }
 }
 
 /// Every change to a record begins with this, so a sweep corrects them all.
-pub fn correct_record(record: &mut Record, world: &Federation) {
-    if !world.is_clock_trusted {
+pub fn correct_record(record: &mut Record, federation: &Federation) {
+    if !federation.is_clock_trusted {
         return;
     }
-    let now = world.now;
+    let now = federation.now;
     if lies_ahead(record.ordered_at, now) {
         // We cannot tell when our own change really came, so any later one of the node's wins.
         let listed = record.original().and_then(|copy| copy.listed);
@@ -79,26 +79,26 @@ pub fn correct_record(record: &mut Record, world: &Federation) {
         }
         record.ordered_at = listed.or(record.meta.uploaded).unwrap_or_default().min(now);
     }
-    let longest_wait = back_off(world.first_wait(), u32::MAX);
-    let patience = world.settings.replication.request_timeout.0;
+    let longest_wait = back_off(federation.first_wait(), u32::MAX);
+    let request_timeout = federation.settings.replication.request_timeout.0;
     if let Some(at) = &mut record.review_at {
-        limit(at, now + longest_wait.max(patience), now);
+        limit(at, now + longest_wait.max(request_timeout), now);
     }
     if let DocumentState::Wanted(retry) = &mut record.document {
-        correct_retry(retry, world);
+        correct_retry(retry, federation);
     }
     let size = record.meta.size;
-    record.copies.iter_mut().for_each(|copy| correct_copy(copy, size, world));
+    record.copies.iter_mut().for_each(|copy| correct_copy(copy, size, federation));
 }
 
-fn correct_retry(retry: &mut Retry, world: &Federation) {
+fn correct_retry(retry: &mut Retry, federation: &Federation) {
     // The first waits for a copy's arrival do not follow the settings.
-    let first_wait = world.first_wait().max(Duration::from_secs(1));
-    limit(&mut retry.due, world.now + back_off(first_wait, retry.failures), world.now);
+    let first_wait = federation.first_wait().max(Duration::from_secs(1));
+    limit(&mut retry.due, federation.now + back_off(first_wait, retry.failures), federation.now);
 }
 
-fn correct_copy(copy: &mut ObjectCopy, size: u64, world: &Federation) {
-    let now = world.now;
+fn correct_copy(copy: &mut ObjectCopy, size: u64, federation: &Federation) {
+    let now = federation.now;
     let was_checked_ahead = copy.attempted.is_some_and(|at| lies_ahead(at, now));
     let failing_since = copy.check.as_mut().and_then(|check| check.failing_since.as_mut());
     let past =
@@ -106,21 +106,21 @@ fn correct_copy(copy: &mut ObjectCopy, size: u64, world: &Federation) {
     past.into_iter().flatten().for_each(|date| limit(date, now, now));
     // A fresh download licenses a deletion, so one of unknown age must not pass for that.
     copy.downloaded.take_if(|at| lies_ahead(*at, now));
-    copy.check.iter_mut().for_each(|check| correct_retry(&mut check.retry, world));
-    copy.notice.iter_mut().for_each(|retry| correct_retry(retry, world));
+    copy.check.iter_mut().for_each(|check| correct_retry(&mut check.retry, federation));
+    copy.notice.iter_mut().for_each(|retry| correct_retry(retry, federation));
     match &mut copy.state {
         CopyState::Queued { since, .. } => limit(since, now, now),
         CopyState::Requested { deadline, .. } | CopyState::Reported { deadline, .. } => {
-            let latest = world.deadline_for(size);
+            let latest = federation.deadline_for(size);
             if lies_ahead(*deadline, latest) {
                 *deadline = latest;
             }
         }
         CopyState::Failed { retry_at: Some(at), .. }
         | CopyState::Invalidated { replace_at: Some(at), .. } => {
-            limit(at, world.after_back_off(u32::MAX), now)
+            limit(at, federation.after_back_off(u32::MAX), now)
         }
-        CopyState::Deleting(retry) => correct_retry(retry, world),
+        CopyState::Deleting(retry) => correct_retry(retry, federation),
         _ => {}
     }
     // The corrected date may be later than the check really was, so the copy is checked again.
@@ -147,15 +147,15 @@ mod tests {
 
     fn written_a_year_ahead() -> Story {
         let mut story = Story::new("ABC", wants(2, ""));
-        story.world.now = start() + YEAR;
+        story.federation.now = start() + YEAR;
         let found = story.record.meta.checksum.clone();
         let finding = Finding::Checksum { found, downloaded: true };
         story.change(Change::Checked { node: id("A"), finding }).unwrap();
         story.plan();
         story.change(Change::Request { target: id("B") }).unwrap();
-        story.record.meta.modified = Some(story.world.now);
-        story.record.ordered_at = story.world.now;
-        story.world.now = start();
+        story.record.meta.modified = Some(story.federation.now);
+        story.record.ordered_at = story.federation.now;
+        story.federation.now = start();
         story
     }
 
@@ -172,13 +172,13 @@ mod tests {
     fn a_clock_in_doubt_corrects_nothing_and_a_right_record_is_left_alone() {
         let mut story = written_a_year_ahead();
         let written = story.record.clone();
-        story.world.is_clock_trusted = false;
-        story.world.bounds = Some(Bounds { earliest: start(), latest: start() + YEAR });
-        correct_record(&mut story.record, &story.world);
+        story.federation.is_clock_trusted = false;
+        story.federation.bounds = Some(Bounds { earliest: start(), latest: start() + YEAR });
+        correct_record(&mut story.record, &story.federation);
         assert_eq!(story.record, written);
-        story.world.is_clock_trusted = true;
-        story.world.now = start() + YEAR;
-        correct_record(&mut story.record, &story.world);
+        story.federation.is_clock_trusted = true;
+        story.federation.now = start() + YEAR;
+        correct_record(&mut story.record, &story.federation);
         assert_eq!(story.record, written);
     }
 }

@@ -22,7 +22,7 @@ pub struct CallNote {
 }
 
 #[derive(Default)]
-pub struct Diary {
+pub struct CallLog {
     pub calls: VecDeque<CallNote>,
     pub from_cn_now: usize,
     pub copying: HashSet<Pid>,

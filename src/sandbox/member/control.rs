@@ -17,7 +17,7 @@ pub struct InProgress<'a>(&'a Member, bool);
 
 impl Drop for InProgress<'_> {
     fn drop(&mut self) {
-        self.0.diary.lock().from_cn_now -= usize::from(self.1);
+        self.0.call_log.lock().from_cn_now -= usize::from(self.1);
     }
 }
 
@@ -34,12 +34,12 @@ impl Member {
         let pid = call.id.clone().or_else(in_body).or_else(|| complaint.as_ref()?.pid.clone());
         let detail =
             complaint.map(|it| it.error.description).or_else(|| params.required("sourceNode").ok());
-        let mut diary = self.diary.lock();
-        diary.from_cn_now += usize::from(from_cn);
+        let mut call_log = self.call_log.lock();
+        call_log.from_cn_now += usize::from(from_cn);
         let (number, at_once) =
-            (diary.calls.back().map_or(0, |last| last.number + 1), diary.from_cn_now);
+            (call_log.calls.back().map_or(0, |last| last.number + 1), call_log.from_cn_now);
         let (at, subject) = (Timestamp::now().millis(), call.caller.name());
-        diary.calls.push_back(CallNote {
+        call_log.calls.push_back(CallNote {
             number,
             at,
             method,
@@ -49,8 +49,8 @@ impl Member {
             at_once,
             detail,
         });
-        if diary.calls.len() > CALLS_KEPT {
-            diary.calls.pop_front();
+        if call_log.calls.len() > CALLS_KEPT {
+            call_log.calls.pop_front();
         }
         InProgress(self, from_cn)
     }
@@ -63,7 +63,7 @@ impl Member {
             cause = error.description,
             "the Coordinating Node complains"
         );
-        if self.is_metacat() && pid.is_none_or(|pid| self.shelf.get(&pid).is_none()) {
+        if self.is_metacat() && pid.is_none_or(|pid| self.objects.get(&pid).is_none()) {
             return Err(failure("the identifier is unknown"));
         }
         Ok(respond::empty())
@@ -91,7 +91,7 @@ impl Member {
             })
         };
         let all: Vec<LogEntry> = self
-            .diary
+            .call_log
             .lock()
             .calls
             .iter()
@@ -109,7 +109,7 @@ impl Member {
     pub(super) async fn control(self: &Arc<Self>, command: &str, request: Request) -> Answer {
         let (params, member) = (params_of(request).await?, self.clone());
         match command {
-            "calls" => return Ok(Json(&self.diary.lock().calls).into_response()),
+            "calls" => return Ok(Json(&self.call_log.lock().calls).into_response()),
             "faults" => {
                 let faults = serde_json::from_str(&params.required::<String>("faults")?);
                 self.faults.send_replace(
@@ -121,13 +121,13 @@ impl Member {
             {
                 (meta, Some(bytes)) => self.store(meta, bytes.clone()).await?,
                 (meta, None) => {
-                    on_disk(move || member.shelf.change(&meta.pid.clone(), |own| *own = meta))
+                    on_disk(move || member.objects.change(&meta.pid.clone(), |own| *own = meta))
                         .await?
                 }
             },
             "drop" => {
                 let pid: Pid = params.required("pid")?;
-                on_disk(move || member.shelf.remove(&pid)).await?;
+                on_disk(move || member.objects.remove(&pid)).await?;
             }
             _ => {
                 return Err(

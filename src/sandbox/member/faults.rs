@@ -13,7 +13,7 @@ word_enum!(Habits {
     Metacat = "metacat",
 });
 
-word_enum!(Order { Oldest = "oldest", Newest = "newest", Shuffled = "shuffled" });
+word_enum!(ListingOrder { Oldest = "oldest", Newest = "newest", Shuffled = "shuffled" });
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -40,7 +40,7 @@ pub struct Faults {
     pub overwrite_on_notice: bool,
     /// Accept a notice, and do nothing.
     pub forget_notices: bool,
-    pub order: Option<Order>,
+    pub order: Option<ListingOrder>,
     pub page_cap: Option<usize>,
     /// Every page that holds one of these answers 500.
     pub poisoned: Vec<Pid>,

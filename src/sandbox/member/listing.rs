@@ -3,9 +3,9 @@
 use std::cmp::Reverse;
 
 use super::Member;
-use super::faults::Order;
+use super::faults::ListingOrder;
+use super::objects::Item;
 use super::service::{Answer, Call, failure};
-use super::shelf::Item;
 use crate::http::respond;
 use crate::types::{ErrorKind, FormatId, ObjectInfo, ObjectList, Permission, Timestamp, Window};
 
@@ -13,14 +13,17 @@ impl Member {
     pub(super) fn list(&self, call: &Call) -> Answer {
         self.change_oldest_if_asked();
         let (params, faults) = (&call.params, self.faults());
-        let (usual_order, usual_cap) =
-            if self.is_metacat() { (Order::Newest, 7000) } else { (Order::Oldest, 5000) };
+        let (usual_order, usual_cap) = if self.is_metacat() {
+            (ListingOrder::Newest, 7000)
+        } else {
+            (ListingOrder::Oldest, 5000)
+        };
         let (window, (start, count)) =
             (params.window()?, params.slice(faults.page_cap.unwrap_or(usual_cap))?);
         let format: Option<FormatId> = params.optional("formatId")?;
         let only_own = params.optional("replicaStatus")? == Some(false);
         let mut items =
-            self.shelf.within(if faults.endless_listing { Window::default() } else { window });
+            self.objects.within(if faults.endless_listing { Window::default() } else { window });
         items.retain(|item| {
             format.as_ref().is_none_or(|format| item.meta.format == *format)
                 && (!only_own || item.meta.authority.as_ref() == Some(&self.node.id))
@@ -28,10 +31,10 @@ impl Member {
                 && !faults.unlisted.contains(&item.meta.pid)
         });
         let order = faults.order.unwrap_or(usual_order);
-        if order != Order::Oldest {
+        if order != ListingOrder::Oldest {
             fastrand::shuffle(&mut items);
         }
-        if order == Order::Newest {
+        if order == ListingOrder::Newest {
             items.sort_by_key(|item| Reverse(item.meta.modified));
         }
         let mut list = ObjectList { start, total: items.len() as u64, ..ObjectList::default() };
@@ -66,11 +69,11 @@ impl Member {
             left > 0
         });
         if let Some(oldest) =
-            is_due.then(|| self.shelf.within(Window::default()).into_iter().next()).flatten()
+            is_due.then(|| self.objects.within(Window::default()).into_iter().next()).flatten()
         {
             let mut item = Item::clone(&oldest);
             item.meta.modified = Some(Timestamp::now());
-            self.shelf.put_unrecorded(item);
+            self.objects.put_unrecorded(item);
         }
     }
 }

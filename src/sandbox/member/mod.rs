@@ -5,12 +5,12 @@ mod control;
 mod coordinator;
 mod faults;
 mod listing;
+mod objects;
 mod options;
 mod publish;
 mod read;
 mod replication;
 mod service;
-mod shelf;
 mod write;
 
 use std::path::PathBuf;
@@ -30,9 +30,9 @@ use crate::trust::Trust;
 use crate::types::{
     ApiVersion, BaseUrl, Node, Pid, Property, Service, ServiceName, Synchronization, Window,
 };
-use call_log::Diary;
+use call_log::CallLog;
 use coordinator::Coordinator;
-use shelf::{Item, Shelf};
+use objects::{Item, ObjectStore};
 
 /// Copies and refreshes that run at once, and that may wait.
 const WORKERS: usize = 16;
@@ -42,10 +42,10 @@ pub struct Member {
     options: Options,
     node: Node,
     trust: Arc<Trust>,
-    shelf: Shelf,
+    objects: ObjectStore,
     coordinator: Coordinator,
     faults: watch::Sender<Faults>,
-    diary: Mutex<Diary>,
+    call_log: Mutex<CallLog>,
     workers: Semaphore,
     backlog: Arc<Semaphore>,
 }
@@ -83,10 +83,10 @@ impl Member {
             let trust = Arc::new(Trust::load(options.tls.clone(), Vec::new())?);
             let member = Self {
                 node: describe(&options, options.base_url.clone().unwrap_or(own_url), &trust),
-                shelf: Shelf::open(&options.dir)?,
+                objects: ObjectStore::open(&options.dir)?,
                 coordinator: Coordinator::new(&options, &trust),
                 faults: watch::Sender::new(options.faults.clone()),
-                diary: Mutex::default(),
+                call_log: Mutex::default(),
                 workers: Semaphore::new(WORKERS),
                 backlog: Arc::new(Semaphore::new(BACKLOG)),
                 trust,
@@ -107,7 +107,7 @@ impl Member {
     }
 
     fn own_items(&self) -> impl Iterator<Item = Arc<Item>> {
-        self.shelf
+        self.objects
             .within(Window::default())
             .into_iter()
             .filter(|item| item.meta.authority.as_ref() == Some(&self.node.id))
@@ -127,7 +127,7 @@ impl Member {
     }
 
     pub fn replica_path(&self, pid: &Pid) -> PathBuf {
-        self.shelf.path_for(pid, true)
+        self.objects.path_for(pid, true)
     }
 
     async fn join_and_watch(self: Arc<Self>) {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::Context;
 
 use super::Member;
-use super::shelf::{Content, Item, generated_bytes, hash};
+use super::objects::{Content, Item, generated_bytes, hash};
 use crate::sandbox::samples;
 use crate::types::{
     AccessPolicy, Checksum, Format, FormatId, FormatType, Hasher, Pid, ReplicationPolicy,
@@ -93,7 +93,7 @@ impl Member {
             let format = if number.is_multiple_of(3) { samples::EML } else { "text/csv" }.parse();
             let pid = format!("{}.{number}", self.node.id.short()).parse::<Pid>();
             let Some((pid, format)) =
-                pid.ok().zip(format.ok()).filter(|(pid, _)| !self.shelf.has_known(pid))
+                pid.ok().zip(format.ok()).filter(|(pid, _)| !self.objects.has_known(pid))
             else {
                 continue;
             };
@@ -101,7 +101,7 @@ impl Member {
             let facts = (Hasher::sha256().of(&bytes), bytes.len() as u64);
             let meta =
                 self.new_record(pid, format, facts, first_date + Duration::from_secs(number));
-            self.shelf.put_unrecorded(Item { meta, content: Content::Generated(number) });
+            self.objects.put_unrecorded(Item { meta, content: Content::Generated(number) });
         }
     }
 
@@ -113,11 +113,11 @@ impl Member {
         anyhow::ensure!(folder.is_dir(), "{} is not a folder", folder.display());
         let walk = walkdir::WalkDir::new(&folder)
             .into_iter()
-            .filter_entry(|entry| entry.path() != self.shelf.dir());
+            .filter_entry(|entry| entry.path() != self.objects.dir());
         for entry in walk.flatten().filter(|entry| entry.file_type().is_file()) {
             let (path, changed) = (entry.path(), entry.metadata()?.modified()?);
             let pid = pid_for(self.node.id.short(), path.strip_prefix(&folder)?)
-                .filter(|pid| !self.shelf.has_known(pid));
+                .filter(|pid| !self.objects.has_known(pid));
             let Some(pid) = pid.filter(|_| !changed.elapsed().is_ok_and(|age| age < settled))
             else {
                 continue;
@@ -128,7 +128,7 @@ impl Member {
                 format_of(path, &formats).map_or_else(|| "application/octet-stream".parse(), Ok)?;
             let mut meta = self.new_record(pid.clone(), format, facts, Timestamp::now());
             meta.file_name = Some(entry.file_name().to_string_lossy().into_owned());
-            self.shelf.put(Item { meta, content: Content::File(path.into()) })?;
+            self.objects.put(Item { meta, content: Content::File(path.into()) })?;
             published.push(pid);
         }
         Ok(published)

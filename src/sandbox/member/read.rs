@@ -9,8 +9,8 @@ use futures_util::{StreamExt, stream};
 use hyper::header;
 
 use super::Member;
+use super::objects::{Item, hash};
 use super::service::{Answer, Call, on_disk};
-use super::shelf::{Item, hash};
 use crate::http::{Response, respond};
 use crate::types::{Algorithm, ApiError, ErrorKind, url};
 

@@ -7,8 +7,8 @@ use anyhow::{Context, ensure};
 use tokio::io::AsyncWriteExt;
 
 use super::Member;
+use super::objects::{Content, Item};
 use super::service::{Answer, Call, failure, on_disk};
-use super::shelf::{Content, Item};
 use crate::client::{CallError, Digest, NodeClient};
 use crate::http::respond;
 use crate::rules::time::retry::back_off;
@@ -74,8 +74,8 @@ impl Member {
             Some(objection) => return Err(ErrorKind::InvalidRequest.because(objection)),
             None => {}
         }
-        let is_new = self.shelf.get(&meta.pid).is_none()
-            && self.diary.lock().copying.insert(meta.pid.clone());
+        let is_new = self.objects.get(&meta.pid).is_none()
+            && self.call_log.lock().copying.insert(meta.pid.clone());
         if !is_new && !self.is_metacat() {
             return Err(ErrorKind::IdentifierNotUnique
                 .because("the node has the object, or is fetching it"));
@@ -85,7 +85,7 @@ impl Member {
             let _ = member.faults.subscribe().wait_for(|faults| !faults.stall_replicas).await;
             let (pid, _turn) = (meta.pid.clone(), member.workers.acquire().await);
             let outcome = if is_new { member.copy(meta, &source).await } else { Ok(()) };
-            member.diary.lock().copying.remove(&pid);
+            member.call_log.lock().copying.remove(&pid);
             member.report(&pid, outcome).await;
         })
     }
@@ -99,7 +99,7 @@ impl Member {
         let client =
             NodeClient::new(self.coordinator.transport.clone(), source.base_url, version, TIMEOUT);
         let mut reply = self.persist(|| client.replica(&meta.pid)).await?;
-        let dir = self.shelf.dir().to_owned();
+        let dir = self.objects.dir().to_owned();
         let (file, temporary) =
             on_disk(|| tempfile::NamedTempFile::new_in(dir)).await?.into_parts();
         let (mut file, mut digest) = (tokio::fs::File::from_std(file), Digest::for_object(&meta));
@@ -118,10 +118,10 @@ impl Member {
             file.write_all(b"!").await?;
         }
         file.flush().await?;
-        let (member, path) = (self.clone(), self.shelf.path_for(&meta.pid, true));
+        let (member, path) = (self.clone(), self.objects.path_for(&meta.pid, true));
         let store = on_disk(move || {
             temporary.persist(&path)?;
-            member.shelf.put(Item { meta, content: Content::File(path.into()) })
+            member.objects.put(Item { meta, content: Content::File(path.into()) })
         });
         Ok(store.await?)
     }
@@ -167,7 +167,7 @@ impl Member {
         let (pid, serial): (Pid, u64) =
             (call.params.required("pid")?, call.params.required("serialVersion")?);
         call.params.required::<Timestamp>("dateSysMetaLastModified")?;
-        match self.shelf.get(&pid) {
+        match self.objects.get(&pid) {
             None if !self.is_metacat() => return Err(ApiError::unknown_object(&pid)),
             Some(_) if self.faults().forget_notices => return Ok(respond::empty()),
             Some(item) if !self.is_metacat() || item.meta.serial_version <= serial => {}
@@ -200,6 +200,6 @@ impl Member {
                 *own = theirs;
             }
         };
-        Ok(on_disk(move || member.shelf.change(&pid, |own| adopt(own, &member.node.id))).await?)
+        Ok(on_disk(move || member.objects.change(&pid, |own| adopt(own, &member.node.id))).await?)
     }
 }

@@ -7,7 +7,7 @@ use hyper::Method;
 use rustls::ServerConfig;
 
 use super::Member;
-use super::shelf::Item;
+use super::objects::Item;
 use crate::http::listener::{Peer, Service};
 use crate::http::params::{Params, read_body};
 use crate::http::{Request, Response, respond};
@@ -18,7 +18,7 @@ use crate::types::{
     ApiError, ApiVersion, ErrorDocument, ErrorKind, NodeId, NodeType, Permission, Pid, url,
 };
 
-const LARGEST_BODY: usize = 256 << 20;
+const MAX_BODY_BYTES: usize = 256 << 20;
 
 pub type Answer = Result<Response, ApiError>;
 
@@ -51,7 +51,7 @@ pub async fn params_of(request: Request) -> Result<Params, ApiError> {
     params
         .add_body(
             &head.headers,
-            read_body(&mut body, LARGEST_BODY, Duration::from_secs(20), |_, _| Ok(())).await?,
+            read_body(&mut body, MAX_BODY_BYTES, Duration::from_secs(20), |_, _| Ok(())).await?,
         )
         .await?;
     Ok(params)
@@ -178,11 +178,11 @@ impl Member {
         let id =
             call.id.as_ref().ok_or_else(|| ErrorKind::NotFound.because("that is no identifier"))?;
         let head = || {
-            self.shelf
+            self.objects
                 .head_of(id)
                 .filter(|_| call.version == ApiVersion::V2 && !call.caller.is_admin)
         };
-        self.shelf.get(id).or_else(head).ok_or_else(|| ApiError::unknown_object(id))
+        self.objects.get(id).or_else(head).ok_or_else(|| ApiError::unknown_object(id))
     }
 
     pub(super) fn allows(&self, call: &Call, item: &Item, wanted: Permission) -> bool {

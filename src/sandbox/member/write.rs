@@ -5,8 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Member;
+use super::objects::{Content, Item};
 use super::service::{Answer, Call, failure, on_disk};
-use super::shelf::{Content, Item};
 use crate::client::Digest;
 use crate::http::respond;
 use crate::rules::harvest::merge::{Regime, completed_from, forbidden_changes};
@@ -24,10 +24,10 @@ impl Member {
         meta: SystemMetadata,
         bytes: Bytes,
     ) -> Result<(), ApiError> {
-        let (member, path) = (self.clone(), self.shelf.path_for(&meta.pid, false));
+        let (member, path) = (self.clone(), self.objects.path_for(&meta.pid, false));
         on_disk(move || {
             std::fs::write(&path, bytes)?;
-            member.shelf.put(Item { meta, content: Content::File(path.into()) })
+            member.objects.put(Item { meta, content: Content::File(path.into()) })
         })
         .await
     }
@@ -43,7 +43,7 @@ impl Member {
             (meta.modified, meta.serial_version) =
                 (Some(Timestamp::now()), meta.serial_version.saturating_add(1));
         };
-        on_disk(move || member.shelf.change(&own, stamped)).await?;
+        on_disk(move || member.objects.change(&own, stamped)).await?;
         self.announce(pid).await;
         Ok(())
     }
@@ -62,7 +62,7 @@ impl Member {
         let is_described = |mut digest: Digest| {
             digest.update(&bytes) && digest.finish() == (meta.checksum.clone(), true)
         };
-        if self.shelf.has_known(&meta.pid) {
+        if self.objects.has_known(&meta.pid) {
             return Err(IdentifierNotUnique.because("the identifier is in use"));
         } else if !Digest::for_object(&meta).is_some_and(is_described) {
             return Err(
@@ -85,7 +85,7 @@ impl Member {
 
     pub(super) async fn update_system_metadata(self: &Arc<Self>, call: &Call) -> Answer {
         let new: SystemMetadata = call.params.document("sysmeta")?;
-        let item = self.shelf.get(&new.pid).ok_or_else(|| ApiError::unknown_object(&new.pid))?;
+        let item = self.objects.get(&new.pid).ok_or_else(|| ApiError::unknown_object(&new.pid))?;
         if !self.allows(call, &item, Permission::Change) {
             return Err(call.caller.refusal("lacks changePermission"));
         }
@@ -113,6 +113,6 @@ impl Member {
         call.caller.require_admin()?;
         let (member, pid) = (self.clone(), self.item(call)?.meta.pid.clone());
         let response = respond::xml(&pid, call.version);
-        on_disk(move || member.shelf.remove(&pid)).await.map(|()| response)
+        on_disk(move || member.objects.remove(&pid)).await.map(|()| response)
     }
 }

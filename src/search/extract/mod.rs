@@ -21,10 +21,10 @@ use coverage::{Area, day_in, period_in};
 use standards::{STANDARDS, Standard, Target};
 use tree::Node;
 
-const LONGEST_TEXT: usize = 1 << 20;
-const LONGEST_ABSTRACT: usize = 20_000;
-const LONGEST_VALUE: usize = 2000;
-const MOST_VALUES: usize = 1000;
+const MAX_TEXT_LENGTH: usize = 1 << 20;
+const MAX_ABSTRACT_LENGTH: usize = 20_000;
+const MAX_VALUE_LENGTH: usize = 2000;
+const MAX_VALUES: usize = 1000;
 
 /// The fields of one science metadata document. One of no known standard still gives its `text`.
 pub fn description(chunks: Chunks<'_>) -> Result<Entry, String> {
@@ -33,7 +33,7 @@ pub fn description(chunks: Chunks<'_>) -> Result<Entry, String> {
     if let Some((standard, top)) = known {
         describe(&Reading { standard, top }, &mut entry);
     }
-    entry.add_texts(Field::Text, [root.text(&[], LONGEST_TEXT)]);
+    entry.add_texts(Field::Text, [root.text(&[], MAX_TEXT_LENGTH)]);
     Ok(entry)
 }
 
@@ -45,11 +45,11 @@ struct Reading<'a> {
 impl Reading<'_> {
     /// What `parse` makes of the first of the target's paths that gives it anything.
     fn values<T>(&self, target: Target, parse: impl Fn(&str) -> Option<T>) -> Vec<T> {
-        let limit = if target == Target::Abstract { LONGEST_ABSTRACT } else { LONGEST_VALUE };
+        let limit = if target == Target::Abstract { MAX_ABSTRACT_LENGTH } else { MAX_VALUE_LENGTH };
         let along = |path: &str| -> Vec<T> {
             let texts = path::select(self.top, path)
                 .into_iter()
-                .take(MOST_VALUES)
+                .take(MAX_VALUES)
                 .map(|node| node.text(self.standard.passed_over, limit));
             texts.filter_map(|text| parse(&text)).collect()
         };

@@ -17,11 +17,11 @@ const IDENTIFIER: &str = "http://purl.org/dc/terms/identifier";
 const DOCUMENTS: &str = "http://purl.org/spar/cito/documents";
 const DOCUMENTED_BY: &str = "http://purl.org/spar/cito/isDocumentedBy";
 
-const MOST_RESOURCES: usize = 100_000;
-const MOST_PAIRS: usize = 300_000;
-const MOST_NAME_BYTES: usize = 16 << 20;
+const MAX_RESOURCES: usize = 100_000;
+const MAX_PAIRS: usize = 300_000;
+const MAX_NAME_BYTES: usize = 16 << 20;
 /// The parser holds all of a statement in memory.
-const LONGEST_STATEMENT: usize = 2 << 20;
+const MAX_STATEMENT_LENGTH: usize = 2 << 20;
 
 struct Rationed<'a> {
     source: Source<'a>,
@@ -116,24 +116,24 @@ impl Statements {
 
 /// A member is named by its `dcterms:identifier`, or else by the end of its URL.
 pub fn package(chunks: Chunks<'_>) -> Result<Package, String> {
-    let (left, mut statements) = (Cell::new(LONGEST_STATEMENT), Statements::default());
+    let (left, mut statements) = (Cell::new(MAX_STATEMENT_LENGTH), Statements::default());
     let source = Rationed { source: Source::new(&mut *chunks)?, left: &left };
     // Real maps have spaces and other illegal characters in their URLs.
     for triple in RdfXmlParser::new().lenient().for_reader(source) {
         statements.take(triple.map_err(|cause| format!("not readable as RDF/XML: {cause}"))?);
-        left.set(LONGEST_STATEMENT);
-        if statements.numbers.len() > MOST_RESOURCES
-            || statements.pairs.len() > MOST_PAIRS
-            || statements.name_bytes > MOST_NAME_BYTES
+        left.set(MAX_STATEMENT_LENGTH);
+        if statements.numbers.len() > MAX_RESOURCES
+            || statements.pairs.len() > MAX_PAIRS
+            || statements.name_bytes > MAX_NAME_BYTES
         {
-            return Err(format!("it is too large to index: {MOST_RESOURCES} members at most"));
+            return Err(format!("it is too large to index: {MAX_RESOURCES} members at most"));
         }
     }
     match statements.into_package() {
         package if package.is_empty() => {
             Err("it aggregates no object that has an identifier".into())
         }
-        package if weight_of(&package) > MOST_NAME_BYTES => {
+        package if weight_of(&package) > MAX_NAME_BYTES => {
             Err("it is too large to index: its links take over 16 MiB".into())
         }
         package => Ok(package),

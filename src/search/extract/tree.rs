@@ -9,10 +9,10 @@ use serde_json::Value;
 use super::source::{Chunks, Source};
 use crate::types::xml::resolve_reference;
 
-const DEEPEST: usize = 100;
+const MAX_DEPTH: usize = 100;
 /// What we index stands near the top, so the rest of a larger document is passed over.
-const MOST_NODES: usize = 200_000;
-const MOST_BYTES: u64 = 8 << 20;
+const MAX_NODES: usize = 200_000;
+const MAX_BYTES: u64 = 8 << 20;
 /// Text flows on through these.
 const INLINE: [&str; 4] = ["emphasis", "subscript", "superscript", "ulink"];
 
@@ -100,14 +100,14 @@ impl Node {
 
 /// A node without a name, whose child is the document's root.
 pub fn read(chunks: Chunks<'_>) -> Result<Node, String> {
-    let mut source = Source::new(chunks)?.take(MOST_BYTES);
+    let mut source = Source::new(chunks)?.take(MAX_BYTES);
     let head = source.fill_buf().map_err(|cause| cause.to_string())?;
     if !matches!(head.trim_ascii_start().first(), Some(b'{' | b'[')) {
         return read_xml(source).map_err(|cause| format!("not readable as XML: {cause}"));
     }
     let json: Value = serde_json::from_reader(source)
         .map_err(|cause| format!("not readable as JSON: {cause}"))?;
-    let (mut graph, mut top) = (Graph { by_id: HashMap::new(), room: MOST_NODES }, Node::default());
+    let (mut graph, mut top) = (Graph { by_id: HashMap::new(), room: MAX_NODES }, Node::default());
     graph.learn(&json);
     graph.add(&mut top, "json", &json, 0);
     Ok(top)
@@ -124,15 +124,15 @@ fn read_xml(source: std::io::Take<Source<'_>>) -> Result<Node, Box<dyn std::erro
             .zip(node)
             .for_each(|(parent, node)| parent.parts.push(Part::Node(node.into())));
     };
-    while nodes < MOST_NODES {
+    while nodes < MAX_NODES {
         buffer.clear();
         let event = reader.read_event_into(&mut buffer);
         if reader.get_ref().limit() == 0 {
             break;
         }
         let text = match event? {
-            Event::Start(_) if open.len() > DEEPEST => {
-                return Err(format!("elements are nested more than {DEEPEST} deep").into());
+            Event::Start(_) if open.len() > MAX_DEPTH => {
+                return Err(format!("elements are nested more than {MAX_DEPTH} deep").into());
             }
             Event::Start(start) => {
                 open.push(element(&start));

@@ -18,8 +18,8 @@ use crate::types::{Timestamp, excerpt};
 
 pub type Compiled = Box<dyn tantivy::query::Query>;
 
-const LONGEST_PATTERN: usize = 800;
-const LONGEST_PHRASE: usize = 200;
+const MAX_PATTERN_LENGTH: usize = 800;
+const MAX_PHRASE_LENGTH: usize = 200;
 
 pub fn compile(query: &Query, now: Timestamp) -> Result<Compiled, String> {
     Ok(compile_part(query, now)?.unwrap_or(Box::new(EmptyQuery)))
@@ -72,8 +72,8 @@ fn phrase(field: Field, text: &str) -> Result<Option<Compiled>, String> {
     Ok(match terms.as_slice() {
         [] => None,
         [(_, only)] => Some(Box::new(TermQuery::new(only.clone(), IndexRecordOption::WithFreqs))),
-        _ if terms.len() > LONGEST_PHRASE => {
-            return Err(format!("a phrase has more than {LONGEST_PHRASE} words"));
+        _ if terms.len() > MAX_PHRASE_LENGTH => {
+            return Err(format!("a phrase has more than {MAX_PHRASE_LENGTH} words"));
         }
         _ => Some(Box::new(PhraseQuery::new_with_offset(terms))),
     })
@@ -143,7 +143,7 @@ fn pattern(field: Field, pieces: &[Piece]) -> Result<Compiled, String> {
     };
     let too_hard = || "a pattern is too long or too intricate".to_owned();
     let regex: String = Some(pieces)
-        .filter(|it| it.len() <= LONGEST_PATTERN)
+        .filter(|it| it.len() <= MAX_PATTERN_LENGTH)
         .ok_or_else(too_hard)?
         .iter()
         .map(spell)

@@ -8,7 +8,7 @@ use tantivy::columnar::{Column, StrColumn};
 use tantivy::query::{Bm25StatisticsProvider, BooleanQuery};
 use tantivy::{DocAddress, DocId, Score, SegmentReader, Term};
 
-use super::request::{Direction, MOST_SORT_KEYS, SortKey};
+use super::request::{Direction, MAX_SORT_KEYS, SortKey};
 use crate::search::error::Result;
 use crate::search::fields::{Field, Kind};
 use crate::search::index::{Index, ROW_NAME, public_objects, term_query};
@@ -72,7 +72,7 @@ enum Source {
 }
 
 /// Within one segment a text sorts by its number in the dictionary. Then come row, document and score.
-type Rank = ([u64; MOST_SORT_KEYS], u64, DocId, u32);
+type Rank = ([u64; MAX_SORT_KEYS], u64, DocId, u32);
 
 const MISSING: u64 = u64::MAX;
 
@@ -113,7 +113,7 @@ impl Best {
             return;
         }
         // The last bits of a sum depend on the order of its terms.
-        let (score, mut keys) = ((score * 1024.0).round() / 1024.0, [0; MOST_SORT_KEYS]);
+        let (score, mut keys) = ((score * 1024.0).round() / 1024.0, [0; MAX_SORT_KEYS]);
         for (key, (source, direction)) in keys.iter_mut().zip(&self.sources) {
             let number = match source {
                 Source::Score => Some(score.to_bits().into()),

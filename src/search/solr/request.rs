@@ -9,9 +9,9 @@ use super::syntax::{Defaults, parse};
 use crate::search::fields::Field;
 use crate::types::{ApiError, ErrorKind, Timestamp, excerpt, word_enum};
 
-const MOST_ROWS: usize = 10_000;
-const DEEPEST_START: usize = 100_000;
-pub const MOST_SORT_KEYS: usize = 3;
+const MAX_ROWS: usize = 10_000;
+const MAX_START: usize = 100_000;
+pub const MAX_SORT_KEYS: usize = 3;
 
 const REPEATABLE: [&str; 3] = ["fq", "fl", "facet.field"];
 /// The last two change nothing that a program reads; `_` defeats a browser's cache.
@@ -155,8 +155,8 @@ impl Given {
             .split(',')
             .map(key)
             .collect::<Result<_, ApiError>>()?;
-        if keys.len() > MOST_SORT_KEYS {
-            return Err(invalid("sort", format_args!("has more than {MOST_SORT_KEYS} keys")));
+        if keys.len() > MAX_SORT_KEYS {
+            return Err(invalid("sort", format_args!("has more than {MAX_SORT_KEYS} keys")));
         }
         Ok(keys)
     }
@@ -203,9 +203,9 @@ impl Request {
         let query = compiled("q", given.all("q").next().unwrap_or("*:*"))?;
         let filters = given.all("fq").map(|text| compiled("fq", text)).collect::<Result<_, _>>()?;
         let start = given.one("start")?.unwrap_or(0);
-        if start > DEEPEST_START {
+        if start > MAX_START {
             let advice = "sort by id, and ask for the rest with fq=id:{\"the last id\" TO *]";
-            return Err(invalid("start", format_args!("is above {DEEPEST_START}: {advice}")));
+            return Err(invalid("start", format_args!("is above {MAX_START}: {advice}")));
         }
         let (fields, shows_score) = given.returned()?;
         Ok(Self {
@@ -214,7 +214,7 @@ impl Request {
             fields,
             shows_score,
             start,
-            rows: given.one("rows")?.unwrap_or(10).min(MOST_ROWS),
+            rows: given.one("rows")?.unwrap_or(10).min(MAX_ROWS),
             sort: given.sort()?,
             facets: given.facets()?,
             writer: given.one("wt")?.unwrap_or(Writer::Xml),

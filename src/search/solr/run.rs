@@ -19,9 +19,9 @@ use crate::search::index::{Index, READERS, ROW, to_entry};
 use crate::store::View;
 use crate::types::{ApiError, Permission};
 
-const MOST_RESTRICTIONS: usize = 20_000;
-const MOST_FACET_VALUES: usize = 200_000;
-const LARGEST_REPLY: usize = 32 << 20;
+const MAX_RESTRICTIONS: usize = 20_000;
+const MAX_FACET_VALUES: usize = 200_000;
+const MAX_REPLY_BYTES: usize = 32 << 20;
 
 /// The index may lag, so objects that have since been closed to the caller are taken out by the store's word.
 fn visible(
@@ -33,9 +33,9 @@ fn visible(
     // Whatever is in an index was read after the index was begun.
     let restricted = view.restrictions_after(
         index.position.reached.max(index.position.whole_at),
-        MOST_RESTRICTIONS + 1,
+        MAX_RESTRICTIONS + 1,
     )?;
-    if restricted.len() > MOST_RESTRICTIONS {
+    if restricted.len() > MAX_RESTRICTIONS {
         return Err(ApiError::unavailable(
             "the search index is too far behind on changes of access",
         )
@@ -113,10 +113,10 @@ fn check_facet(field: Field, values: usize) -> std::result::Result<(), ApiError>
     let refusal = || {
         invalid(
             "facet.field",
-            format_args!("{field} has over {MOST_FACET_VALUES} values here; narrow the query"),
+            format_args!("{field} has over {MAX_FACET_VALUES} values here; narrow the query"),
         )
     };
-    if values > MOST_FACET_VALUES { Err(refusal()) } else { Ok(()) }
+    if values > MAX_FACET_VALUES { Err(refusal()) } else { Ok(()) }
 }
 
 fn listed(counts: BTreeMap<String, u64>, facets: &Facets) -> Vec<(String, u64)> {
@@ -152,7 +152,7 @@ pub fn run(
     for hit in found.hits.iter().skip(request.start) {
         let entry = to_entry(&index.searcher.doc(hit.address)?, &request.fields);
         size += entry.0.values().flatten().map(|value| value.to_string().len() + 16).sum::<usize>();
-        if size > LARGEST_REPLY {
+        if size > MAX_REPLY_BYTES {
             return Err(invalid(
                 "rows",
                 "the reply would be over 32 MiB; ask for fewer rows or fields",

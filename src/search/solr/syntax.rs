@@ -6,8 +6,8 @@ use tantivy::query::Occur;
 
 use crate::search::fields::Field;
 
-const DEEPEST: usize = 32;
-const MOST_CLAUSES: usize = 1024;
+const MAX_DEPTH: usize = 32;
+const MAX_CLAUSES: usize = 1024;
 /// Each may read a whole dictionary.
 const WEIGHT_OF_A_PATTERN: usize = 32;
 
@@ -98,8 +98,8 @@ impl Parser<'_> {
 
     /// An operator acts only on its two neighbours, so `a AND b OR c` is `+a +b c`.
     fn group(&mut self, field: Field, depth: usize) -> Parsed {
-        if depth > DEEPEST {
-            return Err(format!("parentheses are nested more than {DEEPEST} deep"));
+        if depth > MAX_DEPTH {
+            return Err(format!("parentheses are nested more than {MAX_DEPTH} deep"));
         }
         let mut clauses: Vec<(Occur, Query)> = Vec::new();
         loop {
@@ -132,9 +132,9 @@ impl Parser<'_> {
 
     fn clause(&mut self, mut field: Field, depth: usize) -> Parsed {
         *self.clauses += 1;
-        if *self.clauses > MOST_CLAUSES {
+        if *self.clauses > MAX_CLAUSES {
             return Err(format!(
-                "the request has more than {MOST_CLAUSES} clauses; a wildcard counts as {WEIGHT_OF_A_PATTERN}"
+                "the request has more than {MAX_CLAUSES} clauses; a wildcard counts as {WEIGHT_OF_A_PATTERN}"
             ));
         } else if ["AND", "OR", "NOT"].iter().any(|word| self.eat_word(word)) {
             return Err("two operators follow each other".into());

@@ -15,7 +15,7 @@ use crate::types::{ErrorKind, NodeId, Pid, SystemMetadata, Timestamp};
 /// An audit period, a node's time to go offline and a copy's time to become unverifiable, with some to spare.
 const EVIDENCE_LASTS: Duration = minutes(4 + 4 + 3 + 4);
 /// A call that is on record may wait this long for its turn at a slow node.
-const LONGEST_WAIT_AT_A_NODE: Duration = minutes(3);
+const MAX_WAIT_AT_A_NODE: Duration = minutes(3);
 
 /// The replicas that a record asks for.
 pub fn replicas_asked(meta: &SystemMetadata, world: &World) -> usize {
@@ -39,7 +39,7 @@ impl World {
         let is_dropped = self.is_visibly_superseded(object) && object.home == *node;
         if call.method == Method::Replicate
             && is_forbidden
-            && object.is_known_for(LONGEST_WAIT_AT_A_NODE)
+            && object.is_known_for(MAX_WAIT_AT_A_NODE)
             && !self.may_have_moved(object)
         {
             self.violate(

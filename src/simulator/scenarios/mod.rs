@@ -25,7 +25,7 @@ use super::simulation::{Simulation, simulate};
 use crate::types::{AccessPolicy, Algorithm, ErrorKind, NodeId, SystemMetadata, Timestamp};
 
 const FOR_EVER: Duration = minutes(24 * 60);
-const LONGEST_WAIT: Duration = minutes(30);
+const MAX_WAIT: Duration = minutes(30);
 /// Settings under which nothing is checked or listed in full unless the case asks for it.
 const NO_ROUTINE: [(&str, &str); 5] = [
     ("audit.period", "60d"),
@@ -170,7 +170,7 @@ impl Simulation {
         T: PartialEq<E> + std::fmt::Debug,
         E: std::fmt::Debug,
     {
-        let deadline = Timestamp::now() + LONGEST_WAIT;
+        let deadline = Timestamp::now() + MAX_WAIT;
         loop {
             let seen = look().await;
             if seen == expected {

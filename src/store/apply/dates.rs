@@ -9,10 +9,10 @@ use crate::model::sweep::SweepScope;
 use crate::model::tables::Table;
 use crate::model::work::Lane;
 use crate::rules::time::clock::TOLERANCE;
-use crate::rules::time::dates::{correct_harvest, correct_intake, corrected_member};
+use crate::rules::time::dates::{correct_fetch_state, correct_harvest, corrected_member};
 use crate::store::cache::Topic;
 use crate::store::error::Result;
-use crate::store::footprint::lane_key;
+use crate::store::index_entries::lane_key;
 use crate::store::key::{Key, Parts, key};
 use crate::store::rows::decode;
 use crate::store::view::View;
@@ -41,7 +41,7 @@ impl Writer<'_> {
         }
         self.correct_nodes()?;
         let corrected =
-            [self.correct_intakes()?, self.correct_reservations()?, self.correct_events()?];
+            [self.correct_fetch_states()?, self.correct_reservations()?, self.correct_events()?];
         if corrected.contains(&ROWS_AT_ONCE) {
             return Ok(());
         }
@@ -65,7 +65,7 @@ impl Writer<'_> {
                 self.tables.put(Table::Harvests, &name, harvest);
             }
             let last_failure = Counter::LastFailure(id);
-            if self.cached.tallies.signed(&last_failure) > now.millis() {
+            if self.cached.counters.signed(&last_failure) > now.millis() {
                 self.set_count(last_failure, now.millis());
             }
         }
@@ -75,7 +75,7 @@ impl Writer<'_> {
     }
 
     /// A fetch that was rightly put off is brought forward too, which costs one early try.
-    fn correct_intakes(&mut self) -> Result<usize> {
+    fn correct_fetch_states(&mut self) -> Result<usize> {
         let now = self.now;
         let mut found: Vec<(NodeId, Pid)> = Vec::new();
         for node in self.cached.registry.members.keys() {
@@ -96,7 +96,9 @@ impl Writer<'_> {
             }
         }
         for (node, pid) in &found {
-            self.change_intake(node, pid, |intake| correct_intake(intake, now))?;
+            self.change_fetch_state(node, pid, |fetch_state| {
+                correct_fetch_state(fetch_state, now)
+            })?;
         }
         Ok(found.len())
     }

@@ -5,7 +5,7 @@
 //! and new behaviour is gated by the cluster version. `golden.rs` fails if a result changes.
 
 mod dates;
-mod intakes;
+mod fetches;
 mod nodes;
 mod records;
 mod reservations;
@@ -18,8 +18,8 @@ use foldhash::{HashMap, HashSet};
 use super::cache::{Cached, Topic};
 use super::command::Entry;
 use super::error::{Result, StoreError};
-use super::footprint::{Footprint, Row};
 use super::history::{HashedRows, with_milestone};
+use super::index_entries::{IndexEntries, Row};
 use super::key::{Key, Parts, key};
 use super::listing::buckets_of;
 use super::state::Snapshot;
@@ -133,13 +133,13 @@ impl<'a> Writer<'a> {
     }
 
     fn run(&mut self, command: Command, index: u64) -> Result<Receipt> {
-        let Command { ticket, at, bounds, fence, op } = command;
-        if let Some(receipt) = ticket.map(|it| self.view().receipt(it)).transpose()?.flatten() {
+        let Command { request_id, at, bounds, fence, op } = command;
+        if let Some(receipt) = request_id.map(|it| self.view().receipt(it)).transpose()?.flatten() {
             return Ok(receipt);
         }
-        let posts = &self.cached.registry.assignment.posts;
+        let nodes = &self.cached.registry.assignment.nodes;
         if fence
-            .is_some_and(|it| posts.get(&it.node).is_none_or(|post| post.since_epoch != it.epoch))
+            .is_some_and(|it| nodes.get(&it.node).is_none_or(|post| post.since_epoch != it.epoch))
         {
             return Ok(Err(Denial::Outdated));
         }
@@ -153,8 +153,8 @@ impl<'a> Writer<'a> {
             Err(Halt::Denied(denial)) => return Ok(Err(denial)),
             Err(Halt::Failed(cause)) => return Err(cause),
         }
-        if let Some(ticket) = ticket {
-            self.tables.put(Table::Tickets, &key().ticket(ticket), &Receipt::Ok(()));
+        if let Some(request_id) = request_id {
+            self.tables.put(Table::Receipts, &key().request(request_id), &Receipt::Ok(()));
         }
         Ok(Ok(()))
     }
@@ -163,8 +163,8 @@ impl<'a> Writer<'a> {
         match op {
             Op::Put(put) => self.put_record(*put)?,
             Op::Chunk { document, index, bytes } => self.put_chunk(document, index, &bytes)?,
-            Op::Demand { node, pids } => self.demand_all(&node, pids)?,
-            Op::Settle(settlement) => self.settle(settlement)?,
+            Op::QueueFetches { node, pids } => self.queue_fetches(&node, pids)?,
+            Op::FinishFetch(fetch_result) => self.settle(fetch_result)?,
             Op::Register { node, caller, cn } => self.register(*node, &caller, &cn)?,
             Op::UpdateNode { node, caller, cn } => self.update_node(*node, &caller, &cn)?,
             Op::ChangeNode { id, change } => self.change_node(&id, &change)?,
@@ -216,7 +216,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Turns one footprint into another.
-    fn restamp(&mut self, old: Footprint, mut new: Footprint) -> Result<()> {
+    fn restamp(&mut self, old: IndexEntries, mut new: IndexEntries) -> Result<()> {
         for row in old.rows.iter().filter(|row| !new.rows.contains(row)) {
             self.tables.remove(row.table, &row.key);
             self.count_date(row, -1);
@@ -244,13 +244,13 @@ impl<'a> Writer<'a> {
 
     fn count(&mut self, counter: Counter, amount: i64) {
         if amount != 0 {
-            Arc::make_mut(&mut self.cached.tallies).add(counter.clone(), amount);
+            Arc::make_mut(&mut self.cached.counters).add(counter.clone(), amount);
             self.changed_counters.insert(counter);
         }
     }
 
     fn set_count(&mut self, counter: Counter, amount: i64) {
-        let current = self.cached.tallies.signed(&counter);
+        let current = self.cached.counters.signed(&counter);
         self.count(counter, amount.wrapping_sub(current));
     }
 
@@ -311,7 +311,7 @@ impl<'a> Writer<'a> {
     /// Writes what was gathered over all commands. Zeros leave no row, so equal states are equal bytes.
     pub fn finish(mut self, applied: &Applied) -> Result<Finished> {
         for counter in std::mem::take(&mut self.changed_counters) {
-            match (Key(serialize(&counter)), self.cached.tallies.signed(&counter)) {
+            match (Key(serialize(&counter)), self.cached.counters.signed(&counter)) {
                 (key, 0) => self.tables.unhashed.remove(Table::Counters, &key),
                 (key, amount) => self.tables.unhashed.put(Table::Counters, &key, &amount),
             }

@@ -78,7 +78,7 @@ impl Writer<'_> {
     /// Its entries leave the replica lists as the sweep reaches them, and tidying drops the rest of its intakes.
     pub(super) fn remove_node(&mut self, id: &NodeId) -> Step {
         self.cached.registry.member(id)?;
-        self.drop_some_intakes(id)?;
+        self.drop_some_fetch_states(id)?;
         for table in [Table::Members, Table::Harvests] {
             self.tables.remove(table, &key().name(id.as_str()));
         }

@@ -2,10 +2,10 @@
 
 use super::{Step, Writer};
 use crate::model::change::Denial;
-use crate::model::command::{Caps, Put, Settlement};
+use crate::model::command::{Caps, FetchResult, Put};
 use crate::model::counters::Counter;
 use crate::model::event::{Event, EventKind};
-use crate::model::fetch::{Objection, Outcome};
+use crate::model::fetch::{FetchOutcome, Objection};
 use crate::model::problem::Cause;
 use crate::model::record::{CopyState, Document, Record};
 use crate::model::reservation::Reservation;
@@ -16,9 +16,9 @@ use crate::rules::replication::placement::STRUGGLING_STREAK;
 use crate::store::cache::Topic;
 use crate::store::documents::chunk_key;
 use crate::store::error::Result;
-use crate::store::footprint::Footprint;
+use crate::store::index_entries::IndexEntries;
 use crate::store::key::key;
-use crate::types::{NodeId, Pid, SystemMetadata, Ticket};
+use crate::types::{DocumentId, NodeId, Pid, SystemMetadata};
 
 fn conflict(detail: String) -> Step {
     Err(Denial::Objection(Objection::new(Cause::Conflict, detail)).into())
@@ -26,15 +26,15 @@ fn conflict(detail: String) -> Step {
 
 impl Writer<'_> {
     pub(super) fn put_record(&mut self, put: Put) -> Step {
-        let Put { mut record, events, last_chunk, settlement, bad_original, caps } = put;
+        let Put { mut record, events, last_chunk, fetch_result, bad_original, caps } = put;
         let pid = &record.meta.pid;
         let (row, old) = match self.view().row_of(pid)? {
             Some(row) => (row, Some(self.view().record_at(row)?)),
             None => (self.next_row()?, None),
         };
         record.latest_change = record.change_since(old.as_ref(), self.view().last_change()? + 1);
-        let before = old.as_ref().map(|old| Footprint::of_record(row, old)).unwrap_or_default();
-        let after = Footprint::of_record(row, &record);
+        let before = old.as_ref().map(|old| IndexEntries::of_record(row, old)).unwrap_or_default();
+        let after = IndexEntries::of_record(row, &record);
         let old_document = old.as_ref().and_then(Record::kept_document);
         let new_document = record.kept_document().filter(|it| Some(*it) != old_document);
 
@@ -68,13 +68,13 @@ impl Writer<'_> {
             self.note(event)?;
         }
         let complaint =
-            record.meta.authority.clone().zip(bad_original).map(|(node, detail)| Settlement {
+            record.meta.authority.clone().zip(bad_original).map(|(node, detail)| FetchResult {
                 node,
                 pid: pid.clone(),
                 generation: None,
-                outcome: Outcome::BadOriginal(detail),
+                outcome: FetchOutcome::BadOriginal(detail),
             });
-        settlement.into_iter().chain(complaint).try_for_each(|it| self.settle(it))?;
+        fetch_result.into_iter().chain(complaint).try_for_each(|it| self.settle(it))?;
         Ok(())
     }
 
@@ -124,8 +124,8 @@ impl Writer<'_> {
     fn check_limits(
         &self,
         record: &Record,
-        before: &Footprint,
-        after: &Footprint,
+        before: &IndexEntries,
+        after: &IndexEntries,
         caps: Caps,
     ) -> Step {
         let is_queued = |node| {
@@ -134,7 +134,7 @@ impl Writer<'_> {
         let is_targets_first = after
             .counts
             .iter()
-            .any(|(it, _)| matches!(it, Counter::Inbound(_)) && self.cached.tallies.get(it) == 0);
+            .any(|(it, _)| matches!(it, Counter::Inbound(_)) && self.cached.counters.get(it) == 0);
         for (counter, _) in &after.counts {
             let limit = match counter {
                 Counter::Inbound(_) => caps.per_target.into(),
@@ -146,7 +146,7 @@ impl Writer<'_> {
                 _ => continue,
             };
             let growth = after.amount(counter) - before.amount(counter);
-            if growth > 0 && self.cached.tallies.get(counter).saturating_add_signed(growth) > limit
+            if growth > 0 && self.cached.counters.get(counter).saturating_add_signed(growth) > limit
             {
                 return Err(Denial::Outdated.into());
             }
@@ -159,11 +159,16 @@ impl Writer<'_> {
     }
 
     /// Wakes whoever may be waiting for the room that this change frees.
-    fn announce_room(&mut self, before: &Footprint, after: &Footprint, caps: Caps) -> Result<()> {
+    fn announce_room(
+        &mut self,
+        before: &IndexEntries,
+        after: &IndexEntries,
+        caps: Caps,
+    ) -> Result<()> {
         for (counter, _) in
             before.counts.iter().filter(|(it, _)| after.amount(it) < before.amount(it))
         {
-            let level = self.cached.tallies.get(counter);
+            let level = self.cached.counters.get(counter);
             match counter {
                 Counter::Inbound(node) => self.topics.extend([Topic::Tasks(node.clone())]),
                 // Members count their own requests in flight too, so they may stop short of the cap.
@@ -187,7 +192,7 @@ impl Writer<'_> {
             EventKind::CopyFailed | EventKind::CopyInvalidated => {
                 self.count(streak.clone(), 1);
                 self.set_count(Counter::LastFailure(node.clone()), event.at.millis());
-                if self.cached.tallies.get(&streak) == STRUGGLING_STREAK {
+                if self.cached.counters.get(&streak) == STRUGGLING_STREAK {
                     self.start_sweep(SweepScope::QueuedOn(node))?;
                 }
             }
@@ -196,10 +201,15 @@ impl Writer<'_> {
         Ok(())
     }
 
-    pub(super) fn put_chunk(&mut self, document: Ticket, index: u32, bytes: &[u8]) -> Result<()> {
+    pub(super) fn put_chunk(
+        &mut self,
+        document: DocumentId,
+        index: u32,
+        bytes: &[u8],
+    ) -> Result<()> {
         // A late repeat of the first chunk must not turn a kept document back into an upload.
         if self.view().0.get(Table::Chunks, &chunk_key(document, index))?.is_none() {
-            self.tables.put(Table::Uploads, &key().ticket(document), &());
+            self.tables.put(Table::Uploads, &key().document(document), &());
             self.tables.put_bytes(Table::Chunks, &chunk_key(document, index), bytes);
         }
         Ok(())
@@ -218,13 +228,13 @@ impl Writer<'_> {
             return Err(Denial::Outdated.into());
         };
         if has_uploads {
-            self.tables.remove(Table::Uploads, &key().ticket(document.id));
+            self.tables.remove(Table::Uploads, &key().document(document.id));
         }
         self.tables.put_bytes(Table::Chunks, &chunk_key(document.id, document.chunks - 1), bytes);
         Ok(())
     }
 
-    pub(super) fn drop_chunks(&mut self, document: Ticket) -> Result<()> {
+    pub(super) fn drop_chunks(&mut self, document: DocumentId) -> Result<()> {
         let mut index = 0;
         while self.view().0.get(Table::Chunks, &chunk_key(document, index))?.is_some() {
             self.tables.remove(Table::Chunks, &chunk_key(document, index));

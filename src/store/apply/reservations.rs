@@ -12,18 +12,18 @@ use crate::store::key::{Key, key};
 use crate::types::{ErrorKind, Pid};
 
 pub(super) const LASTS: Duration = Duration::from_secs(86_400);
-const MOST_OF_ONE_CALLER: u64 = 10_000;
+const MAX_PER_CALLER: u64 = 10_000;
 /// Tidying reads them all.
-const MOST: u64 = 200_000;
+const MAX_RESERVATIONS: u64 = 200_000;
 
 impl Writer<'_> {
     pub(super) fn reserve(&mut self, id: &Pid, caller: Caller) -> Step {
         self.check_free(id, &caller)?;
-        let (tallies, own) = (&self.cached.tallies, Counter::Reservations(caller.name()));
-        let all = tallies.sum(|counter| matches!(counter, Counter::Reservations(_)));
+        let (counters, own) = (&self.cached.counters, Counter::Reservations(caller.name()));
+        let all = counters.sum(|counter| matches!(counter, Counter::Reservations(_)));
         let limits = [
-            (tallies.get(&own), MOST_OF_ONE_CALLER, "the caller holds"),
-            (all, MOST, "all callers together hold"),
+            (counters.get(&own), MAX_PER_CALLER, "the caller holds"),
+            (all, MAX_RESERVATIONS, "all callers together hold"),
         ];
         if let Some((_, most, who)) = limits.into_iter().find(|(held, most, _)| held >= most) {
             let why =
@@ -59,7 +59,7 @@ impl Writer<'_> {
         if let Some(Reservation { holder, .. }) = self.view().get(Table::Reservations, id)? {
             let counter = Counter::Reservations(holder.name());
             // An older folder may hold reservations that were never counted.
-            let held = self.cached.tallies.get(&counter).min(1);
+            let held = self.cached.counters.get(&counter).min(1);
             self.count(counter, -(held as i64));
             self.tables.remove(Table::Reservations, id);
         }

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use super::Writer;
 use crate::model::event::Event;
-use crate::model::fetch::Intake;
+use crate::model::fetch::FetchState;
 use crate::model::reservation::Reservation;
 use crate::model::tables::Table;
 use crate::store::error::Result;
 use crate::store::key::{Key, Parts, key};
 use crate::store::rows::decode;
 use crate::store::view::View;
-use crate::types::{NodeId, Ticket, Timestamp};
+use crate::types::{DocumentId, NodeId, Timestamp};
 
 const ROWS_AT_ONCE: usize = 2000;
 /// Far longer than any caller retries, or any upload takes.
@@ -21,18 +21,18 @@ const UPLOADS_LAST: Duration = Duration::from_secs(86_400);
 #[derive(Default)]
 struct Stale {
     rows: Vec<(Table, Key)>,
-    uploads: Vec<Ticket>,
+    uploads: Vec<DocumentId>,
 }
 
 impl View<'_> {
     pub fn needs_tidying(&self, events_before: Timestamp, now: Timestamp) -> Result<bool> {
         let has_stale_rows = !self.stale(events_before, now, 1)?.rows.is_empty();
-        Ok(has_stale_rows || self.removed_node_with_intakes()?.is_some())
+        Ok(has_stale_rows || self.removed_node_with_fetch_states()?.is_some())
     }
 
-    fn removed_node_with_intakes(&self) -> Result<Option<NodeId>> {
+    fn removed_node_with_fetch_states(&self) -> Result<Option<NodeId>> {
         let mut before = None;
-        while let Some(last) = self.0.last_key(Table::Intakes, before.as_ref())? {
+        while let Some(last) = self.0.last_key(Table::FetchStates, before.as_ref())? {
             let node: NodeId = Parts(&last.0).name()?;
             let name = key().name(node.as_str());
             if self.0.get(Table::Members, &name)?.is_none() {
@@ -57,13 +57,13 @@ impl View<'_> {
             }
             Ok(rows.len() < limit)
         })?;
-        for (table, lasts) in [(Table::Tickets, RECEIPTS_LAST), (Table::Uploads, UPLOADS_LAST)] {
-            self.0.scan(table, &key(), Some(&key().time(now - lasts)), &mut |ticket, _| {
+        for (table, lasts) in [(Table::Receipts, RECEIPTS_LAST), (Table::Uploads, UPLOADS_LAST)] {
+            self.0.scan(table, &key(), Some(&key().time(now - lasts)), &mut |request_id, _| {
                 if table == Table::Uploads {
-                    let mut parts = Parts(ticket);
-                    uploads.push(Ticket { issued: parts.time()?, nonce: parts.number()? });
+                    let mut parts = Parts(request_id);
+                    uploads.push(DocumentId { issued: parts.time()?, nonce: parts.number()? });
                 }
-                rows.push((table, Key(ticket.to_vec())));
+                rows.push((table, Key(request_id.to_vec())));
                 Ok(rows.len() < 2 * limit)
             })?;
         }
@@ -86,14 +86,16 @@ impl Writer<'_> {
                 _ => self.tables.remove(*table, key),
             }
         }
-        let removed = self.view().removed_node_with_intakes()?;
-        removed.map_or(Ok(()), |node| self.drop_some_intakes(&node))
+        let removed = self.view().removed_node_with_fetch_states()?;
+        removed.map_or(Ok(()), |node| self.drop_some_fetch_states(&node))
     }
 
     /// A node may have millions.
-    pub(super) fn drop_some_intakes(&mut self, node: &NodeId) -> Result<()> {
-        for (pid, _) in self.view().intakes(node, None, ROWS_AT_ONCE)? {
-            self.change_intake(node, &pid, |intake| *intake = Intake::default())?;
+    pub(super) fn drop_some_fetch_states(&mut self, node: &NodeId) -> Result<()> {
+        for (pid, _) in self.view().fetch_states(node, None, ROWS_AT_ONCE)? {
+            self.change_fetch_state(node, &pid, |fetch_state| {
+                *fetch_state = FetchState::default()
+            })?;
         }
         Ok(())
     }

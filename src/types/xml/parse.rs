@@ -8,9 +8,9 @@ use super::element::{Element, XmlError};
 use super::namespace::{V1, V1_1, V2};
 use crate::types::text::excerpt;
 
-const DEEPEST: usize = 32;
-const MOST_ELEMENTS: usize = 200_000;
-const MOST_ATTRIBUTES: usize = 64;
+const MAX_DEPTH: usize = 32;
+const MAX_ELEMENTS: usize = 200_000;
+const MAX_ATTRIBUTES: usize = 64;
 
 pub struct Root {
     pub element: Element,
@@ -99,17 +99,17 @@ impl Tree {
         self.elements += 1;
         if self.root.is_some() {
             return Err("a second root element".into());
-        } else if self.open.len() >= DEEPEST {
-            return Err(format!("elements are nested more than {DEEPEST} deep"));
-        } else if self.elements > MOST_ELEMENTS {
-            return Err(format!("more than {MOST_ELEMENTS} elements"));
+        } else if self.open.len() >= MAX_DEPTH {
+            return Err(format!("elements are nested more than {MAX_DEPTH} deep"));
+        } else if self.elements > MAX_ELEMENTS {
+            return Err(format!("more than {MAX_ELEMENTS} elements"));
         }
         let space = Space::of(names.resolve_element(start.name()).0)?;
         let mut element = Element::named(start.local_name().into_inner());
         for (position, attribute) in start.attributes().enumerate() {
             let attribute = attribute.map_err(|e| e.to_string())?;
-            if position >= MOST_ATTRIBUTES {
-                return Err(format!("more than {MOST_ATTRIBUTES} attributes"));
+            if position >= MAX_ATTRIBUTES {
+                return Err(format!("more than {MAX_ATTRIBUTES} attributes"));
             }
             let (namespace, name) = names.resolve_attribute(attribute.key);
             let is_ours = Space::of(namespace).is_ok_and(|space| space != Space::Foreign);

@@ -110,7 +110,7 @@ pub fn policies_are_met(
             holders.len() >= 2 && holders.iter().all(is_sound)
         };
         let is_met = until(
-            || (look(), began.elapsed() > audit_period + PATIENCE / 2),
+            || (look(), began.elapsed() > audit_period + WAIT_TIMEOUT / 2),
             |(is_met, is_late)| *is_met || *is_late,
         )
         .0;

@@ -9,7 +9,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
-use super::{Identity, PATIENCE, Value};
+use super::{Identity, Value, WAIT_TIMEOUT};
 
 pub trait Duplex: Read + Write + Send {}
 impl<T: Read + Write + Send> Duplex for T {}
@@ -80,7 +80,7 @@ impl Client {
             prefix: String::new(),
             tls: None,
             headers: String::new(),
-            timeout: PATIENCE,
+            timeout: WAIT_TIMEOUT,
             idle: Arc::default(),
         }
     }
@@ -203,7 +203,10 @@ impl Client {
         );
         let began = Instant::now();
         let chunks = std::iter::from_fn(move || {
-            Reply::read_chunk(&mut connection).ok().flatten().filter(|_| began.elapsed() < PATIENCE)
+            Reply::read_chunk(&mut connection)
+                .ok()
+                .flatten()
+                .filter(|_| began.elapsed() < WAIT_TIMEOUT)
         });
         chunks.flat_map(|chunk| {
             let data =

@@ -34,17 +34,17 @@ pub use serde_json::{Value, json};
 pub use stub::Stub;
 
 /// Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(90);
 
 /// Looks until what it sees is accepted, and gives that.
 #[track_caller]
 pub fn until<T: Debug>(look: impl FnMut() -> T, accept: impl Fn(&T) -> bool) -> T {
-    until_within(PATIENCE, look, accept)
+    until_within(WAIT_TIMEOUT, look, accept)
 }
 
 #[track_caller]
 pub fn until_within<T: Debug>(
-    patience: Duration,
+    timeout: Duration,
     mut look: impl FnMut() -> T,
     accept: impl Fn(&T) -> bool,
 ) -> T {
@@ -54,7 +54,7 @@ pub fn until_within<T: Debug>(
         if accept(&seen) {
             return seen;
         }
-        assert!(began.elapsed() < patience, "gave up waiting; last saw {seen:?}");
+        assert!(began.elapsed() < timeout, "gave up waiting; last saw {seen:?}");
         std::thread::sleep(
             (began.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(200)),
         );
@@ -75,7 +75,7 @@ pub fn until_some<T: Debug>(look: impl FnMut() -> Option<T>) -> T {
 pub fn repeatedly<T>(mut act: impl FnMut() -> T) -> impl Iterator<Item = T> {
     let began = Instant::now();
     std::iter::repeat_with(move || {
-        assert!(began.elapsed() < 3 * PATIENCE, "gave up repeating");
+        assert!(began.elapsed() < 3 * WAIT_TIMEOUT, "gave up repeating");
         act()
     })
 }

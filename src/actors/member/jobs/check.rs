@@ -1,8 +1,8 @@
 //! Checking a copy: by the node's own checksum, or by reading the bytes.
 
-use super::last_look::lacks_algorithm;
+use super::final_check::lacks_algorithm;
 use super::{Job, Step};
-use crate::actors::spool::wrong_size;
+use crate::actors::documents::wrong_size;
 use crate::client::{CallError, Digest};
 use crate::model::change::{Change, Finding};
 use crate::model::record::{ObjectCopy, Record};
@@ -25,7 +25,7 @@ impl Job<'_> {
                 }
             }
             Err(CallError::HeldBack)
-                if lane == Lane::Deadline && self.line.gate.breaker().is_open() =>
+                if lane == Lane::Deadline && self.handle.gate.breaker().is_open() =>
             {
                 Finding::Outage("the node is down".into())
             }
@@ -51,10 +51,10 @@ impl Job<'_> {
         record: &Record,
         copy: &ObjectCopy,
     ) -> Step<Finding> {
-        if !is_last_copy_in_drain(copy, record, &self.world) {
+        if !is_last_copy_in_drain(copy, record, &self.federation) {
             return Ok(Finding::Missing);
         }
-        let page_size = self.world.settings.harvest.page_size.get();
+        let page_size = self.federation.settings.harvest.page_size.get();
         Ok(match self.client.may_list(&self.pid, page_size).await {
             Ok(false) => Finding::Gone,
             Ok(true) => Finding::Missing,
@@ -71,7 +71,7 @@ impl Job<'_> {
         let Some(digest) = Digest::for_object(meta) else {
             return self.ask_for_checksum(meta).await;
         };
-        if needs_download(copy, &self.world) {
+        if needs_download(copy, &self.federation) {
             return self.read_or_ask(digest, meta).await;
         }
         // GMN answers 400 to an algorithm that it lacks, and Metacat 500.

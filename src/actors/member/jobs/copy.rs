@@ -1,9 +1,9 @@
 //! Asking a node to make a copy, or to delete one.
 
-use super::last_look::LastLook;
+use super::final_check::FinalCheck;
 use super::{Interrupted, Job, Step};
 use crate::client::CallError;
-use crate::model::change::{Answer, Change, Deletion};
+use crate::model::change::{Change, Deletion, ReplicateAnswer};
 use crate::model::record::{CopyState, Record, Stage};
 use crate::rules::replication::placement::has_fresh_proof;
 use crate::types::{ErrorKind, NodeId, SystemMetadata};
@@ -26,10 +26,10 @@ impl Job<'_> {
         let Some(record) = self.record().await? else { return Ok(()) };
         let Some(source) = source_if_calling(&record, &target) else { return Ok(()) };
         let answer = match self.client.replicate(&record.into_system_metadata(), &source).await {
-            Ok(()) => Answer::Accepted,
-            Err(error) if error.status() == Some(409) => Answer::Known,
+            Ok(()) => ReplicateAnswer::Accepted,
+            Err(error) if error.status() == Some(409) => ReplicateAnswer::Known,
             Err(CallError::HeldBack) if !is_repeat => {
-                Answer::Unreached("the node could not be called".into())
+                ReplicateAnswer::Unreached("the node could not be called".into())
             }
             Err(error) => {
                 // After a crash the first call may have been accepted, whatever becomes of this one.
@@ -39,11 +39,11 @@ impl Job<'_> {
                 let is_away = error.is_outage() || error == CallError::web_page();
                 let cause = self.failed(error).await?;
                 if is_unknown {
-                    Answer::Unknown
+                    ReplicateAnswer::Unknown
                 } else if is_away {
-                    Answer::Unreached(cause)
+                    ReplicateAnswer::Unreached(cause)
                 } else {
-                    Answer::Refused(cause)
+                    ReplicateAnswer::Refused(cause)
                 }
             }
         };
@@ -96,8 +96,8 @@ impl Job<'_> {
             return Ok(given_up("the node holds an object of its own under this identifier"));
         }
         if !record.deleted {
-            match self.last_look(record).await? {
-                LastLook::Sound(finding) => {
+            match self.final_check(record).await? {
+                FinalCheck::Sound(finding) => {
                     let deletion = put_off("it turned out to be sound");
                     self.change(Change::DeletedFrom {
                         node: node.clone(),
@@ -112,10 +112,10 @@ impl Job<'_> {
                         "it is bad, and Metacat takes no new copy of what it deletes",
                     ));
                 }
-                LastLook::Inconclusive => {
+                FinalCheck::Inconclusive => {
                     return Ok(put_off("it cannot be checked beyond doubt, so it is not deleted"));
                 }
-                LastLook::Bad => {}
+                FinalCheck::Bad => {}
             }
             // Reading it may have taken long, and the good copy may have failed meanwhile.
             let latest = self.record().await?.ok_or(CallError::HeldBack)?;
@@ -138,7 +138,7 @@ impl Job<'_> {
         let copy =
             record.copy_on(&self.node()).filter(|it| matches!(it.state, CopyState::Deleting(_)));
         let copy = copy.ok_or(CallError::HeldBack)?;
-        let is_safe = record.deleted || has_fresh_proof(record, copy, &self.world);
+        let is_safe = record.deleted || has_fresh_proof(record, copy, &self.federation);
         Ok((!is_safe).then(|| put_off("it is bad, and stays until another copy is verified")))
     }
 }

@@ -5,16 +5,16 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::{Interrupted, Job, Step};
+use crate::actors::documents::{self, Download};
 use crate::actors::runtime::hub::Failure;
-use crate::actors::spool::{self, Download};
 use crate::client::{CallError, NodeRecord};
 use crate::model::change::{Change, Denial, Finding, Harvested};
-use crate::model::command::{Op, Settlement};
-use crate::model::fetch::{Demand, Fetch, Objection, Outcome};
+use crate::model::command::{FetchResult, Op};
+use crate::model::fetch::{Fetch, FetchOutcome, FetchReason, Objection};
 use crate::model::problem::Cause;
 use crate::model::record::{CheckReason, CopyState, ObjectCopy, Record};
-use crate::rules::harvest::intake::is_as_listed;
-use crate::rules::harvest::take_in::conflict_with;
+use crate::rules::harvest::fetch_state::is_as_listed;
+use crate::rules::harvest::ingest::conflict_with;
 use crate::rules::harvest::windows::Query;
 use crate::rules::object::change::decide;
 use crate::types::{AccessPolicy, ErrorKind, SystemMetadata, Timestamp, Window};
@@ -23,25 +23,30 @@ use crate::types::{AccessPolicy, ErrorKind, SystemMetadata, Timestamp, Window};
 const AROUND_A_DATE: Duration = Duration::from_secs(1);
 
 impl Job<'_> {
-    pub(super) fn settlement(&self, generation: Option<u64>, outcome: Outcome) -> Settlement {
-        Settlement { node: self.node(), pid: self.pid.clone(), generation, outcome }
+    pub(super) fn fetch_result(
+        &self,
+        generation: Option<u64>,
+        outcome: FetchOutcome,
+    ) -> FetchResult {
+        FetchResult { node: self.node(), pid: self.pid.clone(), generation, outcome }
     }
 
     pub(super) async fn fetch(&mut self) -> Step {
-        let (store, node, pid) = (&self.line.hub.store, &self.line.fence.node, &self.pid);
-        let read = store.look_up(|view| Ok((view.intake(node, pid)?.fetch, view.record(pid)?)));
+        let (store, node, pid) = (&self.handle.hub.store, &self.handle.fence.node, &self.pid);
+        let read =
+            store.look_up(|view| Ok((view.fetch_state(node, pid)?.fetch, view.record(pid)?)));
         let (Some(fetch), known) = read.await? else { return Ok(()) };
-        let wait = self.world.first_wait();
-        let outcome = match self.take_in(&fetch, known.as_ref()).await {
+        let wait = self.federation.first_wait();
+        let outcome = match self.ingest(&fetch, known.as_ref()).await {
             Ok(None) => return Ok(()),
             Ok(Some(outcome)) => outcome,
             Err(Interrupted::Here(Failure::Denied(Denial::Objection(objection)))) => {
-                Outcome::Refused(objection)
+                FetchOutcome::Refused(objection)
             }
             Err(Interrupted::Here(failure)) => return Err(failure.into()),
             // A record that we have read before is tried until it comes whole, since it may hide a closing.
             Err(Interrupted::Call(CallError::Malformed(flaw))) if known.is_none() => {
-                Outcome::RefusedForNow {
+                FetchOutcome::RefusedForNow {
                     objection: Objection::new(Cause::InvalidRecord, flaw),
                     wait,
                 }
@@ -50,16 +55,19 @@ impl Job<'_> {
                 self.not_found(&fetch, known.is_some()).await?
             }
             Err(Interrupted::Call(error)) => {
-                Outcome::Failed { error: self.failed(error).await?, wait }
+                FetchOutcome::Failed { error: self.failed(error).await?, wait }
             }
         };
-        Ok(self.line.commit(Op::Settle(self.settlement(Some(fetch.generation), outcome))).await?)
+        Ok(self
+            .handle
+            .commit(Op::FinishFetch(self.fetch_result(Some(fetch.generation), outcome)))
+            .await?)
     }
 
-    async fn not_found(&mut self, fetch: &Fetch, is_known: bool) -> Step<Outcome> {
-        let wait = self.world.first_wait();
+    async fn not_found(&mut self, fetch: &Fetch, is_known: bool) -> Step<FetchOutcome> {
+        let wait = self.federation.first_wait();
         if is_known {
-            if let Demand::SupersededBy(next) = &fetch.demand
+            if let FetchReason::SupersededBy(next) = &fetch.reason
                 && !fetch.has_chances_left()
             {
                 self.change(Change::SupersededBy(next.clone())).await?;
@@ -69,79 +77,83 @@ impl Job<'_> {
         }
         // A node that is starting up may deny the object and list nothing, so this waits for the last try.
         let Some(listed) = fetch.listed().filter(|_| !fetch.has_chances_left()) else {
-            return Ok(Outcome::NotFound { wait });
+            return Ok(FetchOutcome::NotFound { wait });
         };
         // The node may have dropped the object since it listed it, which is no cause for complaint.
         let window =
             Window { from: Some(listed - AROUND_A_DATE), to: Some(listed + AROUND_A_DATE) };
-        let query = Query { window, start: 0, count: self.world.settings.harvest.page_size.get() };
+        let query =
+            Query { window, start: 0, count: self.federation.settings.harvest.page_size.get() };
         Ok(match self.client.list_objects(query).await {
             Ok((page, _)) => {
                 let is_whole = page.objects.len() as u64 >= page.total;
                 let is_listed = page.objects.iter().any(|entry| entry.pid == self.pid);
                 let is_dated = listed != Timestamp::default();
                 if is_whole && is_dated && !is_listed {
-                    Outcome::Taken
+                    FetchOutcome::Taken
                 } else {
-                    Outcome::NotFound { wait }
+                    FetchOutcome::NotFound { wait }
                 }
             }
-            Err(error) => Outcome::Failed { error: self.failed(error).await?, wait },
+            Err(error) => FetchOutcome::Failed { error: self.failed(error).await?, wait },
         })
     }
 
     /// No outcome if the fetch was settled together with the record.
-    async fn take_in(&self, fetch: &Fetch, known: Option<&Record>) -> Step<Option<Outcome>> {
+    async fn ingest(&self, fetch: &Fetch, known: Option<&Record>) -> Step<Option<FetchOutcome>> {
         let node = self.node();
-        let wait = self.world.first_wait();
+        let wait = self.federation.first_wait();
         let meta = match self.client.record(&self.pid).await? {
             NodeRecord::Whole(meta) => *meta,
             NodeRecord::Invalid { flaw, access } => {
                 self.narrow(known, access).await?;
                 let is_deleted = known.is_some_and(|record| record.deleted);
-                let refusal = Outcome::Refused(Objection::new(Cause::InvalidRecord, flaw));
-                return Ok(Some(if is_deleted { Outcome::Taken } else { refusal }));
+                let refusal = FetchOutcome::Refused(Objection::new(Cause::InvalidRecord, flaw));
+                return Ok(Some(if is_deleted { FetchOutcome::Taken } else { refusal }));
             }
         };
         let may_refer = known.is_none() && !fetch.referred && fetch.awaited_by.is_none();
         let authority = meta
             .authority
             .clone()
-            .filter(|it| *it != node && self.world.member(it).is_some_and(|it| it.is_up()));
+            .filter(|it| *it != node && self.federation.member(it).is_some_and(|it| it.is_up()));
         if let Some(authority) = authority.filter(|_| may_refer) {
-            return Ok(Some(Outcome::Referred { authority, wait }));
+            return Ok(Some(FetchOutcome::Referred { authority, wait }));
         }
         if let Some(record) = known
             && self.holds_other_bytes(record, &meta).await?
         {
-            return Ok(Some(Outcome::Refused(conflict_with(&meta))));
+            return Ok(Some(FetchOutcome::Refused(conflict_with(&meta))));
         }
 
         // A cache may still serve the record from before the change that the listing shows.
         let is_authority = known.is_none_or(|record| record.is_authority(&node) && !record.deleted);
         let listed = fetch.listed().filter(|date| fetch.is_answered_by(meta.modified, *date));
-        let mut outcome = Outcome::Taken;
+        let mut outcome = FetchOutcome::Taken;
         if let Some(date) = fetch.listed()
             && is_authority
             && listed.is_none()
             && meta.modified < Some(date)
         {
             let error = format!("the node lists a change of {date}, and serves an older record");
-            outcome = Outcome::Failed { error, wait };
+            outcome = FetchOutcome::Failed { error, wait };
         }
 
         let mut download = None;
-        if known.is_none() && self.world.keeps_document(&meta) {
-            match spool::download(&self.line.hub, &self.client, &meta).await {
+        if known.is_none() && self.federation.keeps_document(&meta) {
+            match documents::download(&self.handle.hub, &self.client, &meta).await {
                 Ok(Download::Sound(document, last_chunk)) => {
                     download = Some((document, last_chunk))
                 }
                 Ok(Download::Unsound(finding)) => {
                     let detail = describe(&finding, &meta);
-                    return Ok(Some(Outcome::BadDocument { detail, wait }));
+                    return Ok(Some(FetchOutcome::BadDocument { detail, wait }));
                 }
                 Err(Interrupted::Call(CallError::Malformed(flaw))) => {
-                    return Ok(Some(Outcome::Refused(Objection::new(Cause::InvalidRecord, flaw))));
+                    return Ok(Some(FetchOutcome::Refused(Objection::new(
+                        Cause::InvalidRecord,
+                        flaw,
+                    ))));
                 }
                 Err(other) => return Err(other),
             }
@@ -151,16 +163,18 @@ impl Job<'_> {
         // A link that cannot be checked stays for now, and must not hold up the rest.
         let gone = match self.gone_links(known, &meta).await {
             Err(Interrupted::Call(error)) if error != CallError::HeldBack => {
-                outcome =
-                    Outcome::Failed { error: format!("a link cannot be checked: {error}"), wait };
+                outcome = FetchOutcome::Failed {
+                    error: format!("a link cannot be checked: {error}"),
+                    wait,
+                };
                 Vec::new()
             }
             gone => gone?,
         };
         let (document, last_chunk) = download.unzip();
         let harvested = Harvested { node, meta, listed, document, gone };
-        let settlement = self.settlement(Some(fetch.generation), outcome);
-        self.submit(known, harvested, last_chunk, Some(settlement)).await?;
+        let fetch_result = self.fetch_result(Some(fetch.generation), outcome);
+        self.submit(known, harvested, last_chunk, Some(fetch_result)).await?;
         Ok(None)
     }
 
@@ -170,24 +184,24 @@ impl Job<'_> {
         known: Option<&Record>,
         harvested: Harvested,
         last_chunk: Option<Bytes>,
-        settlement: Option<Settlement>,
+        fetch_result: Option<FetchResult>,
     ) -> Step {
-        let send = |harvested: Harvested, settlement: Option<Settlement>| {
+        let send = |harvested: Harvested, fetch_result: Option<FetchResult>| {
             let change = Change::Harvested(Box::new(harvested));
             let mut order =
-                self.line.order(self.pid.clone(), change).with_last_chunk(last_chunk.clone());
-            order.settlement = settlement;
-            self.line.hub.change(order)
+                self.handle.order(self.pid.clone(), change).with_last_chunk(last_chunk.clone());
+            order.fetch_result = fetch_result;
+            self.handle.hub.change(order)
         };
         let joins_series = known.is_some_and(|record| {
             record.is_authority(&harvested.node) && record.meta.series != harvested.meta.series
         });
         let fallback = joins_series.then(|| harvested.clone());
-        match (send(harvested, settlement.clone()).await, fallback) {
+        match (send(harvested, fetch_result.clone()).await, fallback) {
             (Err(Failure::Denied(Denial::Objection(objection))), Some(mut rest)) => {
                 rest.meta.series = known.and_then(|record| record.meta.series.clone());
-                let outcome = Outcome::Refused(objection);
-                Ok(send(rest, settlement.map(|it| Settlement { outcome, ..it })).await?)
+                let outcome = FetchOutcome::Refused(objection);
+                Ok(send(rest, fetch_result.map(|it| FetchResult { outcome, ..it })).await?)
             }
             (outcome, _) => Ok(outcome?),
         }
@@ -213,7 +227,7 @@ impl Job<'_> {
         {
             return Ok(false);
         }
-        let unverified = ObjectCopy::new(self.node(), CopyState::Good, self.world.now);
+        let unverified = ObjectCopy::new(self.node(), CopyState::Good, self.federation.now);
         Ok(match self.examine(ours, &unverified).await? {
             Finding::Checksum { found, .. } => found != ours.checksum,
             _ => true,
@@ -223,13 +237,13 @@ impl Job<'_> {
     /// For a record that lacks its document: the format was added later, or our copy went bad.
     pub(super) async fn fetch_document(&mut self) -> Step {
         let Some(record) = self.record().await? else { return Ok(()) };
-        match spool::download(&self.line.hub, &self.client, &record.meta).await {
+        match documents::download(&self.handle.hub, &self.client, &record.meta).await {
             Ok(Download::Sound(document, last_chunk)) => {
-                let order = self.line.order(
+                let order = self.handle.order(
                     self.pid.clone(),
                     Change::Fetched { source: self.node(), document: Some(document) },
                 );
-                return Ok(self.line.hub.change(order.with_last_chunk(Some(last_chunk))).await?);
+                return Ok(self.handle.hub.change(order.with_last_chunk(Some(last_chunk))).await?);
             }
             Ok(Download::Unsound(finding)) => {
                 self.change(Change::Checked { node: self.node(), finding }).await?
@@ -263,7 +277,7 @@ impl Job<'_> {
             copy.and_then(|it| it.listed).filter(|date| is_as_listed(meta.modified, *date));
         let harvested = Harvested { node: self.node(), meta, listed, document: None, gone };
         let change = Change::Harvested(Box::new(harvested.clone()));
-        if !decide(&self.pid, known.as_ref(), change, &self.world)
+        if !decide(&self.pid, known.as_ref(), change, &self.federation)
             .is_ok_and(|it| it.record.is_some())
         {
             return Ok(());

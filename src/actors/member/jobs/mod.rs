@@ -4,8 +4,8 @@
 mod check;
 mod copy;
 mod fetch;
-mod last_look;
-mod tell;
+pub mod final_check;
+pub mod notify;
 mod versions;
 
 use std::sync::Arc;
@@ -23,8 +23,8 @@ use crate::model::change::{Change, Denial};
 use crate::model::command::{Command, Fence, Op};
 use crate::model::harvest::HarvestChange;
 use crate::model::record::Record;
-use crate::model::registry::{Limits, Member};
-use crate::model::rpc::Order;
+use crate::model::registry::{Member, NodeLimits};
+use crate::model::rpc::ChangeRequest;
 use crate::model::unavailable::Unavailable;
 use crate::model::work::{Lane, Task};
 use crate::rules::federation::Federation;
@@ -35,7 +35,7 @@ const WHILE_THE_DISK_IS_FULL: Duration = Duration::from_secs(10);
 
 /// This host's way to one node.
 #[derive(Clone)]
-pub struct Line {
+pub struct NodeHandle {
     pub hub: Arc<Hub>,
     pub fence: Fence,
     pub gate: Arc<Gate>,
@@ -67,22 +67,22 @@ impl From<crate::store::StoreError> for Interrupted {
 type Step<T = ()> = Result<T, Interrupted>;
 
 struct Job<'a> {
-    line: &'a Line,
-    world: Federation,
+    handle: &'a NodeHandle,
+    federation: Federation,
     client: NodeClient,
     pid: Pid,
     done: Done,
 }
 
-impl Line {
-    pub fn new(hub: &Arc<Hub>, fence: Fence, limits: Limits) -> Self {
+impl NodeHandle {
+    pub fn new(hub: &Arc<Hub>, fence: Fence, limits: NodeLimits) -> Self {
         let is_ours = {
             let (cluster, store, fence) = (hub.cluster.clone(), hub.store.clone(), fence.clone());
             move || {
                 // In this order: a renewed lease implies that any new assignment has been applied.
                 let may_call = cluster.may_call_nodes();
                 let registry = store.cached().registry;
-                let post = registry.assignment.posts.get(&fence.node);
+                let post = registry.assignment.nodes.get(&fence.node);
                 may_call
                     && post.is_some_and(|post| post.since_epoch == fence.epoch)
                     && registry.approved(&fence.node).is_some_and(|member| !member.paused)
@@ -92,8 +92,9 @@ impl Line {
         Self { hub: hub.clone(), fence, gate, transport: hub.transport() }
     }
 
-    pub fn client(&self, member: &Member, world: &Federation) -> NodeClient {
-        let (base_url, timeout) = (member.node.base_url.clone(), world.settings.members.timeout.0);
+    pub fn client(&self, member: &Member, federation: &Federation) -> NodeClient {
+        let (base_url, timeout) =
+            (member.node.base_url.clone(), federation.settings.members.timeout.0);
         NodeClient {
             gate: Some(self.gate.clone()),
             ..NodeClient::new(self.transport.clone(), base_url, member.version(), timeout)
@@ -104,8 +105,8 @@ impl Line {
         self.hub.commit(Command { fence: Some(self.fence.clone()), ..Command::new(op) }).await
     }
 
-    pub fn order(&self, pid: Pid, change: Change) -> Order {
-        let mut order = Order::new(pid, change);
+    pub fn order(&self, pid: Pid, change: Change) -> ChangeRequest {
+        let mut order = ChangeRequest::new(pid, change);
         order.fence = Some(self.fence.clone());
         order
     }
@@ -122,9 +123,10 @@ impl Line {
     }
 
     fn job(&self, pid: Pid, priority: Priority) -> Option<Job<'_>> {
-        let world = self.hub.federation();
-        let client = self.client(world.member(&self.fence.node)?, &world).with_priority(priority);
-        Some(Job { line: self, world, client, pid, done: Done::default() })
+        let federation = self.hub.federation();
+        let client =
+            self.client(federation.member(&self.fence.node)?, &federation).with_priority(priority);
+        Some(Job { handle: self, federation, client, pid, done: Done::default() })
     }
 
     pub async fn work_on(&self, task: &Task) -> Done {
@@ -177,11 +179,13 @@ impl Job<'_> {
     }
 
     fn node(&self) -> NodeId {
-        self.line.fence.node.clone()
+        self.handle.fence.node.clone()
     }
 
     fn is_at_metacat(&self) -> bool {
-        self.world.member(&self.line.fence.node).is_some_and(|member| member.node.is_metacat())
+        self.federation
+            .member(&self.handle.fence.node)
+            .is_some_and(|member| member.node.is_metacat())
     }
 
     async fn record(&self) -> Step<Option<Record>> {
@@ -189,11 +193,11 @@ impl Job<'_> {
     }
 
     async fn record_of(&self, pid: &Pid) -> Step<Option<Record>> {
-        Ok(self.line.hub.store.look_up(|view| view.record(pid)).await?)
+        Ok(self.handle.hub.store.look_up(|view| view.record(pid)).await?)
     }
 
     async fn change(&self, change: Change) -> Step {
-        Ok(self.line.hub.change(self.line.order(self.pid.clone(), change)).await?)
+        Ok(self.handle.hub.change(self.handle.order(self.pid.clone(), change)).await?)
     }
 
     fn note(&mut self, cause: &dyn std::fmt::Display) {
@@ -206,7 +210,7 @@ impl Job<'_> {
         if error == CallError::HeldBack {
             return Err(error.into());
         }
-        self.line.note_distrust(&error).await?;
+        self.handle.note_distrust(&error).await?;
         self.note(&error);
         Ok(error.to_string())
     }

@@ -5,7 +5,7 @@ use crate::client::CallError;
 use crate::model::change::Finding;
 use crate::model::command::Op;
 use crate::model::counters::Counter;
-use crate::model::fetch::Demand;
+use crate::model::fetch::FetchReason;
 use crate::model::harvest::{Extent, HarvestChange};
 use crate::model::record::{CopyState, ObjectCopy, Record};
 use crate::model::work::Lane;
@@ -19,24 +19,27 @@ pub fn reread_of_predecessor(
     view: &View<'_>,
     node: &NodeId,
     meta: &SystemMetadata,
-) -> store::Result<Option<(NodeId, Pid, Demand)>> {
+) -> store::Result<Option<(NodeId, Pid, FetchReason)>> {
     let Some(earlier) = meta.obsoletes.clone().filter(|it| *it != meta.pid) else {
         return Ok(None);
     };
     let Some(record) = view.record(&earlier)? else {
         // A fetch that is under way may have read it before it was obsoleted.
-        let intake = view.intake(node, &earlier)?;
-        let is_being_fetched = intake.fetch.is_some() && intake.refusal.is_none();
-        return Ok(is_being_fetched.then(|| (node.clone(), earlier, Demand::Recheck)));
+        let fetch_state = view.fetch_state(node, &earlier)?;
+        let is_being_fetched = fetch_state.fetch.is_some() && fetch_state.refusal.is_none();
+        return Ok(is_being_fetched.then(|| (node.clone(), earlier, FetchReason::Recheck)));
     };
     if record.deleted || record.meta.obsoleted_by.is_some() {
         return Ok(None);
     }
     // Only the node's own next version may speak for it.
     let is_same_authority = record.is_authority(node) && meta.authority.iter().all(|it| it == node);
-    let demand =
-        if is_same_authority { Demand::SupersededBy(meta.pid.clone()) } else { Demand::Recheck };
-    Ok(record.meta.authority.map(|authority| (authority, earlier, demand)))
+    let reason = if is_same_authority {
+        FetchReason::SupersededBy(meta.pid.clone())
+    } else {
+        FetchReason::Recheck
+    };
+    Ok(record.meta.authority.map(|authority| (authority, earlier, reason)))
 }
 
 impl Job<'_> {
@@ -50,11 +53,11 @@ impl Job<'_> {
             return Ok(());
         }
         let node = self.node();
-        let reread = self.line.hub.store.look_up(|view| reread_of_predecessor(view, &node, meta));
-        if let Some((node, pid, demand)) = reread.await?
-            && self.world.member(&node).is_some()
+        let reread = self.handle.hub.store.look_up(|view| reread_of_predecessor(view, &node, meta));
+        if let Some((node, pid, reason)) = reread.await?
+            && self.federation.member(&node).is_some()
         {
-            self.line.commit(Op::Demand { node, pids: vec![(pid, demand)] }).await?;
+            self.handle.commit(Op::QueueFetches { node, pids: vec![(pid, reason)] }).await?;
         }
         Ok(())
     }
@@ -103,24 +106,25 @@ impl Job<'_> {
             return Ok(Finding::Superseded);
         }
         let node = self.node();
-        let harvest = self.line.hub.store.cached().harvests.get(&node).cloned().unwrap_or_default();
-        let is_harvested = !self.world.settings.harvest.paused
+        let harvest =
+            self.handle.hub.store.cached().harvests.get(&node).cloned().unwrap_or_default();
+        let is_harvested = !self.federation.settings.harvest.paused
             && harvest.failure.is_none()
-            && self.world.member(&node).is_some_and(|member| member.node.synchronize);
+            && self.federation.member(&node).is_some_and(|member| member.node.synchronize);
         if is_harvested && copy.is_good() && harvest.asked.is_none() {
             let change = HarvestChange::Ask(Extent::Changes);
-            self.line.commit(Op::Harvest { node: node.clone(), change }).await?;
+            self.handle.commit(Op::Harvest { node: node.clone(), change }).await?;
         }
-        let tallies = self.line.hub.store.cached().tallies;
-        let fetches = tallies.tasks(&node, Lane::Fetch) + tallies.tasks(&node, Lane::Synchronize);
+        let counters = self.handle.hub.store.cached().counters;
+        let fetches = counters.tasks(&node, Lane::Fetch) + counters.tasks(&node, Lane::Synchronize);
         let has_news =
-            harvest.asked.is_some() || fetches > tallies.get(&Counter::FailingFetches(node));
-        let patience = self.world.settings.replication.request_timeout.0;
+            harvest.asked.is_some() || fetches > counters.get(&Counter::FailingFetches(node));
+        let request_timeout = self.federation.settings.replication.request_timeout.0;
         let doubted_since =
             copy.check.filter(|_| copy.is_doubted()).and_then(|it| it.failing_since);
         if is_harvested
             && has_news
-            && doubted_since.is_some_and(|at| self.world.now < at + patience)
+            && doubted_since.is_some_and(|at| self.federation.now < at + request_timeout)
         {
             return Ok(Finding::Undecided);
         }
@@ -136,7 +140,7 @@ impl Job<'_> {
             return Ok(true);
         }
         let Some(series) = &meta.series else { return Ok(false) };
-        let head = self.line.hub.store.find(series, ApiVersion::V2).await?;
+        let head = self.handle.hub.store.find(series, ApiVersion::V2).await?;
         if head.is_some_and(|head| head.meta.pid != meta.pid) {
             return Ok(true);
         }

@@ -13,7 +13,7 @@ use tokio::sync::watch;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::Instant;
 
-use super::probe::Probe;
+use super::monitor::Monitor;
 use super::{Address, Factory, Signal, Supervised, Worker, post};
 use crate::model::reports::actors::Kind;
 use crate::rules::time::retry::back_off;
@@ -23,21 +23,21 @@ const FIRST_RESTART: Duration = Duration::from_millis(50);
 /// A child that has run this long starts its back-off anew.
 const STABLE_AFTER: Duration = Duration::from_secs(30);
 /// An alarm that rang at once could keep an actor busy while no time passes.
-const SHORTEST_SLEEP: Duration = Duration::from_millis(1);
+const MIN_SLEEP: Duration = Duration::from_millis(1);
 /// The wall clock may be set while we sleep.
-const LONGEST_SLEEP: Duration = Duration::from_secs(60);
+const MAX_SLEEP: Duration = Duration::from_secs(60);
 
 type Launch = Box<dyn Fn(ActorCell) -> BoxFuture<'static, Result<ActorId, SpawnErr>> + Send + Sync>;
 
 struct Child {
-    probe: Arc<Probe>,
+    monitor: Arc<Monitor>,
     launch: Launch,
     started: Instant,
     failures_in_a_row: u32,
 }
 
 pub struct Context<M> {
-    probe: Arc<Probe>,
+    monitor: Arc<Monitor>,
     cell: ActorCell,
     children: HashMap<String, Child>,
     names: HashMap<ActorId, String>,
@@ -47,9 +47,9 @@ pub struct Context<M> {
 }
 
 impl<M: Send + 'static> Context<M> {
-    pub(super) fn new(probe: Arc<Probe>, cell: ActorCell) -> Self {
+    pub(super) fn new(monitor: Arc<Monitor>, cell: ActorCell) -> Self {
         let (children, names, tasks) = Default::default();
-        Self { probe, cell, children, names, tasks, alarm: None, message: PhantomData }
+        Self { monitor, cell, children, names, tasks, alarm: None, message: PhantomData }
     }
 
     fn own(
@@ -57,12 +57,12 @@ impl<M: Send + 'static> Context<M> {
         task: impl Future<Output = Option<Signal<M>>> + Send + 'static,
     ) -> AbortHandle {
         while self.tasks.try_join_next().is_some() {}
-        let (probe, cell) = (self.probe.clone(), self.cell.clone());
+        let (monitor, cell) = (self.monitor.clone(), self.cell.clone());
         self.tasks.spawn(async move {
             if let Some(signal) =
                 AssertUnwindSafe(task).catch_unwind().await.unwrap_or(Some(Signal::TaskPanicked))
             {
-                post(&probe, &cell, signal);
+                post(&monitor, &cell, signal);
             }
         })
     }
@@ -74,14 +74,14 @@ impl<M: Send + 'static> Context<M> {
 
     /// However often this is called, one wake-up waits in the mailbox.
     pub fn wake_soon(&self) {
-        self.probe.wake();
+        self.monitor.wake();
     }
 
     pub fn wake_on<T: Send + Sync + 'static>(&mut self, mut changes: watch::Receiver<T>) {
-        let probe = self.probe.clone();
+        let monitor = self.monitor.clone();
         self.own(async move {
             while changes.changed().await.is_ok() {
-                probe.wake();
+                monitor.wake();
             }
             None
         });
@@ -89,14 +89,14 @@ impl<M: Send + 'static> Context<M> {
 
     /// Sets the alarm, unless it will ring sooner.
     pub fn wake_in(&mut self, wait: Duration) {
-        let (now, probe) = (Instant::now(), self.probe.clone());
-        let at = now + wait.clamp(SHORTEST_SLEEP, LONGEST_SLEEP);
+        let (now, monitor) = (Instant::now(), self.monitor.clone());
+        let at = now + wait.clamp(MIN_SLEEP, MAX_SLEEP);
         if self.alarm.as_ref().is_some_and(|(set, _)| now < *set && *set <= at) {
             return;
         }
         let task = self.own(async move {
             tokio::time::sleep_until(at).await;
-            probe.wake();
+            monitor.wake();
             None
         });
         if let Some((_, later)) = self.alarm.replace((at, task)).filter(|(set, _)| now < *set) {
@@ -120,11 +120,11 @@ impl<M: Send + 'static> Context<M> {
         factory: impl Fn(&mut Context<W::Message>) -> W + Send + Sync + 'static,
     ) -> anyhow::Result<Address<W::Message>> {
         let (name, factory): (String, Factory<W>) = (name.into(), Arc::new(factory));
-        let probe = Arc::new(Probe::new::<W::Message>(name.clone(), kind));
+        let monitor = Arc::new(Monitor::new::<W::Message>(name.clone(), kind));
         let launch: Launch = Box::new({
-            let probe = probe.clone();
+            let monitor = monitor.clone();
             move |supervisor| {
-                let actor = Supervised { probe: probe.clone(), factory: factory.clone() };
+                let actor = Supervised { monitor: monitor.clone(), factory: factory.clone() };
                 Box::pin(async {
                     Ok(Actor::spawn_linked(None, actor, (), supervisor).await?.0.get_id())
                 })
@@ -132,20 +132,25 @@ impl<M: Send + 'static> Context<M> {
         });
         self.dismiss(&name);
         self.names.insert(launch(self.cell.clone()).await?, name.clone());
-        self.probe.adopt(probe.clone());
+        self.monitor.adopt(monitor.clone());
         self.children.insert(
             name,
-            Child { probe: probe.clone(), launch, started: Instant::now(), failures_in_a_row: 0 },
+            Child {
+                monitor: monitor.clone(),
+                launch,
+                started: Instant::now(),
+                failures_in_a_row: 0,
+            },
         );
-        Ok(Address { probe, message: PhantomData })
+        Ok(Address { monitor, message: PhantomData })
     }
 
     pub fn dismiss(&mut self, name: &str) {
-        if let Some(cell) = self.children.remove(name).and_then(|child| child.probe.detach()) {
+        if let Some(cell) = self.children.remove(name).and_then(|child| child.monitor.detach()) {
             self.names.remove(&cell.get_id());
             cell.kill();
         }
-        self.probe.disown(name);
+        self.monitor.disown(name);
     }
 
     pub(super) fn child_ended(&mut self, cell: &ActorCell, cause: String) {
@@ -155,7 +160,7 @@ impl<M: Send + 'static> Context<M> {
         child.failures_in_a_row = if was_stable { 1 } else { child.failures_in_a_row + 1 };
         let wait = back_off(FIRST_RESTART, child.failures_in_a_row);
         tracing::warn!(actor = name, cause, ?wait, "an actor ended and will be restarted");
-        child.probe.failed(cause);
+        child.monitor.failed(cause);
         self.own(async move {
             tokio::time::sleep(wait).await;
             Some(Signal::Revive(name))
@@ -164,11 +169,11 @@ impl<M: Send + 'static> Context<M> {
 
     pub(super) async fn revive(&mut self, name: &str) -> anyhow::Result<()> {
         if let Some(child) =
-            self.children.get_mut(name).filter(|child| child.probe.cell().is_none())
+            self.children.get_mut(name).filter(|child| child.monitor.cell().is_none())
         {
             child.started = Instant::now();
             self.names.insert((child.launch)(self.cell.clone()).await?, name.to_owned());
-            child.probe.restarted();
+            child.monitor.restarted();
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 //! without data, and a picture of their state that can be read while they are stuck.
 
 mod context;
-mod probe;
+pub mod monitor;
 
 use std::marker::PhantomData;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
 use serde::Serialize;
 
 pub use context::Context;
-pub use probe::{Probe, restarts_so_far};
+pub use monitor::{Monitor, restarts_so_far};
 
 use crate::model::reports::actors::Kind;
 
@@ -30,7 +30,7 @@ pub trait Worker: Send + Sized + 'static {
         message: Self::Message,
     ) -> impl Future<Output = anyhow::Result<()>> + Send;
 
-    fn picture(&self) -> impl Serialize;
+    fn observe(&self) -> impl Serialize;
 }
 
 enum Signal<M> {
@@ -45,29 +45,29 @@ impl<M: Send + 'static> ractor::Message for Signal<M> {}
 
 /// Where to send an actor its messages. It stays good across restarts.
 pub struct Address<M> {
-    probe: Arc<Probe>,
+    monitor: Arc<Monitor>,
     message: PhantomData<fn(M)>,
 }
 
 impl<M> Clone for Address<M> {
     fn clone(&self) -> Self {
-        Self { probe: self.probe.clone(), message: PhantomData }
+        Self { monitor: self.monitor.clone(), message: PhantomData }
     }
 }
 
 impl<M: Send + 'static> Address<M> {
     /// A message to an actor that is down is dropped, and any reply channel in it with it.
     pub fn send(&self, message: M) {
-        if let Some(cell) = self.probe.cell() {
-            post(&self.probe, &cell, Signal::Own(message));
+        if let Some(cell) = self.monitor.cell() {
+            post(&self.monitor, &cell, Signal::Own(message));
         }
     }
 }
 
-fn post<M: Send + 'static>(probe: &Probe, cell: &ActorCell, signal: Signal<M>) {
-    probe.count_mail(1);
+fn post<M: Send + 'static>(monitor: &Monitor, cell: &ActorCell, signal: Signal<M>) {
+    monitor.count_mail(1);
     if cell.send_message(signal).is_err() {
-        probe.count_mail(-1);
+        monitor.count_mail(-1);
     }
 }
 
@@ -75,7 +75,7 @@ type Factory<W> = Arc<dyn Fn(&mut Context<<W as Worker>::Message>) -> W + Send +
 
 /// A worker as a ractor actor.
 struct Supervised<W: Worker> {
-    probe: Arc<Probe>,
+    monitor: Arc<Monitor>,
     factory: Factory<W>,
 }
 
@@ -89,10 +89,10 @@ impl<W: Worker> Actor for Supervised<W> {
         myself: ActorRef<Self::Msg>,
         (): (),
     ) -> Result<Self::State, ActorProcessingErr> {
-        self.probe.attach(myself.get_cell());
-        let mut context = Context::new(self.probe.clone(), myself.get_cell());
+        self.monitor.attach(myself.get_cell());
+        let mut context = Context::new(self.monitor.clone(), myself.get_cell());
         let worker = (self.factory)(&mut context);
-        if self.probe.kind != Kind::Pid {
+        if self.monitor.kind != Kind::Pid {
             context.wake_soon();
         }
         Ok((worker, context))
@@ -105,17 +105,17 @@ impl<W: Worker> Actor for Supervised<W> {
         state: &mut Self::State,
     ) -> Result<(), ActorProcessingErr> {
         let (worker, context) = state;
-        self.probe.begin_message();
+        self.monitor.begin_message();
         let outcome = match signal {
             Signal::Own(message) => worker.handle(context, message).await,
             Signal::Wake => {
-                self.probe.begin_wake();
+                self.monitor.begin_wake();
                 worker.wake(context).await
             }
             Signal::Revive(name) => context.revive(&name).await,
             Signal::TaskPanicked => Err(anyhow::anyhow!("one of its tasks panicked")),
         };
-        self.probe.end_message(|| serde_json::to_vec(&worker.picture()).unwrap_or_default());
+        self.monitor.end_message(|| serde_json::to_vec(&worker.observe()).unwrap_or_default());
         outcome.map_err(|cause| format!("{cause:#}").into())
     }
 
@@ -142,8 +142,9 @@ impl<W: Worker> Actor for Supervised<W> {
 /// Starts an actor with no supervisor, which is for one that cannot fail.
 pub async fn start_unsupervised<W: Worker>(
     factory: impl Fn(&mut Context<W::Message>) -> W + Send + Sync + 'static,
-) -> anyhow::Result<Arc<Probe>> {
-    let probe = Arc::new(Probe::new::<W::Message>(String::new(), Kind::Root));
-    Actor::spawn(None, Supervised { probe: probe.clone(), factory: Arc::new(factory) }, ()).await?;
-    Ok(probe)
+) -> anyhow::Result<Arc<Monitor>> {
+    let monitor = Arc::new(Monitor::new::<W::Message>(String::new(), Kind::Root));
+    Actor::spawn(None, Supervised { monitor: monitor.clone(), factory: Arc::new(factory) }, ())
+        .await?;
+    Ok(monitor)
 }

@@ -21,11 +21,14 @@ fn queued_on_b() -> Story {
 }
 
 fn authorized(story: &Story) -> bool {
-    may_fetch_replica(&node("B").subjects[0], &story.record, &story.world)
+    may_fetch_replica(&node("B").subjects[0], &story.record, &story.federation)
 }
 
 fn resolved(story: &Story) -> String {
-    locations(&story.record, &story.world).iter().map(|it| it.node.short().to_owned()).collect()
+    locations(&story.record, &story.federation)
+        .iter()
+        .map(|it| it.node.short().to_owned())
+        .collect()
 }
 
 fn audit(story: &mut Story, name: &str, finding: Finding) {
@@ -37,7 +40,7 @@ fn audit(story: &mut Story, name: &str, finding: Finding) {
 fn a_copy_is_resolved_only_once_its_checksum_has_matched() {
     let mut story = queued_on_b();
     assert!(!authorized(&story) && story.report("B", Completed).is_err());
-    story.ask("B", Answer::Accepted);
+    story.ask("B", ReplicateAnswer::Accepted);
     assert!(authorized(&story));
     story.report("B", Completed).unwrap();
     story.find("B", Finding::Missing);
@@ -53,7 +56,7 @@ fn a_copy_is_resolved_only_once_its_checksum_has_matched() {
 #[test]
 fn an_expired_request_stops_counting_but_may_still_arrive() {
     let mut story = queued_on_b();
-    story.ask("B", Answer::Accepted);
+    story.ask("B", ReplicateAnswer::Accepted);
     story.wait(3601);
     story.find("B", Finding::Missing);
     assert_eq!(
@@ -69,7 +72,7 @@ fn an_expired_request_stops_counting_but_may_still_arrive() {
 fn the_deadline_grows_with_size() {
     let mut story = queued_on_b();
     story.record.meta.size = 1 << 30;
-    story.ask("B", Answer::Accepted);
+    story.ask("B", ReplicateAnswer::Accepted);
     story.wait(4000);
     story.find("B", Finding::Missing);
     assert_eq!(story.status("B"), Requested);
@@ -79,7 +82,7 @@ fn the_deadline_grows_with_size() {
 fn a_409_is_settled_by_checksum_unless_the_node_had_reported_failure() {
     let mut story = Story::new("AB", wants(1, ""));
     story.plan();
-    story.ask("B", Answer::Known);
+    story.ask("B", ReplicateAnswer::Known);
     assert!(
         story.status("B") == Requested
             && tasks_of(&story.record).iter().any(|it| it.lane == Lane::Verify)
@@ -87,7 +90,7 @@ fn a_409_is_settled_by_checksum_unless_the_node_had_reported_failure() {
     story.report("B", Failed).unwrap();
     story.wait(60);
     story.plan();
-    story.ask("B", Answer::Known);
+    story.ask("B", ReplicateAnswer::Known);
     story.wait(1_000_000);
     assert_eq!((story.status("B"), story.targets()), (Failed, String::new()));
 }
@@ -95,7 +98,7 @@ fn a_409_is_settled_by_checksum_unless_the_node_had_reported_failure() {
 #[test]
 fn a_bad_arrival_keeps_the_source_from_use_until_it_is_read() {
     let mut story = queued_on_b();
-    story.ask("B", Answer::Accepted);
+    story.ask("B", ReplicateAnswer::Accepted);
     story.report("B", Completed).unwrap();
     story.find("B", seen(b"rotten", false));
     assert_eq!((story.status("B"), story.targets()), (Invalidated, String::new()));
@@ -129,10 +132,10 @@ fn no_answer_proves_nothing_until_a_node_that_is_up_has_given_none_for_days() {
     let mut story = Story::new("A", wants(0, ""));
     let silence = || Finding::Unanswered("500".into());
     let retry_for = |story: &mut Story, hours: u64| {
-        let end = story.world.now + std::time::Duration::from_secs(hours * 3600);
-        while story.world.now < end && story.record.copies[0].is_good() {
+        let end = story.federation.now + std::time::Duration::from_secs(hours * 3600);
+        while story.federation.now < end && story.record.copies[0].is_good() {
             story.find("A", silence());
-            story.world.now = story.record.copies[0].check.unwrap().retry.due;
+            story.federation.now = story.record.copies[0].check.unwrap().retry.due;
         }
     };
     retry_for(&mut story, 48);
@@ -230,10 +233,10 @@ enum Step {
 fn step() -> impl Strategy<Value = Step> {
     let name = || select(vec!["A", "B", "C", "D"]);
     let answer = select(vec![
-        Answer::Accepted,
-        Answer::Known,
-        Answer::Unknown,
-        Answer::Refused("no".into()),
+        ReplicateAnswer::Accepted,
+        ReplicateAnswer::Known,
+        ReplicateAnswer::Unknown,
+        ReplicateAnswer::Refused("no".into()),
     ]);
     let finding = select(vec![
         seen(b"good", false),
@@ -274,7 +277,7 @@ proptest! {
             }
             let (record, tasks) = (&story.record, tasks_of(&story.record));
             prop_assert!(record.meta.serial_version >= before.meta.serial_version);
-            let is_short = Need::of(record, &story.world).shortfall() > 0;
+            let is_short = Need::of(record, &story.federation).shortfall() > 0;
             prop_assert!(!is_short || record.outlook.waits_for_a_node() || record.review_at.is_some(), "short and forgotten");
             for copy in &record.copies {
                 let old = before.copy_on(&copy.node);

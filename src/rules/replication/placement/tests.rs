@@ -4,14 +4,14 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::*;
-use crate::model::change::{Answer, Change, Deletion};
+use crate::model::change::{Change, Deletion, ReplicateAnswer};
 use crate::model::record::Safety;
 use crate::model::registry::{Drain, Outage};
 use crate::rules::fixtures::{Story, id, seen, start, wants};
 use crate::types::{Property, ReplicaStatus, ReplicationPolicy, arbitrary};
 
 fn tally(story: &mut Story, counter: Counter, amount: i64) {
-    Arc::make_mut(&mut story.world.tallies).add(counter, amount);
+    Arc::make_mut(&mut story.federation.counters).add(counter, amount);
 }
 
 #[test]
@@ -65,9 +65,9 @@ fn an_object_without_a_target_waits_and_asks_for_no_review() {
 fn after_a_refusal_another_node_goes_first_and_the_first_rests() {
     let mut story = Story::new("ABC", wants(1, "B"));
     assert_eq!(story.targets(), "B");
-    story.ask("B", Answer::Refused("no".into()));
+    story.ask("B", ReplicateAnswer::Refused("no".into()));
     assert_eq!(story.targets(), "C");
-    story.ask("C", Answer::Refused("no".into()));
+    story.ask("C", ReplicateAnswer::Refused("no".into()));
     assert_eq!(story.plan().review_at, Some(start() + Duration::from_secs(60)));
     story.wait(60);
     assert_eq!(story.targets(), "B");
@@ -93,7 +93,7 @@ fn a_bad_original_adds_a_copy_and_is_never_the_source() {
     story.plan();
     story.complete("B");
     story.find_twice("A", seen(b"rotten", false));
-    assert_eq!(story.plan().queue, [Order { target: id("C"), source: id("B") }]);
+    assert_eq!(story.plan().queue, [PlannedCopy { target: id("C"), source: id("B") }]);
 }
 
 #[test]
@@ -121,7 +121,7 @@ fn the_source_and_the_authority_must_both_be_allowed_nodes() {
     story.find_twice("A", seen(b"rotten", false));
     let mut verdict = |allowed: &[&str]| {
         story.member("C").node.policy.allowed_nodes = allowed.iter().map(|it| id(it)).collect();
-        source_for(story.world.member(&id("C")).unwrap(), &story.record, &story.world)
+        source_for(story.federation.member(&id("C")).unwrap(), &story.record, &story.federation)
     };
     assert_eq!(verdict(&["A"]), Err(RuledOut::NoAllowedSource));
     assert_eq!(verdict(&["B"]), Err(RuledOut::AuthorityNotAllowed));
@@ -176,7 +176,7 @@ proptest! {
             (member.node.policy, member.node.replicate, member.paused) = (terms, mood != 0, mood == 1);
         }
         let wanted = if policy.allowed == Some(false) { 0 } else { policy.number_replicas.unwrap_or(3).max(0) };
-        let reasons = plan(&story.record, &story.world);
+        let reasons = plan(&story.record, &story.federation);
         let placement = story.plan();
         let targets: Vec<&NodeId> = placement.queue.iter().map(|order| &order.target).collect();
         prop_assert!(targets.iter().all(|target| eligible.contains(target)));

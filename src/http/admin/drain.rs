@@ -15,12 +15,12 @@ use crate::model::reports::Outcome;
 use crate::model::reports::nodes::DrainReport;
 use crate::model::sweep::SweepScope;
 use crate::rules::nodes::node_change::check_successor;
-use crate::rules::replication::drain::{Survey, known_omissions};
+use crate::rules::replication::drain::{DrainSurvey, known_omissions};
 use crate::types::{NodeId, Timestamp, counted};
 
-const INTAKES_PER_READ: usize = 2000;
+const FETCH_STATES_PER_READ: usize = 2000;
 /// A removal waits this long for its last harvest. A node that takes longer has to be drained first.
-const LONGEST_LAST_HARVEST: Duration = Duration::from_secs(20);
+const LAST_HARVEST_TIMEOUT: Duration = Duration::from_secs(20);
 const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
 
 /// What losing the node would cost, whether or not it is draining.
@@ -41,21 +41,21 @@ async fn survey_harvest(
     id: &NodeId,
     successor: Option<NodeId>,
     listed_since: Option<Timestamp>,
-) -> Result<Survey, Refusal> {
+) -> Result<DrainSurvey, Refusal> {
     let harvest = hub.store.cached().harvests.get(id).cloned().unwrap_or_default();
-    let world = hub.federation();
-    world.registry.member(id)?;
-    successor.iter().try_for_each(|heir| check_successor(id, heir, &world.registry))?;
-    let mut survey = Survey::new(id.clone(), successor, world, &harvest, listed_since);
+    let federation = hub.federation();
+    federation.registry.member(id)?;
+    successor.iter().try_for_each(|heir| check_successor(id, heir, &federation.registry))?;
+    let mut survey = DrainSurvey::new(id.clone(), successor, federation, &harvest, listed_since);
     let mut after = None;
     loop {
         let node = id.clone();
         let page = hub.store.read(move |view| {
-            let intakes = view.intakes(&node, after.as_ref(), INTAKES_PER_READ)?;
-            let last = intakes.last().map(|(pid, _)| pid.clone());
-            for (pid, intake) in intakes {
+            let fetch_states = view.fetch_states(&node, after.as_ref(), FETCH_STATES_PER_READ)?;
+            let last = fetch_states.last().map(|(pid, _)| pid.clone());
+            for (pid, fetch_state) in fetch_states {
                 let record = view.record(&pid)?;
-                survey.consider_intake(pid, &intake, record.as_ref());
+                survey.consider_fetch_state(pid, &fetch_state, record.as_ref());
             }
             Ok((survey, last))
         });
@@ -66,8 +66,16 @@ async fn survey_harvest(
     }
 }
 
-async fn survey_records(hub: &Hub, id: NodeId, survey: Survey) -> Result<DrainReport, Refusal> {
-    Ok(hub.store.fold_records(SweepScope::HeldBy(id), survey, Survey::consider).await?.finish())
+async fn survey_records(
+    hub: &Hub,
+    id: NodeId,
+    survey: DrainSurvey,
+) -> Result<DrainReport, Refusal> {
+    Ok(hub
+        .store
+        .fold_records(SweepScope::HeldBy(id), survey, DrainSurvey::consider)
+        .await?
+        .finish())
 }
 
 async fn ask_for_harvest(hub: &Hub, node: NodeId, extent: Extent) -> Result<(), Refusal> {
@@ -88,8 +96,8 @@ pub async fn drain(hub: &Hub, id: NodeId, successor: Option<NodeId>) -> Reply<Ou
 
 /// Harvests the node once more, if that can be done, and surveys it.
 async fn last_survey(hub: &Hub, id: &NodeId) -> Result<DrainReport, Refusal> {
-    let world = hub.federation();
-    let member = world.registry.member(id)?;
+    let federation = hub.federation();
+    let member = federation.registry.member(id)?;
     let draining_since = member.drain.as_ref().map(|drain| drain.since);
     let is_harvested =
         member.is_approved() && (member.node.synchronize || draining_since.is_some());
@@ -113,7 +121,7 @@ async fn last_survey(hub: &Hub, id: &NodeId) -> Result<DrainReport, Refusal> {
     ask_for_harvest(hub, id.clone(), extent).await?;
     // Whatever full harvest there is once the request has been answered is the one that was asked for.
     let listed_since = draining_since.or(Some(Timestamp::MIN));
-    let deadline = Instant::now() + LONGEST_LAST_HARVEST;
+    let deadline = Instant::now() + LAST_HARVEST_TIMEOUT;
     loop {
         let survey = survey_harvest(hub, id, None, listed_since).await?;
         if !survey.is_harvesting() || Instant::now() >= deadline {

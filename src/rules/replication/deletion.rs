@@ -20,7 +20,7 @@ pub enum Download {
 
 /// How the node's `getChecksum` compares with that download.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum NodesWord {
+pub enum NodeChecksum {
     /// It gives the checksum of just what arrived, or it says NotFound as the download did.
     Agrees,
     /// It computes neither the object's algorithm nor MD5.
@@ -30,12 +30,12 @@ pub enum NodesWord {
 }
 
 /// `failed_looks` counts the earlier looks that did not find the copy sound, for whatever reason.
-pub fn is_bad_beyond_doubt(download: Download, word: NodesWord, failed_looks: u32) -> bool {
+pub fn is_bad_beyond_doubt(download: Download, word: NodeChecksum, failed_looks: u32) -> bool {
     let has_wrong_bytes = download == Download::WrongBytes;
     match word {
-        NodesWord::Agrees => true,
-        NodesWord::CannotCompute => has_wrong_bytes,
-        NodesWord::DoesNotAgree => has_wrong_bytes && failed_looks >= LOOKS_WITHOUT_AGREEMENT,
+        NodeChecksum::Agrees => true,
+        NodeChecksum::CannotCompute => has_wrong_bytes,
+        NodeChecksum::DoesNotAgree => has_wrong_bytes && failed_looks >= LOOKS_WITHOUT_AGREEMENT,
     }
 }
 
@@ -45,16 +45,16 @@ mod tests {
 
     #[test]
     fn an_ambiguous_download_counts_only_if_the_node_agrees() {
-        assert!(is_bad_beyond_doubt(Download::Ambiguous, NodesWord::Agrees, 0));
-        assert!(!is_bad_beyond_doubt(Download::Ambiguous, NodesWord::CannotCompute, u32::MAX));
-        assert!(!is_bad_beyond_doubt(Download::Ambiguous, NodesWord::DoesNotAgree, u32::MAX));
+        assert!(is_bad_beyond_doubt(Download::Ambiguous, NodeChecksum::Agrees, 0));
+        assert!(!is_bad_beyond_doubt(Download::Ambiguous, NodeChecksum::CannotCompute, u32::MAX));
+        assert!(!is_bad_beyond_doubt(Download::Ambiguous, NodeChecksum::DoesNotAgree, u32::MAX));
     }
 
     #[test]
     fn wrong_bytes_outweigh_a_node_that_does_not_agree_only_after_seven_looks() {
-        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodesWord::Agrees, 0));
-        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodesWord::CannotCompute, 0));
-        assert!(!is_bad_beyond_doubt(Download::WrongBytes, NodesWord::DoesNotAgree, 6));
-        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodesWord::DoesNotAgree, 7));
+        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodeChecksum::Agrees, 0));
+        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodeChecksum::CannotCompute, 0));
+        assert!(!is_bad_beyond_doubt(Download::WrongBytes, NodeChecksum::DoesNotAgree, 6));
+        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodeChecksum::DoesNotAgree, 7));
     }
 }

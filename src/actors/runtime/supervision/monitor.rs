@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ractor::{ActorCell, ActorStatus};
+use ractor::{ActorCell, ActorStatus as CellStatus};
 use tokio::time::Instant;
 
 use super::{Signal, post};
-use crate::model::reports::actors::{ActorView, Kind, Mishap, Status};
+use crate::model::reports::actors::{ActorFailure, ActorStatus, ActorView, Kind};
 use crate::types::Timestamp;
 
 /// After this long in one message, an actor's picture is marked as out of date.
@@ -23,15 +23,15 @@ pub fn restarts_so_far() -> u64 {
     RESTARTS.load(Ordering::Relaxed)
 }
 
-pub struct Probe {
+pub struct Monitor {
     name: String,
     pub(super) kind: Kind,
     /// ractor has no reading of a mailbox's depth.
     mailbox: AtomicI64,
     wake_is_pending: AtomicBool,
-    send_wake: fn(&Probe, &ActorCell),
+    send_wake: fn(&Monitor, &ActorCell),
     life: Mutex<Life>,
-    children: Mutex<BTreeMap<String, Arc<Probe>>>,
+    children: Mutex<BTreeMap<String, Arc<Monitor>>>,
 }
 
 #[derive(Default)]
@@ -41,15 +41,16 @@ struct Life {
     must_panic: bool,
     handled: u64,
     restarts: u64,
-    last_failure: Option<Mishap>,
+    last_failure: Option<ActorFailure>,
     /// As JSON text, since it is drawn far more often than looked at.
-    picture: Vec<u8>,
+    observe: Vec<u8>,
 }
 
-impl Probe {
+impl Monitor {
     pub(super) fn new<M: Send + 'static>(name: String, kind: Kind) -> Self {
         let (mailbox, wake_is_pending, life, children) = Default::default();
-        let send_wake = |probe: &Probe, cell: &ActorCell| post(probe, cell, Signal::<M>::Wake);
+        let send_wake =
+            |monitor: &Monitor, cell: &ActorCell| post(monitor, cell, Signal::<M>::Wake);
         Self { name, kind, mailbox, wake_is_pending, send_wake, life, children }
     }
 
@@ -72,7 +73,7 @@ impl Probe {
 
     pub(super) fn failed(&self, cause: String) {
         self.detach();
-        self.life.lock().last_failure = Some(Mishap { at: Timestamp::now(), cause });
+        self.life.lock().last_failure = Some(ActorFailure { at: Timestamp::now(), cause });
     }
 
     pub(super) fn restarted(&self) {
@@ -80,7 +81,7 @@ impl Probe {
         self.life.lock().restarts += 1;
     }
 
-    pub(super) fn adopt(&self, child: Arc<Probe>) {
+    pub(super) fn adopt(&self, child: Arc<Monitor>) {
         self.children.lock().insert(child.name.clone(), child);
     }
 
@@ -113,9 +114,9 @@ impl Probe {
     pub(super) fn end_message(&self, draw: impl FnOnce() -> Vec<u8>) {
         let is_due = self.mailbox.load(Ordering::Relaxed) <= 0
             || self.life.lock().handled.is_multiple_of(16);
-        let (picture, mut life) = (is_due.then(draw), self.life.lock());
+        let (observe, mut life) = (is_due.then(draw), self.life.lock());
         (life.busy_since, life.handled) = (None, life.handled + 1);
-        picture.into_iter().for_each(|picture| life.picture = picture);
+        observe.into_iter().for_each(|observe| life.observe = observe);
     }
 
     /// Ends the actor, for its supervisor to restart.
@@ -128,31 +129,31 @@ impl Probe {
         }
     }
 
-    pub fn find(&self, name: &str) -> Option<Arc<Probe>> {
-        let children: Vec<Arc<Probe>> = self.children.lock().values().cloned().collect();
+    pub fn find(&self, name: &str) -> Option<Arc<Monitor>> {
+        let children: Vec<Arc<Monitor>> = self.children.lock().values().cloned().collect();
         children.iter().find_map(|child| {
             if child.name == name { Some(child.clone()) } else { child.find(name) }
         })
     }
 
-    /// Shows at most `most_pids` pid actors, of those whose name holds `search`.
-    pub fn view(&self, search: &str, most_pids: usize) -> ActorView {
-        let children: Vec<Arc<Probe>> = self.children.lock().values().cloned().collect();
+    /// Shows at most `max_pids` pid actors, of those whose name holds `search`.
+    pub fn view(&self, search: &str, max_pids: usize) -> ActorView {
+        let children: Vec<Arc<Monitor>> = self.children.lock().values().cloned().collect();
         let (pids, others): (Vec<_>, Vec<_>) =
             children.iter().partition(|child| child.kind == Kind::Pid);
-        let pids = pids.into_iter().filter(|child| child.name.contains(search)).take(most_pids);
+        let pids = pids.into_iter().filter(|child| child.name.contains(search)).take(max_pids);
         let shown: Vec<ActorView> =
-            others.into_iter().chain(pids).map(|child| child.view(search, most_pids)).collect();
+            others.into_iter().chain(pids).map(|child| child.view(search, max_pids)).collect();
         let life = self.life.lock();
         let status = match life.cell.as_ref().map(ActorCell::get_status) {
-            None => Status::Restarting,
-            Some(ActorStatus::Draining | ActorStatus::Stopping | ActorStatus::Stopped) => {
-                Status::Stopping
+            None => ActorStatus::Restarting,
+            Some(CellStatus::Draining | CellStatus::Stopping | CellStatus::Stopped) => {
+                ActorStatus::Stopping
             }
             Some(_) if life.busy_since.is_some_and(|since| since.elapsed() > BUSY_AFTER) => {
-                Status::Busy
+                ActorStatus::Busy
             }
-            Some(_) => Status::Running,
+            Some(_) => ActorStatus::Running,
         };
         ActorView {
             name: self.name.clone(),
@@ -162,7 +163,7 @@ impl Probe {
             handled: life.handled,
             restarts: life.restarts,
             last_failure: life.last_failure.clone(),
-            state: serde_json::from_slice(&life.picture).unwrap_or_default(),
+            state: serde_json::from_slice(&life.observe).unwrap_or_default(),
             more_children: children.len() - shown.len(),
             children: shown,
         }

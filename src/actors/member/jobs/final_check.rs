@@ -4,13 +4,13 @@ use super::Job;
 use crate::client::CallError;
 use crate::model::change::Finding;
 use crate::model::record::Record;
-use crate::rules::replication::last_look::{Download, NodesWord, is_bad_beyond_doubt};
+use crate::rules::replication::deletion::{Download, NodeChecksum, is_bad_beyond_doubt};
 use crate::types::{Algorithm, Checksum, ErrorKind, SystemMetadata};
 
 /// A file that has grown by more than this is not read to its end.
 const MAX_EXCESS_BYTES: u64 = 16 << 20;
 
-pub(super) enum LastLook {
+pub(super) enum FinalCheck {
     Sound(Finding),
     Bad,
     Inconclusive,
@@ -25,35 +25,35 @@ struct Received {
 }
 
 impl Job<'_> {
-    pub(super) async fn last_look(&self, record: &Record) -> Result<LastLook, CallError> {
+    pub(super) async fn final_check(&self, record: &Record) -> Result<FinalCheck, CallError> {
         let meta = &record.meta;
         let received = match self.receive(meta).await {
             Ok(received) => Some(received),
             Err(error) if error.is(ErrorKind::NotFound) => None,
             Err(CallError::HeldBack) => return Err(CallError::HeldBack),
-            Err(_) => return Ok(LastLook::Inconclusive),
+            Err(_) => return Ok(FinalCheck::Inconclusive),
         };
         let download = match &received {
             Some(Received { size, checksum, .. }) if *size == meta.size => {
                 if *checksum == meta.checksum {
                     let finding = Finding::Checksum { found: checksum.clone(), downloaded: true };
-                    return Ok(LastLook::Sound(finding));
+                    return Ok(FinalCheck::Sound(finding));
                 }
                 Download::WrongBytes
             }
             _ => Download::Ambiguous,
         };
-        let word = self.nodes_word(meta, received.as_ref()).await?;
+        let word = self.node_checksum(meta, received.as_ref()).await?;
         let failed_looks = record.copy_on(&self.node()).map_or(0, |copy| copy.failures);
         let is_bad = is_bad_beyond_doubt(download, word, failed_looks);
-        Ok(if is_bad { LastLook::Bad } else { LastLook::Inconclusive })
+        Ok(if is_bad { FinalCheck::Bad } else { FinalCheck::Inconclusive })
     }
 
     /// Downloads the object, and tells whether it is too short and the node's checksum agrees.
     pub(super) async fn node_confirms_truncation(&self, meta: &SystemMetadata) -> bool {
         let Ok(received) = self.receive(meta).await else { return false };
         received.size < meta.size
-            && self.nodes_word(meta, Some(&received)).await == Ok(NodesWord::Agrees)
+            && self.node_checksum(meta, Some(&received)).await == Ok(NodeChecksum::Agrees)
     }
 
     async fn receive(&self, meta: &SystemMetadata) -> Result<Received, CallError> {
@@ -76,11 +76,11 @@ impl Job<'_> {
     }
 
     /// `received` is absent if the download gave NotFound.
-    async fn nodes_word(
+    async fn node_checksum(
         &self,
         meta: &SystemMetadata,
         received: Option<&Received>,
-    ) -> Result<NodesWord, CallError> {
+    ) -> Result<NodeChecksum, CallError> {
         let algorithm = &meta.checksum.algorithm;
         let mut answer = self.client.checksum(&self.pid, algorithm, meta.size).await;
         // Not every node that lacks an algorithm says so, and some give a general error.
@@ -90,12 +90,12 @@ impl Job<'_> {
         }
         Ok(match (answer, received) {
             (Ok(theirs), Some(ours)) if theirs == ours.checksum || theirs == ours.md5 => {
-                NodesWord::Agrees
+                NodeChecksum::Agrees
             }
-            (Err(error), None) if error.is(ErrorKind::NotFound) => NodesWord::Agrees,
+            (Err(error), None) if error.is(ErrorKind::NotFound) => NodeChecksum::Agrees,
             (Err(CallError::HeldBack), _) => return Err(CallError::HeldBack),
-            (Err(error), _) if lacks_algorithm(&error) => NodesWord::CannotCompute,
-            _ => NodesWord::DoesNotAgree,
+            (Err(error), _) if lacks_algorithm(&error) => NodeChecksum::CannotCompute,
+            _ => NodeChecksum::DoesNotAgree,
         })
     }
 }

@@ -6,20 +6,20 @@ use super::{Job, Step};
 use crate::client::CallError;
 use crate::model::change::Change;
 use crate::model::command::Op;
-use crate::model::fetch::{Demand, Outcome};
+use crate::model::fetch::{FetchOutcome, FetchReason};
 use crate::model::record::{CheckReason, Record};
 use crate::rules::harvest::merge::{Regime, has_followed};
 use crate::rules::harvest::narrowing::is_more_open;
 use crate::types::{ErrorDocument, ErrorKind, ServiceName, SystemMetadata};
 
 /// Metacat answers 500 for a pid that it does not know, and always will.
-const MOST_FAILED_COMPLAINTS: u32 = 8;
+const MAX_FAILED_COMPLAINTS: u32 = 8;
 /// A node takes up a notice in the background; these milliseconds add up to three seconds.
 const WAITS_FOR_A_NOTICE: [u64; 6] = [20, 80, 200, 500, 800, 1400];
 
 impl Job<'_> {
     fn takes_writes(&self) -> bool {
-        self.world.member(&self.node()).is_some_and(|member| {
+        self.federation.member(&self.node()).is_some_and(|member| {
             [ServiceName::Storage, ServiceName::Replication]
                 .iter()
                 .any(|it| member.node.version_of(*it).is_some())
@@ -38,7 +38,7 @@ impl Job<'_> {
     fn depends_on_notices(&self, record: &Record) -> bool {
         let node = self.node();
         let owns_rules = record.is_authority(&node)
-            && self.world.member(&node).is_some_and(|member| Regime::of(member) != Regime::V1);
+            && self.federation.member(&node).is_some_and(|member| Regime::of(member) != Regime::V1);
         let serves_it = record.copy_on(&node).is_some_and(|copy| !copy.is_written_off());
         let may_be_too_open = !record.meta.is_public() || record.is_authority(&node);
         self.takes_writes() && serves_it && !owns_rules && may_be_too_open
@@ -77,10 +77,11 @@ impl Job<'_> {
     /// that the fetch is for may be a closing.
     async fn retry_failing_fetch(&self) -> Step {
         let node = self.node();
-        let intake = self.line.hub.store.look_up(|view| view.intake(&node, &self.pid)).await?;
-        if intake.fetch.is_some_and(|fetch| fetch.last_error.is_some()) {
-            let pids = vec![(self.pid.clone(), Demand::Recheck)];
-            self.line.commit(Op::Demand { node, pids }).await?;
+        let fetch_state =
+            self.handle.hub.store.look_up(|view| view.fetch_state(&node, &self.pid)).await?;
+        if fetch_state.fetch.is_some_and(|fetch| fetch.last_error.is_some()) {
+            let pids = vec![(self.pid.clone(), FetchReason::Recheck)];
+            self.handle.commit(Op::QueueFetches { node, pids }).await?;
         }
         Ok(())
     }
@@ -138,7 +139,7 @@ impl Job<'_> {
     pub(super) async fn complain(&mut self) -> Step {
         let (node, pid) = (self.node(), self.pid.clone());
         let Some(refusal) =
-            self.line.hub.store.read(move |view| view.intake(&node, &pid)).await?.refusal
+            self.handle.hub.store.read(move |view| view.fetch_state(&node, &pid)).await?.refusal
         else {
             return Ok(());
         };
@@ -146,18 +147,18 @@ impl Job<'_> {
             error: ErrorKind::SynchronizationFailed.because(refusal.objection.detail),
             detail_code: "6001".into(),
             pid: Some(self.pid.clone()),
-            node: Some(self.world.cn.id.clone()),
+            node: Some(self.federation.cn.id.clone()),
         };
         let is_last_try =
-            refusal.complaint.is_none_or(|retry| retry.failures >= MOST_FAILED_COMPLAINTS);
+            refusal.complaint.is_none_or(|retry| retry.failures >= MAX_FAILED_COMPLAINTS);
         let outcome = match self.client.synchronization_failed(&message).await {
             Err(error) if !self.is_final(&error) && (!is_last_try || error.status().is_none()) => {
                 self.failed(error)
                     .await
-                    .map(|_| Outcome::ComplaintFailed { wait: self.world.first_wait() })?
+                    .map(|_| FetchOutcome::ComplaintFailed { wait: self.federation.first_wait() })?
             }
-            _ => Outcome::Complained,
+            _ => FetchOutcome::Complained,
         };
-        Ok(self.line.commit(Op::Settle(self.settlement(None, outcome))).await?)
+        Ok(self.handle.commit(Op::FinishFetch(self.fetch_result(None, outcome))).await?)
     }
 }

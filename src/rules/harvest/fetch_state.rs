@@ -1,6 +1,6 @@
 //! What is pending, or was refused, for one pid at one node. Stored, and changed inside `apply`.
 
-use crate::model::fetch::{Demand, Fetch, Intake, Objection, Outcome, Refusal};
+use crate::model::fetch::{Fetch, FetchOutcome, FetchReason, FetchState, Objection, Refusal};
 use crate::model::harvest::Extent;
 use crate::model::problem::Cause;
 use crate::model::record::{CopyState, Record};
@@ -24,11 +24,11 @@ impl Fetch {
     }
 }
 
-impl Intake {
-    pub fn demand(&mut self, demand: Demand, generation: u64, now: Timestamp) {
+impl FetchState {
+    pub fn queue_fetch(&mut self, reason: FetchReason, generation: u64, now: Timestamp) {
         let mut fetch = self.fetch.take().unwrap_or(Fetch {
             generation,
-            demand: Demand::Recheck,
+            reason: FetchReason::Recheck,
             retry: Retry::at(now),
             last_error: None,
             referred: false,
@@ -36,20 +36,23 @@ impl Intake {
         });
         fetch.generation = generation;
         fetch.retry.due = fetch.retry.due.min(now);
-        if let Demand::ReferredBy(holder) = &demand {
+        if let FetchReason::ReferredBy(holder) = &reason {
             fetch.awaited_by = Some(holder.clone());
         }
-        fetch.demand = match (fetch.demand, demand) {
-            (_, demand @ Demand::SupersededBy(_)) => demand,
-            (kept @ Demand::Synchronize, _) | (kept, Demand::Recheck) => kept,
-            (kept @ (Demand::Listed(_) | Demand::SupersededBy(_)), Demand::ReferredBy(_)) => kept,
-            (_, demand) => demand,
+        fetch.reason = match (fetch.reason, reason) {
+            (_, reason @ FetchReason::SupersededBy(_)) => reason,
+            (kept @ FetchReason::Synchronize, _) | (kept, FetchReason::Recheck) => kept,
+            (
+                kept @ (FetchReason::Listed(_) | FetchReason::SupersededBy(_)),
+                FetchReason::ReferredBy(_),
+            ) => kept,
+            (_, reason) => reason,
         };
         self.fetch = Some(fetch);
     }
 
     /// Records what came of an attempt. `generation` names the fetch, if one was the cause.
-    pub fn settle(&mut self, outcome: Outcome, generation: Option<u64>, now: Timestamp) {
+    pub fn settle(&mut self, outcome: FetchOutcome, generation: Option<u64>, now: Timestamp) {
         let attempted = self.fetch.take_if(|fetch| Some(fetch.generation) == generation);
         let listed = attempted.as_ref().and_then(Fetch::listed);
         let again = |fetch: Fetch, wait, last_error| Fetch {
@@ -61,25 +64,25 @@ impl Intake {
             fetch.filter(Fetch::has_chances_left).map(|fetch| again(fetch, wait, None))
         };
         match (outcome, attempted) {
-            (Outcome::Taken, _) => {
+            (FetchOutcome::Taken, _) => {
                 drop(self.refusal.take_if(|it| it.objection.cause != Cause::BadOriginal))
             }
-            (Outcome::Refused(objection), _) => self.refuse(objection, listed, now),
-            (Outcome::BadDocument { detail, wait }, fetch) => {
+            (FetchOutcome::Refused(objection), _) => self.refuse(objection, listed, now),
+            (FetchOutcome::BadDocument { detail, wait }, fetch) => {
                 self.fetch = second_chance(fetch, wait).or(self.fetch.take());
                 self.refuse(Objection::new(Cause::BadDocument, detail), listed, now);
             }
-            (Outcome::RefusedForNow { objection, wait }, fetch) => {
+            (FetchOutcome::RefusedForNow { objection, wait }, fetch) => {
                 self.fetch = second_chance(fetch, wait).or(self.fetch.take());
                 self.refuse(objection, listed, now);
             }
-            (Outcome::NotFound { wait }, Some(fetch)) => match fetch.demand {
-                Demand::ReferredBy(_) | Demand::Recheck => self.refusal = None,
-                Demand::SupersededBy(_) => {
+            (FetchOutcome::NotFound { wait }, Some(fetch)) => match fetch.reason {
+                FetchReason::ReferredBy(_) | FetchReason::Recheck => self.refusal = None,
+                FetchReason::SupersededBy(_) => {
                     self.fetch = second_chance(Some(fetch), wait);
                     self.refusal = None;
                 }
-                Demand::Listed(_) if fetch.has_chances_left() => {
+                FetchReason::Listed(_) if fetch.has_chances_left() => {
                     self.fetch = Some(again(fetch, wait, Some("listed, but not found".into())));
                 }
                 _ => {
@@ -87,26 +90,28 @@ impl Intake {
                     self.refuse(Objection::new(Cause::NotServed, detail), listed, now);
                 }
             },
-            (Outcome::Failed { error, wait }, Some(fetch)) => {
+            (FetchOutcome::Failed { error, wait }, Some(fetch)) => {
                 self.fetch = Some(again(fetch, wait, Some(excerpt(&error, 600))));
             }
-            (Outcome::Referred { wait, .. }, Some(fetch)) => {
+            (FetchOutcome::Referred { wait, .. }, Some(fetch)) => {
                 self.fetch = Some(Fetch { referred: true, retry: Retry::at(now + wait), ..fetch });
             }
-            (Outcome::Complained, _) => {
+            (FetchOutcome::Complained, _) => {
                 // Once told, a bad original is on show through its record.
                 self.refusal.take_if(|it| it.objection.cause == Cause::BadOriginal);
                 self.refusal.iter_mut().for_each(|refusal| refusal.complaint = None);
             }
-            (Outcome::ComplaintFailed { wait }, _) => {
+            (FetchOutcome::ComplaintFailed { wait }, _) => {
                 let complaint = self.refusal.iter_mut().flat_map(|refusal| &mut refusal.complaint);
                 complaint.for_each(|retry| *retry = retry.after_failure(now, wait));
             }
-            (Outcome::BadOriginal(detail), _) => {
+            (FetchOutcome::BadOriginal(detail), _) => {
                 self.refuse(Objection::new(Cause::BadOriginal, detail), None, now);
             }
             (
-                Outcome::NotFound { .. } | Outcome::Failed { .. } | Outcome::Referred { .. },
+                FetchOutcome::NotFound { .. }
+                | FetchOutcome::Failed { .. }
+                | FetchOutcome::Referred { .. },
                 None,
             ) => {}
         }
@@ -124,7 +129,7 @@ impl Intake {
 
     pub fn tasks(&self, node: &NodeId, pid: &Pid) -> impl Iterator<Item = Task> {
         let fetch = self.fetch.as_ref().map(|fetch| {
-            let pressing = fetch.demand == Demand::Synchronize || fetch.awaited_by.is_some();
+            let pressing = fetch.reason == FetchReason::Synchronize || fetch.awaited_by.is_some();
             (if pressing { Lane::Synchronize } else { Lane::Fetch }, fetch.retry.due)
         });
         let complaint = self.refusal.as_ref().and_then(|refusal| refusal.complaint);
@@ -165,25 +170,25 @@ pub fn is_news(
     entry: &ObjectInfo,
     node: &NodeId,
     record: Option<&Record>,
-    intake: &Intake,
+    fetch_state: &FetchState,
     extent: Extent,
 ) -> bool {
     // A full run tries each refusal again, and has to know that the node still lists it.
     if extent == Extent::Full
-        && intake.refusal.as_ref().is_some_and(|it| it.objection.cause != Cause::BadOriginal)
+        && fetch_state.refusal.as_ref().is_some_and(|it| it.objection.cause != Cause::BadOriginal)
     {
         return true;
     }
     let date = Some(entry.modified);
-    let dealt_with = intake.fetch.as_ref().is_some_and(|fetch| fetch.listed() == date)
-        || intake.refusal.as_ref().is_some_and(|refusal| refusal.listed == date);
+    let dealt_with = fetch_state.fetch.as_ref().is_some_and(|fetch| fetch.listed() == date)
+        || fetch_state.refusal.as_ref().is_some_and(|refusal| refusal.listed == date);
     let Some(record) = record else { return !dealt_with };
     if dealt_with || record.deleted {
         return false;
     }
     let Some(copy) = record.copy_on(node) else { return true };
     // A fetch may be waiting for a date that the node no longer lists.
-    let is_misled = intake.fetch.as_ref().is_some_and(|fetch| fetch.listed().is_some());
+    let is_misled = fetch_state.fetch.as_ref().is_some_and(|fetch| fetch.listed().is_some());
     let is_given_up = matches!(copy.state, CopyState::Failed { .. } | CopyState::Superseded);
     let is_stale =
         record.is_authority(node) && is_older_than_listed(record.meta.modified, entry.modified);
@@ -212,39 +217,43 @@ mod tests {
 
     const WAIT: Duration = Duration::from_secs(60);
 
-    fn listed() -> Intake {
-        let mut intake = Intake::default();
-        intake.demand(Demand::Listed(start()), 1, start());
-        intake
+    fn listed() -> FetchState {
+        let mut fetch_state = FetchState::default();
+        fetch_state.queue_fetch(FetchReason::Listed(start()), 1, start());
+        fetch_state
     }
 
     #[test]
     fn a_demand_that_arrives_during_a_fetch_outlives_it() {
-        let mut intake = listed();
-        intake.demand(Demand::Synchronize, 2, start());
-        intake.settle(Outcome::Taken, Some(1), start());
-        assert!(intake.fetch.is_some());
-        intake.settle(Outcome::Taken, Some(2), start());
-        assert_eq!(intake, Intake::default());
+        let mut fetch_state = listed();
+        fetch_state.queue_fetch(FetchReason::Synchronize, 2, start());
+        fetch_state.settle(FetchOutcome::Taken, Some(1), start());
+        assert!(fetch_state.fetch.is_some());
+        fetch_state.settle(FetchOutcome::Taken, Some(2), start());
+        assert_eq!(fetch_state, FetchState::default());
     }
 
     #[test]
     fn a_listed_object_that_stays_not_found_ends_on_show() {
-        let mut intake = listed();
+        let mut fetch_state = listed();
         let causes = [(); 3].map(|()| {
-            intake.settle(Outcome::NotFound { wait: WAIT }, Some(1), start());
-            intake.causes().collect::<Vec<_>>()
+            fetch_state.settle(FetchOutcome::NotFound { wait: WAIT }, Some(1), start());
+            fetch_state.causes().collect::<Vec<_>>()
         });
         assert_eq!(causes, [[Cause::FetchFailing], [Cause::FetchFailing], [Cause::NotServed]]);
     }
 
     #[test]
     fn the_node_hears_of_one_objection_once() {
-        let mut intake = Intake::default();
+        let mut fetch_state = FetchState::default();
         let mut refuse = |detail| {
-            intake.settle(Outcome::Refused(Objection::new(Cause::Conflict, detail)), None, start());
-            let complains = intake.refusal.as_ref().unwrap().complaint.is_some();
-            intake.settle(Outcome::Complained, None, start());
+            fetch_state.settle(
+                FetchOutcome::Refused(Objection::new(Cause::Conflict, detail)),
+                None,
+                start(),
+            );
+            let complains = fetch_state.refusal.as_ref().unwrap().complaint.is_some();
+            fetch_state.settle(FetchOutcome::Complained, None, start());
             complains
         };
         assert_eq!([refuse("a"), refuse("a"), refuse("b")], [true, false, true]);
@@ -253,9 +262,9 @@ mod tests {
     #[test]
     fn a_record_a_moment_older_than_its_entry_is_accepted_only_after_the_retries() {
         let listed = Timestamp::from_millis(5_500);
-        let mut intake = Intake::default();
-        intake.demand(Demand::Listed(listed), 1, listed);
-        let mut fetch = intake.fetch.unwrap();
+        let mut fetch_state = FetchState::default();
+        fetch_state.queue_fetch(FetchReason::Listed(listed), 1, listed);
+        let mut fetch = fetch_state.fetch.unwrap();
         let verdicts = |fetch: &Fetch| {
             [5_499, 5_000, 5_495, 4_400]
                 .map(|at| fetch.is_answered_by(Some(Timestamp::from_millis(at)), listed))

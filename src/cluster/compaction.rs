@@ -78,7 +78,8 @@ impl Cluster {
             let wanted = trims.wanted(now, if is_alone { 0 } else { entries }, BYTES_KEPT);
             let led = metrics.replication.iter().flatten();
             let matched = led.map(|(host, has)| (*host, has.map_or(0, |id| id.index))).collect();
-            let allowed = self.0.links.feeds.lock().allow(wanted, &matched, Instant::now());
+            let allowed =
+                self.0.links.snapshot_transfers.lock().allow(wanted, &matched, Instant::now());
             if allowed > 0 {
                 self.purge(allowed).await?;
             }

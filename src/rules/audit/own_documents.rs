@@ -5,23 +5,28 @@ use crate::types::{Checksum, HostName};
 
 /// What the hosts' copies of one of our documents amount to.
 #[derive(Debug, PartialEq)]
-pub enum Consensus {
+pub enum DocumentVerdict {
     Settled(Finding),
     /// This host's copy is sound, and another's is not.
     RewriteFrom(HostName),
 }
 
 /// Invalidating a document drops it on every host, so that needs each of them to find it bad.
-pub fn consensus(findings: &[(HostName, Option<Finding>)], recorded: &Checksum) -> Consensus {
+pub fn judge_document(
+    findings: &[(HostName, Option<Finding>)],
+    recorded: &Checksum,
+) -> DocumentVerdict {
     let sound = Finding::Checksum { found: recorded.clone(), downloaded: true };
     let holder = findings.iter().find(|(_, finding)| finding.as_ref() == Some(&sound));
     let bad = findings.iter().filter_map(|(_, it)| it.as_ref()).find(|it| **it != sound);
     let all_answered = findings.iter().all(|(_, finding)| finding.is_some());
     match (holder, bad) {
-        (Some((host, _)), Some(_)) => Consensus::RewriteFrom(host.clone()),
-        (Some(_), None) => Consensus::Settled(sound),
-        (None, Some(bad)) if all_answered => Consensus::Settled(bad.clone()),
-        (None, _) => Consensus::Settled(Finding::Outage("not every host could read it".into())),
+        (Some((host, _)), Some(_)) => DocumentVerdict::RewriteFrom(host.clone()),
+        (Some(_), None) => DocumentVerdict::Settled(sound),
+        (None, Some(bad)) if all_answered => DocumentVerdict::Settled(bad.clone()),
+        (None, _) => {
+            DocumentVerdict::Settled(Finding::Outage("not every host could read it".into()))
+        }
     }
 }
 
@@ -34,12 +39,12 @@ mod tests {
     fn our_document_is_given_up_only_when_every_host_finds_it_bad() {
         let host = |number: usize| format!("cn{number}").parse::<HostName>().unwrap();
         let of = |findings: [Option<Finding>; 3]| {
-            consensus(&(1..).map(host).zip(findings).collect::<Vec<_>>(), &meta().checksum)
+            judge_document(&(1..).map(host).zip(findings).collect::<Vec<_>>(), &meta().checksum)
         };
         let (good, bad) = (|| Some(seen(b"good", true)), || Some(Finding::Missing));
-        assert_eq!(of([good(), None, good()]), Consensus::Settled(seen(b"good", true)));
-        assert_eq!(of([bad(), good(), None]), Consensus::RewriteFrom(host(2)));
-        assert!(matches!(of([bad(), bad(), None]), Consensus::Settled(Finding::Outage(_))));
-        assert_eq!(of([bad(), bad(), bad()]), Consensus::Settled(Finding::Missing));
+        assert_eq!(of([good(), None, good()]), DocumentVerdict::Settled(seen(b"good", true)));
+        assert_eq!(of([bad(), good(), None]), DocumentVerdict::RewriteFrom(host(2)));
+        assert!(matches!(of([bad(), bad(), None]), DocumentVerdict::Settled(Finding::Outage(_))));
+        assert_eq!(of([bad(), bad(), bad()]), DocumentVerdict::Settled(Finding::Missing));
     }
 }

@@ -8,32 +8,32 @@ use crate::model::raft::RaftId;
 /// So that a receiver that dies does not hold the log for ever.
 const WITHOUT_PROGRESS: Duration = Duration::from_secs(60);
 
-struct Feed {
+struct SnapshotTransfer {
     /// The last entry that the snapshot holds, or that its receiver has taken since.
     reaches: u64,
     last_progress: Instant,
 }
 
 #[derive(Default)]
-pub struct Feeds(BTreeMap<RaftId, Feed>);
+pub struct SnapshotTransfers(BTreeMap<RaftId, SnapshotTransfer>);
 
-impl Feeds {
+impl SnapshotTransfers {
     pub fn note_part(&mut self, to: RaftId, reaches: u64, now: Instant) {
-        self.0.insert(to, Feed { reaches, last_progress: now });
+        self.0.insert(to, SnapshotTransfer { reaches, last_progress: now });
     }
 
     /// How far a trim up to `wanted` may go. `matched` is the last entry of each host that this one leads.
     pub fn allow(&mut self, wanted: u64, matched: &BTreeMap<RaftId, u64>, now: Instant) -> u64 {
         let mut allowed = wanted;
-        self.0.retain(|host, feed| {
+        self.0.retain(|host, transfer| {
             let Some(&has) = matched.get(host) else { return false };
-            if has > feed.reaches {
-                *feed = Feed { reaches: has, last_progress: now };
+            if has > transfer.reaches {
+                *transfer = SnapshotTransfer { reaches: has, last_progress: now };
             }
-            let has_caught_up = has >= wanted.max(feed.reaches);
-            let is_waited_for = !has_caught_up && now < feed.last_progress + WITHOUT_PROGRESS;
+            let has_caught_up = has >= wanted.max(transfer.reaches);
+            let is_waited_for = !has_caught_up && now < transfer.last_progress + WITHOUT_PROGRESS;
             if is_waited_for {
-                allowed = allowed.min(feed.reaches);
+                allowed = allowed.min(transfer.reaches);
             }
             is_waited_for
         });
@@ -47,9 +47,11 @@ mod tests {
 
     /// Host 2 gets a snapshot up to entry 100; then come trims, each with what hosts have.
     fn allowed<const N: usize>(after: Duration, trims: [(u64, &[(RaftId, u64)]); N]) -> [u64; N] {
-        let (mut feeds, sent) = (Feeds::default(), Instant::now());
-        feeds.note_part(2, 100, sent);
-        trims.map(|(wanted, has)| feeds.allow(wanted, &has.iter().copied().collect(), sent + after))
+        let (mut snapshot_transfers, sent) = (SnapshotTransfers::default(), Instant::now());
+        snapshot_transfers.note_part(2, 100, sent);
+        trims.map(|(wanted, has)| {
+            snapshot_transfers.allow(wanted, &has.iter().copied().collect(), sent + after)
+        })
     }
 
     #[test]

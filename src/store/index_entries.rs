@@ -4,14 +4,14 @@
 use super::key::{Key, key};
 use crate::model::counters::{Counter, countable};
 use crate::model::encoding::encode;
-use crate::model::fetch::Intake;
+use crate::model::fetch::FetchState;
 use crate::model::problem::Cause;
 use crate::model::record::{CopyState, ObjectCopy, Outlook, Record, Safety};
-use crate::model::series::Version;
+use crate::model::series::SeriesVersion;
 use crate::model::tables::Table;
 use crate::model::work::{Lane, Task};
 use crate::rules::audit::pacing::audit_position;
-use crate::rules::object::problem::causes_in;
+use crate::rules::object::problems::causes_in;
 use crate::rules::work::tasks_of;
 use crate::types::{NodeId, Pid};
 
@@ -38,7 +38,7 @@ pub struct Row {
 }
 
 #[derive(Debug, Default)]
-pub struct Footprint {
+pub struct IndexEntries {
     pub rows: Vec<Row>,
     pub counts: Vec<(Counter, i64)>,
 }
@@ -47,13 +47,13 @@ pub fn lane_key(node: &NodeId, lane: Lane) -> Key {
     key().name(node.as_str()).byte(lane as u8)
 }
 
-impl Footprint {
+impl IndexEntries {
     pub fn of_record(row: u64, record: &Record) -> Self {
         let mut it = Self::default();
         let meta = &record.meta;
         it.row(Table::Pids, key().name(meta.pid.as_str()), &row);
         if let Some(series) = &meta.series {
-            let version = Version {
+            let version = SeriesVersion {
                 pid: meta.pid.clone(),
                 obsoletes: meta.obsoletes.clone(),
                 obsoleted_by: meta.obsoleted_by.clone(),
@@ -87,12 +87,12 @@ impl Footprint {
         it
     }
 
-    pub fn of_intake(node: &NodeId, pid: &Pid, intake: &Intake) -> Self {
+    pub fn of_fetch_state(node: &NodeId, pid: &Pid, fetch_state: &FetchState) -> Self {
         let mut it = Self::default();
-        intake.tasks(node, pid).for_each(|task| it.task(task));
-        let is_failing = intake.causes().any(|cause| cause == Cause::FetchFailing);
+        fetch_state.tasks(node, pid).for_each(|task| it.task(task));
+        let is_failing = fetch_state.causes().any(|cause| cause == Cause::FetchFailing);
         it.counts.extend(is_failing.then(|| (Counter::FailingFetches(node.clone()), 1)));
-        intake.causes().for_each(|cause| it.problem(cause, pid, Some(node)));
+        fetch_state.causes().for_each(|cause| it.problem(cause, pid, Some(node)));
         it
     }
 

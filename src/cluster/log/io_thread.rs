@@ -13,13 +13,13 @@ const QUEUE: usize = 16;
 type Job<F> = Box<dyn FnOnce(&mut F, &mut Option<String>) + Send>;
 
 /// The thread ends when this is dropped.
-pub struct Clerk<F>(mpsc::Sender<Job<F>>);
+pub struct IoThread<F>(mpsc::Sender<Job<F>>);
 
 fn ended() -> io::Error {
     io::Error::other("the log's file cannot be used any more")
 }
 
-impl<F: Send + 'static> Clerk<F> {
+impl<F: Send + 'static> IoThread<F> {
     pub fn start(name: &str, mut file: F) -> io::Result<Self> {
         let (jobs, mut queue) = mpsc::channel::<Job<F>>(QUEUE);
         let serve = move || {
@@ -67,16 +67,16 @@ mod tests {
 
     #[tokio::test]
     async fn work_is_done_in_order_and_none_after_a_failure_whose_cause_stays_known() {
-        let clerk = Clerk::start("test", Vec::new()).unwrap();
+        let io_thread = IoThread::start("test", Vec::new()).unwrap();
         for number in 0..100 {
             let push = move |file: &mut Vec<u32>| {
                 file.push(number);
                 Ok(())
             };
-            clerk.tell(push, drop).await.unwrap();
+            io_thread.tell(push, drop).await.unwrap();
         }
-        assert_eq!(clerk.ask(|file| Ok(file.clone())).await.unwrap(), Vec::from_iter(0..100));
-        clerk.tell::<()>(|_| Err(StoreError::Refused("no room".into())), drop).await.unwrap();
-        assert_eq!(clerk.ask(|_| Ok(())).await.unwrap_err().to_string(), "no room");
+        assert_eq!(io_thread.ask(|file| Ok(file.clone())).await.unwrap(), Vec::from_iter(0..100));
+        io_thread.tell::<()>(|_| Err(StoreError::Refused("no room".into())), drop).await.unwrap();
+        assert_eq!(io_thread.ask(|_| Ok(())).await.unwrap_err().to_string(), "no room");
     }
 }

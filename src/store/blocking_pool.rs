@@ -12,14 +12,14 @@ use tokio::task::{JoinError, JoinHandle};
 use super::error::{Result, StoreError};
 
 /// Each queued job has a caller who waits, so the limits on callers bound the queue.
-pub struct Crew {
+pub struct BlockingPool {
     name: &'static str,
     threads: usize,
     /// Only its pool of blocking threads is used.
     pool: OnceLock<Option<Runtime>>,
 }
 
-impl Crew {
+impl BlockingPool {
     pub const fn new(name: &'static str, threads: usize) -> Self {
         Self { name, threads, pool: OnceLock::new() }
     }
@@ -82,9 +82,9 @@ mod tests {
 
     #[tokio::test]
     async fn a_burst_stays_on_the_crews_threads_and_a_panic_costs_only_its_job() {
-        static CREW: Crew = Crew::new("test", 1);
-        assert!(CREW.run::<()>(|| panic!("on purpose")).await.is_err());
-        let jobs = (0..100).map(|_| CREW.run(|| Ok(std::thread::current().id())));
+        static POOL: BlockingPool = BlockingPool::new("test", 1);
+        assert!(POOL.run::<()>(|| panic!("on purpose")).await.is_err());
+        let jobs = (0..100).map(|_| POOL.run(|| Ok(std::thread::current().id())));
         let threads = futures_util::future::try_join_all(jobs).await.unwrap();
         assert!(threads.iter().all(|it| *it == threads[0]));
     }

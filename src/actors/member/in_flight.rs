@@ -8,10 +8,10 @@ use crate::model::work::Lane;
 use crate::types::Pid;
 
 /// The most routine checks that wait at one node.
-pub const MOST_ORDERED: usize = 1024;
+pub const MAX_ORDERED: usize = 1024;
 
 #[derive(Default)]
-pub struct Docket {
+pub struct InFlightJobs {
     /// One job for each pid at a time.
     running: HashMap<Pid, Lane>,
     by_lane: [usize; Lane::ALL.len()],
@@ -21,7 +21,7 @@ pub struct Docket {
     rows: HashMap<Pid, u64>,
 }
 
-impl Docket {
+impl InFlightJobs {
     pub fn has_job(&self, pid: &str) -> bool {
         self.running.contains_key(pid)
     }
@@ -51,7 +51,7 @@ impl Docket {
     /// Takes what there is room for, and gives the rows of all that wait or run.
     pub fn order(&mut self, checks: Vec<(u64, Pid)>) -> Vec<u64> {
         for (row, pid) in checks {
-            if self.ordered.len() < MOST_ORDERED && self.rows.insert(pid.clone(), row).is_none() {
+            if self.ordered.len() < MAX_ORDERED && self.rows.insert(pid.clone(), row).is_none() {
                 self.ordered.push_back(pid);
             }
         }
@@ -84,20 +84,23 @@ mod tests {
 
     #[test]
     fn a_check_is_held_once_until_it_ends_and_waits_for_its_pids_other_job() {
-        let mut docket = Docket::default();
-        assert!(docket.begin(&pid(1), Lane::Notify) && !docket.begin(&pid(1), Lane::Fetch));
-        assert_eq!(docket.order([1, 2, 1].map(|row| (row, pid(row))).into()).len(), 2);
-        assert_eq!([docket.next_ordered(), docket.next_ordered()], [Some(pid(2)), None]);
-        assert!(docket.begin(&pid(2), Lane::Audit));
-        assert_eq!((docket.order(vec![(2, pid(2))]).len(), docket.ordered()), (2, 1));
-        [1, 2].iter().for_each(|row| docket.end(&pid(*row)));
-        assert_eq!((docket.order(Vec::new()), docket.next_ordered()), (vec![1], Some(pid(1))));
-        assert_eq!(docket.running_in(|_| true), 0);
+        let mut in_flight = InFlightJobs::default();
+        assert!(in_flight.begin(&pid(1), Lane::Notify) && !in_flight.begin(&pid(1), Lane::Fetch));
+        assert_eq!(in_flight.order([1, 2, 1].map(|row| (row, pid(row))).into()).len(), 2);
+        assert_eq!([in_flight.next_ordered(), in_flight.next_ordered()], [Some(pid(2)), None]);
+        assert!(in_flight.begin(&pid(2), Lane::Audit));
+        assert_eq!((in_flight.order(vec![(2, pid(2))]).len(), in_flight.ordered()), (2, 1));
+        [1, 2].iter().for_each(|row| in_flight.end(&pid(*row)));
+        assert_eq!(
+            (in_flight.order(Vec::new()), in_flight.next_ordered()),
+            (vec![1], Some(pid(1)))
+        );
+        assert_eq!(in_flight.running_in(|_| true), 0);
     }
 
     #[test]
     fn checks_beyond_the_bound_are_left_to_be_ordered_again() {
-        let checks = (0..2 * MOST_ORDERED as u64).map(|row| (row, pid(row))).collect();
-        assert_eq!(Docket::default().order(checks).len(), MOST_ORDERED);
+        let checks = (0..2 * MAX_ORDERED as u64).map(|row| (row, pid(row))).collect();
+        assert_eq!(InFlightJobs::default().order(checks).len(), MAX_ORDERED);
     }
 }

@@ -20,9 +20,9 @@ use crate::types::{NodeId, ReplicaStatus, Subject};
 /// News of one copy waits this long for news of the next, so that one notice carries both.
 const GATHERING_NEWS: Duration = Duration::from_secs(1);
 
-pub struct Draft<'a> {
+pub struct RecordUpdate<'a> {
     pub record: Record,
-    pub world: &'a Federation,
+    pub federation: &'a Federation,
     pub events: Vec<Event>,
     /// The caller, for the events.
     pub subject: Option<Subject>,
@@ -38,12 +38,12 @@ pub struct Draft<'a> {
     pub objection: Option<Objection>,
 }
 
-impl<'a> Draft<'a> {
-    pub fn new(mut record: Record, world: &'a Federation) -> Self {
-        correct_record(&mut record, world);
+impl<'a> RecordUpdate<'a> {
+    pub fn new(mut record: Record, federation: &'a Federation) -> Self {
+        correct_record(&mut record, federation);
         Self {
             record,
-            world,
+            federation,
             events: Vec::new(),
             subject: None,
             origin: None,
@@ -55,7 +55,7 @@ impl<'a> Draft<'a> {
     }
 
     pub fn note(&mut self, kind: EventKind, node: Option<&NodeId>, detail: &str) {
-        let event = Event::new(kind, self.world.now, detail).about(&self.record.meta.pid);
+        let event = Event::new(kind, self.federation.now, detail).about(&self.record.meta.pid);
         self.events.push(Event { node: node.cloned(), subject: self.subject.clone(), ..event });
     }
 
@@ -63,7 +63,7 @@ impl<'a> Draft<'a> {
     pub fn set_state(&mut self, node: &NodeId, state: CopyState) -> &mut ObjectCopy {
         let copies = &mut self.record.copies;
         let position = copies.iter().position(|copy| copy.node == *node).unwrap_or_else(|| {
-            copies.push(ObjectCopy::new(node.clone(), CopyState::Good, self.world.now));
+            copies.push(ObjectCopy::new(node.clone(), CopyState::Good, self.federation.now));
             copies.len() - 1
         });
         copies[position].state = state;
@@ -72,11 +72,11 @@ impl<'a> Draft<'a> {
 
     /// Keeps bytes that were just read from `source` and found to match.
     pub fn keep_document(&mut self, document: Document, source: Option<&NodeId>) {
-        let (world, now) = (self.world, Some(self.world.now));
+        let (federation, now) = (self.federation, Some(self.federation.now));
         self.record.document = DocumentState::Kept(document);
-        self.set_state(&world.cn.id, CopyState::Good).check = None;
+        self.set_state(&federation.cn.id, CopyState::Good).check = None;
         for copy in &mut self.record.copies {
-            if world.is_cn(&copy.node) || (Some(&copy.node) == source && copy.is_good()) {
+            if federation.is_cn(&copy.node) || (Some(&copy.node) == source && copy.is_good()) {
                 (copy.verified, copy.downloaded, copy.attempted) = (now, now, now);
             }
         }
@@ -85,7 +85,11 @@ impl<'a> Draft<'a> {
     /// Dates a change of our own making, so that it orders after all that we have seen.
     pub fn stamp(&mut self) {
         // The holders are sent this date, and a wrong one that lies ahead could not be taken back.
-        let now = if self.world.is_clock_trusted { self.world.now } else { self.world.earliest() };
+        let now = if self.federation.is_clock_trusted {
+            self.federation.now
+        } else {
+            self.federation.earliest()
+        };
         let now = now.max(self.record.ordered_at + Duration::from_millis(1));
         (self.record.meta.modified, self.record.ordered_at) = (Some(now), now);
     }
@@ -106,27 +110,28 @@ impl<'a> Draft<'a> {
             self.announce(before);
             self.check_holders_that_cannot_follow();
         }
-        let (record, world) = (&mut self.record, self.world);
-        record.safety = safety(record, world);
+        let (record, federation) = (&mut self.record, self.federation);
+        record.safety = safety(record, federation);
         if record.deleted {
             (record.review_at, record.outlook) = (None, Outlook::Settled);
             return;
         }
         if !self.planned {
-            schedule_review(record, before, world);
+            schedule_review(record, before, federation);
         }
         if !record.outlook.waits_for_a_node() {
             let is_short = matches!(record.safety, Safety::Short | Safety::OneCopy);
-            let is_planned = is_short && !world.settings.replication.paused;
+            let is_planned = is_short && !federation.settings.replication.paused;
             record.outlook = if is_planned { Outlook::Planned } else { Outlook::Settled };
         }
         self.review_at_stalled_deadlines();
     }
 
     fn follow_nodes(&mut self) {
-        let world = self.world;
-        let is_removed =
-            |node: &NodeId| !world.is_cn(node) && !world.registry.members.contains_key(node);
+        let federation = self.federation;
+        let is_removed = |node: &NodeId| {
+            !federation.is_cn(node) && !federation.registry.members.contains_key(node)
+        };
         let removed: Vec<ObjectCopy> =
             self.record.copies.extract_if(.., |it| is_removed(&it.node)).collect();
         for copy in removed {
@@ -139,18 +144,18 @@ impl<'a> Draft<'a> {
                 // The authority has moved, so this node may take a replica like any other.
                 let cause = "its node dropped it for a later version".into();
                 copy.state =
-                    CopyState::Invalidated { cause, found: None, replace_at: Some(world.now) };
+                    CopyState::Invalidated { cause, found: None, replace_at: Some(federation.now) };
             }
-            let suspected = world.member(&copy.node).is_some_and(|it| it.suspected.is_some());
+            let suspected = federation.member(&copy.node).is_some_and(|it| it.suspected.is_some());
             let has_second_look = copy.awaits_thorough_check();
             if copy.is_doubted() && !suspected && !has_second_look {
-                copy.check_now(CheckReason::Asked, world.now);
+                copy.check_now(CheckReason::Asked, federation.now);
             }
         }
     }
 
     fn hand_over(&mut self) {
-        let heir = successor(&self.record, self.world);
+        let heir = successor(&self.record, self.federation);
         if let Some(heir) =
             heir.filter(|it| self.record.copy_on(it).is_some_and(ObjectCopy::is_good))
         {
@@ -165,11 +170,11 @@ impl<'a> Draft<'a> {
     }
 
     fn follow_format(&mut self) {
-        let (record, world) = (&mut self.record, self.world);
-        record.format_type = world.format_type(&record.meta.format);
-        let keeps = world.keeps_document(&record.meta);
+        let (record, federation) = (&mut self.record, self.federation);
+        record.format_type = federation.format_type(&record.meta.format);
+        let keeps = federation.keeps_document(&record.meta);
         record.document = match record.document {
-            DocumentState::NotKept if keeps => DocumentState::Wanted(Retry::at(world.now)),
+            DocumentState::NotKept if keeps => DocumentState::Wanted(Retry::at(federation.now)),
             DocumentState::Wanted(_) if !keeps => DocumentState::NotKept,
             other => other,
         };
@@ -177,16 +182,16 @@ impl<'a> Draft<'a> {
 
     /// Raises `serialVersion` if clients can see a change, and tells the holders who should know.
     fn announce(&mut self, before: &Record) {
-        let (record, now) = (&mut self.record, self.world.now);
+        let (record, now) = (&mut self.record, self.federation.now);
         let content_changed = !differences(&before.meta, &record.meta).is_empty();
         if content_changed || listed_statuses(before) != listed_statuses(record) {
             let next = before.meta.serial_version.saturating_add(1);
             record.meta.serial_version = record.meta.serial_version.max(next);
         }
         let outcome_changed = outcomes(before) != outcomes(record);
-        let later = now + GATHERING_NEWS.min(self.world.first_wait());
+        let later = now + GATHERING_NEWS.min(self.federation.first_wait());
         for copy in &mut record.copies {
-            if !copy.is_on_node() || self.world.is_cn(&copy.node) {
+            if !copy.is_on_node() || self.federation.is_cn(&copy.node) {
                 copy.notice = None;
             } else if content_changed && self.origin.as_ref() != Some(&copy.node) {
                 copy.notice = Some(Retry::at(now));
@@ -225,13 +230,13 @@ fn outcomes(record: &Record) -> Vec<(&NodeId, ReplicaStatus)> {
 }
 
 /// Calls the planner only if it could have something to do.
-fn schedule_review(record: &mut Record, before: Option<&Record>, world: &Federation) {
-    let need = Need::of(record, world);
+fn schedule_review(record: &mut Record, before: Option<&Record>, federation: &Federation) {
+    let need = Need::of(record, federation);
     let has_queued =
         record.copies.iter().any(|copy| matches!(copy.state, CopyState::Queued { .. }));
-    let is_short = need.shortfall() > 0 || successor_without_copy(record, world).is_some();
+    let is_short = need.shortfall() > 0 || successor_without_copy(record, federation).is_some();
     let owes_preferred = record.outlook == Outlook::WaitsForPreferredNode
-        && !preferred_without_copy(record, world).is_empty();
+        && !preferred_without_copy(record, federation).is_empty();
     if !is_short && !has_queued && !owes_preferred {
         (record.review_at, record.outlook) = (None, Outlook::Settled);
         return;
@@ -255,6 +260,7 @@ fn schedule_review(record: &mut Record, before: Option<&Record>, world: &Federat
     let copies_changed = before.is_none_or(|old| basis(old) != basis(record));
     let out_of_balance = is_short || owes_preferred || need.counted() > need.wanted;
     if terms_changed || is_unplanned || (copies_changed && out_of_balance) {
-        record.review_at = Some(record.review_at.map_or(world.now, |at| at.min(world.now)));
+        record.review_at =
+            Some(record.review_at.map_or(federation.now, |at| at.min(federation.now)));
     }
 }

@@ -10,14 +10,14 @@ use crate::client::{CallError, Digest, NodeClient, Reply};
 use crate::model::change::{Change, Finding};
 use crate::model::command::{Command, Op};
 use crate::model::record::Document;
-use crate::model::rpc::Order;
+use crate::model::rpc::ChangeRequest;
 use crate::store::documents::{CHUNK_BYTES, compress};
-use crate::store::{Crew, StoreError, blocking};
-use crate::types::{Checksum, Pid, SystemMetadata, Ticket};
+use crate::store::{BlockingPool, StoreError, blocking};
+use crate::types::{Checksum, DocumentId, Pid, SystemMetadata};
 
 /// Compressing so little takes about as long as handing it to another thread.
 const PACKED_IN_PLACE: usize = 16 << 10;
-static PACKERS: Crew = Crew::new("packer", 2);
+static PACKERS: BlockingPool = BlockingPool::new("packer", 2);
 
 pub enum Download {
     /// With the last chunk, which has yet to be committed.
@@ -80,7 +80,7 @@ pub async fn rewrite(hub: &Hub, pid: Pid) -> Result<bool, Failure> {
         return Ok(false);
     }
     let (document, last_chunk) = spool.upload().await?;
-    let order = Order::new(record.meta.pid, Change::Rewritten(document));
+    let order = ChangeRequest::new(record.meta.pid, Change::Rewritten(document));
     hub.change(order.with_last_chunk(Some(last_chunk))).await.map(|()| true)
 }
 
@@ -126,7 +126,7 @@ impl<'a> Spool<'a> {
 
     /// Commits all chunks but the last, which goes with the record that names the document.
     pub async fn upload(self) -> Result<(Document, Bytes), Failure> {
-        let document = Ticket::new();
+        let document = DocumentId::new();
         if let Some(mut file) = self.earlier {
             file.flush().await.and(file.rewind().await).map_err(StoreError::from)?;
             for index in 0..self.full_chunks {

@@ -7,7 +7,7 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use hyper::header::{AUTHORIZATION, HeaderMap, ORIGIN};
 
 use super::listener::Peer;
-use super::session::{Recognition, Visitor};
+use super::session::{Recognition, Session};
 use crate::model::caller::Caller;
 use crate::trust::{Credential, Keys, parse_certificates};
 use crate::types::{ApiError, ErrorKind, Subject, Timestamp, url};
@@ -16,7 +16,7 @@ use crate::types::{ApiError, ErrorKind, Subject, Timestamp, url};
 const PROXY_SECRET: &str = "x-proxy-key";
 const FORWARDED_CERTIFICATE: &str = "ssl-client-cert";
 
-pub struct Doorman {
+pub struct Authenticator {
     pub admins: Vec<Subject>,
     pub proxy_secret: Option<String>,
 }
@@ -35,7 +35,7 @@ pub fn is_secret(given: Option<&str>, secret: &str) -> bool {
         && given.is_some_and(|it| verify_slices_are_equal(it.as_bytes(), secret.as_bytes()).is_ok())
 }
 
-impl Doorman {
+impl Authenticator {
     fn is_from_proxy(&self, headers: &HeaderMap) -> bool {
         self.proxy_secret
             .as_ref()
@@ -58,7 +58,7 @@ impl Doorman {
         headers: &HeaderMap,
         peer: &Peer,
         keys: Arc<Keys>,
-    ) -> Result<Arc<Visitor>, ApiError> {
+    ) -> Result<Arc<Session>, ApiError> {
         // A browser presents its certificate for any site's form, so that must not authorize a change.
         let certificate_counts = only_reads || !headers.contains_key(ORIGIN);
         let forwarded =
@@ -68,7 +68,7 @@ impl Doorman {
                 let unreadable =
                     || ErrorKind::InvalidToken.because("the forwarded certificate is not PEM");
                 let chain = parse_certificates(unfold(pem)?.as_bytes()).ok_or_else(unreadable)?;
-                return Ok(self.visitor(keys.identify(&chain)?, true, &keys));
+                return Ok(self.session(keys.identify(&chain)?, true, &keys));
             }
         } else if certificate_counts && !peer.chain.is_empty() {
             return self.recognise_connection(peer, keys);
@@ -80,34 +80,34 @@ impl Doorman {
         let has_certificate =
             if self.is_from_proxy(headers) { forwarded.is_some() } else { !peer.chain.is_empty() };
         if claims_a_token {
-            Ok(self.visitor(keys.verify_token(bearer(headers).unwrap_or_default())?, false, &keys))
+            Ok(self.session(keys.verify_token(bearer(headers).unwrap_or_default())?, false, &keys))
         } else if has_certificate {
             Err(ErrorKind::NotAuthorized.because(
                 "a change that comes with an Origin header needs a token, not a certificate",
             ))
         } else {
-            Ok(Visitor::anonymous())
+            Ok(Session::anonymous())
         }
     }
 
-    fn recognise_connection(&self, peer: &Peer, keys: Arc<Keys>) -> Result<Arc<Visitor>, ApiError> {
+    fn recognise_connection(&self, peer: &Peer, keys: Arc<Keys>) -> Result<Arc<Session>, ApiError> {
         let mut known = peer.recognised.lock();
         let is_current = |it: &&Recognition| {
             Arc::ptr_eq(&it.keys, &keys)
-                && it.visitor.credential.iter().all(|it| Timestamp::now() < it.expires)
+                && it.session.credential.iter().all(|it| Timestamp::now() < it.expires)
         };
         if let Some(recognition) = known.as_ref().filter(is_current) {
-            return Ok(recognition.visitor.clone());
+            return Ok(recognition.session.clone());
         }
-        let visitor = self.visitor(keys.identify(&peer.chain)?, true, &keys);
-        *known = Some(Recognition { keys, visitor: visitor.clone() });
-        Ok(visitor)
+        let session = self.session(keys.identify(&peer.chain)?, true, &keys);
+        *known = Some(Recognition { keys, session: session.clone() });
+        Ok(session)
     }
 
-    fn visitor(&self, credential: Credential, has_certificate: bool, keys: &Keys) -> Arc<Visitor> {
+    fn session(&self, credential: Credential, has_certificate: bool, keys: &Keys) -> Arc<Session> {
         let admins = [self.admins.as_slice(), std::slice::from_ref(&keys.subject)].concat();
         let caller = Caller::authenticated(credential.subject.clone(), &credential.info, &admins);
-        Arc::new(Visitor { caller, credential: Some(credential), has_certificate })
+        Arc::new(Session { caller, credential: Some(credential), has_certificate })
     }
 }
 

@@ -27,7 +27,7 @@ use crate::types::{ApiVersion, BaseUrl, HostName, NodePolicy, Pid, Property};
 const NODES: [(&str, &str); 4] =
     [("ALPINE", "north"), ("BAYOU", "south"), ("CANYON", "west"), ("DUNES", "east")];
 const PACKAGES_PER_NODE: u64 = 4;
-const LONGEST_START: Duration = Duration::from_secs(120);
+const START_TIMEOUT: Duration = Duration::from_secs(120);
 /// Quicker than a real federation's, so that there is something to watch.
 const SETTINGS: &str = "
 [members]
@@ -49,7 +49,7 @@ pub struct Host {
     pub process: Child,
 }
 
-pub struct Stage {
+pub struct Processes {
     pub dir: PathBuf,
     pub hosts: Vec<Host>,
     pub members: Vec<Arc<Member>>,
@@ -88,7 +88,7 @@ fn copy_folder(from: &Path, to: &Path, demo_dir: &Path) -> anyhow::Result<u64> {
     largest.with_context(|| format!("{} holds no files", from.display()))
 }
 
-impl Stage {
+impl Processes {
     pub fn new(dir: PathBuf) -> Self {
         Self {
             dir,
@@ -168,7 +168,7 @@ impl Stage {
             line(format_args!("Started the Coordinating Node's host {} at {base_url}.", plan.name));
             self.hosts.push(Host { name: plan.name, config, base_url, process });
         }
-        let deadline = Instant::now() + LONGEST_START;
+        let deadline = Instant::now() + START_TIMEOUT;
         for host in &mut self.hosts {
             while ask::<serde_json::Value>(host, "/api/cluster", &[]).await.is_err() {
                 let log =

@@ -1,6 +1,6 @@
 //! Taking in a record that a node gave us.
 
-use super::intake::is_as_listed;
+use super::fetch_state::is_as_listed;
 use super::merge::{self, Field, Merged, Regime, completed_from, differences, merge};
 use super::narrowing::narrowed;
 use crate::model::change::Harvested;
@@ -9,11 +9,11 @@ use crate::model::fetch::Objection;
 use crate::model::problem::Cause;
 use crate::model::record::{CopyState, ObjectCopy, Record};
 use crate::rules::federation::Federation;
-use crate::rules::object::draft::Draft;
+use crate::rules::object::update::RecordUpdate;
 use crate::types::{AccessPolicy, NodeId, Pid, SystemMetadata, Timestamp};
 
 /// No honest counter gets this high, and one at its limit could never be raised again.
-const HIGHEST_SERIAL: u64 = 1 << 62;
+const MAX_SERIAL: u64 = 1 << 62;
 
 /// What is wrong with a document in itself.
 pub fn flaw_in(meta: &SystemMetadata) -> Option<&'static str> {
@@ -22,7 +22,7 @@ pub fn flaw_in(meta: &SystemMetadata) -> Option<&'static str> {
         (meta.obsoletes.as_ref() == own, "obsoletes names the object itself"),
         (meta.obsoleted_by.as_ref() == own, "obsoletedBy names the object itself"),
         (meta.series.as_ref() == own, "seriesId is the object's own identifier"),
-        (meta.serial_version > HIGHEST_SERIAL, "serialVersion is too large"),
+        (meta.serial_version > MAX_SERIAL, "serialVersion is too large"),
     ];
     flaws.into_iter().find(|(present, _)| *present).map(|(_, flaw)| flaw)
 }
@@ -39,7 +39,7 @@ fn without_flaws(mut theirs: SystemMetadata, ours: &SystemMetadata) -> SystemMet
             link.clone_from(our_link);
         }
     }
-    if theirs.serial_version > HIGHEST_SERIAL {
+    if theirs.serial_version > MAX_SERIAL {
         theirs.serial_version = ours.serial_version;
     }
     theirs
@@ -56,58 +56,61 @@ pub fn first_record(mut meta: SystemMetadata, from: &NodeId, now: Timestamp) -> 
     Record::new(meta, now)
 }
 
-pub fn take_in<'a>(
+pub fn ingest<'a>(
     known: Option<&Record>,
     harvested: Harvested,
-    world: &'a Federation,
-) -> Result<Draft<'a>, Objection> {
+    federation: &'a Federation,
+) -> Result<RecordUpdate<'a>, Objection> {
     let Harvested { node, meta, listed, document, gone } = harvested;
     let flaw = flaw_in(&meta).map(|flaw| Objection::new(Cause::InvalidRecord, flaw));
     let is_replay = known.is_some_and(|record| may_be_replay(record, &node, &meta, listed));
     let listed = listed.or(meta.modified);
-    let mut draft = match (known, flaw) {
-        (Some(record), _) if record.deleted => return Ok(Draft::new(record.clone(), world)),
+    let mut update = match (known, flaw) {
+        (Some(record), _) if record.deleted => {
+            return Ok(RecordUpdate::new(record.clone(), federation));
+        }
         (Some(record), None) if is_replay => {
-            let mut draft = Draft::new(record.clone(), world);
-            draft.narrow(&node, &meta.access);
-            return Ok(draft);
+            let mut update = RecordUpdate::new(record.clone(), federation);
+            update.narrow(&node, &meta.access);
+            return Ok(update);
         }
         (Some(record), flaw) if record.is_authority(&node) => {
-            let mut draft = Draft::new(record.clone(), world);
-            draft.update_from_authority(&node, &without_flaws(meta, &record.meta), &gone);
-            draft.objection = flaw.or(draft.objection);
-            draft
+            let mut update = RecordUpdate::new(record.clone(), federation);
+            update.update_from_authority(&node, &without_flaws(meta, &record.meta), &gone);
+            update.objection = flaw.or(update.objection);
+            update
         }
         (_, Some(flaw)) => return Err(flaw),
         (Some(record), None) => {
-            let mut draft = Draft::new(record.clone(), world);
-            draft.note_other_holder(&node, &meta)?;
-            draft
+            let mut update = RecordUpdate::new(record.clone(), federation);
+            update.note_other_holder(&node, &meta)?;
+            update
         }
         (None, None) => {
-            let mut draft = Draft::new(first_record(meta, &node, world.now), world);
-            draft.record.second_hand = !draft.record.is_authority(&node);
-            draft.set_state(&node, CopyState::Good);
-            draft.note(EventKind::Registered, Some(&node), "");
-            draft
+            let mut update =
+                RecordUpdate::new(first_record(meta, &node, federation.now), federation);
+            update.record.second_hand = !update.record.is_authority(&node);
+            update.set_state(&node, CopyState::Good);
+            update.note(EventKind::Registered, Some(&node), "");
+            update
         }
     };
-    if let Some(document) = document.filter(|_| draft.record.kept_document().is_none()) {
-        draft.keep_document(document, Some(&node));
+    if let Some(document) = document.filter(|_| update.record.kept_document().is_none()) {
+        update.keep_document(document, Some(&node));
     }
     // A record that was refused in part is still news, so that it is read again.
-    if let Some(copy) = draft.record.copy_on_mut(&node)
-        && draft.objection.is_none()
+    if let Some(copy) = update.record.copy_on_mut(&node)
+        && update.objection.is_none()
     {
         copy.listed = listed;
     }
-    Ok(draft)
+    Ok(update)
 }
 
-impl Draft<'_> {
+impl RecordUpdate<'_> {
     fn update_from_authority(&mut self, node: &NodeId, theirs: &SystemMetadata, gone: &[Pid]) {
-        let now = self.world.now;
-        let regime = self.world.member(node).map_or(Regime::V2, Regime::of);
+        let now = self.federation.now;
+        let regime = self.federation.member(node).map_or(Regime::V2, Regime::of);
         let Merged { meta, objection } = if self.record.second_hand {
             replace_second_hand(&self.record, theirs, regime)
         } else {
@@ -152,7 +155,8 @@ impl Draft<'_> {
 
     /// Of a record that cannot be read as a whole, we take only what closes the object further.
     pub fn narrow(&mut self, node: &NodeId, access: &AccessPolicy) {
-        let owns_access = self.world.member(node).is_some_and(|it| Regime::of(it) != Regime::V1);
+        let owns_access =
+            self.federation.member(node).is_some_and(|it| Regime::of(it) != Regime::V1);
         if self.record.is_authority(node) && owns_access && !self.record.deleted {
             let ours = &self.record.meta;
             if self.take_from_authority(node, narrowed(ours, access, &ours.rights_holder)) {
@@ -186,7 +190,7 @@ impl Draft<'_> {
     ) -> Result<(), Objection> {
         same_bytes(&self.record, theirs)?;
         let last_seen = self.record.copy_on(node).and_then(|copy| copy.listed);
-        if has_handed_over(node, &self.record, self.world)
+        if has_handed_over(node, &self.record, self.federation)
             && theirs.authority.as_ref() == Some(node)
             && theirs.modified != last_seen
             && self.take_from_authority(
@@ -221,8 +225,8 @@ fn may_be_replay(
 
 /// Whether the object has left this v2 node in a drain. Until the node hears of that, its owner may
 /// still close the object there.
-pub fn has_handed_over(node: &NodeId, record: &Record, world: &Federation) -> bool {
-    let member = world.member(node).filter(|member| Regime::of(member) == Regime::V2);
+pub fn has_handed_over(node: &NodeId, record: &Record, federation: &Federation) -> bool {
+    let member = federation.member(node).filter(|member| Regime::of(member) == Regime::V2);
     let successor = member.and_then(|member| member.drain.as_ref()?.successor.as_ref());
     record.meta.origin.as_ref() == Some(node)
         && successor.is_some_and(|heir| record.is_authority(heir))

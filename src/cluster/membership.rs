@@ -8,7 +8,7 @@ use openraft::ChangeMembers;
 
 use super::Cluster;
 use crate::model::command::{Command, Op};
-use crate::model::hosts::Address;
+use crate::model::hosts::HostAddress;
 use crate::model::marks::{ROSTER, Roster};
 use crate::model::raft::{Peer, RaftId};
 use crate::model::unavailable::Unavailable;
@@ -21,7 +21,7 @@ const ONE_STEP: Duration = Duration::from_secs(10);
 
 /// One log in Raft's membership.
 #[derive(Debug, Clone, PartialEq)]
-pub(super) struct Seat {
+pub(super) struct RaftMember {
     pub id: RaftId,
     pub host: HostName,
     pub is_voter: bool,
@@ -40,38 +40,43 @@ enum Step {
 /// `present` gives the id of the log on each wanted host that is linked, the leader's included.
 fn next_step(
     own: RaftId,
-    seats: &[Seat],
+    raft_members: &[RaftMember],
     wanted: &BTreeSet<HostName>,
     present: &BTreeMap<HostName, RaftId>,
 ) -> Option<Step> {
-    let is_superseded = |seat: &Seat| present.get(&seat.host).is_some_and(|id| *id != seat.id);
-    if let Some(seat) =
-        seats.iter().find(|it| !it.is_voter && (!wanted.contains(&it.host) || is_superseded(it)))
+    let is_superseded =
+        |member: &RaftMember| present.get(&member.host).is_some_and(|id| *id != member.id);
+    if let Some(member) = raft_members
+        .iter()
+        .find(|it| !it.is_voter && (!wanted.contains(&it.host) || is_superseded(it)))
     {
-        return Some(Step::Dismiss(seat.id));
+        return Some(Step::Dismiss(member.id));
     }
     if let Some((host, id)) =
-        present.iter().find(|(_, id)| seats.iter().all(|seat| seat.id != **id))
+        present.iter().find(|(_, id)| raft_members.iter().all(|member| member.id != **id))
     {
         return Some(Step::Admit(*id, host.clone()));
     }
-    let is_ready = |seat: &&Seat| {
-        !seat.is_voter
-            && present.contains_key(&seat.host)
-            && seat.lag.is_some_and(|lag| lag <= CAUGHT_UP)
+    let is_ready = |member: &&RaftMember| {
+        !member.is_voter
+            && present.contains_key(&member.host)
+            && member.lag.is_some_and(|lag| lag <= CAUGHT_UP)
     };
-    let ready: Vec<&Seat> = seats.iter().filter(is_ready).collect();
-    let voters = || seats.iter().filter(|seat| seat.is_voter);
+    let ready: Vec<&RaftMember> = raft_members.iter().filter(is_ready).collect();
+    let voters = || raft_members.iter().filter(|member| member.is_voter);
     // The vote of a lost log is given up only together with a new one, so the quorum never shrinks.
-    let stays = |seat: &&Seat| {
-        wanted.contains(&seat.host) && ready.iter().all(|heir| heir.host != seat.host)
+    let stays = |member: &&RaftMember| {
+        wanted.contains(&member.host) && ready.iter().all(|heir| heir.host != member.host)
     };
     let next: BTreeSet<RaftId> =
-        voters().filter(stays).chain(ready.iter().copied()).map(|seat| seat.id).collect();
+        voters().filter(stays).chain(ready.iter().copied()).map(|member| member.id).collect();
     let reachable = present.values().filter(|id| next.contains(id)).count();
     // Two voters can lose neither, so a host that stands alone waits for the third.
     let is_halfway = voters().count() == 1 && next.len() == 2 && wanted.len() > 2;
-    if next == voters().map(|seat| seat.id).collect() || reachable * 2 <= next.len() || is_halfway {
+    if next == voters().map(|member| member.id).collect()
+        || reachable * 2 <= next.len()
+        || is_halfway
+    {
         return None;
     }
     Some(if next.contains(&own) { Step::SetVoters(next) } else { Step::HandOver })
@@ -106,14 +111,17 @@ impl Cluster {
     /// Removed by an operator, and no longer needed for the vote that makes it so.
     pub(super) async fn is_dismissed(&self, host: &HostName) -> anyhow::Result<bool> {
         Ok(self.roster().await?.removed.contains(host)
-            && self.seats().iter().all(|seat| seat.host != *host))
+            && self.raft_members().iter().all(|member| member.host != *host))
     }
 
     /// Every host that is or should be in the cluster. This host's own file has the last word on addresses.
-    pub(super) async fn known_hosts(&self) -> crate::store::Result<BTreeMap<HostName, Address>> {
+    pub(super) async fn known_hosts(
+        &self,
+    ) -> crate::store::Result<BTreeMap<HostName, HostAddress>> {
         let (roster, members) = (self.roster().await?, self.metrics().membership_config);
         let parsed = |(_, peer): (_, &Peer)| Some((peer.name.clone(), peer.address.parse().ok()?));
-        let mut hosts: BTreeMap<HostName, Address> = members.nodes().filter_map(parsed).collect();
+        let mut hosts: BTreeMap<HostName, HostAddress> =
+            members.nodes().filter_map(parsed).collect();
         for (host, address) in roster.added.into_iter().chain(self.0.config.hosts.clone()) {
             if hosts.contains_key(&host) || !roster.removed.contains(&host) {
                 hosts.insert(host, address);
@@ -122,28 +130,28 @@ impl Cluster {
         Ok(hosts)
     }
 
-    pub(super) fn seats(&self) -> Vec<Seat> {
+    pub(super) fn raft_members(&self) -> Vec<RaftMember> {
         let metrics = self.metrics();
         let voters: BTreeSet<RaftId> = metrics.membership_config.voter_ids().collect();
-        let seat = |(id, peer): (&RaftId, &Peer)| {
+        let member = |(id, peer): (&RaftId, &Peer)| {
             let matched = metrics.replication.as_ref().and_then(|all| *all.get(id)?);
             let lag = matched
                 .zip(metrics.last_log_index)
                 .map(|(matched, last)| last.saturating_sub(matched.index));
             let host = if *id == metrics.id { self.host() } else { &peer.name }.clone();
-            Seat { id: *id, host, is_voter: voters.contains(id), lag }
+            RaftMember { id: *id, host, is_voter: voters.contains(id), lag }
         };
-        metrics.membership_config.nodes().map(seat).collect()
+        metrics.membership_config.nodes().map(member).collect()
     }
 
-    pub(super) fn peer(&self, host: &HostName, hosts: &BTreeMap<HostName, Address>) -> Peer {
+    pub(super) fn peer(&self, host: &HostName, hosts: &BTreeMap<HostName, HostAddress>) -> Peer {
         Peer {
             name: host.clone(),
-            address: hosts.get(host).map(Address::to_string).unwrap_or_default(),
+            address: hosts.get(host).map(HostAddress::to_string).unwrap_or_default(),
         }
     }
 
-    pub(super) async fn steward(&self) -> anyhow::Result<()> {
+    pub(super) async fn reconcile_membership(&self) -> anyhow::Result<()> {
         let began = std::time::Instant::now();
         loop {
             self.found_if_due(began.elapsed()).await?;
@@ -183,7 +191,7 @@ impl Cluster {
             self.0.links.to(host).filter(|link| link.is_sound()).map(|link| link.peer.id)
         };
         let present = wanted.iter().filter_map(|host| Some((host.clone(), id_on(host)?))).collect();
-        let step = next_step(own, &self.seats(), &wanted, &present);
+        let step = next_step(own, &self.raft_members(), &wanted, &present);
         // The roster may just have been found damaged.
         let Some(step) = step.filter(|_| self.is_fit()) else { return Ok(()) };
         tracing::info!(?step, "changing the cluster's membership");
@@ -206,18 +214,17 @@ impl Cluster {
 
     /// If this host leads, has the most current other voter that is fit for it take over, and waits until it has.
     pub async fn hand_over(&self) {
-        let is_fit =
-            |seat: &Seat| {
-                seat.is_voter
-                    && self.0.links.to(&seat.host).is_some_and(|link| {
-                        link.peer.id == seat.id && link.has_room() && link.is_fit()
-                    })
-            };
+        let is_fit = |member: &RaftMember| {
+            member.is_voter
+                && self.0.links.to(&member.host).is_some_and(|link| {
+                    link.peer.id == member.id && link.has_room() && link.is_fit()
+                })
+        };
         let heir = self
-            .seats()
+            .raft_members()
             .into_iter()
             .filter(is_fit)
-            .filter_map(|seat| Some((seat.lag?, seat.id)))
+            .filter_map(|member| Some((member.lag?, member.id)))
             .min();
         let Some((_, heir)) = heir.filter(|_| self.is_leader()) else { return };
         tracing::info!("handing over the leadership");
@@ -236,14 +243,14 @@ mod tests {
 
     /// Seats as (id, host, is a voter, lag); the leader is 1 on host a.
     fn step(
-        seats: &[(RaftId, &str, bool, u64)],
+        raft_members: &[(RaftId, &str, bool, u64)],
         wanted: &str,
         present: &[(&str, RaftId)],
     ) -> Option<Step> {
         let host = |name: &str| name.parse::<HostName>().unwrap();
-        let seats: Vec<Seat> = seats
+        let raft_members: Vec<RaftMember> = raft_members
             .iter()
-            .map(|&(id, name, is_voter, lag)| Seat {
+            .map(|&(id, name, is_voter, lag)| RaftMember {
                 id,
                 host: host(name),
                 is_voter,
@@ -252,7 +259,7 @@ mod tests {
             .collect();
         next_step(
             1,
-            &seats,
+            &raft_members,
             &wanted.split(' ').map(host).collect(),
             &present.iter().map(|&(name, id)| (host(name), id)).collect(),
         )

@@ -41,7 +41,7 @@ struct Index {
     removed: BTreeSet<Pid>,
 }
 
-pub struct Shelf {
+pub struct ObjectStore {
     dir: PathBuf,
     index: RwLock<Index>,
     journal: Mutex<File>,
@@ -98,7 +98,7 @@ impl Index {
     }
 }
 
-impl Shelf {
+impl ObjectStore {
     /// Blocks.
     pub fn open(dir: &Path) -> anyhow::Result<Self> {
         let dir = std::path::absolute(dir)?;
