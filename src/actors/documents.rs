@@ -4,9 +4,10 @@ use bytes::Bytes;
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 
-use super::member::jobs::Interrupted;
-use super::runtime::hub::{Failure, Hub};
+use super::interrupted::Interrupted;
+use super::runtime::hub::Hub;
 use crate::client::{CallError, Digest, NodeClient, Reply};
+use crate::cluster::Failure;
 use crate::model::change::{Change, Finding};
 use crate::model::command::{Command, Op};
 use crate::model::record::Document;

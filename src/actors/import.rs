@@ -9,9 +9,10 @@ use std::time::Duration;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::documents::{Download, download};
-use super::member::jobs::Interrupted;
-use super::runtime::hub::{Failure, Hub};
+use super::interrupted::Interrupted;
+use super::runtime::hub::Hub;
 use crate::client::{CallError, Gate, NodeClient, Slots, Transport};
+use crate::cluster::Failure;
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
 use crate::model::marks::Bookmark;

@@ -9,9 +9,11 @@
 //! ```
 
 mod documents;
+mod federation;
 mod gateway;
 mod import;
 mod indexer;
+mod interrupted;
 mod leader;
 mod member;
 mod pid;
@@ -19,8 +21,9 @@ mod root;
 mod runtime;
 
 pub use documents::Spool;
+pub use federation::{CnIdentity, OwnSettings};
 pub use import::Import;
 pub use leader::webhook::WebhookConfig;
 pub use root::start;
-pub use runtime::hub::{CnIdentity, Hub, OwnSettings};
+pub use runtime::hub::Hub;
 pub use runtime::supervision::restarts_so_far;

@@ -8,6 +8,7 @@ mod compaction;
 mod compare;
 mod condition;
 mod config;
+mod failure;
 mod fault;
 mod findings;
 mod founding;
@@ -49,6 +50,7 @@ use tokio::time::Instant;
 
 pub use clock::Clock;
 pub use config::ClusterConfig;
+pub use failure::Failure;
 pub use opening::{Offline, Opened, open, open_offline};
 #[cfg(test)]
 pub use without_raft::IdleRaft;

@@ -10,8 +10,9 @@ use serde::Serialize;
 
 use super::own_documents::{DOCUMENTS_PER_ROUND, check_own_documents};
 use crate::actors::member::in_flight::MAX_ORDERED;
-use crate::actors::runtime::hub::{Failure, Hub};
+use crate::actors::runtime::hub::Hub;
 use crate::actors::runtime::supervision::{Context, Worker};
+use crate::cluster::Failure;
 use crate::model::counters::Counter;
 use crate::model::work::Lane;
 use crate::rules::audit::pacing::{AuditBudget, Pace};

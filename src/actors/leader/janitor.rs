@@ -9,8 +9,9 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::Instant;
 
-use crate::actors::runtime::hub::{Failure, Hub};
+use crate::actors::runtime::hub::Hub;
 use crate::actors::runtime::supervision::{Context, Worker};
+use crate::cluster::Failure;
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
 use crate::model::marks::LOST_DOCUMENTS;

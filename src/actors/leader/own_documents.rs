@@ -5,7 +5,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use crate::actors::runtime::hub::{Failure, Hub};
+use crate::actors::runtime::hub::Hub;
+use crate::cluster::Failure;
 use crate::model::change::{Change, Finding};
 use crate::model::rpc::{ChangeRequest, Letter};
 use crate::model::work::Lane;

@@ -6,8 +6,9 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use serde::Serialize;
 
-use crate::actors::runtime::hub::{Failure, Hub};
+use crate::actors::runtime::hub::Hub;
 use crate::actors::runtime::supervision::{Context, Worker};
+use crate::cluster::Failure;
 use crate::model::change::{Change, Denial};
 use crate::model::command::{Command, Op};
 use crate::model::marks::{POLICY_MARK, ROUTINE_MARK};

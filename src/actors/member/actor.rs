@@ -11,7 +11,8 @@ use tokio::time::Instant;
 
 use super::harvester::Harvester;
 use super::in_flight::InFlightJobs;
-use super::jobs::{Done, NodeHandle};
+use super::jobs::Done;
+use super::node_handle::NodeHandle;
 use crate::actors::runtime::supervision::{Context, Worker};
 use crate::model::command::Op;
 use crate::model::counters::Counter;

@@ -7,9 +7,10 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::Instant;
 
-use super::jobs::{NodeHandle, reread_of_predecessor};
-use crate::actors::runtime::hub::Failure;
+use super::jobs::reread_of_predecessor;
+use super::node_handle::NodeHandle;
 use crate::client::CallError;
+use crate::cluster::Failure;
 use crate::model::change::Change;
 use crate::model::command::{FetchResult, Op};
 use crate::model::fetch::{FetchOutcome, FetchReason, Objection};

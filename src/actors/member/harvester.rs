@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::harvest_run::{self, Progress};
-use super::jobs::NodeHandle;
+use super::node_handle::NodeHandle;
 use crate::actors::runtime::supervision::{Context, Worker};
 use crate::model::harvest::HarvestRun;
 use crate::store::Topic;

@@ -5,5 +5,6 @@ pub mod harvest_run;
 pub mod harvester;
 pub mod in_flight;
 pub mod jobs;
+pub mod node_handle;
 pub mod second_opinion;
 pub mod supervisor;

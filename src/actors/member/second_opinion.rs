@@ -1,8 +1,9 @@
 //! Having other hosts try a node that this one cannot reach, since the fault may lie with this host.
 
-use super::jobs::NodeHandle;
-use crate::actors::runtime::hub::{Failure, Hub};
+use super::node_handle::NodeHandle;
+use crate::actors::runtime::hub::Hub;
 use crate::client::NodeClient;
+use crate::cluster::Failure;
 use crate::model::command::{Command, Op};
 use crate::model::marks::{PINS, Pins};
 use crate::model::rpc::Letter;

@@ -10,7 +10,7 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::actor::MemberActor;
-use super::jobs::NodeHandle;
+use super::node_handle::NodeHandle;
 use crate::actors::runtime::hub::Hub;
 use crate::actors::runtime::supervision::{Context, Worker};
 use crate::cluster::LEASE;

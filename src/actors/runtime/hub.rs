@@ -1,6 +1,6 @@
 //! What the actors and the listeners of one host share, and the way to a record's pid actor.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
@@ -8,83 +8,24 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Semaphore, oneshot};
 
 use super::supervision::{Address, Monitor};
+use crate::actors::federation::{CnIdentity, Derived, OwnSettings, SERVICES};
 use crate::actors::indexer::SearchState;
 use crate::actors::leader::webhook::WebhookConfig;
 use crate::actors::member::actor::MemberMessage;
 use crate::actors::pid::actor::PidMessage;
 use crate::client::{Network, Slots, Transport};
-use crate::cluster::Cluster;
-use crate::model::change::Denial;
+use crate::cluster::{Cluster, Failure};
 use crate::model::clock::ClockVerdict;
 use crate::model::command::{Command, Receipt};
 use crate::model::hosts::{OtherProfiles, Profile};
-use crate::model::problem::Cause;
 use crate::model::registry::Registry;
 use crate::model::rpc::{ChangeRequest, Letter};
 use crate::model::settings::Settings;
 use crate::model::unavailable::Unavailable;
 use crate::rules::federation::Federation;
-use crate::store::{Store, StoreError};
+use crate::store::Store;
 use crate::trust::{Keys, Trust};
-use crate::types::{
-    ApiError, ApiVersion, BaseUrl, ErrorKind, Node, NodeId, NodeType, Service, Subject, Timestamp,
-};
-
-const SERVICES: [&str; 5] = ["CNCore", "CNRead", "CNAuthorization", "CNReplication", "CNRegister"];
-
-#[derive(Debug, thiserror::Error)]
-pub enum Failure {
-    #[error(transparent)]
-    Denied(#[from] Denial),
-    #[error(transparent)]
-    Unavailable(#[from] Unavailable),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-}
-
-impl From<Failure> for ApiError {
-    fn from(failure: Failure) -> Self {
-        match failure {
-            Failure::Denied(Denial::Api(error)) => error,
-            Failure::Denied(Denial::Objection(it)) if it.cause == Cause::Conflict => {
-                ErrorKind::IdentifierNotUnique.because(it.detail)
-            }
-            Failure::Denied(Denial::Objection(it)) => {
-                ErrorKind::InvalidSystemMetadata.because(it.detail)
-            }
-            Failure::Denied(outdated @ Denial::Outdated) => Self::unavailable(outdated),
-            Failure::Unavailable(cause) => cause.into(),
-            Failure::Store(cause) => cause.into(),
-        }
-    }
-}
-
-/// How the Coordinating Node presents itself.
-pub struct CnIdentity {
-    pub id: NodeId,
-    pub base_url: BaseUrl,
-    pub name: String,
-    pub description: String,
-    pub contacts: Vec<Subject>,
-}
-
-/// This host's own settings, before live overrides, and which keys were set where.
-pub struct OwnSettings {
-    pub settings: Settings,
-    pub in_file: BTreeSet<String>,
-    pub in_environment: BTreeSet<String>,
-    /// The other settings that must be alike on every host.
-    pub shared: Profile,
-}
-
-/// What is worked out from the registry, the keys and the other hosts' settings, and so is kept until they change.
-struct Derived {
-    registry: Arc<Registry>,
-    keys: Arc<Keys>,
-    others: Arc<OtherProfiles>,
-    settings: Arc<Settings>,
-    cn: Arc<Node>,
-}
+use crate::types::{ApiVersion, Node, NodeId, NodeType, Service, Timestamp};
 
 pub struct Hub {
     pub store: Store,

@@ -1,7 +1,8 @@
 //! Asking a node to make a copy, or to delete one.
 
 use super::final_check::FinalCheck;
-use super::{Interrupted, Job, Step};
+use super::{Job, Step};
+use crate::actors::interrupted::Interrupted;
 use crate::client::CallError;
 use crate::model::change::{Change, Deletion, ReplicateAnswer};
 use crate::model::record::{CopyState, Record, Stage};

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Interrupted, Job, Step};
+use super::{Job, Step};
 use crate::actors::documents::{self, Download};
-use crate::actors::runtime::hub::Failure;
+use crate::actors::interrupted::Interrupted;
 use crate::client::{CallError, NodeRecord};
+use crate::cluster::Failure;
 use crate::model::change::{Change, Denial, Finding, Harvested};
 use crate::model::command::{FetchResult, Op};
 use crate::model::fetch::{Fetch, FetchOutcome, FetchReason, Objection};

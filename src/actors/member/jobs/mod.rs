@@ -8,7 +8,6 @@ pub mod final_check;
 pub mod notify;
 mod versions;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -17,51 +16,25 @@ use tracing::Instrument;
 
 pub use versions::reread_of_predecessor;
 
-use crate::actors::runtime::hub::{Failure, Hub};
-use crate::client::{CallError, Gate, NodeClient, Priority, Transport};
+use super::node_handle::NodeHandle;
+use crate::actors::interrupted::Interrupted;
+use crate::client::{CallError, NodeClient, Priority};
+use crate::cluster::Failure;
 use crate::model::change::{Change, Denial};
-use crate::model::command::{Command, Fence, Op};
-use crate::model::harvest::HarvestChange;
 use crate::model::record::Record;
-use crate::model::registry::{Member, NodeLimits};
-use crate::model::rpc::ChangeRequest;
 use crate::model::unavailable::Unavailable;
 use crate::model::work::{Lane, Task};
 use crate::rules::federation::Federation;
-use crate::types::{ErrorKind, NodeId, Pid};
+use crate::types::{NodeId, Pid};
 
 /// A job that could not be recorded keeps its place this long, so that the node is not asked in vain at full speed.
 const WHILE_THE_DISK_IS_FULL: Duration = Duration::from_secs(10);
-
-/// This host's way to one node.
-#[derive(Clone)]
-pub struct NodeHandle {
-    pub hub: Arc<Hub>,
-    pub fence: Fence,
-    pub gate: Arc<Gate>,
-    pub transport: Transport,
-}
 
 #[derive(Debug, Default)]
 pub struct Done {
     /// For a check of a copy that was thought good.
     pub check_passed: Option<bool>,
     pub error: Option<String>,
-}
-
-/// Why a job ended without an outcome on record. Its task then stays due.
-#[derive(Debug, thiserror::Error)]
-pub enum Interrupted {
-    #[error(transparent)]
-    Here(#[from] Failure),
-    #[error(transparent)]
-    Call(#[from] CallError),
-}
-
-impl From<crate::store::StoreError> for Interrupted {
-    fn from(cause: crate::store::StoreError) -> Self {
-        Self::Here(cause.into())
-    }
 }
 
 type Step<T = ()> = Result<T, Interrupted>;
@@ -75,53 +48,6 @@ struct Job<'a> {
 }
 
 impl NodeHandle {
-    pub fn new(hub: &Arc<Hub>, fence: Fence, limits: NodeLimits) -> Self {
-        let is_ours = {
-            let (cluster, store, fence) = (hub.cluster.clone(), hub.store.clone(), fence.clone());
-            move || {
-                // In this order: a renewed lease implies that any new assignment has been applied.
-                let may_call = cluster.may_call_nodes();
-                let registry = store.cached().registry;
-                let post = registry.assignment.nodes.get(&fence.node);
-                may_call
-                    && post.is_some_and(|post| post.since_epoch == fence.epoch)
-                    && registry.approved(&fence.node).is_some_and(|member| !member.paused)
-            }
-        };
-        let gate = Arc::new(Gate::new(limits, hub.harvest_workers.clone(), is_ours));
-        Self { hub: hub.clone(), fence, gate, transport: hub.transport() }
-    }
-
-    pub fn client(&self, member: &Member, federation: &Federation) -> NodeClient {
-        let (base_url, timeout) =
-            (member.node.base_url.clone(), federation.settings.members.timeout.0);
-        NodeClient {
-            gate: Some(self.gate.clone()),
-            ..NodeClient::new(self.transport.clone(), base_url, member.version(), timeout)
-        }
-    }
-
-    pub async fn commit(&self, op: Op) -> Result<(), Failure> {
-        self.hub.commit(Command { fence: Some(self.fence.clone()), ..Command::new(op) }).await
-    }
-
-    pub fn order(&self, pid: Pid, change: Change) -> ChangeRequest {
-        let mut order = ChangeRequest::new(pid, change);
-        order.fence = Some(self.fence.clone());
-        order
-    }
-
-    /// A node that does not take us for its CN also hides private objects from its listing.
-    pub async fn note_distrust(&self, error: &CallError) -> Result<(), Failure> {
-        let node = self.fence.node.clone();
-        let is_known =
-            self.hub.store.cached().harvests.get(&node).is_some_and(|it| it.distrusted.is_some());
-        if error.is(ErrorKind::NotAuthorized) && !is_known {
-            self.commit(Op::Harvest { node, change: HarvestChange::Distrusted }).await?;
-        }
-        Ok(())
-    }
-
     fn job(&self, pid: Pid, priority: Priority) -> Option<Job<'_>> {
         let federation = self.hub.federation();
         let client =

@@ -1,0 +1,34 @@
+//! Why a read or a write on this host did not succeed.
+
+use crate::model::change::Denial;
+use crate::model::problem::Cause;
+use crate::model::unavailable::Unavailable;
+use crate::store::StoreError;
+use crate::types::{ApiError, ErrorKind};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Denied(#[from] Denial),
+    #[error(transparent)]
+    Unavailable(#[from] Unavailable),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl From<Failure> for ApiError {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Denied(Denial::Api(error)) => error,
+            Failure::Denied(Denial::Objection(it)) if it.cause == Cause::Conflict => {
+                ErrorKind::IdentifierNotUnique.because(it.detail)
+            }
+            Failure::Denied(Denial::Objection(it)) => {
+                ErrorKind::InvalidSystemMetadata.because(it.detail)
+            }
+            Failure::Denied(outdated @ Denial::Outdated) => Self::unavailable(outdated),
+            Failure::Unavailable(cause) => cause.into(),
+            Failure::Store(cause) => cause.into(),
+        }
+    }
+}
