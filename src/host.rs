@@ -8,7 +8,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
-use crate::actors::{self, CnIdentity, Hub};
+use crate::actors::{self, CnIdentity, Environment, FederationReader};
 use crate::client::Network;
 use crate::cluster::{self, Cluster, Opened};
 use crate::config::Config;
@@ -126,29 +126,33 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
         description: node.description,
         contacts: node.contacts,
     };
-    let hub = Hub::new(
-        cluster.store().clone(),
-        cluster.clone(),
-        Arc::new(trust),
-        identity,
-        config.given(),
-        config.webhooks.clone(),
-        Network::Tcp,
-    );
-    cluster.set_profile(hub.profile());
-    actors::start(&hub).await?;
+    let trust = Arc::new(trust);
+    let federation =
+        FederationReader::new(cluster.clone(), trust.clone(), identity, config.given());
+    cluster.set_profile(federation.profile());
+    let environment = Environment {
+        cluster: cluster.clone(),
+        trust: trust.clone(),
+        federation: federation.clone(),
+        webhooks: config.webhooks.clone(),
+        network: Network::Tcp,
+    };
+    let actors = actors::start(environment).await?;
     tokio::spawn(cluster.clone().scrub(config.store.scrub_rate.0));
-    tokio::spawn(watch_certificates(hub.clone()));
+    tokio::spawn(watch_certificates(cluster.clone(), trust.clone(), federation));
 
     let (stop, traffic) = (CancellationToken::new(), Arc::new(Traffic::default()));
     let api = Api::new(
-        hub.clone(),
+        cluster.clone(),
+        trust.clone(),
+        &actors,
         config.http.clone(),
         config.admin.subjects.clone(),
         traffic.clone(),
         stop.clone(),
     );
-    let admin = Admin::new(hub, token, config.admin.uses_tls(), traffic);
+    let admin =
+        Admin::new(cluster.clone(), trust, &actors, token, config.admin.uses_tls(), traffic);
     let public = listeners.handle.spawn(public.serve(Arc::new(api), stop.clone()));
     let private = listeners.handle.spawn(private.serve(Arc::new(admin), stop.clone()));
 
@@ -192,13 +196,13 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
 }
 
 /// Also keeps up what other hosts are told of this one's settings, of which the certificates are a part.
-async fn watch_certificates(hub: Arc<Hub>) {
+async fn watch_certificates(cluster: Cluster, trust: Arc<Trust>, federation: FederationReader) {
     let (mut last_error, mut next_warning) = (None, Instant::now());
     for round in 1u64.. {
-        hub.cluster.set_profile(hub.profile());
+        cluster.set_profile(federation.profile());
         if Instant::now() >= next_warning {
-            for (file, end) in hub
-                .certificate_expiries()
+            for (file, end) in cluster
+                .certificate_expiries(&trust)
                 .into_iter()
                 .filter(|(_, end)| *end < Timestamp::now() + WARN_OF_EXPIRY)
             {
@@ -207,7 +211,7 @@ async fn watch_certificates(hub: Arc<Hub>) {
             next_warning += DAY;
         }
         tokio::time::sleep(CERTIFICATE_CHECK).await;
-        let trust = hub.trust.clone();
+        let trust = trust.clone();
         let Ok(reloaded) = tokio::task::spawn_blocking(move || trust.reload_if_changed()).await
         else {
             return;
@@ -215,11 +219,8 @@ async fn watch_certificates(hub: Arc<Hub>) {
         if reloaded == Ok(true) {
             tracing::info!("reloaded the certificates and keys");
         }
-        let own = if round.is_multiple_of(10) {
-            hub.cluster.reload_certificate().await.err()
-        } else {
-            None
-        };
+        let own =
+            if round.is_multiple_of(10) { cluster.reload_certificate().await.err() } else { None };
         if let Some(cause) =
             reloaded.err().map(|it| it.to_string()).or(own.map(|it| it.to_string()))
             && last_error.replace(cause.clone()) != Some(cause.clone())

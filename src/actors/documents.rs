@@ -5,9 +5,9 @@ use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 
 use super::interrupted::Interrupted;
-use super::runtime::hub::Hub;
+use super::pid::client::PidClient;
 use crate::client::{CallError, Digest, NodeClient, Reply};
-use crate::cluster::Failure;
+use crate::cluster::{Cluster, Failure};
 use crate::model::change::{Change, Finding};
 use crate::model::command::{Command, Op};
 use crate::model::record::Document;
@@ -36,13 +36,14 @@ pub fn wrong_size(reply: &Reply, found: Option<Checksum>) -> Result<Finding, Cal
 
 /// Nothing reaches the log until all the bytes have been found to match.
 pub async fn download(
-    hub: &Hub,
+    cluster: &Cluster,
     from: &NodeClient,
     meta: &SystemMetadata,
 ) -> Result<Download, Interrupted> {
     let unusable =
         || CallError::Malformed(format!("{} cannot be computed here", meta.checksum.algorithm));
-    let (mut digest, mut spool) = (Digest::for_object(meta).ok_or_else(unusable)?, Spool::new(hub));
+    let (mut digest, mut spool) =
+        (Digest::for_object(meta).ok_or_else(unusable)?, Spool::new(cluster));
     let mut reply = from.object(&meta.pid).await?;
     while let Some(bytes) = reply.chunk().await? {
         if !digest.update(&bytes) {
@@ -63,17 +64,17 @@ pub async fn download(
 }
 
 /// Sends this host's copy of a document through the log again, if it is sound, for all hosts to keep.
-pub async fn rewrite(hub: &Hub, pid: Pid) -> Result<bool, Failure> {
-    let Some(record) = hub.store.read(move |view| view.record(&pid)).await? else {
+pub async fn rewrite(cluster: &Cluster, pids: &PidClient, pid: Pid) -> Result<bool, Failure> {
+    let Some(record) = cluster.store().read(move |view| view.record(&pid)).await? else {
         return Ok(false);
     };
     let Some((old, mut digest)) = record.kept_document().zip(Digest::for_object(&record.meta))
     else {
         return Ok(false);
     };
-    let mut spool = Spool::new(hub);
+    let mut spool = Spool::new(cluster);
     for index in 0..old.chunks {
-        let bytes = hub.store.read(move |view| view.chunk(old, index)).await?;
+        let bytes = cluster.store().read(move |view| view.chunk(old, index)).await?;
         digest.update(&bytes);
         spool.write(&bytes).await?;
     }
@@ -82,20 +83,20 @@ pub async fn rewrite(hub: &Hub, pid: Pid) -> Result<bool, Failure> {
     }
     let (document, last_chunk) = spool.upload().await?;
     let order = ChangeRequest::new(record.meta.pid, Change::Rewritten(document));
-    hub.change(order.with_last_chunk(Some(last_chunk))).await.map(|()| true)
+    pids.change(order.with_last_chunk(Some(last_chunk))).await.map(|()| true)
 }
 
 /// Keeps one chunk in memory at most; earlier ones wait in a file without a name.
 pub struct Spool<'a> {
-    hub: &'a Hub,
+    cluster: &'a Cluster,
     latest: Vec<u8>,
     earlier: Option<File>,
     full_chunks: u32,
 }
 
 impl<'a> Spool<'a> {
-    pub fn new(hub: &'a Hub) -> Self {
-        Self { hub, latest: Vec::new(), earlier: None, full_chunks: 0 }
+    pub fn new(cluster: &'a Cluster) -> Self {
+        Self { cluster, latest: Vec::new(), earlier: None, full_chunks: 0 }
     }
 
     pub async fn write(&mut self, mut bytes: &[u8]) -> Result<(), Failure> {
@@ -111,8 +112,8 @@ impl<'a> Spool<'a> {
     }
 
     async fn spill(&mut self) -> Result<(), Failure> {
-        self.hub.cluster.check_disk().await?;
-        let scratch = self.hub.store.folder().scratch();
+        self.cluster.check_disk().await?;
+        let scratch = self.cluster.store().folder().scratch();
         let file = match &mut self.earlier {
             Some(file) => file,
             none => {
@@ -133,7 +134,7 @@ impl<'a> Spool<'a> {
             for index in 0..self.full_chunks {
                 let mut chunk = vec![0; CHUNK_BYTES];
                 file.read_exact(&mut chunk).await.map_err(StoreError::from)?;
-                self.hub
+                self.cluster
                     .commit(Command::new(Op::Chunk {
                         document,
                         index,

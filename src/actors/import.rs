@@ -9,10 +9,11 @@ use std::time::Duration;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::documents::{Download, download};
+use super::federation::FederationReader;
 use super::interrupted::Interrupted;
-use super::runtime::hub::Hub;
+use super::pid::client::PidClient;
 use crate::client::{CallError, Gate, NodeClient, Slots, Transport};
-use crate::cluster::Failure;
+use crate::cluster::{Cluster, Failure};
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
 use crate::model::marks::Bookmark;
@@ -23,6 +24,7 @@ use crate::model::rpc::ChangeRequest;
 use crate::rules::harvest::windows::Listing;
 use crate::rules::object::change::decide;
 use crate::rules::time::retry::back_off;
+use crate::trust::Trust;
 use crate::types::{ApiVersion, BaseUrl, Node, NodeId, NodeType, Pid, Timestamp, Window};
 
 const TRIES: u32 = 3;
@@ -30,7 +32,9 @@ const PAGE: u32 = 1000;
 const MAX_FAILURES_LISTED: usize = 100;
 
 pub struct Import {
-    hub: Arc<Hub>,
+    cluster: Cluster,
+    federation: FederationReader,
+    pids: PidClient,
     source: NodeClient,
     at_once: usize,
     /// The source's own identifiers, which stand for us in the replica lists.
@@ -63,11 +67,14 @@ impl ImportProgress {
 impl Import {
     /// Takes over the formats and the nodes, and finds where an unfinished import left off.
     pub async fn begin(
-        hub: Arc<Hub>,
+        cluster: Cluster,
+        federation: FederationReader,
+        pids: PidClient,
+        trust: Arc<Trust>,
         url: BaseUrl,
         limits: NodeLimits,
     ) -> Result<Self, Interrupted> {
-        let (trust, timeout) = (hub.trust.clone(), hub.federation().settings.members.timeout.0);
+        let timeout = federation.read().settings.members.timeout.0;
         let gate = Some(Arc::new(Gate::new(limits, Slots::new(limits.connections), || true)));
         let source = NodeClient {
             gate,
@@ -77,15 +84,16 @@ impl Import {
         let (members, others): (Vec<Node>, Vec<Node>) =
             nodes.into_iter().partition(|node| node.kind == NodeType::Member);
         let name = bookmark_name(&source);
-        let bookmark = hub.store.read(move |view| view.mark::<Bookmark>(&name)).await?.flatten();
+        let bookmark =
+            cluster.store().read(move |view| view.mark::<Bookmark>(&name)).await?.flatten();
         let resumed = bookmark.is_some();
         let fresh = || ImportProgress { began: Timestamp::now(), ..ImportProgress::default() };
         let (windows, progress) = bookmark.unwrap_or_else(|| (vec![Window::default()], fresh()));
         let progress =
             ImportProgress { nodes: members.len(), formats: formats.len(), resumed, ..progress };
-        hub.commit(Command::new(Op::Formats(formats))).await?;
+        cluster.commit(Command::new(Op::Formats(formats))).await?;
         for node in members {
-            hub.commit(Command::new(Op::ImportNode(Box::new(node)))).await?;
+            cluster.commit(Command::new(Op::ImportNode(Box::new(node)))).await?;
         }
         let (listing, coordinators) = (
             Listing::new(windows, PAGE, Timestamp::now()),
@@ -93,7 +101,18 @@ impl Import {
         );
         let (at_once, (waiting, seen)) =
             (limits.connections.get() as usize * 32, Default::default());
-        Ok(Self { hub, source, at_once, coordinators, listing, waiting, seen, progress })
+        Ok(Self {
+            cluster,
+            federation,
+            pids,
+            source,
+            at_once,
+            coordinators,
+            listing,
+            waiting,
+            seen,
+            progress,
+        })
     }
 
     pub async fn step(&mut self) -> Result<ImportProgress, Interrupted> {
@@ -139,7 +158,9 @@ impl Import {
         self.progress.is_done = query.is_none();
         let bookmark: Bookmark =
             query.map(|_| (self.listing.remaining().to_vec(), self.progress.clone()));
-        self.hub.commit(Command::new(Op::mark(&bookmark_name(&self.source), &bookmark))).await?;
+        self.cluster
+            .commit(Command::new(Op::mark(&bookmark_name(&self.source), &bookmark)))
+            .await?;
         let Some(query) = query else { return Ok(()) };
         match self.source.list_objects(query).await {
             Ok((page, _)) => {
@@ -185,8 +206,8 @@ impl Import {
 
     async fn copy(&self, pid: &Pid, is_last_try: bool) -> Result<Taken, Interrupted> {
         let (mut meta, federation, own) =
-            (self.source.system_metadata(pid).await?, self.hub.federation(), pid.clone());
-        let known = self.hub.store.look_up(move |view| view.record(&own)).await?;
+            (self.source.system_metadata(pid).await?, self.federation.read(), pid.clone());
+        let known = self.cluster.store().look_up(move |view| view.record(&own)).await?;
         for replica in
             meta.replicas.iter_mut().filter(|replica| self.coordinators.contains(&replica.node))
         {
@@ -196,7 +217,7 @@ impl Import {
         if federation.keeps_document(&meta)
             && known.as_ref().is_none_or(|it| !it.deleted && Record::kept_document(it).is_none())
         {
-            match download(&self.hub, &self.source, &meta).await {
+            match download(&self.cluster, &self.source, &meta).await {
                 Ok(Download::Sound(kept, chunk)) => {
                     (document, last_chunk) = (Some(kept), Some(chunk))
                 }
@@ -222,7 +243,7 @@ impl Import {
             .record
             .is_some();
         if is_changed {
-            self.hub
+            self.pids
                 .change(ChangeRequest::new(pid.clone(), change).with_last_chunk(last_chunk))
                 .await?;
         }

@@ -7,7 +7,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::{BETWEEN_TRIES, Cluster, LEASE, READER_QUEUE, Reader};
-use crate::model::rpc::Request;
+use crate::model::rpc::ReadIndex;
 use crate::model::unavailable::Unavailable;
 
 const ONE_TRY: Duration = Duration::from_secs(3);
@@ -77,9 +77,7 @@ impl Cluster {
         let index = match self.leader() {
             _ if self.0.links.condition.is_withdrawn() => return Err(Unavailable::Unfit),
             _ if self.is_leader() => self.read_index().await?,
-            Some(leader) => {
-                self.0.links.call::<Result<u64, Unavailable>>(&leader, Request::ReadIndex).await??
-            }
+            Some(leader) => self.0.links.call(&leader, ReadIndex).await??,
             None => return Err(Unavailable::NoMajority),
         };
         self.0.store.wait_until_applied(index).await;

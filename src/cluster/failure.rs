@@ -1,5 +1,7 @@
 //! Why a read or a write on this host did not succeed.
 
+use tracing::Level;
+
 use crate::model::change::Denial;
 use crate::model::problem::Cause;
 use crate::model::unavailable::Unavailable;
@@ -14,6 +16,20 @@ pub enum Failure {
     Unavailable(#[from] Unavailable),
     #[error(transparent)]
     Store(#[from] StoreError),
+}
+
+impl Failure {
+    /// The level at which to log it.
+    pub fn level(&self) -> Level {
+        match self {
+            Self::Store(_) => Level::ERROR,
+            // Both are part of normal operation, and the work is simply done again.
+            Self::Unavailable(Unavailable::NotLeader) | Self::Denied(Denial::Outdated) => {
+                Level::DEBUG
+            }
+            Self::Unavailable(_) | Self::Denied(_) => Level::WARN,
+        }
+    }
 }
 
 impl From<Failure> for ApiError {

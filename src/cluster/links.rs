@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use ractor::rpc::CallResult;
 use ractor::{ActorRef, RpcReplyPort};
@@ -20,10 +21,14 @@ use super::condition::Condition;
 use super::config::ClusterConfig;
 use super::log::Log;
 use super::snapshot_transfers::SnapshotTransfers;
+use super::trace;
 use super::wire::decode;
 use crate::model::encoding::serialize;
 use crate::model::raft::RaftId;
-use crate::model::rpc::{Envelope, Hello, HostStatus, Past, Request, WIRE_VERSION};
+use crate::model::rpc::{
+    ActorRequest, Envelope, ForActor, ForRaft, Hello, HostStatus, Message, Past, RaftRequest,
+    Request, WIRE_VERSION,
+};
 use crate::model::unavailable::Unavailable;
 use crate::model::version::ClusterVersion;
 use crate::store::Store;
@@ -39,7 +44,10 @@ const KNOCK_COUNTS_FOR: Duration = Duration::from_secs(3);
 /// After a restart, a host votes only once all others could tell it of a rollback, or after this long.
 const WAIT_FOR_WITNESSES: Duration = Duration::from_secs(2);
 
-/// The only message type that crosses between hosts.
+/// The one message type that ractor_cluster carries for us. `model/rpc.rs` says what is in the bytes.
+///
+/// Making each actor remotable would be more direct. But ractor_cluster has no flow control, and each call
+/// must pass the link's byte budget and carry an envelope, which both need one place that all calls go through.
 #[derive(RactorClusterMessage)]
 pub enum Remote {
     #[rpc]
@@ -307,20 +315,55 @@ impl Links {
         self.open.read().get(host).cloned().filter(|link| link.gateway().is_some())
     }
 
-    pub async fn call<T: DeserializeOwned>(
+    /// Sends a message to another host's cluster layer, and waits for the reply.
+    pub async fn call<M: Message + Into<Request>>(
+        &self,
+        host: &HostName,
+        message: M,
+    ) -> Result<M::Reply, Unavailable> {
+        self.exchange(host, message.into()).await
+    }
+
+    /// Sends one of Raft's calls to the log `to` on another host.
+    pub async fn call_raft<M: Message + Into<RaftRequest>>(
+        &self,
+        host: &HostName,
+        to: RaftId,
+        message: M,
+    ) -> Result<M::Reply, Unavailable> {
+        let request = message.into();
+        self.check_raft_call(&request)?;
+        if request.is_campaign() && self.clock.read().verdict.is_contradicted() {
+            return Err(Unavailable::WrongClock);
+        }
+        let carrier = ForRaft { cluster: self.log.cluster(), to, request: Box::new(request) };
+        self.exchange(host, carrier.into()).await
+    }
+
+    /// Sends a message to an actor on another host, and waits for the reply.
+    pub async fn call_actor<M: Message + Into<ActorRequest>>(
+        &self,
+        host: &HostName,
+        message: M,
+    ) -> Result<M::Reply, Unavailable> {
+        let carrier = ForActor(serialize(&message.into()).into());
+        let reply: Bytes = self.exchange(host, carrier.into()).await?;
+        postcard::from_bytes(&reply)
+            .map_err(|_| Unavailable::other(format_args!("{host} gave no answer")))
+    }
+
+    async fn exchange<Reply: DeserializeOwned>(
         &self,
         host: &HostName,
         request: Request,
-    ) -> Result<T, Unavailable> {
+    ) -> Result<Reply, Unavailable> {
         let unreachable = || Unavailable::other(format_args!("the host {host} cannot be reached"));
         let link = self.open.read().get(host).cloned().ok_or_else(unreachable)?;
-        let is_raft = matches!(
-            request,
-            Request::Raft { .. } | Request::Heartbeat { .. } | Request::ReadIndex
-        );
+        let is_raft =
+            matches!(request, Request::ForRaft(_) | Request::Heartbeat(_) | Request::ReadIndex(_));
         let budget = if is_raft { &link.raft_budget } else { &link.other_budget };
         let version = self.hello.newest_version.min(link.peer.newest_version);
-        let message = serialize(&(self.envelope(version), &request));
+        let message = serialize(&(self.envelope(version), &request, trace::current()));
         let weight = u32::try_from(message.len()).ok().filter(|bytes| *bytes <= BYTES_IN_FLIGHT);
         let weight =
             weight.ok_or_else(|| Unavailable::other("the message is too large to send"))?;

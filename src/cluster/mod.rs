@@ -29,17 +29,17 @@ mod scrub;
 mod serve;
 mod session;
 mod snapshot_transfers;
+pub mod trace;
 mod upgrade;
 mod wire;
 
 #[cfg(test)]
 mod without_raft;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Raft, RaftMetrics, SnapshotPolicy};
 use tempfile::TempPath;
@@ -58,7 +58,7 @@ pub use without_raft::IdleRaft;
 use crate::model::command::{Command, EncodedCommand, Receipt};
 use crate::model::hosts::{OtherProfiles, Profile};
 use crate::model::raft::{RaftId, Types};
-use crate::model::rpc::Request;
+use crate::model::rpc::{ActorRequest, Committed, Message, Propose};
 use crate::model::unavailable::Unavailable;
 use crate::store::{self, Store, StoreError, blocking};
 use crate::types::{ApiError, HostName, NodeId};
@@ -93,9 +93,6 @@ pub struct Leadership {
     is_sole_voter: bool,
 }
 
-/// Answers a message from an actor on another host.
-pub type Postbox = Box<dyn Fn(Vec<u8>) -> BoxFuture<'static, Vec<u8>> + Send + Sync>;
-
 #[derive(Clone)]
 pub struct Cluster(Arc<Shared>);
 
@@ -116,7 +113,6 @@ struct Shared {
     proposals: mpsc::Sender<Proposal>,
     readers: mpsc::Sender<Reader>,
     incoming_snapshot: tokio::sync::Mutex<Option<IncomingSnapshot>>,
-    postbox: OnceLock<Postbox>,
     profile: parking_lot::Mutex<Arc<Profile>>,
     other_profiles: parking_lot::Mutex<Arc<OtherProfiles>>,
 }
@@ -218,7 +214,6 @@ impl Cluster {
             proposals,
             readers,
             incoming_snapshot: tokio::sync::Mutex::default(),
-            postbox: OnceLock::new(),
             profile: Default::default(),
             other_profiles: Default::default(),
         }));
@@ -284,22 +279,23 @@ impl Cluster {
         }
     }
 
+    /// Commits a command that touches no record. A refusal by `apply` is an error too.
+    pub async fn commit(&self, command: Command) -> Result<(), Failure> {
+        Ok(self.propose(command).await??)
+    }
+
     /// Commits a command through whichever host leads. When this returns, this host has applied it.
     pub async fn propose(&self, mut command: Command) -> Result<Receipt, Unavailable> {
         self.add_doubts(&mut command);
-        let (receipt, index) = self
-            .at_leader(|leader| async {
-                match leader {
-                    None => Ok((self.propose_here(command.clone()).await?, 0)),
-                    Some(host) => {
-                        self.0
-                            .links
-                            .call(&host, Request::Propose(Box::new(command.clone())))
-                            .await?
-                    }
+        let attempt = |leader: Option<HostName>| async {
+            match leader {
+                None => {
+                    Ok(Committed { receipt: self.propose_here(command.clone()).await?, index: 0 })
                 }
-            })
-            .await?;
+                Some(host) => self.0.links.call(&host, Propose(Box::new(command.clone()))).await?,
+            }
+        };
+        let Committed { receipt, index } = self.at_leader(attempt).await?;
         self.caught_up_to(index).await?;
         Ok(receipt)
     }
@@ -410,17 +406,13 @@ impl Cluster {
         self.0.confirmed.subscribe()
     }
 
-    pub fn open_postbox(&self, postbox: Postbox) {
-        let _ = self.0.postbox.set(postbox);
-    }
-
-    /// Sends a message to the actors of another host, and waits for their answer.
-    pub async fn send(&self, host: &HostName, message: Vec<u8>) -> Result<Vec<u8>, Unavailable> {
-        self.0
-            .links
-            .call(host, Request::Actors(message.into()))
-            .await
-            .map(|answer: bytes::Bytes| answer.into())
+    /// Sends a message to an actor on another host, and waits for the reply.
+    pub async fn call_actor<M: Message + Into<ActorRequest>>(
+        &self,
+        host: &HostName,
+        message: M,
+    ) -> Result<M::Reply, Unavailable> {
+        self.0.links.call_actor(host, message).await
     }
 
     /// Ends only if the log or the state can no longer be written, and says why. Damage is not

@@ -12,14 +12,15 @@ use openraft::raft::{
     TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
-use serde::de::DeserializeOwned;
 use tokio::io::AsyncReadExt;
 use tokio_util::io::SyncIoBridge;
 
 use super::links::Links;
 use super::machine::SnapshotData;
 use crate::model::raft::{Peer, RaftId, Types};
-use crate::model::rpc::{RaftCall, Request};
+use crate::model::rpc::{
+    Append, Message, PreVote, RaftRequest, SnapshotEnd, SnapshotPart, TransferLeader, Vote,
+};
 use crate::model::unavailable::Unavailable;
 use crate::store::{blocking, dump};
 use crate::types::HostName;
@@ -49,11 +50,11 @@ type Answer<T> = Result<T, RPCError<Types>>;
 
 impl Links {
     /// Whether this host may make or answer the call.
-    pub fn check_raft_call(&self, call: &RaftCall) -> Result<(), Unavailable> {
+    pub fn check_raft_call(&self, request: &RaftRequest) -> Result<(), Unavailable> {
         if self.condition.is_withdrawn() {
             return Err(Unavailable::Unfit);
         }
-        if matches!(call, RaftCall::PreVote(_) | RaftCall::Vote(_)) && !self.has_heard_witnesses() {
+        if request.is_campaign() && !self.has_heard_witnesses() {
             return Err(Unavailable::other("this host has just started, and waits for the others"));
         }
         Ok(())
@@ -61,20 +62,20 @@ impl Links {
 }
 
 impl RaftConnection {
-    async fn call<T: DeserializeOwned>(&self, call: RaftCall) -> Result<T, Unavailable> {
-        self.links.check_raft_call(&call)?;
-        let is_campaign = matches!(call, RaftCall::PreVote(_) | RaftCall::Vote(_));
-        if is_campaign && self.links.clock.read().verdict.is_contradicted() {
-            return Err(Unavailable::WrongClock);
-        }
-        let request =
-            Request::Raft { cluster: self.links.log.cluster(), to: self.to, call: Box::new(call) };
-        self.links.call::<Result<T, Unavailable>>(&self.host, request).await?
+    async fn call<M, T>(&self, message: M) -> Result<T, Unavailable>
+    where
+        M: Message<Reply = Result<T, Unavailable>> + Into<RaftRequest>,
+    {
+        self.links.call_raft(&self.host, self.to, message).await?
     }
 
-    async fn ask<T: DeserializeOwned>(&self, call: RaftCall) -> Answer<T> {
-        let answer =
-            tokio::time::timeout(APPEND_TIMEOUT, self.call(call)).await.map_err(Unavailable::other);
+    async fn ask<M, T>(&self, message: M) -> Answer<T>
+    where
+        M: Message<Reply = Result<T, Unavailable>> + Into<RaftRequest>,
+    {
+        let answer = tokio::time::timeout(APPEND_TIMEOUT, self.call(message))
+            .await
+            .map_err(Unavailable::other);
         answer.flatten().map_err(|cause| Unreachable::new(&cause).into())
     }
 
@@ -89,7 +90,7 @@ impl RaftConnection {
         let reaches = snapshot.meta.last_log_id.map_or(0, |id| id.index);
         let (transfer, mut offset) = (fastrand::u64(..), 0);
         // Costs nothing while the host is away, which is when openraft tries most often.
-        self.call::<()>(RaftCall::SnapshotPart { transfer, offset, bytes: Bytes::new() }).await?;
+        self.call(SnapshotPart { transfer, offset, bytes: Bytes::new() }).await?;
         let hold_log =
             || self.links.snapshot_transfers.lock().note_part(self.to, reaches, Instant::now());
         hold_log();
@@ -105,12 +106,11 @@ impl RaftConnection {
                 break;
             }
             hold_log();
-            self.call::<()>(RaftCall::SnapshotPart { transfer, offset, bytes: part.into() })
-                .await?;
+            self.call(SnapshotPart { transfer, offset, bytes: part.into() }).await?;
             offset += length;
         }
         writer.await.map_err(Unavailable::other)?.map_err(Unavailable::other)?;
-        self.call(RaftCall::SnapshotEnd { transfer, vote, meta: snapshot.meta }).await
+        self.call(SnapshotEnd { transfer, vote, meta: snapshot.meta }).await
     }
 }
 
@@ -122,7 +122,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Answer<AppendEntriesResponse<Types>> {
-        self.ask(RaftCall::Append(request)).await
+        self.ask(Append(request)).await
     }
 
     async fn pre_vote(
@@ -130,7 +130,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Answer<VoteResponse<Types>> {
-        self.ask(RaftCall::PreVote(request)).await
+        self.ask(PreVote(request)).await
     }
 
     async fn vote(
@@ -138,7 +138,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Answer<VoteResponse<Types>> {
-        self.ask(RaftCall::Vote(request)).await
+        self.ask(Vote(request)).await
     }
 
     async fn transfer_leader(
@@ -146,7 +146,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
         request: TransferLeaderRequest<Types>,
         _: RPCOption,
     ) -> Answer<TransferLeaderResponse<Types>> {
-        self.ask(RaftCall::TakeOver(request)).await
+        self.ask(TransferLeader(request)).await
     }
 
     async fn full_snapshot(

@@ -101,13 +101,13 @@ impl Cluster {
             entry.proposals.retain(|proposal| !proposal.reply.is_closed());
             let cluster = self.clone();
             tokio::spawn(async move {
-                cluster.commit(entry.proposals, room).await;
+                cluster.write_entry(entry.proposals, room).await;
                 drop(permit);
             });
         }
     }
 
-    async fn commit(&self, proposals: Vec<Proposal>, room: Result<(), Unavailable>) {
+    async fn write_entry(&self, proposals: Vec<Proposal>, room: Result<(), Unavailable>) {
         let (commands, replies): (Vec<_>, Vec<_>) =
             proposals.into_iter().map(|it| (it.command, it.reply)).unzip();
         let receipts = match room {

@@ -14,7 +14,7 @@ use crate::model::command::{Command, Op};
 use crate::model::event::{Event, EventKind};
 use crate::model::hosts::Fault;
 use crate::model::marks::{REFILL, Refill};
-use crate::model::rpc::Request;
+use crate::model::rpc::MayRefill;
 use crate::model::unavailable::Unavailable;
 use crate::store::blocking;
 use crate::types::{HostName, Timestamp};
@@ -101,8 +101,8 @@ impl Cluster {
     async fn may_refill(&self, fault: &Fault) -> bool {
         let others: Vec<HostName> = self.0.links.open.read().keys().cloned().collect();
         for other in others {
-            let request = Request::Refill { host: self.host().clone(), fault: fault.clone() };
-            let answer = self.0.links.call::<Result<(), Unavailable>>(&other, request);
+            let request = MayRefill { host: self.host().clone(), fault: fault.clone() };
+            let answer = self.0.links.call(&other, request);
             if let Ok(Ok(Ok(()))) = timeout(ASK_TIMEOUT, answer).await {
                 return true;
             }

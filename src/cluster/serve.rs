@@ -1,52 +1,77 @@
 //! Answering other hosts.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
-use openraft::raft::AppendEntriesRequest;
-use serde::Serialize;
+use openraft::raft::{AppendEntriesRequest, SnapshotResponse};
 use tempfile::TempPath;
 use tokio::io::AsyncWriteExt;
 use tokio_util::io::SyncIoBridge;
 
 use super::machine::SnapshotData;
 use super::network::SNAPSHOT_PART;
-use super::wire::decode;
-use super::{Cluster, IncomingSnapshot};
+use super::wire::{decode, decode_request};
+use super::{Cluster, IncomingSnapshot, trace};
 use crate::model::encoding::serialize;
 use crate::model::raft::{ClusterId, RaftId, Types};
-use crate::model::rpc::{RaftCall, Request};
+use crate::model::rpc::{
+    ActorRequest, Append, Committed, ForActor, ForRaft, Heartbeat, MayRefill, Message, PreVote,
+    Propose, RaftRequest, ReadIndex, Request, SnapshotEnd, SnapshotPart, TransferLeader, Vote,
+};
 use crate::model::unavailable::Unavailable;
 use crate::store::{blocking, dump};
 
-pub fn answer<T: Serialize>(outcome: Result<T, impl std::fmt::Display>) -> Vec<u8> {
-    serialize(&outcome.map_err(Unavailable::other))
+/// Hands a message to the actor that it is for, and gives the encoded reply.
+pub type Deliver = Arc<dyn Fn(ActorRequest) -> BoxFuture<'static, Vec<u8>> + Send + Sync>;
+
+/// Encodes a reply, which must have the type that the sender of an `M` expects.
+fn reply_to<M: Message>(reply: M::Reply) -> Vec<u8> {
+    serialize(&reply)
 }
 
 impl Cluster {
-    pub(super) async fn answer_message(&self, message: &[u8]) -> Result<Vec<u8>, Unavailable> {
-        let (version, request) = self.0.links.open_envelope(message)?;
-        let answer = self.answer(decode(request)?).await;
-        // Made after the answer, so that it covers what the answer acknowledges.
-        Ok([serialize(&self.0.links.envelope(version)), answer].concat())
+    pub(super) async fn answer_message(
+        &self,
+        message: &[u8],
+        deliver: &Deliver,
+    ) -> Result<Vec<u8>, Unavailable> {
+        let (version, content) = self.0.links.open_envelope(message)?;
+        let (request, trace_id) = decode_request(content)?;
+        let reply = trace::resume(trace_id, self.answer(request, deliver)).await;
+        // The envelope is made after the reply, so that it covers what the reply acknowledges.
+        Ok([serialize(&self.0.links.envelope(version)), reply].concat())
     }
 
-    async fn answer(&self, request: Request) -> Vec<u8> {
+    async fn answer(&self, request: Request, deliver: &Deliver) -> Vec<u8> {
         match request {
-            Request::Heartbeat { applied } => serialize(&self.status(applied).await),
-            Request::Refill { host, fault } => serialize(&self.allow_refill(host, fault).await),
-            Request::ReadIndex => serialize(&self.read_index().await),
-            Request::Propose(command) => {
-                let receipt = self.propose_here(*command).await;
-                serialize(&receipt.map(|receipt| (receipt, self.0.store.applied_index())))
+            Request::Heartbeat(Heartbeat { applied }) => {
+                reply_to::<Heartbeat>(self.status(applied).await)
             }
-            Request::Actors(message) => match self.0.postbox.get() {
-                Some(postbox) => serialize(&Bytes::from(postbox(message.into()).await)),
-                None => Vec::new(),
-            },
-            Request::Raft { cluster, to, call } => match self.admit(cluster, to, &call).await {
-                Ok(()) => self.answer_raft(*call).await,
-                Err(cause) => answer::<()>(Err(cause)),
-            },
+            Request::MayRefill(MayRefill { host, fault }) => {
+                reply_to::<MayRefill>(self.allow_refill(host, fault).await)
+            }
+            Request::ReadIndex(ReadIndex) => reply_to::<ReadIndex>(self.read_index().await),
+            Request::Propose(Propose(command)) => {
+                let outcome = self.propose_here(*command).await;
+                let index = self.0.store.applied_index();
+                reply_to::<Propose>(outcome.map(|receipt| Committed { receipt, index }))
+            }
+            Request::ForActor(ForActor(encoded)) => {
+                let reply = match decode(&encoded) {
+                    Ok(request) => deliver(request).await,
+                    Err(_) => Vec::new(),
+                };
+                serialize(&Bytes::from(reply))
+            }
+            Request::ForRaft(ForRaft { cluster, to, request }) => {
+                match self.admit(cluster, to, &request).await {
+                    Ok(()) => self.answer_raft(*request).await,
+                    // Every reply of Raft is such a `Result`, and an error is encoded alike in all.
+                    Err(cause) => serialize(&Err::<(), Unavailable>(cause)),
+                }
+            }
         }
     }
 
@@ -54,7 +79,7 @@ impl Cluster {
         &self,
         cluster: Option<ClusterId>,
         to: RaftId,
-        call: &RaftCall,
+        call: &RaftRequest,
     ) -> Result<(), Unavailable> {
         let log = &self.0.log;
         self.0.links.check_raft_call(call)?;
@@ -67,14 +92,20 @@ impl Cluster {
             _ => return Err(Unavailable::other("this host belongs to another cluster")),
         }
         match call {
-            RaftCall::Append(request) if self.would_undo_applied_entries(request) => Err(
-                Unavailable::other("this host has applied other entries: the cluster has forked"),
-            ),
-            RaftCall::Append(request) if !request.entries.is_empty() => self.check_disk().await,
-            RaftCall::TakeOver(request) if *request.to_node_id() == to && !self.is_fit() => {
+            RaftRequest::Append(Append(request)) if self.would_undo_applied_entries(request) => {
+                Err(Unavailable::other(
+                    "this host has applied other entries: the cluster has forked",
+                ))
+            }
+            RaftRequest::Append(Append(request)) if !request.entries.is_empty() => {
+                self.check_disk().await
+            }
+            RaftRequest::TransferLeader(TransferLeader(request))
+                if *request.to_node_id() == to && !self.is_fit() =>
+            {
                 Err(Unavailable::Unfit)
             }
-            RaftCall::SnapshotPart { .. } => self.check_disk().await,
+            RaftRequest::SnapshotPart(_) => self.check_disk().await,
             _ => Ok(()),
         }
     }
@@ -90,29 +121,38 @@ impl Cluster {
             && ids.any(|id| id.index <= applied.index && id.leader_id > applied.leader_id)
     }
 
-    async fn answer_raft(&self, call: RaftCall) -> Vec<u8> {
+    async fn answer_raft(&self, request: RaftRequest) -> Vec<u8> {
         let raft = &self.0.raft;
-        match call {
-            RaftCall::Append(request) => answer(raft.append_entries(request).await),
-            RaftCall::PreVote(request) => answer(raft.pre_vote(request).await),
-            RaftCall::Vote(request) => answer(raft.vote(request).await),
-            RaftCall::TakeOver(request) => answer(raft.handle_transfer_leader(request).await),
-            RaftCall::SnapshotPart { transfer, offset, bytes } => {
-                answer(self.receive(transfer, offset, &bytes).await)
+        match request {
+            RaftRequest::Append(Append(request)) => {
+                reply_to::<Append>(raft.append_entries(request).await.map_err(Unavailable::other))
             }
-            RaftCall::SnapshotEnd { transfer, vote, meta } => match self.received(transfer).await {
-                Ok(file) => {
-                    tracing::info!(
-                        index = meta.last_log_id.map(|id| id.index),
-                        "installing a snapshot"
-                    );
-                    let snapshot =
-                        openraft::Snapshot { meta, snapshot: SnapshotData::Incoming(file) };
-                    answer(raft.install_full_snapshot(vote, snapshot).await)
-                }
-                Err(cause) => answer::<()>(Err(cause)),
-            },
+            RaftRequest::PreVote(PreVote(request)) => {
+                reply_to::<PreVote>(raft.pre_vote(request).await.map_err(Unavailable::other))
+            }
+            RaftRequest::Vote(Vote(request)) => {
+                reply_to::<Vote>(raft.vote(request).await.map_err(Unavailable::other))
+            }
+            RaftRequest::TransferLeader(TransferLeader(request)) => {
+                let outcome = raft.handle_transfer_leader(request).await;
+                reply_to::<TransferLeader>(outcome.map_err(Unavailable::other))
+            }
+            RaftRequest::SnapshotPart(SnapshotPart { transfer, offset, bytes }) => {
+                let outcome = self.receive(transfer, offset, &bytes).await;
+                reply_to::<SnapshotPart>(outcome.map_err(Unavailable::other))
+            }
+            RaftRequest::SnapshotEnd(end) => {
+                reply_to::<SnapshotEnd>(self.install(end).await.map_err(Unavailable::other))
+            }
         }
+    }
+
+    async fn install(&self, end: SnapshotEnd) -> anyhow::Result<SnapshotResponse<Types>> {
+        let SnapshotEnd { transfer, vote, meta } = end;
+        let file = self.received(transfer).await?;
+        tracing::info!(index = meta.last_log_id.map(|id| id.index), "installing a snapshot");
+        let snapshot = openraft::Snapshot { meta, snapshot: SnapshotData::Incoming(file) };
+        Ok(self.0.raft.install_full_snapshot(vote, snapshot).await?)
     }
 
     async fn receive(&self, transfer: u64, offset: u64, bytes: &[u8]) -> anyhow::Result<()> {

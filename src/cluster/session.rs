@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,10 +21,11 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::Cluster;
 use super::links::{Endpoint, Link, Remote, group_of, load_tls};
+use super::serve::Deliver;
 use crate::model::hosts::HostAddress;
-use crate::model::rpc::{Hello, Request};
-use crate::trust::{ClusterTls, describe};
-use crate::types::HostName;
+use crate::model::rpc::{Heartbeat, Hello};
+use crate::trust::{ClusterTls, Trust, describe};
+use crate::types::{HostName, Timestamp};
 
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_HANDSHAKES: usize = 256;
@@ -31,15 +33,18 @@ const REDIAL: Duration = Duration::from_millis(200);
 const PIPE_BYTES: usize = 64 << 10;
 
 /// The one remotable actor. It has no name, since a peer's proxy would take the name with it.
-struct Gateway(Cluster);
+struct RpcServer {
+    cluster: Cluster,
+    deliver: Deliver,
+}
 
-impl Actor for Gateway {
+impl Actor for RpcServer {
     type Msg = Remote;
     type State = ();
     type Arguments = ();
 
     async fn pre_start(&self, myself: ActorRef<Remote>, (): ()) -> Result<(), ActorProcessingErr> {
-        ractor::pg::join(group_of(self.0.0.links.hello().run), vec![myself.get_cell()]);
+        ractor::pg::join(group_of(self.cluster.0.links.hello().run), vec![myself.get_cell()]);
         Ok(())
     }
 
@@ -50,9 +55,11 @@ impl Actor for Gateway {
         message: Remote,
         (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
-        let (Remote::Call(bytes, reply), cluster) = (message, self.0.clone());
+        let Remote::Call(bytes, reply) = message;
+        let cluster = self.cluster.clone();
+        let deliver = self.deliver.clone();
         tokio::spawn(async move {
-            let answer = cluster.answer_message(&bytes).await.unwrap_or_default();
+            let answer = cluster.answer_message(&bytes, &deliver).await.unwrap_or_default();
             let _ = reply.send(answer);
         });
         Ok(())
@@ -96,7 +103,8 @@ type Greeted = (TlsStream<TcpStream>, Hello);
 
 impl Cluster {
     /// Runs for as long as the gateway does. Dropping it closes every link.
-    pub async fn keep_links(self) -> anyhow::Result<()> {
+    /// Messages for this host's actors are handed to `deliver`.
+    pub async fn keep_links(self, deliver: Deliver) -> anyhow::Result<()> {
         let Some(endpoint) = &self.0.links.endpoint else { return std::future::pending().await };
         // The built-in listener cannot be switched off, and would skip our checks of a caller.
         let guard = IncomingEncryptionMode::Tls(endpoint.tls.read().admitting_nobody().into());
@@ -112,11 +120,12 @@ impl Cluster {
         let (server, server_ended) =
             Actor::spawn(None, server.with_listen_addr(Ipv4Addr::LOCALHOST.into()), ()).await?;
         let _server = KilledOnDrop(server.get_cell());
-        let (gateway, gateway_ended) = Actor::spawn(None, Gateway(self.clone()), ()).await?;
-        let _gateway = KilledOnDrop(gateway.get_cell());
+        let rpc_server = RpcServer { cluster: self.clone(), deliver };
+        let (rpc_server, rpc_server_ended) = Actor::spawn(None, rpc_server, ()).await?;
+        let _rpc_server = KilledOnDrop(rpc_server.get_cell());
         tokio::select! {
             _ = server_ended => bail!("the node server stopped"),
-            _ = gateway_ended => bail!("the remotable actor stopped"),
+            _ = rpc_server_ended => bail!("the remotable actor stopped"),
             ended = self.accept_all(endpoint, &server) => ended,
             ended = self.dial_all(&server) => ended,
             ended = self.reconcile_membership() => ended,
@@ -129,6 +138,15 @@ impl Cluster {
             *endpoint.tls.write() = fresh;
         }
         Ok(())
+    }
+
+    /// The files of all this host's certificates, and when each runs out.
+    pub fn certificate_expiries(&self, trust: &Trust) -> Vec<(PathBuf, Timestamp)> {
+        let mut expiries = trust.keys().expiries.clone();
+        if let Some(tls) = self.tls() {
+            expiries.push(tls.expiry);
+        }
+        expiries
     }
 
     pub fn tls(&self) -> Option<ClusterTls> {
@@ -269,7 +287,7 @@ impl Cluster {
             // The first may be lost while the session is set up. Later ones may queue behind megabytes.
             reply_timeout = if is_new { (reply_timeout * 2).min(silence) } else { silence * 2 };
             let asked = tokio::time::Instant::now();
-            let heartbeat = Request::Heartbeat { applied: self.0.store.applied_index() };
+            let heartbeat = Heartbeat { applied: self.0.store.applied_index() };
             if let Ok(Ok(status)) = timeout(reply_timeout, self.0.links.call(host, heartbeat)).await
             {
                 answered = tokio::time::Instant::now();

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::de::DeserializeOwned;
 
-use crate::model::rpc::Envelope;
+use crate::model::rpc::{Envelope, Request, TraceId};
 use crate::model::unavailable::Unavailable;
 use crate::model::version::ClusterVersion;
 
@@ -21,6 +21,12 @@ impl Envelope {
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Unavailable> {
     postcard::from_bytes(bytes).map_err(unreadable)
+}
+
+/// The request, and the trace id that may follow it.
+pub fn decode_request(bytes: &[u8]) -> Result<(Request, Option<TraceId>), Unavailable> {
+    let (request, rest) = postcard::take_from_bytes(bytes).map_err(unreadable)?;
+    Ok((request, postcard::from_bytes(rest).unwrap_or(None)))
 }
 
 fn unreadable(cause: impl fmt::Display) -> Unavailable {

@@ -25,6 +25,7 @@ use tokio_util::task::TaskTracker;
 
 use super::session::Recognition;
 use super::{Request, Response};
+use crate::cluster::trace;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
 const TO_FINISH_AT_SHUTDOWN: Duration = Duration::from_secs(5);
@@ -204,8 +205,9 @@ impl<S: Service> Connection<S> {
         let (Self { service, slot, stop, read_timeout }, peer) = (self, Arc::new(peer));
         let respond = service_fn(move |request: Request| {
             slot.set_idle(!request.body().is_end_stream());
-            let (busy, responding) =
-                (Busy(slot.clone()), service.clone().respond(request, peer.clone()));
+            let busy = Busy(slot.clone());
+            let method = request.method().clone();
+            let responding = trace::begin(&method, service.clone().respond(request, peer.clone()));
             async move { Ok::<_, Infallible>(responding.await.map(|body| holding(body, busy))) }
         });
         let mut builder = http1::Builder::new();

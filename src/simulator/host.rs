@@ -12,9 +12,9 @@ use rustls::pki_types::CertificateDer;
 use tokio::io::DuplexStream;
 use tokio_util::sync::CancellationToken;
 
-use crate::actors::Hub;
+use crate::actors::Monitor;
 use crate::client::{Network, Transport};
-use crate::cluster::IdleRaft;
+use crate::cluster::{Cluster, IdleRaft};
 use crate::http::listener::{Peer, Service};
 use crate::http::{Request, Response};
 use crate::model::reports::actors::ActorView;
@@ -103,16 +103,21 @@ pub fn transport_to(
 
 /// Dropping it is a crash: what was applied stays in the store, and all else is gone.
 pub struct Host {
-    pub hub: Arc<Hub>,
+    pub cluster: Cluster,
+    pub guardian: Arc<Monitor>,
     pub power: CancellationToken,
     pub api: BTreeMap<&'static str, Transport>,
     pub admin_api: Transport,
 }
 
 impl Host {
+    pub fn tree(&self, max_pids: usize) -> Option<ActorView> {
+        self.guardian.view("", max_pids).children.pop()
+    }
+
     /// The actors that have failed since the host started, each with its cause.
     pub fn failed_actors(&self) -> Vec<String> {
-        let Some(root) = self.hub.own_tree("", usize::MAX) else { return Vec::new() };
+        let Some(root) = self.tree(usize::MAX) else { return Vec::new() };
         let failure = |actor: &ActorView| {
             Some(format!("{}: {}", actor.name, actor.last_failure.as_ref()?.cause))
         };
@@ -123,6 +128,6 @@ impl Host {
 impl Drop for Host {
     fn drop(&mut self) {
         self.power.cancel();
-        self.hub.kill_actors();
+        self.guardian.kill();
     }
 }

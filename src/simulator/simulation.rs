@@ -156,8 +156,8 @@ impl Simulation {
         let id = node.id().clone();
         let import = Command::new(Op::ImportNode(Box::new(node.document.clone())));
         self.world().nodes.insert(id.clone(), node);
-        let hub = self.0.host.lock().as_ref().unwrap().hub.clone();
-        hub.commit(import).await.unwrap();
+        let cluster = self.0.host.lock().as_ref().unwrap().cluster.clone();
+        cluster.commit(import).await.unwrap();
         self.resume(&id).await;
     }
 
@@ -250,7 +250,7 @@ impl Simulation {
                 world.note(Some(pid), format!("  host at {now}, {part}: {}", report[part]));
             }
         }
-        let tree = self.0.host.lock().as_ref().and_then(|host| host.hub.own_tree("", 0));
+        let tree = self.0.host.lock().as_ref().and_then(|host| host.tree(0));
         for actor in tree.iter().flat_map(|root| root.walk()).filter(|_| !violations.is_empty()) {
             let account = format!("  actor {}, {}: {}", actor.name, actor.status, actor.state);
             self.world().note(None, account);

@@ -11,7 +11,7 @@ use super::misbehaviour::WrongReply;
 use super::names::{node_id, subject_of};
 use super::node::Method;
 use super::simulation::Simulation;
-use crate::actors::{self, CnIdentity, Hub, OwnSettings};
+use crate::actors::{self, CnIdentity, Environment, FederationReader, OwnSettings};
 use crate::client::Network;
 use crate::http::HttpConfig;
 use crate::http::admin::Admin;
@@ -41,7 +41,7 @@ fn network_of_nodes(simulation: Simulation, power: CancellationToken) -> Network
 impl Host {
     pub async fn start(simulation: Simulation, store: Store, settings: Settings) -> Self {
         let power = CancellationToken::new();
-        let (cluster, committing) = FIXTURES.raft.cluster_on(store.clone()).await.unwrap();
+        let (cluster, committing) = FIXTURES.raft.cluster_on(store).await.unwrap();
         tokio::spawn(power.clone().run_until_cancelled_owned(committing));
         let identity = CnIdentity {
             id: NodeId::default_cn(),
@@ -58,19 +58,40 @@ impl Host {
         };
         let network = network_of_nodes(simulation, power.clone());
         let trust = FIXTURES.trust.clone();
-        let hub = Hub::new(store, cluster, trust, identity, given, Vec::new(), network);
-        actors::start(&hub).await.unwrap();
+        let environment = Environment {
+            federation: FederationReader::new(cluster.clone(), trust.clone(), identity, given),
+            cluster: cluster.clone(),
+            trust: trust.clone(),
+            webhooks: Vec::new(),
+            network,
+        };
+        let actors = actors::start(environment).await.unwrap();
 
         let admins = vec![subject_of(ADMIN)];
-        let api =
-            Api::new(hub.clone(), HttpConfig::default(), admins, Arc::default(), power.clone());
+        let api = Api::new(
+            cluster.clone(),
+            trust.clone(),
+            &actors,
+            HttpConfig::default(),
+            admins,
+            Arc::default(),
+            power.clone(),
+        );
         let api = Arc::new(api);
-        let admin = Arc::new(Admin::new(hub.clone(), ADMIN_TOKEN.into(), false, Arc::default()));
+        let admin = Arc::new(Admin::new(
+            cluster.clone(),
+            trust.clone(),
+            &actors,
+            ADMIN_TOKEN.into(),
+            false,
+            Arc::default(),
+        ));
         let callers = NODE_NAMES.into_iter().chain([ADMIN, OWNER, PUBLIC]);
         Self {
             api: callers.map(|name| (name, transport_to(api.clone(), name, &power))).collect(),
             admin_api: transport_to(admin, PUBLIC, &power),
-            hub,
+            cluster,
+            guardian: actors.guardian,
             power,
         }
     }

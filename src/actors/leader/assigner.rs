@@ -1,84 +1,100 @@
-//! Decides which host calls which Member Node, and commits that under a new epoch.
+//! The assigner decides which host calls which Member Node, and commits that under a new epoch.
 
 use std::collections::BTreeMap;
-use std::convert::Infallible;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::json;
 use tokio::time::Instant;
 
-use crate::actors::runtime::hub::Hub;
-use crate::actors::runtime::supervision::{Context, Worker};
+use crate::actors::runtime::last_error::LastError;
+use crate::actors::runtime::supervision::{Context, Reconciler};
+use crate::cluster::{Cluster, Failure};
 use crate::model::command::{Command, Op};
 use crate::model::marks::{PINS, Pins};
-use crate::model::reports::cluster::Role;
+use crate::model::registry::Assignment;
+use crate::model::reports::cluster::{HostReport, Role};
 use crate::rules::nodes::assignment::assign;
 use crate::store::Topic;
 use crate::types::{HostName, Timestamp};
 
-/// A host keeps its nodes through a short absence, such as a restart.
+/// A host keeps its nodes through an absence of this length, such as a restart.
 const GRACE: Duration = Duration::from_secs(2);
-/// A host further behind the leader than this could not do the work.
+/// Nothing announces that a host has gone or fallen behind.
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// A host that is more log entries behind the leader than this could not do the work.
 const MAX_LAG: u64 = 2000;
 
 pub struct Assigner {
-    hub: Arc<Hub>,
+    cluster: Cluster,
     started: Instant,
-    last_fit: BTreeMap<HostName, Instant>,
+    /// When each host was last seen able to call nodes.
+    last_able: BTreeMap<HostName, Instant>,
+    /// The hosts among which the nodes are spread.
     live: Vec<HostName>,
+    last_error: LastError,
 }
 
 impl Assigner {
-    pub fn new(hub: Arc<Hub>, me: &mut Context<Infallible>) -> Self {
-        me.wake_on(hub.store.subscribe(Topic::Registry));
-        Self { hub, started: Instant::now(), last_fit: BTreeMap::new(), live: Vec::new() }
+    pub fn new(cluster: Cluster, me: &mut Context) -> Self {
+        me.wake_on(cluster.store().subscribe(Topic::Registry));
+        Self {
+            cluster,
+            started: Instant::now(),
+            last_able: BTreeMap::new(),
+            live: Vec::new(),
+            last_error: LastError::default(),
+        }
+    }
+
+    fn is_able(&self, host: &HostReport) -> bool {
+        let keeps_up = host.role == Role::Follower && host.lag.is_some_and(|lag| lag <= MAX_LAG);
+        let is_present = host.host == *self.cluster.host() || (host.reachable && keeps_up);
+        is_present && host.unfit.is_none()
+    }
+
+    fn note_live_hosts(&mut self, hosts: Vec<HostReport>) {
+        self.live.clear();
+        for host in hosts {
+            let is_able = self.is_able(&host);
+            if is_able {
+                self.last_able.insert(host.host.clone(), Instant::now());
+            }
+            let last_able = self.last_able.get(&host.host).unwrap_or(&self.started);
+            let keeps_its_nodes = host.nodes > 0 && last_able.elapsed() < GRACE;
+            if is_able || keeps_its_nodes {
+                self.live.push(host.host);
+            }
+        }
+    }
+
+    /// Only this leader has judged the hosts, so the command is not passed on to a later one.
+    async fn commit(&self, assignment: Assignment) -> Result<(), Failure> {
+        Ok(self.cluster.propose_here(Command::new(Op::Assign(assignment))).await??)
     }
 }
 
-impl Worker for Assigner {
-    type Message = Infallible;
-
-    async fn wake(&mut self, me: &mut Context<Infallible>) -> anyhow::Result<()> {
-        let cluster = &self.hub.cluster;
-        self.live.clear();
-        for host in cluster.report().await?.hosts {
-            let is_current =
-                host.role == Role::Follower && host.lag.is_some_and(|lag| lag <= MAX_LAG);
-            let is_there = host.host == *cluster.host() || (host.reachable && is_current);
-            let is_fit = is_there && host.unfit.is_none();
-            if is_fit {
-                self.last_fit.insert(host.host.clone(), Instant::now());
-            }
-            let is_excused = host.nodes > 0
-                && self.last_fit.get(&host.host).unwrap_or(&self.started).elapsed() < GRACE;
-            self.live.extend((is_fit || is_excused).then_some(host.host));
-        }
-        let mut is_settled = true;
-        let pins: Option<Pins> = self.hub.store.look_up(|view| view.mark(PINS)).await?;
+impl Reconciler for Assigner {
+    async fn reconcile(&mut self, me: &mut Context) -> anyhow::Result<()> {
+        let report = self.cluster.report().await?;
+        self.note_live_hosts(report.hosts);
+        let store = self.cluster.store();
+        let pins: Option<Pins> = store.look_up(|view| view.mark(PINS)).await?;
         let pins = pins.unwrap_or_default().in_force(Timestamp::now());
-        if let Some(assignment) = assign(&self.hub.store.cached().registry, &self.live, &pins) {
-            is_settled = matches!(
-                cluster.propose_here(Command::new(Op::Assign(assignment))).await,
-                Ok(Ok(()))
-            );
-        }
-        if cluster.tls().is_some() || !is_settled {
-            me.wake_in(GRACE / 8);
+        let outcome = match assign(&store.cached().registry, &self.live, &pins) {
+            Some(assignment) => self.commit(assignment).await,
+            None => Ok(()),
+        };
+        let has_failed = self.last_error.note("assigning the nodes", outcome).is_none();
+        let has_other_hosts = self.cluster.tls().is_some();
+        if has_other_hosts || has_failed {
+            me.wake_in(POLL_INTERVAL);
         }
         Ok(())
     }
 
-    async fn handle(
-        &mut self,
-        _: &mut Context<Infallible>,
-        message: Infallible,
-    ) -> anyhow::Result<()> {
-        match message {}
-    }
-
     fn observe(&self) -> impl Serialize {
-        json!({ "live_hosts": self.live, "epoch": self.hub.store.cached().registry.assignment.epoch })
+        let epoch = self.cluster.store().cached().registry.assignment.epoch;
+        json!({ "live_hosts": self.live, "epoch": epoch })
     }
 }

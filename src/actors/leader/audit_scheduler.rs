@@ -1,85 +1,77 @@
-//! The audit scheduler: orders checks, oldest first and evenly paced, within each node's byte budget.
-//! Member actors carry them out, wherever they run. Our own documents it checks itself.
+//! The audit scheduler orders routine checks: oldest first, evenly paced, and within each node's budget
+//! of bytes. The member actors carry them out, wherever they run. Our own documents it checks itself.
+//!
+//! An order is not written to the store, which would double the writes of an audit. A check that is lost
+//! in a crash leaves its copy the oldest in the audit order, so it is simply ordered again.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde::Serialize;
 
-use super::own_documents::{DOCUMENTS_PER_ROUND, check_own_documents};
+use super::own_documents::{MAX_DOCUMENTS_PER_ROUND, OwnDocuments};
+use crate::actors::federation::FederationReader;
+use crate::actors::member::client::MemberClient;
 use crate::actors::member::in_flight::MAX_ORDERED;
-use crate::actors::runtime::hub::Hub;
-use crate::actors::runtime::supervision::{Context, Worker};
-use crate::cluster::Failure;
+use crate::actors::runtime::rounds::{RoundEnded, Rounds};
+use crate::actors::runtime::supervision::Context;
+use crate::cluster::{Cluster, Failure};
 use crate::model::counters::Counter;
 use crate::model::work::Lane;
 use crate::rules::audit::pacing::{AuditBudget, Pace};
 use crate::rules::federation::Federation;
-use crate::store::{Topic, View};
-use crate::types::{NodeId, Pid};
+use crate::store::{self, Topic, View};
+use crate::types::{NodeId, Pid, Timestamp};
 
-const BETWEEN_ROUNDS: Duration = Duration::from_millis(50);
-/// Within the time that an allowance can be saved up.
+/// Shorter than the time for which a node's allowance can be saved up, so that none of it is lost.
 const MAX_REST: Duration = Duration::from_secs(5);
 
-#[derive(Debug, Clone, Default, Serialize)]
-pub struct Progress {
+#[derive(Default, Serialize)]
+struct Progress {
     ordered: u64,
     documents_checked: u64,
-    #[serde(skip)]
-    budgets: BTreeMap<NodeId, AuditBudget>,
-    #[serde(skip)]
-    rest: Duration,
-    last_error: Option<String>,
 }
 
-/// By node: rows and pids.
-type Checks = BTreeMap<NodeId, Vec<(u64, Pid)>>;
+/// The checks of one round.
+struct Choice {
+    /// By node: each record's row and its pid.
+    checks: BTreeMap<NodeId, Vec<(u64, Pid)>>,
+    /// How long until there will be more.
+    rest: Duration,
+}
 
 pub struct AuditScheduler {
-    hub: Arc<Hub>,
+    cluster: Cluster,
+    federation: FederationReader,
+    members: MemberClient,
+    own_documents: OwnDocuments,
+    budgets: BTreeMap<NodeId, AuditBudget>,
     progress: Progress,
-    is_in_round: bool,
-    was_woken: bool,
 }
 
-impl AuditScheduler {
-    pub fn new(hub: Arc<Hub>, me: &mut Context<Progress>) -> Self {
-        for topic in [Topic::Audit, Topic::Registry, Topic::Tasks(hub.federation().cn.id.clone())] {
-            me.wake_on(hub.store.subscribe(topic));
+impl Rounds for AuditScheduler {
+    const WORK: &str = "scheduling the audit";
+    const MIN_PAUSE: Duration = Duration::from_millis(50);
+
+    async fn round(&mut self) -> Result<Duration, Failure> {
+        let federation = self.federation.read();
+        // A check whose outcome cannot be written would be ordered again and again.
+        self.cluster.check_disk().await?;
+        let mut rest = MAX_REST;
+        let mut documents = Vec::new();
+        if !federation.settings.audit.paused {
+            let mut choice = self.choose(federation.clone()).await?;
+            rest = choice.rest;
+            self.progress.ordered +=
+                choice.checks.values().map(|checks| checks.len() as u64).sum::<u64>();
+            let own_checks = choice.checks.remove(&federation.cn.id).unwrap_or_default();
+            documents.extend(own_checks.into_iter().map(|(_, pid)| pid));
+            self.order(choice.checks).await;
         }
-        Self { hub, progress: Progress::default(), is_in_round: false, was_woken: false }
-    }
-}
-
-impl Worker for AuditScheduler {
-    type Message = Progress;
-
-    async fn wake(&mut self, me: &mut Context<Progress>) -> anyhow::Result<()> {
-        self.was_woken = std::mem::replace(&mut self.is_in_round, true);
-        if !self.was_woken {
-            let (hub, mut progress) = (self.hub.clone(), self.progress.clone());
-            me.spawn(async move {
-                if let Err(cause) = round(&hub, &mut progress).await {
-                    progress.last_error = Some(cause.to_string());
-                }
-                tokio::time::sleep(BETWEEN_ROUNDS).await;
-                progress
-            });
-        }
-        Ok(())
-    }
-
-    async fn handle(
-        &mut self,
-        me: &mut Context<Progress>,
-        progress: Progress,
-    ) -> anyhow::Result<()> {
-        me.wake_in(if self.was_woken { Duration::ZERO } else { progress.rest });
-        (self.progress, self.is_in_round) = (progress, false);
-        Ok(())
+        let checked = self.own_documents.check(&federation, documents).await?;
+        self.progress.documents_checked += checked;
+        Ok(if checked > 0 { Duration::ZERO } else { rest })
     }
 
     fn observe(&self) -> impl Serialize {
@@ -87,72 +79,108 @@ impl Worker for AuditScheduler {
     }
 }
 
-async fn round(hub: &Hub, progress: &mut Progress) -> Result<(), Failure> {
-    progress.rest = MAX_REST;
-    let (federation, mut documents) = (hub.federation(), Vec::new());
-    // A check whose outcome cannot be written would be ordered again and again.
-    hub.cluster.check_disk().await?;
-    if !federation.settings.audit.paused {
-        let (known, mut budgets) = (federation.clone(), std::mem::take(&mut progress.budgets));
-        let chosen = hub.store.read(move |view| Ok((choose(view, &known, &mut budgets)?, budgets)));
-        let ((mut checks, rest), budgets) = chosen.await?;
-        (progress.budgets, progress.rest) = (budgets, rest);
-        progress.ordered += checks.values().map(|it| it.len() as u64).sum::<u64>();
-        documents
-            .extend(checks.remove(&federation.cn.id).into_iter().flatten().map(|(_, pid)| pid));
-        let orders = progress.budgets.iter_mut().filter_map(|(node, budget)| {
-            let checks = checks.remove(node).filter(|it| !it.is_empty() || budget.awaits_news())?;
-            Some(async move {
-                let sent = Vec::from_iter(checks.iter().map(|(row, _)| *row));
-                budget.ordered(sent, hub.order_checks(node, checks).await);
-            })
+impl AuditScheduler {
+    pub fn new(
+        cluster: Cluster,
+        federation: FederationReader,
+        members: MemberClient,
+        own_documents: OwnDocuments,
+        me: &mut Context<RoundEnded<Self>>,
+    ) -> Self {
+        let own_tasks = Topic::Tasks(federation.read().cn.id.clone());
+        for topic in [Topic::Audit, Topic::Registry, own_tasks] {
+            me.wake_on(cluster.store().subscribe(topic));
+        }
+        Self {
+            cluster,
+            federation,
+            members,
+            own_documents,
+            budgets: BTreeMap::new(),
+            progress: Progress::default(),
+        }
+    }
+
+    async fn choose(&mut self, federation: Federation) -> store::Result<Choice> {
+        // The budgets go to the reading thread and come back.
+        let mut budgets = std::mem::take(&mut self.budgets);
+        let choosing = self.cluster.store().read(move |view| {
+            let choice = choose_checks(view, &federation, &mut budgets)?;
+            Ok((choice, budgets))
         });
-        join_all(Vec::from_iter(orders)).await;
+        let (choice, budgets) = choosing.await?;
+        self.budgets = budgets;
+        Ok(choice)
     }
-    let before = progress.documents_checked;
-    check_own_documents(hub, &federation, documents, &mut progress.documents_checked).await?;
-    if progress.documents_checked > before {
-        progress.rest = Duration::ZERO;
+
+    /// A member actor that still has earlier checks is asked even if there are no new ones, since its
+    /// reply is how we learn that those have ended.
+    async fn order(&mut self, mut checks_by_node: BTreeMap<NodeId, Vec<(u64, Pid)>>) {
+        let members = &self.members;
+        let mut ordering = Vec::new();
+        for (node, budget) in &mut self.budgets {
+            let Some(checks) = checks_by_node.remove(node) else { continue };
+            if checks.is_empty() && !budget.awaits_news() {
+                continue;
+            }
+            ordering.push(async move {
+                let sent_rows = checks.iter().map(|(row, _)| *row).collect();
+                let held_rows = members.order_checks(node, checks).await;
+                budget.ordered(sent_rows, held_rows);
+            });
+        }
+        join_all(ordering).await;
     }
-    Ok(())
 }
 
-/// The checks to order now, and how long until there will be more.
-fn choose(
+/// The nodes whose copies can be checked now, ours included. With each comes the time, if any, before
+/// which a copy's last check no longer counts.
+fn auditable_nodes(federation: &Federation) -> BTreeMap<&NodeId, Option<Timestamp>> {
+    let mut nodes = BTreeMap::new();
+    for member in federation.registry.all_approved().filter(|member| member.is_callable()) {
+        nodes.insert(&member.node.id, member.returned.max(member.audit_asked));
+    }
+    nodes.insert(&federation.cn.id, None);
+    nodes
+}
+
+fn choose_checks(
     view: &View<'_>,
     federation: &Federation,
     budgets: &mut BTreeMap<NodeId, AuditBudget>,
-) -> crate::store::Result<(Checks, Duration)> {
-    let (mut checks, mut rest) = (Checks::new(), MAX_REST);
-    let members =
-        federation.registry.all_approved().filter(|member| member.is_up() && !member.paused);
-    let nodes: BTreeMap<_, _> = members
-        .map(|it| (&it.node.id, it.returned.max(it.audit_asked)))
-        .chain([(&federation.cn.id, None)])
-        .collect();
+) -> store::Result<Choice> {
+    let now = federation.now;
+    let nodes = auditable_nodes(federation);
     budgets.retain(|node, _| nodes.contains_key(node));
+    let mut choice = Choice { checks: BTreeMap::new(), rest: MAX_REST };
     for (node, due_before) in nodes {
         let copies = federation.counters.get(&Counter::Audited(node.clone()));
-        let round = Pace::new(&federation.settings.audit, copies, due_before, federation.now);
-        let budget =
-            budgets.entry(node.clone()).or_insert_with(|| AuditBudget::new(federation.now));
-        budget.allowance.accrue(&round, federation.now);
-        let most = if federation.is_cn(node) { DOCUMENTS_PER_ROUND } else { MAX_ORDERED };
+        let pace = Pace::new(&federation.settings.audit, copies, due_before, now);
+        let budget = budgets.entry(node.clone()).or_insert_with(|| AuditBudget::new(now));
+        budget.allowance.accrue(&pace, now);
+
+        // Checks that are on record, because they must be repeated, take up room too.
+        let limit = if federation.is_cn(node) { MAX_DOCUMENTS_PER_ROUND } else { MAX_ORDERED };
         let repeats =
-            view.due_tasks((node, Lane::Audit), (federation.now, most), None, |_| most, |_| true)?;
-        let chosen = checks.entry(node.clone()).or_default();
-        view.each_in_audit_order(node, most - repeats.items.len(), |position, row, size| {
+            view.due_tasks((node, Lane::Audit), (now, limit), None, |_| limit, |_| true)?;
+        let room = limit - repeats.items.len();
+
+        let mut chosen = Vec::new();
+        view.each_in_audit_order(node, room, |last_tried, row, size| {
             if budget.is_held(row) {
                 return Ok(true);
             }
-            let paid = budget.pay(&round, row, position, size);
-            match paid {
-                Ok(()) => chosen.push((row, view.record_at(row)?.meta.pid)),
-                Err(wait) => rest = rest.min(wait),
+            if let Err(wait) = budget.pay(&pace, row, last_tried, size) {
+                choice.rest = choice.rest.min(wait);
+                return Ok(false);
             }
-            Ok(paid.is_ok())
+            chosen.push((row, view.record_at(row)?.meta.pid));
+            Ok(true)
         })?;
+        if !chosen.is_empty() {
+            choice.rest = Duration::ZERO;
+        }
+        choice.checks.insert(node.clone(), chosen);
     }
-    let rest = if checks.values().all(Vec::is_empty) { rest } else { Duration::ZERO };
-    Ok((checks, rest))
+    Ok(choice)
 }

@@ -1,49 +1,56 @@
-//! Supervises one actor for each webhook, so that a dead receiver holds up no other.
+//! The notifier supervises one actor for each webhook, so that a dead receiver holds up no other.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 
 use serde::Serialize;
 use serde_json::json;
 
-use super::webhook::Webhook;
-use crate::actors::runtime::hub::Hub;
-use crate::actors::runtime::supervision::{Context, Worker};
+use super::webhook::{Sender, Webhook, WebhookConfig};
+use crate::actors::federation::FederationReader;
+use crate::actors::runtime::supervision::{Context, Reconciler};
+use crate::client::Transport;
+use crate::cluster::Cluster;
 use crate::model::reports::actors::Kind;
+use crate::trust::Trust;
 
-pub struct Notifier(Arc<Hub>);
+pub struct Notifier {
+    cluster: Cluster,
+    federation: FederationReader,
+    trust: Arc<Trust>,
+    webhooks: Vec<WebhookConfig>,
+}
 
 impl Notifier {
-    pub fn new(hub: Arc<Hub>, _: &mut Context<Infallible>) -> Self {
-        Self(hub)
+    pub fn new(
+        cluster: Cluster,
+        federation: FederationReader,
+        trust: Arc<Trust>,
+        webhooks: Vec<WebhookConfig>,
+    ) -> Self {
+        Self { cluster, federation, trust, webhooks }
     }
 }
 
-impl Worker for Notifier {
-    type Message = Infallible;
-
-    async fn wake(&mut self, me: &mut Context<Infallible>) -> anyhow::Result<()> {
-        for config in self.0.webhooks.clone() {
-            let (hub, name) = (self.0.clone(), config.actor_name());
-            if !me.has_child(&name) {
-                me.supervise(name, Kind::Webhook, move |context| {
-                    Webhook::new(hub.clone(), config.clone(), context)
-                })
-                .await?;
+impl Reconciler for Notifier {
+    async fn reconcile(&mut self, me: &mut Context) -> anyhow::Result<()> {
+        for config in &self.webhooks {
+            let name = config.actor_name();
+            if me.has_child(&name) {
+                continue;
             }
+            let sender = Sender {
+                cluster: self.cluster.clone(),
+                federation: self.federation.clone(),
+                config: config.clone(),
+                transport: Transport::trusting(self.trust.clone()),
+            };
+            me.supervise(name, Kind::Webhook, move |child| Webhook::new(sender.clone(), child))
+                .await?;
         }
         Ok(())
     }
 
-    async fn handle(
-        &mut self,
-        _: &mut Context<Infallible>,
-        message: Infallible,
-    ) -> anyhow::Result<()> {
-        match message {}
-    }
-
     fn observe(&self) -> impl Serialize {
-        json!({ "webhooks": self.0.webhooks.len() })
+        json!({ "webhooks": self.webhooks.len() })
     }
 }

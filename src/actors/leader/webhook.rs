@@ -1,6 +1,5 @@
 //! Posts events to one receiver: signed, in order, at least once.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::ensure;
@@ -8,10 +7,13 @@ use aws_lc_rs::hmac;
 use hyper::Method;
 use hyper::header::HeaderName;
 use serde::{Deserialize, Serialize};
+use tracing::Level;
 
-use crate::actors::runtime::hub::Hub;
-use crate::actors::runtime::supervision::{Context, Worker};
+use crate::actors::federation::FederationReader;
+use crate::actors::runtime::last_error::LastError;
+use crate::actors::runtime::supervision::{Actor, Context};
 use crate::client::{Outgoing, Transport};
+use crate::cluster::Cluster;
 use crate::model::caller::Caller;
 use crate::model::command::{Command, Op};
 use crate::model::event::{Event, EventKind};
@@ -48,7 +50,7 @@ pub struct Progress {
     position: Option<u64>,
     delivered: u64,
     failures: u32,
-    last_error: Option<String>,
+    last_error: LastError,
 }
 
 pub struct Webhook {
@@ -57,32 +59,29 @@ pub struct Webhook {
     is_sending: bool,
 }
 
+/// Reads the events that one webhook wants, and posts them.
 #[derive(Clone)]
-struct Sender {
-    hub: Arc<Hub>,
-    config: WebhookConfig,
-    transport: Transport,
+pub struct Sender {
+    pub cluster: Cluster,
+    pub federation: FederationReader,
+    pub config: WebhookConfig,
+    pub transport: Transport,
 }
 
 impl Webhook {
-    pub fn new(hub: Arc<Hub>, config: WebhookConfig, me: &mut Context<Progress>) -> Self {
-        me.wake_on(hub.store.subscribe(Topic::Events));
-        let transport = Transport::trusting(hub.trust.clone());
-        Self {
-            sender: Sender { hub, config, transport },
-            progress: Progress::default(),
-            is_sending: false,
-        }
+    pub fn new(sender: Sender, me: &mut Context<Progress>) -> Self {
+        me.wake_on(sender.cluster.store().subscribe(Topic::Events));
+        Self { sender, progress: Progress::default(), is_sending: false }
     }
 }
 
-impl Worker for Webhook {
+impl Actor for Webhook {
     type Message = Progress;
 
     async fn wake(&mut self, me: &mut Context<Progress>) -> anyhow::Result<()> {
         if self.is_sending
             || self.progress.position
-                >= Some(self.sender.hub.store.read(|view| view.last_event()).await?)
+                >= Some(self.sender.cluster.store().read(|view| view.last_event()).await?)
         {
             return Ok(());
         }
@@ -93,10 +92,13 @@ impl Worker for Webhook {
                 tokio::time::sleep(back_off(FIRST_WAIT, progress.failures)).await;
             }
             match sender.send_batch(&mut progress).await {
-                Ok(()) => (progress.failures, progress.last_error) = (0, None),
+                Ok(()) => {
+                    progress.failures = 0;
+                    progress.last_error.succeeded();
+                }
                 Err(cause) => {
-                    (progress.failures, progress.last_error) =
-                        (progress.failures + 1, Some(cause.to_string()))
+                    progress.failures += 1;
+                    progress.last_error.failed("posting events", Level::WARN, cause);
                 }
             }
             progress
@@ -121,17 +123,18 @@ impl Worker for Webhook {
 
 impl Sender {
     async fn send_batch(&self, progress: &mut Progress) -> anyhow::Result<()> {
-        let (hub, mark) = (&self.hub, self.config.actor_name());
-        hub.cluster.catch_up().await?;
+        let mark = self.config.actor_name();
+        self.cluster.catch_up().await?;
         let (kinds, node, rights_holder) = (
             self.config.events.clone(),
             self.config.node.clone(),
             self.config.rights_holder.clone(),
         );
         let query = EventQuery { kinds, node, rights_holder, ..EventQuery::default() };
-        let (federation, name, reached) = (hub.federation(), mark.clone(), progress.position);
-        let (stored, start, events) = hub
-            .store
+        let (federation, name, reached) = (self.federation.read(), mark.clone(), progress.position);
+        let (stored, start, events) = self
+            .cluster
+            .store()
             .read(move |view| {
                 let stored: Option<u64> = view.mark(&name)?;
                 // A new webhook begins with what happens from now on.
@@ -160,7 +163,7 @@ impl Sender {
             progress.position = Some(id);
         }
         if let Some(position) = progress.position.filter(|position| Some(*position) != stored) {
-            hub.commit(Command::new(Op::mark(&mark, &position))).await?;
+            self.cluster.commit(Command::new(Op::mark(&mark, &position))).await?;
         }
         outcome
     }

@@ -2,30 +2,32 @@
 //! by priority, and watches the node's health.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use serde::Serialize;
-use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::harvester::Harvester;
 use super::in_flight::InFlightJobs;
-use super::jobs::Done;
+use super::jobs::{Done, JobEnd};
 use super::node_handle::NodeHandle;
-use crate::actors::runtime::supervision::{Context, Worker};
+use crate::actors::runtime::last_error::LastError;
+use crate::actors::runtime::mailboxes::MemberCall;
+use crate::actors::runtime::supervision::{Actor, Context};
+use crate::cluster::Failure;
 use crate::model::command::Op;
 use crate::model::counters::Counter;
 use crate::model::harvest::HarvestState;
 use crate::model::registry::Member;
 use crate::model::reports::actors::Kind;
-use crate::model::unavailable::Unavailable;
+use crate::model::rpc::Reread;
 use crate::model::work::{Lane, Task};
 use crate::rules::federation::Federation;
 use crate::rules::nodes::health::{Observed, RecentChecks, next_change};
 use crate::rules::work::{Turns, job_window};
 use crate::store::Topic;
-use crate::types::{NodeId, Pid, Timestamp};
+use crate::types::{NodeId, Timestamp};
 
 /// A task that outlives its job waits this long, so that no fault can become a tight loop.
 const BEFORE_A_REPEAT: Duration = Duration::from_millis(200);
@@ -34,20 +36,11 @@ const BETWEEN_REFILLS: Duration = Duration::from_millis(50);
 const MAX_REREADS: usize = 256;
 
 pub enum MemberMessage {
-    /// Read the node's record of this pid now, and merge it.
-    Reread {
-        pid: Pid,
-        reply: oneshot::Sender<Result<(), Unavailable>>,
-    },
+    Call(MemberCall),
     RereadEnded,
-    /// Routine checks, by row and pid. The reply has the rows of all that wait or run.
-    Audit {
-        checks: Vec<(u64, Pid)>,
-        reply: oneshot::Sender<Vec<u64>>,
-    },
     JobEnded(Task, Done),
     PingEnded,
-    HealthRecorded,
+    HealthRecorded(Result<(), Failure>),
     /// Whether other hosts failed to reach the node too.
     SecondOpinion(bool),
 }
@@ -78,7 +71,9 @@ enum SecondOpinion {
 }
 
 pub struct MemberActor {
-    handle: NodeHandle,
+    handle: Arc<NodeHandle>,
+    /// Its strong count is one more than the number of this host's nodes that have jobs under way.
+    busy_nodes: Weak<()>,
     in_flight: InFlightJobs,
     /// Counts this node among the busy ones.
     busy: Option<Arc<()>>,
@@ -94,11 +89,13 @@ pub struct MemberActor {
     is_recording_health: bool,
     second_opinion: SecondOpinion,
     done: BTreeMap<Lane, u64>,
-    last_error: Option<String>,
+    /// It clears when a job succeeds.
+    last_job_error: Option<String>,
+    own_error: LastError,
 }
 
 impl MemberActor {
-    pub fn new(handle: NodeHandle, me: &mut Me) -> Self {
+    pub fn new(handle: Arc<NodeHandle>, busy_nodes: Weak<()>, me: &mut Me) -> Self {
         let node = &handle.fence.node;
         for topic in [
             Topic::Tasks(node.clone()),
@@ -106,27 +103,44 @@ impl MemberActor {
             Topic::Registry,
             Topic::SourceFreed,
         ] {
-            me.wake_on(handle.hub.store.subscribe(topic));
+            me.wake_on(handle.store().subscribe(topic));
         }
         me.wake_on(handle.gate.breaker_changes());
-        let (in_flight, refilled, just_ended, turns, recent_checks, done) = Default::default();
-        let (rereads, last_ping, last_error) = (0, None, None);
         Self {
             handle,
-            in_flight,
+            busy_nodes,
+            in_flight: InFlightJobs::default(),
             busy: None,
-            refilled,
-            just_ended,
-            turns,
+            refilled: BTreeMap::new(),
+            just_ended: Vec::new(),
+            turns: Turns::default(),
             last_source: None,
-            rereads,
-            recent_checks,
-            last_ping,
+            rereads: 0,
+            recent_checks: RecentChecks::default(),
+            last_ping: None,
             is_pinging: false,
             is_recording_health: false,
             second_opinion: SecondOpinion::Unasked,
-            done,
-            last_error,
+            done: BTreeMap::new(),
+            last_job_error: None,
+            own_error: LastError::default(),
+        }
+    }
+
+    /// A node's failure to answer about one object is logged by its job, at debug level, since it may
+    /// recur for millions of objects and is on record with each. A failure on our side is logged here.
+    fn note_job_end(&mut self, end: JobEnd) {
+        match end {
+            JobEnd::Succeeded => {
+                self.last_job_error = None;
+                self.own_error.succeeded();
+            }
+            JobEnd::Postponed => {}
+            JobEnd::FailedAtNode(error) => self.last_job_error = Some(error),
+            JobEnd::FailedHere(pid, failure) => {
+                self.last_job_error = Some(format!("{pid}: {failure}"));
+                self.own_error.failed("a job", failure.level(), failure);
+            }
         }
     }
 
@@ -143,7 +157,7 @@ impl MemberActor {
                 // The breaker takes note of how it ends.
                 me.spawn(async move {
                     if let Ok(Some(time)) = client.ping().await {
-                        handle.hub.cluster.clock().hear_node(&handle.fence.node, time);
+                        handle.cluster.clock().hear_node(&handle.fence.node, time);
                     }
                     MemberMessage::PingEnded
                 });
@@ -153,10 +167,10 @@ impl MemberActor {
         let is_outage_confirmed = self.seek_second_opinion(me, is_unreachable, federation);
         let certificate = self.handle.transport.certificate_expires();
         let failing = federation.counters.get(&Counter::FailingFetches(member.node.id.clone()));
-        let harvests = self.handle.hub.store.cached().harvests;
+        let harvests = self.handle.store().cached().harvests;
         let last_full = harvests.get(&member.node.id).and_then(HarvestState::last_complete);
         // Read after `last_full`, so that the run's fetches are in the count.
-        let fetches = self.handle.hub.store.cached().counters.tasks(&member.node.id, Lane::Fetch);
+        let fetches = self.handle.store().cached().counters.tasks(&member.node.id, Lane::Fetch);
         let compared_as_of = last_full.filter(|_| fetches <= failing);
         let observed = Observed {
             breaker: &breaker,
@@ -174,9 +188,9 @@ impl MemberActor {
             let (handle, id) = (self.handle.clone(), member.node.id.clone());
             self.is_recording_health = true;
             me.spawn(async move {
-                let _ = handle.commit(Op::ChangeNode { id, change }).await;
+                let outcome = handle.commit(Op::ChangeNode { id, change }).await;
                 tokio::time::sleep(BEFORE_A_REPEAT).await;
-                MemberMessage::HealthRecorded
+                MemberMessage::HealthRecorded(outcome)
             });
         }
     }
@@ -194,7 +208,7 @@ impl MemberActor {
             }
             return false;
         }
-        if self.handle.hub.cluster.other_voters().is_empty() {
+        if self.handle.cluster.other_voters().is_empty() {
             return true;
         }
         match self.second_opinion {
@@ -224,7 +238,7 @@ impl MemberActor {
     ) -> (usize, Vec<(Lane, usize)>) {
         let (limits, node) = (member.limits(&federation.settings.members), &member.node.id);
         let others =
-            Arc::strong_count(&self.handle.hub.busy_nodes) - 1 - usize::from(self.busy.is_some());
+            self.busy_nodes.strong_count().saturating_sub(1 + usize::from(self.busy.is_some()));
         let window = job_window(limits, others + 1);
         let is_cut_off = self.handle.gate.breaker().is_open();
         let shared = window.saturating_sub(self.in_flight.running_in(|lane| !lane.is_reserved()));
@@ -271,7 +285,7 @@ impl MemberActor {
         let node = &self.handle.fence.node;
         let is_unused = federation.counters.get(&Counter::Inbound(node.clone())) == 0
             && self.in_flight.running_in(|lane| lane == Lane::Request) == 0;
-        let found = self.handle.hub.store.look_up(|view| {
+        let found = self.handle.store().look_up(|view| {
             let source_room = |source: &NodeId| {
                 let requested = federation.counters.get(&Counter::Outbound(source.clone()));
                 let room = u64::from(federation.settings.replication.max_per_source.get())
@@ -326,7 +340,9 @@ impl MemberActor {
             let next = tasks.pop_front().or_else(|| self.in_flight.next_ordered().map(routine));
             if let Some(task) = next.filter(|task| self.in_flight.begin(&task.pid, lane)) {
                 shared -= usize::from(!lane.is_reserved());
-                self.busy.get_or_insert_with(|| self.handle.hub.busy_nodes.clone());
+                if self.busy.is_none() {
+                    self.busy = self.busy_nodes.upgrade();
+                }
                 self.last_source = task.source.clone().or(self.last_source.take());
                 self.start(me, just_ended.contains(&task), task);
             }
@@ -345,7 +361,7 @@ impl MemberActor {
     }
 }
 
-impl Worker for MemberActor {
+impl Actor for MemberActor {
     type Message = MemberMessage;
 
     async fn wake(&mut self, me: &mut Me) -> anyhow::Result<()> {
@@ -357,7 +373,7 @@ impl Worker for MemberActor {
             })
             .await?;
         }
-        let federation = self.handle.hub.federation();
+        let federation = self.handle.federation.read();
         let Some(member) =
             federation.member(&self.handle.fence.node).filter(|member| !member.paused)
         else {
@@ -369,18 +385,25 @@ impl Worker for MemberActor {
 
     async fn handle(&mut self, me: &mut Me, message: MemberMessage) -> anyhow::Result<()> {
         match message {
-            MemberMessage::Reread { reply, .. } if self.rereads >= MAX_REREADS => drop(reply),
-            MemberMessage::Reread { pid, reply } => {
+            MemberMessage::Call(MemberCall::Reread(call)) if self.rereads >= MAX_REREADS => {
+                call.reply(None)
+            }
+            MemberMessage::Call(MemberCall::Reread(call)) => {
                 let handle = self.handle.clone();
                 self.rereads += 1;
-                me.spawn(async move {
-                    let _ = reply.send(handle.reread(pid).await);
+                let rereading = call.answer(|Reread { pid, .. }| async move {
+                    let outcome = handle.reread(pid).await;
+                    Some(outcome.map(|()| handle.store().applied_index()))
+                });
+                me.spawn(async {
+                    rereading.await;
                     MemberMessage::RereadEnded
                 });
             }
             MemberMessage::RereadEnded => self.rereads -= 1,
-            MemberMessage::Audit { checks, reply } => {
-                let _ = reply.send(self.in_flight.order(checks));
+            MemberMessage::Call(MemberCall::AuditCopies(mut call)) => {
+                let held_rows = self.in_flight.order(std::mem::take(&mut call.message.checks));
+                call.reply(Some(held_rows));
                 me.wake_soon();
             }
             MemberMessage::JobEnded(task, done) => {
@@ -390,7 +413,7 @@ impl Worker for MemberActor {
                 self.just_ended.push(task);
                 done.check_passed
                     .inspect(|passed| self.recent_checks.note(*passed, Timestamp::now()));
-                self.last_error = done.error.or(self.last_error.take());
+                self.note_job_end(done.end);
                 me.wake_soon();
             }
             MemberMessage::PingEnded => {
@@ -402,7 +425,8 @@ impl Worker for MemberActor {
                     SecondOpinion::OwnSettings { at: Instant::now(), is_outage_confirmed };
                 me.wake_soon();
             }
-            MemberMessage::HealthRecorded => {
+            MemberMessage::HealthRecorded(outcome) => {
+                self.own_error.note("recording the node's health", outcome);
                 self.is_recording_health = false;
                 me.wake_soon();
             }
@@ -420,7 +444,7 @@ impl Worker for MemberActor {
             connections: self.handle.gate.connections_in_use(),
             breaker: if breaker.is_open() { "open" } else { "closed" },
             done: &self.done,
-            last_error: self.last_error.clone().or(breaker.last_error),
+            last_error: self.last_job_error.clone().or(breaker.last_error),
         }
     }
 }

@@ -24,7 +24,7 @@ use crate::store::{BlockingPool, View};
 use crate::types::{NodeId, ObjectList, Pid, Timestamp, UnreadableEntry, excerpt, url};
 
 const BATCH: usize = 500;
-const BEFORE_A_RETRY: Duration = Duration::from_millis(200);
+pub const BEFORE_A_RETRY: Duration = Duration::from_millis(200);
 static SIFTERS: BlockingPool = BlockingPool::new("sifter", 2);
 
 #[derive(Debug, Clone, Serialize)]
@@ -44,22 +44,22 @@ impl Progress {
 }
 
 enum Stop {
-    /// By a pause, a lost lease or trouble on our side. The run is simply due again.
+    /// By a pause or a lost lease. The run is simply due again.
     Interrupted,
+    /// Trouble on our side, after which the run is due again too.
+    FailedHere(Failure),
     Failed(String),
 }
 
 impl From<Failure> for Stop {
     fn from(cause: Failure) -> Self {
-        tracing::debug!(%cause, "a harvest was interrupted");
-        Self::Interrupted
+        Self::FailedHere(cause)
     }
 }
 
 impl From<crate::store::StoreError> for Stop {
     fn from(cause: crate::store::StoreError) -> Self {
-        tracing::error!(%cause, "a harvest was interrupted by the store");
-        Self::Interrupted
+        Self::FailedHere(cause.into())
     }
 }
 
@@ -87,42 +87,42 @@ struct Harvest<'a> {
     seen: Seen,
 }
 
+/// Carries out one run and records how it ended. An error is a failure on our side.
 pub async fn run(
     handle: &NodeHandle,
     state: &HarvestState,
     run: HarvestRun,
     progress: &Mutex<Progress>,
-) {
+) -> Result<(), Failure> {
     let node = handle.fence.node.clone();
     let outcome = Harvest { handle, node: node.clone(), run, progress, seen: Seen::default() }
         .all(state)
         .await;
-    let retry = handle.hub.federation().retry_later(state.retry.unwrap_or(Retry::at(run.at)));
+    let retry = handle.federation.read().retry_later(state.retry.unwrap_or(Retry::at(run.at)));
     let change = match outcome {
         Ok((watermark, gaps)) => {
             let Progress { listed, queued, .. } = *progress.lock();
             if queued > 0 || !gaps.is_empty() {
                 tracing::info!(%node, listed, queued, gaps = gaps.len(), "listed a node");
             }
-            Some(HarvestChange::Finished {
+            HarvestChange::Finished {
                 run,
                 watermark,
                 retry: (!gaps.is_empty()).then_some(retry),
                 gaps,
-            })
+            }
         }
         Err(Stop::Failed(cause)) => {
             tracing::warn!(%node, cause, "a harvest failed");
-            Some(HarvestChange::Failed { cause, retry })
+            HarvestChange::Failed { cause, retry }
         }
-        Err(Stop::Interrupted) => None,
+        Err(Stop::Interrupted) => {
+            tokio::time::sleep(BEFORE_A_RETRY).await;
+            return Ok(());
+        }
+        Err(Stop::FailedHere(failure)) => return Err(failure),
     };
-    if let Some(change) = change
-        && handle.commit(Op::Harvest { node, change }).await.is_ok()
-    {
-        return;
-    }
-    tokio::time::sleep(BEFORE_A_RETRY).await;
+    handle.commit(Op::Harvest { node, change }).await
 }
 
 impl Harvest<'_> {
@@ -142,7 +142,7 @@ impl Harvest<'_> {
     }
 
     async fn list(&mut self, state: &HarvestState) -> Result<(Timestamp, Vec<Gap>), Stop> {
-        let (settings, began) = (self.handle.hub.federation().settings, Instant::now());
+        let (settings, began) = (self.handle.federation.read().settings, Instant::now());
         let mut listing = Listing::new(
             state.windows(self.run.extent, &settings),
             settings.harvest.page_size.get(),
@@ -150,7 +150,7 @@ impl Harvest<'_> {
         );
         let (mut watermark, mut received, mut last_error) = (None, 0, String::new());
         while let Some(query) = listing.next_query() {
-            let federation = self.handle.hub.federation();
+            let federation = self.handle.federation.read();
             let member = federation
                 .member(&self.node)
                 .filter(|_| !federation.settings.harvest.paused)
@@ -191,7 +191,7 @@ impl Harvest<'_> {
     /// Makes the page durable: a fetch for each entry that is news, a refusal for each without a pid.
     async fn ingest(&mut self, page: ObjectList) -> Result<ObjectList, Stop> {
         let (node, extent) = (self.node.clone(), self.run.extent);
-        let store = self.handle.hub.store.clone();
+        let store = self.handle.store().clone();
         let sifting = move || Ok((sift(&store.snapshot().view(), &node, &page, extent)?, page));
         let (sifted, page) = SIFTERS.run(sifting).await?;
         sifted.rows.into_iter().for_each(|row| self.seen.insert(row));
@@ -225,8 +225,7 @@ impl Harvest<'_> {
             let node = self.node.clone();
             let fetch_states = self
                 .handle
-                .hub
-                .store
+                .store()
                 .read(move |view| view.fetch_states(&node, after.as_ref(), BATCH))
                 .await?;
             let Some((last, _)) = fetch_states.last() else { return Ok(()) };
@@ -255,7 +254,7 @@ impl Harvest<'_> {
 
     /// Absence from a listing proves nothing. It only leads to a direct check.
     async fn check_the_unlisted(&self, was_listed: impl Fn(Timestamp) -> bool) -> Result<(), Stop> {
-        let (store, began, mut first) = (&self.handle.hub.store, self.run.at, 0);
+        let (store, began, mut first) = (self.handle.store(), self.run.at, 0);
         loop {
             let node = self.node.clone();
             let mut rows = store.read(move |view| view.holdings(&node, first, BATCH)).await?;
@@ -278,8 +277,8 @@ impl Harvest<'_> {
             let orders = records
                 .iter()
                 .filter(is_missed)
-                .map(|it| self.handle.order(it.meta.pid.clone(), check.clone()));
-            try_join_all(orders.map(|order| self.handle.hub.change(order))).await?;
+                .map(|it| self.handle.fenced_request(it.meta.pid.clone(), check.clone()));
+            try_join_all(orders.map(|order| self.handle.pids.change(order))).await?;
         }
     }
 }

@@ -9,29 +9,32 @@ use serde_json::json;
 
 use super::harvest_run::{self, Progress};
 use super::node_handle::NodeHandle;
-use crate::actors::runtime::supervision::{Context, Worker};
+use crate::actors::runtime::last_error::LastError;
+use crate::actors::runtime::supervision::{Actor, Context};
+use crate::cluster::Failure;
 use crate::model::harvest::HarvestRun;
 use crate::store::Topic;
 
-pub struct RunEnded;
+pub struct RunEnded(Result<(), Failure>);
 
 pub struct Harvester {
-    handle: NodeHandle,
+    handle: Arc<NodeHandle>,
     running: Option<Arc<Mutex<Progress>>>,
     next: Option<HarvestRun>,
     runs: u64,
+    last_error: LastError,
 }
 
 impl Harvester {
-    pub fn new(handle: NodeHandle, me: &mut Context<RunEnded>) -> Self {
-        me.wake_on(handle.hub.store.subscribe(Topic::Harvest(handle.fence.node.clone())));
-        me.wake_on(handle.hub.store.subscribe(Topic::Registry));
+    pub fn new(handle: Arc<NodeHandle>, me: &mut Context<RunEnded>) -> Self {
+        me.wake_on(handle.store().subscribe(Topic::Harvest(handle.fence.node.clone())));
+        me.wake_on(handle.store().subscribe(Topic::Registry));
         me.wake_on(handle.gate.breaker_changes());
-        Self { handle, running: None, next: None, runs: 0 }
+        Self { handle, running: None, next: None, runs: 0, last_error: LastError::default() }
     }
 }
 
-impl Worker for Harvester {
+impl Actor for Harvester {
     type Message = RunEnded;
 
     async fn wake(&mut self, me: &mut Context<RunEnded>) -> anyhow::Result<()> {
@@ -40,8 +43,8 @@ impl Worker for Harvester {
             me.wake_in(Duration::from_millis(500));
             return Ok(());
         }
-        let (federation, node) = (self.handle.hub.federation(), &self.handle.fence.node);
-        let state = self.handle.hub.store.cached().harvests.get(node).cloned().unwrap_or_default();
+        let (federation, node) = (self.handle.federation.read(), &self.handle.fence.node);
+        let state = self.handle.store().cached().harvests.get(node).cloned().unwrap_or_default();
         let is_reachable = !self.handle.gate.breaker().is_open();
         let member = federation.member(node).filter(|member| is_reachable && member.is_up());
         self.next =
@@ -52,8 +55,11 @@ impl Worker for Harvester {
                     (self.handle.clone(), Arc::new(Mutex::new(Progress::new(run))));
                 self.running = Some(progress.clone());
                 me.spawn(async move {
-                    harvest_run::run(&handle, &state, run, &progress).await;
-                    RunEnded
+                    let outcome = harvest_run::run(&handle, &state, run, &progress).await;
+                    if outcome.is_err() {
+                        tokio::time::sleep(harvest_run::BEFORE_A_RETRY).await;
+                    }
+                    RunEnded(outcome)
                 });
                 me.wake_soon();
             }
@@ -66,8 +72,9 @@ impl Worker for Harvester {
     async fn handle(
         &mut self,
         me: &mut Context<RunEnded>,
-        RunEnded: RunEnded,
+        RunEnded(outcome): RunEnded,
     ) -> anyhow::Result<()> {
+        self.last_error.note("a harvest", outcome);
         (self.running, self.runs) = (None, self.runs + 1);
         me.wake_soon();
         Ok(())

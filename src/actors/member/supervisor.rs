@@ -1,7 +1,7 @@
-//! Supervises this host's share of the member actors, and only while it may call their nodes.
+//! Supervises this host's share of the member actors, and only while the host may call their nodes.
+//! In the actor tree it is named `members`.
 
 use std::collections::BTreeMap;
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,105 +9,163 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::actor::MemberActor;
-use super::node_handle::NodeHandle;
-use crate::actors::runtime::hub::Hub;
-use crate::actors::runtime::supervision::{Context, Worker};
+use super::actor::{MemberActor, MemberMessage};
+use super::node_handle::{NodeHandle, NodeHandleFactory};
+use crate::actors::runtime::call::Call;
+use crate::actors::runtime::mailboxes::MemberMailboxes;
+use crate::actors::runtime::supervision::{Actor, Context};
+use crate::client::{NodeClient, Slots};
 use crate::cluster::LEASE;
 use crate::model::command::Fence;
+use crate::model::registry::{NodeAssignment, NodeLimits};
 use crate::model::reports::actors::Kind;
+use crate::model::rpc::TryNode;
+use crate::rules::federation::Federation;
 use crate::store::Topic;
 use crate::types::NodeId;
 
 /// The former host's lease must have run out, and the last second of its rate limit with it.
 const TAKEOVER_WAIT: Duration = LEASE.saturating_add(Duration::from_secs(1));
 
-struct Charge {
-    /// Outlives the actor, so that a restart resets no limit.
-    handle: NodeHandle,
-    may_start: Instant,
+type Me = Context<Call<TryNode>>;
+
+struct AssignedNode {
+    /// It outlives the node's actor, so that a restart of the actor resets no limit.
+    handle: Arc<NodeHandle>,
+    may_start_at: Instant,
 }
 
-pub struct Members {
-    hub: Arc<Hub>,
-    charges: BTreeMap<NodeId, Charge>,
+pub struct MemberSupervisor {
+    factory: NodeHandleFactory,
+    mailboxes: MemberMailboxes,
+    assigned: BTreeMap<NodeId, AssignedNode>,
+    harvest_workers: Slots,
+    /// Each member actor holds a clone while it has jobs under way, so the count says how many do.
+    busy_nodes: Arc<()>,
 }
 
 fn actor_name(node: &NodeId) -> String {
     format!("member/{node}")
 }
 
-impl Members {
-    pub fn new(hub: Arc<Hub>, me: &mut Context<Infallible>) -> Self {
-        me.wake_on(hub.store.subscribe(Topic::Registry));
-        me.wake_on(hub.cluster.renewals());
-        hub.members.write().clear();
-        Self { hub, charges: BTreeMap::new() }
+impl MemberSupervisor {
+    pub fn new(factory: NodeHandleFactory, mailboxes: MemberMailboxes, me: &mut Me) -> Self {
+        me.wake_on(factory.cluster.store().subscribe(Topic::Registry));
+        me.wake_on(factory.cluster.renewals());
+        // After a restart, the actors that are listed there have ended with their former supervisor.
+        mailboxes.close_all();
+        Self {
+            harvest_workers: Slots::new(factory.federation.read().settings.harvest.workers),
+            factory,
+            mailboxes,
+            assigned: BTreeMap::new(),
+            busy_nodes: Arc::default(),
+        }
     }
 
-    fn stop(&self, me: &mut Context<Infallible>, node: &NodeId) {
-        self.hub.members.write().remove(node);
+    fn stop_actor(&self, me: &mut Me, node: &NodeId) {
+        self.mailboxes.close(node);
         me.dismiss(&actor_name(node));
     }
-}
 
-impl Worker for Members {
-    type Message = Infallible;
-
-    async fn wake(&mut self, me: &mut Context<Infallible>) -> anyhow::Result<()> {
-        let (hub, federation) = (self.hub.clone(), self.hub.federation());
-        hub.harvest_workers.resize(federation.settings.harvest.workers);
-        let nodes = &federation.registry.assignment.nodes;
-        let is_lost = |node: &NodeId, charge: &mut Charge| {
-            federation.member(node).is_none()
-                || nodes.get(node).is_none_or(|post| post.since_epoch != charge.handle.fence.epoch)
+    /// A node that has been away and come back has a new epoch, and so counts as lost too.
+    fn drop_lost_nodes(&mut self, me: &mut Me, federation: &Federation) {
+        let is_lost = |node: &NodeId, assigned: &mut AssignedNode| {
+            let epoch =
+                federation.registry.assignment.nodes.get(node).map(|current| current.since_epoch);
+            federation.member(node).is_none() || epoch != Some(assigned.handle.fence.epoch)
         };
-        for (node, _) in self.charges.extract_if(.., is_lost).collect::<Vec<_>>() {
-            self.stop(me, &node);
+        let lost: Vec<_> = self.assigned.extract_if(.., is_lost).collect();
+        for (node, _) in lost {
+            self.stop_actor(me, &node);
         }
-        for (node, post) in nodes.iter().filter(|(_, post)| post.host == *hub.cluster.host()) {
-            let Some(member) = federation.member(node) else { continue };
-            let limits = member.limits(&federation.settings.members);
-            let charge = self.charges.entry(node.clone()).or_insert_with(|| Charge {
-                handle: NodeHandle::new(
-                    &hub,
-                    Fence { node: node.clone(), epoch: post.since_epoch },
-                    limits,
-                ),
-                may_start: Instant::now()
-                    + if post.taken_over { TAKEOVER_WAIT } else { Duration::ZERO },
-            });
-            charge.handle.gate.set_limits(limits);
-            let (handle, wait) =
-                (charge.handle.clone(), charge.may_start.checked_duration_since(Instant::now()));
-            if let Some(wait) = wait.filter(|wait| !wait.is_zero()) {
-                me.wake_in(wait);
-            } else if !hub.cluster.may_call_nodes() {
-                self.stop(me, node);
-            } else if !me.has_child(&actor_name(node)) {
-                let address = me.supervise(actor_name(node), Kind::Member, move |context| {
-                    MemberActor::new(handle.clone(), context)
-                });
-                let address = address.await?;
-                hub.members.write().insert(node.clone(), address);
-            }
-        }
-        if let Some(left) = LEASE.checked_sub(hub.cluster.out_of_touch_for()) {
-            me.wake_in(left);
+    }
+
+    /// Starts or stops the actor of a node that is assigned to this host.
+    async fn serve_node(
+        &mut self,
+        me: &mut Me,
+        node: &NodeId,
+        assignment: &NodeAssignment,
+        limits: NodeLimits,
+    ) -> anyhow::Result<()> {
+        let assigned = self.assigned.entry(node.clone()).or_insert_with(|| {
+            let fence = Fence { node: node.clone(), epoch: assignment.since_epoch };
+            let handle = self.factory.handle(fence, limits, self.harvest_workers.clone());
+            let wait = if assignment.taken_over { TAKEOVER_WAIT } else { Duration::ZERO };
+            AssignedNode { handle: Arc::new(handle), may_start_at: Instant::now() + wait }
+        });
+        let handle = assigned.handle.clone();
+        handle.gate.set_limits(limits);
+
+        let wait = assigned.may_start_at.saturating_duration_since(Instant::now());
+        if !wait.is_zero() {
+            me.wake_in(wait);
+        } else if !self.factory.cluster.may_call_nodes() {
+            self.stop_actor(me, node);
+        } else if !me.has_child(&actor_name(node)) {
+            let busy_nodes = Arc::downgrade(&self.busy_nodes);
+            let new_actor =
+                move |child: &mut _| MemberActor::new(handle.clone(), busy_nodes.clone(), child);
+            let address = me.supervise(actor_name(node), Kind::Member, new_actor).await?;
+            self.mailboxes.open(node.clone(), address.recipient(MemberMessage::Call));
         }
         Ok(())
     }
 
-    async fn handle(
-        &mut self,
-        _: &mut Context<Infallible>,
-        message: Infallible,
-    ) -> anyhow::Result<()> {
-        match message {}
+    /// A client without a gate, for a node that another host has. That host's gate accounts for the call.
+    /// It is absent if this host's answer should not count.
+    fn client_for_second_opinion(&self, node: &NodeId) -> Option<NodeClient> {
+        let federation = self.factory.federation.read();
+        let member = federation.member(node)?;
+        if member.paused || !self.factory.cluster.may_call_nodes() {
+            return None;
+        }
+        let base_url = member.node.base_url.clone();
+        let timeout = federation.settings.members.timeout.0;
+        Some(NodeClient::new(self.factory.transport(), base_url, member.version(), timeout))
+    }
+}
+
+impl Actor for MemberSupervisor {
+    type Message = Call<TryNode>;
+
+    async fn wake(&mut self, me: &mut Me) -> anyhow::Result<()> {
+        let cluster = self.factory.cluster.clone();
+        let federation = self.factory.federation.read();
+        self.harvest_workers.resize(federation.settings.harvest.workers);
+        self.drop_lost_nodes(me, &federation);
+        for (node, assignment) in &federation.registry.assignment.nodes {
+            if assignment.host == *cluster.host()
+                && let Some(member) = federation.member(node)
+            {
+                let limits = member.limits(&federation.settings.members);
+                self.serve_node(me, node, assignment, limits).await?;
+            }
+        }
+        // A renewal of the lease wakes this actor, but its running out would not.
+        if let Some(lease_left) = LEASE.checked_sub(cluster.out_of_touch_for()) {
+            me.wake_in(lease_left);
+        }
+        Ok(())
+    }
+
+    async fn handle(&mut self, me: &mut Me, call: Call<TryNode>) -> anyhow::Result<()> {
+        let TryNode(node) = &call.message;
+        match self.client_for_second_opinion(node) {
+            Some(client) => {
+                me.spawn_detached(call.answer(|_| async move { Some(client.ping().await.is_ok()) }))
+            }
+            None => call.reply(None),
+        }
+        Ok(())
     }
 
     fn observe(&self) -> impl Serialize {
-        let hub = &self.hub;
-        json!({ "nodes": self.charges.len(), "holds_lease": hub.cluster.holds_lease(), "fetching": hub.harvest_workers.in_use() })
+        json!({
+            "nodes": self.assigned.len(),
+            "holds_lease": self.factory.cluster.holds_lease(),
+            "fetching": self.harvest_workers.in_use(),
+        })
     }
 }

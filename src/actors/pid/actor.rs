@@ -1,42 +1,35 @@
-//! One actor per pid, in place of a lock: read the record, decide, propose. It calls no Member Node.
+//! The pid actor reads its record, has a rule decide the change, and proposes the result.
+//!
+//! It never calls a Member Node, so one slow node cannot hold up the changes to an object.
 
 use std::sync::Arc;
 
 use serde::Serialize;
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use crate::actors::runtime::hub::Hub;
-use crate::actors::runtime::supervision::{Context, Worker};
+use crate::actors::federation::FederationReader;
+use crate::actors::runtime::mailboxes::AdmittedChange;
+use crate::actors::runtime::supervision::{Actor, Context};
+use crate::cluster::Cluster;
 use crate::model::change::Denial;
 use crate::model::command::{Caps, Command, Op, Put, Receipt};
-use crate::model::event::EventKind;
+use crate::model::event::{Event, EventKind};
 use crate::model::fetch::FetchOutcome;
 use crate::model::record::Record;
-use crate::model::rpc::ChangeRequest;
+use crate::model::rpc::{ChangeRecord, ChangeRequest, Committed};
+use crate::model::settings::ReplicationSettings;
 use crate::model::unavailable::Unavailable;
-use crate::rules::object::change::decide;
+use crate::rules::object::change::{Decision, decide};
+use crate::types::Pid;
 
 pub struct PidMessage {
-    pub order: ChangeRequest,
-    pub reply: oneshot::Sender<Result<Receipt, Unavailable>>,
-    /// Tells the router, by being dropped, that the actor is done with this.
-    pub tally: Option<Arc<()>>,
-    _admitted: OwnedSemaphorePermit,
-}
-
-impl PidMessage {
-    pub fn new(
-        order: ChangeRequest,
-        reply: oneshot::Sender<Result<Receipt, Unavailable>>,
-        admitted: OwnedSemaphorePermit,
-    ) -> Self {
-        Self { order, reply, tally: None, _admitted: admitted }
-    }
+    pub change: AdmittedChange,
+    /// The router counts the clones of this, to know whether the actor still has work.
+    pub _pending: Arc<()>,
 }
 
 #[derive(Default, Serialize)]
 struct Observed {
-    /// Committed by this actor.
+    /// The changes that this actor has committed.
     changes: u64,
     /// Those of them that callers of the API asked for.
     edits: u64,
@@ -45,131 +38,150 @@ struct Observed {
 }
 
 pub struct PidActor {
-    hub: Arc<Hub>,
-    observe: Observed,
+    cluster: Cluster,
+    federation: FederationReader,
+    observed: Observed,
 }
 
 impl PidActor {
-    pub fn new(hub: Arc<Hub>) -> Self {
-        Self { hub, observe: Observed::default() }
+    pub fn new(cluster: Cluster, federation: FederationReader) -> Self {
+        Self { cluster, federation, observed: Observed::default() }
     }
 
-    async fn carry_out(&mut self, order: &ChangeRequest) -> Result<Receipt, Unavailable> {
-        let hub = self.hub.clone();
-        hub.cluster.caught_up_to(order.after_index).await?;
-        let mut refused_at = None;
+    async fn change_record(
+        &mut self,
+        request: Box<ChangeRequest>,
+    ) -> Result<Committed, Unavailable> {
+        let receipt = self.commit_on_current_record(&request).await?;
+        if receipt.is_err() {
+            self.observed.refused += 1;
+        }
+        Ok(Committed { receipt, index: self.cluster.store().applied_index() })
+    }
+
+    /// A proposal of this actor's predecessor, or of a former leader, may still change the record after
+    /// it was read. `apply` then refuses ours as outdated, and the change is decided again.
+    async fn commit_on_current_record(
+        &mut self,
+        request: &ChangeRequest,
+    ) -> Result<Receipt, Unavailable> {
+        self.cluster.caught_up_to(request.after_index).await?;
+        let mut last_tried = None;
         loop {
-            let read = hub.store.look_up(|view| {
-                Ok((
-                    view.record(&order.pid)?,
-                    order.request_id.map(|it| view.receipt(it)).transpose()?,
-                ))
+            let reading = self.cluster.store().look_up(|view| {
+                let record = view.record(&request.pid)?;
+                let earlier_receipt = match request.request_id {
+                    Some(id) => view.receipt(id)?,
+                    None => None,
+                };
+                Ok((record, earlier_receipt))
             });
-            let known = match read.await.map_err(Unavailable::other)? {
-                (_, Some(Some(first_receipt))) => return Ok(first_receipt),
-                (record, _) => record,
-            };
-            let revision = Some(known.as_ref().map(|record| record.revision));
-            // Refused although the record stood still: a limit or the fence was the cause.
-            if std::mem::replace(&mut refused_at, revision) == revision {
+            let (record, earlier_receipt) = reading.await.map_err(Unavailable::other)?;
+            if let Some(receipt) = earlier_receipt {
+                return Ok(receipt);
+            }
+            // If the record has stood still, then a limit or the fence was what refused the last try.
+            let revision = record.as_ref().map(|record| record.revision);
+            if last_tried == Some(revision) {
                 return Ok(Err(Denial::Outdated));
             }
-            match self.decide_and_propose(order, known).await? {
-                Err(Denial::Outdated) => {}
-                receipt => return Ok(receipt),
+            last_tried = Some(revision);
+
+            let receipt = self.decide_and_propose(request, record).await?;
+            if !matches!(receipt, Err(Denial::Outdated)) {
+                return Ok(receipt);
             }
         }
     }
 
     async fn decide_and_propose(
         &mut self,
-        order: &ChangeRequest,
+        request: &ChangeRequest,
         known: Option<Record>,
     ) -> Result<Receipt, Unavailable> {
-        let federation = self.hub.federation();
-        let decision = match decide(&order.pid, known.as_ref(), order.change.clone(), &federation) {
-            Ok(decision) => decision,
-            Err(denial) => return Ok(Err(denial)),
-        };
+        let federation = self.federation.read();
+        let decision =
+            match decide(&request.pid, known.as_ref(), request.change.clone(), &federation) {
+                Ok(decision) => decision,
+                Err(denial) => return Ok(Err(denial)),
+            };
+        // Thousands of actors may wait for their commits at once, and none needs the old record then.
         drop(known);
-        let serial_version = decision.record.as_ref().map(|record| record.meta.serial_version);
-        let mut fetch_result = order.fetch_result.clone();
-        if let Some((fetch_result, objection)) = fetch_result.as_mut().zip(decision.objection)
-            && fetch_result.outcome == FetchOutcome::Taken
-        {
-            fetch_result.outcome = FetchOutcome::Refused(objection);
-        }
-        let op = match (decision.record, fetch_result) {
-            (None, None) => return Ok(Ok(())),
-            (None, Some(fetch_result)) => Op::FinishFetch(fetch_result),
-            (Some(record), fetch_result) => {
-                let limits = &federation.settings.replication;
-                let caps = Caps {
-                    per_target: limits.max_per_target.get(),
-                    per_source: limits.max_per_source.get(),
-                };
-                let last_chunk = order.last_chunk.clone();
-                let (events, bad_original) = (decision.events, decision.bad_original);
-                for event in &events {
-                    let node = event.node.as_ref().map(|node| node.as_str());
-                    let (pid, detail) = (order.pid.as_str(), &event.detail);
-                    match event.kind {
-                        EventKind::CopyInvalidated => {
-                            tracing::warn!(pid, node, detail, "invalidating a copy")
-                        }
-                        kind => {
-                            tracing::debug!(pid, node, event = %kind, detail, "changing a record")
-                        }
-                    }
-                }
-                Op::Put(Box::new(Put {
-                    record,
-                    events,
-                    last_chunk,
-                    fetch_result,
-                    bad_original,
-                    caps,
-                }))
-            }
+        let new_serial_version = decision.record.as_ref().map(|record| record.meta.serial_version);
+        let Some(op) = operation(decision, request, &federation.settings.replication) else {
+            return Ok(Ok(()));
         };
         let command = Command {
-            request_id: order.request_id,
+            request_id: request.request_id,
             at: federation.now,
             bounds: federation.bounds,
-            fence: order.fence.clone(),
+            fence: request.fence.clone(),
             op,
         };
-        let receipt = self.hub.cluster.propose_here(command).await?;
-        if serial_version.is_some() && receipt.is_ok() {
-            self.observe.changes += 1;
-            self.observe.edits += u64::from(order.request_id.is_some());
-            self.observe.serial_version = serial_version;
+        let receipt = self.cluster.propose_here(command).await?;
+        if new_serial_version.is_some() && receipt.is_ok() {
+            self.observed.changes += 1;
+            self.observed.edits += u64::from(request.request_id.is_some());
+            self.observed.serial_version = new_serial_version;
         }
         Ok(receipt)
     }
 }
 
-impl Worker for PidActor {
-    type Message = PidMessage;
-
-    async fn wake(&mut self, _: &mut Context<PidMessage>) -> anyhow::Result<()> {
-        Ok(())
+/// What to commit for a decision, if anything.
+fn operation(
+    decision: Decision,
+    request: &ChangeRequest,
+    settings: &ReplicationSettings,
+) -> Option<Op> {
+    let Decision { record, events, bad_original, objection } = decision;
+    let mut fetch_result = request.fetch_result.clone();
+    // The job that fetched the record could not know that a part of it would be refused.
+    if let Some(fetch_result) = &mut fetch_result
+        && let Some(objection) = objection
+        && fetch_result.outcome == FetchOutcome::Taken
+    {
+        fetch_result.outcome = FetchOutcome::Refused(objection);
     }
+    let Some(record) = record else { return fetch_result.map(Op::FinishFetch) };
+    log_events(&request.pid, &events);
+    let caps = Caps {
+        per_target: settings.max_per_target.get(),
+        per_source: settings.max_per_source.get(),
+    };
+    let last_chunk = request.last_chunk.clone();
+    Some(Op::Put(Box::new(Put { record, events, last_chunk, fetch_result, bad_original, caps })))
+}
+
+fn log_events(pid: &Pid, events: &[Event]) {
+    let pid = pid.as_str();
+    for event in events {
+        let node = event.node.as_ref().map(|node| node.as_str());
+        let detail = &event.detail;
+        match event.kind {
+            EventKind::CopyInvalidated => tracing::warn!(pid, node, detail, "invalidating a copy"),
+            kind => tracing::debug!(pid, node, event = %kind, detail, "changing a record"),
+        }
+    }
+}
+
+impl Actor for PidActor {
+    type Message = PidMessage;
 
     async fn handle(
         &mut self,
         _: &mut Context<PidMessage>,
         message: PidMessage,
     ) -> anyhow::Result<()> {
-        if !message.reply.is_closed() {
-            let outcome = self.carry_out(&message.order).await;
-            self.observe.refused += u64::from(matches!(outcome, Ok(Err(_))));
-            let _ = message.reply.send(outcome);
+        // The rest of the message is kept to the end, since it marks the change as still in flight.
+        let call = message.change.call;
+        if !call.is_abandoned() {
+            call.answer(|ChangeRecord(request)| self.change_record(request)).await;
         }
         Ok(())
     }
 
     fn observe(&self) -> impl Serialize {
-        &self.observe
+        &self.observed
     }
 }

@@ -1,4 +1,7 @@
-//! Hands each change to its pid's actor, starting actors on demand and retiring idle ones.
+//! The pid router hands each change to its pid's actor. It starts actors on demand and retires idle ones.
+//!
+//! An actor could retire itself when it has been idle, but a change might be on its way to it just then.
+//! Only the router knows that none is, because all changes pass through it.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -9,37 +12,45 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::actor::{PidActor, PidMessage};
-use crate::actors::runtime::hub::Hub;
-use crate::actors::runtime::supervision::{Address, Context, Worker};
+use crate::actors::federation::FederationReader;
+use crate::actors::runtime::mailboxes::AdmittedChange;
+use crate::actors::runtime::supervision::{Actor, Address, Context};
+use crate::cluster::Cluster;
 use crate::model::reports::actors::Kind;
 use crate::model::unavailable::Unavailable;
 use crate::types::Pid;
 
-pub const MAX_CHANGES_IN_FLIGHT: usize = 2048;
-/// Beyond one for each errand. Few, so that a new actor gets memory that the processor still has at hand.
-const SPARE_ACTORS: usize = 128;
+/// The actors that may live beyond one for each change in flight. They are few, so that a new actor
+/// reuses memory which is still in the processor's cache.
+const MAX_IDLE_ACTORS: usize = 128;
 /// One crowded pid must leave room for the others.
 const MAX_CHANGES_PER_PID: usize = 512;
 const RETIRE_AFTER: Duration = Duration::from_secs(5);
+const RETIREMENT_INTERVAL: Duration = Duration::from_millis(1250);
 
-struct Resident {
+struct LiveActor {
     address: Address<PidMessage>,
-    /// Each errand in flight holds a clone.
-    tally: Arc<()>,
+    /// Each change that waits for the actor or is in its hands holds a clone.
+    pending: Arc<()>,
     last_used: Instant,
 }
 
-impl Resident {
-    fn changes_in_flight(&self) -> usize {
-        Arc::strong_count(&self.tally) - 1
+impl LiveActor {
+    fn pending_changes(&self) -> usize {
+        Arc::strong_count(&self.pending) - 1
+    }
+
+    fn is_idle_for(&self, span: Duration) -> bool {
+        self.pending_changes() == 0 && self.last_used.elapsed() >= span
     }
 }
 
 pub struct PidRouter {
-    hub: Arc<Hub>,
-    residents: HashMap<Pid, Resident>,
-    /// In order of arrival, or of the last time that one was found in use.
-    line: VecDeque<Pid>,
+    cluster: Cluster,
+    federation: FederationReader,
+    live: HashMap<Pid, LiveActor>,
+    /// The order in which actors are considered for retirement. One that is in use goes to the back.
+    retirement_order: VecDeque<Pid>,
     routed: u64,
 }
 
@@ -48,78 +59,85 @@ fn actor_name(pid: &Pid) -> String {
 }
 
 impl PidRouter {
-    pub fn new(hub: Arc<Hub>, _: &mut Context<PidMessage>) -> Self {
-        Self { hub, residents: HashMap::new(), line: VecDeque::new(), routed: 0 }
+    pub fn new(cluster: Cluster, federation: FederationReader) -> Self {
+        Self {
+            cluster,
+            federation,
+            live: HashMap::new(),
+            retirement_order: VecDeque::new(),
+            routed: 0,
+        }
     }
 
-    /// Retires up to `most` actors. Only one with nothing in flight may go, or mail would be lost.
-    fn retire(&mut self, me: &mut Context<PidMessage>, idle_for: Duration, mut most: usize) {
-        for _ in 0..self.line.len() {
-            let Some(pid) = self.line.pop_front_if(|_| most > 0) else { break };
-            if self
-                .residents
-                .get(&pid)
-                .is_some_and(|it| it.changes_in_flight() > 0 || it.last_used.elapsed() < idle_for)
-            {
-                self.line.push_back(pid);
-            } else {
-                self.residents.remove(&pid);
+    /// Retires idle actors until at most `keep` live, or all have been considered.
+    fn retire(&mut self, me: &mut Context<AdmittedChange>, idle_for: Duration, keep: usize) {
+        for _ in 0..self.retirement_order.len() {
+            if self.live.len() <= keep {
+                return;
+            }
+            let Some(pid) = self.retirement_order.pop_front() else { return };
+            if self.live.get(&pid).is_none_or(|actor| actor.is_idle_for(idle_for)) {
+                self.live.remove(&pid);
                 me.dismiss(&actor_name(&pid));
-                most -= 1;
+            } else {
+                self.retirement_order.push_back(pid);
             }
         }
     }
+
+    async fn start_actor(
+        &mut self,
+        me: &mut Context<AdmittedChange>,
+        pid: &Pid,
+    ) -> anyhow::Result<()> {
+        let cluster = self.cluster.clone();
+        let federation = self.federation.clone();
+        let factory = move |_: &mut _| PidActor::new(cluster.clone(), federation.clone());
+        let address = me.supervise(actor_name(pid), Kind::Pid, factory).await?;
+        let actor = LiveActor { address, pending: Arc::default(), last_used: Instant::now() };
+        self.live.insert(pid.clone(), actor);
+        self.retirement_order.push_back(pid.clone());
+        me.wake_in(RETIREMENT_INTERVAL);
+        Ok(())
+    }
 }
 
-impl Worker for PidRouter {
-    type Message = PidMessage;
+impl Actor for PidRouter {
+    type Message = AdmittedChange;
 
-    async fn wake(&mut self, me: &mut Context<PidMessage>) -> anyhow::Result<()> {
-        self.retire(me, RETIRE_AFTER, usize::MAX);
-        if !self.residents.is_empty() {
-            me.wake_in(RETIRE_AFTER / 4);
+    async fn wake(&mut self, me: &mut Context<AdmittedChange>) -> anyhow::Result<()> {
+        self.retire(me, RETIRE_AFTER, 0);
+        if !self.live.is_empty() {
+            me.wake_in(RETIREMENT_INTERVAL);
         }
         Ok(())
     }
 
     async fn handle(
         &mut self,
-        me: &mut Context<PidMessage>,
-        mut message: PidMessage,
+        me: &mut Context<AdmittedChange>,
+        change: AdmittedChange,
     ) -> anyhow::Result<()> {
-        let pid = message.order.pid.clone();
-        if !self.residents.contains_key(&pid) {
-            let most = self.hub.changes_in_flight() + SPARE_ACTORS;
-            self.retire(me, Duration::ZERO, (self.residents.len() + 1).saturating_sub(most));
-            let hub = self.hub.clone();
-            let address = me
-                .supervise(actor_name(&pid), Kind::Pid, move |_| PidActor::new(hub.clone()))
-                .await?;
-            self.residents.insert(
-                pid.clone(),
-                Resident { address, tally: Arc::default(), last_used: Instant::now() },
-            );
-            self.line.push_back(pid.clone());
-            me.wake_in(RETIRE_AFTER / 4);
+        let pid = change.call.message.0.pid.clone();
+        if !self.live.contains_key(&pid) {
+            let max_live = change.changes_in_flight() + MAX_IDLE_ACTORS;
+            self.retire(me, Duration::ZERO, max_live - 1);
+            self.start_actor(me, &pid).await?;
         }
-        match self.residents.get_mut(&pid).filter(|it| it.changes_in_flight() < MAX_CHANGES_PER_PID)
-        {
-            Some(resident) => {
-                (message.tally, resident.last_used) =
-                    (Some(resident.tally.clone()), Instant::now());
-                resident.address.send(message);
+        match self.live.get_mut(&pid) {
+            Some(actor) if actor.pending_changes() < MAX_CHANGES_PER_PID => {
+                actor.last_used = Instant::now();
+                actor.address.send(PidMessage { change, _pending: actor.pending.clone() });
                 self.routed += 1;
             }
-            None => drop(
-                message
-                    .reply
-                    .send(Err(Unavailable::other("too many changes wait for this object"))),
-            ),
+            _ => {
+                change.call.reply(Err(Unavailable::other("too many changes wait for this object")))
+            }
         }
         Ok(())
     }
 
     fn observe(&self) -> impl Serialize {
-        json!({ "live": self.residents.len(), "routed": self.routed })
+        json!({ "live": self.live.len(), "routed": self.routed })
     }
 }

@@ -1,5 +1,8 @@
-//! What every actor is built on: supervision, and the ways to reach another actor.
+//! What every actor is built on: supervision, rounds of work, and the ways to reach another actor.
 
-pub mod hub;
-pub mod letters;
+pub mod call;
+pub mod last_error;
+pub mod mailboxes;
+pub mod rounds;
+pub mod rpc;
 pub mod supervision;

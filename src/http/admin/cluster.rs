@@ -21,8 +21,8 @@ pub struct TreeQuery {
     pids: Option<usize>,
 }
 
-pub async fn trees(State(hub): Shared, Query(query): Query<TreeQuery>) -> Json<Trees> {
-    Json(Trees { hosts: hub.trees(&query.search, query.pids.unwrap_or(PIDS_SHOWN)).await })
+pub async fn trees(State(state): Shared, Query(query): Query<TreeQuery>) -> Json<Trees> {
+    Json(Trees { hosts: state.hosts.trees(&query.search, query.pids.unwrap_or(PIDS_SHOWN)).await })
 }
 
 #[derive(Deserialize)]
@@ -34,7 +34,7 @@ pub struct WhichActor {
 }
 
 pub async fn restart_actor(
-    State(hub): Shared,
+    State(state): Shared,
     Query(WhichActor { name, host, panic }): Query<WhichActor>,
 ) -> Reply<Outcome> {
     let unknown = || {
@@ -42,14 +42,14 @@ pub async fn restart_actor(
         ErrorKind::NotFound
             .because(format_args!("no actor{place} is named {name}: `d1cn tree` lists them"))
     };
-    let host = hub.end_actor(&name, host.as_ref(), panic).await?.ok_or_else(unknown)?;
+    let host = state.hosts.end_actor(&name, host.as_ref(), panic).await?.ok_or_else(unknown)?;
     let message = format!("{name} on {host} was ended, for its supervisor to restart");
     // It has happened, whether or not the cluster can log it.
-    logged(&hub, |event| event, message.clone()).await.or_else(|_| outcome(message))
+    logged(&state, |event| event, message.clone()).await.or_else(|_| outcome(message))
 }
 
-pub async fn report(State(hub): Shared) -> Reply<ClusterReport> {
-    Ok(Json(hub.cluster_report().await?))
+pub async fn report(State(state): Shared) -> Reply<ClusterReport> {
+    Ok(Json(state.hosts.cluster_report().await?))
 }
 
 #[derive(Deserialize)]
@@ -59,31 +59,32 @@ pub struct WhichHost {
 }
 
 pub async fn add(
-    State(hub): Shared,
+    State(state): Shared,
     Query(WhichHost { host, address }): Query<WhichHost>,
 ) -> Reply<Outcome> {
-    if hub.cluster.tls().is_none() {
+    if state.cluster.tls().is_none() {
         return Err(invalid(
             "this host has no [cluster] section: see docs/cluster.md on growing a single host",
         ));
     }
-    hub.cluster.catch_up().await?;
+    state.cluster.catch_up().await?;
     let address = address.ok_or_else(|| invalid("address: is missing"))?;
-    hub.cluster
+    state
+        .cluster
         .change_roster(|roster| {
             roster.removed.remove(&host);
             roster.added.insert(host.clone(), address.clone());
         })
         .await?;
-    logged(&hub, |event| event, format!("{host} at {address} will join as soon as it runs")).await
+    logged(&state, |event| event, format!("{host} at {address} will join as soon as it runs")).await
 }
 
 pub async fn remove(
-    State(hub): Shared,
+    State(state): Shared,
     Query(WhichHost { host, .. }): Query<WhichHost>,
 ) -> Reply<Outcome> {
-    hub.cluster.catch_up().await?;
-    let hosts = hub.cluster_report().await?.hosts;
+    state.cluster.catch_up().await?;
+    let hosts = state.hosts.cluster_report().await?.hosts;
     if hosts.iter().all(|it| it.host != host) {
         return Err(ErrorKind::NotFound
             .because(format_args!("{host} is not in the cluster"))
@@ -96,8 +97,9 @@ pub async fn remove(
         return Err(invalid(format_args!("without {host} the cluster would have no majority")));
     }
 
-    let reply = logged(&hub, |event| event, format!("{host} is leaving the cluster")).await;
-    hub.cluster
+    let reply = logged(&state, |event| event, format!("{host} is leaving the cluster")).await;
+    state
+        .cluster
         .change_roster(|roster| {
             roster.added.remove(&host);
             roster.removed.insert(host.clone());

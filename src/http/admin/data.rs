@@ -13,21 +13,21 @@ use crate::store::dump;
 use crate::types::xml::FromXml;
 use crate::types::{ApiError, FormatList};
 
-pub async fn import_formats(State(hub): Shared, body: Bytes) -> Reply<Outcome> {
+pub async fn import_formats(State(state): Shared, body: Bytes) -> Reply<Outcome> {
     let FormatList(formats) = FormatList::from_xml(&body).map_err(invalid)?;
     if formats.is_empty() {
         return Err(invalid("the list holds no <objectFormat>"));
     }
-    let known = hub.store.cached().registry.formats.clone();
+    let known = state.store().cached().registry.formats.clone();
     let new = formats.iter().filter(|format| !known.contains_key(&format.id)).count();
     let message = format!("loaded {} formats, {new} of them new", formats.len());
-    hub.commit(Command::new(Op::Formats(formats))).await?;
-    logged(&hub, |event| event, message).await
+    state.cluster.commit(Command::new(Op::Formats(formats))).await?;
+    logged(&state, |event| event, message).await
 }
 
-pub async fn check(State(hub): Shared) -> Reply<CheckReport> {
-    hub.cluster.is_current().await;
-    Ok(Json(hub.cluster.check().await?))
+pub async fn check(State(state): Shared) -> Reply<CheckReport> {
+    state.cluster.is_current().await;
+    Ok(Json(state.cluster.check().await?))
 }
 
 #[derive(serde::Deserialize)]
@@ -38,21 +38,21 @@ pub struct Leave {
 
 /// A dump that breaks off lacks its closing checksum, so it can never pass for a whole one.
 pub async fn backup(
-    State(hub): Shared,
+    State(state): Shared,
     Query(Leave { allow_stale }): Query<Leave>,
 ) -> Result<Body, Refusal> {
-    if hub.store.is_placeholder() {
+    if state.store().is_placeholder() {
         let advice = "this host cannot open its state: use another host, or an earlier backup";
         return Err(ApiError::unavailable(advice).into());
     }
-    if !hub.cluster.is_current().await && !allow_stale {
+    if !state.cluster.is_current().await && !allow_stale {
         let advice = "this host cannot reach a majority, so its data may be old: use another, or --allow-stale";
         return Err(ApiError::unavailable(advice).into());
     }
     let (sink, source) = tokio::io::duplex(256 << 10);
     let sink = SyncIoBridge::new(sink);
     tokio::spawn(async move {
-        if let Err(cause) = hub.store.read(|view| dump::write(view, sink)).await {
+        if let Err(cause) = state.store().read(|view| dump::write(view, sink)).await {
             tracing::warn!(%cause, "a backup broke off");
         }
     });

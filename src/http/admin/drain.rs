@@ -6,8 +6,7 @@ use axum::Json;
 use axum::extract::{Query, State};
 use tokio::time::{Instant, sleep};
 
-use super::handler::{Refusal, Reply, Shared, Which, invalid, logged, outcome};
-use crate::actors::Hub;
+use super::handler::{AdminState, Refusal, Reply, Shared, Which, invalid, logged, outcome};
 use crate::model::command::{Command, Op};
 use crate::model::harvest::{Extent, HarvestChange};
 use crate::model::registry::NodeChange;
@@ -25,32 +24,33 @@ const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
 
 /// What losing the node would cost, whether or not it is draining.
 pub async fn survey(
-    State(hub): Shared,
+    State(state): Shared,
     Query(Which { id, successor, .. }): Query<Which>,
 ) -> Reply<DrainReport> {
-    hub.cluster.catch_up().await?;
-    let draining_since = hub.store.cached().registry.member(&id)?.drain.as_ref().map(|it| it.since);
-    let survey = survey_harvest(&hub, &id, successor, draining_since).await?;
-    survey_records(&hub, id, survey).await.map(Json)
+    state.cluster.catch_up().await?;
+    let draining_since =
+        state.store().cached().registry.member(&id)?.drain.as_ref().map(|it| it.since);
+    let survey = survey_harvest(&state, &id, successor, draining_since).await?;
+    survey_records(&state, id, survey).await.map(Json)
 }
 
 /// An object moves from the listing to a fetch and then to a record. The survey looks at them in that
 /// order, so that one which moves on meanwhile is seen twice rather than missed.
 async fn survey_harvest(
-    hub: &Hub,
+    state: &AdminState,
     id: &NodeId,
     successor: Option<NodeId>,
     listed_since: Option<Timestamp>,
 ) -> Result<DrainSurvey, Refusal> {
-    let harvest = hub.store.cached().harvests.get(id).cloned().unwrap_or_default();
-    let federation = hub.federation();
+    let harvest = state.store().cached().harvests.get(id).cloned().unwrap_or_default();
+    let federation = state.federation.read();
     federation.registry.member(id)?;
     successor.iter().try_for_each(|heir| check_successor(id, heir, &federation.registry))?;
     let mut survey = DrainSurvey::new(id.clone(), successor, federation, &harvest, listed_since);
     let mut after = None;
     loop {
         let node = id.clone();
-        let page = hub.store.read(move |view| {
+        let page = state.store().read(move |view| {
             let fetch_states = view.fetch_states(&node, after.as_ref(), FETCH_STATES_PER_READ)?;
             let last = fetch_states.last().map(|(pid, _)| pid.clone());
             for (pid, fetch_state) in fetch_states {
@@ -67,49 +67,52 @@ async fn survey_harvest(
 }
 
 async fn survey_records(
-    hub: &Hub,
+    state: &AdminState,
     id: NodeId,
     survey: DrainSurvey,
 ) -> Result<DrainReport, Refusal> {
-    Ok(hub
-        .store
+    Ok(state
+        .store()
         .fold_records(SweepScope::HeldBy(id), survey, DrainSurvey::consider)
         .await?
         .finish())
 }
 
-async fn ask_for_harvest(hub: &Hub, node: NodeId, extent: Extent) -> Result<(), Refusal> {
-    Ok(hub.commit(Command::once(Op::Harvest { node, change: HarvestChange::Ask(extent) })).await?)
+async fn ask_for_harvest(state: &AdminState, node: NodeId, extent: Extent) -> Result<(), Refusal> {
+    Ok(state
+        .cluster
+        .commit(Command::once(Op::Harvest { node, change: HarvestChange::Ask(extent) }))
+        .await?)
 }
 
-pub async fn drain(hub: &Hub, id: NodeId, successor: Option<NodeId>) -> Reply<Outcome> {
-    let was_draining = hub.store.cached().registry.member(&id)?.drain.is_some();
+pub async fn drain(state: &AdminState, id: NodeId, successor: Option<NodeId>) -> Reply<Outcome> {
+    let was_draining = state.store().cached().registry.member(&id)?.drain.is_some();
     let change = NodeChange::Drain { successor };
     let message = format!("{id} is {}", change.describe());
-    hub.commit(Command::once(Op::ChangeNode { id: id.clone(), change })).await?;
+    state.cluster.commit(Command::once(Op::ChangeNode { id: id.clone(), change })).await?;
     // A new drain is listed in full by itself. Asking again must bring what has changed since.
     if was_draining {
-        ask_for_harvest(hub, id, Extent::Full).await?;
+        ask_for_harvest(state, id, Extent::Full).await?;
     }
     outcome(message)
 }
 
 /// Harvests the node once more, if that can be done, and surveys it.
-async fn last_survey(hub: &Hub, id: &NodeId) -> Result<DrainReport, Refusal> {
-    let federation = hub.federation();
+async fn last_survey(state: &AdminState, id: &NodeId) -> Result<DrainReport, Refusal> {
+    let federation = state.federation.read();
     let member = federation.registry.member(id)?;
     let draining_since = member.drain.as_ref().map(|drain| drain.since);
     let is_harvested =
         member.is_approved() && (member.node.synchronize || draining_since.is_some());
     if !is_harvested || !member.is_callable() {
         // Nothing more can be learned, so only what is known to be missing stands in the way.
-        let mut harvest = hub.store.cached().harvests.get(id).cloned().unwrap_or_default();
+        let mut harvest = state.store().cached().harvests.get(id).cloned().unwrap_or_default();
         if !member.is_up() {
             // The run that met the outage says no more than the outage itself.
             harvest.failure = None;
         }
-        let survey = survey_harvest(hub, id, None, draining_since).await?;
-        let report = survey_records(hub, id.clone(), survey).await?;
+        let survey = survey_harvest(state, id, None, draining_since).await?;
+        let report = survey_records(state, id.clone(), survey).await?;
         if is_harvested && draining_since.is_some() && member.is_up() {
             // Only its pause keeps the drain from listing it, and the operator can end that.
             return Ok(report);
@@ -118,24 +121,24 @@ async fn last_survey(hub: &Hub, id: &NodeId) -> Result<DrainReport, Refusal> {
         return Ok(DrainReport { harvest_doubts, harvesting: false, ..report });
     }
     let extent = if draining_since.is_some() { Extent::Changes } else { Extent::Full };
-    ask_for_harvest(hub, id.clone(), extent).await?;
+    ask_for_harvest(state, id.clone(), extent).await?;
     // Whatever full harvest there is once the request has been answered is the one that was asked for.
     let listed_since = draining_since.or(Some(Timestamp::MIN));
     let deadline = Instant::now() + LAST_HARVEST_TIMEOUT;
     loop {
-        let survey = survey_harvest(hub, id, None, listed_since).await?;
+        let survey = survey_harvest(state, id, None, listed_since).await?;
         if !survey.is_harvesting() || Instant::now() >= deadline {
-            return survey_records(hub, id.clone(), survey).await;
+            return survey_records(state, id.clone(), survey).await;
         }
         sleep(BETWEEN_LOOKS).await;
     }
 }
 
-pub async fn remove(hub: &Hub, id: NodeId, accept_loss: bool) -> Reply<Outcome> {
+pub async fn remove(state: &AdminState, id: NodeId, accept_loss: bool) -> Reply<Outcome> {
     let report = if accept_loss {
-        survey_records(hub, id.clone(), survey_harvest(hub, &id, None, None).await?).await?
+        survey_records(state, id.clone(), survey_harvest(state, &id, None, None).await?).await?
     } else {
-        last_survey(hub, &id).await?
+        last_survey(state, &id).await?
     };
     let DrainReport { only_copies, unharvested, .. } = report;
     let only_copied = counted(only_copies, "object");
@@ -156,7 +159,7 @@ pub async fn remove(hub: &Hub, id: NodeId, accept_loss: bool) -> Reply<Outcome> 
             "{id} {objection}: `d1cn node drain {id}` copies them or says why not, and --accept-loss gives them up"
         )));
     }
-    hub.commit(Command::once(Op::RemoveNode(id.clone()))).await?;
+    state.cluster.commit(Command::once(Op::RemoveNode(id.clone()))).await?;
     let mut losses = Vec::new();
     if only_copies > 0 {
         losses.push(format!("the only good copy of {only_copied}"));
@@ -174,7 +177,7 @@ pub async fn remove(hub: &Hub, id: NodeId, accept_loss: bool) -> Reply<Outcome> 
         return outcome(format!("{id} is removed{warning}"));
     }
     logged(
-        hub,
+        state,
         |event| event.on(&id),
         format!("{id} is removed, with {}{warning}", losses.join(" and ")),
     )

@@ -9,11 +9,14 @@ use axum::response::IntoResponse;
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::actors::Hub;
+use crate::actors::{FederationReader, HostClient, PidClient, SearchHandle};
+use crate::cluster::Cluster;
 use crate::http::Response;
 use crate::model::command::{Command, Op};
 use crate::model::event::{Event, EventKind};
 use crate::model::reports::Outcome;
+use crate::store::Store;
+use crate::trust::Trust;
 use crate::types::{ApiError, ErrorKind, NodeId, Timestamp};
 
 /// An error as `{"error": "…"}`.
@@ -34,7 +37,24 @@ impl IntoResponse for Refusal {
 }
 
 pub type Reply<T> = Result<Json<T>, Refusal>;
-pub type Shared = State<Arc<Hub>>;
+pub type Shared = State<Arc<AdminState>>;
+
+/// What the handlers work with.
+pub struct AdminState {
+    pub cluster: Cluster,
+    pub trust: Arc<Trust>,
+    pub federation: FederationReader,
+    pub pids: PidClient,
+    pub hosts: HostClient,
+    pub search: SearchHandle,
+    pub has_webhooks: bool,
+}
+
+impl AdminState {
+    pub fn store(&self) -> &Store {
+        self.cluster.store()
+    }
+}
 
 pub fn invalid(cause: impl std::fmt::Display) -> Refusal {
     ErrorKind::InvalidRequest.because(cause).into()
@@ -46,12 +66,12 @@ pub fn outcome(message: String) -> Reply<Outcome> {
 
 /// Logs an action that leaves no event of its own.
 pub async fn logged(
-    hub: &Hub,
+    state: &AdminState,
     about: impl FnOnce(Event) -> Event,
     message: String,
 ) -> Reply<Outcome> {
     let event = about(Event::new(EventKind::Operator, Timestamp::now(), &message));
-    hub.commit(Command::once(Op::Note(event))).await?;
+    state.cluster.commit(Command::once(Op::Note(event))).await?;
     outcome(message)
 }
 

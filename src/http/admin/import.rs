@@ -29,7 +29,7 @@ pub struct Source {
 
 /// A step that fails or is cut off takes the session with it, and the next begins at the bookmark.
 pub async fn step(
-    State(hub): Shared,
+    State(state): Shared,
     Extension(running_import): Extension<RunningImport>,
     Query(source): Query<Source>,
 ) -> Reply<ImportProgress> {
@@ -41,12 +41,20 @@ pub async fn step(
     let mut import = match slot.take().filter(|(running, _)| *running == source) {
         Some((_, import)) => import,
         None => {
-            hub.cluster.catch_up().await?;
+            state.cluster.catch_up().await?;
             let limits =
                 NodeLimits { connections: source.connections, requests_per_second: source.rate };
-            let import =
-                Import::begin(hub.clone(), source.url.clone(), limits).await.map_err(failed)?;
-            let _ = logged(&hub, |event| event, format!("importing from {}", source.url)).await?;
+            let import = Import::begin(
+                state.cluster.clone(),
+                state.federation.clone(),
+                state.pids.clone(),
+                state.trust.clone(),
+                source.url.clone(),
+                limits,
+            )
+            .await
+            .map_err(failed)?;
+            let _ = logged(&state, |event| event, format!("importing from {}", source.url)).await?;
             import
         }
     };
@@ -56,10 +64,10 @@ pub async fn step(
 }
 
 /// What resuming every paused node would set off.
-pub async fn forecast(State(hub): Shared) -> Reply<Forecast> {
-    let forecaster = hub.store.fold_records(
+pub async fn forecast(State(state): Shared) -> Reply<Forecast> {
+    let forecaster = state.store().fold_records(
         SweepScope::All,
-        Forecaster::new(hub.federation()),
+        Forecaster::new(state.federation.read()),
         Forecaster::consider,
     );
     Ok(Json(forecaster.await?.forecast))

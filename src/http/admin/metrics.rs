@@ -73,11 +73,11 @@ impl Page {
 }
 
 pub async fn page(
-    State(hub): Shared,
+    State(state): Shared,
     Extension(traffic): Extension<Arc<Traffic>>,
 ) -> Result<impl IntoResponse, Refusal> {
-    let survey = ProblemSurvey::take(&hub, hub.cluster.holds_lease()).await?;
-    let (federation, mut page) = (hub.federation(), Page::default());
+    let survey = ProblemSurvey::take(&state, state.cluster.holds_lease()).await?;
+    let (federation, mut page) = (state.federation.read(), Page::default());
     let (problems, index) = (survey.counts(), survey.indexing);
     let count = |counter| federation.counters.get(&counter);
     let by_node = |value: &dyn Fn(&Member) -> u64| -> Vec<_> {
@@ -128,22 +128,22 @@ pub async fn page(
     page.single(
         "leader",
         "Whether this host leads the cluster.",
-        u8::from(hub.cluster.is_leader()),
+        u8::from(state.cluster.is_leader()),
     );
     page.single(
         "in_majority",
         "Whether this host is in step with a majority.",
-        u8::from(hub.cluster.holds_lease()),
+        u8::from(state.cluster.holds_lease()),
     );
     page.single(
         "disk_full",
         "Whether this host refuses writes for lack of room.",
-        u8::from(hub.cluster.check_disk().await.is_err()),
+        u8::from(state.cluster.check_disk().await.is_err()),
     );
     page.single(
         "applied_index",
         "The last log entry that this host has applied.",
-        hub.store.applied_index(),
+        state.store().applied_index(),
     );
     page.single("actor_restarts_total", "Restarts of this host's actors.", restarts_so_far());
     page.single(
@@ -157,8 +157,9 @@ pub async fn page(
         "Whether this host's search index is being rebuilt.",
         u8::from(index.rebuilding),
     );
-    let expiries = hub
-        .certificate_expiries()
+    let expiries = state
+        .cluster
+        .certificate_expiries(&state.trust)
         .into_iter()
         .map(|(file, end)| (label("file", file.display()), end.millis() / 1000));
     page.family(

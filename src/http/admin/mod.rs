@@ -23,18 +23,21 @@ use axum::{Extension, Router};
 use rustls::ServerConfig;
 use tower_service::Service as _;
 
+use super::admin::handler::AdminState;
 use super::authenticator::{bearer, is_secret};
 use super::console::{self, SignIns};
 use super::listener::{Peer, Service};
 use super::respond::set_header;
 use super::traffic::Traffic;
 use super::{Request, Response, health};
-use crate::actors::Hub;
+use crate::actors::Actors;
+use crate::cluster::Cluster;
+use crate::trust::Trust;
 use crate::types::ErrorKind;
 use handler::Refusal;
 
 pub struct Admin {
-    hub: Arc<Hub>,
+    state: Arc<AdminState>,
     token: String,
     sign_ins: SignIns,
     uses_tls: bool,
@@ -42,7 +45,23 @@ pub struct Admin {
 }
 
 impl Admin {
-    pub fn new(hub: Arc<Hub>, token: String, uses_tls: bool, traffic: Arc<Traffic>) -> Self {
+    pub fn new(
+        cluster: Cluster,
+        trust: Arc<Trust>,
+        actors: &Actors,
+        token: String,
+        uses_tls: bool,
+        traffic: Arc<Traffic>,
+    ) -> Self {
+        let state = Arc::new(AdminState {
+            cluster,
+            trust,
+            federation: actors.federation.clone(),
+            pids: actors.pids.clone(),
+            hosts: actors.hosts.clone(),
+            search: actors.search.clone(),
+            has_webhooks: actors.has_webhooks,
+        });
         let router = Router::new()
             .route("/metrics", get(metrics::page).layer(Extension(traffic)))
             .route("/debug/actors", get(cluster::trees))
@@ -51,7 +70,7 @@ impl Admin {
             .route("/api/status", get(status::status))
             .route(
                 "/api/history",
-                get(history::samples).layer(Extension(history::History::of(hub.store.clone()))),
+                get(history::samples).layer(Extension(history::History::of(state.store().clone()))),
             )
             .route(
                 "/api/import/step",
@@ -75,8 +94,8 @@ impl Admin {
             .route("/api/cluster", get(cluster::report))
             .route("/api/cluster/add", post(cluster::add))
             .route("/api/cluster/remove", post(cluster::remove))
-            .with_state(hub.clone());
-        Self { sign_ins: SignIns::new(&token, uses_tls), hub, token, uses_tls, router }
+            .with_state(state.clone());
+        Self { sign_ins: SignIns::new(&token, uses_tls), state, token, uses_tls, router }
     }
 
     async fn route(&self, request: Request) -> Response {
@@ -84,7 +103,7 @@ impl Admin {
         if SignIns::is_sign_in(method, request.uri()) {
             return self.sign_ins.sign_in(request, &self.token).await;
         }
-        if let Some(health) = health::answer(method, path, &self.hub.cluster).await {
+        if let Some(health) = health::answer(method, path, &self.state.cluster).await {
             return health;
         }
         let is_admitted =
@@ -107,7 +126,7 @@ impl Admin {
 
 impl Service for Admin {
     fn tls(&self) -> Option<Arc<ServerConfig>> {
-        self.uses_tls.then(|| self.hub.trust.keys().plain_server.clone())
+        self.uses_tls.then(|| self.state.trust.keys().plain_server.clone())
     }
 
     async fn respond(self: Arc<Self>, request: Request, _: Arc<Peer>) -> Response {

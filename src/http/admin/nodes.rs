@@ -7,8 +7,7 @@ use axum::extract::{Path, Query, State};
 use serde::Deserialize;
 
 use super::drain;
-use super::handler::{Reply, Shared, Which, invalid, logged, outcome};
-use crate::actors::Hub;
+use super::handler::{AdminState, Reply, Shared, Which, invalid, logged, outcome};
 use crate::model::command::{Command, Op};
 use crate::model::counters::Counter;
 use crate::model::harvest::{Extent, HarvestChange, HarvestState};
@@ -101,9 +100,9 @@ fn report(member: &Member, harvest: Option<&HarvestState>, federation: &Federati
     }
 }
 
-pub async fn list(State(hub): Shared) -> Json<Vec<NodeReport>> {
-    hub.cluster.is_current().await;
-    let (federation, harvests) = (hub.federation(), hub.store.cached().harvests);
+pub async fn list(State(state): Shared) -> Json<Vec<NodeReport>> {
+    state.cluster.is_current().await;
+    let (federation, harvests) = (state.federation.read(), state.store().cached().harvests);
     Json(
         federation
             .registry
@@ -114,44 +113,49 @@ pub async fn list(State(hub): Shared) -> Json<Vec<NodeReport>> {
     )
 }
 
-pub async fn show(State(hub): Shared, Query(Which { id, .. }): Query<Which>) -> Reply<NodeReport> {
-    hub.cluster.is_current().await;
-    let federation = hub.federation();
+pub async fn show(
+    State(state): Shared,
+    Query(Which { id, .. }): Query<Which>,
+) -> Reply<NodeReport> {
+    state.cluster.is_current().await;
+    let federation = state.federation.read();
     Ok(Json(report(
         federation.registry.member(&id)?,
-        hub.store.cached().harvests.get(&id),
+        state.store().cached().harvests.get(&id),
         &federation,
     )))
 }
 
 pub async fn act(
-    State(hub): Shared,
+    State(state): Shared,
     Path(action): Path<Action>,
     Query(which): Query<Which>,
 ) -> Reply<Outcome> {
-    hub.cluster.catch_up().await?;
+    state.cluster.catch_up().await?;
     let Which { id, successor, full, accept_loss } = which;
     let change = match action {
         Action::Approve => NodeChange::Approve,
         Action::Pause => NodeChange::Pause,
-        Action::Resume => match NodeChange::resuming(hub.store.cached().registry.member(&id)?) {
-            Some(change) => change,
-            None => return outcome(format!("{id} is not paused, suspected or draining")),
-        },
-        Action::Audit => NodeChange::Audit,
-        Action::Drain => return drain::drain(&hub, id, successor).await,
-        Action::Harvest => {
-            return harvest(&hub, id, if full { Extent::Full } else { Extent::Changes }).await;
+        Action::Resume => {
+            match NodeChange::resuming(state.store().cached().registry.member(&id)?) {
+                Some(change) => change,
+                None => return outcome(format!("{id} is not paused, suspected or draining")),
+            }
         }
-        Action::Remove => return drain::remove(&hub, id, accept_loss).await,
+        Action::Audit => NodeChange::Audit,
+        Action::Drain => return drain::drain(&state, id, successor).await,
+        Action::Harvest => {
+            return harvest(&state, id, if full { Extent::Full } else { Extent::Changes }).await;
+        }
+        Action::Remove => return drain::remove(&state, id, accept_loss).await,
     };
     let message = format!("{id} is {}", change.describe());
-    hub.commit(Command::once(Op::ChangeNode { id, change })).await?;
+    state.cluster.commit(Command::once(Op::ChangeNode { id, change })).await?;
     outcome(message)
 }
 
-async fn harvest(hub: &Hub, id: NodeId, extent: Extent) -> Reply<Outcome> {
-    let federation = hub.federation();
+async fn harvest(state: &AdminState, id: NodeId, extent: Extent) -> Reply<Outcome> {
+    let federation = state.federation.read();
     let when = match health(federation.registry.member(&id)?) {
         Health::Pending => {
             return Err(invalid(format_args!(
@@ -163,8 +167,10 @@ async fn harvest(hub: &Hub, id: NodeId, extent: Extent) -> Reply<Outcome> {
         _ if federation.settings.harvest.paused => "once harvest.paused is false",
         _ => "now",
     };
-    hub.commit(Command::once(Op::Harvest { node: id.clone(), change: HarvestChange::Ask(extent) }))
+    state
+        .cluster
+        .commit(Command::once(Op::Harvest { node: id.clone(), change: HarvestChange::Ask(extent) }))
         .await?;
     let how = if extent == Extent::Full { " in full" } else { "" };
-    logged(hub, |event| event.on(&id), format!("{id} will be harvested{how} {when}")).await
+    logged(state, |event| event.on(&id), format!("{id} will be harvested{how} {when}")).await
 }

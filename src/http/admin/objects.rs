@@ -4,8 +4,7 @@ use axum::Json;
 use axum::extract::{Path, Query, State};
 use serde::Deserialize;
 
-use super::handler::{Refusal, Reply, Shared, invalid, logged};
-use crate::actors::Hub;
+use super::handler::{AdminState, Refusal, Reply, Shared, invalid, logged};
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
 use crate::model::fetch::FetchReason;
@@ -34,9 +33,9 @@ pub enum Action {
 }
 
 /// The record, and what nodes have pending or refused under its identifier.
-async fn look_up(hub: &Hub, id: Pid) -> Result<(Record, Vec<String>), Refusal> {
-    let registry = hub.store.cached().registry;
-    let found = hub.store.read(move |view| {
+async fn look_up(state: &AdminState, id: Pid) -> Result<(Record, Vec<String>), Refusal> {
+    let registry = state.store().cached().registry;
+    let found = state.store().read(move |view| {
         let mut notes = Vec::new();
         for node in registry.members.keys() {
             let fetch_state = view.fetch_state(node, &id)?;
@@ -62,15 +61,15 @@ async fn look_up(hub: &Hub, id: Pid) -> Result<(Record, Vec<String>), Refusal> {
 }
 
 pub async fn explain(
-    State(hub): Shared,
+    State(state): Shared,
     Query(Which { pid, .. }): Query<Which>,
 ) -> Reply<ObjectReport> {
-    hub.cluster.is_current().await;
-    let (record, notes) = look_up(&hub, pid).await?;
-    let mut explanation = explain::explain(&record, &hub.federation());
+    state.cluster.is_current().await;
+    let (record, notes) = look_up(&state, pid).await?;
+    let mut explanation = explain::explain(&record, &state.federation.read());
     explanation.notes.extend(notes);
     let events =
-        hub.store.read(move |view| view.history(&record.meta.pid, MAX_HISTORY_LENGTH)).await?;
+        state.store().read(move |view| view.history(&record.meta.pid, MAX_HISTORY_LENGTH)).await?;
     let history = events.into_iter().map(|it| HistoryEntry {
         time: it.at,
         event: it.kind,
@@ -82,30 +81,32 @@ pub async fn explain(
 }
 
 pub async fn act(
-    State(hub): Shared,
+    State(state): Shared,
     Path(action): Path<Action>,
     Query(Which { pid, node }): Query<Which>,
 ) -> Reply<Outcome> {
-    hub.cluster.catch_up().await?;
+    state.cluster.catch_up().await?;
     let (change, what) = match action {
         Action::Audit => (Change::Check { node, reason: CheckReason::Asked }, "audited"),
         Action::Replicate => (Change::Review, "planned"),
         Action::Fetch => {
             let node = node.ok_or_else(|| invalid("node: is missing"))?;
-            hub.commit(Command::new(Op::QueueFetches {
-                node: node.clone(),
-                pids: vec![(pid.clone(), FetchReason::Synchronize)],
-            }))
-            .await?;
+            state
+                .cluster
+                .commit(Command::new(Op::QueueFetches {
+                    node: node.clone(),
+                    pids: vec![(pid.clone(), FetchReason::Synchronize)],
+                }))
+                .await?;
             return logged(
-                &hub,
+                &state,
                 |event| event.about(&pid).on(&node),
                 format!("{pid} will be fetched now"),
             )
             .await;
         }
     };
-    let pid = look_up(&hub, pid).await?.0.meta.pid;
-    hub.change(ChangeRequest::new(pid.clone(), change)).await?;
-    logged(&hub, |event| event.about(&pid), format!("{pid} will be {what} now")).await
+    let pid = look_up(&state, pid).await?.0.meta.pid;
+    state.pids.change(ChangeRequest::new(pid.clone(), change)).await?;
+    logged(&state, |event| event.about(&pid), format!("{pid} will be {what} now")).await
 }

@@ -7,8 +7,7 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::handler::{Reply, Shared};
-use crate::actors::Hub;
+use super::handler::{AdminState, Reply, Shared};
 use crate::model::counters::Counter;
 use crate::model::harvest::HarvestState;
 use crate::model::problem::Cause;
@@ -95,8 +94,8 @@ fn of_host(HostReport { host, reachable, trouble, .. }: HostReport) -> Option<(C
     Some((Cause::HostUnreachable, format!("{host}: {trouble}")))
 }
 
-async fn failing_webhooks(hub: &Hub) -> Vec<(Cause, String)> {
-    let trees = if hub.has_webhooks() { hub.trees("", 0).await } else { Vec::new() };
+async fn failing_webhooks(state: &AdminState) -> Vec<(Cause, String)> {
+    let trees = if state.has_webhooks { state.hosts.trees("", 0).await } else { Vec::new() };
     let actors = trees.iter().flat_map(|tree| &tree.root).flat_map(|root| root.walk());
     let failing = actors
         .filter(|it| it.kind == Kind::Webhook)
@@ -113,8 +112,8 @@ fn unless_damaged<T>(found: store::Result<Vec<T>>) -> store::Result<Vec<T>> {
 }
 
 impl ProblemSurvey {
-    pub async fn take(hub: &Hub, is_current: bool) -> store::Result<Self> {
-        let (federation, harvests) = (hub.federation(), hub.store.cached().harvests);
+    pub async fn take(state: &AdminState, is_current: bool) -> store::Result<Self> {
+        let (federation, harvests) = (state.federation.read(), state.store().cached().harvests);
         let mut general = Vec::new();
         let mut add = |node: Option<&NodeId>, found: Vec<(Cause, String)>| {
             general.extend(found.into_iter().map(|(cause, detail)| Problem {
@@ -127,7 +126,7 @@ impl ProblemSurvey {
         for (id, member) in &federation.registry.members {
             add(Some(id), of_node(member, harvests.get(id), federation.now));
         }
-        let own = hub.certificate_expiries().into_iter();
+        let own = state.cluster.certificate_expiries(&state.trust).into_iter();
         add(
             None,
             own.filter_map(|(path, end)| {
@@ -135,11 +134,11 @@ impl ProblemSurvey {
             })
             .collect(),
         );
-        add(None, hub.cluster.report().await?.hosts.into_iter().filter_map(of_host).collect());
-        let findings = hub.cluster.findings().await;
+        add(None, state.cluster.report().await?.hosts.into_iter().filter_map(of_host).collect());
+        let findings = state.cluster.findings().await;
         let has_forked = findings.iter().any(|(cause, _)| *cause == Cause::HostDiverged);
         add(None, findings);
-        if !is_current && hub.cluster.fault().is_none() {
+        if !is_current && state.cluster.fault().is_none() {
             let mut detail =
                 "this host cannot reach a majority, so this list may be old".to_owned();
             if !has_forked {
@@ -147,8 +146,8 @@ impl ProblemSurvey {
             }
             add(None, vec![(Cause::NoMajority, detail)]);
         }
-        add(None, failing_webhooks(hub).await);
-        let indexing = hub.index_status().await?;
+        add(None, failing_webhooks(state).await);
+        let indexing = state.search.status().await?;
         add(
             None,
             Vec::from_iter(indexing.last_error.clone().map(|cause| (Cause::IndexFailing, cause))),
@@ -157,7 +156,7 @@ impl ProblemSurvey {
             federation.registry.members.keys().chain([&federation.cn.id]).cloned().collect();
         // A little grace, for a check that is ordered at the end of its period.
         let since = federation.now - federation.settings.audit.period.0 - Duration::from_secs(2);
-        let overdue = hub.store.read(move |view| {
+        let overdue = state.store().read(move |view| {
             let mut overdue = Vec::new();
             for node in nodes {
                 let rows = view.unverified_since(&node, since, MAX_OVERDUE - overdue.len())?;
@@ -169,7 +168,7 @@ impl ProblemSurvey {
             overdue: unless_damaged(overdue.await)?,
             federation,
             general,
-            index: hub.index(),
+            index: state.search.index(),
             indexing,
         })
     }
@@ -296,9 +295,9 @@ fn of_record(cause: Cause, record: &Record, federation: &Federation) -> Problem 
     }
 }
 
-pub async fn list(State(hub): Shared, Query(paging): Query<Paging>) -> Reply<ProblemPage> {
-    let survey = ProblemSurvey::take(&hub, hub.cluster.is_current().await).await?;
-    let page = hub.store.read(move |view| {
+pub async fn list(State(state): Shared, Query(paging): Query<Paging>) -> Reply<ProblemPage> {
+    let survey = ProblemSurvey::take(&state, state.cluster.is_current().await).await?;
+    let page = state.store().read(move |view| {
         let mut page = ProblemPage {
             causes: survey.counts(),
             total: 0,

@@ -16,9 +16,9 @@ pub struct Assignment {
     value: Option<String>,
 }
 
-pub async fn list(State(hub): Shared) -> Json<Vec<Setting>> {
-    hub.cluster.is_current().await;
-    let (federation, given) = (hub.federation(), &hub.given);
+pub async fn list(State(state): Shared) -> Json<Vec<Setting>> {
+    state.cluster.is_current().await;
+    let (federation, given) = (state.federation.read(), state.federation.own_settings());
     let setting = |(key, value): (String, String)| {
         let sources = [
             (federation.registry.overrides.contains_key(&key), Source::Live),
@@ -35,16 +35,20 @@ pub async fn list(State(hub): Shared) -> Json<Vec<Setting>> {
 }
 
 pub async fn set(
-    State(hub): Shared,
+    State(state): Shared,
     Query(Assignment { key, value }): Query<Assignment>,
 ) -> Reply<Outcome> {
     let value_in = |entries: Vec<(String, String)>| {
         entries.into_iter().find(|(own, _)| *own == key).map(|(_, value)| value)
     };
-    let wanted =
-        value.clone().or_else(|| value_in(hub.given.settings.entries())).unwrap_or_default();
-    let effective = value_in(hub.given.settings.with(&key, &wanted).map_err(invalid)?.entries())
-        .unwrap_or(wanted);
-    hub.commit(Command::once(Op::Set { key: key.clone(), value })).await?;
+    let wanted = value
+        .clone()
+        .or_else(|| value_in(state.federation.own_settings().settings.entries()))
+        .unwrap_or_default();
+    let effective = value_in(
+        state.federation.own_settings().settings.with(&key, &wanted).map_err(invalid)?.entries(),
+    )
+    .unwrap_or(wanted);
+    state.cluster.commit(Command::once(Op::Set { key: key.clone(), value })).await?;
     outcome(format!("{key} is {effective}"))
 }

@@ -18,9 +18,10 @@ pub async fn routes() -> Json<Vec<Value>> {
     Json(ROUTES.iter().map(|it| json!({ "name": it.name, "verb": it.verb.as_str(), "path": it.path, "since": it.since, "served": it.is_served() })).collect())
 }
 
-pub async fn status(State(hub): Shared) -> Reply<Status> {
-    let current = hub.cluster.is_current().await;
-    let (federation, survey) = (hub.federation(), ProblemSurvey::take(&hub, current).await?);
+pub async fn status(State(state): Shared) -> Reply<Status> {
+    let current = state.cluster.is_current().await;
+    let (federation, survey) =
+        (state.federation.read(), ProblemSurvey::take(&state, current).await?);
     let problems = survey.counts();
     let (counters, settings) = (&federation.counters, &federation.settings);
     let count = |safety| counters.get(&Counter::Objects(safety));
@@ -42,13 +43,13 @@ pub async fn status(State(hub): Shared) -> Reply<Status> {
         ("audit", settings.audit.paused),
         ("index", settings.index.paused),
     ];
-    let unfit = hub.cluster.unfitness();
+    let unfit = state.cluster.unfitness();
     Ok(Json(Status {
         node: federation.cn.id.clone(),
-        host: hub.cluster.host().clone(),
-        leader: hub.cluster.leader().filter(|_| current),
+        host: state.cluster.host().clone(),
+        leader: state.cluster.leader().filter(|_| current),
         current,
-        writable: current && unfit.is_none() && hub.cluster.check_disk().await.is_ok(),
+        writable: current && unfit.is_none() && state.cluster.check_disk().await.is_ok(),
         unfit,
         at_risk: objects.lost + objects.stranded > 0,
         objects,

@@ -5,15 +5,22 @@ use std::sync::Arc;
 use hyper::Uri;
 use tokio_util::sync::CancellationToken;
 
-use crate::actors::Hub;
+use crate::actors::{Actors, FederationReader, MemberClient, PidClient, SearchHandle};
+use crate::cluster::Cluster;
 use crate::http::authenticator::Authenticator;
 use crate::http::config::HttpConfig;
 use crate::http::limits::CallerLimits;
 use crate::http::traffic::Traffic;
+use crate::trust::Trust;
 use crate::types::Subject;
 
 pub struct Api {
-    pub hub: Arc<Hub>,
+    pub cluster: Cluster,
+    pub trust: Arc<Trust>,
+    pub federation: FederationReader,
+    pub pids: PidClient,
+    pub members: MemberClient,
+    pub search: SearchHandle,
     pub config: HttpConfig,
     pub authenticator: Authenticator,
     pub limits: CallerLimits,
@@ -26,19 +33,26 @@ pub struct Api {
 
 impl Api {
     pub fn new(
-        hub: Arc<Hub>,
+        cluster: Cluster,
+        trust: Arc<Trust>,
+        actors: &Actors,
         config: HttpConfig,
         admins: Vec<Subject>,
         traffic: Arc<Traffic>,
         stopping: CancellationToken,
     ) -> Self {
-        let base_url = hub.federation().cn.base_url.to_string().parse::<Uri>();
+        let base_url = actors.federation.read().cn.base_url.to_string().parse::<Uri>();
         let base_path =
             base_url.map(|url| url.path().trim_end_matches('/').to_owned()).unwrap_or_default();
         let authenticator = Authenticator { admins, proxy_secret: config.proxy_secret.clone() };
         Self {
             limits: CallerLimits::new(&config),
-            hub,
+            cluster,
+            trust,
+            federation: actors.federation.clone(),
+            pids: actors.pids.clone(),
+            members: actors.members.clone(),
+            search: actors.search.clone(),
             config,
             authenticator,
             traffic,

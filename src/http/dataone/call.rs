@@ -7,12 +7,13 @@ use std::sync::Arc;
 use hyper::HeaderMap;
 
 use super::api::Api;
-use crate::actors::Hub;
 use crate::http::params::Params;
 use crate::http::session::Session;
 use crate::http::{Response, respond};
 use crate::model::caller::Caller;
 use crate::model::record::Record;
+use crate::rules::federation::Federation;
+use crate::store::Store;
 use crate::types::xml::ToXml;
 use crate::types::{ApiError, ApiVersion, ErrorKind, Pid, excerpt, url};
 
@@ -28,8 +29,12 @@ pub struct Call {
 }
 
 impl Call {
-    pub fn hub(&self) -> &Arc<Hub> {
-        &self.api.hub
+    pub fn store(&self) -> &Store {
+        self.api.cluster.store()
+    }
+
+    pub fn federation(&self) -> Federation {
+        self.api.federation.read()
     }
 
     pub fn caller(&self) -> &Caller {
@@ -60,7 +65,7 @@ impl Call {
     }
 
     pub async fn find(&self, id: Pid, version: ApiVersion) -> Result<Record, ApiError> {
-        let found = self.hub().store.find(&id, version).await?;
+        let found = self.store().find(&id, version).await?;
         found.ok_or_else(|| ApiError::unknown_object(&id))
     }
 

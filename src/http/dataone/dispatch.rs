@@ -69,8 +69,14 @@ impl Api {
         session: Arc<Session>,
     ) -> Result<Response, ApiError> {
         let (route, (head, mut body)) = (target.route, request.into_parts());
-        let is_node =
-            || self.hub.store.cached().registry.all_approved().any(|it| session.caller.is_node(it));
+        let is_node = || {
+            self.cluster
+                .store()
+                .cached()
+                .registry
+                .all_approved()
+                .any(|it| session.caller.is_node(it))
+        };
         let class = match route.class {
             Class::Read if session.credential.is_some() && is_node() => Class::Callback,
             class => class,
@@ -109,12 +115,12 @@ impl Api {
         };
         let (version, tail, headers) = (target.version, target.tail.clone(), head.headers);
         let mut call = Call { api: self.clone(), version, tail, params, session, headers };
-        let lag = if class == Class::Always { Ok(()) } else { self.hub.cluster.catch_up().await };
+        let lag = if class == Class::Always { Ok(()) } else { self.cluster.catch_up().await };
         let response = match lag {
             Ok(()) => (route.handler)(&call).await?,
             Err(cause)
                 if route.class == Class::Read
-                    && self.hub.cluster.was_current_within(self.config.stale_reads.0) =>
+                    && self.cluster.was_current_within(self.config.stale_reads.0) =>
             {
                 // Rights may have been withdrawn meanwhile, so only what anyone may see is served.
                 call.session = Session::anonymous();
@@ -147,7 +153,7 @@ impl Api {
                 error,
                 detail_code,
                 pid,
-                node: Some(self.hub.federation().cn.id.clone()),
+                node: Some(self.federation.read().cn.id.clone()),
             },
             method,
         )
@@ -156,7 +162,7 @@ impl Api {
 
 impl Service for Api {
     fn tls(&self) -> Option<Arc<ServerConfig>> {
-        Some(self.hub.trust.keys().server.clone())
+        Some(self.trust.keys().server.clone())
     }
 
     async fn respond(self: Arc<Self>, request: Request, peer: Arc<Peer>) -> Response {
@@ -166,7 +172,7 @@ impl Service for Api {
             request.headers().contains_key(header::ORIGIN),
             self.authenticator.address(request.headers(), &peer),
         );
-        if let Some(health) = health::answer(&method, uri.path(), &self.hub.cluster).await {
+        if let Some(health) = health::answer(&method, uri.path(), &self.cluster).await {
             return health;
         }
         let target = self.target(&method, uri.path());
@@ -178,7 +184,7 @@ impl Service for Api {
                 only_reads,
                 request.headers(),
                 &peer,
-                self.hub.trust.keys(),
+                self.trust.keys(),
             ),
         };
         let outcome = match (&target, session.clone()) {

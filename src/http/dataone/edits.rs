@@ -12,7 +12,7 @@ use crate::types::{
 
 async fn apply(call: &Call, pid: &Pid, edit: Edit, serial: Option<u64>) -> Result<(), ApiError> {
     let change = Change::Edit { edit, caller: call.caller().clone(), serial };
-    Ok(call.hub().change(ChangeRequest::new(pid.clone(), change)).await?)
+    Ok(call.api.pids.change(ChangeRequest::new(pid.clone(), change)).await?)
 }
 
 /// An edit of the object or series head in the path, at the `serialVersion` that the caller saw.
@@ -42,7 +42,7 @@ pub async fn rights_holder(call: &Call) -> Answer {
 
 async fn check_succession(call: &Call, pid: &Pid, successor: &Pid) -> Result<(), ApiError> {
     let (pid, next) = (pid.clone(), successor.clone());
-    match call.hub().store.read(move |view| view.flaw_in_succession(&pid, &next)).await? {
+    match call.store().read(move |view| view.flaw_in_succession(&pid, &next)).await? {
         Some(flaw) => {
             Err(ErrorKind::InvalidRequest.because(format_args!("obsoletedBy: {successor} {flaw}")))
         }
@@ -54,7 +54,7 @@ async fn check_succession(call: &Call, pid: &Pid, successor: &Pid) -> Result<(),
 async fn gone_links(call: &Call, meta: &SystemMetadata) -> Result<Vec<Pid>, ApiError> {
     let mut gone = Vec::new();
     for link in meta.obsoletes.iter().chain(&meta.obsoleted_by) {
-        if call.hub().store.find(link, ApiVersion::V1).await?.is_none() {
+        if call.store().find(link, ApiVersion::V1).await?.is_none() {
             gone.push(link.clone());
         }
     }
@@ -63,13 +63,16 @@ async fn gone_links(call: &Call, meta: &SystemMetadata) -> Result<Vec<Pid>, ApiE
 
 /// An admin's change may have ended the cause of a refusal, which must then go from `problems` too.
 async fn reopen_refusals(call: &Call, pid: &Pid) -> Result<(), ApiError> {
-    let hub = call.hub();
-    for node in hub.store.cached().registry.members.keys() {
-        let fetch_state = hub.store.look_up(|view| view.fetch_state(node, pid)).await?;
+    for node in call.store().cached().registry.members.keys() {
+        let fetch_state = call.store().look_up(|view| view.fetch_state(node, pid)).await?;
         if fetch_state.causes().next().is_some() {
             let pids = vec![(pid.clone(), FetchReason::Recheck)];
             // The change itself has been made, and the next full harvest would do this too.
-            let _ = hub.commit(Command::new(Op::QueueFetches { node: node.clone(), pids })).await;
+            let _ = call
+                .api
+                .cluster
+                .commit(Command::new(Op::QueueFetches { node: node.clone(), pids }))
+                .await;
         }
     }
     Ok(())
@@ -79,7 +82,7 @@ pub async fn obsoleted_by(call: &Call) -> Answer {
     let (successor, record): (Pid, _) =
         (call.params.required("obsoletedByPid")?, call.object_by_pid().await?);
     // First, because a flaw tells of other records.
-    call.caller().require(Permission::Write, &record, &call.hub().store.cached().registry)?;
+    call.caller().require(Permission::Write, &record, &call.store().cached().registry)?;
     check_succession(call, &record.meta.pid, &successor).await?;
     let gone = gone_links(call, &record.meta).await?;
     versioned_by_pid(call, Edit::ObsoletedBy { successor, gone }).await

@@ -26,7 +26,7 @@ const BATCH: usize = 256;
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 pub async fn log(call: &Call) -> Answer {
-    let (params, version, federation) = (&call.params, call.version, call.hub().federation());
+    let (params, version, federation) = (&call.params, call.version, call.federation());
     let (window, (start, count)) = (params.window()?, params.slice(MAX_PAGE_SIZE)?);
     let wanted: Option<String> = params.optional("event")?;
     let fits = |kind: &EventKind| {
@@ -42,7 +42,7 @@ pub async fn log(call: &Call) -> Answer {
     let identifier_prefix = params.optional("idFilter")?.or(params.optional("pidFilter")?);
     let query = EventQuery { kinds, identifier_prefix, ..EventQuery::default() };
     let (caller, place) = (call.caller().clone(), call.api.limits.scans.take(1)?);
-    let log = call.hub().store.read(move |view| {
+    let log = call.store().read(move |view| {
         let (mut log, _place) = (Log { start, ..Log::default() }, place);
         view.each_event_in(window, |id, event| {
             if !view.shows_event(&event, &query, &caller, &federation)? {
@@ -83,7 +83,7 @@ struct Watcher {
 
 /// Event numbers are the same on every host, so a stream can be resumed on any.
 pub async fn watch(call: &Call) -> Answer {
-    let (params, store) = (&call.params, &call.hub().store);
+    let (params, store) = (&call.params, call.store());
     let kinds: String = params.optional("event")?.or(params.optional("kind")?).unwrap_or_default();
     let kinds =
         kinds.split(',').filter(|kind| !kind.is_empty()).map(str::parse).collect::<Result<_, _>>();
@@ -129,10 +129,7 @@ impl Watcher {
         loop {
             let has_expired =
                 self.session.credential.as_ref().is_some_and(|it| it.expires < Timestamp::now());
-            if has_expired
-                || self.api.stopping.is_cancelled()
-                || !self.api.hub.cluster.holds_lease()
-            {
+            if has_expired || self.api.stopping.is_cancelled() || !self.api.cluster.holds_lease() {
                 return None;
             }
             self.news.mark_unchanged();
@@ -150,8 +147,8 @@ impl Watcher {
 
     async fn read(&mut self) -> crate::store::Result<(String, bool)> {
         let (store, session, query, after) =
-            (&self.api.hub.store, self.session.clone(), self.query.clone(), self.position);
-        let federation = self.api.hub.federation();
+            (self.api.cluster.store(), self.session.clone(), self.query.clone(), self.position);
+        let federation = self.api.federation.read();
         let (text, last) = store
             .read(move |view| {
                 let (mut text, events) = (String::new(), view.events_to_send(after, BATCH)?);

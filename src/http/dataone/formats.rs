@@ -7,12 +7,12 @@ use crate::types::{AlgorithmList, FormatId, FormatList};
 
 pub async fn list(call: &Call) -> Answer {
     catch_up_briefly(call).await?;
-    call.xml(&FormatList(call.hub().store.cached().registry.formats.values().cloned().collect()))
+    call.xml(&FormatList(call.store().cached().registry.formats.values().cloned().collect()))
 }
 
 pub async fn get(call: &Call) -> Answer {
     catch_up_briefly(call).await?;
-    let (id, registry): (FormatId, _) = (call.id()?, call.hub().store.cached().registry);
+    let (id, registry): (FormatId, _) = (call.id()?, call.store().cached().registry);
     call.xml(
         registry
             .formats

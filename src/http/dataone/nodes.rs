@@ -17,7 +17,7 @@ use crate::types::{ApiError, ApiVersion, ErrorKind, Node, NodeId, NodeList, Node
 
 /// For what must be served even without a majority: current if that is quick, else as we have it.
 pub async fn catch_up_briefly(call: &Call) -> Result<(), ApiError> {
-    let cluster = &call.hub().cluster;
+    let cluster = &call.api.cluster;
     let _ = tokio::time::timeout(Duration::from_secs(3), cluster.catch_up()).await;
     Ok(cluster.check_registry()?)
 }
@@ -27,7 +27,7 @@ pub async fn ping(_: &Call) -> Answer {
 }
 
 pub async fn capabilities(call: &Call) -> Answer {
-    call.xml(call.hub().federation().cn.as_ref())
+    call.xml(call.federation().cn.as_ref())
 }
 
 /// The node's own document, with the fields that are ours to fill.
@@ -49,16 +49,15 @@ fn listed(member: &Member, cached: &Cached) -> Node {
 
 pub async fn list(call: &Call) -> Answer {
     catch_up_briefly(call).await?;
-    let (cached, cn) = (call.hub().store.cached(), call.hub().federation().cn);
+    let (cached, cn) = (call.store().cached(), call.federation().cn);
     let members = cached.registry.all_approved().map(|member| listed(member, &cached));
     call.xml(&NodeList([Node::clone(&cn)].into_iter().chain(members).collect()))
 }
 
 /// Until it is approved, a node is seen only by those who speak for it.
 pub async fn get(call: &Call) -> Answer {
-    let (id, cached, caller): (NodeId, _, _) =
-        (call.id()?, call.hub().store.cached(), call.caller());
-    if call.hub().federation().is_cn(&id) {
+    let (id, cached, caller): (NodeId, _, _) = (call.id()?, call.store().cached(), call.caller());
+    if call.federation().is_cn(&id) {
         return capabilities(call).await;
     }
     match cached.registry.member(&id)? {
@@ -75,10 +74,7 @@ fn submitted(call: &Call) -> Result<(Box<Node>, Box<Node>), ApiError> {
     if call.params.bytes("node")?.is_some_and(|bytes| bytes.len() > 128 << 10) {
         return Err(ErrorKind::InsufficientResources.because("node: is larger than 128 KiB"));
     }
-    Ok((
-        Box::new(call.params.document("node")?),
-        Box::new(Node::clone(&call.hub().federation().cn)),
-    ))
+    Ok((Box::new(call.params.document("node")?), Box::new(Node::clone(&call.federation().cn))))
 }
 
 pub async fn register(call: &Call) -> Answer {
@@ -86,11 +82,12 @@ pub async fn register(call: &Call) -> Answer {
     let id = node.id.clone();
     if let Err(flaw) = check_schedule(&node) {
         // Any other refusal comes first.
-        let federation = call.hub().federation();
+        let federation = call.federation();
         registration::register(*node, call.caller(), &cn, &federation.registry, federation.now)?;
         return Err(flaw);
     }
-    call.hub()
+    call.api
+        .cluster
         .commit(Command::once(Op::Register { node, caller: call.caller().clone(), cn }))
         .await?;
     tracing::info!(node = %id, "a node registered and waits for `d1cn node approve`");
@@ -107,14 +104,15 @@ pub async fn update(call: &Call) -> Answer {
     if call.version == ApiVersion::V1 && node.properties.is_empty() {
         // v1 cannot express them, which is not the same as dropping them.
         node.properties
-            .clone_from(&call.hub().store.cached().registry.member(&node.id)?.node.properties);
+            .clone_from(&call.store().cached().registry.member(&node.id)?.node.properties);
     }
     if let Err(flaw) = check_schedule(&node) {
         // Any other refusal comes first.
-        registration::update(*node, call.caller(), &cn, &call.hub().store.cached().registry)?;
+        registration::update(*node, call.caller(), &cn, &call.store().cached().registry)?;
         return Err(flaw);
     }
-    call.hub()
+    call.api
+        .cluster
         .commit(Command::once(Op::UpdateNode { node, caller: call.caller().clone(), cn }))
         .await?;
     done()
@@ -125,7 +123,7 @@ pub fn note_certificate(api: &Api, session: &Session) {
     let Some(credential) = session.credential.as_ref().filter(|_| session.has_certificate) else {
         return;
     };
-    let registry = api.hub.store.cached().registry;
+    let registry = api.cluster.store().cached().registry;
     let is_news = |it: &&Member| {
         it.client_certificate < Some(credential.expires) && it.has_subject(&credential.subject)
     };
@@ -133,22 +131,31 @@ pub fn note_certificate(api: &Api, session: &Session) {
         && let Ok(turn) = api.noting_certificate.clone().try_lock_owned()
     {
         let change = NodeChange::ClientCertificate(credential.expires);
-        let (hub, command) =
-            (api.hub.clone(), Command::new(Op::ChangeNode { id: member.node.id.clone(), change }));
-        tokio::spawn(async move { drop((hub.commit(command).await, turn)) });
+        let (cluster, command) = (
+            api.cluster.clone(),
+            Command::new(Op::ChangeNode { id: member.node.id.clone(), change }),
+        );
+        tokio::spawn(async move {
+            if let Err(cause) = cluster.commit(command).await {
+                // The node's next call tries again.
+                tracing::debug!(%cause, "a node's certificate could not be recorded");
+            }
+            drop(turn);
+        });
     }
 }
 
 pub async fn synchronize(call: &Call) -> Answer {
-    let (caller, registry) = (call.caller(), call.hub().store.cached().registry);
+    let (caller, registry) = (call.caller(), call.store().cached().registry);
     caller.require_node(&registry)?;
     let pid: Pid = call.params.required("pid")?;
-    let known = call.hub().store.read({
+    let known = call.store().read({
         let pid = pid.clone();
         move |view| view.record(&pid)
     });
     let node = caller.node_to_synchronize(known.await?.as_ref(), &registry)?;
-    call.hub()
+    call.api
+        .cluster
         .commit(Command::new(Op::QueueFetches {
             node,
             pids: vec![(pid, FetchReason::Synchronize)],
@@ -162,9 +169,9 @@ pub async fn request_replicas(call: &Call) -> Answer {
     call.require_credentials()?;
     let (record, caller) =
         (call.find(call.params.required("pid")?, ApiVersion::V2).await?, call.caller());
-    caller.require_holder(&record, &call.hub().store.cached().registry)?;
+    caller.require_holder(&record, &call.store().cached().registry)?;
     for change in [Change::Check { node: None, reason: CheckReason::Asked }, Change::Review] {
-        call.hub().change(ChangeRequest::new(record.meta.pid.clone(), change)).await?;
+        call.api.pids.change(ChangeRequest::new(record.meta.pid.clone(), change)).await?;
     }
     done()
 }

@@ -16,11 +16,9 @@ use crate::types::{ApiError, ApiVersion, ErrorKind, LocationList, NodeId, Permis
 pub const MAX_PAGE_SIZE: usize = 5000;
 
 fn visible(call: &Call, record: Record) -> Result<Record, ApiError> {
-    let registry = call.hub().store.cached().registry;
+    let registry = call.store().cached().registry;
     match call.caller().require(Permission::Read, &record, &registry) {
-        Err(refusal) if !call.caller().needs_record(&record, &call.hub().federation()) => {
-            Err(refusal)
-        }
+        Err(refusal) if !call.caller().needs_record(&record, &call.federation()) => Err(refusal),
         _ => Ok(record),
     }
 }
@@ -29,7 +27,7 @@ pub async fn system_metadata(call: &Call) -> Answer {
     let mut record = visible(call, call.object().await?)?;
     if let Some(authority) = notified_authority(call, &record) {
         // GMN overwrites its record with our answer, which would undo a change not yet harvested.
-        call.hub().reread(&authority, &record.meta.pid).await?;
+        call.api.members.reread(&authority, &record.meta.pid).await?;
         record = call.find(record.meta.pid, ApiVersion::V1).await?;
     }
     call.xml(&record.into_system_metadata())
@@ -45,11 +43,11 @@ fn notified_authority(call: &Call, record: &Record) -> Option<NodeId> {
     let was_told = |it: &&ObjectCopy| {
         it.ever_notified || it.notice.is_some() || record.copies.iter().any(is_briefing)
     };
-    let registry = call.hub().store.cached().registry;
+    let registry = call.store().cached().registry;
     let is_caller =
         |node| registry.approved(node).is_some_and(|member| call.caller().is_node(member));
     let is_owners =
-        |node| record.is_authority(node) || has_handed_over(node, record, &call.hub().federation());
+        |node| record.is_authority(node) || has_handed_over(node, record, &call.federation());
     let mut told = record.copies.iter().filter(was_told).map(|copy| &copy.node);
     told.find(|node| is_caller(*node) && is_owners(*node)).cloned()
 }
@@ -64,10 +62,8 @@ pub async fn checksum(call: &Call) -> Answer {
 
 pub async fn resolve(call: &Call) -> Answer {
     let record = visible(call, call.object().await?)?;
-    let list = LocationList {
-        locations: locations(&record, &call.hub().federation()),
-        pid: record.meta.pid,
-    };
+    let list =
+        LocationList { locations: locations(&record, &call.federation()), pid: record.meta.pid };
     let first = list
         .locations
         .first()
@@ -79,7 +75,7 @@ pub async fn resolve(call: &Call) -> Answer {
 
 pub async fn get(call: &Call) -> Answer {
     let record = call.object().await?;
-    call.caller().require(Permission::Read, &record, &call.hub().store.cached().registry)?;
+    call.caller().require(Permission::Read, &record, &call.store().cached().registry)?;
     document(call, &record).await
 }
 
@@ -87,7 +83,7 @@ pub async fn get(call: &Call) -> Answer {
 pub async fn replica(call: &Call) -> Answer {
     let record = call.object_by_pid().await?;
     let caller = call.caller();
-    if !caller.is_admin && !may_fetch_replica(&caller.name(), &record, &call.hub().federation()) {
+    if !caller.is_admin && !may_fetch_replica(&caller.name(), &record, &call.federation()) {
         return Err(caller.refusal("was not asked to copy this object"));
     }
     document(call, &record).await
@@ -97,8 +93,7 @@ pub async fn replica(call: &Call) -> Answer {
 async fn document(call: &Call, record: &Record) -> Answer {
     let elsewhere =
         || ErrorKind::NotFound.because("the object's bytes are not kept here: use resolve");
-    let (document, store) =
-        (record.kept_document().ok_or_else(elsewhere)?, call.hub().store.clone());
+    let (document, store) = (record.kept_document().ok_or_else(elsewhere)?, call.store().clone());
     let read_chunk = move |index| {
         let store = store.clone();
         async move { store.read(move |view| view.chunk(document, index)).await }
@@ -108,7 +103,7 @@ async fn document(call: &Call, record: &Record) -> Answer {
     let rest = stream::iter(1..document.chunks).then(read_chunk);
     let chunks = stream::iter(first.map(Ok)).chain(rest);
     let mut response = describing(&record.meta, Body::from_stream(chunks));
-    let registry = call.hub().store.cached().registry;
+    let registry = call.store().cached().registry;
     if let Some(media_type) =
         registry.formats.get(&record.meta.format).and_then(|it| it.media_type.as_ref())
     {
@@ -130,10 +125,9 @@ pub async fn list(call: &Call) -> Answer {
         start,
         count,
     };
-    let (caller, federation, version) =
-        (call.caller().clone(), call.hub().federation(), call.version);
+    let (caller, federation, version) = (call.caller().clone(), call.federation(), call.version);
     let place = query.needs_scan(&caller).then(|| call.api.limits.scans.take(1)).transpose()?;
-    let list = call.hub().store.read(move |view| {
+    let list = call.store().read(move |view| {
         let _place = place;
         Ok(respond::xml(&view.list_objects(&query, &caller, &federation)?, version))
     });
@@ -142,7 +136,7 @@ pub async fn list(call: &Call) -> Answer {
 
 pub async fn is_authorized(call: &Call) -> Answer {
     let action = call.params.required("action")?;
-    call.caller().require(action, &call.object().await?, &call.hub().store.cached().registry)?;
+    call.caller().require(action, &call.object().await?, &call.store().cached().registry)?;
     done()
 }
 
@@ -150,7 +144,7 @@ pub async fn is_node_authorized(call: &Call) -> Answer {
     let subjects = call.params.subject_readings("targetNodeSubject")?;
     let missing = || ErrorKind::InvalidRequest.because("targetNodeSubject: is missing");
     let (target, record) = (subjects.first().ok_or_else(missing)?, call.object_by_pid().await?);
-    let federation = call.hub().federation();
+    let federation = call.federation();
     if subjects.iter().any(|subject| may_fetch_replica(subject, &record, &federation)) {
         return done();
     }

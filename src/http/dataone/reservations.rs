@@ -7,7 +7,8 @@ use crate::types::ErrorKind::{InvalidRequest, NotAuthorized, NotFound};
 use crate::types::{Pid, Subject, url};
 
 async fn reserve_for_caller(call: &Call, id: Pid) -> Answer {
-    call.hub()
+    call.api
+        .cluster
         .commit(Command::once(Op::Reserve { id: id.clone(), caller: call.caller().clone() }))
         .await?;
     call.xml(&id)
@@ -50,8 +51,8 @@ pub async fn has_reservation(call: &Call) -> Answer {
         url::decode(id).and_then(|it| it.parse()).map_err(|cause| InvalidRequest.because(cause))?;
     subjects.extend(call.caller().subject.clone().filter(|_| subjects.is_empty()));
     let named = subjects.first().ok_or_else(|| InvalidRequest.because("subject: is missing"))?;
-    let now = call.hub().federation().earliest();
-    let lookup = call.hub().store.read(move |view| {
+    let now = call.federation().earliest();
+    let lookup = call.store().read(move |view| {
         Ok((view.reservation(&id, now)?, view.row_of(&id)?.is_some() || view.is_series(&id)?))
     });
     let is_holder = |holder: &Caller| subjects.iter().any(|it| !it.is_symbolic() && holder.is(it));

@@ -69,7 +69,7 @@ async fn find(
     // Patterns are compiled here, which can take a moment.
     let (request, place) =
         blocking(move || Ok((Request::new(pairs, Timestamp::now()), place))).await?;
-    call.hub().search(adapt(request?), call.caller().clone(), place).await
+    call.api.search.search(adapt(request?), call.caller().clone(), place).await
 }
 
 fn marked(mut response: Response, is_partial: bool) -> Answer {
@@ -104,7 +104,7 @@ pub async fn query(call: &Call) -> Answer {
 pub async fn search(call: &Call) -> Answer {
     let reply = find(call, parameters(call, InvalidRequest)?, Request::without_fields).await?;
     let Reply { total, start, rows, is_partial, .. } = reply;
-    let objects = call.hub().store.read(move |view| {
+    let objects = call.store().read(move |view| {
         rows.iter().map(|row| Ok(ObjectInfo::from(&view.record_at(*row)?.meta))).collect()
     });
     let list =
@@ -114,7 +114,7 @@ pub async fn search(call: &Call) -> Answer {
 
 pub async fn echo(call: &Call) -> Answer {
     check_engine(&call.params.required::<String>("queryEngine")?, UnsupportedType)?;
-    let (federation, meta) = (call.hub().federation(), system_metadata(call)?);
+    let (federation, meta) = (call.federation(), system_metadata(call)?);
     let record = Record {
         format_type: federation.format_type(&meta.format),
         ..Record::new(meta, federation.now)

@@ -39,7 +39,13 @@ pub async fn register(call: &Call) -> Answer {
         meta.pid.clone(),
         Change::Register { meta, document: None, caller: call.caller().clone() },
     );
-    match call.hub().change(ChangeRequest::new(pid.clone(), change)).await.map_err(ApiError::from) {
+    match call
+        .api
+        .pids
+        .change(ChangeRequest::new(pid.clone(), change))
+        .await
+        .map_err(ApiError::from)
+    {
         // This method has no IdentifierNotUnique.
         Err(taken) if taken.kind == IdentifierNotUnique => {
             Err(InvalidRequest.because(taken.description))
@@ -51,8 +57,7 @@ pub async fn register(call: &Call) -> Answer {
 pub async fn create(call: &Call) -> Answer {
     let meta = Box::new(submitted(call)?);
     let bytes = call.params.required_bytes("object")?.clone();
-    let digest =
-        Digest::for_object(&meta).filter(|_| call.hub().federation().keeps_document(&meta));
+    let digest = Digest::for_object(&meta).filter(|_| call.federation().keeps_document(&meta));
     let mut digest = digest.ok_or_else(|| {
         UnsupportedType.because("only science metadata and resource maps are kept here")
     })?;
@@ -66,14 +71,15 @@ pub async fn create(call: &Call) -> Answer {
         return Err(InvalidSystemMetadata
             .because(format_args!("the object has {size} bytes and the checksum {checksum}")));
     }
-    let mut spool = Spool::new(call.hub());
+    let mut spool = Spool::new(&call.api.cluster);
     spool.write(&bytes).await?;
     let (document, last_chunk) = spool.upload().await?;
     let (pid, change) = (
         meta.pid.clone(),
         Change::Register { meta, document: Some(document), caller: call.caller().clone() },
     );
-    call.hub()
+    call.api
+        .pids
         .change(ChangeRequest::new(pid.clone(), change).with_last_chunk(Some(last_chunk)))
         .await?;
     call.xml(&pid)

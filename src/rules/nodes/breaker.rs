@@ -22,6 +22,7 @@ pub struct Breaker {
 impl Breaker {
     pub fn succeeded(&mut self) {
         self.failures = 0;
+        self.last_error = None;
     }
 
     pub fn failed(&mut self, cause: String) {

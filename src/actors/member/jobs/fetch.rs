@@ -33,7 +33,7 @@ impl Job<'_> {
     }
 
     pub(super) async fn fetch(&mut self) -> Step {
-        let (store, node, pid) = (&self.handle.hub.store, &self.handle.fence.node, &self.pid);
+        let (store, node, pid) = (self.handle.store(), &self.handle.fence.node, &self.pid);
         let read =
             store.look_up(|view| Ok((view.fetch_state(node, pid)?.fetch, view.record(pid)?)));
         let (Some(fetch), known) = read.await? else { return Ok(()) };
@@ -142,7 +142,7 @@ impl Job<'_> {
 
         let mut download = None;
         if known.is_none() && self.federation.keeps_document(&meta) {
-            match documents::download(&self.handle.hub, &self.client, &meta).await {
+            match documents::download(&self.handle.cluster, &self.client, &meta).await {
                 Ok(Download::Sound(document, last_chunk)) => {
                     download = Some((document, last_chunk))
                 }
@@ -189,10 +189,12 @@ impl Job<'_> {
     ) -> Step {
         let send = |harvested: Harvested, fetch_result: Option<FetchResult>| {
             let change = Change::Harvested(Box::new(harvested));
-            let mut order =
-                self.handle.order(self.pid.clone(), change).with_last_chunk(last_chunk.clone());
+            let mut order = self
+                .handle
+                .fenced_request(self.pid.clone(), change)
+                .with_last_chunk(last_chunk.clone());
             order.fetch_result = fetch_result;
-            self.handle.hub.change(order)
+            self.handle.pids.change(order)
         };
         let joins_series = known.is_some_and(|record| {
             record.is_authority(&harvested.node) && record.meta.series != harvested.meta.series
@@ -238,13 +240,17 @@ impl Job<'_> {
     /// For a record that lacks its document: the format was added later, or our copy went bad.
     pub(super) async fn fetch_document(&mut self) -> Step {
         let Some(record) = self.record().await? else { return Ok(()) };
-        match documents::download(&self.handle.hub, &self.client, &record.meta).await {
+        match documents::download(&self.handle.cluster, &self.client, &record.meta).await {
             Ok(Download::Sound(document, last_chunk)) => {
-                let order = self.handle.order(
+                let order = self.handle.fenced_request(
                     self.pid.clone(),
                     Change::Fetched { source: self.node(), document: Some(document) },
                 );
-                return Ok(self.handle.hub.change(order.with_last_chunk(Some(last_chunk))).await?);
+                return Ok(self
+                    .handle
+                    .pids
+                    .change(order.with_last_chunk(Some(last_chunk)))
+                    .await?);
             }
             Ok(Download::Unsound(finding)) => {
                 self.change(Change::Checked { node: self.node(), finding }).await?

@@ -4,8 +4,8 @@
 mod check;
 mod copy;
 mod fetch;
-pub mod final_check;
-pub mod notify;
+mod final_check;
+mod notify;
 mod versions;
 
 use std::time::Duration;
@@ -34,7 +34,18 @@ const WHILE_THE_DISK_IS_FULL: Duration = Duration::from_secs(10);
 pub struct Done {
     /// For a check of a copy that was thought good.
     pub check_passed: Option<bool>,
-    pub error: Option<String>,
+    pub end: JobEnd,
+}
+
+#[derive(Debug, Default)]
+pub enum JobEnd {
+    Succeeded,
+    /// It did not get to its work, because the gate was closed or the record had changed.
+    #[default]
+    Postponed,
+    /// With the pid and what the node did.
+    FailedAtNode(String),
+    FailedHere(Pid, Failure),
 }
 
 type Step<T = ()> = Result<T, Interrupted>;
@@ -49,7 +60,7 @@ struct Job<'a> {
 
 impl NodeHandle {
     fn job(&self, pid: Pid, priority: Priority) -> Option<Job<'_>> {
-        let federation = self.hub.federation();
+        let federation = self.federation.read();
         let client =
             self.client(federation.member(&self.fence.node)?, &federation).with_priority(priority);
         Some(Job { handle: self, federation, client, pid, done: Done::default() })
@@ -65,16 +76,18 @@ impl NodeHandle {
         let span = tracing::debug_span!("job", node = %task.node, lane = %task.lane, pid = task.pid.as_str());
         tracing::debug!(parent: &span, "starting");
         match job.run(task.lane).instrument(span).await {
+            // A job that has recorded a failed call ends well too, but it has not succeeded.
+            Ok(()) if matches!(job.done.end, JobEnd::Postponed) => job.done.end = JobEnd::Succeeded,
             Ok(())
-            | Err(
-                Interrupted::Call(CallError::HeldBack)
-                | Interrupted::Here(Failure::Denied(Denial::Outdated)),
-            ) => {}
-            Err(cause @ Interrupted::Here(Failure::Unavailable(Unavailable::DiskFull))) => {
-                job.note(&cause);
-                tokio::time::sleep(WHILE_THE_DISK_IS_FULL).await;
+            | Err(Interrupted::Call(CallError::HeldBack))
+            | Err(Interrupted::Here(Failure::Denied(Denial::Outdated))) => {}
+            Err(Interrupted::Call(error)) => job.note(&error),
+            Err(Interrupted::Here(failure)) => {
+                if matches!(failure, Failure::Unavailable(Unavailable::DiskFull)) {
+                    tokio::time::sleep(WHILE_THE_DISK_IS_FULL).await;
+                }
+                job.done.end = JobEnd::FailedHere(job.pid.clone(), failure);
             }
-            Err(cause) => job.note(&cause),
         }
         job.done
     }
@@ -119,16 +132,16 @@ impl Job<'_> {
     }
 
     async fn record_of(&self, pid: &Pid) -> Step<Option<Record>> {
-        Ok(self.handle.hub.store.look_up(|view| view.record(pid)).await?)
+        Ok(self.handle.store().look_up(|view| view.record(pid)).await?)
     }
 
     async fn change(&self, change: Change) -> Step {
-        Ok(self.handle.hub.change(self.handle.order(self.pid.clone(), change)).await?)
+        Ok(self.handle.pids.change(self.handle.fenced_request(self.pid.clone(), change)).await?)
     }
 
     fn note(&mut self, cause: &dyn std::fmt::Display) {
         tracing::debug!(pid = self.pid.as_str(), cause = cause.to_string(), "a job met an error");
-        self.done.error = Some(format!("{}: {cause}", self.pid));
+        self.done.end = JobEnd::FailedAtNode(format!("{}: {cause}", self.pid));
     }
 
     /// Takes note of a failed call. One that never left ends the job, at no cost to the task.

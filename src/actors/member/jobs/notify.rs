@@ -78,7 +78,7 @@ impl Job<'_> {
     async fn retry_failing_fetch(&self) -> Step {
         let node = self.node();
         let fetch_state =
-            self.handle.hub.store.look_up(|view| view.fetch_state(&node, &self.pid)).await?;
+            self.handle.store().look_up(|view| view.fetch_state(&node, &self.pid)).await?;
         if fetch_state.fetch.is_some_and(|fetch| fetch.last_error.is_some()) {
             let pids = vec![(self.pid.clone(), FetchReason::Recheck)];
             self.handle.commit(Op::QueueFetches { node, pids }).await?;
@@ -139,7 +139,7 @@ impl Job<'_> {
     pub(super) async fn complain(&mut self) -> Step {
         let (node, pid) = (self.node(), self.pid.clone());
         let Some(refusal) =
-            self.handle.hub.store.read(move |view| view.fetch_state(&node, &pid)).await?.refusal
+            self.handle.store().read(move |view| view.fetch_state(&node, &pid)).await?.refusal
         else {
             return Ok(());
         };

@@ -53,7 +53,7 @@ impl Job<'_> {
             return Ok(());
         }
         let node = self.node();
-        let reread = self.handle.hub.store.look_up(|view| reread_of_predecessor(view, &node, meta));
+        let reread = self.handle.store().look_up(|view| reread_of_predecessor(view, &node, meta));
         if let Some((node, pid, reason)) = reread.await?
             && self.federation.member(&node).is_some()
         {
@@ -106,8 +106,7 @@ impl Job<'_> {
             return Ok(Finding::Superseded);
         }
         let node = self.node();
-        let harvest =
-            self.handle.hub.store.cached().harvests.get(&node).cloned().unwrap_or_default();
+        let harvest = self.handle.store().cached().harvests.get(&node).cloned().unwrap_or_default();
         let is_harvested = !self.federation.settings.harvest.paused
             && harvest.failure.is_none()
             && self.federation.member(&node).is_some_and(|member| member.node.synchronize);
@@ -115,7 +114,7 @@ impl Job<'_> {
             let change = HarvestChange::Ask(Extent::Changes);
             self.handle.commit(Op::Harvest { node: node.clone(), change }).await?;
         }
-        let counters = self.handle.hub.store.cached().counters;
+        let counters = self.handle.store().cached().counters;
         let fetches = counters.tasks(&node, Lane::Fetch) + counters.tasks(&node, Lane::Synchronize);
         let has_news =
             harvest.asked.is_some() || fetches > counters.get(&Counter::FailingFetches(node));
@@ -140,7 +139,7 @@ impl Job<'_> {
             return Ok(true);
         }
         let Some(series) = &meta.series else { return Ok(false) };
-        let head = self.handle.hub.store.find(series, ApiVersion::V2).await?;
+        let head = self.handle.store().find(series, ApiVersion::V2).await?;
         if head.is_some_and(|head| head.meta.pid != meta.pid) {
             return Ok(true);
         }
