@@ -81,7 +81,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_burst_stays_on_the_crews_threads_and_a_panic_costs_only_its_job() {
+    async fn a_burst_stays_on_the_pools_threads_and_a_panic_costs_only_its_job() {
         static POOL: BlockingPool = BlockingPool::new("test", 1);
         assert!(POOL.run::<()>(|| panic!("on purpose")).await.is_err());
         let jobs = (0..100).map(|_| POOL.run(|| Ok(std::thread::current().id())));

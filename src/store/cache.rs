@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::error::Result;
-use super::key::{Parts, key};
-use super::rows::{decode, decode_key};
+use super::key::{KeyReader, key};
+use super::rows::{decode, decode_unversioned};
 use super::view::View;
 use super::wakeups::Wakeups;
 use crate::model::counters::Counters;
@@ -38,7 +38,7 @@ impl Cached {
         let imported =
             view.collect((Table::Formats, &all), None, everything, |_, it| decode::<Format>(it))?;
         let harvests = view.collect((Table::Harvests, &all), None, everything, |key, value| {
-            Ok((Parts(key).name()?, decode(value)?))
+            Ok((KeyReader(key).name()?, decode(value)?))
         })?;
         let formats = built_in_formats().into_iter().chain(imported);
         let registry = Registry {
@@ -61,7 +61,7 @@ impl View<'_> {
     pub(super) fn counters(&self) -> Result<Counters> {
         let mut counters = Counters::default();
         self.each_under(Table::Counters, &key(), &mut |key, value| {
-            counters.add(decode_key(key)?, decode(value)?);
+            counters.add(decode_unversioned(key)?, decode(value)?);
             Ok(true)
         })?;
         Ok(counters)

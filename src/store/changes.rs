@@ -2,7 +2,7 @@
 //! Nothing expires here, so reading from the start is a rebuild.
 
 use super::error::Result;
-use super::key::{Parts, key};
+use super::key::{KeyReader, key};
 use super::rows::decode;
 use super::view::View;
 use crate::model::record::Record;
@@ -12,13 +12,13 @@ use crate::types::Pid;
 impl View<'_> {
     /// Changes count from 1, and have the same numbers on every host.
     pub fn last_change(&self) -> Result<u64> {
-        self.0.last_key(Table::Changes, None)?.map_or(Ok(0), |key| Parts(&key.0).number())
+        self.0.last_key(Table::Changes, None)?.map_or(Ok(0), |key| KeyReader(&key.0).number())
     }
 
     fn numbered_rows(&self, table: Table, after: u64, limit: usize) -> Result<Vec<(u64, u64)>> {
         let from = key().number(after.saturating_add(1));
         self.collect((table, &key()), Some(&from), limit, |key, row| {
-            Ok((Parts(key).number()?, decode(row)?))
+            Ok((KeyReader(key).number()?, decode(row)?))
         })
     }
 

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Store;
 use super::error::{Result, StoreError};
-use super::index_entries::{DERIVED, IndexEntries};
-use super::key::{Key, Parts, key};
+use super::index_entries::{DERIVED_TABLES, IndexEntries};
+use super::key::{Key, KeyReader, key};
 use super::listing::buckets_of;
 use super::rows::decode;
 use super::scrub::ScrubPosition;
@@ -19,7 +19,7 @@ use crate::types::Hasher;
 
 const MAX_FAULTS: usize = 100;
 
-struct Checker<'a> {
+struct StoreChecker<'a> {
     view: View<'a>,
     report: CheckReport,
     rows: BTreeMap<Table, u64>,
@@ -50,9 +50,9 @@ impl View<'_> {
             ..CheckReport::default()
         };
         let (rows, counters, date_counts) = Default::default();
-        let mut checker = Checker { view: *self, report, rows, counters, date_counts };
+        let mut checker = StoreChecker { view: *self, report, rows, counters, date_counts };
         self.each_under(Table::Records, &key(), &mut |key, value| {
-            let row = Parts(key).number()?;
+            let row = KeyReader(key).number()?;
             match decode::<Record>(value) {
                 Ok(record) => checker.record(row, &record)?,
                 Err(cause) => checker.fault(format!("record {row}: {cause}")),
@@ -60,7 +60,7 @@ impl View<'_> {
             Ok(true)
         })?;
         self.each_under(Table::FetchStates, &key(), &mut |key, value| {
-            let mut parts = Parts(key);
+            let mut parts = KeyReader(key);
             let (node, pid) = (parts.name()?, parts.name()?);
             checker
                 .expect(IndexEntries::of_fetch_state(&node, &pid, &decode(value)?), pid.as_str())?;
@@ -72,7 +72,7 @@ impl View<'_> {
     }
 }
 
-impl Checker<'_> {
+impl StoreChecker<'_> {
     fn fault(&mut self, fault: String) {
         if self.report.faults.len() < MAX_FAULTS {
             self.report.faults.push(fault);
@@ -131,7 +131,7 @@ impl Checker<'_> {
                 Ok::<_, StoreError>(true)
             })?;
             let expected = self.rows.get(&table).copied().unwrap_or(0);
-            if DERIVED.contains(&table) && rows != expected {
+            if DERIVED_TABLES.contains(&table) && rows != expected {
                 self.fault(format!(
                     "the table {table} has {rows} rows where the records call for {expected}"
                 ));

@@ -30,12 +30,12 @@ fn offset_of_group(group: u64) -> u64 {
 }
 
 #[derive(Debug)]
-struct Group {
+struct ChecksumGroup {
     sums: Vec<[u8; 4]>,
     is_changed: bool,
 }
 
-impl Group {
+impl ChecksumGroup {
     fn read(file: &File, number: u64) -> io::Result<Self> {
         let mut sums = vec![[0; 4]; BLOCKS_PER_GROUP as usize];
         read_exact_at(file, sums.as_flattened_mut(), offset_of_group(number))?;
@@ -46,7 +46,7 @@ impl Group {
 /// Groups leave the cache only while it is over its limit, and readers add them only while it is
 /// under it. A reader therefore never adds a group that was changed and dropped while it read.
 #[derive(Debug, Default)]
-pub struct Checksums(RwLock<HashMap<u64, Group>>);
+pub struct Checksums(RwLock<HashMap<u64, ChecksumGroup>>);
 
 impl Checksums {
     pub fn get(&self, file: &File, block: u64) -> io::Result<u32> {
@@ -54,7 +54,7 @@ impl Checksums {
         if let Some(group) = self.0.read().get(&number) {
             return Ok(u32::from_le_bytes(group.sums[slot]));
         }
-        let group = Group::read(file, number)?;
+        let group = ChecksumGroup::read(file, number)?;
         let sum = u32::from_le_bytes(group.sums[slot]);
         let mut groups = self.0.write();
         if groups.len() < MAX_CACHED_GROUPS {
@@ -67,7 +67,7 @@ impl Checksums {
     pub fn set(&self, file: &File, block: u64, sum: u32) -> io::Result<()> {
         let (number, slot) = (block / BLOCKS_PER_GROUP, (block % BLOCKS_PER_GROUP) as usize);
         if !self.0.read().contains_key(&number) {
-            let group = Group::read(file, number)?;
+            let group = ChecksumGroup::read(file, number)?;
             self.0.write().entry(number).or_insert(group);
         }
         if let Some(group) = self.0.write().get_mut(&number) {

@@ -1,11 +1,11 @@
 //! Log entries as `apply` gets them.
 
-use super::rows::decode_key;
+use super::rows::decode_unversioned;
 use crate::model::command::{Command, EncodedCommand};
 
 impl EncodedCommand {
     pub fn decode(&self) -> crate::store::error::Result<Command> {
-        decode_key(&self.0)
+        decode_unversioned(&self.0)
     }
 }
 

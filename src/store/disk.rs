@@ -22,7 +22,7 @@ use redb::{BackendError, StorageBackend};
 
 use super::checksums::{BLOCK, BLOCKS_PER_GROUP, Checksums, file_length, offset_of_block};
 use super::damage::fail_read;
-use super::reading::{read_exact_at, waiting};
+use super::reading::{read_exact_at, wait_for_disk};
 
 const MAGIC: &[u8; 8] = b"D1CNSTAT";
 /// A disk writes this much either whole or not at all.
@@ -176,7 +176,7 @@ impl StorageBackend for Disk {
 
     /// The last reader of a file that a snapshot has replaced closes it, which syncs.
     fn sync_data(&self) -> Result<(), BackendError> {
-        waiting(|| {
+        wait_for_disk(|| {
             let mut generations = self.generations.lock();
             self.checksums.set(&self.file, 0, generations.synced)?;
             self.checksums.write_changes(&self.file)?;

@@ -44,19 +44,19 @@ impl<W: Write> Pieces<W> {
 impl<R: Read> Pieces<R> {
     fn take(&mut self) -> Result<Vec<u8>> {
         let mut length = [0; 4];
-        self.stream.read_exact(&mut length).map_err(unsound)?;
+        self.stream.read_exact(&mut length).map_err(damaged_dump)?;
         if u32::from_be_bytes(length) as usize > MAX_PIECE_BYTES {
-            return Err(unsound("a row is impossibly large"));
+            return Err(damaged_dump("a row is impossibly large"));
         }
         let mut piece = vec![0; u32::from_be_bytes(length) as usize];
-        self.stream.read_exact(&mut piece).map_err(unsound)?;
+        self.stream.read_exact(&mut piece).map_err(damaged_dump)?;
         self.hasher.update(&length);
         self.hasher.update(&piece);
         Ok(piece)
     }
 }
 
-fn unsound(cause: impl std::fmt::Display) -> StoreError {
+fn damaged_dump(cause: impl std::fmt::Display) -> StoreError {
     StoreError::Refused(format!("the dump is cut short or damaged: {cause}"))
 }
 
@@ -101,19 +101,19 @@ fn write_rows<T>(
 }
 
 /// The rows of a dump. Its checksum is verified when the last has been read.
-struct Reader<R: Read> {
+struct DumpReader<R: Read> {
     pieces: Pieces<BufReader<zstd::Decoder<'static, BufReader<R>>>>,
     table: Option<Table>,
     format: u32,
 }
 
-impl<R: Read> Reader<R> {
+impl<R: Read> DumpReader<R> {
     fn open(mut source: R) -> Result<Self> {
         let (mut magic, mut version) = ([0; 8], [0; 4]);
         source
             .read_exact(&mut magic)
             .and_then(|()| source.read_exact(&mut version))
-            .map_err(unsound)?;
+            .map_err(damaged_dump)?;
         let version = u32::from_be_bytes(version);
         if magic != *MAGIC {
             return Err(StoreError::Refused("this is not a d1cn backup".into()));
@@ -146,15 +146,15 @@ impl<R: Read> Reader<R> {
                 }
                 (None, end) if end.is_empty() => break,
                 (None, name) => {
-                    self.table = Some(String::from_utf8_lossy(&name).parse().map_err(unsound)?)
+                    self.table = Some(String::from_utf8_lossy(&name).parse().map_err(damaged_dump)?)
                 }
             }
         }
         let digest = std::mem::replace(&mut self.pieces.hasher, Hasher::sha256()).finish();
         if self.pieces.take()? != digest.hex().as_bytes()
-            || self.pieces.stream.read(&mut [0]).map_err(unsound)? > 0
+            || self.pieces.stream.read(&mut [0]).map_err(damaged_dump)? > 0
         {
-            return Err(unsound("its checksum does not match"));
+            return Err(damaged_dump("its checksum does not match"));
         }
         Ok(None)
     }
@@ -163,14 +163,14 @@ impl<R: Read> Reader<R> {
 /// A row that cannot be read is the dump's fault, and says nothing about the store that loads it.
 fn blaming_the_dump(cause: StoreError) -> StoreError {
     match cause {
-        StoreError::Damaged(detail) => unsound(detail),
+        StoreError::Damaged(detail) => damaged_dump(detail),
         other => other,
     }
 }
 
 /// Blocks. Reads and decodes a dump to its end, and gives the number of records in it.
 pub fn verify(source: impl Read) -> Result<u64> {
-    let (mut reader, mut records) = (Reader::open(source)?, 0);
+    let (mut reader, mut records) = (DumpReader::open(source)?, 0);
     while let Some(row) = reader.next_row()? {
         schema::verify(row.table, &row.key.0, &row.value).map_err(blaming_the_dump)?;
         records += u64::from(row.table == Table::Records);
@@ -210,7 +210,7 @@ fn load_with(
     path: &Path,
     adapt: impl Fn(Row) -> Result<Option<Row>>,
 ) -> Result<()> {
-    let mut reader = Reader::open(source)?;
+    let mut reader = DumpReader::open(source)?;
     let mut loader = Loader::create(path)?;
     while let Some(row) = reader.next_row()? {
         if let Some(Row { table, key, value }) = adapt(row)? {

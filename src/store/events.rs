@@ -1,7 +1,7 @@
 //! Reading events: in order for watchers, by date for the log, by object for its history.
 
 use super::error::Result;
-use super::key::{Parts, key};
+use super::key::{KeyReader, key};
 use super::rows::decode;
 use super::view::View;
 use crate::model::caller::Caller;
@@ -25,7 +25,7 @@ impl View<'_> {
     pub fn events_after(&self, number: u64, limit: usize) -> Result<Vec<(u64, Event)>> {
         let from = key().number(number.saturating_add(1));
         self.collect((Table::Events, &key()), Some(&from), limit, |key, value| {
-            Ok((Parts(key).number()?, decode(value)?))
+            Ok((KeyReader(key).number()?, decode(value)?))
         })
     }
 
@@ -97,7 +97,7 @@ impl View<'_> {
             let event: Event = decode(value)?;
             let is_inside = window.contains(event.at);
             if is_inside {
-                visit(Parts(key).number()?, event)?;
+                visit(KeyReader(key).number()?, event)?;
             }
             Ok(is_inside)
         })
@@ -121,7 +121,7 @@ impl View<'_> {
         let Some(row) = self.row_of(pid)? else { return Ok(Vec::new()) };
         let numbers =
             self.collect((Table::History, &key().number(row)), None, usize::MAX, |key, _| {
-                Parts(key.get(8..).unwrap_or_default()).number()
+                KeyReader(key.get(8..).unwrap_or_default()).number()
             })?;
         let recent = &numbers[numbers.len().saturating_sub(limit)..];
         recent

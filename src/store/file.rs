@@ -42,7 +42,7 @@ pub enum Access {
 }
 
 /// While it lives, the file does not reuse the pages that later commits free.
-pub struct Saved {
+pub struct SavedRows {
     /// In the order of `Table::ALL`.
     tables: Vec<ReadOnlyTable<Bytes, Bytes>>,
     sums: Vec<RowSum>,
@@ -79,7 +79,7 @@ fn database(backend: impl StorageBackend, cache_bytes: usize) -> Result<Database
     Ok(Database::builder().set_cache_size(cache_bytes).create_with_backend(backend)?)
 }
 
-impl Saved {
+impl SavedRows {
     /// Blocks. A crash may leave the file half made, so make it in the scratch folder.
     pub fn create(path: &Path, cache_bytes: usize) -> Result<Self> {
         let alarm = Alarm::default();
@@ -125,7 +125,7 @@ impl Saved {
     }
 
     /// Blocks. Writes a layer to the file, durably. Without a `stamp`, the earlier one stays.
-    pub fn with(&self, layer: &Layer, stamp: Option<LogStamp>) -> Result<Self> {
+    pub fn commit_layer(&self, layer: &Layer, stamp: Option<LogStamp>) -> Result<Self> {
         Self::commit(self.file.clone(), layer, stamp)
     }
 
@@ -191,7 +191,7 @@ fn up_to(end: Option<&Key>) -> Bound<&[u8]> {
     end.map_or(Bound::Unbounded, |end| Bound::Excluded(end.0.as_slice()))
 }
 
-impl Rows for Saved {
+impl Rows for SavedRows {
     fn get(&self, table: Table, key: &Key) -> Result<Option<Vec<u8>>> {
         self.file.alarm.guard(|| {
             let found = ReadableTable::get(&self.tables[table as usize], key.0.as_slice())?;

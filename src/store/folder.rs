@@ -109,12 +109,12 @@ impl DataFolder {
         }
         let format = stated.unwrap_or(FORMAT_VERSION);
         let mut folder = Self { path: path.to_owned(), format, _lock: lock };
-        folder.put_in_order().map_err(unusable)?;
+        folder.recover().map_err(unusable)?;
         Ok(folder)
     }
 
     /// Finishes or undoes whatever a crash cut short.
-    fn put_in_order(&mut self) -> io::Result<()> {
+    fn recover(&mut self) -> io::Result<()> {
         if self.format != FORMAT_VERSION {
             self.abandon_migration()?;
             if !self.holds_data() {

@@ -5,7 +5,7 @@
 
 use std::collections::HashSet;
 
-use super::rows::decode_key;
+use super::rows::decode_unversioned;
 use super::tests::open;
 use super::*;
 use crate::model::command::Op;
@@ -20,7 +20,7 @@ fn entries() -> Vec<Entry> {
     let entry = |(index, line): (u64, &str)| Entry {
         index,
         leader: (1 + index / 20, 7),
-        commands: decode_key(&hex::decode(line).unwrap()).unwrap(),
+        commands: decode_unversioned(&hex::decode(line).unwrap()).unwrap(),
     };
     (1..).zip(LOG.lines()).map(entry).collect()
 }

@@ -16,7 +16,7 @@ use crate::types::Hasher;
 
 /// Each change of leader adds two.
 const MAX_MILESTONES: usize = 256;
-const MAX_RECENT: usize = 16_384;
+const MAX_RECENT_HASHES: usize = 16_384;
 
 impl Lineage {
     /// The first index at which the two are known to have applied different entries.
@@ -129,7 +129,7 @@ impl RecentHashes {
 
     pub fn extend(&mut self, newer: Vec<(u64, Hashes)>) {
         self.0.extend(newer);
-        self.0.drain(..self.0.len().saturating_sub(MAX_RECENT));
+        self.0.drain(..self.0.len().saturating_sub(MAX_RECENT_HASHES));
     }
 
     /// Those of the last entry at or before `index`, with that entry's own index.

@@ -16,7 +16,7 @@ use crate::rules::work::tasks_of;
 use crate::types::{NodeId, Pid};
 
 /// The tables that hold nothing but footprints.
-pub const DERIVED: [Table; 11] = [
+pub const DERIVED_TABLES: [Table; 11] = [
     Table::Pids,
     Table::ByDate,
     Table::Series,

@@ -56,13 +56,13 @@ impl Key {
 }
 
 /// Takes a key apart, in the order it was built.
-pub struct Parts<'a>(pub &'a [u8]);
+pub struct KeyReader<'a>(pub &'a [u8]);
 
 fn malformed() -> StoreError {
     StoreError::Damaged("a key is malformed".into())
 }
 
-impl<'a> Parts<'a> {
+impl<'a> KeyReader<'a> {
     pub fn text(&mut self) -> Result<&'a str> {
         let end = self.0.iter().position(|byte| *byte == 0).ok_or_else(malformed)?;
         let text = str::from_utf8(&self.0[..end]).map_err(|_| malformed())?;

@@ -56,12 +56,12 @@ impl Layer {
 
 /// Rows, with a layer's writes on top.
 #[derive(Clone)]
-pub struct Over<R> {
+pub struct Layered<R> {
     pub layer: Layer,
     pub below: R,
 }
 
-impl<R> Over<R> {
+impl<R> Layered<R> {
     pub fn new(below: R) -> Self {
         Self { layer: Layer::default(), below }
     }
@@ -71,7 +71,7 @@ impl<R> Over<R> {
     }
 }
 
-impl<R: Rows> Rows for Over<Arc<R>> {
+impl<R: Rows> Rows for Layered<Arc<R>> {
     fn get(&self, table: Table, key: &Key) -> Result<Option<Vec<u8>>> {
         match self.written(table, &key.0) {
             Some(value) => Ok(value.as_deref().map(<[u8]>::to_vec)),

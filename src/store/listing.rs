@@ -2,7 +2,7 @@
 
 use super::error::Result;
 use super::index_entries::Row;
-use super::key::{Key, Parts, key};
+use super::key::{Key, KeyReader, key};
 use super::rows::decode;
 use super::view::View;
 use crate::model::caller::Caller;
@@ -116,7 +116,7 @@ impl Ranks<'_> {
 }
 
 fn row_in(date_key: &[u8]) -> Result<u64> {
-    let mut parts = Parts(date_key);
+    let mut parts = KeyReader(date_key);
     parts.time()?;
     parts.number()
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::error::Result;
-use super::file::{LogStamp, Saved};
+use super::file::{LogStamp, SavedRows};
 use super::layer::Layer;
 use super::schema;
 use crate::model::tables::Table;
@@ -13,13 +13,13 @@ const CACHE_BYTES: usize = 32 << 20;
 
 /// The file is of no use unless `finish` succeeds.
 pub struct Loader {
-    saved: Saved,
+    saved: SavedRows,
     layer: Layer,
 }
 
 impl Loader {
     pub fn create(path: &Path) -> Result<Self> {
-        Ok(Self { saved: Saved::create(path, CACHE_BYTES)?, layer: Layer::default() })
+        Ok(Self { saved: SavedRows::create(path, CACHE_BYTES)?, layer: Layer::default() })
     }
 
     /// Refuses a row that could not be read again.
@@ -27,12 +27,12 @@ impl Loader {
         schema::verify(table, key, value)?;
         self.layer.set(table, key, Some(value));
         if self.layer.bytes() >= BYTES_PER_COMMIT {
-            self.saved = self.saved.with(&std::mem::take(&mut self.layer), None)?;
+            self.saved = self.saved.commit_layer(&std::mem::take(&mut self.layer), None)?;
         }
         Ok(())
     }
 
     pub fn finish(self, stamp: Option<LogStamp>) -> Result<()> {
-        self.saved.with(&self.layer, stamp).map(drop)
+        self.saved.commit_layer(&self.layer, stamp).map(drop)
     }
 }

@@ -74,12 +74,12 @@ use crate::model::record::Record;
 use crate::model::sweep::SweepScope;
 use crate::model::version::ClusterVersion;
 use crate::types::{ApiVersion, Pid};
-use apply::Writer;
+use apply::Applier;
 use cache::Subscriptions;
-use file::Saved;
+use file::SavedRows;
 use history::RecentHashes;
 use layer::Layer;
-use state::State;
+use state::CurrentRows;
 
 const EMPTY_FILE: &str = "empty.redb";
 /// What is applied in between is only in memory: after a crash the log replays it.
@@ -94,7 +94,7 @@ pub struct Store(Arc<Inner>);
 
 struct Inner {
     /// Closed before the folder's lock is let go.
-    state: State,
+    state: CurrentRows,
     folder: Arc<DataFolder>,
     file: PathBuf,
     alarm: Alarm,
@@ -106,7 +106,7 @@ struct Inner {
     subscriptions: Subscriptions,
     lookups: Semaphore,
     /// A line of their own, so that no caller waits behind a harvest.
-    finds: Semaphore,
+    api_lookups: Semaphore,
 }
 
 impl Store {
@@ -132,7 +132,7 @@ impl Store {
 
     fn create_file(folder: &DataFolder) -> Result<PathBuf> {
         let file = folder.scratch().join(EMPTY_FILE);
-        Saved::create(&file, 1 << 20).map(|_| file)
+        SavedRows::create(&file, 1 << 20).map(|_| file)
     }
 
     /// Blocks.
@@ -143,19 +143,19 @@ impl Store {
         cache_bytes: usize,
     ) -> Result<Self> {
         let alarm = Alarm::default();
-        let rows = Snapshot::of(Saved::open(&file, access, cache_bytes, &alarm)?);
+        let rows = Snapshot::of(SavedRows::open(&file, access, cache_bytes, &alarm)?);
         Ok(Self(Arc::new(Inner {
             cached: watch::Sender::new(Cached::load(&rows.view())?),
             hashes: Mutex::new(RecentHashes::starting_at(&rows.view())?),
             stamp: Mutex::new(rows.stamp()),
-            state: State::new(rows),
+            state: CurrentRows::new(rows),
             folder,
             file,
             alarm,
             cache_bytes,
             subscriptions: Subscriptions::default(),
             lookups: Semaphore::new(MAX_LOOKUPS),
-            finds: Semaphore::new(MAX_LOOKUPS),
+            api_lookups: Semaphore::new(MAX_LOOKUPS),
         })))
     }
 
@@ -208,14 +208,16 @@ impl Store {
     /// Runs a query of a few rows right here, which `disk` makes harmless to other tasks.
     pub async fn look_up<T>(&self, query: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
         let _turn = self.0.lookups.acquire().await;
-        self.right_here(query)
+        self.query_inline(query)
     }
 
     /// The living object that a caller means: by its pid or, under v2, as the head of its series.
     pub async fn find(&self, id: &Pid, version: ApiVersion) -> Result<Option<Record>> {
-        let _turn = self.0.finds.acquire().await;
-        match self.right_here(|view| view.record(id))? {
-            None if version == ApiVersion::V2 && self.right_here(|view| view.is_series(id))? => {
+        let _turn = self.0.api_lookups.acquire().await;
+        match self.query_inline(|view| view.record(id))? {
+            None if version == ApiVersion::V2
+                && self.query_inline(|view| view.is_series(id))? =>
+            {
                 // A series may have thousands of versions.
                 let series = id.clone();
                 self.read(move |view| view.head_of(&series)).await
@@ -224,7 +226,7 @@ impl Store {
         }
     }
 
-    fn right_here<T>(&self, query: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
+    fn query_inline<T>(&self, query: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
         let outcome = catch_unwind(AssertUnwindSafe(|| query(&self.snapshot().view())));
         let ended_early = |_| Err(StoreError::Refused("a query ended early".into()));
         self.alarm().watch(outcome.unwrap_or_else(ended_early))
@@ -266,7 +268,7 @@ impl Store {
             self.checkpoint()?;
         }
         let (receipts, finished) = self.alarm().watch(self.0.state.write(|rows| {
-            let mut writer = Writer::new(rows, self.cached())?;
+            let mut writer = Applier::new(rows, self.cached())?;
             let receipts = entries.iter().map(|entry| writer.apply(entry));
             Ok((receipts.collect::<Result<_>>()?, writer.finish(applied)?))
         }))?;
@@ -293,8 +295,8 @@ impl Store {
     /// Blocks. Replaces the whole state with a file that `dump::load` made.
     pub fn install(&self, file: &Path) -> Result<()> {
         let stamp = *self.0.stamp.lock();
-        let saved = Saved::open(file, Access::Write, self.0.cache_bytes, self.alarm())?;
-        let rows = Snapshot::of(saved.with(&Layer::default(), stamp)?);
+        let saved = SavedRows::open(file, Access::Write, self.0.cache_bytes, self.alarm())?;
+        let rows = Snapshot::of(saved.commit_layer(&Layer::default(), stamp)?);
         drop(saved);
         let cached = Cached::load(&rows.view())?;
         let hashes = RecentHashes::starting_at(&rows.view())?;

@@ -16,12 +16,12 @@ use super::checksums::BLOCK;
 #[derive(Debug)]
 pub struct Overlay<B> {
     below: B,
-    changes: Mutex<Changes>,
+    written: Mutex<Written>,
     is_closing: Arc<AtomicBool>,
 }
 
 #[derive(Debug)]
-struct Changes {
+struct Written {
     length: u64,
     /// By offset. redb writes whole blocks, but for its header, which it also reads by itself.
     blocks: BTreeMap<u64, Vec<u8>>,
@@ -31,8 +31,8 @@ impl<B: StorageBackend> Overlay<B> {
     /// Once `is_closing` is set every call fails, so that redb does not prepare a last commit from
     /// pages that the file's writer may have reused.
     pub fn over(below: B, is_closing: Arc<AtomicBool>) -> Result<Self, BackendError> {
-        let changes = Changes { length: below.len()?, blocks: BTreeMap::new() };
-        Ok(Self { below, changes: Mutex::new(changes), is_closing })
+        let written = Written { length: below.len()?, blocks: BTreeMap::new() };
+        Ok(Self { below, written: Mutex::new(written), is_closing })
     }
 
     fn check_open(&self) -> Result<(), BackendError> {
@@ -42,17 +42,17 @@ impl<B: StorageBackend> Overlay<B> {
 
 impl<B: StorageBackend> StorageBackend for Overlay<B> {
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.changes.lock().length)
+        Ok(self.written.lock().length)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
         self.check_open()?;
         let range = offset..offset + out.len() as u64;
-        if self.changes.lock().blocks.range(range.clone()).next().is_none() {
+        if self.written.lock().blocks.range(range.clone()).next().is_none() {
             return self.below.read(offset, out);
         }
         for (at, part) in range.step_by(BLOCK).zip(out.chunks_mut(BLOCK)) {
-            let written = self.changes.lock().blocks.get(&at).cloned();
+            let written = self.written.lock().blocks.get(&at).cloned();
             match written.as_ref().and_then(|bytes| bytes.get(..part.len())) {
                 Some(bytes) => part.copy_from_slice(bytes),
                 None => self.below.read(at, part)?,
@@ -62,7 +62,7 @@ impl<B: StorageBackend> StorageBackend for Overlay<B> {
     }
 
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        self.changes.lock().length = length;
+        self.written.lock().length = length;
         Ok(())
     }
 
@@ -73,7 +73,7 @@ impl<B: StorageBackend> StorageBackend for Overlay<B> {
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         self.check_open()?;
         let blocks = (offset..).step_by(BLOCK).zip(data.chunks(BLOCK).map(<[u8]>::to_vec));
-        self.changes.lock().blocks.extend(blocks);
+        self.written.lock().blocks.extend(blocks);
         Ok(())
     }
 }

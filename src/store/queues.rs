@@ -2,7 +2,7 @@
 
 use super::error::Result;
 use super::index_entries::lane_key;
-use super::key::{Key, Parts, key};
+use super::key::{Key, KeyReader, key};
 use super::rows::decode;
 use super::view::View;
 use crate::model::problem::Cause;
@@ -28,7 +28,7 @@ pub struct ProblemKey {
 }
 
 fn task_in(key: &[u8]) -> Result<Task> {
-    let mut parts = Parts(key);
+    let mut parts = KeyReader(key);
     Ok(Task {
         node: parts.name()?,
         lane: parts.one_of(Lane::ALL)?,
@@ -39,7 +39,7 @@ fn task_in(key: &[u8]) -> Result<Task> {
 }
 
 fn row_at_end(key: &[u8]) -> Result<u64> {
-    Parts(&key[key.len().saturating_sub(8)..]).number()
+    KeyReader(&key[key.len().saturating_sub(8)..]).number()
 }
 
 impl View<'_> {
@@ -62,7 +62,7 @@ impl View<'_> {
             let mut from = Some(start);
             while let Some(start) = from.take().filter(|_| found.items.len() < most) {
                 self.0.scan(Table::Tasks, &start, end.as_ref(), &mut |key, _| {
-                    let mut parts = Parts(&key[prefix.0.len()..]);
+                    let mut parts = KeyReader(&key[prefix.0.len()..]);
                     let (source, due, pid) = (parts.text()?, parts.time()?, parts.text()?);
                     if source != group {
                         (group, room) =
@@ -87,7 +87,7 @@ impl View<'_> {
     pub fn due_reviews(&self, now: Timestamp, limit: usize) -> Result<Due<Record>> {
         let mut due = Due { items: Vec::new(), next: None };
         self.each_under(Table::Reviews, &key(), &mut |key, _| {
-            let at = Parts(key).time()?;
+            let at = KeyReader(key).time()?;
             if at > now || due.items.len() == limit {
                 due.next = Some(at);
                 return Ok(false);
@@ -103,7 +103,12 @@ impl View<'_> {
     }
 
     /// The next records in a scope, and the cursor after them unless that is the end.
-    pub fn records_in(&self, scope: &SweepScope, cursor: &[u8], limit: usize) -> Result<Page> {
+    pub fn records_in(
+        &self,
+        scope: &SweepScope,
+        cursor: &[u8],
+        limit: usize,
+    ) -> Result<RecordPage> {
         let under = |table, prefix: Key| (table, prefix.past_prefix(), prefix);
         let (table, end, start) = match scope {
             SweepScope::Waiting => under(Table::Waiting, key()),
@@ -132,7 +137,7 @@ impl View<'_> {
             .flatten()
             .filter(|row| seen.insert(*row))
             .map(|row| self.record_at(row));
-        Ok(Page { records: records.collect::<Result<_>>()?, cursor })
+        Ok(RecordPage { records: records.collect::<Result<_>>()?, cursor })
     }
 
     /// The rows of the records that name a node, from `first` on.
@@ -152,7 +157,7 @@ impl View<'_> {
         let (prefix, mut visited) = (key().name(node.as_str()), 0);
         let pending = prefix.clone().byte(Standing::Pending as u8);
         self.0.scan(Table::AuditOrder, &prefix, Some(&pending), &mut |key, size| {
-            let mut parts = Parts(&key[prefix.0.len()..]);
+            let mut parts = KeyReader(&key[prefix.0.len()..]);
             let (standing, since, row) =
                 (parts.one_of(&Standing::ALL)?, parts.time()?, parts.number()?);
             visited += 1;
@@ -200,7 +205,7 @@ impl View<'_> {
         self.each_under(Table::Problems, &key().byte(cause as u8), &mut |key, _| {
             passed += 1;
             if passed > skip && found.len() < limit {
-                let mut parts = Parts(&key[1..]);
+                let mut parts = KeyReader(&key[1..]);
                 found.push(ProblemKey { cause, pid: parts.name()?, node: parts.optional_name()? });
             }
             Ok(found.len() < limit)
@@ -209,7 +214,7 @@ impl View<'_> {
     }
 }
 
-pub struct Page {
+pub struct RecordPage {
     pub records: Vec<Record>,
     pub cursor: Option<Vec<u8>>,
 }

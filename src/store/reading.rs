@@ -10,26 +10,26 @@ use std::os::unix::fs::FileExt;
 use tokio::runtime::{Handle, RuntimeFlavor};
 
 pub fn read_exact_at(file: &File, out: &mut [u8], offset: u64) -> io::Result<()> {
-    if read_at_once(file, out, offset) {
+    if read_without_waiting(file, out, offset) {
         return Ok(());
     }
-    waiting(|| file.read_exact_at(out, offset))
+    wait_for_disk(|| file.read_exact_at(out, offset))
 }
 
 /// False if it would have to wait, or if the file system cannot tell.
 #[cfg(target_os = "linux")]
-fn read_at_once(file: &File, out: &mut [u8], offset: u64) -> bool {
+fn read_without_waiting(file: &File, out: &mut [u8], offset: u64) -> bool {
     let (wanted, flags) = (out.len(), rustix::io::ReadWriteFlags::NOWAIT);
     rustix::io::preadv2(file, &mut [io::IoSliceMut::new(out)], offset, flags) == Ok(wanted)
 }
 
 #[cfg(not(target_os = "linux"))]
-fn read_at_once(_: &File, _: &mut [u8], _: u64) -> bool {
+fn read_without_waiting(_: &File, _: &mut [u8], _: u64) -> bool {
     false
 }
 
 /// If this is an async thread, another takes over its other tasks meanwhile.
-pub fn waiting<T>(work: impl FnOnce() -> T) -> T {
+pub fn wait_for_disk<T>(work: impl FnOnce() -> T) -> T {
     match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
         Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
         _ => work(),
@@ -47,7 +47,7 @@ mod tests {
         let task = tokio::spawn(async {
             let (sender, receiver) = std::sync::mpsc::channel();
             tokio::spawn(async move { sender.send("went on") });
-            waiting(|| receiver.recv_timeout(Duration::from_secs(60)))
+            wait_for_disk(|| receiver.recv_timeout(Duration::from_secs(60)))
         });
         assert_eq!(task.await.unwrap(), Ok("went on"));
     }

@@ -89,7 +89,7 @@ fn operations() -> impl Strategy<Value = Vec<Op>> {
         |(document, update, caller, (pid, odd_node, host), (text, at, wait, cursor), puts)| {
             let own = document.id.clone();
             let cn = Box::new(node("CN"));
-            let settle = |outcome| {
+            let finish_fetch = |outcome| {
                 Op::FinishFetch(FetchResult {
                     node: own.clone(),
                     pid: pid.clone(),
@@ -104,7 +104,7 @@ fn operations() -> impl Strategy<Value = Vec<Op>> {
                 media_type: None,
                 extension: Some(text.clone()),
             };
-            let post = NodeAssignment { host, since_epoch: 1, taken_over: false };
+            let assignment = NodeAssignment { host, since_epoch: 1, taken_over: false };
             let failure =
                 HarvestChange::Failed { cause: text.clone(), retry: Retry::at(at + wait) };
             let update = Box::new(Node { id: own.clone(), ..update });
@@ -125,11 +125,11 @@ fn operations() -> impl Strategy<Value = Vec<Op>> {
                     node: odd_node.clone(),
                     pids: vec![(pid.clone(), FetchReason::Listed(at))],
                 },
-                settle(FetchOutcome::BadDocument { detail: text.clone(), wait }),
-                settle(FetchOutcome::Refused(Objection::new(Cause::InvalidRecord, &text))),
+                finish_fetch(FetchOutcome::BadDocument { detail: text.clone(), wait }),
+                finish_fetch(FetchOutcome::Refused(Objection::new(Cause::InvalidRecord, &text))),
                 Op::Harvest { node: own.clone(), change: failure },
                 Op::Formats(vec![format]),
-                Op::Assign(Assignment { epoch: 1, nodes: [(odd_node.clone(), post)].into() }),
+                Op::Assign(Assignment { epoch: 1, nodes: [(odd_node.clone(), assignment)].into() }),
                 Op::Set { key: text.clone(), value: Some(text.clone()) },
                 Op::Reserve { id: pid.clone(), caller },
                 Op::StartSweep(SweepScope::HeldBy(odd_node.clone())),

@@ -20,17 +20,17 @@ fn unreadable<T>(cause: impl std::fmt::Display) -> StoreError {
     StoreError::Damaged(format!("unreadable {}: {cause}", std::any::type_name::<T>()))
 }
 
-pub fn decode_key<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+pub fn decode_unversioned<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     postcard::from_bytes(bytes).map_err(unreadable::<T>)
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     match bytes.split_first() {
-        Some((&ROW_VERSION, value)) => decode_key(value),
+        Some((&ROW_VERSION, value)) => decode_unversioned(value),
         Some((other, _)) => {
             Err(unreadable::<T>(format_args!("it has the unknown version {other}")))
         }
-        None => decode_key(bytes),
+        None => decode_unversioned(bytes),
     }
 }
 

@@ -14,7 +14,7 @@ use crate::model::tables::Table;
 use crate::types::Pid;
 
 /// The routine audit finds any more.
-const MAX_LISTED: usize = 10_000;
+const MAX_LISTED_DOCUMENTS: usize = 10_000;
 
 pub(super) type RowVisitor<'a> = &'a mut dyn FnMut(Table, &[u8], &[u8]) -> Result<()>;
 
@@ -40,7 +40,7 @@ impl View<'_> {
                 && !self.visit_chunks(document, visit)?
             {
                 count += 1;
-                if lost.len() < MAX_LISTED {
+                if lost.len() < MAX_LISTED_DOCUMENTS {
                     lost.push(record.meta.pid);
                 }
             }

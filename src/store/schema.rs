@@ -3,8 +3,8 @@
 use serde::de::DeserializeOwned;
 
 use super::error::Result;
-use super::key::Parts;
-use super::rows::{decode, decode_key};
+use super::key::KeyReader;
+use super::rows::{decode, decode_unversioned};
 use crate::model::command::Receipt;
 use crate::model::counters::Counter;
 use crate::model::event::Event;
@@ -26,7 +26,7 @@ fn holds<T: DeserializeOwned>(value: &[u8]) -> Result<()> {
 
 pub fn verify(table: Table, key: &[u8], value: &[u8]) -> Result<()> {
     match table {
-        Table::Marks => verify_mark(Parts(key).text()?, value),
+        Table::Marks => verify_mark(KeyReader(key).text()?, value),
         Table::Records => holds::<Record>(value),
         Table::FetchStates => holds::<FetchState>(value),
         Table::Events => holds::<Event>(value),
@@ -36,7 +36,7 @@ pub fn verify(table: Table, key: &[u8], value: &[u8]) -> Result<()> {
         Table::Harvests => holds::<HarvestState>(value),
         Table::Formats => holds::<Format>(value),
         Table::Sweeps => holds::<Sweep>(value),
-        Table::Counters => decode_key::<Counter>(key).and_then(|_| holds::<i64>(value)),
+        Table::Counters => decode_unversioned::<Counter>(key).and_then(|_| holds::<i64>(value)),
         Table::Pids | Table::AuditOrder | Table::Changes | Table::Restrictions => {
             holds::<u64>(value)
         }

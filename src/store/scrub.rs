@@ -4,7 +4,7 @@
 //! It follows the tables instead of the blocks, because a crash leaves free blocks without a checksum.
 
 use super::error::Result;
-use super::file::{Access, Saved};
+use super::file::{Access, SavedRows};
 use super::key::Key;
 use super::rows::Rows;
 use super::{Store, schema};
@@ -24,7 +24,7 @@ pub struct ScrubPosition {
 impl Store {
     /// Blocks. Verifies about `bytes` of rows, and says where to go on unless that was the end.
     pub fn scrub(&self, mut next: ScrubPosition, bytes: usize) -> Result<Option<ScrubPosition>> {
-        let open = || Saved::open(&self.0.file, Access::Read, CACHE_BYTES, self.alarm());
+        let open = || SavedRows::open(&self.0.file, Access::Read, CACHE_BYTES, self.alarm());
         let (_keeps_its_pages, file) = self.0.state.between_saves(open);
         let (file, mut bytes_left) = (file?, bytes);
         while let Some(&table) = Table::ALL.get(next.table) {

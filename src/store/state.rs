@@ -6,20 +6,20 @@ use parking_lot::{Mutex, RwLock};
 use serde::Serialize;
 
 use super::error::Result;
-use super::file::{LogStamp, Saved};
+use super::file::{LogStamp, SavedRows};
 use super::key::Key;
-use super::layer::Over;
+use super::layer::Layered;
 use super::view::View;
 use crate::model::encoding::encode;
 use crate::model::tables::Table;
 
 /// One consistent state. A clone can be written to without anyone seeing it.
 #[derive(Clone)]
-pub struct Snapshot(Over<Arc<Over<Arc<Saved>>>>);
+pub struct Snapshot(Layered<Arc<Layered<Arc<SavedRows>>>>);
 
 impl Snapshot {
-    pub(super) fn of(saved: Saved) -> Self {
-        Self(Over::new(Arc::new(Over::new(Arc::new(saved)))))
+    pub(super) fn of(saved: SavedRows) -> Self {
+        Self(Layered::new(Arc::new(Layered::new(Arc::new(saved)))))
     }
 
     pub fn view(&self) -> View<'_> {
@@ -50,13 +50,13 @@ impl Snapshot {
 }
 
 /// Its locks are taken from the top down.
-pub struct State {
+pub struct CurrentRows {
     saving: Mutex<()>,
     writing: Mutex<()>,
     current: RwLock<Arc<Snapshot>>,
 }
 
-impl State {
+impl CurrentRows {
     pub fn new(rows: Snapshot) -> Self {
         let (saving, writing) = Default::default();
         Self { saving, writing, current: RwLock::new(Arc::new(rows)) }
@@ -88,7 +88,7 @@ impl State {
         self.save_middle(stamp)?;
         self.write(|Snapshot(rows)| {
             let (layer, below) = (std::mem::take(&mut rows.layer), rows.below.below.clone());
-            rows.below = Arc::new(Over { layer, below });
+            rows.below = Arc::new(Layered { layer, below });
             Ok(())
         })?;
         self.save_middle(stamp)
@@ -98,14 +98,15 @@ impl State {
         let mut middle = self.snapshot().0.below.clone();
         let is_first_stamp = stamp.is_some() && middle.below.stamp.is_none();
         if middle.layer.bytes() > 0 || is_first_stamp {
-            let saved = Arc::new(Over::new(Arc::new(middle.below.with(&middle.layer, stamp)?)));
+            let saved =
+                Arc::new(Layered::new(Arc::new(middle.below.commit_layer(&middle.layer, stamp)?)));
             self.write(|Snapshot(rows)| {
                 rows.below = saved.clone();
                 Ok(())
             })?;
             middle = saved;
         }
-        Ok(Snapshot(Over::new(middle)))
+        Ok(Snapshot(Layered::new(middle)))
     }
 
     /// Blocks. Runs `look` while the file is whole, and gives the state that keeps those pages in place.
@@ -177,10 +178,10 @@ mod tests {
         ) {
             let dir = tempfile::TempDir::new().unwrap();
             let file = dir.path().join("file");
-            drop(Saved::create(&file, 1 << 20).unwrap());
-            let open = || Snapshot::of(Saved::open(&file, Access::Write, 1 << 20, &Default::default()).unwrap());
+            drop(SavedRows::create(&file, 1 << 20).unwrap());
+            let open = || Snapshot::of(SavedRows::open(&file, Access::Write, 1 << 20, &Default::default()).unwrap());
             let check = |rows: &Snapshot, model: &Model| queries.iter().for_each(|it| assert_same(rows, model, it));
-            let (state, mut model) = (State::new(open()), Model::new());
+            let (state, mut model) = (CurrentRows::new(open()), Model::new());
             let mut commit = |writes: &[_]| {
                 state.write(|rows| { write(rows, &mut model, writes); Ok(()) }).unwrap();
                 model.clone()

@@ -76,7 +76,7 @@ fn a_write_on_a_stale_revision_or_with_other_bytes_fails_alone() {
 }
 
 #[test]
-fn a_command_with_a_ticket_takes_effect_once() {
+fn a_command_with_a_request_id_takes_effect_once() {
     let (_dir, store) = open();
     let op = Op::Register {
         node: Box::new(node("A")),
@@ -351,8 +351,8 @@ fn a_removed_nodes_backlog_is_dropped_in_parts_and_no_other() {
     for name in ["A", "B"] {
         let pids =
             (0..4500).map(|it| (it.to_string().parse().unwrap(), FetchReason::Listed(start())));
-        let reason = Op::QueueFetches { node: id(name), pids: pids.collect() };
-        run(&store, vec![command(Op::ImportNode(Box::new(node(name)))), command(reason)]);
+        let queue = Op::QueueFetches { node: id(name), pids: pids.collect() };
+        run(&store, vec![command(Op::ImportNode(Box::new(node(name)))), command(queue)]);
     }
     assert_eq!(run(&store, vec![command(Op::RemoveNode(id("A")))]), [Ok(())]);
     assert_eq!(tidy_up(&store, start()), 2);
@@ -370,8 +370,8 @@ fn thousands_of_dates_from_a_clock_that_was_ahead_are_corrected_in_parts_and_sta
     run(&store, vec![command(Op::RaiseVersion(ClusterVersion::SELF_CHECKING))]);
     run(&store, vec![command(Op::ImportNode(Box::new(node("A"))))]);
     let pids = Vec::from_iter((0..2500).map(|it| it.to_string().parse::<Pid>().unwrap()));
-    let demands = pids.iter().map(|pid| (pid.clone(), FetchReason::Listed(start()))).collect();
-    run(&store, vec![dated(ahead, Op::QueueFetches { node: id("A"), pids: demands })]);
+    let fetches = pids.iter().map(|pid| (pid.clone(), FetchReason::Listed(start()))).collect();
+    run(&store, vec![dated(ahead, Op::QueueFetches { node: id("A"), pids: fetches })]);
     let reserve =
         |pid: &Pid| dated(ahead, Op::Reserve { id: pid.clone(), caller: node_caller("A") });
     run(&store, pids.iter().flat_map(|pid| [reserve(pid), note(ahead), note(ahead)]).collect());

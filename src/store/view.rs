@@ -3,7 +3,7 @@
 use serde::de::DeserializeOwned;
 
 use super::error::{Result, StoreError};
-use super::key::{Key, Parts, key};
+use super::key::{Key, KeyReader, key};
 use super::rows::{KeyVisitor, Rows, decode};
 use crate::model::command::Receipt;
 use crate::model::fetch::FetchState;
@@ -128,7 +128,7 @@ impl View<'_> {
         let prefix = key().name(node.as_str());
         let from = after.map(|pid| Key::after(&prefix.clone().name(pid.as_str()).0));
         self.collect((Table::FetchStates, &prefix), from.as_ref(), limit, |key, value| {
-            Ok((Parts(&key[prefix.0.len()..]).name()?, decode(value)?))
+            Ok((KeyReader(&key[prefix.0.len()..]).name()?, decode(value)?))
         })
     }
 

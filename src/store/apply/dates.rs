@@ -1,6 +1,6 @@
 //! Correcting the dates that a clock wrote while it was ahead. Records are left to their pid actors.
 
-use super::Writer;
+use super::Applier;
 use crate::model::counters::Counter;
 use crate::model::event::{Event, EventKind};
 use crate::model::marks::{DATE_RANGE, DateRange};
@@ -13,12 +13,12 @@ use crate::rules::time::dates::{correct_fetch_state, correct_harvest, corrected_
 use crate::store::cache::Topic;
 use crate::store::error::Result;
 use crate::store::index_entries::lane_key;
-use crate::store::key::{Key, Parts, key};
+use crate::store::key::{Key, KeyReader, key};
 use crate::store::rows::decode;
 use crate::store::view::View;
 use crate::types::{NodeId, Pid, Timestamp};
 
-const ROWS_AT_ONCE: usize = 2000;
+const MAX_ROWS_PER_COMMAND: usize = 2000;
 
 impl View<'_> {
     /// Before the range is kept, only the date of the last event is known, and that may be wrong.
@@ -32,7 +32,7 @@ impl View<'_> {
     }
 }
 
-impl Writer<'_> {
+impl Applier<'_> {
     /// Does a bounded part of the work. The range of dates is reset with the last part.
     pub(super) fn correct_dates(&mut self) -> Result<()> {
         let ahead_by = self.date_range.latest_written.since(self.now);
@@ -42,14 +42,14 @@ impl Writer<'_> {
         self.correct_nodes()?;
         let corrected =
             [self.correct_fetch_states()?, self.correct_reservations()?, self.correct_events()?];
-        if corrected.contains(&ROWS_AT_ONCE) {
+        if corrected.contains(&MAX_ROWS_PER_COMMAND) {
             return Ok(());
         }
         self.date_range = DateRange { surely_passed: self.now, latest_written: self.now };
         self.last_event.1 = self.last_event.1.min(self.now);
         self.start_sweep(SweepScope::All)?;
         let news = format!("correcting dates that were up to {} s ahead", ahead_by.as_secs());
-        self.note(Event::new(EventKind::Operator, self.now, &news))
+        self.record_event(Event::new(EventKind::Operator, self.now, &news))
     }
 
     fn correct_nodes(&mut self) -> Result<()> {
@@ -57,12 +57,12 @@ impl Writer<'_> {
         for (id, member) in self.cached.registry.members.clone() {
             let name = key().name(id.as_str());
             let corrected = corrected_member(&member, now);
-            self.tables.put(Table::Members, &name, &corrected);
+            self.rows.put(Table::Members, &name, &corrected);
             self.registry_mut().members.insert(id.clone(), corrected.into());
             if let Some(harvest) = std::sync::Arc::make_mut(&mut self.cached.harvests).get_mut(&id)
             {
                 correct_harvest(harvest, now);
-                self.tables.put(Table::Harvests, &name, harvest);
+                self.rows.put(Table::Harvests, &name, harvest);
             }
             let last_failure = Counter::LastFailure(id);
             if self.cached.counters.signed(&last_failure) > now.millis() {
@@ -82,13 +82,13 @@ impl Writer<'_> {
             for lane in [Lane::Synchronize, Lane::Fetch, Lane::Complain] {
                 let prefix = lane_key(node, lane).name("");
                 let from = prefix.clone().time(now + TOLERANCE * 2);
-                let room = ROWS_AT_ONCE - found.len();
+                let room = MAX_ROWS_PER_COMMAND - found.len();
                 found.extend(self.view().collect(
                     (Table::Tasks, &prefix),
                     Some(&from),
                     room,
                     |key, _| {
-                        let mut parts = Parts(&key[prefix.0.len()..]);
+                        let mut parts = KeyReader(&key[prefix.0.len()..]);
                         parts.time()?;
                         Ok((node.clone(), parts.name()?))
                     },
@@ -104,17 +104,17 @@ impl Writer<'_> {
     }
 
     fn correct_reservations(&mut self) -> Result<usize> {
-        let expires = self.now + super::reservations::LASTS;
+        let expires = self.now + super::reservations::RESERVATION_LIFETIME;
         let mut found = Vec::new();
         self.view().each_under(Table::Reservations, &key(), &mut |id, value| {
             let reservation: Reservation = decode(value)?;
             if reservation.expires > expires + TOLERANCE {
                 found.push((Key(id.to_vec()), Reservation { expires, ..reservation }));
             }
-            Ok(found.len() < ROWS_AT_ONCE)
+            Ok(found.len() < MAX_ROWS_PER_COMMAND)
         })?;
         for (id, reservation) in &found {
-            self.tables.put(Table::Reservations, id, reservation);
+            self.rows.put(Table::Reservations, id, reservation);
         }
         Ok(found.len())
     }
@@ -122,10 +122,10 @@ impl Writer<'_> {
     /// The oldest go first, so that the dates stay in order between the parts.
     fn correct_events(&mut self) -> Result<usize> {
         let first = self.view().first_event_from(self.now, self.last_event.0)?;
-        let events = self.view().events_after(first - 1, ROWS_AT_ONCE)?;
+        let events = self.view().events_after(first - 1, MAX_ROWS_PER_COMMAND)?;
         let count = events.len();
         for (number, event) in events {
-            self.tables.put(Table::Events, &key().number(number), &Event { at: self.now, ..event });
+            self.rows.put(Table::Events, &key().number(number), &Event { at: self.now, ..event });
         }
         Ok(count)
     }

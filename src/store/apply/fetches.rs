@@ -1,6 +1,6 @@
 //! Queuing fetches, and recording what came of them.
 
-use super::{Step, Writer};
+use super::{Applier, CommandResult};
 use crate::model::command::FetchResult;
 use crate::model::event::{Event, EventKind};
 use crate::model::fetch::{FetchOutcome, FetchReason, FetchState};
@@ -11,8 +11,12 @@ use crate::store::index_entries::IndexEntries;
 use crate::store::key::key;
 use crate::types::{NodeId, Pid};
 
-impl Writer<'_> {
-    pub(super) fn queue_fetches(&mut self, node: &NodeId, pids: Vec<(Pid, FetchReason)>) -> Step {
+impl Applier<'_> {
+    pub(super) fn queue_fetches(
+        &mut self,
+        node: &NodeId,
+        pids: Vec<(Pid, FetchReason)>,
+    ) -> CommandResult {
         self.cached.registry.member(node)?;
         Ok(pids.into_iter().try_for_each(|(pid, reason)| self.queue_fetch(node, &pid, reason))?)
     }
@@ -25,7 +29,7 @@ impl Writer<'_> {
         .map(drop)
     }
 
-    pub(super) fn settle(&mut self, fetch_result: FetchResult) -> Result<()> {
+    pub(super) fn finish_fetch(&mut self, fetch_result: FetchResult) -> Result<()> {
         let FetchResult { node, pid, generation, outcome } = fetch_result;
         if !self.cached.registry.members.contains_key(&node) {
             return Ok(());
@@ -50,9 +54,9 @@ impl Writer<'_> {
         let objection = new.refusal.map(|refusal| refusal.objection);
         let is_new = objection != old.refusal.map(|refusal| refusal.objection);
         match objection.filter(|it| is_new && it.cause != Cause::BadOriginal) {
-            Some(it) => {
-                self.note(Event::new(EventKind::Refused, now, &it.detail).about(&pid).on(&node))
-            }
+            Some(it) => self.record_event(
+                Event::new(EventKind::Refused, now, &it.detail).about(&pid).on(&node),
+            ),
             None => Ok(()),
         }
     }
@@ -69,11 +73,11 @@ impl Writer<'_> {
         change(&mut new);
         let key = key().name(node.as_str()).name(pid.as_str());
         if new == FetchState::default() {
-            self.tables.remove(Table::FetchStates, &key);
+            self.rows.remove(Table::FetchStates, &key);
         } else {
-            self.tables.put(Table::FetchStates, &key, &new);
+            self.rows.put(Table::FetchStates, &key, &new);
         }
-        self.restamp(
+        self.update_index_entries(
             IndexEntries::of_fetch_state(node, pid, &old),
             IndexEntries::of_fetch_state(node, pid, &new),
         )?;

@@ -20,7 +20,7 @@ use super::command::Entry;
 use super::error::{Result, StoreError};
 use super::history::{HashedRows, with_milestone};
 use super::index_entries::{IndexEntries, Row};
-use super::key::{Key, Parts, key};
+use super::key::{Key, KeyReader, key};
 use super::listing::buckets_of;
 use super::state::Snapshot;
 use super::view::View;
@@ -40,33 +40,33 @@ use crate::model::version::ClusterVersion;
 use crate::types::{ApiError, Timestamp};
 
 /// Why a command stopped: its own fault, or the disk's.
-pub(super) enum Halt {
+pub(super) enum CommandError {
     Denied(Denial),
     Failed(StoreError),
 }
 
-impl From<StoreError> for Halt {
+impl From<StoreError> for CommandError {
     fn from(cause: StoreError) -> Self {
         Self::Failed(cause)
     }
 }
 
-impl From<Denial> for Halt {
+impl From<Denial> for CommandError {
     fn from(denial: Denial) -> Self {
         Self::Denied(denial)
     }
 }
 
-impl From<ApiError> for Halt {
+impl From<ApiError> for CommandError {
     fn from(refusal: ApiError) -> Self {
         Self::Denied(refusal.into())
     }
 }
 
-type Step = std::result::Result<(), Halt>;
+type CommandResult = std::result::Result<(), CommandError>;
 
-pub(super) struct Writer<'a> {
-    tables: HashedRows<'a>,
+pub(super) struct Applier<'a> {
+    rows: HashedRows<'a>,
     cached: Cached,
     topics: HashSet<Topic>,
     changed_counters: HashSet<Counter>,
@@ -82,20 +82,20 @@ pub(super) struct Writer<'a> {
 }
 
 /// What the store must know once the rows are written.
-pub(super) struct Finished {
+pub(super) struct ApplyOutcome {
     pub cached: Cached,
     pub topics: HashSet<Topic>,
     pub hashes: Vec<(u64, Hashes)>,
 }
 
-impl<'a> Writer<'a> {
-    pub fn new(tables: &'a mut Snapshot, cached: Cached) -> Result<Self> {
-        let view = tables.view();
+impl<'a> Applier<'a> {
+    pub fn new(rows: &'a mut Snapshot, cached: Cached) -> Result<Self> {
+        let view = rows.view();
         Ok(Self {
             last_event: view.mark(LAST_EVENT)?.unwrap_or_default(),
             date_range: view.mark(DATE_RANGE)?.unwrap_or_default(),
             chain: view.mark(HASHES)?.unwrap_or_default(),
-            tables: HashedRows::new(tables),
+            rows: HashedRows::new(rows),
             cached,
             topics: HashSet::default(),
             changed_counters: HashSet::default(),
@@ -116,12 +116,12 @@ impl<'a> Writer<'a> {
         for command in &entry.commands {
             receipts.push(self.run(command.decode()?, entry.index)?);
         }
-        let written = self.tables.take_written();
+        let written = self.rows.take_written();
         if self.is_self_checking() {
             if self.chain.extend(entry, written) {
                 let earlier = self.view().mark(MILESTONES)?.unwrap_or_default();
                 let milestones = with_milestone(earlier, (entry.index, self.chain.hashes.log));
-                self.tables.unhashed.put(Table::Marks, &key().name(MILESTONES), &milestones);
+                self.rows.unhashed.put(Table::Marks, &key().name(MILESTONES), &milestones);
             }
             self.hashes.push((entry.index, self.chain.hashes));
         }
@@ -129,7 +129,7 @@ impl<'a> Writer<'a> {
     }
 
     fn view(&self) -> View<'_> {
-        self.tables.view()
+        self.rows.view()
     }
 
     fn run(&mut self, command: Command, index: u64) -> Result<Receipt> {
@@ -150,21 +150,21 @@ impl<'a> Writer<'a> {
         }
         match self.perform(op) {
             Ok(()) => {}
-            Err(Halt::Denied(denial)) => return Ok(Err(denial)),
-            Err(Halt::Failed(cause)) => return Err(cause),
+            Err(CommandError::Denied(denial)) => return Ok(Err(denial)),
+            Err(CommandError::Failed(cause)) => return Err(cause),
         }
         if let Some(request_id) = request_id {
-            self.tables.put(Table::Receipts, &key().request(request_id), &Receipt::Ok(()));
+            self.rows.put(Table::Receipts, &key().request(request_id), &Receipt::Ok(()));
         }
         Ok(Ok(()))
     }
 
-    fn perform(&mut self, op: Op) -> Step {
+    fn perform(&mut self, op: Op) -> CommandResult {
         match op {
             Op::Put(put) => self.put_record(*put)?,
             Op::Chunk { document, index, bytes } => self.put_chunk(document, index, &bytes)?,
             Op::QueueFetches { node, pids } => self.queue_fetches(&node, pids)?,
-            Op::FinishFetch(fetch_result) => self.settle(fetch_result)?,
+            Op::FinishFetch(fetch_result) => self.finish_fetch(fetch_result)?,
             Op::Register { node, caller, cn } => self.register(*node, &caller, &cn)?,
             Op::UpdateNode { node, caller, cn } => self.update_node(*node, &caller, &cn)?,
             Op::ChangeNode { id, change } => self.change_node(&id, &change)?,
@@ -173,10 +173,10 @@ impl<'a> Writer<'a> {
             Op::Harvest { node, change } => self.change_harvest(&node, change)?,
             Op::Formats(formats) => self.add_formats(formats)?,
             Op::Assign(assignment) => self.assign(assignment)?,
-            Op::Set { key, value } => self.set(key, value)?,
+            Op::Set { key, value } => self.set_override(key, value)?,
             Op::Reserve { id, caller } => self.reserve(&id, caller)?,
             Op::StartSweep(scope) => self.start_sweep(scope)?,
-            Op::Swept { scope, cursor } => self.swept(&scope, cursor)?,
+            Op::Swept { scope, cursor } => self.advance_sweep(&scope, cursor)?,
 
             Op::SwapMark { name, was, .. }
                 if self.view().0.get(Table::Marks, &key().name(&name))? != was =>
@@ -184,9 +184,9 @@ impl<'a> Writer<'a> {
                 return Err(Denial::Outdated.into());
             }
             Op::Mark { name, value } | Op::SwapMark { name, value, .. } => {
-                self.tables.put_bytes(Table::Marks, &key().name(&name), &value)
+                self.rows.put_bytes(Table::Marks, &key().name(&name), &value)
             }
-            Op::Note(event) => self.note(event)?,
+            Op::Note(event) => self.record_event(event)?,
             Op::Tidy { events_before } => self.tidy(events_before)?,
             Op::RaiseVersion(version) => self.raise_version(version)?,
             Op::CorrectDates => self.correct_dates()?,
@@ -207,25 +207,25 @@ impl<'a> Writer<'a> {
             // Format 1 asked its built-in formats whether to begin this sweep, so hosts that were
             // migrated at different entries may differ in it. It also corrects the records' dates.
             let sweep = Sweep { scope: SweepScope::All, cursor: Vec::new(), again: false };
-            self.tables.put(Table::Sweeps, &Key(serialize(&sweep.scope)), &sweep);
+            self.rows.put(Table::Sweeps, &Key(serialize(&sweep.scope)), &sweep);
             self.topics.insert(Topic::Planning);
         }
         self.cached.version = version;
-        self.tables.put(Table::Marks, &key().name(VERSION), &version);
+        self.rows.put(Table::Marks, &key().name(VERSION), &version);
         Ok(())
     }
 
     /// Turns one footprint into another.
-    fn restamp(&mut self, old: IndexEntries, mut new: IndexEntries) -> Result<()> {
+    fn update_index_entries(&mut self, old: IndexEntries, mut new: IndexEntries) -> Result<()> {
         for row in old.rows.iter().filter(|row| !new.rows.contains(row)) {
-            self.tables.remove(row.table, &row.key);
+            self.rows.remove(row.table, &row.key);
             self.count_date(row, -1);
         }
         for row in new.rows.iter().filter(|row| !old.rows.contains(row)) {
-            self.tables.put_bytes(row.table, &row.key, &row.value);
+            self.rows.put_bytes(row.table, &row.key, &row.value);
             self.count_date(row, 1);
             self.topics.extend(match row.table {
-                Table::Tasks => Some(Topic::Tasks(Parts(&row.key.0).name()?)),
+                Table::Tasks => Some(Topic::Tasks(KeyReader(&row.key.0).name()?)),
                 Table::Reviews => Some(Topic::Planning),
                 Table::Changes => Some(Topic::Changes),
                 Table::AuditOrder => Some(Topic::Audit),
@@ -261,18 +261,18 @@ impl<'a> Writer<'a> {
         }
     }
 
-    fn note(&mut self, mut event: Event) -> Result<()> {
+    fn record_event(&mut self, mut event: Event) -> Result<()> {
         // Dates never fall, whichever host's clock gave them, so that they can be searched.
         let (number, at) = (self.last_event.0 + 1, self.last_event.1.max(event.at));
         (self.last_event, event.at) = ((number, at), at);
         if let Some(row) =
             event.pid.as_ref().map(|pid| self.view().row_of(pid)).transpose()?.flatten()
         {
-            self.tables.put(Table::History, &key().number(row).number(number), &());
+            self.rows.put(Table::History, &key().number(row).number(number), &());
         }
         self.count(Counter::Events(event.kind), 1);
         self.topics.insert(Topic::Events);
-        self.tables.put(Table::Events, &key().number(number), &event);
+        self.rows.put(Table::Events, &key().number(number), &event);
         Ok(())
     }
 
@@ -284,53 +284,53 @@ impl<'a> Writer<'a> {
             None => Sweep { scope, cursor: Vec::new(), again: false },
         };
         self.topics.insert(Topic::Planning);
-        self.tables.put(Table::Sweeps, &key, &sweep);
+        self.rows.put(Table::Sweeps, &key, &sweep);
         Ok(())
     }
 
-    fn swept(&mut self, scope: &SweepScope, cursor: Option<Vec<u8>>) -> Result<()> {
+    fn advance_sweep(&mut self, scope: &SweepScope, cursor: Option<Vec<u8>>) -> Result<()> {
         let key = Key(serialize(scope));
         let Some(sweep) = self.view().get::<Sweep>(Table::Sweeps, &key)? else { return Ok(()) };
         match cursor {
-            Some(cursor) => self.tables.put(Table::Sweeps, &key, &Sweep { cursor, ..sweep }),
-            None if sweep.again => self.tables.put(
+            Some(cursor) => self.rows.put(Table::Sweeps, &key, &Sweep { cursor, ..sweep }),
+            None if sweep.again => self.rows.put(
                 Table::Sweeps,
                 &key,
                 &Sweep { cursor: Vec::new(), again: false, ..sweep },
             ),
-            None => self.tables.remove(Table::Sweeps, &key),
+            None => self.rows.remove(Table::Sweeps, &key),
         }
         Ok(())
     }
 
     fn next_row(&self) -> Result<u64> {
         let last = self.view().0.last_key(Table::Records, None)?;
-        Ok(last.map(|key| Parts(&key.0).number()).transpose()?.map_or(0, |row| row + 1))
+        Ok(last.map(|key| KeyReader(&key.0).number()).transpose()?.map_or(0, |row| row + 1))
     }
 
     /// Writes what was gathered over all commands. Zeros leave no row, so equal states are equal bytes.
-    pub fn finish(mut self, applied: &Applied) -> Result<Finished> {
+    pub fn finish(mut self, applied: &Applied) -> Result<ApplyOutcome> {
         for counter in std::mem::take(&mut self.changed_counters) {
             match (Key(serialize(&counter)), self.cached.counters.signed(&counter)) {
-                (key, 0) => self.tables.unhashed.remove(Table::Counters, &key),
-                (key, amount) => self.tables.unhashed.put(Table::Counters, &key, &amount),
+                (key, 0) => self.rows.unhashed.remove(Table::Counters, &key),
+                (key, amount) => self.rows.unhashed.put(Table::Counters, &key, &amount),
             }
         }
         for (key, added) in std::mem::take(&mut self.date_counts) {
             let stored: (i64, i64) = self.view().get(Table::DateCounts, &key)?.unwrap_or_default();
             match (stored.0 + added.0, stored.1 + added.1) {
-                (0, _) => self.tables.unhashed.remove(Table::DateCounts, &key),
-                counts => self.tables.unhashed.put(Table::DateCounts, &key, &counts),
+                (0, _) => self.rows.unhashed.remove(Table::DateCounts, &key),
+                counts => self.rows.unhashed.put(Table::DateCounts, &key, &counts),
             }
         }
-        self.tables.unhashed.put(Table::Marks, &key().name(LAST_EVENT), &self.last_event);
-        self.tables.unhashed.put(Table::Marks, &key().name(APPLIED), applied);
+        self.rows.unhashed.put(Table::Marks, &key().name(LAST_EVENT), &self.last_event);
+        self.rows.unhashed.put(Table::Marks, &key().name(APPLIED), applied);
         if self.is_self_checking() {
-            self.tables.unhashed.put(Table::Marks, &key().name(HASHES), &self.chain);
-            self.tables.unhashed.put(Table::Marks, &key().name(DATE_RANGE), &self.date_range);
+            self.rows.unhashed.put(Table::Marks, &key().name(HASHES), &self.chain);
+            self.rows.unhashed.put(Table::Marks, &key().name(DATE_RANGE), &self.date_range);
         }
         let cached = Cached { applied: applied.index, ..self.cached };
-        Ok(Finished { cached, topics: self.topics, hashes: self.hashes })
+        Ok(ApplyOutcome { cached, topics: self.topics, hashes: self.hashes })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Step, Writer};
+use super::{Applier, CommandResult};
 use crate::model::caller::Caller;
 use crate::model::change::Denial;
 use crate::model::event::{Event, EventKind};
@@ -18,18 +18,18 @@ use crate::store::error::Result;
 use crate::store::key::key;
 use crate::types::{Format, Node, NodeId, Subject};
 
-impl Writer<'_> {
+impl Applier<'_> {
     pub(super) fn registry_mut(&mut self) -> &mut Registry {
         self.topics.insert(Topic::Registry);
         Arc::make_mut(&mut self.cached.registry)
     }
 
-    pub(super) fn register(&mut self, node: Node, caller: &Caller, cn: &Node) -> Step {
+    pub(super) fn register(&mut self, node: Node, caller: &Caller, cn: &Node) -> CommandResult {
         let member = registration::register(node, caller, cn, &self.cached.registry, self.now)?;
         Ok(self.put_member(member, "registered", caller.subject.clone())?)
     }
 
-    pub(super) fn update_node(&mut self, node: Node, caller: &Caller, cn: &Node) -> Step {
+    pub(super) fn update_node(&mut self, node: Node, caller: &Caller, cn: &Node) -> CommandResult {
         let member = registration::update(node, caller, cn, &self.cached.registry)?;
         let news = match member.proposed {
             Some(_) => "updated; its new address or subjects wait for approval",
@@ -47,7 +47,7 @@ impl Writer<'_> {
         )
     }
 
-    pub(super) fn change_node(&mut self, id: &NodeId, change: &NodeChange) -> Step {
+    pub(super) fn change_node(&mut self, id: &NodeId, change: &NodeChange) -> CommandResult {
         // An outage must not seem to have lasted for long once a clock that was behind is right.
         let is_outage = matches!(change, NodeChange::Down { .. });
         let now = if is_outage { self.bounds.latest } else { self.now };
@@ -61,7 +61,7 @@ impl Writer<'_> {
         if old.as_deref() == Some(&member) {
             return Ok(());
         }
-        self.tables.put(Table::Members, &key().name(id.as_str()), &member);
+        self.rows.put(Table::Members, &key().name(id.as_str()), &member);
         if member.is_approved() {
             self.start_sweep(SweepScope::Waiting)?;
             self.start_sweep(SweepScope::QueuedOn(id.clone()))?;
@@ -72,28 +72,31 @@ impl Writer<'_> {
             self.start_sweep(SweepScope::HeldBy(id.clone()))?;
         }
         self.registry_mut().members.insert(id.clone(), Arc::new(member));
-        self.note(Event { subject, ..Event::new(EventKind::NodeChanged, self.now, news).on(&id) })
+        self.record_event(Event {
+            subject,
+            ..Event::new(EventKind::NodeChanged, self.now, news).on(&id)
+        })
     }
 
     /// Its entries leave the replica lists as the sweep reaches them, and tidying drops the rest of its intakes.
-    pub(super) fn remove_node(&mut self, id: &NodeId) -> Step {
+    pub(super) fn remove_node(&mut self, id: &NodeId) -> CommandResult {
         self.cached.registry.member(id)?;
         self.drop_some_fetch_states(id)?;
         for table in [Table::Members, Table::Harvests] {
-            self.tables.remove(table, &key().name(id.as_str()));
+            self.rows.remove(table, &key().name(id.as_str()));
         }
         self.registry_mut().members.remove(id);
         Arc::make_mut(&mut self.cached.harvests).remove(id);
         self.start_sweep(SweepScope::HeldBy(id.clone()))?;
-        Ok(self.note(Event::new(EventKind::NodeChanged, self.now, "removed").on(id))?)
+        Ok(self.record_event(Event::new(EventKind::NodeChanged, self.now, "removed").on(id))?)
     }
 
-    pub(super) fn change_harvest(&mut self, id: &NodeId, change: HarvestChange) -> Step {
+    pub(super) fn change_harvest(&mut self, id: &NodeId, change: HarvestChange) -> CommandResult {
         self.cached.registry.member(id)?;
         let state = Arc::make_mut(&mut self.cached.harvests).entry(id.clone()).or_default();
         state.apply(change, self.index, self.now);
         self.topics.insert(Topic::Harvest(id.clone()));
-        self.tables.put(Table::Harvests, &key().name(id.as_str()), state);
+        self.rows.put(Table::Harvests, &key().name(id.as_str()), state);
         Ok(())
     }
 
@@ -103,7 +106,7 @@ impl Writer<'_> {
             let name = key().name(format.id.as_str());
             let stored: Option<Format> = self.view().get(Table::Formats, &name)?;
             let is_news = stored.is_none_or(|stored| stored.kind != format.kind);
-            self.tables.put(Table::Formats, &name, &format);
+            self.rows.put(Table::Formats, &name, &format);
             Arc::make_mut(&mut self.registry_mut().formats).insert(format.id.clone(), format);
             if is_news {
                 self.start_sweep(SweepScope::All)?;
@@ -112,16 +115,16 @@ impl Writer<'_> {
         Ok(())
     }
 
-    pub(super) fn assign(&mut self, assignment: Assignment) -> Step {
+    pub(super) fn assign(&mut self, assignment: Assignment) -> CommandResult {
         if assignment.epoch != self.cached.registry.assignment.epoch + 1 {
             return Err(Denial::Outdated.into());
         }
-        self.tables.put(Table::Marks, &key().name(ASSIGNMENT), &assignment);
+        self.rows.put(Table::Marks, &key().name(ASSIGNMENT), &assignment);
         self.registry_mut().assignment = assignment;
         Ok(())
     }
 
-    pub(super) fn set(&mut self, name: String, value: Option<String>) -> Result<()> {
+    pub(super) fn set_override(&mut self, name: String, value: Option<String>) -> Result<()> {
         let news =
             value.as_ref().map_or(format!("unset {name}"), |it| format!("set {name} = {it}"));
         let overrides = &mut self.registry_mut().overrides;
@@ -129,7 +132,7 @@ impl Writer<'_> {
             Some(value) => overrides.insert(name, value),
             None => overrides.remove(&name),
         };
-        self.tables.put(Table::Marks, &key().name(OVERRIDES), &self.cached.registry.overrides);
-        self.note(Event::new(EventKind::Operator, self.now, &news))
+        self.rows.put(Table::Marks, &key().name(OVERRIDES), &self.cached.registry.overrides);
+        self.record_event(Event::new(EventKind::Operator, self.now, &news))
     }
 }

@@ -1,6 +1,6 @@
 //! Storing a record, after the checks that span more than one record.
 
-use super::{Step, Writer};
+use super::{Applier, CommandResult};
 use crate::model::change::Denial;
 use crate::model::command::{Caps, FetchResult, Put};
 use crate::model::counters::Counter;
@@ -20,12 +20,12 @@ use crate::store::index_entries::IndexEntries;
 use crate::store::key::key;
 use crate::types::{DocumentId, NodeId, Pid, SystemMetadata};
 
-fn conflict(detail: String) -> Step {
+fn conflict(detail: String) -> CommandResult {
     Err(Denial::Objection(Objection::new(Cause::Conflict, detail)).into())
 }
 
-impl Writer<'_> {
-    pub(super) fn put_record(&mut self, put: Put) -> Step {
+impl Applier<'_> {
+    pub(super) fn put_record(&mut self, put: Put) -> CommandResult {
         let Put { mut record, events, last_chunk, fetch_result, bad_original, caps } = put;
         let pid = &record.meta.pid;
         let (row, old) = match self.view().row_of(pid)? {
@@ -38,7 +38,7 @@ impl Writer<'_> {
         let old_document = old.as_ref().and_then(Record::kept_document);
         let new_document = record.kept_document().filter(|it| Some(*it) != old_document);
 
-        check_succession(old.as_ref(), &record)?;
+        check_invariants(old.as_ref(), &record)?;
         self.check_names(old.as_ref().map(|old| &old.meta), &record)?;
         self.check_limits(&record, &before, &after, caps)?;
         if let Some(document) = new_document {
@@ -54,18 +54,18 @@ impl Writer<'_> {
             .iter()
             .filter(|it| old.as_ref().is_none_or(|old| old.meta.series.as_ref() != Some(it)));
         for name in series.chain(old.is_none().then_some(pid)) {
-            self.release(&key().name(name.as_str()))?;
+            self.release_reservation(&key().name(name.as_str()))?;
         }
-        self.tables.put(Table::Records, &key().number(row), &record);
-        self.announce_room(&before, &after, caps)?;
-        self.restamp(before, after)?;
+        self.rows.put(Table::Records, &key().number(row), &record);
+        self.announce_freed_capacity(&before, &after, caps)?;
+        self.update_index_entries(before, after)?;
         let checks = record.copies.iter().filter(|copy| {
             copy.attempted != old.as_ref().and_then(|old| old.copy_on(&copy.node)?.attempted)
         });
         self.count(Counter::Checks, checks.count() as i64);
         for event in events {
-            self.follow_streak(&event)?;
-            self.note(event)?;
+            self.update_failure_streak(&event)?;
+            self.record_event(event)?;
         }
         let complaint =
             record.meta.authority.clone().zip(bad_original).map(|(node, detail)| FetchResult {
@@ -74,12 +74,12 @@ impl Writer<'_> {
                 generation: None,
                 outcome: FetchOutcome::BadOriginal(detail),
             });
-        fetch_result.into_iter().chain(complaint).try_for_each(|it| self.settle(it))?;
+        fetch_result.into_iter().chain(complaint).try_for_each(|it| self.finish_fetch(it))?;
         Ok(())
     }
 
     /// Pids and series identifiers share one namespace, with the reservations.
-    fn check_names(&self, old: Option<&SystemMetadata>, record: &Record) -> Step {
+    fn check_names(&self, old: Option<&SystemMetadata>, record: &Record) -> CommandResult {
         let (view, new) = (self.view(), &record.meta);
         if old.is_none() {
             if view.is_series(&new.pid)? {
@@ -108,7 +108,7 @@ impl Writer<'_> {
         }
     }
 
-    fn check_reservation(&self, id: &Pid, meta: &SystemMetadata) -> Step {
+    fn check_reservation(&self, id: &Pid, meta: &SystemMetadata) -> CommandResult {
         let Some(Reservation { holder, .. }) = self.view().reservation(id, self.bounds.earliest)?
         else {
             return Ok(());
@@ -127,7 +127,7 @@ impl Writer<'_> {
         before: &IndexEntries,
         after: &IndexEntries,
         caps: Caps,
-    ) -> Step {
+    ) -> CommandResult {
         let is_queued = |node| {
             record.copy_on(node).is_some_and(|it| matches!(it.state, CopyState::Queued { .. }))
         };
@@ -159,7 +159,7 @@ impl Writer<'_> {
     }
 
     /// Wakes whoever may be waiting for the room that this change frees.
-    fn announce_room(
+    fn announce_freed_capacity(
         &mut self,
         before: &IndexEntries,
         after: &IndexEntries,
@@ -184,7 +184,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn follow_streak(&mut self, event: &Event) -> Result<()> {
+    fn update_failure_streak(&mut self, event: &Event) -> Result<()> {
         let Some(node) = event.node.clone() else { return Ok(()) };
         let streak = Counter::FailureStreak(node.clone());
         match event.kind {
@@ -209,14 +209,14 @@ impl Writer<'_> {
     ) -> Result<()> {
         // A late repeat of the first chunk must not turn a kept document back into an upload.
         if self.view().0.get(Table::Chunks, &chunk_key(document, index))?.is_none() {
-            self.tables.put(Table::Uploads, &key().document(document), &());
-            self.tables.put_bytes(Table::Chunks, &chunk_key(document, index), bytes);
+            self.rows.put(Table::Uploads, &key().document(document), &());
+            self.rows.put_bytes(Table::Chunks, &chunk_key(document, index), bytes);
         }
         Ok(())
     }
 
     /// Chunks are proposed in order, each after the last was applied, so one stands for all before it.
-    fn adopt_document(&mut self, document: Document, last_chunk: Option<&[u8]>) -> Step {
+    fn adopt_document(&mut self, document: Document, last_chunk: Option<&[u8]>) -> CommandResult {
         let has_uploads = document.chunks > 1;
         let is_uploaded = !has_uploads
             || self
@@ -228,16 +228,16 @@ impl Writer<'_> {
             return Err(Denial::Outdated.into());
         };
         if has_uploads {
-            self.tables.remove(Table::Uploads, &key().document(document.id));
+            self.rows.remove(Table::Uploads, &key().document(document.id));
         }
-        self.tables.put_bytes(Table::Chunks, &chunk_key(document.id, document.chunks - 1), bytes);
+        self.rows.put_bytes(Table::Chunks, &chunk_key(document.id, document.chunks - 1), bytes);
         Ok(())
     }
 
     pub(super) fn drop_chunks(&mut self, document: DocumentId) -> Result<()> {
         let mut index = 0;
         while self.view().0.get(Table::Chunks, &chunk_key(document, index))?.is_some() {
-            self.tables.remove(Table::Chunks, &chunk_key(document, index));
+            self.rows.remove(Table::Chunks, &chunk_key(document, index));
             index += 1;
         }
         Ok(())
@@ -245,7 +245,7 @@ impl Writer<'_> {
 }
 
 /// The last guard of what never changes, whatever a rule decided.
-fn check_succession(old: Option<&Record>, new: &Record) -> Step {
+fn check_invariants(old: Option<&Record>, new: &Record) -> CommandResult {
     let follows = match old {
         None => new.revision == 1,
         Some(old) => {

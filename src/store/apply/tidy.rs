@@ -2,38 +2,38 @@
 
 use std::time::Duration;
 
-use super::Writer;
+use super::Applier;
 use crate::model::event::Event;
 use crate::model::fetch::FetchState;
 use crate::model::reservation::Reservation;
 use crate::model::tables::Table;
 use crate::store::error::Result;
-use crate::store::key::{Key, Parts, key};
+use crate::store::key::{Key, KeyReader, key};
 use crate::store::rows::decode;
 use crate::store::view::View;
 use crate::types::{DocumentId, NodeId, Timestamp};
 
-const ROWS_AT_ONCE: usize = 2000;
+const MAX_ROWS_PER_COMMAND: usize = 2000;
 /// Far longer than any caller retries, or any upload takes.
-const RECEIPTS_LAST: Duration = Duration::from_secs(600);
-const UPLOADS_LAST: Duration = Duration::from_secs(86_400);
+const RECEIPT_RETENTION: Duration = Duration::from_secs(600);
+const UPLOAD_RETENTION: Duration = Duration::from_secs(86_400);
 
 #[derive(Default)]
-struct Stale {
+struct StaleRows {
     rows: Vec<(Table, Key)>,
     uploads: Vec<DocumentId>,
 }
 
 impl View<'_> {
     pub fn needs_tidying(&self, events_before: Timestamp, now: Timestamp) -> Result<bool> {
-        let has_stale_rows = !self.stale(events_before, now, 1)?.rows.is_empty();
+        let has_stale_rows = !self.stale_rows(events_before, now, 1)?.rows.is_empty();
         Ok(has_stale_rows || self.removed_node_with_fetch_states()?.is_some())
     }
 
     fn removed_node_with_fetch_states(&self) -> Result<Option<NodeId>> {
         let mut before = None;
         while let Some(last) = self.0.last_key(Table::FetchStates, before.as_ref())? {
-            let node: NodeId = Parts(&last.0).name()?;
+            let node: NodeId = KeyReader(&last.0).name()?;
             let name = key().name(node.as_str());
             if self.0.get(Table::Members, &name)?.is_none() {
                 return Ok(Some(node));
@@ -43,9 +43,14 @@ impl View<'_> {
         Ok(None)
     }
 
-    fn stale(&self, events_before: Timestamp, now: Timestamp, limit: usize) -> Result<Stale> {
-        let mut stale = Stale::default();
-        let Stale { rows, uploads } = &mut stale;
+    fn stale_rows(
+        &self,
+        events_before: Timestamp,
+        now: Timestamp,
+        limit: usize,
+    ) -> Result<StaleRows> {
+        let mut stale = StaleRows::default();
+        let StaleRows { rows, uploads } = &mut stale;
         self.each_under(Table::Events, &key(), &mut |number, value| {
             let event: Event = decode(value)?;
             if event.at >= events_before {
@@ -53,14 +58,16 @@ impl View<'_> {
             }
             rows.push((Table::Events, Key(number.to_vec())));
             if let Some(row) = event.pid.map(|pid| self.row_of(&pid)).transpose()?.flatten() {
-                rows.push((Table::History, key().number(row).number(Parts(number).number()?)));
+                rows.push((Table::History, key().number(row).number(KeyReader(number).number()?)));
             }
             Ok(rows.len() < limit)
         })?;
-        for (table, lasts) in [(Table::Receipts, RECEIPTS_LAST), (Table::Uploads, UPLOADS_LAST)] {
+        for (table, lasts) in
+            [(Table::Receipts, RECEIPT_RETENTION), (Table::Uploads, UPLOAD_RETENTION)]
+        {
             self.0.scan(table, &key(), Some(&key().time(now - lasts)), &mut |request_id, _| {
                 if table == Table::Uploads {
-                    let mut parts = Parts(request_id);
+                    let mut parts = KeyReader(request_id);
                     uploads.push(DocumentId { issued: parts.time()?, nonce: parts.number()? });
                 }
                 rows.push((table, Key(request_id.to_vec())));
@@ -76,14 +83,15 @@ impl View<'_> {
     }
 }
 
-impl Writer<'_> {
+impl Applier<'_> {
     pub(super) fn tidy(&mut self, events_before: Timestamp) -> Result<()> {
-        let stale = self.view().stale(events_before, self.bounds.earliest, ROWS_AT_ONCE)?;
+        let stale =
+            self.view().stale_rows(events_before, self.bounds.earliest, MAX_ROWS_PER_COMMAND)?;
         stale.uploads.into_iter().try_for_each(|upload| self.drop_chunks(upload))?;
         for (table, key) in &stale.rows {
             match table {
-                Table::Reservations => self.release(key)?,
-                _ => self.tables.remove(*table, key),
+                Table::Reservations => self.release_reservation(key)?,
+                _ => self.rows.remove(*table, key),
             }
         }
         let removed = self.view().removed_node_with_fetch_states()?;
@@ -92,7 +100,7 @@ impl Writer<'_> {
 
     /// A node may have millions.
     pub(super) fn drop_some_fetch_states(&mut self, node: &NodeId) -> Result<()> {
-        for (pid, _) in self.view().fetch_states(node, None, ROWS_AT_ONCE)? {
+        for (pid, _) in self.view().fetch_states(node, None, MAX_ROWS_PER_COMMAND)? {
             self.change_fetch_state(node, &pid, |fetch_state| {
                 *fetch_state = FetchState::default()
             })?;
