@@ -1,8 +1,8 @@
-//! Threads for work that blocks.
+//! Runs work that blocks on threads of its own.
 //!
-//! The allocator keeps a heap for each thread, and what other threads free returns to it only when
-//! that thread runs. So constant work, above all what fills redb's cache, stays on a few threads
-//! instead of wandering over the runtime's pool.
+//! tokio's own blocking pool would be simpler. But the allocator keeps a heap for each thread, and
+//! what other threads free returns to that heap only when its thread runs. So constant work, above
+//! all what fills redb's cache, stays on a few threads instead of spreading over all of tokio's.
 
 use std::sync::OnceLock;
 
@@ -11,11 +11,13 @@ use tokio::task::{JoinError, JoinHandle};
 
 use super::error::{Result, StoreError};
 
-/// Each queued job has a caller who waits, so the limits on callers bound the queue.
+/// A fixed number of named threads. The queue has no limit of its own: each queued job has a caller
+/// who waits for it, so the limits on callers bound the queue.
 pub struct BlockingPool {
     name: &'static str,
     threads: usize,
-    /// Only its pool of blocking threads is used.
+    /// Built at the first use, and only its blocking threads are used. If it cannot be built, the
+    /// work goes to the current runtime's blocking threads.
     pool: OnceLock<Option<Runtime>>,
 }
 
@@ -45,6 +47,7 @@ impl BlockingPool {
         }
     }
 
+    /// Runs work on the pool. If the work panics, that becomes an error.
     pub async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> Result<T> + Send + 'static,
@@ -53,7 +56,8 @@ impl BlockingPool {
     }
 }
 
-/// For work that is rare, or may take long.
+/// Runs work on the current runtime's blocking threads. This is for work that is rare, or may take
+/// long.
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
@@ -66,7 +70,8 @@ pub async fn blocking<T: Send + 'static>(
     tokio::task::spawn_blocking(work).await.unwrap_or_else(ended_early)
 }
 
-/// The simulator keeps all work on its own thread, since no seed could fix when another one finishes.
+/// The simulator keeps all work on its own thread, since no seed could fix when another one
+/// finishes.
 #[cfg(test)]
 fn is_simulated() -> bool {
     crate::types::VIRTUAL_CLOCK.get().is_some()

@@ -1,4 +1,4 @@
-//! The small part of the state that is also kept in memory, and wake-ups when things change.
+//! Keeps a small part of the state in memory too, and wakes subscribers when the state changes.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,8 +19,10 @@ use crate::model::tables::Table;
 use crate::model::version::ClusterVersion;
 use crate::types::{Format, NodeId, built_in_formats};
 
+/// What is read too often to be looked up in the rows each time. A clone is cheap.
 #[derive(Debug, Clone)]
 pub struct Cached {
+    /// The index of the last log entry that was applied.
     pub applied: u64,
     pub version: ClusterVersion,
     pub registry: Arc<Registry>,
@@ -32,17 +34,19 @@ impl Cached {
     pub(super) fn load(view: &View<'_>) -> Result<Self> {
         let version: ClusterVersion = view.mark(VERSION)?.unwrap_or_default();
         version.check_supported()?;
-        let (all, everything) = (key(), usize::MAX);
-        let members =
-            view.collect((Table::Members, &all), None, everything, |_, it| decode::<Member>(it))?;
+        let members = view.collect_all(Table::Members, &key(), |_, value| {
+            let member: Member = decode(value)?;
+            Ok((member.node.id.clone(), Arc::new(member)))
+        })?;
         let imported =
-            view.collect((Table::Formats, &all), None, everything, |_, it| decode::<Format>(it))?;
-        let harvests = view.collect((Table::Harvests, &all), None, everything, |key, value| {
+            view.collect_all(Table::Formats, &key(), |_, value| decode::<Format>(value))?;
+        let harvests = view.collect_all(Table::Harvests, &key(), |key, value| {
             Ok((KeyReader(key).name()?, decode(value)?))
         })?;
+        // An imported format replaces the built-in one with the same id.
         let formats = built_in_formats().into_iter().chain(imported);
         let registry = Registry {
-            members: members.into_iter().map(|it| (it.node.id.clone(), Arc::new(it))).collect(),
+            members: members.into_iter().collect(),
             formats: Arc::new(formats.map(|format| (format.id.clone(), format)).collect()),
             assignment: view.mark(ASSIGNMENT)?.unwrap_or_default(),
             overrides: view.mark(OVERRIDES)?.unwrap_or_default(),
@@ -68,19 +72,24 @@ impl View<'_> {
     }
 }
 
-/// A wake-up carries no data: the woken actor reads the store again.
+/// A kind of change to subscribe to. A wake-up carries no data: the woken actor reads the store
+/// again.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Topic {
     /// Nodes, formats, live settings or the assignment.
     Registry,
+    /// The node has a new task, or room for another copy.
     Tasks(NodeId),
+    /// The node's harvest state has changed.
     Harvest(NodeId),
     /// A source has room for more copies.
     SourceFreed,
+    /// A review was scheduled, or a sweep was started.
     Planning,
+    /// A copy has a new place in its node's audit order.
     Audit,
     Events,
-    /// Of the kind that a search index follows.
+    /// A record has changed in a way that the search index must follow.
     Changes,
 }
 
@@ -92,7 +101,13 @@ impl Subscriptions {
         self.0.lock().entry(topic).or_default().subscribe()
     }
 
-    pub fn wake(&self, concerned: impl Fn(&Topic) -> bool) {
-        self.0.lock().retain(|topic, listeners| !concerned(topic) || listeners.wake());
+    /// Wakes the subscribers of the topics concerned, and forgets such a topic if it has none left.
+    pub fn wake(&self, is_concerned: impl Fn(&Topic) -> bool) {
+        self.0.lock().retain(|topic, listeners| {
+            if !is_concerned(topic) {
+                return true;
+            }
+            listeners.wake()
+        });
     }
 }

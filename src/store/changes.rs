@@ -1,5 +1,9 @@
-//! What search indexes follow: each record once, in the order of its latest change.
-//! Nothing expires here, so reading from the start is a rebuild.
+//! Reads the list of changes that the search indexes follow.
+//!
+//! It names each record once, in the order of the records' latest changes. Nothing in it expires,
+//! so reading it from the start rebuilds an index.
+
+use serde::de::DeserializeOwned;
 
 use super::error::Result;
 use super::key::{KeyReader, key};
@@ -10,29 +14,40 @@ use crate::model::tables::Table;
 use crate::types::Pid;
 
 impl View<'_> {
-    /// Changes count from 1, and have the same numbers on every host.
+    /// The number of the newest change, or 0 before the first. Changes count from 1, and have the
+    /// same numbers on every host.
     pub fn last_change(&self) -> Result<u64> {
-        self.0.last_key(Table::Changes, None)?.map_or(Ok(0), |key| KeyReader(&key.0).number())
+        match self.0.last_key(Table::Changes, None)? {
+            Some(last) => KeyReader(&last.0).number(),
+            None => Ok(0),
+        }
     }
 
-    fn numbered_rows(&self, table: Table, after: u64, limit: usize) -> Result<Vec<(u64, u64)>> {
+    /// Reads up to `limit` rows after a number, from a table whose keys are numbers.
+    pub(super) fn numbered_rows<T: DeserializeOwned>(
+        &self,
+        table: Table,
+        after: u64,
+        limit: usize,
+    ) -> Result<Vec<(u64, T)>> {
         let from = key().number(after.saturating_add(1));
-        self.collect((table, &key()), Some(&from), limit, |key, row| {
-            Ok((KeyReader(key).number()?, decode(row)?))
+        self.collect(table, &key(), Some(&from), limit, |key, value| {
+            Ok((KeyReader(key).number()?, decode(value)?))
         })
     }
 
-    /// Each with its number and its record's row.
+    /// Up to `limit` changes after this number, each as its own number and its record's row.
     pub fn changes_after(&self, number: u64, limit: usize) -> Result<Vec<(u64, u64)>> {
         self.numbered_rows(Table::Changes, number, limit)
     }
 
-    /// Those of them whose object may have been closed to someone.
+    /// Like `changes_after`, but only the changes of objects that may have been closed to someone.
     pub fn restrictions_after(&self, number: u64, limit: usize) -> Result<Vec<(u64, u64)>> {
         self.numbered_rows(Table::Restrictions, number, limit)
     }
 
-    /// The object that was registered first. A record never leaves its row.
+    /// The object that was registered first. The answer is stable, since a record never leaves its
+    /// row.
     pub fn first_pid(&self) -> Result<Option<Pid>> {
         Ok(self.get::<Record>(Table::Records, &key().number(0))?.map(|record| record.meta.pid))
     }

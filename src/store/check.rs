@@ -1,4 +1,8 @@
-//! Verifying the store against itself, and a digest by which hosts can be compared.
+//! Verifies the store against itself, and computes a digest by which hosts can be compared.
+//!
+//! The check derives the index entries of every record and fetch state again. It looks each derived
+//! row up, which finds missing and wrong rows, and then counts each table's rows, which finds stray
+//! ones.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,7 +10,7 @@ use super::Store;
 use super::error::{Result, StoreError};
 use super::index_entries::{DERIVED_TABLES, IndexEntries};
 use super::key::{Key, KeyReader, key};
-use super::listing::buckets_of;
+use super::listing::{DateCount, buckets_of};
 use super::rows::decode;
 use super::scrub::ScrubPosition;
 use super::view::View;
@@ -19,12 +23,13 @@ use crate::types::Hasher;
 
 const MAX_FAULTS: usize = 100;
 
+/// Gathers faults, and what the records and fetch states call for in the derived tables.
 struct StoreChecker<'a> {
     view: View<'a>,
     report: CheckReport,
-    rows: BTreeMap<Table, u64>,
-    counters: Counters,
-    date_counts: BTreeMap<Key, (i64, i64)>,
+    expected_rows: BTreeMap<Table, u64>,
+    expected_counters: Counters,
+    expected_date_counts: BTreeMap<Key, DateCount>,
 }
 
 impl Store {
@@ -44,30 +49,34 @@ impl Store {
 }
 
 impl View<'_> {
+    /// Verifies the rows against each other, and the documents against their checksums.
     pub fn check(&self) -> Result<CheckReport> {
-        let report = CheckReport {
-            index: self.applied()?.map_or(0, |it| it.index),
-            ..CheckReport::default()
+        let index = self.applied()?.map_or(0, |applied| applied.index);
+        let mut checker = StoreChecker {
+            view: *self,
+            report: CheckReport { index, ..CheckReport::default() },
+            expected_rows: BTreeMap::new(),
+            expected_counters: Counters::default(),
+            expected_date_counts: BTreeMap::new(),
         };
-        let (rows, counters, date_counts) = Default::default();
-        let mut checker = StoreChecker { view: *self, report, rows, counters, date_counts };
         self.each_under(Table::Records, &key(), &mut |key, value| {
             let row = KeyReader(key).number()?;
             match decode::<Record>(value) {
-                Ok(record) => checker.record(row, &record)?,
+                Ok(record) => checker.check_record(row, &record)?,
                 Err(cause) => checker.fault(format!("record {row}: {cause}")),
             }
             Ok(true)
         })?;
         self.each_under(Table::FetchStates, &key(), &mut |key, value| {
             let mut parts = KeyReader(key);
-            let (node, pid) = (parts.name()?, parts.name()?);
-            checker
-                .expect(IndexEntries::of_fetch_state(&node, &pid, &decode(value)?), pid.as_str())?;
+            let node = parts.name()?;
+            let pid = parts.name()?;
+            let entries = IndexEntries::of_fetch_state(&node, &pid, &decode(value)?);
+            checker.check_entries(entries, pid.as_str())?;
             Ok(true)
         })?;
-        checker.tables()?;
-        checker.counters()?;
+        checker.check_tables()?;
+        checker.check_counters()?;
         Ok(checker.report)
     }
 }
@@ -79,7 +88,7 @@ impl StoreChecker<'_> {
         }
     }
 
-    fn record(&mut self, row: u64, record: &Record) -> Result<()> {
+    fn check_record(&mut self, row: u64, record: &Record) -> Result<()> {
         let pid = &record.meta.pid;
         self.report.records += 1;
         if record.kept_document().is_some() {
@@ -89,29 +98,31 @@ impl StoreChecker<'_> {
                 self.fault(format!("{pid}: the document does not match its checksum"));
             }
         }
-        self.expect(IndexEntries::of_record(row, record), pid.as_str())
+        self.check_entries(IndexEntries::of_record(row, record), pid.as_str())
     }
 
-    fn expect(&mut self, entries: IndexEntries, owner: &str) -> Result<()> {
+    /// Looks up each row of the entries, and adds the entries to what is expected in all.
+    fn check_entries(&mut self, entries: IndexEntries, owner: &str) -> Result<()> {
         for row in &entries.rows {
-            *self.rows.entry(row.table).or_default() += 1;
+            *self.expected_rows.entry(row.table).or_default() += 1;
             if self.view.0.get(row.table, &row.key)?.as_ref() != Some(&row.value) {
                 self.fault(format!(
                     "{owner}: its row in the table {} is missing or wrong",
                     row.table
                 ));
             }
-            for (bucket, is_public) in buckets_of(row) {
-                let counts = self.date_counts.entry(bucket).or_default();
-                *counts = (counts.0 + 1, counts.1 + i64::from(is_public));
+            for (bucket, count) in buckets_of(row) {
+                self.expected_date_counts.entry(bucket).or_default().add(count);
             }
         }
-        entries.counts.into_iter().for_each(|(counter, amount)| self.counters.add(counter, amount));
+        for (counter, amount) in entries.counts {
+            self.expected_counters.add(counter, amount);
+        }
         Ok(())
     }
 
     /// Hashes every row, and finds index rows that nothing accounts for.
-    fn tables(&mut self) -> Result<()> {
+    fn check_tables(&mut self) -> Result<()> {
         let mut hasher = Hasher::sha256();
         let mut wrong_buckets = 0;
         for &table in Table::ALL {
@@ -123,33 +134,37 @@ impl StoreChecker<'_> {
                     hasher.update(&(part.len() as u64).to_be_bytes());
                     hasher.update(part);
                 }
-                if table == Table::DateCounts
-                    && self.date_counts.remove(&Key(key.to_vec())) != decode(value).ok()
-                {
-                    wrong_buckets += 1;
+                if table == Table::DateCounts {
+                    let expected = self.expected_date_counts.remove(&Key(key.to_vec()));
+                    if expected != DateCount::decode(value).ok() {
+                        wrong_buckets += 1;
+                    }
                 }
-                Ok::<_, StoreError>(true)
+                Ok(true)
             })?;
-            let expected = self.rows.get(&table).copied().unwrap_or(0);
+            let expected = self.expected_rows.get(&table).copied().unwrap_or(0);
             if DERIVED_TABLES.contains(&table) && rows != expected {
                 self.fault(format!(
                     "the table {table} has {rows} rows where the records call for {expected}"
                 ));
             }
         }
-        if wrong_buckets + self.date_counts.len() > 0 {
+        let missing_buckets = self.expected_date_counts.len();
+        if wrong_buckets + missing_buckets > 0 {
             self.fault("the counts by date do not match the records".into());
         }
         self.report.digest = hasher.finish().hex();
         Ok(())
     }
 
-    fn counters(&mut self) -> Result<()> {
-        let (stored, counted) = (self.view.counters()?, std::mem::take(&mut self.counters));
+    fn check_counters(&mut self) -> Result<()> {
+        let stored = self.view.counters()?;
+        let expected = std::mem::take(&mut self.expected_counters);
         let counters: BTreeSet<_> =
-            stored.iter().chain(counted.iter()).map(|(counter, _)| counter).collect();
+            stored.iter().chain(expected.iter()).map(|(counter, _)| counter).collect();
         for counter in counters.into_iter().filter(|counter| counter.is_derived()) {
-            let (is, should_be) = (stored.signed(counter), counted.signed(counter));
+            let is = stored.signed(counter);
+            let should_be = expected.signed(counter);
             if is != should_be {
                 self.fault(format!(
                     "the counter {counter:?} is {is} where the records give {should_be}"

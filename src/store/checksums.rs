@@ -1,4 +1,7 @@
-//! Where the state file's blocks and their checksums lie, and a bounded cache of the checksums.
+//! Says where the state file's blocks and their checksums lie, and keeps a bounded cache of the
+//! checksums.
+//!
+//! A group is one block of checksums and the blocks that it covers. `disk` shows the layout.
 
 use std::fs::File;
 use std::io;
@@ -11,16 +14,18 @@ use super::reading::read_exact_at;
 
 /// The size of redb's smallest page.
 pub const BLOCK: usize = 4096;
-/// One block holds the checksums of so many.
+/// As many as one block has room for, at four bytes for each checksum.
 pub const BLOCKS_PER_GROUP: u64 = BLOCK as u64 / 4;
-/// This is 16 MiB, and covers a file of 16 GiB. Beyond that, a read of a block takes a second read.
+/// This takes 16 MiB, and covers a file of 16 GiB. Beyond that, reading a block takes a second read
+/// for its checksum.
 const MAX_CACHED_GROUPS: usize = 4096;
 
+/// Where one of redb's blocks lies in the file.
 pub fn offset_of_block(block: u64) -> u64 {
     offset_of_group(block / BLOCKS_PER_GROUP) + (1 + block % BLOCKS_PER_GROUP) * BLOCK as u64
 }
 
-/// The length of a file that holds so many blocks.
+/// The length of a file that holds this many of redb's blocks, with its header and its checksums.
 pub fn file_length(blocks: u64) -> u64 {
     (1 + blocks + blocks.div_ceil(BLOCKS_PER_GROUP)) * BLOCK as u64
 }
@@ -29,9 +34,16 @@ fn offset_of_group(group: u64) -> u64 {
     (1 + group * (BLOCKS_PER_GROUP + 1)) * BLOCK as u64
 }
 
+/// The number of a block's group, and the block's slot among that group's checksums.
+fn locate(block: u64) -> (u64, usize) {
+    (block / BLOCKS_PER_GROUP, (block % BLOCKS_PER_GROUP) as usize)
+}
+
+/// The checksums of one group.
 #[derive(Debug)]
 struct ChecksumGroup {
     sums: Vec<[u8; 4]>,
+    /// Whether `sums` has changes that are not yet in the file.
     is_changed: bool,
 }
 
@@ -43,14 +55,17 @@ impl ChecksumGroup {
     }
 }
 
+/// The cached groups, by number.
+///
 /// Groups leave the cache only while it is over its limit, and readers add them only while it is
-/// under it. A reader therefore never adds a group that was changed and dropped while it read.
+/// under that limit. So a reader never adds a stale copy of a group that was changed, written and
+/// dropped while the reader was reading it from the file.
 #[derive(Debug, Default)]
 pub struct Checksums(RwLock<HashMap<u64, ChecksumGroup>>);
 
 impl Checksums {
     pub fn get(&self, file: &File, block: u64) -> io::Result<u32> {
-        let (number, slot) = (block / BLOCKS_PER_GROUP, (block % BLOCKS_PER_GROUP) as usize);
+        let (number, slot) = locate(block);
         if let Some(group) = self.0.read().get(&number) {
             return Ok(u32::from_le_bytes(group.sums[slot]));
         }
@@ -63,9 +78,10 @@ impl Checksums {
         Ok(sum)
     }
 
-    /// Only one thread writes at a time. The file gets the checksum in `write_changes`.
+    /// Changes a checksum in the cache, and `write_changes` later writes it to the file. Only one
+    /// thread may write at a time.
     pub fn set(&self, file: &File, block: u64, sum: u32) -> io::Result<()> {
-        let (number, slot) = (block / BLOCKS_PER_GROUP, (block % BLOCKS_PER_GROUP) as usize);
+        let (number, slot) = locate(block);
         if !self.0.read().contains_key(&number) {
             let group = ChecksumGroup::read(file, number)?;
             self.0.write().entry(number).or_insert(group);
@@ -84,7 +100,9 @@ impl Checksums {
         };
         for number in changed {
             // The group is copied, so that readers do not wait for the disk.
-            let Some(sums) = self.0.read().get(&number).map(|it| it.sums.clone()) else { continue };
+            let Some(sums) = self.0.read().get(&number).map(|group| group.sums.clone()) else {
+                continue;
+            };
             file.write_all_at(sums.as_flattened(), offset_of_group(number))?;
             let mut groups = self.0.write();
             if groups.len() > MAX_CACHED_GROUPS {
@@ -96,11 +114,14 @@ impl Checksums {
         Ok(())
     }
 
-    /// The file is about to end before this block. Writing a later group would make it longer again.
+    /// Call this when the file is about to end before `block`. Writing the changes of a later group
+    /// would make the file longer again.
     pub fn forget_changes_from(&self, block: u64) {
         let first_dropped = block.div_ceil(BLOCKS_PER_GROUP);
         for (number, group) in self.0.write().iter_mut() {
-            group.is_changed &= *number < first_dropped;
+            if *number >= first_dropped {
+                group.is_changed = false;
+            }
         }
     }
 }

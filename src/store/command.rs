@@ -1,10 +1,11 @@
-//! Log entries as `apply` gets them.
+//! Log entries in the form in which `apply` gets them, and the decoding of their commands.
 
+use super::error::Result;
 use super::rows::decode_unversioned;
 use crate::model::command::{Command, EncodedCommand};
 
 impl EncodedCommand {
-    pub fn decode(&self) -> crate::store::error::Result<Command> {
+    pub fn decode(&self) -> Result<Command> {
         decode_unversioned(&self.0)
     }
 }

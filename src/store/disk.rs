@@ -1,7 +1,8 @@
 //! The state file as redb's backend, with a checksum for every block.
 //!
-//! redb does not verify a page when it reads one, and a checksum on each row would miss a damaged key
-//! or branch page, which turns into a wrong "not found". So every block is verified here, beneath redb.
+//! redb does not verify a page when it reads one, and a checksum on each row would miss a damaged
+//! key or branch page, which turns into a wrong "not found". So every block is verified here,
+//! beneath redb.
 //!
 //! ```text
 //! | header | checksums of blocks 0..1024 | blocks 0..1024 | checksums of 1024..2048 | …
@@ -14,6 +15,7 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -27,11 +29,20 @@ use super::reading::{read_exact_at, wait_for_disk};
 const MAGIC: &[u8; 8] = b"D1CNSTAT";
 /// A disk writes this much either whole or not at all.
 const SECTOR: usize = 512;
-/// The header's sector holds the magic, the generation, redb's header and a checksum, in this order.
-const GENERATION: std::ops::Range<usize> = 8..12;
-const REDB_HEADER: std::ops::Range<usize> = 12..SECTOR - 4;
+/// The header's sector holds the magic, the generation, redb's header and a checksum, in this
+/// order.
+const GENERATION: Range<usize> = 8..12;
+const REDB_HEADER: Range<usize> = 12..SECTOR - 4;
 
-/// It takes no lock of its own: the data folder has one.
+/// Whether a state file may be changed.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Access {
+    Write,
+    /// Commits are kept in memory, and the file stays as it is.
+    Read,
+}
+
+/// An open state file. It takes no file lock, because the data folder has one.
 #[derive(Debug)]
 pub struct Disk {
     file: File,
@@ -40,8 +51,9 @@ pub struct Disk {
     generations: Mutex<Generations>,
 }
 
-/// Each write of the header has the next generation. The synced one is later noted in place of
-/// block 0's checksum, which gives away a header that has gone back to an earlier content.
+/// Each write of the header gets the next generation number. Once a header is synced, the following
+/// sync stores its generation in the slot for block 0's checksum, which is otherwise unused. A
+/// header with a lower generation than that has gone back to an earlier content.
 #[derive(Debug, Default)]
 struct Generations {
     written: u32,
@@ -56,20 +68,28 @@ fn checksum(block: u64, bytes: &[u8]) -> u32 {
     hasher.finalize()
 }
 
-/// Cuts a range of blocks where the file has checksums in between. Gives each first block and length.
-fn runs(first: u64, bytes: usize) -> impl Iterator<Item = (u64, usize)> {
-    let end = first + (bytes / BLOCK) as u64;
-    let next_group = |block: u64| (block / BLOCKS_PER_GROUP + 1) * BLOCKS_PER_GROUP;
-    std::iter::successors(Some(first), move |block| Some(next_group(*block)))
-        .take_while(move |block| *block < end)
-        .map(move |block| (block, (next_group(block).min(end) - block) as usize * BLOCK))
+/// Blocks that lie side by side in the file, with no block of checksums between them.
+struct Run {
+    first_block: u64,
+    bytes: usize,
 }
 
-fn first_block(offset: u64, length: usize) -> io::Result<u64> {
-    if !offset.is_multiple_of(BLOCK as u64) || !length.is_multiple_of(BLOCK) {
+/// Cuts one of redb's reads or writes into runs, at the boundaries of the groups.
+fn runs(offset: u64, bytes: usize) -> io::Result<impl Iterator<Item = Run>> {
+    if !offset.is_multiple_of(BLOCK as u64) || !bytes.is_multiple_of(BLOCK) {
         return Err(io::Error::other("only whole blocks can be read or written"));
     }
-    Ok(offset / BLOCK as u64)
+    let mut next_block = offset / BLOCK as u64;
+    let end = next_block + (bytes / BLOCK) as u64;
+    Ok(std::iter::from_fn(move || {
+        if next_block == end {
+            return None;
+        }
+        let first_block = next_block;
+        let next_group = (first_block / BLOCKS_PER_GROUP + 1) * BLOCKS_PER_GROUP;
+        next_block = next_group.min(end);
+        Some(Run { first_block, bytes: (next_block - first_block) as usize * BLOCK })
+    }))
 }
 
 impl Disk {
@@ -80,20 +100,22 @@ impl Disk {
     }
 
     /// Fails with `InvalidData` if the header is damaged.
-    pub fn open(path: &Path, may_write: bool) -> io::Result<Self> {
-        let disk = Self::over(File::options().read(true).write(may_write).open(path)?, path);
+    pub fn open(path: &Path, access: Access) -> io::Result<Self> {
+        let file = File::options().read(true).write(access == Access::Write).open(path)?;
+        let disk = Self::over(file, path);
         let damaged = |cause: io::Error| io::Error::new(io::ErrorKind::InvalidData, cause);
         let sector = disk.read_header().map_err(damaged)?;
         let generation = u32::from_le_bytes(sector[GENERATION].try_into().unwrap_or_default());
-        let noted = disk.checksums.get(&disk.file, 0).map_err(damaged)?;
-        if generation.wrapping_sub(noted).cast_signed() < 0 {
+        let synced = disk.checksums.get(&disk.file, 0).map_err(damaged)?;
+        // The generation wraps around, so the two are compared by their difference.
+        if generation.wrapping_sub(synced).cast_signed() < 0 {
             return Err(damaged(io::Error::other("its header is older than the rest of it")));
         }
         // redb would make a new database in a file that has lost all its blocks.
         if disk.file.metadata()?.len() < file_length(2) {
             return Err(damaged(io::Error::other("it is cut short")));
         }
-        *disk.generations.lock() = Generations { written: generation, synced: noted };
+        *disk.generations.lock() = Generations { written: generation, synced };
         Ok(disk)
     }
 
@@ -138,10 +160,10 @@ impl Disk {
             out.copy_from_slice(&self.read_header()?[REDB_HEADER][..out.len()]);
             return Ok(());
         }
-        for (first, length) in runs(first_block(offset, out.len())?, out.len()) {
-            let (run, rest) = out.split_at_mut(length);
-            read_exact_at(&self.file, run, offset_of_block(first))?;
-            for (block, bytes) in (first..).zip(run.chunks(BLOCK)) {
+        for run in runs(offset, out.len())? {
+            let (blocks, rest) = out.split_at_mut(run.bytes);
+            read_exact_at(&self.file, blocks, offset_of_block(run.first_block))?;
+            for (block, bytes) in (run.first_block..).zip(blocks.chunks(BLOCK)) {
                 if checksum(block, bytes) != self.checksums.get(&self.file, block)? {
                     let at = offset_of_block(block);
                     let cause = format!("the block at byte {at} does not match its checksum");
@@ -155,6 +177,7 @@ impl Disk {
 }
 
 impl StorageBackend for Disk {
+    /// The length as redb sees it, without the header and the blocks of checksums.
     fn len(&self) -> Result<u64, BackendError> {
         let after_header = (self.file.metadata()?.len() / BLOCK as u64).saturating_sub(1);
         let blocks = after_header - after_header.div_ceil(BLOCKS_PER_GROUP + 1);
@@ -174,7 +197,8 @@ impl StorageBackend for Disk {
         Ok(self.file.set_len(file_length(blocks))?)
     }
 
-    /// The last reader of a file that a snapshot has replaced closes it, which syncs.
+    /// This may run on an async thread. When a snapshot has replaced the file, its last reader
+    /// closes it, and closing syncs.
     fn sync_data(&self) -> Result<(), BackendError> {
         wait_for_disk(|| {
             let mut generations = self.generations.lock();
@@ -190,10 +214,10 @@ impl StorageBackend for Disk {
         if offset == 0 && data.len() <= REDB_HEADER.len() {
             return Ok(self.write_header(data)?);
         }
-        for (first, length) in runs(first_block(offset, data.len())?, data.len()) {
-            let (run, rest) = data.split_at(length);
-            self.file.write_all_at(run, offset_of_block(first))?;
-            for (block, bytes) in (first..).zip(run.chunks(BLOCK)) {
+        for run in runs(offset, data.len())? {
+            let (blocks, rest) = data.split_at(run.bytes);
+            self.file.write_all_at(blocks, offset_of_block(run.first_block))?;
+            for (block, bytes) in (run.first_block..).zip(blocks.chunks(BLOCK)) {
                 self.checksums.set(&self.file, block, checksum(block, bytes))?;
             }
             data = rest;
@@ -221,7 +245,8 @@ mod tests {
 
     fn read(path: &Path) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; 4 * BLOCK];
-        Disk::open(path, false)?.read_verified(FIRST * BLOCK as u64, &mut bytes).map(|()| bytes)
+        Disk::open(path, Access::Read)?.read_verified(FIRST * BLOCK as u64, &mut bytes)?;
+        Ok(bytes)
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! The bytes of science metadata and resource maps, compressed in chunks.
+//! Compresses and reads documents: the bytes of science metadata and resource maps, stored in
+//! chunks.
 
 use std::cell::Cell;
 
@@ -13,8 +14,9 @@ use crate::model::record::{Document, Record};
 use crate::model::tables::Table;
 use crate::types::DocumentId;
 
-/// Small enough that one does not hold up a heartbeat between hosts.
+/// Small enough that sending a chunk does not hold up a heartbeat between hosts.
 pub const CHUNK_BYTES: usize = 256 * 1024;
+const ZSTD_LEVEL: i32 = 3;
 
 pub(super) fn chunk_key(document: DocumentId, index: u32) -> Key {
     key().document(document).number(index.into())
@@ -22,17 +24,24 @@ pub(super) fn chunk_key(document: DocumentId, index: u32) -> Key {
 
 pub fn compress(chunk: &[u8]) -> std::io::Result<Bytes> {
     thread_local! {
-        /// Making one costs more than compressing a small document.
+        /// A compressor to use again, since making one costs more than compressing a small
+        /// document.
         static SPARE: Cell<Option<Compressor<'static>>> = const { Cell::new(None) };
     }
-    let mut compressor = SPARE.take().map_or_else(|| Compressor::new(3), Ok)?;
+    let mut compressor = match SPARE.take() {
+        Some(spare) => spare,
+        None => Compressor::new(ZSTD_LEVEL)?,
+    };
     compressor.include_checksum(true)?;
     let compressed = compressor.compress(chunk)?;
-    SPARE.set((chunk.len() < CHUNK_BYTES / 4).then_some(compressor));
+    if chunk.len() < CHUNK_BYTES / 4 {
+        SPARE.set(Some(compressor));
+    }
     Ok(Bytes::copy_from_slice(&compressed))
 }
 
 impl View<'_> {
+    /// One chunk of a document, decompressed.
     pub fn chunk(&self, document: Document, index: u32) -> Result<Vec<u8>> {
         let damaged =
             |how: &dyn std::fmt::Display| StoreError::BadDocument(format!("chunk {index}: {how}"));
@@ -43,9 +52,8 @@ impl View<'_> {
 
     /// Reads this host's copy of the record's document and hashes it.
     pub fn examine_document(&self, record: &Record) -> Result<Finding> {
-        let (Some(document), Some(mut hasher)) =
-            (record.kept_document(), record.meta.checksum.algorithm.hasher())
-        else {
+        let Some(document) = record.kept_document() else { return Ok(Finding::Missing) };
+        let Some(mut hasher) = record.meta.checksum.algorithm.hasher() else {
             return Ok(Finding::Missing);
         };
         for index in 0..document.chunks {

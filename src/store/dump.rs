@@ -1,8 +1,15 @@
-//! The whole state as one stream, for snapshots and backups. It depends on no redb encoding.
+//! Writes and reads the whole state as one stream, for snapshots and backups. The stream depends on
+//! no redb encoding.
 //!
-//! `D1CNDUMP`, the format version (4 bytes, big-endian), then a zstd frame. Inside it, for each
-//! table: its name, its keys and values, and an empty key. Then an empty name and the SHA-256 of
-//! all before. A table may come more than once. Each of these pieces has its length in front (4 bytes, big-endian).
+//! It begins with `D1CNDUMP` and the format version (4 bytes, big-endian). Then comes a zstd frame
+//! of pieces, each with its length in front (4 bytes, big-endian):
+//!
+//! ```text
+//! for each table:   its name, key, value, key, value, …, an empty piece
+//! at the end:       an empty piece, the SHA-256 of all that came before (in hex)
+//! ```
+//!
+//! A table may come more than once.
 
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::path::Path;
@@ -24,11 +31,25 @@ use crate::types::{Hasher, Timestamp};
 
 const MAGIC: &[u8; 8] = b"D1CNDUMP";
 const MAX_PIECE_BYTES: usize = 64 << 20;
+const ZSTD_LEVEL: i32 = 3;
+/// The empty piece that ends a table, and the list of tables.
+const END: &[u8] = &[];
 
 /// A stream that hashes the pieces passing through it.
 struct Pieces<S> {
     stream: S,
     hasher: Hasher,
+}
+
+impl<S> Pieces<S> {
+    fn new(stream: S) -> Self {
+        Self { stream, hasher: Hasher::sha256() }
+    }
+
+    /// The digest of the pieces so far, in hex.
+    fn take_digest(&mut self) -> String {
+        std::mem::replace(&mut self.hasher, Hasher::sha256()).finish().hex()
+    }
 }
 
 impl<W: Write> Pieces<W> {
@@ -43,14 +64,15 @@ impl<W: Write> Pieces<W> {
 
 impl<R: Read> Pieces<R> {
     fn take(&mut self) -> Result<Vec<u8>> {
-        let mut length = [0; 4];
-        self.stream.read_exact(&mut length).map_err(damaged_dump)?;
-        if u32::from_be_bytes(length) as usize > MAX_PIECE_BYTES {
+        let mut length_bytes = [0; 4];
+        self.stream.read_exact(&mut length_bytes).map_err(damaged_dump)?;
+        let length = u32::from_be_bytes(length_bytes) as usize;
+        if length > MAX_PIECE_BYTES {
             return Err(damaged_dump("a row is impossibly large"));
         }
-        let mut piece = vec![0; u32::from_be_bytes(length) as usize];
+        let mut piece = vec![0; length];
         self.stream.read_exact(&mut piece).map_err(damaged_dump)?;
-        self.hasher.update(&length);
+        self.hasher.update(&length_bytes);
         self.hasher.update(&piece);
         Ok(piece)
     }
@@ -60,7 +82,7 @@ fn damaged_dump(cause: impl std::fmt::Display) -> StoreError {
     StoreError::Refused(format!("the dump is cut short or damaged: {cause}"))
 }
 
-/// Blocks.
+/// Blocks. Writes a dump of every row.
 pub fn write(view: &View<'_>, sink: impl Write) -> Result<()> {
     write_rows(sink, |visit| view.each_row(visit))
 }
@@ -70,93 +92,99 @@ pub fn write_sound_rows(view: &View<'_>, sink: impl Write) -> Result<usize> {
     write_rows(sink, |visit| view.each_sound_row(visit))
 }
 
+/// Writes a dump of the rows that `rows` shows to its visitor, and returns what `rows` returns.
 fn write_rows<T>(
     mut sink: impl Write,
     rows: impl FnOnce(RowVisitor<'_>) -> Result<T>,
 ) -> Result<T> {
     sink.write_all(MAGIC)?;
     sink.write_all(&FORMAT_VERSION.to_be_bytes())?;
-    let mut encoder = zstd::Encoder::new(sink, 3)?;
+    let mut encoder = zstd::Encoder::new(sink, ZSTD_LEVEL)?;
     encoder.include_checksum(true)?;
-    let mut pieces = Pieces { stream: BufWriter::new(encoder), hasher: Hasher::sha256() };
+    let mut pieces = Pieces::new(BufWriter::new(encoder));
     let mut open_table = None;
     let outcome = rows(&mut |table, key, value| {
         if open_table != Some(table) {
-            if open_table.replace(table).is_some() {
-                pieces.put(&[])?;
+            if open_table.is_some() {
+                pieces.put(END)?;
             }
+            open_table = Some(table);
             pieces.put(table.as_str().as_bytes())?;
         }
         pieces.put(key)?;
         Ok(pieces.put(value)?)
     })?;
     if open_table.is_some() {
-        pieces.put(&[])?;
+        pieces.put(END)?;
     }
-    pieces.put(&[])?;
-    let digest = std::mem::replace(&mut pieces.hasher, Hasher::sha256()).finish();
-    pieces.put(digest.hex().as_bytes())?;
-    pieces.stream.into_inner().map_err(io::IntoInnerError::into_error)?.finish()?.flush()?;
+    pieces.put(END)?;
+    let digest = pieces.take_digest();
+    pieces.put(digest.as_bytes())?;
+    let encoder = pieces.stream.into_inner().map_err(io::IntoInnerError::into_error)?;
+    encoder.finish()?.flush()?;
     Ok(outcome)
 }
 
-/// The rows of a dump. Its checksum is verified when the last has been read.
+/// Reads the rows of a dump. The checksum is verified only after the last row has been read.
 struct DumpReader<R: Read> {
     pieces: Pieces<BufReader<zstd::Decoder<'static, BufReader<R>>>>,
+    /// The table whose rows are being read. It is absent between tables.
     table: Option<Table>,
     format: u32,
 }
 
 impl<R: Read> DumpReader<R> {
     fn open(mut source: R) -> Result<Self> {
-        let (mut magic, mut version) = ([0; 8], [0; 4]);
-        source
-            .read_exact(&mut magic)
-            .and_then(|()| source.read_exact(&mut version))
-            .map_err(damaged_dump)?;
-        let version = u32::from_be_bytes(version);
+        let mut magic = [0; 8];
+        source.read_exact(&mut magic).map_err(damaged_dump)?;
+        let mut format = [0; 4];
+        source.read_exact(&mut format).map_err(damaged_dump)?;
+        let format = u32::from_be_bytes(format);
         if magic != *MAGIC {
             return Err(StoreError::Refused("this is not a d1cn backup".into()));
-        } else if !(OLDEST_FORMAT..=FORMAT_VERSION).contains(&version) {
-            let why = format!(
-                "the dump has format version {version}, and this d1cn reads {OLDEST_FORMAT} to {FORMAT_VERSION}"
-            );
-            return Err(StoreError::Refused(why));
         }
-        Ok(Self {
-            pieces: Pieces {
-                stream: BufReader::new(zstd::Decoder::new(source)?),
-                hasher: Hasher::sha256(),
-            },
-            table: None,
-            format: version,
-        })
+        if !(OLDEST_FORMAT..=FORMAT_VERSION).contains(&format) {
+            return Err(StoreError::Refused(format!(
+                "the dump has format version {format}, and this d1cn reads {OLDEST_FORMAT} to {FORMAT_VERSION}"
+            )));
+        }
+        let pieces = Pieces::new(BufReader::new(zstd::Decoder::new(source)?));
+        Ok(Self { pieces, table: None, format })
     }
 
     fn next_row(&mut self) -> Result<Option<Row>> {
         loop {
-            match (self.table, self.pieces.take()?) {
-                (Some(_), end) if end.is_empty() => self.table = None,
-                (Some(table), key) => {
+            let piece = self.pieces.take()?;
+            match self.table {
+                Some(_) if piece.is_empty() => self.table = None,
+                Some(table) => {
                     let mut value = self.pieces.take()?;
                     if self.format == 1 {
                         value = format1::upgrade_value(table, &value);
                     }
-                    return Ok(Some(Row { table, key: Key(key), value }));
+                    return Ok(Some(Row { table, key: Key(piece), value }));
                 }
-                (None, end) if end.is_empty() => break,
-                (None, name) => {
-                    self.table = Some(String::from_utf8_lossy(&name).parse().map_err(damaged_dump)?)
+                None if piece.is_empty() => {
+                    self.verify_end()?;
+                    return Ok(None);
+                }
+                None => {
+                    let name = String::from_utf8_lossy(&piece);
+                    self.table = Some(name.parse().map_err(damaged_dump)?);
                 }
             }
         }
-        let digest = std::mem::replace(&mut self.pieces.hasher, Hasher::sha256()).finish();
-        if self.pieces.take()? != digest.hex().as_bytes()
+    }
+
+    /// Checks that the dump's digest comes next, and that nothing follows it.
+    fn verify_end(&mut self) -> Result<()> {
+        let digest = self.pieces.take_digest();
+        if self.pieces.take()? != digest.as_bytes()
             || self.pieces.stream.read(&mut [0]).map_err(damaged_dump)? > 0
         {
             return Err(damaged_dump("its checksum does not match"));
         }
-        Ok(None)
+        Ok(())
     }
 }
 
@@ -170,10 +198,13 @@ fn blaming_the_dump(cause: StoreError) -> StoreError {
 
 /// Blocks. Reads and decodes a dump to its end, and gives the number of records in it.
 pub fn verify(source: impl Read) -> Result<u64> {
-    let (mut reader, mut records) = (DumpReader::open(source)?, 0);
+    let mut reader = DumpReader::open(source)?;
+    let mut records = 0;
     while let Some(row) = reader.next_row()? {
         schema::verify(row.table, &row.key.0, &row.value).map_err(blaming_the_dump)?;
-        records += u64::from(row.table == Table::Records);
+        if row.table == Table::Records {
+            records += 1;
+        }
     }
     Ok(records)
 }
@@ -184,6 +215,7 @@ pub fn load(source: impl Read, path: &Path) -> Result<()> {
 }
 
 /// Blocks. Fills an empty data folder from a backup, as the state of a cluster yet to be founded.
+/// The marks that describe the old cluster are left out, and every node is marked as unreconciled.
 pub fn restore(source: impl Read, folder: &DataFolder, now: Timestamp) -> Result<()> {
     if folder.holds_data() {
         let path = folder.path().display();
@@ -205,6 +237,7 @@ pub fn restore(source: impl Read, folder: &DataFolder, now: Timestamp) -> Result
     Ok(folder.adopt_state_file(&file)?)
 }
 
+/// Like `load`, but `adapt` may change each row or leave it out.
 fn load_with(
     source: impl Read,
     path: &Path,

@@ -1,4 +1,6 @@
-//! Reading events: in order for watchers, by date for the log, by object for its history.
+//! Reads events: by number for subscribers, by date for the log, and by object for its history.
+
+use serde::Serialize;
 
 use super::error::Result;
 use super::key::{KeyReader, key};
@@ -6,10 +8,13 @@ use super::rows::decode;
 use super::view::View;
 use crate::model::caller::Caller;
 use crate::model::event::{Event, EventKind};
+use crate::model::marks::LAST_EVENT;
+use crate::model::record::Record;
 use crate::model::tables::Table;
 use crate::rules::federation::Federation;
 use crate::types::{NodeId, Pid, Subject, Timestamp, Window};
 
+/// A filter on events. An event must match every field that is set.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct EventQuery {
     /// A pid, or a series.
@@ -17,19 +22,83 @@ pub struct EventQuery {
     pub identifier_prefix: Option<String>,
     pub rights_holder: Option<Subject>,
     pub node: Option<NodeId>,
-    /// Empty for all.
+    /// If this is empty, every kind matches.
     pub kinds: Vec<EventKind>,
 }
 
-impl View<'_> {
-    pub fn events_after(&self, number: u64, limit: usize) -> Result<Vec<(u64, Event)>> {
-        let from = key().number(number.saturating_add(1));
-        self.collect((Table::Events, &key()), Some(&from), limit, |key, value| {
-            Ok((KeyReader(key).number()?, decode(value)?))
-        })
+impl EventQuery {
+    /// Checks the fields that need no record.
+    fn matches_event(&self, event: &Event) -> bool {
+        let pid = event.pid.as_ref();
+        let has_prefix = |prefix: &String| pid.is_some_and(|pid| pid.as_str().starts_with(prefix));
+        (self.kinds.is_empty() || self.kinds.contains(&event.kind))
+            && (self.node.is_none() || self.node == event.node)
+            && self.identifier_prefix.as_ref().is_none_or(has_prefix)
     }
 
-    /// The same, beginning with an `Expired` event if some are no longer kept.
+    /// Checks the fields that may need the record of the event's object.
+    fn matches_object(&self, pid: Option<&Pid>, record: Option<&Record>) -> bool {
+        let meta = record.map(|record| &record.meta);
+        let series = meta.and_then(|meta| meta.series.as_ref());
+        let is_named = |id| pid == Some(id) || series == Some(id);
+        let is_owner = |owner| meta.is_some_and(|meta| meta.rights_holder.same_as(owner));
+        self.identifier.as_ref().is_none_or(is_named)
+            && self.rights_holder.as_ref().is_none_or(is_owner)
+    }
+}
+
+/// Whether the caller may know of an event, given the record of its object if there is one.
+fn may_know_of(
+    event: &Event,
+    record: Option<&Record>,
+    caller: &Caller,
+    federation: &Federation,
+) -> bool {
+    if caller.is_admin {
+        return true;
+    }
+    if event.kind == EventKind::Operator {
+        return false;
+    }
+    let is_about_callers_node = || {
+        let member = event.node.as_ref().and_then(|node| federation.member(node));
+        member.is_some_and(|member| caller.is_node(member))
+    };
+    let Some(record) = record else { return is_about_callers_node() };
+    if event.kind != EventKind::Refused {
+        return caller.may_see_record(record, federation);
+    }
+    // A refusal is about what a node offered, which is not the registered record. So the record's
+    // access rules apply only if that node is its authority.
+    let is_from_authority = event.node.as_ref().is_some_and(|node| record.is_authority(node));
+    is_about_callers_node() || (is_from_authority && caller.may_see_record(record, federation))
+}
+
+/// The value of the mark `LAST_EVENT`, which is stored as a pair in this order.
+#[derive(Serialize)]
+pub(super) struct LastEvent {
+    pub number: u64,
+    pub at: Timestamp,
+}
+
+impl View<'_> {
+    pub(super) fn last_event_mark(&self) -> Result<LastEvent> {
+        let (number, at) = self.mark::<(u64, Timestamp)>(LAST_EVENT)?.unwrap_or_default();
+        Ok(LastEvent { number, at })
+    }
+
+    /// The number of the newest event, or 0 before the first. Events count from 1.
+    pub fn last_event(&self) -> Result<u64> {
+        Ok(self.last_event_mark()?.number)
+    }
+
+    /// Up to `limit` events after the one with this number, each with its own number.
+    pub fn events_after(&self, number: u64, limit: usize) -> Result<Vec<(u64, Event)>> {
+        self.numbered_rows(Table::Events, number, limit)
+    }
+
+    /// Like `events_after`, but begins with an `Expired` event if some of the events asked for have
+    /// been dropped.
     pub fn events_to_send(&self, after: u64, limit: usize) -> Result<Vec<(u64, Event)>> {
         let mut events = self.events_after(after, limit)?;
         let (last_gone, at) = match events.first() {
@@ -43,7 +112,8 @@ impl View<'_> {
         Ok(events)
     }
 
-    /// Whether the event fits the query and the caller may know of it, as things stand now.
+    /// Whether the event matches the query and the caller may know of it, going by the current
+    /// record. An `Expired` event is shown to everyone.
     pub fn shows_event(
         &self,
         event: &Event,
@@ -51,38 +121,18 @@ impl View<'_> {
         caller: &Caller,
         federation: &Federation,
     ) -> Result<bool> {
-        let pid = event.pid.as_ref();
-        let has_prefix = |prefix: &String| pid.is_some_and(|pid| pid.as_str().starts_with(prefix));
-        let fits = (query.kinds.is_empty() || query.kinds.contains(&event.kind))
-            && (query.node.is_none() || query.node == event.node)
-            && query.identifier_prefix.as_ref().is_none_or(has_prefix);
-        if !fits || event.kind == EventKind::Expired {
-            return Ok(event.kind == EventKind::Expired);
+        if event.kind == EventKind::Expired {
+            return Ok(true);
         }
-        let record = pid.map(|pid| self.record(pid)).transpose()?.flatten();
-        let meta = record.as_ref().map(|record| &record.meta);
-        let is_named =
-            |id| pid == Some(id) || meta.is_some_and(|it| it.series.as_ref() == Some(id));
-        let is_owner = |owner| meta.is_some_and(|it| it.rights_holder.same_as(owner));
-        let is_own_node = || {
-            event.node.iter().filter_map(|id| federation.member(id)).any(|it| caller.is_node(it))
+        if !query.matches_event(event) {
+            return Ok(false);
+        }
+        let record = match &event.pid {
+            Some(pid) => self.record(pid)?,
+            None => None,
         };
-        let may_know = match &record {
-            _ if caller.is_admin || event.kind == EventKind::Operator => caller.is_admin,
-            // A refusal tells of another record than the registered one.
-            Some(record) if event.kind != EventKind::Refused => {
-                caller.may_see_record(record, federation)
-            }
-            Some(record) => {
-                is_own_node()
-                    || event.node.iter().any(|it| record.is_authority(it))
-                        && caller.may_see_record(record, federation)
-            }
-            None => is_own_node(),
-        };
-        Ok(may_know
-            && query.identifier.as_ref().is_none_or(is_named)
-            && query.rights_holder.as_ref().is_none_or(is_owner))
+        Ok(may_know_of(event, record.as_ref(), caller, federation)
+            && query.matches_object(event.pid.as_ref(), record.as_ref()))
     }
 
     /// Visits the events inside a window of dates, in order.
@@ -103,7 +153,8 @@ impl View<'_> {
         })
     }
 
-    /// The number of the first event of that date or later, among those up to `last`.
+    /// The number of the first event of that date or later, among those up to `last`. This is a
+    /// binary search, which works because the dates of events never fall.
     pub(super) fn first_event_from(&self, date: Timestamp, last: u64) -> Result<u64> {
         let (mut low, mut high) = (0, last);
         while low < high {
@@ -119,14 +170,17 @@ impl View<'_> {
     /// The last `limit` events about an object, oldest first.
     pub fn history(&self, pid: &Pid, limit: usize) -> Result<Vec<Event>> {
         let Some(row) = self.row_of(pid)? else { return Ok(Vec::new()) };
-        let numbers =
-            self.collect((Table::History, &key().number(row)), None, usize::MAX, |key, _| {
-                KeyReader(key.get(8..).unwrap_or_default()).number()
-            })?;
+        let prefix = key().number(row);
+        let numbers = self.collect_all(Table::History, &prefix, |key, _| {
+            KeyReader(key.get(prefix.0.len()..).unwrap_or_default()).number()
+        })?;
         let recent = &numbers[numbers.len().saturating_sub(limit)..];
-        recent
-            .iter()
-            .filter_map(|number| self.get(Table::Events, &key().number(*number)).transpose())
-            .collect()
+        let mut events = Vec::new();
+        for &number in recent {
+            if let Some(event) = self.get(Table::Events, &key().number(number))? {
+                events.push(event);
+            }
+        }
+        Ok(events)
     }
 }

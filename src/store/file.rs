@@ -1,4 +1,5 @@
-//! The rows in the state file, as one redb commit left them.
+//! Reads and commits the rows in the state file. `SavedRows` shows them as one redb commit left
+//! them.
 
 use std::io::{self, ErrorKind};
 use std::ops::Bound;
@@ -9,10 +10,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use redb::{
     Database, ReadOnlyTable, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition,
+    WriteTransaction,
 };
 
 use super::damage::{Alarm, outside_redb};
-use super::disk::Disk;
+use super::disk::{Access, Disk};
 use super::error::{Result, StoreError};
 use super::key::Key;
 use super::layer::Layer;
@@ -21,29 +23,25 @@ use super::row_sums::RowSum;
 use super::rows::{Bytes, KeyVisitor, Rows};
 use crate::model::tables::Table;
 
-/// It differs from host to host, so it is kept apart from the rows, which do not.
+/// Holds the `LogStamp`. The stamp differs from host to host, so it is kept apart from the rows,
+/// which are the same on every host.
 const STAMP: TableDefinition<'_, (), (u64, u64)> = TableDefinition::new("log_stamp");
 
-/// By the table's name.
+/// Holds each table's `RowSum`, under the table's name.
 const ROW_SUMS: TableDefinition<'_, &str, u64> = TableDefinition::new("row_sums");
 
-/// The log that a state file belongs with, and how far that log was written when the file was saved.
+/// The log that a state file belongs with, and how far that log was written when the file was
+/// saved.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct LogStamp {
     pub log: u64,
     pub position: u64,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Access {
-    Write,
-    /// Commits are kept in memory, and the file stays as it is.
-    Read,
-}
-
-/// While it lives, the file does not reuse the pages that later commits free.
+/// The rows as of one commit. While this lives, the file does not reuse the pages that later
+/// commits free.
 pub struct SavedRows {
-    /// In the order of `Table::ALL`.
+    /// This and `sums` are in the order of `Table::ALL`.
     tables: Vec<ReadOnlyTable<Bytes, Bytes>>,
     sums: Vec<RowSum>,
     /// Absent until a host has started on the file.
@@ -51,13 +49,16 @@ pub struct SavedRows {
     file: Arc<OpenFile>,
 }
 
+/// The database that all `SavedRows` of one file share.
 struct OpenFile {
+    /// Absent only while this is being dropped.
     database: Option<Database>,
     alarm: Alarm,
+    /// Shared with the `Overlay`, if the file is opened only for reading.
     is_closing: Arc<AtomicBool>,
 }
 
-/// Closing commits once more, which may meet damage.
+/// redb commits once more when it closes a database, and may meet damage then.
 impl Drop for OpenFile {
     fn drop(&mut self) {
         self.is_closing.store(true, Relaxed);
@@ -70,6 +71,26 @@ impl Drop for OpenFile {
 }
 
 impl OpenFile {
+    /// Call this inside `Alarm::guard`.
+    fn open(path: &Path, access: Access, cache_bytes: usize, alarm: &Alarm) -> Result<Self> {
+        let disk = Disk::open(path, access).map_err(|cause| {
+            let detail = format!("{}: {cause}", path.display());
+            match cause.kind() {
+                ErrorKind::InvalidData => StoreError::Damaged(detail),
+                _ => StoreError::Refused(detail),
+            }
+        })?;
+        let is_closing = Arc::<AtomicBool>::default();
+        let database = match access {
+            Access::Write => database(disk, cache_bytes)?,
+            Access::Read => {
+                let overlay = Overlay::over(disk, is_closing.clone()).map_err(io::Error::other)?;
+                database(overlay, cache_bytes)?
+            }
+        };
+        Ok(Self { database: Some(database), alarm: alarm.clone(), is_closing })
+    }
+
     fn database(&self) -> Result<&Database> {
         self.database.as_ref().ok_or_else(|| StoreError::Refused("the store is closed".into()))
     }
@@ -90,31 +111,11 @@ impl SavedRows {
 
     /// Blocks.
     pub fn open(path: &Path, access: Access, cache_bytes: usize, alarm: &Alarm) -> Result<Self> {
-        let damaged = |cause: &dyn std::fmt::Display| {
-            StoreError::Damaged(format!("{}: {cause}", path.display()))
-        };
         let open = || {
-            let disk = match Disk::open(path, access == Access::Write) {
-                Ok(disk) => disk,
-                Err(cause) if cause.kind() == ErrorKind::InvalidData => {
-                    return Err(damaged(&cause));
-                }
-                Err(cause) => {
-                    return Err(StoreError::Refused(format!("{}: {cause}", path.display())));
-                }
-            };
-            let is_closing = Arc::<AtomicBool>::default();
-            let database = match access {
-                Access::Write => database(disk, cache_bytes)?,
-                Access::Read => {
-                    let overlay = Overlay::over(disk, is_closing.clone());
-                    database(overlay.map_err(io::Error::other)?, cache_bytes)?
-                }
-            };
-            let file = OpenFile { database: Some(database), alarm: alarm.clone(), is_closing };
-            let file = Arc::new(file);
+            let file = Arc::new(OpenFile::open(path, access, cache_bytes, alarm)?);
             match Self::read(file.clone()) {
-                // A later cluster version may have more tables than the one that made the file.
+                // A later cluster version may have more tables than the one that made the file. A
+                // commit creates those that are missing.
                 Err(StoreError::Disk(redb::Error::TableDoesNotExist(_))) => {
                     Self::commit(file, &Layer::default(), None)
                 }
@@ -132,36 +133,11 @@ impl SavedRows {
     fn commit(file: Arc<OpenFile>, layer: &Layer, stamp: Option<LogStamp>) -> Result<Self> {
         file.alarm.guard(|| {
             let mut writing = file.database()?.begin_write()?;
-            // Otherwise a start after a crash would read the whole file. It also makes redb sync its
-            // pages before its header, which the checksums in `disk` rely on.
+            // Without quick repair, a start after a crash would read the whole file. It also makes
+            // redb sync its pages before its header, which the checksums in `disk` rely on.
             writing.set_quick_repair(true);
-            let mut sums = writing.open_table(ROW_SUMS)?;
-            for &table in Table::ALL {
-                let mut rows = writing.open_table(table.definition())?;
-                let before = sum_of(&sums, table)?;
-                let mut sum = before;
-                for (key, value) in layer.writes(table) {
-                    let replaced = match value {
-                        Some(value) => {
-                            sum.add(key, value);
-                            rows.insert(key, value)?
-                        }
-                        None => rows.remove(key)?,
-                    };
-                    if let Some(replaced) = replaced {
-                        sum.remove(key, replaced.value());
-                    }
-                }
-                if sum != before {
-                    sums.insert(table.as_str(), sum.0)?;
-                }
-            }
-            drop(sums);
-            let mut stamps = writing.open_table(STAMP)?;
-            if let Some(LogStamp { log, position }) = stamp {
-                stamps.insert((), (log, position))?;
-            }
-            drop(stamps);
+            write_layer(&writing, layer)?;
+            write_stamp(&writing, stamp)?;
             writing.commit()?;
             Self::read(file.clone())
         })
@@ -169,18 +145,54 @@ impl SavedRows {
 
     fn read(file: Arc<OpenFile>) -> Result<Self> {
         let reading = file.database()?.begin_read()?;
-        let tables = Table::ALL.iter().map(|table| Ok(reading.open_table(table.definition())?));
-        let tables = tables.collect::<Result<_>>()?;
-        let sums = reading.open_table(ROW_SUMS)?;
-        let sums = Table::ALL.iter().map(|table| sum_of(&sums, *table)).collect::<Result<_>>()?;
-        let stamp = ReadableTable::get(&reading.open_table(STAMP)?, ())?.map(|it| it.value());
-        Ok(Self {
-            tables,
-            sums,
-            stamp: stamp.map(|(log, position)| LogStamp { log, position }),
-            file,
-        })
+        let mut tables = Vec::with_capacity(Table::ALL.len());
+        for table in Table::ALL {
+            tables.push(reading.open_table(table.definition())?);
+        }
+        let stored_sums = reading.open_table(ROW_SUMS)?;
+        let sums =
+            Table::ALL.iter().map(|table| sum_of(&stored_sums, *table)).collect::<Result<_>>()?;
+        let stamp = ReadableTable::get(&reading.open_table(STAMP)?, ())?.map(|stored| {
+            let (log, position) = stored.value();
+            LogStamp { log, position }
+        });
+        Ok(Self { tables, sums, stamp, file })
     }
+}
+
+/// Writes a layer's rows and updates each table's sum. Creates any table that is missing.
+fn write_layer(writing: &WriteTransaction, layer: &Layer) -> Result<()> {
+    let mut sums = writing.open_table(ROW_SUMS)?;
+    for &table in Table::ALL {
+        let mut rows = writing.open_table(table.definition())?;
+        let before = sum_of(&sums, table)?;
+        let mut sum = before;
+        for (key, value) in layer.writes(table) {
+            let replaced = match value {
+                Some(value) => {
+                    sum.add(key, value);
+                    rows.insert(key, value)?
+                }
+                None => rows.remove(key)?,
+            };
+            if let Some(replaced) = replaced {
+                sum.remove(key, replaced.value());
+            }
+        }
+        if sum != before {
+            sums.insert(table.as_str(), sum.0)?;
+        }
+    }
+    Ok(())
+}
+
+/// Opens the stamp's table even without a stamp, because that creates the table in a new file.
+fn write_stamp(writing: &WriteTransaction, stamp: Option<LogStamp>) -> Result<()> {
+    let mut stamps = writing.open_table(STAMP)?;
+    if let Some(LogStamp { log, position }) = stamp {
+        stamps.insert((), (log, position))?;
+    }
+    Ok(())
 }
 
 fn sum_of(sums: &impl ReadableTable<&'static str, u64>, table: Table) -> Result<RowSum> {
@@ -199,6 +211,7 @@ impl Rows for SavedRows {
         })
     }
 
+    /// A scan of a whole table that runs to its end also verifies the table's sum.
     fn scan(
         &self,
         table: Table,

@@ -1,4 +1,7 @@
-//! The data folder: its format version, its lock and the names of its files.
+//! Opens and locks the data folder, checks its format version, and names its files.
+//!
+//! A migration and a refill each move several files, which cannot be done atomically. So both work
+//! through a folder whose presence lets the next start finish or undo the move.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
@@ -9,21 +12,23 @@ use super::disk::Disk;
 use super::error::{Result, StoreError};
 use crate::trust::write_atomically;
 
-/// How the files are laid out. A new field or command needs only a new `ClusterVersion`.
+/// The version of the files' layout. A new field or command needs only a new `ClusterVersion`.
 pub const FORMAT_VERSION: u32 = 2;
 pub const OLDEST_FORMAT: u32 = 1;
 
 const FORMAT: &str = "FORMAT";
 const STATE: &str = "state.redb";
 const LOG: &str = "log";
-/// Tells a folder that has lost its state and its log from one that never had them.
+/// An empty file that tells a folder that has lost its state and its log from one that never had
+/// them.
 const USED: &str = "used";
 const FORMAT_1_LOG: &str = "log.redb";
-/// A migration builds its files here. They count once `FORMAT` names their version.
+/// A migration builds its files in this folder. They become the real ones once `FORMAT` names their
+/// version.
 const MIGRATED: &str = "migrated";
 /// A host that is being refilled keeps its old files here, as a data folder of their own.
 const SET_ASIDE: &str = "set-aside";
-/// While this exists, the files are to be moved into it at the next start.
+/// If this folder exists at a start, the state and the log are moved into it.
 const SETTING_ASIDE: &str = "set-aside.new";
 
 /// An open data folder. No other process can open it while this lives.
@@ -44,72 +49,86 @@ fn write_format(folder: &Path) -> io::Result<()> {
     write_atomically(&folder.join(FORMAT), format!("{FORMAT_VERSION}\n").as_bytes(), 0o644)
 }
 
-impl DataFolder {
-    /// A folder of an older format is opened too, and must then be migrated.
-    pub fn open(path: &Path) -> Result<Self> {
-        let refuse =
-            |why: String| StoreError::Refused(format!("the data folder {} {why}", path.display()));
-        let unusable = |cause: io::Error| match cause.kind() {
-            ErrorKind::PermissionDenied => refuse(format!(
-                "cannot be used: {cause}; it and all in it must belong to the user that runs d1cn"
-            )),
-            _ => refuse(format!("cannot be used: {cause}")),
-        };
-        // The state's own header says its format too, in case `FORMAT` is damaged.
-        let has_current_state = || Disk::is_state_file(&path.join(STATE));
-        let read_format = || {
-            let stated = match fs::read(path.join(FORMAT)) {
-                Ok(bytes) => String::from_utf8_lossy(&bytes).trim().parse::<u32>().ok(),
-                Err(cause) if cause.kind() == ErrorKind::NotFound => None,
-                Err(cause) => return Err(unusable(cause)),
-            };
-            match stated {
-                Some(OLDEST_FORMAT..=FORMAT_VERSION) => Ok(stated),
-                Some(other) => {
-                    let is_newer = other > FORMAT_VERSION;
-                    let mut advice = String::from(if is_newer {
-                        "run a newer d1cn on it"
-                    } else {
-                        "no d1cn wrote it"
-                    });
-                    if has_current_state() {
-                        advice += &format!(
-                            "; if the file FORMAT is damaged, write {FORMAT_VERSION} in it"
-                        );
-                    }
-                    Err(refuse(format!(
-                        "has format version {other}, and this d1cn reads {OLDEST_FORMAT} to {FORMAT_VERSION}: {advice}"
-                    )))
-                }
-                None if has_current_state() => Ok(None),
-                None if path.join(FORMAT).exists() => {
-                    Err(refuse("has an unreadable FORMAT file".into()))
-                }
-                None if path.join(STATE).exists() => Err(refuse("has lost its FORMAT file".into())),
-                None => Ok(None),
-            }
-        };
-        // A folder that is refused must not even get a lock file.
-        read_format()?;
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable)?;
-        let lock =
-            File::options().create(true).append(true).open(path.join("lock")).map_err(unusable)?;
-        match lock.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => {
-                return Err(refuse(
-                    "is in use by another process: stop that one, or set another data_dir".into(),
-                ));
-            }
-            Err(TryLockError::Error(cause)) => return Err(unusable(cause)),
+fn refusal(folder: &Path, why: &str) -> StoreError {
+    StoreError::Refused(format!("the data folder {} {why}", folder.display()))
+}
+
+fn unusable(folder: &Path, cause: io::Error) -> StoreError {
+    let advice = match cause.kind() {
+        ErrorKind::PermissionDenied => "; it and all in it must belong to the user that runs d1cn",
+        _ => "",
+    };
+    refusal(folder, &format!("cannot be used: {cause}{advice}"))
+}
+
+/// The state file's own header shows its format too, which helps if `FORMAT` is damaged.
+fn has_state_of_current_format(folder: &Path) -> bool {
+    Disk::is_state_file(&folder.join(STATE))
+}
+
+/// Reads the folder's format version, and refuses one that this build cannot read. `None` means
+/// that `FORMAT` should be written: the folder is new, or its state file shows the current format.
+fn read_format(folder: &Path) -> Result<Option<u32>> {
+    let stated = match fs::read(folder.join(FORMAT)) {
+        Ok(bytes) => String::from_utf8_lossy(&bytes).trim().parse::<u32>().ok(),
+        Err(cause) if cause.kind() == ErrorKind::NotFound => None,
+        Err(cause) => return Err(unusable(folder, cause)),
+    };
+    match stated {
+        Some(OLDEST_FORMAT..=FORMAT_VERSION) => Ok(stated),
+        Some(other) => Err(unsupported_format(folder, other)),
+        None if has_state_of_current_format(folder) => Ok(None),
+        None if folder.join(FORMAT).exists() => {
+            Err(refusal(folder, "has an unreadable FORMAT file"))
         }
-        let stated = read_format()?;
+        None if folder.join(STATE).exists() => Err(refusal(folder, "has lost its FORMAT file")),
+        None => Ok(None),
+    }
+}
+
+fn unsupported_format(folder: &Path, format: u32) -> StoreError {
+    let advice =
+        if format > FORMAT_VERSION { "run a newer d1cn on it" } else { "no d1cn wrote it" };
+    let mut why = format!(
+        "has format version {format}, and this d1cn reads {OLDEST_FORMAT} to {FORMAT_VERSION}: {advice}"
+    );
+    if has_state_of_current_format(folder) {
+        why += &format!("; if the file FORMAT is damaged, write {FORMAT_VERSION} in it");
+    }
+    refusal(folder, &why)
+}
+
+/// Takes the folder's lock, which is held until the returned file is closed.
+fn lock(folder: &Path) -> Result<File> {
+    let opened = File::options().create(true).append(true).open(folder.join("lock"));
+    let file = opened.map_err(|cause| unusable(folder, cause))?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => {
+            let why = "is in use by another process: stop that one, or set another data_dir";
+            Err(refusal(folder, why))
+        }
+        Err(TryLockError::Error(cause)) => Err(unusable(folder, cause)),
+    }
+}
+
+impl DataFolder {
+    /// Creates the folder if it is missing. A folder of an older format is opened too, and must
+    /// then be migrated.
+    pub fn open(path: &Path) -> Result<Self> {
+        let io_failed = |cause| unusable(path, cause);
+        // The format is checked before the lock too, since a folder that is refused must not even
+        // get a lock file.
+        read_format(path)?;
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(io_failed)?;
+        let lock = lock(path)?;
+        let stated = read_format(path)?;
         if stated.is_none() {
-            write_format(path).map_err(unusable)?;
+            write_format(path).map_err(io_failed)?;
         }
         let format = stated.unwrap_or(FORMAT_VERSION);
         let mut folder = Self { path: path.to_owned(), format, _lock: lock };
-        folder.recover().map_err(unusable)?;
+        folder.recover().map_err(io_failed)?;
         Ok(folder)
     }
 
@@ -127,7 +146,7 @@ impl DataFolder {
         let _ = fs::remove_dir_all(self.scratch());
         fs::create_dir_all(self.scratch())?;
         if !self.state_file().exists() {
-            // It would be that of another state.
+            // A search index without a state file was built from some other state.
             let _ = fs::remove_dir_all(self.index());
         }
         Ok(())
@@ -145,11 +164,13 @@ impl DataFolder {
         [STATE, LOG, FORMAT_1_LOG].iter().any(|name| self.path.join(name).exists())
     }
 
+    /// Whether the folder once had a state and a log, and has neither them nor files set aside.
     pub fn has_lost_its_data(&self) -> bool {
         self.path.join(USED).exists() && !self.holds_data() && self.files_set_aside().is_none()
     }
 
-    /// Call it once the state and the log are on the disk.
+    /// Lets `has_lost_its_data` notice a later loss. Call this once the state and the log are on
+    /// the disk.
     pub fn mark_as_used(&self) -> io::Result<()> {
         File::create(self.path.join(USED))?;
         self.sync()
@@ -171,17 +192,19 @@ impl DataFolder {
         self.path.join("index")
     }
 
-    /// For downloads and snapshots under way; on the same disk as the state.
+    /// The folder for downloads and snapshots under way. It is on the same disk as the state, and
+    /// is emptied at each start.
     pub fn scratch(&self) -> PathBuf {
         self.path.join("tmp")
     }
 
+    /// Durably renames `file` to be the state file, in place of any that is there.
     pub fn adopt_state_file(&self, file: &Path) -> io::Result<()> {
         fs::rename(file, self.state_file())?;
         self.sync()
     }
 
-    /// Makes the names of its files durable.
+    /// Makes the names of the folder's files durable.
     pub fn sync(&self) -> io::Result<()> {
         File::open(&self.path)?.sync_all()
     }
@@ -202,6 +225,8 @@ impl DataFolder {
         unless_missing(fs::remove_dir_all(self.path.join(MIGRATED)))
     }
 
+    /// Writing `FORMAT` commits the migration. After a crash before that, the next start drops the
+    /// migrated files, and after a later crash it moves them into place.
     pub fn finish_migration(&mut self) -> io::Result<()> {
         File::open(self.path.join(MIGRATED))?.sync_all()?;
         self.sync()?;

@@ -1,7 +1,8 @@
-//! Reading what format 1 wrote: plain redb files, rows without a version, and commands without bounds.
+//! Reads what format 1 wrote: plain redb files, rows without a version, and commands without
+//! bounds.
 //!
-//! Its rows and operations are those of cluster version 1. A change to one of those types must leave
-//! a copy of the old one here.
+//! Its rows and operations are those of cluster version 1. Whoever changes one of those types must
+//! leave a copy of the old type here.
 
 use std::fs::File;
 use std::io;
@@ -25,6 +26,7 @@ const CACHE_BYTES: usize = 16 << 20;
 /// The version that a row of format 1 has in format 2.
 const FIRST_ROW_VERSION: u8 = 1;
 
+/// A plain file as a backend for redb, to lie below an `Overlay`.
 #[derive(Debug)]
 struct ReadOnlyFile(File);
 
@@ -50,8 +52,9 @@ impl StorageBackend for ReadOnlyFile {
     }
 }
 
-/// Blocks. The file is left as it is, so the release that wrote it can still open it. It is verified
-/// first, since damage that was copied would get valid checksums.
+/// Blocks. Opens a file of format 1 and leaves it unchanged, so that the release that wrote it can
+/// still open it. The file is verified first, since damage that was copied would get valid
+/// checksums.
 pub fn open(path: &Path) -> Result<Database> {
     let in_file = |cause: &dyn std::fmt::Display| format!("{}: {cause}", path.display());
     let file = File::open(path).map_err(|cause| StoreError::Refused(in_file(&cause)))?;
@@ -69,15 +72,18 @@ pub fn open(path: &Path) -> Result<Database> {
     })
 }
 
+/// Puts the row version in front of a value. An empty value has none.
 fn with_version(value: &[u8]) -> Vec<u8> {
     if value.is_empty() { Vec::new() } else { [&[FIRST_ROW_VERSION], value].concat() }
 }
 
+/// A value as format 2 stores it. Chunks are not encoded values, so they get no version.
 pub(super) fn upgrade_value(table: Table, value: &[u8]) -> Vec<u8> {
     if table == Table::Chunks { value.to_vec() } else { with_version(value) }
 }
 
-/// Blocks. Writes the rows of `old` to a new state file, and tells `progress` how many of how many.
+/// Blocks. Writes the rows of `old` to a new state file. After each row, `progress` gets the number
+/// of rows copied and their total.
 pub fn copy_state(
     old: &Database,
     path: &Path,
@@ -110,6 +116,7 @@ pub fn copy_state(
     loader.finish(stamp)
 }
 
+/// A command as the log of format 1 holds it.
 #[derive(Deserialize)]
 pub struct OldCommand {
     request_id: Option<RequestId>,
@@ -119,8 +126,9 @@ pub struct OldCommand {
 }
 
 impl OldCommand {
-    /// Absent for a registration with a bad schedule. Format 1 refused that inside `apply`, without
-    /// writing anything, and now it is refused before the log.
+    /// Returns `None` for a registration with a bad schedule. Format 1 refused that inside `apply`,
+    /// without writing anything. Format 2 refuses it before the log, so its `apply` must not see
+    /// one.
     pub fn upgrade(self) -> Option<EncodedCommand> {
         let op = match self.op {
             Op::Register { node, .. } | Op::UpdateNode { node, .. }

@@ -1,7 +1,7 @@
 //! A log that was written once, and what every later build must make of it.
 //!
-//! If this fails, `apply` or an encoding has changed, and hosts of two builds would diverge. Gate the
-//! change by a new `ClusterVersion`, and add entries of that version at the end of the log.
+//! If this fails, `apply` or an encoding has changed, and hosts of two builds would diverge. Gate
+//! the change by a new `ClusterVersion`, and add entries of that version at the end of the log.
 
 use std::collections::HashSet;
 

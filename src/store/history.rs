@@ -1,6 +1,12 @@
-//! Rolling hashes of what was applied, by which hosts compare themselves without reading their states.
+//! Keeps rolling hashes of what was applied, by which hosts compare themselves without reading
+//! their whole states.
+//!
+//! One hash covers the log entries and another the writes that they caused. A milestone is an entry
+//! at which a fork could have begun: a leader's first entry, or its first with commands. The log's
+//! hash is stored at each milestone, so that hosts that are far apart in the log can still compare.
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 
 use serde::Serialize;
 
@@ -14,20 +20,30 @@ use crate::model::marks::{ChainEnd, HASHES, Hashes, Lineage, MILESTONES};
 use crate::model::tables::Table;
 use crate::types::Hasher;
 
-/// Each change of leader adds two.
+/// Each change of leader adds up to two milestones.
 const MAX_MILESTONES: usize = 256;
 const MAX_RECENT_HASHES: usize = 16_384;
 
 impl Lineage {
-    /// The first index at which the two are known to have applied different entries.
+    /// The first index at which the two hosts are known to have applied different entries.
     pub fn fork_from(&self, other: &Self) -> Option<u64> {
-        let first = self.milestones.first()?.0.max(other.milestones.first()?.0);
-        let known_to_both = first..=self.applied.min(other.applied);
-        let only_in = |one: &Self, another: &Self| {
-            let shared = one.milestones.iter().filter(|(index, _)| known_to_both.contains(index));
-            shared.filter(|it| !another.milestones.contains(it)).map(|(index, _)| *index).next()
-        };
-        only_in(self, other).into_iter().chain(only_in(other, self)).min()
+        let (own_oldest, _) = *self.milestones.first()?;
+        let (other_oldest, _) = *other.milestones.first()?;
+        let known_to_both = own_oldest.max(other_oldest)..=self.applied.min(other.applied);
+        let only_in_own = self.first_milestone_not_in(other, &known_to_both);
+        let only_in_other = other.first_milestone_not_in(self, &known_to_both);
+        [only_in_own, only_in_other].into_iter().flatten().min()
+    }
+
+    /// The index of the first milestone among `indexes` that `other` lacks, or has with another
+    /// hash.
+    fn first_milestone_not_in(&self, other: &Self, indexes: &RangeInclusive<u64>) -> Option<u64> {
+        for &(index, hash) in &self.milestones {
+            if indexes.contains(&index) && !other.milestones.contains(&(index, hash)) {
+                return Some(index);
+            }
+        }
+        None
     }
 }
 
@@ -40,12 +56,14 @@ impl View<'_> {
     }
 }
 
+/// The next link of a chain of hashes, from the previous link and what `hasher` has seen.
 fn chained(earlier: u64, mut hasher: Hasher) -> u64 {
     hasher.update(&earlier.to_le_bytes());
     let digest = hasher.finish();
     digest.bytes().first_chunk().copied().map_or(0, u64::from_le_bytes)
 }
 
+/// Hashes the length too, so that bytes cannot move from one piece to the next unnoticed.
 fn hash_piece(hasher: &mut Hasher, piece: &[u8]) {
     hasher.update(&(piece.len() as u32).to_le_bytes());
     hasher.update(piece);
@@ -53,7 +71,8 @@ fn hash_piece(hasher: &mut Hasher, piece: &[u8]) {
 
 /// The rows as `apply` writes them: every write goes into the hash of the entry that made it.
 pub(super) struct HashedRows<'a> {
-    /// For what is written once for several entries, since hosts group the entries differently.
+    /// The same rows without the hashing. This is for what is written once for a batch of entries,
+    /// since hosts group the entries into different batches.
     pub unhashed: &'a mut Snapshot,
     written: Hasher,
 }
@@ -84,24 +103,28 @@ impl<'a> HashedRows<'a> {
         self.unhashed.remove(table, key);
     }
 
-    /// What was written since the last call.
+    /// The hasher that has seen the writes since the last call.
     pub fn take_written(&mut self) -> Hasher {
         std::mem::replace(&mut self.written, Hasher::sha256())
     }
 }
 
 impl ChainEnd {
-    /// Adds an entry with what it wrote. True if it is a milestone.
+    /// Adds an entry and the writes that it caused to the chain. Returns whether it is a milestone.
     pub fn extend(&mut self, entry: &Entry, written: Hasher) -> bool {
-        let mut read = Hasher::sha256();
-        for number in [entry.index, entry.leader.0, entry.leader.1] {
-            read.update(&number.to_le_bytes());
+        let mut content = Hasher::sha256();
+        let (term, leader_id) = entry.leader;
+        for number in [entry.index, term, leader_id] {
+            content.update(&number.to_le_bytes());
         }
-        entry.commands.iter().for_each(|command| hash_piece(&mut read, command.as_bytes()));
+        for command in &entry.commands {
+            hash_piece(&mut content, command.as_bytes());
+        }
         self.hashes = Hashes {
-            log: chained(self.hashes.log, read),
+            log: chained(self.hashes.log, content),
             rows: chained(self.hashes.rows, written),
         };
+
         let is_new_leader = self.leader != entry.leader;
         let has_written_before = self.leader_has_written && !is_new_leader;
         let writes = !entry.commands.is_empty();
@@ -111,12 +134,14 @@ impl ChainEnd {
     }
 }
 
+/// Appends an index with its hash, and keeps the newest `MAX_MILESTONES`.
 pub(super) fn with_milestone(mut milestones: Vec<(u64, u64)>, new: (u64, u64)) -> Vec<(u64, u64)> {
     milestones.push(new);
     milestones.split_off(milestones.len().saturating_sub(MAX_MILESTONES))
 }
 
-/// The hashes after each of the last entries, since two hosts are seldom at the very same one.
+/// The hashes after each of the latest entries, by index. They are kept because two hosts that
+/// compare are seldom at the very same entry.
 #[derive(Default)]
 pub(super) struct RecentHashes(VecDeque<(u64, Hashes)>);
 
@@ -132,7 +157,7 @@ impl RecentHashes {
         self.0.drain(..self.0.len().saturating_sub(MAX_RECENT_HASHES));
     }
 
-    /// Those of the last entry at or before `index`, with that entry's own index.
+    /// The index of the last entry at or before `index`, and the hashes after that entry.
     pub fn up_to(&self, index: u64) -> Option<(u64, Hashes)> {
         let later = self.0.partition_point(|(own, _)| *own <= index);
         self.0.get(later.checked_sub(1)?).copied()

@@ -1,5 +1,8 @@
-//! The index rows and counts that follow from one record or one intake.
-//! `apply` writes the difference between two footprints; `check` recomputes them all.
+//! Derives the index rows and counts that follow from one record or one fetch state.
+//!
+//! `apply` writes the difference between the entries before and after a change, and `check`
+//! recomputes them all. So what is already stored must go on giving the same entries. The order of
+//! the rows matters too, because hosts compare hashes of their writes.
 
 use super::key::{Key, key};
 use crate::model::counters::{Counter, countable};
@@ -15,7 +18,7 @@ use crate::rules::object::problems::causes_in;
 use crate::rules::work::tasks_of;
 use crate::types::{NodeId, Pid};
 
-/// The tables that hold nothing but footprints.
+/// The tables that hold nothing but index entries.
 pub const DERIVED_TABLES: [Table; 11] = [
     Table::Pids,
     Table::ByDate,
@@ -40,18 +43,20 @@ pub struct Row {
 #[derive(Debug, Default)]
 pub struct IndexEntries {
     pub rows: Vec<Row>,
+    /// What to add to the counters. A counter may come more than once.
     pub counts: Vec<(Counter, i64)>,
 }
 
+/// The prefix of the keys in `Table::Tasks` for one lane of one node.
 pub fn lane_key(node: &NodeId, lane: Lane) -> Key {
     key().name(node.as_str()).byte(lane as u8)
 }
 
 impl IndexEntries {
     pub fn of_record(row: u64, record: &Record) -> Self {
-        let mut it = Self::default();
+        let mut entries = Self::default();
         let meta = &record.meta;
-        it.row(Table::Pids, key().name(meta.pid.as_str()), &row);
+        entries.add_row(Table::Pids, key().name(meta.pid.as_str()), &row);
         if let Some(series) = &meta.series {
             let version = SeriesVersion {
                 pid: meta.pid.clone(),
@@ -60,94 +65,109 @@ impl IndexEntries {
                 uploaded: meta.uploaded,
                 deleted: record.deleted,
             };
-            it.row(Table::Series, key().name(series.as_str()).name(meta.pid.as_str()), &version);
+            let series_key = key().name(series.as_str()).name(meta.pid.as_str());
+            entries.add_row(Table::Series, series_key, &version);
         }
         if !record.deleted {
-            let date = key().time(meta.modified.unwrap_or_default()).number(row);
-            it.row(Table::ByDate, date, &meta.is_public());
-            it.counts.push((Counter::Objects(record.safety), 1));
+            let date_key = key().time(meta.modified.unwrap_or_default()).number(row);
+            entries.add_row(Table::ByDate, date_key, &meta.is_public());
+            entries.counts.push((Counter::Objects(record.safety), 1));
             let is_stranded = record.outlook == Outlook::WaitsForAnyNode
                 && record.safety == Safety::OneCopy
                 && !record.copies.iter().any(ObjectCopy::is_under_way);
-            it.counts.extend(is_stranded.then_some((Counter::Stranded, 1)));
+            if is_stranded {
+                entries.counts.push((Counter::Stranded, 1));
+            }
         }
         if let Some(due) = record.review_at {
-            it.row(Table::Reviews, key().time(due).number(row), &());
+            entries.add_row(Table::Reviews, key().time(due).number(row), &());
         }
         if record.outlook.waits_for_a_node() {
-            it.row(Table::Waiting, key().number(row), &());
+            entries.add_row(Table::Waiting, key().number(row), &());
         }
-        it.row(Table::Changes, key().number(record.latest_change.number), &row);
+        entries.add_row(Table::Changes, key().number(record.latest_change.number), &row);
         if record.latest_change.may_restrict {
-            it.row(Table::Restrictions, key().number(record.latest_change.number), &row);
+            entries.add_row(Table::Restrictions, key().number(record.latest_change.number), &row);
         }
-        it.copies(row, record);
-        tasks_of(record).into_iter().for_each(|task| it.task(task));
-        causes_in(record).for_each(|cause| it.problem(cause, &meta.pid, None));
-        it
+        for copy in &record.copies {
+            entries.add_copy_rows(row, record, copy);
+            entries.add_copy_counts(record, copy);
+        }
+        for task in tasks_of(record) {
+            entries.add_task(task);
+        }
+        for cause in causes_in(record) {
+            entries.add_problem(cause, &meta.pid, None);
+        }
+        entries
     }
 
     pub fn of_fetch_state(node: &NodeId, pid: &Pid, fetch_state: &FetchState) -> Self {
-        let mut it = Self::default();
-        fetch_state.tasks(node, pid).for_each(|task| it.task(task));
-        let is_failing = fetch_state.causes().any(|cause| cause == Cause::FetchFailing);
-        it.counts.extend(is_failing.then(|| (Counter::FailingFetches(node.clone()), 1)));
-        fetch_state.causes().for_each(|cause| it.problem(cause, pid, Some(node)));
-        it
+        let mut entries = Self::default();
+        for task in fetch_state.tasks(node, pid) {
+            entries.add_task(task);
+        }
+        if fetch_state.causes().any(|cause| cause == Cause::FetchFailing) {
+            entries.counts.push((Counter::FailingFetches(node.clone()), 1));
+        }
+        for cause in fetch_state.causes() {
+            entries.add_problem(cause, pid, Some(node));
+        }
+        entries
     }
 
-    fn copies(&mut self, row: u64, record: &Record) {
-        for copy in &record.copies {
-            let (node, prefix) = (|| copy.node.clone(), || key().name(copy.node.as_str()));
-            self.row(Table::Holdings, prefix().number(row), &());
-            if let Some((standing, since)) = audit_position(copy) {
-                self.row(
-                    Table::AuditOrder,
-                    prefix().byte(standing as u8).time(since).number(row),
-                    &record.meta.size,
-                );
-            }
-            if copy.is_on_node() {
-                self.counts.push((Counter::Audited(node()), 1));
-            }
-            if let Some(authority) = record.meta.authority.clone().filter(|_| copy.is_good()) {
-                self.counts.push((Counter::Held { holder: node(), authority }, 1));
-            }
-            if copy.is_good() && copy.verified.is_none() {
-                self.counts.push((Counter::NeverVerified(node()), 1));
-            }
-            let takes_space = copy.is_under_way()
-                || matches!(copy.state, CopyState::Good | CopyState::Doubted { .. });
-            if takes_space && !record.is_authority(&copy.node) {
-                self.counts.push((Counter::ReplicaBytes(node()), countable(record.meta.size)));
-            }
-            if let CopyState::Requested { source, .. } = &copy.state {
-                self.counts.extend([
-                    (Counter::Inbound(node()), 1),
-                    (Counter::Outbound(source.clone()), 1),
-                ]);
-            }
+    fn add_copy_rows(&mut self, row: u64, record: &Record, copy: &ObjectCopy) {
+        let node = copy.node.as_str();
+        self.add_row(Table::Holdings, key().name(node).number(row), &());
+        if let Some((standing, since)) = audit_position(copy) {
+            let position = key().name(node).byte(standing as u8).time(since).number(row);
+            self.add_row(Table::AuditOrder, position, &record.meta.size);
         }
     }
 
-    fn row(&mut self, table: Table, key: Key, value: &impl serde::Serialize) {
+    fn add_copy_counts(&mut self, record: &Record, copy: &ObjectCopy) {
+        let node = &copy.node;
+        if copy.is_on_node() {
+            self.counts.push((Counter::Audited(node.clone()), 1));
+        }
+        if copy.is_good() {
+            if let Some(authority) = record.meta.authority.clone() {
+                self.counts.push((Counter::Held { holder: node.clone(), authority }, 1));
+            }
+            if copy.verified.is_none() {
+                self.counts.push((Counter::NeverVerified(node.clone()), 1));
+            }
+        }
+        let takes_space = copy.is_under_way()
+            || matches!(copy.state, CopyState::Good | CopyState::Doubted { .. });
+        if takes_space && !record.is_authority(node) {
+            self.counts.push((Counter::ReplicaBytes(node.clone()), countable(record.meta.size)));
+        }
+        if let CopyState::Requested { source, .. } = &copy.state {
+            self.counts.push((Counter::Inbound(node.clone()), 1));
+            self.counts.push((Counter::Outbound(source.clone()), 1));
+        }
+    }
+
+    fn add_row(&mut self, table: Table, key: Key, value: &impl serde::Serialize) {
         self.rows.push(Row { table, key, value: encode(value) });
     }
 
-    fn task(&mut self, task: Task) {
+    fn add_task(&mut self, task: Task) {
         let source = task.source.as_ref().map_or("", NodeId::as_str);
         let key =
             lane_key(&task.node, task.lane).name(source).time(task.due).name(task.pid.as_str());
-        self.row(Table::Tasks, key, &());
+        self.add_row(Table::Tasks, key, &());
         self.counts.push((Counter::Tasks(task.node, task.lane), 1));
     }
 
-    fn problem(&mut self, cause: Cause, pid: &Pid, node: Option<&NodeId>) {
+    fn add_problem(&mut self, cause: Cause, pid: &Pid, node: Option<&NodeId>) {
         let key = key().byte(cause as u8).name(pid.as_str()).name(node.map_or("", NodeId::as_str));
-        self.row(Table::Problems, key, &());
+        self.add_row(Table::Problems, key, &());
         self.counts.push((Counter::Problems(cause), 1));
     }
 
+    /// What these entries add to a counter in all.
     pub fn amount(&self, counter: &Counter) -> i64 {
         self.counts.iter().filter(|(own, _)| own == counter).map(|(_, amount)| amount).sum()
     }

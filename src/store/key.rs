@@ -1,19 +1,21 @@
-//! Keys as plain bytes that sort like the values they are made of.
+//! Builds and reads keys, which are plain bytes that sort like the values they are made of.
 
 use super::error::{Result, StoreError};
 use crate::types::{DocumentId, RequestId, StoredText, Timestamp};
 
+/// Flipping this bit makes negative times sort before positive ones.
 const SIGN: u64 = 1 << 63;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key(pub Vec<u8>);
 
+/// An empty key, to which parts are appended. As a prefix, it matches a whole table.
 pub fn key() -> Key {
     Key(Vec::with_capacity(64))
 }
 
 impl Key {
-    /// Names hold no zero byte, so one ends them.
+    /// Appends a name and a zero byte. That byte can mark the end, because no name contains one.
     pub fn name(mut self, name: &str) -> Self {
         self.0.extend_from_slice(name.as_bytes());
         self.byte(0)
@@ -41,7 +43,7 @@ impl Key {
         self.time(id.issued).number(id.nonce)
     }
 
-    /// The first key after all that start with this one; none if there is no such key.
+    /// The first key after all those that start with this one, if there is such a key.
     pub fn past_prefix(&self) -> Option<Self> {
         let last = self.0.iter().rposition(|byte| *byte != u8::MAX)?;
         let mut next = self.0[..=last].to_vec();
@@ -49,13 +51,13 @@ impl Key {
         Some(Self(next))
     }
 
-    /// The very next key.
+    /// The smallest key that is greater than `key`.
     pub fn after(key: &[u8]) -> Self {
         Self(key.to_vec()).byte(0)
     }
 }
 
-/// Takes a key apart, in the order it was built.
+/// Reads the parts of a key, in the order in which they were appended.
 pub struct KeyReader<'a>(pub &'a [u8]);
 
 fn malformed() -> StoreError {
@@ -70,6 +72,7 @@ impl<'a> KeyReader<'a> {
         Ok(text)
     }
 
+    /// Reads a name, where an empty one stands for `None`.
     pub fn optional_name<T: StoredText>(&mut self) -> Result<Option<T>> {
         let text = self.text()?;
         Ok((!text.is_empty()).then(|| T::from_stored(text)))
@@ -79,7 +82,7 @@ impl<'a> KeyReader<'a> {
         self.optional_name()?.ok_or_else(malformed)
     }
 
-    /// The entry of `choices` that the next byte numbers.
+    /// Reads one byte as an index into `choices`.
     pub fn one_of<T: Copy>(&mut self, choices: &[T]) -> Result<T> {
         let byte = self.0.split_off_first().ok_or_else(malformed)?;
         choices.get(usize::from(*byte)).copied().ok_or_else(malformed)

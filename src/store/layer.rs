@@ -1,7 +1,7 @@
-//! Writes that are applied and not yet in the state file, and the rows as they look through them.
+//! Holds the writes that are applied and not yet in the state file, and merges them into reads.
 //!
-//! Every redb commit copies a path in each tree that it touches. Gathering a second's writes here pays
-//! that once, and spares the file the rows that are overwritten or gone by then.
+//! Every redb commit copies a path in each tree that it touches. Gathering a second's writes here
+//! pays that cost once, and spares the file the rows that are overwritten or removed by then.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -18,26 +18,27 @@ const BYTES_PER_ROW: usize = 96;
 
 type Shared = Arc<[u8]>;
 
-/// A clone is cheap, and does not see later writes.
+/// A set of writes. A clone is cheap, and does not see later writes.
 #[derive(Clone, Default)]
 pub struct Layer {
-    /// A row without a value is removed.
+    /// The writes to each table. A value of `None` removes the row from the levels below.
     tables: [OrdMap<Shared, Option<Shared>>; Table::ALL.len()],
     bytes: usize,
 }
 
 impl Layer {
-    /// The memory that it takes, at most.
+    /// An upper bound on the memory that the layer takes. A row counts each time it is written.
     pub fn bytes(&self) -> usize {
         self.bytes
     }
 
+    /// Writes a row or, without a value, removes it.
     pub fn set(&mut self, table: Table, key: &[u8], value: Option<&[u8]>) {
         self.bytes += BYTES_PER_ROW + key.len() + value.map_or(0, <[u8]>::len);
         self.tables[table as usize].insert(key.into(), value.map(Into::into));
     }
 
-    /// In the order of their keys.
+    /// The writes to a table, in the order of their keys.
     pub fn writes(&self, table: Table) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
         self.between(table, Bound::Unbounded, None)
     }
@@ -66,6 +67,7 @@ impl<R> Layered<R> {
         Self { layer: Layer::default(), below }
     }
 
+    /// What the layer says about a key: nothing, that its row is removed, or its value.
     fn written(&self, table: Table, key: &[u8]) -> Option<&Option<Shared>> {
         self.layer.tables[table as usize].get(key)
     }
@@ -89,36 +91,46 @@ impl<R: Rows> Rows for Layered<Arc<R>> {
         if self.layer.tables[table as usize].is_empty() || to.is_some_and(|to| to <= from) {
             return self.below.scan(table, from, to, visit);
         }
-        let mut own = self.layer.between(table, Bound::Included(&from.0), to).peekable();
-        let mut goes_on = true;
+        // This merges two sorted sequences: the layer's writes and the rows below.
+        let mut writes = self.layer.between(table, Bound::Included(&from.0), to).peekable();
+        let mut wants_more = true;
         self.below.scan(table, from, to, &mut |key, value| {
-            while let Some((own_key, own_value)) = own.next_if(|(it, _)| *it <= key) {
-                goes_on = own_value.map_or(Ok(true), |it| visit(own_key, it))?;
-                if !goes_on || own_key == key {
-                    return Ok(goes_on);
+            while let Some((written_key, written_value)) = writes.next_if(|(next, _)| *next <= key)
+            {
+                if let Some(written_value) = written_value {
+                    wants_more = visit(written_key, written_value)?;
+                }
+                let hides_row_below = written_key == key;
+                if !wants_more || hides_row_below {
+                    return Ok(wants_more);
                 }
             }
-            goes_on = visit(key, value)?;
-            Ok(goes_on)
+            wants_more = visit(key, value)?;
+            Ok(wants_more)
         })?;
-        while goes_on && let Some((key, value)) = own.next() {
-            goes_on = value.map_or(Ok(true), |it| visit(key, it))?;
+        // What is left of the writes lies after the last row below.
+        while wants_more && let Some((key, value)) = writes.next() {
+            if let Some(value) = value {
+                wants_more = visit(key, value)?;
+            }
         }
         Ok(())
     }
 
     fn last_key(&self, table: Table, before: Option<&Key>) -> Result<Option<Key>> {
-        let own = self.layer.between(table, Bound::Unbounded, before).rfind(|it| it.1.is_some());
-        let own = own.map(|(key, _)| Key(key.to_vec()));
-        let mut below = self.below.last_key(table, before)?;
-        while below > own {
-            match below {
+        let mut writes = self.layer.between(table, Bound::Unbounded, before);
+        let last_written =
+            writes.rfind(|(_, value)| value.is_some()).map(|(key, _)| Key(key.to_vec()));
+        let mut last_below = self.below.last_key(table, before)?;
+        // A greater key from below wins, unless the layer has removed its row.
+        while last_below > last_written {
+            match last_below {
                 Some(removed) if self.written(table, &removed.0).is_some() => {
-                    below = self.below.last_key(table, Some(&removed))?
+                    last_below = self.below.last_key(table, Some(&removed))?
                 }
                 kept => return Ok(kept),
             }
         }
-        Ok(own)
+        Ok(last_written)
     }
 }

@@ -1,4 +1,11 @@
-//! `listObjects`. Counts by date bucket make a total, or a page at any offset, cheap at any size.
+//! Answers `listObjects`.
+//!
+//! `Table::ByDate` lists the objects by date, but counting its rows for a total or an offset would
+//! take a pass over the whole window. So `Table::DateCounts` counts the objects in buckets of
+//! dates, at three levels of size. A total, or a page at any offset, then costs one short scan at
+//! each level.
+
+use serde::Serialize;
 
 use super::error::Result;
 use super::index_entries::Row;
@@ -11,9 +18,11 @@ use crate::model::tables::Table;
 use crate::rules::federation::Federation;
 use crate::types::{FormatId, NodeId, ObjectInfo, ObjectList, Pid, Timestamp, Window};
 
-/// Bytes of the date that name a bucket: 50 days, 4.7 hours and 66 seconds.
+/// How many leading bytes of a date's key name its bucket, at each level. The buckets span 50 days,
+/// 4.7 hours and 66 seconds.
 const LEVELS: [usize; 3] = [4, 5, 6];
 
+/// The parameters of `listObjects`.
 #[derive(Debug, Clone, Default)]
 pub struct ObjectQuery {
     pub window: Window,
@@ -28,86 +37,134 @@ pub struct ObjectQuery {
 impl ObjectQuery {
     /// Whether the answer takes a pass over the whole window, rather than a look at the counts.
     pub fn needs_scan(&self, caller: &Caller) -> bool {
+        // The buckets count all objects and the public ones, which is what these two callers see.
         let sees_a_counted_set = caller.is_admin || caller.subject.is_none();
         self.identifier.is_none()
             && (self.format.is_some() || self.authority.is_some() || !sees_a_counted_set)
     }
 }
 
+/// The objects in one bucket. It is stored as a pair in this order.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
+pub(super) struct DateCount {
+    pub all: i64,
+    pub public: i64,
+}
+
+impl DateCount {
+    pub fn decode(value: &[u8]) -> Result<Self> {
+        let (all, public) = decode(value)?;
+        Ok(Self { all, public })
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.all += other.all;
+        self.public += other.public;
+    }
+
+    pub fn times(self, factor: i64) -> Self {
+        Self { all: self.all * factor, public: self.public * factor }
+    }
+}
+
+/// The key of the bucket that the first `length` bytes of `date_key` name. With a shorter
+/// `date_key`, it is the prefix of all such buckets that begin that way.
 fn bucket(length: usize, date_key: &[u8]) -> Key {
     Key([&[length as u8], &date_key[..length.min(date_key.len())]].concat())
 }
 
-/// The buckets that a row of `ByDate` is counted in, and whether it counts as public.
-pub(super) fn buckets_of(row: &Row) -> impl Iterator<Item = (Key, bool)> {
-    let levels = LEVELS.into_iter().filter(|_| row.table == Table::ByDate);
-    levels.map(|length| (bucket(length, &row.key.0), is_public(&row.value)))
+/// The buckets that an index row is counted in, and what it adds to each. Only the rows of
+/// `Table::ByDate` have any.
+pub(super) fn buckets_of(row: &Row) -> impl Iterator<Item = (Key, DateCount)> {
+    let levels: &[usize] = if row.table == Table::ByDate { &LEVELS } else { &[] };
+    levels.iter().map(|&length| {
+        let count = DateCount { all: 1, public: is_public(&row.value).into() };
+        (bucket(length, &row.key.0), count)
+    })
 }
 
+/// Reads the value of a row of `Table::ByDate`.
 fn is_public(value: &[u8]) -> bool {
     decode(value).unwrap_or(false)
 }
 
-/// Counts and finds among all objects, or the public ones.
+/// Ranks either all objects or the public ones by date. An object's rank is the number of those
+/// before it.
 struct Ranks<'a> {
     view: View<'a>,
     only_public: bool,
 }
 
 impl Ranks<'_> {
-    fn weight(&self, bucket_value: &[u8]) -> Result<u64> {
-        let (all, public): (i64, i64) = decode(bucket_value)?;
-        Ok(if self.only_public { public } else { all }.unsigned_abs())
+    /// The number of ranked objects in a bucket.
+    fn count_in(&self, bucket_value: &[u8]) -> Result<u64> {
+        let count = DateCount::decode(bucket_value)?;
+        let ranked = if self.only_public { count.public } else { count.all };
+        Ok(ranked.unsigned_abs())
     }
 
+    /// Whether the row of `Table::ByDate` with this value is ranked.
     fn includes(&self, value: &[u8]) -> bool {
         !self.only_public || is_public(value)
     }
 
-    fn before(&self, date: Timestamp) -> Result<u64> {
-        let (limit, mut rank, mut shared) = (key().time(date), 0, 0);
-        for length in LEVELS {
-            let (from, to) = (bucket(length, &limit.0[..shared]), bucket(length, &limit.0));
-            self.view.0.scan(Table::DateCounts, &from, Some(&to), &mut |_, value| {
-                rank += self.weight(value)?;
-                Ok(true)
-            })?;
-            shared = length;
-        }
-        self.view.0.scan(
-            Table::ByDate,
-            &Key(limit.0[..shared].to_vec()),
-            Some(&limit),
-            &mut |_, value| {
-                rank += u64::from(self.includes(value));
-                Ok(true)
-            },
-        )?;
-        Ok(rank)
+    fn count_all(&self) -> Result<u64> {
+        let largest_buckets = bucket(LEVELS[0], &[]);
+        let counts = self
+            .view
+            .collect_all(Table::DateCounts, &largest_buckets, |_, value| self.count_in(value))?;
+        Ok(counts.into_iter().sum())
     }
 
-    /// The rows of `count` objects from the one of this rank on.
-    fn rows_from(&self, mut rank: u64, count: usize) -> Result<Vec<u64>> {
+    fn count_before(&self, date: Timestamp) -> Result<u64> {
+        let date_key = key().time(date);
+        let mut count = 0;
+        // At each level, add up the earlier buckets inside the date's bucket of the level above.
+        let mut enclosing: &[u8] = &[];
+        for length in LEVELS {
+            let from = bucket(length, enclosing);
+            let to = bucket(length, &date_key.0);
+            self.view.0.scan(Table::DateCounts, &from, Some(&to), &mut |_, value| {
+                count += self.count_in(value)?;
+                Ok(true)
+            })?;
+            enclosing = &date_key.0[..length];
+        }
+        // Inside the smallest bucket, count the objects one by one.
+        let from = Key(enclosing.to_vec());
+        self.view.0.scan(Table::ByDate, &from, Some(&date_key), &mut |_, value| {
+            count += u64::from(self.includes(value));
+            Ok(true)
+        })?;
+        Ok(count)
+    }
+
+    /// The rows of `count` objects, beginning with the one of this rank.
+    fn rows_from(&self, rank: u64, count: usize) -> Result<Vec<u64>> {
+        let mut to_skip = rank;
+        // At each level, skip whole buckets up to the one that holds the object, and descend into
+        // it.
         let mut prefix = Vec::new();
         for length in LEVELS {
-            self.view.each_under(
-                Table::DateCounts,
-                &bucket(length, &prefix),
-                &mut |key, value| {
-                    let (weight, holds_it) =
-                        self.weight(value).map(|weight| (weight, rank < weight))?;
-                    prefix = key[1..].to_vec();
-                    rank -= if holds_it { 0 } else { weight };
-                    Ok(!holds_it)
-                },
-            )?;
+            let buckets = bucket(length, &prefix);
+            self.view.each_under(Table::DateCounts, &buckets, &mut |key, value| {
+                let objects = self.count_in(value)?;
+                prefix = key[1..].to_vec();
+                if to_skip < objects {
+                    return Ok(false);
+                }
+                to_skip -= objects;
+                Ok(true)
+            })?;
         }
         let mut rows = Vec::new();
         self.view.0.scan(Table::ByDate, &Key(prefix), None, &mut |key, value| {
-            match rank {
-                _ if !self.includes(value) => {}
-                0 => rows.push(row_in(key)?),
-                _ => rank -= 1,
+            if self.includes(value) {
+                if to_skip == 0 {
+                    rows.push(row_in(key)?);
+                } else {
+                    to_skip -= 1;
+                }
             }
             Ok(rows.len() < count)
         })?;
@@ -115,22 +172,38 @@ impl Ranks<'_> {
     }
 }
 
+/// The rows on the page that a query asks for, and the number of matches on all pages.
+#[derive(Default)]
+struct Matches {
+    total: u64,
+    rows: Vec<u64>,
+}
+
+impl Matches {
+    /// Counts the next match, and keeps its row if it lies on the page.
+    fn add(&mut self, row: u64, query: &ObjectQuery) {
+        if self.total >= query.start && self.rows.len() < query.count {
+            self.rows.push(row);
+        }
+        self.total += 1;
+    }
+}
+
+/// The record's row number in a key of `Table::ByDate`.
 fn row_in(date_key: &[u8]) -> Result<u64> {
     let mut parts = KeyReader(date_key);
-    parts.time()?;
+    let _modified = parts.time()?;
     parts.number()
 }
 
 impl View<'_> {
-    /// Oldest first, and only what the caller may see.
+    /// Lists the matching objects that the caller may see, oldest first.
     pub fn list_objects(
         &self,
         query: &ObjectQuery,
         caller: &Caller,
         federation: &Federation,
     ) -> Result<ObjectList> {
-        let mut list = ObjectList { start: query.start, ..ObjectList::default() };
-        let is_unfiltered = query.format.is_none() && query.authority.is_none();
         let is_wanted = |record: &Record| {
             query.format.as_ref().is_none_or(|format| record.meta.format == *format)
                 && query.authority.as_ref().is_none_or(|node| record.is_authority(node))
@@ -138,64 +211,81 @@ impl View<'_> {
                 && caller.may_see_record(record, federation)
                 && !record.deleted
         };
-        let from = query.window.from.unwrap_or(Timestamp::MIN);
-        let mut rows = Vec::new();
-        let mut offer = |row| {
-            rows.extend((list.total >= query.start && rows.len() < query.count).then_some(row));
-            list.total += 1;
+        let matches = match &query.identifier {
+            Some(id) => self.match_by_identifier(id, query, is_wanted)?,
+            None if query.needs_scan(caller) => self.match_by_scan(query, is_wanted)?,
+            None => self.match_by_rank(query, caller)?,
         };
-        if let Some(id) = &query.identifier {
-            let versions = self.versions_of(id)?;
-            let mut matches = Vec::new();
-            for pid in versions.iter().map(|version| &version.pid).chain([id]) {
-                let Some(row) = self.row_of(pid)? else { continue };
-                matches.extend(
-                    Some(self.record_at(row)?).filter(is_wanted).map(|it| (it.meta.modified, row)),
-                );
-            }
-            matches.sort();
-            matches.into_iter().for_each(|(_, row)| offer(row));
-        } else if !query.needs_scan(caller) {
-            (list.total, rows) = self.page_by_rank(query, from, !caller.is_admin)?;
-        } else {
-            let to = query.window.to.map(|to| key().time(to));
-            self.0.scan(Table::ByDate, &key().time(from), to.as_ref(), &mut |key, value| {
-                let row = row_in(key)?;
-                if (is_unfiltered && is_public(value)) || is_wanted(&self.record_at(row)?) {
-                    offer(row);
-                }
-                Ok(true)
-            })?;
+        let mut list =
+            ObjectList { start: query.start, total: matches.total, ..ObjectList::default() };
+        for row in matches.rows {
+            list.objects.push(ObjectInfo::from(&self.record_at(row)?.meta));
         }
-        let info = |row| Ok(ObjectInfo::from(&self.record_at(row)?.meta));
-        list.objects = rows.into_iter().map(info).collect::<Result<_>>()?;
         Ok(list)
     }
 
-    fn page_by_rank(
+    fn match_by_identifier(
+        &self,
+        id: &Pid,
+        query: &ObjectQuery,
+        is_wanted: impl Fn(&Record) -> bool,
+    ) -> Result<Matches> {
+        let versions = self.versions_of(id)?;
+        let mut dated_rows = Vec::new();
+        for pid in versions.iter().map(|version| &version.pid).chain([id]) {
+            let Some(row) = self.row_of(pid)? else { continue };
+            let record = self.record_at(row)?;
+            if is_wanted(&record) {
+                dated_rows.push((record.meta.modified, row));
+            }
+        }
+        dated_rows.sort();
+        let mut matches = Matches::default();
+        for (_, row) in dated_rows {
+            matches.add(row, query);
+        }
+        Ok(matches)
+    }
+
+    fn match_by_scan(
         &self,
         query: &ObjectQuery,
-        from: Timestamp,
-        only_public: bool,
-    ) -> Result<(u64, Vec<u64>)> {
-        let ranks = Ranks { view: *self, only_public };
-        let first = ranks.before(from)?;
-        let end = match query.window.to {
-            Some(to) => ranks.before(to)?,
-            None => {
-                let tops = self.collect(
-                    (Table::DateCounts, &bucket(LEVELS[0], &[])),
-                    None,
-                    usize::MAX,
-                    |_, it| ranks.weight(it),
-                );
-                tops?.into_iter().sum()
+        is_wanted: impl Fn(&Record) -> bool,
+    ) -> Result<Matches> {
+        let is_unfiltered = query.format.is_none() && query.authority.is_none();
+        let from = key().time(query.window.from.unwrap_or(Timestamp::MIN));
+        let to = query.window.to.map(|to| key().time(to));
+        let mut matches = Matches::default();
+        self.0.scan(Table::ByDate, &from, to.as_ref(), &mut |key, value| {
+            let row = row_in(key)?;
+            // Without a filter, a public object matches and its record need not be read.
+            if (is_unfiltered && is_public(value)) || is_wanted(&self.record_at(row)?) {
+                matches.add(row, query);
             }
+            Ok(true)
+        })?;
+        Ok(matches)
+    }
+
+    fn match_by_rank(&self, query: &ObjectQuery, caller: &Caller) -> Result<Matches> {
+        let ranks = Ranks { view: *self, only_public: !caller.is_admin };
+        let first = ranks.count_before(query.window.from.unwrap_or(Timestamp::MIN))?;
+        let end = match query.window.to {
+            Some(to) => ranks.count_before(to)?,
+            None => ranks.count_all()?,
         };
         let total = end.saturating_sub(first);
         let count = total.saturating_sub(query.start).min(query.count as u64) as usize;
         let rows =
             if count == 0 { Vec::new() } else { ranks.rows_from(first + query.start, count)? };
-        Ok((total, rows))
+        Ok(Matches { total, rows })
+    }
+
+    /// The stored count of a bucket, which is zero if the bucket has no row.
+    pub(super) fn date_count(&self, bucket: &Key) -> Result<DateCount> {
+        match self.0.get(Table::DateCounts, bucket)? {
+            Some(value) => DateCount::decode(&value),
+            None => Ok(DateCount::default()),
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Making a new state file from rows, in bounded memory: for snapshots, restores and migrations.
+//! Makes a new state file from rows, in bounded memory, for snapshots, restores and migrations.
 
 use std::path::Path;
 
@@ -11,7 +11,7 @@ use crate::model::tables::Table;
 const BYTES_PER_COMMIT: usize = 16 << 20;
 const CACHE_BYTES: usize = 32 << 20;
 
-/// The file is of no use unless `finish` succeeds.
+/// Gathers rows and commits them in batches. The file is of no use unless `finish` succeeds.
 pub struct Loader {
     saved: SavedRows,
     layer: Layer,
@@ -33,6 +33,7 @@ impl Loader {
     }
 
     pub fn finish(self, stamp: Option<LogStamp>) -> Result<()> {
-        self.saved.commit_layer(&self.layer, stamp).map(drop)
+        self.saved.commit_layer(&self.layer, stamp)?;
+        Ok(())
     }
 }

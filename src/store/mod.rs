@@ -1,7 +1,16 @@
 //! The state machine on disk: redb tables, the commands that change them, and queries.
 //!
-//! Records are the truth. Every index, queue and counter is derived from them (`entries`) and
-//! written with them in one step.
+//! Records and fetch states are the source of truth. The indexes, the queues and most counters are
+//! derived from them (`index_entries`) and written with them in one step (`apply`).
+//!
+//! A query reads through these parts, from the top down:
+//!
+//! ```text
+//! view           typed queries, on one snapshot
+//! state, layer   the writes that are applied but not yet saved, in memory
+//! file           the saved rows, in redb
+//! disk           the blocks of the state file, each with a checksum
+//! ```
 
 mod apply;
 mod blocking_pool;
@@ -57,9 +66,10 @@ pub use blocking_pool::{BlockingPool, blocking};
 pub use cache::{Cached, Topic};
 pub use command::Entry;
 pub use damage::{Alarm, silence_redb_panics};
+pub use disk::Access;
 pub use error::{Result, StoreError};
 pub use events::EventQuery;
-pub use file::{Access, LogStamp};
+pub use file::LogStamp;
 pub use folder::{DataFolder, FORMAT_VERSION};
 pub use listing::ObjectQuery;
 pub use queues::ProblemKey;
@@ -81,31 +91,39 @@ use history::RecentHashes;
 use layer::Layer;
 use state::CurrentRows;
 
+/// The name under which an empty state file is made in the scratch folder.
 const EMPTY_FILE: &str = "empty.redb";
-/// What is applied in between is only in memory: after a crash the log replays it.
+const EMPTY_FILE_CACHE_BYTES: usize = 1 << 20;
+/// What is applied between two checkpoints is only in memory. After a crash, the log replays it.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
-/// At half of this a checkpoint is due at once, and at all of it `apply` waits for one.
+/// At half of this a checkpoint is due at once. At all of it, `apply` makes one before it goes on.
 const MAX_UNSAVED_BYTES: usize = 24 << 20;
-/// Lookups that may wait for the disk at once, each on a thread: so many of the actors', and of the API's.
+/// How many lookups may wait for the disk at once, each on a thread. `look_up` and `find` each have
+/// this many.
 const MAX_LOOKUPS: usize = 32;
+/// How many records `fold_records` reads from one snapshot.
+const RECORDS_PER_PAGE: usize = 2000;
 
+/// A handle to the host's state machine. Its clones share one state.
 #[derive(Clone)]
 pub struct Store(Arc<Inner>);
 
 struct Inner {
-    /// Closed before the folder's lock is let go.
+    /// This field comes before `folder`, so that the file is closed before the folder's lock is
+    /// released.
     state: CurrentRows,
     folder: Arc<DataFolder>,
     file: PathBuf,
     alarm: Alarm,
-    /// For the next checkpoint.
+    /// The stamp that the next checkpoint will save.
     stamp: Mutex<Option<LogStamp>>,
     hashes: Mutex<RecentHashes>,
     cache_bytes: usize,
     cached: watch::Sender<Cached>,
     subscriptions: Subscriptions,
+    /// The permits for `look_up`.
     lookups: Semaphore,
-    /// A line of their own, so that no caller waits behind a harvest.
+    /// The permits for `find`. They are separate, so that no API caller waits behind a harvest.
     api_lookups: Semaphore,
 }
 
@@ -122,7 +140,7 @@ impl Store {
     /// Blocks. An empty state that is not kept, for a host whose own cannot be opened.
     pub fn empty(folder: Arc<DataFolder>) -> Result<Self> {
         let file = Self::create_file(&folder)?;
-        Self::open_file(folder, file, Access::Read, 1 << 20)
+        Self::open_file(folder, file, Access::Read, EMPTY_FILE_CACHE_BYTES)
     }
 
     /// Whether this was made by `empty`.
@@ -132,10 +150,11 @@ impl Store {
 
     fn create_file(folder: &DataFolder) -> Result<PathBuf> {
         let file = folder.scratch().join(EMPTY_FILE);
-        SavedRows::create(&file, 1 << 20).map(|_| file)
+        SavedRows::create(&file, EMPTY_FILE_CACHE_BYTES)?;
+        Ok(file)
     }
 
-    /// Blocks.
+    /// Blocks. Opens a state file that need not be the folder's own.
     pub fn open_file(
         folder: Arc<DataFolder>,
         file: PathBuf,
@@ -172,7 +191,8 @@ impl Store {
         *self.0.stamp.lock() = Some(stamp);
     }
 
-    /// The rolling hashes after the last entry at or before `index`, if that was applied lately.
+    /// The index of the last entry at or before `index` and the rolling hashes after it, if that
+    /// entry was applied recently.
     pub fn hashes_up_to(&self, index: u64) -> Option<(u64, Hashes)> {
         self.0.hashes.lock().up_to(index)
     }
@@ -191,7 +211,7 @@ impl Store {
     }
 
     pub async fn wait_until_applied(&self, index: u64) {
-        // The sender lives as long as we do.
+        // This cannot fail, because the sender lives as long as the store.
         let _ = self.0.cached.subscribe().wait_for(|cached| cached.applied >= index).await;
     }
 
@@ -200,25 +220,27 @@ impl Store {
         self.0.subscriptions.subscribe(topic)
     }
 
-    /// While it lives, the file does not reuse freed pages.
+    /// The current state. While the snapshot lives, the file does not reuse freed pages.
     pub fn snapshot(&self) -> Arc<Snapshot> {
         self.0.state.snapshot()
     }
 
-    /// Runs a query of a few rows right here, which `disk` makes harmless to other tasks.
+    /// Runs a query of a few rows on the calling thread. That holds up no other task, because a
+    /// read that must wait for the disk frees the thread first (see `reading`).
     pub async fn look_up<T>(&self, query: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
-        let _turn = self.0.lookups.acquire().await;
+        let _permit = self.0.lookups.acquire().await;
         self.query_inline(query)
     }
 
-    /// The living object that a caller means: by its pid or, under v2, as the head of its series.
+    /// The object that a caller means: by its pid or, under v2, as the head of its series. A
+    /// deleted object is not found.
     pub async fn find(&self, id: &Pid, version: ApiVersion) -> Result<Option<Record>> {
-        let _turn = self.0.api_lookups.acquire().await;
+        let _permit = self.0.api_lookups.acquire().await;
         match self.query_inline(|view| view.record(id))? {
             None if version == ApiVersion::V2
                 && self.query_inline(|view| view.is_series(id))? =>
             {
-                // A series may have thousands of versions.
+                // A series may have thousands of versions, too many to read on this thread.
                 let series = id.clone();
                 self.read(move |view| view.head_of(&series)).await
             }
@@ -226,10 +248,12 @@ impl Store {
         }
     }
 
+    /// Runs a query on this thread. As on a blocking thread, a panic fails only the query.
     fn query_inline<T>(&self, query: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
-        let outcome = catch_unwind(AssertUnwindSafe(|| query(&self.snapshot().view())));
-        let ended_early = |_| Err(StoreError::Refused("a query ended early".into()));
-        self.alarm().watch(outcome.unwrap_or_else(ended_early))
+        match catch_unwind(AssertUnwindSafe(|| query(&self.snapshot().view()))) {
+            Ok(outcome) => self.alarm().watch(outcome),
+            Err(_panic) => Err(StoreError::Refused("a query ended early".into())),
+        }
     }
 
     /// Runs a query on one consistent state, off the async threads.
@@ -241,7 +265,8 @@ impl Store {
         blocking(move || store.alarm().watch(query(&store.snapshot().view()))).await
     }
 
-    /// Shows every record in a scope to `consider`. A transaction for each page lets freed pages be reused meanwhile.
+    /// Shows every record in a scope to `consider`. Each page of records is read from a new
+    /// snapshot, so that the file can reuse freed space meanwhile.
     pub async fn fold_records<S: Send + 'static>(
         &self,
         scope: SweepScope,
@@ -252,8 +277,10 @@ impl Store {
         while let Some(from) = cursor {
             let scope = scope.clone();
             let page = self.read(move |view| {
-                let page = view.records_in(&scope, &from, 2000)?;
-                page.records.iter().for_each(|record| consider(&mut state, record));
+                let page = view.records_in(&scope, &from, RECORDS_PER_PAGE)?;
+                for record in &page.records {
+                    consider(&mut state, record);
+                }
                 Ok((state, page.cursor))
             });
             (state, cursor) = page.await?;
@@ -261,29 +288,37 @@ impl Store {
         Ok(state)
     }
 
-    /// Blocks. Each command succeeds or fails alone; an error here means that none took effect.
-    /// This and `install` are for one caller, the log.
+    /// Blocks. Applies log entries, and returns the receipts of each. Each command succeeds or is
+    /// denied on its own, and an error means that none took effect.
+    ///
+    /// This and `install` expect a single caller, the log.
     pub fn apply(&self, entries: &[Entry], applied: &Applied) -> Result<Vec<Vec<Receipt>>> {
         if self.snapshot().unsaved_bytes() >= MAX_UNSAVED_BYTES {
             self.checkpoint()?;
         }
-        let (receipts, finished) = self.alarm().watch(self.0.state.write(|rows| {
-            let mut writer = Applier::new(rows, self.cached())?;
-            let receipts = entries.iter().map(|entry| writer.apply(entry));
-            Ok((receipts.collect::<Result<_>>()?, writer.finish(applied)?))
-        }))?;
-        self.0.hashes.lock().extend(finished.hashes);
-        self.0.cached.send_replace(finished.cached);
-        self.0.subscriptions.wake(|topic| finished.topics.contains(topic));
+        let mut receipts = Vec::with_capacity(entries.len());
+        let written = self.0.state.write(|rows| {
+            let mut applier = Applier::new(rows, self.cached())?;
+            for entry in entries {
+                receipts.push(applier.apply(entry)?);
+            }
+            applier.finish(applied)
+        });
+        let outcome = self.alarm().watch(written)?;
+        self.0.hashes.lock().extend(outcome.hashes);
+        self.0.cached.send_replace(outcome.cached);
+        self.0.subscriptions.wake(|topic| outcome.topics.contains(topic));
         Ok(receipts)
     }
 
+    /// Waits for an unsaved write, and then for `CHECKPOINT_INTERVAL` or until half of
+    /// `MAX_UNSAVED_BYTES` is unsaved, whichever comes first.
     pub async fn wait_until_checkpoint_is_due(&self) {
-        let (mut commits, unsaved) =
-            (self.0.cached.subscribe(), || self.snapshot().unsaved_bytes());
-        let _ = commits.wait_for(|_| unsaved() > 0).await;
-        let is_much = commits.wait_for(|_| unsaved() >= MAX_UNSAVED_BYTES / 2);
-        let _ = tokio::time::timeout(CHECKPOINT_INTERVAL, is_much).await;
+        let mut commits = self.0.cached.subscribe();
+        let unsaved_bytes = || self.snapshot().unsaved_bytes();
+        let _ = commits.wait_for(|_| unsaved_bytes() > 0).await;
+        let half_full = commits.wait_for(|_| unsaved_bytes() >= MAX_UNSAVED_BYTES / 2);
+        let _ = tokio::time::timeout(CHECKPOINT_INTERVAL, half_full).await;
     }
 
     /// Blocks. Makes all that is applied durable, and says how far that is.
@@ -296,6 +331,7 @@ impl Store {
     pub fn install(&self, file: &Path) -> Result<()> {
         let stamp = *self.0.stamp.lock();
         let saved = SavedRows::open(file, Access::Write, self.0.cache_bytes, self.alarm())?;
+        // The new file gets this host's stamp before it takes the place of the old one.
         let rows = Snapshot::of(saved.commit_layer(&Layer::default(), stamp)?);
         drop(saved);
         let cached = Cached::load(&rows.view())?;

@@ -1,7 +1,8 @@
 //! A backend for redb that reads a file and keeps all writes in memory.
 //!
-//! redb writes to every file that it opens, and refuses to only read one that was not closed cleanly.
-//! Through this, it can read a file that is in use, was left by a crash, or must stay as it is.
+//! redb writes to every file that it opens, and refuses read-only access to a file that was not
+//! closed cleanly. Through this backend it can read a file that is in use, was left by a crash, or
+//! must stay as it is.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,16 +21,18 @@ pub struct Overlay<B> {
     is_closing: Arc<AtomicBool>,
 }
 
+/// What redb believes that it has done to the file.
 #[derive(Debug)]
 struct Written {
     length: u64,
-    /// By offset. redb writes whole blocks, but for its header, which it also reads by itself.
+    /// The written blocks, by offset. redb writes whole blocks except for its header, which it also
+    /// reads on its own.
     blocks: BTreeMap<u64, Vec<u8>>,
 }
 
 impl<B: StorageBackend> Overlay<B> {
-    /// Once `is_closing` is set every call fails, so that redb does not prepare a last commit from
-    /// pages that the file's writer may have reused.
+    /// Once `is_closing` is set, every read, write and sync fails. That keeps redb from preparing a
+    /// last commit from pages that the file's writer may have reused.
     pub fn over(below: B, is_closing: Arc<AtomicBool>) -> Result<Self, BackendError> {
         let written = Written { length: below.len()?, blocks: BTreeMap::new() };
         Ok(Self { below, written: Mutex::new(written), is_closing })

@@ -1,4 +1,7 @@
-//! Reading the queues: a node's tasks, the planner's reviews and sweeps, the audit order, problems.
+//! Reads the queues: a node's tasks, the planner's reviews and sweeps, the audit order and the
+//! problems.
+
+use std::collections::BTreeSet;
 
 use super::error::Result;
 use super::index_entries::lane_key;
@@ -13,20 +16,61 @@ use crate::model::work::{Lane, Task};
 use crate::rules::audit::pacing::Standing;
 use crate::types::{NodeId, Pid, Timestamp};
 
-/// Items that are due, and when the first that is not yet due will be.
+/// The items of a queue that are due.
 #[derive(Debug)]
 pub struct Due<T> {
     pub items: Vec<T>,
+    /// When the first of the other items is due.
     pub next: Option<Timestamp>,
 }
 
+/// One page of the records in a scope.
+pub struct RecordPage {
+    pub records: Vec<Record>,
+    /// Where the next page begins. It is absent at the end.
+    pub cursor: Option<Vec<u8>>,
+}
+
+/// The key of a row of `Table::Problems`.
 #[derive(Debug, Clone, PartialEq)]
 pub struct ProblemKey {
     pub cause: Cause,
     pub pid: Pid,
+    /// Present if the problem is with a node's fetch state, and absent if it is with the record.
     pub node: Option<NodeId>,
 }
 
+/// The keys `start <= key < end` of one table.
+struct KeyRange {
+    table: Table,
+    start: Key,
+    end: Option<Key>,
+}
+
+impl KeyRange {
+    fn with_prefix(table: Table, prefix: Key) -> Self {
+        Self { table, end: prefix.past_prefix(), start: prefix }
+    }
+
+    /// The rows that name the records in a scope.
+    fn of_scope(scope: &SweepScope) -> Self {
+        match scope {
+            SweepScope::Waiting => Self::with_prefix(Table::Waiting, key()),
+            // These lanes include the deletions, the requests and the fetches of documents.
+            SweepScope::QueuedOn(node) => Self {
+                table: Table::Tasks,
+                start: lane_key(node, Lane::Deadline),
+                end: Some(lane_key(node, Lane::Fetch)),
+            },
+            SweepScope::HeldBy(node) => {
+                Self::with_prefix(Table::Holdings, key().name(node.as_str()))
+            }
+            SweepScope::All | SweepScope::Routine => Self::with_prefix(Table::Records, key()),
+        }
+    }
+}
+
+/// Reads a key of `Table::Tasks`.
 fn task_in(key: &[u8]) -> Result<Task> {
     let mut parts = KeyReader(key);
     Ok(Task {
@@ -38,52 +82,68 @@ fn task_in(key: &[u8]) -> Result<Task> {
     })
 }
 
+/// Reads the record's row number from a key that ends with one.
 fn row_at_end(key: &[u8]) -> Result<u64> {
     KeyReader(&key[key.len().saturating_sub(8)..]).number()
 }
 
 impl View<'_> {
-    /// Up to `most` tasks that are due: oldest first within the `quota` of each source, and the sources
-    /// in turn, beginning after `last_source`. `is_free` passes over the pids that cannot start.
-    /// The next due time is sure only if fewer were found.
+    /// Finds up to `limit` tasks in a node's lane that are due at `now`.
+    ///
+    /// The tasks are grouped by source. The sources take turns, beginning after `last_source`, and
+    /// each gives its oldest tasks up to its `quota`. Tasks without a source have no quota. A task
+    /// is passed over unless `is_free` says that its pid can start. `Due::next` is reliable only if
+    /// fewer than `limit` tasks were found.
     pub fn due_tasks(
         &self,
         (node, lane): (&NodeId, Lane),
-        (now, most): (Timestamp, usize),
+        (now, limit): (Timestamp, usize),
         last_source: Option<&NodeId>,
         quota: impl Fn(&NodeId) -> usize,
         is_free: impl Fn(&str) -> bool,
     ) -> Result<Due<Task>> {
-        let (prefix, mut found) = (lane_key(node, lane), Due { items: Vec::new(), next: None });
-        let past = |source: &str| prefix.clone().name(source).past_prefix();
-        let turn = last_source.and_then(|it| past(it.as_str())).unwrap_or(prefix.clone());
-        let (mut group, mut room) = (String::new(), most);
-        for (start, end) in [(turn.clone(), prefix.past_prefix()), (prefix.clone(), Some(turn))] {
-            let mut from = Some(start);
-            while let Some(start) = from.take().filter(|_| found.items.len() < most) {
-                self.0.scan(Table::Tasks, &start, end.as_ref(), &mut |key, _| {
+        let prefix = lane_key(node, lane);
+        let past_source = |source: &str| prefix.clone().name(source).past_prefix();
+        let first_turn =
+            last_source.and_then(|source| past_source(source.as_str())).unwrap_or(prefix.clone());
+        let later_sources = (first_turn.clone(), prefix.past_prefix());
+        let earlier_sources = (prefix.clone(), Some(first_turn));
+
+        let mut found = Due { items: Vec::new(), next: None };
+        let mut current_source = String::new();
+        let mut quota_left = limit;
+        for (start, end) in [later_sources, earlier_sources] {
+            // To skip the rest of a source's tasks, the scan stops and a new one begins after them.
+            let mut resume_at = Some(start);
+            while found.items.len() < limit
+                && let Some(from) = resume_at.take()
+            {
+                self.0.scan(Table::Tasks, &from, end.as_ref(), &mut |key, _| {
                     let mut parts = KeyReader(&key[prefix.0.len()..]);
-                    let (source, due, pid) = (parts.text()?, parts.time()?, parts.text()?);
-                    if source != group {
-                        (group, room) =
-                            (source.into(), source.parse().map_or(most, |it| quota(&it)));
+                    let source = parts.text()?;
+                    let due = parts.time()?;
+                    let pid = parts.text()?;
+                    if source != current_source {
+                        current_source = source.into();
+                        quota_left = source.parse().map_or(limit, |source| quota(&source));
                     }
-                    if due > now {
-                        found.next = Some(found.next.map_or(due, |next: Timestamp| next.min(due)));
+                    if due > now && found.next.is_none_or(|next| due < next) {
+                        found.next = Some(due);
                     }
-                    if due > now || room == 0 {
-                        from = past(source);
+                    if due > now || quota_left == 0 {
+                        resume_at = past_source(source);
                     } else if is_free(pid) {
-                        room -= 1;
+                        quota_left -= 1;
                         found.items.push(task_in(key)?);
                     }
-                    Ok(from.is_none() && found.items.len() < most)
+                    Ok(resume_at.is_none() && found.items.len() < limit)
                 })?;
             }
         }
         Ok(found)
     }
 
+    /// Up to `limit` records that the planner is due to review, the longest overdue first.
     pub fn due_reviews(&self, now: Timestamp, limit: usize) -> Result<Due<Record>> {
         let mut due = Due { items: Vec::new(), next: None };
         self.each_under(Table::Reviews, &key(), &mut |key, _| {
@@ -99,70 +159,74 @@ impl View<'_> {
     }
 
     pub fn sweeps(&self) -> Result<Vec<Sweep>> {
-        self.collect((Table::Sweeps, &key()), None, usize::MAX, |_, value| decode(value))
+        self.collect_all(Table::Sweeps, &key(), |_, value| decode(value))
     }
 
-    /// The next records in a scope, and the cursor after them unless that is the end.
+    /// The records that the next `limit` keys of a scope name. An empty `cursor` begins at the
+    /// start.
     pub fn records_in(
         &self,
         scope: &SweepScope,
         cursor: &[u8],
         limit: usize,
     ) -> Result<RecordPage> {
-        let under = |table, prefix: Key| (table, prefix.past_prefix(), prefix);
-        let (table, end, start) = match scope {
-            SweepScope::Waiting => under(Table::Waiting, key()),
-            // The lanes in between hold the deletions, the requests and the fetches of documents.
-            SweepScope::QueuedOn(node) => {
-                (Table::Tasks, Some(lane_key(node, Lane::Fetch)), lane_key(node, Lane::Deadline))
-            }
-            SweepScope::HeldBy(node) => under(Table::Holdings, key().name(node.as_str())),
-            SweepScope::All | SweepScope::Routine => under(Table::Records, key()),
-        };
-        let mut last = Key::default();
-        let mut rows = Vec::new();
-        self.0.scan(table, &start.max(Key(cursor.to_vec())), end.as_ref(), &mut |key, _| {
-            last = Key::after(key);
+        let KeyRange { table, start, end } = KeyRange::of_scope(scope);
+        let from = start.max(Key(cursor.to_vec()));
+        let mut next_key = Key::default();
+        // One item for each key. A task's pid may have no record.
+        let mut rows: Vec<Option<u64>> = Vec::new();
+        self.0.scan(table, &from, end.as_ref(), &mut |key, _| {
+            next_key = Key::after(key);
             rows.push(match table {
                 Table::Tasks => self.row_of(&task_in(key)?.pid)?,
                 _ => Some(row_at_end(key)?),
             });
             Ok(rows.len() < limit)
         })?;
-        let cursor = (rows.len() == limit).then_some(last.0);
+        let cursor = (rows.len() == limit).then_some(next_key.0);
         // One record may have several tasks at the node.
-        let mut seen = std::collections::BTreeSet::new();
-        let records = rows
-            .into_iter()
-            .flatten()
-            .filter(|row| seen.insert(*row))
-            .map(|row| self.record_at(row));
-        Ok(RecordPage { records: records.collect::<Result<_>>()?, cursor })
+        let mut seen = BTreeSet::new();
+        let mut records = Vec::new();
+        for row in rows.into_iter().flatten() {
+            if seen.insert(row) {
+                records.push(self.record_at(row)?);
+            }
+        }
+        Ok(RecordPage { records, cursor })
     }
 
     /// The rows of the records that name a node, from `first` on.
     pub fn holdings(&self, node: &NodeId, first: u64, limit: usize) -> Result<Vec<u64>> {
         let prefix = key().name(node.as_str());
         let from = prefix.clone().number(first);
-        self.collect((Table::Holdings, &prefix), Some(&from), limit, |key, _| row_at_end(key))
+        self.collect(Table::Holdings, &prefix, Some(&from), limit, |key, _| row_at_end(key))
     }
 
-    /// Visits the copies on a node that have gone longest without a check: when, row and size.
+    /// Visits up to `limit` copies on a node, beginning with those that have gone longest without a
+    /// check. Copies whose check is already ordered are left out.
+    ///
+    /// `visit` gets the time of the last attempt if there was one, the record's row and the
+    /// object's size. It returns whether to go on.
     pub fn each_in_audit_order(
         &self,
         node: &NodeId,
         limit: usize,
         mut visit: impl FnMut(Option<Timestamp>, u64, u64) -> Result<bool>,
     ) -> Result<()> {
-        let (prefix, mut visited) = (key().name(node.as_str()), 0);
-        let pending = prefix.clone().byte(Standing::Pending as u8);
-        self.0.scan(Table::AuditOrder, &prefix, Some(&pending), &mut |key, size| {
+        let prefix = key().name(node.as_str());
+        let first_pending = prefix.clone().byte(Standing::Pending as u8);
+        let mut visited = 0;
+        self.0.scan(Table::AuditOrder, &prefix, Some(&first_pending), &mut |key, size| {
             let mut parts = KeyReader(&key[prefix.0.len()..]);
-            let (standing, since, row) =
-                (parts.one_of(&Standing::ALL)?, parts.time()?, parts.number()?);
+            let standing = parts.one_of(&Standing::ALL)?;
+            let since = parts.time()?;
+            let row = parts.number()?;
+            if visited == limit {
+                return Ok(false);
+            }
             visited += 1;
-            Ok(visited <= limit
-                && visit((standing == Standing::Resting).then_some(since), row, decode(size)?)?)
+            let last_attempt = (standing == Standing::Resting).then_some(since);
+            visit(last_attempt, row, decode(size)?)
         })
     }
 
@@ -177,31 +241,29 @@ impl View<'_> {
         let mut passed_over = 0;
         for standing in Standing::ALL {
             let prefix = key().name(node.as_str()).byte(standing as u8);
-            self.0.scan(
-                Table::AuditOrder,
-                &prefix,
-                Some(&prefix.clone().time(date)),
-                &mut |key, _| {
-                    let row = row_at_end(key)?;
-                    // A copy that is written off and still looked for is on show as that already.
-                    let is_looked_for = standing == Standing::Pending
-                        && self
-                            .record_at(row)?
-                            .copy_on(node)
-                            .is_some_and(ObjectCopy::is_written_off);
-                    if rows.len() < limit && !is_looked_for {
-                        rows.push(row);
-                    }
-                    passed_over += usize::from(is_looked_for);
-                    Ok(rows.len() + passed_over < limit)
-                },
-            )?;
+            let end = prefix.clone().time(date);
+            self.0.scan(Table::AuditOrder, &prefix, Some(&end), &mut |key, _| {
+                let row = row_at_end(key)?;
+                // A copy that is written off and still being looked for is already reported as
+                // such.
+                let is_looked_for = standing == Standing::Pending
+                    && self.record_at(row)?.copy_on(node).is_some_and(ObjectCopy::is_written_off);
+                if is_looked_for {
+                    passed_over += 1;
+                } else if rows.len() < limit {
+                    rows.push(row);
+                }
+                Ok(rows.len() + passed_over < limit)
+            })?;
         }
         Ok(rows)
     }
 
+    /// Up to `limit` problems with one cause, in the order of their pids and after the first
+    /// `skip`.
     pub fn problems(&self, cause: Cause, skip: usize, limit: usize) -> Result<Vec<ProblemKey>> {
-        let (mut found, mut passed) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut passed = 0;
         self.each_under(Table::Problems, &key().byte(cause as u8), &mut |key, _| {
             passed += 1;
             if passed > skip && found.len() < limit {
@@ -212,9 +274,4 @@ impl View<'_> {
         })?;
         Ok(found)
     }
-}
-
-pub struct RecordPage {
-    pub records: Vec<Record>,
-    pub cursor: Option<Vec<u8>>,
 }

@@ -1,7 +1,7 @@
-//! Reading a file from any thread. A read that must wait for the disk first frees its async thread.
+//! Reads a file from any thread. A read that must wait for the disk first frees its async thread.
 //!
-//! Short queries can therefore run where they are asked. Handing each to another thread would cost more
-//! than the query, and nearly all find their pages in the system's cache.
+//! Short queries can therefore run on the thread that asks. Handing each to another thread would
+//! cost more than the query, since nearly all find their pages in the system's cache.
 
 use std::fs::File;
 use std::io;
@@ -16,10 +16,12 @@ pub fn read_exact_at(file: &File, out: &mut [u8], offset: u64) -> io::Result<()>
     wait_for_disk(|| file.read_exact_at(out, offset))
 }
 
-/// False if it would have to wait, or if the file system cannot tell.
+/// Tries to fill `out` from the system's cache. Returns false if the read would have to wait, or if
+/// the file system cannot tell.
 #[cfg(target_os = "linux")]
 fn read_without_waiting(file: &File, out: &mut [u8], offset: u64) -> bool {
-    let (wanted, flags) = (out.len(), rustix::io::ReadWriteFlags::NOWAIT);
+    let wanted = out.len();
+    let flags = rustix::io::ReadWriteFlags::NOWAIT;
     rustix::io::preadv2(file, &mut [io::IoSliceMut::new(out)], offset, flags) == Ok(wanted)
 }
 
@@ -28,7 +30,8 @@ fn read_without_waiting(_: &File, _: &mut [u8], _: u64) -> bool {
     false
 }
 
-/// If this is an async thread, another takes over its other tasks meanwhile.
+/// Runs blocking work. On a thread of a multi-threaded runtime, it first hands the thread's other
+/// tasks to another thread.
 pub fn wait_for_disk<T>(work: impl FnOnce() -> T) -> T {
     match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
         Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),

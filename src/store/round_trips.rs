@@ -1,4 +1,5 @@
-//! Whatever is built from accepted input can be read back: as a command, as rows, and from a backup.
+//! Whatever is built from accepted input can be read back: as a command, as rows, and from a
+//! backup.
 
 use std::time::Duration;
 
@@ -27,7 +28,8 @@ use crate::types::{
     SystemMetadata, arbitrary,
 };
 
-/// Text that an edge has accepted, often near its limit and often changed by normalising.
+/// Text that passes the validation of input. It is often near its length limit, and often changed
+/// by normalising.
 fn accepted<T: std::str::FromStr + std::fmt::Debug>(
     pattern: &'static str,
 ) -> impl Strategy<Value = T> {
@@ -46,7 +48,7 @@ fn any_text() -> impl Strategy<Value = String> {
     prop_oneof![any::<String>(), "[\\x00-\\x1f🦀]{0,700}"]
 }
 
-/// As it would arrive: through its XML.
+/// The value as it would arrive from a node: written as XML and read again.
 fn through_xml<T: FromXml + ToXml>(value: T) -> Option<T> {
     T::from_xml(&value.to_xml(ApiVersion::V2)).ok()
 }
@@ -153,7 +155,8 @@ proptest! {
 
     #[test]
     fn commands_rows_and_backups_from_accepted_input_read_back_the_same(operations in operations()) {
-        let ((_dir, store), (_other_dir, restored)) = (open(), open());
+        let (_dir, store) = open();
+        let (_other_dir, restored) = open();
         for command in operations.into_iter().map(command) {
             let encoded = command.encode(ClusterVersion::NEWEST).unwrap();
             prop_assert_eq!(&encoded.decode().unwrap(), &command);
@@ -165,7 +168,8 @@ proptest! {
         let file = restored.folder().scratch().join("restored");
         dump::load(&backup[..], &file).unwrap();
         restored.install(&file).unwrap();
-        let (before, after) = (store.check().unwrap(), restored.check().unwrap());
+        let before = store.check().unwrap();
+        let after = restored.check().unwrap();
         prop_assert_eq!((after.digest, after.faults), (before.digest, Vec::<String>::new()));
         prop_assert_eq!(restored.cached().registry, store.cached().registry);
         prop_assert_eq!(restored.cached().harvests, store.cached().harvests);

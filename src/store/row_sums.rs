@@ -1,9 +1,11 @@
-//! A sum over each table's rows, which every commit brings up to date.
+//! Keeps a sum over each table's rows, which every commit brings up to date.
 //!
 //! A block and its checksum that have both gone back to an earlier content still match each other.
-//! The rows in that block no longer add up, though, which any pass over the whole table notices.
+//! But the table's rows then fail to add up to its sum, which any pass over the whole table
+//! notices.
 
-/// Order does not count, so a commit can take one row out and put another in.
+/// The sum of the rows' checksums. Their order does not matter, so a commit can subtract one row
+/// and add another without reading the rest.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct RowSum(pub u64);
 

@@ -1,4 +1,4 @@
-//! Copying a state whose damage is confined to documents, which the Member Nodes can supply again.
+//! Copies a state whose damage is confined to documents, which the Member Nodes can supply again.
 
 use super::Store;
 use super::documents::chunk_key;
@@ -13,7 +13,7 @@ use crate::model::record::{Document, Record};
 use crate::model::tables::Table;
 use crate::types::Pid;
 
-/// The routine audit finds any more.
+/// The most pids that the mark `LOST_DOCUMENTS` lists. The routine audit finds any others.
 const MAX_LISTED_DOCUMENTS: usize = 10_000;
 
 pub(super) type RowVisitor<'a> = &'a mut dyn FnMut(Table, &[u8], &[u8]) -> Result<()>;
@@ -21,15 +21,22 @@ pub(super) type RowVisitor<'a> = &'a mut dyn FnMut(Table, &[u8], &[u8]) -> Resul
 impl View<'_> {
     /// Visits the rows table by table.
     pub(super) fn each_row(&self, visit: RowVisitor<'_>) -> Result<()> {
-        Table::ALL.iter().try_for_each(|table| self.each_row_of(*table, visit))
+        for &table in Table::ALL {
+            self.each_row_of(table, visit)?;
+        }
+        Ok(())
     }
 
     fn each_row_of(&self, table: Table, visit: RowVisitor<'_>) -> Result<()> {
-        self.each_under(table, &key(), &mut |key, value| visit(table, key, value).map(|()| true))
+        self.each_under(table, &key(), &mut |key, value| {
+            visit(table, key, value)?;
+            Ok(true)
+        })
     }
 
-    /// The same without unfinished uploads and the chunks that cannot be read. Gives the number of
-    /// documents that lost some. Damage in any other table is an error.
+    /// Like `each_row`, but leaves out unfinished uploads and the chunks that cannot be read.
+    /// Returns the number of documents that lost chunks, and adds their pids to the mark
+    /// `LOST_DOCUMENTS`. Damage in any other table is an error.
     pub(super) fn each_sound_row(&self, visit: RowVisitor<'_>) -> Result<usize> {
         let mut lost: Vec<Pid> = self.mark(LOST_DOCUMENTS)?.unwrap_or_default();
         let mut count = 0;
@@ -46,14 +53,18 @@ impl View<'_> {
             }
             Ok(())
         })?;
-        for &table in Table::ALL.iter().filter(|it| ![Table::Chunks, Table::Uploads].contains(it)) {
-            self.each_row_of(table, visit)?;
+        for &table in Table::ALL {
+            if !matches!(table, Table::Chunks | Table::Uploads) {
+                self.each_row_of(table, visit)?;
+            }
         }
         visit(Table::Marks, &key().name(LOST_DOCUMENTS).0, &encode(&lost))?;
         Ok(count)
     }
 
-    /// False if one cannot be read. It stops there, since chunks are dropped from the first on.
+    /// Visits a document's chunks, and returns whether all could be read. It stops at the first
+    /// that cannot, because dropping a document stops at the first gap and would leave later chunks
+    /// for ever.
     fn visit_chunks(&self, document: Document, visit: RowVisitor<'_>) -> Result<bool> {
         for index in 0..document.chunks {
             let key = chunk_key(document.id, index);
@@ -68,8 +79,8 @@ impl View<'_> {
 }
 
 impl Store {
-    /// Blocks. Replaces the state file with a copy of its sound rows, if only documents are missing
-    /// from that. Gives their number. Nothing may be applied meanwhile.
+    /// Blocks. Replaces the state file with a copy of its sound rows, provided that only documents
+    /// are damaged. Returns the number of those. Nothing may be applied meanwhile.
     pub fn leave_damaged_documents_behind(&self) -> Result<usize> {
         let file = tempfile::NamedTempFile::new_in(self.folder().scratch())?.into_temp_path();
         let mut loader = Loader::create(&file)?;

@@ -1,4 +1,7 @@
-//! Which type each table holds, so that a row can be proved readable before anything depends on it.
+//! Knows which type each table holds, so that a row can be proved readable before anything depends
+//! on it.
+
+use std::collections::BTreeMap;
 
 use serde::de::DeserializeOwned;
 
@@ -24,6 +27,7 @@ fn holds<T: DeserializeOwned>(value: &[u8]) -> Result<()> {
     decode::<T>(value).map(drop)
 }
 
+/// Checks that a row decodes as the type that its table holds.
 pub fn verify(table: Table, key: &[u8], value: &[u8]) -> Result<()> {
     match table {
         Table::Marks => verify_mark(KeyReader(key).text()?, value),
@@ -36,14 +40,17 @@ pub fn verify(table: Table, key: &[u8], value: &[u8]) -> Result<()> {
         Table::Harvests => holds::<HarvestState>(value),
         Table::Formats => holds::<Format>(value),
         Table::Sweeps => holds::<Sweep>(value),
-        Table::Counters => decode_unversioned::<Counter>(key).and_then(|_| holds::<i64>(value)),
+        Table::Counters => {
+            decode_unversioned::<Counter>(key)?;
+            holds::<i64>(value)
+        }
         Table::Pids | Table::AuditOrder | Table::Changes | Table::Restrictions => {
             holds::<u64>(value)
         }
         Table::ByDate => holds::<bool>(value),
         Table::DateCounts => holds::<(i64, i64)>(value),
         Table::Series => holds::<SeriesVersion>(value),
-        // A chunk is no encoded value, and the other tables have only keys.
+        // A chunk is not an encoded value, and the other tables have only keys.
         Table::Chunks
         | Table::Uploads
         | Table::History
@@ -55,12 +62,12 @@ pub fn verify(table: Table, key: &[u8], value: &[u8]) -> Result<()> {
     }
 }
 
-/// A store cannot be opened without these. The other marks belong to the actors.
+/// Checks the marks without which a store cannot be opened. Any other mark passes.
 fn verify_mark(name: &str, value: &[u8]) -> Result<()> {
     match name {
         APPLIED => holds::<Applied>(value),
         ASSIGNMENT => holds::<Assignment>(value),
-        OVERRIDES => holds::<std::collections::BTreeMap<String, String>>(value),
+        OVERRIDES => holds::<BTreeMap<String, String>>(value),
         VERSION => decode::<ClusterVersion>(value)?.check_supported(),
         _ => Ok(()),
     }

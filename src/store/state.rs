@@ -1,4 +1,15 @@
-//! The current rows: what is applied, over what is being saved, over the file.
+//! Holds the current rows, and saves them to the file while writes go on.
+//!
+//! The rows have three levels, and a read takes the highest one that knows the key:
+//!
+//! ```text
+//! top      writes that were applied since the last checkpoint began
+//! middle   writes that a checkpoint is saving, or has failed to save
+//! bottom   the state file
+//! ```
+//!
+//! A checkpoint moves the top layer to the middle and commits it from there, so that later writes
+//! need not wait for the disk.
 
 use std::sync::Arc;
 
@@ -26,12 +37,12 @@ impl Snapshot {
         View(&self.0)
     }
 
-    /// As of the last checkpoint.
+    /// The stamp that the last checkpoint saved.
     pub fn stamp(&self) -> Option<LogStamp> {
         self.0.below.below.stamp
     }
 
-    /// Of what no checkpoint has taken up yet.
+    /// The size of the top layer, which no checkpoint has begun to save.
     pub(super) fn unsaved_bytes(&self) -> usize {
         self.0.layer.bytes()
     }
@@ -49,17 +60,22 @@ impl Snapshot {
     }
 }
 
-/// Its locks are taken from the top down.
+/// The current snapshot. Its locks are always taken in the order of the fields.
 pub struct CurrentRows {
+    /// Held while the file is written or replaced.
     saving: Mutex<()>,
+    /// Held while the next snapshot is made from the current one.
     writing: Mutex<()>,
     current: RwLock<Arc<Snapshot>>,
 }
 
 impl CurrentRows {
     pub fn new(rows: Snapshot) -> Self {
-        let (saving, writing) = Default::default();
-        Self { saving, writing, current: RwLock::new(Arc::new(rows)) }
+        Self {
+            saving: Mutex::new(()),
+            writing: Mutex::new(()),
+            current: RwLock::new(Arc::new(rows)),
+        }
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
@@ -68,7 +84,7 @@ impl CurrentRows {
 
     fn publish(&self, rows: Snapshot) {
         let replaced = std::mem::replace(&mut *self.current.write(), Arc::new(rows));
-        // Freeing a layer takes a while, which readers must not wait for.
+        // Freeing a layer takes a while, so it happens after the lock is released.
         drop(replaced);
     }
 
@@ -84,22 +100,25 @@ impl CurrentRows {
     /// Blocks. Makes all that is written durable, and gives that state. Writes go on meanwhile.
     pub fn save(&self, stamp: Option<LogStamp>) -> Result<Snapshot> {
         let _saving = self.saving.lock();
-        // An earlier try may have failed.
+        // The middle layer still holds writes if an earlier checkpoint failed.
         self.save_middle(stamp)?;
         self.write(|Snapshot(rows)| {
-            let (layer, below) = (std::mem::take(&mut rows.layer), rows.below.below.clone());
-            rows.below = Arc::new(Layered { layer, below });
+            let top = std::mem::take(&mut rows.layer);
+            let file = rows.below.below.clone();
+            rows.below = Arc::new(Layered { layer: top, below: file });
             Ok(())
         })?;
         self.save_middle(stamp)
     }
 
+    /// Commits the middle layer to the file and empties it. Returns the state that the file then
+    /// holds.
     fn save_middle(&self, stamp: Option<LogStamp>) -> Result<Snapshot> {
         let mut middle = self.snapshot().0.below.clone();
         let is_first_stamp = stamp.is_some() && middle.below.stamp.is_none();
         if middle.layer.bytes() > 0 || is_first_stamp {
-            let saved =
-                Arc::new(Layered::new(Arc::new(middle.below.commit_layer(&middle.layer, stamp)?)));
+            let file = middle.below.commit_layer(&middle.layer, stamp)?;
+            let saved = Arc::new(Layered::new(Arc::new(file)));
             self.write(|Snapshot(rows)| {
                 rows.below = saved.clone();
                 Ok(())
@@ -109,7 +128,8 @@ impl CurrentRows {
         Ok(Snapshot(Layered::new(middle)))
     }
 
-    /// Blocks. Runs `look` while the file is whole, and gives the state that keeps those pages in place.
+    /// Blocks. Runs `look` while no commit is under way. Also returns the current snapshot, which
+    /// keeps the file from reusing the pages that `look` saw.
     pub fn between_saves<T>(&self, look: impl FnOnce() -> T) -> (Arc<Snapshot>, T) {
         let _saving = self.saving.lock();
         (self.snapshot(), look())
@@ -118,7 +138,11 @@ impl CurrentRows {
     /// Blocks. `adopt` puts the file of `rows` in place, while nothing else is written or saved.
     pub fn replace(&self, rows: Snapshot, adopt: impl FnOnce() -> Result<()>) -> Result<()> {
         let _saving = self.saving.lock();
-        self.write(|current| adopt().map(|()| *current = rows))
+        self.write(|current| {
+            adopt()?;
+            *current = rows;
+            Ok(())
+        })
     }
 }
 
@@ -130,8 +154,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::store::disk::Access;
     use crate::store::error::StoreError;
-    use crate::store::file::Access;
     use crate::types::arbitrary;
 
     type Model = BTreeMap<Key, Vec<u8>>;
@@ -153,7 +177,8 @@ mod tests {
     }
 
     fn assert_same(rows: &Snapshot, model: &Model, (from, to, limit): &(Key, Option<Key>, usize)) {
-        let (rows, mut found) = (rows.view().0, Vec::new());
+        let rows = rows.view().0;
+        let mut found = Vec::new();
         let mut visit = |key: &[u8], value: &[u8]| {
             found.push((Key(key.to_vec()), value.to_vec()));
             Ok(found.len() < *limit)
@@ -181,7 +206,8 @@ mod tests {
             drop(SavedRows::create(&file, 1 << 20).unwrap());
             let open = || Snapshot::of(SavedRows::open(&file, Access::Write, 1 << 20, &Default::default()).unwrap());
             let check = |rows: &Snapshot, model: &Model| queries.iter().for_each(|it| assert_same(rows, model, it));
-            let (state, mut model) = (CurrentRows::new(open()), Model::new());
+            let state = CurrentRows::new(open());
+            let mut model = Model::new();
             let mut commit = |writes: &[_]| {
                 state.write(|rows| { write(rows, &mut model, writes); Ok(()) }).unwrap();
                 model.clone()

@@ -44,10 +44,9 @@ pub(super) fn run(store: &Store, commands: Vec<Command>) -> Vec<Receipt> {
 
 pub(super) fn put(record: &Record) -> Command {
     let caps = Caps { per_target: 1, per_source: 10 };
-    let (record, events) = (record.clone(), Vec::new());
     command(Op::Put(Box::new(Put {
-        record,
-        events,
+        record: record.clone(),
+        events: Vec::new(),
         last_chunk: None,
         fetch_result: None,
         bad_original: None,
@@ -55,6 +54,7 @@ pub(super) fn put(record: &Record) -> Command {
     })))
 }
 
+/// The story of a new object with this pid, at its first revision.
 pub(super) fn first(name: &str, edit: impl FnOnce(&mut SystemMetadata)) -> Story {
     Story::new("AB", |meta| {
         meta.pid = name.parse().unwrap();
@@ -122,7 +122,8 @@ fn space_and_caps_hold_against_plans_made_at_the_same_moment() {
 
 #[test]
 fn sources_take_turns_within_their_quotas_and_each_gives_its_oldest_first() {
-    let ((_dir, store), hour) = (open(), Duration::from_secs(3600));
+    let (_dir, store) = open();
+    let hour = Duration::from_secs(3600);
     let queue = |rows: &mut Snapshot| {
         for (source, age) in
             ["A", "B", "C"].into_iter().flat_map(|it| [0, 1, 2].map(|age| (it, age)))
@@ -139,7 +140,9 @@ fn sources_take_turns_within_their_quotas_and_each_gives_its_oldest_first() {
     store.0.state.write(queue).unwrap();
     let due = |most, last_source: Option<&str>| {
         let quota = |source: &_| if *source == id("B") { 1 } else { 9 };
-        let (rows, last_source, now) = (store.snapshot(), last_source.map(id), start() + hour);
+        let rows = store.snapshot();
+        let last_source = last_source.map(id);
+        let now = start() + hour;
         let lane = (&id("T"), Lane::Request);
         let due = rows
             .view()
@@ -179,7 +182,8 @@ fn check_finds_a_missing_row_a_stray_row_and_a_wrong_counter() {
 
 #[test]
 fn what_waits_in_memory_stays_bounded_even_if_nobody_asks_for_a_checkpoint() {
-    let ((dir, store), document) = (open(), DocumentId::new());
+    let (dir, store) = open();
+    let document = DocumentId::new();
     let chunks = 2 + (MAX_UNSAVED_BYTES >> 20) as u32;
     for index in 0..chunks {
         run(&store, vec![command(Op::Chunk { document, index, bytes: vec![7; 1 << 20].into() })]);
@@ -192,7 +196,8 @@ fn what_waits_in_memory_stays_bounded_even_if_nobody_asks_for_a_checkpoint() {
 
 #[test]
 fn a_dump_loads_whole_or_not_at_all() {
-    let ((dir, store), (_other_dir, other)) = (open(), open());
+    let (dir, store) = open();
+    let (_other_dir, other) = open();
     run(&store, vec![put(&first("p", |_| {}).record)]);
     let mut bytes = Vec::new();
     dump::write(&store.snapshot().view(), &mut bytes).unwrap();
@@ -229,7 +234,8 @@ fn a_block_that_went_back_together_with_its_checksum_passes_no_check_and_enters_
     };
     // Enough commits for pages to have held earlier rows of the same tables.
     let copies = Vec::from_iter((0..12).map(|value| file_after(value..value + 1)));
-    let (sound, digest) = (file_after(0..0), open_in(&dir).check().unwrap().digest);
+    let sound = file_after(0..0);
+    let digest = open_in(&dir).check().unwrap().digest;
     let mut noticed_by_sums = 0;
     for (earlier, block) in copies.iter().flat_map(|copy| (1..40).map(move |block| (copy, block))) {
         let at = checksums::offset_of_block(block) as usize;
@@ -239,7 +245,9 @@ fn a_block_that_went_back_together_with_its_checksum_passes_no_check_and_enters_
             continue;
         }
         let mut stale = sound.clone();
-        ranges.into_iter().for_each(|it| stale[it.clone()].copy_from_slice(&earlier[it]));
+        for range in ranges {
+            stale[range.clone()].copy_from_slice(&earlier[range]);
+        }
         std::fs::write(&path, stale).unwrap();
         let folder = Arc::new(DataFolder::open(dir.path()).unwrap());
         let Ok(store) = Store::open_file(folder, path.clone(), Access::Read, 1 << 20) else {
@@ -260,7 +268,8 @@ fn a_block_that_went_back_together_with_its_checksum_passes_no_check_and_enters_
 #[test]
 fn tidying_drops_old_events_and_abandoned_uploads() {
     let (_dir, store) = open();
-    let (day, pid) = (Duration::from_secs(86_400), "p".parse().unwrap());
+    let day = Duration::from_secs(86_400);
+    let pid = "p".parse().unwrap();
     let note = |at| command(Op::Note(Event::new(EventKind::Changed, at, "").about(&pid)));
     let chunk = Op::Chunk {
         document: DocumentId { issued: start(), nonce: 1 },
@@ -271,7 +280,8 @@ fn tidying_drops_old_events_and_abandoned_uploads() {
         &store,
         vec![put(&first("p", |_| {}).record), note(start()), note(start() + day), command(chunk)],
     );
-    let (events_before, at) = (start() + day, start() + 2 * day);
+    let events_before = start() + day;
+    let at = start() + 2 * day;
     assert!(store.snapshot().view().needs_tidying(events_before, at).unwrap());
     run(&store, vec![Command { at, ..Command::new(Op::Tidy { events_before }) }]);
     let snapshot = store.snapshot();
@@ -286,7 +296,7 @@ fn tidying_drops_old_events_and_abandoned_uploads() {
     );
 }
 
-/// Gives how many rounds it took.
+/// Tidies until nothing is left to drop, and returns how many commands that took.
 fn tidy_up(store: &Store, at: Timestamp) -> usize {
     let is_needed = || store.snapshot().view().needs_tidying(start(), at).unwrap();
     let tidy = Command { at, ..Command::new(Op::Tidy { events_before: start() }) };
@@ -295,7 +305,8 @@ fn tidy_up(store: &Store, at: Timestamp) -> usize {
 
 #[test]
 fn a_reservation_lapses_for_others_before_it_is_tidied_away() {
-    let ((_dir, store), later) = (open(), start() + Duration::from_secs(400 * 86_400));
+    let (_dir, store) = open();
+    let later = start() + Duration::from_secs(400 * 86_400);
     let reserve = |pid: &str, name, at| {
         let op = Op::Reserve { id: pid.parse().unwrap(), caller: node_caller(name) };
         run(&store, vec![Command { at, ..Command::new(op) }])[0].is_ok()
@@ -311,7 +322,8 @@ fn a_reservation_lapses_for_others_before_it_is_tidied_away() {
 
 #[test]
 fn a_new_record_leaves_the_other_reservations_alone_even_when_they_have_lapsed() {
-    let ((_dir, store), later) = (open(), start() + Duration::from_secs(400 * 86_400));
+    let (_dir, store) = open();
+    let later = start() + Duration::from_secs(400 * 86_400);
     let op = Op::Reserve { id: "other".parse().unwrap(), caller: node_caller("A") };
     assert_eq!(run(&store, vec![Command { at: start(), ..Command::new(op) }]), [Ok(())]);
     assert_eq!(
@@ -324,7 +336,8 @@ fn a_new_record_leaves_the_other_reservations_alone_even_when_they_have_lapsed()
 
 #[test]
 fn a_caller_holds_so_many_reservations_until_one_is_used_or_they_lapse() {
-    let ((_dir, store), later) = (open(), start() + Duration::from_secs(2 * 86_400));
+    let (_dir, store) = open();
+    let later = start() + Duration::from_secs(2 * 86_400);
     let story = first("0", |meta| meta.series = "1".parse().ok());
     let owner =
         Caller::authenticated(story.record.meta.rights_holder.clone(), &Default::default(), &[]);

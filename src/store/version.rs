@@ -1,4 +1,4 @@
-//! Refusing data that a newer release wrote.
+//! Refuses data that a newer release wrote.
 
 use super::error::{Result, StoreError};
 use crate::model::version::ClusterVersion;

@@ -1,7 +1,7 @@
 //! Wake-ups that reach their listeners in the order in which those subscribed.
 //!
-//! One `watch` channel with many receivers would be simpler, but tokio wakes its receivers in a random
-//! order, and then the simulator could not replay a seed.
+//! One `watch` channel with many receivers would be simpler, but tokio wakes its receivers in a
+//! random order, and then the simulator could not replay a seed.
 
 use tokio::sync::watch;
 
@@ -16,7 +16,7 @@ impl Wakeups {
         receiver
     }
 
-    /// False if nobody listens any more.
+    /// Wakes every listener, and returns whether there were any.
     pub fn wake(&mut self) -> bool {
         self.0.retain(|listener| listener.send(()).is_ok());
         !self.0.is_empty()

@@ -1,4 +1,4 @@
-//! Queuing fetches, and recording what came of them.
+//! Queues fetches, and records their results in the fetch states.
 
 use super::{Applier, CommandResult};
 use crate::model::command::FetchResult;
@@ -11,6 +11,12 @@ use crate::store::index_entries::IndexEntries;
 use crate::store::key::key;
 use crate::types::{NodeId, Pid};
 
+/// One fetch state before and after a change.
+pub(super) struct FetchStateChange {
+    old: FetchState,
+    new: FetchState,
+}
+
 impl Applier<'_> {
     pub(super) fn queue_fetches(
         &mut self,
@@ -18,17 +24,20 @@ impl Applier<'_> {
         pids: Vec<(Pid, FetchReason)>,
     ) -> CommandResult {
         self.cached.registry.member(node)?;
-        Ok(pids.into_iter().try_for_each(|(pid, reason)| self.queue_fetch(node, &pid, reason))?)
+        for (pid, reason) in pids {
+            self.queue_fetch(node, &pid, reason)?;
+        }
+        Ok(())
     }
 
     fn queue_fetch(&mut self, node: &NodeId, pid: &Pid, reason: FetchReason) -> Result<()> {
-        let (generation, now) = (self.index, self.now);
-        self.change_fetch_state(node, pid, |fetch_state| {
-            fetch_state.queue_fetch(reason, generation, now)
-        })
-        .map(drop)
+        let generation = self.index;
+        let now = self.now;
+        self.change_fetch_state(node, pid, |state| state.queue_fetch(reason, generation, now))?;
+        Ok(())
     }
 
+    /// Records what came of a fetch or a complaint, unless its node has been removed.
     pub(super) fn finish_fetch(&mut self, fetch_result: FetchResult) -> Result<()> {
         let FetchResult { node, pid, generation, outcome } = fetch_result;
         if !self.cached.registry.members.contains_key(&node) {
@@ -40,34 +49,43 @@ impl Applier<'_> {
             self.queue_fetch(authority, &pid, FetchReason::ReferredBy(node.clone()))?;
         }
         let now = self.now;
-        let (old, new) = self.change_fetch_state(&node, &pid, |fetch_state| {
-            fetch_state.settle(outcome, generation, now)
-        })?;
-        if let Some(holder) =
-            old.fetch.and_then(|fetch| fetch.awaited_by).filter(|_| new.fetch.is_none())
+        let FetchStateChange { old, new } =
+            self.change_fetch_state(&node, &pid, |state| state.settle(outcome, generation, now))?;
+        if new.fetch.is_none()
+            && let Some(holder) = old.fetch.and_then(|fetch| fetch.awaited_by)
         {
-            let hurry = |fetch_state: &mut FetchState| {
-                fetch_state.fetch.iter_mut().for_each(|it| it.retry.due = now)
-            };
-            self.change_fetch_state(&holder, &pid, hurry)?;
+            self.make_fetch_due(&holder, &pid)?;
         }
-        let objection = new.refusal.map(|refusal| refusal.objection);
-        let is_new = objection != old.refusal.map(|refusal| refusal.objection);
-        match objection.filter(|it| is_new && it.cause != Cause::BadOriginal) {
-            Some(it) => self.record_event(
-                Event::new(EventKind::Refused, now, &it.detail).about(&pid).on(&node),
-            ),
-            None => Ok(()),
+        let old_objection = old.refusal.map(|refusal| refusal.objection);
+        if let Some(objection) = new.refusal.map(|refusal| refusal.objection)
+            && old_objection.as_ref() != Some(&objection)
+            && objection.cause != Cause::BadOriginal
+        {
+            let event =
+                Event::new(EventKind::Refused, now, &objection.detail).about(&pid).on(&node);
+            self.record_event(event)?;
         }
+        Ok(())
     }
 
-    /// Gives the intake before and after.
+    /// Makes the node's pending fetch of the pid due at once, if it has one.
+    fn make_fetch_due(&mut self, node: &NodeId, pid: &Pid) -> Result<()> {
+        let now = self.now;
+        self.change_fetch_state(node, pid, |state| {
+            if let Some(fetch) = &mut state.fetch {
+                fetch.retry.due = now;
+            }
+        })?;
+        Ok(())
+    }
+
+    /// Changes a fetch state and its index entries. An empty fetch state has no row.
     pub(super) fn change_fetch_state(
         &mut self,
         node: &NodeId,
         pid: &Pid,
         change: impl FnOnce(&mut FetchState),
-    ) -> Result<(FetchState, FetchState)> {
+    ) -> Result<FetchStateChange> {
         let old = self.view().fetch_state(node, pid)?;
         let mut new = old.clone();
         change(&mut new);
@@ -81,6 +99,6 @@ impl Applier<'_> {
             IndexEntries::of_fetch_state(node, pid, &old),
             IndexEntries::of_fetch_state(node, pid, &new),
         )?;
-        Ok((old, new))
+        Ok(FetchStateChange { old, new })
     }
 }

@@ -1,4 +1,5 @@
-//! Changes to the registry, and the sweeps that they set off.
+//! Applies changes to the registry and to the harvest states, and starts the sweeps that they call
+//! for.
 
 use std::sync::Arc;
 
@@ -18,7 +19,15 @@ use crate::store::error::Result;
 use crate::store::key::key;
 use crate::types::{Format, Node, NodeId, Subject};
 
+/// Whether the node has changed in something that decides whether its copies count.
+fn copies_count_differently(old: &Member, new: &Member) -> bool {
+    old.is_offline() != new.is_offline()
+        || old.drain != new.drain
+        || old.suspected.is_some() != new.suspected.is_some()
+}
+
 impl Applier<'_> {
+    /// The cached registry, to be changed. Its subscribers are woken after the batch.
     pub(super) fn registry_mut(&mut self) -> &mut Registry {
         self.topics.insert(Topic::Registry);
         Arc::make_mut(&mut self.cached.registry)
@@ -40,21 +49,20 @@ impl Applier<'_> {
 
     pub(super) fn import_node(&mut self, node: Node) -> Result<()> {
         let known = self.cached.registry.member(&node.id).ok();
-        self.put_member(
-            imported_member(registration::without_our_fields(node), known, self.now),
-            "imported",
-            None,
-        )
+        let member = imported_member(registration::without_our_fields(node), known, self.now);
+        self.put_member(member, "imported", None)
     }
 
     pub(super) fn change_node(&mut self, id: &NodeId, change: &NodeChange) -> CommandResult {
-        // An outage must not seem to have lasted for long once a clock that was behind is right.
+        // An outage starts at the latest possible time. If a clock that is behind dated it, the
+        // outage would seem to have lasted long once that clock is set right.
         let is_outage = matches!(change, NodeChange::Down { .. });
         let now = if is_outage { self.bounds.latest } else { self.now };
         let member = change.apply(id, &self.cached.registry, now)?;
         Ok(self.put_member(member, &change.describe(), None)?)
     }
 
+    /// Stores a node if it has changed, with an event that says `news` and names `subject`.
     fn put_member(&mut self, member: Member, news: &str, subject: Option<Subject>) -> Result<()> {
         let id = member.node.id.clone();
         let old = self.cached.registry.members.get(&id).cloned();
@@ -66,9 +74,7 @@ impl Applier<'_> {
             self.start_sweep(SweepScope::Waiting)?;
             self.start_sweep(SweepScope::QueuedOn(id.clone()))?;
         }
-        // What decides whether its copies count.
-        let standing = |it: &Member| (it.is_offline(), it.drain.clone(), it.suspected.is_some());
-        if old.is_some_and(|old| standing(&old) != standing(&member)) {
+        if old.is_some_and(|old| copies_count_differently(&old, &member)) {
             self.start_sweep(SweepScope::HeldBy(id.clone()))?;
         }
         self.registry_mut().members.insert(id.clone(), Arc::new(member));
@@ -78,7 +84,8 @@ impl Applier<'_> {
         })
     }
 
-    /// Its entries leave the replica lists as the sweep reaches them, and tidying drops the rest of its intakes.
+    /// Removes a node from the registry. Its entries leave the replica lists as the sweep reaches
+    /// them, and tidying drops the fetch states that are too many for this command.
     pub(super) fn remove_node(&mut self, id: &NodeId) -> CommandResult {
         self.cached.registry.member(id)?;
         self.drop_some_fetch_states(id)?;
@@ -102,7 +109,8 @@ impl Applier<'_> {
 
     pub(super) fn add_formats(&mut self, formats: Vec<Format>) -> Result<()> {
         for format in formats {
-            // The registry also holds the built-in formats, which may differ between builds.
+            // The comparison is with the stored format and not with the registry, because the
+            // registry also holds the built-in formats, which may differ between builds.
             let name = key().name(format.id.as_str());
             let stored: Option<Format> = self.view().get(Table::Formats, &name)?;
             let is_news = stored.is_none_or(|stored| stored.kind != format.kind);
@@ -124,9 +132,12 @@ impl Applier<'_> {
         Ok(())
     }
 
+    /// Sets a live setting or, without a value, unsets it.
     pub(super) fn set_override(&mut self, name: String, value: Option<String>) -> Result<()> {
-        let news =
-            value.as_ref().map_or(format!("unset {name}"), |it| format!("set {name} = {it}"));
+        let news = match &value {
+            Some(value) => format!("set {name} = {value}"),
+            None => format!("unset {name}"),
+        };
         let overrides = &mut self.registry_mut().overrides;
         match value {
             Some(value) => overrides.insert(name, value),

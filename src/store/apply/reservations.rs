@@ -1,4 +1,4 @@
-//! Holding identifiers for callers, in bounded numbers.
+//! Reserves identifiers for callers, and limits how many reservations are held.
 
 use std::time::Duration;
 
@@ -9,36 +9,42 @@ use crate::model::reservation::Reservation;
 use crate::model::tables::Table;
 use crate::store::error::Result;
 use crate::store::key::{Key, key};
-use crate::types::{ErrorKind, Pid};
+use crate::types::{ApiError, ErrorKind, Pid};
 
 pub(super) const RESERVATION_LIFETIME: Duration = Duration::from_secs(86_400);
 const MAX_RESERVATIONS_PER_CALLER: u64 = 10_000;
-/// Tidying reads them all.
+/// The limit for all callers together. It exists because tidying reads every reservation.
 const MAX_RESERVATIONS: u64 = 200_000;
+
+fn too_many_reservations(who_holds: &str, limit: u64) -> ApiError {
+    let why =
+        format!("{who_holds} {limit} reservations; each ends when it is used, or after a day");
+    ErrorKind::InsufficientResources.because(why)
+}
 
 impl Applier<'_> {
     pub(super) fn reserve(&mut self, id: &Pid, caller: Caller) -> CommandResult {
         self.check_free(id, &caller)?;
-        let (counters, own) = (&self.cached.counters, Counter::Reservations(caller.name()));
-        let all = counters.sum(|counter| matches!(counter, Counter::Reservations(_)));
-        let limits = [
-            (counters.get(&own), MAX_RESERVATIONS_PER_CALLER, "the caller holds"),
-            (all, MAX_RESERVATIONS, "all callers together hold"),
-        ];
-        if let Some((_, most, who)) = limits.into_iter().find(|(held, most, _)| held >= most) {
-            let why =
-                format!("{who} {most} reservations; each ends when it is used, or after a day");
-            return Err(ErrorKind::InsufficientResources.because(why).into());
+        let counters = &self.cached.counters;
+        let held_by_caller = Counter::Reservations(caller.name());
+        if counters.get(&held_by_caller) >= MAX_RESERVATIONS_PER_CALLER {
+            return Err(
+                too_many_reservations("the caller holds", MAX_RESERVATIONS_PER_CALLER).into()
+            );
+        }
+        if counters.sum(|counter| matches!(counter, Counter::Reservations(_))) >= MAX_RESERVATIONS {
+            return Err(too_many_reservations("all callers together hold", MAX_RESERVATIONS).into());
         }
         let key = key().name(id.as_str());
+        // A reservation that has lapsed may still be stored and counted.
         self.release_reservation(&key)?;
-        self.count(own, 1);
-        let reservation =
-            Reservation { holder: caller, expires: self.bounds.latest + RESERVATION_LIFETIME };
-        self.rows.put(Table::Reservations, &key, &reservation);
+        self.count(held_by_caller, 1);
+        let expires = self.bounds.latest + RESERVATION_LIFETIME;
+        self.rows.put(Table::Reservations, &key, &Reservation { holder: caller, expires });
         Ok(())
     }
 
+    /// Refuses an identifier that names an object or a series, or that is reserved.
     fn check_free(&self, id: &Pid, caller: &Caller) -> CommandResult {
         let view = self.view();
         let taken = |how| ErrorKind::IdentifierNotUnique.because(format!("{id} is {how}"));
@@ -56,10 +62,12 @@ impl Applier<'_> {
         }
     }
 
+    /// Removes the reservation that is stored under a key, if there is one.
     pub(super) fn release_reservation(&mut self, id: &Key) -> Result<()> {
         if let Some(Reservation { holder, .. }) = self.view().get(Table::Reservations, id)? {
             let counter = Counter::Reservations(holder.name());
-            // An older folder may hold reservations that were never counted.
+            // An older data folder may hold reservations that were never counted, so the counter
+            // may already be zero.
             let held = self.cached.counters.get(&counter).min(1);
             self.count(counter, -(held as i64));
             self.rows.remove(Table::Reservations, id);

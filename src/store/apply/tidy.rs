@@ -1,4 +1,5 @@
-//! Dropping old events and receipts, lapsed reservations, abandoned uploads and removed nodes' intakes.
+//! Drops old events and receipts, lapsed reservations, abandoned uploads and the fetch states of
+//! removed nodes. One command drops a bounded number of rows.
 
 use std::time::Duration;
 
@@ -14,13 +15,15 @@ use crate::store::view::View;
 use crate::types::{DocumentId, NodeId, Timestamp};
 
 const MAX_ROWS_PER_COMMAND: usize = 2000;
-/// Far longer than any caller retries, or any upload takes.
+/// Far longer than any caller retries.
 const RECEIPT_RETENTION: Duration = Duration::from_secs(600);
+/// Far longer than any upload takes.
 const UPLOAD_RETENTION: Duration = Duration::from_secs(86_400);
 
 #[derive(Default)]
 struct StaleRows {
     rows: Vec<(Table, Key)>,
+    /// The abandoned uploads among `rows`, whose chunks must be dropped too.
     uploads: Vec<DocumentId>,
 }
 
@@ -30,6 +33,8 @@ impl View<'_> {
         Ok(has_stale_rows || self.removed_node_with_fetch_states()?.is_some())
     }
 
+    /// Finds a node that has fetch states but is not registered. Reads one key for each node, from
+    /// the last node backwards.
     fn removed_node_with_fetch_states(&self) -> Result<Option<NodeId>> {
         let mut before = None;
         while let Some(last) = self.0.last_key(Table::FetchStates, before.as_ref())? {
@@ -43,6 +48,8 @@ impl View<'_> {
         Ok(None)
     }
 
+    /// Finds rows to drop. Each of the three steps raises the limit on the total by `limit`, so
+    /// that a backlog in an earlier step leaves room for the later ones.
     fn stale_rows(
         &self,
         events_before: Timestamp,
@@ -50,36 +57,72 @@ impl View<'_> {
         limit: usize,
     ) -> Result<StaleRows> {
         let mut stale = StaleRows::default();
-        let StaleRows { rows, uploads } = &mut stale;
-        self.each_under(Table::Events, &key(), &mut |number, value| {
+        self.find_old_events(events_before, limit, &mut stale)?;
+        self.find_old_receipts_and_uploads(now, 2 * limit, &mut stale)?;
+        self.find_lapsed_reservations(now, 3 * limit, &mut stale)?;
+        Ok(stale)
+    }
+
+    fn find_old_events(
+        &self,
+        before: Timestamp,
+        max_total: usize,
+        stale: &mut StaleRows,
+    ) -> Result<()> {
+        self.each_under(Table::Events, &key(), &mut |event_key, value| {
             let event: Event = decode(value)?;
-            if event.at >= events_before {
+            if event.at >= before {
                 return Ok(false);
             }
-            rows.push((Table::Events, Key(number.to_vec())));
-            if let Some(row) = event.pid.map(|pid| self.row_of(&pid)).transpose()?.flatten() {
-                rows.push((Table::History, key().number(row).number(KeyReader(number).number()?)));
+            stale.rows.push((Table::Events, Key(event_key.to_vec())));
+            if let Some(pid) = &event.pid
+                && let Some(row) = self.row_of(pid)?
+            {
+                let number = KeyReader(event_key).number()?;
+                stale.rows.push((Table::History, key().number(row).number(number)));
             }
-            Ok(rows.len() < limit)
-        })?;
-        for (table, lasts) in
+            Ok(stale.rows.len() < max_total)
+        })
+    }
+
+    fn find_old_receipts_and_uploads(
+        &self,
+        now: Timestamp,
+        max_total: usize,
+        stale: &mut StaleRows,
+    ) -> Result<()> {
+        for (table, retention) in
             [(Table::Receipts, RECEIPT_RETENTION), (Table::Uploads, UPLOAD_RETENTION)]
         {
-            self.0.scan(table, &key(), Some(&key().time(now - lasts)), &mut |request_id, _| {
+            // A request id and a document id both begin with the time at which they were issued.
+            let end = key().time(now - retention);
+            self.0.scan(table, &key(), Some(&end), &mut |id, _| {
                 if table == Table::Uploads {
-                    let mut parts = KeyReader(request_id);
-                    uploads.push(DocumentId { issued: parts.time()?, nonce: parts.number()? });
+                    let mut parts = KeyReader(id);
+                    stale
+                        .uploads
+                        .push(DocumentId { issued: parts.time()?, nonce: parts.number()? });
                 }
-                rows.push((table, Key(request_id.to_vec())));
-                Ok(rows.len() < 2 * limit)
+                stale.rows.push((table, Key(id.to_vec())));
+                Ok(stale.rows.len() < max_total)
             })?;
         }
+        Ok(())
+    }
+
+    fn find_lapsed_reservations(
+        &self,
+        now: Timestamp,
+        max_total: usize,
+        stale: &mut StaleRows,
+    ) -> Result<()> {
         self.each_under(Table::Reservations, &key(), &mut |id, value| {
-            let has_lapsed = decode::<Reservation>(value)?.expires <= now;
-            rows.extend(has_lapsed.then(|| (Table::Reservations, Key(id.to_vec()))));
-            Ok(rows.len() < 3 * limit)
-        })?;
-        Ok(stale)
+            let reservation: Reservation = decode(value)?;
+            if reservation.expires <= now {
+                stale.rows.push((Table::Reservations, Key(id.to_vec())));
+            }
+            Ok(stale.rows.len() < max_total)
+        })
     }
 }
 
@@ -87,23 +130,25 @@ impl Applier<'_> {
     pub(super) fn tidy(&mut self, events_before: Timestamp) -> Result<()> {
         let stale =
             self.view().stale_rows(events_before, self.bounds.earliest, MAX_ROWS_PER_COMMAND)?;
-        stale.uploads.into_iter().try_for_each(|upload| self.drop_chunks(upload))?;
+        for upload in stale.uploads {
+            self.drop_chunks(upload)?;
+        }
         for (table, key) in &stale.rows {
             match table {
                 Table::Reservations => self.release_reservation(key)?,
                 _ => self.rows.remove(*table, key),
             }
         }
-        let removed = self.view().removed_node_with_fetch_states()?;
-        removed.map_or(Ok(()), |node| self.drop_some_fetch_states(&node))
+        if let Some(node) = self.view().removed_node_with_fetch_states()? {
+            self.drop_some_fetch_states(&node)?;
+        }
+        Ok(())
     }
 
-    /// A node may have millions.
+    /// Drops a bounded number of the node's fetch states, of which there may be millions.
     pub(super) fn drop_some_fetch_states(&mut self, node: &NodeId) -> Result<()> {
         for (pid, _) in self.view().fetch_states(node, None, MAX_ROWS_PER_COMMAND)? {
-            self.change_fetch_state(node, &pid, |fetch_state| {
-                *fetch_state = FetchState::default()
-            })?;
+            self.change_fetch_state(node, &pid, |state| *state = FetchState::default())?;
         }
         Ok(())
     }
