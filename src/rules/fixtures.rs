@@ -124,7 +124,7 @@ impl Story {
 
     /// Plans, and gives the letters of the new targets in order.
     pub fn targets(&mut self) -> String {
-        self.plan().queue.iter().map(|order| order.target.short()).collect()
+        self.plan().queue.iter().map(|planned| planned.target.short()).collect()
     }
 
     pub fn ask(&mut self, name: &str, answer: ReplicateAnswer) {

@@ -109,13 +109,13 @@ impl Turns {
 }
 
 /// Enough for full commits. More only take memory and make each job wait longer.
-const JOBS_PER_HOST: usize = 1024;
+const MAX_JOBS_PER_HOST: usize = 1024;
 
 /// How many jobs one node may have under way. More than its connections, since each job also waits
 /// for commits, but no more than its share among the host's busy nodes.
 pub fn job_window(limits: NodeLimits, busy_nodes: usize) -> usize {
     let connections = limits.connections.get() as usize;
-    let share = (JOBS_PER_HOST / busy_nodes.max(1)).max(connections);
+    let share = (MAX_JOBS_PER_HOST / busy_nodes.max(1)).max(connections);
     (connections * 16).min(share).min(limits.requests_per_second.get() as usize).clamp(2, 512)
 }
 

@@ -10,7 +10,7 @@ use crate::model::settings::AuditSettings;
 use crate::types::Timestamp;
 
 /// A round ends a little early, so that a short outage leaves nothing overdue.
-const PACE: f64 = 1.25;
+const SPEED_UP: f64 = 1.25;
 /// How much unused allowance may be saved up.
 const MAX_SAVING: Duration = Duration::from_secs(10);
 
@@ -67,7 +67,7 @@ impl<'a> Pace<'a> {
 
     fn checks_per_second(&self) -> f64 {
         let period = self.settings.period.0.min(self.settings.deep_period.0);
-        PACE * self.copies as f64 / period.as_secs_f64()
+        SPEED_UP * self.copies as f64 / period.as_secs_f64()
     }
 
     fn bytes_per_second(&self) -> f64 {
@@ -80,11 +80,11 @@ impl Allowance {
         Self { as_of: now, checks: 0.0, bytes: 0.0 }
     }
 
-    pub fn accrue(&mut self, round: &Pace<'_>, now: Timestamp) {
+    pub fn accrue(&mut self, pace: &Pace<'_>, now: Timestamp) {
         let (elapsed, saving) = (now.since(self.as_of).as_secs_f64(), MAX_SAVING.as_secs_f64());
-        let (checks, bytes) = (round.checks_per_second(), round.bytes_per_second());
+        let (checks, bytes) = (pace.checks_per_second(), pace.bytes_per_second());
         self.checks =
-            (self.checks + checks * elapsed).min(1.0 + (checks * saving).min(round.copies as f64));
+            (self.checks + checks * elapsed).min(1.0 + (checks * saving).min(pace.copies as f64));
         self.bytes = (self.bytes + bytes * elapsed).min(bytes);
         self.as_of = now;
     }
@@ -92,19 +92,19 @@ impl Allowance {
     /// Pays for checking the next copy in line, or says how long until that can be done.
     pub fn spend(
         &mut self,
-        round: &Pace<'_>,
+        pace: &Pace<'_>,
         last_tried: Option<Timestamp>,
         size: u64,
     ) -> Result<(), Duration> {
         let seconds = |amount: f64| Duration::try_from_secs_f64(amount).unwrap_or(Duration::MAX);
         if self.bytes < 0.0 {
-            return Err(seconds(-self.bytes / round.bytes_per_second()));
+            return Err(seconds(-self.bytes / pace.bytes_per_second()));
         }
-        if let Some(position) = last_tried.filter(|at| *at >= round.overdue_before) {
+        if let Some(position) = last_tried.filter(|at| *at >= pace.overdue_before) {
             if self.checks < 1.0 {
-                let until_overdue = (position + round.settings.period.0).since(self.as_of);
+                let until_overdue = (position + pace.settings.period.0).since(self.as_of);
                 return Err(
-                    seconds((1.0 - self.checks) / round.checks_per_second()).min(until_overdue)
+                    seconds((1.0 - self.checks) / pace.checks_per_second()).min(until_overdue)
                 );
             }
             self.checks -= 1.0;
@@ -140,7 +140,7 @@ impl AuditBudget {
 
     pub fn pay(
         &mut self,
-        round: &Pace<'_>,
+        pace: &Pace<'_>,
         row: u64,
         last_tried: Option<Timestamp>,
         size: u64,
@@ -148,7 +148,7 @@ impl AuditBudget {
         if self.undelivered.contains(&row) {
             Ok(())
         } else {
-            self.allowance.spend(round, last_tried, size)
+            self.allowance.spend(pace, last_tried, size)
         }
     }
 
@@ -174,9 +174,9 @@ mod tests {
         let mut allowance = Allowance::new(start());
         let each_second = (1..=300).map(|second| {
             let now = start() + Duration::from_secs(second);
-            let round = Pace::new(&settings, 1000, None, now);
-            allowance.accrue(&round, now);
-            std::iter::from_fn(|| allowance.spend(&round, last_checked, size).ok()).count()
+            let pace = Pace::new(&settings, 1000, None, now);
+            allowance.accrue(&pace, now);
+            std::iter::from_fn(|| allowance.spend(&pace, last_checked, size).ok()).count()
         });
         each_second.collect::<Vec<_>>().chunks(100).map(|seconds| seconds.iter().sum()).collect()
     }
@@ -194,9 +194,9 @@ mod tests {
         let (mut allowance, mut checks) = (Allowance::new(start()), 0);
         for second in 1..=1000 {
             let now = start() + Duration::from_secs(second);
-            let round = Pace::new(&settings, 10_000_000, None, now);
-            allowance.accrue(&round, now);
-            checks += std::iter::from_fn(|| allowance.spend(&round, Some(now), 1).ok()).count();
+            let pace = Pace::new(&settings, 10_000_000, None, now);
+            allowance.accrue(&pace, now);
+            checks += std::iter::from_fn(|| allowance.spend(&pace, Some(now), 1).ok()).count();
         }
         assert!(checks as u64 * settings.period.0.as_secs() / 1000 > 10_000_000, "{checks}");
     }
@@ -204,15 +204,15 @@ mod tests {
     #[test]
     fn a_check_that_did_not_arrive_is_paid_for_once() {
         let (settings, now) = (AuditSettings::default(), Timestamp::now());
-        let (round, mut budget) = (Pace::new(&settings, 2, None, now), AuditBudget::new(now));
+        let (pace, mut budget) = (Pace::new(&settings, 2, None, now), AuditBudget::new(now));
         for reply in [None, Some(Vec::new()), Some(vec![1])] {
-            assert!(!budget.is_held(1) && budget.pay(&round, 1, None, 1 << 40).is_ok());
-            assert!(budget.pay(&round, 2, None, 1).is_err());
+            assert!(!budget.is_held(1) && budget.pay(&pace, 1, None, 1 << 40).is_ok());
+            assert!(budget.pay(&pace, 2, None, 1).is_err());
             budget.ordered(vec![1], reply);
         }
         budget.ordered(Vec::new(), None);
         assert!(budget.is_held(1));
         budget.ordered(Vec::new(), Some(Vec::new()));
-        assert!(!budget.awaits_news() && budget.pay(&round, 1, None, 1).is_err());
+        assert!(!budget.awaits_news() && budget.pay(&pace, 1, None, 1).is_err());
     }
 }

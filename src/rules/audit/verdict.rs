@@ -18,7 +18,7 @@ use crate::types::{Checksum, NodeId, excerpt};
 /// GMN reports a copy a moment before it commits it, so the first looks come quickly.
 const FIRST_WAIT_FOR_ARRIVAL: Duration = Duration::from_millis(100);
 /// With the default back-off these span half a day. The routine audit goes on from there.
-const LOOKS_FOR_THE_MISSING: u32 = 10;
+const MAX_RECHECKS_OF_MISSING: u32 = 10;
 
 /// The cause for a copy that a drain need not wait for.
 const GONE: &str = "the node neither serves nor lists it";
@@ -43,7 +43,7 @@ pub fn is_unproven(copy: &ObjectCopy, federation: &Federation) -> bool {
     match &copy.state {
         CopyState::Reported { .. } | CopyState::Deleting(_) => true,
         CopyState::Invalidated { cause, .. } => {
-            cause != GONE || awaits_drains_look(copy, federation)
+            cause != GONE || awaits_drain_check(copy, federation)
         }
         CopyState::Failed { .. } => copy.listed.is_some(),
         // Its node has listed it again, and the check of that is still to come.
@@ -59,7 +59,7 @@ pub fn is_last_copy_in_drain(copy: &ObjectCopy, record: &Record, federation: &Fe
 }
 
 /// Whether the copy is written off, and has not been looked at since its node's drain began.
-pub fn awaits_drains_look(copy: &ObjectCopy, federation: &Federation) -> bool {
+pub fn awaits_drain_check(copy: &ObjectCopy, federation: &Federation) -> bool {
     let drain = federation.member(&copy.node).and_then(|member| member.drain.as_ref());
     // No look could ever be later than a date that came from a wrong clock.
     let began = drain.map(|drain| drain.since).filter(|since| !lies_ahead(*since, federation.now));
@@ -168,7 +168,7 @@ impl RecordUpdate<'_> {
         let is_original = self.record.is_authority(node);
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         let retry = federation.retry_later(earlier.unwrap_or(Retry::at(federation.now)));
-        let has_looks_left = retry.failures <= LOOKS_FOR_THE_MISSING;
+        let has_looks_left = retry.failures <= MAX_RECHECKS_OF_MISSING;
         let is_worth_it = match copy.state {
             CopyState::Invalidated { .. } => {
                 is_last || is_new || (is_original && !has_read_bytes && has_looks_left)
@@ -188,7 +188,7 @@ impl RecordUpdate<'_> {
         }
         for copy in &mut self.record.copies {
             let is_invalidated = matches!(copy.state, CopyState::Invalidated { .. });
-            if awaits_drains_look(copy, self.federation) {
+            if awaits_drain_check(copy, self.federation) {
                 copy.check_now(CheckReason::Asked, self.federation.now);
             } else if is_invalidated && copy.check.is_none() && !self.federation.is_cn(&copy.node) {
                 copy.check_now(CheckReason::Audit, self.federation.after_back_off(1));

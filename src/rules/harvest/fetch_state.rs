@@ -9,7 +9,7 @@ use crate::model::work::{Lane, Task};
 use crate::types::{NodeId, ObjectInfo, Pid, Timestamp, excerpt};
 
 /// A listed object may not be readable yet, if its node lists before it commits.
-const SECOND_CHANCES: u32 = 2;
+const MAX_RETRIES: u32 = 2;
 
 impl Fetch {
     /// Whether a record of this date is the one that the listing showed. Some nodes always list a
@@ -20,7 +20,7 @@ impl Fetch {
     }
 
     pub fn has_chances_left(&self) -> bool {
-        self.retry.failures < SECOND_CHANCES
+        self.retry.failures < MAX_RETRIES
     }
 }
 
@@ -224,7 +224,7 @@ mod tests {
     }
 
     #[test]
-    fn a_demand_that_arrives_during_a_fetch_outlives_it() {
+    fn a_fetch_reason_that_arrives_during_a_fetch_outlives_it() {
         let mut fetch_state = listed();
         fetch_state.queue_fetch(FetchReason::Synchronize, 2, start());
         fetch_state.settle(FetchOutcome::Taken, Some(1), start());
@@ -270,7 +270,7 @@ mod tests {
                 .map(|at| fetch.is_answered_by(Some(Timestamp::from_millis(at)), listed))
         };
         assert_eq!(verdicts(&fetch), [true, true, false, false]);
-        fetch.retry.failures = SECOND_CHANCES;
+        fetch.retry.failures = MAX_RETRIES;
         assert_eq!(verdicts(&fetch), [true, true, true, false]);
     }
 }

@@ -229,7 +229,7 @@ pub fn has_handed_over(node: &NodeId, record: &Record, federation: &Federation) 
     let member = federation.member(node).filter(|member| Regime::of(member) == Regime::V2);
     let successor = member.and_then(|member| member.drain.as_ref()?.successor.as_ref());
     record.meta.origin.as_ref() == Some(node)
-        && successor.is_some_and(|heir| record.is_authority(heir))
+        && successor.is_some_and(|successor| record.is_authority(successor))
 }
 
 /// A node that has yet to act on our notice is behind, which is no fault of its own.

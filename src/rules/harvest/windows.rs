@@ -12,8 +12,8 @@ use std::time::Duration;
 use crate::model::harvest::Gap;
 use crate::types::{ObjectList, Timestamp, Window};
 
-const TRIES: u32 = 3;
-const FRUITLESS_PASSES: u32 = 4;
+const MAX_TRIES: u32 = 3;
+const MAX_FRUITLESS_PASSES: u32 = 4;
 const MAX_PASSES: u32 = 40;
 /// Bounds the memory of paging, and the calls spent on closing in on entries that make pages fail.
 const MAX_PAGED: usize = 4_000_000;
@@ -125,10 +125,12 @@ impl Listing {
         self.failures += 1;
         match &mut self.approach {
             // GMN refuses a start beyond a total that has shrunk.
-            Approach::Paging(paging) if self.failures == TRIES - 1 && paging.restarts < TRIES => {
+            Approach::Paging(paging)
+                if self.failures == MAX_TRIES - 1 && paging.restarts < MAX_TRIES =>
+            {
                 (paging.start, paging.restarts) = (0, paging.restarts + 1);
             }
-            Approach::Paging(Paging { start, total, .. }) if self.failures >= TRIES => {
+            Approach::Paging(Paging { start, total, .. }) if self.failures >= MAX_TRIES => {
                 let rest = *start..*total;
                 self.sift(vec![rest], cause);
             }
@@ -148,10 +150,10 @@ impl Listing {
                 self.sift(ranges, cause);
             }
             // While closing in on a bad entry, a failure is expected and one try is enough.
-            Approach::Whole if self.failures >= TRIES || self.halvings > 0 => {
+            Approach::Whole if self.failures >= MAX_TRIES || self.halvings > 0 => {
                 (self.approach, self.failures) = (Approach::Count(cause), 0);
             }
-            _ if self.failures >= TRIES => self.give_up(cause),
+            _ if self.failures >= MAX_TRIES => self.give_up(cause),
             _ => {}
         }
     }
@@ -234,7 +236,10 @@ impl Listing {
                 if seen > paging.seen_before_pass { 0 } else { paging.fruitless + 1 };
             (paging.start, paging.passes, paging.seen_before_pass) = (0, paging.passes + 1, seen);
         }
-        if paging.fruitless >= FRUITLESS_PASSES || paging.passes >= MAX_PASSES || seen > MAX_PAGED {
+        if paging.fruitless >= MAX_FRUITLESS_PASSES
+            || paging.passes >= MAX_PASSES
+            || seen > MAX_PAGED
+        {
             return self.give_up(format!("the node counts {total} objects but lists only {seen}"));
         }
         self.approach = Approach::Paging(paging);

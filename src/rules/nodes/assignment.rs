@@ -70,7 +70,8 @@ mod tests {
             registry.assignment = assign(&registry, live, &Pins::default()).unwrap();
             assert_eq!(assign(&registry, live, &Pins::default()), None);
             let Assignment { epoch, nodes } = &registry.assignment;
-            let share = |host: &HostName| nodes.values().filter(|post| post.host == *host).count();
+            let share =
+                |host: &HostName| nodes.values().filter(|assigned| assigned.host == *host).count();
             let moved = nodes.values().filter(|it| it.since_epoch == *epoch && it.taken_over);
             (hosts.iter().map(share).collect::<Vec<_>>(), moved.count())
         };
@@ -87,7 +88,7 @@ mod tests {
         let pins = Pins(registry.members.keys().map(pin).collect());
         for (live, host) in [(&hosts[..1], &hosts[0]), (&hosts[..], &hosts[1])] {
             registry.assignment = assign(&registry, live, &pins).unwrap();
-            assert!(registry.assignment.nodes.values().all(|post| post.host == *host));
+            assert!(registry.assignment.nodes.values().all(|assigned| assigned.host == *host));
             assert_eq!(assign(&registry, live, &pins), None);
         }
         assert_eq!(pins.in_force(Timestamp::default() + PIN_LASTS), Pins::default());

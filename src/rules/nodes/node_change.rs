@@ -44,7 +44,9 @@ impl NodeChange {
             Self::EndDrain => member.drain = None,
             Self::Audit => member.audit_asked = Some(now),
             Self::Drain { successor } => {
-                successor.iter().try_for_each(|heir| check_successor(id, heir, registry))?;
+                successor
+                    .iter()
+                    .try_for_each(|successor| check_successor(id, successor, registry))?;
                 member.begin_drain(successor.clone(), now);
             }
             Self::Down { cause } => {
@@ -68,11 +70,15 @@ impl NodeChange {
     }
 }
 
-pub fn check_successor(id: &NodeId, heir: &NodeId, registry: &Registry) -> Result<(), ApiError> {
-    let member = registry.member(heir)?;
-    if heir == id || !member.is_approved() || member.drain.is_some() {
+pub fn check_successor(
+    id: &NodeId,
+    successor: &NodeId,
+    registry: &Registry,
+) -> Result<(), ApiError> {
+    let member = registry.member(successor)?;
+    if successor == id || !member.is_approved() || member.drain.is_some() {
         let rule = "a successor must be another approved node that is not draining";
-        return Err(ErrorKind::InvalidRequest.because(format!("{heir} will not do: {rule}")));
+        return Err(ErrorKind::InvalidRequest.because(format!("{successor} will not do: {rule}")));
     }
     Ok(())
 }

@@ -9,7 +9,7 @@ use std::num::NonZeroU32;
 use std::time::{Duration, Instant};
 
 const SECOND: Duration = Duration::from_secs(1);
-const BETWEEN_RAISES: Duration = Duration::from_secs(5);
+const RAISE_INTERVAL: Duration = Duration::from_secs(5);
 /// A node that asks for a longer pause is tried after this one, and may ask again.
 const MAX_PAUSE: Duration = Duration::from_secs(600);
 
@@ -88,9 +88,9 @@ impl Throttle {
         while let Some((ceiling, since)) = self.ceiling {
             if ceiling >= limit {
                 self.ceiling = None;
-            } else if now >= since + BETWEEN_RAISES {
+            } else if now >= since + RAISE_INTERVAL {
                 let step = (ceiling.get() / 4).max(1);
-                self.ceiling = Some((ceiling.saturating_add(step), since + BETWEEN_RAISES));
+                self.ceiling = Some((ceiling.saturating_add(step), since + RAISE_INTERVAL));
             } else {
                 return ceiling;
             }

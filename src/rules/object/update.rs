@@ -18,7 +18,7 @@ use crate::rules::time::dates::correct_record;
 use crate::types::{NodeId, ReplicaStatus, Subject};
 
 /// News of one copy waits this long for news of the next, so that one notice carries both.
-const GATHERING_NEWS: Duration = Duration::from_secs(1);
+const NOTICE_DELAY: Duration = Duration::from_secs(1);
 
 pub struct RecordUpdate<'a> {
     pub record: Record,
@@ -189,7 +189,7 @@ impl<'a> RecordUpdate<'a> {
             record.meta.serial_version = record.meta.serial_version.max(next);
         }
         let outcome_changed = outcomes(before) != outcomes(record);
-        let later = now + GATHERING_NEWS.min(self.federation.first_wait());
+        let later = now + NOTICE_DELAY.min(self.federation.first_wait());
         for copy in &mut record.copies {
             if !copy.is_on_node() || self.federation.is_cn(&copy.node) {
                 copy.notice = None;

@@ -17,7 +17,7 @@ use crate::rules::object::update::RecordUpdate;
 use crate::rules::time::dates::correct_record;
 use crate::types::{ApiError, ErrorKind, NodeId, ReplicaStatus, excerpt};
 
-const DELETE_ATTEMPTS: u32 = 4;
+const MAX_DELETE_RETRIES: u32 = 4;
 
 impl RecordUpdate<'_> {
     pub fn place(&mut self, placement: Placement) {
@@ -104,11 +104,11 @@ impl RecordUpdate<'_> {
         let source = source_for(member, &self.record, self.federation)
             .map_err(|reason| reason.to_string())?;
         let need = Need::of(&self.record, self.federation);
-        let is_heir =
+        let is_successor =
             crate::rules::replication::need::successor(&self.record, self.federation) == Some(node);
         let is_owed =
             self.record.outlook == Outlook::WaitsForPreferredNode && self.is_preferred(node);
-        if need.counted() > need.wanted && !is_heir && !is_owed {
+        if need.counted() > need.wanted && !is_successor && !is_owed {
             return Err("the object has enough copies".into());
         }
         Ok(source)
@@ -263,7 +263,7 @@ impl RecordUpdate<'_> {
         };
         match deletion {
             // Another bad replica may be waiting for its turn.
-            Deletion::Failed if !self.record.deleted && retry.failures >= DELETE_ATTEMPTS => {
+            Deletion::Failed if !self.record.deleted && retry.failures >= MAX_DELETE_RETRIES => {
                 let cause = "it is bad, and its node fails to delete it".into();
                 let replace_at = Some(federation.after_back_off(u32::MAX));
                 self.set_state(node, CopyState::Invalidated { cause, found: None, replace_at });

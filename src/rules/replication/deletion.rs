@@ -6,7 +6,7 @@
 
 /// A node that repeats a stored checksum never admits to rot. The copy must then have failed this many
 /// looks, which the default back-off spreads over an hour.
-const LOOKS_WITHOUT_AGREEMENT: u32 = 7;
+const MIN_CHECKS_WITHOUT_AGREEMENT: u32 = 7;
 
 /// What a download that did not match the record showed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,13 +29,15 @@ pub enum NodeChecksum {
     DoesNotAgree,
 }
 
-/// `failed_looks` counts the earlier looks that did not find the copy sound, for whatever reason.
-pub fn is_bad_beyond_doubt(download: Download, word: NodeChecksum, failed_looks: u32) -> bool {
+/// `failed_checks` counts the earlier looks that did not find the copy sound, for whatever reason.
+pub fn is_bad_beyond_doubt(download: Download, word: NodeChecksum, failed_checks: u32) -> bool {
     let has_wrong_bytes = download == Download::WrongBytes;
     match word {
         NodeChecksum::Agrees => true,
         NodeChecksum::CannotCompute => has_wrong_bytes,
-        NodeChecksum::DoesNotAgree => has_wrong_bytes && failed_looks >= LOOKS_WITHOUT_AGREEMENT,
+        NodeChecksum::DoesNotAgree => {
+            has_wrong_bytes && failed_checks >= MIN_CHECKS_WITHOUT_AGREEMENT
+        }
     }
 }
 
@@ -51,7 +53,7 @@ mod tests {
     }
 
     #[test]
-    fn wrong_bytes_outweigh_a_node_that_does_not_agree_only_after_seven_looks() {
+    fn wrong_bytes_outweigh_a_node_that_does_not_agree_only_after_seven_checks() {
         assert!(is_bad_beyond_doubt(Download::WrongBytes, NodeChecksum::Agrees, 0));
         assert!(is_bad_beyond_doubt(Download::WrongBytes, NodeChecksum::CannotCompute, 0));
         assert!(!is_bad_beyond_doubt(Download::WrongBytes, NodeChecksum::DoesNotAgree, 6));

@@ -11,7 +11,7 @@ use crate::model::record::{CopyState, ObjectCopy, Record};
 use crate::model::registry::Member;
 use crate::model::reports::nodes::{DrainReport, LeftBehind};
 use crate::model::reports::objects::{Basis, Need};
-use crate::rules::audit::verdict::{awaits_drains_look, is_unproven};
+use crate::rules::audit::verdict::{awaits_drain_check, is_unproven};
 use crate::rules::federation::Federation;
 use crate::rules::object::explain::{describe, verdicts};
 use crate::types::{NodeId, Pid, Timestamp};
@@ -178,7 +178,7 @@ impl DrainSurvey {
             check.retry.failures == 0 && !is_held_back
         });
         let will_be_checked =
-            self.is_draining && own.is_some_and(|copy| awaits_drains_look(copy, federation));
+            self.is_draining && own.is_some_and(|copy| awaits_drain_check(copy, federation));
         self.report.harvesting |= self.can_harvest && (is_being_checked || will_be_checked);
         let only_copy = holds_it
             && self.copies_elsewhere(record).all(|copy| weakness(copy, federation).is_some());

@@ -72,9 +72,9 @@ pub fn plan(record: &Record, federation: &Federation) -> Plan {
         queued().filter(|copy| counts_as_replica(copy, record, federation)).count();
     let open = (need.wanted as usize).saturating_sub(need.counted() as usize - counted_queued);
     let heir = successor(record, federation);
-    let heir_is_due = candidates.iter().any(|it| Some(&it.member.node.id) == heir);
+    let successor_is_due = candidates.iter().any(|it| Some(&it.member.node.id) == heir);
     let mut chosen =
-        choose(&mut candidates, open.max(usize::from(heir_is_due)), record, federation);
+        choose(&mut candidates, open.max(usize::from(successor_is_due)), record, federation);
     plan.lacks_targets = chosen.len() < open;
 
     // Only a preferred node that we passed over is owed a copy. Otherwise every imported object whose
@@ -118,7 +118,7 @@ pub fn plan(record: &Record, federation: &Federation) -> Plan {
         plan.placement.review_at = rests.chain(plan.placement.review_at).min();
     }
     let is_left_out = |heir: &&NodeId| {
-        !heir_is_due
+        !successor_is_due
             && record
                 .copy_on(heir)
                 .is_none_or(|it| is_queued(&it) || !(it.is_good() || it.is_under_way()))

@@ -10,7 +10,7 @@ use crate::rules::fixtures::meta;
 use crate::types::{ObjectInfo, arbitrary};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-enum PlannedCopy {
+enum SortOrder {
     Oldest,
     NewestWithLooseTies,
     Random,
@@ -18,14 +18,14 @@ enum PlannedCopy {
 
 struct Node {
     objects: Vec<ObjectInfo>,
-    order: PlannedCopy,
+    order: SortOrder,
     cap: usize,
     ignores_dates: bool,
     rng: fastrand::Rng,
 }
 
 impl Node {
-    fn new(dates: &[i64], order: PlannedCopy, cap: usize) -> Self {
+    fn new(dates: &[i64], order: SortOrder, cap: usize) -> Self {
         let template = ObjectInfo::from(&meta());
         let info = |(n, date): (usize, &i64)| ObjectInfo {
             pid: n.to_string().parse().unwrap(),
@@ -39,15 +39,15 @@ impl Node {
     fn answer(&mut self, query: Query) -> ObjectList {
         let wanted = |it: &&ObjectInfo| self.ignores_dates || query.window.contains(it.modified);
         let mut matches: Vec<ObjectInfo> = self.objects.iter().filter(wanted).cloned().collect();
-        if self.order != PlannedCopy::Oldest {
+        if self.order != SortOrder::Oldest {
             self.rng.shuffle(&mut matches);
         }
         match self.order {
-            PlannedCopy::Oldest => matches.sort_by_key(|it| it.modified),
-            PlannedCopy::NewestWithLooseTies => {
+            SortOrder::Oldest => matches.sort_by_key(|it| it.modified),
+            SortOrder::NewestWithLooseTies => {
                 matches.sort_by_key(|it| std::cmp::Reverse(it.modified))
             }
-            PlannedCopy::Random => {}
+            SortOrder::Random => {}
         }
         let total = matches.len() as u64;
         let page =
@@ -78,7 +78,7 @@ fn list(
 
 #[test]
 fn an_ordered_listing_costs_two_calls_a_page() {
-    for order in [PlannedCopy::Oldest, PlannedCopy::NewestWithLooseTies] {
+    for order in [SortOrder::Oldest, SortOrder::NewestWithLooseTies] {
         let mut node = Node::new(&(0..1000).collect::<Vec<_>>(), order, 101);
         let (seen, gaps, calls) = list(|query| Ok(node.answer(query)));
         assert_eq!((seen.len(), gaps.len(), calls), (1000, 0, 19));
@@ -89,7 +89,7 @@ fn an_ordered_listing_costs_two_calls_a_page() {
 fn a_node_that_ignores_dates_is_paged() {
     let mut node = Node {
         ignores_dates: true,
-        ..Node::new(&(0..100).collect::<Vec<_>>(), PlannedCopy::Oldest, 10)
+        ..Node::new(&(0..100).collect::<Vec<_>>(), SortOrder::Oldest, 10)
     };
     let (seen, gaps, _) = list(|query| Ok(node.answer(query)));
     assert_eq!((seen.len(), gaps.len()), (100, 0));
@@ -98,7 +98,7 @@ fn a_node_that_ignores_dates_is_paged() {
 #[test]
 fn an_entry_that_breaks_its_page_costs_only_itself() {
     let mut node =
-        Node::new(&(0..300).map(|n| n * 1000).collect::<Vec<_>>(), PlannedCopy::Oldest, 50);
+        Node::new(&(0..300).map(|n| n * 1000).collect::<Vec<_>>(), SortOrder::Oldest, 50);
     let (seen, gaps, _) = list(|query| {
         let page = node.answer(query);
         if page.objects.iter().any(|it| it.pid.as_str() == "77") {
@@ -114,7 +114,7 @@ fn an_entry_that_breaks_its_page_costs_only_itself() {
 #[test]
 fn it_costs_only_itself_among_others_of_the_same_millisecond_too() {
     for bad in ["0", "17", "29"] {
-        let mut node = Node::new(&[5; 30], PlannedCopy::Oldest, 10);
+        let mut node = Node::new(&[5; 30], SortOrder::Oldest, 10);
         let (seen, gaps, _) = list(|query| {
             let page = node.answer(query);
             if page.objects.iter().any(|it| it.pid.as_str() == bad) {
@@ -129,7 +129,7 @@ fn it_costs_only_itself_among_others_of_the_same_millisecond_too() {
 
 #[test]
 fn a_total_that_cannot_be_reached_ends_as_a_gap() {
-    let mut node = Node::new(&[5; 30], PlannedCopy::Oldest, 10);
+    let mut node = Node::new(&[5; 30], SortOrder::Oldest, 10);
     let (seen, gaps, _) = list(|query| {
         let page = node.answer(Query { start: 0, ..query });
         Ok(ObjectList { total: page.total * 1_000_000, ..page })
@@ -141,8 +141,7 @@ fn a_total_that_cannot_be_reached_ends_as_a_gap() {
 #[test]
 fn a_page_that_comes_empty_too_early_strands_nothing() {
     for first_empty_call in 1..6 {
-        let mut node =
-            Node::new(&(0..50).collect::<Vec<_>>(), PlannedCopy::NewestWithLooseTies, 10);
+        let mut node = Node::new(&(0..50).collect::<Vec<_>>(), SortOrder::NewestWithLooseTies, 10);
         let mut calls = 0;
         let (seen, gaps, _) = list(|query| {
             calls += 1;
@@ -164,7 +163,7 @@ proptest! {
     #[test]
     fn every_object_is_seen_or_lies_in_a_gap(
         dates in proptest::collection::vec(prop_oneof![0..4i64, 0..5000i64], 0..120),
-        order in select(vec![PlannedCopy::Oldest, PlannedCopy::NewestWithLooseTies, PlannedCopy::Random]),
+        order in select(vec![SortOrder::Oldest, SortOrder::NewestWithLooseTies, SortOrder::Random]),
         cap in 1..30usize,
         flaky in any::<bool>(),
     ) {
@@ -187,6 +186,6 @@ proptest! {
             let in_gap = gaps.iter().any(|gap| gap.window.contains(object.modified));
             prop_assert!(seen.contains(&pid) || changed.contains(&pid) || in_gap, "{pid} was missed");
         }
-        prop_assert!(gaps.is_empty() || flaky || order != PlannedCopy::Oldest);
+        prop_assert!(gaps.is_empty() || flaky || order != SortOrder::Oldest);
     }
 }

@@ -202,7 +202,7 @@ fn a_node_that_keeps_failing_to_delete_its_bad_replica_gives_another_its_turn() 
     ["B", "C"].into_iter().for_each(|name| story.find_twice(name, seen(b"rotten", true)));
     story.find("A", seen(b"good", true));
     let first = story.plan().clear.unwrap();
-    for _ in 0..=DELETE_ATTEMPTS {
+    for _ in 0..=MAX_DELETE_RETRIES {
         assert_eq!(story.plan().clear, None);
         story
             .change(Change::DeletedFrom { node: first.clone(), deletion: Deletion::Failed })

@@ -10,7 +10,7 @@ use crate::model::registry::{Drain, Outage};
 use crate::rules::fixtures::{Story, id, seen, start, wants};
 use crate::types::{Property, ReplicaStatus, ReplicationPolicy, arbitrary};
 
-fn tally(story: &mut Story, counter: Counter, amount: i64) {
+fn add_to_counter(story: &mut Story, counter: Counter, amount: i64) {
     Arc::make_mut(&mut story.federation.counters).add(counter, amount);
 }
 
@@ -36,7 +36,7 @@ fn the_number_of_copies_follows_the_policy_or_its_absence() {
 fn preferred_nodes_go_in_order_even_when_busy_and_blocked_beats_preferred() {
     let mut story = Story::new("ABCDE", wants(2, "CED"));
     story.record.meta.replication.as_mut().unwrap().blocked = vec![id("C")];
-    tally(&mut story, Counter::Inbound(id("E")), 1000);
+    add_to_counter(&mut story, Counter::Inbound(id("E")), 1000);
     assert_eq!(story.targets(), "ED");
 }
 
@@ -46,9 +46,9 @@ fn then_come_zones_reliability_load_and_free_space() {
     for name in ["A", "B"] {
         story.member(name).node.properties.push(Property::new(ZONE_PROPERTY, "west"));
     }
-    tally(&mut story, Counter::FailureStreak(id("C")), 3);
-    tally(&mut story, Counter::LastFailure(id("C")), start().millis());
-    tally(&mut story, Counter::Inbound(id("D")), 1);
+    add_to_counter(&mut story, Counter::FailureStreak(id("C")), 3);
+    add_to_counter(&mut story, Counter::LastFailure(id("C")), start().millis());
+    add_to_counter(&mut story, Counter::Inbound(id("D")), 1);
     story.member("E").node.policy.space_allocated = Some(1000);
     assert_eq!(story.targets(), "FEDCB");
 }
@@ -77,7 +77,7 @@ fn after_a_refusal_another_node_goes_first_and_the_first_rests() {
 fn a_queued_copy_moves_when_its_node_goes_down_or_its_queue_stalls() {
     let mut story = Story::new("ABC", wants(1, ""));
     let first = story.targets();
-    tally(&mut story, Counter::Tasks(id(&first), Lane::Request), 500);
+    add_to_counter(&mut story, Counter::Tasks(id(&first), Lane::Request), 500);
     assert_eq!(story.targets(), "");
     story.wait(3600);
     let second = story.targets();
@@ -171,14 +171,14 @@ proptest! {
                 && (terms.allowed_nodes.is_empty() || terms.allowed_nodes.contains(&id("A")))
                 && terms.allowed_formats.iter().all(|format| format.as_str() == "text/csv");
             eligible.extend(accepts.then(|| id(name)));
-            tally(&mut story, Counter::ReplicaBytes(id(name)), used);
+            add_to_counter(&mut story, Counter::ReplicaBytes(id(name)), used);
             let member = story.member(name);
             (member.node.policy, member.node.replicate, member.paused) = (terms, mood != 0, mood == 1);
         }
         let wanted = if policy.allowed == Some(false) { 0 } else { policy.number_replicas.unwrap_or(3).max(0) };
         let reasons = plan(&story.record, &story.federation);
         let placement = story.plan();
-        let targets: Vec<&NodeId> = placement.queue.iter().map(|order| &order.target).collect();
+        let targets: Vec<&NodeId> = placement.queue.iter().map(|planned| &planned.target).collect();
         prop_assert!(targets.iter().all(|target| eligible.contains(target)));
         prop_assert_eq!(targets.len(), eligible.len().min(wanted as usize));
         prop_assert_eq!(placement.waiting, eligible.len() < wanted as usize);
