@@ -1,4 +1,5 @@
-//! Who made a call. It travels with a change, because rights are checked where the change is decided.
+//! A [`Caller`] is who made a call. It travels with a change, because rights are checked where the change
+//! is decided.
 
 use std::collections::BTreeSet;
 
@@ -13,7 +14,7 @@ pub struct Caller {
     pub subject: Option<Subject>,
     /// Its own subject, equivalent identities, groups and symbolic subjects, in canonical form.
     names: BTreeSet<String>,
-    /// Has a Coordinating Node's rights.
+    /// Whether the caller has a Coordinating Node's rights.
     pub is_admin: bool,
 }
 
@@ -42,14 +43,18 @@ impl Caller {
         self.names.insert(subject.canonical().into_owned());
     }
 
-    /// One round of following equivalences and memberships. True if it found more.
+    /// Follows equivalences and group memberships by one step. Returns whether that found new names.
     fn learn_from(&mut self, info: &SubjectInfo) -> bool {
         let known = self.names.len();
         for person in &info.people {
             let identities = || [&person.subject].into_iter().chain(&person.equivalents);
             if identities().any(|identity| !identity.is_symbolic() && self.is(identity)) {
-                let verified = person.verified.then(Subject::verified_user);
-                identities().chain(&person.member_of).chain(&verified).for_each(|it| self.add(it));
+                for name in identities().chain(&person.member_of) {
+                    self.add(name);
+                }
+                if person.verified {
+                    self.add(&Subject::verified_user());
+                }
             }
         }
         for group in &info.groups {
@@ -60,6 +65,7 @@ impl Caller {
         self.names.len() > known
     }
 
+    /// Whether the subject is one of the caller's names, so that a right granted to it is the caller's.
     pub fn is(&self, subject: &Subject) -> bool {
         self.names.contains(subject.as_str())
             || (self.subject.is_some() && self.names.contains(subject.canonical().as_ref()))
@@ -73,7 +79,8 @@ impl Caller {
         self.subject.clone().unwrap_or_else(Subject::public)
     }
 
-    /// One of these is among `readers_of` an object exactly if the caller, not being an admin, may read it.
+    /// The names under which the caller reads. Unless the caller is an admin, it may read an object
+    /// exactly if one of these is among the object's `readers_of`.
     pub fn reader_names(&self, registry: &Registry) -> impl Iterator<Item = String> {
         let nodes = registry.all_approved().filter(|member| self.is_node(member));
         self.names

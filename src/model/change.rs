@@ -1,4 +1,5 @@
-//! Every change that a pid actor can be asked to make to its record, and the ways to refuse one.
+//! These are the changes that a pid actor can be asked to make to its record, and the ways to refuse one.
+//! `rules/object/change.rs` decides them.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,12 +13,15 @@ use crate::types::{
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Change {
+    /// A node's record has been fetched.
     Harvested(Box<Harvested>),
+    /// A Coordinating Node or an admin registers an object through the API.
     Register {
         meta: Box<SystemMetadata>,
         document: Option<Document>,
         caller: Caller,
     },
+    /// A caller changes the record. `serial` is the `serialVersion` that the caller expects.
     Edit {
         edit: Edit,
         caller: Caller,
@@ -28,20 +32,23 @@ pub enum Change {
         placement: Placement,
         revision: u64,
     },
-    /// Have the planner look now.
+    /// Have the planner review the object now.
     Review,
+    /// A queued copy is about to be requested from its target.
     Request {
         target: NodeId,
     },
+    /// The source of a private object has been told that these targets will fetch from it.
     Briefed {
         source: NodeId,
         targets: Vec<NodeId>,
     },
+    /// The call to `replicate` has ended.
     Answered {
         target: NodeId,
         answer: ReplicateAnswer,
     },
-    /// Have one copy checked, or all.
+    /// Have the copy on this node checked, or every copy if `node` is absent.
     Check {
         node: Option<NodeId>,
         reason: CheckReason,
@@ -50,7 +57,7 @@ pub enum Change {
         node: NodeId,
         finding: Finding,
     },
-    /// `serial` is absent if the notice could not be delivered.
+    /// A notice that named this `serialVersion` was delivered, or failed if `serial` is absent.
     Notified {
         node: NodeId,
         serial: Option<u64>,
@@ -59,11 +66,12 @@ pub enum Change {
         node: NodeId,
         deletion: Deletion,
     },
-    /// `document` is absent if the fetch failed.
+    /// Our own copy of a document was fetched from `source`. `document` is absent if that failed.
     Fetched {
         source: NodeId,
         document: Option<Document>,
     },
+    /// A record from another Coordinating Node.
     Import {
         meta: Box<SystemMetadata>,
         document: Option<Document>,
@@ -75,10 +83,11 @@ pub enum Change {
         node: NodeId,
         access: AccessPolicy,
     },
-    /// The node no longer has the object, and has this version that obsoletes it.
+    /// The node has dropped the object, and has this later version that obsoletes it.
     SupersededBy(Pid),
 }
 
+/// Why a change was not made.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
 pub enum Denial {
     /// The caller's request cannot be granted.
@@ -92,6 +101,7 @@ pub enum Denial {
     Outdated,
 }
 
+/// A change that a caller asks for through the DataONE API.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Edit {
     AccessPolicy(AccessPolicy),
@@ -109,10 +119,12 @@ pub enum Edit {
         status: ReplicaStatus,
         failure: String,
     },
+    /// `updateSystemMetadata`. `gone` is as for `ObsoletedBy`.
     Replace {
         meta: Box<SystemMetadata>,
         gone: Vec<Pid>,
     },
+    /// `updateReplicationMetadata`.
     PutReplica {
         node: NodeId,
         status: ReplicaStatus,
@@ -121,18 +133,20 @@ pub enum Edit {
     Delete,
 }
 
+/// A record as a node gave it to us.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Harvested {
     pub node: NodeId,
     pub meta: SystemMetadata,
     /// The date in the listing that led us to it.
     pub listed: Option<Timestamp>,
-    /// Its bytes, already checked against `meta`.
+    /// The object's bytes, if it is a document. They have been checked against `meta`.
     pub document: Option<Document>,
     /// The objects that our record links to, and that never existed or were deleted.
     pub gone: Vec<Pid>,
 }
 
+/// What the planner has decided for one object.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Placement {
     /// Queued copies that should not be made after all.
@@ -143,7 +157,7 @@ pub struct Placement {
     /// A good copy to verify before any bad one is deleted.
     pub verify_first: Option<NodeId>,
     pub review_at: Option<Timestamp>,
-    /// Still short, with no node to turn to; or its successor cannot take it yet.
+    /// The object is still short with no node to turn to, or the successor cannot take a copy yet.
     pub waiting: bool,
     /// A preferred node was away when the copies were placed, and has yet to get its own.
     pub awaits_preferred: bool,
@@ -173,31 +187,30 @@ pub enum ReplicateAnswer {
 pub enum Deletion {
     Done,
     Failed,
-    /// It was not safe, or can never work.
+    /// Deleting was not safe, or, if `for_good` is set, can never work.
     CalledOff {
         cause: String,
         for_good: bool,
     },
 }
 
+/// What a check found out about a copy.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Finding {
-    /// `downloaded` if we hashed the bytes ourselves.
-    Checksum {
-        found: Checksum,
-        downloaded: bool,
-    },
-    /// More or fewer bytes than the record says, by their hash if we read them all.
+    /// The copy's checksum. It is the node's word, unless we `downloaded` and hashed the bytes ourselves.
+    Checksum { found: Checksum, downloaded: bool },
+    /// There are more or fewer bytes than the record says. This has their checksum if we read them all.
     WrongSize(Option<Checksum>),
     /// The node said NotFound, and again when asked for the bytes.
     Missing,
     /// The node is up but gave no answer.
     Unanswered(String),
+    /// The whole node gave no answer, which says nothing about the copy.
     Outage(String),
     /// An original is missing, and a later version has taken its place.
     Superseded,
     /// An original is missing, and a harvest under way may yet bring a later version.
     Undecided,
-    /// It is missing, and not in the node's listing either. Only a drain asks for that.
+    /// The copy is missing, and not in the node's listing either. Only a drain looks there.
     Gone,
 }

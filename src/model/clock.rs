@@ -1,4 +1,4 @@
-//! What a host tells others of its clock.
+//! These types say how far a host's clock can be believed. `rules/time/clock.rs` works them out.
 
 use std::time::Duration;
 
@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::types::Timestamp;
 
-/// What the true time may be while a clock is in doubt. Whatever ends with time ends by `earliest`,
-/// and whatever starts to count down starts at `latest`, so that no wrong clock cuts it short.
+/// The range of the true time while a clock is in doubt. A wait starts at `latest`, and is over only when
+/// `earliest` has reached its end, so that no wrong clock cuts it short.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Bounds {
     pub earliest: Timestamp,
@@ -24,6 +24,7 @@ impl Bounds {
     }
 }
 
+/// What a host thinks of its own clock. A negative number of seconds means that the clock is behind.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ClockVerdict {
     #[default]
@@ -43,17 +44,6 @@ impl ClockVerdict {
 
     /// What an operator should hear, if anything.
     pub fn describe(self) -> Option<String> {
-        let distance = |seconds: i64| {
-            const DAY: u64 = 86_400;
-            // humantime's months and years have odd lengths.
-            let span = match seconds.unsigned_abs() {
-                short if short < 28 * DAY => {
-                    humantime::format_duration(Duration::from_secs(short)).to_string()
-                }
-                long => format!("{} days", (long + DAY / 2) / DAY),
-            };
-            format!("{span} {}", if seconds > 0 { "ahead of" } else { "behind" })
-        };
         let held_back = "what cannot be undone is held back";
         match self {
             Self::Trusted => None,
@@ -70,4 +60,18 @@ impl ClockVerdict {
             )),
         }
     }
+}
+
+/// A difference between clocks in words, such as "5m ahead of".
+fn distance(seconds: i64) -> String {
+    const DAY: u64 = 86_400;
+    // humantime's months and years have odd lengths, so long spans are given in days.
+    let span = match seconds.unsigned_abs() {
+        short if short < 28 * DAY => {
+            humantime::format_duration(Duration::from_secs(short)).to_string()
+        }
+        long => format!("{} days", (long + DAY / 2) / DAY),
+    };
+    let direction = if seconds > 0 { "ahead of" } else { "behind" };
+    format!("{span} {direction}")
 }

@@ -1,5 +1,7 @@
-//! The commands in the log. Stored and sent by position: add variants at the end, with the cluster
-//! version that brings them in `Op::since`.
+//! These are the commands in the Raft log, through which every change to the state is made.
+//!
+//! Variants are stored and sent by position. Add a new one at the end, and name the cluster version that
+//! brings it in `Op::since`.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -21,15 +23,17 @@ use crate::types::{
 
 /// With the commands that share its entry, this still fits in one message between hosts.
 const MAX_COMMAND_BYTES: usize = 6 << 20;
+
+/// What `apply` made of a command.
 pub type Receipt = Result<(), Denial>;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Command {
-    /// With a ticket, a repeat of a command that succeeded has no effect.
+    /// With a request id, a repeat of a command that succeeded has no effect.
     pub request_id: Option<RequestId>,
     /// The proposer's clock, since `apply` must give the same result on every host.
     pub at: Timestamp,
-    /// Present if that clock was in doubt.
+    /// The range of the true time, if the proposer's clock was in doubt.
     pub bounds: Option<Bounds>,
     pub fence: Option<Fence>,
     pub op: Op,
@@ -68,17 +72,20 @@ impl Command {
     }
 }
 
-/// The command counts only while its host still holds the node that it got in this epoch.
+/// A command with a fence counts only if the node is still assigned as it was in this epoch. So a host
+/// that has lost the node to another cannot go on writing for it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Fence {
     pub node: NodeId,
     pub epoch: u64,
 }
 
+/// What a command does.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Op {
-    /// Only pid actors propose this.
+    /// Writes a record. Only pid actors propose this.
     Put(Box<Put>),
+    /// Stores one chunk of a document, ahead of the record that will name it.
     Chunk {
         document: DocumentId,
         index: u32,
@@ -110,6 +117,7 @@ pub enum Op {
     },
     Formats(Vec<Format>),
     Assign(Assignment),
+    /// Changes a live setting, or removes its override if `value` is absent.
     Set {
         key: String,
         value: Option<String>,
@@ -119,12 +127,12 @@ pub enum Op {
         caller: Caller,
     },
     StartSweep(SweepScope),
-    /// `cursor` is absent at the end.
+    /// Records how far a sweep has come. `cursor` is absent at the end.
     Swept {
         scope: SweepScope,
         cursor: Option<Vec<u8>>,
     },
-    /// A named value for an actor to find again.
+    /// Stores a named value for an actor to find again.
     Mark {
         name: String,
         value: Vec<u8>,
@@ -165,11 +173,12 @@ impl Op {
     }
 }
 
-/// A command as the log holds it. Only one that has been decoded again gets this far.
+/// A command as the log holds it. [`Command::encode`] makes sure that it can be decoded again.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct EncodedCommand(pub Bytes);
 
 impl EncodedCommand {
+    /// Encodes a command without the checks of [`Command::encode`].
     pub fn unchecked(command: &Command) -> Self {
         Self(serialize(command).into())
     }
@@ -179,6 +188,7 @@ impl EncodedCommand {
     }
 }
 
+/// A new revision of a record, with all that must be written together with it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Put {
     /// Its revision must follow the stored one.
@@ -186,7 +196,9 @@ pub struct Put {
     pub events: Vec<Event>,
     /// The last chunk of the record's new document, so that a small one takes a single command.
     pub last_chunk: Option<Bytes>,
+    /// The result of the fetch that brought this change, if one did.
     pub fetch_result: Option<FetchResult>,
+    /// Why the original is bad, if its node is to get a complaint about that.
     pub bad_original: Option<String>,
     pub caps: Caps,
 }
@@ -203,6 +215,7 @@ pub struct Caps {
 pub struct FetchResult {
     pub node: NodeId,
     pub pid: Pid,
+    /// The generation of the fetch that was attempted, if there was one.
     pub generation: Option<u64>,
     pub outcome: FetchOutcome,
 }

@@ -1,4 +1,4 @@
-//! Running totals, kept with every write so that nothing needs a scan.
+//! Counters are running totals. They are updated with every write, so that no report needs a scan.
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
@@ -9,7 +9,7 @@ use super::record::Safety;
 use super::work::Lane;
 use crate::types::{NodeId, Subject};
 
-/// Stored by position: add variants at the end.
+/// Variants are stored by position, so add new ones at the end.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Counter {
     Objects(Safety),
@@ -26,7 +26,7 @@ pub enum Counter {
     Audited(NodeId),
     /// Good copies on a node whose checksum we have yet to see.
     NeverVerified(NodeId),
-    /// What others' objects take on a node, copies under way included.
+    /// The bytes that other nodes' objects take on a node, copies under way included.
     ReplicaBytes(NodeId),
     /// Copies requested from a node as their target and not yet reported.
     Inbound(NodeId),
@@ -37,9 +37,10 @@ pub enum Counter {
     FailureStreak(NodeId),
     /// When the last of them failed, in milliseconds.
     LastFailure(NodeId),
+    /// All checks of copies so far.
     Checks,
     FailingFetches(NodeId),
-    /// By holder, those that have lapsed but are still stored included.
+    /// The reservations that a subject holds, including those that have lapsed but are still stored.
     Reservations(Subject),
 }
 
@@ -69,7 +70,7 @@ impl Counters {
         self.0.get(counter).copied().unwrap_or(0)
     }
 
-    /// Wraps, so that taking away undoes adding even for absurd sizes.
+    /// The sum wraps, so that subtracting undoes adding even for absurd sizes.
     pub fn add(&mut self, counter: Counter, amount: i64) {
         match self.signed(&counter).wrapping_add(amount) {
             0 => self.0.remove(&counter),
@@ -89,7 +90,7 @@ impl Counters {
         Safety::ALL.iter().map(|safety| self.get(&Counter::Objects(*safety))).sum()
     }
 
-    /// Over all nodes.
+    /// The number of tasks in this lane, over all nodes.
     pub fn in_lane(&self, lane: Lane) -> u64 {
         self.sum(|counter| matches!(counter, Counter::Tasks(_, own) if *own == lane))
     }

@@ -1,4 +1,4 @@
-//! How rows, commands and messages become bytes.
+//! This module turns rows, commands and messages into bytes, with postcard.
 
 use serde::Serialize;
 
@@ -17,12 +17,13 @@ fn serialize_after(prefix: &[u8], value: &impl Serialize) -> Vec<u8> {
     postcard::to_extend(value, bytes).unwrap_or_default()
 }
 
-/// Without a version: for keys, and for messages, which carry theirs in front.
+/// Encodes a value without a version byte. This is for keys, and for messages, which carry their
+/// version in front.
 pub fn serialize(value: &impl Serialize) -> Vec<u8> {
     serialize_after(&[], value)
 }
 
-/// A row's value. `()` takes no bytes at all.
+/// Encodes a row's value after [`ROW_VERSION`]. A value of no size, such as `()`, takes no bytes at all.
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
     serialize_after(&[ROW_VERSION], value)
 }

@@ -1,11 +1,12 @@
-//! What happened, as watchers and the log learn of it.
+//! An event says what happened to an object or a node. Events make up DataONE's log and each object's
+//! history, and are sent to watchers.
 
 use serde::{Deserialize, Serialize};
 
 use crate::types::{ApiVersion, NodeId, Pid, Subject, Timestamp, excerpt, word_enum};
 
 word_enum!(
-    /// Those that DataONE's log has a word for use it.
+    /// A kind that DataONE's log has a word for is named by that word.
     EventKind {
         Registered = "create",
         Changed = "update",
@@ -61,15 +62,13 @@ pub struct Published<'a> {
 
 impl Event {
     pub fn published(&self, id: u64) -> Published<'_> {
-        let (identifier, node, subject) =
-            (self.pid.as_ref(), self.node.as_ref(), self.subject.as_ref());
         Published {
             id,
             time: self.at,
             event: self.kind,
-            identifier,
-            node,
-            subject,
+            identifier: self.pid.as_ref(),
+            node: self.node.as_ref(),
+            subject: self.subject.as_ref(),
             detail: &self.detail,
         }
     }

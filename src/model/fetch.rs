@@ -1,4 +1,5 @@
-//! What is pending, or was refused, for one pid at one node.
+//! These types say what is pending, or was refused, for one pid at one node.
+//! `rules/harvest/fetch_state.rs` changes them.
 
 use std::time::Duration;
 
@@ -14,9 +15,11 @@ pub struct FetchState {
     pub refusal: Option<Refusal>,
 }
 
+/// A pending fetch of the node's system metadata.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Fetch {
-    /// Changes with each new demand, so that a fetch under way does not settle a later one.
+    /// This changes each time that the fetch is queued, so that the result of an attempt which was
+    /// already under way does not end the later fetch.
     pub generation: u64,
     pub reason: FetchReason,
     pub retry: Retry,
@@ -28,6 +31,7 @@ pub struct Fetch {
 }
 
 impl Fetch {
+    /// The date in the listing's entry, if that is the reason for the fetch.
     pub fn listed(&self) -> Option<Timestamp> {
         match self.reason {
             FetchReason::Listed(date) => Some(date),
@@ -38,7 +42,9 @@ impl Fetch {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum FetchReason {
+    /// The node's listing has an entry of this date that is news to us.
     Listed(Timestamp),
+    /// Someone has called `synchronize`.
     Synchronize,
     /// Another node lists the object and names this one as its authority.
     ReferredBy(NodeId),
@@ -48,6 +54,7 @@ pub enum FetchReason {
     SupersededBy(Pid),
 }
 
+/// Why a node's record was refused, in whole or in part.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Objection {
     pub cause: Cause,
@@ -64,11 +71,22 @@ impl Objection {
 pub struct Refusal {
     pub objection: Objection,
     pub since: Timestamp,
+    /// The date of the entry that was refused, so that the same entry is not fetched at every run.
     pub listed: Option<Timestamp>,
     /// A `synchronizationFailed` still to be delivered.
     pub complaint: Option<Retry>,
 }
 
+impl Refusal {
+    /// Whether the node's record was refused. Otherwise this only carries the complaint about a bad
+    /// original.
+    pub fn is_of_record(&self) -> bool {
+        self.objection.cause != Cause::BadOriginal
+    }
+}
+
+/// What came of a fetch or a complaint. `wait` is the first wait of the back-off, or for `Referred` the
+/// whole wait.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum FetchOutcome {
     Taken,

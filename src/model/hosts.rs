@@ -1,4 +1,4 @@
-//! What hosts know of each other: addresses, faults, settings and how far each has come.
+//! These types hold what hosts know of each other: addresses, faults, settings and how far each has come.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -61,6 +61,7 @@ impl fmt::Display for HostAddress {
     }
 }
 
+/// What is wrong with a host's data.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
 pub enum Fault {
     #[error("its store is damaged: {0}")]
@@ -82,6 +83,7 @@ impl Fault {
 
 /// The settings that must be alike on every host, by name. Secrets and files stand as digests.
 pub type Profile = BTreeMap<String, String>;
+/// The profile of each other host.
 pub type OtherProfiles = BTreeMap<HostName, Arc<Profile>>;
 
 /// One run of a host's process. After a rollback the numbers come again, but not the nonces.

@@ -1,4 +1,4 @@
-//! What a host keeps in its Raft log besides the entries.
+//! This is what a host keeps in its Raft log besides the entries.
 
 use openraft::alias::{LogIdOf, VoteOf};
 use serde::{Deserialize, Serialize};
@@ -17,7 +17,7 @@ pub struct LogMeta {
     pub committed: Option<LogIdOf<Types>>,
     pub starts: Starts,
     pub sightings: Sightings,
-    /// One that the files themselves do not show, and that a restart must not clear.
+    /// A fault that the files themselves do not show, and that a restart must not clear.
     pub fault: Option<Fault>,
 }
 

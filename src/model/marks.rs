@@ -1,4 +1,5 @@
-//! Marks: single named values in the store, each with the name that it is stored under.
+//! A mark is a single named value in the store. This module has the names under which marks are
+//! stored, each followed by the type of its value where that is defined here.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,29 +11,38 @@ use super::raft::RaftId;
 use super::reports::import::ImportProgress;
 use crate::types::{HostName, NodeId, Timestamp, Window};
 
-/// The mark under which the cluster keeps its list of hosts.
-pub const ROSTER: &str = "roster";
-/// The mark under which the cluster keeps the host that was last allowed to refill.
-pub const REFILL: &str = "refill";
+/// The mark that says which host calls which node.
+pub const ASSIGNMENT: &str = "assignment";
+/// The mark that holds the live settings.
+pub const OVERRIDES: &str = "overrides";
+/// The mark that holds the cluster version.
+pub const VERSION: &str = "cluster_version";
+/// The mark that holds the number and the time of the last event.
+pub const LAST_EVENT: &str = "last_event";
+/// The mark that lists the documents which a salvage left out, until their checks have been ordered.
+pub const LOST_DOCUMENTS: &str = "lost_documents";
+/// The mark that holds the settings for which the planner last swept all records.
+pub const POLICY_MARK: &str = "planned_policy";
+/// The mark that holds the time from which the wait for the next routine sweep counts.
+pub const ROUTINE_MARK: &str = "last_routine_sweep";
+
+/// The mark that holds [`Applied`].
+pub const APPLIED: &str = "applied";
 
 /// How far the log has been applied. The cluster gives `position` its meaning.
-#[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Applied {
     pub index: u64,
     pub position: Vec<u8>,
 }
 
-pub const APPLIED: &str = "applied";
-pub const ASSIGNMENT: &str = "assignment";
-pub const OVERRIDES: &str = "overrides";
-pub const VERSION: &str = "cluster_version";
-pub const LAST_EVENT: &str = "last_event";
+/// The mark that holds the [`DateRange`].
 pub const DATE_RANGE: &str = "date_range";
 
 /// What the commands applied so far have said about the time.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct DateRange {
-    /// No clock was in doubt that this time had come.
+    /// The latest time that had come beyond doubt when some command was proposed.
     pub surely_passed: Timestamp,
     /// No stored date was worked out from a later time than this.
     pub latest_written: Timestamp,
@@ -45,14 +55,16 @@ impl DateRange {
     }
 }
 
+/// The mark that holds the [`ChainEnd`].
 pub const HASHES: &str = "hashes";
-pub const MILESTONES: &str = "milestones";
 
+/// Two hash chains over all that a host has applied, which hosts compare with each other.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Hashes {
-    /// Of the entries. Hosts that differ here were given different logs: the cluster has forked.
+    /// The hash of the entries. Hosts that differ here were given different logs: the cluster has forked.
     pub log: u64,
-    /// Of the rows that they wrote. Hosts that differ only here made different things of one log.
+    /// The hash of the rows that the entries wrote. Hosts that differ only here have made different
+    /// things of the same log.
     pub rows: u64,
 }
 
@@ -60,38 +72,14 @@ pub struct Hashes {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct ChainEnd {
     pub hashes: Hashes,
+    /// The leader that made the last entry.
     pub leader: (u64, u64),
+    /// Whether any entry of that leader's has held commands.
     pub leader_has_written: bool,
 }
 
-/// The mark that lists the documents left out, until their checks have been ordered.
-pub const LOST_DOCUMENTS: &str = "lost_documents";
-/// The mark that holds `Pins`.
-pub const PINS: &str = "pinned_nodes";
-
-/// Nodes that their host could not reach, each with the host that could, and since when.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Pins(pub BTreeMap<NodeId, (HostName, Timestamp)>);
-
-/// What operators have said with `cluster add` and `cluster remove`. It overrides the files.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Roster {
-    pub added: BTreeMap<HostName, HostAddress>,
-    pub removed: BTreeSet<HostName>,
-}
-
-/// The host that was last allowed to refill. That is under way while its old id still has a vote.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Refill {
-    pub host: HostName,
-    pub old_id: RaftId,
-    pub fault: Fault,
-}
-
-pub const POLICY_MARK: &str = "planned_policy";
-pub const ROUTINE_MARK: &str = "last_routine_sweep";
-/// What is left to list, and the counts up to there.
-pub type Bookmark = Option<(Vec<Window>, ImportProgress)>;
+/// The mark that holds [`Lineage::milestones`].
+pub const MILESTONES: &str = "milestones";
 
 /// How far a host has applied, and the log's hash wherever a fork could have begun: at each
 /// leader's first entry and at its first commands. With these, hosts that are far apart can compare.
@@ -101,3 +89,36 @@ pub struct Lineage {
     /// Indexes with their hashes, oldest first.
     pub milestones: Vec<(u64, u64)>,
 }
+
+/// The mark that holds the [`Pins`].
+pub const PINS: &str = "pinned_nodes";
+
+/// Nodes that their host could not reach, each with the host that could, and since when.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Pins(pub BTreeMap<NodeId, (HostName, Timestamp)>);
+
+/// The mark that holds the [`Roster`].
+pub const ROSTER: &str = "roster";
+
+/// The changes that operators have made to the cluster's list of hosts, with `cluster add` and
+/// `cluster remove`. They override the configuration files.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Roster {
+    pub added: BTreeMap<HostName, HostAddress>,
+    pub removed: BTreeSet<HostName>,
+}
+
+/// The mark that holds the last [`Refill`].
+pub const REFILL: &str = "refill";
+
+/// The host that was last allowed to refill. The refill is under way while its old id still has a vote.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Refill {
+    pub host: HostName,
+    pub old_id: RaftId,
+    pub fault: Fault,
+}
+
+/// The mark from which an interrupted import resumes: the windows that are left to list, and the counts
+/// up to there. The import chooses its name.
+pub type Bookmark = Option<(Vec<Window>, ImportProgress)>;

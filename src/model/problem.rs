@@ -1,4 +1,4 @@
-//! The causes under which `d1cn problems` lists what needs an operator.
+//! These are the causes under which `d1cn problems` lists what needs an operator.
 
 use crate::types::word_enum;
 
@@ -43,7 +43,8 @@ word_enum!(Cause {
 });
 
 impl Cause {
-    /// Lower is listed first. One host or node in trouble explains many objects, which must not bury it.
+    /// A lower rank is listed first. Trouble with one host or node explains the problems of many objects,
+    /// and must not be buried under them.
     pub fn rank(self) -> u8 {
         use Cause::*;
         match self {

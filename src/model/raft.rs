@@ -1,4 +1,4 @@
-//! The types that openraft stores and sends for us.
+//! These are the types that openraft stores and sends for us.
 
 use std::fmt;
 
@@ -8,11 +8,12 @@ use super::command::{EncodedCommand, Receipt};
 use super::version::ClusterVersion;
 use crate::types::HostName;
 
-/// Drawn when a log is made. A host that loses its log comes back as someone else.
+/// A random number, drawn when a log is made. A host that loses its log comes back as a new Raft member.
 pub type RaftId = u64;
 /// The id of the host that founded the cluster.
 pub type ClusterId = u64;
 
+/// The name and address of a Raft member.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Peer {
     pub name: HostName,

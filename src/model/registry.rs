@@ -1,4 +1,5 @@
-//! The nodes and formats of the federation, and which host calls which node.
+//! The registry holds the nodes and formats of the federation, the live settings, and which host calls
+//! which node.
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
@@ -13,7 +14,7 @@ use crate::types::{
     ServiceName, Subject, Timestamp,
 };
 
-/// Small enough to live in memory. Each change makes a new one.
+/// The registry is small enough to live in memory. Each change makes a new value.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Registry {
     pub members: BTreeMap<NodeId, Arc<Member>>,
@@ -23,6 +24,7 @@ pub struct Registry {
     pub overrides: BTreeMap<String, String>,
 }
 
+/// A registered Member Node, approved or not: its own node document, and what we have recorded about it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Member {
     pub node: Node,
@@ -32,6 +34,7 @@ pub struct Member {
     pub approved: Option<Timestamp>,
     /// An update that changes the node's address or subjects, and so waits for approval.
     pub proposed: Option<Node>,
+    /// An operator has stopped our calls to the node.
     pub paused: bool,
     pub down: Option<Outage>,
     /// When it last came back from being offline. Its copies count again once verified since.
@@ -39,14 +42,16 @@ pub struct Member {
     /// Copies last checked before this are due at once.
     pub audit_asked: Option<Timestamp>,
     pub drain: Option<Drain>,
+    /// Since when most of its checks have been failing. Its copies are then doubted, but not invalidated.
     pub suspected: Option<Timestamp>,
-    /// An operator has said to believe its failed checks until then.
+    /// An operator has said that the node's failed checks are real, so it is not suspected until then.
     pub believed_until: Option<Timestamp>,
-    /// When a backup was restored. Our records may be older than the node's, so it is sent
-    /// nothing until they have been compared.
+    /// When a backup was restored or the node was imported. Our records may be older than the node's, so
+    /// the node is sent nothing until they have been compared.
     pub unreconciled: Option<Timestamp>,
-    /// When the certificate that it serves runs out, and the one that it calls us with.
+    /// When the certificate that the node serves expires.
     pub server_certificate: Option<Timestamp>,
+    /// When the certificate with which the node calls us expires.
     pub client_certificate: Option<Timestamp>,
 }
 
@@ -54,13 +59,15 @@ pub struct Member {
 pub struct Outage {
     pub since: Timestamp,
     pub cause: String,
-    /// Down for so long that its copies no longer count.
+    /// The node has been down for so long that its copies do not count.
     pub offline: bool,
 }
 
+/// A node is drained before it leaves: its objects get copies elsewhere.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Drain {
     pub since: Timestamp,
+    /// The node that is to become the authority for this node's originals.
     pub successor: Option<NodeId>,
 }
 
@@ -70,6 +77,7 @@ pub struct NodeLimits {
     pub requests_per_second: NonZeroU32,
 }
 
+// The keys of the properties in a node document that we understand.
 pub const CONNECTIONS_PROPERTY: &str = "max_connections";
 pub const RATE_PROPERTY: &str = "max_requests_per_second";
 pub const ZONE_PROPERTY: &str = "zone";
@@ -115,10 +123,17 @@ impl Member {
         self.down.as_ref().is_some_and(|outage| outage.offline)
     }
 
-    /// Without a `successor`, any set before stands.
+    /// Whether an operator's word that the node's failed checks are real still holds.
+    pub fn is_believed(&self, now: Timestamp) -> bool {
+        self.believed_until.is_some_and(|until| now < until)
+    }
+
+    /// Starts a drain, unless one is under way. Without a `successor`, one that was named before stands.
     pub fn begin_drain(&mut self, successor: Option<NodeId>, now: Timestamp) {
         let drain = self.drain.get_or_insert(Drain { since: now, successor: None });
-        drain.successor = successor.or(drain.successor.take());
+        if successor.is_some() {
+            drain.successor = successor;
+        }
     }
 
     /// The version in which we call it.
@@ -141,6 +156,7 @@ impl Member {
 }
 
 impl Registry {
+    /// The node, whether or not it is approved.
     pub fn member(&self, id: &NodeId) -> Result<&Member, ApiError> {
         let unknown = || ErrorKind::NotFound.because(format_args!("no node is registered as {id}"));
         self.members.get(id).map(Arc::as_ref).ok_or_else(unknown)
@@ -155,6 +171,7 @@ impl Registry {
     }
 }
 
+/// A change to a registered node, by an operator or by its member actor.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum NodeChange {
     Approve,
@@ -163,6 +180,7 @@ pub enum NodeChange {
     /// Lifts a suspicion: the node's failed checks are real.
     Believe,
     EndDrain,
+    /// Makes all of the node's copies due for a check.
     Audit,
     Drain {
         successor: Option<NodeId>,
@@ -173,6 +191,7 @@ pub enum NodeChange {
     Offline,
     Up,
     Suspect,
+    /// Lifts a suspicion: the node's checks pass again.
     Trust,
     Reconciled,
     ServerCertificate(Timestamp),
@@ -202,6 +221,7 @@ impl NodeChange {
     }
 }
 
+/// Which host calls which node. The epoch rises with each change.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Assignment {
     pub epoch: u64,

@@ -1,4 +1,4 @@
-//! An identifier that is held for an object which is yet to come.
+//! A reservation holds an identifier for an object that is yet to come.
 
 use serde::{Deserialize, Serialize};
 

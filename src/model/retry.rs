@@ -1,4 +1,4 @@
-//! When a piece of work is next due, and how often it has failed.
+//! A [`Retry`] says when a piece of work is next due, and how often it has failed.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,4 +1,4 @@
-//! What is indexed about each version in a series.
+//! This is what the store indexes about each version in a series.
 
 use serde::{Deserialize, Serialize};
 

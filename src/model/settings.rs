@@ -1,4 +1,4 @@
-//! The settings that decisions depend on. `docs/configuration.md` explains each.
+//! These are the settings that decisions depend on. `docs/configuration.md` explains each.
 
 use std::num::NonZeroU32;
 use std::time::Duration;
@@ -15,7 +15,7 @@ const DAY: u64 = 24 * HOUR;
 #[serde(transparent)]
 pub struct Span(#[serde(with = "humantime_serde")] pub Duration);
 
-/// In days where it can be, since humantime's months are no whole number of them.
+/// Whole days are written as days, since humantime's months are no whole number of them.
 impl Serialize for Span {
     fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         match self.0.as_secs() / DAY {
@@ -43,7 +43,10 @@ impl TryFrom<Span> for Period {
 
     fn try_from(Span(length): Span) -> Result<Self, Self::Error> {
         let allowed = Duration::from_millis(10)..=Duration::from_secs(100 * 366 * DAY);
-        allowed.contains(&length).then_some(Self(length)).ok_or("must be from 10ms to 100 years")
+        if !allowed.contains(&length) {
+            return Err("must be from 10ms to 100 years");
+        }
+        Ok(Self(length))
     }
 }
 
@@ -53,6 +56,7 @@ impl From<Period> for Span {
     }
 }
 
+/// A `NonZeroU32` from a literal, which must not be zero.
 pub const fn count(number: u32) -> NonZeroU32 {
     NonZeroU32::MIN.saturating_add(number - 1)
 }
@@ -83,8 +87,9 @@ impl Settings {
         })
     }
 
-    /// Takes another host's value for a key if that is a longer wait before something that cannot be
-    /// undone. One host's odd file then does no lasting harm, whichever host leads.
+    /// Takes another host's value for a key, if that is a longer wait before something that cannot
+    /// be undone. An odd configuration file on one host then does no lasting harm, whichever host
+    /// leads.
     pub fn wait_at_least(&mut self, key: &str, value: &str) {
         let own = match key {
             "events.keep" => &mut self.events.keep,
@@ -103,8 +108,10 @@ impl Settings {
             |value: &toml::Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
         let mut entries = Vec::new();
         for (section, keys) in toml::Table::try_from(self).unwrap_or_default() {
-            let keys = keys.as_table().into_iter().flatten();
-            entries.extend(keys.map(|(name, value)| (format!("{section}.{name}"), text(value))));
+            let Some(keys) = keys.as_table() else { continue };
+            for (name, value) in keys {
+                entries.push((format!("{section}.{name}"), text(value)));
+            }
         }
         entries
     }
@@ -126,7 +133,7 @@ impl From<ByteSize> for Size {
     }
 }
 
-/// Exactly, which `ByteSize` itself does not.
+/// The size is written exactly, in the largest unit that divides it. `ByteSize` itself would round it.
 impl Serialize for Size {
     fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         let units = [(30, "GiB"), (20, "MiB"), (10, "KiB")];

@@ -1,4 +1,5 @@
-//! Sweeps: passes of the planner over many records, which go on after a restart.
+//! A sweep is a pass of the planner over many records. Its cursor is stored, so it goes on after a
+//! restart.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,9 +12,10 @@ pub enum SweepScope {
     Waiting,
     /// Objects with work at the node that another node, or nobody, may have to finish.
     QueuedOn(NodeId),
+    /// Objects that have an entry for the node in their replica list.
     HeldBy(NodeId),
     All,
-    /// All objects, unhurried.
+    /// All objects, at a slower pace.
     Routine,
 }
 
@@ -22,6 +24,6 @@ pub struct Sweep {
     pub scope: SweepScope,
     /// The key to go on from.
     pub cursor: Vec<u8>,
-    /// It was triggered again while under way.
+    /// The sweep was started again while under way, so another pass follows this one.
     pub again: bool,
 }

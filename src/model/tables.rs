@@ -1,9 +1,10 @@
-//! The store's tables, each from bytes to bytes.
+//! These are the store's tables, each of which maps bytes to bytes.
 
 use crate::types::word_enum;
 
 word_enum!(
-    /// Each with its key and value. `row` is a record's number, given in order of arrival.
+    /// Each table is shown as "key → value", or by its key alone if it has no value.
+    /// `row` is a record's number, given in order of arrival.
     Table {
         /// name → whatever it names
         Marks = "marks",
@@ -19,7 +20,7 @@ word_enum!(
         Events = "events",
         /// row, event number
         History = "history",
-        /// ticket → `Receipt`
+        /// request id → `Receipt`
         Receipts = "tickets",
         /// pid → `Reservation`
         Reservations = "reservations",
@@ -39,7 +40,7 @@ word_enum!(
         ByDate = "by_date",
         /// prefix length, prefix of a `ByDate` key → objects, public objects
         DateCounts = "date_counts",
-        /// series, pid → `Version`
+        /// series, pid → `SeriesVersion`
         Series = "series",
         /// node, row
         Holdings = "holdings",

@@ -1,4 +1,4 @@
-//! Why the cluster could not do what it was asked.
+//! [`Unavailable`] says why the cluster could not do what it was asked.
 
 use std::fmt;
 
@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::types::ApiError;
 
-/// The outcome of a write that fails with this is unknown.
+/// A write that fails with this error may or may not have taken effect.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
 pub enum Unavailable {
     #[error("this host cannot reach a majority of the cluster")]

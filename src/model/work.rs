@@ -1,4 +1,5 @@
-//! The tasks that wait for a Member Node, and the lanes in which they wait.
+//! These are the tasks that wait for a Member Node, and the lanes in which they wait. `rules/work.rs`
+//! derives them from records.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,18 +12,25 @@ word_enum!(
         Synchronize = "synchronize",
         /// Requests whose time is up. Served even while the node is down, so that they end.
         Deadline = "deadline",
+        /// Checks that are not routine, such as that of a new or doubted copy.
         Verify = "verify",
+        /// Deleting a bad replica, or a copy of a deleted object.
         Delete = "delete",
         /// Telling a source about the targets of a private object.
         Brief = "brief",
+        /// `systemMetadataChanged`.
         Notify = "notify",
         /// `synchronizationFailed`.
         Complain = "complain",
         /// Requests that are on record and not yet known to be delivered.
         Send = "send",
+        /// Queued copies, which are still to be requested.
         Request = "request",
+        /// Fetching the bytes of our own copy of a document.
         Document = "document",
+        /// Fetching system metadata for a harvest.
         Fetch = "fetch",
+        /// Routine checks.
         Audit = "audit",
     }
 );

@@ -1,4 +1,4 @@
-//! The actor tree, as `GET /debug/actors` gives it.
+//! This is the actor tree, as `GET /debug/actors` gives it.
 
 use serde::{Deserialize, Serialize};
 

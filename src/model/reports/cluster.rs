@@ -1,4 +1,4 @@
-//! The hosts of the cluster, and the check of a host's store.
+//! These reports describe the hosts of the cluster, and the check of a host's store.
 
 use serde::{Deserialize, Serialize};
 
@@ -35,9 +35,9 @@ pub struct HostReport {
     pub id: Option<u64>,
     pub role: Role,
     pub reachable: bool,
-    /// Log entries behind the leader. Only the leader knows.
+    /// How many log entries the host is behind the leader. Only the leader knows.
     pub lag: Option<u64>,
-    /// Member Nodes that it calls.
+    /// How many Member Nodes the host calls.
     pub nodes: usize,
     pub bytes_in_flight: usize,
     pub trouble: Option<String>,
@@ -56,6 +56,6 @@ pub struct CheckReport {
     pub digest: String,
     pub records: u64,
     pub documents: u64,
-    /// The first hundred.
+    /// The first hundred faults that were found.
     pub faults: Vec<String>,
 }

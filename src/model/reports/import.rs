@@ -1,4 +1,5 @@
-//! An import from another Coordinating Node. Its progress is also stored, so that it can be resumed.
+//! These reports describe an import from another Coordinating Node. The progress is also stored, so that
+//! the import can be resumed.
 
 use serde::{Deserialize, Serialize};
 
@@ -22,7 +23,7 @@ pub struct ImportProgress {
     /// Entries of replica lists for nodes that the source does not list.
     pub unknown_holders: u64,
     pub failed: u64,
-    /// The first hundred.
+    /// The first hundred failures.
     pub failures: Vec<String>,
     pub is_done: bool,
 }
@@ -33,6 +34,7 @@ impl ImportProgress {
     }
 }
 
+/// The work that resuming all paused nodes would set off.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Forecast {
     pub paused_nodes: usize,

@@ -1,4 +1,4 @@
-//! The state of the hosts' search indexes.
+//! These reports describe the hosts' search indexes.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,7 +6,7 @@ use crate::types::HostName;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct IndexReport {
-    /// Of the host that was asked.
+    /// The index of the host that was asked.
     #[serde(flatten)]
     pub own: IndexStatus,
     pub hosts: Vec<IndexStatus>,
@@ -17,7 +17,7 @@ pub struct IndexReport {
 pub struct IndexStatus {
     pub host: HostName,
     pub paused: bool,
-    /// Searches may then find too little.
+    /// While the index is rebuilt, searches may find too little.
     pub rebuilding: bool,
     pub objects: u64,
     /// Changes still to be indexed, at most.

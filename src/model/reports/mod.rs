@@ -1,4 +1,5 @@
-//! The admin API's JSON, which the command line and the console read.
+//! These types are the admin API's JSON, which the command line and the console read. They may only
+//! gain keys.
 
 pub mod actors;
 pub mod cluster;

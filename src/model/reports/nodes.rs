@@ -1,4 +1,4 @@
-//! Member Nodes, and what losing one would cost.
+//! These reports describe Member Nodes, and what losing one would cost.
 
 use std::collections::BTreeMap;
 
@@ -47,7 +47,7 @@ pub struct NodeReport {
     pub originals: u64,
     pub replicas: u64,
     pub replica_bytes: u64,
-    /// Its good copies, by whose they are.
+    /// The number of good copies on the node, by the node that is their authority.
     pub holds: BTreeMap<NodeId, u64>,
     pub backlog: BTreeMap<Lane, u64>,
     pub schedule: Option<String>,
@@ -63,6 +63,7 @@ pub struct Proposal {
     pub subjects: Vec<Subject>,
 }
 
+/// Whether a node can be switched off. `rules/replication/drain.rs` makes this report.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct DrainReport {
     pub objects: u64,
@@ -72,6 +73,7 @@ pub struct DrainReport {
     /// Objects with copies still to be made, for which there is a node.
     pub to_copy: u64,
     pub bytes_to_copy: u64,
+    /// Objects that need a copy which no node can take, or which their policy forbids.
     pub unplaceable: u64,
     /// Originals that keep the node as their authority, as things stand.
     pub not_handed_over: u64,
@@ -84,7 +86,7 @@ pub struct DrainReport {
     /// Why we may not know of all that the node holds.
     #[serde(default)]
     pub harvest_doubts: Vec<String>,
-    /// The report knows nothing of what the node has taken in since then.
+    /// When the node was last listed. The report knows nothing of objects that the node has got since.
     #[serde(default)]
     pub last_listed: Option<Timestamp>,
     /// The node was listed so soon after its approval that it may have hidden private objects, which
@@ -95,7 +97,7 @@ pub struct DrainReport {
     #[serde(default)]
     pub harvesting: bool,
     pub safe_to_switch_off: bool,
-    /// The first thousand objects for which nothing more is under way, although something lacks.
+    /// The first thousand objects that still lack something, and for which nothing more is under way.
     pub left_behind: Vec<LeftBehind>,
 }
 

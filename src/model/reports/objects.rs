@@ -1,4 +1,4 @@
-//! The explanation of one object.
+//! These reports explain one object. `rules/object/explain.rs` makes the explanation.
 
 use serde::{Deserialize, Serialize};
 
@@ -70,6 +70,7 @@ pub struct NextStep {
     pub what: String,
 }
 
+/// Where the number of replicas that an object should have comes from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Basis {
@@ -79,15 +80,18 @@ pub enum Basis {
     TooLargeForDefault,
 }
 
+/// How many replicas an object should have, and how many it has. `rules/replication/need.rs` counts them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Need {
     pub basis: Basis,
-    /// Copies besides the original and our own, `stands_in_for_original` included.
+    /// The copies wanted besides the original and our own, including the one for
+    /// `stands_in_for_original`.
     pub wanted: u32,
+    /// One more replica is wanted, because the original is bad, absent, offline or draining.
     pub stands_in_for_original: bool,
     pub verified: u32,
     pub under_way: u32,
-    /// They count until the second look, or while their node is suspected, so that neither a passing
-    /// fault nor one sick node starts a stampede.
+    /// Doubted copies count until their second check, or while their node is suspected, so that neither a
+    /// passing fault nor one faulty node sets off a flood of new copies.
     pub doubted: u32,
 }

@@ -1,4 +1,4 @@
-//! One page of `d1cn problems`.
+//! This is one page of `d1cn problems`.
 
 use std::collections::BTreeMap;
 
@@ -24,6 +24,7 @@ pub struct ProblemPage {
     pub problems: Vec<Problem>,
 }
 
+/// The causes with their counts, in the order in which they are listed.
 pub fn ranked(causes: &BTreeMap<Cause, u64>) -> Vec<(Cause, u64)> {
     let mut ranked = Vec::from_iter(causes.clone());
     ranked.sort_by_key(|(cause, _)| cause.rank());

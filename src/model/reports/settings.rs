@@ -1,4 +1,4 @@
-//! Live settings, and where each value comes from.
+//! This report gives a live setting, and where its value comes from.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,4 +1,4 @@
-//! Health at a glance.
+//! This report gives the health of the federation at a glance, for `d1cn status`.
 
 use std::collections::BTreeMap;
 
@@ -20,6 +20,7 @@ pub struct Status {
     /// What is wrong with this host's own data or clock, if that keeps it from its work.
     #[serde(default)]
     pub unfit: Option<String>,
+    /// Whether any object is lost or stranded.
     pub at_risk: bool,
     pub objects: Objects,
     pub nodes: Nodes,
