@@ -1,4 +1,5 @@
-//! Everything besides the record that a decision about one object may look at.
+//! [`Federation`] is a snapshot of everything besides the record that a decision about one object may
+//! look at: the nodes, the settings, the counters and the time.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,13 +20,13 @@ pub struct Federation {
     pub settings: Arc<Settings>,
     pub counters: Arc<Counters>,
     pub now: Timestamp,
-    /// Present while the true time may be another than `now`.
+    /// The range of the true time, while that may differ from `now`.
     pub bounds: Option<Bounds>,
     pub is_clock_trusted: bool,
 }
 
 impl Federation {
-    /// A time that has surely come. What cannot be undone waits for this one.
+    /// A time that has surely come. What cannot be undone waits until this time has reached its deadline.
     pub fn earliest(&self) -> Timestamp {
         self.bounds.map_or(self.now, |bounds| bounds.earliest)
     }
@@ -35,6 +36,7 @@ impl Federation {
         self.bounds.map_or(self.now, |bounds| bounds.latest)
     }
 
+    /// The node, if it is approved. The Coordinating Node itself is no member.
     pub fn member(&self, id: &NodeId) -> Option<&Member> {
         self.registry.approved(id)
     }
@@ -43,6 +45,11 @@ impl Federation {
         self.member(id).is_some_and(|member| member.drain.is_some())
     }
 
+    pub fn is_suspected(&self, id: &NodeId) -> bool {
+        self.member(id).is_some_and(|member| member.suspected.is_some())
+    }
+
+    /// Whether the id is our own.
     pub fn is_cn(&self, id: &NodeId) -> bool {
         self.cn.id == *id
     }
@@ -58,6 +65,7 @@ impl Federation {
             && meta.size <= self.settings.harvest.max_document_size.0
     }
 
+    /// The wait after a first failure, from which every back-off doubles.
     pub fn first_wait(&self) -> Duration {
         self.settings.replication.retry_after.0
     }
@@ -70,6 +78,7 @@ impl Federation {
         self.now + back_off(self.first_wait(), failures)
     }
 
+    /// By when a copy of this size must be verified, if it is requested now.
     pub fn deadline_for(&self, size: u64) -> Timestamp {
         self.now + self.settings.replication.request_timeout.0 + transfer_allowance(size)
     }

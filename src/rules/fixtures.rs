@@ -48,12 +48,11 @@ pub fn federation_of(letters: &str) -> Federation {
     let formats = Arc::new(built_in_formats().into_iter().map(|it| (it.id.clone(), it)).collect());
     let registry =
         Registry { members: letters.chars().map(member).collect(), formats, ..Default::default() };
-    let (settings, counters) = Default::default();
     Federation {
         cn: Arc::new(node("CN")),
         registry: Arc::new(registry),
-        settings,
-        counters,
+        settings: Arc::default(),
+        counters: Arc::default(),
         now: start(),
         bounds: None,
         is_clock_trusted: true,
@@ -62,8 +61,9 @@ pub fn federation_of(letters: &str) -> Federation {
 
 /// A public file of 100 bytes on node A.
 pub fn meta() -> SystemMetadata {
-    let (pid, format, owner) =
-        ("p".parse().unwrap(), "text/csv".parse().unwrap(), "CN=owner".parse().unwrap());
+    let pid = "p".parse().unwrap();
+    let format = "text/csv".parse().unwrap();
+    let owner = "CN=owner".parse().unwrap();
     SystemMetadata {
         access: AccessPolicy::public_read(),
         uploaded: Some(start()),
@@ -77,6 +77,7 @@ pub fn seen(bytes: &[u8], downloaded: bool) -> Finding {
     Finding::Checksum { found: Hasher::sha256().of(bytes), downloaded }
 }
 
+/// One object's record, which a test takes through `decide` step by step.
 pub struct Story {
     pub federation: Federation,
     pub record: Record,
@@ -85,7 +86,8 @@ pub struct Story {
 impl Story {
     /// The object has just been harvested from node A.
     pub fn new(letters: &str, edit: impl FnOnce(&mut SystemMetadata)) -> Self {
-        let (federation, mut meta) = (federation_of(letters), meta());
+        let federation = federation_of(letters);
+        let mut meta = meta();
         edit(&mut meta);
         let pid = meta.pid.clone();
         let harvested =
@@ -141,7 +143,7 @@ impl Story {
         self.change(Change::Checked { node: id(name), finding }).unwrap();
     }
 
-    /// The same finding at the first look and at the second.
+    /// The same finding at the first check and at the second.
     pub fn find_twice(&mut self, name: &str, finding: Finding) {
         self.find(name, finding.clone());
         self.federation.now = self.federation.now + self.federation.first_wait();

@@ -1,4 +1,8 @@
-//! Work is data: what is due for an object follows from its record alone.
+//! This module derives the tasks that are due for an object from its record alone, and shares a node's
+//! capacity among the lanes in which tasks wait.
+//!
+//! The store indexes a record's tasks in the same write as the record. There is thus no separate queue
+//! that a crash could leave out of step.
 
 use crate::model::record::{CopyState, DocumentState, ObjectCopy, Record, Stage};
 use crate::model::registry::{Member, NodeLimits};
@@ -8,12 +12,13 @@ use crate::model::work::{Lane, Task};
 use crate::types::{NodeId, Timestamp};
 
 impl Lane {
-    /// Whether it has room of its own, so that it never waits for a backlog.
+    /// Whether the lane has job slots of its own, so that it never waits behind another lane's backlog.
     pub fn is_reserved(self) -> bool {
         matches!(self, Self::Synchronize | Self::Verify)
     }
 
-    /// Whether operators, or a restore, let this work go on at the node.
+    /// Whether the lane's work may go on at the node. An operator's pause of that kind of work
+    /// closes it, and so may a restore that has not been reconciled.
     pub fn is_open(self, member: &Member, settings: &Settings) -> bool {
         match self {
             Self::Synchronize | Self::Fetch | Self::Document | Self::Complain => {
@@ -28,7 +33,7 @@ impl Lane {
         }
     }
 
-    /// Its share of a busy node's attention. None is zero, so none starves.
+    /// The lane's share of the turns at a busy node. No weight is zero, so no lane starves.
     pub fn weight(self) -> u32 {
         match self {
             Self::Synchronize => 64,
@@ -41,11 +46,17 @@ impl Lane {
     }
 }
 
+/// The tasks that follow from a record, each only once.
 pub fn tasks_of(record: &Record) -> Vec<Task> {
     let mut tasks = Vec::new();
     let mut add = |node: &NodeId, lane, source: Option<&NodeId>, due| {
-        let (node, source, pid) = (node.clone(), source.cloned(), record.meta.pid.clone());
-        let task = Task { node, lane, source, due, pid };
+        let task = Task {
+            node: node.clone(),
+            lane,
+            source: source.cloned(),
+            due,
+            pid: record.meta.pid.clone(),
+        };
         if !tasks.contains(&task) {
             tasks.push(task);
         }
@@ -67,8 +78,8 @@ pub fn tasks_of(record: &Record) -> Vec<Task> {
             _ => {}
         }
         if let Some(check) = copy.check {
-            let routine = check.reason.is_routine();
-            add(node, if routine { Lane::Audit } else { Lane::Verify }, None, check.retry.due);
+            let lane = if check.reason.is_routine() { Lane::Audit } else { Lane::Verify };
+            add(node, lane, None, check.retry.due);
         }
         if let Some(notice) = copy.notice {
             add(node, Lane::Notify, None, notice.due);
@@ -91,8 +102,9 @@ pub fn document_source(record: &Record, retry: Retry) -> Option<&NodeId> {
 /// Takes turns among lanes by weight (stride scheduling).
 #[derive(Debug, Default)]
 pub struct Turns {
-    /// How far each lane has been served, in a common measure.
+    /// Each lane's virtual time, which a turn advances in inverse proportion to the lane's weight.
     served: [u64; Lane::ALL.len()],
+    /// The virtual time of the last turn.
     level: u64,
 }
 
@@ -108,11 +120,11 @@ impl Turns {
     }
 }
 
-/// Enough for full commits. More only take memory and make each job wait longer.
+/// This many jobs are enough to fill each commit. More only take memory and make each job wait longer.
 const MAX_JOBS_PER_HOST: usize = 1024;
 
-/// How many jobs one node may have under way. More than its connections, since each job also waits
-/// for commits, but no more than its share among the host's busy nodes.
+/// How many jobs one node may have under way. That is more than its connections, since each job also
+/// waits for commits, but no more than its share among the host's busy nodes.
 pub fn job_window(limits: NodeLimits, busy_nodes: usize) -> usize {
     let connections = limits.connections.get() as usize;
     let share = (MAX_JOBS_PER_HOST / busy_nodes.max(1)).max(connections);

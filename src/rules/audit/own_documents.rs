@@ -1,4 +1,4 @@
-//! Judging one of our own documents, of which each host has a copy.
+//! This module judges one of our own documents, of which each host has a copy.
 
 use crate::model::change::Finding;
 use crate::types::{Checksum, HostName};
@@ -6,21 +6,24 @@ use crate::types::{Checksum, HostName};
 /// What the hosts' copies of one of our documents amount to.
 #[derive(Debug, PartialEq)]
 pub enum DocumentVerdict {
+    /// No copy needs rewriting from another. The finding is recorded like that of any check.
     Settled(Finding),
     /// This host's copy is sound, and another's is not.
     RewriteFrom(HostName),
 }
 
-/// Invalidating a document drops it on every host, so that needs each of them to find it bad.
+/// Combines the hosts' findings, of which `None` means that the host gave no answer.
+///
+/// Invalidating a document drops it on every host, so every host must have found it bad.
 pub fn judge_document(
     findings: &[(HostName, Option<Finding>)],
     recorded: &Checksum,
 ) -> DocumentVerdict {
     let sound = Finding::Checksum { found: recorded.clone(), downloaded: true };
-    let holder = findings.iter().find(|(_, finding)| finding.as_ref() == Some(&sound));
+    let sound_copy = findings.iter().find(|(_, finding)| finding.as_ref() == Some(&sound));
     let bad = findings.iter().filter_map(|(_, it)| it.as_ref()).find(|it| **it != sound);
     let all_answered = findings.iter().all(|(_, finding)| finding.is_some());
-    match (holder, bad) {
+    match (sound_copy, bad) {
         (Some((host, _)), Some(_)) => DocumentVerdict::RewriteFrom(host.clone()),
         (Some(_), None) => DocumentVerdict::Settled(sound),
         (None, Some(bad)) if all_answered => DocumentVerdict::Settled(bad.clone()),

@@ -1,4 +1,8 @@
-//! In what order, and how fast, to audit a node.
+//! This module decides in what order, and how fast, a node's copies are audited.
+//!
+//! Each node has two token buckets, one of checks and one of bytes. Checks accrue at the rate that
+//! covers all of the node's copies within the audit period. A copy that was never checked, or that is
+//! overdue, needs no check from the bucket, so only the bytes limit how fast a backlog is cleared.
 
 use std::time::Duration;
 
@@ -9,7 +13,7 @@ use crate::model::record::ObjectCopy;
 use crate::model::settings::AuditSettings;
 use crate::types::Timestamp;
 
-/// A round ends a little early, so that a short outage leaves nothing overdue.
+/// The audit runs this much faster than the period needs, so that a short outage leaves nothing overdue.
 const SPEED_UP: f64 = 1.25;
 /// How much unused allowance may be saved up.
 const MAX_SAVING: Duration = Duration::from_secs(10);
@@ -17,7 +21,9 @@ const MAX_SAVING: Duration = Duration::from_secs(10);
 /// The parts of a node's audit order, in the order in which they are served.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Standing {
+    /// The copy has never been checked.
     NeverTried,
+    /// The copy has been checked, and waits for its next turn.
     Resting,
     /// A check is already ordered.
     Pending,
@@ -29,7 +35,10 @@ impl Standing {
 
 /// A copy's place in its node's audit order, with the date from which it can become overdue.
 pub fn audit_position(copy: &ObjectCopy) -> Option<(Standing, Timestamp)> {
-    copy.is_on_node().then(|| match (copy.check, copy.attempted) {
+    if !copy.is_on_node() {
+        return None;
+    }
+    Some(match (copy.check, copy.attempted) {
         (Some(_), _) => (Standing::Pending, copy.verified.unwrap_or(copy.added)),
         (None, Some(attempted)) => (Standing::Resting, attempted),
         (None, None) => (Standing::NeverTried, copy.added),
@@ -42,7 +51,7 @@ pub struct Allowance {
     #[serde(skip)]
     as_of: Timestamp,
     checks: f64,
-    /// May go below zero, so that an object larger than any saving still gets its turn.
+    /// This may go below zero, so that an object larger than any saving still gets its turn.
     bytes: f64,
 }
 
@@ -80,12 +89,14 @@ impl Allowance {
         Self { as_of: now, checks: 0.0, bytes: 0.0 }
     }
 
+    /// Adds what has been earned since the last call. Of bytes, only one second's worth can be saved.
     pub fn accrue(&mut self, pace: &Pace<'_>, now: Timestamp) {
-        let (elapsed, saving) = (now.since(self.as_of).as_secs_f64(), MAX_SAVING.as_secs_f64());
-        let (checks, bytes) = (pace.checks_per_second(), pace.bytes_per_second());
-        self.checks =
-            (self.checks + checks * elapsed).min(1.0 + (checks * saving).min(pace.copies as f64));
-        self.bytes = (self.bytes + bytes * elapsed).min(bytes);
+        let elapsed = now.since(self.as_of).as_secs_f64();
+        let check_rate = pace.checks_per_second();
+        let byte_rate = pace.bytes_per_second();
+        let max_checks = 1.0 + (check_rate * MAX_SAVING.as_secs_f64()).min(pace.copies as f64);
+        self.checks = (self.checks + check_rate * elapsed).min(max_checks);
+        self.bytes = (self.bytes + byte_rate * elapsed).min(byte_rate);
         self.as_of = now;
     }
 
@@ -100,12 +111,14 @@ impl Allowance {
         if self.bytes < 0.0 {
             return Err(seconds(-self.bytes / pace.bytes_per_second()));
         }
-        if let Some(position) = last_tried.filter(|at| *at >= pace.overdue_before) {
+        // A copy that was never checked, or is overdue, costs only its bytes.
+        if let Some(last_tried) = last_tried
+            && last_tried >= pace.overdue_before
+        {
             if self.checks < 1.0 {
-                let until_overdue = (position + pace.settings.period.0).since(self.as_of);
-                return Err(
-                    seconds((1.0 - self.checks) / pace.checks_per_second()).min(until_overdue)
-                );
+                let until_earned = seconds((1.0 - self.checks) / pace.checks_per_second());
+                let until_overdue = (last_tried + pace.settings.period.0).since(self.as_of);
+                return Err(until_earned.min(until_overdue));
             }
             self.checks -= 1.0;
         }
@@ -114,30 +127,37 @@ impl Allowance {
     }
 }
 
-/// A node's allowance, and what became of the checks that were paid from it. They go by their rows.
+/// A node's allowance, and what became of the checks that were paid from it. A check is identified by
+/// the row number of its record.
 #[derive(Debug, Clone)]
 pub struct AuditBudget {
     pub allowance: Allowance,
-    /// What the node's member actor last said it had in hand.
+    /// The checks that the node's member actor last said it had accepted and not finished.
     held: HashSet<u64>,
-    /// Paid for, but not taken. Paying again could hold up the node's audit for hours.
+    /// The checks that were paid for, but that the member actor did not accept. Paying for them again
+    /// could hold up the node's audit for hours.
     undelivered: HashSet<u64>,
 }
 
 impl AuditBudget {
     pub fn new(now: Timestamp) -> Self {
-        let (held, undelivered) = Default::default();
-        Self { allowance: Allowance::new(now), held, undelivered }
+        Self {
+            allowance: Allowance::new(now),
+            held: HashSet::default(),
+            undelivered: HashSet::default(),
+        }
     }
 
     pub fn is_held(&self, row: u64) -> bool {
         self.held.contains(&row)
     }
 
+    /// Whether any check is outstanding, so that the member actor should be asked even with none to send.
     pub fn awaits_news(&self) -> bool {
         !self.held.is_empty() || !self.undelivered.is_empty()
     }
 
+    /// Like [`Allowance::spend`], except that a check which was already paid for is free.
     pub fn pay(
         &mut self,
         pace: &Pace<'_>,
@@ -152,7 +172,7 @@ impl AuditBudget {
         }
     }
 
-    /// `held` is the member actor's reply, if one came.
+    /// Records which checks were sent to the member actor. `held` is the actor's reply, if one came.
     pub fn ordered(&mut self, sent: Vec<u64>, held: Option<Vec<u64>>) {
         if let Some(held) = held {
             self.held = held.into_iter().collect();

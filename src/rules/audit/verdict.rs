@@ -1,4 +1,4 @@
-//! What a check of a copy proves.
+//! This module decides what a check of a copy proves.
 //!
 //! One bad reply proves little, since a proxy or a cache may have made it. So a good copy that fails a
 //! check is only doubted, and is written off if it fails again `replication.retry_after` later.
@@ -8,37 +8,40 @@ use std::time::Duration;
 use crate::model::change::Finding;
 use crate::model::event::EventKind;
 use crate::model::record::{Check, CheckReason, CopyState, DocumentState, ObjectCopy, Record};
+use crate::model::registry::Member;
 use crate::model::retry::Retry;
 use crate::rules::federation::Federation;
 use crate::rules::object::access::must_show_its_bytes;
 use crate::rules::object::update::RecordUpdate;
 use crate::rules::time::dates::lies_ahead;
-use crate::types::{Checksum, NodeId, excerpt};
+use crate::types::{Checksum, NodeId, Timestamp, excerpt};
 
-/// GMN reports a copy a moment before it commits it, so the first looks come quickly.
+/// GMN reports a copy a moment before it commits it, so the first checks of a new copy come quickly.
 const FIRST_WAIT_FOR_ARRIVAL: Duration = Duration::from_millis(100);
-/// With the default back-off these span half a day. The routine audit goes on from there.
+/// How often a copy that has gone missing is checked again, where that is limited. With the default
+/// back-off these checks span half a day. The routine audit goes on from there.
 const MAX_RECHECKS_OF_MISSING: u32 = 10;
 
-/// The cause for a copy that a drain need not wait for.
+/// The cause that is stored for [`Finding::Gone`]. A drain need not wait for such a copy, and
+/// [`is_unproven`] recognises it by this text.
 const GONE: &str = "the node neither serves nor lists it";
 
 /// Whether this check must read the bytes rather than take the node's word.
 pub fn needs_download(copy: &ObjectCopy, federation: &Federation) -> bool {
-    let thorough = copy.awaits_thorough_check();
+    let is_thorough = copy.awaits_thorough_check();
     let last_read = copy.downloaded.unwrap_or(copy.added);
     match copy.state {
         CopyState::Invalidated { .. } | CopyState::Doubted { .. } | CopyState::Superseded => true,
         CopyState::Good => {
-            thorough || last_read + federation.settings.audit.deep_period.0 <= federation.now
+            is_thorough || last_read + federation.settings.audit.deep_period.0 <= federation.now
         }
         _ => false,
     }
 }
 
-/// Whether the node may have a sound copy although we count none there. A copy that was found bad is
-/// among these, because the fault may have been a proxy's. One that was found missing is too, until a
-/// look during its node's drain has found it in no listing either.
+/// Whether the node may have a sound copy although we count none there. That includes a copy that was
+/// found bad, because the fault may have been a proxy's. It also includes a copy that was found missing,
+/// until a check during its node's drain has shown that the node does not list it either.
 pub fn is_unproven(copy: &ObjectCopy, federation: &Federation) -> bool {
     match &copy.state {
         CopyState::Reported { .. } | CopyState::Deleting(_) => true,
@@ -52,31 +55,38 @@ pub fn is_unproven(copy: &ObjectCopy, federation: &Federation) -> bool {
     }
 }
 
-/// Whether the copy is written off, no other is good, and its node is draining.
+/// Whether the copy is invalidated, no other is good, and its node is draining.
 pub fn is_last_copy_in_drain(copy: &ObjectCopy, record: &Record, federation: &Federation) -> bool {
-    let is_written_off = matches!(copy.state, CopyState::Invalidated { .. });
-    federation.is_draining(&copy.node) && is_written_off && !record.has_good_copy()
+    federation.is_draining(&copy.node) && copy.is_invalidated() && !record.has_good_copy()
 }
 
-/// Whether the copy is written off, and has not been looked at since its node's drain began.
+/// Whether the copy is invalidated, and has not been checked since its node's drain began.
 pub fn awaits_drain_check(copy: &ObjectCopy, federation: &Federation) -> bool {
     let drain = federation.member(&copy.node).and_then(|member| member.drain.as_ref());
-    // No look could ever be later than a date that came from a wrong clock.
-    let began = drain.map(|drain| drain.since).filter(|since| !lies_ahead(*since, federation.now));
-    matches!(copy.state, CopyState::Invalidated { .. }) && copy.attempted < began
+    let Some(drain) = drain else { return false };
+    // No check could ever be later than a start that a wrong clock has dated ahead.
+    if lies_ahead(drain.since, federation.now) {
+        return false;
+    }
+    copy.is_invalidated() && copy.attempted.is_none_or(|attempted| attempted < drain.since)
 }
 
-/// Whether a check speaks for or against the node as a whole. A copy that keeps failing counts only once.
+/// Whether a check counts for the node as a whole (`Some(true)`), against it (`Some(false)`), or not at
+/// all. Too many checks against a node make it suspected.
+///
+/// A copy counts against its node only once, however often it fails afterwards. Otherwise the repeated
+/// checks of a few bad copies would make a sound node suspected.
 pub fn bears_on_the_node(copy: &ObjectCopy, finding: &Finding, record: &Record) -> Option<bool> {
     match finding {
         Finding::Outage(_) | Finding::Superseded | Finding::Undecided => None,
         Finding::Checksum { found, .. } if *found == record.meta.checksum => {
             (copy.is_good() || copy.is_doubted()).then_some(true)
         }
-        // At the first look we may not yet know of the version that has replaced it.
+        // A missing original counts at its second check instead. At the first, we may not yet know of
+        // a later version that has replaced it.
         Finding::Missing if record.is_authority(&copy.node) => {
-            let is_second_look = copy.awaits_thorough_check();
-            (copy.is_doubted() && is_second_look).then_some(false)
+            let is_second_check = copy.is_doubted() && copy.awaits_thorough_check();
+            is_second_check.then_some(false)
         }
         _ => (copy.is_good() && copy.failing_since().is_none()).then_some(false),
     }
@@ -86,9 +96,10 @@ pub fn bears_on_the_node(copy: &ObjectCopy, finding: &Finding, record: &Record) 
 struct Defect {
     cause: String,
     found: Option<Checksum>,
-    /// It has lasted long enough to need no second look.
+    /// The defect has lasted long enough to need no second check.
     is_confirmed: bool,
     is_missing: bool,
+    /// The copy is an original that its node has dropped for a later version.
     is_superseded: bool,
 }
 
@@ -103,24 +114,56 @@ impl Defect {
     }
 }
 
+/// Why a check got no answer.
+#[derive(Clone, Copy, PartialEq)]
+enum Silence {
+    /// The node is up, but gives no answer for this copy.
+    ThisCopy,
+    WholeNode,
+}
+
+/// What decides, after a check, whether a copy that is written off is checked again.
+struct FinishedCheck {
+    /// The copy was requested or reported, and not yet verified.
+    was_new: bool,
+    /// We downloaded the copy and hashed it.
+    has_read_bytes: bool,
+    /// The back-off to go on from.
+    retry: Option<Retry>,
+}
+
 impl RecordUpdate<'_> {
+    /// Records what a check of the node's copy has found.
     pub fn checked(&mut self, node: &NodeId, finding: Finding) {
-        let (now, recorded) = (self.federation.now, self.record.meta.checksum.clone());
+        let now = self.federation.now;
         let Some(copy) = self.record.copy_on_mut(node) else { return };
-        let awaited_until = copy.deadline();
-        if awaited_until.is_none() && !copy.is_on_node() {
+        let deadline = copy.deadline();
+        let was_new = deadline.is_some();
+        if !was_new && !copy.is_on_node() {
             return;
         }
-        // A routine check is put on record only if it has to be repeated.
+        // A routine check is not on record when it runs. It is added here, and stays only if it has
+        // to be repeated.
         if copy.is_good() && copy.check.is_none() {
             copy.check_now(CheckReason::Audit, now);
         }
         copy.attempted = Some(now);
-        let earlier = copy.check;
-        let has_read_bytes = matches!(finding, Finding::Checksum { downloaded: true, .. });
-        match (finding, awaited_until) {
-            (Finding::Checksum { found, downloaded }, _) if found == recorded => {
-                self.matched(node, downloaded)
+        let finished = FinishedCheck {
+            was_new,
+            has_read_bytes: matches!(finding, Finding::Checksum { downloaded: true, .. }),
+            // The retries of a new copy only waited for it to arrive, so its back-off starts anew.
+            retry: if was_new { None } else { copy.check.map(|check| check.retry) },
+        };
+        self.apply_finding(node, finding, deadline);
+        self.recheck_if_written_off(node, finished);
+    }
+
+    /// `deadline` is present for a new copy, which may simply not have arrived yet.
+    fn apply_finding(&mut self, node: &NodeId, finding: Finding, deadline: Option<Timestamp>) {
+        let now = self.federation.now;
+        match (finding, deadline) {
+            (Finding::Checksum { found, downloaded }, _) if found == self.record.meta.checksum => {
+                self.matched(node, downloaded);
             }
             (Finding::Checksum { found, .. }, _) => {
                 self.found_bad(node, Defect::new(format!("its checksum is {found}"), Some(found)));
@@ -130,11 +173,9 @@ impl RecordUpdate<'_> {
             }
             (_, Some(deadline)) if now >= deadline => self.fail(node, "the request expired"),
             (_, Some(_)) => {
-                let postponed = |check: Check| Check {
-                    retry: check.retry.after_failure(now, FIRST_WAIT_FOR_ARRIVAL),
-                    ..check
-                };
-                copy.check = copy.check.map(postponed);
+                if let Some(check) = self.pending_check(node) {
+                    check.retry = check.retry.after_failure(now, FIRST_WAIT_FOR_ARRIVAL);
+                }
             }
             (Finding::Missing, None) => self.found_bad(node, Defect::missing()),
             (Finding::Gone, None) => {
@@ -144,36 +185,37 @@ impl RecordUpdate<'_> {
                 self.found_bad(node, Defect { is_superseded: true, ..Defect::missing() });
             }
             (Finding::Undecided, None) => {
-                let retry = Retry::at(self.federation.after_back_off(1));
-                copy.check = copy.check.map(|check| Check { retry, ..check });
+                let due = self.federation.after_back_off(1);
+                if let Some(check) = self.pending_check(node) {
+                    check.retry = Retry::at(due);
+                }
             }
-            (Finding::Unanswered(cause), None) => self.unanswered(node, &cause, true),
-            (Finding::Outage(cause), None) => self.unanswered(node, &cause, false),
+            (Finding::Unanswered(cause), None) => self.unanswered(node, &cause, Silence::ThisCopy),
+            (Finding::Outage(cause), None) => self.unanswered(node, &cause, Silence::WholeNode),
         }
-        // A new copy was written off at its first look, so it gets its second one afterwards.
-        let earlier_retry = earlier.filter(|_| awaited_until.is_none()).map(|check| check.retry);
-        self.look_again(node, earlier_retry, has_read_bytes, awaited_until.is_some());
     }
 
-    /// What is missing may come back with its mount. That matters for an original, and most for a last copy.
-    fn look_again(
-        &mut self,
-        node: &NodeId,
-        earlier: Option<Retry>,
-        has_read_bytes: bool,
-        is_new: bool,
-    ) {
+    fn pending_check(&mut self, node: &NodeId) -> Option<&mut Check> {
+        self.record.copy_on_mut(node)?.check.as_mut()
+    }
+
+    /// Orders another check of a copy that is written off, where that is worth it. A missing file may
+    /// come back when its disk is mounted again, which matters for an original and most for a last
+    /// copy. A new copy is written off at its first check, so it gets its second check here.
+    fn recheck_if_written_off(&mut self, node: &NodeId, finished: FinishedCheck) {
         let federation = self.federation;
         let is_last = !self.record.has_good_copy();
         let is_original = self.record.is_authority(node);
         let Some(copy) = self.record.copy_on_mut(node) else { return };
-        let retry = federation.retry_later(earlier.unwrap_or(Retry::at(federation.now)));
-        let has_looks_left = retry.failures <= MAX_RECHECKS_OF_MISSING;
+        let retry = federation.retry_later(finished.retry.unwrap_or(Retry::at(federation.now)));
+        let has_rechecks_left = retry.failures <= MAX_RECHECKS_OF_MISSING;
         let is_worth_it = match copy.state {
             CopyState::Invalidated { .. } => {
-                is_last || is_new || (is_original && !has_read_bytes && has_looks_left)
+                let original_may_return =
+                    is_original && !finished.has_read_bytes && has_rechecks_left;
+                is_last || finished.was_new || original_may_return
             }
-            CopyState::Superseded => is_last && has_looks_left,
+            CopyState::Superseded => is_last && has_rechecks_left,
             _ => false,
         };
         if is_worth_it && !federation.is_cn(node) {
@@ -181,47 +223,64 @@ impl RecordUpdate<'_> {
         }
     }
 
-    /// Once no good copy is left, those that were written off earlier are looked at again too.
+    /// Once no good copy is left, orders checks of the copies that were invalidated earlier.
     pub fn look_for_last_copies(&mut self) {
         if self.record.has_good_copy() {
             return;
         }
         for copy in &mut self.record.copies {
-            let is_invalidated = matches!(copy.state, CopyState::Invalidated { .. });
             if awaits_drain_check(copy, self.federation) {
                 copy.check_now(CheckReason::Asked, self.federation.now);
-            } else if is_invalidated && copy.check.is_none() && !self.federation.is_cn(&copy.node) {
+            } else if copy.is_invalidated()
+                && copy.check.is_none()
+                && !self.federation.is_cn(&copy.node)
+            {
                 copy.check_now(CheckReason::Audit, self.federation.after_back_off(1));
             }
         }
     }
 
+    /// The copy's checksum is the recorded one. Unless we `downloaded` it, that is only the node's word.
     fn matched(&mut self, node: &NodeId, downloaded: bool) {
-        let (now, federation) = (self.federation.now, self.federation);
-        let is_final = downloaded || !self.record.can_be_hashed();
-        let record = &self.record;
+        let federation = self.federation;
+        let now = federation.now;
+        // For an algorithm that we cannot compute, the node's word is the best evidence there is.
+        let is_conclusive = downloaded || !self.record.can_be_hashed();
         let was_refused_the_record =
-            record.copy_on(node).is_some_and(|copy| must_show_its_bytes(copy, record));
+            self.record.copy_on(node).is_some_and(|copy| must_show_its_bytes(copy, &self.record));
         let Some(copy) = self.record.copy_on_mut(node) else { return };
-        let kind = match copy.state {
-            // The reason may have grown while the check ran, and then the node's word is not enough.
-            _ if !is_final && needs_download(copy, federation) && !copy.is_good() => return,
-            CopyState::Good => None,
-            _ if copy.is_doubted() || copy.is_written_off() => Some(EventKind::CopyRestored),
-            _ => Some(EventKind::CopyVerified),
-        };
-        let more_was_asked = |check: &Check| !is_final && check.reason.is_thorough();
-        copy.check = copy.check.filter(|check| kind.is_none() && more_was_asked(check));
-        (copy.state, copy.verified) = (CopyState::Good, Some(now));
-        copy.downloaded = downloaded.then_some(now).or(copy.downloaded);
-        (copy.awaited, copy.reported_failure) = (false, false);
-        if downloaded && was_refused_the_record {
-            copy.notice = Some(Retry::at(now));
+
+        // The copy may have been doubted or written off while the check ran. The node's word is then
+        // not enough to restore it.
+        if !copy.is_good() && !is_conclusive && needs_download(copy, federation) {
+            return;
         }
-        // A node that repeats a stored checksum keeps its record of failures.
-        copy.failures = if downloaded { 0 } else { copy.failures };
-        if let Some(kind) = kind {
-            self.note(kind, Some(node), "");
+        let event = if copy.is_good() {
+            None
+        } else if copy.is_doubted() || copy.is_written_off() {
+            Some(EventKind::CopyRestored)
+        } else {
+            Some(EventKind::CopyVerified)
+        };
+        let still_needs_download = copy.is_good() && !is_conclusive && copy.awaits_thorough_check();
+        if !still_needs_download {
+            copy.check = None;
+        }
+        copy.state = CopyState::Good;
+        copy.verified = Some(now);
+        copy.awaited = false;
+        copy.reported_failure = false;
+        if downloaded {
+            copy.downloaded = Some(now);
+            // Only a download clears the failures, since a node may repeat a checksum that it stored.
+            copy.failures = 0;
+            // The node may read the record from now on, so it can follow a notice.
+            if was_refused_the_record {
+                copy.notice = Some(Retry::at(now));
+            }
+        }
+        if let Some(event) = event {
+            self.note(event, Some(node), "");
         }
     }
 
@@ -232,16 +291,21 @@ impl RecordUpdate<'_> {
             CopyState::Superseded if defect.is_missing => copy.check = None,
             CopyState::Invalidated { .. } if defect.is_superseded => self.supersede(node),
             CopyState::Invalidated { replace_at, .. } => {
-                // What could not be deleted may have gone by itself, which makes room for a new copy.
-                let replace_at = replace_at.or(defect.is_missing.then_some(federation.now));
+                // A copy that could not be deleted may have gone by itself, which makes room for a
+                // new one.
+                let replace_at = match replace_at {
+                    None if defect.is_missing => Some(federation.now),
+                    unchanged => unchanged,
+                };
                 copy.state =
                     CopyState::Invalidated { cause: defect.cause, found: defect.found, replace_at };
                 copy.check = None;
             }
-            // Our own copy was read from our own disks, with nothing in between.
+            // Our own copy needs no second check, since no proxy stands between us and our disks.
             CopyState::Good | CopyState::Doubted { .. } if !federation.is_cn(node) => {
                 self.doubt_or_write_off(node, defect);
             }
+            // A new copy that arrives bad may have been made from a bad source.
             CopyState::Requested { source, .. }
             | CopyState::Reported { source: Some(source), .. } => {
                 self.invalidate(node, &defect.cause, defect.found);
@@ -255,39 +319,44 @@ impl RecordUpdate<'_> {
         }
     }
 
+    /// Handles a defect in a copy that is good or doubted. The copy is written off only once the defect
+    /// is confirmed, and never invalidated while its whole node is suspected.
     fn doubt_or_write_off(&mut self, node: &NodeId, defect: Defect) {
         let federation = self.federation;
-        let is_suspected = federation.member(node).is_some_and(|member| member.suspected.is_some());
+        let is_suspected = federation.is_suspected(node);
         let Some(copy) = self.record.copy_on_mut(node) else { return };
-        let is_first_look = copy.is_good();
-        let earlier = copy.check.filter(|_| !is_first_look);
+        let is_first_failure = copy.is_good();
+        let earlier = if is_first_failure { None } else { copy.check };
         let doubted_since =
             earlier.and_then(|check| check.failing_since).unwrap_or(federation.latest());
-        let second_look_at = doubted_since + federation.first_wait();
-        let is_confirmed = defect.is_confirmed || federation.earliest() >= second_look_at;
+        let second_check_at = doubted_since + federation.first_wait();
+        let is_confirmed = defect.is_confirmed || federation.earliest() >= second_check_at;
         let is_held_back = is_suspected && !defect.is_superseded;
-        if is_held_back || !is_confirmed {
-            let retry = federation
-                .retry_later(earlier.map_or(Retry::at(federation.now), |check| check.retry));
-            let (reason, retry) = if is_held_back {
-                (CheckReason::Audit, retry)
-            } else if federation.now < second_look_at {
-                (CheckReason::Asked, Retry::at(second_look_at))
-            } else {
-                // Our clock is in doubt, so we cannot tell that the time has come.
-                (CheckReason::Asked, retry)
-            };
-            copy.state = CopyState::Doubted { cause: excerpt(&defect.cause, 300) };
-            copy.check = Some(Check { reason, retry, failing_since: Some(doubted_since) });
-        }
-        if is_first_look && !defect.is_superseded {
+
+        if is_first_failure && !defect.is_superseded {
             self.note(EventKind::AuditFailed, Some(node), &defect.cause);
         }
-        if is_confirmed && defect.is_superseded {
-            self.supersede(node);
-        } else if is_confirmed && !is_held_back {
-            self.invalidate(node, &defect.cause, defect.found);
+        if is_confirmed && !is_held_back {
+            if defect.is_superseded {
+                self.supersede(node);
+            } else {
+                self.invalidate(node, &defect.cause, defect.found);
+            }
+            return;
         }
+
+        let earlier_retry = earlier.map_or(Retry::at(federation.now), |check| check.retry);
+        let backed_off = federation.retry_later(earlier_retry);
+        let (reason, retry) = if is_held_back {
+            (CheckReason::Audit, backed_off)
+        } else if federation.now < second_check_at {
+            (CheckReason::Asked, Retry::at(second_check_at))
+        } else {
+            // Our clock says that the time for the second check has come, but the clock is in doubt.
+            (CheckReason::Asked, backed_off)
+        };
+        let copy = self.set_state(node, CopyState::Doubted { cause: excerpt(&defect.cause, 300) });
+        copy.check = Some(Check { reason, retry, failing_since: Some(doubted_since) });
     }
 
     fn supersede(&mut self, node: &NodeId) {
@@ -299,15 +368,18 @@ impl RecordUpdate<'_> {
         );
     }
 
+    /// Writes a copy off as bad or missing. `found` is the checksum that it has instead, if known.
     pub fn invalidate(&mut self, node: &NodeId, cause: &str, found: Option<Checksum>) {
         let federation = self.federation;
-        let failures = self.record.copy_on(node).map_or(0, |copy| copy.failures);
+        let failures = self.record.failures_on(node);
         // A first fault is mended at once; a node that spoils the copy again has to wait.
         let replace_at =
             Some(if failures == 0 { federation.now } else { federation.after_back_off(failures) });
         let state = CopyState::Invalidated { cause: excerpt(cause, 300), found, replace_at };
         let copy = self.set_state(node, state);
-        (copy.check, copy.awaited, copy.failures) = (None, false, failures.saturating_add(1));
+        copy.check = None;
+        copy.awaited = false;
+        copy.failures = failures.saturating_add(1);
         self.note(EventKind::CopyInvalidated, Some(node), cause);
         if federation.is_cn(node) {
             self.record.document = DocumentState::Wanted(Retry::at(federation.now));
@@ -316,30 +388,37 @@ impl RecordUpdate<'_> {
         }
     }
 
-    /// No answer proves nothing, unless a node that is up keeps giving none.
-    fn unanswered(&mut self, node: &NodeId, cause: &str, node_is_up: bool) {
+    /// A check without an answer proves nothing, and is repeated. But if a node that is up gives no
+    /// answer for `audit.unverifiable_after`, that counts as a confirmed defect.
+    fn unanswered(&mut self, node: &NodeId, cause: &str, silence: Silence) {
         let federation = self.federation;
-        let member = federation.member(node);
-        let node_is_up = node_is_up && member.is_none_or(|it| it.is_up());
+        let node_is_up =
+            silence == Silence::ThisCopy && federation.member(node).is_none_or(Member::is_up);
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         let Some(check) = copy.check.take() else { return };
         if copy.is_written_off() {
             return;
         }
-        // The time in which we could not ask, as during an outage or a pause, does not count.
-        let earlier =
-            check.failing_since.map(|since| since + federation.earliest().since(check.retry.due));
-        let failing_since = node_is_up.then(|| earlier.unwrap_or(federation.latest()));
-        let limit =
-            failing_since.map(|since| since + federation.settings.audit.unverifiable_after.0);
         let mut retry = federation.retry_later(check.retry);
-        retry.due =
-            limit.filter(|limit| *limit > federation.now).map_or(retry.due, |it| it.min(retry.due));
-        copy.check = Some(Check { retry, failing_since, ..check });
-        if limit.is_some_and(|limit| federation.earliest() >= limit) {
+        if !node_is_up {
+            copy.check = Some(Check { retry, failing_since: None, ..check });
+            return;
+        }
+
+        let failing_since = match check.failing_since {
+            // The time for which this check was overdue, as during a pause, does not count.
+            Some(since) => since + federation.earliest().since(check.retry.due),
+            None => federation.latest(),
+        };
+        let give_up_at = failing_since + federation.settings.audit.unverifiable_after.0;
+        if give_up_at > federation.now {
+            retry.due = retry.due.min(give_up_at);
+        }
+        copy.check = Some(Check { retry, failing_since: Some(failing_since), ..check });
+        if federation.earliest() >= give_up_at {
             let defect = Defect::new(format!("it cannot be checked: {cause}"), None);
             self.found_bad(node, Defect { is_confirmed: true, ..defect });
-        } else if node_is_up && check.failing_since.is_none() {
+        } else if check.failing_since.is_none() {
             self.note(EventKind::AuditFailed, Some(node), &format!("no answer: {cause}"));
         }
     }

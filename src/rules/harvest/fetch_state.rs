@@ -1,14 +1,20 @@
-//! What is pending, or was refused, for one pid at one node. Stored, and changed inside `apply`.
+//! This module decides which entries of a listing need a fetch, and how each attempt changes the
+//! [`FetchState`] of its pid at its node.
+//!
+//! `queue_fetch` and `settle` run inside `apply`, so they must give the same result on every host.
+
+use std::time::Duration;
 
 use crate::model::fetch::{Fetch, FetchOutcome, FetchReason, FetchState, Objection, Refusal};
 use crate::model::harvest::Extent;
 use crate::model::problem::Cause;
-use crate::model::record::{CopyState, Record};
+use crate::model::record::Record;
 use crate::model::retry::Retry;
 use crate::model::work::{Lane, Task};
 use crate::types::{NodeId, ObjectInfo, Pid, Timestamp, excerpt};
 
-/// A listed object may not be readable yet, if its node lists before it commits.
+/// How often a doubtful reply is tried again. For example, a listed object may not be readable yet if its
+/// node lists it before committing it.
 const MAX_RETRIES: u32 = 2;
 
 impl Fetch {
@@ -25,6 +31,7 @@ impl Fetch {
 }
 
 impl FetchState {
+    /// Makes a fetch due now. One that is already pending keeps its count of failures.
     pub fn queue_fetch(&mut self, reason: FetchReason, generation: u64, now: Timestamp) {
         let mut fetch = self.fetch.take().unwrap_or(Fetch {
             generation,
@@ -39,6 +46,7 @@ impl FetchState {
         if let FetchReason::ReferredBy(holder) = &reason {
             fetch.awaited_by = Some(holder.clone());
         }
+        // The old reason is kept where it says more than the new one.
         fetch.reason = match (fetch.reason, reason) {
             (_, reason @ FetchReason::SupersededBy(_)) => reason,
             (kept @ FetchReason::Synchronize, _) | (kept, FetchReason::Recheck) => kept,
@@ -51,73 +59,88 @@ impl FetchState {
         self.fetch = Some(fetch);
     }
 
-    /// Records what came of an attempt. `generation` names the fetch, if one was the cause.
+    /// Records what came of an attempt. `generation` is that of the fetch which was attempted, if any.
+    /// A fetch that was queued again meanwhile has another generation, and stays pending.
     pub fn settle(&mut self, outcome: FetchOutcome, generation: Option<u64>, now: Timestamp) {
         let attempted = self.fetch.take_if(|fetch| Some(fetch.generation) == generation);
         let listed = attempted.as_ref().and_then(Fetch::listed);
-        let again = |fetch: Fetch, wait, last_error| Fetch {
-            retry: fetch.retry.after_failure(now, wait),
-            last_error,
-            ..fetch
-        };
-        let second_chance = |fetch: Option<Fetch>, wait| {
-            fetch.filter(Fetch::has_chances_left).map(|fetch| again(fetch, wait, None))
-        };
-        match (outcome, attempted) {
-            (FetchOutcome::Taken, _) => {
-                drop(self.refusal.take_if(|it| it.objection.cause != Cause::BadOriginal))
+        match outcome {
+            FetchOutcome::Taken => {
+                self.refusal.take_if(|refusal| refusal.is_of_record());
             }
-            (FetchOutcome::Refused(objection), _) => self.refuse(objection, listed, now),
-            (FetchOutcome::BadDocument { detail, wait }, fetch) => {
-                self.fetch = second_chance(fetch, wait).or(self.fetch.take());
+            FetchOutcome::Refused(objection) => self.refuse(objection, listed, now),
+            FetchOutcome::BadDocument { detail, wait } => {
+                self.retry_if_chances_left(attempted, wait, now);
                 self.refuse(Objection::new(Cause::BadDocument, detail), listed, now);
             }
-            (FetchOutcome::RefusedForNow { objection, wait }, fetch) => {
-                self.fetch = second_chance(fetch, wait).or(self.fetch.take());
+            FetchOutcome::RefusedForNow { objection, wait } => {
+                self.retry_if_chances_left(attempted, wait, now);
                 self.refuse(objection, listed, now);
             }
-            (FetchOutcome::NotFound { wait }, Some(fetch)) => match fetch.reason {
-                FetchReason::ReferredBy(_) | FetchReason::Recheck => self.refusal = None,
-                FetchReason::SupersededBy(_) => {
-                    self.fetch = second_chance(Some(fetch), wait);
-                    self.refusal = None;
+            FetchOutcome::NotFound { wait } => {
+                if let Some(fetch) = attempted {
+                    self.not_found(fetch, wait, now);
                 }
-                FetchReason::Listed(_) if fetch.has_chances_left() => {
-                    self.fetch = Some(again(fetch, wait, Some("listed, but not found".into())));
+            }
+            FetchOutcome::Failed { error, wait } => {
+                if let Some(fetch) = attempted {
+                    self.retry(fetch, Some(excerpt(&error, 600)), wait, now);
                 }
-                _ => {
-                    let detail = "the node answers NotFound for this identifier";
-                    self.refuse(Objection::new(Cause::NotServed, detail), listed, now);
+            }
+            FetchOutcome::Referred { wait, .. } => {
+                if let Some(fetch) = attempted {
+                    self.fetch =
+                        Some(Fetch { referred: true, retry: Retry::at(now + wait), ..fetch });
                 }
-            },
-            (FetchOutcome::Failed { error, wait }, Some(fetch)) => {
-                self.fetch = Some(again(fetch, wait, Some(excerpt(&error, 600))));
             }
-            (FetchOutcome::Referred { wait, .. }, Some(fetch)) => {
-                self.fetch = Some(Fetch { referred: true, retry: Retry::at(now + wait), ..fetch });
+            FetchOutcome::Complained => {
+                // A bad original was noted here only for its complaint. Its record shows the problem.
+                self.refusal.take_if(|refusal| !refusal.is_of_record());
+                if let Some(refusal) = &mut self.refusal {
+                    refusal.complaint = None;
+                }
             }
-            (FetchOutcome::Complained, _) => {
-                // Once told, a bad original is on show through its record.
-                self.refusal.take_if(|it| it.objection.cause == Cause::BadOriginal);
-                self.refusal.iter_mut().for_each(|refusal| refusal.complaint = None);
+            FetchOutcome::ComplaintFailed { wait } => {
+                if let Some(Refusal { complaint: Some(retry), .. }) = &mut self.refusal {
+                    *retry = retry.after_failure(now, wait);
+                }
             }
-            (FetchOutcome::ComplaintFailed { wait }, _) => {
-                let complaint = self.refusal.iter_mut().flat_map(|refusal| &mut refusal.complaint);
-                complaint.for_each(|retry| *retry = retry.after_failure(now, wait));
-            }
-            (FetchOutcome::BadOriginal(detail), _) => {
+            FetchOutcome::BadOriginal(detail) => {
                 self.refuse(Objection::new(Cause::BadOriginal, detail), None, now);
             }
-            (
-                FetchOutcome::NotFound { .. }
-                | FetchOutcome::Failed { .. }
-                | FetchOutcome::Referred { .. },
-                None,
-            ) => {}
         }
     }
 
-    /// The node hears of each distinct objection once.
+    /// NotFound is the node's fault only if the node itself has said that it has the object.
+    fn not_found(&mut self, fetch: Fetch, wait: Duration, now: Timestamp) {
+        match fetch.reason {
+            FetchReason::ReferredBy(_) | FetchReason::Recheck => self.refusal = None,
+            FetchReason::SupersededBy(_) => {
+                self.retry_if_chances_left(Some(fetch), wait, now);
+                self.refusal = None;
+            }
+            FetchReason::Listed(_) if fetch.has_chances_left() => {
+                self.retry(fetch, Some("listed, but not found".into()), wait, now);
+            }
+            FetchReason::Listed(_) | FetchReason::Synchronize => {
+                let detail = "the node answers NotFound for this identifier";
+                self.refuse(Objection::new(Cause::NotServed, detail), fetch.listed(), now);
+            }
+        }
+    }
+
+    fn retry(&mut self, fetch: Fetch, last_error: Option<String>, wait: Duration, now: Timestamp) {
+        self.fetch =
+            Some(Fetch { retry: fetch.retry.after_failure(now, wait), last_error, ..fetch });
+    }
+
+    fn retry_if_chances_left(&mut self, attempted: Option<Fetch>, wait: Duration, now: Timestamp) {
+        if let Some(fetch) = attempted.filter(Fetch::has_chances_left) {
+            self.retry(fetch, None, wait, now);
+        }
+    }
+
+    /// Records a refusal. Only an objection that differs from the last one leads to a new complaint.
     fn refuse(&mut self, objection: Objection, listed: Option<Timestamp>, now: Timestamp) {
         self.refusal = Some(match self.refusal.take() {
             Some(same) if same.objection == objection => {
@@ -127,10 +150,12 @@ impl FetchState {
         });
     }
 
+    /// The tasks that follow from this state: the fetch, and the complaint.
     pub fn tasks(&self, node: &NodeId, pid: &Pid) -> impl Iterator<Item = Task> {
         let fetch = self.fetch.as_ref().map(|fetch| {
-            let pressing = fetch.reason == FetchReason::Synchronize || fetch.awaited_by.is_some();
-            (if pressing { Lane::Synchronize } else { Lane::Fetch }, fetch.retry.due)
+            let is_awaited = fetch.reason == FetchReason::Synchronize || fetch.awaited_by.is_some();
+            let lane = if is_awaited { Lane::Synchronize } else { Lane::Fetch };
+            (lane, fetch.retry.due)
         });
         let complaint = self.refusal.as_ref().and_then(|refusal| refusal.complaint);
         let due = fetch.into_iter().chain(complaint.map(|retry| (Lane::Complain, retry.due)));
@@ -143,11 +168,12 @@ impl FetchState {
         })
     }
 
+    /// The problems that this state shows.
     pub fn causes(&self) -> impl Iterator<Item = Cause> {
-        let failing = self.fetch.as_ref().and_then(|fetch| fetch.last_error.as_ref());
-        let refused = self.refusal.as_ref().map(|refusal| refusal.objection.cause);
-        let refused = refused.filter(|cause| *cause != Cause::BadOriginal);
-        refused.into_iter().chain(failing.map(|_| Cause::FetchFailing))
+        let refusal = self.refusal.as_ref().filter(|refusal| refusal.is_of_record());
+        let is_failing = self.fetch.as_ref().is_some_and(|fetch| fetch.last_error.is_some());
+        let refused = refusal.map(|refusal| refusal.objection.cause);
+        refused.into_iter().chain(is_failing.then_some(Cause::FetchFailing))
     }
 }
 
@@ -165,7 +191,8 @@ fn is_older_than_listed(modified: Option<Timestamp>, listed: Timestamp) -> bool 
     modified < Some(listed) && !is_as_listed(modified, listed)
 }
 
-/// Whether an entry of a node's listing tells us anything that we have not taken in.
+/// Whether an entry of a node's listing calls for a fetch, because it may tell us something that we
+/// have not ingested.
 pub fn is_news(
     entry: &ObjectInfo,
     node: &NodeId,
@@ -173,39 +200,43 @@ pub fn is_news(
     fetch_state: &FetchState,
     extent: Extent,
 ) -> bool {
-    // A full run tries each refusal again, and has to know that the node still lists it.
-    if extent == Extent::Full
-        && fetch_state.refusal.as_ref().is_some_and(|it| it.objection.cause != Cause::BadOriginal)
-    {
+    let is_full_run = extent == Extent::Full;
+    let refusal = fetch_state.refusal.as_ref();
+    // A full run tries each refused record again, and has to know that the node still lists it.
+    if is_full_run && refusal.is_some_and(Refusal::is_of_record) {
         return true;
     }
     let date = Some(entry.modified);
-    let dealt_with = fetch_state.fetch.as_ref().is_some_and(|fetch| fetch.listed() == date)
-        || fetch_state.refusal.as_ref().is_some_and(|refusal| refusal.listed == date);
-    let Some(record) = record else { return !dealt_with };
-    if dealt_with || record.deleted {
+    let pending_date = fetch_state.fetch.as_ref().and_then(Fetch::listed);
+    if pending_date == date || refusal.is_some_and(|refusal| refusal.listed == date) {
+        return false;
+    }
+    let Some(record) = record else { return true };
+    if record.deleted {
         return false;
     }
     let Some(copy) = record.copy_on(node) else { return true };
-    // A fetch may be waiting for a date that the node no longer lists.
-    let is_misled = fetch_state.fetch.as_ref().is_some_and(|fetch| fetch.listed().is_some());
-    let is_given_up = matches!(copy.state, CopyState::Failed { .. } | CopyState::Superseded);
-    let is_stale =
-        record.is_authority(node) && is_older_than_listed(record.meta.modified, entry.modified);
-    if is_misled || (extent == Extent::Full && (is_given_up || is_stale)) {
+    // The pending fetch waits for a record of another date, which the node no longer lists.
+    if pending_date.is_some() {
         return true;
     }
-    let checksum = &record.meta.checksum;
-    let same_bytes = entry.size == record.meta.size
-        && (entry.checksum == *checksum || entry.checksum.algorithm != checksum.algorithm);
-    if record.is_authority(node) {
-        !same_bytes || copy.listed != date || record.second_hand
+    let is_authority = record.is_authority(node);
+    let is_stale = is_authority && is_older_than_listed(record.meta.modified, entry.modified);
+    if is_full_run && (copy.is_given_up() || is_stale) {
+        return true;
+    }
+    if !record.may_have_bytes(entry.size, &entry.checksum) {
+        return true;
+    }
+    let has_new_date = copy.listed != date;
+    if is_authority {
+        has_new_date || record.second_hand
     } else if record.meta.origin.as_ref() == Some(node) && copy.listed.is_some() {
-        // Its owner may have closed it there after a drain handed it over.
-        !same_bytes || copy.listed != date
+        // The owner may have restricted the object on its first node after a drain handed it over.
+        has_new_date
     } else {
         // A replica's record never overrides ours, so only its presence is news.
-        !same_bytes || !(copy.is_on_node() || copy.is_under_way() || copy.listed == date)
+        has_new_date && !copy.is_on_node() && !copy.is_under_way()
     }
 }
 
@@ -213,7 +244,6 @@ pub fn is_news(
 mod tests {
     use super::*;
     use crate::rules::fixtures::start;
-    use std::time::Duration;
 
     const WAIT: Duration = Duration::from_secs(60);
 

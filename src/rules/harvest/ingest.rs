@@ -1,4 +1,7 @@
-//! Taking in a record that a node gave us.
+//! This module decides what a record that a node gave us means for our own record of the object.
+//!
+//! An unknown object is registered. For a known object, a record from its authority is merged into
+//! ours, while a record from any other node only shows that the node may have a copy.
 
 use super::fetch_state::is_as_listed;
 use super::merge::{self, Field, Merged, Regime, completed_from, differences, merge};
@@ -12,19 +15,23 @@ use crate::rules::federation::Federation;
 use crate::rules::object::update::RecordUpdate;
 use crate::types::{AccessPolicy, NodeId, Pid, SystemMetadata, Timestamp};
 
-/// No honest counter gets this high, and one at its limit could never be raised again.
+/// No honest `serialVersion` gets this high, and one at the limit of its type could never be raised.
 const MAX_SERIAL: u64 = 1 << 62;
 
-/// What is wrong with a document in itself.
+/// What is wrong with system metadata in itself, if anything.
 pub fn flaw_in(meta: &SystemMetadata) -> Option<&'static str> {
     let own = Some(&meta.pid);
-    let flaws = [
-        (meta.obsoletes.as_ref() == own, "obsoletes names the object itself"),
-        (meta.obsoleted_by.as_ref() == own, "obsoletedBy names the object itself"),
-        (meta.series.as_ref() == own, "seriesId is the object's own identifier"),
-        (meta.serial_version > MAX_SERIAL, "serialVersion is too large"),
-    ];
-    flaws.into_iter().find(|(present, _)| *present).map(|(_, flaw)| flaw)
+    if meta.obsoletes.as_ref() == own {
+        Some("obsoletes names the object itself")
+    } else if meta.obsoleted_by.as_ref() == own {
+        Some("obsoletedBy names the object itself")
+    } else if meta.series.as_ref() == own {
+        Some("seriesId is the object's own identifier")
+    } else if meta.serial_version > MAX_SERIAL {
+        Some("serialVersion is too large")
+    } else {
+        None
+    }
 }
 
 /// Their record with ours standing in for each part that `flaw_in` objects to.
@@ -56,6 +63,8 @@ pub fn first_record(mut meta: SystemMetadata, from: &NodeId, now: Timestamp) -> 
     Record::new(meta, now)
 }
 
+/// Fails if nothing can be taken from the record. A record that is refused only in part gives an update
+/// whose `objection` is set.
 pub fn ingest<'a>(
     known: Option<&Record>,
     harvested: Harvested,
@@ -74,6 +83,7 @@ pub fn ingest<'a>(
             update.narrow(&node, &meta.access);
             return Ok(update);
         }
+        // A flaw in the authority's record must not hide its other changes, such as a new restriction.
         (Some(record), flaw) if record.is_authority(&node) => {
             let mut update = RecordUpdate::new(record.clone(), federation);
             update.update_from_authority(&node, &without_flaws(meta, &record.meta), &gone);
@@ -95,7 +105,9 @@ pub fn ingest<'a>(
             update
         }
     };
-    if let Some(document) = document.filter(|_| update.record.kept_document().is_none()) {
+    if let Some(document) = document
+        && update.record.kept_document().is_none()
+    {
         update.keep_document(document, Some(&node));
     }
     // A record that was refused in part is still news, so that it is read again.
@@ -109,41 +121,45 @@ pub fn ingest<'a>(
 
 impl RecordUpdate<'_> {
     fn update_from_authority(&mut self, node: &NodeId, theirs: &SystemMetadata, gone: &[Pid]) {
-        let now = self.federation.now;
         let regime = self.federation.member(node).map_or(Regime::V2, Regime::of);
-        let Merged { meta, objection } = if self.record.second_hand {
+        let merged = if self.record.second_hand {
             replace_second_hand(&self.record, theirs, regime)
         } else {
-            merge(&self.record, theirs, regime, gone, now)
+            merge(&self.record, theirs, regime, gone, self.federation.now)
         };
-        let is_older = objection.as_ref().is_some_and(|it| it.cause == Cause::OlderRecord);
-        if !(is_older && is_behind_our_notice(&self.record, node, theirs)) {
-            if meta.modified != self.record.meta.modified {
-                self.record.ordered_at = meta.modified.map_or(now, |date| date.min(now));
-            }
-            let is_narrowed = objection.is_some()
-                && meta.modified == self.record.meta.modified
-                && meta.access != self.record.meta.access;
-            self.take_from_authority(node, meta);
-            if is_narrowed {
-                self.forget_listing(node);
-            }
-            self.objection = objection;
+        let is_older = merged.objection.as_ref().is_some_and(|it| it.cause == Cause::OlderRecord);
+        let is_excused = is_older && is_behind_our_notice(&self.record, node, theirs);
+        if !is_excused {
+            self.take_merged(node, merged);
         }
+        // A v1 node follows our record, so it is sent a notice even of a change that it made.
         self.origin = (regime != Regime::V1).then(|| node.clone());
+        // A node whose record is for other bytes has no copy of this object.
         if !theirs.has_content_of(&self.record.meta) && self.objection.is_some() {
             return;
         }
         self.record.second_hand = false;
-        let is_unheld = |copy: &ObjectCopy| {
-            matches!(copy.state, CopyState::Failed { .. } | CopyState::Superseded)
-        };
-        if self.record.copy_on(node).is_none_or(is_unheld) {
+        if self.record.copy_on(node).is_none_or(ObjectCopy::is_given_up) {
             self.claim(node, "found in its listing");
         }
     }
 
-    /// True if a field has changed.
+    fn take_merged(&mut self, node: &NodeId, Merged { meta, objection }: Merged) {
+        let now = self.federation.now;
+        let has_new_date = meta.modified != self.record.meta.modified;
+        if has_new_date {
+            self.record.ordered_at = meta.modified.map_or(now, |date| date.min(now));
+        }
+        let is_narrowed =
+            objection.is_some() && !has_new_date && meta.access != self.record.meta.access;
+        self.take_from_authority(node, meta);
+        if is_narrowed {
+            self.forget_listing(node);
+        }
+        self.objection = objection;
+    }
+
+    /// Stores `meta` and notes which fields it changes. Returns whether it changes any.
     fn take_from_authority(&mut self, node: &NodeId, meta: SystemMetadata) -> bool {
         let changed = differences(&self.record.meta, &meta);
         self.record.meta = meta;
@@ -153,27 +169,33 @@ impl RecordUpdate<'_> {
         !changed.is_empty()
     }
 
-    /// Of a record that cannot be read as a whole, we take only what closes the object further.
+    /// Takes from an access policy only what restricts the object. This is for a record of the
+    /// authority's that cannot be read, or trusted, as a whole.
     pub fn narrow(&mut self, node: &NodeId, access: &AccessPolicy) {
         let owns_access =
             self.federation.member(node).is_some_and(|it| Regime::of(it) != Regime::V1);
-        if self.record.is_authority(node) && owns_access && !self.record.deleted {
-            let ours = &self.record.meta;
-            if self.take_from_authority(node, narrowed(ours, access, &ours.rights_holder)) {
-                self.forget_listing(node);
-            }
-            self.origin = Some(node.clone());
+        if !self.record.is_authority(node) || !owns_access || self.record.deleted {
+            return;
         }
+        let ours = &self.record.meta;
+        let is_changed =
+            self.take_from_authority(node, narrowed(ours, access, &ours.rights_holder));
+        if is_changed {
+            self.forget_listing(node);
+        }
+        self.origin = Some(node.clone());
     }
 
-    /// Our record is no longer the node's record of that date, so the node's next entry for it is news.
+    /// Makes the node's next entry for the object count as news. After narrowing, our record is not the
+    /// node's record of any date.
     fn forget_listing(&mut self, node: &NodeId) {
         if let Some(copy) = self.record.copy_on_mut(node) {
             copy.listed = None;
         }
     }
 
-    /// The node has dropped this version, so only the next one's record could tell us of the link.
+    /// Sets `obsoletedBy` for a version that its node has dropped. Only the next version's record could
+    /// tell us of that link.
     pub fn link_to_successor(&mut self, next: Pid) {
         if self.record.meta.obsoleted_by.is_none() && !self.record.deleted {
             self.record.meta.obsoleted_by = Some(next);
@@ -190,41 +212,42 @@ impl RecordUpdate<'_> {
     ) -> Result<(), Objection> {
         same_bytes(&self.record, theirs)?;
         let last_seen = self.record.copy_on(node).and_then(|copy| copy.listed);
-        if has_handed_over(node, &self.record, self.federation)
+        let is_change_at_former_authority = has_handed_over(node, &self.record, self.federation)
             && theirs.authority.as_ref() == Some(node)
-            && theirs.modified != last_seen
-            && self.take_from_authority(
-                node,
-                narrowed(&self.record.meta, &theirs.access, &theirs.rights_holder),
-            )
-        {
-            self.stamp();
+            && theirs.modified != last_seen;
+        // The exception is a restriction that the owner made on a node that does not know of its
+        // handover.
+        if is_change_at_former_authority {
+            let meta = narrowed(&self.record.meta, &theirs.access, &theirs.rights_holder);
+            if self.take_from_authority(node, meta) {
+                self.stamp();
+            }
         }
         self.claim(node, "found in its listing");
         Ok(())
     }
 }
 
-/// Narrowing keeps our record's date. So a cache that serves the record of that date again would undo it,
-/// and only the node's listing can show that this really is the current one.
+/// Whether their record may be a stale one that would undo a narrowing. Narrowing keeps our record's
+/// date, so a cache that serves the old record of that date would seem to be current. Only an entry in
+/// the node's listing can show that it really is.
 fn may_be_replay(
     record: &Record,
     node: &NodeId,
     theirs: &SystemMetadata,
     listed: Option<Timestamp>,
 ) -> bool {
-    let last_listed = record.copy_on(node).map(|copy| copy.listed);
-    let is_unlisted =
-        last_listed.is_some_and(|date| !date.is_some_and(|it| is_as_listed(theirs.modified, it)));
+    let Some(copy) = record.copy_on(node) else { return false };
+    let was_listed_before = copy.listed.is_some_and(|date| is_as_listed(theirs.modified, date));
     record.is_authority(node)
-        && is_unlisted
+        && !was_listed_before
         && listed.is_none()
         && theirs.modified == record.meta.modified
         && differences(&record.meta, theirs).contains(&Field::Access)
 }
 
-/// Whether the object has left this v2 node in a drain. Until the node hears of that, its owner may
-/// still close the object there.
+/// Whether this v2 node has passed the object's authority to its successor in a drain. Until the node
+/// hears of that, the object's owner may still restrict access there.
 pub fn has_handed_over(node: &NodeId, record: &Record, federation: &Federation) -> bool {
     let member = federation.member(node).filter(|member| Regime::of(member) == Regime::V2);
     let successor = member.and_then(|member| member.drain.as_ref()?.successor.as_ref());
@@ -232,9 +255,10 @@ pub fn has_handed_over(node: &NodeId, record: &Record, federation: &Federation) 
         && successor.is_some_and(|successor| record.is_authority(successor))
 }
 
-/// A node that has yet to act on our notice is behind, which is no fault of its own.
+/// Whether their record is older than ours only because the node has yet to act on our notice, which is
+/// no fault of the node's.
 fn is_behind_our_notice(record: &Record, node: &NodeId, theirs: &SystemMetadata) -> bool {
-    // A record of another date than the one that we last took in is a change of the node's own.
+    // A record of another date than the one that we last ingested is a change of the node's own.
     let is_as_last_seen =
         |copy: &ObjectCopy| copy.listed.is_some_and(|date| is_as_listed(theirs.modified, date));
     let awaits_notice = |copy: &ObjectCopy| copy.notice.is_some() && is_as_last_seen(copy);
@@ -259,17 +283,16 @@ fn replace_second_hand(record: &Record, theirs: &SystemMetadata, regime: Regime)
     Merged { meta, objection: None }
 }
 
-/// Checksums in different algorithms are left to the verification that follows.
+/// Fails if their record is for other bytes than ours.
 pub fn same_bytes(record: &Record, theirs: &SystemMetadata) -> Result<(), Objection> {
-    let ours = &record.meta;
-    let comparable = ours.checksum.algorithm == theirs.checksum.algorithm;
-    if ours.size == theirs.size && (!comparable || ours.checksum == theirs.checksum) {
+    if record.may_have_bytes(theirs.size, &theirs.checksum) {
         return Ok(());
     }
     Err(conflict_with(theirs))
 }
 
-/// This goes to the node, which may have no right to read our record.
+/// The objection names only their size and checksum, because it is sent to the node, which may have no
+/// right to read our record.
 pub fn conflict_with(theirs: &SystemMetadata) -> Objection {
     let detail = format!(
         "the identifier is registered for other bytes than {} with {}",

@@ -1,6 +1,11 @@
-//! Merging the authoritative node's system metadata into ours, field by field, by who owns each.
+//! This module merges the authoritative node's system metadata ("theirs") into our record ("ours").
+//!
+//! Letting the later record win would be simpler. But some fields may never change, and for a v1 node
+//! it is we who own the access rules. So the merge goes field by field, by the node's [`Regime`], and
+//! a record can be taken in part and refused in part.
 
 use std::borrow::Cow;
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::narrowing::narrowed;
@@ -14,37 +19,41 @@ use crate::types::{
     SystemMetadata, Timestamp, word_enum,
 };
 
-word_enum!(Field {
-    Format = "formatId",
-    Size = "size",
-    Checksum = "checksum",
-    Submitter = "submitter",
-    RightsHolder = "rightsHolder",
-    Access = "accessPolicy",
-    Replication = "replicationPolicy",
-    Obsoletes = "obsoletes",
-    ObsoletedBy = "obsoletedBy",
-    Archived = "archived",
-    Uploaded = "dateUploaded",
-    Origin = "originMemberNode",
-    Authority = "authoritativeMemberNode",
-    Series = "seriesId",
-    MediaType = "mediaType",
-    FileName = "fileName",
-});
+word_enum!(
+    /// The fields of system metadata that are compared, with their names in DataONE's schema.
+    Field {
+        Format = "formatId",
+        Size = "size",
+        Checksum = "checksum",
+        Submitter = "submitter",
+        RightsHolder = "rightsHolder",
+        Access = "accessPolicy",
+        Replication = "replicationPolicy",
+        Obsoletes = "obsoletes",
+        ObsoletedBy = "obsoletedBy",
+        Archived = "archived",
+        Uploaded = "dateUploaded",
+        Origin = "originMemberNode",
+        Authority = "authoritativeMemberNode",
+        Series = "seriesId",
+        MediaType = "mediaType",
+        FileName = "fileName",
+    }
+);
 
+/// The names of the fields, for a message.
 pub fn listed(fields: &[Field]) -> String {
     fields.iter().map(|field| field.as_str()).collect::<Vec<_>>().join(", ")
 }
 
-/// Who owns the rights holder and the two policies.
+/// Who owns an object's rights holder, access policy and replication policy.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Regime {
-    /// The node does.
+    /// A v2 node owns them.
     V2,
-    /// We do, and the node follows our notices.
+    /// We own them, and the v1 node follows our notices.
     V1,
-    /// A v1 node that takes no writes and so follows no notice: the later change wins.
+    /// A v1 node that takes no writes follows no notice, so the later change wins.
     V1ReadOnly,
 }
 
@@ -70,9 +79,31 @@ impl Merged {
     fn taking(meta: SystemMetadata) -> Self {
         Self { meta, objection: None }
     }
+
+    /// Keeps our record, but takes from theirs what restricts access, if the node has a say in that.
+    fn refusing(
+        ours: SystemMetadata,
+        theirs: &SystemMetadata,
+        regime: Regime,
+        order: Ordering,
+        objection: Objection,
+    ) -> Self {
+        let may_restrict = match regime {
+            Regime::V2 => true,
+            Regime::V1 => false,
+            Regime::V1ReadOnly => order.is_ge(),
+        };
+        let meta = if may_restrict {
+            narrowed(&ours, &theirs.access, &theirs.rights_holder)
+        } else {
+            ours
+        };
+        Self { meta, objection: Some(objection) }
+    }
 }
 
-/// `gone` are the objects that our record links to, and that never existed or were deleted.
+/// Merges their record into ours. Whatever else is refused, `serialVersion` becomes the higher of the
+/// two. `gone` are the objects that our record links to, and that never existed or were deleted.
 pub fn merge(
     record: &Record,
     theirs: &SystemMetadata,
@@ -81,55 +112,34 @@ pub fn merge(
     now: Timestamp,
 ) -> Merged {
     let ours = &record.meta;
-    let mut merged = completed_from(theirs, ours, regime);
-    merged.serial_version = ours.serial_version.max(theirs.serial_version);
-    // A future date orders as the time that it first came, which was before our own change.
-    let is_repeat = theirs.modified > Some(now)
-        && theirs.modified != ours.modified
-        && theirs.modified == record.original().and_then(|copy| copy.listed);
-    let their_order =
-        if is_repeat { Timestamp::MIN } else { theirs.modified.map_or(now, |date| date.min(now)) };
-    // If our record orders after the present, our clock is or was wrong. The node's own dates then
-    // tell whether it has changed the record since we last took it in.
-    let is_ours_misdated = lies_ahead(record.ordered_at, now);
-    let order = if is_ours_misdated {
-        theirs.modified.cmp(&record.original().and_then(|copy| copy.listed).or(ours.modified))
-    } else {
-        their_order.cmp(&record.ordered_at)
-    };
-    let is_older =
-        order.is_lt() || (is_ours_misdated && order.is_eq() && theirs.modified != ours.modified);
+    let serial_version = ours.serial_version.max(theirs.serial_version);
+    let unchanged = SystemMetadata { serial_version, ..ours.clone() };
+    let mut merged = SystemMetadata { serial_version, ..completed_from(theirs, ours, regime) };
+    let order = order_of(theirs, record, now);
     let differing = differences(ours, &merged);
     let forbidden = forbidden_changes(ours, &merged, gone);
-    let unchanged = SystemMetadata { serial_version: merged.serial_version, ..ours.clone() };
-    let refusing = |objection: Objection| {
-        let may_close = regime == Regime::V2 || (regime == Regime::V1ReadOnly && !is_older);
-        let meta = if may_close {
-            narrowed(&unchanged, &theirs.access, &theirs.rights_holder)
-        } else {
-            unchanged.clone()
-        };
-        Merged { meta, objection: Some(objection) }
-    };
 
-    if forbidden.iter().any(|field| [Field::Size, Field::Checksum].contains(field)) {
-        return refusing(forbid(&forbidden));
+    // A record of other bytes is refused as a whole.
+    if forbidden.contains(&Field::Size) || forbidden.contains(&Field::Checksum) {
+        return Merged::refusing(unchanged, theirs, regime, order, forbid(&forbidden));
     }
     if regime == Regime::V1 {
-        return merge_v1(unchanged, merged, order.is_gt(), gone, now);
-    }
-    if is_older && differing.is_empty() {
-        return Merged::taking(unchanged);
-    }
-    if is_older {
-        let (date, fields) = (ours.modified.unwrap_or(record.ordered_at), listed(&differing));
-        let detail =
-            format!("the node's record is older than ours of {date} and differs in {fields}");
-        return refusing(Objection::new(Cause::OlderRecord, detail));
+        return merge_v1(unchanged, merged, order, gone, now);
     }
     if differing.is_empty() {
-        return Merged::taking(SystemMetadata { modified: merged.modified, ..unchanged });
+        let modified = if order.is_lt() { ours.modified } else { merged.modified };
+        return Merged::taking(SystemMetadata { modified, ..unchanged });
     }
+    if order.is_lt() {
+        let date = ours.modified.unwrap_or(record.ordered_at);
+        let fields = listed(&differing);
+        let detail =
+            format!("the node's record is older than ours of {date} and differs in {fields}");
+        let objection = Objection::new(Cause::OlderRecord, detail);
+        return Merged::refusing(unchanged, theirs, regime, order, objection);
+    }
+
+    // Their record is not older, so we take each change that is allowed and object to the rest.
     let objection = (!forbidden.is_empty()).then(|| forbid(&forbidden));
     if differing == forbidden {
         return Merged { meta: unchanged, objection };
@@ -137,7 +147,33 @@ pub fn merge(
     for field in forbidden {
         restore(field, &mut merged, ours);
     }
-    Merged { meta: SystemMetadata { modified: theirs.modified.or(Some(now)), ..merged }, objection }
+    merged.modified = theirs.modified.or(Some(now));
+    Merged { meta: merged, objection }
+}
+
+/// Whether their record is older than ours (`Less`) or later. Either side's clock may have been wrong.
+fn order_of(theirs: &SystemMetadata, record: &Record, now: Timestamp) -> Ordering {
+    let last_ingested = record.original().and_then(|copy| copy.listed);
+    let has_our_date = theirs.modified == record.meta.modified;
+
+    // If our record orders after the present, our clock is or was wrong. The node's own dates then
+    // tell whether it has changed the record since we last ingested it.
+    if lies_ahead(record.ordered_at, now) {
+        return match theirs.modified.cmp(&last_ingested.or(record.meta.modified)) {
+            // The node has changed nothing since, but we have.
+            Ordering::Equal if !has_our_date => Ordering::Less,
+            order => order,
+        };
+    }
+
+    // A date in the future orders as the time when we first saw it. If we ingested this one before and
+    // have changed the record since, that time was before our change.
+    let their_time = match theirs.modified {
+        Some(date) if date > now && !has_our_date && last_ingested == Some(date) => Timestamp::MIN,
+        Some(date) => date.min(now),
+        None => now,
+    };
+    their_time.cmp(&record.ordered_at)
 }
 
 /// Puts our value back into one of the fields that an update may be refused for.
@@ -151,7 +187,7 @@ fn restore(field: Field, merged: &mut SystemMetadata, ours: &SystemMetadata) {
         Field::ObsoletedBy => merged.obsoleted_by.clone_from(&ours.obsoleted_by),
         Field::Series => merged.series.clone_from(&ours.series),
         Field::Archived => merged.archived = ours.archived,
-        // Other bytes refuse the record as a whole, and the remaining fields may always change.
+        // Another size or checksum refuses the whole record. The remaining fields may always change.
         _ => {}
     }
 }
@@ -160,16 +196,19 @@ fn restore(field: Field, merged: &mut SystemMetadata, ours: &SystemMetadata) {
 fn merge_v1(
     ours: SystemMetadata,
     theirs: SystemMetadata,
-    theirs_is_later: bool,
+    order: Ordering,
     gone: &[Pid],
     now: Timestamp,
 ) -> Merged {
+    let theirs_is_later = order.is_gt();
     let obsoleted_by = match &ours.obsoleted_by {
-        Some(next) if !(theirs_is_later && gone.contains(next)) => Some(next.clone()),
-        _ => theirs.obsoleted_by.clone(),
+        None => theirs.obsoleted_by.clone(),
+        // A link to an object that is gone may be replaced by a later record.
+        Some(next) if theirs_is_later && gone.contains(next) => theirs.obsoleted_by.clone(),
+        Some(next) => Some(next.clone()),
     };
     let archived = ours.archived || theirs.archived;
-    if (&obsoleted_by, archived) != (&ours.obsoleted_by, ours.archived) {
+    if obsoleted_by != ours.obsoleted_by || archived != ours.archived {
         return Merged::taking(SystemMetadata {
             obsoleted_by,
             archived,
@@ -191,7 +230,7 @@ fn forbid(fields: &[Field]) -> Objection {
     Objection::new(Cause::ForbiddenChange, format_args!("{} may not change", listed(fields)))
 }
 
-/// Their document, with ours standing in for what they leave out or cannot express.
+/// Their record, with our values standing in for what they leave out or, in v1, cannot express.
 pub fn completed_from(
     theirs: &SystemMetadata,
     ours: &SystemMetadata,
@@ -211,7 +250,8 @@ pub fn completed_from(
     whole
 }
 
-/// The fields that differ in meaning.
+/// The fields that differ in meaning. Another spelling of a subject, or another grouping of the same
+/// access rules, is no difference.
 pub fn differences(old: &SystemMetadata, new: &SystemMetadata) -> Vec<Field> {
     let submitter =
         |meta: &SystemMetadata| meta.submitter.as_ref().map(|it| it.canonical().into_owned());
@@ -236,7 +276,7 @@ pub fn differences(old: &SystemMetadata, new: &SystemMetadata) -> Vec<Field> {
         (Field::MediaType, old.media_type == new.media_type),
         (Field::FileName, old.file_name == new.file_name),
     ];
-    fields.into_iter().filter(|(_, same)| !same).map(|(name, _)| name).collect()
+    fields.into_iter().filter(|(_, is_same)| !is_same).map(|(field, _)| field).collect()
 }
 
 /// The differences that no update may bring. A link to one of the objects that are `gone` may change.
@@ -246,6 +286,7 @@ pub fn forbidden_changes(old: &SystemMetadata, new: &SystemMetadata, gone: &[Pid
     fields.retain(|field| match *field {
         Field::Size | Field::Checksum | Field::Submitter | Field::Uploaded => true,
         Field::Origin | Field::Authority => true,
+        // The following four may be set once.
         Field::Obsoletes => is_binding(&old.obsoletes),
         Field::ObsoletedBy => is_binding(&old.obsoleted_by),
         Field::Series => old.series.is_some(),
@@ -274,7 +315,7 @@ pub fn has_followed(node: &NodeId, theirs: &SystemMetadata, ours: &Record) -> bo
         && (ours.is_authority(node) || rights(&theirs.access) == rights(&ours.meta.access))
 }
 
-/// GMN regroups access rules, which changes nothing.
+/// Each subject's highest permission. Policies are compared in this form, because GMN regroups rules.
 fn rights(policy: &AccessPolicy) -> BTreeMap<Cow<'_, str>, Permission> {
     let mut highest = BTreeMap::new();
     for (subject, permission) in policy.grants() {
@@ -284,6 +325,8 @@ fn rights(policy: &AccessPolicy) -> BTreeMap<Cow<'_, str>, Permission> {
     highest
 }
 
+/// A policy in a form for comparing. The order of preferred nodes matters, and that of blocked ones
+/// does not.
 fn terms(policy: &ReplicationPolicy) -> (Option<bool>, Option<i32>, &[NodeId], BTreeSet<&NodeId>) {
     (policy.allowed, policy.number_replicas, &policy.preferred, policy.blocked.iter().collect())
 }

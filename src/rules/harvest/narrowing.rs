@@ -1,7 +1,8 @@
-//! Taking from a record that we cannot trust only what closes the object further.
+//! This module takes from a record that we cannot trust only what restricts access to the object.
 //!
 //! Refusing such a record whole would be simpler, but it would keep a document public that its owner
-//! has closed. Taking its rules as they are could open one that a restored node remembers as public.
+//! has made private. Taking its access rules as they are could publish a private document, if a node
+//! that was restored from a backup remembers the document as public.
 
 use crate::types::{AccessPolicy, AccessRule, Permission, Subject, SystemMetadata};
 
@@ -24,7 +25,7 @@ pub fn is_more_open(theirs: &SystemMetadata, ours: &SystemMetadata) -> bool {
     })
 }
 
-/// Our record, in which nobody has more rights than both it and theirs give.
+/// Our record, with access rules that give nobody more rights than both our record and theirs give.
 pub fn narrowed(
     ours: &SystemMetadata,
     their_access: &AccessPolicy,
@@ -33,10 +34,12 @@ pub fn narrowed(
     let by_ours = |subject: &Subject| permission_of(subject, &ours.access, &ours.rights_holder);
     let by_theirs = |subject: &Subject| permission_of(subject, their_access, their_holder);
     let mut narrowed = ours.clone();
-    // A new rights holder gains rights, unless the old one was everybody.
+    // Taking their rights holder would give it new rights, unless ours is a symbolic subject such as
+    // `public`, and theirs has every right here already.
     if ours.rights_holder.is_symbolic() && by_ours(their_holder) == Some(Permission::Change) {
         narrowed.rights_holder = their_holder.clone();
     }
+    // Our rules stay as they are written if theirs take nothing away.
     if ours.access.grants().all(|(subject, permission)| by_theirs(subject) >= Some(permission)) {
         return narrowed;
     }

@@ -1,8 +1,14 @@
-//! Reading a node's whole listing without trusting its order or its paging.
+//! This module reads a node's whole listing without trusting its order or its paging.
 //!
-//! Only a window that fits in one reply is a true snapshot. Larger ones are cut by date until they
-//! fit. One that cannot be cut is paged, again and again, until we have seen as many distinct
-//! identifiers as its total.
+//! Plain paging loses entries when the node's order is unstable, or when objects change between two
+//! pages. Only a window of dates that fits in one reply is a true snapshot, so larger windows are cut by
+//! date until they fit. A window that cannot be cut is paged, again and again, until we have seen as
+//! many distinct identifiers as its total.
+//!
+//! One bad entry can make its whole page fail. Such a window is bisected, first by date and then by
+//! position, so that the entry hides no other. What still cannot be read is recorded as a gap.
+//!
+//! [`Listing`] makes no calls. Its caller sends each `next_query`, and reports `received` or `failed`.
 
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
@@ -12,15 +18,20 @@ use std::time::Duration;
 use crate::model::harvest::Gap;
 use crate::types::{ObjectList, Timestamp, Window};
 
+/// How often a query may fail before the approach changes.
 const MAX_TRIES: u32 = 3;
+/// Paging gives up after this many passes in a row that find no new identifier.
 const MAX_FRUITLESS_PASSES: u32 = 4;
 const MAX_PASSES: u32 = 40;
-/// Bounds the memory of paging, and the calls spent on closing in on entries that make pages fail.
+/// How many identifiers paging may hold in memory.
 const MAX_PAGED: usize = 4_000_000;
+/// Bounds the calls that one listing spends on isolating entries that make their pages fail.
 const MAX_HALVINGS: u32 = 400;
+/// More gaps than this are merged into one, and end the listing.
 const MAX_GAPS: usize = 64;
 const MILLISECOND: Duration = Duration::from_millis(1);
 
+/// The parameters of one call to `listObjects`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Query {
     pub window: Window,
@@ -28,133 +39,146 @@ pub struct Query {
     pub count: u32,
 }
 
+/// How the current window is being read. Each `String` is the error that a gap would be recorded with.
 #[derive(Debug, Default)]
 enum Approach {
+    /// Ask for the first page, in the hope that it holds the whole window.
     #[default]
     Whole,
-    /// The page fails, so ask for the total alone.
+    /// The first page fails, so ask for the total alone.
     Count(String),
+    /// The window cannot be cut by date, so page through it.
     Paging(Paging),
-    /// Some entry breaks its page, and dates cannot part it from the others. The last range is being read.
-    Sifting(Vec<Range<u64>>, String),
+    /// Some entry makes its page fail, and dates cannot part it from the others. These ranges of
+    /// positions are still to be read, the last one first.
+    Bisecting(Vec<Range<u64>>, String),
 }
 
+/// The progress of paging through one window.
 #[derive(Debug, Default)]
 struct Paging {
+    /// The hashes of the identifiers seen in all passes since the total last changed.
     seen: HashSet<u64>,
     total: u64,
+    /// The position of the next page.
     start: u64,
     passes: u32,
     seen_before_pass: usize,
+    /// How many passes in a row have found no new identifier.
     fruitless: u32,
+    /// How often a failure has sent us back to the first page.
     restarts: u32,
 }
 
+/// The state of one run through a node's listing.
 #[derive(Debug)]
 pub struct Listing {
-    /// The last is being read.
+    /// The windows still to be read, as a stack. The last is being read.
     windows: Vec<Window>,
     approach: Approach,
     page_size: u32,
+    /// How often in a row a query has failed, since the approach last changed.
     failures: u32,
     halvings: u32,
     hasher: RandomState,
     now: Timestamp,
     pub gaps: Vec<Gap>,
-    /// Entries in the windows that are done.
+    /// The number of entries in the windows that are done.
     pub completed: u64,
 }
 
 impl Listing {
     pub fn new(windows: Vec<Window>, page_size: u32, now: Timestamp) -> Self {
-        let (approach, hasher, gaps) = (Approach::Whole, RandomState::new(), Vec::new());
         Self {
             windows,
-            approach,
+            approach: Approach::Whole,
             page_size,
             failures: 0,
             halvings: 0,
-            hasher,
+            hasher: RandomState::new(),
             now,
-            gaps,
+            gaps: Vec::new(),
             completed: 0,
         }
     }
 
+    /// The call to make next, or `None` when the listing is done.
     pub fn next_query(&self) -> Option<Query> {
         let (start, count) = match &self.approach {
             Approach::Whole => (0, self.page_size),
             Approach::Count(_) => (0, 0),
             Approach::Paging(paging) => (paging.start, self.page_size),
-            Approach::Sifting(ranges, _) => ranges
-                .last()
-                .map(|it| (it.start, (it.end - it.start).min(self.page_size.into()) as u32))?,
+            Approach::Bisecting(ranges, _) => {
+                let range = ranges.last()?;
+                (range.start, (range.end - range.start).min(self.page_size.into()) as u32)
+            }
         };
         Some(Query { window: *self.windows.last()?, start, count })
     }
 
-    /// The caller has made the page's entries durable.
+    /// Takes the reply to the last query. The caller must have made the page's entries durable.
     pub fn received(&mut self, page: &ObjectList) {
         let Some(&window) = self.windows.last() else { return };
         self.failures = 0;
-        let readable = page.objects.iter().map(|it| (it.pid.as_str(), Some(it.modified)));
-        let entries =
-            readable.chain(page.unreadable.iter().map(|it| (&*it.identifier, it.modified)));
-        let (names, dates): (Vec<u64>, Vec<Option<Timestamp>>) =
-            entries.map(|(name, date)| (self.hasher.hash_one(name), date)).unzip();
+        let readable = page.objects.iter().map(|entry| entry.pid.as_str());
+        let unreadable = page.unreadable.iter().map(|entry| &*entry.identifier);
+        let names: Vec<u64> =
+            readable.chain(unreadable).map(|name| self.hasher.hash_one(name)).collect();
         let is_whole = names.iter().collect::<HashSet<_>>().len() as u64 >= page.total;
         match std::mem::take(&mut self.approach) {
             Approach::Count(cause) if page.total > 0 => self.halve(window, page.total, cause),
-            Approach::Sifting(mut ranges, cause) => {
-                let rest = ranges
-                    .pop()
-                    .map(|read| read.start + names.len() as u64..read.end.min(page.total));
-                ranges.extend(rest.filter(|rest| !rest.is_empty() && !names.is_empty()));
-                self.sift(ranges, cause);
+            Approach::Bisecting(mut ranges, cause) => {
+                if let Some(read) = ranges.pop() {
+                    let rest = read.start + names.len() as u64..read.end.min(page.total);
+                    if !names.is_empty() && !rest.is_empty() {
+                        ranges.push(rest);
+                    }
+                }
+                self.bisect(ranges, cause);
             }
-            Approach::Paging(paging) if !is_whole => self.page_on(paging, &names, page.total),
             _ if is_whole => self.finish(page.total),
-            _ => match cut(window, &dates.into_iter().flatten().collect::<Vec<_>>(), page.total) {
-                Some(parts) => self.replace(parts),
-                None => self.page_on(Paging::default(), &names, page.total),
-            },
+            Approach::Paging(paging) => self.page_on(paging, &names, page.total),
+            Approach::Whole | Approach::Count(_) => {
+                match cut(window, &dates_on(page), page.total) {
+                    Some(parts) => self.replace(parts),
+                    None => self.page_on(Paging::default(), &names, page.total),
+                }
+            }
         }
     }
 
+    /// Takes the failure of the last query. Unless the approach changes, the query is repeated.
     pub fn failed(&mut self, cause: String) {
         self.failures += 1;
+        let is_out_of_tries = self.failures >= MAX_TRIES;
         match &mut self.approach {
-            // GMN refuses a start beyond a total that has shrunk.
-            Approach::Paging(paging)
-                if self.failures == MAX_TRIES - 1 && paging.restarts < MAX_TRIES =>
-            {
-                (paging.start, paging.restarts) = (0, paging.restarts + 1);
-            }
-            Approach::Paging(Paging { start, total, .. }) if self.failures >= MAX_TRIES => {
-                let rest = *start..*total;
-                self.sift(vec![rest], cause);
-            }
-            Approach::Sifting(ranges, _) => {
-                let mut ranges = std::mem::take(ranges);
-                if let Some(Range { start, end }) = ranges.pop() {
-                    let middle = start + ((end - start).min(self.page_size.into()) / 2).max(1);
-                    let is_the_bad_entry = end - start == 1 || self.page_size == 1;
-                    ranges.extend(
-                        [middle..end, start..middle]
-                            .into_iter()
-                            .take(if is_the_bad_entry { 1 } else { 2 })
-                            .filter(|it| !it.is_empty()),
-                    );
+            Approach::Whole => {
+                // Once we are isolating a bad entry, a failure is expected and one try is enough.
+                if is_out_of_tries || self.halvings > 0 {
+                    self.switch_to(Approach::Count(cause));
                 }
+            }
+            Approach::Count(_) => {
+                if is_out_of_tries {
+                    self.give_up(cause);
+                }
+            }
+            Approach::Paging(paging) => {
+                if is_out_of_tries {
+                    let rest = paging.start..paging.total;
+                    self.bisect(vec![rest], cause);
+                } else if self.failures == MAX_TRIES - 1 && paging.restarts < MAX_TRIES {
+                    // GMN refuses a start beyond a total that has shrunk, so the last try begins anew.
+                    paging.start = 0;
+                    paging.restarts += 1;
+                }
+            }
+            Approach::Bisecting(ranges, _) => {
+                let mut ranges = std::mem::take(ranges);
+                split_failed_range(&mut ranges, self.page_size);
                 self.halvings += 1;
-                self.sift(ranges, cause);
+                self.bisect(ranges, cause);
             }
-            // While closing in on a bad entry, a failure is expected and one try is enough.
-            Approach::Whole if self.failures >= MAX_TRIES || self.halvings > 0 => {
-                (self.approach, self.failures) = (Approach::Count(cause), 0);
-            }
-            _ if self.failures >= MAX_TRIES => self.give_up(cause),
-            _ => {}
         }
     }
 
@@ -168,10 +192,16 @@ impl Listing {
         self.failures > 0
     }
 
+    fn switch_to(&mut self, approach: Approach) {
+        self.approach = approach;
+        self.failures = 0;
+    }
+
+    /// Replaces the current window with its parts, of which the first is read next.
     fn replace(&mut self, parts: Vec<Window>) {
         self.windows.pop();
         self.windows.extend(parts.into_iter().rev());
-        (self.approach, self.failures) = (Approach::Whole, 0);
+        self.switch_to(Approach::Whole);
     }
 
     fn finish(&mut self, total: u64) {
@@ -179,47 +209,54 @@ impl Listing {
         self.replace(Vec::new());
     }
 
+    /// Records the current window as a gap, and goes on to the next.
     fn give_up(&mut self, cause: String) {
-        self.gaps.extend(self.windows.last().map(|&window| Gap { window, cause }));
+        if let Some(&window) = self.windows.last() {
+            self.gaps.push(Gap { window, cause });
+        }
         self.replace(Vec::new());
         if self.gaps.len() > MAX_GAPS {
-            // So much is wrong that one gap for all of it says as much.
-            let rest = self.gaps.drain(1..).map(|gap| gap.window).chain(self.windows.drain(..));
-            let hull = |a: Window, b: Window| Window {
-                from: a.from.min(b.from),
-                to: a.to.zip(b.to).map(|(a, b)| a.max(b)),
-            };
-            let rest = rest.reduce(hull);
-            self.gaps
-                .iter_mut()
-                .for_each(|gap| gap.window = rest.map_or(gap.window, |it| hull(gap.window, it)));
+            // So much is wrong that the first gap is widened to cover the others, and all that is unread.
+            let others = self.gaps.drain(1..).map(|gap| gap.window);
+            let rest = others.chain(self.windows.drain(..)).reduce(hull);
+            if let (Some(first), Some(rest)) = (self.gaps.first_mut(), rest) {
+                first.window = hull(first.window, rest);
+            }
         }
     }
 
+    /// Splits a window whose page fails: by date if it can, and otherwise by position.
     fn halve(&mut self, window: Window, total: u64, cause: String) {
+        self.halvings += 1;
+        if total <= 1 {
+            // The only entry is the bad one.
+            return self.give_up(cause);
+        }
         let from = window.from.unwrap_or_default().millis();
         let to = window.to.unwrap_or(self.now).millis();
         let middle = Timestamp::from_millis(from + (to - from) / 2);
-        self.halvings += 1;
         match split(window, [middle]) {
-            Some(parts) if total > 1 && to - from > 1 && self.halvings <= MAX_HALVINGS => {
-                self.replace(parts)
+            Some(parts) if to - from > 1 && self.halvings <= MAX_HALVINGS => self.replace(parts),
+            _ => {
+                let all = 0..total;
+                self.bisect(vec![all], cause);
             }
-            _ => self.sift(Vec::from_iter((total > 1).then_some(0..total)), cause),
         }
     }
 
-    /// It ends as a gap either way, since what we could not read is unknown.
-    fn sift(&mut self, ranges: Vec<Range<u64>>, cause: String) {
+    /// Goes on with these ranges of positions. The window ends as a gap even when all have been tried,
+    /// since we do not know what the entry that failed was.
+    fn bisect(&mut self, ranges: Vec<Range<u64>>, cause: String) {
         if ranges.is_empty() || self.halvings > MAX_HALVINGS {
             return self.give_up(cause);
         }
-        (self.approach, self.failures) = (Approach::Sifting(ranges, cause), 0);
+        self.switch_to(Approach::Bisecting(ranges, cause));
     }
 
+    /// Takes one page, given as the hashes of its identifiers, and decides whether to ask for another.
     fn page_on(&mut self, mut paging: Paging, names: &[u64], total: u64) {
         if total != paging.total && !paging.seen.is_empty() {
-            // Something that we counted may have left, so the count proves nothing any more.
+            // An object that we counted may have left the window, so the count starts again.
             paging = Paging { passes: paging.passes + 1, ..Paging::default() };
         } else {
             paging.seen.extend(names);
@@ -230,11 +267,14 @@ impl Listing {
         if seen as u64 >= total {
             return self.finish(total);
         }
-        // The last test ends a pass through a node that repeats one page whatever the start.
-        if names.is_empty() || paging.start >= total || paging.start > 4 * seen as u64 {
+        // A node that repeats one page whatever the start would otherwise be paged up to its total.
+        let is_repeating = paging.start > 4 * seen as u64;
+        if names.is_empty() || paging.start >= total || is_repeating {
             paging.fruitless =
                 if seen > paging.seen_before_pass { 0 } else { paging.fruitless + 1 };
-            (paging.start, paging.passes, paging.seen_before_pass) = (0, paging.passes + 1, seen);
+            paging.start = 0;
+            paging.passes += 1;
+            paging.seen_before_pass = seen;
         }
         if paging.fruitless >= MAX_FRUITLESS_PASSES
             || paging.passes >= MAX_PASSES
@@ -246,7 +286,33 @@ impl Listing {
     }
 }
 
-/// Smaller windows, placed by the dates on the first page. The page's order is only a hint.
+/// Splits the last range, whose first page has failed, in the middle of that page. If the page had only
+/// one entry, that is the bad one and is skipped.
+fn split_failed_range(ranges: &mut Vec<Range<u64>>, page_size: u32) {
+    let Some(Range { start, end }) = ranges.pop() else { return };
+    let page_length = (end - start).min(page_size.into());
+    let middle = start + (page_length / 2).max(1);
+    if middle < end {
+        ranges.push(middle..end);
+    }
+    let is_the_bad_entry = end - start == 1 || page_size == 1;
+    if !is_the_bad_entry {
+        ranges.push(start..middle);
+    }
+}
+
+/// The smallest window that covers both. An absent bound is open.
+fn hull(a: Window, b: Window) -> Window {
+    Window { from: a.from.min(b.from), to: a.to.zip(b.to).map(|(a, b)| a.max(b)) }
+}
+
+fn dates_on(page: &ObjectList) -> Vec<Timestamp> {
+    let readable = page.objects.iter().map(|entry| entry.modified);
+    readable.chain(page.unreadable.iter().filter_map(|entry| entry.modified)).collect()
+}
+
+/// Cuts a window that does not fit in one reply, going by the dates on its first page. The page's order
+/// is only a hint: the parts always cover the whole window.
 fn cut(window: Window, dates: &[Timestamp], total: u64) -> Option<Vec<Window>> {
     let mut inside: Vec<Timestamp> =
         dates.iter().copied().filter(|date| window.contains(*date)).collect();
@@ -254,16 +320,22 @@ fn cut(window: Window, dates: &[Timestamp], total: u64) -> Option<Vec<Window>> {
     if inside.len() * 2 <= dates.len() {
         return None;
     }
-    let (rising, falling) = (inside.is_sorted(), inside.iter().rev().is_sorted());
+    let rising = inside.is_sorted();
+    let falling = inside.iter().rev().is_sorted();
     inside.sort();
-    let (first, last) = (*inside.first()?, *inside.last()?);
+    let first = *inside.first()?;
+    let last = *inside.last()?;
     if first == last {
+        // That one millisecond becomes a window of its own, to be paged if it is still too large.
         split(window, [first, first + MILLISECOND])
     } else if rising {
+        // The page seems to hold the oldest entries, so those before its last date should fit.
         split(window, [last])
     } else if falling {
+        // The page seems to hold the newest entries, so those after its oldest date should fit.
         split(window, [first + MILLISECOND])
     } else {
+        // The page is a sample. Aim for parts of half a page each.
         let parts = (total.saturating_mul(2) / inside.len() as u64).clamp(2, 64) as usize;
         let quantiles = (1..parts).map(|part| inside[part * inside.len() / parts]);
         split(window, quantiles.map(|date| date.max(first + MILLISECOND)))
@@ -272,7 +344,8 @@ fn cut(window: Window, dates: &[Timestamp], total: u64) -> Option<Vec<Window>> {
 
 /// The window in pieces, at those of the rising `cuts` that lie strictly inside it.
 fn split(window: Window, cuts: impl IntoIterator<Item = Timestamp>) -> Option<Vec<Window>> {
-    let (mut parts, mut rest) = (Vec::new(), window);
+    let mut parts = Vec::new();
+    let mut rest = window;
     for cut in cuts {
         if rest.contains(cut) && rest.from != Some(cut) {
             parts.push(Window { to: Some(cut), ..rest });

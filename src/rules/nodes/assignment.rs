@@ -1,4 +1,7 @@
-//! Which host calls which node.
+//! This module decides which host calls which node.
+//!
+//! Each node is called by one host only, so that the node's limits hold for the whole cluster. A node
+//! that its host could not reach, but another could, is pinned to that other host for a while.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,49 +15,69 @@ use crate::types::{HostName, NodeId, Timestamp};
 const PIN_LASTS: Duration = Duration::from_secs(86_400);
 
 impl Pins {
+    /// The pins that have neither run out nor been dated ahead by a wrong clock.
     pub fn in_force(mut self, now: Timestamp) -> Self {
         self.0.retain(|_, (_, since)| now < *since + PIN_LASTS && !lies_ahead(*since, now));
         self
     }
 }
 
+/// The nodes of each live host.
+type Shares<'a> = BTreeMap<&'a HostName, Vec<&'a NodeId>>;
+
 /// Spreads the nodes evenly over the live hosts, moving as few as it can, and none that is pinned.
+/// Returns `None` if nothing changes, or if no host is live.
 pub fn assign(registry: &Registry, live: &[HostName], pins: &Pins) -> Option<Assignment> {
+    if live.is_empty() {
+        return None;
+    }
     let current = &registry.assignment;
     let pinned_to =
         |id: &NodeId| pins.0.get(id).map(|(host, _)| host).filter(|it| live.contains(it));
-    let mut shares: BTreeMap<&HostName, Vec<&NodeId>> =
-        live.iter().map(|host| (host, Vec::new())).collect();
-    let mut homeless = Vec::new();
+    let mut shares: Shares<'_> = live.iter().map(|host| (host, Vec::new())).collect();
+    let mut unassigned = Vec::new();
     for id in registry.all_approved().map(|member| &member.node.id) {
-        let host = pinned_to(id).or(current.nodes.get(id).map(|post| &post.host));
+        let host = pinned_to(id).or(current.nodes.get(id).map(|assigned| &assigned.host));
         match host.and_then(|host| shares.get_mut(host)) {
             Some(share) => share.push(id),
-            None => homeless.push(id),
+            None => unassigned.push(id),
         }
     }
-    loop {
-        let fewest = shares.values().map(Vec::len).min()?;
-        let fullest = shares.values_mut().max_by_key(|share| share.len())?;
-        let excess = || {
-            let movable = fullest.iter().rposition(|id| pinned_to(id).is_none())?;
-            (fullest.len() > fewest + 1).then(|| fullest.remove(movable))
-        };
-        let Some(id) = homeless.pop().or_else(excess) else { break };
+    let is_movable = |id: &NodeId| pinned_to(id).is_none();
+    while let Some(id) = unassigned.pop().or_else(|| take_excess(&mut shares, is_movable)) {
         shares.values_mut().min_by_key(|share| share.len())?.push(id);
     }
+
     let epoch = current.epoch + 1;
-    let post = |host: &HostName, id: &NodeId| match current.nodes.get(id) {
-        Some(post) if post.host == *host => post.clone(),
-        earlier => {
-            NodeAssignment { host: host.clone(), since_epoch: epoch, taken_over: earlier.is_some() }
+    let mut nodes = BTreeMap::new();
+    for (host, share) in shares {
+        for id in share {
+            let assigned = match current.nodes.get(id) {
+                Some(unchanged) if unchanged.host == *host => unchanged.clone(),
+                earlier => NodeAssignment {
+                    host: host.clone(),
+                    since_epoch: epoch,
+                    taken_over: earlier.is_some(),
+                },
+            };
+            nodes.insert(id.clone(), assigned);
         }
-    };
-    let nodes: BTreeMap<NodeId, NodeAssignment> = shares
-        .iter()
-        .flat_map(|(host, share)| share.iter().map(|&id| (id.clone(), post(host, id))))
-        .collect();
+    }
     (nodes != current.nodes).then_some(Assignment { epoch, nodes })
+}
+
+/// Takes a movable node from the fullest host, if that host has at least two more than the emptiest.
+fn take_excess<'a>(
+    shares: &mut Shares<'a>,
+    is_movable: impl Fn(&NodeId) -> bool,
+) -> Option<&'a NodeId> {
+    let fewest = shares.values().map(Vec::len).min()?;
+    let fullest = shares.values_mut().max_by_key(|share| share.len())?;
+    if fullest.len() <= fewest + 1 {
+        return None;
+    }
+    let position = fullest.iter().rposition(|id| is_movable(id))?;
+    Some(fullest.remove(position))
 }
 
 #[cfg(test)]

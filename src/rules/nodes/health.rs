@@ -1,4 +1,4 @@
-//! What a member actor should record about its node, given what it has seen.
+//! This module says what a member actor should record about its node, given what the actor has seen.
 
 use std::collections::VecDeque;
 
@@ -7,11 +7,14 @@ use crate::model::registry::{Member, NodeChange};
 use crate::model::settings::{AuditSettings, Settings};
 use crate::types::{NodeState, Timestamp};
 
+/// What a member actor has seen of its node.
 pub struct Observed<'a> {
     pub breaker: &'a Breaker,
-    /// A fresh actor's breaker is closed without knowing anything.
+    /// A new actor's breaker is closed although it knows nothing, so only a ping shows that the
+    /// node is up.
     pub has_pinged: bool,
     pub checks: &'a RecentChecks,
+    /// When the certificate that the node serves expires.
     pub certificate: Option<Timestamp>,
     /// The start of the last full harvest, if all that it found has been fetched or tried.
     pub compared_as_of: Option<Timestamp>,
@@ -19,6 +22,8 @@ pub struct Observed<'a> {
     pub is_outage_confirmed: bool,
 }
 
+/// The most pressing change to record, if there is one.
+///
 /// `now` must be a time that has surely come, since an offline node's copies are made anew.
 pub fn next_change(
     member: &Member,
@@ -26,43 +31,66 @@ pub fn next_change(
     settings: &Settings,
     now: Timestamp,
 ) -> Option<NodeChange> {
-    let is_suspected = member.suspected.is_some();
-    let is_believed = member.believed_until.is_some_and(|until| now < until);
-    let outage_cause = match member.node.state {
-        _ if seen.breaker.is_open() => Some(seen.breaker.last_error.clone().unwrap_or_default()),
-        NodeState::Down => Some("its registration says state=\"down\"".into()),
-        _ => None,
-    };
-    match (&member.down, outage_cause) {
-        (None, Some(cause)) => return Some(NodeChange::Down { cause }),
+    match (&member.down, outage_cause(member, seen)) {
+        (None, None) => change_while_up(member, seen, settings, now),
+        (None, Some(cause)) => Some(NodeChange::Down { cause }),
         (Some(_), None) => {
-            return (seen.has_pinged && seen.breaker.failures == 0).then_some(NodeChange::Up);
+            (seen.has_pinged && seen.breaker.failures == 0).then_some(NodeChange::Up)
         }
         (Some(outage), Some(_)) => {
             let has_lasted = now >= outage.since + settings.members.offline_after.0;
             let is_sure = seen.is_outage_confirmed || member.node.state == NodeState::Down;
-            return (has_lasted && is_sure && !outage.offline).then_some(NodeChange::Offline);
+            (has_lasted && is_sure && !outage.offline).then_some(NodeChange::Offline)
         }
-        _ if member.unreconciled.is_some_and(|since| Some(since) <= seen.compared_as_of) => {
-            return Some(NodeChange::Reconciled);
-        }
-        _ => {}
     }
-    match seen.checks.warrant_suspicion(is_suspected, &settings.audit) {
-        true if !is_suspected && !is_believed => Some(NodeChange::Suspect),
-        false if is_suspected => Some(NodeChange::Trust),
-        // Several servers may stand behind one name, so only a later date is news.
-        _ => seen
-            .certificate
-            .filter(|end| Some(*end) > member.server_certificate)
-            .map(NodeChange::ServerCertificate),
+}
+
+/// Why the node is down at present, if it is.
+fn outage_cause(member: &Member, seen: &Observed<'_>) -> Option<String> {
+    if seen.breaker.is_open() {
+        Some(seen.breaker.last_error.clone().unwrap_or_default())
+    } else if member.node.state == NodeState::Down {
+        Some("its registration says state=\"down\"".into())
+    } else {
+        None
     }
+}
+
+fn change_while_up(
+    member: &Member,
+    seen: &Observed<'_>,
+    settings: &Settings,
+    now: Timestamp,
+) -> Option<NodeChange> {
+    if member.unreconciled.is_some_and(|since| Some(since) <= seen.compared_as_of) {
+        return Some(NodeChange::Reconciled);
+    }
+    let is_suspected = member.suspected.is_some();
+    let warrants_suspicion = seen.checks.warrant_suspicion(is_suspected, &settings.audit);
+    if warrants_suspicion && !is_suspected && !member.is_believed(now) {
+        return Some(NodeChange::Suspect);
+    }
+    if is_suspected && !warrants_suspicion {
+        return Some(NodeChange::Trust);
+    }
+    // Several servers may stand behind one name, so only a later date is news.
+    let expires = seen.certificate?;
+    (Some(expires) > member.server_certificate).then_some(NodeChange::ServerCertificate(expires))
+}
+
+/// The checks that ended within one minute.
+#[derive(Debug)]
+struct Minute {
+    /// Minutes since the Unix epoch.
+    number: i64,
+    passed: u32,
+    failed: u32,
 }
 
 /// The last hour's checks of copies that were thought good, by the minute.
 #[derive(Debug, Default)]
 pub struct RecentChecks {
-    minutes: VecDeque<(i64, u32, u32)>,
+    minutes: VecDeque<Minute>,
     passed_in_a_row: u32,
 }
 
@@ -71,22 +99,28 @@ impl RecentChecks {
     const RECOVERED: u32 = 20;
 
     pub fn note(&mut self, passed: bool, now: Timestamp) {
-        let minute = now.millis() / 60_000;
-        self.minutes.retain(|(at, ..)| (minute - 59..=minute).contains(at));
-        if self.minutes.back().is_none_or(|(at, ..)| *at != minute) {
-            self.minutes.push_back((minute, 0, 0));
+        let number = now.millis() / 60_000;
+        self.minutes.retain(|minute| (number - 59..=number).contains(&minute.number));
+        if self.minutes.back().is_none_or(|last| last.number != number) {
+            self.minutes.push_back(Minute { number, passed: 0, failed: 0 });
         }
-        if let Some((_, good, bad)) = self.minutes.back_mut() {
-            *(if passed { good } else { bad }) += 1;
+        if let Some(current) = self.minutes.back_mut() {
+            if passed {
+                current.passed += 1;
+            } else {
+                current.failed += 1;
+            }
         }
         self.passed_in_a_row = if passed { self.passed_in_a_row.saturating_add(1) } else { 0 };
     }
 
-    /// Whether the node should be under suspicion, given whether it is.
+    /// Whether the node should be suspected, given whether it is. Suspicion begins when many checks
+    /// have failed, and more than have passed. It ends only with a run of good checks.
     pub fn warrant_suspicion(&self, suspected: bool, settings: &AuditSettings) -> bool {
-        let (good, bad) = self.minutes.iter().fold((0, 0), |sum, it| (sum.0 + it.1, sum.1 + it.2));
-        let clustered = bad > settings.suspect_after.get() && bad > good;
-        (suspected || clustered) && self.passed_in_a_row < Self::RECOVERED
+        let passed: u32 = self.minutes.iter().map(|minute| minute.passed).sum();
+        let failed: u32 = self.minutes.iter().map(|minute| minute.failed).sum();
+        let is_failing = failed > settings.suspect_after.get() && failed > passed;
+        (suspected || is_failing) && self.passed_in_a_row < Self::RECOVERED
     }
 }
 
@@ -103,8 +137,9 @@ mod tests {
         let after = |runs: &[(bool, u32, u64)], suspected| {
             let mut recent = RecentChecks::default();
             for &(passed, count, minute) in runs {
-                (0..count)
-                    .for_each(|_| recent.note(passed, start() + Duration::from_secs(60 * minute)));
+                for _ in 0..count {
+                    recent.note(passed, start() + Duration::from_secs(60 * minute));
+                }
             }
             recent.warrant_suspicion(suspected, &settings)
         };

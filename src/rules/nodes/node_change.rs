@@ -1,14 +1,15 @@
-//! The changes that operators and member actors make to a registered node.
+//! This module applies the changes that operators and member actors make to a registered node.
 
 use super::registration::clash;
 use crate::model::registry::{Member, NodeChange, Outage, Registry};
 use crate::types::{ApiError, ErrorKind, NodeId, Timestamp};
 
 impl NodeChange {
-    /// Ends one thing at a time, so that ending a pause does not call off a drain.
+    /// What an operator's "resume" means for this node. It ends one thing at a time, so that ending a
+    /// pause does not call off a drain.
     pub fn resuming(member: &Member) -> Option<Self> {
         match member {
-            // One that is not approved is told so when this is applied.
+            // For a node that is not approved, `apply` refuses the change and says why.
             Member { paused: true, .. } | Member { approved: None, .. } => Some(Self::Resume),
             Member { suspected: Some(_), .. } => Some(Self::Believe),
             Member { drain: Some(_), .. } => Some(Self::EndDrain),
@@ -16,6 +17,7 @@ impl NodeChange {
         }
     }
 
+    /// The node's entry after this change.
     pub fn apply(
         &self,
         id: &NodeId,
@@ -38,28 +40,32 @@ impl NodeChange {
             Self::Pause => member.paused = true,
             Self::Resume => member.paused = false,
             Self::Believe => {
-                (member.suspected, member.believed_until) =
-                    (None, Some(now + Member::BELIEVED_FOR));
+                member.suspected = None;
+                member.believed_until = Some(now + Member::BELIEVED_FOR);
             }
             Self::EndDrain => member.drain = None,
             Self::Audit => member.audit_asked = Some(now),
             Self::Drain { successor } => {
-                successor
-                    .iter()
-                    .try_for_each(|successor| check_successor(id, successor, registry))?;
+                if let Some(successor) = successor {
+                    check_successor(id, successor, registry)?;
+                }
                 member.begin_drain(successor.clone(), now);
             }
             Self::Down { cause } => {
                 let first = || Outage { since: now, cause: String::new(), offline: false };
                 member.down.get_or_insert_with(first).cause.clone_from(cause);
             }
-            Self::Offline => member.down.iter_mut().for_each(|outage| outage.offline = true),
+            Self::Offline => {
+                if let Some(outage) = &mut member.down {
+                    outage.offline = true;
+                }
+            }
             Self::Up => {
                 if member.down.take().is_some_and(|outage| outage.offline) {
                     member.returned = Some(now);
                 }
             }
-            Self::Suspect if member.believed_until.is_some_and(|until| now < until) => {}
+            Self::Suspect if member.is_believed(now) => {}
             Self::Suspect => member.suspected = member.suspected.or(Some(now)),
             Self::Trust => member.suspected = None,
             Self::Reconciled => member.unreconciled = None,

@@ -1,4 +1,7 @@
-//! What a node may say about itself.
+//! This module decides what a node may say about itself in `register` and `updateNodeCapabilities`.
+//!
+//! A node's address and subjects give it rights over objects. So no two nodes may share either, and a
+//! change to them waits for an operator's approval.
 
 use std::num::NonZeroU32;
 
@@ -11,8 +14,9 @@ use crate::types::ErrorKind::{
 };
 use crate::types::{ApiError, ApiVersion, Node, NodeId, NodePolicy, NodeType, Subject, Timestamp};
 
+/// How many registrations may wait for approval.
 const MAX_PENDING: usize = 100;
-/// So that one caller cannot fill the list for all.
+/// How many of them may be one caller's, so that one caller cannot lock out the others.
 const MAX_PENDING_EACH: usize = 25;
 
 pub fn register(
@@ -50,8 +54,8 @@ pub fn check_identifier(id: &NodeId) -> Result<(), ApiError> {
     Ok(())
 }
 
-/// This asks a library, whose answer may differ between builds. So it is checked before a registration
-/// is proposed, and not by `register` and `update`, which run inside `apply`.
+/// Parsing a schedule is left to a library, whose answer may differ between builds. So this is called
+/// before a registration is proposed, and not by `register` and `update`, which run inside `apply`.
 pub fn check_schedule(node: &Node) -> Result<(), ApiError> {
     let Some(synchronization) = &node.synchronization else { return Ok(()) };
     synchronization.schedule.check().map_err(|flaw| InvalidRequest.because(flaw))
@@ -81,14 +85,15 @@ pub fn update(
         member.node = node;
     } else {
         // The rest takes effect at once: a node that stops taking copies must not have to wait.
-        let (base_url, subjects) = (member.node.base_url, member.node.subjects);
-        member.node = Node { base_url, subjects, ..node.clone() };
+        member.node =
+            Node { base_url: member.node.base_url, subjects: member.node.subjects, ..node.clone() };
         member.proposed = Some(node);
     }
     Ok(member)
 }
 
-/// Metacat's own document has no place for a policy or for our properties, so an admin sets them.
+/// Metacat's own node document has no place for a policy or for our properties. An admin sets them,
+/// and Metacat's next update must not erase them.
 fn with_what_metacat_omits(mut node: Node, known: &Node, caller: &Caller) -> Node {
     if !node.is_metacat() || caller.is_admin {
         return node;
@@ -97,8 +102,10 @@ fn with_what_metacat_omits(mut node: Node, known: &Node, caller: &Caller) -> Nod
         node.policy = known.policy.clone();
     }
     for key in [CONNECTIONS_PROPERTY, RATE_PROPERTY, ZONE_PROPERTY] {
-        if node.property(key).is_none() {
-            node.properties.extend(known.properties.iter().find(|it| it.key == key).cloned());
+        if node.property(key).is_none()
+            && let Some(property) = known.properties.iter().find(|it| it.key == key)
+        {
+            node.properties.push(property.clone());
         }
     }
     node
@@ -123,11 +130,13 @@ fn vetted(node: Node, caller: &Caller, cn: &Node, registry: &Registry) -> Result
 pub fn without_our_fields(mut node: Node) -> Node {
     node.ping = None;
     if let Some(synchronization) = &mut node.synchronization {
-        (synchronization.last_harvested, synchronization.last_complete_harvest) = (None, None);
+        synchronization.last_harvested = None;
+        synchronization.last_complete_harvest = None;
     }
     node
 }
 
+/// What is wrong with the node document in itself, whatever the other nodes say.
 fn own_flaw(node: &Node) -> Option<String> {
     let is_cn_service = |name: &str| name.get(..2).is_some_and(|it| it.eq_ignore_ascii_case("CN"));
     let is_bad_limit =

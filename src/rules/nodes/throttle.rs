@@ -1,4 +1,4 @@
-//! Slowing down to what a node bears, once it has answered 429.
+//! This module slows our calls down to what a node can bear, once it has answered 429.
 //!
 //! The rate is halved at a refusal and then raised step by step, until it meets the next refusal or
 //! the configured limit. A node may also refuse just one resource, again and again. Pausing all calls
@@ -15,12 +15,21 @@ const MAX_PAUSE: Duration = Duration::from_secs(600);
 
 const MAX_REFUSED_URLS: usize = 1024;
 
+/// The calls a second that the node is thought to bear.
+#[derive(Debug, Clone, Copy)]
+struct Ceiling {
+    rate: NonZeroU32,
+    /// The time from which the wait for the next raise counts.
+    since: Instant,
+}
+
 #[derive(Debug)]
 pub struct Throttle {
     /// The URLs whose last call was refused, each with the end of its own pause.
     refused: HashMap<String, Instant>,
-    /// The calls a second that the node is thought to bear, and when that was last changed.
-    ceiling: Option<(NonZeroU32, Instant)>,
+    /// Absent while the configured limit applies.
+    ceiling: Option<Ceiling>,
+    /// Until when all calls to the node wait.
     pub paused_until: Instant,
     /// The calls are counted second by second.
     second_began: Instant,
@@ -64,35 +73,40 @@ impl Throttle {
         if self.refused.len() >= MAX_REFUSED_URLS {
             self.refused.clear();
         }
-        if self.refused.insert(url.to_owned(), now + pause).is_some() {
+        let was_refused_before = self.refused.insert(url.to_owned(), now + pause).is_some();
+        if was_refused_before {
             if self.refused.len() == 1 {
                 // Nothing else is refused, so the rate was not the cause.
                 self.ceiling = None;
             }
             return;
         }
-        // Calls that were under way together are refused together, which is one piece of news.
+        // Calls that were under way together are refused together, and must halve the rate only once.
         let is_news = now >= self.paused_until;
         self.paused_until = self.paused_until.max(now + pause);
         let sent = self.calls_this_second.max(self.calls_last_second);
         let rate = match self.ceiling {
-            Some((ceiling, _)) if !is_news => ceiling.get(),
-            Some((ceiling, _)) => sent.min(ceiling.get()) / 2,
+            Some(ceiling) if !is_news => ceiling.rate.get(),
+            Some(ceiling) => sent.min(ceiling.rate.get()) / 2,
             None => sent / 2,
         };
-        self.ceiling = Some((NonZeroU32::new(rate).unwrap_or(NonZeroU32::MIN), self.paused_until));
+        let rate = NonZeroU32::new(rate).unwrap_or(NonZeroU32::MIN);
+        self.ceiling = Some(Ceiling { rate, since: self.paused_until });
     }
 
     /// The rate at which to call now.
     pub fn rate(&mut self, limit: NonZeroU32, now: Instant) -> NonZeroU32 {
-        while let Some((ceiling, since)) = self.ceiling {
-            if ceiling >= limit {
+        while let Some(Ceiling { rate, since }) = self.ceiling {
+            if rate >= limit {
                 self.ceiling = None;
             } else if now >= since + RAISE_INTERVAL {
-                let step = (ceiling.get() / 4).max(1);
-                self.ceiling = Some((ceiling.saturating_add(step), since + RAISE_INTERVAL));
+                let step = (rate.get() / 4).max(1);
+                self.ceiling = Some(Ceiling {
+                    rate: rate.saturating_add(step),
+                    since: since + RAISE_INTERVAL,
+                });
             } else {
-                return ceiling;
+                return rate;
             }
         }
         limit
@@ -108,10 +122,12 @@ mod tests {
     fn a_refusal_halves_the_rate_once_and_it_climbs_back_to_the_limit() {
         let start = Instant::now();
         let mut throttle = Throttle::new(start);
-        (0..14).for_each(|_| throttle.note_call(start));
-        ["a", "b", "c"]
-            .into_iter()
-            .for_each(|url| throttle.note_refusal(url, Some(3 * SECOND), start));
+        for _ in 0..14 {
+            throttle.note_call(start);
+        }
+        for url in ["a", "b", "c"] {
+            throttle.note_refusal(url, Some(3 * SECOND), start);
+        }
         assert_eq!(throttle.paused_until, start + 3 * SECOND);
         let rates = [3, 8, 13, 600].map(|at| throttle.rate(count(50), start + at * SECOND).get());
         assert_eq!(rates, [7, 8, 10, 50]);

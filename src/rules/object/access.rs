@@ -1,4 +1,7 @@
-//! Who may do what to an object.
+//! This module decides who may do what to an object.
+//!
+//! Besides DataONE's access rules, a node that holds or is making a copy may read the object's record.
+//! A node cannot earn that right merely by listing the pid, or any node could read any private record.
 
 use crate::model::caller::Caller;
 use crate::model::record::{ObjectCopy, Record};
@@ -9,6 +12,8 @@ use crate::rules::replication::need::is_blocked;
 use crate::types::{ApiError, ErrorKind, NodeId, Permission, Subject, SystemMetadata};
 
 impl Caller {
+    /// Whether the caller has the permission: as an admin, by a rule, as the rights holder or as
+    /// the authority.
     pub fn may(&self, wanted: Permission, record: &Record, registry: &Registry) -> bool {
         let meta = &record.meta;
         let authority = || meta.authority.as_ref().and_then(|id| registry.approved(id));
@@ -79,16 +84,20 @@ impl Caller {
         known: Option<&Record>,
         registry: &Registry,
     ) -> Result<NodeId, ApiError> {
-        let mut own = registry.all_approved().filter(|it| self.is_node(it)).map(|it| &it.node.id);
-        match known.and_then(|it| Some((&it.meta.pid, it.meta.authority.as_ref()?))) {
-            Some((_, authority)) if self.is_admin || own.any(|id| id == authority) => {
-                Ok(authority.clone())
+        let mut own_nodes =
+            registry.all_approved().filter(|it| self.is_node(it)).map(|it| &it.node.id);
+        if let Some(record) = known
+            && let Some(authority) = &record.meta.authority
+        {
+            if self.is_admin || own_nodes.any(|id| id == authority) {
+                return Ok(authority.clone());
             }
-            Some((pid, _)) => {
-                Err(self.refusal(format_args!("is not the authoritative node of {pid}")))
-            }
-            None => (own.next().cloned())
-                .ok_or_else(|| self.refusal("is no Member Node, and the pid is unknown")),
+            let pid = &record.meta.pid;
+            return Err(self.refusal(format_args!("is not the authoritative node of {pid}")));
+        }
+        match own_nodes.next() {
+            Some(node) => Ok(node.clone()),
+            None => Err(self.refusal("is no Member Node, and the pid is unknown")),
         }
     }
 
@@ -97,8 +106,10 @@ impl Caller {
     }
 }
 
+/// The name that [`readers_of`] gives for an object which everyone may read.
 pub const PUBLIC_READER: &str = "subject public";
 
+/// The names of all who may read the object, for matching against [`Caller::reader_names`].
 pub fn readers_of(meta: &SystemMetadata) -> impl Iterator<Item = String> {
     let subjects = meta.access.grants().map(|(who, _)| who).chain([&meta.rights_holder]);
     subjects
@@ -125,7 +136,8 @@ pub fn must_show_its_bytes(copy: &ObjectCopy, record: &Record) -> bool {
         && !has_standing(copy, record)
 }
 
-/// A GMN tries a copy in this many runs of its queue, which is far beyond a request's deadline.
+/// For how many request timeouts after its deadline a node may still fetch a copy. GMN tries a copy in
+/// this many runs of its queue, which goes on far beyond the deadline.
 const TIMEOUTS_TO_ARRIVE_LATE: u32 = 24;
 
 /// Whether we asked the node for a copy and have not heard from it, and that copy is still allowed.
@@ -133,7 +145,7 @@ fn is_awaited(copy: &ObjectCopy, record: &Record, federation: &Federation) -> bo
     if !copy.awaited || is_blocked(&copy.node, record) {
         return false;
     }
-    // The last attempt is the one that found the request overdue.
+    // A request that has expired has no deadline any more. Its last check is what found it overdue.
     let due = copy.deadline().or(copy.attempted).unwrap_or(copy.added);
     let grace =
         federation.settings.replication.request_timeout.0.saturating_mul(TIMEOUTS_TO_ARRIVE_LATE);

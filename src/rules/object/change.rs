@@ -1,4 +1,5 @@
-//! Every change that can be made to a record, and the one function that decides it.
+//! [`decide`] is the one function through which every change to a record passes. It hands the change to
+//! the rule for its kind, and then adds what follows from any change.
 
 use super::edit;
 use super::import::import;
@@ -6,11 +7,12 @@ use super::update::RecordUpdate;
 use crate::model::change::{Change, Denial};
 use crate::model::event::{Event, EventKind};
 use crate::model::fetch::Objection;
-use crate::model::record::{DocumentState, Record};
+use crate::model::record::{Document, DocumentState, Record};
 use crate::rules::federation::Federation;
 use crate::rules::harvest::ingest::ingest;
 use crate::types::{ApiError, ErrorKind, NodeId, Pid};
 
+/// What is to be written as the result of a change.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Decision {
     /// Absent if the change leaves the record as it is.
@@ -22,6 +24,7 @@ pub struct Decision {
     pub objection: Option<Objection>,
 }
 
+/// Decides a change to the object `pid`. `known` is its stored record, if it has one.
 pub fn decide(
     pid: &Pid,
     known: Option<&Record>,
@@ -62,6 +65,7 @@ pub fn decide(
 }
 
 impl RecordUpdate<'_> {
+    /// Makes a change that needs an existing record.
     fn amend(&mut self, change: Change) -> Result<(), Denial> {
         match change {
             Change::Edit { edit, caller, serial } => self.edit(edit, &caller, serial)?,
@@ -70,41 +74,51 @@ impl RecordUpdate<'_> {
             }
             Change::Place { placement, .. } => self.place(placement),
             Change::Review => {
-                (self.record.review_at, self.planned) = (Some(self.federation.now), true)
+                self.record.review_at = Some(self.federation.now);
+                self.planned = true;
             }
             Change::Request { target } => self.request(&target),
             Change::Briefed { source, targets } => self.briefed(&source, &targets),
             Change::Answered { target, answer } => self.answered(&target, answer),
-            Change::Check { node, reason } => {
-                let all = || self.record.copies.iter().map(|copy| copy.node.clone()).collect();
-                let nodes: Vec<NodeId> = node.map_or_else(all, |node| vec![node]);
-                nodes.iter().for_each(|node| self.check(node, reason));
+            Change::Check { node: Some(node), reason } => self.check(&node, reason),
+            Change::Check { node: None, reason } => {
+                let nodes: Vec<NodeId> =
+                    self.record.copies.iter().map(|copy| copy.node.clone()).collect();
+                for node in &nodes {
+                    self.check(node, reason);
+                }
             }
             Change::Checked { node, finding } => self.checked(&node, finding),
             Change::Notified { node, serial } => self.notified(&node, serial),
             Change::DeletedFrom { node, deletion } => self.deleted_from(&node, deletion),
-            Change::Fetched { source, document } => match (self.record.document, document) {
-                (DocumentState::Wanted(_), Some(document)) => {
-                    self.keep_document(document, Some(&source))
-                }
-                (DocumentState::Wanted(retry), None) => {
-                    self.record.document =
-                        DocumentState::Wanted(self.federation.retry_later(retry));
-                }
-                _ => {}
-            },
-            Change::Rewritten(document) if self.record.kept_document().is_some() => {
-                let (cn, news) =
-                    (&self.federation.cn.id, "one host's copy was written anew from another's");
-                self.keep_document(document, None);
-                self.note(EventKind::CopyRestored, Some(cn), news);
-            }
-            Change::Rewritten(_) => {}
+            Change::Fetched { source, document } => self.fetched(&source, document),
+            Change::Rewritten(document) => self.rewritten(document),
             Change::Narrow { node, access } => self.narrow(&node, &access),
             Change::SupersededBy(next) => self.link_to_successor(next),
             // These may make a record, so `decide` takes them.
             Change::Harvested(_) | Change::Register { .. } | Change::Import { .. } => {}
         }
         Ok(())
+    }
+
+    /// Records an attempt to fetch our own copy of a document. `document` is absent if it failed.
+    fn fetched(&mut self, source: &NodeId, document: Option<Document>) {
+        let DocumentState::Wanted(retry) = self.record.document else { return };
+        match document {
+            Some(document) => self.keep_document(document, Some(source)),
+            None => {
+                self.record.document = DocumentState::Wanted(self.federation.retry_later(retry))
+            }
+        }
+    }
+
+    fn rewritten(&mut self, document: Document) {
+        if self.record.kept_document().is_none() {
+            return;
+        }
+        self.keep_document(document, None);
+        let cn = &self.federation.cn.id;
+        let detail = "one host's copy was written anew from another's";
+        self.note(EventKind::CopyRestored, Some(cn), detail);
     }
 }

@@ -1,4 +1,4 @@
-//! Changes that callers make through the API.
+//! This module makes the changes that callers ask for through the DataONE API, and checks their rights.
 
 use super::update::RecordUpdate;
 use crate::model::caller::Caller;
@@ -22,6 +22,7 @@ use crate::types::{
 const MAX_NAMES_IN_A_POLICY: usize = 1000;
 
 impl Edit {
+    /// What is wrong with the edit in itself, whatever the record says.
     fn flaw(&self) -> Option<String> {
         let is_odd = |subject: &Subject| subject.as_str().contains(char::is_control);
         let too_many = |names: usize, of: &str| {
@@ -48,6 +49,7 @@ impl Edit {
 }
 
 impl RecordUpdate<'_> {
+    /// Makes an edit. `serial` is the `serialVersion` that the caller expects, if the call names one.
     pub fn edit(
         &mut self,
         edit: Edit,
@@ -110,12 +112,15 @@ impl RecordUpdate<'_> {
     }
 
     fn authorize(&self, edit: &Edit, caller: &Caller) -> Result<(), ApiError> {
-        let (record, federation) = (&self.record, self.federation);
+        let record = &self.record;
+        let federation = self.federation;
         let needed = match edit {
             Edit::Report { node, .. } => {
                 let is_own = federation.member(node).is_some_and(|member| caller.is_node(member));
-                let refusal = || caller.refusal(format_args!("may not report for {node}"));
-                return (is_own || caller.is_admin).then_some(()).ok_or_else(refusal);
+                if is_own || caller.is_admin {
+                    return Ok(());
+                }
+                return Err(caller.refusal(format_args!("may not report for {node}")));
             }
             Edit::Replace { .. }
             | Edit::PutReplica { .. }
@@ -153,8 +158,10 @@ impl RecordUpdate<'_> {
         if let Some(flaw) = flaw_in(&new) {
             return Err(InvalidSystemMetadata.because(flaw));
         }
-        let moved_to = new.authority.as_ref().filter(|_| new.authority != old.authority);
-        if let Some(stranger) = moved_to.filter(|node| self.federation.member(node).is_none()) {
+        if new.authority != old.authority
+            && let Some(stranger) = &new.authority
+            && self.federation.member(stranger).is_none()
+        {
             return Err(
                 InvalidSystemMetadata.because(format_args!("{stranger} is not an approved node"))
             );
@@ -192,8 +199,10 @@ impl RecordUpdate<'_> {
         Ok(())
     }
 
+    /// Turns the record into a tombstone, and orders the deletion of every copy that a node may have.
     fn delete(&mut self) -> Result<(), ApiError> {
-        let (record, federation) = (&mut self.record, self.federation);
+        let federation = self.federation;
+        let record = &mut self.record;
         record
             .copies
             .retain(|copy| !federation.is_cn(&copy.node) && (copy.ever_asked || copy.is_on_node()));
@@ -203,10 +212,12 @@ impl RecordUpdate<'_> {
                 CopyState::Requested { deadline, .. } => deadline,
                 _ => federation.now,
             };
-            (copy.state, copy.check, copy.awaited) =
-                (CopyState::Deleting(Retry::at(due)), None, false);
+            copy.state = CopyState::Deleting(Retry::at(due));
+            copy.check = None;
+            copy.awaited = false;
         }
-        (record.deleted, record.document) = (true, DocumentState::NotKept);
+        record.deleted = true;
+        record.document = DocumentState::NotKept;
         self.note(EventKind::Deleted, None, "");
         Ok(())
     }

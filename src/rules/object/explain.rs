@@ -1,19 +1,23 @@
-//! Why an object stands as it does, from the same functions that the planner calls.
+//! This module tells an operator why an object stands as it does.
+//!
+//! It calls the same functions as the planner, so that the explanation cannot drift from the decisions.
 
-use crate::model::record::{CopyState, DocumentState, ObjectCopy, Outlook, Record};
+use crate::model::record::{CopyState, DocumentState, ObjectCopy, Record};
 use crate::model::reports::objects::{
     Basis, CopyReport, CopyRole, Explanation, Need, NextStep, NodeVerdict,
 };
 use crate::model::work::{Lane, Task};
 use crate::rules::federation::Federation;
-use crate::rules::replication::eligibility::preferred_without_copy;
+use crate::rules::replication::eligibility::{PreferredNode, preferred_without_copy};
 use crate::rules::replication::need::{counts_as_replica, safety};
 use crate::rules::replication::placement::{Plan, plan};
 use crate::rules::work::tasks_of;
 use crate::types::{FormatType, NodeId, Timestamp};
 
 pub fn explain(record: &Record, federation: &Federation) -> Explanation {
-    let (meta, need, plan) = (&record.meta, Need::of(record, federation), plan(record, federation));
+    let meta = &record.meta;
+    let need = Need::of(record, federation);
+    let plan = plan(record, federation);
     Explanation {
         pid: meta.pid.clone(),
         series: meta.series.clone(),
@@ -35,6 +39,7 @@ pub fn explain(record: &Record, federation: &Federation) -> Explanation {
     }
 }
 
+/// Why the object needs as many copies as it does.
 pub fn why(need: &Need) -> String {
     let asked = need.asked();
     let basis = match need.basis {
@@ -50,33 +55,36 @@ pub fn why(need: &Need) -> String {
     basis + if need.stands_in_for_original { stand_in } else { "" }
 }
 
+/// What is unusual about the record.
 pub fn notes(record: &Record) -> Vec<String> {
+    let mut notes = Vec::new();
+    if let Some(rival) = record.rival_checksum() {
+        notes.push(format!(
+            "All copies have the checksum {rival}, so the record itself may be wrong."
+        ));
+    }
+    if record.format_type.is_none() {
+        notes.push("Its format is unknown, so it is treated as data.".into());
+    }
+    if record.second_hand {
+        notes.push("Its record came from a holder, not from its authoritative node.".into());
+    }
     let is_document = record.format_type.is_some_and(|it| it != FormatType::Data);
-    let notes = [
-        record.rival_checksum().map(|rival| {
-            format!("All copies have the checksum {rival}, so the record itself may be wrong.")
-        }),
-        record
-            .format_type
-            .is_none()
-            .then(|| "Its format is unknown, so it is treated as data.".into()),
-        record
-            .second_hand
-            .then(|| "Its record came from a holder, not from its authoritative node.".into()),
-        (is_document && record.document == DocumentState::NotKept && !record.deleted).then(|| {
+    if is_document && record.document == DocumentState::NotKept && !record.deleted {
+        notes.push(
             "Its bytes are not kept here: it is too large, or its checksum cannot be computed."
-                .into()
-        }),
-    ];
-    notes.into_iter().flatten().collect()
+                .into(),
+        );
+    }
+    notes
 }
 
 fn notes_on_preferred(record: &Record, federation: &Federation) -> Vec<String> {
     let mut notes = Vec::new();
-    for (node, objection) in preferred_without_copy(record, federation) {
+    for PreferredNode { node, obstacle } in preferred_without_copy(record, federation) {
         let is_queued = record.copy_on(node).is_some_and(ObjectCopy::is_under_way);
-        let account = match (objection, record.outlook) {
-            (Some(reason), Outlook::WaitsForPreferredNode | Outlook::WaitsForAnyNode) => {
+        let account = match obstacle {
+            Some(reason) if record.outlook.waits_for_a_node() => {
                 format!("{reason}. It gets one when it can take it")
             }
             _ if is_queued || record.review_at.is_some() => continue,
@@ -87,6 +95,7 @@ fn notes_on_preferred(record: &Record, federation: &Federation) -> Vec<String> {
     notes
 }
 
+/// The state of a copy, in words.
 pub fn describe(copy: &ObjectCopy, federation: &Federation) -> String {
     if let Some(since) = copy.failing_since() {
         let limit = since + federation.settings.audit.unverifiable_after.0;
@@ -102,12 +111,10 @@ pub fn describe(copy: &ObjectCopy, federation: &Federation) -> String {
         CopyState::Reported { .. } => "the node says it has it; not verified yet".into(),
         CopyState::Good if copy.verified.is_none() => "said to be there; not verified yet".into(),
         CopyState::Good => "verified".into(),
-        CopyState::Doubted { cause } => {
-            match federation.member(&copy.node).and_then(|it| it.suspected) {
-                Some(_) => format!("in doubt while its node is suspected: {cause}"),
-                None => format!("in doubt until it is checked again: {cause}"),
-            }
+        CopyState::Doubted { cause } if federation.is_suspected(&copy.node) => {
+            format!("in doubt while its node is suspected: {cause}")
         }
+        CopyState::Doubted { cause } => format!("in doubt until it is checked again: {cause}"),
         CopyState::Superseded => "its node has dropped it for a later version".into(),
         CopyState::Failed { cause, .. } | CopyState::Invalidated { cause, .. } => cause.clone(),
         CopyState::Deleting(_) => "to be deleted from the node".into(),
@@ -126,43 +133,46 @@ fn copy_report(copy: &ObjectCopy, record: &Record, federation: &Federation) -> C
         Some(member) if !member.is_up() => "; its node is down",
         _ => "",
     };
-    let is_idle =
-        role == CopyRole::Replica && copy.is_good() && !counts_as_replica(copy, record, federation);
+    let mut detail = describe(copy, federation) + standing;
+    if role == CopyRole::Replica && copy.is_good() && !counts_as_replica(copy, record, federation) {
+        detail += "; it does not count";
+    }
     CopyReport {
         node: copy.node.clone(),
         role,
         status: copy.status(),
-        detail: describe(copy, federation)
-            + standing
-            + if is_idle { "; it does not count" } else { "" },
+        detail,
         last_success: copy.verified,
         last_download: copy.downloaded,
         last_attempt: copy.attempted,
     }
 }
 
-/// Every node that has no sound copy, and none on its way.
+/// What the plan says of each node that has no good copy, and none on its way.
 pub fn verdicts(plan: &Plan, record: &Record) -> Vec<NodeVerdict> {
-    let verdict = |node: &NodeId, eligible, reason: &str| NodeVerdict {
+    let eligible = |node: &NodeId, reason: &str| NodeVerdict {
         node: node.clone(),
-        eligible,
+        eligible: true,
         reason: reason.into(),
     };
-    let chosen = plan
-        .placement
-        .queue
-        .iter()
-        .map(|order| verdict(&order.target, true, "it is about to be asked"));
-    let spare = plan
-        .spare
-        .iter()
-        .map(|node| verdict(node, true, "it could take a copy, but none is needed"));
-    let ruled_out =
-        plan.ruled_out.iter().map(|(node, reason)| verdict(node, false, &reason.to_string()));
-    let has_none = |it: &NodeVerdict| {
-        record.copy_on(&it.node).is_none_or(|copy| !copy.is_good() && !copy.is_under_way())
-    };
-    chosen.chain(spare).chain(ruled_out).filter(has_none).collect()
+    let mut verdicts = Vec::new();
+    for planned in &plan.placement.queue {
+        verdicts.push(eligible(&planned.target, "it is about to be asked"));
+    }
+    for node in &plan.spare {
+        verdicts.push(eligible(node, "it could take a copy, but none is needed"));
+    }
+    for (node, reason) in &plan.ruled_out {
+        verdicts.push(NodeVerdict {
+            node: node.clone(),
+            eligible: false,
+            reason: reason.to_string(),
+        });
+    }
+    verdicts.retain(|verdict| {
+        record.copy_on(&verdict.node).is_none_or(|copy| !copy.is_good() && !copy.is_under_way())
+    });
+    verdicts
 }
 
 fn next_steps(plan: &Plan, record: &Record, federation: &Federation) -> Vec<NextStep> {
@@ -171,18 +181,18 @@ fn next_steps(plan: &Plan, record: &Record, federation: &Federation) -> Vec<Next
         .iter()
         .map(|task| step(task.due, describe_task(task, federation)))
         .collect();
-    steps.extend(record.review_at.map(|at| step(at, "the planner looks at it".into())));
+    if let Some(at) = record.review_at {
+        steps.push(step(at, "the planner looks at it".into()));
+    }
     for copy in record.copies.iter().filter(|copy| copy.is_on_node() && copy.check.is_none()) {
-        let latest =
-            copy.attempted.map_or(federation.now, |last| last + federation.settings.audit.period.0);
-        let hindrance = hindrance(&copy.node, Lane::Audit, federation);
-        let what = format!(
-            "the copy on {} is audited, {}",
-            copy.node,
-            hindrance.unwrap_or("at the latest")
-        );
-        steps
-            .push(NextStep { at: hindrance.is_none().then_some(latest.max(federation.now)), what });
+        let what = format!("the copy on {} is audited", copy.node);
+        if let Some(until) = hindrance(&copy.node, Lane::Audit, federation) {
+            steps.push(NextStep { at: None, what: format!("{what}, {until}") });
+        } else {
+            let period = federation.settings.audit.period.0;
+            let latest = copy.attempted.map_or(federation.now, |last| last + period);
+            steps.push(step(latest, format!("{what}, at the latest")));
+        }
     }
     steps.sort_by_key(|step| (step.at.is_none(), step.at));
     if plan.placement.waiting {
@@ -205,11 +215,18 @@ fn describe_task(task: &Task, federation: &Federation) -> String {
         Lane::Delete => format!("the copy on {node} is deleted"),
         Lane::Document | Lane::Fetch | Lane::Synchronize => format!("it is fetched from {node}"),
     };
-    hindrance(node, task.lane, federation).map_or(what.clone(), |until| format!("{what}, {until}"))
+    match hindrance(node, task.lane, federation) {
+        Some(until) => format!("{what}, {until}"),
+        None => what,
+    }
 }
 
+/// What the lane's work at this node waits for, if anything.
 fn hindrance(node: &NodeId, lane: Lane, federation: &Federation) -> Option<&'static str> {
-    let member = federation.member(node).filter(|_| lane != Lane::Deadline)?;
+    if lane == Lane::Deadline {
+        return None;
+    }
+    let member = federation.member(node)?;
     if member.paused || !lane.is_open(member, &federation.settings) {
         return Some("once that work is resumed");
     }

@@ -1,4 +1,7 @@
-//! Records and nodes taken over from another Coordinating Node.
+//! This module takes over records and nodes from another Coordinating Node.
+//!
+//! An import may be repeated. It then keeps what we have found out ourselves in the meantime: copies that
+//! we have checked, records whose version here is higher, and nodes that an operator has resumed.
 
 use super::update::RecordUpdate;
 use crate::model::event::EventKind;
@@ -10,7 +13,8 @@ use crate::rules::federation::Federation;
 use crate::rules::harvest::ingest::{flaw_in, same_bytes};
 use crate::types::{Node, Replica, ReplicaStatus, SystemMetadata, Timestamp};
 
-/// The other node approved it, so we do. It is not called until an operator resumes it.
+/// The other Coordinating Node approved the node, so we do too. But the node is paused, so that it is
+/// not called until an operator resumes it.
 pub fn imported_member(node: Node, known: Option<&Member>, now: Timestamp) -> Member {
     match known {
         Some(member) if member.is_approved() && !member.paused => member.clone(),
@@ -24,7 +28,8 @@ pub fn imported_member(node: Node, known: Option<&Member>, now: Timestamp) -> Me
     }
 }
 
-/// The other node's word is no verification, so each copy is due for audit.
+/// The other Coordinating Node's word is no verification, so the copy is due for an audit. If we have
+/// checked the copy ourselves, our own entry stands.
 fn imported_copy(replica: Replica, known: Option<&Record>, now: Timestamp) -> ObjectCopy {
     let Replica { node, status, verified } = replica;
     if let Some(ours) =
@@ -40,9 +45,49 @@ fn imported_copy(replica: Replica, known: Option<&Record>, now: Timestamp) -> Ob
         }
         _ => CopyState::Failed { cause, retry_at: Some(verified.min(now)) },
     };
-    let (ever_asked, awaited) =
-        (status != ReplicaStatus::Queued, status == ReplicaStatus::Requested);
-    ObjectCopy { ever_asked, awaited, ..ObjectCopy::new(node, state, verified) }
+    ObjectCopy {
+        ever_asked: status != ReplicaStatus::Queued,
+        awaited: status == ReplicaStatus::Requested,
+        ..ObjectCopy::new(node, state, verified)
+    }
+}
+
+/// The copies for an imported replica list, without those on nodes that we do not know. `own` is the
+/// document that we keep ourselves, if any.
+fn imported_copies(
+    mut replicas: Vec<Replica>,
+    meta: &SystemMetadata,
+    own: Option<Document>,
+    known: Option<&Record>,
+    federation: &Federation,
+) -> Vec<ObjectCopy> {
+    replicas.push(Replica {
+        node: federation.cn.id.clone(),
+        status: ReplicaStatus::Completed,
+        verified: meta.modified.unwrap_or_default(),
+    });
+    let mut copies: Vec<ObjectCopy> = Vec::new();
+    for replica in replicas {
+        let is_held = if federation.is_cn(&replica.node) {
+            own.is_some()
+        } else {
+            federation.member(&replica.node).is_some()
+        };
+        if is_held && copies.iter().all(|copy| copy.node != replica.node) {
+            let is_original = meta.authority.as_ref() == Some(&replica.node);
+            let listed = if is_original { meta.modified } else { None };
+            copies.push(ObjectCopy { listed, ..imported_copy(replica, known, federation.now) });
+        }
+    }
+    // The other Coordinating Node knows nothing of the copies that we have made since.
+    if let Some(known) = known {
+        for ours in &known.copies {
+            if ours.verified.is_some() && copies.iter().all(|copy| copy.node != ours.node) {
+                copies.push(ours.clone());
+            }
+        }
+    }
+    copies
 }
 
 /// `meta` already names us where it named the other Coordinating Node.
@@ -62,34 +107,8 @@ pub fn import<'a>(
         }
     }
     let document = known.and_then(Record::kept_document).or(document);
-    let mut replicas = std::mem::take(&mut meta.replicas);
-    let own = Replica {
-        node: federation.cn.id.clone(),
-        status: ReplicaStatus::Completed,
-        verified: meta.modified.unwrap_or_default(),
-    };
-    replicas.push(own);
-    let mut copies: Vec<ObjectCopy> = Vec::new();
-    for replica in replicas {
-        let is_held = if federation.is_cn(&replica.node) {
-            document.is_some()
-        } else {
-            federation.member(&replica.node).is_some()
-        };
-        if is_held && copies.iter().all(|copy| copy.node != replica.node) {
-            let listed = meta.modified.filter(|_| meta.authority.as_ref() == Some(&replica.node));
-            copies.push(ObjectCopy { listed, ..imported_copy(replica, known, federation.now) });
-        }
-    }
-    // Those that we have made since, of which the source knows nothing.
-    let is_unlisted = |ours: &&ObjectCopy| copies.iter().all(|copy| copy.node != ours.node);
-    let made_here = known
-        .into_iter()
-        .flat_map(|it| &it.copies)
-        .filter(|it| it.verified.is_some())
-        .filter(is_unlisted);
-    let made_here: Vec<ObjectCopy> = made_here.cloned().collect();
-    copies.extend(made_here);
+    let replicas = std::mem::take(&mut meta.replicas);
+    let copies = imported_copies(replicas, &meta, document, known, federation);
     let fresh = Record::new(meta, federation.now);
     let mut record = match known {
         Some(ours) if ours.meta == fresh.meta => Record { copies, ..ours.clone() },
@@ -98,15 +117,14 @@ pub fn import<'a>(
         }
         None => Record { copies, ..fresh },
     };
-    record.document = document.map_or(record.document, DocumentState::Kept);
+    if let Some(document) = document {
+        record.document = DocumentState::Kept(document);
+    }
     let mut update = RecordUpdate::new(record, federation);
     update.is_verbatim = true;
     if known != Some(&update.record) {
-        update.note(
-            if known.is_some() { EventKind::Changed } else { EventKind::Registered },
-            None,
-            "imported",
-        );
+        let kind = if known.is_some() { EventKind::Changed } else { EventKind::Registered };
+        update.note(kind, None, "imported");
     }
     Ok(update)
 }

@@ -1,28 +1,47 @@
-//! Where a reader should go for an object.
+//! This module lists where a reader can get an object, best first, as `resolve` answers.
 
 use crate::model::record::Record;
 use crate::rules::federation::Federation;
 use crate::types::{ApiVersion, Location, Node, Pid, ServiceName, url};
 
-/// Good copies on nodes that are up, then ours, then those on nodes that are down.
-/// A paused node is not pinged, so we cannot say that it is up.
+/// The order in which copies are offered to a reader.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Availability {
+    Serving,
+    OurOwn,
+    /// The node is down or offers no `MNRead`. Or it is paused, and so not pinged, and we cannot say
+    /// that it is up.
+    Doubtful,
+    Offline,
+}
+
+/// The good copies: first those on nodes that are up, then ours, then those on nodes that are down.
 pub fn locations(record: &Record, federation: &Federation) -> Vec<Location> {
-    let mut ranked: Vec<(u8, Location)> = Vec::new();
-    for copy in record.copies.iter().filter(|copy| copy.is_good()) {
-        if federation.is_cn(&copy.node) {
-            ranked.push((1, location(&federation.cn, ApiVersion::ALL.to_vec(), &record.meta.pid)));
-        } else if let Some(member) = federation.member(&copy.node) {
+    let pid = &record.meta.pid;
+    let mut ranked = Vec::new();
+    for node in record.holders() {
+        if federation.is_cn(node) {
+            ranked.push((
+                Availability::OurOwn,
+                location(&federation.cn, ApiVersion::ALL.to_vec(), pid),
+            ));
+        } else if let Some(member) = federation.member(node) {
             let mut versions: Vec<ApiVersion> =
                 member.node.versions_of(ServiceName::Read).collect();
-            let serves = member.is_up() && !member.paused && !versions.is_empty();
+            let availability = if member.is_callable() && !versions.is_empty() {
+                Availability::Serving
+            } else if member.is_offline() {
+                Availability::Offline
+            } else {
+                Availability::Doubtful
+            };
             versions.push(member.version());
             versions.sort();
             versions.dedup();
-            let rank = if serves { 0 } else { 2 + u8::from(member.is_offline()) };
-            ranked.push((rank, location(&member.node, versions, &record.meta.pid)));
+            ranked.push((availability, location(&member.node, versions, pid)));
         }
     }
-    ranked.sort_by_key(|(rank, _)| *rank);
+    ranked.sort_by_key(|(availability, _)| *availability);
     ranked.into_iter().map(|(_, location)| location).collect()
 }
 

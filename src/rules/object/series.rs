@@ -1,4 +1,7 @@
-//! Series: which version is the head, and who may add one.
+//! This module finds the head of a series, which is its current version, and decides who may add one.
+//!
+//! Taking the latest upload would be simpler, but links between versions are better evidence than dates.
+//! The links may be missing, one-sided or circular, so dates settle what they leave open.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,8 +9,8 @@ use crate::model::record::Record;
 use crate::model::series::SeriesVersion;
 use crate::types::{Permission, Pid, Subject, SystemMetadata};
 
-/// Depends only on the set of versions, never on the order in which they came.
-/// `is_registered` tells of objects outside the series.
+/// The head depends only on the set of versions, never on the order in which they came.
+/// `is_registered` tells whether an object outside the series exists.
 pub fn head<'a>(
     versions: &'a [SeriesVersion],
     is_registered: impl Fn(&Pid) -> bool,
@@ -20,11 +23,14 @@ pub fn head<'a>(
     // Of two that obsolete the same object, the later one wins.
     let successors: BTreeMap<&Pid, &SeriesVersion> =
         living.iter().filter_map(|version| Some((version.obsoletes.as_ref()?, *version))).collect();
+    // The chain ends at a version whose successor is outside the series. It does not end if that
+    // successor is merely unknown to us, and a further version in the series obsoletes it.
     let is_end = |version: &&&SeriesVersion| match &version.obsoleted_by {
         None => true,
         Some(next) if members.contains(next) => false,
         Some(next) => is_registered(next) || !successors.contains_key(next),
     };
+    // Start at the latest end, and follow the `obsoletes` links that have no `obsoletedBy` to match.
     let mut current = *living.iter().rfind(is_end).or(living.last())?;
     let mut visited = BTreeSet::from([&current.pid]);
     while let Some(next) = successors.get(&current.pid).filter(|next| visited.insert(&next.pid)) {
@@ -35,15 +41,12 @@ pub fn head<'a>(
 
 /// Whether a newcomer has a claim to the series whose head is `head`.
 pub fn may_join(newcomer: &Record, head: &SystemMetadata) -> bool {
-    let (meta, owner) = (&newcomer.meta, &newcomer.meta.rights_holder);
+    let meta = &newcomer.meta;
+    let owner = &meta.rights_holder;
     // Any holder can write an authority into a record, so that counts only from the authority itself.
     let shares_authority = !newcomer.second_hand && meta.authority == head.authority;
     let is_named = head.obsoleted_by.iter().chain(&head.obsoletes).any(|pid| *pid == meta.pid);
-    let is_granted = |(who, it): (&Subject, _)| it == Permission::Change && who.same_as(owner);
-    shares_authority
-        || is_named
-        || owner.same_as(&head.rights_holder)
-        || head.access.grants().any(is_granted)
+    shares_authority || is_named || may_change(owner, head)
 }
 
 /// Whether the newcomer's submitter has a claim to the series, wherever the new version lies.
@@ -51,9 +54,16 @@ pub fn may_submit(newcomer: &SystemMetadata, head: &SystemMetadata) -> bool {
     let Some(submitter) = newcomer.submitter.as_ref().filter(|it| !it.is_symbolic()) else {
         return false;
     };
-    let is_granted = |(who, it): (&Subject, _)| it == Permission::Change && who.same_as(submitter);
-    head.submitter.iter().chain([&head.rights_holder]).any(|who| who.same_as(submitter))
-        || head.access.grants().any(is_granted)
+    head.submitter.as_ref().is_some_and(|who| who.same_as(submitter)) || may_change(submitter, head)
+}
+
+/// Whether the subject is the rights holder, or is named in a rule that grants `changePermission`.
+fn may_change(subject: &Subject, meta: &SystemMetadata) -> bool {
+    meta.rights_holder.same_as(subject)
+        || meta
+            .access
+            .grants()
+            .any(|(who, granted)| granted == Permission::Change && who.same_as(subject))
 }
 
 #[cfg(test)]
@@ -119,7 +129,8 @@ mod tests {
         assert!(may_join(&newcomer, &head));
         newcomer.second_hand = true;
         assert!(!may_join(&newcomer, &head));
-        (newcomer.second_hand, newcomer.meta.authority) = (false, Some(id("B")));
+        newcomer.second_hand = false;
+        newcomer.meta.authority = Some(id("B"));
         assert!(!may_join(&newcomer, &head));
         head.obsoleted_by = Some(newcomer.meta.pid.clone());
         assert!(may_join(&newcomer, &head));

@@ -1,4 +1,7 @@
-//! A record being changed, and what follows from any change: version, notices, safety, planning.
+//! [`RecordUpdate`] is a record that is being changed, with the events that the change causes.
+//!
+//! A rule makes only its own change. [`RecordUpdate::conclude`] then works out what follows from any
+//! change: the `serialVersion`, the notices, the safety and the next review. So no rule can forget them.
 
 use std::time::Duration;
 
@@ -15,9 +18,9 @@ use crate::rules::harvest::merge::differences;
 use crate::rules::replication::eligibility::preferred_without_copy;
 use crate::rules::replication::need::{safety, successor, successor_without_copy};
 use crate::rules::time::dates::correct_record;
-use crate::types::{NodeId, ReplicaStatus, Subject};
+use crate::types::{NodeId, ReplicaStatus, Subject, Timestamp};
 
-/// News of one copy waits this long for news of the next, so that one notice carries both.
+/// A notice about one copy waits this long for news of the next copy, so that one notice carries both.
 const NOTICE_DELAY: Duration = Duration::from_secs(1);
 
 pub struct RecordUpdate<'a> {
@@ -28,9 +31,10 @@ pub struct RecordUpdate<'a> {
     pub subject: Option<Subject>,
     /// The node that the change came from, which needs no notice of it.
     pub origin: Option<NodeId>,
-    /// The planner has just had its say.
+    /// The change has set `review_at` itself, so `conclude` need not decide on a review.
     pub planned: bool,
-    /// The version and the replica list are as another Coordinating Node had them, which its nodes know.
+    /// The record was imported. Its nodes already know its version and replica list from the other
+    /// Coordinating Node, so the version is not raised and no notices are sent.
     pub is_verbatim: bool,
     /// Why the original was found bad, if it just was.
     pub bad_original: Option<String>,
@@ -54,6 +58,7 @@ impl<'a> RecordUpdate<'a> {
         }
     }
 
+    /// Adds an event about this object.
     pub fn note(&mut self, kind: EventKind, node: Option<&NodeId>, detail: &str) {
         let event = Event::new(kind, self.federation.now, detail).about(&self.record.meta.pid);
         self.events.push(Event { node: node.cloned(), subject: self.subject.clone(), ..event });
@@ -70,14 +75,17 @@ impl<'a> RecordUpdate<'a> {
         &mut copies[position]
     }
 
-    /// Keeps bytes that were just read from `source` and found to match.
+    /// Keeps bytes that were just read from `source` and found to match. That read also counts as a
+    /// check of our own copy, and of the source's copy if it is good.
     pub fn keep_document(&mut self, document: Document, source: Option<&NodeId>) {
-        let (federation, now) = (self.federation, Some(self.federation.now));
+        let federation = self.federation;
         self.record.document = DocumentState::Kept(document);
         self.set_state(&federation.cn.id, CopyState::Good).check = None;
         for copy in &mut self.record.copies {
             if federation.is_cn(&copy.node) || (Some(&copy.node) == source && copy.is_good()) {
-                (copy.verified, copy.downloaded, copy.attempted) = (now, now, now);
+                copy.verified = Some(federation.now);
+                copy.downloaded = Some(federation.now);
+                copy.attempted = Some(federation.now);
             }
         }
     }
@@ -90,15 +98,18 @@ impl<'a> RecordUpdate<'a> {
         } else {
             self.federation.earliest()
         };
-        let now = now.max(self.record.ordered_at + Duration::from_millis(1));
-        (self.record.meta.modified, self.record.ordered_at) = (Some(now), now);
+        let date = now.max(self.record.ordered_at + Duration::from_millis(1));
+        self.record.meta.modified = Some(date);
+        self.record.ordered_at = date;
     }
 
     /// Brings the record in line with the federation and with what changed since `before`.
     pub fn conclude(&mut self, before: Option<&Record>) {
         if !self.record.deleted {
             self.hand_over();
-            self.follow_nodes();
+            self.drop_copies_on_removed_nodes();
+            self.reopen_former_authority();
+            self.recheck_doubted_copies();
             self.follow_format();
             self.move_stalled_document();
             self.look_for_last_copies();
@@ -106,14 +117,17 @@ impl<'a> RecordUpdate<'a> {
                 self.planned = false;
             }
         }
-        if let Some(before) = before.filter(|_| !self.is_verbatim) {
+        if let Some(before) = before
+            && !self.is_verbatim
+        {
             self.announce(before);
             self.check_holders_that_cannot_follow();
         }
-        let (record, federation) = (&mut self.record, self.federation);
+        let federation = self.federation;
+        let record = &mut self.record;
         record.safety = safety(record, federation);
         if record.deleted {
-            (record.review_at, record.outlook) = (None, Outlook::Settled);
+            settle(record);
             return;
         }
         if !self.planned {
@@ -127,7 +141,7 @@ impl<'a> RecordUpdate<'a> {
         self.review_at_stalled_deadlines();
     }
 
-    fn follow_nodes(&mut self) {
+    fn drop_copies_on_removed_nodes(&mut self) {
         let federation = self.federation;
         let is_removed = |node: &NodeId| {
             !federation.is_cn(node) && !federation.registry.members.contains_key(node)
@@ -137,40 +151,49 @@ impl<'a> RecordUpdate<'a> {
         for copy in removed {
             self.note(EventKind::CopyRemoved, Some(&copy.node), "its node is not registered");
         }
+    }
+
+    /// A node that dropped its original may take a replica like any other, once the authority has moved.
+    fn reopen_former_authority(&mut self) {
         for copy in &mut self.record.copies {
-            if copy.state == CopyState::Superseded
-                && Some(&copy.node) != self.record.meta.authority.as_ref()
-            {
-                // The authority has moved, so this node may take a replica like any other.
+            let is_authority = Some(&copy.node) == self.record.meta.authority.as_ref();
+            if copy.state == CopyState::Superseded && !is_authority {
                 let cause = "its node dropped it for a later version".into();
-                copy.state =
-                    CopyState::Invalidated { cause, found: None, replace_at: Some(federation.now) };
+                let replace_at = Some(self.federation.now);
+                copy.state = CopyState::Invalidated { cause, found: None, replace_at };
             }
-            let suspected = federation.member(&copy.node).is_some_and(|it| it.suspected.is_some());
-            let has_second_look = copy.awaits_thorough_check();
-            if copy.is_doubted() && !suspected && !has_second_look {
+        }
+    }
+
+    /// Orders the second check of each doubted copy that lacks one, as it does when a suspicion ends.
+    fn recheck_doubted_copies(&mut self) {
+        let federation = self.federation;
+        for copy in &mut self.record.copies {
+            if copy.is_doubted()
+                && !federation.is_suspected(&copy.node)
+                && !copy.awaits_thorough_check()
+            {
                 copy.check_now(CheckReason::Asked, federation.now);
             }
         }
     }
 
+    /// Moves the authority of a draining node to its successor, once the successor has a good copy.
     fn hand_over(&mut self) {
-        let heir = successor(&self.record, self.federation);
-        if let Some(heir) =
-            heir.filter(|it| self.record.copy_on(it).is_some_and(ObjectCopy::is_good))
-        {
-            self.record.meta.authority = Some(heir.clone());
-            self.stamp();
-            self.note(
-                EventKind::Changed,
-                Some(heir),
-                "authoritativeMemberNode, handed over in a drain",
-            );
+        let Some(successor) = successor(&self.record, self.federation) else { return };
+        if !self.record.copy_on(successor).is_some_and(ObjectCopy::is_good) {
+            return;
         }
+        self.record.meta.authority = Some(successor.clone());
+        self.stamp();
+        let detail = "authoritativeMemberNode, handed over in a drain";
+        self.note(EventKind::Changed, Some(successor), detail);
     }
 
+    /// Looks up the type of the format, and with it whether we want our own copy of the bytes.
     fn follow_format(&mut self) {
-        let (record, federation) = (&mut self.record, self.federation);
+        let federation = self.federation;
+        let record = &mut self.record;
         record.format_type = federation.format_type(&record.meta.format);
         let keeps = federation.keeps_document(&record.meta);
         record.document = match record.document {
@@ -182,7 +205,8 @@ impl<'a> RecordUpdate<'a> {
 
     /// Raises `serialVersion` if clients can see a change, and tells the holders who should know.
     fn announce(&mut self, before: &Record) {
-        let (record, now) = (&mut self.record, self.federation.now);
+        let now = self.federation.now;
+        let record = &mut self.record;
         let content_changed = !differences(&before.meta, &record.meta).is_empty();
         if content_changed || listed_statuses(before) != listed_statuses(record) {
             let next = before.meta.serial_version.saturating_add(1);
@@ -201,8 +225,9 @@ impl<'a> RecordUpdate<'a> {
         }
     }
 
-    /// A holder that is refused the record cannot follow its notice, and would leave the object open.
-    /// A download settles whether it has the right, and then it is told again.
+    /// A holder that may not read the record cannot follow its notice, and would go on serving the object
+    /// under the old access rules. Downloading its copy settles whether it may read the record, and
+    /// then it is sent the notice again.
     fn check_holders_that_cannot_follow(&mut self) {
         let record = &self.record;
         if record.deleted || !record.can_be_hashed() {
@@ -212,8 +237,9 @@ impl<'a> RecordUpdate<'a> {
             let is_ordered = copy.awaits_thorough_check();
             copy.notice.is_some() && !is_ordered && must_show_its_bytes(copy, record)
         };
-        let holders = record.copies.iter().filter(cannot_follow);
-        for node in Vec::from_iter(holders.map(|copy| copy.node.clone())) {
+        let holders: Vec<NodeId> =
+            record.copies.iter().filter(cannot_follow).map(|copy| copy.node.clone()).collect();
+        for node in holders {
             self.check(&node, CheckReason::Asked);
         }
     }
@@ -229,38 +255,59 @@ fn outcomes(record: &Record) -> Vec<(&NodeId, ReplicaStatus)> {
     ended.map(|copy| (&copy.node, copy.status())).collect()
 }
 
-/// Calls the planner only if it could have something to do.
+/// Leaves the planner nothing to do for the object.
+fn settle(record: &mut Record) {
+    record.review_at = None;
+    record.outlook = Outlook::Settled;
+}
+
+/// Makes a review due now, but only if the planner could have something to do.
 fn schedule_review(record: &mut Record, before: Option<&Record>, federation: &Federation) {
     let need = Need::of(record, federation);
-    let has_queued =
-        record.copies.iter().any(|copy| matches!(copy.state, CopyState::Queued { .. }));
+    let has_queued = record.copies.iter().any(ObjectCopy::is_queued);
     let is_short = need.shortfall() > 0 || successor_without_copy(record, federation).is_some();
     let owes_preferred = record.outlook == Outlook::WaitsForPreferredNode
         && !preferred_without_copy(record, federation).is_empty();
     if !is_short && !has_queued && !owes_preferred {
-        (record.review_at, record.outlook) = (None, Outlook::Settled);
+        settle(record);
         return;
     }
-    // Whatever a placement could depend on.
-    let basis = |record: &Record| {
-        let copy = |it: &ObjectCopy| {
-            let evidence = (it.may_be_source(), it.downloaded, it.failing_since());
-            let replace_at = match it.state {
-                CopyState::Invalidated { replace_at, .. } => replace_at,
-                _ => None,
-            };
-            (it.node.clone(), it.status(), evidence, it.failures, replace_at)
-        };
-        record.copies.iter().map(copy).collect::<Vec<_>>()
-    };
     let terms_changed = before.is_none_or(|old| {
         old.meta.replication != record.meta.replication || old.meta.format != record.meta.format
     });
     let is_unplanned = !record.outlook.waits_for_a_node() && record.review_at.is_none();
-    let copies_changed = before.is_none_or(|old| basis(old) != basis(record));
+    let copies_changed =
+        before.is_none_or(|old| !placement_inputs(old).eq(placement_inputs(record)));
     let out_of_balance = is_short || owes_preferred || need.counted() > need.wanted;
     if terms_changed || is_unplanned || (copies_changed && out_of_balance) {
         record.review_at =
             Some(record.review_at.map_or(federation.now, |at| at.min(federation.now)));
     }
+}
+
+/// The facts about one copy whose change could lead to another placement.
+#[derive(PartialEq)]
+struct PlacementInput<'a> {
+    node: &'a NodeId,
+    status: ReplicaStatus,
+    may_be_source: bool,
+    downloaded: Option<Timestamp>,
+    failing_since: Option<Timestamp>,
+    failures: u32,
+    replace_at: Option<Timestamp>,
+}
+
+fn placement_inputs(record: &Record) -> impl Iterator<Item = PlacementInput<'_>> {
+    record.copies.iter().map(|copy| PlacementInput {
+        node: &copy.node,
+        status: copy.status(),
+        may_be_source: copy.may_be_source(),
+        downloaded: copy.downloaded,
+        failing_since: copy.failing_since(),
+        failures: copy.failures,
+        replace_at: match copy.state {
+            CopyState::Invalidated { replace_at, .. } => replace_at,
+            _ => None,
+        },
+    })
 }

@@ -1,5 +1,5 @@
-//! The state machine of a copy, from being queued until its node reports.
-//! What a check then makes of it is in `verdict`.
+//! This is the state machine of a copy: how it is queued, requested, reported and deleted. The
+//! transitions that follow from a check are in [`crate::rules::audit::verdict`].
 //!
 //! ```text
 //! queued -> requested -> reported -> good <-> doubted -> invalidated -> deleting
@@ -8,7 +8,8 @@
 //! ```
 
 use super::eligibility::{may_serve, preferred_without_copy, source_for};
-use crate::model::change::{Deletion, Placement, ReplicateAnswer};
+use super::need::successor;
+use crate::model::change::{Deletion, Placement, PlannedCopy, ReplicateAnswer};
 use crate::model::event::EventKind;
 use crate::model::record::{CheckReason, CopyState, Outlook, Stage};
 use crate::model::reports::objects::Need;
@@ -17,26 +18,27 @@ use crate::rules::object::update::RecordUpdate;
 use crate::rules::time::dates::correct_record;
 use crate::types::{ApiError, ErrorKind, NodeId, ReplicaStatus, excerpt};
 
+/// How often a failed deletion of a bad replica is repeated before another replica gets its turn.
 const MAX_DELETE_RETRIES: u32 = 4;
 
 impl RecordUpdate<'_> {
+    /// Carries out what the planner has decided.
     pub fn place(&mut self, placement: Placement) {
         let now = self.federation.now;
         for node in &placement.withdraw {
             self.withdraw(node, "another node suits better, or the copy is no longer wanted");
         }
-        for order in placement.queue {
-            self.note(EventKind::CopyQueued, Some(&order.target), "");
-            self.set_state(&order.target, CopyState::Queued { source: order.source, since: now })
-                .check = None;
+        for PlannedCopy { target, source } in placement.queue {
+            self.note(EventKind::CopyQueued, Some(&target), "");
+            self.set_state(&target, CopyState::Queued { source, since: now }).check = None;
         }
         if let Some(node) = &placement.clear {
             self.set_state(node, CopyState::Deleting(Retry::at(now))).check = None;
         }
-        let proof = placement.verify_first.and_then(|node| self.record.copy_on_mut(&node));
-        // One that is already due keeps its back-off.
-        if let Some(copy) =
-            proof.filter(|it| it.check.is_none_or(|c| c.reason < CheckReason::BeforeReplacing))
+        // A check that is already ordered for this reason, or a stronger one, keeps its back-off.
+        if let Some(node) = &placement.verify_first
+            && let Some(copy) = self.record.copy_on_mut(node)
+            && copy.check.is_none_or(|check| check.reason < CheckReason::BeforeReplacing)
         {
             copy.check_now(CheckReason::BeforeReplacing, now);
         }
@@ -57,55 +59,61 @@ impl RecordUpdate<'_> {
         let cause = format!("withdrawn: {why}");
         self.note(EventKind::CopyRemoved, Some(node), &cause);
         if self.record.copy_on(node).is_some_and(|copy| copy.ever_asked) {
-            // An earlier request may still be answered.
+            // The entry stays, because the node may still answer an earlier request.
             self.set_state(node, CopyState::Failed { cause, retry_at: Some(self.federation.now) });
         } else {
             self.record.copies.retain(|copy| copy.node != *node);
         }
     }
 
-    /// The last look before `replicate` is called. The record says `requested` before the call
-    /// leaves, because the source may ask us at once.
+    /// Records a copy as requested, if it is still wanted. This is committed before `replicate` is
+    /// called, because the source may at once ask us whether the target may have the object.
+    ///
+    /// For a private object this runs twice: before the source is told of the target, and after.
     pub fn request(&mut self, node: &NodeId) {
         let federation = self.federation;
-        let (planned, briefed) = match self.record.copy_on(node).map(|copy| &copy.state) {
+        let (source, is_briefed) = match self.record.copy_on(node).map(|copy| &copy.state) {
             Some(CopyState::Queued { source, .. }) => (source.clone(), false),
             Some(CopyState::Requested { source, stage: Stage::Briefed, .. }) => {
                 (source.clone(), true)
             }
             _ => return,
         };
-        let source = match self.still_wanted(node) {
-            Ok(source) => source,
+        let best_source = match self.source_if_still_wanted(node) {
+            Ok(best_source) => best_source,
             Err(why) => {
-                self.record.copy_on_mut(node).into_iter().for_each(|copy| copy.awaited &= !briefed);
-                return self.withdraw(node, &why);
+                // The first run marked the copy as awaited, but the target will not be called.
+                if is_briefed && let Some(copy) = self.record.copy_on_mut(node) {
+                    copy.awaited = false;
+                }
+                self.withdraw(node, &why);
+                return;
             }
         };
-        if source != planned && !may_serve(&planned, node, &self.record, federation) {
-            // It joins the queue of the new source, which has its own cap.
-            self.set_state(node, CopyState::Queued { source, since: federation.now });
+        if best_source != source && !may_serve(&source, node, &self.record, federation) {
+            // The copy joins the queue of the new source, which has its own cap.
+            self.set_state(node, CopyState::Queued { source: best_source, since: federation.now });
             return;
         }
-        let source = planned;
         let needs_briefing =
-            !briefed && !self.record.meta.is_public() && !federation.is_cn(&source);
+            !is_briefed && !self.record.meta.is_public() && !federation.is_cn(&source);
         let stage = if needs_briefing { Stage::Briefing } else { Stage::Calling };
-        if !briefed {
+        if !is_briefed {
             self.note(EventKind::CopyRequested, Some(node), &format!("from {source}"));
         }
         let deadline = federation.deadline_for(self.record.meta.size);
         let copy = self.set_state(node, CopyState::Requested { source, deadline, stage });
-        (copy.ever_asked, copy.awaited) = (true, true);
+        copy.ever_asked = true;
+        copy.awaited = true;
     }
 
-    fn still_wanted(&self, node: &NodeId) -> Result<NodeId, String> {
+    /// The source that a plan would choose now, or why the copy should no longer be made.
+    fn source_if_still_wanted(&self, node: &NodeId) -> Result<NodeId, String> {
         let member = self.federation.registry.member(node).map_err(|error| error.description)?;
         let source = source_for(member, &self.record, self.federation)
             .map_err(|reason| reason.to_string())?;
         let need = Need::of(&self.record, self.federation);
-        let is_successor =
-            crate::rules::replication::need::successor(&self.record, self.federation) == Some(node);
+        let is_successor = successor(&self.record, self.federation) == Some(node);
         let is_owed =
             self.record.outlook == Outlook::WaitsForPreferredNode && self.is_preferred(node);
         if need.counted() > need.wanted && !is_successor && !is_owed {
@@ -116,9 +124,10 @@ impl RecordUpdate<'_> {
 
     /// Whether the policy wants a copy on this node in particular, and it has none.
     fn is_preferred(&self, node: &NodeId) -> bool {
-        preferred_without_copy(&self.record, self.federation).iter().any(|(it, _)| *it == node)
+        preferred_without_copy(&self.record, self.federation).iter().any(|it| it.node == node)
     }
 
+    /// Records that the source `by` has been told of these targets, so that they can be called.
     pub fn briefed(&mut self, by: &NodeId, targets: &[NodeId]) {
         for copy in &mut self.record.copies {
             copy.ever_notified |= copy.node == *by;
@@ -132,6 +141,7 @@ impl RecordUpdate<'_> {
         }
     }
 
+    /// Records the node's answer to `replicate`.
     pub fn answered(&mut self, node: &NodeId, answer: ReplicateAnswer) {
         let now = self.federation.now;
         let Some(copy) = self.record.copy_on_mut(node) else { return };
@@ -148,6 +158,7 @@ impl RecordUpdate<'_> {
                 self.note(EventKind::CopyFailed, Some(node), cause);
                 self.set_state(node, CopyState::Failed { cause: cause.into(), retry_at: None });
             }
+            // The node may have the copy, or be making it. A check will tell.
             ReplicateAnswer::Known | ReplicateAnswer::Unknown => {
                 copy.check_now(CheckReason::Arrival, now)
             }
@@ -158,7 +169,8 @@ impl RecordUpdate<'_> {
             ReplicateAnswer::Unreached(cause) => {
                 copy.awaited = false;
                 self.fail(node, &format!("not reached: {cause}"));
-                // The planner will look before the node is known to be down.
+                // The planner runs before the node is known to be down, so it would not notice
+                // that it is passing over a preferred node.
                 if self.is_preferred(node) {
                     self.record.outlook = Outlook::WaitsForPreferredNode;
                 }
@@ -166,18 +178,20 @@ impl RecordUpdate<'_> {
         }
     }
 
+    /// Ends a copy that was under way. Its node may be asked again after a back-off.
     pub fn fail(&mut self, node: &NodeId, cause: &str) {
-        let failures = self.record.copy_on(node).map_or(0, |copy| copy.failures).saturating_add(1);
+        let failures = self.record.failures_on(node).saturating_add(1);
         let retry_at = Some(self.federation.after_back_off(failures));
         let copy = self.set_state(node, CopyState::Failed { cause: excerpt(cause, 300), retry_at });
-        (copy.failures, copy.check) = (failures, None);
+        copy.failures = failures;
+        copy.check = None;
         self.note(EventKind::CopyFailed, Some(node), cause);
     }
 
     /// The node says that it has the object. Only a checksum will make the copy good.
     pub fn claim(&mut self, node: &NodeId, how: &str) {
-        let (now, deadline) =
-            (self.federation.now, self.federation.deadline_for(self.record.meta.size));
+        let now = self.federation.now;
+        let deadline = self.federation.deadline_for(self.record.meta.size);
         let source = match self.record.copy_on(node).map(|copy| &copy.state) {
             Some(CopyState::Requested { source, .. }) => Some(source.clone()),
             None | Some(CopyState::Queued { .. } | CopyState::Failed { .. }) => None,
@@ -187,18 +201,22 @@ impl RecordUpdate<'_> {
             Some(_) => return,
         };
         let copy = self.set_state(node, CopyState::Reported { source, deadline });
-        (copy.awaited, copy.check) = (false, None);
+        copy.awaited = false;
+        copy.check = None;
         copy.check_now(CheckReason::Arrival, now);
         self.note(EventKind::CopyReported, Some(node), how);
     }
 
+    /// Orders a check of the node's copy, if the node may have one.
     pub fn check(&mut self, node: &NodeId, reason: CheckReason) {
-        let now = self.federation.now;
-        let copy = self.record.copy_on_mut(node).filter(|copy| copy.is_on_node());
-        copy.into_iter().for_each(|copy| copy.check_now(reason, now));
+        if let Some(copy) = self.record.copy_on_mut(node)
+            && copy.is_on_node()
+        {
+            copy.check_now(reason, self.federation.now);
+        }
     }
 
-    /// `setReplicationStatus`.
+    /// Takes a node's `setReplicationStatus`.
     pub fn reported(
         &mut self,
         node: &NodeId,
@@ -206,7 +224,8 @@ impl RecordUpdate<'_> {
         failure: &str,
     ) -> Result<(), ApiError> {
         let refuse = |why: String| Err(ErrorKind::InvalidRequest.because(why));
-        let (pid, now) = (&self.record.meta.pid, self.federation.now);
+        let pid = &self.record.meta.pid;
+        let now = self.federation.now;
         let Some(copy) = self.record.copy_on(node).filter(|it| it.ever_asked || it.is_on_node())
         else {
             return refuse(format!("{node} was never asked for a copy of {pid}"));
@@ -220,6 +239,7 @@ impl RecordUpdate<'_> {
             (ReplicaStatus::Invalidated, CopyState::Good | CopyState::Doubted { .. }) => {
                 self.invalidate(node, "reported as invalid", None);
             }
+            // From here on the status is `failed` or `invalidated`.
             (_, CopyState::Requested { source, .. }) => {
                 let source = source.clone();
                 self.fail(node, &format!("the node reports: {failure}"));
@@ -235,35 +255,59 @@ impl RecordUpdate<'_> {
             (_, CopyState::Good) => self.check(node, CheckReason::Asked),
             _ => {}
         }
-        if let Some(copy) =
-            self.record.copy_on_mut(node).filter(|_| status >= ReplicaStatus::Completed)
-        {
+        let has_ended = !matches!(status, ReplicaStatus::Queued | ReplicaStatus::Requested);
+        if has_ended && let Some(copy) = self.record.copy_on_mut(node) {
             copy.awaited = false;
             copy.reported_failure |= status == ReplicaStatus::Failed && !copy.is_good();
         }
         Ok(())
     }
 
-    /// `serial` is the version that the delivered notice named; a later change needs another.
+    /// Records an attempt to deliver a notice. `serial` is the `serialVersion` that the notice named,
+    /// or `None` if it was not delivered.
     pub fn notified(&mut self, node: &NodeId, serial: Option<u64>) {
-        let (current, federation) = (self.record.meta.serial_version, self.federation);
+        let current = self.record.meta.serial_version;
         let Some(copy) = self.record.copy_on_mut(node) else { return };
         copy.ever_notified = true;
-        copy.notice = match serial {
-            Some(serial) => copy.notice.filter(|_| serial < current),
-            None => copy.notice.map(|retry| federation.retry_later(retry)),
-        };
+        match serial {
+            // The record has changed since, so another notice stays due.
+            Some(serial) if serial < current => {}
+            Some(_) => copy.notice = None,
+            None => copy.notice = copy.notice.map(|retry| self.federation.retry_later(retry)),
+        }
     }
 
+    /// Records what came of asking a node to delete its copy.
     pub fn deleted_from(&mut self, node: &NodeId, deletion: Deletion) {
-        let federation = self.federation;
-        let Some(CopyState::Deleting(retry)) = self.record.copy_on(node).map(|it| it.state.clone())
-        else {
-            return;
+        let Some(copy) = self.record.copy_on(node) else { return };
+        let CopyState::Deleting(retry) = copy.state else { return };
+        if self.record.deleted {
+            self.after_deleting_object(node, deletion, retry);
+        } else {
+            self.after_deleting_bad_replica(node, deletion, retry);
+        }
+    }
+
+    /// The whole object was deleted, so the node's entry goes unless the deletion is to be repeated.
+    fn after_deleting_object(&mut self, node: &NodeId, deletion: Deletion, retry: Retry) {
+        let detail = match &deletion {
+            Deletion::Failed => {
+                self.set_state(node, CopyState::Deleting(self.federation.retry_later(retry)));
+                return;
+            }
+            Deletion::Done => "deleted",
+            Deletion::CalledOff { cause, .. } => cause,
         };
+        self.note(EventKind::CopyRemoved, Some(node), detail);
+        self.record.copies.retain(|copy| copy.node != *node);
+    }
+
+    /// A bad replica was to make room for a good one, so the node's entry stays in any case.
+    fn after_deleting_bad_replica(&mut self, node: &NodeId, deletion: Deletion, retry: Retry) {
+        let federation = self.federation;
         match deletion {
             // Another bad replica may be waiting for its turn.
-            Deletion::Failed if !self.record.deleted && retry.failures >= MAX_DELETE_RETRIES => {
+            Deletion::Failed if retry.failures >= MAX_DELETE_RETRIES => {
                 let cause = "it is bad, and its node fails to delete it".into();
                 let replace_at = Some(federation.after_back_off(u32::MAX));
                 self.set_state(node, CopyState::Invalidated { cause, found: None, replace_at });
@@ -271,28 +315,21 @@ impl RecordUpdate<'_> {
             Deletion::Failed => {
                 self.set_state(node, CopyState::Deleting(federation.retry_later(retry)));
             }
-            Deletion::Done if !self.record.deleted => {
+            Deletion::Done => {
                 let cause = "the bad copy was deleted, to be made anew";
                 self.note(EventKind::CopyRemoved, Some(node), cause);
                 let state =
                     CopyState::Failed { cause: cause.into(), retry_at: Some(federation.now) };
                 let copy = self.set_state(node, state);
-                (copy.reported_failure, copy.listed) = (false, None);
+                copy.reported_failure = false;
+                copy.listed = None;
             }
-            Deletion::CalledOff { cause, for_good } if !self.record.deleted => {
-                let failures = self.record.copy_on(node).map_or(0, |copy| copy.failures);
-                let replace_at = (!for_good).then(|| federation.after_back_off(failures));
+            Deletion::CalledOff { cause, for_good } => {
+                let failures = self.record.failures_on(node);
+                let replace_at =
+                    if for_good { None } else { Some(federation.after_back_off(failures)) };
                 let state = CopyState::Invalidated { cause, found: None, replace_at };
                 self.set_state(node, state).failures = failures.saturating_add(1);
-            }
-            Deletion::Done | Deletion::CalledOff { .. } => {
-                let detail = if let Deletion::CalledOff { cause, .. } = &deletion {
-                    cause
-                } else {
-                    "deleted"
-                };
-                self.note(EventKind::CopyRemoved, Some(node), detail);
-                self.record.copies.retain(|copy| copy.node != *node);
             }
         }
     }

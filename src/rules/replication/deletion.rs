@@ -1,11 +1,13 @@
-//! Whether a replica that was written off is bad beyond doubt, so that it may be deleted.
+//! This module decides whether a replica that was written off is bad beyond doubt, so that it may be
+//! deleted.
 //!
-//! A download alone cannot settle that, because a proxy can spoil it. The node's `getChecksum` alone
-//! cannot either, because it may be stale or meant for another object. Nor is it enough that both are
-//! wrong: one sick proxy can spoil both. But it will hardly spoil them so that they agree.
+//! A download alone cannot settle that, because a proxy can spoil the download. The node's
+//! `getChecksum` alone cannot either, because the answer may be stale or meant for another object. Nor
+//! is it enough that both are wrong, since one faulty proxy can spoil both. But a proxy will hardly
+//! spoil them so that they agree with each other.
 
-/// A node that repeats a stored checksum never admits to rot. The copy must then have failed this many
-/// looks, which the default back-off spreads over an hour.
+/// A node that answers `getChecksum` from a stored value never agrees that its bytes have changed. Its
+/// copy must then have failed this many checks, which the default back-off spreads over an hour.
 const MIN_CHECKS_WITHOUT_AGREEMENT: u32 = 7;
 
 /// What a download that did not match the record showed.
@@ -21,18 +23,19 @@ pub enum Download {
 /// How the node's `getChecksum` compares with that download.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum NodeChecksum {
-    /// It gives the checksum of just what arrived, or it says NotFound as the download did.
+    /// The node gives the checksum of exactly the bytes that arrived, or says NotFound as the
+    /// download did.
     Agrees,
-    /// It computes neither the object's algorithm nor MD5.
+    /// The node computes neither the object's algorithm nor MD5.
     CannotCompute,
     /// Any other answer, or none.
     DoesNotAgree,
 }
 
-/// `failed_checks` counts the earlier looks that did not find the copy sound, for whatever reason.
-pub fn is_bad_beyond_doubt(download: Download, word: NodeChecksum, failed_checks: u32) -> bool {
+/// `failed_checks` counts the earlier checks that did not find the copy sound, for whatever reason.
+pub fn is_bad_beyond_doubt(download: Download, answer: NodeChecksum, failed_checks: u32) -> bool {
     let has_wrong_bytes = download == Download::WrongBytes;
-    match word {
+    match answer {
         NodeChecksum::Agrees => true,
         NodeChecksum::CannotCompute => has_wrong_bytes,
         NodeChecksum::DoesNotAgree => {

@@ -1,4 +1,5 @@
-//! Whether one node may take a copy of one object, from where, and if not, why not.
+//! This module decides whether one node may take a copy of one object, and from which source. If the
+//! node may not, it says why.
 
 use std::cmp::Reverse;
 
@@ -10,6 +11,7 @@ use crate::model::reports::objects::Need;
 use crate::rules::federation::Federation;
 use crate::types::{Node, NodeId, ServiceName, Timestamp};
 
+/// Why a node cannot take a copy. Operators read these texts, in which "it" is the node.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum RuledOut {
     #[error("it is the object's authoritative node")]
@@ -60,54 +62,89 @@ impl RuledOut {
         matches!(self, Self::Paused | Self::Down | Self::Unreconciled | Self::Suspected)
     }
 
-    /// Whether it may end with no change to any policy.
+    /// Whether the reason may end without a change to any policy.
     pub fn is_passing(&self) -> bool {
         self.is_absence() || matches!(self, Self::Resting(_) | Self::NoSource)
     }
 }
 
-/// The source for a copy on `target`, going by the node and the object's policy alone.
+/// The node from which `target` should fetch its copy, or why `target` may take none. What became of
+/// earlier copies on `target` is left to [`past_objection`].
 pub fn source_for(
     target: &Member,
     record: &Record,
     federation: &Federation,
 ) -> Result<NodeId, RuledOut> {
-    let (node, meta) = (&target.node, &record.meta);
-    let policy = &node.policy;
-    let size_limit = policy.max_object_size.unwrap_or(u64::MAX);
-    // A copy under way is already counted in what is used.
-    let reserved =
-        record.copy_on(&node.id).filter(|copy| copy.is_under_way()).map_or(0, |_| meta.size);
-    let free = free_space(target, federation, reserved);
-    let objections = [
-        (record.is_authority(&node.id), RuledOut::Authority),
-        (is_blocked(&node.id, record), RuledOut::Blocked),
-        (!target.is_approved(), RuledOut::NotApproved),
-        (!node.replicate, RuledOut::NotReplicating),
-        (node.version_of(ServiceName::Replication).is_none(), RuledOut::NoService),
-        (target.drain.is_some(), RuledOut::Draining),
-        (meta.size > size_limit, RuledOut::TooLarge(size_limit)),
-        (!policy.allows_format(&meta.format), RuledOut::Format),
-        (!meta.authority.iter().all(|id| policy.allows_node(id)), RuledOut::AuthorityNotAllowed),
-        (meta.size > free, RuledOut::NoSpace(free)),
-        (target.paused, RuledOut::Paused),
-        (!target.is_up(), RuledOut::Down),
-        (target.unreconciled.is_some(), RuledOut::Unreconciled),
-        (target.suspected.is_some(), RuledOut::Suspected),
-    ];
-    if let Some((_, reason)) = objections.into_iter().find(|(holds, _)| *holds) {
-        return Err(reason);
-    }
+    check_target(target, record, federation)?;
     let mut sources = sources(record, federation);
-    sources.retain(|copy| can_fetch_from(node, &copy.node, federation));
+    sources.retain(|copy| can_fetch_from(&target.node, &copy.node, federation));
     if sources.is_empty() {
         return Err(RuledOut::NoSource);
     }
-    sources.retain(|copy| policy.allows_node(&copy.node));
-    // A failure may have been the source's fault, so each one moves on to the next source.
+    sources.retain(|copy| target.node.policy.allows_node(&copy.node));
+    if sources.is_empty() {
+        return Err(RuledOut::NoAllowedSource);
+    }
+    // A failed copy may have been the source's fault, so each failure moves on to the next source.
     let failures: usize = record.copies.iter().map(|copy| copy.failures as usize).sum();
-    let source = sources.get(failures % sources.len().max(1)).ok_or(RuledOut::NoAllowedSource)?;
-    Ok(source.node.clone())
+    Ok(sources[failures % sources.len()].node.clone())
+}
+
+/// Gives the first reason against the node itself. The order matters: reasons that end by themselves
+/// come last, so that nothing waits for a node that could not take the object anyway.
+fn check_target(target: &Member, record: &Record, federation: &Federation) -> Result<(), RuledOut> {
+    let node = &target.node;
+    let meta = &record.meta;
+    if record.is_authority(&node.id) {
+        return Err(RuledOut::Authority);
+    }
+    if is_blocked(&node.id, record) {
+        return Err(RuledOut::Blocked);
+    }
+    if !target.is_approved() {
+        return Err(RuledOut::NotApproved);
+    }
+    if !node.replicate {
+        return Err(RuledOut::NotReplicating);
+    }
+    if node.version_of(ServiceName::Replication).is_none() {
+        return Err(RuledOut::NoService);
+    }
+    if target.drain.is_some() {
+        return Err(RuledOut::Draining);
+    }
+
+    if let Some(limit) = node.policy.max_object_size
+        && meta.size > limit
+    {
+        return Err(RuledOut::TooLarge(limit));
+    }
+    if !node.policy.allows_format(&meta.format) {
+        return Err(RuledOut::Format);
+    }
+    if meta.authority.as_ref().is_some_and(|authority| !node.policy.allows_node(authority)) {
+        return Err(RuledOut::AuthorityNotAllowed);
+    }
+    // A copy under way is already counted in the space that is used.
+    let is_under_way = record.copy_on(&node.id).is_some_and(ObjectCopy::is_under_way);
+    let free = free_space(target, federation, if is_under_way { meta.size } else { 0 });
+    if meta.size > free {
+        return Err(RuledOut::NoSpace(free));
+    }
+
+    if target.paused {
+        return Err(RuledOut::Paused);
+    }
+    if !target.is_up() {
+        return Err(RuledOut::Down);
+    }
+    if target.unreconciled.is_some() {
+        return Err(RuledOut::Unreconciled);
+    }
+    if target.suspected.is_some() {
+        return Err(RuledOut::Suspected);
+    }
+    Ok(())
 }
 
 /// Metacat fetches only from a node that lists MNRead, which a Coordinating Node does not.
@@ -122,8 +159,9 @@ pub fn may_serve(
     record: &Record,
     federation: &Federation,
 ) -> bool {
-    let suits = |it: &Node| it.policy.allows_node(source) && can_fetch_from(it, source, federation);
-    federation.member(target).is_some_and(|member| suits(&member.node))
+    let Some(target) = federation.member(target) else { return false };
+    target.node.policy.allows_node(source)
+        && can_fetch_from(&target.node, source, federation)
         && sources(record, federation).iter().any(|copy| copy.node == *source)
 }
 
@@ -143,40 +181,56 @@ pub fn past_objection(copy: Option<&ObjectCopy>, now: Timestamp) -> Result<(), R
     }
 }
 
-/// The preferred nodes that should be among the holders and are not, each with what keeps it from
-/// taking a copy just now. One that can never take the object leaves its place to the next.
+/// A node that the object's policy prefers, and that has no copy yet.
+pub struct PreferredNode<'a> {
+    pub node: &'a NodeId,
+    /// What keeps the node from taking a copy just now. This is always a reason that may pass.
+    pub obstacle: Option<RuledOut>,
+}
+
+impl PreferredNode<'_> {
+    /// Whether the node as a whole is out of use for a while.
+    pub fn is_away(&self) -> bool {
+        self.obstacle.as_ref().is_some_and(RuledOut::is_absence)
+    }
+}
+
+/// The preferred nodes that should be among the holders and are not. A policy that asks for two copies
+/// has two places, which go to its preferred nodes in order. A node that can never take the object
+/// leaves its place to the next. A copy that is only queued does not count.
 pub fn preferred_without_copy<'a>(
     record: &Record,
     federation: &'a Federation,
-) -> Vec<(&'a NodeId, Option<RuledOut>)> {
-    let Some(policy) = record.meta.replication.as_ref().filter(|it| !it.preferred.is_empty())
-    else {
-        return Vec::new();
+) -> Vec<PreferredNode<'a>> {
+    let preferred = match &record.meta.replication {
+        Some(policy) if !policy.preferred.is_empty() => &policy.preferred,
+        _ => return Vec::new(),
     };
     let mut places = Need::of(record, federation).asked();
     let mut lacking = Vec::new();
-    for member in policy.preferred.iter().filter_map(|node| federation.member(node)) {
+    for member in preferred.iter().filter_map(|node| federation.member(node)) {
         if places == 0 {
             break;
         }
         let node = &member.node.id;
-        let copy = record.copy_on(node).filter(|it| !matches!(it.state, CopyState::Queued { .. }));
+        let copy = record.copy_on(node).filter(|copy| !copy.is_queued());
         let past = past_objection(copy, federation.now).err();
         let present = source_for(member, record, federation).err();
-        match (past, present) {
-            (_, Some(RuledOut::Authority | RuledOut::Blocked | RuledOut::Draining)) => continue,
-            (Some(RuledOut::Holds), _) => {}
-            (past, present) if past.iter().chain(&present).all(RuledOut::is_passing) => {
-                lacking.push((node, present.or(past)));
-            }
-            _ => continue,
+        // A copy on such a node would not count as a replica, even if the node had one.
+        if matches!(present, Some(RuledOut::Authority | RuledOut::Blocked | RuledOut::Draining)) {
+            continue;
         }
-        places -= 1;
+        if past == Some(RuledOut::Holds) {
+            places -= 1;
+        } else if past.iter().chain(&present).all(RuledOut::is_passing) {
+            lacking.push(PreferredNode { node, obstacle: present.or(past) });
+            places -= 1;
+        }
     }
     lacking
 }
 
-/// The copies that others may be made from, best first. Ours is the last resort.
+/// The copies from which others may be made, the most recently verified first. Our own comes last.
 pub fn sources<'a>(record: &'a Record, federation: &Federation) -> Vec<&'a ObjectCopy> {
     let serves = |node: &NodeId| {
         federation.is_cn(node) || federation.member(node).is_some_and(Member::is_callable)
@@ -187,6 +241,7 @@ pub fn sources<'a>(record: &'a Record, federation: &Federation) -> Vec<&'a Objec
     sources
 }
 
+/// What is left of the node's `spaceAllocated`, not counting `already_counted` bytes as used.
 pub fn free_space(member: &Member, federation: &Federation, already_counted: u64) -> u64 {
     let used = federation.counters.get(&Counter::ReplicaBytes(member.node.id.clone()));
     let allocated = member.node.policy.space_allocated;

@@ -1,4 +1,5 @@
-//! What resuming all paused nodes would set off.
+//! This module forecasts the copies and audits that resuming all paused nodes would set off, as an
+//! operator does after an import.
 
 use std::sync::Arc;
 
@@ -8,7 +9,9 @@ use crate::model::reports::import::Forecast;
 use crate::model::reports::objects::{Basis, Need};
 use crate::rules::federation::Federation;
 
+/// Adds up a [`Forecast`], one record at a time.
 pub struct Forecaster {
+    /// A private copy, in which no node is paused and the copies planned so far take up room.
     federation: Federation,
     pub forecast: Forecast,
 }
@@ -18,32 +21,35 @@ impl Forecaster {
         let mut paused_nodes = 0;
         for member in Arc::make_mut(&mut federation.registry).members.values_mut() {
             let member = Arc::make_mut(member);
-            paused_nodes += usize::from(std::mem::take(&mut member.paused));
+            if member.paused {
+                paused_nodes += 1;
+            }
+            member.paused = false;
             member.unreconciled = None;
         }
         Self { federation, forecast: Forecast { paused_nodes, ..Forecast::default() } }
     }
 
     pub fn consider(&mut self, record: &Record) {
-        let (placement, size, sum) =
-            (plan(record, &self.federation).placement, record.meta.size, &mut self.forecast);
+        let federation = &self.federation;
+        let size = record.meta.size;
+        let placement = plan(record, federation).placement;
+        let copies = placement.queue.len() as u64;
         let is_unchecked = |copy: &&ObjectCopy| {
-            copy.is_on_node() && copy.attempted.is_none() && !self.federation.is_cn(&copy.node)
+            copy.is_on_node() && copy.attempted.is_none() && !federation.is_cn(&copy.node)
         };
-        let (copies, audits) = (
-            placement.queue.len() as u64,
-            record.copies.iter().filter(is_unchecked).count() as u64,
-        );
-        let has_no_policy = matches!(
-            Need::of(record, &self.federation).basis,
-            Basis::DefaultPolicy | Basis::TooLargeForDefault
-        );
-        sum.new_copies += copies;
-        sum.new_bytes = sum.new_bytes.saturating_add(size.saturating_mul(copies));
-        sum.by_default_policy += if has_no_policy { copies } else { 0 };
-        sum.unplaceable += u64::from(placement.waiting);
-        sum.audits += audits;
-        sum.audit_bytes = sum.audit_bytes.saturating_add(size.saturating_mul(audits));
+        let audits = record.copies.iter().filter(is_unchecked).count() as u64;
+        let basis = Need::of(record, federation).basis;
+
+        let forecast = &mut self.forecast;
+        forecast.new_copies += copies;
+        forecast.new_bytes = forecast.new_bytes.saturating_add(size.saturating_mul(copies));
+        if matches!(basis, Basis::DefaultPolicy | Basis::TooLargeForDefault) {
+            forecast.by_default_policy += copies;
+        }
+        forecast.unplaceable += u64::from(placement.waiting);
+        forecast.audits += audits;
+        forecast.audit_bytes = forecast.audit_bytes.saturating_add(size.saturating_mul(audits));
         placement.reserve_in(&mut self.federation, size);
     }
 }

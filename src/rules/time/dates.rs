@@ -1,6 +1,6 @@
-//! Correcting stored dates that a clock wrote while it was ahead.
+//! This module corrects stored dates that a clock wrote while it was ahead.
 //!
-//! Only a clock that is trusted may do this: to one that is behind, every true date lies ahead.
+//! Only a clock that is trusted may do this: to a clock that is behind, every true date lies ahead.
 
 use std::time::Duration;
 
@@ -14,12 +14,18 @@ use crate::model::retry::Retry;
 use crate::rules::federation::Federation;
 use crate::types::Timestamp;
 
+/// Whether `date` is later than `now` by more than two right clocks may differ.
 pub fn lies_ahead(date: Timestamp, now: Timestamp) -> bool {
     date > now + TOLERANCE
 }
 
-/// Sets a date to `now` if it lies ahead even of `latest`, the last one that a right clock could give.
-fn limit(date: &mut Timestamp, latest: Timestamp, now: Timestamp) {
+/// Corrects a date that must be in the past.
+fn correct_past(date: &mut Timestamp, now: Timestamp) {
+    correct_due(date, now, now);
+}
+
+/// Sets a date to `now` if it lies ahead even of `latest`, the last date that a right clock could give.
+fn correct_due(date: &mut Timestamp, latest: Timestamp, now: Timestamp) {
     if lies_ahead(*date, latest) {
         *date = now;
     }
@@ -37,13 +43,16 @@ pub fn corrected_member(member: &Member, now: Timestamp) -> Member {
         member.suspected.as_mut(),
         member.unreconciled.as_mut(),
     ];
-    dates.into_iter().flatten().for_each(|date| limit(date, now, now));
+    for date in dates.into_iter().flatten() {
+        correct_past(date, now);
+    }
     member.believed_until =
         member.believed_until.map(|until| until.min(now + Member::BELIEVED_FOR));
     member
 }
 
-/// What is forgotten here makes the next harvest a full one, at once.
+/// If any run is dated ahead, the dates of all runs are forgotten, so that a full harvest follows
+/// at once.
 pub fn correct_harvest(harvest: &mut HarvestState, now: Timestamp) {
     let runs = [harvest.watermark, harvest.last_run, harvest.last_full];
     if runs.into_iter().flatten().any(|date| lies_ahead(date, now)) {
@@ -51,17 +60,23 @@ pub fn correct_harvest(harvest: &mut HarvestState, now: Timestamp) {
         harvest.last_run = None;
         harvest.last_full = None;
     }
-    harvest.retry.iter_mut().for_each(|retry| limit(&mut retry.due, now, now));
-    harvest.distrusted.iter_mut().for_each(|date| limit(date, now, now));
+    if let Some(retry) = &mut harvest.retry {
+        correct_due(&mut retry.due, now, now);
+    }
+    if let Some(distrusted) = &mut harvest.distrusted {
+        correct_past(distrusted, now);
+    }
 }
 
 pub fn correct_fetch_state(fetch_state: &mut FetchState, now: Timestamp) {
     if let Some(fetch) = &mut fetch_state.fetch {
-        limit(&mut fetch.retry.due, now, now);
+        correct_due(&mut fetch.retry.due, now, now);
     }
     if let Some(refusal) = &mut fetch_state.refusal {
-        limit(&mut refusal.since, now, now);
-        refusal.complaint.iter_mut().for_each(|retry| limit(&mut retry.due, now, now));
+        correct_past(&mut refusal.since, now);
+        if let Some(complaint) = &mut refusal.complaint {
+            correct_due(&mut complaint.due, now, now);
+        }
     }
 }
 
@@ -72,7 +87,7 @@ pub fn correct_record(record: &mut Record, federation: &Federation) {
     }
     let now = federation.now;
     if lies_ahead(record.ordered_at, now) {
-        // We cannot tell when our own change really came, so any later one of the node's wins.
+        // We cannot tell when our own change really came, so any later change of the node's wins.
         let listed = record.original().and_then(|copy| copy.listed);
         if record.meta.modified != listed {
             record.meta.modified = Some(now);
@@ -82,19 +97,25 @@ pub fn correct_record(record: &mut Record, federation: &Federation) {
     let longest_wait = back_off(federation.first_wait(), u32::MAX);
     let request_timeout = federation.settings.replication.request_timeout.0;
     if let Some(at) = &mut record.review_at {
-        limit(at, now + longest_wait.max(request_timeout), now);
+        correct_due(at, now + longest_wait.max(request_timeout), now);
     }
     if let DocumentState::Wanted(retry) = &mut record.document {
         correct_retry(retry, federation);
     }
     let size = record.meta.size;
-    record.copies.iter_mut().for_each(|copy| correct_copy(copy, size, federation));
+    for copy in &mut record.copies {
+        correct_copy(copy, size, federation);
+    }
 }
 
 fn correct_retry(retry: &mut Retry, federation: &Federation) {
     // The first waits for a copy's arrival do not follow the settings.
     let first_wait = federation.first_wait().max(Duration::from_secs(1));
-    limit(&mut retry.due, federation.now + back_off(first_wait, retry.failures), federation.now);
+    correct_due(
+        &mut retry.due,
+        federation.now + back_off(first_wait, retry.failures),
+        federation.now,
+    );
 }
 
 fn correct_copy(copy: &mut ObjectCopy, size: u64, federation: &Federation) {
@@ -103,13 +124,19 @@ fn correct_copy(copy: &mut ObjectCopy, size: u64, federation: &Federation) {
     let failing_since = copy.check.as_mut().and_then(|check| check.failing_since.as_mut());
     let past =
         [Some(&mut copy.added), copy.verified.as_mut(), copy.attempted.as_mut(), failing_since];
-    past.into_iter().flatten().for_each(|date| limit(date, now, now));
-    // A fresh download licenses a deletion, so one of unknown age must not pass for that.
+    for date in past.into_iter().flatten() {
+        correct_past(date, now);
+    }
+    // A recent download permits a deletion, so a download of unknown age is forgotten instead.
     copy.downloaded.take_if(|at| lies_ahead(*at, now));
-    copy.check.iter_mut().for_each(|check| correct_retry(&mut check.retry, federation));
-    copy.notice.iter_mut().for_each(|retry| correct_retry(retry, federation));
+    if let Some(check) = &mut copy.check {
+        correct_retry(&mut check.retry, federation);
+    }
+    if let Some(notice) = &mut copy.notice {
+        correct_retry(notice, federation);
+    }
     match &mut copy.state {
-        CopyState::Queued { since, .. } => limit(since, now, now),
+        CopyState::Queued { since, .. } => correct_past(since, now),
         CopyState::Requested { deadline, .. } | CopyState::Reported { deadline, .. } => {
             let latest = federation.deadline_for(size);
             if lies_ahead(*deadline, latest) {
@@ -118,7 +145,7 @@ fn correct_copy(copy: &mut ObjectCopy, size: u64, federation: &Federation) {
         }
         CopyState::Failed { retry_at: Some(at), .. }
         | CopyState::Invalidated { replace_at: Some(at), .. } => {
-            limit(at, federation.after_back_off(u32::MAX), now)
+            correct_due(at, federation.after_back_off(u32::MAX), now)
         }
         CopyState::Deleting(retry) => correct_retry(retry, federation),
         _ => {}

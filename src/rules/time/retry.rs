@@ -1,4 +1,4 @@
-//! When a piece of work is next due.
+//! This is the exponential back-off for work that has failed.
 
 use std::time::Duration;
 
@@ -12,7 +12,8 @@ impl Retry {
     }
 }
 
-/// Doubles with each failure, up to 256 times the first wait or a day.
+/// The wait after so many failures. It doubles with each, up to 256 times the first wait or a day,
+/// whichever is less. It is never shorter than the first wait.
 pub fn back_off(first_wait: Duration, failures: u32) -> Duration {
     let doubled = first_wait.saturating_mul(1 << failures.saturating_sub(1).min(8));
     doubled.min(Duration::from_secs(86_400).max(first_wait))

@@ -198,8 +198,12 @@ fn an_only_copy_in_doubt_is_not_resolved() {
 fn a_node_that_keeps_failing_to_delete_its_bad_replica_gives_another_its_turn() {
     let mut story = Story::new("ABC", wants(2, ""));
     story.plan();
-    ["B", "C"].into_iter().for_each(|name| story.complete(name));
-    ["B", "C"].into_iter().for_each(|name| story.find_twice(name, seen(b"rotten", true)));
+    for name in ["B", "C"] {
+        story.complete(name);
+    }
+    for name in ["B", "C"] {
+        story.find_twice(name, seen(b"rotten", true));
+    }
     story.find("A", seen(b"good", true));
     let first = story.plan().clear.unwrap();
     for _ in 0..=MAX_DELETE_RETRIES {

@@ -133,7 +133,9 @@ fn copies_that_agree_against_the_record_flag_it_and_none_is_deleted() {
     let mut story = Story::new("AB", wants(1, ""));
     story.plan();
     story.complete("B");
-    ["A", "B"].into_iter().for_each(|name| story.find_twice(name, seen(b"other", true)));
+    for name in ["A", "B"] {
+        story.find_twice(name, seen(b"other", true));
+    }
     assert_eq!(story.plan(), Placement { waiting: true, ..Default::default() });
     assert!(story.record.rival_checksum().is_some() && story.record.safety == Safety::Lost);
 }
@@ -173,7 +175,9 @@ proptest! {
             eligible.extend(accepts.then(|| id(name)));
             add_to_counter(&mut story, Counter::ReplicaBytes(id(name)), used);
             let member = story.member(name);
-            (member.node.policy, member.node.replicate, member.paused) = (terms, mood != 0, mood == 1);
+            member.node.policy = terms;
+            member.node.replicate = mood != 0;
+            member.paused = mood == 1;
         }
         let wanted = if policy.allowed == Some(false) { 0 } else { policy.number_replicas.unwrap_or(3).max(0) };
         let reasons = plan(&story.record, &story.federation);
