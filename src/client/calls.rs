@@ -27,10 +27,10 @@ static PARSERS: BlockingPool = BlockingPool::new("parser", 2);
 const MAX_RECORD_BYTES: usize = 1 << 20;
 const MAX_LIST_BYTES: usize = 16 << 20;
 /// Larger documents are parsed off the async threads.
-const QUICK_TO_PARSE: usize = 32 << 10;
-const SHORT_BODY: usize = 64 << 10;
+const MAX_INLINE_PARSE_BYTES: usize = 32 << 10;
+const MAX_SHORT_BODY_BYTES: usize = 64 << 10;
 /// Each further try of a call that was answered with 429 comes after a pause and at a lower rate.
-const TRIES_WHEN_THROTTLED: u32 = 4;
+const MAX_TRIES_WHEN_THROTTLED: u32 = 4;
 
 #[derive(Clone)]
 pub struct NodeClient {
@@ -94,7 +94,7 @@ async fn parse_with<T: Send + 'static>(
     let bytes = reply.bytes(limit).await?;
     let is_notice =
         reply.is_labelled_html() || reply.has_page_body() || bytes.trim_ascii().is_empty();
-    let parsed = if bytes.len() <= QUICK_TO_PARSE {
+    let parsed = if bytes.len() <= MAX_INLINE_PARSE_BYTES {
         read(&bytes)
     } else {
         let parsing = PARSERS.spawn(move || read(&bytes));
@@ -167,19 +167,20 @@ impl NodeClient {
             gate.wait_for_url(&outgoing.url).await;
             // It has waited its turn once, and its answer tells whether the rate was the cause.
             let is_urgent = tries > 0 && self.priority != Priority::Monitor;
-            let pass = gate.enter(if is_urgent { Priority::Urgent } else { self.priority }).await?;
-            let mut reply = self.transport.send_with(outgoing.clone(), Some(&pass)).await?;
+            let permit =
+                gate.enter(if is_urgent { Priority::Urgent } else { self.priority }).await?;
+            let mut reply = self.transport.send_with(outgoing.clone(), Some(&permit)).await?;
             tries += 1;
             if reply.status == 429 {
                 gate.slow_down(&outgoing.url, reply.retry_after());
             } else {
                 gate.was_not_throttled(&outgoing.url);
             }
-            if reply.status != 429 || tries == TRIES_WHEN_THROTTLED {
-                reply.pass = Some(pass);
+            if reply.status != 429 || tries == MAX_TRIES_WHEN_THROTTLED {
+                reply.permit = Some(permit);
                 return success(reply).await;
             }
-            let _ = reply.bytes(SHORT_BODY).await;
+            let _ = reply.bytes(MAX_SHORT_BODY_BYTES).await;
         }
     }
 
@@ -194,7 +195,7 @@ impl NodeClient {
 
     async fn acknowledged(&self, outgoing: Outgoing) -> Result<Reply, CallError> {
         let mut reply = self.call(outgoing).await?;
-        let _ = reply.bytes(SHORT_BODY).await;
+        let _ = reply.bytes(MAX_SHORT_BODY_BYTES).await;
         if reply.has_page_body() { Err(CallError::web_page()) } else { Ok(reply) }
     }
 
@@ -295,7 +296,7 @@ impl NodeClient {
             self.timeout + (transfer_allowance(size) / 10).min(Duration::from_secs(86_400));
         parse(
             self.call(Outgoing { timeout, ..self.outgoing(Method::GET, &path) }).await?,
-            SHORT_BODY,
+            MAX_SHORT_BODY_BYTES,
         )
         .await
     }

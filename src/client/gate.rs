@@ -76,7 +76,7 @@ pub struct Gate {
     connections: Slots,
     workers: Slots,
     /// Ordinary calls queue here, so that an urgent one is at most second in line.
-    turnstile: Mutex<()>,
+    ordinary_queue: Mutex<()>,
     rate: watch::Sender<NonZeroU32>,
     pacer: Mutex<Pacer>,
     throttle: parking_lot::Mutex<Throttle>,
@@ -119,7 +119,7 @@ impl Pacer {
 }
 
 /// One connection's worth of the node's attention, held until the reply has been read.
-pub struct Pass {
+pub struct Permit {
     gate: Arc<Gate>,
     priority: Priority,
     _connection: Slot,
@@ -136,7 +136,7 @@ impl Gate {
         Self {
             connections: Slots::new(limits.connections),
             workers,
-            turnstile: Mutex::default(),
+            ordinary_queue: Mutex::default(),
             rate: watch::Sender::new(limits.requests_per_second),
             pacer: Mutex::new(Pacer::new(limits.requests_per_second)),
             throttle: parking_lot::Mutex::new(Throttle::new(RuntimeClock.now())),
@@ -206,14 +206,14 @@ impl Gate {
 
     /// Takes a connection and a turn for a ping that another host makes.
     pub async fn lend<T>(self: &Arc<Self>, ping: impl Future<Output = T>) -> Result<T, CallError> {
-        let pass = self.enter(Priority::Monitor).await?;
-        pass.pace().await?;
+        let permit = self.enter(Priority::Monitor).await?;
+        permit.pace().await?;
         Ok(ping.await)
     }
 
-    pub(super) async fn enter(self: &Arc<Self>, priority: Priority) -> Result<Pass, CallError> {
+    pub(super) async fn enter(self: &Arc<Self>, priority: Priority) -> Result<Permit, CallError> {
         let is_ordinary = matches!(priority, Priority::Normal | Priority::Fetch);
-        let turn = if is_ordinary { Some(self.turnstile.lock().await) } else { None };
+        let turn = if is_ordinary { Some(self.ordinary_queue.lock().await) } else { None };
         let _connection = self.connections.take().await;
         drop(turn);
         self.admits(priority)?;
@@ -225,11 +225,11 @@ impl Gate {
                 drop(slot);
             }))
         });
-        Ok(Pass { gate: self.clone(), priority, _connection, _worker })
+        Ok(Permit { gate: self.clone(), priority, _connection, _worker })
     }
 }
 
-impl Pass {
+impl Permit {
     /// Waits until one more request may go out.
     pub(super) async fn pace(&self) -> Result<(), CallError> {
         let mut pacer = self.gate.pacer.lock().await;

@@ -9,7 +9,7 @@ use hyper::header::{self, AsHeaderName, HeaderMap};
 use tokio::time::{Instant, timeout_at};
 
 use super::CallError::{self, Broken, Malformed};
-use super::gate::Pass;
+use super::gate::Permit;
 use super::transport::{Connection, Transport};
 use crate::trust::describe;
 use crate::types::xml::FromXml;
@@ -17,7 +17,7 @@ use crate::types::{ErrorDocument, Timestamp, excerpt};
 
 const MAX_ERROR_BYTES: usize = 256 << 10;
 /// A body that trickles in slower than this is given up, however steadily it comes.
-const SLOWEST_BYTES_PER_SECOND: u64 = 10_000;
+const MIN_BYTES_PER_SECOND: u64 = 10_000;
 
 pub struct Reply {
     pub status: u16,
@@ -25,7 +25,7 @@ pub struct Reply {
     body: Incoming,
     /// Goes back to its pool only when the body has been read to the end.
     connection: Option<(Transport, Connection)>,
-    pub(super) pass: Option<Pass>,
+    pub(super) permit: Option<Permit>,
     idle_timeout: Duration,
     began: Instant,
     received: u64,
@@ -54,7 +54,7 @@ impl Reply {
             headers: head.headers,
             body,
             connection,
-            pass: None,
+            permit: None,
             idle_timeout,
             began,
             received: 0,
@@ -91,7 +91,7 @@ impl Reply {
     }
 
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, CallError> {
-        let earned = Duration::from_secs(self.received / SLOWEST_BYTES_PER_SECOND);
+        let earned = Duration::from_secs(self.received / MIN_BYTES_PER_SECOND);
         let deadline = (self.began + earned).min(Instant::now()) + self.idle_timeout;
         loop {
             let frame = match timeout_at(deadline, self.body.frame()).await {
@@ -109,13 +109,13 @@ impl Reply {
         if let Some((pool, connection)) = self.connection.take() {
             pool.put_back(connection);
         }
-        self.pass = None;
+        self.permit = None;
         Ok(None)
     }
 
     fn broke(&self, cause: String) -> CallError {
         let error = Broken(cause);
-        self.pass.iter().for_each(|pass| pass.gate().one_call_failed(&error));
+        self.permit.iter().for_each(|permit| permit.gate().one_call_failed(&error));
         error
     }
 

@@ -10,7 +10,7 @@ use hyper::{Method, Request, Uri};
 use tokio::time::timeout;
 
 use super::CallError::{self, Broken, Malformed, Unreachable};
-use super::gate::Pass;
+use super::gate::Permit;
 use super::reply::Reply;
 use super::transport::{CONNECT_TIMEOUT, Origin, Transport, is_public};
 use crate::trust::describe;
@@ -55,7 +55,7 @@ impl Transport {
     pub(super) async fn send_with(
         &self,
         mut outgoing: Outgoing,
-        pass: Option<&Pass>,
+        permit: Option<&Permit>,
     ) -> Result<Reply, CallError> {
         let mut came_from: Option<(Origin, IpAddr)> = None;
         for _ in 0..=MAX_REDIRECTS {
@@ -72,7 +72,7 @@ impl Transport {
             }
             let only_public = came_from.as_ref().is_some_and(|(_, address)| is_public(*address));
             let (reply, address) = self
-                .exchange(&outgoing, &uri, &origin, (only_public, came_from.is_none()), pass)
+                .exchange(&outgoing, &uri, &origin, (only_public, came_from.is_none()), permit)
                 .await?;
             let is_redirect = matches!(reply.status, 301 | 302 | 303 | 307 | 308)
                 && outgoing.method == Method::GET
@@ -93,7 +93,7 @@ impl Transport {
         uri: &Uri,
         origin: &Origin,
         (only_public, is_first_hop): (bool, bool),
-        pass: Option<&Pass>,
+        permit: Option<&Permit>,
     ) -> Result<(Reply, IpAddr), CallError> {
         let mut reused = self.take_idle(origin, only_public);
         loop {
@@ -114,8 +114,8 @@ impl Transport {
             if connection.sender.ready().await.is_err() && is_reused {
                 continue;
             }
-            if let Some(pass) = pass {
-                pass.pace().await?;
+            if let Some(permit) = permit {
+                permit.pace().await?;
             }
             match timeout(outgoing.timeout, connection.sender.send_request(request(outgoing, uri)?))
                 .await

@@ -140,7 +140,7 @@ impl Transport {
             #[cfg(test)]
             Network::InMemory(dial) => {
                 let refused = || failed(std::io::ErrorKind::ConnectionRefused.into());
-                let (sender, _driver) = speak_http(dial(host).ok_or_else(refused)?).await?;
+                let (sender, _driver) = http_handshake(dial(host).ok_or_else(refused)?).await?;
                 let address = std::net::Ipv4Addr::LOCALHOST.into();
                 let tls = (self.0.tls)();
                 return Ok(Connection { origin: origin.clone(), address, tls, sender, _driver });
@@ -171,15 +171,15 @@ impl Transport {
             if let Some(Ok(credential)) = certificate.map(|der| Credential::from_certificate(der)) {
                 *self.0.certificate_expires.lock() = Some(credential.expires);
             }
-            speak_http(stream).await?
+            http_handshake(stream).await?
         } else {
-            speak_http(socket).await?
+            http_handshake(socket).await?
         };
         Ok(Connection { origin: origin.clone(), address, tls, sender, _driver })
     }
 }
 
-async fn speak_http(
+async fn http_handshake(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) -> Result<(SendRequest<Full<Bytes>>, AbortOnDropHandle<()>), CallError> {
     let handshake =

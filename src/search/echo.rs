@@ -1,25 +1,25 @@
 //! The entries that an object would get, for `echoIndexedObject`.
 
-use super::entry::{Entry, is_resource_map};
 use super::extract::{self, Chunks};
 use super::fields::Field;
-use super::packages::weight_of;
+use super::object_fields::{ObjectFields, is_resource_map};
+use super::packages::identifier_bytes;
 use crate::model::record::Record;
 use crate::types::FormatType;
 
 const MAX_ECHO_BYTES: usize = 1 << 20;
 
 /// Blocks. What indexing these bytes would add: the object's entry, and for a map one for each member.
-pub fn entries_for(record: &Record, bytes: &[u8]) -> Result<Vec<Entry>, String> {
-    let mut entries = vec![Entry::of_record(record)];
+pub fn entries_for(record: &Record, bytes: &[u8]) -> Result<Vec<ObjectFields>, String> {
+    let mut entries = vec![ObjectFields::of_record(record)];
     let chunks: Chunks<'_> = &mut std::iter::once(bytes.to_vec());
     if is_resource_map(record) {
         let package = extract::package(chunks)?;
-        if weight_of(&package) > MAX_ECHO_BYTES {
+        if identifier_bytes(&package) > MAX_ECHO_BYTES {
             return Err("its links are too many to be shown here".into());
         }
         for (member, links) in package {
-            let mut entry = Entry::default();
+            let mut entry = ObjectFields::default();
             entry.add_texts(Field::Id, [member]);
             entry.add_links([(&record.meta.pid, &links)].into_iter());
             entries.push(entry);

@@ -9,9 +9,9 @@ use tantivy::schema::{
 };
 use tantivy::{Order, Searcher, TantivyDocument, Term};
 
-use super::entry::Entry;
 use super::error::Result;
 use super::fields::{Field, Kind, Value};
+use super::object_fields::ObjectFields;
 use super::words::{FOLDED, STEMS, WORDS};
 use crate::model::record::Record;
 use crate::rules::object::access::{PUBLIC_READER, readers_of};
@@ -93,7 +93,7 @@ pub fn public_objects() -> TermQuery {
 pub fn to_document(
     row: u64,
     record: &Record,
-    entry: &Entry,
+    entry: &ObjectFields,
     flaw: Option<&str>,
 ) -> TantivyDocument {
     let mut document = TantivyDocument::new();
@@ -129,8 +129,8 @@ pub fn to_document(
     document
 }
 
-pub fn to_entry(document: &TantivyDocument, wanted: &[Field]) -> Entry {
-    let mut entry = Entry::default();
+pub fn stored_fields(document: &TantivyDocument, wanted: &[Field]) -> ObjectFields {
+    let mut entry = ObjectFields::default();
     for &field in wanted {
         let values = document.get_all(field.into()).filter_map(|stored| match field.kind() {
             Kind::Exact | Kind::Words => stored.as_str().map(|text| Value::Text(text.into())),

@@ -7,14 +7,14 @@ use tantivy::{Searcher, TantivyDocument, Term};
 
 use super::error::Result;
 use super::index::{LINK, MAP, MEMBER, term_query};
-use super::packages::Links;
+use super::packages::Relations;
 use crate::types::Pid;
 
 #[derive(Serialize, Deserialize)]
 pub struct Link {
     pub map: Pid,
     pub member: Pid,
-    pub links: Links,
+    pub links: Relations,
 }
 
 impl Link {

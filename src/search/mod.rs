@@ -4,13 +4,13 @@
 
 mod committed;
 mod echo;
-mod entry;
 mod error;
 mod extract;
 mod fields;
 mod folder;
 mod index;
 mod links;
+mod object_fields;
 mod packages;
 pub mod solr;
 mod words;

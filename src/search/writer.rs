@@ -11,13 +11,13 @@ use tantivy::indexer::LogMergePolicy;
 use tantivy::{IndexReader, IndexWriter, ReloadPolicy, TantivyError, Term};
 
 use super::committed::Committed;
-use super::entry::{Entry, is_resource_map};
 use super::error::{Result, SearchError};
 use super::extract::{self, Chunks};
 use super::folder::Folder;
 use super::index::{self, Index, MAP, MEMBER, Position, ROW, SCHEMA_VERSION};
 use super::links::Link;
-use super::packages::Links;
+use super::object_fields::{ObjectFields, is_resource_map};
+use super::packages::Relations;
 use super::words;
 use crate::model::record::Record;
 use crate::store::{Store, StoreError};
@@ -25,10 +25,10 @@ use crate::types::{Pid, excerpt};
 
 /// Inverting takes longer than reading documents, which one thread does.
 const THREADS: usize = 2;
-const MEMORY: usize = THREADS * (32 << 20);
+const MEMORY_BUDGET_BYTES: usize = THREADS * (32 << 20);
 /// A merge maps all the terms that it reads, so larger segments are left as they are.
-const MAX_MERGED_SIZE: usize = 50_000;
-const PAGE: usize = 100;
+const MAX_DOCUMENTS_TO_MERGE: usize = 50_000;
+const PAGE_SIZE: usize = 100;
 /// A batch ends after this long, or when its maps have this many members, so that results appear and memory stays bounded.
 const MAX_BATCH_DURATION: Duration = Duration::from_secs(3);
 const MAX_LINKS: usize = 50_000;
@@ -44,7 +44,7 @@ pub struct Writer {
 struct Pending {
     dropped_maps: BTreeSet<Pid>,
     /// By member.
-    added: BTreeMap<Pid, Vec<(Pid, Links)>>,
+    added: BTreeMap<Pid, Vec<(Pid, Relations)>>,
     /// Members whose links changed.
     touched: BTreeSet<Pid>,
 }
@@ -120,9 +120,11 @@ impl Writer {
             .reload_policy(ReloadPolicy::Manual)
             .doc_store_cache_num_blocks(8)
             .try_into()?;
-        let (writer, mut merging) =
-            (index.writer_with_num_threads(THREADS, MEMORY)?, LogMergePolicy::default());
-        merging.set_max_docs_before_merge(MAX_MERGED_SIZE);
+        let (writer, mut merging) = (
+            index.writer_with_num_threads(THREADS, MEMORY_BUDGET_BYTES)?,
+            LogMergePolicy::default(),
+        );
+        merging.set_max_docs_before_merge(MAX_DOCUMENTS_TO_MERGE);
         merging.set_del_docs_ratio_before_merge(0.3);
         writer.set_merge_policy(Box::new(merging));
         Ok(Self { writer, reader, position })
@@ -157,7 +159,7 @@ impl Writer {
             && began.elapsed() < MAX_BATCH_DURATION
             && pending.touched.len() < MAX_LINKS
         {
-            let page = store.snapshot().view().changes_after(self.position.reached, PAGE)?;
+            let page = store.snapshot().view().changes_after(self.position.reached, PAGE_SIZE)?;
             let mut reached = page.last().map_or(last, |(number, _)| last.min(*number));
             for (number, row) in page.into_iter().take_while(|(number, _)| *number <= last) {
                 self.index_row(store, &before, &mut pending, row, true)?;
@@ -207,7 +209,7 @@ impl Writer {
         if !record.is_searchable() {
             return Ok(());
         }
-        let mut entry = Entry::of_record(&record);
+        let mut entry = ObjectFields::of_record(&record);
         // A map's bytes never change, so links that are there are right.
         let flaw = match is_map {
             true if has_links => None,

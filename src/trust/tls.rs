@@ -59,7 +59,7 @@ pub fn server(
     callers: Option<Arc<dyn ClientCertVerifier>>,
 ) -> Result<Arc<ServerConfig>, TrustError> {
     match callers {
-        Some(verifier) => server_with(identity, Arc::new(JudgedLater(verifier))),
+        Some(verifier) => server_with(identity, Arc::new(DeferredVerifier(verifier))),
         None => server_with(identity, Arc::new(NoClientAuth)),
     }
 }
@@ -150,11 +150,11 @@ impl ServerCertVerifier for Pinned {
 /// Lets any certificate through the handshake, once its holder has proved to have the key.
 /// `Keys::identify` judges it for each request, so that a refusal can say why.
 #[derive(Debug)]
-struct JudgedLater(Arc<dyn ClientCertVerifier>);
+struct DeferredVerifier(Arc<dyn ClientCertVerifier>);
 
 type Signed = Result<HandshakeSignatureValid, rustls::Error>;
 
-impl ClientCertVerifier for JudgedLater {
+impl ClientCertVerifier for DeferredVerifier {
     fn client_auth_mandatory(&self) -> bool {
         false
     }

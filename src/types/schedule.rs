@@ -76,7 +76,8 @@ impl Schedule {
 
     fn compile(&self) -> Result<Compiled, String> {
         self.fits_the_schema()?;
-        let [sec, min, hour, mday, mon, wday, year] = self.0.each_ref().map(|it| tidied(it));
+        let [sec, min, hour, mday, mon, wday, year] =
+            self.0.each_ref().map(|it| normalise_field(it));
         let any = |field: &str| matches!(field, "?" | "*");
         if !any(&mday) && !any(&wday) {
             return Err("one of mday and wday must be ?".into());
@@ -94,9 +95,13 @@ impl Schedule {
             "L" => "7",
             other => other,
         };
-        let (min, hour) = (unwrapped(&min, 0..=59, &[]), unwrapped(&hour, 0..=23, &[]));
-        let (mday, mon) = (unwrapped(mday, 1..=31, &[]), unwrapped(&mon, 1..=12, &MONTHS));
-        let wday = unwrapped(wday, 1..=7, &WEEKDAYS);
+        let (min, hour) =
+            (expand_wrapping_ranges(&min, 0..=59, &[]), expand_wrapping_ranges(&hour, 0..=23, &[]));
+        let (mday, mon) = (
+            expand_wrapping_ranges(mday, 1..=31, &[]),
+            expand_wrapping_ranges(&mon, 1..=12, &MONTHS),
+        );
+        let wday = expand_wrapping_ranges(wday, 1..=7, &WEEKDAYS);
         let parser = CronParser::builder()
             .seconds(Seconds::Required)
             .year(Year::Required)
@@ -127,7 +132,7 @@ impl Schedule {
 }
 
 /// What Quartz makes of a field's loose forms, in a form that croner reads the same way.
-fn tidied(field: &str) -> String {
+fn normalise_field(field: &str) -> String {
     let field = field.to_uppercase();
     let item = |item: &str| {
         let (range, step) = item.split_once('/').unwrap_or((item, ""));
@@ -148,7 +153,7 @@ fn tidied(field: &str) -> String {
 }
 
 /// Spells out the ranges that run past the field's end, such as `22-2`, which croner refuses.
-fn unwrapped(field: &str, values: RangeInclusive<u8>, names: &[&str]) -> String {
+fn expand_wrapping_ranges(field: &str, values: RangeInclusive<u8>, names: &[&str]) -> String {
     let number = |text: &str| {
         let named = (1..).zip(names).find(|(_, name)| **name == text).map(|(number, _)| number);
         named.or(text.parse().ok()).filter(|number| values.contains(number))

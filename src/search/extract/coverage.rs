@@ -6,13 +6,13 @@ use crate::types::Timestamp;
 
 /// A date that may name a whole year or month. `last` is the start of its last day.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Day {
+pub struct DaySpan {
     pub first: Timestamp,
     pub last: Timestamp,
 }
 
 /// `1994`, `1994-07`, `199407`, `July 1994`, `19940718`, or ISO 8601 with a day.
-pub fn day_in(text: &str) -> Option<Day> {
+pub fn day_in(text: &str) -> Option<DaySpan> {
     let text = text.trim();
     let in_words = ["%d %B %Y", "%d %b %Y"]
         .iter()
@@ -37,13 +37,13 @@ pub fn day_in(text: &str) -> Option<Day> {
                 .map_or(text, |(date, _)| date)
                 .parse()
                 .ok()
-                .map(|at| Day { first: at, last: at });
+                .map(|at| DaySpan { first: at, last: at });
         }
     };
     let year = number(0..4)?;
     let date = |month: i16| Date::new(year, month.try_into().ok()?, 1).ok();
     let (first, last) = (date(month.unwrap_or(1))?, date(month.unwrap_or(12))?.last_of_month());
-    Some(Day { first: first.to_string().parse().ok()?, last: last.to_string().parse().ok()? })
+    Some(DaySpan { first: first.to_string().parse().ok()?, last: last.to_string().parse().ok()? })
 }
 
 /// A value in Dublin Core's notation, `name=value; name=value`.
@@ -53,7 +53,7 @@ fn component<'a>(text: &'a str, name: &str) -> Option<&'a str> {
 }
 
 /// `1994/1996`, `1994/..`, `start=1994; end=1996`, `1994-1996` or a single date.
-pub fn period_in(text: &str) -> Option<(Option<Day>, Option<Day>)> {
+pub fn period_in(text: &str) -> Option<(Option<DaySpan>, Option<DaySpan>)> {
     let years = text.split_once('-').filter(|(from, to)| from.len() == 4 && to.len() == 4);
     let (begin, end) = match text.split_once('/').or(years) {
         _ if text.contains('=') => (component(text, "start"), component(text, "end")),

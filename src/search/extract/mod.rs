@@ -1,11 +1,11 @@
-//! Reading science metadata and resource maps. An error says what is wrong with the document.
+//! FieldReader science metadata and resource maps. An error says what is wrong with the document.
 
 mod coverage;
 mod package;
 mod path;
-mod source;
 mod standards;
 mod tree;
+mod utf8;
 
 #[cfg(test)]
 mod tests;
@@ -13,13 +13,13 @@ mod tests;
 use std::collections::BTreeSet;
 
 pub use package::package;
-pub use source::Chunks;
+pub use utf8::Chunks;
 
-use super::entry::Entry;
 use super::fields::{Field, Value};
+use super::object_fields::ObjectFields;
 use coverage::{Area, day_in, period_in};
 use standards::{STANDARDS, Standard, Target};
-use tree::Node;
+use tree::TreeNode;
 
 const MAX_TEXT_LENGTH: usize = 1 << 20;
 const MAX_ABSTRACT_LENGTH: usize = 20_000;
@@ -27,22 +27,22 @@ const MAX_VALUE_LENGTH: usize = 2000;
 const MAX_VALUES: usize = 1000;
 
 /// The fields of one science metadata document. One of no known standard still gives its `text`.
-pub fn description(chunks: Chunks<'_>) -> Result<Entry, String> {
-    let (root, mut entry) = (tree::read(chunks)?, Entry::default());
+pub fn description(chunks: Chunks<'_>) -> Result<ObjectFields, String> {
+    let (root, mut entry) = (tree::read(chunks)?, ObjectFields::default());
     let known = STANDARDS.iter().find_map(|it| Some((it, *path::select(&root, it.top).first()?)));
     if let Some((standard, top)) = known {
-        describe(&Reading { standard, top }, &mut entry);
+        describe(&FieldReader { standard, top }, &mut entry);
     }
     entry.add_texts(Field::Text, [root.text(&[], MAX_TEXT_LENGTH)]);
     Ok(entry)
 }
 
-struct Reading<'a> {
+struct FieldReader<'a> {
     standard: &'a Standard,
-    top: &'a Node,
+    top: &'a TreeNode,
 }
 
-impl Reading<'_> {
+impl FieldReader<'_> {
     /// What `parse` makes of the first of the target's paths that gives it anything.
     fn values<T>(&self, target: Target, parse: impl Fn(&str) -> Option<T>) -> Vec<T> {
         let limit = if target == Target::Abstract { MAX_ABSTRACT_LENGTH } else { MAX_VALUE_LENGTH };
@@ -50,7 +50,7 @@ impl Reading<'_> {
             let texts = path::select(self.top, path)
                 .into_iter()
                 .take(MAX_VALUES)
-                .map(|node| node.text(self.standard.passed_over, limit));
+                .map(|node| node.text(self.standard.skipped, limit));
             texts.filter_map(|text| parse(&text)).collect()
         };
         let paths = self.standard.paths.iter().filter(|(own, _)| *own == target);
@@ -79,7 +79,7 @@ impl Reading<'_> {
     }
 }
 
-fn describe(reading: &Reading<'_>, entry: &mut Entry) {
+fn describe(reading: &FieldReader<'_>, entry: &mut ObjectFields) {
     entry.add_texts(Field::Title, reading.texts(Target::Title));
     entry.add_texts(Field::Abstract, reading.texts(Target::Abstract));
     let keywords = reading.texts(Target::Keywords);

@@ -7,8 +7,8 @@ use std::io::{self, Read};
 use oxrdf::{Term, Triple};
 use oxrdfxml::RdfXmlParser;
 
-use super::source::{Chunks, Source};
-use crate::search::packages::{Package, weight_of};
+use super::utf8::{Chunks, Utf8Reader};
+use crate::search::packages::{Package, identifier_bytes};
 use crate::types::{Pid, url};
 
 const AGGREGATES: &str = "http://www.openarchives.org/ore/terms/aggregates";
@@ -23,12 +23,12 @@ const MAX_NAME_BYTES: usize = 16 << 20;
 /// The parser holds all of a statement in memory.
 const MAX_STATEMENT_LENGTH: usize = 2 << 20;
 
-struct Rationed<'a> {
-    source: Source<'a>,
+struct LimitedReader<'a> {
+    source: Utf8Reader<'a>,
     left: &'a Cell<usize>,
 }
 
-impl Read for Rationed<'_> {
+impl Read for LimitedReader<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         let amount = self.source.read(into)?;
         let left = self.left.get().checked_sub(amount);
@@ -117,7 +117,7 @@ impl Statements {
 /// A member is named by its `dcterms:identifier`, or else by the end of its URL.
 pub fn package(chunks: Chunks<'_>) -> Result<Package, String> {
     let (left, mut statements) = (Cell::new(MAX_STATEMENT_LENGTH), Statements::default());
-    let source = Rationed { source: Source::new(&mut *chunks)?, left: &left };
+    let source = LimitedReader { source: Utf8Reader::new(&mut *chunks)?, left: &left };
     // Real maps have spaces and other illegal characters in their URLs.
     for triple in RdfXmlParser::new().lenient().for_reader(source) {
         statements.take(triple.map_err(|cause| format!("not readable as RDF/XML: {cause}"))?);
@@ -133,7 +133,7 @@ pub fn package(chunks: Chunks<'_>) -> Result<Package, String> {
         package if package.is_empty() => {
             Err("it aggregates no object that has an identifier".into())
         }
-        package if weight_of(&package) > MAX_NAME_BYTES => {
+        package if identifier_bytes(&package) > MAX_NAME_BYTES => {
             Err("it is too large to index: its links take over 16 MiB".into())
         }
         package => Ok(package),

@@ -8,10 +8,10 @@
 //! | `a,b` | `a`, or `b` where there is no `a` with text |
 //! | `a[b=x\|y]` | those `a` whose child `b` says `x` or `y` |
 
-use super::tree::Node;
+use super::tree::TreeNode;
 
-pub fn select<'a>(top: &'a Node, path: &str) -> Vec<&'a Node> {
-    let step = |nodes: Vec<&'a Node>, step| {
+pub fn select<'a>(top: &'a TreeNode, path: &str) -> Vec<&'a TreeNode> {
+    let step = |nodes: Vec<&'a TreeNode>, step| {
         // Nested matches of `**` would otherwise multiply what is below them.
         let mut seen = std::collections::HashSet::new();
         nodes
@@ -23,7 +23,7 @@ pub fn select<'a>(top: &'a Node, path: &str) -> Vec<&'a Node> {
     path.split('/').fold(vec![top], step)
 }
 
-fn follow<'a>(node: &'a Node, step: &str) -> Vec<&'a Node> {
+fn follow<'a>(node: &'a TreeNode, step: &str) -> Vec<&'a TreeNode> {
     let (choices, condition) = step.trim_end_matches(']').split_once('[').unwrap_or((step, ""));
     let named = |names: &str| match names {
         "." => vec![node],
@@ -33,12 +33,12 @@ fn follow<'a>(node: &'a Node, step: &str) -> Vec<&'a Node> {
             .filter(|child| names.split('|').any(|name| name == "*" || name == child.name))
             .collect(),
     };
-    let has_text = |nodes: &Vec<&Node>| {
+    let has_text = |nodes: &Vec<&TreeNode>| {
         !choices.contains(',') || nodes.iter().any(|it| !it.text(&[], 1).is_empty())
     };
     let mut found = choices.split(',').map(named).find(has_text).unwrap_or_default();
     if let Some((name, words)) = condition.split_once('=') {
-        let says_one = |child: &Node| {
+        let says_one = |child: &TreeNode| {
             child.with_descendants().iter().any(|it| words.split('|').any(|word| it.says(word)))
         };
         found.retain(|node| node.children().any(|child| child.name == name && says_one(child)));

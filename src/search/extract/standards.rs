@@ -32,7 +32,7 @@ pub struct Standard {
     pub top: &'static str,
     pub paths: &'static [(Target, &'static str)],
     /// Elements whose text is no part of a value.
-    pub passed_over: &'static [&'static str],
+    pub skipped: &'static [&'static str],
     /// Whether a single keyword may really be a list.
     pub lists_with_commas: bool,
 }
@@ -63,7 +63,7 @@ const EML: Standard = Standard {
         (West, "*/coverage/**/westBoundingCoordinate"),
     ],
     // `value` holds a translation.
-    passed_over: &["salutation", "value"],
+    skipped: &["salutation", "value"],
     lists_with_commas: false,
 };
 
@@ -90,7 +90,7 @@ const ISO_19115: Standard = Standard {
         (East, "extent/**/eastBoundLongitude"),
         (West, "extent/**/westBoundLongitude"),
     ],
-    passed_over: &["PT_FreeText"],
+    skipped: &["PT_FreeText"],
     lists_with_commas: false,
 };
 
@@ -109,7 +109,7 @@ const FGDC: Standard = Standard {
         (East, "spdom/bounding/eastbc"),
         (West, "spdom/bounding/westbc"),
     ],
-    passed_over: &[],
+    skipped: &[],
     lists_with_commas: false,
 };
 
@@ -128,7 +128,7 @@ const SCHEMA_ORG: Standard = Standard {
         (East, "spatialCoverage/geo/longitude"),
         (West, "spatialCoverage/geo/longitude"),
     ],
-    passed_over: &[
+    skipped: &[
         "address",
         "affiliation",
         "email",
@@ -158,6 +158,6 @@ const DUBLIN_CORE: Standard = Standard {
         (Period, "**/temporal|coverage"),
         (Area, "**/spatial|coverage"),
     ],
-    passed_over: &[],
+    skipped: &[],
     lists_with_commas: false,
 };

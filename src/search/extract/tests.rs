@@ -190,7 +190,7 @@ fn dates_periods_and_areas_are_read_as_people_write_them() {
 #[test]
 fn a_map_names_its_members_and_what_documents_what_however_it_is_nested() {
     let package = in_pieces(MAP.as_bytes(), package).unwrap();
-    let line = |(pid, links): (_, &crate::search::packages::Links)| {
+    let line = |(pid, links): (_, &crate::search::packages::Relations)| {
         let list = |pids: &BTreeSet<crate::types::Pid>| {
             pids.iter().map(|it| it.as_str()).collect::<Vec<_>>().join(",")
         };

@@ -6,7 +6,7 @@ use std::io::{BufRead, Read};
 use quick_xml::events::{BytesStart, Event};
 use serde_json::Value;
 
-use super::source::{Chunks, Source};
+use super::utf8::{Chunks, Utf8Reader};
 use crate::types::xml::resolve_reference;
 
 const MAX_DEPTH: usize = 100;
@@ -17,7 +17,7 @@ const MAX_BYTES: u64 = 8 << 20;
 const INLINE: [&str; 4] = ["emphasis", "subscript", "superscript", "ulink"];
 
 #[derive(Debug, Default)]
-pub struct Node {
+pub struct TreeNode {
     pub name: String,
     /// ISO's `codeListValue`, or a JSON-LD type: a value that is no prose.
     code: Option<String>,
@@ -27,10 +27,10 @@ pub struct Node {
 #[derive(Debug)]
 enum Part {
     Text(String),
-    Node(Box<Node>),
+    Child(Box<TreeNode>),
 }
 
-impl Node {
+impl TreeNode {
     fn named(name: &str) -> Self {
         Self { name: name.to_owned(), ..Self::default() }
     }
@@ -38,7 +38,7 @@ impl Node {
     pub fn children(&self) -> impl DoubleEndedIterator<Item = &Self> {
         self.parts
             .iter()
-            .filter_map(|part| if let Part::Node(node) = part { Some(&**node) } else { None })
+            .filter_map(|part| if let Part::Child(node) = part { Some(&**node) } else { None })
     }
 
     /// In the document's order.
@@ -57,13 +57,13 @@ impl Node {
     }
 
     /// All text in it, up to about `limit` bytes, with white space made single spaces.
-    pub fn text(&self, passed_over: &[&str], limit: usize) -> String {
+    pub fn text(&self, skipped: &[&str], limit: usize) -> String {
         let mut text = String::new();
-        self.gather(passed_over, limit, &mut text);
+        self.gather(skipped, limit, &mut text);
         text.trim_end().to_owned()
     }
 
-    fn gather(&self, passed_over: &[&str], limit: usize, into: &mut String) {
+    fn gather(&self, skipped: &[&str], limit: usize, into: &mut String) {
         let push = |into: &mut String, c: char| match c.is_whitespace() {
             true if into.is_empty() || into.ends_with(' ') => {}
             true => into.push(' '),
@@ -77,13 +77,13 @@ impl Node {
                         push(into, c)
                     }
                 }),
-                Part::Node(node) if passed_over.contains(&node.name.as_str()) => {}
-                Part::Node(node) if INLINE.contains(&node.name.as_str()) => {
-                    node.gather(passed_over, limit, into)
+                Part::Child(node) if skipped.contains(&node.name.as_str()) => {}
+                Part::Child(node) if INLINE.contains(&node.name.as_str()) => {
+                    node.gather(skipped, limit, into)
                 }
-                Part::Node(node) => {
+                Part::Child(node) => {
                     push(into, ' ');
-                    node.gather(passed_over, limit, into);
+                    node.gather(skipped, limit, into);
                     push(into, ' ');
                 }
             }
@@ -99,30 +99,31 @@ impl Node {
 }
 
 /// A node without a name, whose child is the document's root.
-pub fn read(chunks: Chunks<'_>) -> Result<Node, String> {
-    let mut source = Source::new(chunks)?.take(MAX_BYTES);
+pub fn read(chunks: Chunks<'_>) -> Result<TreeNode, String> {
+    let mut source = Utf8Reader::new(chunks)?.take(MAX_BYTES);
     let head = source.fill_buf().map_err(|cause| cause.to_string())?;
     if !matches!(head.trim_ascii_start().first(), Some(b'{' | b'[')) {
         return read_xml(source).map_err(|cause| format!("not readable as XML: {cause}"));
     }
     let json: Value = serde_json::from_reader(source)
         .map_err(|cause| format!("not readable as JSON: {cause}"))?;
-    let (mut graph, mut top) = (Graph { by_id: HashMap::new(), room: MAX_NODES }, Node::default());
+    let (mut graph, mut top) =
+        (Graph { by_id: HashMap::new(), room: MAX_NODES }, TreeNode::default());
     graph.learn(&json);
     graph.add(&mut top, "json", &json, 0);
     Ok(top)
 }
 
-fn read_xml(source: std::io::Take<Source<'_>>) -> Result<Node, Box<dyn std::error::Error>> {
+fn read_xml(source: std::io::Take<Utf8Reader<'_>>) -> Result<TreeNode, Box<dyn std::error::Error>> {
     let (mut reader, mut buffer, mut open, mut nodes) =
-        (quick_xml::Reader::from_reader(source), Vec::new(), vec![Node::default()], 0);
+        (quick_xml::Reader::from_reader(source), Vec::new(), vec![TreeNode::default()], 0);
     reader.config_mut().expand_empty_elements = true;
-    let close = |open: &mut Vec<Node>| {
+    let close = |open: &mut Vec<TreeNode>| {
         let node = open.pop();
         open.last_mut()
             .into_iter()
             .zip(node)
-            .for_each(|(parent, node)| parent.parts.push(Part::Node(node.into())));
+            .for_each(|(parent, node)| parent.parts.push(Part::Child(node.into())));
     };
     while nodes < MAX_NODES {
         buffer.clear();
@@ -162,10 +163,10 @@ fn read_xml(source: std::io::Take<Source<'_>>) -> Result<Node, Box<dyn std::erro
     Ok(open.pop().filter(|_| nodes > 0).ok_or("it has no element")?)
 }
 
-fn element(start: &BytesStart<'_>) -> Node {
+fn element(start: &BytesStart<'_>) -> TreeNode {
     let code =
         start.try_get_attribute("codeListValue").ok().flatten().map(|it| it.value.into_owned());
-    Node { code, ..Node::named(start.local_name().into_inner()) }
+    TreeNode { code, ..TreeNode::named(start.local_name().into_inner()) }
 }
 
 /// JSON-LD's compact form is read without its context, which would have to be fetched.
@@ -194,13 +195,15 @@ impl<'a> Graph<'a> {
     }
 
     /// An array repeats its name, as XML would. References are followed a few levels deep.
-    fn add(&mut self, parent: &mut Node, name: &str, value: &'a Value, depth: usize) {
+    fn add(&mut self, parent: &mut TreeNode, name: &str, value: &'a Value, depth: usize) {
         if self.room == 0 || depth > 8 {
             return;
         }
         self.room -= 1;
-        let (mut node, wrapped) =
-            (Node::named(name), ["@list", "@set", "@value"].iter().find_map(|key| value.get(key)));
+        let (mut node, wrapped) = (
+            TreeNode::named(name),
+            ["@list", "@set", "@value"].iter().find_map(|key| value.get(key)),
+        );
         let target =
             value["@id"].as_str().filter(|_| value.as_object().is_some_and(|it| it.len() == 1));
         match wrapped.or(target.and_then(|id| self.by_id.get(id).copied())).unwrap_or(value) {
@@ -235,6 +238,6 @@ impl<'a> Graph<'a> {
             Value::Null => return,
             other => node.push_text(&other.to_string()),
         }
-        parent.parts.push(Part::Node(node.into()));
+        parent.parts.push(Part::Child(node.into()));
     }
 }

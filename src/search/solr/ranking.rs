@@ -42,16 +42,16 @@ impl Bm25StatisticsProvider for PublicStatistics<'_> {
 
 /// One sort key of one hit. A missing value goes last in both directions.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Place {
+enum SortValue {
     Number(u64),
-    Up(String),
-    Down(Reverse<String>),
+    Ascending(String),
+    Descending(Reverse<String>),
     Missing,
 }
 
 #[derive(Debug)]
 pub struct Hit {
-    places: Vec<Place>,
+    values: Vec<SortValue>,
     /// Breaks ties.
     pub row: u64,
     pub score: Score,
@@ -60,11 +60,11 @@ pub struct Hit {
 
 impl Hit {
     pub fn order(&self, other: &Self) -> Ordering {
-        (&self.places, self.row).cmp(&(&other.places, other.row))
+        (&self.values, self.row).cmp(&(&other.values, other.row))
     }
 }
 
-enum Source {
+enum SortColumn {
     Score,
     Numbers(Column<u64>),
     Texts(StrColumn),
@@ -77,8 +77,8 @@ type Rank = ([u64; MAX_SORT_KEYS], u64, DocId, u32);
 const MISSING: u64 = u64::MAX;
 
 /// The best hits of one segment.
-pub struct Best {
-    sources: Vec<(Source, Direction)>,
+pub struct TopHits {
+    columns: Vec<(SortColumn, Direction)>,
     rows: Column<u64>,
     ranks: BinaryHeap<Rank>,
     wanted: usize,
@@ -86,26 +86,26 @@ pub struct Best {
 
 /// Its own inverse.
 fn directed(number: u64, direction: Direction) -> u64 {
-    if direction == Direction::Up { number } else { (MISSING - 1).saturating_sub(number) }
+    if direction == Direction::Ascending { number } else { (MISSING - 1).saturating_sub(number) }
 }
 
-impl Best {
+impl TopHits {
     pub fn new(segment: &SegmentReader, sort: &[SortKey], wanted: usize) -> Result<Self> {
-        let columns = segment.fast_fields();
+        let fast_fields = segment.fast_fields();
         let source = |key: &SortKey| {
             let found = match key.field {
-                None => Some(Source::Score),
+                None => Some(SortColumn::Score),
                 Some(field) if field.has_facets() || field.kind() == Kind::Words => {
-                    columns.str(field.as_str())?.map(Source::Texts)
+                    fast_fields.str(field.as_str())?.map(SortColumn::Texts)
                 }
-                Some(field) => {
-                    columns.u64_lenient(field.as_str())?.map(|(column, _)| Source::Numbers(column))
-                }
+                Some(field) => fast_fields
+                    .u64_lenient(field.as_str())?
+                    .map(|(column, _)| SortColumn::Numbers(column)),
             };
-            Ok((found.unwrap_or(Source::Absent), key.direction))
+            Ok((found.unwrap_or(SortColumn::Absent), key.direction))
         };
-        let sources = sort.iter().map(source).collect::<Result<_>>()?;
-        Ok(Self { sources, rows: columns.u64(ROW_NAME)?, ranks: BinaryHeap::new(), wanted })
+        let columns = sort.iter().map(source).collect::<Result<_>>()?;
+        Ok(Self { columns, rows: fast_fields.u64(ROW_NAME)?, ranks: BinaryHeap::new(), wanted })
     }
 
     pub fn consider(&mut self, doc: DocId, score: Score) {
@@ -114,12 +114,12 @@ impl Best {
         }
         // The last bits of a sum depend on the order of its terms.
         let (score, mut keys) = ((score * 1024.0).round() / 1024.0, [0; MAX_SORT_KEYS]);
-        for (key, (source, direction)) in keys.iter_mut().zip(&self.sources) {
+        for (key, (source, direction)) in keys.iter_mut().zip(&self.columns) {
             let number = match source {
-                Source::Score => Some(score.to_bits().into()),
-                Source::Numbers(column) => column.first(doc),
-                Source::Texts(column) => column.ords().first(doc),
-                Source::Absent => None,
+                SortColumn::Score => Some(score.to_bits().into()),
+                SortColumn::Numbers(column) => column.first(doc),
+                SortColumn::Texts(column) => column.ords().first(doc),
+                SortColumn::Absent => None,
             };
             *key = number.map_or(MISSING, |it| directed(it, *direction));
         }
@@ -132,25 +132,25 @@ impl Best {
     }
 
     pub fn into_hits(self, segment: u32) -> Result<Vec<Hit>> {
-        let place = |(key, (source, direction)): (u64, &(Source, Direction))| {
+        let place = |(key, (source, direction)): (u64, &(SortColumn, Direction))| {
             Ok(match source {
-                _ if key == MISSING => Place::Missing,
-                Source::Texts(column) => {
+                _ if key == MISSING => SortValue::Missing,
+                SortColumn::Texts(column) => {
                     let mut text = String::new();
                     column.ord_to_str(directed(key, *direction), &mut text)?;
-                    if *direction == Direction::Up {
-                        Place::Up(text)
+                    if *direction == Direction::Ascending {
+                        SortValue::Ascending(text)
                     } else {
-                        Place::Down(Reverse(text))
+                        SortValue::Descending(Reverse(text))
                     }
                 }
-                _ => Place::Number(key),
+                _ => SortValue::Number(key),
             })
         };
         let hit = |(keys, row, doc, score): Rank| {
-            let places = keys.into_iter().zip(&self.sources).map(place).collect::<Result<_>>()?;
+            let values = keys.into_iter().zip(&self.columns).map(place).collect::<Result<_>>()?;
             Ok(Hit {
-                places,
+                values,
                 row,
                 score: Score::from_bits(score),
                 address: DocAddress::new(segment, doc),

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use serde_json::{Map, Value as Json, json};
 
-use super::request::{Lists, Request, Writer};
-use crate::search::entry::Entry;
+use super::request::{ListStyle, Request, ResponseFormat};
 use crate::search::fields::{Field, Value};
+use crate::search::object_fields::ObjectFields;
 use crate::types::ApiVersion;
 use crate::types::xml::{Namespace, Tag, ToXml, Xml};
 
@@ -23,7 +23,7 @@ pub struct Reply {
     pub rows: Vec<u64>,
     /// The index is being rebuilt.
     pub is_partial: bool,
-    pub(super) docs: Vec<(Entry, Option<f32>)>,
+    pub(super) docs: Vec<(ObjectFields, Option<f32>)>,
     pub(super) facets: Option<Vec<(Field, Counts)>>,
     pub(super) elapsed: Duration,
     pub(super) request: Request,
@@ -31,7 +31,7 @@ pub struct Reply {
 
 impl Reply {
     /// As if a search had found these.
-    pub fn of_entries(entries: Vec<Entry>, request: Request) -> Self {
+    pub fn of_entries(entries: Vec<ObjectFields>, request: Request) -> Self {
         let (total, docs) =
             (entries.len() as u64, entries.into_iter().map(|entry| (entry, None)).collect());
         Self {
@@ -48,9 +48,11 @@ impl Reply {
 
     /// With its media type.
     pub fn body(&self) -> (&'static str, Vec<u8>) {
-        match self.request.writer {
-            Writer::Xml => ("application/xml; charset=UTF-8", self.to_xml(ApiVersion::V2)),
-            Writer::Json => ("application/json; charset=UTF-8", self.to_json().to_string().into()),
+        match self.request.format {
+            ResponseFormat::Xml => ("application/xml; charset=UTF-8", self.to_xml(ApiVersion::V2)),
+            ResponseFormat::Json => {
+                ("application/json; charset=UTF-8", self.to_json().to_string().into())
+            }
         }
     }
 
@@ -58,13 +60,13 @@ impl Reply {
         let one_or_list = |mut values: Vec<Json>, is_list: bool| {
             if is_list { values.into() } else { values.pop().unwrap_or_default() }
         };
-        let params = self.request.given.0.iter().map(|(name, values)| {
+        let params = self.request.parameters.0.iter().map(|(name, values)| {
             (
                 name.clone(),
                 one_or_list(values.iter().map(|it| json!(it)).collect(), values.len() > 1),
             )
         });
-        let doc = |(entry, score): &(Entry, Option<f32>)| {
+        let doc = |(entry, score): &(ObjectFields, Option<f32>)| {
             let fields = entry.0.iter().map(|(field, values)| {
                 (
                     field.to_string(),
@@ -82,12 +84,12 @@ impl Reply {
             reply["responseHeader"]["partialResults"] = true.into();
         }
         if let Some(facets) = &self.facets {
-            let counts = |counts: &Counts| match self.request.lists {
-                Lists::Flat => counts
+            let counts = |counts: &Counts| match self.request.list_style {
+                ListStyle::Flat => counts
                     .iter()
                     .flat_map(|(value, count)| [json!(value), json!(count)])
                     .collect::<Json>(),
-                Lists::Map => counts.iter().cloned().collect(),
+                ListStyle::Map => counts.iter().cloned().collect(),
             };
             reply["facet_counts"] = OTHER_FACETS.iter().map(|name| (*name, json!({}))).collect();
             reply["facet_counts"]["facet_fields"] = Json::Object(
@@ -104,7 +106,7 @@ impl Reply {
             named(xml, "bool", "partialResults").text(true);
         }
         named(xml, "lst", "params").children(|xml| {
-            for (name, values) in &self.request.given.0 {
+            for (name, values) in &self.request.parameters.0 {
                 match values.as_slice() {
                     [only] => named(xml, "str", name).text(only),
                     _ => named(xml, "arr", name).children(|xml| xml.each("str", values)),
@@ -127,7 +129,7 @@ fn named<'a>(xml: &'a mut Xml, kind: &'a str, name: &str) -> Tag<'a> {
     xml.tag(kind).attribute("name", name)
 }
 
-fn write_doc(xml: &mut Xml, (entry, score): &(Entry, Option<f32>)) {
+fn write_doc(xml: &mut Xml, (entry, score): &(ObjectFields, Option<f32>)) {
     for (field, values) in &entry.0 {
         let kind = match values.first() {
             Some(Value::Flag(_)) => "bool",

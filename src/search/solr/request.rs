@@ -32,11 +32,11 @@ const SINGLE: [&str; 14] = [
     "_",
 ];
 
-word_enum!(Writer { Xml = "xml", Json = "json" });
+word_enum!(ResponseFormat { Xml = "xml", Json = "json" });
 word_enum!(Operator { Or = "OR", And = "AND" });
-word_enum!(Lists { Flat = "flat", Map = "map" });
+word_enum!(ListStyle { Flat = "flat", Map = "map" });
 word_enum!(FacetOrder { Count = "count", Index = "index" });
-word_enum!(Direction { Up = "asc", Down = "desc" });
+word_enum!(Direction { Ascending = "asc", Descending = "desc" });
 word_enum!(Switch { True = "true", On = "on", False = "false", Off = "off" });
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -49,12 +49,12 @@ pub struct SortKey {
 pub struct Facets {
     pub fields: Vec<Field>,
     pub limit: usize,
-    pub least: u64,
+    pub min_count: u64,
     pub order: FacetOrder,
 }
 
 pub struct Request {
-    pub(super) given: Given,
+    pub(super) parameters: Parameters,
     pub(super) query: Compiled,
     pub(super) filters: Vec<Compiled>,
     pub(super) fields: Vec<Field>,
@@ -63,31 +63,31 @@ pub struct Request {
     pub(super) rows: usize,
     pub(super) sort: Vec<SortKey>,
     pub(super) facets: Option<Facets>,
-    pub(super) writer: Writer,
-    pub(super) lists: Lists,
+    pub(super) format: ResponseFormat,
+    pub(super) list_style: ListStyle,
 }
 
-pub(super) struct Given(pub BTreeMap<String, Vec<String>>);
+pub(super) struct Parameters(pub BTreeMap<String, Vec<String>>);
 
 pub(super) fn invalid(name: &str, cause: impl Display) -> ApiError {
     ErrorKind::InvalidRequest.because(format_args!("{}: {cause}", excerpt(name, 40)))
 }
 
-impl Given {
+impl Parameters {
     fn new(pairs: Vec<(String, String)>) -> Result<Self, ApiError> {
-        let mut given = BTreeMap::<String, Vec<String>>::new();
+        let mut parameters = BTreeMap::<String, Vec<String>>::new();
         for (name, value) in pairs {
             let is_repeatable = REPEATABLE.contains(&name.as_str());
             if !is_repeatable && !SINGLE.contains(&name.as_str()) {
                 return Err(invalid(&name, "this parameter is not supported"));
             } else if !is_repeatable
-                && given.get(&name).is_some_and(|earlier| !earlier.contains(&value))
+                && parameters.get(&name).is_some_and(|earlier| !earlier.contains(&value))
             {
                 return Err(invalid(&name, "is given twice"));
             }
-            given.entry(name).or_default().push(value);
+            parameters.entry(name).or_default().push(value);
         }
-        Ok(Self(given))
+        Ok(Self(parameters))
     }
 
     /// An empty value counts as absent.
@@ -176,23 +176,23 @@ impl Given {
         } else {
             FacetOrder::Index
         });
-        let (limit, least) =
+        let (limit, min_count) =
             (limit.try_into().unwrap_or(usize::MAX), self.one("facet.mincount")?.unwrap_or(1));
-        Ok(is_on.then_some(Facets { fields, limit, least, order }))
+        Ok(is_on.then_some(Facets { fields, limit, min_count, order }))
     }
 }
 
 impl Request {
     pub fn new(pairs: Vec<(String, String)>, now: Timestamp) -> Result<Self, ApiError> {
-        let given = Given::new(pairs)?;
-        let field = given
+        let parameters = Parameters::new(pairs)?;
+        let field = parameters
             .all("df")
             .next()
-            .map(|name| Given::field("df", name, |_| true, "searched"))
+            .map(|name| Parameters::field("df", name, |_| true, "searched"))
             .transpose()?;
         let defaults = Defaults {
             field: field.unwrap_or(Field::Text),
-            needs_all: given.one("q.op")? == Some(Operator::And),
+            needs_all: parameters.one("q.op")? == Some(Operator::And),
         };
         let mut clauses = 0;
         let mut compiled = |name, text| {
@@ -200,26 +200,27 @@ impl Request {
                 .and_then(|query| compile(&query, now))
                 .map_err(|cause| invalid(name, cause))
         };
-        let query = compiled("q", given.all("q").next().unwrap_or("*:*"))?;
-        let filters = given.all("fq").map(|text| compiled("fq", text)).collect::<Result<_, _>>()?;
-        let start = given.one("start")?.unwrap_or(0);
+        let query = compiled("q", parameters.all("q").next().unwrap_or("*:*"))?;
+        let filters =
+            parameters.all("fq").map(|text| compiled("fq", text)).collect::<Result<_, _>>()?;
+        let start = parameters.one("start")?.unwrap_or(0);
         if start > MAX_START {
             let advice = "sort by id, and ask for the rest with fq=id:{\"the last id\" TO *]";
             return Err(invalid("start", format_args!("is above {MAX_START}: {advice}")));
         }
-        let (fields, shows_score) = given.returned()?;
+        let (fields, shows_score) = parameters.returned()?;
         Ok(Self {
             query,
             filters,
             fields,
             shows_score,
             start,
-            rows: given.one("rows")?.unwrap_or(10).min(MAX_ROWS),
-            sort: given.sort()?,
-            facets: given.facets()?,
-            writer: given.one("wt")?.unwrap_or(Writer::Xml),
-            lists: given.one("json.nl")?.unwrap_or(Lists::Flat),
-            given,
+            rows: parameters.one("rows")?.unwrap_or(10).min(MAX_ROWS),
+            sort: parameters.sort()?,
+            facets: parameters.facets()?,
+            format: parameters.one("wt")?.unwrap_or(ResponseFormat::Xml),
+            list_style: parameters.one("json.nl")?.unwrap_or(ListStyle::Flat),
+            parameters,
         })
     }
 

@@ -8,14 +8,14 @@ use tantivy::query::{BooleanQuery, ConstScoreQuery, EnableScoring, Occur, Query,
 use tantivy::{DocSet, TERMINATED, Term};
 
 use super::compile::{Compiled, has};
-use super::ranking::{Best, Hit, PublicStatistics};
+use super::ranking::{Hit, PublicStatistics, TopHits};
 use super::reply::Reply;
 use super::request::{FacetOrder, Facets, Request, invalid};
 use crate::model::caller::Caller;
 use crate::model::registry::Registry;
 use crate::search::error::Result;
 use crate::search::fields::Field;
-use crate::search::index::{Index, READERS, ROW, to_entry};
+use crate::search::index::{Index, READERS, ROW, stored_fields};
 use crate::store::View;
 use crate::types::{ApiError, Permission};
 
@@ -71,7 +71,7 @@ fn find(index: &Index, query: &dyn Query, request: &Request) -> Result<Found> {
         false => EnableScoring::disabled_from_searcher(searcher),
     })?;
     for (number, segment) in (0..).zip(searcher.segment_readers()) {
-        let (mut best, mut counts) = (Best::new(segment, &request.sort, wanted)?, Vec::new());
+        let (mut best, mut counts) = (TopHits::new(segment, &request.sort, wanted)?, Vec::new());
         for field in request.facets.iter().flat_map(|it| &it.fields) {
             counts.extend(
                 segment
@@ -121,7 +121,7 @@ fn check_facet(field: Field, values: usize) -> std::result::Result<(), ApiError>
 
 fn listed(counts: BTreeMap<String, u64>, facets: &Facets) -> Vec<(String, u64)> {
     let mut values: Vec<_> =
-        counts.into_iter().filter(|(_, count)| *count >= facets.least).collect();
+        counts.into_iter().filter(|(_, count)| *count >= facets.min_count).collect();
     if facets.order == FacetOrder::Count {
         values.sort_by_key(|(_, count)| Reverse(*count));
     }
@@ -150,7 +150,7 @@ pub fn run(
 
     let (mut docs, mut rows, mut size) = (Vec::new(), Vec::new(), 0);
     for hit in found.hits.iter().skip(request.start) {
-        let entry = to_entry(&index.searcher.doc(hit.address)?, &request.fields);
+        let entry = stored_fields(&index.searcher.doc(hit.address)?, &request.fields);
         size += entry.0.values().flatten().map(|value| value.to_string().len() + 16).sum::<usize>();
         if size > MAX_REPLY_BYTES {
             return Err(invalid(

@@ -18,13 +18,13 @@ pub struct Root {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Space {
+enum NamespaceKind {
     DataOne,
     Unqualified,
     Foreign,
 }
 
-impl Space {
+impl NamespaceKind {
     fn of(namespace: ResolveResult<'_>) -> Result<Self, String> {
         match namespace {
             ResolveResult::Bound(uri) if [V1, V1_1, V2].contains(&uri.0) => Ok(Self::DataOne),
@@ -37,7 +37,7 @@ impl Space {
 
 #[derive(Default)]
 struct Tree {
-    open: Vec<(Element, Space)>,
+    open: Vec<(Element, NamespaceKind)>,
     elements: usize,
     root: Option<Root>,
 }
@@ -104,7 +104,7 @@ impl Tree {
         } else if self.elements > MAX_ELEMENTS {
             return Err(format!("more than {MAX_ELEMENTS} elements"));
         }
-        let space = Space::of(names.resolve_element(start.name()).0)?;
+        let kind = NamespaceKind::of(names.resolve_element(start.name()).0)?;
         let mut element = Element::named(start.local_name().into_inner());
         for (position, attribute) in start.attributes().enumerate() {
             let attribute = attribute.map_err(|e| e.to_string())?;
@@ -112,25 +112,27 @@ impl Tree {
                 return Err(format!("more than {MAX_ATTRIBUTES} attributes"));
             }
             let (namespace, name) = names.resolve_attribute(attribute.key);
-            let is_ours = Space::of(namespace).is_ok_and(|space| space != Space::Foreign);
+            let is_ours =
+                NamespaceKind::of(namespace).is_ok_and(|kind| kind != NamespaceKind::Foreign);
             if is_ours && attribute.key.as_namespace_binding().is_none() {
                 let value = attribute.normalized_value(XmlVersion::Implicit1_0);
                 let value = value.map_err(|e| e.to_string())?.into_owned();
                 element.attributes.push((name.into_inner().to_owned(), value));
             }
         }
-        self.open.push((element, space));
+        self.open.push((element, kind));
         Ok(())
     }
 
     fn close(&mut self) {
-        let Some((element, space)) = self.open.pop() else { return };
+        let Some((element, kind)) = self.open.pop() else { return };
         match self.open.last_mut() {
             // Someone else's <size> is not ours.
-            Some(_) if space == Space::Foreign => {}
+            Some(_) if kind == NamespaceKind::Foreign => {}
             Some((parent, _)) => parent.children.push(element),
             None => {
-                self.root = Some(Root { element, in_dataone_namespace: space == Space::DataOne });
+                self.root =
+                    Some(Root { element, in_dataone_namespace: kind == NamespaceKind::DataOne });
             }
         }
     }

@@ -11,14 +11,14 @@ pub type Chunks<'a> = &'a mut dyn Iterator<Item = Vec<u8>>;
 /// The RDF parser would expand entities without bound.
 const ENTITY: &str = "<!ENTITY";
 
-pub struct Source<'a> {
+pub struct Utf8Reader<'a> {
     chunks: Chunks<'a>,
     decoder: Option<Decoder>,
     text: String,
     read: usize,
 }
 
-impl<'a> Source<'a> {
+impl<'a> Utf8Reader<'a> {
     /// Leaves out the XML declaration, which names the encoding that the text no longer has.
     pub fn new(chunks: Chunks<'a>) -> Result<Self, String> {
         let first = chunks.next().unwrap_or_default();
@@ -52,7 +52,7 @@ impl<'a> Source<'a> {
     }
 }
 
-impl BufRead for Source<'_> {
+impl BufRead for Utf8Reader<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         while self.read == self.text.len() && self.decoder.is_some() {
             let chunk = self.chunks.next();
@@ -66,7 +66,7 @@ impl BufRead for Source<'_> {
     }
 }
 
-impl Read for Source<'_> {
+impl Read for Utf8Reader<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         let amount = self.fill_buf()?.read(into)?;
         self.consume(amount);

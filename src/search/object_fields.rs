@@ -4,20 +4,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 
 use super::fields::{Field, Value};
-use super::packages::Links;
+use super::packages::Relations;
 use crate::model::record::Record;
 use crate::types::{FormatType, Pid};
 
 const RESOURCE_MAP: &str = "http://www.openarchives.org/ore/terms";
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Entry(pub BTreeMap<Field, Vec<Value>>);
+pub struct ObjectFields(pub BTreeMap<Field, Vec<Value>>);
 
 pub fn is_resource_map(record: &Record) -> bool {
     record.meta.format.as_str() == RESOURCE_MAP
 }
 
-impl Entry {
+impl ObjectFields {
     /// A field that is no list keeps its first value.
     pub fn add(&mut self, field: Field, value: Value) {
         let values = self.0.entry(field).or_default();
@@ -56,7 +56,7 @@ impl Entry {
     }
 
     /// Sorted, so that the order in which the maps arrived leaves no trace.
-    pub fn add_links<'a>(&mut self, by_map: impl Iterator<Item = (&'a Pid, &'a Links)>) {
+    pub fn add_links<'a>(&mut self, by_map: impl Iterator<Item = (&'a Pid, &'a Relations)>) {
         let (mut maps, mut documents, mut documented_by) =
             (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
         for (map, links) in by_map {
