@@ -1,5 +1,7 @@
-//! Quick answers about the committed index, for a writer that asks them of every object.
-//! A search would cost each segment's set-up every time.
+//! Quick answers about the committed index, for the writer, which asks them of every object.
+//!
+//! A search would pay for each segment's set-up every time. Here the segments' term dictionaries
+//! are opened once for a batch, and a search follows only if a dictionary has the term.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -15,28 +17,31 @@ use crate::types::Pid;
 
 pub struct Committed {
     searcher: Searcher,
-    /// By segment.
+    /// For each segment with objects, the range of their rows and its dictionary of `ROW`.
     rows: Vec<(RangeInclusive<u64>, Arc<InvertedIndexReader>)>,
-    /// For `MAP` and `MEMBER`, in the segments that have links.
+    /// The dictionaries of `MAP` and `MEMBER`, in the segments that have links.
     names: Vec<(Field, Arc<InvertedIndexReader>)>,
 }
 
 impl Committed {
     pub fn new(searcher: Searcher) -> Result<Self> {
-        let (mut rows, mut names) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut names = Vec::new();
         for segment in searcher.segment_readers() {
             if let Some(column) = segment.fast_fields().column_opt::<u64>(ROW_NAME)? {
                 rows.push((column.min_value()..=column.max_value(), segment.inverted_index(ROW)?));
             }
             for side in [MAP, MEMBER] {
                 let terms = segment.inverted_index(side)?;
-                names.extend((terms.terms().num_terms() > 0).then_some((side, terms)));
+                if terms.terms().num_terms() > 0 {
+                    names.push((side, terms));
+                }
             }
         }
         Ok(Self { searcher, rows, names })
     }
 
-    /// True also for an entry that was deleted.
+    /// Whether the object at `row` is indexed, or was until a deletion that is not merged out yet.
     pub fn may_hold(&self, row: u64) -> Result<bool> {
         let near = self.rows.iter().filter(|(range, _)| range.contains(&row));
         any_holds(near.map(|(_, terms)| terms), &Term::from_field_u64(ROW, row))
@@ -48,6 +53,7 @@ impl Committed {
         any_holds(on_side.map(|(_, terms)| terms), &Term::from_field_text(side, pid.as_str()))
     }
 
+    /// The links whose `side`, which is `MAP` or `MEMBER`, is `pid`.
     pub fn links(&self, side: Field, pid: &Pid) -> Result<Vec<Link>> {
         if self.may_link(side, pid)? {
             Link::find(&self.searcher, side, pid)
@@ -56,9 +62,13 @@ impl Committed {
         }
     }
 
+    /// Whether the index has links from `pid` as a resource map.
     pub fn is_map(&self, pid: &Pid) -> Result<bool> {
-        let links = || term_query(Term::from_field_text(MAP, pid.as_str()));
-        Ok(self.may_link(MAP, pid)? && self.searcher.search(&links(), &Count)? > 0)
+        if !self.may_link(MAP, pid)? {
+            return Ok(false);
+        }
+        let links = term_query(Term::from_field_text(MAP, pid.as_str()));
+        Ok(self.searcher.search(&links, &Count)? > 0)
     }
 }
 

@@ -1,4 +1,4 @@
-//! The entries that an object would get, for `echoIndexedObject`.
+//! Shows how an object would be indexed, without indexing it, for `echoIndexedObject`.
 
 use super::extract::{self, Chunks};
 use super::fields::Field;
@@ -9,7 +9,8 @@ use crate::types::FormatType;
 
 const MAX_ECHO_BYTES: usize = 1 << 20;
 
-/// Blocks. What indexing these bytes would add: the object's entry, and for a map one for each member.
+/// Blocks. What indexing these bytes would add: first the object's own fields, and then, for a
+/// resource map, the fields that each member gains.
 pub fn entries_for(record: &Record, bytes: &[u8]) -> Result<Vec<ObjectFields>, String> {
     let mut entries = vec![ObjectFields::of_record(record)];
     let chunks: Chunks<'_> = &mut std::iter::once(bytes.to_vec());
@@ -18,11 +19,11 @@ pub fn entries_for(record: &Record, bytes: &[u8]) -> Result<Vec<ObjectFields>, S
         if identifier_bytes(&package) > MAX_ECHO_BYTES {
             return Err("its links are too many to be shown here".into());
         }
-        for (member, links) in package {
-            let mut entry = ObjectFields::default();
-            entry.add_texts(Field::Id, [member]);
-            entry.add_links([(&record.meta.pid, &links)].into_iter());
-            entries.push(entry);
+        for (member, relations) in package {
+            let mut fields = ObjectFields::default();
+            fields.add_texts(Field::Id, [member]);
+            fields.add_links(std::iter::once((&record.meta.pid, &relations)));
+            entries.push(fields);
         }
     } else if record.format_type.is_some_and(|kind| kind != FormatType::Data) {
         entries[0].0.extend(extract::description(chunks)?.0);

@@ -1,4 +1,4 @@
-//! Why a search or a write to the index failed.
+//! The errors of a search, or of a write to the index.
 
 use crate::store::StoreError;
 use crate::types::{ApiError, ErrorKind};
@@ -11,6 +11,7 @@ pub enum SearchError {
     Disk(#[from] std::io::Error),
     #[error(transparent)]
     Store(#[from] StoreError),
+    /// The request is not answered, for a reason that the caller is told as it stands.
     #[error(transparent)]
     Refused(#[from] ApiError),
 }

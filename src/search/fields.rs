@@ -5,7 +5,7 @@ use std::fmt;
 use crate::types::{Timestamp, word_enum};
 
 word_enum!(
-    /// A change here, or to what goes into a field, raises `index::SCHEMA_VERSION`.
+    /// Whoever changes this list, or what goes into a field, must raise `index::SCHEMA_VERSION`.
     Field {
         Id = "id",
         Identifier = "identifier",
@@ -47,7 +47,7 @@ word_enum!(
 );
 
 word_enum!(
-    /// Named as in Solr.
+    /// The type of a field, spelt as in Solr.
     Kind {
         /// Matched whole, letter for letter.
         Exact = "string",
@@ -61,7 +61,7 @@ word_enum!(
 );
 
 impl Field {
-    /// Letter for letter, as in Solr.
+    /// The field with exactly this name. As in Solr, case matters.
     pub fn named(name: &str) -> Result<Self, String> {
         let found = Self::ALL.iter().find(|field| field.as_str() == name);
         found
@@ -89,6 +89,7 @@ impl Field {
         matches!(self, ReplicaMn | Keywords | Origin | ResourceMap | Documents | IsDocumentedBy)
     }
 
+    /// Whether a reply can show the field. `text` is indexed, but not stored.
     pub fn is_returned(self) -> bool {
         self != Self::Text
     }
@@ -111,7 +112,7 @@ pub enum Value {
     Date(Timestamp),
 }
 
-/// As Solr writes them: a date has a fraction only if it needs one.
+/// Writes a value as Solr does: a date has a fraction of a second only if it needs one.
 impl fmt::Display for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -1,5 +1,8 @@
-//! The index's folder, as tantivy sees it. Its bulky files are read in pieces instead of being mapped,
-//! since all that a merge has read of a mapped file stays resident until the merge ends.
+//! The index's folder, as a tantivy `Directory`.
+//!
+//! tantivy's own `MmapDirectory` maps every file, and all that a merge has read of a mapped file
+//! stays resident until the merge ends. So the bulky files are read in pieces instead, and
+//! everything else is left to `MmapDirectory`.
 
 use std::fs::File;
 use std::io;
@@ -16,11 +19,14 @@ use tantivy::directory::{
     WatchHandle, WritePtr,
 };
 
-/// Postings, positions and stored fields. tantivy asks for the other files a whole field at a time.
+/// The extensions of the files of postings, positions and stored fields. tantivy asks for the other
+/// files a whole field at a time.
 const READ_IN_PIECES: [&str; 3] = ["idx", "pos", "store"];
-/// A merge asks for a few bytes for each term, in order.
+/// A smaller read fetches this many bytes, because a merge asks for a few bytes for each term, in
+/// order.
 const READ_AHEAD: usize = 8 << 10;
-/// Such a file is read at once and closed. Small segments pile up while a merge runs.
+/// A file up to this size is read at once and closed. Small segments pile up while a merge runs,
+/// and each would otherwise hold file descriptors.
 const MAX_READ_WHOLE_BYTES: usize = 256 << 10;
 
 #[derive(Debug, Clone)]
@@ -35,19 +41,27 @@ impl Folder {
     }
 }
 
+/// An open file whose ranges are read on request.
 #[derive(Debug)]
 struct Unmapped {
     file: File,
     length: usize,
-    /// The last small read, after its offset.
-    ahead: Mutex<(usize, OwnedBytes)>,
+    read_ahead: Mutex<ReadAhead>,
+}
+
+/// What the last small read fetched.
+#[derive(Debug, Clone)]
+struct ReadAhead {
+    start: usize,
+    bytes: OwnedBytes,
 }
 
 impl Unmapped {
     fn open(path: &Path) -> io::Result<Arc<dyn FileHandle>> {
         let file = File::open(path)?;
         let length = file.metadata()?.len() as usize;
-        let file = Self { file, length, ahead: Mutex::new((0, OwnedBytes::empty())) };
+        let read_ahead = Mutex::new(ReadAhead { start: 0, bytes: OwnedBytes::empty() });
+        let file = Self { file, length, read_ahead };
         if length <= MAX_READ_WHOLE_BYTES {
             return Ok(Arc::new(file.read(0..length)?));
         }
@@ -71,22 +85,24 @@ impl FileHandle for Unmapped {
     fn read_bytes(&self, range: Range<usize>) -> io::Result<OwnedBytes> {
         if range.start > range.end || range.end > self.length {
             return Err(io::ErrorKind::UnexpectedEof.into());
-        } else if range.len() >= READ_AHEAD {
+        }
+        if range.len() >= READ_AHEAD {
             return self.read(range);
         }
-        let (mut start, mut bytes) = self.ahead.lock().clone();
-        if range.start < start || range.end > start + bytes.len() {
-            start = range.start;
-            bytes = self.read(start..self.length.min(start + READ_AHEAD))?;
-            *self.ahead.lock() = (start, bytes.clone());
+        let mut ahead = self.read_ahead.lock().clone();
+        if range.start < ahead.start || range.end > ahead.start + ahead.bytes.len() {
+            let end = self.length.min(range.start + READ_AHEAD);
+            ahead = ReadAhead { start: range.start, bytes: self.read(range.start..end)? };
+            *self.read_ahead.lock() = ahead.clone();
         }
-        Ok(bytes.slice(range.start - start..range.end - start))
+        Ok(ahead.bytes.slice(range.start - ahead.start..range.end - ahead.start))
     }
 }
 
 impl Directory for Folder {
     fn get_file_handle(&self, name: &Path) -> Result<Arc<dyn FileHandle>, OpenReadError> {
-        if !READ_IN_PIECES.iter().any(|kind| name.extension().is_some_and(|it| it == *kind)) {
+        let extension = name.extension().and_then(|it| it.to_str()).unwrap_or_default();
+        if !READ_IN_PIECES.contains(&extension) {
             return self.mapped.get_file_handle(name);
         }
         Unmapped::open(&self.path.join(name)).map_err(|cause| match cause.kind() {
@@ -134,8 +150,10 @@ mod tests {
 
     #[test]
     fn pieces_of_any_size_and_in_any_order_are_the_files_own_even_after_its_deletion() {
-        let (dir, mut rng) = (tempfile::TempDir::new().unwrap(), fastrand::Rng::with_seed(1));
-        let (folder, name) = (Folder::open(dir.path()).unwrap(), Path::new("segment.idx"));
+        let dir = tempfile::TempDir::new().unwrap();
+        let mut rng = fastrand::Rng::with_seed(1);
+        let folder = Folder::open(dir.path()).unwrap();
+        let name = Path::new("segment.idx");
         let bytes = Vec::from_iter((0..=MAX_READ_WHOLE_BYTES).map(|_| rng.u8(..)));
         folder.atomic_write(name, &bytes).unwrap();
         let file = folder.get_file_handle(name).unwrap();
@@ -152,7 +170,8 @@ mod tests {
     #[test]
     fn only_a_large_file_is_kept_open() {
         let dir = tempfile::TempDir::new().unwrap();
-        let (folder, name) = (Folder::open(dir.path()).unwrap(), Path::new("segment.pos"));
+        let folder = Folder::open(dir.path()).unwrap();
+        let name = Path::new("segment.pos");
         let path = dir.path().canonicalize().unwrap().join(name);
         for (length, descriptors) in [(MAX_READ_WHOLE_BYTES, 0), (MAX_READ_WHOLE_BYTES + 1, 1)] {
             folder.atomic_write(name, &vec![7; length]).unwrap();

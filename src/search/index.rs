@@ -1,4 +1,8 @@
-//! The tantivy index: its schema, entries as its documents, and a committed state to search.
+//! The tantivy index: its schema, the conversion between an object's fields and a tantivy document,
+//! and one committed state to search.
+//!
+//! The index holds two kinds of tantivy document: one for each searchable object, and one for each
+//! link from a resource map to a member (see `links`).
 
 use serde::{Deserialize, Serialize};
 use tantivy::collector::{Count, TopDocs};
@@ -20,22 +24,28 @@ use crate::types::{Pid, Timestamp};
 /// An index of another version is thrown away and rebuilt.
 pub const SCHEMA_VERSION: u32 = 1;
 
-const fn own(position: u32) -> schema::Field {
+/// A field that callers cannot name. These follow DataONE's fields, in the order of [`schema()`].
+const fn internal(position: u32) -> schema::Field {
     schema::Field::from_field_id(Field::ALL.len() as u32 + position)
 }
 
 /// The record's row, which is the same on every host.
-pub const ROW: schema::Field = own(0);
+pub const ROW: schema::Field = internal(0);
 pub const ROW_NAME: &str = "_row";
-pub const READERS: schema::Field = own(1);
-/// The names of the fields that the entry has, and `FLAWED`.
-pub const HAS: schema::Field = own(2);
+/// The names of those who may read the object.
+pub const READERS: schema::Field = internal(1);
+/// The names of the fields that the object has, and `FLAWED` if it has a flaw.
+pub const HAS: schema::Field = internal(2);
 /// The words of `text` as they stand, since a wildcard cannot match stems.
-pub const UNSTEMMED: schema::Field = own(3);
-const FLAW: schema::Field = own(4);
-pub const MAP: schema::Field = own(5);
-pub const MEMBER: schema::Field = own(6);
-pub const LINK: schema::Field = own(7);
+pub const UNSTEMMED: schema::Field = internal(3);
+/// Why the object's document could not be parsed.
+const FLAW: schema::Field = internal(4);
+/// In a link, the pid of the resource map.
+pub const MAP: schema::Field = internal(5);
+/// In a link, the pid or series identifier of the member.
+pub const MEMBER: schema::Field = internal(6);
+/// In a link, the whole link in its encoded form.
+pub const LINK: schema::Field = internal(7);
 
 const FLAWED: &str = "_flaw";
 
@@ -45,7 +55,8 @@ impl From<Field> for schema::Field {
     }
 }
 
-/// Fields are numbered in the order in which they are added.
+/// tantivy numbers fields in the order in which they are added, and the constants above rely on
+/// that.
 pub fn schema() -> Schema {
     let mut builder = Schema::builder();
     let split = |analyzer, detail| {
@@ -86,18 +97,24 @@ pub fn term_query(term: Term) -> TermQuery {
     TermQuery::new(term, IndexRecordOption::Basic)
 }
 
+/// Finds the objects that have a value in the field of this name.
+pub fn objects_with(field_name: &str) -> TermQuery {
+    term_query(Term::from_field_text(HAS, field_name))
+}
+
 pub fn public_objects() -> TermQuery {
     term_query(Term::from_field_text(READERS, PUBLIC_READER))
 }
 
+/// The tantivy document of one object. `flaw` says why its own document could not be parsed.
 pub fn to_document(
     row: u64,
     record: &Record,
-    entry: &ObjectFields,
+    fields: &ObjectFields,
     flaw: Option<&str>,
 ) -> TantivyDocument {
     let mut document = TantivyDocument::new();
-    for (&field, values) in &entry.0 {
+    for (&field, values) in &fields.0 {
         document.add_text(HAS, field.as_str());
         for value in values {
             match value {
@@ -109,19 +126,21 @@ pub fn to_document(
             }
         }
     }
-    // `text` also finds an object by its names, which are all that data has.
-    let of_text = [Field::Text, Field::Id, Field::SeriesId, Field::FileName];
-    for (field, values) in of_text.iter().filter_map(|field| entry.0.get_key_value(field)) {
+    // A search in `text` also finds an object by its names, since a data object has no other text.
+    for field in [Field::Text, Field::Id, Field::SeriesId, Field::FileName] {
+        let Some(values) = fields.0.get(&field) else { continue };
         for text in values.iter().map(Value::to_string) {
             document.add_text(UNSTEMMED, &text);
-            if *field != Field::Text {
+            if field != Field::Text {
                 document.add_text(Field::Text.into(), &text);
             }
         }
     }
     document.add_text(HAS, Field::Text.as_str());
     document.add_u64(ROW, row);
-    readers_of(&record.meta).for_each(|reader| document.add_text(READERS, reader));
+    for reader in readers_of(&record.meta) {
+        document.add_text(READERS, reader);
+    }
     if let Some(flaw) = flaw {
         document.add_text(HAS, FLAWED);
         document.add_text(FLAW, flaw);
@@ -129,8 +148,9 @@ pub fn to_document(
     document
 }
 
+/// Reads the `wanted` fields back from a tantivy document.
 pub fn stored_fields(document: &TantivyDocument, wanted: &[Field]) -> ObjectFields {
-    let mut entry = ObjectFields::default();
+    let mut fields = ObjectFields::default();
     for &field in wanted {
         let values = document.get_all(field.into()).filter_map(|stored| match field.kind() {
             Kind::Exact | Kind::Words => stored.as_str().map(|text| Value::Text(text.into())),
@@ -139,17 +159,21 @@ pub fn stored_fields(document: &TantivyDocument, wanted: &[Field]) -> ObjectFiel
             Kind::Degrees => stored.as_f64().map(Value::Degrees),
             Kind::Date => stored.as_i64().map(|millis| Value::Date(Timestamp::from_millis(millis))),
         });
-        values.for_each(|value| entry.add(field, value));
+        for value in values {
+            fields.add(field, value);
+        }
     }
-    entry
+    fields
 }
 
 /// How far the store's changes have been followed. Committed with the documents that it covers.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Position {
+    /// The `SCHEMA_VERSION` of the release that began the index.
     pub schema: u32,
+    /// The number of the last change that is indexed.
     pub reached: u64,
-    /// The last change at the time that this index was begun.
+    /// The store's last change when this index was begun. The index is partial until it gets there.
     pub whole_at: u64,
 }
 
@@ -159,39 +183,41 @@ impl Position {
     }
 }
 
-/// One committed state.
+/// One committed state of the index, which can be searched.
 #[derive(Clone)]
 pub struct Index {
     pub(super) searcher: Searcher,
     pub position: Position,
     pub objects: u64,
-    /// Those of them whose document could not be parsed.
+    /// How many of the objects have a document that could not be parsed.
     pub unparsed: u64,
+    /// How many of the objects anyone may read.
     pub(super) public: u64,
 }
 
 impl Index {
-    /// Blocks. Counts once, so that no report has to.
+    /// Blocks. Counts the objects here, once, so that no report has to.
     pub(super) fn new(searcher: Searcher, position: Position) -> Result<Self> {
-        let having = |name| searcher.search(&term_query(Term::from_field_text(HAS, name)), &Count);
-        let (objects, unparsed) = (having(Field::Id.as_str())? as u64, having(FLAWED)? as u64);
+        let objects = searcher.search(&objects_with(Field::Id.as_str()), &Count)? as u64;
+        let unparsed = searcher.search(&objects_with(FLAWED), &Count)? as u64;
         let public = searcher.search(&public_objects(), &Count)? as u64;
         Ok(Self { searcher, position, objects, unparsed, public })
     }
 
-    /// Blocks. A page of the unparsed, each with the cause.
+    /// Blocks. A page of the objects whose document could not be parsed, each with the cause.
     pub fn flaws(&self, skip: usize, limit: usize) -> Result<Vec<(Pid, String)>> {
         let page = TopDocs::with_limit(limit.max(1))
             .and_offset(skip)
             .order_by_u64_field(ROW_NAME, Order::Asc);
         let mut flaws = Vec::new();
-        for (_, address) in
-            self.searcher.search(&term_query(Term::from_field_text(HAS, FLAWED)), &page)?
-        {
+        for (_, address) in self.searcher.search(&objects_with(FLAWED), &page)? {
             let document: TantivyDocument = self.searcher.doc(address)?;
-            let text =
-                |field| document.get_first(field).and_then(|it| it.as_str()).unwrap_or_default();
-            flaws.extend(text(Field::Id.into()).parse().map(|pid| (pid, text(FLAW).to_owned())));
+            let text = |field| {
+                document.get_first(field).and_then(|value| value.as_str()).unwrap_or_default()
+            };
+            if let Ok(pid) = text(Field::Id.into()).parse() {
+                flaws.push((pid, text(FLAW).to_owned()));
+            }
         }
         Ok(flaws)
     }

@@ -1,4 +1,7 @@
-//! The index's documents that link a resource map to each of its members.
+//! The tantivy documents that link a resource map to each of its members.
+//!
+//! A member may be indexed before or after its maps. The links are kept in the index, so that
+//! whenever a member is indexed it can find its maps without their being parsed again.
 
 use serde::{Deserialize, Serialize};
 use tantivy::collector::DocSetCollector;
@@ -14,7 +17,7 @@ use crate::types::Pid;
 pub struct Link {
     pub map: Pid,
     pub member: Pid,
-    pub links: Relations,
+    pub relations: Relations,
 }
 
 impl Link {
@@ -29,16 +32,16 @@ impl Link {
 
     /// The committed links whose `MAP` or `MEMBER` is `pid`.
     pub fn find(searcher: &Searcher, side: tantivy::schema::Field, pid: &Pid) -> Result<Vec<Self>> {
-        let mut addresses = Vec::from_iter(
-            searcher
-                .search(&term_query(Term::from_field_text(side, pid.as_str())), &DocSetCollector)?,
-        );
+        let query = term_query(Term::from_field_text(side, pid.as_str()));
+        let mut addresses = Vec::from_iter(searcher.search(&query, &DocSetCollector)?);
         addresses.sort();
-        let read = |address| {
+        let mut links = Vec::new();
+        for address in addresses {
             let document: TantivyDocument = searcher.doc(address)?;
             let bytes = document.get_first(LINK).and_then(|value| value.as_bytes());
-            Ok(postcard::from_bytes(bytes.unwrap_or_default()).map_err(std::io::Error::other)?)
-        };
-        addresses.into_iter().map(read).collect()
+            let link = postcard::from_bytes(bytes.unwrap_or_default());
+            links.push(link.map_err(std::io::Error::other)?);
+        }
+        Ok(links)
     }
 }

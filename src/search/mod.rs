@@ -1,6 +1,7 @@
-//! The search index of one host. It is derived from the store, and can always be made anew.
+//! The search index of one host. It is derived from the store, so it can always be rebuilt.
 //!
-//! `extract` reads documents, `writer` follows the store into tantivy, and `solr` answers queries.
+//! `extract` reads metadata documents and resource maps, `writer` follows the store's changes into
+//! tantivy, and `solr` answers queries.
 
 mod committed;
 mod echo;

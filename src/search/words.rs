@@ -1,4 +1,4 @@
-//! Splitting text into words, alike for documents and for queries.
+//! Splits text into words, in the same way for documents and for queries.
 
 use std::iter::Peekable;
 use std::str::CharIndices;
@@ -8,19 +8,31 @@ use tantivy::tokenizer::{
     TextAnalyzer, Token, TokenStream, Tokenizer,
 };
 
+/// The name of the analyzer for [`WordForm::Word`].
 pub const WORDS: &str = "words";
+/// The name of the analyzer for [`WordForm::Stem`].
 pub const STEMS: &str = "stems";
-/// A whole value without its case and accents, to sort by.
+/// The name of the analyzer that keeps a value whole but without case and accents, to sort by.
 pub const FOLDED: &str = "folded";
 
-/// Those that Solr leaves out of English text.
+/// The words that Solr leaves out of English text.
 const STOP_WORDS: &str = "a an and are as at be but by for if in into is it no not of on or such that the their then there these they this to was will with";
+
+/// The form in which a word is indexed and looked up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum WordForm {
+    /// Without case and accents.
+    Word,
+    /// Also reduced to its English stem, and left out if it is a stop word.
+    Stem,
+}
 
 /// Chinese and Japanese have no spaces, so each ideograph is a word and a longer word is a phrase.
 pub fn is_ideograph(c: char) -> bool {
     matches!(c, '\u{3040}'..='\u{309f}' | '\u{3400}'..='\u{9fff}' | '\u{f900}'..='\u{faff}' | '\u{20000}'..='\u{3ffff}')
 }
 
+/// A tokenizer whose words are runs of letters and digits, or single ideographs.
 #[derive(Clone, Default)]
 struct Splitter(Token);
 
@@ -49,7 +61,8 @@ impl TokenStream for Split<'_> {
         };
         while self.chars.next_if(goes_on).is_some() {}
         let to = self.chars.peek().map_or(self.text.len(), |(at, _)| *at);
-        (self.token.offset_from, self.token.offset_to) = (from, to);
+        self.token.offset_from = from;
+        self.token.offset_to = to;
         self.token.position = self.token.position.wrapping_add(1);
         self.text[from..to].clone_into(&mut self.token.text);
         true
@@ -64,12 +77,12 @@ impl TokenStream for Split<'_> {
     }
 }
 
-fn analyzer(stems: bool) -> TextAnalyzer {
+fn analyzer(form: WordForm) -> TextAnalyzer {
     let words = TextAnalyzer::builder(Splitter::default())
         .filter(RemoveLongFilter::limit(200))
         .filter(LowerCaser)
         .filter(AsciiFoldingFilter);
-    if !stems {
+    if form == WordForm::Word {
         return words.build();
     }
     words
@@ -78,19 +91,20 @@ fn analyzer(stems: bool) -> TextAnalyzer {
         .build()
 }
 
+/// Gives the index the analyzers that its schema names.
 pub fn register(index: &tantivy::Index) {
-    index.tokenizers().register(WORDS, analyzer(false));
-    index.tokenizers().register(STEMS, analyzer(true));
+    index.tokenizers().register(WORDS, analyzer(WordForm::Word));
+    index.tokenizers().register(STEMS, analyzer(WordForm::Stem));
     let folded = TextAnalyzer::builder(RawTokenizer::default())
         .filter(LowerCaser)
         .filter(AsciiFoldingFilter);
     index.fast_field_tokenizer().register(FOLDED, folded.build());
 }
 
-/// Each with its position.
-pub fn words(text: &str, stems: bool) -> Vec<(usize, String)> {
+/// The words of `text`, each with its position.
+pub fn words(text: &str, form: WordForm) -> Vec<(usize, String)> {
     let mut words = Vec::new();
-    analyzer(stems)
+    analyzer(form)
         .token_stream(text)
         .process(&mut |token| words.push((token.position, token.text.clone())));
     words

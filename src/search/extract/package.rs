@@ -1,4 +1,4 @@
-//! A resource map's members, and which of them documents which.
+//! Reads from a resource map which members it has, and which of them documents which.
 
 use std::cell::Cell;
 use std::collections::{BTreeSet, HashMap};
@@ -23,6 +23,7 @@ const MAX_NAME_BYTES: usize = 16 << 20;
 /// The parser holds all of a statement in memory.
 const MAX_STATEMENT_LENGTH: usize = 2 << 20;
 
+/// Fails once the parser has read `left` bytes. The caller refills `left` after each statement.
 struct LimitedReader<'a> {
     source: Utf8Reader<'a>,
     left: &'a Cell<usize>,
@@ -37,14 +38,17 @@ impl Read for LimitedReader<'_> {
     }
 }
 
-/// Resources are numbered, so that each long name is held once.
+/// The statements of a map that matter to us. Resources are numbered, so that each long name is
+/// held once.
 #[derive(Default)]
 struct Statements {
+    /// The number of each resource, by its name in the map.
     numbers: HashMap<String, usize>,
     identifiers: HashMap<usize, Pid>,
     members: BTreeSet<usize>,
-    /// The first documents the second.
+    /// In each pair, the first resource documents the second.
     pairs: BTreeSet<(usize, usize)>,
+    /// The size of all names and identifiers so far.
     name_bytes: usize,
 }
 
@@ -61,52 +65,53 @@ impl Statements {
         })
     }
 
-    fn take(&mut self, Triple { subject, predicate, object }: Triple) {
+    fn add(&mut self, Triple { subject, predicate, object }: Triple) {
         match (predicate.as_str(), object) {
             (IDENTIFIER, Term::Literal(text)) => {
                 let resource = self.number(subject.into());
                 self.name_bytes += text.value().len();
-                self.identifiers.extend(text.value().trim().parse().map(|pid| (resource, pid)));
+                if let Ok(pid) = text.value().trim().parse() {
+                    self.identifiers.insert(resource, pid);
+                }
             }
             (verb @ (AGGREGATES | AGGREGATED_BY), object) => {
                 let member = self.number(if verb == AGGREGATES { object } else { subject.into() });
                 self.members.insert(member);
             }
             (verb @ (DOCUMENTS | DOCUMENTED_BY), object) => {
-                let (subject, object) = (self.number(subject.into()), self.number(object));
-                self.pairs.insert(if verb == DOCUMENTS {
-                    (subject, object)
-                } else {
-                    (object, subject)
-                });
+                let subject = self.number(subject.into());
+                let object = self.number(object);
+                let pair = if verb == DOCUMENTS { (subject, object) } else { (object, subject) };
+                self.pairs.insert(pair);
             }
             _ => {}
         }
     }
 
+    fn is_too_large(&self) -> bool {
+        self.numbers.len() > MAX_RESOURCES
+            || self.pairs.len() > MAX_PAIRS
+            || self.name_bytes > MAX_NAME_BYTES
+    }
+
+    /// The identifier of a resource, if it has one and is a member.
+    fn member_pid(&self, resource: usize) -> Option<&Pid> {
+        if self.members.contains(&resource) { self.identifiers.get(&resource) } else { None }
+    }
+
     fn into_package(mut self) -> Package {
         for (name, number) in &self.numbers {
-            let in_url = || {
-                url::decode(name.split_once("/resolve/").or(name.split_once("/object/"))?.1)
-                    .ok()?
-                    .parse()
-                    .ok()
-            };
-            if !self.identifiers.contains_key(number) {
-                self.identifiers.extend(in_url().map(|pid| (*number, pid)));
+            if !self.identifiers.contains_key(number)
+                && let Some(pid) = pid_in_url(name)
+            {
+                self.identifiers.insert(*number, pid);
             }
         }
-        let pid =
-            |number: &usize| self.identifiers.get(number).filter(|_| self.members.contains(number));
-        let mut package: Package = self
-            .members
-            .iter()
-            .filter_map(pid)
-            .map(|pid| (pid.clone(), Default::default()))
-            .collect();
-        for (metadata, data) in
-            self.pairs.iter().filter_map(|(metadata, data)| pid(metadata).zip(pid(data)))
-        {
+        let pids = self.members.iter().filter_map(|member| self.member_pid(*member));
+        let mut package: Package = pids.map(|pid| (pid.clone(), Default::default())).collect();
+        for &(metadata, data) in &self.pairs {
+            let Some(metadata) = self.member_pid(metadata) else { continue };
+            let Some(data) = self.member_pid(data) else { continue };
             package.entry(metadata.clone()).or_default().documents.insert(data.clone());
             package.entry(data.clone()).or_default().documented_by.insert(metadata.clone());
         }
@@ -114,28 +119,32 @@ impl Statements {
     }
 }
 
-/// A member is named by its `dcterms:identifier`, or else by the end of its URL.
+/// The identifier at the end of a URL for DataONE's `resolve` or `get`.
+fn pid_in_url(name: &str) -> Option<Pid> {
+    let (_, encoded) = name.split_once("/resolve/").or(name.split_once("/object/"))?;
+    url::decode(encoded).ok()?.parse().ok()
+}
+
+/// Reads a resource map. A member is named by its `dcterms:identifier`, or else by the end of its
+/// URL.
 pub fn package(chunks: Chunks<'_>) -> Result<Package, String> {
-    let (left, mut statements) = (Cell::new(MAX_STATEMENT_LENGTH), Statements::default());
+    let left = Cell::new(MAX_STATEMENT_LENGTH);
+    let mut statements = Statements::default();
     let source = LimitedReader { source: Utf8Reader::new(&mut *chunks)?, left: &left };
-    // Real maps have spaces and other illegal characters in their URLs.
+    // Real maps have spaces and other illegal characters in their URLs, so the parser is lenient.
     for triple in RdfXmlParser::new().lenient().for_reader(source) {
-        statements.take(triple.map_err(|cause| format!("not readable as RDF/XML: {cause}"))?);
+        statements.add(triple.map_err(|cause| format!("not readable as RDF/XML: {cause}"))?);
         left.set(MAX_STATEMENT_LENGTH);
-        if statements.numbers.len() > MAX_RESOURCES
-            || statements.pairs.len() > MAX_PAIRS
-            || statements.name_bytes > MAX_NAME_BYTES
-        {
+        if statements.is_too_large() {
             return Err(format!("it is too large to index: {MAX_RESOURCES} members at most"));
         }
     }
-    match statements.into_package() {
-        package if package.is_empty() => {
-            Err("it aggregates no object that has an identifier".into())
-        }
-        package if identifier_bytes(&package) > MAX_NAME_BYTES => {
-            Err("it is too large to index: its links take over 16 MiB".into())
-        }
-        package => Ok(package),
+    let package = statements.into_package();
+    if package.is_empty() {
+        return Err("it aggregates no object that has an identifier".into());
     }
+    if identifier_bytes(&package) > MAX_NAME_BYTES {
+        return Err("it is too large to index: its links take over 16 MiB".into());
+    }
+    Ok(package)
 }

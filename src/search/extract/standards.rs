@@ -1,12 +1,14 @@
-//! Where each metadata standard keeps what we index. A new standard is one more table.
+//! Says where each metadata standard keeps what we index. A new standard is one more table.
 //!
-//! `path` has the notation. Of several rows for one target, the first that finds anything counts.
+//! The module `path` describes the notation. Of several rows for one target, the first that finds
+//! anything counts.
 
 use Target::{
     Abstract, Area, Begin, Creators, East, End, Keywords, North, Period, Published, South, Title,
     West,
 };
 
+/// A value that a standard may hold.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Target {
     Title,
@@ -37,6 +39,7 @@ pub struct Standard {
     pub lists_with_commas: bool,
 }
 
+/// The standards, in the order in which a document is tried against them.
 pub const STANDARDS: [Standard; 5] = [EML, ISO_19115, FGDC, SCHEMA_ORG, DUBLIN_CORE];
 
 const EML: Standard = Standard {
@@ -143,7 +146,8 @@ const SCHEMA_ORG: Standard = Standard {
     lists_with_commas: true,
 };
 
-/// OAI's, the qualified kind, Dryad's, and DataONE's with its two groups of terms.
+/// Covers OAI's Dublin Core, the qualified kind, Dryad's, and DataONE's with its two groups of
+/// terms.
 const DUBLIN_CORE: Standard = Standard {
     top: "dc|metadata|qualifieddc|simpledc|DryadMetadata|DryadDataPackage|DryadDataFile",
     paths: &[

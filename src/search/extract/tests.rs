@@ -153,7 +153,7 @@ fn references_in_json_ld_that_form_a_cycle_end() {
 #[test]
 fn dates_periods_and_areas_are_read_as_people_write_them() {
     let period = |text| {
-        let (begin, end) = period_in(text)?;
+        let coverage::CoveredPeriod { begin, end } = period_in(text)?;
         let day = |date: Option<crate::types::Timestamp>| {
             date.map_or(String::new(), |it| it.to_string()[..10].to_owned())
         };

@@ -1,4 +1,4 @@
-//! A document's chunks as one stream of UTF-8, whatever its encoding.
+//! Reads a document's chunks as one stream of UTF-8, whatever the document's encoding.
 
 use std::io::{self, BufRead, Read};
 
@@ -6,15 +6,20 @@ use encoding_rs::{Decoder, DecoderResult};
 
 use crate::types::xml::encoding_of;
 
+/// A document's bytes, in order.
 pub type Chunks<'a> = &'a mut dyn Iterator<Item = Vec<u8>>;
 
-/// The RDF parser would expand entities without bound.
+/// A document with this text is refused, because the RDF parser would expand entities without
+/// bound.
 const ENTITY: &str = "<!ENTITY";
 
 pub struct Utf8Reader<'a> {
     chunks: Chunks<'a>,
+    /// Absent once the end of the document has been decoded.
     decoder: Option<Decoder>,
+    /// The current chunk, after the last few bytes of the one before.
     text: String,
+    /// How many bytes of `text` have been consumed.
     read: usize,
 }
 
@@ -31,23 +36,29 @@ impl<'a> Utf8Reader<'a> {
         Ok(source)
     }
 
+    /// Makes `chunk` the current one. `None` stands for the end of the document.
     fn decode(&mut self, chunk: Option<Vec<u8>>) -> io::Result<()> {
         let Some(decoder) = &mut self.decoder else { return Ok(()) };
-        // The end of the last chunk stays, for a declaration that straddles two.
-        self.text
-            .drain(..self.text.floor_char_boundary(self.text.len().saturating_sub(ENTITY.len())));
+        let is_end = chunk.is_none();
+        // The end of the previous chunk stays, so that an `ENTITY` which straddles two is still
+        // found.
+        let kept_from = self.text.floor_char_boundary(self.text.len().saturating_sub(ENTITY.len()));
+        self.text.drain(..kept_from);
         self.read = self.text.len();
         let bytes = chunk.as_deref().unwrap_or_default();
         self.text
             .reserve(decoder.max_utf8_buffer_length_without_replacement(bytes.len()).unwrap_or(0));
         let (outcome, _) =
-            decoder.decode_to_string_without_replacement(bytes, &mut self.text, chunk.is_none());
+            decoder.decode_to_string_without_replacement(bytes, &mut self.text, is_end);
         if outcome != DecoderResult::InputEmpty {
             return Err(io::Error::other(format!("it is not valid {}", decoder.encoding().name())));
-        } else if self.text.contains(ENTITY) {
+        }
+        if self.text.contains(ENTITY) {
             return Err(io::Error::other("entities declared in a DOCTYPE are not accepted"));
         }
-        self.decoder.take_if(|_| chunk.is_none());
+        if is_end {
+            self.decoder = None;
+        }
         Ok(())
     }
 }

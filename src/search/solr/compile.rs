@@ -1,4 +1,4 @@
-//! From a parsed query to tantivy's.
+//! Turns a parsed query into a tantivy query.
 
 use std::ops::Bound;
 
@@ -12,8 +12,8 @@ use tantivy::schema::IndexRecordOption;
 use super::date_math::date;
 use super::syntax::{Piece, Query};
 use crate::search::fields::{Field, Kind};
-use crate::search::index::{HAS, UNSTEMMED, term_query};
-use crate::search::words::{is_ideograph, words};
+use crate::search::index::{UNSTEMMED, objects_with, term_query};
+use crate::search::words::{WordForm, is_ideograph, words};
 use crate::types::{Timestamp, excerpt};
 
 pub type Compiled = Box<dyn tantivy::query::Query>;
@@ -25,18 +25,20 @@ pub fn compile(query: &Query, now: Timestamp) -> Result<Compiled, String> {
     Ok(compile_part(query, now)?.unwrap_or(Box::new(EmptyQuery)))
 }
 
-/// Left to tantivy, a part that matches a whole segment scores nothing there, and hosts differ in segments.
+/// Gives every match the score 1. Left to tantivy, a query that matches a whole segment scores
+/// nothing there, and since hosts differ in their segments, they would rank differently.
 fn scoring_one(query: impl tantivy::query::Query) -> Compiled {
     Box::new(ConstScoreQuery::new(Box::new(query), 1.0))
 }
 
+/// Finds the objects that have a value in `field`.
 pub fn has(field: Field) -> Compiled {
-    scoring_one(term_query(Term::from_field_text(HAS, field.as_str())))
+    scoring_one(objects_with(field.as_str()))
 }
 
-/// Nothing for a part without a word in it, such as `&`, which Solr leaves out too.
+/// Returns `None` for a part without a word in it, such as `&`, which Solr leaves out too.
 fn compile_part(query: &Query, now: Timestamp) -> Result<Option<Compiled>, String> {
-    Ok(Some(match query {
+    let compiled = match query {
         Query::All => scoring_one(AllQuery),
         Query::Has(field) => has(*field),
         Query::Is(field, text) if field.kind() == Kind::Words => return phrase(*field, text),
@@ -47,28 +49,37 @@ fn compile_part(query: &Query, now: Timestamp) -> Result<Option<Compiled>, Strin
         Query::Like(field, pieces) => pattern(*field, pieces)?,
         Query::Between(field, from, to) => range(*field, from.as_ref(), to.as_ref(), now)?,
         Query::Boosted(inner, factor) => {
-            return Ok(compile_part(inner, now)?
-                .map(|it| Box::new(BoostQuery::new(it, *factor)) as Compiled));
+            let Some(inner) = compile_part(inner, now)? else { return Ok(None) };
+            Box::new(BoostQuery::new(inner, *factor))
         }
-        Query::Group(clauses) => {
-            let mut parts = Vec::new();
-            for (occur, clause) in clauses {
-                parts.extend(compile_part(clause, now)?.map(|it| (*occur, it)));
-            }
-            if parts.is_empty() {
-                return Ok(None);
-            } else if parts.iter().all(|(occur, _)| *occur == Occur::MustNot) {
-                parts.push((Occur::Must, scoring_one(AllQuery)));
-            }
-            Box::new(BooleanQuery::new(parts))
+        Query::Group(clauses) => return group(clauses, now),
+    };
+    Ok(Some(compiled))
+}
+
+fn group(clauses: &[(Occur, Query)], now: Timestamp) -> Result<Option<Compiled>, String> {
+    let mut parts = Vec::new();
+    for (occur, clause) in clauses {
+        if let Some(part) = compile_part(clause, now)? {
+            parts.push((*occur, part));
         }
-    }))
+    }
+    if parts.is_empty() {
+        return Ok(None);
+    }
+    // Exclusions alone match nothing in tantivy, so they are taken from all objects.
+    if parts.iter().all(|(occur, _)| *occur == Occur::MustNot) {
+        parts.push((Occur::Must, scoring_one(AllQuery)));
+    }
+    Ok(Some(Box::new(BooleanQuery::new(parts))))
 }
 
 fn phrase(field: Field, text: &str) -> Result<Option<Compiled>, String> {
-    let at =
-        |(position, word): (usize, String)| (position, Term::from_field_text(field.into(), &word));
-    let terms: Vec<_> = words(text, field == Field::Text).into_iter().map(at).collect();
+    let form = if field == Field::Text { WordForm::Stem } else { WordForm::Word };
+    let terms: Vec<_> = words(text, form)
+        .into_iter()
+        .map(|(position, word)| (position, Term::from_field_text(field.into(), &word)))
+        .collect();
     Ok(match terms.as_slice() {
         [] => None,
         [(_, only)] => Some(Box::new(TermQuery::new(only.clone(), IndexRecordOption::WithFreqs))),
@@ -79,23 +90,22 @@ fn phrase(field: Field, text: &str) -> Result<Option<Compiled>, String> {
     })
 }
 
+/// Reads `text` as a value of the field's kind.
 fn term(field: Field, text: &str, now: Timestamp) -> Result<Term, String> {
-    let own = field.into();
+    let indexed = field.into();
     let term = match field.kind() {
-        Kind::Exact => Some(Term::from_field_text(own, text)),
-        Kind::Flag => text
-            .to_lowercase()
-            .parse::<bool>()
-            .ok()
-            .map(|it| Term::from_field_text(own, &it.to_string())),
-        Kind::Count => text.parse().ok().map(|it| Term::from_field_u64(own, it)),
-        // Adding zero makes -0 into 0.
-        Kind::Degrees => text
-            .parse::<f64>()
-            .ok()
-            .filter(|it| it.is_finite())
-            .map(|it| Term::from_field_f64(own, it + 0.0)),
-        Kind::Date => date(text, now).map(|it| Term::from_field_i64(own, it.millis())),
+        Kind::Exact => Some(Term::from_field_text(indexed, text)),
+        Kind::Flag => {
+            let flag = text.to_lowercase().parse::<bool>().ok();
+            flag.map(|flag| Term::from_field_text(indexed, &flag.to_string()))
+        }
+        Kind::Count => text.parse().ok().map(|count| Term::from_field_u64(indexed, count)),
+        Kind::Degrees => {
+            let degrees = text.parse::<f64>().ok().filter(|it| it.is_finite());
+            // Adding zero makes -0 into 0.
+            degrees.map(|degrees| Term::from_field_f64(indexed, degrees + 0.0))
+        }
+        Kind::Date => date(text, now).map(|date| Term::from_field_i64(indexed, date.millis())),
         Kind::Words => return Err(format!("{field} is searched by words, and has no ranges")),
     };
     term.ok_or_else(|| format!("{field} takes a {}, not \"{}\"", field.kind(), excerpt(text, 40)))
@@ -115,38 +125,46 @@ fn range(
     Ok(scoring_one(RangeQuery::new(bound(from)?, bound(to)?)))
 }
 
+/// A query with wildcards.
 fn pattern(field: Field, pieces: &[Piece]) -> Result<Compiled, String> {
-    let is_one_word = pieces.iter().all(
-        |piece| !matches!(piece, Piece::Letter(c) if !c.is_alphanumeric() || is_ideograph(*c)),
-    );
-    let (searched, by_words) = match field {
-        // With its punctuation, a pattern can only mean the identifier as a whole.
-        Field::Identifier if !is_one_word => (Field::Id.into(), false),
-        _ if field.kind() == Kind::Exact => (field.into(), false),
-        _ if field.kind() != Kind::Words => return Err(format!("{field} takes no wildcards")),
-        _ if !is_one_word => return Err(format!("in {field} a wildcard works within one word")),
-        Field::Text => (UNSTEMMED, true),
-        _ => (field.into(), true),
-    };
+    let is_one_word = pieces.iter().all(|piece| match piece {
+        Piece::Letter(c) => c.is_alphanumeric() && !is_ideograph(*c),
+        Piece::AnyOne | Piece::AnyMany => true,
+    });
+    // With its punctuation, a pattern can only mean the identifier as a whole.
+    let field = if field == Field::Identifier && !is_one_word { Field::Id } else { field };
+    match field.kind() {
+        Kind::Exact => {}
+        Kind::Words if is_one_word => {}
+        Kind::Words => return Err(format!("in {field} a wildcard works within one word")),
+        _ => return Err(format!("{field} takes no wildcards")),
+    }
+    let too_hard = || "a pattern is too long or too intricate".to_owned();
+    if pieces.len() > MAX_PATTERN_LENGTH {
+        return Err(too_hard());
+    }
+    let searched = if field == Field::Text { UNSTEMMED } else { field.into() };
+    let query = RegexQuery::from_pattern(&to_regex(pieces, field.kind()), searched);
+    Ok(Box::new(query.map_err(|_| too_hard())?))
+}
+
+fn to_regex(pieces: &[Piece], kind: Kind) -> String {
     let literal = |c: char| {
         if c.is_ascii_alphanumeric() { c.to_string() } else { format!("\\x{{{:x}}}", u32::from(c)) }
     };
-    let spell = |piece: &Piece| match piece {
-        Piece::AnyOne => ".".into(),
-        Piece::AnyMany => ".*".into(),
-        Piece::Letter(c) if by_words => words(&c.to_string(), false)
-            .iter()
-            .flat_map(|(_, word)| word.chars())
-            .map(literal)
-            .collect(),
-        Piece::Letter(c) => literal(*c),
-    };
-    let too_hard = || "a pattern is too long or too intricate".to_owned();
-    let regex: String = Some(pieces)
-        .filter(|it| it.len() <= MAX_PATTERN_LENGTH)
-        .ok_or_else(too_hard)?
-        .iter()
-        .map(spell)
-        .collect();
-    Ok(Box::new(RegexQuery::from_pattern(&regex, searched).map_err(|_| too_hard())?))
+    let mut regex = String::new();
+    for piece in pieces {
+        match piece {
+            Piece::AnyOne => regex.push('.'),
+            Piece::AnyMany => regex.push_str(".*"),
+            // Words are indexed without case and accents, so the letter must lose them too.
+            Piece::Letter(c) if kind == Kind::Words => {
+                for (_, folded) in words(&c.to_string(), WordForm::Word) {
+                    regex.extend(folded.chars().map(literal));
+                }
+            }
+            Piece::Letter(c) => regex.push_str(&literal(*c)),
+        }
+    }
+    regex
 }

@@ -1,4 +1,5 @@
-//! Solr's dates: an instant or `NOW`, then steps such as `-1YEAR` and `/DAY`, in UTC.
+//! Evaluates Solr's dates: an instant or `NOW`, followed by steps such as `-1YEAR` and `/DAY`, in
+//! UTC.
 
 use jiff::Span;
 use jiff::civil::{DateTime, Time};
@@ -15,17 +16,24 @@ pub fn date(text: &str, now: Timestamp) -> Option<Timestamp> {
     let mut civil = Offset::UTC.to_datetime(jiff::Timestamp::from_millisecond(base.millis()).ok()?);
     while !steps.is_empty() {
         let end = steps.get(1..)?.find(['+', '-', '/']).map_or(steps.len(), |at| at + 1);
-        let (amount, unit) =
-            steps[..end].split_at(steps.find(char::is_alphabetic).filter(|at| *at < end)?);
-        let unit = unit.strip_suffix('S').unwrap_or(unit);
-        civil = match amount.get(..1)? {
-            "/" if amount == "/" => rounded(civil, unit)?,
-            "+" | "-" => civil.checked_add(span(amount.parse().ok()?, unit)?).ok()?,
-            _ => return None,
-        };
-        steps = &steps[end..];
+        let (step, later_steps) = steps.split_at(end);
+        civil = apply(step, civil)?;
+        steps = later_steps;
     }
     Some(Timestamp::from_millis(Offset::UTC.to_timestamp(civil).ok()?.as_millisecond()))
+}
+
+/// Applies one step, such as `+2HOURS` or `/DAY`.
+fn apply(step: &str, civil: DateTime) -> Option<DateTime> {
+    let (amount, unit) = step.split_at(step.find(char::is_alphabetic)?);
+    let unit = unit.strip_suffix('S').unwrap_or(unit);
+    if amount == "/" {
+        rounded(civil, unit)
+    } else if amount.starts_with(['+', '-']) {
+        civil.checked_add(span(amount.parse().ok()?, unit)?).ok()
+    } else {
+        None
+    }
 }
 
 fn span(amount: i64, unit: &str) -> Option<Span> {
@@ -41,6 +49,7 @@ fn span(amount: i64, unit: &str) -> Option<Span> {
     span.ok()
 }
 
+/// Rounds down to the start of the unit.
 fn rounded(civil: DateTime, unit: &str) -> Option<DateTime> {
     let at = |minute, second| {
         Time::new(civil.hour(), minute, second, 0).ok().map(|time| civil.date().to_datetime(time))

@@ -1,4 +1,4 @@
-//! DataONE's documents about query engines.
+//! The XML documents with which DataONE's API lists and describes query engines.
 
 use crate::search::fields::Field;
 use crate::search::index::SCHEMA_VERSION;

@@ -1,4 +1,8 @@
-//! The part of Solr's select handler that DataONE's clients use. What lies outside it is refused by name.
+//! The part of Solr's select handler that DataONE's clients use. Any other parameter or syntax is
+//! refused, with an error that names it.
+//!
+//! `request` checks the parameters, `syntax` parses a query, `compile` turns it into tantivy's,
+//! `run` searches, `ranking` orders the hits, and `reply` writes them out.
 
 mod compile;
 mod date_math;

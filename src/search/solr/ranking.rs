@@ -1,4 +1,7 @@
-//! The order of results. It depends only on what is indexed, so every host pages alike.
+//! Puts the hits of a search in order.
+//!
+//! The order depends only on what is indexed, and not on how a host's index is split into segments,
+//! so every host gives the same pages.
 
 use std::cmp::{Ordering, Reverse};
 use std::collections::BinaryHeap;
@@ -13,8 +16,9 @@ use crate::search::error::Result;
 use crate::search::fields::{Field, Kind};
 use crate::search::index::{Index, ROW_NAME, public_objects, term_query};
 
-/// tantivy's own figures count private objects, which a score would give away, and deleted ones
-/// until they are merged out, which differs between hosts.
+/// The statistics for scoring, taken from public objects only. tantivy's own figures count private
+/// objects, which a score would give away. They also count deleted objects until those are merged
+/// out, which differs between hosts.
 pub struct PublicStatistics<'a>(pub &'a Index);
 
 impl Bm25StatisticsProvider for PublicStatistics<'_> {
@@ -40,7 +44,7 @@ impl Bm25StatisticsProvider for PublicStatistics<'_> {
     }
 }
 
-/// One sort key of one hit. A missing value goes last in both directions.
+/// What one hit has for one sort key. A missing value goes last in both directions.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum SortValue {
     Number(u64),
@@ -52,7 +56,7 @@ enum SortValue {
 #[derive(Debug)]
 pub struct Hit {
     values: Vec<SortValue>,
-    /// Breaks ties.
+    /// The record's row, which breaks ties.
     pub row: u64,
     pub score: Score,
     pub address: DocAddress,
@@ -64,58 +68,89 @@ impl Hit {
     }
 }
 
+/// Where one segment keeps the values for one sort key.
 enum SortColumn {
     Score,
     Numbers(Column<u64>),
     Texts(StrColumn),
+    /// The segment has no column for the field.
     Absent,
 }
 
-/// Within one segment a text sorts by its number in the dictionary. Then come row, document and score.
-type Rank = ([u64; MAX_SORT_KEYS], u64, DocId, u32);
+impl SortColumn {
+    fn open(segment: &SegmentReader, key: &SortKey) -> Result<Self> {
+        let Some(field) = key.field else { return Ok(Self::Score) };
+        let columns = segment.fast_fields();
+        let found = if field.has_facets() || field.kind() == Kind::Words {
+            columns.str(field.as_str())?.map(Self::Texts)
+        } else {
+            columns.u64_lenient(field.as_str())?.map(|(column, _)| Self::Numbers(column))
+        };
+        Ok(found.unwrap_or(Self::Absent))
+    }
 
+    /// Turns a key of a `SegmentRank` into a value that can be compared with those of other
+    /// segments.
+    fn value_of(&self, key: u64, direction: Direction) -> Result<SortValue> {
+        if key == MISSING {
+            return Ok(SortValue::Missing);
+        }
+        let Self::Texts(column) = self else { return Ok(SortValue::Number(key)) };
+        let mut text = String::new();
+        column.ord_to_str(directed(key, direction), &mut text)?;
+        Ok(match direction {
+            Direction::Ascending => SortValue::Ascending(text),
+            Direction::Descending => SortValue::Descending(Reverse(text)),
+        })
+    }
+}
+
+/// Orders the hits of one segment, by these fields in turn. A smaller rank is a better one.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct SegmentRank {
+    /// One number for each sort key. For a text it is the position in the segment's dictionary.
+    keys: [u64; MAX_SORT_KEYS],
+    row: u64,
+    doc: DocId,
+    score_bits: u32,
+}
+
+/// The key of a hit that has no value to sort by.
 const MISSING: u64 = u64::MAX;
 
 /// The best hits of one segment.
 pub struct TopHits {
     columns: Vec<(SortColumn, Direction)>,
     rows: Column<u64>,
-    ranks: BinaryHeap<Rank>,
+    /// At most `wanted` ranks, with the worst on top.
+    ranks: BinaryHeap<SegmentRank>,
     wanted: usize,
 }
 
-/// Its own inverse.
+/// Reverses the order of numbers for a descending sort. Applying it again gives the number back.
 fn directed(number: u64, direction: Direction) -> u64 {
     if direction == Direction::Ascending { number } else { (MISSING - 1).saturating_sub(number) }
 }
 
 impl TopHits {
     pub fn new(segment: &SegmentReader, sort: &[SortKey], wanted: usize) -> Result<Self> {
-        let fast_fields = segment.fast_fields();
-        let source = |key: &SortKey| {
-            let found = match key.field {
-                None => Some(SortColumn::Score),
-                Some(field) if field.has_facets() || field.kind() == Kind::Words => {
-                    fast_fields.str(field.as_str())?.map(SortColumn::Texts)
-                }
-                Some(field) => fast_fields
-                    .u64_lenient(field.as_str())?
-                    .map(|(column, _)| SortColumn::Numbers(column)),
-            };
-            Ok((found.unwrap_or(SortColumn::Absent), key.direction))
-        };
-        let columns = sort.iter().map(source).collect::<Result<_>>()?;
-        Ok(Self { columns, rows: fast_fields.u64(ROW_NAME)?, ranks: BinaryHeap::new(), wanted })
+        let mut columns = Vec::new();
+        for key in sort {
+            columns.push((SortColumn::open(segment, key)?, key.direction));
+        }
+        let rows = segment.fast_fields().u64(ROW_NAME)?;
+        Ok(Self { columns, rows, ranks: BinaryHeap::new(), wanted })
     }
 
     pub fn consider(&mut self, doc: DocId, score: Score) {
         if self.wanted == 0 {
             return;
         }
-        // The last bits of a sum depend on the order of its terms.
-        let (score, mut keys) = ((score * 1024.0).round() / 1024.0, [0; MAX_SORT_KEYS]);
-        for (key, (source, direction)) in keys.iter_mut().zip(&self.columns) {
-            let number = match source {
+        // The score is rounded, because the last bits of a sum depend on the order of its terms.
+        let score = (score * 1024.0).round() / 1024.0;
+        let mut keys = [0; MAX_SORT_KEYS];
+        for (key, (column, direction)) in keys.iter_mut().zip(&self.columns) {
+            let number = match column {
                 SortColumn::Score => Some(score.to_bits().into()),
                 SortColumn::Numbers(column) => column.first(doc),
                 SortColumn::Texts(column) => column.ords().first(doc),
@@ -123,39 +158,32 @@ impl TopHits {
             };
             *key = number.map_or(MISSING, |it| directed(it, *direction));
         }
-        let rank = (keys, self.rows.first(doc).unwrap_or(0), doc, score.to_bits());
+        let row = self.rows.first(doc).unwrap_or(0);
+        let rank = SegmentRank { keys, row, doc, score_bits: score.to_bits() };
         if self.ranks.len() < self.wanted {
             self.ranks.push(rank);
-        } else if let Some(mut worst) = self.ranks.peek_mut().filter(|worst| rank < **worst) {
+        } else if let Some(mut worst) = self.ranks.peek_mut()
+            && rank < *worst
+        {
             *worst = rank;
         }
     }
 
+    /// The hits, in no particular order. `segment` is this segment's number in the searcher.
     pub fn into_hits(self, segment: u32) -> Result<Vec<Hit>> {
-        let place = |(key, (source, direction)): (u64, &(SortColumn, Direction))| {
-            Ok(match source {
-                _ if key == MISSING => SortValue::Missing,
-                SortColumn::Texts(column) => {
-                    let mut text = String::new();
-                    column.ord_to_str(directed(key, *direction), &mut text)?;
-                    if *direction == Direction::Ascending {
-                        SortValue::Ascending(text)
-                    } else {
-                        SortValue::Descending(Reverse(text))
-                    }
-                }
-                _ => SortValue::Number(key),
-            })
-        };
-        let hit = |(keys, row, doc, score): Rank| {
-            let values = keys.into_iter().zip(&self.columns).map(place).collect::<Result<_>>()?;
-            Ok(Hit {
+        let mut hits = Vec::with_capacity(self.ranks.len());
+        for rank in &self.ranks {
+            let mut values = Vec::new();
+            for (key, (column, direction)) in rank.keys.into_iter().zip(&self.columns) {
+                values.push(column.value_of(key, *direction)?);
+            }
+            hits.push(Hit {
                 values,
-                row,
-                score: Score::from_bits(score),
-                address: DocAddress::new(segment, doc),
-            })
-        };
-        self.ranks.iter().copied().map(hit).collect()
+                row: rank.row,
+                score: Score::from_bits(rank.score_bits),
+                address: DocAddress::new(segment, rank.doc),
+            });
+        }
+        Ok(hits)
     }
 }

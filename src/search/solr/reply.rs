@@ -1,4 +1,4 @@
-//! Results in Solr's two shapes.
+//! Writes the results of a search as Solr's XML or JSON.
 
 use std::time::Duration;
 
@@ -10,7 +10,15 @@ use crate::search::object_fields::ObjectFields;
 use crate::types::ApiVersion;
 use crate::types::xml::{Namespace, Tag, ToXml, Xml};
 
+/// The values of one facet, each with the number of objects that have it.
 type Counts = Vec<(String, u64)>;
+
+/// One object in a reply, which Solr calls a `doc`.
+pub(super) struct Doc {
+    pub fields: ObjectFields,
+    /// Present if the request asks for it.
+    pub score: Option<f32>,
+}
 
 /// Solr has these in every reply with facets, and its clients look for them.
 const OTHER_FACETS: [&str; 4] =
@@ -19,21 +27,21 @@ const OTHER_FACETS: [&str; 4] =
 pub struct Reply {
     pub total: u64,
     pub start: usize,
-    /// Of the records on this page.
+    /// The rows of the records on this page.
     pub rows: Vec<u64>,
     /// The index is being rebuilt.
     pub is_partial: bool,
-    pub(super) docs: Vec<(ObjectFields, Option<f32>)>,
+    pub(super) docs: Vec<Doc>,
     pub(super) facets: Option<Vec<(Field, Counts)>>,
     pub(super) elapsed: Duration,
     pub(super) request: Request,
 }
 
 impl Reply {
-    /// As if a search had found these.
+    /// A reply that shows these objects as if a search had found them.
     pub fn of_entries(entries: Vec<ObjectFields>, request: Request) -> Self {
-        let (total, docs) =
-            (entries.len() as u64, entries.into_iter().map(|entry| (entry, None)).collect());
+        let total = entries.len() as u64;
+        let docs = entries.into_iter().map(|fields| Doc { fields, score: None }).collect();
         Self {
             total,
             start: 0,
@@ -46,7 +54,7 @@ impl Reply {
         }
     }
 
-    /// With its media type.
+    /// The media type and the bytes of the reply.
     pub fn body(&self) -> (&'static str, Vec<u8>) {
         match self.request.format {
             ResponseFormat::Xml => ("application/xml; charset=UTF-8", self.to_xml(ApiVersion::V2)),
@@ -57,44 +65,29 @@ impl Reply {
     }
 
     fn to_json(&self) -> Json {
-        let one_or_list = |mut values: Vec<Json>, is_list: bool| {
-            if is_list { values.into() } else { values.pop().unwrap_or_default() }
-        };
-        let params = self.request.parameters.0.iter().map(|(name, values)| {
-            (
-                name.clone(),
-                one_or_list(values.iter().map(|it| json!(it)).collect(), values.len() > 1),
-            )
-        });
-        let doc = |(entry, score): &(ObjectFields, Option<f32>)| {
-            let fields = entry.0.iter().map(|(field, values)| {
-                (
-                    field.to_string(),
-                    one_or_list(values.iter().map(json_value).collect(), field.is_list()),
-                )
-            });
-            fields.chain(score.map(|score| ("score".into(), json!(score)))).collect::<Map<_, _>>()
-        };
-        let docs: Vec<_> = self.docs.iter().map(doc).collect();
+        let mut params = Map::new();
+        for (name, values) in &self.request.parameters.0 {
+            let value = match values.as_slice() {
+                [only] => json!(only),
+                _ => json!(values),
+            };
+            params.insert(name.clone(), value);
+        }
+        let docs: Vec<_> = self.docs.iter().map(json_doc).collect();
         let mut reply = json!({
-            "responseHeader": { "status": 0, "QTime": self.elapsed.as_millis() as u64, "params": params.collect::<Map<_, _>>() },
+            "responseHeader": { "status": 0, "QTime": self.elapsed.as_millis() as u64, "params": params },
             "response": { "numFound": self.total, "start": self.start, "numFoundExact": true, "docs": docs },
         });
         if self.is_partial {
             reply["responseHeader"]["partialResults"] = true.into();
         }
         if let Some(facets) = &self.facets {
-            let counts = |counts: &Counts| match self.request.list_style {
-                ListStyle::Flat => counts
-                    .iter()
-                    .flat_map(|(value, count)| [json!(value), json!(count)])
-                    .collect::<Json>(),
-                ListStyle::Map => counts.iter().cloned().collect(),
-            };
+            let style = self.request.list_style;
+            let fields = facets
+                .iter()
+                .map(|(field, counts)| (field.to_string(), json_counts(counts, style)));
             reply["facet_counts"] = OTHER_FACETS.iter().map(|name| (*name, json!({}))).collect();
-            reply["facet_counts"]["facet_fields"] = Json::Object(
-                facets.iter().map(|(field, it)| (field.to_string(), counts(it))).collect(),
-            );
+            reply["facet_counts"]["facet_fields"] = Json::Object(fields.collect());
         }
         reply
     }
@@ -116,6 +109,31 @@ impl Reply {
     }
 }
 
+fn json_doc(doc: &Doc) -> Map<String, Json> {
+    let mut members = Map::new();
+    for (field, values) in &doc.fields.0 {
+        let value = if field.is_list() {
+            values.iter().map(json_value).collect()
+        } else {
+            values.last().map(json_value).unwrap_or_default()
+        };
+        members.insert(field.to_string(), value);
+    }
+    if let Some(score) = doc.score {
+        members.insert("score".into(), json!(score));
+    }
+    members
+}
+
+fn json_counts(counts: &Counts, style: ListStyle) -> Json {
+    match style {
+        ListStyle::Flat => {
+            counts.iter().flat_map(|(value, count)| [json!(value), json!(count)]).collect()
+        }
+        ListStyle::Map => counts.iter().cloned().collect(),
+    }
+}
+
 fn json_value(value: &Value) -> Json {
     match value {
         Value::Flag(flag) => json!(flag),
@@ -125,12 +143,14 @@ fn json_value(value: &Value) -> Json {
     }
 }
 
+/// Solr's XML names an element for its type, and puts its name in an attribute:
+/// `<int name="status">`.
 fn named<'a>(xml: &'a mut Xml, kind: &'a str, name: &str) -> Tag<'a> {
     xml.tag(kind).attribute("name", name)
 }
 
-fn write_doc(xml: &mut Xml, (entry, score): &(ObjectFields, Option<f32>)) {
-    for (field, values) in &entry.0 {
+fn write_doc(xml: &mut Xml, doc: &Doc) {
+    for (field, values) in &doc.fields.0 {
         let kind = match values.first() {
             Some(Value::Flag(_)) => "bool",
             Some(Value::Count(_)) => "long",
@@ -143,18 +163,24 @@ fn write_doc(xml: &mut Xml, (entry, score): &(ObjectFields, Option<f32>)) {
             _ => named(xml, "arr", field.as_str()).children(|xml| xml.each(kind, values)),
         }
     }
-    score.iter().for_each(|score| named(xml, "float", "score").text(score));
+    if let Some(score) = doc.score {
+        named(xml, "float", "score").text(score);
+    }
 }
 
 fn write_facets(xml: &mut Xml, facets: &[(Field, Counts)]) {
     named(xml, "lst", "facet_fields").children(|xml| {
         for (field, counts) in facets {
             named(xml, "lst", field.as_str()).children(|xml| {
-                counts.iter().for_each(|(value, count)| named(xml, "int", value).text(count))
+                for (value, count) in counts {
+                    named(xml, "int", value).text(count);
+                }
             });
         }
     });
-    OTHER_FACETS.iter().for_each(|name| named(xml, "lst", name).empty());
+    for name in OTHER_FACETS {
+        named(xml, "lst", name).empty();
+    }
 }
 
 impl ToXml for Reply {
@@ -168,11 +194,13 @@ impl ToXml for Reply {
                 .attribute("numFound", self.total)
                 .attribute("start", self.start);
             result.children(|xml| {
-                self.docs.iter().for_each(|doc| xml.tag("doc").children(|xml| write_doc(xml, doc)))
+                for doc in &self.docs {
+                    xml.tag("doc").children(|xml| write_doc(xml, doc));
+                }
             });
-            self.facets.iter().for_each(|facets| {
-                named(xml, "lst", "facet_counts").children(|xml| write_facets(xml, facets))
-            });
+            if let Some(facets) = &self.facets {
+                named(xml, "lst", "facet_counts").children(|xml| write_facets(xml, facets));
+            }
         });
     }
 }

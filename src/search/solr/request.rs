@@ -1,4 +1,4 @@
-//! A request's parameters, checked.
+//! Reads and checks the parameters of a search, and compiles its queries.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -13,8 +13,10 @@ const MAX_ROWS: usize = 10_000;
 const MAX_START: usize = 100_000;
 pub const MAX_SORT_KEYS: usize = 3;
 
+/// The supported parameters that may have several values.
 const REPEATABLE: [&str; 3] = ["fq", "fl", "facet.field"];
-/// The last two change nothing that a program reads; `_` defeats a browser's cache.
+/// The supported parameters that have one value. The last two are accepted and ignored: `indent`
+/// changes nothing that a program reads, and `_` only defeats a browser's cache.
 const SINGLE: [&str; 14] = [
     "q",
     "q.op",
@@ -34,7 +36,10 @@ const SINGLE: [&str; 14] = [
 
 word_enum!(ResponseFormat { Xml = "xml", Json = "json" });
 word_enum!(Operator { Or = "OR", And = "AND" });
-word_enum!(ListStyle { Flat = "flat", Map = "map" });
+word_enum!(
+    /// How JSON shows a facet's values and counts: alternating in one array, or as an object.
+    ListStyle { Flat = "flat", Map = "map" }
+);
 word_enum!(FacetOrder { Count = "count", Index = "index" });
 word_enum!(Direction { Ascending = "asc", Descending = "desc" });
 word_enum!(Switch { True = "true", On = "on", False = "false", Off = "off" });
@@ -67,10 +72,43 @@ pub struct Request {
     pub(super) list_style: ListStyle,
 }
 
+/// The parameters as the caller gave them, which the reply repeats.
 pub(super) struct Parameters(pub BTreeMap<String, Vec<String>>);
 
 pub(super) fn invalid(name: &str, cause: impl Display) -> ApiError {
     ErrorKind::InvalidRequest.because(format_args!("{}: {cause}", excerpt(name, 40)))
+}
+
+/// The field that `text` names, in the value of `parameter`.
+fn field_named(parameter: &str, text: &str) -> Result<Field, ApiError> {
+    Field::named(text.trim()).map_err(|cause| invalid(parameter, cause))
+}
+
+/// As `field_named`, but a field that is not fit is refused with "… cannot be `purpose`".
+fn field_fit_for(
+    parameter: &str,
+    text: &str,
+    is_fit: fn(Field) -> bool,
+    purpose: &str,
+) -> Result<Field, ApiError> {
+    let field = field_named(parameter, text)?;
+    if !is_fit(field) {
+        return Err(invalid(parameter, format_args!("{field} cannot be {purpose}")));
+    }
+    Ok(field)
+}
+
+/// Reads one key of `sort`, such as `size desc`.
+fn sort_key(text: &str) -> Result<SortKey, ApiError> {
+    let Some((name, direction)) = text.trim().rsplit_once(' ') else {
+        return Err(invalid("sort", "needs asc or desc after each field"));
+    };
+    let field = match name.trim() {
+        "score" => None,
+        name => Some(field_fit_for("sort", name, Field::is_sortable, "sorted by")?),
+    };
+    let direction = direction.parse().map_err(|cause| invalid("sort", cause))?;
+    Ok(SortKey { field, direction })
 }
 
 impl Parameters {
@@ -80,9 +118,9 @@ impl Parameters {
             let is_repeatable = REPEATABLE.contains(&name.as_str());
             if !is_repeatable && !SINGLE.contains(&name.as_str()) {
                 return Err(invalid(&name, "this parameter is not supported"));
-            } else if !is_repeatable
-                && parameters.get(&name).is_some_and(|earlier| !earlier.contains(&value))
-            {
+            }
+            let differs = |earlier: &Vec<String>| !earlier.contains(&value);
+            if !is_repeatable && parameters.get(&name).is_some_and(differs) {
                 return Err(invalid(&name, "is given twice"));
             }
             parameters.entry(name).or_default().push(value);
@@ -90,71 +128,43 @@ impl Parameters {
         Ok(Self(parameters))
     }
 
-    /// An empty value counts as absent.
+    /// The values of a parameter. An empty value counts as absent.
     fn all(&self, name: &str) -> impl Iterator<Item = &str> {
         self.0.get(name).into_iter().flatten().map(|it| it.trim_start()).filter(|it| !it.is_empty())
     }
 
     fn one<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>, ApiError> {
-        self.all(name)
-            .next()
-            .map(|text| text.trim().parse().map_err(|cause| invalid(name, cause)))
-            .transpose()
+        let Some(text) = self.all(name).next() else { return Ok(None) };
+        text.trim().parse().map(Some).map_err(|cause| invalid(name, cause))
     }
 
-    fn field(
-        name: &str,
-        text: &str,
-        is_fit: fn(Field) -> bool,
-        purpose: &str,
-    ) -> Result<Field, ApiError> {
-        let field = Field::named(text.trim()).map_err(|cause| invalid(name, cause))?;
-        Some(field)
-            .filter(|it| is_fit(*it))
-            .ok_or_else(|| invalid(name, format_args!("{field} cannot be {purpose}")))
+    /// The names in `fl`, which may include `*` and `score`.
+    fn field_list(&self) -> impl Iterator<Item = &str> {
+        self.all("fl").flat_map(|list| list.split([',', ' '])).filter(|name| !name.is_empty())
     }
 
-    fn returned(&self) -> Result<(Vec<Field>, bool), ApiError> {
-        let names: Vec<&str> = self
-            .all("fl")
-            .flat_map(|list| list.split([',', ' ']))
-            .filter(|it| !it.is_empty())
-            .collect();
-        let named = names.iter().filter(|name| !["*", "score"].contains(name));
-        let mut fields = named
-            .map(|name| Self::field("fl", name, Field::is_returned, "returned"))
-            .collect::<Result<Vec<_>, _>>()?;
-        fields.extend(
-            Field::ALL
-                .iter()
-                .filter(|it| it.is_returned() && (names.is_empty() || names.contains(&"*"))),
-        );
+    /// The fields that the reply is to show.
+    fn returned_fields(&self) -> Result<Vec<Field>, ApiError> {
+        let mut fields = Vec::new();
+        let mut wants_all = self.field_list().next().is_none();
+        for name in self.field_list() {
+            match name {
+                "*" => wants_all = true,
+                "score" => {}
+                _ => fields.push(field_fit_for("fl", name, Field::is_returned, "returned")?),
+            }
+        }
+        if wants_all {
+            fields.extend(Field::ALL.iter().filter(|field| field.is_returned()));
+        }
         fields.sort();
         fields.dedup();
-        Ok((fields, names.contains(&"score")))
+        Ok(fields)
     }
 
     fn sort(&self) -> Result<Vec<SortKey>, ApiError> {
-        let key = |text: &str| {
-            let (name, direction) = text
-                .trim()
-                .rsplit_once(' ')
-                .ok_or_else(|| invalid("sort", "needs asc or desc after each field"))?;
-            let field = Some(name.trim())
-                .filter(|it| *it != "score")
-                .map(|it| Self::field("sort", it, Field::is_sortable, "sorted by"));
-            Ok(SortKey {
-                field: field.transpose()?,
-                direction: direction.parse().map_err(|cause| invalid("sort", cause))?,
-            })
-        };
-        let keys: Vec<SortKey> = self
-            .all("sort")
-            .next()
-            .unwrap_or("score desc")
-            .split(',')
-            .map(key)
-            .collect::<Result<_, ApiError>>()?;
+        let text = self.all("sort").next().unwrap_or("score desc");
+        let keys: Vec<SortKey> = text.split(',').map(sort_key).collect::<Result<_, _>>()?;
         if keys.len() > MAX_SORT_KEYS {
             return Err(invalid("sort", format_args!("has more than {MAX_SORT_KEYS} keys")));
         }
@@ -164,20 +174,22 @@ impl Parameters {
     fn facets(&self) -> Result<Option<Facets>, ApiError> {
         let mut fields = Vec::new();
         for name in self.all("facet.field") {
-            let field = Self::field("facet.field", name, Field::has_facets, "faceted")?;
-            fields.extend(Some(field).filter(|it| !fields.contains(it)));
+            let field = field_fit_for("facet.field", name, Field::has_facets, "faceted")?;
+            if !fields.contains(&field) {
+                fields.push(field);
+            }
         }
-        let is_on = self
-            .one("facet")?
-            .map_or(!fields.is_empty(), |it: Switch| matches!(it, Switch::True | Switch::On));
+        let is_on = match self.one("facet")? {
+            Some(Switch::True | Switch::On) => true,
+            Some(Switch::False | Switch::Off) => false,
+            None => !fields.is_empty(),
+        };
         let limit: i64 = self.one("facet.limit")?.unwrap_or(100);
-        let order = self.one("facet.sort")?.unwrap_or(if limit > 0 {
-            FacetOrder::Count
-        } else {
-            FacetOrder::Index
-        });
-        let (limit, min_count) =
-            (limit.try_into().unwrap_or(usize::MAX), self.one("facet.mincount")?.unwrap_or(1));
+        let default_order = if limit > 0 { FacetOrder::Count } else { FacetOrder::Index };
+        let order = self.one("facet.sort")?.unwrap_or(default_order);
+        // A negative limit means no limit.
+        let limit = limit.try_into().unwrap_or(usize::MAX);
+        let min_count = self.one("facet.mincount")?.unwrap_or(1);
         Ok(is_on.then_some(Facets { fields, limit, min_count, order }))
     }
 }
@@ -185,15 +197,12 @@ impl Parameters {
 impl Request {
     pub fn new(pairs: Vec<(String, String)>, now: Timestamp) -> Result<Self, ApiError> {
         let parameters = Parameters::new(pairs)?;
-        let field = parameters
-            .all("df")
-            .next()
-            .map(|name| Parameters::field("df", name, |_| true, "searched"))
-            .transpose()?;
-        let defaults = Defaults {
-            field: field.unwrap_or(Field::Text),
-            needs_all: parameters.one("q.op")? == Some(Operator::And),
+        let field = match parameters.all("df").next() {
+            Some(name) => field_named("df", name)?,
+            None => Field::Text,
         };
+        let needs_all = parameters.one("q.op")? == Some(Operator::And);
+        let defaults = Defaults { field, needs_all };
         let mut clauses = 0;
         let mut compiled = |name, text| {
             parse(text, defaults, &mut clauses)
@@ -208,7 +217,8 @@ impl Request {
             let advice = "sort by id, and ask for the rest with fq=id:{\"the last id\" TO *]";
             return Err(invalid("start", format_args!("is above {MAX_START}: {advice}")));
         }
-        let (fields, shows_score) = parameters.returned()?;
+        let fields = parameters.returned_fields()?;
+        let shows_score = parameters.field_list().any(|name| name == "score");
         Ok(Self {
             query,
             filters,

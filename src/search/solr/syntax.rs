@@ -1,4 +1,7 @@
-//! Lucene's query syntax, with its rules for `AND` and `OR`. tantivy's own parser has other rules.
+//! Parses Lucene's query syntax, with Lucene's rules for `AND` and `OR`.
+//!
+//! tantivy's own parser gives those operators other meanings, so it would answer wrongly rather
+//! than fail.
 
 use std::ops::Bound;
 
@@ -8,21 +11,24 @@ use crate::search::fields::Field;
 
 const MAX_DEPTH: usize = 32;
 const MAX_CLAUSES: usize = 1024;
-/// Each may read a whole dictionary.
+/// How many clauses a term with wildcards counts as, since it may read a whole term dictionary.
 const WEIGHT_OF_A_PATTERN: usize = 32;
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Query {
     All,
+    /// The field has any value.
     Has(Field),
     /// A term or a quoted phrase.
     Is(Field, String),
+    /// A term with wildcards.
     Like(Field, Vec<Piece>),
     Between(Field, Bound<String>, Bound<String>),
     Boosted(Box<Query>, f32),
     Group(Vec<(Occur, Query)>),
 }
 
+/// One character of a term: a literal one, `?` or `*`.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Piece {
     Letter(char),
@@ -30,16 +36,20 @@ pub enum Piece {
     AnyMany,
 }
 
+/// What the parameters `df` and `q.op` say.
 #[derive(Debug, Clone, Copy)]
 pub struct Defaults {
+    /// The field of a term that names none.
     pub field: Field,
+    /// Whether a clause without an operator is required.
     pub needs_all: bool,
 }
 
 struct Parser<'a> {
+    /// The text that is still to be parsed.
     rest: &'a str,
     needs_all: bool,
-    /// Shared by all queries of one request.
+    /// The number of clauses so far, in all the queries of one request.
     clauses: &'a mut usize,
 }
 
@@ -58,8 +68,13 @@ fn ends_a_term(c: char) -> bool {
     c.is_whitespace() || "()[]{}\":^~!".contains(c)
 }
 
+/// The term as plain text, unless it has a wildcard.
 fn letters(pieces: &[Piece]) -> Option<String> {
-    pieces.iter().map(|piece| if let Piece::Letter(c) = piece { Some(*c) } else { None }).collect()
+    let letter = |piece: &Piece| match piece {
+        Piece::Letter(c) => Some(*c),
+        Piece::AnyOne | Piece::AnyMany => None,
+    };
+    pieces.iter().map(letter).collect()
 }
 
 impl Parser<'_> {
@@ -75,28 +90,46 @@ impl Parser<'_> {
         }
     }
 
-    fn eat(&mut self, mark: &str) -> bool {
+    /// Skips white space, and then consumes `token` if it comes next.
+    fn eat(&mut self, token: &str) -> bool {
         self.rest = self.rest.trim_start();
-        self.rest.strip_prefix(mark).map(|rest| self.rest = rest).is_some()
+        let Some(after) = self.rest.strip_prefix(token) else { return false };
+        self.rest = after;
+        true
     }
 
-    /// Before white space a sign is only punctuation, as in a pasted title.
+    /// Consumes `sign` unless white space follows. It is then only punctuation, as in a pasted
+    /// title.
     fn eat_sign(&mut self, sign: char) -> bool {
-        let after = self
-            .rest
-            .trim_start()
-            .strip_prefix(sign)
-            .filter(|it| !it.starts_with(char::is_whitespace));
-        after.map(|rest| self.rest = rest).is_some()
+        match self.rest.trim_start().strip_prefix(sign) {
+            Some(after) if !after.starts_with(char::is_whitespace) => {
+                self.rest = after;
+                true
+            }
+            _ => false,
+        }
     }
 
+    /// Consumes `word` unless it is a field's name or only the start of a term, as in `ANDROID`.
     fn eat_word(&mut self, word: &str) -> bool {
-        let after = self.rest.trim_start().strip_prefix(word);
-        after.is_some_and(|rest| rest.chars().next().is_none_or(|c| c != ':' && ends_a_term(c)))
-            && self.eat(word)
+        let Some(after) = self.rest.trim_start().strip_prefix(word) else { return false };
+        let stands_alone = after.chars().next().is_none_or(|c| c != ':' && ends_a_term(c));
+        stands_alone && self.eat(word)
     }
 
-    /// An operator acts only on its two neighbours, so `a AND b OR c` is `+a +b c`.
+    /// Consumes a field's name and its colon, if they come next.
+    fn eat_field(&mut self) -> Parsed<Option<Field>> {
+        let text = self.rest.trim_start();
+        let name_end = text.find(|c| ends_a_term(c) || c == '\\').unwrap_or(0);
+        let (name, after) = text.split_at(name_end);
+        let Some(value) = after.trim_start().strip_prefix(':') else { return Ok(None) };
+        let field = Field::named(name)?;
+        self.rest = value;
+        Ok(Some(field))
+    }
+
+    /// Parses clauses up to a closing parenthesis or the end. An operator acts only on its two
+    /// neighbours, so `a AND b OR c` is `+a +b c`.
     fn group(&mut self, field: Field, depth: usize) -> Parsed {
         if depth > MAX_DEPTH {
             return Err(format!("parentheses are nested more than {MAX_DEPTH} deep"));
@@ -130,45 +163,56 @@ impl Parser<'_> {
         }
     }
 
-    fn clause(&mut self, mut field: Field, depth: usize) -> Parsed {
+    fn clause(&mut self, default_field: Field, depth: usize) -> Parsed {
         *self.clauses += 1;
         if *self.clauses > MAX_CLAUSES {
             return Err(format!(
                 "the request has more than {MAX_CLAUSES} clauses; a wildcard counts as {WEIGHT_OF_A_PATTERN}"
             ));
-        } else if ["AND", "OR", "NOT"].iter().any(|word| self.eat_word(word)) {
+        }
+        if self.eat_word("AND") || self.eat_word("OR") || self.eat_word("NOT") {
             return Err("two operators follow each other".into());
-        } else if self.eat_word("*:*") {
+        }
+        if self.eat_word("*:*") {
             return self.boosted(Query::All);
-        } else if self.eat("! ") {
-            return Ok(Query::Is(field, "!".into()));
         }
-        let (name, after) = self
-            .rest
-            .trim_start()
-            .split_at(self.rest.trim_start().find(|c| ends_a_term(c) || c == '\\').unwrap_or(0));
-        let value = after.trim_start().strip_prefix(':');
-        if let Some(value) = value {
-            (field, self.rest) = (Field::named(name)?, value);
+        if self.eat("! ") {
+            return Ok(Query::Is(default_field, "!".into()));
         }
-        let query = if self.eat("(") {
-            let group = self.group(field, depth + 1)?;
-            if self.eat(")") { group } else { return Err("a parenthesis is not closed".into()) }
-        } else if self.eat("\"") {
-            Query::Is(field, self.quoted()?)
-        } else if self.rest.starts_with(['[', '{']) {
-            self.range(field)?
-        } else {
-            match self.term(ends_a_term)? {
-                pieces if pieces == [Piece::AnyMany] => Query::Has(field),
-                pieces => letters(&pieces)
-                    .map_or(Query::Like(field, pieces), |text| Query::Is(field, text)),
-            }
-        };
-        *self.clauses += if matches!(query, Query::Like(..)) { WEIGHT_OF_A_PATTERN - 1 } else { 0 };
+        let field = self.eat_field()?.unwrap_or(default_field);
+        let query = self.value(field, depth)?;
+        if matches!(query, Query::Like(..)) {
+            *self.clauses += WEIGHT_OF_A_PATTERN - 1;
+        }
         self.boosted(query)
     }
 
+    /// Parses a group in parentheses, a quoted phrase, a range or a term.
+    fn value(&mut self, field: Field, depth: usize) -> Parsed {
+        if self.eat("(") {
+            let group = self.group(field, depth + 1)?;
+            if !self.eat(")") {
+                return Err("a parenthesis is not closed".into());
+            }
+            return Ok(group);
+        }
+        if self.eat("\"") {
+            return Ok(Query::Is(field, self.quoted()?));
+        }
+        if self.rest.starts_with(['[', '{']) {
+            return self.range(field);
+        }
+        let pieces = self.term(ends_a_term)?;
+        if pieces == [Piece::AnyMany] {
+            return Ok(Query::Has(field));
+        }
+        match letters(&pieces) {
+            Some(text) => Ok(Query::Is(field, text)),
+            None => Ok(Query::Like(field, pieces)),
+        }
+    }
+
+    /// Applies a factor such as `^2` to `query`, if one comes next.
     fn boosted(&mut self, query: Query) -> Parsed {
         if !self.eat("^") {
             return Ok(query);
@@ -187,7 +231,8 @@ impl Parser<'_> {
     }
 
     fn pieces(&mut self, ends: impl Fn(char) -> bool) -> Parsed<Vec<Piece>> {
-        let (mut pieces, mut chars) = (Vec::new(), self.rest.chars());
+        let mut pieces = Vec::new();
+        let mut chars = self.rest.chars();
         while let Some(c) = chars.next().filter(|c| !ends(*c)) {
             pieces.push(match c {
                 '\\' => Piece::Letter(chars.next().ok_or("it ends in a backslash")?),
@@ -200,7 +245,7 @@ impl Parser<'_> {
         Ok(pieces)
     }
 
-    /// After the opening quote. Wildcards are plain letters here.
+    /// Parses a phrase whose opening quote has been consumed. Wildcards are plain letters here.
     fn quoted(&mut self) -> Parsed<String> {
         let plain = |piece| match piece {
             Piece::Letter(c) => c,
@@ -220,7 +265,9 @@ impl Parser<'_> {
         let includes_from = self.eat("[") || !self.eat("{");
         let from = self.range_end()?;
         let has_to = self.eat_word("TO");
-        let (to, includes_to) = (self.range_end(), self.eat("]"));
+        // An error in this end is reported only if the range has the right shape.
+        let to = self.range_end();
+        let includes_to = self.eat("]");
         if !has_to || !(includes_to || self.eat("}")) {
             return Err("a range is written [from TO to]".into());
         }
@@ -230,14 +277,16 @@ impl Parser<'_> {
         })
     }
 
+    /// Parses one end of a range. An open end, `*`, gives `None`.
     fn range_end(&mut self) -> Parsed<Option<String>> {
         if self.eat("\"") {
             return self.quoted().map(Some);
         }
-        match self.term(|c| c.is_whitespace() || matches!(c, ']' | '}'))? {
-            pieces if pieces == [Piece::AnyMany] => Ok(None),
-            pieces => Ok(Some(letters(&pieces).ok_or("an end of a range has a wildcard")?)),
+        let pieces = self.term(|c| c.is_whitespace() || matches!(c, ']' | '}'))?;
+        if pieces == [Piece::AnyMany] {
+            return Ok(None);
         }
+        Ok(Some(letters(&pieces).ok_or("an end of a range has a wildcard")?))
     }
 }
 
