@@ -1,4 +1,7 @@
-//! `config.toml`, with the environment's overrides.
+//! Reads `config.toml`, and applies the environment's overrides.
+//!
+//! A variable such as `D1CN_AUDIT__PERIOD` overrides the key `audit.period`. Relative paths are
+//! taken from the folder that holds the file.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -37,8 +40,10 @@ pub struct Config {
     index: IndexSettings,
     events: EventSettings,
     pub webhooks: Vec<WebhookConfig>,
+    /// The keys that the file sets, each as `section.key`.
     #[serde(skip)]
     in_file: BTreeSet<String>,
+    /// The keys that the environment sets.
     #[serde(skip)]
     in_environment: BTreeSet<String>,
 }
@@ -55,8 +60,13 @@ pub struct NodeConfig {
 
 impl Default for NodeConfig {
     fn default() -> Self {
-        let (name, description) = ("d1cn".into(), "A DataONE Coordinating Node".into());
-        Self { id: NodeId::default_cn(), base_url: None, name, description, contacts: Vec::new() }
+        Self {
+            id: NodeId::default_cn(),
+            base_url: None,
+            name: "d1cn".into(),
+            description: "A DataONE Coordinating Node".into(),
+            contacts: Vec::new(),
+        }
     }
 }
 
@@ -116,10 +126,12 @@ impl Default for LogConfig {
 }
 
 impl Config {
-    /// The one in this folder, or else the Debian package's if that is installed.
+    /// `config.toml` in the current folder, or else the Debian package's file if that is installed.
     pub fn usual_file() -> PathBuf {
-        let [here, installed] = ["config.toml", "/etc/d1cn/config.toml"].map(PathBuf::from);
-        // Its folder is closed to most users, who should hear just that.
+        let here = PathBuf::from("config.toml");
+        let installed = PathBuf::from("/etc/d1cn/config.toml");
+        // The package's folder is closed to most users. They should be told that, and not that
+        // there is no file.
         let is_installed = installed.try_exists().unwrap_or(true);
         if !here.exists() && is_installed { installed } else { here }
     }
@@ -135,19 +147,15 @@ impl Config {
             anyhow!("cannot read {}: {cause}; {advice}", path.display())
         })?;
         let (text, encoding, is_damaged) = encoding_rs::UTF_8.decode(&bytes);
-        let line = || 1 + text.lines().take_while(|line| !line.contains('\u{fffd}')).count();
-        ensure!(
-            !is_damaged,
-            "{}, line {}, is not valid {}",
-            path.display(),
-            line(),
-            encoding.name()
-        );
+        if is_damaged {
+            let line = 1 + text.lines().take_while(|line| !line.contains('\u{fffd}')).count();
+            bail!("{}, line {line}, is not valid {}", path.display(), encoding.name());
+        }
         let variables = std::env::vars_os()
             .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
         let mut config =
             Self::parse(&text, variables).with_context(|| format!("in {}", path.display()))?;
-        config.anchor(std::path::absolute(path)?.parent().unwrap_or(Path::new("/")));
+        config.resolve_paths(std::path::absolute(path)?.parent().unwrap_or(Path::new("/")));
         Ok(config)
     }
 
@@ -155,38 +163,33 @@ impl Config {
         text: &str,
         environment: impl Iterator<Item = (String, String)>,
     ) -> anyhow::Result<Self> {
-        // Straight from the text first, so that an error has its line.
+        // The text is deserialised directly first, so that an error names its line.
         let mut config: Self = toml::from_str(text)?;
         let mut table: toml::Table = text.parse()?;
-        let keys = |(section, keys): (&String, &toml::Value)| {
-            keys.as_table()
-                .into_iter()
-                .flatten()
-                .map(|(key, _)| format!("{section}.{key}"))
-                .collect::<Vec<_>>()
-        };
-        let (in_file, mut in_environment) =
-            (table.iter().flat_map(keys).collect(), BTreeSet::new());
+        let in_file = keys_in(&table);
+        let mut in_environment = BTreeSet::new();
         for (name, value) in environment {
-            let Some(key) =
-                name.strip_prefix("D1CN_").filter(|key| key.contains("__") || *key == "DATA_DIR")
-            else {
-                continue;
-            };
-            let key = key.to_lowercase().replace("__", ".");
-            let mut attempt = |value| {
-                insert(&mut table, &key, value).map_or(Err("it is no key".to_owned()), |()| {
-                    table.clone().try_into::<Self>().map_err(|cause| cause.message().to_owned())
-                })
-            };
-            // `123` may be meant as a number or as a name.
-            let typed = attempt(loose_value(&value))
-                .or_else(|cause| attempt(value.into()).map_err(|_| cause));
-            config = typed.map_err(|cause| anyhow!("the environment variable {name}: {cause}"))?;
+            let Some(key) = key_of_variable(&name) else { continue };
+            config = Self::with_override(&mut table, &key, value)
+                .map_err(|cause| anyhow!("the environment variable {name}: {cause}"))?;
             in_environment.insert(key);
         }
         config.validate()?;
         Ok(Self { in_file, in_environment, ..config })
+    }
+
+    /// Sets `key` in the table, and returns the configuration that the table then describes.
+    fn with_override(table: &mut toml::Table, key: &str, text: String) -> Result<Self, String> {
+        let mut attempt = |value| {
+            insert(table, key, value)?;
+            table.clone().try_into::<Self>().map_err(|cause| cause.message().to_owned())
+        };
+        // `123` may be meant as a number or as a name, so the text is also tried as a string. If
+        // neither fits, the first error is the one to report.
+        match attempt(loose_value(&text)) {
+            Ok(config) => Ok(config),
+            Err(first_error) => attempt(text.into()).map_err(|_| first_error),
+        }
     }
 
     fn validate(&self) -> anyhow::Result<()> {
@@ -216,22 +219,23 @@ impl Config {
         Ok(())
     }
 
-    fn anchor(&mut self, folder: &Path) {
-        self.data_dir.get_or_insert("data".into());
-        let (tls, cluster) = (&mut self.tls, &mut self.cluster);
-        let single = [
-            &mut self.data_dir,
-            &mut tls.cert,
-            &mut tls.key,
-            &mut tls.ca,
-            &mut tls.client_cert,
-            &mut tls.client_key,
+    /// Makes every relative path start from `folder`.
+    fn resolve_paths(&mut self, folder: &Path) {
+        let resolve = |path: &mut PathBuf| *path = folder.join(&path);
+        resolve(self.data_dir.get_or_insert("data".into()));
+        resolve(&mut self.cluster.ca);
+        let optional = [
+            &mut self.tls.cert,
+            &mut self.tls.key,
+            &mut self.tls.ca,
+            &mut self.tls.client_cert,
+            &mut self.tls.client_key,
+            &mut self.cluster.cert,
+            &mut self.cluster.key,
         ];
-        let single = single.into_iter().chain([&mut cluster.cert, &mut cluster.key]).flatten();
-        for path in
-            single.chain(&mut tls.crls).chain(&mut self.auth.token_keys).chain([&mut cluster.ca])
-        {
-            *path = folder.join(&path);
+        let listed = self.tls.crls.iter_mut().chain(&mut self.auth.token_keys);
+        for path in optional.into_iter().flatten().chain(listed) {
+            resolve(path);
         }
     }
 
@@ -240,8 +244,10 @@ impl Config {
     }
 
     pub fn base_url(&self) -> anyhow::Result<BaseUrl> {
-        let local = || format!("https://localhost:{}/cn", self.http.listen.port()).parse();
-        Ok(self.node.base_url.clone().map_or_else(local, Ok)?)
+        match &self.node.base_url {
+            Some(url) => Ok(url.clone()),
+            None => Ok(format!("https://localhost:{}/cn", self.http.listen.port()).parse()?),
+        }
     }
 
     pub fn token_file(&self) -> PathBuf {
@@ -255,14 +261,17 @@ impl Config {
 
     /// `[tls]`, with the locally made files standing in if it names no certificate.
     pub fn tls_files(&self) -> TlsFiles {
-        let (mut files, local) = (self.tls.clone(), self.local_tls_dir());
+        let mut files = self.tls.clone();
+        let local = self.local_tls_dir();
         if files.cert.is_none() && files.key.is_none() {
-            (files.cert, files.key) = (Some(local.join("cn.crt")), Some(local.join("cn.key")));
+            files.cert = Some(local.join("cn.crt"));
+            files.key = Some(local.join("cn.key"));
             files.ca.get_or_insert(local.join("ca.crt"));
         }
         files
     }
 
+    /// This host's own values for the settings of the cluster, and where each was set.
     pub fn given(&self) -> OwnSettings {
         let Self {
             members,
@@ -291,7 +300,7 @@ impl Config {
         };
         let mut webhooks = self.webhooks.clone();
         webhooks.sort_by(|one, other| one.name.cmp(&other.name));
-        // Their secrets and addresses must not be shown.
+        // The webhooks' secrets and addresses must not be shown, so hosts compare a digest.
         let digest = Hasher::sha256().of(&serde_json::to_vec(&webhooks).unwrap_or_default()).hex();
         let entries = [
             ("node.name", self.node.name.clone()),
@@ -308,18 +317,32 @@ impl Config {
     }
 }
 
-fn insert(table: &mut toml::Table, key: &str, value: toml::Value) -> Option<()> {
-    match key.split_once('.') {
-        Some((section, rest)) => insert(
-            table.entry(section).or_insert(toml::Table::new().into()).as_table_mut()?,
-            rest,
-            value,
-        ),
-        None => {
-            table.insert(key.to_owned(), value);
-            Some(())
+/// The keys that are set within the table's sections, each as `section.key`.
+fn keys_in(table: &toml::Table) -> BTreeSet<String> {
+    let mut keys = BTreeSet::new();
+    for (section, value) in table {
+        if let Some(entries) = value.as_table() {
+            keys.extend(entries.keys().map(|key| format!("{section}.{key}")));
         }
     }
+    keys
+}
+
+/// The key that an environment variable overrides, if the variable is an override at all.
+fn key_of_variable(name: &str) -> Option<String> {
+    let key = name.strip_prefix("D1CN_")?;
+    let is_override = key.contains("__") || key == "DATA_DIR";
+    is_override.then(|| key.to_lowercase().replace("__", "."))
+}
+
+/// Sets a dotted key, and adds the sections that it needs. Fails if one of them is not a table.
+fn insert(table: &mut toml::Table, key: &str, value: toml::Value) -> Result<(), &'static str> {
+    let Some((section, rest)) = key.split_once('.') else {
+        table.insert(key.to_owned(), value);
+        return Ok(());
+    };
+    let section = table.entry(section).or_insert(toml::Table::new().into());
+    insert(section.as_table_mut().ok_or("it is no key")?, rest, value)
 }
 
 #[cfg(test)]
@@ -336,7 +359,8 @@ mod tests {
 
     #[test]
     fn the_shipped_file_shows_every_key_at_its_default() {
-        let (shipped, empty) = (parse(SHIPPED, &[]).unwrap(), parse("", &[]).unwrap());
+        let shipped = parse(SHIPPED, &[]).unwrap();
+        let empty = parse("", &[]).unwrap();
         assert_eq!(
             (shipped.data_dir(), shipped.base_url().unwrap()),
             (empty.data_dir(), empty.base_url().unwrap())

@@ -1,4 +1,4 @@
-//! The methods of DataONE's API that we call.
+//! The methods of DataONE's API that we call on other nodes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,16 +28,20 @@ const MAX_RECORD_BYTES: usize = 1 << 20;
 const MAX_LIST_BYTES: usize = 16 << 20;
 /// Larger documents are parsed off the async threads.
 const MAX_INLINE_PARSE_BYTES: usize = 32 << 10;
+/// For a reply that should be a checksum, or nothing.
 const MAX_SHORT_BODY_BYTES: usize = 64 << 10;
-/// Each further try of a call that was answered with 429 comes after a pause and at a lower rate.
+/// How often a call is made while the node answers 429. Each further try comes after a pause and at
+/// a lower rate.
 const MAX_TRIES_WHEN_THROTTLED: u32 = 4;
 
+/// Calls one node, at one version of the API.
 #[derive(Clone)]
 pub struct NodeClient {
     pub transport: Transport,
     pub base_url: BaseUrl,
     pub version: ApiVersion,
     pub timeout: Duration,
+    /// Without a gate, no limit applies, and a 429 is not tried again.
     pub gate: Option<Arc<Gate>>,
     pub priority: Priority,
 }
@@ -65,7 +69,7 @@ impl Digest {
         Some(Self { hasher: meta.checksum.algorithm.hasher()?, expected: meta.size, seen: 0 })
     }
 
-    /// False once there is more than there should be.
+    /// Adds the next bytes. Returns false once there are more than the object should have.
     pub fn update(&mut self, bytes: &[u8]) -> bool {
         self.hasher.update(bytes);
         self.seen += bytes.len() as u64;
@@ -92,29 +96,30 @@ async fn parse_with<T: Send + 'static>(
     read: fn(&[u8]) -> Result<T, XmlError>,
 ) -> Result<T, CallError> {
     let bytes = reply.bytes(limit).await?;
-    let is_notice =
+    let may_be_maintenance_page =
         reply.is_labelled_html() || reply.has_page_body() || bytes.trim_ascii().is_empty();
     let parsed = if bytes.len() <= MAX_INLINE_PARSE_BYTES {
         read(&bytes)
     } else {
-        let parsing = PARSERS.spawn(move || read(&bytes));
-        parsing.await.map_err(|cause| match cause.is_panic() {
-            true => CallError::Malformed(cause.to_string()),
-            false => CallError::HeldBack,
-        })?
+        match PARSERS.spawn(move || read(&bytes)).await {
+            Ok(parsed) => parsed,
+            Err(cause) if cause.is_panic() => return Err(CallError::Malformed(cause.to_string())),
+            Err(_) => return Err(CallError::HeldBack),
+        }
     };
-    parsed.map_err(|cause| match is_notice {
-        // Most likely a maintenance notice, which passes.
-        true => CallError::web_page(),
-        false => CallError::Malformed(cause.to_string()),
-    })
+    match parsed {
+        Ok(value) => Ok(value),
+        // Most likely the node is under maintenance for a while, and the document is not at fault.
+        Err(_) if may_be_maintenance_page => Err(CallError::web_page()),
+        Err(cause) => Err(CallError::Malformed(cause.to_string())),
+    }
 }
 
 async fn success(reply: Reply) -> Result<Reply, CallError> {
     if (200..300).contains(&reply.status) { Ok(reply) } else { Err(reply.into_error().await) }
 }
 
-/// With the pid that the record is for.
+/// Reads system metadata as far as it can be read, and gives the pid that it is for.
 fn read_record(bytes: &[u8]) -> Result<(Pid, NodeRecord), XmlError> {
     match SystemMetadata::from_xml(bytes) {
         Ok(meta) => Ok((meta.pid.clone(), NodeRecord::Whole(Box::new(meta)))),
@@ -150,9 +155,11 @@ impl NodeClient {
             return success(self.transport.send(outgoing).await?).await;
         };
         let outcome = self.call_through(gate, outgoing).await;
+        // A ping may take two calls, so `ping` itself tells the breaker how it went.
+        if self.priority == Priority::Monitor {
+            return outcome;
+        }
         match &outcome {
-            // A ping may take two calls, so it tells the gate itself.
-            _ if self.priority == Priority::Monitor => {}
             Ok(reply) if !reply.is_labelled_html() => gate.succeeded(),
             Err(error @ CallError::Unreachable(_)) => gate.failed(error),
             Err(error) if error.is_outage() => gate.one_call_failed(error),
@@ -161,14 +168,16 @@ impl NodeClient {
         outcome
     }
 
+    /// Makes the call within the node's limits, and makes it again if the node answers 429.
     async fn call_through(&self, gate: &Arc<Gate>, outgoing: Outgoing) -> Result<Reply, CallError> {
         let mut tries = 0;
         loop {
             gate.wait_for_url(&outgoing.url).await;
-            // It has waited its turn once, and its answer tells whether the rate was the cause.
+            // A repeated call goes first: it has waited its turn once, and its answer tells whether
+            // the rate was the cause of the 429.
             let is_urgent = tries > 0 && self.priority != Priority::Monitor;
-            let permit =
-                gate.enter(if is_urgent { Priority::Urgent } else { self.priority }).await?;
+            let priority = if is_urgent { Priority::Urgent } else { self.priority };
+            let permit = gate.enter(priority).await?;
             let mut reply = self.transport.send_with(outgoing.clone(), Some(&permit)).await?;
             tries += 1;
             if reply.status == 429 {
@@ -180,6 +189,7 @@ impl NodeClient {
                 reply.permit = Some(permit);
                 return success(reply).await;
             }
+            // A connection can be used again only if its reply was read to the end.
             let _ = reply.bytes(MAX_SHORT_BODY_BYTES).await;
         }
     }
@@ -188,11 +198,14 @@ impl NodeClient {
         self.call(self.outgoing(Method::GET, path)).await
     }
 
-    /// For calls whose status says it all, unless a maintenance page stands in for the node.
+    /// As `acknowledged`, for a caller that has no use for the reply's headers.
     async fn tell(&self, outgoing: Outgoing) -> Result<(), CallError> {
-        self.acknowledged(outgoing).await.map(drop)
+        self.acknowledged(outgoing).await?;
+        Ok(())
     }
 
+    /// Makes a call whose status is its whole answer. The body is read only to see whether a
+    /// maintenance page stands in for the node.
     async fn acknowledged(&self, outgoing: Outgoing) -> Result<Reply, CallError> {
         let mut reply = self.call(outgoing).await?;
         let _ = reply.bytes(MAX_SHORT_BODY_BYTES).await;
@@ -204,15 +217,17 @@ impl NodeClient {
         self.tell(self.outgoing(method, path).with_body(content_type, body)).await
     }
 
-    /// Gives the node's own clock.
+    /// Finds out whether the node is up, and tells its breaker. Returns the time by the node's
+    /// clock.
     pub async fn ping(&self) -> Result<Option<Timestamp>, CallError> {
         let probe = self.with_priority(Priority::Monitor);
         let outcome = match probe.acknowledged(self.outgoing(Method::GET, "monitor/ping")).await {
             Ok(reply) => Ok(reply.node_time()),
-            // A node may keep its ping from us and still serve us. One that refuses to list as well is
-            // of no more use than one that is down.
+            // A node may refuse us its ping and still serve us, so a listing is tried too. A node
+            // that refuses both is of no more use than one that is down.
             Err(error) if error.status().is_some_and(|it| it == 429 || !error.is_outage()) => {
-                // Counting all that it holds would cost a large node seconds.
+                // The window starts now, since counting all its objects would cost a large node
+                // seconds.
                 let window = Window { from: Some(Timestamp::now()), to: None };
                 let total_only = Query { window, start: 0, count: 0 };
                 match probe.list_objects(total_only).await {
@@ -231,22 +246,25 @@ impl NodeClient {
         outcome
     }
 
-    /// One page, and the node's own clock.
+    /// One page of the node's listing, and the time by the node's clock.
     pub async fn list_objects(
         &self,
         query: Query,
     ) -> Result<(ObjectList, Option<Timestamp>), CallError> {
         let mut path = format!("object?start={}&count={}", query.start, query.count);
         for (name, date) in [("fromDate", query.window.from), ("toDate", query.window.to)] {
-            path.extend(date.map(|date| format!("&{name}={date}")));
+            if let Some(date) = date {
+                path.push_str(&format!("&{name}={date}"));
+            }
         }
         let reply = self.get(&path).await?;
         let clock = reply.node_time();
         Ok((parse(reply, MAX_LIST_BYTES).await?, clock))
     }
 
-    /// False only if the node's listing for this identifier is whole, and lacks it. A node that does not
-    /// know the filter lists everything, which settles the question only if that fits in `page_size`.
+    /// False only if the node's listing for this identifier is whole, and lacks it. A node that
+    /// does not know the filter lists everything, which settles the question only if that fits in
+    /// `page_size`.
     pub async fn may_list(&self, pid: &Pid, page_size: u32) -> Result<bool, CallError> {
         let path = format!("object?start=0&count={page_size}&identifier={}", encode(pid.as_str()));
         let page: ObjectList = parse(self.get(&path).await?, MAX_LIST_BYTES).await?;
@@ -283,7 +301,8 @@ impl NodeClient {
         self.get(&path("replica", pid)).await
     }
 
-    /// The node reads the whole object first, so the wait grows with `size`.
+    /// Has the node compute a checksum. It reads the whole object first, so the wait grows with
+    /// `size`.
     pub async fn checksum(
         &self,
         pid: &Pid,
@@ -292,13 +311,10 @@ impl NodeClient {
     ) -> Result<Checksum, CallError> {
         let path =
             format!("{}?checksumAlgorithm={}", path("checksum", pid), encode(algorithm.as_str()));
-        let timeout =
-            self.timeout + (transfer_allowance(size) / 10).min(Duration::from_secs(86_400));
-        parse(
-            self.call(Outgoing { timeout, ..self.outgoing(Method::GET, &path) }).await?,
-            MAX_SHORT_BODY_BYTES,
-        )
-        .await
+        let reading_time = (transfer_allowance(size) / 10).min(Duration::from_secs(86_400));
+        let timeout = self.timeout + reading_time;
+        let reply = self.call(Outgoing { timeout, ..self.outgoing(Method::GET, &path) }).await?;
+        parse(reply, MAX_SHORT_BODY_BYTES).await
     }
 
     pub async fn replicate(&self, meta: &SystemMetadata, source: &NodeId) -> Result<(), CallError> {
@@ -316,12 +332,8 @@ impl NodeClient {
     }
 
     pub async fn synchronization_failed(&self, message: &ErrorDocument) -> Result<(), CallError> {
-        self.submit(
-            Method::POST,
-            "error",
-            Form::new().file("message", &message.to_xml(self.version)),
-        )
-        .await
+        let form = Form::new().file("message", &message.to_xml(self.version));
+        self.submit(Method::POST, "error", form).await
     }
 
     pub async fn delete(&self, pid: &Pid) -> Result<(), CallError> {

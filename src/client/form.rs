@@ -1,4 +1,4 @@
-//! `multipart/form-data` as both Metacat and GMN can read it.
+//! Builds `multipart/form-data` bodies in a form that both Metacat and GMN can read.
 
 use std::fmt::Display;
 
@@ -12,7 +12,7 @@ impl Form {
         Self { boundary: format!("{:032x}", fastrand::u128(..)), body: Vec::new() }
     }
 
-    /// Without the charset, Metacat would read Latin-1.
+    /// Adds a text field. It names its charset, without which Metacat would read Latin-1.
     pub fn field(self, name: &'static str, value: impl Display) -> Self {
         self.part(
             &format!("name=\"{name}\""),
@@ -21,7 +21,7 @@ impl Form {
         )
     }
 
-    /// A part is a file exactly when it has a file name.
+    /// Adds an XML document. A node takes a part for a file exactly when it has a file name.
     pub fn file(self, name: &'static str, xml: &[u8]) -> Self {
         self.part(&format!("name=\"{name}\"; filename=\"{name}.xml\""), "text/xml", xml)
     }

@@ -1,4 +1,8 @@
-//! What every call to one node passes: its connection limit, its rate limit and its breaker.
+//! The gate that every call to one node passes: its connection limit, rate limit and circuit
+//! breaker.
+//!
+//! A call first waits for a [`Permit`], which stands for one connection. Each request that it then
+//! sends, redirects included, waits for the rate limit in [`Permit::pace`].
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -13,11 +17,13 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::CallError;
 use crate::model::registry::NodeLimits;
+use crate::model::settings::count;
 use crate::rules::nodes::breaker::Breaker;
 use crate::rules::nodes::throttle::Throttle;
 use crate::store::Wakeups;
 
-/// A fetch that takes longer stops counting as a worker, so that hanging nodes cannot use them all up.
+/// A fetch that takes longer stops counting as a worker, so that hanging nodes cannot use them all
+/// up.
 const MAX_WAIT_AS_WORKER: Duration = Duration::from_secs(2);
 
 /// A semaphore whose size can change while it is in use.
@@ -25,47 +31,55 @@ const MAX_WAIT_AS_WORKER: Duration = Duration::from_secs(2);
 pub struct Slots(Arc<SlotsInner>);
 
 struct SlotsInner {
-    /// In use, and the limit.
-    level: watch::Sender<(u32, u32)>,
+    level: watch::Sender<Level>,
+    /// Held by the one caller that is waiting for a slot, so that slots go out in order of arrival.
     queue: Mutex<()>,
 }
 
+struct Level {
+    in_use: u32,
+    limit: u32,
+}
+
+/// One of the `Slots`, given back when it is dropped.
 pub struct Slot(Slots);
 
 impl Slots {
     pub fn new(limit: NonZeroU32) -> Self {
         Self(Arc::new(SlotsInner {
-            level: watch::Sender::new((0, limit.get())),
+            level: watch::Sender::new(Level { in_use: 0, limit: limit.get() }),
             queue: Mutex::default(),
         }))
     }
 
     pub fn resize(&self, limit: NonZeroU32) {
-        self.0.level.send_modify(|level| level.1 = limit.get());
+        self.0.level.send_modify(|level| level.limit = limit.get());
     }
 
     pub fn in_use(&self) -> u32 {
-        self.0.level.borrow().0
+        self.0.level.borrow().in_use
     }
 
     async fn take(&self) -> Slot {
         let _first_in_line = self.0.queue.lock().await;
-        let _ = self.0.level.subscribe().wait_for(|(in_use, limit)| in_use < limit).await;
-        self.0.level.send_modify(|level| level.0 += 1);
+        let _ = self.0.level.subscribe().wait_for(|level| level.in_use < level.limit).await;
+        self.0.level.send_modify(|level| level.in_use += 1);
         Slot(self.clone())
     }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        self.0.0.level.send_modify(|level| level.0 -= 1);
+        let Self(Slots(slots)) = self;
+        slots.level.send_modify(|level| level.in_use -= 1);
     }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Priority {
-    /// Passes an open breaker too.
+    /// As `Urgent`, and passes an open breaker too.
     Monitor,
+    /// Goes ahead of the ordinary calls that are queued.
     Urgent,
     Normal,
     /// Also takes one of the host's harvest workers.
@@ -74,9 +88,12 @@ pub enum Priority {
 
 pub struct Gate {
     connections: Slots,
+    /// The host's harvest workers, which all its gates share.
     workers: Slots,
-    /// Ordinary calls queue here, so that an urgent one is at most second in line.
+    /// Ordinary calls queue here first, so that an urgent call is at most second in line for a
+    /// connection.
     ordinary_queue: Mutex<()>,
+    /// The configured requests per second, which `throttle` may lower after a 429.
     rate: watch::Sender<NonZeroU32>,
     pacer: Mutex<Pacer>,
     throttle: parking_lot::Mutex<Throttle>,
@@ -96,33 +113,35 @@ impl Clock for RuntimeClock {
     }
 }
 
+/// Spaces requests evenly at one rate.
 struct Pacer {
     rate: NonZeroU32,
     limiter: RateLimiter<NotKeyed, InMemoryState, RuntimeClock, NoOpMiddleware<std::time::Instant>>,
 }
 
 impl Pacer {
-    /// A burst of a hundredth makes up for coarse timers. It comes off the rate, so no second holds more.
+    /// Allows a burst of a hundredth of the rate, to make up for coarse timers. That hundredth is
+    /// taken off the steady rate, so that no second holds more requests than it would without a
+    /// burst.
     fn new(rate: NonZeroU32) -> Self {
         let spare = rate.get() / 100;
-        let steady = NonZeroU32::new(rate.get() - spare)
-            .unwrap_or(rate)
-            .min(crate::model::settings::count(100_000_000));
-        let limiter = RateLimiter::direct_with_clock(
-            Quota::per_second(steady).allow_burst(NonZeroU32::MIN.saturating_add(spare)),
-            RuntimeClock,
-        );
-        // Starts empty, since whoever called before may just have used its share.
-        let _ = limiter.check_n(NonZeroU32::MIN.saturating_add(spare));
+        let burst = NonZeroU32::MIN.saturating_add(spare);
+        let steady = NonZeroU32::new(rate.get() - spare).unwrap_or(rate).min(count(100_000_000));
+        let quota = Quota::per_second(steady).allow_burst(burst);
+        let limiter = RateLimiter::direct_with_clock(quota, RuntimeClock);
+        // The first burst is used up here, since whoever called the node before may just have had
+        // one.
+        let _ = limiter.check_n(burst);
         Self { rate, limiter }
     }
 }
 
-/// One connection's worth of the node's attention, held until the reply has been read.
+/// The right to use one connection to the node, held until the reply has been read.
 pub struct Permit {
     gate: Arc<Gate>,
     priority: Priority,
     _connection: Slot,
+    /// The task that holds a fetch's worker, until `MAX_WAIT_AS_WORKER` or until this is dropped.
     _worker: Option<AbortOnDropHandle<()>>,
 }
 
@@ -200,32 +219,35 @@ impl Gate {
     }
 
     fn admits(&self, priority: Priority) -> Result<(), CallError> {
-        let is_closed = priority == Priority::Monitor || !self.breaker.lock().is_open();
-        if is_closed && (self.is_permitted)() { Ok(()) } else { Err(CallError::HeldBack) }
+        let breaker_allows = priority == Priority::Monitor || !self.breaker.lock().is_open();
+        if breaker_allows && (self.is_permitted)() { Ok(()) } else { Err(CallError::HeldBack) }
     }
 
-    /// Takes a connection and a turn for a ping that another host makes.
+    /// Runs a ping that another host makes, counting it against this gate's connections and rate.
     pub async fn lend<T>(self: &Arc<Self>, ping: impl Future<Output = T>) -> Result<T, CallError> {
         let permit = self.enter(Priority::Monitor).await?;
         permit.pace().await?;
         Ok(ping.await)
     }
 
+    /// Waits for a free connection, and for a fetch also for a free worker.
     pub(super) async fn enter(self: &Arc<Self>, priority: Priority) -> Result<Permit, CallError> {
         let is_ordinary = matches!(priority, Priority::Normal | Priority::Fetch);
         let turn = if is_ordinary { Some(self.ordinary_queue.lock().await) } else { None };
         let _connection = self.connections.take().await;
         drop(turn);
         self.admits(priority)?;
-        let worker =
-            if priority == Priority::Fetch { Some(self.workers.take().await) } else { None };
-        let _worker = worker.map(|slot| {
-            AbortOnDropHandle::new(tokio::spawn(async move {
-                tokio::time::sleep(MAX_WAIT_AS_WORKER).await;
-                drop(slot);
-            }))
-        });
+        let _worker =
+            if priority == Priority::Fetch { Some(self.take_worker().await) } else { None };
         Ok(Permit { gate: self.clone(), priority, _connection, _worker })
+    }
+
+    async fn take_worker(&self) -> AbortOnDropHandle<()> {
+        let slot = self.workers.take().await;
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            tokio::time::sleep(MAX_WAIT_AS_WORKER).await;
+            drop(slot);
+        }))
     }
 }
 
@@ -263,7 +285,6 @@ impl Permit {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::settings::count;
 
     #[test]
     fn idle_time_buys_no_more_than_a_hundredth_of_a_seconds_calls() {

@@ -1,4 +1,7 @@
 //! Typed calls to DataONE nodes, within each node's limits.
+//!
+//! `calls` has DataONE's methods. Each passes the node's `gate`, and `send` carries it over a
+//! connection from the pool in `transport`.
 
 mod calls;
 mod form;
@@ -22,29 +25,31 @@ pub enum CallError {
     /// The call was not made: the breaker is open, or this host may not call the node now.
     #[error("the call was held back")]
     HeldBack,
-    /// The call did not leave.
+    /// The request was not sent, most often because no connection could be made.
     #[error("{0}")]
     Unreachable(String),
-    /// The call left, but no whole answer came.
+    /// The request was sent, but no whole answer came.
     #[error("{0}")]
     Broken(String),
     /// The node answered with a DataONE error.
     #[error(transparent)]
     Refused(ApiError),
-    /// Any other failure, or a maintenance page that came as a success.
+    /// Any other failure, or a maintenance page that came as a success: the status and what came
+    /// with it.
     #[error("HTTP {0} {1}")]
     Status(u16, String),
-    /// A 200 that is not what the call should bring.
+    /// An answer that is not what the call should bring, or a redirect that is not followed.
     #[error("{0}")]
     Malformed(String),
 }
 
 impl CallError {
-    /// A maintenance notice that came as a success.
+    /// The error for a maintenance page that came with the status of a success.
     pub fn web_page() -> Self {
         Self::Status(200, "with a web page or nothing instead of what was asked for".into())
     }
 
+    /// Whether the node answered with a DataONE error of this kind.
     pub fn is(&self, kind: ErrorKind) -> bool {
         matches!(self, Self::Refused(error) if error.kind == kind)
     }

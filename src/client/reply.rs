@@ -1,4 +1,4 @@
-//! A reply whose body is still to be read, within limits of size and time.
+//! A node's reply whose body is still to be read, within limits of size and time.
 
 use std::time::Duration;
 
@@ -23,8 +23,9 @@ pub struct Reply {
     pub status: u16,
     headers: HeaderMap,
     body: Incoming,
-    /// Goes back to its pool only when the body has been read to the end.
+    /// The connection goes back to its pool only when the body has been read to the end.
     connection: Option<(Transport, Connection)>,
+    /// Keeps the call counted against the node's connection limit while the body is read.
     pub(super) permit: Option<Permit>,
     idle_timeout: Duration,
     began: Instant,
@@ -47,16 +48,14 @@ impl Reply {
         idle_timeout: Duration,
     ) -> Self {
         let (head, body) = response.into_parts();
-        let (status, connection, began) =
-            (head.status.as_u16(), Some((pool, connection)), Instant::now());
         Self {
-            status,
+            status: head.status.as_u16(),
             headers: head.headers,
             body,
-            connection,
+            connection: Some((pool, connection)),
             permit: None,
             idle_timeout,
-            began,
+            began: Instant::now(),
             received: 0,
             has_page_body: false,
         }
@@ -79,20 +78,24 @@ impl Reply {
     /// The pause that the node asks for, in seconds or until a date by its own clock.
     pub fn retry_after(&self) -> Option<Duration> {
         let value = self.header(header::RETRY_AFTER)?.trim();
-        let until_date = || {
-            let now = self.node_time().unwrap_or_else(Timestamp::now);
-            Some(Timestamp::from_http_date(value)?.since(now))
-        };
-        value.parse().ok().map(Duration::from_secs).or_else(until_date)
+        if let Ok(seconds) = value.parse() {
+            return Some(Duration::from_secs(seconds));
+        }
+        let now = self.node_time().unwrap_or_else(Timestamp::now);
+        Some(Timestamp::from_http_date(value)?.since(now))
     }
 
+    /// The time by the node's clock, from the `Date` header.
     pub fn node_time(&self) -> Option<Timestamp> {
         self.header(header::DATE).and_then(Timestamp::from_http_date)
     }
 
+    /// The next piece of the body, or `None` at its end.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, CallError> {
-        let earned = Duration::from_secs(self.received / MIN_BYTES_PER_SECOND);
-        let deadline = (self.began + earned).min(Instant::now()) + self.idle_timeout;
+        // The wait is counted from now, unless the body has fallen behind the minimum rate. Then it
+        // is counted from when the bytes so far were due.
+        let due = self.began + Duration::from_secs(self.received / MIN_BYTES_PER_SECOND);
+        let deadline = due.min(Instant::now()) + self.idle_timeout;
         loop {
             let frame = match timeout_at(deadline, self.body.frame()).await {
                 Ok(Some(Ok(frame))) => frame,
@@ -101,7 +104,9 @@ impl Reply {
                 Err(_) => return Err(self.broke("the reply stalled".into())),
             };
             if let Ok(bytes) = frame.into_data() {
-                self.has_page_body |= self.received == 0 && begins_as_page(&bytes);
+                if self.received == 0 && begins_as_page(&bytes) {
+                    self.has_page_body = true;
+                }
                 self.received += bytes.len() as u64;
                 return Ok(Some(bytes));
             }
@@ -113,9 +118,12 @@ impl Reply {
         Ok(None)
     }
 
+    /// Tells the node's breaker that the body broke off, and returns the error.
     fn broke(&self, cause: String) -> CallError {
         let error = Broken(cause);
-        self.permit.iter().for_each(|permit| permit.gate().one_call_failed(&error));
+        if let Some(permit) = &self.permit {
+            permit.gate().one_call_failed(&error);
+        }
         error
     }
 
@@ -130,7 +138,7 @@ impl Reply {
         Ok(body)
     }
 
-    /// What an answer other than 200 says.
+    /// Turns an answer that is not a success into the error that it states.
     pub async fn into_error(mut self) -> CallError {
         let status = self.status;
         let body = self.bytes(MAX_ERROR_BYTES).await.unwrap_or_default();

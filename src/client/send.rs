@@ -1,4 +1,8 @@
-//! Sending one request over a `Transport`, and following its redirects.
+//! Sends one request over a `Transport`, and follows its redirects.
+//!
+//! A redirect is not followed from a public address to a private one, so that a node cannot point
+//! us at our own network. Nor is it followed from https to http. The request's own headers go to
+//! the first URL only.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -12,19 +16,20 @@ use tokio::time::timeout;
 use super::CallError::{self, Broken, Malformed, Unreachable};
 use super::gate::Permit;
 use super::reply::Reply;
-use super::transport::{CONNECT_TIMEOUT, Origin, Transport, is_public};
+use super::transport::{CONNECT_TIMEOUT, Connection, Hop, Origin, Transport, is_public};
 use crate::trust::describe;
 use crate::types::excerpt;
 
 pub const MAX_REDIRECTS: usize = 5;
 
+/// A request that is to be sent.
 #[derive(Clone)]
 pub struct Outgoing {
     pub method: Method,
     pub url: String,
     pub headers: Vec<(HeaderName, String)>,
     pub body: Bytes,
-    /// For the head of the reply.
+    /// How long to wait for the head of the reply, and then for each piece of its body.
     pub timeout: Duration,
     pub follows_redirects: bool,
 }
@@ -70,16 +75,18 @@ impl Transport {
             if came_from.as_ref().is_some_and(|(earlier, _)| earlier.is_tls && !origin.is_tls) {
                 return Err(Malformed("a redirect from https to http is not followed".into()));
             }
-            let only_public = came_from.as_ref().is_some_and(|(_, address)| is_public(*address));
-            let (reply, address) = self
-                .exchange(&outgoing, &uri, &origin, (only_public, came_from.is_none()), permit)
-                .await?;
+            let hop = match &came_from {
+                None => Hop::First,
+                Some((_, address)) if is_public(*address) => Hop::AfterPublic,
+                Some(_) => Hop::AfterPrivate,
+            };
+            let (reply, address) = self.exchange(&outgoing, &uri, &origin, hop, permit).await?;
             let is_redirect = matches!(reply.status, 301 | 302 | 303 | 307 | 308)
                 && outgoing.method == Method::GET
                 && outgoing.follows_redirects;
-            match reply.header(header::LOCATION).filter(|_| is_redirect) {
-                Some(location) => outgoing.url = follow(&outgoing.url, location),
-                None => return Ok(reply),
+            match reply.header(header::LOCATION) {
+                Some(location) if is_redirect => outgoing.url = follow(&outgoing.url, location),
+                _ => return Ok(reply),
             }
             outgoing.headers.clear();
             came_from = Some((origin, address));
@@ -87,28 +94,22 @@ impl Transport {
         Err(Malformed(format!("more than {MAX_REDIRECTS} redirects")))
     }
 
+    /// Sends one request to one URL. Returns the reply, and the address that it came from.
     async fn exchange(
         &self,
         outgoing: &Outgoing,
         uri: &Uri,
         origin: &Origin,
-        (only_public, is_first_hop): (bool, bool),
+        hop: Hop,
         permit: Option<&Permit>,
     ) -> Result<(Reply, IpAddr), CallError> {
-        let mut reused = self.take_idle(origin, only_public);
+        let mut reused = self.take_idle(origin, hop);
         loop {
             let is_reused = reused.is_some();
             let mut connection = match reused.take() {
                 Some(connection) => connection,
                 None => {
-                    let connecting = timeout(
-                        CONNECT_TIMEOUT.min(outgoing.timeout),
-                        // Rare, and a TLS handshake is large.
-                        Box::pin(self.connect(origin, only_public, is_first_hop)),
-                    );
-                    connecting
-                        .await
-                        .map_err(|_| Unreachable(format!("{} does not answer", origin.host)))??
+                    self.connect_within(CONNECT_TIMEOUT.min(outgoing.timeout), origin, hop).await?
                 }
             };
             if connection.sender.ready().await.is_err() && is_reused {
@@ -117,26 +118,36 @@ impl Transport {
             if let Some(permit) = permit {
                 permit.pace().await?;
             }
-            match timeout(outgoing.timeout, connection.sender.send_request(request(outgoing, uri)?))
-                .await
-            {
+            let sending = connection.sender.send_request(request(outgoing, uri)?);
+            match timeout(outgoing.timeout, sending).await {
                 Ok(Ok(response)) => {
                     let address = connection.address;
-                    return Ok((
-                        Reply::new(response, self.clone(), connection, outgoing.timeout),
-                        address,
-                    ));
+                    let reply = Reply::new(response, self.clone(), connection, outgoing.timeout);
+                    return Ok((reply, address));
                 }
-                // The server closed it as we wrote. All our calls are safe to repeat.
+                // The server closed the idle connection as we wrote to it. All our calls are safe
+                // to repeat, so this one is sent again on a new connection.
                 Ok(Err(_)) if is_reused => {}
                 Ok(Err(cause)) => return Err(Broken(describe(&cause))),
                 Err(_) => {
-                    return Err(Broken(format!(
-                        "no answer within {}",
-                        humantime::format_duration(outgoing.timeout)
-                    )));
+                    let waited = humantime::format_duration(outgoing.timeout);
+                    return Err(Broken(format!("no answer within {waited}")));
                 }
             }
+        }
+    }
+
+    async fn connect_within(
+        &self,
+        limit: Duration,
+        origin: &Origin,
+        hop: Hop,
+    ) -> Result<Connection, CallError> {
+        // Boxed, because connecting is rare and a TLS handshake would make every call's future
+        // large.
+        match timeout(limit, Box::pin(self.connect(origin, hop))).await {
+            Ok(outcome) => outcome,
+            Err(_) => Err(Unreachable(format!("{} does not answer", origin.host))),
         }
     }
 }
@@ -153,7 +164,8 @@ pub fn request(outgoing: &Outgoing, uri: &Uri) -> Result<Request<Full<Bytes>>, C
     request.body(Full::new(outgoing.body.clone())).map_err(|cause| Unreachable(cause.to_string()))
 }
 
-/// Where a `Location` leads. Absolute ones are taken letter for letter.
+/// The URL that a `Location` header leads to. A whole URL or an absolute path is taken letter for
+/// letter, since normalising it would remove a pid of `.` or `..`.
 pub fn follow(from: &str, location: &str) -> String {
     let Ok(base) = url::Url::parse(from) else { return location.to_owned() };
     if location.starts_with("http://") || location.starts_with("https://") {

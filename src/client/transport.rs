@@ -12,8 +12,8 @@ use hyper::Uri;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, ClientConnection};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
@@ -28,6 +28,7 @@ use crate::types::Timestamp;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
+/// The scheme, host and port of a URL.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Origin {
     pub is_tls: bool,
@@ -47,11 +48,30 @@ impl Origin {
     }
 }
 
+/// Where a request stands in a chain of redirects.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Hop {
+    /// The URL is the one that the caller gave.
+    First,
+    /// A server at a public address redirected us.
+    AfterPublic,
+    /// A server at a private address redirected us.
+    AfterPrivate,
+}
+
+impl Hop {
+    fn may_reach(self, address: IpAddr) -> bool {
+        self != Self::AfterPublic || is_public(address)
+    }
+}
+
 pub struct Connection {
     origin: Origin,
     pub address: IpAddr,
+    /// The keys that were current when the connection was made. It is not reused after a reload.
     tls: Arc<ClientConfig>,
     pub sender: SendRequest<Full<Bytes>>,
+    /// The task that reads and writes the socket.
     _driver: AbortOnDropHandle<()>,
 }
 
@@ -64,16 +84,18 @@ pub enum Network {
     InMemory(Dial),
 }
 
-/// Connects to a machine of the simulator by its name, unless that refuses.
+/// Connects to a machine of the simulator by its name. `None` is a refused connection.
 #[cfg(test)]
 pub type Dial = Arc<dyn Fn(&str) -> Option<tokio::io::DuplexStream> + Send + Sync>;
 
+/// A pool of connections. Its clones share the pool.
 #[derive(Clone)]
 pub struct Transport(Arc<Pool>);
 
 struct Pool {
     network: Network,
     tls: Box<dyn Fn() -> Arc<ClientConfig> + Send + Sync>,
+    /// The connections that are not in use, each with the time when it was put back.
     idle: Mutex<Vec<(Connection, Instant)>>,
     certificate_expires: Mutex<Option<Timestamp>>,
 }
@@ -96,7 +118,7 @@ impl Transport {
         }))
     }
 
-    /// Calls with whatever certificate is loaded at the time.
+    /// A transport that presents whichever of our certificates is loaded at the time of each call.
     pub fn trusting(trust: Arc<Trust>) -> Self {
         Self::new(move || trust.keys().client.clone())
     }
@@ -106,31 +128,40 @@ impl Transport {
         *self.0.certificate_expires.lock()
     }
 
-    /// With no connection to this origin at hand, one to another is closed, to keep the count.
-    pub fn take_idle(&self, origin: &Origin, only_public: bool) -> Option<Connection> {
-        let (tls, mut idle) = ((self.0.tls)(), self.0.idle.lock());
-        idle.retain(|(it, since)| {
-            since.elapsed() < IDLE_TIMEOUT && Arc::ptr_eq(&it.tls, &tls) && !it.sender.is_closed()
+    /// Takes an idle connection to `origin`. If there is none, another idle connection is closed,
+    /// so that the one which the caller then opens does not add to the number that are open.
+    pub fn take_idle(&self, origin: &Origin, hop: Hop) -> Option<Connection> {
+        let tls = (self.0.tls)();
+        let mut idle = self.0.idle.lock();
+        idle.retain(|(connection, since)| {
+            since.elapsed() < IDLE_TIMEOUT
+                && Arc::ptr_eq(&connection.tls, &tls)
+                && !connection.sender.is_closed()
         });
-        let fits =
-            |it: &Connection| it.origin == *origin && (!only_public || is_public(it.address));
-        let position = idle
-            .iter()
-            .rposition(|(connection, _)| fits(connection))
-            .or(idle.len().checked_sub(1))?;
-        Some(idle.remove(position).0).filter(fits)
+        let fitting = idle.iter().rposition(|(connection, _)| {
+            connection.origin == *origin && hop.may_reach(connection.address)
+        });
+        let Some(position) = fitting else {
+            idle.pop();
+            return None;
+        };
+        let (connection, _) = idle.remove(position);
+        Some(connection)
     }
 
     pub(super) fn put_back(&self, connection: Connection) {
         self.0.idle.lock().push((connection, Instant::now()));
     }
 
-    pub async fn connect(
-        &self,
-        origin: &Origin,
-        only_public: bool,
-        is_first_hop: bool,
-    ) -> Result<Connection, CallError> {
+    fn note_expiry(&self, session: &ClientConnection) {
+        if let Some([certificate, ..]) = session.peer_certificates()
+            && let Ok(credential) = Credential::from_certificate(certificate)
+        {
+            *self.0.certificate_expires.lock() = Some(credential.expires);
+        }
+    }
+
+    pub async fn connect(&self, origin: &Origin, hop: Hop) -> Result<Connection, CallError> {
         let Origin { host, port, .. } = origin;
         let failed = |cause: std::io::Error| {
             Unreachable(format!("cannot connect to {host}:{port}: {}", describe(&cause)))
@@ -147,29 +178,25 @@ impl Transport {
             }
         }
         let found = tokio::net::lookup_host((host.as_str(), *port)).await.map_err(failed)?;
-        let allowed: Vec<_> =
-            found.filter(|address| !only_public || is_public(address.ip())).collect();
-        if allowed.is_empty() && only_public {
+        let allowed: Vec<_> = found.filter(|address| hop.may_reach(address.ip())).collect();
+        if allowed.is_empty() && hop == Hop::AfterPublic {
             return Err(Malformed(
                 "a redirect from a public host to a private address is not followed".into(),
             ));
         }
         let socket = TcpStream::connect(allowed.as_slice()).await.map_err(failed)?;
         socket.set_nodelay(true).map_err(failed)?;
-        let (address, tls) = (socket.peer_addr().map_err(failed)?.ip(), (self.0.tls)());
+        let address = socket.peer_addr().map_err(failed)?.ip();
+        let tls = (self.0.tls)();
         let (sender, _driver) = if origin.is_tls {
             let name = ServerName::try_from(host.clone())
                 .map_err(|cause| Unreachable(format!("{host}: {cause}")))?;
             let stream =
                 TlsConnector::from(tls.clone()).connect(name, socket).await.map_err(failed)?;
-            let certificate = stream
-                .get_ref()
-                .1
-                .peer_certificates()
-                .and_then(<[_]>::first)
-                .filter(|_| is_first_hop);
-            if let Some(Ok(credential)) = certificate.map(|der| Credential::from_certificate(der)) {
-                *self.0.certificate_expires.lock() = Some(credential.expires);
+            // A server that we were redirected to is not the node, so its certificate is not noted.
+            if hop == Hop::First {
+                let (_, session) = stream.get_ref();
+                self.note_expiry(session);
             }
             http_handshake(stream).await?
         } else {
@@ -185,13 +212,19 @@ async fn http_handshake(
     let handshake =
         http1::Builder::new().title_case_headers(true).handshake(TokioIo::new(stream)).await;
     let (sender, connection) = handshake.map_err(|cause| Unreachable(describe(&cause)))?;
-    Ok((sender, AbortOnDropHandle::new(tokio::spawn(async { drop(connection.await) }))))
+    let driver = tokio::spawn(async {
+        // A failure of the connection reaches the caller through its request or its body.
+        let _ = connection.await;
+    });
+    Ok((sender, AbortOnDropHandle::new(driver)))
 }
 
+/// Whether the address is one of the internet's, rather than of this machine or a private network.
 pub fn is_public(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(v4) => {
             let [first, second, ..] = v4.octets();
+            // 100.64.0.0/10 is the shared address space of carrier-grade NAT.
             let is_shared = first == 100 && (64..128).contains(&second);
             !(v4.is_private()
                 || v4.is_loopback()
@@ -200,7 +233,7 @@ pub fn is_public(address: IpAddr) -> bool {
                 || first == 0
                 || first >= 224)
         }
-        // Only the block assigned for global use.
+        // Only 2000::/3 is assigned for global use.
         IpAddr::V6(v6) => v6.segments()[0] >> 13 == 1,
     }
 }
@@ -241,8 +274,8 @@ mod tests {
             host: "localhost".into(),
             port: listener.local_addr().unwrap().port(),
         };
-        assert!(matches!(transport.connect(&origin, true, false).await, Err(Malformed(_))));
-        assert!(transport.connect(&origin, false, false).await.is_ok());
+        assert!(matches!(transport.connect(&origin, Hop::AfterPublic).await, Err(Malformed(_))));
+        assert!(transport.connect(&origin, Hop::AfterPrivate).await.is_ok());
     }
 
     #[test]

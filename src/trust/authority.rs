@@ -18,6 +18,7 @@ pub struct Authority {
     pub cert: PathBuf,
 }
 
+/// The files of a certificate and its key.
 pub struct Issued {
     pub cert: PathBuf,
     pub key: PathBuf,
@@ -34,17 +35,19 @@ impl Issued {
         Self { cert: stem.with_added_extension("crt"), key: stem.with_added_extension("key") }
     }
 
-    /// The key goes first: the certificate's presence says that both are there.
+    /// The key is written first, because the presence of the certificate says that both are there.
     fn write(&self, cert: &str, key: &KeyPair) -> Result<(), TrustError> {
-        let write = |path: &Path, pem: &str, mode| {
-            path.parent()
-                .map_or(Ok(()), std::fs::create_dir_all)
-                .and_then(|()| files::write_atomically(path, pem.as_bytes(), mode))
-                .map_err(|cause| TrustError::in_file(path, cause))
-        };
-        write(&self.key, &key.serialize_pem(), 0o600)?;
-        write(&self.cert, cert, 0o644)
+        write_pem(&self.key, &key.serialize_pem(), 0o600)?;
+        write_pem(&self.cert, cert, 0o644)
     }
+}
+
+fn write_pem(path: &Path, pem: &str, mode: u32) -> Result<(), TrustError> {
+    let failed = |cause| TrustError::in_file(path, cause);
+    if let Some(folder) = path.parent() {
+        std::fs::create_dir_all(folder).map_err(failed)?;
+    }
+    files::write_atomically(path, pem.as_bytes(), mode).map_err(failed)
 }
 
 fn parameters(
@@ -58,7 +61,8 @@ fn parameters(
     params.distinguished_name.push(DnType::CommonName, common_name);
     let now =
         rcgen::date_time_ymd(1970, 1, 1) + std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
-    (params.not_before, params.not_after) = (now - DAY, now + DAY * 365 * years);
+    params.not_before = now - DAY;
+    params.not_after = now + DAY * 365 * years;
     params.use_authority_key_identifier_extension = true;
     Ok(params)
 }
@@ -68,9 +72,10 @@ impl Authority {
     pub fn open(stem: &Path, name: &str) -> Result<Self, TrustError> {
         let own = Issued::at(stem);
         if !own.cert.exists() {
-            // Two authorities of one name would be taken for each other.
-            let mut params =
-                parameters(&format!("{name} {:08x}", fastrand::u32(..)), Vec::new(), 20)?;
+            // The name gets a random part, since two authorities of one name would be taken for
+            // each other.
+            let common_name = format!("{name} {:08x}", fastrand::u32(..));
+            let mut params = parameters(&common_name, Vec::new(), 20)?;
             params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
             params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
             let key = KeyPair::generate()?;
@@ -84,7 +89,8 @@ impl Authority {
         Ok(Self { issuer: Issuer::from_ca_cert_pem(&text(&own.cert)?, key)?, cert: own.cert })
     }
 
-    /// Blocks. A certificate for `CN=common_name,O=d1cn`, for both ends of TLS, unless it exists.
+    /// Blocks. Makes `stem.crt` and `stem.key`, unless the certificate exists. It is issued to
+    /// `CN=common_name,O=d1cn`, and serves for both ends of TLS.
     pub fn issue(
         &self,
         stem: &Path,

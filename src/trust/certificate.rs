@@ -1,4 +1,4 @@
-//! What a certificate says about its holder.
+//! Reads what a certificate says about its holder.
 
 use x509_parser::asn1_rs::{Any, FromDer, Tag};
 use x509_parser::prelude::{AttributeTypeAndValue, X509Certificate};
@@ -8,6 +8,7 @@ use crate::types::{Subject, SubjectInfo, Timestamp};
 
 const SUBJECT_INFO_EXTENSION: &str = "1.3.6.1.4.1.34998.2.1";
 
+/// Who a certificate or a token says that its holder is.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Credential {
     pub subject: Subject,
@@ -17,38 +18,44 @@ pub struct Credential {
 }
 
 impl Credential {
-    /// Reads only; whether to believe it is the caller's business.
+    /// Reads a certificate without verifying it. Whether to believe it is for the caller to decide.
     pub fn from_certificate(der: &[u8]) -> Result<Self, String> {
         let (_, certificate) = X509Certificate::from_der(der).map_err(|cause| cause.to_string())?;
-        let attribute = |it: &AttributeTypeAndValue<'_>| {
-            (it.attr_type().to_id_string(), text_of(it.attr_value()))
-        };
-        let mut rdns: Vec<Vec<_>> =
-            certificate.subject().iter().map(|rdn| rdn.iter().map(attribute).collect()).collect();
-        rdns.reverse();
-        let extension = certificate
-            .extensions()
-            .iter()
-            .find(|it| it.oid.to_id_string() == SUBJECT_INFO_EXTENSION);
-        let info = extension.map(|extension| {
-            // CILogon wraps the document in a UTF8String; some tools leave it bare.
-            let wrapped =
-                Any::from_der(extension.value).ok().filter(|(_, it)| it.tag() == Tag::Utf8String);
-            SubjectInfo::from_xml(wrapped.map_or(extension.value, |(_, it)| it.data))
-        });
+        let not_after = certificate.validity().not_after.timestamp();
         Ok(Self {
-            subject: Subject::from_rdns(&rdns).map_err(|_| "it has no subject")?,
-            info: info
-                .transpose()
-                .map_err(|cause| format!("its SubjectInfo: {cause}"))?
-                .unwrap_or_default(),
-            expires: Timestamp::from_millis(
-                certificate.validity().not_after.timestamp().saturating_mul(1000),
-            ),
+            subject: subject_of(&certificate)?,
+            info: subject_info_of(&certificate)?,
+            expires: Timestamp::from_millis(not_after.saturating_mul(1000)),
         })
     }
 }
 
+fn subject_of(certificate: &X509Certificate<'_>) -> Result<Subject, &'static str> {
+    let type_and_value = |attribute: &AttributeTypeAndValue<'_>| {
+        (attribute.attr_type().to_id_string(), text_of(attribute.attr_value()))
+    };
+    let mut rdns: Vec<Vec<_>> =
+        certificate.subject().iter().map(|rdn| rdn.iter().map(type_and_value).collect()).collect();
+    // A certificate has the most specific part last, and a written name has it first.
+    rdns.reverse();
+    Subject::from_rdns(&rdns).map_err(|_| "it has no subject")
+}
+
+fn subject_info_of(certificate: &X509Certificate<'_>) -> Result<SubjectInfo, String> {
+    let mut extensions = certificate.extensions().iter();
+    let Some(extension) = extensions.find(|it| it.oid.to_id_string() == SUBJECT_INFO_EXTENSION)
+    else {
+        return Ok(SubjectInfo::default());
+    };
+    // CILogon wraps the document in a UTF8String; some tools leave it bare.
+    let document = match Any::from_der(extension.value) {
+        Ok((_, wrapper)) if wrapper.tag() == Tag::Utf8String => wrapper.data,
+        _ => extension.value,
+    };
+    SubjectInfo::from_xml(document).map_err(|cause| format!("its SubjectInfo: {cause}"))
+}
+
+/// An attribute's value as text. Bytes that are neither a BMPString nor UTF-8 are read as Latin-1.
 fn text_of(value: &Any<'_>) -> String {
     match (value.tag(), str::from_utf8(value.data)) {
         (Tag::BmpString, _) => {

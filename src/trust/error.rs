@@ -1,4 +1,4 @@
-//! Why certificates or keys cannot be used.
+//! The error that says why certificates or keys cannot be used.
 
 use std::path::Path;
 

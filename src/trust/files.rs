@@ -1,4 +1,4 @@
-//! PEM files.
+//! Reads certificates and keys from PEM files, and writes files atomically.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -15,16 +15,17 @@ use super::certificate::Credential;
 use super::error::TrustError;
 use crate::types::{Hasher, Timestamp};
 
+/// Reads a file, without the byte order mark that it may begin with.
 pub fn read(path: &Path) -> Result<Vec<u8>, TrustError> {
     let bytes = fs::read(path).map_err(|cause| TrustError::in_file(path, cause))?;
     Ok(bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes).to_vec())
 }
 
+/// The certificates in PEM text, unless it has none or is malformed.
 pub fn parse_certificates(pem: &[u8]) -> Option<Vec<CertificateDer<'static>>> {
-    CertificateDer::pem_slice_iter(pem)
-        .collect::<Result<Vec<_>, _>>()
-        .ok()
-        .filter(|all| !all.is_empty())
+    let certificates: Vec<_> =
+        CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>().ok()?;
+    if certificates.is_empty() { None } else { Some(certificates) }
 }
 
 pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TrustError> {
@@ -40,18 +41,23 @@ pub fn read_roots(path: &Path) -> Result<RootCertStore, TrustError> {
     Ok(roots)
 }
 
-/// Names what the files hold. For certificates, their order and the text around them do not count.
+/// A short text by which hosts can compare what the files hold. The order of certificates and the
+/// text around them do not count.
 pub fn fingerprint(paths: &[PathBuf]) -> Result<String, TrustError> {
     let mut items = BTreeSet::new();
     for path in paths {
         let bytes = read(path)?;
         match parse_certificates(&bytes) {
             Some(certificates) => items.extend(certificates.iter().map(|it| it.to_vec())),
-            None => items.extend([bytes.trim_ascii().to_vec()]),
+            None => {
+                items.insert(bytes.trim_ascii().to_vec());
+            }
         }
     }
     let mut hasher = Hasher::sha256();
-    items.iter().for_each(|item| hasher.update(item));
+    for item in &items {
+        hasher.update(item);
+    }
     Ok(format!("a set of {} with the digest {:.12}", items.len(), hasher.finish().hex()))
 }
 
@@ -82,7 +88,7 @@ impl Identity {
     }
 }
 
-/// After a crash the file is either whole or as it was.
+/// Replaces the file so that after a crash it is either whole or as it was.
 pub fn write_atomically(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
     let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let mut file = tempfile::NamedTempFile::new_in(folder)?;

@@ -1,4 +1,5 @@
-//! Certificates, TLS set-up, and turning credentials into callers.
+//! Loads our certificates and keys, sets up TLS with them, and verifies the certificates and tokens
+//! of callers.
 
 mod authority;
 mod certificate;
@@ -25,8 +26,10 @@ pub use tls::{ClusterTls, client_pinned_to};
 use crate::types::{ApiError, ErrorKind, Subject, Timestamp};
 use error::TrustError;
 
+/// How long before a certificate runs out the operator is warned.
 pub const WARN_OF_EXPIRY: Duration = Duration::from_secs(31 * 86_400);
 
+/// The `[tls]` section of the configuration.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct TlsFiles {
@@ -38,7 +41,7 @@ pub struct TlsFiles {
     pub crls: Vec<PathBuf>,
 }
 
-/// The files as they were at one moment.
+/// What the certificate and key files held at one moment, ready for use.
 pub struct Keys {
     pub server: Arc<ServerConfig>,
     /// For a listener that has no use for client certificates.
@@ -50,9 +53,12 @@ pub struct Keys {
     pub expiries: Vec<(PathBuf, Timestamp)>,
     /// For each setting that says whom we believe, a digest by which hosts compare it.
     pub fingerprints: Vec<(String, String)>,
+    /// The chain that the listeners present.
     served: Vec<CertificateDer<'static>>,
+    /// Verifies client certificates. Absent if no authority is configured.
     callers: Option<Arc<dyn ClientCertVerifier>>,
     token_keys: Vec<jsonwebtoken::DecodingKey>,
+    /// The files' modification times, taken before they were read.
     modified: Vec<Option<SystemTime>>,
 }
 
@@ -128,11 +134,13 @@ impl Keys {
         })
     }
 
+    /// Whether the certificate that we serve carries this DNS name or IP address.
     pub fn serves_as(&self, machine: &str) -> bool {
         tls::is_issued_to(&self.served, machine)
     }
 
-    /// The handshake proved only that the caller holds the key. This decides whether to believe it.
+    /// Verifies a caller's certificate chain. The handshake proved only that the caller holds the
+    /// key.
     pub fn identify(&self, chain: &[CertificateDer<'_>]) -> Result<Credential, ApiError> {
         let invalid =
             |why: String| ErrorKind::InvalidToken.because(format!("the client certificate {why}"));
@@ -183,13 +191,15 @@ pub fn explain(error: &rustls::Error) -> String {
     }
 }
 
-/// An I/O error and its causes, with any TLS failure among them explained.
+/// An error and its causes in one line, with any TLS failure among them explained.
 pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
     let causes = std::iter::successors(Some(error), |error| error.source());
     let words = causes.map(|cause| {
-        let inner =
-            cause.downcast_ref::<std::io::Error>().and_then(|it| it.get_ref()?.downcast_ref());
-        inner.map_or_else(|| cause.to_string(), explain)
+        let wrapped = cause.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref);
+        match wrapped.and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
+            Some(failure) => explain(failure),
+            None => cause.to_string(),
+        }
     });
     words.collect::<Vec<_>>().join(": ")
 }

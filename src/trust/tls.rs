@@ -1,4 +1,5 @@
-//! rustls configurations, all on the aws-lc provider.
+//! Builds rustls configurations for the listeners, for calls to nodes and for the cluster. All use
+//! the aws-lc provider.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
@@ -27,6 +28,7 @@ fn unusable(cause: impl std::fmt::Display) -> TrustError {
     TrustError(format!("TLS cannot be set up: {cause}"))
 }
 
+/// Verifies client certificates against these authorities and revocation lists.
 pub fn verifier(
     roots: &RootCertStore,
     crl_files: &[PathBuf],
@@ -35,7 +37,12 @@ pub fn verifier(
     for path in crl_files {
         let bytes = files::read(path)?;
         let pem: Vec<_> = CertificateRevocationListDer::pem_slice_iter(&bytes).flatten().collect();
-        lists.extend(if pem.is_empty() { vec![bytes.into()] } else { pem });
+        if pem.is_empty() {
+            // A file with no list in PEM is taken to be one list in DER.
+            lists.push(bytes.into());
+        } else {
+            lists.extend(pem);
+        }
     }
     let builder =
         WebPkiClientVerifier::builder_with_provider(Arc::new(roots.clone()), PROVIDER.clone());
@@ -54,6 +61,7 @@ fn server_with(
     config.map(Arc::new).map_err(|cause| TrustError::in_file(&identity.path, cause))
 }
 
+/// With `callers`, the server asks for a client certificate, but leaves its verification for later.
 pub fn server(
     identity: &Identity,
     callers: Option<Arc<dyn ClientCertVerifier>>,
@@ -78,6 +86,7 @@ fn client_with(identity: &Identity, roots: RootCertStore) -> Result<Arc<ClientCo
     config.map(Arc::new).map_err(|cause| TrustError::in_file(&identity.path, cause))
 }
 
+/// A client that presents `identity`, and trusts `roots` and the system's authorities.
 pub fn client(
     identity: &Identity,
     roots: Option<RootCertStore>,
@@ -87,12 +96,12 @@ pub fn client(
     client_with(identity, roots)
 }
 
-/// A client that takes exactly the certificate in this file, under any name. Without a file it takes none.
+/// A client that accepts only the first certificate in this file, under any name. Without a file it
+/// accepts none.
 pub fn client_pinned_to(cert: Option<&Path>) -> Result<Arc<ClientConfig>, TrustError> {
     let mut config = client_builder(RootCertStore::empty())?.with_no_client_auth();
-    config.dangerous().set_certificate_verifier(Arc::new(Pinned(
-        cert.map(files::read_certificates).transpose()?.unwrap_or_default(),
-    )));
+    let chain = cert.map(files::read_certificates).transpose()?.unwrap_or_default();
+    config.dangerous().set_certificate_verifier(Arc::new(Pinned(chain)));
     Ok(Arc::new(config))
 }
 
@@ -108,10 +117,11 @@ impl ServerCertVerifier for Pinned {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        let is_pinned = self.0.first() == Some(own);
-        is_pinned
-            .then(ServerCertVerified::assertion)
-            .ok_or(rustls::CertificateError::UnknownIssuer.into())
+        if self.0.first() == Some(own) {
+            Ok(ServerCertVerified::assertion())
+        } else {
+            Err(rustls::CertificateError::UnknownIssuer.into())
+        }
     }
 
     fn verify_tls12_signature(
@@ -148,7 +158,7 @@ impl ServerCertVerifier for Pinned {
 }
 
 /// Lets any certificate through the handshake, once its holder has proved to have the key.
-/// `Keys::identify` judges it for each request, so that a refusal can say why.
+/// `Keys::identify` verifies it for each request, so that a refusal is an HTTP reply that says why.
 #[derive(Debug)]
 struct DeferredVerifier(Arc<dyn ClientCertVerifier>);
 
@@ -187,7 +197,8 @@ impl ClientCertVerifier for DeferredVerifier {
         cert: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Signed {
-        // By the bare key, since rustls cannot parse a version 1 certificate, whose holder should hear why.
+        // The signature is verified by the bare key. rustls cannot parse a version 1 certificate,
+        // and its holder should get far enough to be told so.
         let (_, parsed) =
             X509Certificate::from_der(cert).map_err(|_| rustls::CertificateError::BadEncoding)?;
         let algorithms = &PROVIDER.signature_verification_algorithms;
@@ -215,7 +226,8 @@ pub struct ClusterTls {
 impl ClusterTls {
     /// Blocks.
     pub fn load(host: &HostName, ca: &Path, cert: &Path, key: &Path) -> Result<Self, TrustError> {
-        let (identity, roots) = (Identity::read(cert, key)?, files::read_roots(ca)?);
+        let identity = Identity::read(cert, key)?;
+        let roots = files::read_roots(ca)?;
         if !Self::names(Some(&identity.chain), host) {
             return Err(TrustError::in_file(
                 cert,
@@ -226,7 +238,7 @@ impl ClusterTls {
         Ok(Self { server, client: client_with(&identity, roots)?, expiry: identity.expiry()? })
     }
 
-    /// Without a certificate to show, it ends every handshake.
+    /// A server that has no certificate to show, and so fails every handshake.
     pub fn admitting_nobody(&self) -> Arc<ServerConfig> {
         let mut config = ServerConfig::clone(&self.server);
         config.cert_resolver = Arc::new(rustls::server::ResolvesServerCertUsingSni::new());
@@ -239,10 +251,12 @@ impl ClusterTls {
     }
 }
 
+/// Whether the chain's first certificate carries this DNS name or IP address.
 pub fn is_issued_to(chain: &[CertificateDer<'_>], machine: &str) -> bool {
-    let own = chain.first().and_then(|own| ParsedCertificate::try_from(own).ok());
-    own.zip(ServerName::try_from(machine).ok())
-        .is_some_and(|(own, name)| rustls::client::verify_server_name(&own, &name).is_ok())
+    let Some(own) = chain.first() else { return false };
+    let Ok(certificate) = ParsedCertificate::try_from(own) else { return false };
+    let Ok(name) = ServerName::try_from(machine) else { return false };
+    rustls::client::verify_server_name(&certificate, &name).is_ok()
 }
 
 #[cfg(test)]
@@ -255,8 +269,8 @@ mod tests {
     #[tokio::test]
     async fn the_listener_that_admits_nobody_refuses_even_a_host_of_the_cluster() {
         let dir = tempfile::TempDir::new().unwrap();
-        let (authority, own) =
-            (Authority::open(&dir.path().join("ca"), "CA").unwrap(), dir.path().join("cn1"));
+        let authority = Authority::open(&dir.path().join("ca"), "CA").unwrap();
+        let own = dir.path().join("cn1");
         authority.issue(&own, "cn1", &["cn1"]).unwrap();
         let [cert, key] = ["crt", "key"].map(|it| own.with_extension(it));
         let tls = ClusterTls::load(&"cn1".parse().unwrap(), &authority.cert, &cert, &key).unwrap();

@@ -19,7 +19,7 @@ pub enum Algorithm {
     Sha256,
     Sha384,
     Sha512,
-    /// One that a node may compute and we cannot.
+    /// An algorithm that a node may compute and we cannot.
     Other(Box<str>),
 }
 
@@ -28,7 +28,8 @@ fn squeezed(name: &str) -> impl Iterator<Item = u8> {
     name.bytes().filter(u8::is_ascii_alphanumeric).map(|byte| byte.to_ascii_uppercase())
 }
 
-/// Another algorithm keeps the spelling that its node gave it, since the node must know it again.
+/// `Other` keeps the punctuation that its node gave it, since the node must recognise the name
+/// again. Comparison ignores that punctuation.
 impl PartialEq for Algorithm {
     fn eq(&self, other: &Self) -> bool {
         match (self, other) {
@@ -54,6 +55,7 @@ impl Algorithm {
         }
     }
 
+    /// Absent for an algorithm that we cannot compute.
     pub fn hasher(&self) -> Option<Hasher> {
         let state = match self {
             Self::Md5 => State::Md5(md5::Md5::new()),
@@ -99,14 +101,16 @@ impl fmt::Display for Algorithm {
     }
 }
 
-/// Held as bytes, so that the case of the hex digits can never matter.
+/// A digest and its algorithm. The digest is held as bytes, so that the case of hex digits cannot
+/// matter.
 #[derive(Debug, Clone, Eq, Serialize, Deserialize)]
 pub struct Checksum {
     pub algorithm: Algorithm,
     digest: Box<[u8]>,
 }
 
-/// We do not know how long another algorithm's digests are, so we cannot put dropped zeros back.
+/// Comparison ignores leading zeros. We do not know how long the digests of `Algorithm::Other` are,
+/// so `Checksum::new` cannot put back the zeros that a node dropped from one.
 impl PartialEq for Checksum {
     fn eq(&self, other: &Self) -> bool {
         self.algorithm == other.algorithm && self.significant_bytes() == other.significant_bytes()
@@ -120,9 +124,12 @@ impl Checksum {
     }
 
     pub fn new(algorithm: Algorithm, hex_digits: &str) -> Result<Self, Invalid> {
-        let length = algorithm.digest_bytes();
-        let digits = length.map_or(hex_digits.len().next_multiple_of(2).min(256), |n| n * 2);
-        // Software that prints a digest as a number drops its leading zeros.
+        let digits = match algorithm.digest_bytes() {
+            Some(bytes) => bytes * 2,
+            None => hex_digits.len().next_multiple_of(2).min(256),
+        };
+        // Software that prints a digest as a number drops its leading zeros. Up to four are put
+        // back.
         let plausible = !hex_digits.is_empty() && hex_digits.len() + 4 >= digits;
         match hex::decode(format!("{hex_digits:0>digits$}")) {
             Ok(digest) if plausible && digest.len() * 2 == digits => {

@@ -19,14 +19,18 @@ pub struct Format {
     pub extension: Option<String>,
 }
 
-/// `formats.txt` groups identifiers under `TYPE media-type extension`.
+/// The formats in `formats.txt`, which indents identifiers under headings of the form
+/// `TYPE media-type extension`.
 pub fn built_in_formats() -> Vec<Format> {
     let mut formats = Vec::new();
     let mut heading = Vec::new();
     for line in include_str!("formats.txt").lines().filter(|line| !line.starts_with('#')) {
-        match line.strip_prefix("  ") {
-            Some(id) => formats.extend(format_under(&heading, id)),
-            None => heading = line.split(' ').collect(),
+        let Some(id) = line.strip_prefix("  ") else {
+            heading = line.split(' ').collect();
+            continue;
+        };
+        if let Some(format) = format_under(&heading, id) {
+            formats.push(format);
         }
     }
     formats

@@ -13,6 +13,8 @@ use super::time::Timestamp;
 
 const MAX_NAME_LENGTH: usize = 800;
 
+/// Declares a validated name. `$check` says what is wrong with a text, beyond what `general_flaw`
+/// finds.
 macro_rules! name_type {
     ($(#[$doc:meta])* $name:ident, $check:expr) => {
         $(#[$doc])*
@@ -68,7 +70,8 @@ macro_rules! name_type {
     };
 }
 
-/// No name holds a control character, so a zero byte can end one inside a stored key.
+/// What is wrong with a text as any kind of name. No name holds a control character, so a zero byte
+/// can end a name inside a stored key.
 fn general_flaw(text: &str) -> Option<&'static str> {
     if text.is_empty() {
         Some("is empty")
@@ -100,15 +103,23 @@ name_type!(
 );
 
 name_type!(
-    /// One machine of the Coordinating Node's cluster. It is also a name in that host's certificate.
+    /// One machine of the Coordinating Node's cluster. It is also a name in that host's
+    /// certificate.
     HostName,
-    |text: &str| {
-        let plain = text.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b == b'-');
-        let fits = text.len() <= 63 && text.starts_with(|c: char| c.is_ascii_lowercase());
-        (!plain || !fits || text.ends_with('-'))
-            .then_some("is no host name: use up to 63 of a-z, 0-9 and -, starting with a letter")
-    }
+    host_name_flaw
 );
+
+fn host_name_flaw(text: &str) -> Option<&'static str> {
+    let is_valid = text.len() <= 63
+        && text.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b == b'-')
+        && text.starts_with(|c: char| c.is_ascii_lowercase())
+        && !text.ends_with('-');
+    if is_valid {
+        None
+    } else {
+        Some("is no host name: use up to 63 of a-z, 0-9 and -, starting with a letter")
+    }
+}
 
 impl HostName {
     /// What a host is called until its configuration says otherwise.
@@ -128,6 +139,7 @@ impl NodeId {
     }
 }
 
+/// Declares an id that is made of the time of its issue and a random number.
 macro_rules! dated_id {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
@@ -147,7 +159,8 @@ macro_rules! dated_id {
 }
 
 dated_id!(
-    /// The idempotency key of a change: one that is sent again under the same id has no further effect.
+    /// The idempotency key of a change: one that is sent again under the same id has no further
+    /// effect.
     RequestId
 );
 

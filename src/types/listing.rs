@@ -8,6 +8,7 @@ use super::time::Timestamp;
 use super::version::ApiVersion;
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
 
+/// One entry of a listing.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ObjectInfo {
     pub pid: Pid,
@@ -29,7 +30,8 @@ impl From<&SystemMetadata> for ObjectInfo {
     }
 }
 
-/// An entry that breaks the schema. It must not cost us the rest of its page.
+/// An entry that breaks the schema. It is set aside, so that the rest of its page can still be
+/// used.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct UnreadableEntry {
     pub identifier: String,
@@ -37,6 +39,7 @@ pub struct UnreadableEntry {
     pub cause: XmlError,
 }
 
+/// One page of the answer to `listObjects`.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct ObjectList {
     pub start: u64,
@@ -101,6 +104,7 @@ pub struct Location {
     pub url: String,
 }
 
+/// The answer to `resolve`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct LocationList {
     pub pid: Pid,

@@ -1,4 +1,4 @@
-//! A node's capabilities document.
+//! A node's capabilities document, in which it says what it is and which services it offers.
 
 use std::fmt;
 use std::str::FromStr;
@@ -72,6 +72,7 @@ impl fmt::Display for BaseUrl {
     }
 }
 
+/// A Member Node or Coordinating Node, as its capabilities document describes it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Node {
     pub id: NodeId,
@@ -80,12 +81,15 @@ pub struct Node {
     pub base_url: BaseUrl,
     pub kind: NodeType,
     pub state: NodeState,
+    /// Whether the node takes replicas.
     pub replicate: bool,
+    /// Whether the node wants to be harvested.
     pub synchronize: bool,
     pub services: Vec<Service>,
     pub synchronization: Option<Synchronization>,
     pub policy: NodePolicy,
     pub ping: Option<Ping>,
+    /// The subjects under which the node itself calls.
     pub subjects: Vec<Subject>,
     pub contacts: Vec<Subject>,
     pub properties: Vec<Property>,
@@ -147,8 +151,12 @@ impl Property {
 
 impl Service {
     pub fn new(name: impl fmt::Display, version: ApiVersion) -> Self {
-        let (name, version) = (name.to_string(), version.to_string());
-        Self { name, version, available: true, restrictions: Vec::new() }
+        Self {
+            name: name.to_string(),
+            version: version.to_string(),
+            available: true,
+            restrictions: Vec::new(),
+        }
     }
 }
 
@@ -178,9 +186,10 @@ impl Node {
     }
 
     pub fn versions_of(&self, name: ServiceName) -> impl Iterator<Item = ApiVersion> {
-        let offered =
-            self.services.iter().filter(move |it| it.available && it.name == name.as_str());
-        offered.filter_map(|service| service.version.parse().ok())
+        self.services
+            .iter()
+            .filter(move |service| service.available && service.name == name.as_str())
+            .filter_map(|service| service.version.parse().ok())
     }
 
     /// The highest version at which the service is available.
@@ -198,7 +207,8 @@ impl Node {
 }
 
 fn read_service(element: &Element) -> Result<Service, XmlError> {
-    let restriction = |it: &Element| Ok((it.attribute("methodName")?, it.values("subject")?));
+    let restriction =
+        |child: &Element| Ok((child.attribute("methodName")?, child.values("subject")?));
     Ok(Service {
         name: element.attribute("name")?,
         version: element.attribute("version")?,
@@ -300,7 +310,9 @@ impl ToXml for Node {
             xml.value("baseURL", &self.base_url);
             if !self.services.is_empty() {
                 xml.tag("services").children(|xml| {
-                    self.services.iter().for_each(|it| write_service(it, xml.tag("service")));
+                    for service in &self.services {
+                        write_service(service, xml.tag("service"));
+                    }
                 });
             }
             if let Some(synchronization) = &self.synchronization {
@@ -324,9 +336,11 @@ impl ToXml for Node {
             }
             xml.each("subject", &self.subjects);
             xml.each("contactSubject", &self.contacts);
-            for property in self.properties.iter().filter(|_| version == ApiVersion::V2) {
-                let tag = xml.tag("property").attribute("key", &property.key);
-                tag.optional_attribute("type", property.kind.as_ref()).text(&property.value);
+            if version == ApiVersion::V2 {
+                for property in &self.properties {
+                    let tag = xml.tag("property").attribute("key", &property.key);
+                    tag.optional_attribute("type", property.kind.as_ref()).text(&property.value);
+                }
             }
         });
     }

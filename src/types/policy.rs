@@ -21,7 +21,8 @@ pub struct AccessRule {
     pub permissions: Vec<Permission>,
 }
 
-/// No rules means private. Shared, since each change clones its record and few touch the rules.
+/// A policy without rules makes an object private. The rules are behind an `Arc`, since each change
+/// clones its record and few changes touch them.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AccessPolicy(pub Arc<[AccessRule]>);
 

@@ -1,4 +1,7 @@
 //! A node's harvest schedule: a Quartz cron line, evaluated in UTC.
+//!
+//! The line is stored in the Quartz form. For evaluation it is translated for croner, which reads
+//! some of Quartz's forms differently and lacks others.
 
 use std::fmt;
 use std::num::NonZeroUsize;
@@ -18,6 +21,7 @@ use super::version::ApiVersion;
 use super::xml::{Element, FromXml, Tag, ToXml, XmlError};
 
 const FIELDS: [&str; 7] = ["sec", "min", "hour", "mday", "mon", "wday", "year"];
+/// A schedule that fired once, in 1970, and never will again.
 const NEVER: [&str; 7] = ["0", "0", "0", "1", "1", "?", "1970"];
 const MONTHS: [&str; 12] =
     ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"];
@@ -40,24 +44,46 @@ struct MonthEnd {
 }
 
 impl MonthEnd {
-    fn falls_on(self, date: Date) -> bool {
-        let (last, day) = (date.days_in_month(), date.days_in_month() - self.days_before);
-        let Ok(named) = date.with().day(day).build() else { return false };
-        date.day()
-            == match named.weekday() {
-                Weekday::Saturday if self.on_weekday => day + if day == 1 { 2 } else { -1 },
-                Weekday::Sunday if self.on_weekday => day + if day == last { -2 } else { 1 },
-                _ => day,
+    /// Reads the field `mday`. Returns `None` if it has another form.
+    fn parse(mday: &str) -> Result<Option<Self>, String> {
+        let Some(number) = mday.strip_prefix("L-") else { return Ok(None) };
+        match number.trim_end_matches('W').parse() {
+            Ok(days_before @ 0..=30) => {
+                Ok(Some(Self { days_before, on_weekday: mday.ends_with('W') }))
             }
+            _ => Err("L-n takes n from 0 to 30".into()),
+        }
+    }
+
+    fn falls_on(self, date: Date) -> bool {
+        let last = date.days_in_month();
+        let day = last - self.days_before;
+        let Ok(named) = date.with().day(day).build() else { return false };
+        if !self.on_weekday {
+            return date.day() == day;
+        }
+        // The nearest weekday is never taken from another month.
+        let nearest_weekday = match named.weekday() {
+            Weekday::Saturday if day == 1 => day + 2,
+            Weekday::Saturday => day - 1,
+            Weekday::Sunday if day == last => day - 2,
+            Weekday::Sunday => day + 1,
+            _ => day,
+        };
+        date.day() == nearest_weekday
     }
 }
 
 impl Schedule {
-    /// A document is read whatever its schedule, so that one node's cannot spoil a list of all.
+    /// Fails if the schedule cannot be evaluated. Reading XML does not check this, so that one
+    /// node's bad schedule cannot spoil a list of all nodes.
     pub fn check(&self) -> Result<(), Invalid> {
-        self.compile().map(drop).map_err(|cause| {
-            Invalid::value(&self.to_string(), format_args!("is no schedule: {cause}"))
-        })
+        match self.compile() {
+            Ok(_) => Ok(()),
+            Err(cause) => {
+                Err(Invalid::value(&self.to_string(), format_args!("is no schedule: {cause}")))
+            }
+        }
     }
 
     fn fits_the_schema(&self) -> Result<(), String> {
@@ -82,25 +108,17 @@ impl Schedule {
         if !any(&mday) && !any(&wday) {
             return Err("one of mday and wday must be ?".into());
         }
-        let month_end = match mday.strip_prefix("L-").map(|n| n.trim_end_matches('W').parse()) {
-            Some(Ok(days_before @ 0..=30)) => {
-                Some(MonthEnd { days_before, on_weekday: mday.ends_with('W') })
-            }
-            Some(_) => return Err("L-n takes n from 0 to 30".into()),
-            None => None,
-        };
+        let month_end = MonthEnd::parse(&mday)?;
         let mday = if any(&mday) || month_end.is_some() { "*" } else { &mday };
         let wday = match wday.as_str() {
             "?" => "*",
             "L" => "7",
             other => other,
         };
-        let (min, hour) =
-            (expand_wrapping_ranges(&min, 0..=59, &[]), expand_wrapping_ranges(&hour, 0..=23, &[]));
-        let (mday, mon) = (
-            expand_wrapping_ranges(mday, 1..=31, &[]),
-            expand_wrapping_ranges(&mon, 1..=12, &MONTHS),
-        );
+        let min = expand_wrapping_ranges(&min, 0..=59, &[]);
+        let hour = expand_wrapping_ranges(&hour, 0..=23, &[]);
+        let mday = expand_wrapping_ranges(mday, 1..=31, &[]);
+        let mon = expand_wrapping_ranges(&mon, 1..=12, &MONTHS);
         let wday = expand_wrapping_ranges(wday, 1..=7, &WEEKDAYS);
         let parser = CronParser::builder()
             .seconds(Seconds::Required)
@@ -118,7 +136,8 @@ impl Schedule {
     pub fn next_after(&self, instant: Timestamp) -> Option<Timestamp> {
         let Compiled { cron, month_end } = self.compile().ok()?;
         let mut after = Timestamp::from_millis(instant.millis().div_euclid(1000) * 1000);
-        // Enough days to pass one of every month.
+        // For a `MonthEnd` the pattern fires on every day, so the days are tried in turn. These are
+        // enough to pass through every month.
         for _ in 0..400 {
             let firing = cron.find_next_occurrence(&after.civil(), false).ok()?;
             if month_end.is_none_or(|it| it.falls_on(firing.date())) {
@@ -134,22 +153,23 @@ impl Schedule {
 /// What Quartz makes of a field's loose forms, in a form that croner reads the same way.
 fn normalise_field(field: &str) -> String {
     let field = field.to_uppercase();
-    let item = |item: &str| {
-        let (range, step) = item.split_once('/').unwrap_or((item, ""));
-        let named = MONTHS.iter().chain(&WEEKDAYS).find(|name| range.starts_with(**name));
-        match (named, range, step) {
-            // A name counts by three letters, and takes no step.
-            (Some(_), ..) if range.contains(['-', '#']) || range.get(3..) == Some("L") => {
-                range.into()
-            }
-            (Some(name), ..) => (*name).to_owned(),
-            (None, "", "0") => "*".into(),
-            (None, _, "" | "0") => range.into(),
-            (None, "", _) => format!("*/{step}"),
-            (None, ..) => item.into(),
-        }
-    };
-    field.split(',').filter(|it| !it.is_empty()).map(item).collect::<Vec<_>>().join(",")
+    let items = field.split(',').filter(|item| !item.is_empty());
+    items.map(normalise_item).collect::<Vec<_>>().join(",")
+}
+
+fn normalise_item(item: &str) -> String {
+    let (range, step) = item.split_once('/').unwrap_or((item, ""));
+    // Quartz reads only the first three letters of a month or weekday, and ignores a step after it.
+    if let Some(name) = MONTHS.iter().chain(&WEEKDAYS).find(|name| range.starts_with(**name)) {
+        let is_more_than_a_name = range.contains(['-', '#']) || range.get(3..) == Some("L");
+        return if is_more_than_a_name { range.into() } else { (*name).into() };
+    }
+    match (range, step) {
+        ("", "0") => "*".into(),
+        (_, "" | "0") => range.into(),
+        ("", _) => format!("*/{step}"),
+        _ => item.into(),
+    }
 }
 
 /// Spells out the ranges that run past the field's end, such as `22-2`, which croner refuses.
@@ -160,8 +180,13 @@ fn expand_wrapping_ranges(field: &str, values: RangeInclusive<u8>, names: &[&str
     };
     let spelled_out = |item: &str| {
         let (range, step) = item.split_once('/').unwrap_or((item, "1"));
-        let ((first, last), step) = (range.split_once('-')?, step.parse::<NonZeroUsize>().ok()?);
-        let (first, last) = number(first).zip(number(last)).filter(|(first, last)| first > last)?;
+        let (first, last) = range.split_once('-')?;
+        let step: NonZeroUsize = step.parse().ok()?;
+        let first = number(first)?;
+        let last = number(last)?;
+        if first <= last {
+            return None;
+        }
         let wrapped = (first..=*values.end()).chain(*values.start()..=last).step_by(step.get());
         Some(wrapped.map(|value| value.to_string()).collect::<Vec<_>>().join(","))
     };
@@ -177,9 +202,10 @@ impl FromStr for Schedule {
 
     fn from_str(line: &str) -> Result<Self, Invalid> {
         let fields: Vec<String> = line.split_whitespace().map(str::to_owned).collect();
-        let complaint = "needs seven fields: sec min hour mday mon wday year";
-        let schedule = Self(fields.try_into().map_err(|_| Invalid::value(line, complaint))?);
-        schedule.check().map(|()| schedule)
+        let flaw = "needs seven fields: sec min hour mday mon wday year";
+        let schedule = Self(fields.try_into().map_err(|_| Invalid::value(line, flaw))?);
+        schedule.check()?;
+        Ok(schedule)
     }
 }
 
@@ -205,11 +231,18 @@ impl FromXml for Schedule {
 impl ToXml for Schedule {
     const ROOT: &str = "schedule";
 
-    fn write(&self, tag: Tag<'_>, _: ApiVersion) {
-        // A client that validates would refuse the whole node list.
-        let own = self.fits_the_schema().map(|()| self.0.each_ref().map(String::as_str));
-        let named = FIELDS.iter().zip(own.unwrap_or(NEVER));
-        named.fold(tag, |tag, (name, field)| tag.attribute(name, field)).empty();
+    fn write(&self, mut tag: Tag<'_>, _: ApiVersion) {
+        // If one schedule broke the schema, a client that validates would refuse the whole node
+        // list.
+        let fields = if self.fits_the_schema().is_ok() {
+            self.0.each_ref().map(String::as_str)
+        } else {
+            NEVER
+        };
+        for (name, field) in FIELDS.iter().zip(fields) {
+            tag = tag.attribute(name, field);
+        }
+        tag.empty();
     }
 }
 

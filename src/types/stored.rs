@@ -1,7 +1,7 @@
 //! Text that is validated when it comes in, and never again when it is read back.
 //!
-//! A check at both ends would lock a host out of its own data: a value may be normalised into one that
-//! fails the check, and the check or a library behind it may change between releases.
+//! A check at both ends would lock a host out of its own data: a value may be normalised into one
+//! that fails the check, and the check or a library behind it may change between releases.
 
 use std::borrow::Cow;
 use std::str::FromStr;
@@ -11,11 +11,11 @@ use serde::{Deserialize, Deserializer, de};
 use super::text::Invalid;
 
 pub trait StoredText: FromStr<Err = Invalid> {
-    /// Only for text that was a value of this type before.
+    /// Skips validation, so it is only for text that was a value of this type before.
     fn from_stored(text: &str) -> Self;
 }
 
-/// Saves a copy where the source allows it.
+/// Borrows the text where the deserializer allows it, which saves a copy.
 #[derive(Deserialize)]
 #[serde(transparent)]
 struct Borrowed<'a>(#[serde(borrow)] Cow<'a, str>);

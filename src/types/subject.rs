@@ -1,4 +1,6 @@
-//! Who someone is: a distinguished name, an ORCID URL or a symbolic name.
+//! A subject says who someone is: a distinguished name, an ORCID URL or a symbolic name.
+//!
+//! Libraries spell one distinguished name in many ways, so names are compared in a canonical form.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -28,7 +30,8 @@ impl Subject {
         Self("verifiedUser".into())
     }
 
-    /// Builds a name from its parts, most specific first. A part may have several attributes.
+    /// Builds a name from its relative distinguished names, most specific first. Each is a list of
+    /// attribute types with their values.
     pub fn from_rdns(rdns: &[Vec<(String, String)>]) -> Result<Self, Invalid> {
         write_dn(rdns).parse()
     }
@@ -41,6 +44,7 @@ impl Subject {
         &*self.0 == "public"
     }
 
+    /// Whether this names a class of callers rather than someone in particular.
     pub fn is_symbolic(&self) -> bool {
         matches!(&*self.0, "public" | "authenticatedUser" | "verifiedUser")
     }
@@ -111,7 +115,8 @@ fn attribute_type(spelling: &str) -> String {
     known.map_or(bare, |names| names[0]).to_owned()
 }
 
-/// Whether it would be written as it stands. Most are, and each request compares many names.
+/// Whether `type=value` is already in canonical form. Most are, and each request compares many
+/// names, so it pays not to parse them.
 fn is_plain_attribute(text: &str) -> bool {
     let is_special = |byte: u8| byte.is_ascii_control() || b"\"+;<>\\".contains(&byte);
     text.split_once('=').is_some_and(|(kind, value)| {
@@ -151,7 +156,9 @@ fn escape(value: &str) -> String {
 
 /// Reads RFC 4514, and the spaces and quotes that its predecessors allowed.
 fn parse_dn(text: &str) -> Option<Vec<Vec<(String, String)>>> {
-    let (mut rdns, mut rdn, mut rest) = (Vec::new(), Vec::new(), text);
+    let mut rdns = Vec::new();
+    let mut rdn = Vec::new();
+    let mut rest = text;
     loop {
         let (kind, after) = rest.split_once('=')?;
         let kind = kind.trim_matches(' ');
@@ -174,15 +181,27 @@ fn parse_dn(text: &str) -> Option<Vec<Vec<(String, String)>>> {
 /// One attribute's value, and the rest of the text from its separator on.
 fn parse_value(text: &str) -> Option<(String, &str)> {
     let bytes = text.as_bytes();
-    let (mut value, mut significant, mut at, mut quoted) = (Vec::new(), 0, 0, false);
+    let mut value = Vec::new();
+    // The length of `value` without the trailing spaces that are neither quoted nor escaped.
+    let mut significant = 0;
+    let mut at = 0;
+    let mut quoted = false;
     while let Some(&byte) = bytes.get(at) {
         match byte {
             b',' | b'+' if !quoted => break,
             b'"' if at == 0 || quoted => quoted = !quoted,
             b'\\' => {
-                let pair = bytes.get(at + 1..at + 3).and_then(|pair| hex::decode(pair).ok());
-                at += if pair.is_some() { 2 } else { 1 };
-                value.push(pair.map_or(*bytes.get(at)?, |decoded| decoded[0]));
+                // A backslash comes before two hex digits, or before a character that stands for
+                // itself.
+                if let Some(pair) = bytes.get(at + 1..at + 3)
+                    && let Ok(decoded) = hex::decode(pair)
+                {
+                    value.push(decoded[0]);
+                    at += 2;
+                } else {
+                    at += 1;
+                    value.push(*bytes.get(at)?);
+                }
                 significant = value.len();
             }
             _ => {
@@ -194,14 +213,18 @@ fn parse_value(text: &str) -> Option<(String, &str)> {
         }
         at += 1;
     }
+    if quoted {
+        return None;
+    }
     value.truncate(significant);
     if text.starts_with('#') {
         value = short_der_string(&value[1..]).unwrap_or(value);
     }
-    (!quoted).then_some((String::from_utf8(value).ok()?, text.get(at..)?))
+    Some((String::from_utf8(value).ok()?, text.get(at..)?))
 }
 
-/// Java writes the value of a type it has no name for as hex DER.
+/// Decodes a UTF8String, PrintableString or IA5String from DER in hex. That is how Java writes the
+/// value of an attribute type for which it has no name.
 fn short_der_string(hex_digits: &[u8]) -> Option<Vec<u8>> {
     match hex::decode(hex_digits).ok()?.as_slice() {
         [0x0c | 0x13 | 0x16, length, text @ ..] if usize::from(*length) == text.len() => {

@@ -44,14 +44,14 @@ impl Person {
 }
 
 fn read_person(element: &Element) -> Result<Person, XmlError> {
-    let filled = |name: &str| -> Result<Vec<String>, XmlError> {
+    let non_empty = |name: &str| -> Result<Vec<String>, XmlError> {
         Ok(element.values::<String>(name)?.into_iter().filter(|it| !it.is_empty()).collect())
     };
     Ok(Person {
         subject: element.required("subject")?,
-        given_names: filled("givenName")?,
+        given_names: non_empty("givenName")?,
         family_name: element.optional("familyName")?,
-        emails: filled("email")?,
+        emails: non_empty("email")?,
         member_of: element.values("isMemberOf")?,
         equivalents: element.values("equivalentIdentity")?,
         verified: element.flag("verified")?.unwrap_or(false),
@@ -89,7 +89,9 @@ impl ToXml for SubjectInfo {
                 xml.tag("person").children(|xml| {
                     xml.value("subject", &person.subject);
                     xml.each("givenName", &person.given_names);
-                    xml.each("givenName", person.given_names.is_empty().then_some(UNKNOWN));
+                    if person.given_names.is_empty() {
+                        xml.value("givenName", UNKNOWN);
+                    }
                     xml.value("familyName", person.family_name.as_deref().unwrap_or(UNKNOWN));
                     xml.each("email", &person.emails);
                     xml.each("isMemberOf", &person.member_of);

@@ -27,7 +27,9 @@ pub struct SystemMetadata {
     pub archived: bool,
     pub uploaded: Option<Timestamp>,
     pub modified: Option<Timestamp>,
+    /// The Member Node that the object was first uploaded to.
     pub origin: Option<NodeId>,
+    /// The authoritative Member Node.
     pub authority: Option<NodeId>,
     pub replicas: Vec<Replica>,
     pub series: Option<Pid>,
@@ -36,7 +38,7 @@ pub struct SystemMetadata {
 }
 
 impl SystemMetadata {
-    /// The least that the schema allows.
+    /// System metadata with only what the schema requires.
     pub fn new(pid: Pid, format: FormatId, size: u64, checksum: Checksum, owner: Subject) -> Self {
         Self {
             serial_version: 1,
@@ -62,8 +64,9 @@ impl SystemMetadata {
         }
     }
 
+    /// Whether both describe the same bytes.
     pub fn has_content_of(&self, other: &Self) -> bool {
-        (self.size, &self.checksum) == (other.size, &other.checksum)
+        self.size == other.size && self.checksum == other.checksum
     }
 
     pub fn is_public(&self) -> bool {
@@ -100,7 +103,8 @@ impl FromXml for SystemMetadata {
     }
 }
 
-/// The part of system metadata that closes an object, for when the rest cannot be read.
+/// The pid and access policy of system metadata, for when the rest cannot be read. They are enough
+/// to close an object that its owner has made private.
 #[derive(Debug, Clone, PartialEq)]
 pub struct AccessPart {
     pub pid: Pid,
@@ -129,8 +133,10 @@ impl ToXml for SystemMetadata {
             xml.parts("checksum", [&self.checksum], version);
             xml.each("submitter", &self.submitter);
             xml.value("rightsHolder", &self.rights_holder);
-            // The schema has no empty policy.
-            xml.parts("accessPolicy", Some(&self.access).filter(|it| !it.0.is_empty()), version);
+            // The schema does not allow a policy without rules.
+            if !self.access.0.is_empty() {
+                self.access.write(xml.tag("accessPolicy"), version);
+            }
             xml.parts("replicationPolicy", &self.replication, version);
             xml.each("obsoletes", &self.obsoletes);
             xml.each("obsoletedBy", &self.obsoleted_by);
@@ -198,7 +204,7 @@ impl FromXml for MediaType {
     const ROOT: &str = "mediaType";
 
     fn read(element: &Element) -> Result<Self, XmlError> {
-        let property = |it: &Element| Ok((it.attribute("name")?, it.text().to_owned()));
+        let property = |child: &Element| Ok((child.attribute("name")?, child.text().to_owned()));
         Ok(Self {
             name: element.attribute("name")?,
             properties: element.all("property").map(property).collect::<Result<_, _>>()?,

@@ -1,4 +1,4 @@
-//! Small tools for text that strangers wrote.
+//! Tools for showing and parsing text that comes from outside.
 
 use std::fmt::Write;
 
@@ -8,8 +8,9 @@ use std::fmt::Write;
 pub struct Invalid(pub String);
 
 impl Invalid {
-    pub fn value(text: &str, complaint: impl std::fmt::Display) -> Self {
-        Self(format!("\"{}\" {complaint}", excerpt(text, 80)))
+    /// Quotes `text`, followed by what is wrong with it.
+    pub fn value(text: &str, flaw: impl std::fmt::Display) -> Self {
+        Self(format!("\"{}\" {flaw}", excerpt(text, 80)))
     }
 }
 

@@ -11,6 +11,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::text::Invalid;
 
+/// Milliseconds since 1970 in UTC, always between `MIN` and `MAX`.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Default)]
 pub struct Timestamp(i64);
 
@@ -94,7 +95,13 @@ impl FromStr for Timestamp {
 
     /// No zone means UTC and no time means midnight.
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let (readable, ends_day) = within_iso_8601(text);
+        // `xs:dateTime` allows a fraction of any length and the hour 24, and jiff's parser takes
+        // neither.
+        let mut readable = with_short_fraction(text);
+        let ends_day = readable.contains("T24:00:00");
+        if ends_day {
+            readable = readable.replace("T24:", "T00:");
+        }
         let pieces = Pieces::parse(&readable)
             .map_err(|_| Invalid::value(text, "is not a date like 2024-03-05T07:08:09.010Z"))?;
         let civil = pieces.date().to_datetime(pieces.time().unwrap_or_default());
@@ -103,15 +110,15 @@ impl FromStr for Timestamp {
     }
 }
 
-/// `xs:dateTime` allows a fraction of any length and the hour 24; the parser takes neither.
-fn within_iso_8601(text: &str) -> (String, bool) {
-    let mut readable = text.to_owned();
-    if let Some(dot) = readable.find('.') {
-        let digits = readable[dot + 1..].bytes().take_while(u8::is_ascii_digit).count();
-        readable.replace_range(dot + 1 + digits.min(9)..dot + 1 + digits, "");
+/// Cuts the fraction of a second to nine digits.
+fn with_short_fraction(text: &str) -> String {
+    let mut short = text.to_owned();
+    if let Some(dot) = text.find('.') {
+        let start = dot + 1;
+        let digits = text[start..].bytes().take_while(u8::is_ascii_digit).count();
+        short.replace_range(start + digits.min(9)..start + digits, "");
     }
-    let ends_day = readable.contains("T24:00:00");
-    (if ends_day { readable.replace("T24:", "T00:") } else { readable }, ends_day)
+    short
 }
 
 impl fmt::Display for Timestamp {
@@ -142,7 +149,7 @@ impl<'de> Deserialize<'de> for Timestamp {
     }
 }
 
-/// `from <= t < to`. An absent end is open.
+/// The instants `t` with `from <= t < to`. An absent end is open.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Window {
     pub from: Option<Timestamp>,

@@ -4,11 +4,12 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_perc
 
 use super::text::Invalid;
 
-/// `+` and `;` are escaped although legal: Metacat reads the one as a space and cuts at the other.
+/// `+` and `;` are escaped although they are legal: Metacat reads `+` as a space, and cuts a pid at
+/// `;`.
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b':');
 
-/// Text as one path segment or one query value.
+/// Encodes text as one path segment or one query value.
 pub fn encode(text: &str) -> String {
     match text {
         // Bare, these would be taken for steps up the path.

@@ -23,7 +23,7 @@ pub struct Element {
     pub(super) content: String,
 }
 
-/// Only XML's own white space: a pid may end in U+00A0.
+/// Trims only what XML counts as white space, since a pid may end in U+00A0.
 fn trimmed(text: &str) -> &str {
     text.trim_matches([' ', '\t', '\r', '\n'])
 }
@@ -43,15 +43,20 @@ impl FromStr for Flag {
     }
 }
 
-/// Parses a value. The standard library's errors do not repeat the text, so this adds it.
+/// Parses a value, with an error that quotes the text. Our own errors already begin with the quoted
+/// text, and the standard library's do not.
 fn typed<T: FromStr<Err: Display>>(text: &str) -> Result<T, String> {
-    text.parse().map_err(|cause: T::Err| match cause.to_string() {
-        quoting if quoting.starts_with('"') => quoting,
-        number if number.starts_with("invalid digit") => {
-            format!("\"{}\" is not a whole number of the allowed sign", excerpt(text, 80))
-        }
-        bare => format!("\"{}\": {bare}", excerpt(text, 80)),
-    })
+    let cause = match text.parse::<T>() {
+        Ok(value) => return Ok(value),
+        Err(cause) => cause.to_string(),
+    };
+    if cause.starts_with('"') {
+        Err(cause)
+    } else if cause.starts_with("invalid digit") {
+        Err(format!("\"{}\" is not a whole number of the allowed sign", excerpt(text, 80)))
+    } else {
+        Err(format!("\"{}\": {cause}", excerpt(text, 80)))
+    }
 }
 
 impl Element {
@@ -59,6 +64,7 @@ impl Element {
         Self { name: name.to_owned(), ..Self::default() }
     }
 
+    /// An error that names this element.
     pub fn error(&self, cause: impl Display) -> XmlError {
         XmlError(format!("<{}>: {cause}", excerpt(&self.name, 40)))
     }
@@ -67,6 +73,7 @@ impl Element {
         trimmed(&self.content)
     }
 
+    /// This element's own text, parsed.
     pub fn value<T: FromStr<Err: Display>>(&self) -> Result<T, XmlError> {
         if let Some(child) = self.children.first() {
             let child = excerpt(&child.name, 40);
@@ -79,11 +86,12 @@ impl Element {
         !self.children.is_empty()
     }
 
+    /// The children of that name.
     pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Element> {
         self.children.iter().filter(move |child| child.name == name)
     }
 
-    /// The child of that name, if any. Two would be ambiguous.
+    /// The child of that name, if any. Two are an error, since they would be ambiguous.
     pub fn child<'a>(&'a self, name: &'a str) -> Result<Option<&'a Element>, XmlError> {
         let mut found = self.all(name);
         match (found.next(), found.next()) {
@@ -92,6 +100,7 @@ impl Element {
         }
     }
 
+    /// Unwraps what was `found` for the child `name`, or says that the child is missing.
     pub fn present<T>(&self, name: &str, found: Option<T>) -> Result<T, XmlError> {
         found.ok_or_else(|| self.error(format_args!("lacks <{name}>")))
     }
@@ -100,7 +109,7 @@ impl Element {
         self.present(name, self.child(name)?)?.value()
     }
 
-    /// An empty element counts as absent.
+    /// The value of the child `name`. An empty child counts as absent.
     pub fn optional<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>, XmlError> {
         let filled = |child: &&Element| !child.text().is_empty() || !child.children.is_empty();
         self.child(name)?.filter(filled).map(Element::value).transpose()
@@ -111,7 +120,8 @@ impl Element {
     }
 
     pub fn at_least_one<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Vec<T>, XmlError> {
-        self.present(name, Some(self.values(name)?).filter(|values| !values.is_empty()))
+        let values = self.values(name)?;
+        self.present(name, (!values.is_empty()).then_some(values))
     }
 
     pub fn flag(&self, name: &str) -> Result<Option<bool>, XmlError> {
@@ -123,14 +133,19 @@ impl Element {
         found.ok_or_else(|| self.error(format_args!("lacks the attribute {name}")))
     }
 
+    /// An empty attribute counts as absent.
     pub fn optional_attribute<T: FromStr<Err: Display>>(
         &self,
         name: &str,
     ) -> Result<Option<T>, XmlError> {
-        let text =
-            self.attributes.iter().find(|(key, _)| key == name).map(|(_, text)| trimmed(text));
-        let value = text.filter(|text| !text.is_empty()).map(typed).transpose();
-        value.map_err(|cause| self.error(format_args!("attribute {name}: {cause}")))
+        let Some((_, text)) = self.attributes.iter().find(|(key, _)| key == name) else {
+            return Ok(None);
+        };
+        let text = trimmed(text);
+        if text.is_empty() {
+            return Ok(None);
+        }
+        typed(text).map(Some).map_err(|cause| self.error(format_args!("attribute {name}: {cause}")))
     }
 
     pub fn flag_attribute(&self, name: &str) -> Result<Option<bool>, XmlError> {

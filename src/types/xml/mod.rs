@@ -20,8 +20,11 @@ pub use write::{Tag, Xml};
 use super::version::ApiVersion;
 use namespace::{V1, V1_1, V2};
 
+/// A type that can be read from a document of its own, or from an element of another's.
 pub trait FromXml: Sized {
+    /// The name of the root element of this type's own document.
     const ROOT: &str;
+    /// Whether the root element must be in one of DataONE's namespaces.
     const QUALIFIED: bool = true;
 
     fn read(element: &Element) -> Result<Self, XmlError>;
@@ -38,6 +41,7 @@ pub trait FromXml: Sized {
     }
 }
 
+/// A type that can be written as a document of its own, or as an element of another's.
 pub trait ToXml {
     const ROOT: &str;
     const NAMESPACE: Namespace = Namespace::V1;
@@ -53,7 +57,8 @@ pub trait ToXml {
         };
         let mut xml = Xml::new();
         match namespace {
-            // A prefix, since the children must stay unqualified.
+            // The namespace gets a prefix, since a default namespace would qualify the children
+            // too.
             Some(uri) => {
                 let root = format!("d1:{}", Self::ROOT);
                 self.write(xml.tag(&root).attribute("xmlns:d1", uri), version);
@@ -65,6 +70,7 @@ pub trait ToXml {
 }
 
 impl Element {
+    /// Reads the child `name` as a type with a structure of its own.
     pub fn part<T: FromXml>(&self, name: &str) -> Result<T, XmlError> {
         self.present(name, self.optional_part(name)?)
     }
@@ -79,6 +85,7 @@ impl Element {
 }
 
 impl Xml {
+    /// Writes one element for each of the parts.
     pub fn parts<'a, T: ToXml + 'a>(
         &mut self,
         name: &str,

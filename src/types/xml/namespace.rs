@@ -4,12 +4,12 @@ pub const V1: &str = "http://ns.dataone.org/service/types/v1";
 pub const V1_1: &str = "http://ns.dataone.org/service/types/v1.1";
 pub const V2: &str = "http://ns.dataone.org/service/types/v2.0";
 
-/// Where a type's root element lives.
+/// The namespace of a type's root element.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Namespace {
     V1,
     V1_1,
-    /// v1 or v2.0, as the route.
+    /// v1 or v2.0, according to the version of the API that is in use.
     OfVersion,
     None,
 }

@@ -1,4 +1,4 @@
-//! From a document's text to a bounded tree of elements.
+//! Parses a document's text into a tree of elements whose depth and size are bounded.
 
 use quick_xml::events::{BytesRef, BytesStart, Event};
 use quick_xml::name::{NamespaceResolver, ResolveResult};
@@ -35,56 +35,58 @@ impl NamespaceKind {
     }
 }
 
+/// A document as far as it has been read.
 #[derive(Default)]
 struct Tree {
+    /// The elements that have not ended yet, outermost first.
     open: Vec<(Element, NamespaceKind)>,
     elements: usize,
+    /// Set when the root element ends.
     root: Option<Root>,
 }
 
 pub fn parse(text: &str) -> Result<Root, XmlError> {
     let mut reader = NsReader::from_str(text);
     let mut tree = Tree::default();
+    if let Err(cause) = read_events(&mut reader, &mut tree) {
+        let before = text.bytes().take(reader.buffer_position() as usize);
+        let line = 1 + before.filter(|&byte| byte == b'\n').count();
+        let cause = excerpt(&cause, 200);
+        return Err(XmlError::new(format!("not readable as XML, line {line}: {cause}")));
+    }
+    tree.root.ok_or_else(|| XmlError::new("the document is empty"))
+}
+
+/// Reads to the end of the document, or to its first error.
+fn read_events(reader: &mut NsReader<&[u8]>, tree: &mut Tree) -> Result<(), String> {
     loop {
-        match step(&mut reader, &mut tree) {
-            Ok(true) => {}
-            Ok(false) => return tree.root.ok_or_else(|| XmlError::new("the document is empty")),
-            Err(cause) => {
-                let before = text.bytes().take(reader.buffer_position() as usize);
-                let line = 1 + before.filter(|&byte| byte == b'\n').count();
-                let cause = excerpt(&cause, 200);
-                return Err(XmlError::new(format!("not readable as XML, line {line}: {cause}")));
+        match reader.read_event().map_err(|e| e.to_string())? {
+            Event::Start(start) => tree.open(&start, reader.resolver())?,
+            Event::Empty(start) => {
+                tree.open(&start, reader.resolver())?;
+                tree.close();
+            }
+            Event::End(_) => tree.close(),
+            Event::Text(text) => tree.text(&text.xml10_content())?,
+            Event::CData(text) => tree.text(&text.xml10_content())?,
+            Event::GeneralRef(reference) => tree.text(&resolve_reference(&reference)?)?,
+            Event::DocType(doctype) if doctype.contains("<!ENTITY") => {
+                return Err("entities declared in a DOCTYPE are not accepted".into());
+            }
+            Event::DocType(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) => {}
+            Event::Eof => {
+                return match tree.open.last() {
+                    Some((element, _)) => {
+                        Err(format!("the document ends inside <{}>", element.name))
+                    }
+                    None => Ok(()),
+                };
             }
         }
     }
 }
 
-/// Takes in one event. False at the end of the document.
-fn step(reader: &mut NsReader<&[u8]>, tree: &mut Tree) -> Result<bool, String> {
-    match reader.read_event().map_err(|e| e.to_string())? {
-        Event::Start(start) => tree.open(&start, reader.resolver())?,
-        Event::Empty(start) => {
-            tree.open(&start, reader.resolver())?;
-            tree.close();
-        }
-        Event::End(_) => tree.close(),
-        Event::Text(text) => tree.text(&text.xml10_content())?,
-        Event::CData(text) => tree.text(&text.xml10_content())?,
-        Event::GeneralRef(reference) => tree.text(&resolve_reference(&reference)?)?,
-        Event::DocType(doctype) if doctype.contains("<!ENTITY") => {
-            return Err("entities declared in a DOCTYPE are not accepted".into());
-        }
-        Event::DocType(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) => {}
-        Event::Eof => {
-            return match tree.open.last() {
-                Some((element, _)) => Err(format!("the document ends inside <{}>", element.name)),
-                None => Ok(false),
-            };
-        }
-    }
-    Ok(true)
-}
-
+/// The text of a character reference, or of one of XML's five predefined entities.
 pub fn resolve_reference(reference: &BytesRef<'_>) -> Result<String, String> {
     if let Some(character) = reference.resolve_char_ref().map_err(|e| e.to_string())? {
         return Ok(character.into());
@@ -127,7 +129,7 @@ impl Tree {
     fn close(&mut self) {
         let Some((element, kind)) = self.open.pop() else { return };
         match self.open.last_mut() {
-            // Someone else's <size> is not ours.
+            // An element of another namespace is left out, lest its <size> be taken for DataONE's.
             Some(_) if kind == NamespaceKind::Foreign => {}
             Some((parent, _)) => parent.children.push(element),
             None => {

@@ -1,13 +1,14 @@
-//! Writing elements in order, with all text escaped.
+//! Writes the elements of a document in order, with all text escaped.
 
 use std::fmt::{Display, Write};
 
 use quick_xml::Writer;
 use quick_xml::events::{BytesDecl, BytesStart, BytesText, Event};
 
+/// A document that is being written.
 pub struct Xml {
     writer: Writer<Vec<u8>>,
-    /// Reused for each text.
+    /// A buffer that is reused for the text of each element.
     text: String,
 }
 
@@ -18,7 +19,8 @@ pub struct Tag<'a> {
     start: BytesStart<'a>,
 }
 
-/// XML has no way to write most control characters, not even as references.
+/// Replaces the characters that XML cannot hold, not even as references, such as most control
+/// characters.
 fn legal(value: impl Display) -> String {
     let illegal = |c: char| {
         (c < ' ' && !matches!(c, '\t' | '\n' | '\r')) || matches!(c, '\u{fffe}' | '\u{ffff}')
@@ -27,7 +29,8 @@ fn legal(value: impl Display) -> String {
     if text.contains(illegal) { text.replace(illegal, "\u{fffd}") } else { text }
 }
 
-/// Nearly all text is. Without an early exit, the compiler checks many bytes at once.
+/// Whether the text needs no escaping, which is nearly always so. The loop has no early exit, so
+/// that the compiler can check many bytes at once.
 fn is_plain(text: &str) -> bool {
     let is_plain =
         |byte: u8| matches!(byte, b' '..=b'~') & !matches!(byte, b'<' | b'>' | b'&' | b'\'' | b'"');
@@ -101,9 +104,10 @@ impl Tag<'_> {
             text.clear();
             // Writing to a String or a Vec cannot fail.
             let _ = write!(text, "{value}");
-            let _ = match is_plain(text) {
-                true => writer.write_event(Event::Text(BytesText::from_escaped(text.as_str()))),
-                false => writer.write_event(Event::Text(BytesText::new(&legal(text)))),
+            let _ = if is_plain(text) {
+                writer.write_event(Event::Text(BytesText::from_escaped(text.as_str())))
+            } else {
+                writer.write_event(Event::Text(BytesText::new(&legal(text))))
             };
         });
     }
