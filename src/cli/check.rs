@@ -7,7 +7,7 @@ use anyhow::Context;
 
 use super::backup::reading;
 use super::offline;
-use super::output::{News, Output, row, table};
+use super::output::{ExitStatus, Output, row, table};
 use super::remote::Remote;
 use crate::config::Config;
 use crate::model::reports::cluster::CheckReport;
@@ -25,11 +25,13 @@ pub struct Options {
     backup: Option<PathBuf>,
 }
 
-pub async fn run(options: &Options, config: &Path, out: &Output) -> anyhow::Result<News> {
+pub async fn run(options: &Options, config: &Path, out: &Output) -> anyhow::Result<ExitStatus> {
     let report = match &options.backup {
         Some(file) => of_backup(file)?,
         None if options.offline => of_stopped_host(&Config::load(config)?)?,
-        None => Remote::new(&Config::load(config)?)?.patient().get("/api/check", &[]).await?,
+        None => {
+            Remote::new(&Config::load(config)?)?.with_long_timeout().get("/api/check", &[]).await?
+        }
     };
     out.report(&report, |report| {
         let mut rows = Vec::new();
@@ -42,11 +44,13 @@ pub async fn run(options: &Options, config: &Path, out: &Output) -> anyhow::Resu
                 row!["documents", report.documents],
             ]);
         }
-        rows.extend(report.faults.iter().map(|fault| row![out.judged("fault", false), fault]));
-        rows.extend(report.faults.is_empty().then(|| row!["faults", out.judged("none", true)]));
+        rows.extend(report.faults.iter().map(|fault| row![out.good_or_bad("fault", false), fault]));
+        rows.extend(
+            report.faults.is_empty().then(|| row!["faults", out.good_or_bad("none", true)]),
+        );
         table(&rows);
     });
-    Ok(if report.faults.is_empty() { News::Good } else { News::Bad })
+    Ok(if report.faults.is_empty() { ExitStatus::Success } else { ExitStatus::BadNews })
 }
 
 fn only_fault(fault: impl ToString) -> CheckReport {

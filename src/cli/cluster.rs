@@ -2,14 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use super::output::{Output, complain, line, or_dash, row, table};
+use super::output::{Output, eprint, line, or_dash, row, table};
 use super::remote::Remote;
 use crate::model::hosts::HostAddress;
 use crate::model::reports::cluster::{ClusterReport, Role};
 use crate::types::HostName;
 
 /// After this the change is left to finish by itself, as a large snapshot may need.
-const WATCH_FOR: Duration = Duration::from_secs(30);
+const WATCH_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -48,19 +48,19 @@ pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Res
         [("host", Some(host.as_str())), ("address", address.as_ref().map(HostAddress::as_str))];
     let mut outcome = remote.act(&format!("/api/cluster/{action}"), &query).await?;
     let began = Instant::now();
-    while began.elapsed() < WATCH_FOR {
+    while began.elapsed() < WATCH_TIMEOUT {
         let report: ClusterReport = remote.get("/api/cluster", &[]).await?;
-        let seat = report.hosts.iter().find(|it| it.host == host);
-        let is_cut_off = report.seen_from == host && began.elapsed() > WATCH_FOR / 6;
-        match (action, seat.map(|it| (it.role, it.reachable))) {
+        let member = report.hosts.iter().find(|it| it.host == host);
+        let is_cut_off = report.seen_from == host && began.elapsed() > WATCH_TIMEOUT / 6;
+        match (action, member.map(|it| (it.role, it.reachable))) {
             ("add", Some((Role::Leader | Role::Follower, true))) => {
                 outcome.message = format!("{host} is a voting member")
             }
-            ("add", Some((_, false))) if began.elapsed() > WATCH_FOR / 10 => {}
+            ("add", Some((_, false))) if began.elapsed() > WATCH_TIMEOUT / 10 => {}
             ("remove", None) => {
                 outcome.message = format!("{host} has left the cluster; stop it now")
             }
-            ("remove", _) if is_cut_off => complain(
+            ("remove", _) if is_cut_off => eprint(
                 "This host hears nothing once it has left: confirm with `d1cn cluster status` on another.",
             ),
             _ => {
@@ -77,7 +77,7 @@ pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Res
 fn print(report: &ClusterReport, out: &Output) {
     let mut rows = vec![row!["HOST", "ROLE", "LINK", "LAG", "NODES", "ADDRESS"]];
     rows.extend(report.hosts.iter().map(|it| {
-        let link = out.judged(if it.reachable { "up" } else { "down" }, it.reachable);
+        let link = out.good_or_bad(if it.reachable { "up" } else { "down" }, it.reachable);
         row![
             &it.host,
             it.role,

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::node_id::full_id;
-use super::output::{Output, bytes, complain, line, or_dash, progress_bar, row, table};
+use super::output::{Output, bytes, eprint, line, or_dash, progress_bar, row, table};
 use super::remote::Remote;
 use crate::model::reports::nodes::DrainReport;
 use crate::types::counted;
@@ -24,8 +24,11 @@ pub struct Options {
 }
 
 pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Result<()> {
-    let (id, successor, remote) =
-        (full_id(&options.id), options.successor.as_deref().map(full_id), remote.patient());
+    let (id, successor, remote) = (
+        full_id(&options.id),
+        options.successor.as_deref().map(full_id),
+        remote.with_long_timeout(),
+    );
     let query = [("id", Some(id.as_str())), ("successor", successor.as_deref())];
     let mut report: DrainReport = remote.get("/api/node/survey", &query).await?;
     if !options.dry_run {
@@ -68,7 +71,7 @@ async fn watch(
             Err(_) => {}
         }
         if report.replication_paused && report.to_copy > 0 && !has_told_of_pause {
-            complain("Nothing is copied until `d1cn set replication.paused false`.");
+            eprint("Nothing is copied until `d1cn set replication.paused false`.");
             has_told_of_pause = true;
         }
         bar.set_length(bar.length().unwrap_or(0).max(report.to_copy));
@@ -77,7 +80,7 @@ async fn watch(
             && report.to_copy > 0
             && told.replace(report.to_copy) != Some(report.to_copy)
         {
-            complain(&format!(
+            eprint(&format!(
                 "{}, {}, still to copy",
                 counted(report.to_copy, "object"),
                 bytes(report.bytes_to_copy)

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use hyper::Method;
 use serde::Serialize;
 
-use super::output::{Output, bytes, complain, line, progress_bar};
+use super::output::{Output, bytes, eprint, line, progress_bar};
 use super::remote::Remote;
 use crate::model::reports::import::{Forecast, ImportProgress};
 use crate::rules::time::retry::back_off;
@@ -35,7 +35,7 @@ struct Report {
 }
 
 pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Result<()> {
-    let remote = remote.patient();
+    let remote = remote.with_long_timeout();
     let report = Report {
         progress: take_steps(options, &remote).await?,
         resuming_would: remote.get("/api/import/forecast", &[]).await?,
@@ -68,7 +68,7 @@ async fn take_steps(options: &Options, remote: &Remote) -> anyhow::Result<Import
                 bar.set_length(progress.total);
                 bar.set_position(progress.done());
                 if bar.is_hidden() && told.elapsed() >= Duration::from_secs(5) {
-                    complain(&format!("{} of {}", progress.done(), progress.total));
+                    eprint(&format!("{} of {}", progress.done(), progress.total));
                     told = Instant::now();
                 }
                 // A failed step goes back to the bookmark, so only new ground counts as success.
@@ -79,7 +79,7 @@ async fn take_steps(options: &Options, remote: &Remote) -> anyhow::Result<Import
             // One more try even at the start, since a step of an import just killed may still be ending.
             Err(cause) if failures < if furthest.is_some() { MAX_FAILURES_IN_A_ROW } else { 1 } => {
                 failures += 1;
-                bar.suspend(|| complain(&one_line(&format!("{cause}; trying again"))));
+                bar.suspend(|| eprint(&one_line(&format!("{cause}; trying again"))));
                 tokio::time::sleep(back_off(Duration::from_secs(1), failures)).await;
             }
             Err(cause) if furthest.is_none() => {

@@ -9,7 +9,7 @@ use super::node_id::full_id;
 use super::{logging, output, serve};
 use crate::config::{Config, LogConfig};
 use crate::rules::nodes::registration::check_identifier;
-use crate::sandbox::member::{self, Faults, Habits, Member};
+use crate::sandbox::member::{self, Faults, Habits, SandboxNode};
 use crate::trust::{Authority, TlsFiles};
 use crate::types::{ApiVersion, BaseUrl, FormatId, NodeId, NodePolicy, Property, Schedule};
 
@@ -142,7 +142,7 @@ pub async fn run(it: Options, config_file: &Path) -> anyhow::Result<()> {
             None => certificate(&local_authority(config_file)?, &dir, &id)?,
         },
         listen: it.listen.map_or_else(|| lasting_address(&dir), Ok)?,
-        coordinators: if it.cn.is_empty() {
+        cn_urls: if it.cn.is_empty() {
             vec![Config::load(config_file)?.base_url()?]
         } else {
             it.cn
@@ -167,7 +167,7 @@ pub async fn run(it: Options, config_file: &Path) -> anyhow::Result<()> {
         id,
         dir,
     };
-    let member = Member::start(options, stop.clone()).await?;
+    let member = SandboxNode::start(options, stop.clone()).await?;
     output::line(format_args!(
         "{} serves {} objects of its own at {}",
         member.node().id,

@@ -33,7 +33,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::Config;
 use crate::types::one_line;
-use output::{News, Output};
+use output::{ExitStatus, Output};
 use remote::Remote;
 
 const EXAMPLES: &str = "Examples:
@@ -153,17 +153,17 @@ pub fn run() -> ExitCode {
         outcome
     });
     match outcome {
-        Ok(News::Good) => ExitCode::SUCCESS,
-        Ok(News::Bad) => ExitCode::from(2),
+        Ok(ExitStatus::Success) => ExitCode::SUCCESS,
+        Ok(ExitStatus::BadNews) => ExitCode::from(2),
         Err(cause) => {
             let lines: Vec<String> = format!("{cause:#}").lines().map(one_line).collect();
-            output::complain(&format!("d1cn: {}", lines.join("\n")));
+            output::eprint(&format!("d1cn: {}", lines.join("\n")));
             ExitCode::FAILURE
         }
     }
 }
 
-async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Result<News> {
+async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Result<ExitStatus> {
     let (out, config) = (Output::new(json), config.unwrap_or_else(Config::usual_file));
     let remote = || Remote::new(&Config::load(&config)?);
     match command {
@@ -205,7 +205,7 @@ async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Res
             .and_then(|()| clap_mangen::generate_to(Arguments::command(), &dir))
             .with_context(|| format!("cannot write to {}", dir.display()))?,
     }
-    Ok(News::Good)
+    Ok(ExitStatus::Success)
 }
 
 #[cfg(test)]

@@ -86,7 +86,7 @@ pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Res
         Command::Harvest { id, full } => ("harvest", id, full.then_some("full")),
     };
     let query = [("id", Some(&*full_id(&id))), (flag.unwrap_or_default(), flag.map(|_| "true"))];
-    out.outcome(&remote.patient().act(&format!("/api/node/{action}"), &query).await?);
+    out.outcome(&remote.with_long_timeout().act(&format!("/api/node/{action}"), &query).await?);
     Ok(())
 }
 
@@ -108,7 +108,7 @@ fn list(nodes: &[NodeReport], out: &Output) {
         vec![row!["NODE", "HEALTH", "ORIGINALS", "REPLICAS", "WORK", "HARVESTED", "HOST", "URL"]];
     rows.extend(nodes.iter().map(|node| {
         let (health, work) = (
-            out.judged(node.health, node.health == Health::Up),
+            out.good_or_bad(node.health, node.health == Health::Up),
             node.backlog.values().sum::<u64>(),
         );
         row![

@@ -50,7 +50,7 @@ fn explain(ObjectReport { explanation: it, history }: &ObjectReport, out: &Outpu
         Safety::Lost => "without a known good copy",
     };
     let access = if it.public { "public" } else { "private" };
-    table(&[row![&it.pid, out.judged(standing, it.safety == Safety::Safe)]]);
+    table(&[row![&it.pid, out.good_or_bad(standing, it.safety == Safety::Safe)]]);
     line(format_args!("{}, {}, {}", it.format, bytes(it.size), it.checksum));
     line(format_args!(
         "{access}, owned by {}, from {}",

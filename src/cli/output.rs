@@ -20,7 +20,7 @@ pub fn print(text: &str) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }
 
-pub fn complain(text: &str) {
+pub fn eprint(text: &str) {
     let _ = writeln!(std::io::stderr(), "{text}");
 }
 
@@ -113,7 +113,7 @@ impl Output {
         self.report(outcome, |outcome| line(&outcome.message));
     }
 
-    pub fn judged(&self, value: impl Display, is_good: bool) -> Cell {
+    pub fn good_or_bad(&self, value: impl Display, is_good: bool) -> Cell {
         let Cell(text) = value.into();
         Cell(
             style(text)
@@ -125,7 +125,7 @@ impl Output {
 }
 
 /// How a command that worked ends. Only `status` and `check` have bad news.
-pub enum News {
-    Good,
-    Bad,
+pub enum ExitStatus {
+    Success,
+    BadNews,
 }

@@ -14,15 +14,15 @@ use crate::trust::client_pinned_to;
 use crate::types::{excerpt, url};
 
 const MAX_REPORT_BYTES: usize = 256 << 20;
-const USUAL_WAIT: Duration = Duration::from_secs(60);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 /// For what reads every record.
-const LONG_WAIT: Duration = Duration::from_secs(6 * 3600);
+const LONG_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 
 pub struct Remote {
     base: String,
     token: String,
     transport: Transport,
-    wait: Duration,
+    timeout: Duration,
 }
 
 /// Parameters with no value are left out.
@@ -53,7 +53,7 @@ impl Remote {
             base: format!("{scheme}://{address}"),
             token: token.trim().to_owned(),
             transport,
-            wait: USUAL_WAIT,
+            timeout: DEFAULT_TIMEOUT,
         })
     }
 
@@ -61,12 +61,12 @@ impl Remote {
         format!("{}/?token={}", self.base, url::encode(&self.token))
     }
 
-    pub fn patient(&self) -> Self {
+    pub fn with_long_timeout(&self) -> Self {
         Self {
             base: self.base.clone(),
             token: self.token.clone(),
             transport: self.transport.clone(),
-            wait: LONG_WAIT,
+            timeout: LONG_TIMEOUT,
         }
     }
 
@@ -82,7 +82,7 @@ impl Remote {
             .filter_map(|(name, value)| Some(format!("{name}={}", url::encode((*value)?))))
             .collect();
         let outgoing =
-            Outgoing::new(method, format!("{}{path}?{}", self.base, pairs.join("&")), self.wait);
+            Outgoing::new(method, format!("{}{path}?{}", self.base, pairs.join("&")), self.timeout);
         let headers = vec![(header::AUTHORIZATION, format!("Bearer {}", self.token))];
         let reply = self.transport.send(Outgoing { headers, body: body.into(), ..outgoing }).await;
         let mut reply = reply.map_err(|cause| {

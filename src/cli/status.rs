@@ -1,31 +1,33 @@
 //! `d1cn status`.
 
 use super::index;
-use super::output::{News, Output, joined, or_dash, row, table};
+use super::output::{ExitStatus, Output, joined, or_dash, row, table};
 use super::remote::Remote;
 use crate::model::reports::status::Status;
 
-pub async fn run(remote: &Remote, out: &Output) -> anyhow::Result<News> {
+pub async fn run(remote: &Remote, out: &Output) -> anyhow::Result<ExitStatus> {
     let status: Status = remote.get("/api/status", &[]).await?;
     out.report(&status, |status| print(status, out));
-    Ok(if status.at_risk || !status.writable { News::Bad } else { News::Good })
+    Ok(if status.at_risk || !status.writable { ExitStatus::BadNews } else { ExitStatus::Success })
 }
 
 fn print(status: &Status, out: &Output) {
     let Status { objects, nodes, audit, .. } = status;
     let verdict = match status {
         Status { unfit: Some(cause), .. } => {
-            out.judged(format_args!("this host cannot do its work: {cause}"), false)
+            out.good_or_bad(format_args!("this host cannot do its work: {cause}"), false)
         }
         Status { current: false, .. } => {
-            out.judged("this host cannot reach a majority; its figures may be old", false)
+            out.good_or_bad("this host cannot reach a majority; its figures may be old", false)
         }
-        Status { at_risk: true, .. } => out.judged("data is at risk: see `d1cn problems`", false),
+        Status { at_risk: true, .. } => {
+            out.good_or_bad("data is at risk: see `d1cn problems`", false)
+        }
         Status { writable: false, .. } => {
-            out.judged("the disk is nearly full, so writes are refused", false)
+            out.good_or_bad("the disk is nearly full, so writes are refused", false)
         }
         _ if objects.safe < objects.total => "some objects lack copies".into(),
-        _ => out.judged("every object has the copies that it should", true),
+        _ => out.good_or_bad("every object has the copies that it should", true),
     };
     let backlog = status
         .backlog

@@ -22,7 +22,7 @@ pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Re
         for host in &trees.hosts {
             rows.push(row![
                 &host.host,
-                out.judged(
+                out.good_or_bad(
                     if host.reachable { "reachable" } else { "unreachable" },
                     host.reachable
                 )

@@ -25,7 +25,7 @@ use processes::Processes;
 
 /// With no progress for this long, the demo has failed. Large files get longer.
 const STEP_TIMEOUT: Duration = Duration::from_secs(60);
-const LOOK_EVERY: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -56,18 +56,18 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         .or(temporary.as_ref().map(|it| it.path()))
         .map(std::path::absolute)
         .context("no folder")??;
-    let mut stage = Processes::new(dir);
+    let mut demo = Processes::new(dir);
     let show = stop.run_until_cancelled(async {
-        stage.set_up(options.files.as_deref(), options.hosts).await?;
-        perform(&stage).await?;
+        demo.set_up(options.files.as_deref(), options.hosts).await?;
+        perform(&demo).await?;
         if !options.exit {
-            suggest(&stage).await?;
+            suggest(&demo).await?;
             std::future::pending::<()>().await;
         }
         Ok(())
     });
     let outcome = show.await;
-    stage.strike().await;
+    demo.shut_down().await;
     match outcome {
         None if options.exit => bail!("stopped before every policy was met"),
         outcome => outcome.unwrap_or(Ok(())),
@@ -76,7 +76,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 
 /// Looks until `is_done`. Any change in what `look` gives counts as progress.
 async fn watch<T: PartialEq>(
-    stage: &Processes,
+    demo: &Processes,
     what: &str,
     mut look: impl AsyncFnMut() -> anyhow::Result<(T, bool)>,
 ) -> anyhow::Result<T> {
@@ -90,30 +90,29 @@ async fn watch<T: PartialEq>(
             }
             other => other.err(),
         };
-        if since.elapsed() > STEP_TIMEOUT + stage.allowance {
+        if since.elapsed() > STEP_TIMEOUT + demo.allowance {
             let cause = trouble.map_or(String::new(), |cause| format!(" ({cause})"));
             bail!("gave up waiting for {what}{cause}; run with --dir to keep the logs in it");
         }
-        tokio::time::sleep(LOOK_EVERY).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
 }
 
-async fn perform(stage: &Processes) -> anyhow::Result<()> {
+async fn perform(demo: &Processes) -> anyhow::Result<()> {
     let began = Instant::now();
-    watch(stage, "the nodes to register", async || {
-        let nodes: Vec<NodeReport> = stage.get("/api/nodes", &[]).await?;
+    watch(demo, "the nodes to register", async || {
+        let nodes: Vec<NodeReport> = demo.get("/api/nodes", &[]).await?;
         let is_known = |url| {
             nodes.iter().any(|it| {
                 it.base_url == url || it.proposed.as_ref().is_some_and(|it| it.base_url == url)
             })
         };
-        Ok(((), stage.members.iter().all(|member| is_known(member.node().base_url.clone()))))
+        Ok(((), demo.members.iter().all(|member| is_known(member.node().base_url.clone()))))
     })
     .await?;
-    for member in &stage.members {
+    for member in &demo.members {
         for action in ["approve", "harvest"] {
-            stage
-                .act(&format!("/api/node/{action}"), &[("id", Some(member.node().id.as_str()))])
+            demo.act(&format!("/api/node/{action}"), &[("id", Some(member.node().id.as_str()))])
                 .await?;
         }
         line(format_args!(
@@ -123,25 +122,25 @@ async fn perform(stage: &Processes) -> anyhow::Result<()> {
             member.originals()
         ));
     }
-    let total = stage.members.iter().map(|member| member.originals() as u64).sum();
-    follow_replication(stage, total).await?;
+    let total = demo.members.iter().map(|member| member.originals() as u64).sum();
+    follow_replication(demo, total).await?;
     line(format_args!(
         "All {total} objects have three verified copies on three nodes, after {:.1} s.",
         began.elapsed().as_secs_f32()
     ));
-    corrupt_and_heal(stage).await
+    corrupt_and_heal(demo).await
 }
 
-async fn follow_replication(stage: &Processes, total: u64) -> anyhow::Result<()> {
+async fn follow_replication(demo: &Processes, total: u64) -> anyhow::Result<()> {
     let (bars, labels) = (
         MultiProgress::new(),
         [("harvested", total), ("copied", 2 * total), ("verified", 2 * total)],
     );
     let (bars, mut told) =
         (labels.map(|(label, length)| bars.add(progress_bar(label, length))), None::<Instant>);
-    watch(stage, "every policy to be met", async || {
+    watch(demo, "every policy to be met", async || {
         let (status, nodes): (Status, Vec<NodeReport>) =
-            (stage.get("/api/status", &[]).await?, stage.get("/api/nodes", &[]).await?);
+            (demo.get("/api/status", &[]).await?, demo.get("/api/nodes", &[]).await?);
         let verified = nodes.iter().map(|node| node.replicas).sum::<u64>().min(2 * total);
         let counts = [
             status.objects.total,
@@ -174,18 +173,18 @@ fn flip_first_byte(path: &Path) -> std::io::Result<()> {
     file.write_all(&[!byte[0]])
 }
 
-async fn explain(stage: &Processes, pid: &Pid) -> anyhow::Result<ObjectReport> {
-    stage.get("/api/object", &[("pid", Some(pid.as_str()))]).await
+async fn explain(demo: &Processes, pid: &Pid) -> anyhow::Result<ObjectReport> {
+    demo.get("/api/object", &[("pid", Some(pid.as_str()))]).await
 }
 
-async fn corrupt_and_heal(stage: &Processes) -> anyhow::Result<()> {
-    let Some(pid) = stage.example() else { return Ok(()) };
-    let copies = explain(stage, &pid).await?.explanation.copies;
+async fn corrupt_and_heal(demo: &Processes) -> anyhow::Result<()> {
+    let Some(pid) = demo.example() else { return Ok(()) };
+    let copies = explain(demo, &pid).await?.explanation.copies;
     let is_sound_on = |node| {
         copies.iter().any(|copy| copy.node == node && copy.status == ReplicaStatus::Completed)
     };
     let mut replicas =
-        stage.members.iter().map(|member| (member.node().id.clone(), member.replica_path(&pid)));
+        demo.members.iter().map(|member| (member.node().id.clone(), member.replica_path(&pid)));
     let Some((victim, path)) =
         replicas.find(|(node, path)| is_sound_on(node.clone()) && path.exists())
     else {
@@ -193,11 +192,11 @@ async fn corrupt_and_heal(stage: &Processes) -> anyhow::Result<()> {
     };
     flip_first_byte(&path)?;
     line(format_args!("Flipped a byte of {pid} on {victim}'s disk, and asked for an audit."));
-    let events_before = explain(stage, &pid).await?.history.len();
-    stage.act("/api/object/audit", &[("pid", Some(pid.as_str()))]).await?;
+    let events_before = explain(demo, &pid).await?.history.len();
+    demo.act("/api/object/audit", &[("pid", Some(pid.as_str()))]).await?;
     let mut told = events_before;
-    watch(stage, "the bad copy to be replaced", async || {
-        let ObjectReport { explanation, history } = explain(stage, &pid).await?;
+    watch(demo, "the bad copy to be replaced", async || {
+        let ObjectReport { explanation, history } = explain(demo, &pid).await?;
         for (event, node) in
             history.iter().skip(told).filter_map(|event| Some((event, event.node.as_ref()?)))
         {
@@ -219,10 +218,10 @@ fn quoted(text: impl std::fmt::Display) -> String {
     if is_plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
-async fn suggest(stage: &Processes) -> anyhow::Result<()> {
-    let leader = stage.get::<ClusterReport>("/api/cluster", &[]).await?.leader;
+async fn suggest(demo: &Processes) -> anyhow::Result<()> {
+    let leader = demo.get::<ClusterReport>("/api/cluster", &[]).await?.leader;
     let (doomed, others): (Vec<_>, Vec<_>) =
-        stage.hosts.iter().partition(|host| Some(&host.name) == leader.as_ref());
+        demo.hosts.iter().partition(|host| Some(&host.name) == leader.as_ref());
     let host = others.first().or(doomed.first()).context("no host runs")?;
     let d1cn = format!(
         "{} -c {}",
@@ -235,7 +234,7 @@ async fn suggest(stage: &Processes) -> anyhow::Result<()> {
         Remote::new(&Config::load(&host.config)?)?.console_link()
     ));
     line("Worth trying, in another terminal:");
-    let pid = stage.example();
+    let pid = demo.example();
     let explain = pid.as_ref().map(|pid| format!("object explain {}", quoted(pid)));
     for command in ["status", "tree", "node list", "actor restart planner"]
         .map(String::from)
@@ -245,14 +244,14 @@ async fn suggest(stage: &Processes) -> anyhow::Result<()> {
         line(format_args!("  {d1cn} {command}"));
     }
     if let Some(pid) = pid {
-        let (ca, pid) = (quoted(stage.dir.join("ca.crt").display()), url::encode(pid.as_str()));
+        let (ca, pid) = (quoted(demo.dir.join("ca.crt").display()), url::encode(pid.as_str()));
         line(format_args!("  curl -L --cacert {ca} {}/v2/resolve/{pid}", host.base_url));
         line(format_args!(
             "  curl --cacert {ca} '{}/v2/query/solr/?q=snow+OR+soil&fl=id,title&wt=json'",
             host.base_url
         ));
     }
-    line(format_args!("  cp SOME_FILE {}", quoted(stage.files_of(0).display())));
+    line(format_args!("  cp SOME_FILE {}", quoted(demo.files_of(0).display())));
     if let Some((name, id)) = doomed
         .first()
         .filter(|_| others.len() >= 2)

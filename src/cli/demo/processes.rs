@@ -20,7 +20,7 @@ use crate::config::Config;
 use crate::model::registry::ZONE_PROPERTY;
 use crate::model::reports::Outcome;
 use crate::model::settings::transfer_allowance;
-use crate::sandbox::member::{self, Habits, Member};
+use crate::sandbox::member::{self, Habits, SandboxNode};
 use crate::sandbox::samples;
 use crate::types::{ApiVersion, BaseUrl, HostName, NodePolicy, Pid, Property};
 
@@ -52,7 +52,7 @@ pub struct Host {
 pub struct Processes {
     pub dir: PathBuf,
     pub hosts: Vec<Host>,
-    pub members: Vec<Arc<Member>>,
+    pub members: Vec<Arc<SandboxNode>>,
     /// The extra time that the largest file may need.
     pub allowance: Duration,
     stop: CancellationToken,
@@ -130,7 +130,7 @@ impl Processes {
         self.start_hosts(hosts).await?;
         for position in 0..NODES.len() {
             self.members
-                .push(Member::start(self.member_options(position)?, self.stop.clone()).await?);
+                .push(SandboxNode::start(self.member_options(position)?, self.stop.clone()).await?);
         }
         Ok(())
     }
@@ -192,7 +192,7 @@ impl Processes {
             tls: certificate(&self.dir.join("ca"), &dir, &id)?,
             listen: lasting_address(&dir)?,
             files: Some(self.files_of(position)),
-            coordinators: self.hosts.iter().map(|host| host.base_url.clone()).collect(),
+            cn_urls: self.hosts.iter().map(|host| host.base_url.clone()).collect(),
             properties: vec![Property::new(ZONE_PROPERTY, zone)],
             schedule: "0 * * * * ? *".parse()?,
             highest_version: ApiVersion::V2,
@@ -237,7 +237,7 @@ impl Processes {
     }
 
     /// Waiting closes a host's standard input, which stops it.
-    pub async fn strike(&mut self) {
+    pub async fn shut_down(&mut self) {
         self.stop.cancel();
         let exits =
             futures_util::future::join_all(self.hosts.iter_mut().map(|host| host.process.wait()));

@@ -7,7 +7,7 @@ use serde::Serialize;
 use crate::types::{Pid, Subject};
 
 #[derive(Debug, Clone, Serialize)]
-pub struct CallNote {
+pub struct LoggedCall {
     pub number: u64,
     /// Milliseconds since 1970.
     pub at: i64,
@@ -23,7 +23,7 @@ pub struct CallNote {
 
 #[derive(Default)]
 pub struct CallLog {
-    pub calls: VecDeque<CallNote>,
-    pub from_cn_now: usize,
+    pub calls: VecDeque<LoggedCall>,
+    pub cn_calls_in_progress: usize,
     pub copying: HashSet<Pid>,
 }

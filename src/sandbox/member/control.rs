@@ -5,24 +5,24 @@ use std::sync::Arc;
 use axum::Json;
 use axum::response::IntoResponse;
 
-use super::Member;
-use super::call_log::CallNote;
-use super::service::{Answer, Call, failure, on_disk, params_of};
+use super::SandboxNode;
+use super::call_log::LoggedCall;
+use super::service::{Answer, MnRequest, failure, on_disk, params_of};
 use crate::http::{Request, respond};
 use crate::types::{ErrorDocument, ErrorKind, Log, LogEntry, Pid, SystemMetadata, Timestamp};
 
-const CALLS_KEPT: usize = 200_000;
+const MAX_LOGGED_CALLS: usize = 200_000;
 
-pub struct InProgress<'a>(&'a Member, bool);
+pub struct InProgress<'a>(&'a SandboxNode, bool);
 
 impl Drop for InProgress<'_> {
     fn drop(&mut self) {
-        self.0.call_log.lock().from_cn_now -= usize::from(self.1);
+        self.0.call_log.lock().cn_calls_in_progress -= usize::from(self.1);
     }
 }
 
-impl Member {
-    pub(super) fn note_call(&self, method: &'static str, call: &Call) -> InProgress<'_> {
+impl SandboxNode {
+    pub(super) fn log_call(&self, method: &'static str, call: &MnRequest) -> InProgress<'_> {
         let (params, from_cn) = (&call.params, call.caller.is_admin);
         let complaint = params.document::<ErrorDocument>("message").ok();
         let in_body = || {
@@ -35,11 +35,13 @@ impl Member {
         let detail =
             complaint.map(|it| it.error.description).or_else(|| params.required("sourceNode").ok());
         let mut call_log = self.call_log.lock();
-        call_log.from_cn_now += usize::from(from_cn);
-        let (number, at_once) =
-            (call_log.calls.back().map_or(0, |last| last.number + 1), call_log.from_cn_now);
+        call_log.cn_calls_in_progress += usize::from(from_cn);
+        let (number, at_once) = (
+            call_log.calls.back().map_or(0, |last| last.number + 1),
+            call_log.cn_calls_in_progress,
+        );
         let (at, subject) = (Timestamp::now().millis(), call.caller.name());
-        call_log.calls.push_back(CallNote {
+        call_log.calls.push_back(LoggedCall {
             number,
             at,
             method,
@@ -49,13 +51,13 @@ impl Member {
             at_once,
             detail,
         });
-        if call_log.calls.len() > CALLS_KEPT {
+        if call_log.calls.len() > MAX_LOGGED_CALLS {
             call_log.calls.pop_front();
         }
         InProgress(self, from_cn)
     }
 
-    pub(super) fn hear_complaint(&self, call: &Call) -> Answer {
+    pub(super) fn receive_complaint(&self, call: &MnRequest) -> Answer {
         call.caller.require_admin()?;
         let ErrorDocument { pid, error, .. } = call.params.document("message")?;
         tracing::warn!(
@@ -69,10 +71,10 @@ impl Member {
         Ok(respond::empty())
     }
 
-    pub(super) fn log(&self, call: &Call) -> Answer {
+    pub(super) fn log(&self, call: &MnRequest) -> Answer {
         call.caller.require_admin()?;
         let (window, (start, count)) = (call.params.window()?, call.params.slice(5000)?);
-        let entry = |note: &CallNote| {
+        let entry = |note: &LoggedCall| {
             let event = match note.method {
                 "get" => "read",
                 "getReplica" => "replicate",

@@ -2,15 +2,15 @@
 
 use std::cmp::Reverse;
 
-use super::Member;
+use super::SandboxNode;
 use super::faults::ListingOrder;
-use super::objects::Item;
-use super::service::{Answer, Call, failure};
+use super::objects::StoredObject;
+use super::service::{Answer, MnRequest, failure};
 use crate::http::respond;
 use crate::types::{ErrorKind, FormatId, ObjectInfo, ObjectList, Permission, Timestamp, Window};
 
-impl Member {
-    pub(super) fn list(&self, call: &Call) -> Answer {
+impl SandboxNode {
+    pub(super) fn list(&self, call: &MnRequest) -> Answer {
         self.change_oldest_if_asked();
         let (params, faults) = (&call.params, self.faults());
         let (usual_order, usual_cap) = if self.is_metacat() {
@@ -22,23 +22,23 @@ impl Member {
             (params.window()?, params.slice(faults.page_cap.unwrap_or(usual_cap))?);
         let format: Option<FormatId> = params.optional("formatId")?;
         let only_own = params.optional("replicaStatus")? == Some(false);
-        let mut items =
+        let mut objects =
             self.objects.within(if faults.endless_listing { Window::default() } else { window });
-        items.retain(|item| {
-            format.as_ref().is_none_or(|format| item.meta.format == *format)
-                && (!only_own || item.meta.authority.as_ref() == Some(&self.node.id))
-                && (self.is_metacat() || self.allows(call, item, Permission::Read))
-                && !faults.unlisted.contains(&item.meta.pid)
+        objects.retain(|object| {
+            format.as_ref().is_none_or(|format| object.meta.format == *format)
+                && (!only_own || object.meta.authority.as_ref() == Some(&self.node.id))
+                && (self.is_metacat() || self.allows(call, object, Permission::Read))
+                && !faults.unlisted.contains(&object.meta.pid)
         });
         let order = faults.order.unwrap_or(usual_order);
         if order != ListingOrder::Oldest {
-            fastrand::shuffle(&mut items);
+            fastrand::shuffle(&mut objects);
         }
         if order == ListingOrder::Newest {
-            items.sort_by_key(|item| Reverse(item.meta.modified));
+            objects.sort_by_key(|object| Reverse(object.meta.modified));
         }
-        let mut list = ObjectList { start, total: items.len() as u64, ..ObjectList::default() };
-        if let Some(model) = items.first().filter(|_| faults.endless_listing) {
+        let mut list = ObjectList { start, total: objects.len() as u64, ..ObjectList::default() };
+        if let Some(model) = objects.first().filter(|_| faults.endless_listing) {
             let invented = |_| {
                 Some(ObjectInfo {
                     pid: fastrand::u64(..).to_string().parse().ok()?,
@@ -49,11 +49,11 @@ impl Member {
         } else if start > 0 && start >= list.total && !self.is_metacat() {
             return Err(ErrorKind::InvalidRequest.because("start is beyond the total"));
         } else {
-            list.objects = items
+            list.objects = objects
                 .iter()
                 .skip(start as usize)
                 .take(count)
-                .map(|item| ObjectInfo::from(&item.meta))
+                .map(|object| ObjectInfo::from(&object.meta))
                 .collect();
         }
         if list.objects.iter().any(|info| faults.poisoned.contains(&info.pid)) {
@@ -71,9 +71,9 @@ impl Member {
         if let Some(oldest) =
             is_due.then(|| self.objects.within(Window::default()).into_iter().next()).flatten()
         {
-            let mut item = Item::clone(&oldest);
-            item.meta.modified = Some(Timestamp::now());
-            self.objects.put_unrecorded(item);
+            let mut object = StoredObject::clone(&oldest);
+            object.meta.modified = Some(Timestamp::now());
+            self.objects.put_unrecorded(object);
         }
     }
 }

@@ -1,8 +1,8 @@
 //! A small Tier 4 Member Node. To its Coordinating Node it speaks only the public protocol.
 
 mod call_log;
+mod cn_client;
 mod control;
-mod coordinator;
 mod faults;
 mod listing;
 mod objects;
@@ -31,19 +31,19 @@ use crate::types::{
     ApiVersion, BaseUrl, Node, Pid, Property, Service, ServiceName, Synchronization, Window,
 };
 use call_log::CallLog;
-use coordinator::Coordinator;
-use objects::{Item, ObjectStore};
+use cn_client::CnClient;
+use objects::{ObjectStore, StoredObject};
 
 /// Copies and refreshes that run at once, and that may wait.
-const WORKERS: usize = 16;
-const BACKLOG: usize = 100_000;
+const MAX_RUNNING_IN_BACKGROUND: usize = 16;
+const MAX_PENDING_IN_BACKGROUND: usize = 100_000;
 
-pub struct Member {
+pub struct SandboxNode {
     options: Options,
     node: Node,
     trust: Arc<Trust>,
     objects: ObjectStore,
-    coordinator: Coordinator,
+    cn_client: CnClient,
     faults: watch::Sender<Faults>,
     call_log: Mutex<CallLog>,
     workers: Semaphore,
@@ -73,7 +73,7 @@ fn describe(options: &Options, base_url: BaseUrl, trust: &Trust) -> Node {
     }
 }
 
-impl Member {
+impl SandboxNode {
     /// Publishes what is there, then serves and registers in the background until `stop`.
     pub async fn start(options: Options, stop: CancellationToken) -> anyhow::Result<Arc<Self>> {
         let listener = Listener::bind(options.listen, 1024, Duration::from_secs(20));
@@ -84,11 +84,11 @@ impl Member {
             let member = Self {
                 node: describe(&options, options.base_url.clone().unwrap_or(own_url), &trust),
                 objects: ObjectStore::open(&options.dir)?,
-                coordinator: Coordinator::new(&options, &trust),
+                cn_client: CnClient::new(&options, &trust),
                 faults: watch::Sender::new(options.faults.clone()),
                 call_log: Mutex::default(),
-                workers: Semaphore::new(WORKERS),
-                backlog: Arc::new(Semaphore::new(BACKLOG)),
+                workers: Semaphore::new(MAX_RUNNING_IN_BACKGROUND),
+                backlog: Arc::new(Semaphore::new(MAX_PENDING_IN_BACKGROUND)),
                 trust,
                 options,
             };
@@ -106,24 +106,24 @@ impl Member {
         &self.node
     }
 
-    fn own_items(&self) -> impl Iterator<Item = Arc<Item>> {
+    fn own_objects(&self) -> impl Iterator<Item = Arc<StoredObject>> {
         self.objects
             .within(Window::default())
             .into_iter()
-            .filter(|item| item.meta.authority.as_ref() == Some(&self.node.id))
+            .filter(|object| object.meta.authority.as_ref() == Some(&self.node.id))
     }
 
     /// The number of objects that it is the authority for.
     pub fn originals(&self) -> usize {
-        self.own_items().count()
+        self.own_objects().count()
     }
 
     /// Of those that are not empty.
     pub fn smallest_original(&self) -> Option<Pid> {
-        self.own_items()
-            .filter(|item| item.meta.size > 0)
-            .min_by_key(|item| item.meta.size)
-            .map(|item| item.meta.pid.clone())
+        self.own_objects()
+            .filter(|object| object.meta.size > 0)
+            .min_by_key(|object| object.meta.size)
+            .map(|object| object.meta.pid.clone())
     }
 
     pub fn replica_path(&self, pid: &Pid) -> PathBuf {
@@ -132,7 +132,7 @@ impl Member {
 
     async fn join_and_watch(self: Arc<Self>) {
         let mut last_error = None;
-        while let Err(cause) = self.coordinator.join(&self.node).await {
+        while let Err(cause) = self.cn_client.join(&self.node).await {
             if last_error.replace(cause.to_string()) != Some(cause.to_string()) {
                 tracing::warn!(cause = cause.to_string(), "cannot register yet; trying again");
             }

@@ -22,20 +22,20 @@ pub enum Content {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Item {
+pub struct StoredObject {
     pub meta: SystemMetadata,
     pub content: Content,
 }
 
 #[derive(Serialize, Deserialize)]
-enum Entry {
-    Put(Arc<Item>),
+enum JournalEntry {
+    Put(Arc<StoredObject>),
     Remove(Pid),
 }
 
 #[derive(Default)]
-struct Index {
-    items: HashMap<Pid, Arc<Item>>,
+struct ObjectTable {
+    objects: HashMap<Pid, Arc<StoredObject>>,
     by_date: BTreeSet<(Timestamp, Option<Pid>)>,
     /// Removed, and not to be published again from their files.
     removed: BTreeSet<Pid>,
@@ -43,7 +43,7 @@ struct Index {
 
 pub struct ObjectStore {
     dir: PathBuf,
-    index: RwLock<Index>,
+    table: RwLock<ObjectTable>,
     journal: Mutex<File>,
 }
 
@@ -54,7 +54,7 @@ fn file_name_for(pid: &Pid) -> String {
         .unwrap_or_else(|| Hasher::sha256().of(pid.as_str().as_bytes()).hex())
 }
 
-impl Item {
+impl StoredObject {
     /// Blocks.
     pub fn open(&self) -> io::Result<Box<dyn Read + Send>> {
         Ok(match &self.content {
@@ -80,18 +80,19 @@ pub fn hash(mut source: impl Read, mut hasher: Hasher) -> io::Result<(Checksum, 
     }
 }
 
-impl Index {
-    fn apply(&mut self, entry: Entry) {
-        let key =
-            |item: &Item| (item.meta.modified.unwrap_or_default(), Some(item.meta.pid.clone()));
-        let pid = match &entry {
-            Entry::Put(item) => item.meta.pid.clone(),
-            Entry::Remove(pid) => pid.clone(),
+impl ObjectTable {
+    fn apply(&mut self, entry: JournalEntry) {
+        let key = |object: &StoredObject| {
+            (object.meta.modified.unwrap_or_default(), Some(object.meta.pid.clone()))
         };
-        self.items.remove(&pid).map(|old| self.by_date.remove(&key(&old)));
-        if let Entry::Put(item) = entry {
-            self.by_date.insert(key(&item));
-            self.items.insert(pid, item);
+        let pid = match &entry {
+            JournalEntry::Put(object) => object.meta.pid.clone(),
+            JournalEntry::Remove(pid) => pid.clone(),
+        };
+        self.objects.remove(&pid).map(|old| self.by_date.remove(&key(&old)));
+        if let JournalEntry::Put(object) = entry {
+            self.by_date.insert(key(&object));
+            self.objects.insert(pid, object);
         } else {
             self.removed.insert(pid);
         }
@@ -112,41 +113,43 @@ impl ObjectStore {
             .try_lock()
             .ok()
             .with_context(|| format!("another node is using {}", dir.display()))?;
-        let mut index = Index::default();
+        let mut table = ObjectTable::default();
         for line in BufReader::new(&journal).split(b'\n') {
             // A crash may have left half a line.
-            serde_json::from_slice(&line?).into_iter().for_each(|entry| index.apply(entry));
+            serde_json::from_slice(&line?).into_iter().for_each(|entry| table.apply(entry));
         }
         journal.write_all(b"\n")?;
-        Ok(Self { dir, index: RwLock::new(index), journal: Mutex::new(journal) })
+        Ok(Self { dir, table: RwLock::new(table), journal: Mutex::new(journal) })
     }
 
-    pub fn get(&self, pid: &Pid) -> Option<Arc<Item>> {
-        self.index.read().items.get(pid).cloned()
+    pub fn get(&self, pid: &Pid) -> Option<Arc<StoredObject>> {
+        self.table.read().objects.get(pid).cloned()
     }
 
     pub fn has_known(&self, pid: &Pid) -> bool {
-        let index = self.index.read();
-        index.items.contains_key(pid) || index.removed.contains(pid)
+        let table = self.table.read();
+        table.objects.contains_key(pid) || table.removed.contains(pid)
     }
 
     /// The newest version that nothing obsoletes.
-    pub fn head_of(&self, series: &Pid) -> Option<Arc<Item>> {
-        let index = self.index.read();
+    pub fn head_of(&self, series: &Pid) -> Option<Arc<StoredObject>> {
+        let table = self.table.read();
         let versions =
-            index.items.values().filter(|item| item.meta.series.as_ref() == Some(series));
-        versions.max_by_key(|item| (item.meta.obsoleted_by.is_none(), item.meta.uploaded)).cloned()
+            table.objects.values().filter(|object| object.meta.series.as_ref() == Some(series));
+        versions
+            .max_by_key(|object| (object.meta.obsoleted_by.is_none(), object.meta.uploaded))
+            .cloned()
     }
 
     /// Oldest first.
-    pub fn within(&self, window: Window) -> Vec<Arc<Item>> {
-        let index = self.index.read();
+    pub fn within(&self, window: Window) -> Vec<Arc<StoredObject>> {
+        let table = self.table.read();
         let from = window.from.map_or(Bound::Unbounded, |from| Bound::Included((from, None)));
-        let dated = index
+        let dated = table
             .by_date
             .range((from, Bound::Unbounded))
             .take_while(|(date, _)| window.contains(*date));
-        dated.filter_map(|(_, pid)| index.items.get(pid.as_ref()?).cloned()).collect()
+        dated.filter_map(|(_, pid)| table.objects.get(pid.as_ref()?).cloned()).collect()
     }
 
     pub fn path_for(&self, pid: &Pid, is_replica: bool) -> PathBuf {
@@ -158,35 +161,35 @@ impl ObjectStore {
     }
 
     /// For what can be made again at each start.
-    pub fn put_unrecorded(&self, item: Item) {
-        self.index.write().apply(Entry::Put(Arc::new(item)));
+    pub fn put_unrecorded(&self, object: StoredObject) {
+        self.table.write().apply(JournalEntry::Put(Arc::new(object)));
     }
 
     /// Blocks.
-    pub fn put(&self, item: Item) -> io::Result<()> {
-        self.record(&mut self.journal.lock(), Entry::Put(Arc::new(item)))
+    pub fn put(&self, object: StoredObject) -> io::Result<()> {
+        self.record(&mut self.journal.lock(), JournalEntry::Put(Arc::new(object)))
     }
 
     /// Blocks. No other change can come between reading the record and writing it.
     pub fn change(&self, pid: &Pid, change: impl FnOnce(&mut SystemMetadata)) -> io::Result<()> {
         let mut journal = self.journal.lock();
-        let Some(mut item) = self.get(pid) else { return Ok(()) };
-        change(&mut Arc::make_mut(&mut item).meta);
-        self.record(&mut journal, Entry::Put(item))
+        let Some(mut object) = self.get(pid) else { return Ok(()) };
+        change(&mut Arc::make_mut(&mut object).meta);
+        self.record(&mut journal, JournalEntry::Put(object))
     }
 
     /// Blocks. A published file is not ours to delete.
     pub fn remove(&self, pid: &Pid) -> io::Result<()> {
-        self.record(&mut self.journal.lock(), Entry::Remove(pid.clone()))?;
+        self.record(&mut self.journal.lock(), JournalEntry::Remove(pid.clone()))?;
         [true, false]
             .into_iter()
             .for_each(|is_replica| drop(fs::remove_file(self.path_for(pid, is_replica))));
         Ok(())
     }
 
-    fn record(&self, journal: &mut File, entry: Entry) -> io::Result<()> {
+    fn record(&self, journal: &mut File, entry: JournalEntry) -> io::Result<()> {
         journal.write_all(&[serde_json::to_vec(&entry)?, vec![b'\n']].concat())?;
-        self.index.write().apply(entry);
+        self.table.write().apply(entry);
         Ok(())
     }
 }

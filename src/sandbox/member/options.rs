@@ -18,7 +18,7 @@ pub struct Options {
     pub listen: SocketAddr,
     pub base_url: Option<BaseUrl>,
     /// The hosts of one Coordinating Node, used in turn.
-    pub coordinators: Vec<BaseUrl>,
+    pub cn_urls: Vec<BaseUrl>,
     pub tls: TlsFiles,
     pub highest_version: ApiVersion,
     pub habits: Habits,

@@ -9,17 +9,17 @@ use std::time::Duration;
 
 use anyhow::Context;
 
-use super::Member;
-use super::objects::{Content, Item, generated_bytes, hash};
+use super::SandboxNode;
+use super::objects::{Content, StoredObject, generated_bytes, hash};
 use crate::sandbox::samples;
 use crate::types::{
     AccessPolicy, Checksum, Format, FormatId, FormatType, Hasher, Pid, ReplicationPolicy,
     SystemMetadata, Timestamp, built_in_formats,
 };
 
-const RESCAN: Duration = Duration::from_secs(2);
+const RESCAN_INTERVAL: Duration = Duration::from_secs(2);
 /// A file that changed more recently may still be being written.
-const SETTLED: Duration = Duration::from_secs(1);
+const MIN_FILE_AGE: Duration = Duration::from_secs(1);
 
 /// `NAME/path`, with whatever an identifier cannot hold percent-encoded.
 fn pid_for(name: &str, path: &Path) -> Option<Pid> {
@@ -60,7 +60,7 @@ fn format_of(path: &Path, formats: &[Format]) -> Option<FormatId> {
     formats.iter().find(is_declared).or(by_extension).map(|format| format.id.clone())
 }
 
-impl Member {
+impl SandboxNode {
     fn new_record(
         &self,
         pid: Pid,
@@ -101,12 +101,12 @@ impl Member {
             let facts = (Hasher::sha256().of(&bytes), bytes.len() as u64);
             let meta =
                 self.new_record(pid, format, facts, first_date + Duration::from_secs(number));
-            self.objects.put_unrecorded(Item { meta, content: Content::Generated(number) });
+            self.objects.put_unrecorded(StoredObject { meta, content: Content::Generated(number) });
         }
     }
 
     /// Blocks. A file keeps the record of its first sighting, so a later change looks like corruption.
-    pub(super) fn publish_files(&self, settled: Duration) -> anyhow::Result<Vec<Pid>> {
+    pub(super) fn publish_files(&self, min_age: Duration) -> anyhow::Result<Vec<Pid>> {
         let Some(folder) = &self.options.files else { return Ok(Vec::new()) };
         let (folder, formats, mut published) =
             (std::path::absolute(folder)?, built_in_formats(), Vec::new());
@@ -118,7 +118,7 @@ impl Member {
             let (path, changed) = (entry.path(), entry.metadata()?.modified()?);
             let pid = pid_for(self.node.id.short(), path.strip_prefix(&folder)?)
                 .filter(|pid| !self.objects.has_known(pid));
-            let Some(pid) = pid.filter(|_| !changed.elapsed().is_ok_and(|age| age < settled))
+            let Some(pid) = pid.filter(|_| !changed.elapsed().is_ok_and(|age| age < min_age))
             else {
                 continue;
             };
@@ -128,7 +128,7 @@ impl Member {
                 format_of(path, &formats).map_or_else(|| "application/octet-stream".parse(), Ok)?;
             let mut meta = self.new_record(pid.clone(), format, facts, Timestamp::now());
             meta.file_name = Some(entry.file_name().to_string_lossy().into_owned());
-            self.objects.put(Item { meta, content: Content::File(path.into()) })?;
+            self.objects.put(StoredObject { meta, content: Content::File(path.into()) })?;
             published.push(pid);
         }
         Ok(published)
@@ -136,9 +136,9 @@ impl Member {
 
     pub(super) async fn watch_files(self: Arc<Self>) {
         while self.options.files.is_some() {
-            tokio::time::sleep(RESCAN).await;
+            tokio::time::sleep(RESCAN_INTERVAL).await;
             let member = self.clone();
-            match tokio::task::spawn_blocking(move || member.publish_files(SETTLED)).await {
+            match tokio::task::spawn_blocking(move || member.publish_files(MIN_FILE_AGE)).await {
                 Ok(Ok(published)) => {
                     for pid in published {
                         tracing::info!(pid = pid.as_str(), "published a file");
@@ -155,6 +155,6 @@ impl Member {
 
     /// If this fails, the next harvest finds the object all the same.
     pub(super) async fn announce(&self, pid: &Pid) {
-        let _ = self.coordinator.call(async |cn| cn.synchronize(pid).await).await;
+        let _ = self.cn_client.call(async |cn| cn.synchronize(pid).await).await;
     }
 }

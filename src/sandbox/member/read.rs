@@ -8,34 +8,34 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use hyper::header;
 
-use super::Member;
-use super::objects::{Item, hash};
-use super::service::{Answer, Call, on_disk};
+use super::SandboxNode;
+use super::objects::{StoredObject, hash};
+use super::service::{Answer, MnRequest, on_disk};
 use crate::http::{Response, respond};
 use crate::types::{Algorithm, ApiError, ErrorKind, url};
 
-const CHUNK: u64 = 256 << 10;
+const CHUNK_BYTES: u64 = 256 << 10;
 
 async fn next_chunk(
     mut source: Box<dyn Read + Send>,
 ) -> Result<(Bytes, Box<dyn Read + Send>), ApiError> {
     on_disk(move || {
         let mut chunk = Vec::new();
-        source.by_ref().take(CHUNK).read_to_end(&mut chunk)?;
+        source.by_ref().take(CHUNK_BYTES).read_to_end(&mut chunk)?;
         Ok((chunk.into(), source))
     })
     .await
 }
 
-impl Member {
+impl SandboxNode {
     /// Whatever is in the file now, which need not be what the record says.
-    pub(super) async fn bytes_of(&self, item: Arc<Item>) -> Answer {
-        let mut response = respond::describing(&item.meta, Body::empty());
+    pub(super) async fn bytes_of(&self, object: Arc<StoredObject>) -> Answer {
+        let mut response = respond::describing(&object.meta, Body::empty());
         response.headers_mut().remove(header::CONTENT_LENGTH);
-        let (first, source) = next_chunk(on_disk(move || item.open()).await?).await?;
+        let (first, source) = next_chunk(on_disk(move || object.open()).await?).await?;
         *response.body_mut() = if self.faults().endless_bodies {
             Body::from_stream(stream::repeat(Ok::<_, ApiError>(Bytes::from_static(&[b'x'; 4096]))))
-        } else if (first.len() as u64) < CHUNK {
+        } else if (first.len() as u64) < CHUNK_BYTES {
             first.into()
         } else {
             let rest = stream::try_unfold(source, |source| async {
@@ -48,34 +48,34 @@ impl Member {
         Ok(response)
     }
 
-    pub(super) async fn get(&self, call: &Call) -> Answer {
-        let item = self.readable(call)?;
-        let Some(prefix) = self.faults().redirect else { return self.bytes_of(item).await };
+    pub(super) async fn get(&self, call: &MnRequest) -> Answer {
+        let object = self.readable(call)?;
+        let Some(prefix) = self.faults().redirect else { return self.bytes_of(object).await };
         let mut response = respond::with_status(respond::empty(), 302);
         respond::set_header(
             &mut response,
             header::LOCATION,
-            prefix + &url::encode(item.meta.pid.as_str()),
+            prefix + &url::encode(object.meta.pid.as_str()),
         );
         Ok(response)
     }
 
-    pub(super) fn system_metadata(&self, call: &Call) -> Answer {
-        let item = self.readable(call)?;
-        Ok(match self.faults.borrow().records.get(&item.meta.pid) {
+    pub(super) fn system_metadata(&self, call: &MnRequest) -> Answer {
+        let object = self.readable(call)?;
+        Ok(match self.faults.borrow().records.get(&object.meta.pid) {
             Some(text) => Response::new(text.clone().into()),
-            None => respond::xml(&item.meta, call.version),
+            None => respond::xml(&object.meta, call.version),
         })
     }
 
-    pub(super) async fn checksum(&self, call: &Call) -> Answer {
-        let (item, faults) = (self.readable(call)?, self.faults());
+    pub(super) async fn checksum(&self, call: &MnRequest) -> Answer {
+        let (object, faults) = (self.readable(call)?, self.faults());
         let algorithm = call
             .params
             .optional("checksumAlgorithm")?
-            .unwrap_or(item.meta.checksum.algorithm.clone());
-        if faults.stored_checksums && algorithm == item.meta.checksum.algorithm {
-            return Ok(respond::xml(&item.meta.checksum, call.version));
+            .unwrap_or(object.meta.checksum.algorithm.clone());
+        if faults.stored_checksums && algorithm == object.meta.checksum.algorithm {
+            return Ok(respond::xml(&object.meta.checksum, call.version));
         }
         let is_offered =
             !faults.basic_algorithms || matches!(algorithm, Algorithm::Md5 | Algorithm::Sha1);
@@ -85,6 +85,6 @@ impl Member {
             .hasher()
             .filter(|_| is_offered)
             .ok_or_else(|| refusal.because("unknown checksum algorithm"))?;
-        Ok(respond::xml(&on_disk(move || hash(item.open()?, hasher)).await?.0, call.version))
+        Ok(respond::xml(&on_disk(move || hash(object.open()?, hasher)).await?.0, call.version))
     }
 }

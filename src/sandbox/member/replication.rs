@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use tokio::io::AsyncWriteExt;
 
-use super::Member;
-use super::objects::{Content, Item};
-use super::service::{Answer, Call, failure, on_disk};
+use super::SandboxNode;
+use super::objects::{Content, StoredObject};
+use super::service::{Answer, MnRequest, failure, on_disk};
 use crate::client::{CallError, Digest, NodeClient};
 use crate::http::respond;
 use crate::rules::time::retry::back_off;
@@ -18,10 +18,10 @@ use crate::types::{
 };
 
 const TIMEOUT: Duration = Duration::from_secs(60);
-const TRIES: u32 = 10;
-const FIRST_WAIT: Duration = Duration::from_millis(100);
+const MAX_ATTEMPTS: u32 = 10;
+const FIRST_RETRY_DELAY: Duration = Duration::from_millis(100);
 
-impl Member {
+impl SandboxNode {
     fn in_background(self: &Arc<Self>, work: impl Future<Output = ()> + Send + 'static) -> Answer {
         let place = self
             .backlog
@@ -33,14 +33,14 @@ impl Member {
     }
 
     /// Rides out an outage at the other end, which Metacat does not.
-    async fn persist<T, F: Future<Output = Result<T, CallError>>>(
+    async fn retry_on_outage<T, F: Future<Output = Result<T, CallError>>>(
         &self,
         call: impl Fn() -> F,
     ) -> Result<T, CallError> {
-        for failures in 1..TRIES {
+        for failures in 1..MAX_ATTEMPTS {
             match call().await {
                 Err(error) if error.is_outage() && !self.is_metacat() => {
-                    tokio::time::sleep(back_off(FIRST_WAIT, failures)).await
+                    tokio::time::sleep(back_off(FIRST_RETRY_DELAY, failures)).await
                 }
                 outcome => return outcome,
             }
@@ -62,7 +62,7 @@ impl Member {
         objections.into_iter().find(|(holds, _)| *holds).map(|(_, objection)| objection)
     }
 
-    pub(super) fn replicate(self: &Arc<Self>, call: &Call) -> Answer {
+    pub(super) fn replicate(self: &Arc<Self>, call: &MnRequest) -> Answer {
         call.caller.require_admin()?;
         let (meta, source): (SystemMetadata, NodeId) =
             (call.params.document("sysmeta")?, call.params.required("sourceNode")?);
@@ -92,13 +92,13 @@ impl Member {
 
     async fn copy(self: &Arc<Self>, meta: SystemMetadata, source: &NodeId) -> anyhow::Result<()> {
         let source = self
-            .persist(|| self.coordinator.find(true, |node| node.id == *source))
+            .retry_on_outage(|| self.cn_client.find(true, |node| node.id == *source))
             .await?
             .context("the source is unknown")?;
         let version = source.version_of(ServiceName::Read).unwrap_or(ApiVersion::V1);
         let client =
-            NodeClient::new(self.coordinator.transport.clone(), source.base_url, version, TIMEOUT);
-        let mut reply = self.persist(|| client.replica(&meta.pid)).await?;
+            NodeClient::new(self.cn_client.transport.clone(), source.base_url, version, TIMEOUT);
+        let mut reply = self.retry_on_outage(|| client.replica(&meta.pid)).await?;
         let dir = self.objects.dir().to_owned();
         let (file, temporary) =
             on_disk(|| tempfile::NamedTempFile::new_in(dir)).await?.into_parts();
@@ -121,7 +121,7 @@ impl Member {
         let (member, path) = (self.clone(), self.objects.path_for(&meta.pid, true));
         let store = on_disk(move || {
             temporary.persist(&path)?;
-            member.objects.put(Item { meta, content: Content::File(path.into()) })
+            member.objects.put(StoredObject { meta, content: Content::File(path.into()) })
         });
         Ok(store.await?)
     }
@@ -135,11 +135,11 @@ impl Member {
         };
         let account = outcome.err().map(document);
         let tell = || {
-            self.coordinator.call(async |cn| {
+            self.cn_client.call(async |cn| {
                 cn.set_replication_status(pid, &self.node.id, account.as_ref()).await
             })
         };
-        if let Err(cause) = self.persist(tell).await {
+        if let Err(cause) = self.retry_on_outage(tell).await {
             tracing::warn!(
                 pid = pid.as_str(),
                 cause = cause.to_string(),
@@ -148,21 +148,21 @@ impl Member {
         }
     }
 
-    pub(super) async fn replica(&self, call: &Call) -> Answer {
-        let (item, target) = (self.item(call)?, call.caller.name());
+    pub(super) async fn replica(&self, call: &MnRequest) -> Answer {
+        let (object, target) = (self.object(call)?, call.caller.name());
         match self
-            .coordinator
-            .call(async |cn| cn.is_node_authorized(&item.meta.pid, &target).await)
+            .cn_client
+            .call(async |cn| cn.is_node_authorized(&object.meta.pid, &target).await)
             .await
         {
             Err(error) if error.is_outage() => Err(ApiError::unavailable(error)),
             Err(_) => Err(call.caller.refusal("was not asked to copy this object")),
             Ok(()) if self.is_metacat() => self.bytes_of(self.readable(call)?).await,
-            Ok(()) => self.bytes_of(item).await,
+            Ok(()) => self.bytes_of(object).await,
         }
     }
 
-    pub(super) fn take_notice(self: &Arc<Self>, call: &Call) -> Answer {
+    pub(super) fn receive_notice(self: &Arc<Self>, call: &MnRequest) -> Answer {
         call.caller.require_admin()?;
         let (pid, serial): (Pid, u64) =
             (call.params.required("pid")?, call.params.required("serialVersion")?);
@@ -170,7 +170,7 @@ impl Member {
         match self.objects.get(&pid) {
             None if !self.is_metacat() => return Err(ApiError::unknown_object(&pid)),
             Some(_) if self.faults().forget_notices => return Ok(respond::empty()),
-            Some(item) if !self.is_metacat() || item.meta.serial_version <= serial => {}
+            Some(object) if !self.is_metacat() || object.meta.serial_version <= serial => {}
             _ => return Ok(respond::empty()),
         }
         let member = self.clone();
@@ -184,7 +184,7 @@ impl Member {
 
     async fn refresh(self: &Arc<Self>, pid: Pid) -> anyhow::Result<()> {
         let theirs = self
-            .persist(|| self.coordinator.call(async |cn| cn.system_metadata(&pid).await))
+            .retry_on_outage(|| self.cn_client.call(async |cn| cn.system_metadata(&pid).await))
             .await?;
         let follows =
             self.options.highest_version == ApiVersion::V1 || self.faults().overwrite_on_notice;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use hyper::Method;
 use rustls::ServerConfig;
 
-use super::Member;
-use super::objects::Item;
+use super::SandboxNode;
+use super::objects::StoredObject;
 use crate::http::listener::{Peer, Service};
 use crate::http::params::{Params, read_body};
 use crate::http::{Request, Response, respond};
@@ -22,7 +22,7 @@ const MAX_BODY_BYTES: usize = 256 << 20;
 
 pub type Answer = Result<Response, ApiError>;
 
-pub struct Call {
+pub struct MnRequest {
     pub version: ApiVersion,
     pub id: Option<Pid>,
     pub params: Params,
@@ -82,7 +82,7 @@ fn method_name(verb: &Method, resource: &str, has_id: bool) -> Option<&'static s
     })
 }
 
-impl Member {
+impl SandboxNode {
     async fn identify(&self, peer: &Peer) -> Result<(Caller, Option<NodeId>), ApiError> {
         if peer.chain.is_empty() {
             return Ok((Caller::anonymous(), None));
@@ -90,7 +90,7 @@ impl Member {
         let credential = self.trust.keys().identify(&peer.chain)?;
         // Metacat keeps the first node list that it gets.
         let node = self
-            .coordinator
+            .cn_client
             .node_of(&credential.subject, !self.is_metacat())
             .await
             .map_err(ApiError::unavailable)?;
@@ -125,13 +125,13 @@ impl Member {
         let id = url::decode(&tail).ok().and_then(|id| id.parse().ok());
         let params = params_of(request).await?;
         let (caller, calling_node) = self.identify(peer).await?;
-        let call = Call { version, id, params, caller, calling_node };
-        let _in_progress = self.note_call(name, &call);
-        self.suffer(name).await?;
+        let call = MnRequest { version, id, params, caller, calling_node };
+        let _in_progress = self.log_call(name, &call);
+        self.apply_faults(name).await?;
         self.perform(name, call).await
     }
 
-    async fn suffer(&self, name: &str) -> Result<(), ApiError> {
+    async fn apply_faults(&self, name: &str) -> Result<(), ApiError> {
         let _ = self.faults.subscribe().wait_for(|faults| !faults.hang).await;
         let faults = self.faults();
         if faults.delay_ms > 0 {
@@ -147,7 +147,7 @@ impl Member {
         }
     }
 
-    async fn perform(self: &Arc<Self>, name: &str, call: Call) -> Answer {
+    async fn perform(self: &Arc<Self>, name: &str, call: MnRequest) -> Answer {
         match name {
             "getCapabilities" => Ok(respond::xml(&self.node, call.version)),
             "getLogRecords" => self.log(&call),
@@ -162,8 +162,8 @@ impl Member {
             "isAuthorized" => {
                 self.permitted(&call, call.params.required("action")?).map(|_| respond::empty())
             }
-            "synchronizationFailed" => self.hear_complaint(&call),
-            "systemMetadataChanged" => self.take_notice(&call),
+            "synchronizationFailed" => self.receive_complaint(&call),
+            "systemMetadataChanged" => self.receive_notice(&call),
             "replicate" => self.replicate(&call),
             "generateIdentifier" => self.generate_identifier(&call),
             "create" | "update" => self.create(&call).await,
@@ -174,7 +174,7 @@ impl Member {
         }
     }
 
-    pub(super) fn item(&self, call: &Call) -> Result<Arc<Item>, ApiError> {
+    pub(super) fn object(&self, call: &MnRequest) -> Result<Arc<StoredObject>, ApiError> {
         let id =
             call.id.as_ref().ok_or_else(|| ErrorKind::NotFound.because("that is no identifier"))?;
         let head = || {
@@ -185,36 +185,45 @@ impl Member {
         self.objects.get(id).or_else(head).ok_or_else(|| ApiError::unknown_object(id))
     }
 
-    pub(super) fn allows(&self, call: &Call, item: &Item, wanted: Permission) -> bool {
-        let is_holder = item
+    pub(super) fn allows(
+        &self,
+        call: &MnRequest,
+        object: &StoredObject,
+        wanted: Permission,
+    ) -> bool {
+        let is_holder = object
             .meta
             .replicas
             .iter()
             .any(|replica| call.calling_node.as_ref() == Some(&replica.node));
         call.caller.is_admin
-            || (wanted == Permission::Read && (is_holder || item.meta.is_public()))
+            || (wanted == Permission::Read && (is_holder || object.meta.is_public()))
             || call.caller.may(
                 wanted,
-                &Record::new(item.meta.clone(), Default::default()),
+                &Record::new(object.meta.clone(), Default::default()),
                 &Registry::default(),
             )
     }
 
-    pub(super) fn permitted(&self, call: &Call, wanted: Permission) -> Result<Arc<Item>, ApiError> {
-        let item = self.item(call)?;
-        if self.allows(call, &item, wanted) {
-            Ok(item)
+    pub(super) fn permitted(
+        &self,
+        call: &MnRequest,
+        wanted: Permission,
+    ) -> Result<Arc<StoredObject>, ApiError> {
+        let object = self.object(call)?;
+        if self.allows(call, &object, wanted) {
+            Ok(object)
         } else {
             Err(call.caller.refusal(format_args!("lacks {wanted} permission")))
         }
     }
 
-    pub(super) fn readable(&self, call: &Call) -> Result<Arc<Item>, ApiError> {
+    pub(super) fn readable(&self, call: &MnRequest) -> Result<Arc<StoredObject>, ApiError> {
         self.permitted(call, Permission::Read)
     }
 }
 
-impl Service for Member {
+impl Service for SandboxNode {
     fn tls(&self) -> Option<Arc<ServerConfig>> {
         Some(self.trust.keys().server.clone())
     }

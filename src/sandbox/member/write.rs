@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Member;
-use super::objects::{Content, Item};
-use super::service::{Answer, Call, failure, on_disk};
+use super::SandboxNode;
+use super::objects::{Content, StoredObject};
+use super::service::{Answer, MnRequest, failure, on_disk};
 use crate::client::Digest;
 use crate::http::respond;
 use crate::rules::harvest::merge::{Regime, completed_from, forbidden_changes};
 use crate::types::ErrorKind::{IdentifierNotUnique, InvalidRequest, InvalidSystemMetadata};
 use crate::types::{ApiError, Permission, Pid, SystemMetadata, Timestamp};
 
-impl Member {
-    pub(super) fn generate_identifier(&self, call: &Call) -> Answer {
+impl SandboxNode {
+    pub(super) fn generate_identifier(&self, call: &MnRequest) -> Answer {
         let pid: Pid = uuid::Uuid::new_v4().urn().to_string().parse().map_err(failure)?;
         Ok(respond::xml(&pid, call.version))
     }
@@ -27,7 +27,7 @@ impl Member {
         let (member, path) = (self.clone(), self.objects.path_for(&meta.pid, false));
         on_disk(move || {
             std::fs::write(&path, bytes)?;
-            member.objects.put(Item { meta, content: Content::File(path.into()) })
+            member.objects.put(StoredObject { meta, content: Content::File(path.into()) })
         })
         .await
     }
@@ -49,7 +49,7 @@ impl Member {
     }
 
     /// Also `update`, which names the object to obsolete in its path.
-    pub(super) async fn create(self: &Arc<Self>, call: &Call) -> Answer {
+    pub(super) async fn create(self: &Arc<Self>, call: &MnRequest) -> Answer {
         let submitter = call
             .caller
             .subject
@@ -73,7 +73,7 @@ impl Member {
             (meta.pid.clone(), Some(Timestamp::now()), Some(self.node.id.clone()));
         (meta.submitter, meta.uploaded, meta.modified) = (Some(submitter), now, now);
         (meta.origin, meta.authority) = (own.clone(), own);
-        meta.obsoletes = earlier.as_ref().map(|item| item.meta.pid.clone()).or(meta.obsoletes);
+        meta.obsoletes = earlier.as_ref().map(|object| object.meta.pid.clone()).or(meta.obsoletes);
         self.store(meta, bytes).await?;
         self.announce(&pid).await;
         if let Some(earlier) = earlier {
@@ -83,13 +83,14 @@ impl Member {
         Ok(respond::xml(&pid, call.version))
     }
 
-    pub(super) async fn update_system_metadata(self: &Arc<Self>, call: &Call) -> Answer {
+    pub(super) async fn update_system_metadata(self: &Arc<Self>, call: &MnRequest) -> Answer {
         let new: SystemMetadata = call.params.document("sysmeta")?;
-        let item = self.objects.get(&new.pid).ok_or_else(|| ApiError::unknown_object(&new.pid))?;
-        if !self.allows(call, &item, Permission::Change) {
+        let object =
+            self.objects.get(&new.pid).ok_or_else(|| ApiError::unknown_object(&new.pid))?;
+        if !self.allows(call, &object, Permission::Change) {
             return Err(call.caller.refusal("lacks changePermission"));
         }
-        let (old, whole) = (&item.meta, completed_from(&new, &item.meta, Regime::V2));
+        let (old, whole) = (&object.meta, completed_from(&new, &object.meta, Regime::V2));
         if let Some(field) = forbidden_changes(old, &whole, &[]).first() {
             return Err(InvalidRequest.because(format_args!("{field} may not change")));
         }
@@ -103,15 +104,15 @@ impl Member {
         self.amend(&old.pid, replace).await.map(|()| respond::empty())
     }
 
-    pub(super) async fn archive(self: &Arc<Self>, call: &Call) -> Answer {
+    pub(super) async fn archive(self: &Arc<Self>, call: &MnRequest) -> Answer {
         let pid = self.permitted(call, Permission::Change)?.meta.pid.clone();
         self.amend(&pid, |meta| meta.archived = true).await?;
         Ok(respond::xml(&pid, call.version))
     }
 
-    pub(super) async fn delete(self: &Arc<Self>, call: &Call) -> Answer {
+    pub(super) async fn delete(self: &Arc<Self>, call: &MnRequest) -> Answer {
         call.caller.require_admin()?;
-        let (member, pid) = (self.clone(), self.item(call)?.meta.pid.clone());
+        let (member, pid) = (self.clone(), self.object(call)?.meta.pid.clone());
         let response = respond::xml(&pid, call.version);
         on_disk(move || member.objects.remove(&pid)).await.map(|()| response)
     }

@@ -13,7 +13,7 @@ use crate::types::{ErrorKind, Node, NodeList, Subject};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 
-pub struct Coordinator {
+pub struct CnClient {
     pub transport: Transport,
     hosts: Vec<NodeClient>,
     turn: AtomicUsize,
@@ -21,11 +21,11 @@ pub struct Coordinator {
     nodes: Mutex<(Arc<Vec<Node>>, Option<Instant>)>,
 }
 
-impl Coordinator {
+impl CnClient {
     pub fn new(options: &Options, trust: &Arc<Trust>) -> Self {
         let transport = || Transport::trusting(trust.clone());
         let hosts = options
-            .coordinators
+            .cn_urls
             .iter()
             .map(|url| NodeClient::new(transport(), url.clone(), options.highest_version, TIMEOUT));
         Self {
