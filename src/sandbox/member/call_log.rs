@@ -4,6 +4,7 @@ use std::collections::{HashSet, VecDeque};
 
 use serde::Serialize;
 
+use super::method::MnMethod;
 use crate::types::{Pid, Subject};
 
 #[derive(Debug, Clone, Serialize)]
@@ -11,7 +12,7 @@ pub struct LoggedCall {
     pub number: u64,
     /// Milliseconds since 1970.
     pub at: i64,
-    pub method: &'static str,
+    pub method: MnMethod,
     pub pid: Option<Pid>,
     pub subject: Subject,
     pub from_cn: bool,

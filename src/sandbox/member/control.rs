@@ -7,6 +7,7 @@ use axum::response::IntoResponse;
 
 use super::SandboxNode;
 use super::call_log::LoggedCall;
+use super::method::MnMethod;
 use super::service::{Answer, MnRequest, failure, on_disk, params_of};
 use crate::http::{Request, respond};
 use crate::types::{ErrorDocument, ErrorKind, Log, LogEntry, Pid, SystemMetadata, Timestamp};
@@ -22,7 +23,7 @@ impl Drop for InProgress<'_> {
 }
 
 impl SandboxNode {
-    pub(super) fn log_call(&self, method: &'static str, call: &MnRequest) -> InProgress<'_> {
+    pub(super) fn log_call(&self, method: MnMethod, call: &MnRequest) -> InProgress<'_> {
         let (params, from_cn) = (&call.params, call.caller.is_admin);
         let complaint = params.document::<ErrorDocument>("message").ok();
         let in_body = || {
@@ -76,10 +77,10 @@ impl SandboxNode {
         let (window, (start, count)) = (call.params.window()?, call.params.slice(5000)?);
         let entry = |note: &LoggedCall| {
             let event = match note.method {
-                "get" => "read",
-                "getReplica" => "replicate",
-                "synchronizationFailed" => "synchronization_failed",
-                "create" | "update" | "delete" => note.method,
+                MnMethod::Get => "read",
+                MnMethod::GetReplica => "replicate",
+                MnMethod::SynchronizationFailed => "synchronization_failed",
+                MnMethod::Create | MnMethod::Update | MnMethod::Delete => note.method.as_str(),
                 _ => return None,
             };
             let (logged, node) = (Timestamp::from_millis(note.at), self.node.id.clone());

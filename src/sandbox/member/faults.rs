@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
+use super::method::MnMethod;
 use crate::types::{Pid, word_enum};
 
 word_enum!(Habits {
@@ -26,8 +27,9 @@ pub struct Faults {
     pub hang: bool,
     /// Treat the Coordinating Node as a stranger.
     pub distrust: bool,
-    /// Methods that answer 500.
-    pub failing: Vec<String>,
+    /// Methods that answer 500, such as `getChecksum`. A name that is no method's is ignored.
+    #[serde(deserialize_with = "known_methods")]
+    pub failing: Vec<MnMethod>,
     pub refuse_replicas: bool,
     /// Accept a request, and do nothing until this is switched off.
     pub stall_replicas: bool,
@@ -53,4 +55,22 @@ pub struct Faults {
     pub records: BTreeMap<Pid, String>,
     /// `get` redirects to this, followed by the identifier.
     pub redirect: Option<String>,
+}
+
+/// Reads a list of names, and keeps those that are exactly a method's.
+fn known_methods<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<MnMethod>, D::Error> {
+    let names = Vec::<String>::deserialize(deserializer)?;
+    Ok(names.iter().filter_map(|name| MnMethod::named(name)).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failing_method_with_an_unknown_or_miscased_name_is_ignored() {
+        let json = r#"{"failing": ["getChecksum", "noSuchMethod", "LISTOBJECTS"]}"#;
+        let faults: Faults = serde_json::from_str(json).unwrap();
+        assert_eq!(faults.failing, [MnMethod::GetChecksum]);
+    }
 }

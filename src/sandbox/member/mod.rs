@@ -5,6 +5,7 @@ mod cn_client;
 mod control;
 mod faults;
 mod listing;
+mod method;
 mod objects;
 mod options;
 mod publish;

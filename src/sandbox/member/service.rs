@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::Method;
 use rustls::ServerConfig;
 
 use super::SandboxNode;
+use super::method::MnMethod;
 use super::objects::StoredObject;
 use crate::http::listener::{Peer, Service};
 use crate::http::params::{Params, read_body};
@@ -57,31 +57,6 @@ pub async fn params_of(request: Request) -> Result<Params, ApiError> {
     Ok(params)
 }
 
-fn method_name(verb: &Method, resource: &str, has_id: bool) -> Option<&'static str> {
-    Some(match (verb.as_str(), resource, has_id) {
-        ("GET", "monitor", true) => "ping",
-        ("GET", "" | "node", false) => "getCapabilities",
-        ("GET", "log", false) => "getLogRecords",
-        ("GET", "object", false) => "listObjects",
-        ("GET", "object", true) => "get",
-        ("HEAD", "object", true) => "describe",
-        ("GET", "meta", true) => "getSystemMetadata",
-        ("GET", "checksum", true) => "getChecksum",
-        ("GET", "replica", true) => "getReplica",
-        ("GET", "isAuthorized", true) => "isAuthorized",
-        ("POST", "error", false) => "synchronizationFailed",
-        ("POST", "dirtySystemMetadata", false) => "systemMetadataChanged",
-        ("POST", "replicate", false) => "replicate",
-        ("POST", "generate", false) => "generateIdentifier",
-        ("POST", "object", false) => "create",
-        ("PUT", "object", true) => "update",
-        ("PUT", "meta", false) => "updateSystemMetadata",
-        ("PUT", "archive", true) => "archive",
-        ("DELETE", "object", true) => "delete",
-        _ => return None,
-    })
-}
-
 impl SandboxNode {
     async fn identify(&self, peer: &Peer) -> Result<(Caller, Option<NodeId>), ApiError> {
         if peer.chain.is_empty() {
@@ -118,20 +93,19 @@ impl SandboxNode {
             .filter(|it| *it <= self.options.highest_version);
         let (resource, tail) =
             (segments.next().unwrap_or_default(), segments.next().unwrap_or_default());
-        let (version, name) = version
-            .zip(method_name(request.method(), resource, !tail.is_empty()))
-            .ok_or_else(unknown)?;
+        let (version, method) =
+            version.zip(MnMethod::at(request.method(), resource, tail)).ok_or_else(unknown)?;
         let tail = if self.is_metacat() { tail.replace('+', " ") } else { tail.to_owned() };
         let id = url::decode(&tail).ok().and_then(|id| id.parse().ok());
         let params = params_of(request).await?;
         let (caller, calling_node) = self.identify(peer).await?;
         let call = MnRequest { version, id, params, caller, calling_node };
-        let _in_progress = self.log_call(name, &call);
-        self.apply_faults(name).await?;
-        self.perform(name, call).await
+        let _in_progress = self.log_call(method, &call);
+        self.apply_faults(method).await?;
+        self.perform(method, call).await
     }
 
-    async fn apply_faults(&self, name: &str) -> Result<(), ApiError> {
+    async fn apply_faults(&self, method: MnMethod) -> Result<(), ApiError> {
         let _ = self.faults.subscribe().wait_for(|faults| !faults.hang).await;
         let faults = self.faults();
         if faults.delay_ms > 0 {
@@ -140,37 +114,37 @@ impl SandboxNode {
         if faults.down {
             return Err(ApiError::unavailable("the node is down"));
         }
-        if faults.failing.iter().any(|it| it == name) {
+        if faults.failing.contains(&method) {
             Err(failure("the method is set to fail"))
         } else {
             Ok(())
         }
     }
 
-    async fn perform(self: &Arc<Self>, name: &str, call: MnRequest) -> Answer {
-        match name {
-            "getCapabilities" => Ok(respond::xml(&self.node, call.version)),
-            "getLogRecords" => self.log(&call),
-            "listObjects" => self.list(&call),
-            "get" => self.get(&call).await,
-            "describe" => {
+    async fn perform(self: &Arc<Self>, method: MnMethod, call: MnRequest) -> Answer {
+        match method {
+            MnMethod::Ping => Ok(respond::empty()),
+            MnMethod::GetCapabilities => Ok(respond::xml(&self.node, call.version)),
+            MnMethod::GetLogRecords => self.log(&call),
+            MnMethod::ListObjects => self.list(&call),
+            MnMethod::Get => self.get(&call).await,
+            MnMethod::Describe => {
                 Ok(respond::describing(&self.readable(&call)?.meta, axum::body::Body::empty()))
             }
-            "getSystemMetadata" => self.system_metadata(&call),
-            "getChecksum" => self.checksum(&call).await,
-            "getReplica" => self.replica(&call).await,
-            "isAuthorized" => {
+            MnMethod::GetSystemMetadata => self.system_metadata(&call),
+            MnMethod::GetChecksum => self.checksum(&call).await,
+            MnMethod::GetReplica => self.replica(&call).await,
+            MnMethod::IsAuthorized => {
                 self.permitted(&call, call.params.required("action")?).map(|_| respond::empty())
             }
-            "synchronizationFailed" => self.receive_complaint(&call),
-            "systemMetadataChanged" => self.receive_notice(&call),
-            "replicate" => self.replicate(&call),
-            "generateIdentifier" => self.generate_identifier(&call),
-            "create" | "update" => self.create(&call).await,
-            "updateSystemMetadata" => self.update_system_metadata(&call).await,
-            "archive" => self.archive(&call).await,
-            "delete" => self.delete(&call).await,
-            _ => Ok(respond::empty()),
+            MnMethod::SynchronizationFailed => self.receive_complaint(&call),
+            MnMethod::SystemMetadataChanged => self.receive_notice(&call),
+            MnMethod::Replicate => self.replicate(&call),
+            MnMethod::GenerateIdentifier => self.generate_identifier(&call),
+            MnMethod::Create | MnMethod::Update => self.create(&call).await,
+            MnMethod::UpdateSystemMetadata => self.update_system_metadata(&call).await,
+            MnMethod::Archive => self.archive(&call).await,
+            MnMethod::Delete => self.delete(&call).await,
         }
     }
 
