@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::SandboxNode;
 use super::faults::ListingOrder;
-use super::objects::StoredObject;
+use super::objects::LocalObject;
 use super::service::{Answer, MnRequest, failure};
 use crate::http::respond;
 use crate::types::{ErrorKind, FormatId, ObjectInfo, ObjectList, Permission, Timestamp, Window};
@@ -71,7 +71,7 @@ impl SandboxNode {
         if let Some(oldest) =
             is_due.then(|| self.objects.within(Window::default()).into_iter().next()).flatten()
         {
-            let mut object = StoredObject::clone(&oldest);
+            let mut object = LocalObject::clone(&oldest);
             object.meta.modified = Some(Timestamp::now());
             self.objects.put_unrecorded(object);
         }

@@ -33,7 +33,7 @@ use crate::types::{
 };
 use call_log::CallLog;
 use cn_client::CnClient;
-use objects::{ObjectStore, StoredObject};
+use objects::{LocalObject, ObjectStore};
 
 /// Copies and refreshes that run at once, and that may wait.
 const MAX_RUNNING_IN_BACKGROUND: usize = 16;
@@ -107,7 +107,7 @@ impl SandboxNode {
         &self.node
     }
 
-    fn own_objects(&self) -> impl Iterator<Item = Arc<StoredObject>> {
+    fn own_objects(&self) -> impl Iterator<Item = Arc<LocalObject>> {
         self.objects
             .within(Window::default())
             .into_iter()

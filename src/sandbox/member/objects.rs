@@ -22,20 +22,20 @@ pub enum Content {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct StoredObject {
+pub struct LocalObject {
     pub meta: SystemMetadata,
     pub content: Content,
 }
 
 #[derive(Serialize, Deserialize)]
 enum JournalEntry {
-    Put(Arc<StoredObject>),
+    Put(Arc<LocalObject>),
     Remove(Pid),
 }
 
 #[derive(Default)]
 struct ObjectTable {
-    objects: HashMap<Pid, Arc<StoredObject>>,
+    objects: HashMap<Pid, Arc<LocalObject>>,
     by_date: BTreeSet<(Timestamp, Option<Pid>)>,
     /// Removed, and not to be published again from their files.
     removed: BTreeSet<Pid>,
@@ -54,7 +54,7 @@ fn file_name_for(pid: &Pid) -> String {
         .unwrap_or_else(|| Hasher::sha256().of(pid.as_str().as_bytes()).hex())
 }
 
-impl StoredObject {
+impl LocalObject {
     /// Blocks.
     pub fn open(&self) -> io::Result<Box<dyn Read + Send>> {
         Ok(match &self.content {
@@ -82,7 +82,7 @@ pub fn hash(mut source: impl Read, mut hasher: Hasher) -> io::Result<(Checksum, 
 
 impl ObjectTable {
     fn apply(&mut self, entry: JournalEntry) {
-        let key = |object: &StoredObject| {
+        let key = |object: &LocalObject| {
             (object.meta.modified.unwrap_or_default(), Some(object.meta.pid.clone()))
         };
         let pid = match &entry {
@@ -122,7 +122,7 @@ impl ObjectStore {
         Ok(Self { dir, table: RwLock::new(table), journal: Mutex::new(journal) })
     }
 
-    pub fn get(&self, pid: &Pid) -> Option<Arc<StoredObject>> {
+    pub fn get(&self, pid: &Pid) -> Option<Arc<LocalObject>> {
         self.table.read().objects.get(pid).cloned()
     }
 
@@ -132,7 +132,7 @@ impl ObjectStore {
     }
 
     /// The newest version that nothing obsoletes.
-    pub fn head_of(&self, series: &Pid) -> Option<Arc<StoredObject>> {
+    pub fn head_of(&self, series: &Pid) -> Option<Arc<LocalObject>> {
         let table = self.table.read();
         let versions =
             table.objects.values().filter(|object| object.meta.series.as_ref() == Some(series));
@@ -142,7 +142,7 @@ impl ObjectStore {
     }
 
     /// Oldest first.
-    pub fn within(&self, window: Window) -> Vec<Arc<StoredObject>> {
+    pub fn within(&self, window: Window) -> Vec<Arc<LocalObject>> {
         let table = self.table.read();
         let from = window.from.map_or(Bound::Unbounded, |from| Bound::Included((from, None)));
         let dated = table
@@ -161,12 +161,12 @@ impl ObjectStore {
     }
 
     /// For what can be made again at each start.
-    pub fn put_unrecorded(&self, object: StoredObject) {
+    pub fn put_unrecorded(&self, object: LocalObject) {
         self.table.write().apply(JournalEntry::Put(Arc::new(object)));
     }
 
     /// Blocks.
-    pub fn put(&self, object: StoredObject) -> io::Result<()> {
+    pub fn put(&self, object: LocalObject) -> io::Result<()> {
         self.record(&mut self.journal.lock(), JournalEntry::Put(Arc::new(object)))
     }
 

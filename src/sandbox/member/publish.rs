@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::Context;
 
 use super::SandboxNode;
-use super::objects::{Content, StoredObject, generated_bytes, hash};
+use super::objects::{Content, LocalObject, generated_bytes, hash};
 use crate::sandbox::samples;
 use crate::types::{
     AccessPolicy, Checksum, Format, FormatId, FormatType, Hasher, Pid, ReplicationPolicy,
@@ -101,7 +101,7 @@ impl SandboxNode {
             let facts = (Hasher::sha256().of(&bytes), bytes.len() as u64);
             let meta =
                 self.new_record(pid, format, facts, first_date + Duration::from_secs(number));
-            self.objects.put_unrecorded(StoredObject { meta, content: Content::Generated(number) });
+            self.objects.put_unrecorded(LocalObject { meta, content: Content::Generated(number) });
         }
     }
 
@@ -128,7 +128,7 @@ impl SandboxNode {
                 format_of(path, &formats).map_or_else(|| "application/octet-stream".parse(), Ok)?;
             let mut meta = self.new_record(pid.clone(), format, facts, Timestamp::now());
             meta.file_name = Some(entry.file_name().to_string_lossy().into_owned());
-            self.objects.put(StoredObject { meta, content: Content::File(path.into()) })?;
+            self.objects.put(LocalObject { meta, content: Content::File(path.into()) })?;
             published.push(pid);
         }
         Ok(published)

@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use hyper::header;
 
 use super::SandboxNode;
-use super::objects::{StoredObject, hash};
+use super::objects::{LocalObject, hash};
 use super::service::{Answer, MnRequest, on_disk};
 use crate::http::{Response, respond};
 use crate::types::{Algorithm, ApiError, ErrorKind, url};
@@ -29,7 +29,7 @@ async fn next_chunk(
 
 impl SandboxNode {
     /// Whatever is in the file now, which need not be what the record says.
-    pub(super) async fn bytes_of(&self, object: Arc<StoredObject>) -> Answer {
+    pub(super) async fn bytes_of(&self, object: Arc<LocalObject>) -> Answer {
         let mut response = respond::describing(&object.meta, Body::empty());
         response.headers_mut().remove(header::CONTENT_LENGTH);
         let (first, source) = next_chunk(on_disk(move || object.open()).await?).await?;

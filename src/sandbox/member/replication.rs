@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use tokio::io::AsyncWriteExt;
 
 use super::SandboxNode;
-use super::objects::{Content, StoredObject};
+use super::objects::{Content, LocalObject};
 use super::service::{Answer, MnRequest, failure, on_disk};
 use crate::client::{CallError, Digest, NodeClient};
 use crate::http::respond;
@@ -121,7 +121,7 @@ impl SandboxNode {
         let (member, path) = (self.clone(), self.objects.path_for(&meta.pid, true));
         let store = on_disk(move || {
             temporary.persist(&path)?;
-            member.objects.put(StoredObject { meta, content: Content::File(path.into()) })
+            member.objects.put(LocalObject { meta, content: Content::File(path.into()) })
         });
         Ok(store.await?)
     }

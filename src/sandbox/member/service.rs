@@ -7,7 +7,7 @@ use rustls::ServerConfig;
 
 use super::SandboxNode;
 use super::method::MnMethod;
-use super::objects::StoredObject;
+use super::objects::LocalObject;
 use crate::http::listener::{Peer, Service};
 use crate::http::params::{Params, read_body};
 use crate::http::{Request, Response, respond};
@@ -148,7 +148,7 @@ impl SandboxNode {
         }
     }
 
-    pub(super) fn object(&self, call: &MnRequest) -> Result<Arc<StoredObject>, ApiError> {
+    pub(super) fn object(&self, call: &MnRequest) -> Result<Arc<LocalObject>, ApiError> {
         let id =
             call.id.as_ref().ok_or_else(|| ErrorKind::NotFound.because("that is no identifier"))?;
         let head = || {
@@ -162,7 +162,7 @@ impl SandboxNode {
     pub(super) fn allows(
         &self,
         call: &MnRequest,
-        object: &StoredObject,
+        object: &LocalObject,
         wanted: Permission,
     ) -> bool {
         let is_holder = object
@@ -183,7 +183,7 @@ impl SandboxNode {
         &self,
         call: &MnRequest,
         wanted: Permission,
-    ) -> Result<Arc<StoredObject>, ApiError> {
+    ) -> Result<Arc<LocalObject>, ApiError> {
         let object = self.object(call)?;
         if self.allows(call, &object, wanted) {
             Ok(object)
@@ -192,7 +192,7 @@ impl SandboxNode {
         }
     }
 
-    pub(super) fn readable(&self, call: &MnRequest) -> Result<Arc<StoredObject>, ApiError> {
+    pub(super) fn readable(&self, call: &MnRequest) -> Result<Arc<LocalObject>, ApiError> {
         self.permitted(call, Permission::Read)
     }
 }

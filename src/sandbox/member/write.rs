@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::SandboxNode;
-use super::objects::{Content, StoredObject};
+use super::objects::{Content, LocalObject};
 use super::service::{Answer, MnRequest, failure, on_disk};
 use crate::client::Digest;
 use crate::http::respond;
@@ -27,7 +27,7 @@ impl SandboxNode {
         let (member, path) = (self.clone(), self.objects.path_for(&meta.pid, false));
         on_disk(move || {
             std::fs::write(&path, bytes)?;
-            member.objects.put(StoredObject { meta, content: Content::File(path.into()) })
+            member.objects.put(LocalObject { meta, content: Content::File(path.into()) })
         })
         .await
     }
