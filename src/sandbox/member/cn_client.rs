@@ -1,4 +1,5 @@
-//! The node's side of its Coordinating Node: calling it, and knowing from it who is who.
+//! The node calls its Coordinating Node through this client, which spreads the calls over the hosts.
+//! The client also caches the node list, from which the node learns who its callers are.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -14,11 +15,28 @@ use crate::types::{ErrorKind, Node, NodeList, Subject};
 const TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct CnClient {
+    /// For calls to other Member Nodes.
     pub transport: Transport,
     hosts: Vec<NodeClient>,
+    /// Counts the calls, so that each starts at the next host.
     turn: AtomicUsize,
-    /// The node list, and when it was last asked for.
-    nodes: Mutex<(Arc<Vec<Node>>, Option<Instant>)>,
+    node_list: Mutex<CachedNodeList>,
+}
+
+#[derive(Default)]
+struct CachedNodeList {
+    nodes: Vec<Node>,
+    /// When the request for this list began. It is absent until a request has succeeded.
+    requested_at: Option<Instant>,
+}
+
+/// When to fetch the node list again.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Refetch {
+    /// Whenever the cached list lacks the node that is looked for.
+    OnMiss,
+    /// Never: the first list is kept.
+    Never,
 }
 
 impl CnClient {
@@ -32,11 +50,11 @@ impl CnClient {
             hosts: hosts.collect(),
             transport: transport(),
             turn: AtomicUsize::new(0),
-            nodes: Mutex::default(),
+            node_list: Mutex::default(),
         }
     }
 
-    /// Tries the next host in turn, and the others if that one is out.
+    /// Calls the next host in turn, and goes on to the others for as long as each has an outage.
     pub async fn call<T, F: Future<Output = Result<T, CallError>>>(
         &self,
         call: impl Fn(NodeClient) -> F,
@@ -52,6 +70,7 @@ impl CnClient {
         outcome
     }
 
+    /// Registers the node, or updates its document if it is registered already.
     pub async fn join(&self, node: &Node) -> Result<(), CallError> {
         match self.call(async |cn| cn.register(node).await).await {
             Err(error) if error.is(ErrorKind::IdentifierNotUnique) => {
@@ -61,28 +80,31 @@ impl CnClient {
         }
     }
 
-    /// The first node that fits, from a list that is fetched anew if `may_refresh` and none does.
+    /// The first node of the node list that is `wanted`.
     pub async fn find(
         &self,
-        may_refresh: bool,
+        refetch: Refetch,
         wanted: impl Fn(&Node) -> bool,
     ) -> Result<Option<Node>, CallError> {
         let asked = Instant::now();
-        let mut nodes = self.nodes.lock().await;
-        let is_fresh = nodes.1.is_some_and(|fetched| fetched >= asked || !may_refresh);
-        if !is_fresh && !nodes.0.iter().any(&wanted) {
+        let mut cache = self.node_list.lock().await;
+        // A list that was requested while this caller waited for the lock is new enough.
+        let is_fresh =
+            cache.requested_at.is_some_and(|at| at >= asked || refetch == Refetch::Never);
+        if !is_fresh && !cache.nodes.iter().any(&wanted) {
             let began = Instant::now();
-            let NodeList(list) = self.call(async |cn| cn.list_nodes().await).await?;
-            *nodes = (Arc::new(list), Some(began));
+            let NodeList(nodes) = self.call(async |cn| cn.list_nodes().await).await?;
+            *cache = CachedNodeList { nodes, requested_at: Some(began) };
         }
-        Ok(nodes.0.iter().find(|node| wanted(node)).cloned())
+        Ok(cache.nodes.iter().find(|node| wanted(node)).cloned())
     }
 
+    /// The node that calls as `subject`.
     pub async fn node_of(
         &self,
         subject: &Subject,
-        may_refresh: bool,
+        refetch: Refetch,
     ) -> Result<Option<Node>, CallError> {
-        self.find(may_refresh, |node| node.subjects.iter().any(|own| own.same_as(subject))).await
+        self.find(refetch, |node| node.subjects.iter().any(|own| own.same_as(subject))).await
     }
 }

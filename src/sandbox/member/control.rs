@@ -1,4 +1,5 @@
-//! What the node remembers of its calls, and the routes through which a test steers it.
+//! Tests observe and steer the node through this module. It logs each call, answers `getLogRecords`
+//! and `synchronizationFailed`, and serves the routes under `/sandbox/`.
 
 use std::sync::Arc;
 
@@ -6,58 +7,49 @@ use axum::Json;
 use axum::response::IntoResponse;
 
 use super::SandboxNode;
-use super::call_log::LoggedCall;
+use super::call_log::{CallInProgress, LoggedCall};
 use super::method::MnMethod;
 use super::service::{Answer, MnRequest, failure, on_disk, params_of};
 use crate::http::{Request, respond};
 use crate::types::{ErrorDocument, ErrorKind, Log, LogEntry, Pid, SystemMetadata, Timestamp};
 
-const MAX_LOGGED_CALLS: usize = 200_000;
+const MAX_LOG_PAGE: usize = 5000;
 
-pub struct InProgress<'a>(&'a SandboxNode, bool);
-
-impl Drop for InProgress<'_> {
-    fn drop(&mut self) {
-        self.0.call_log.lock().cn_calls_in_progress -= usize::from(self.1);
-    }
+/// The object that a call is about, as its path or its parameters name it.
+fn pid_of(call: &MnRequest) -> Option<Pid> {
+    call.id
+        .clone()
+        .or_else(|| call.params.required("pid").ok())
+        .or_else(|| Some(call.params.document::<SystemMetadata>("sysmeta").ok()?.pid))
 }
 
 impl SandboxNode {
-    pub(super) fn log_call(&self, method: MnMethod, call: &MnRequest) -> InProgress<'_> {
-        let (params, from_cn) = (&call.params, call.caller.is_admin);
-        let complaint = params.document::<ErrorDocument>("message").ok();
-        let in_body = || {
-            params
-                .required("pid")
-                .or_else(|_| params.document::<SystemMetadata>("sysmeta").map(|it| it.pid))
-                .ok()
+    /// Logs a call, which counts as in progress until the guard is dropped.
+    pub(super) fn log_call(&self, method: MnMethod, call: &MnRequest) -> CallInProgress<'_> {
+        let from_cn = call.caller.is_admin;
+        let complaint = call.params.document::<ErrorDocument>("message").ok();
+        let pid = pid_of(call).or_else(|| complaint.as_ref()?.pid.clone());
+        let detail = match complaint {
+            Some(complaint) => Some(complaint.error.description),
+            None => call.params.required("sourceNode").ok(),
         };
-        let pid = call.id.clone().or_else(in_body).or_else(|| complaint.as_ref()?.pid.clone());
-        let detail =
-            complaint.map(|it| it.error.description).or_else(|| params.required("sourceNode").ok());
-        let mut call_log = self.call_log.lock();
-        call_log.cn_calls_in_progress += usize::from(from_cn);
-        let (number, at_once) = (
-            call_log.calls.back().map_or(0, |last| last.number + 1),
-            call_log.cn_calls_in_progress,
-        );
-        let (at, subject) = (Timestamp::now().millis(), call.caller.name());
-        call_log.calls.push_back(LoggedCall {
-            number,
-            at,
+        let mut log = self.call_log.lock();
+        log.cn_calls_in_progress += usize::from(from_cn);
+        let logged = LoggedCall {
+            number: log.next_number(),
+            at: Timestamp::now().millis(),
             method,
             pid,
-            subject,
+            subject: call.caller.name(),
             from_cn,
-            at_once,
+            at_once: log.cn_calls_in_progress,
             detail,
-        });
-        if call_log.calls.len() > MAX_LOGGED_CALLS {
-            call_log.calls.pop_front();
-        }
-        InProgress(self, from_cn)
+        };
+        log.push(logged);
+        CallInProgress { log: &self.call_log, from_cn }
     }
 
+    /// `synchronizationFailed`. Metacat fails it for an object that it does not hold.
     pub(super) fn receive_complaint(&self, call: &MnRequest) -> Answer {
         call.caller.require_admin()?;
         let ErrorDocument { pid, error, .. } = call.params.document("message")?;
@@ -72,34 +64,37 @@ impl SandboxNode {
         Ok(respond::empty())
     }
 
+    /// A call as an event of DataONE's log, which has only some methods, and only with a pid.
+    fn log_entry(&self, call: &LoggedCall) -> Option<LogEntry> {
+        let event = match call.method {
+            MnMethod::Get => "read",
+            MnMethod::GetReplica => "replicate",
+            MnMethod::SynchronizationFailed => "synchronization_failed",
+            MnMethod::Create | MnMethod::Update | MnMethod::Delete => call.method.as_str(),
+            _ => return None,
+        };
+        Some(LogEntry {
+            id: call.number,
+            pid: call.pid.clone()?,
+            subject: call.subject.clone(),
+            event,
+            logged: Timestamp::from_millis(call.at),
+            node: self.node.id.clone(),
+        })
+    }
+
+    /// `getLogRecords`.
     pub(super) fn log(&self, call: &MnRequest) -> Answer {
         call.caller.require_admin()?;
-        let (window, (start, count)) = (call.params.window()?, call.params.slice(5000)?);
-        let entry = |note: &LoggedCall| {
-            let event = match note.method {
-                MnMethod::Get => "read",
-                MnMethod::GetReplica => "replicate",
-                MnMethod::SynchronizationFailed => "synchronization_failed",
-                MnMethod::Create | MnMethod::Update | MnMethod::Delete => note.method.as_str(),
-                _ => return None,
-            };
-            let (logged, node) = (Timestamp::from_millis(note.at), self.node.id.clone());
-            Some(LogEntry {
-                id: note.number,
-                pid: note.pid.clone()?,
-                subject: note.subject.clone(),
-                event,
-                logged,
-                node,
-            })
-        };
+        let window = call.params.window()?;
+        let (start, count) = call.params.slice(MAX_LOG_PAGE)?;
         let all: Vec<LogEntry> = self
             .call_log
             .lock()
             .calls
             .iter()
-            .filter_map(entry)
-            .filter(|it| window.contains(it.logged))
+            .filter_map(|logged| self.log_entry(logged))
+            .filter(|entry| window.contains(entry.logged))
             .collect();
         let log = Log {
             start,
@@ -109,25 +104,28 @@ impl SandboxNode {
         Ok(respond::xml(&log, call.version))
     }
 
+    /// Serves `/sandbox/COMMAND`.
     pub(super) async fn control(self: &Arc<Self>, command: &str, request: Request) -> Answer {
-        let (params, member) = (params_of(request).await?, self.clone());
+        let params = params_of(request).await?;
+        let member = self.clone();
         match command {
             "calls" => return Ok(Json(&self.call_log.lock().calls).into_response()),
             "faults" => {
-                let faults = serde_json::from_str(&params.required::<String>("faults")?);
-                self.faults.send_replace(
-                    faults.map_err(|cause| ErrorKind::InvalidRequest.because(cause))?,
-                );
+                let json: String = params.required("faults")?;
+                let faults = serde_json::from_str(&json)
+                    .map_err(|cause| ErrorKind::InvalidRequest.because(cause))?;
+                self.faults.send_replace(faults);
             }
-            // Exactly as given, with no check and no word to the Coordinating Node.
-            "put" => match (params.document::<SystemMetadata>("sysmeta")?, params.bytes("object")?)
-            {
-                (meta, Some(bytes)) => self.store(meta, bytes.clone()).await?,
-                (meta, None) => {
-                    on_disk(move || member.objects.change(&meta.pid.clone(), |own| *own = meta))
-                        .await?
+            // Stores exactly what is given, with no check and no word to the Coordinating Node.
+            "put" => {
+                let meta: SystemMetadata = params.document("sysmeta")?;
+                if let Some(bytes) = params.bytes("object")? {
+                    self.store(meta, bytes.clone()).await?;
+                } else {
+                    let pid = meta.pid.clone();
+                    on_disk(move || member.objects.change(&pid, |own| *own = meta)).await?;
                 }
-            },
+            }
             "drop" => {
                 let pid: Pid = params.required("pid")?;
                 on_disk(move || member.objects.remove(&pid)).await?;

@@ -1,4 +1,4 @@
-//! How a node is set up.
+//! These options say how a sandbox node is set up. `d1cn member` and the demo fill them in.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -10,23 +10,28 @@ use crate::types::{ApiVersion, BaseUrl, NodeId, NodePolicy, Property, Schedule};
 #[derive(Debug, Clone)]
 pub struct Options {
     pub id: NodeId,
-    /// For its records and the replicas that it takes.
+    /// Where the node keeps its records and the replicas that it takes.
     pub dir: PathBuf,
-    /// Published as they appear, and never written to.
+    /// A folder whose files are published as they appear. The node never writes to it.
     pub files: Option<PathBuf>,
+    /// How many made-up objects to publish.
     pub generate: u64,
     pub listen: SocketAddr,
+    /// The URL to register, if not that of the listener.
     pub base_url: Option<BaseUrl>,
     /// The hosts of one Coordinating Node, used in turn.
     pub cn_urls: Vec<BaseUrl>,
     pub tls: TlsFiles,
     pub highest_version: ApiVersion,
     pub habits: Habits,
+    /// When the node asks to be harvested.
     pub schedule: Schedule,
+    /// Whether the node takes replicas.
     pub replicate: bool,
+    /// Which replicas the node takes.
     pub policy: NodePolicy,
     pub properties: Vec<Property>,
-    /// The `numberReplicas` of what it publishes. Absent, objects get no policy.
+    /// The `numberReplicas` of the objects that it publishes. If absent, they get no policy.
     pub replicas: Option<i32>,
     pub faults: Faults,
     /// Serve `/sandbox/…` to callers on loopback.

@@ -1,4 +1,5 @@
-//! Making objects of the folder's files, and of numbers.
+//! The node publishes each file of its folder as a public object, and scans the folder for new files.
+//! It can also generate objects from their numbers, which take no room on disk.
 
 use std::fs::File;
 use std::io::Read;
@@ -18,57 +19,68 @@ use crate::types::{
 };
 
 const RESCAN_INTERVAL: Duration = Duration::from_secs(2);
-/// A file that changed more recently may still be being written.
+/// A file that changed more recently than this may still be being written.
 const MIN_FILE_AGE: Duration = Duration::from_secs(1);
 
-/// `NAME/path`, with whatever an identifier cannot hold percent-encoded.
-fn pid_for(name: &str, path: &Path) -> Option<Pid> {
-    let (bytes, mut text) = (path.as_os_str().as_bytes(), format!("{name}/"));
-    let escaped =
-        |bytes: &[u8]| bytes.iter().map(|byte| format!("%{byte:02X}")).collect::<String>();
-    for chunk in bytes.utf8_chunks() {
-        for c in chunk.valid().chars() {
-            let is_plain = !(c.is_whitespace() || c.is_control() || c == '%');
-            text.push_str(&if is_plain {
-                c.to_string()
-            } else {
-                escaped(c.to_string().as_bytes())
-            });
-        }
-        text.push_str(&escaped(chunk.invalid()));
-    }
-    text.parse().or_else(|_| format!("{name}/{}", Hasher::sha256().of(bytes).hex()).parse()).ok()
+/// How much of an XML file is searched for a namespace.
+const MAX_SNIFFED_BYTES: u64 = 2048;
+
+fn percent_encoded(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("%{byte:02X}")).collect()
 }
 
-/// Science metadata and resource maps are known by a namespace, and data by its extension.
+/// A file's pid is `NAME/path`, with whatever an identifier cannot hold percent-encoded. If that is
+/// still no valid pid, the path's hash takes the place of the path.
+fn pid_for(name: &str, path: &Path) -> Option<Pid> {
+    let bytes = path.as_os_str().as_bytes();
+    let mut text = format!("{name}/");
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if c.is_whitespace() || c.is_control() || c == '%' {
+                text.push_str(&percent_encoded(c.to_string().as_bytes()));
+            } else {
+                text.push(c);
+            }
+        }
+        text.push_str(&percent_encoded(chunk.invalid()));
+    }
+    if let Ok(pid) = text.parse() {
+        return Some(pid);
+    }
+    format!("{name}/{}", Hasher::sha256().of(bytes).hex()).parse().ok()
+}
+
+/// Science metadata and resource maps are known by a namespace, and data by its extension. Blocks.
 fn format_of(path: &Path, formats: &[Format]) -> Option<FormatId> {
-    let extension =
-        path.extension().map(|it| it.to_string_lossy().to_lowercase()).unwrap_or_default();
+    let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     let mut head = Vec::new();
     if ["xml", "rdf"].contains(&extension.as_str()) {
-        File::open(path).ok()?.take(2048).read_to_end(&mut head).ok()?;
+        File::open(path).ok()?.take(MAX_SNIFFED_BYTES).read_to_end(&mut head).ok()?;
     }
     let head = String::from_utf8_lossy(&head);
-    let is_declared = |it: &&Format| {
-        it.kind != FormatType::Data
-            && ["", "/"].iter().any(|end| head.contains(&format!("=\"{}{end}\"", it.id)))
-    };
-    let is_media_type =
-        |it: &&Format| it.media_type.as_ref().is_some_and(|media| media.name == it.id.as_str());
-    let by_extension =
-        formats.iter().filter(is_media_type).rfind(|it| it.extension.as_ref() == Some(&extension));
-    formats.iter().find(is_declared).or(by_extension).map(|format| format.id.clone())
+    let by_namespace = formats.iter().find(|format| {
+        let is_declared = |end: &str| head.contains(&format!("=\"{}{end}\"", format.id));
+        format.kind != FormatType::Data && (is_declared("") || is_declared("/"))
+    });
+    let by_extension = formats.iter().rfind(|format| {
+        let id_is_media_type =
+            format.media_type.as_ref().is_some_and(|media| media.name == format.id.as_str());
+        id_is_media_type && format.extension.as_ref() == Some(&extension)
+    });
+    by_namespace.or(by_extension).map(|format| format.id.clone())
 }
 
 impl SandboxNode {
+    /// The system metadata of a public object that this node owns.
     fn new_record(
         &self,
         pid: Pid,
         format: FormatId,
-        (checksum, size): (Checksum, u64),
+        checksum: Checksum,
+        size: u64,
         date: Timestamp,
     ) -> SystemMetadata {
-        let (owner, own) = (self.trust.keys().subject.clone(), Some(self.node.id.clone()));
+        let owner = self.trust.keys().subject.clone();
         let policy = |number| ReplicationPolicy {
             allowed: Some(true),
             number_replicas: Some(number),
@@ -80,53 +92,59 @@ impl SandboxNode {
             replication: self.options.replicas.map(policy),
             uploaded: Some(date),
             modified: Some(date),
-            origin: own.clone(),
-            authority: own,
+            origin: Some(self.node.id.clone()),
+            authority: Some(self.node.id.clone()),
             ..SystemMetadata::new(pid, format, size, checksum, owner)
         }
     }
 
-    /// Blocks. The same numbers give the same objects at every start.
+    /// Publishes the objects of `--generate`. The same numbers give the same objects at every
+    /// start, so they are not written to the journal. Blocks.
     pub(super) fn generate(&self) {
         let first_date = Timestamp::from_millis(1_600_000_000_000);
         for number in 0..self.options.generate {
-            let format = if number.is_multiple_of(3) { samples::EML } else { "text/csv" }.parse();
-            let pid = format!("{}.{number}", self.node.id.short()).parse::<Pid>();
-            let Some((pid, format)) =
-                pid.ok().zip(format.ok()).filter(|(pid, _)| !self.objects.has_known(pid))
-            else {
+            let format = if number.is_multiple_of(3) { samples::EML } else { "text/csv" };
+            let Ok(format) = format.parse() else { continue };
+            let Ok(pid) = format!("{}.{number}", self.node.id.short()).parse() else { continue };
+            if self.objects.has_known(&pid) {
                 continue;
-            };
+            }
             let bytes = generated_bytes(number, &pid);
-            let facts = (Hasher::sha256().of(&bytes), bytes.len() as u64);
-            let meta =
-                self.new_record(pid, format, facts, first_date + Duration::from_secs(number));
+            let checksum = Hasher::sha256().of(&bytes);
+            let date = first_date + Duration::from_secs(number);
+            let meta = self.new_record(pid, format, checksum, bytes.len() as u64, date);
             self.objects.put_unrecorded(LocalObject { meta, content: Content::Generated(number) });
         }
     }
 
-    /// Blocks. A file keeps the record of its first sighting, so a later change looks like corruption.
+    /// Publishes the new files that have not changed for `min_age`, and gives their pids. A file
+    /// keeps the record that it got when first seen, so a later change looks like corruption. Blocks.
     pub(super) fn publish_files(&self, min_age: Duration) -> anyhow::Result<Vec<Pid>> {
         let Some(folder) = &self.options.files else { return Ok(Vec::new()) };
-        let (folder, formats, mut published) =
-            (std::path::absolute(folder)?, built_in_formats(), Vec::new());
+        let folder = std::path::absolute(folder)?;
+        let formats = built_in_formats();
+        let mut published = Vec::new();
         anyhow::ensure!(folder.is_dir(), "{} is not a folder", folder.display());
         let walk = walkdir::WalkDir::new(&folder)
             .into_iter()
             .filter_entry(|entry| entry.path() != self.objects.dir());
         for entry in walk.flatten().filter(|entry| entry.file_type().is_file()) {
-            let (path, changed) = (entry.path(), entry.metadata()?.modified()?);
-            let pid = pid_for(self.node.id.short(), path.strip_prefix(&folder)?)
-                .filter(|pid| !self.objects.has_known(pid));
-            let Some(pid) = pid.filter(|_| !changed.elapsed().is_ok_and(|age| age < min_age))
-            else {
+            let path = entry.path();
+            let changed = entry.metadata()?.modified()?;
+            let Some(pid) = pid_for(self.node.id.short(), path.strip_prefix(&folder)?) else {
                 continue;
             };
-            let facts = File::open(path).and_then(|file| hash(file, Hasher::sha256()));
-            let facts = facts.with_context(|| format!("cannot read {}", path.display()))?;
-            let format =
-                format_of(path, &formats).map_or_else(|| "application/octet-stream".parse(), Ok)?;
-            let mut meta = self.new_record(pid.clone(), format, facts, Timestamp::now());
+            if self.objects.has_known(&pid) || changed.elapsed().is_ok_and(|age| age < min_age) {
+                continue;
+            }
+            let (checksum, size) = File::open(path)
+                .and_then(|file| hash(file, Hasher::sha256()))
+                .with_context(|| format!("cannot read {}", path.display()))?;
+            let format = match format_of(path, &formats) {
+                Some(format) => format,
+                None => "application/octet-stream".parse()?,
+            };
+            let mut meta = self.new_record(pid.clone(), format, checksum, size, Timestamp::now());
             meta.file_name = Some(entry.file_name().to_string_lossy().into_owned());
             self.objects.put(LocalObject { meta, content: Content::File(path.into()) })?;
             published.push(pid);
@@ -134,8 +152,12 @@ impl SandboxNode {
         Ok(published)
     }
 
+    /// Publishes and announces files as they appear. Returns at once if there is no folder.
     pub(super) async fn watch_files(self: Arc<Self>) {
-        while self.options.files.is_some() {
+        if self.options.files.is_none() {
+            return;
+        }
+        loop {
             tokio::time::sleep(RESCAN_INTERVAL).await;
             let member = self.clone();
             match tokio::task::spawn_blocking(move || member.publish_files(MIN_FILE_AGE)).await {
@@ -153,7 +175,8 @@ impl SandboxNode {
         }
     }
 
-    /// If this fails, the next harvest finds the object all the same.
+    /// Asks the Coordinating Node to synchronize an object. If the call fails, the next harvest
+    /// finds the object all the same.
     pub(super) async fn announce(&self, pid: &Pid) {
         let _ = self.cn_client.call(async |cn| cn.synchronize(pid).await).await;
     }

@@ -1,4 +1,4 @@
-//! MNRead: bytes, records and checksums.
+//! These are the methods of MNRead that serve one object's bytes, system metadata or checksum.
 
 use std::io::Read;
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use crate::types::{Algorithm, ApiError, ErrorKind, url};
 
 const CHUNK_BYTES: u64 = 256 << 10;
 
+/// Reads on a blocking thread, and hands the source back. A short chunk is the last.
 async fn next_chunk(
     mut source: Box<dyn Read + Send>,
 ) -> Result<(Bytes, Box<dyn Read + Send>), ApiError> {
@@ -28,20 +29,20 @@ async fn next_chunk(
 }
 
 impl SandboxNode {
-    /// Whatever is in the file now, which need not be what the record says.
+    /// Serves whatever the file holds, which need not be what the record says.
     pub(super) async fn bytes_of(&self, object: Arc<LocalObject>) -> Answer {
         let mut response = respond::describing(&object.meta, Body::empty());
         response.headers_mut().remove(header::CONTENT_LENGTH);
-        let (first, source) = next_chunk(on_disk(move || object.open()).await?).await?;
+        let source = on_disk(move || object.open()).await?;
+        let (first, source) = next_chunk(source).await?;
         *response.body_mut() = if self.faults().endless_bodies {
             Body::from_stream(stream::repeat(Ok::<_, ApiError>(Bytes::from_static(&[b'x'; 4096]))))
         } else if (first.len() as u64) < CHUNK_BYTES {
             first.into()
         } else {
             let rest = stream::try_unfold(source, |source| async {
-                next_chunk(source)
-                    .await
-                    .map(|(chunk, source)| (!chunk.is_empty()).then_some((chunk, source)))
+                let (chunk, source) = next_chunk(source).await?;
+                Ok::<_, ApiError>(if chunk.is_empty() { None } else { Some((chunk, source)) })
             });
             Body::from_stream(stream::iter([Ok(first)]).chain(rest))
         };
@@ -52,11 +53,8 @@ impl SandboxNode {
         let object = self.readable(call)?;
         let Some(prefix) = self.faults().redirect else { return self.bytes_of(object).await };
         let mut response = respond::with_status(respond::empty(), 302);
-        respond::set_header(
-            &mut response,
-            header::LOCATION,
-            prefix + &url::encode(object.meta.pid.as_str()),
-        );
+        let location = prefix + &url::encode(object.meta.pid.as_str());
+        respond::set_header(&mut response, header::LOCATION, location);
         Ok(response)
     }
 
@@ -69,7 +67,8 @@ impl SandboxNode {
     }
 
     pub(super) async fn checksum(&self, call: &MnRequest) -> Answer {
-        let (object, faults) = (self.readable(call)?, self.faults());
+        let object = self.readable(call)?;
+        let faults = self.faults();
         let algorithm = call
             .params
             .optional("checksumAlgorithm")?
@@ -81,10 +80,11 @@ impl SandboxNode {
             !faults.basic_algorithms || matches!(algorithm, Algorithm::Md5 | Algorithm::Sha1);
         let refusal =
             if self.is_metacat() { ErrorKind::ServiceFailure } else { ErrorKind::InvalidRequest };
-        let hasher = algorithm
-            .hasher()
-            .filter(|_| is_offered)
-            .ok_or_else(|| refusal.because("unknown checksum algorithm"))?;
-        Ok(respond::xml(&on_disk(move || hash(object.open()?, hasher)).await?.0, call.version))
+        let hasher = match algorithm.hasher() {
+            Some(hasher) if is_offered => hasher,
+            _ => return Err(refusal.because("unknown checksum algorithm")),
+        };
+        let (checksum, _size) = on_disk(move || hash(object.open()?, hasher)).await?;
+        Ok(respond::xml(&checksum, call.version))
     }
 }

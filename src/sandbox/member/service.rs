@@ -1,4 +1,6 @@
-//! The node's routes, and who is calling.
+//! Every request to the node passes through here. It is parsed, its caller is identified, the call
+//! is logged, the faults are applied, and then the method's handler runs. The access checks that
+//! the handlers share are here too.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,6 +8,7 @@ use std::time::Duration;
 use rustls::ServerConfig;
 
 use super::SandboxNode;
+use super::cn_client::Refetch;
 use super::method::MnMethod;
 use super::objects::LocalObject;
 use crate::http::listener::{Peer, Service};
@@ -15,22 +18,28 @@ use crate::model::caller::Caller;
 use crate::model::record::Record;
 use crate::model::registry::Registry;
 use crate::types::{
-    ApiError, ApiVersion, ErrorDocument, ErrorKind, NodeId, NodeType, Permission, Pid, url,
+    ApiError, ApiVersion, ErrorDocument, ErrorKind, NodeId, NodeType, Permission, Pid, Timestamp,
+    url,
 };
 
 const MAX_BODY_BYTES: usize = 256 << 20;
+const BODY_READ_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub type Answer = Result<Response, ApiError>;
 
+/// A parsed request, with its caller.
 pub struct MnRequest {
     pub version: ApiVersion,
+    /// The pid or series identifier at the end of the path, if a valid one is there.
     pub id: Option<Pid>,
     pub params: Params,
-    /// An admin if it is the Coordinating Node.
+    /// The Coordinating Node counts as an admin.
     pub caller: Caller,
+    /// The node that has the caller's subject in the node list.
     pub calling_node: Option<NodeId>,
 }
 
+/// A `ServiceFailure`, which is sent as status 500.
 pub fn failure(cause: impl std::fmt::Display) -> ApiError {
     ErrorKind::ServiceFailure.because(cause)
 }
@@ -39,34 +48,34 @@ pub fn failure(cause: impl std::fmt::Display) -> ApiError {
 pub async fn on_disk<T: Send + 'static>(
     work: impl FnOnce() -> std::io::Result<T> + Send + 'static,
 ) -> Result<T, ApiError> {
-    tokio::task::spawn_blocking(work).await.map_err(failure)?.map_err(|cause| match cause.kind() {
+    let outcome = tokio::task::spawn_blocking(work).await.map_err(failure)?;
+    outcome.map_err(|cause| match cause.kind() {
         std::io::ErrorKind::NotFound => ErrorKind::NotFound.because("the object's file is gone"),
         _ => failure(cause),
     })
 }
 
+/// The parameters of the query and of the body.
 pub async fn params_of(request: Request) -> Result<Params, ApiError> {
     let (head, mut body) = request.into_parts();
     let mut params = Params::from_query(head.uri.query());
-    params
-        .add_body(
-            &head.headers,
-            read_body(&mut body, MAX_BODY_BYTES, Duration::from_secs(20), |_, _| Ok(())).await?,
-        )
-        .await?;
+    let bytes = read_body(&mut body, MAX_BODY_BYTES, BODY_READ_TIMEOUT, |_, _| Ok(())).await?;
+    params.add_body(&head.headers, bytes).await?;
     Ok(params)
 }
 
 impl SandboxNode {
+    /// Who is calling, and which node that is, if any.
     async fn identify(&self, peer: &Peer) -> Result<(Caller, Option<NodeId>), ApiError> {
         if peer.chain.is_empty() {
             return Ok((Caller::anonymous(), None));
         }
         let credential = self.trust.keys().identify(&peer.chain)?;
         // Metacat keeps the first node list that it gets.
+        let refetch = if self.is_metacat() { Refetch::Never } else { Refetch::OnMiss };
         let node = self
             .cn_client
-            .node_of(&credential.subject, !self.is_metacat())
+            .node_of(&credential.subject, refetch)
             .await
             .map_err(ApiError::unavailable)?;
         let is_cn = node.as_ref().is_some_and(|node| node.kind == NodeType::Coordinating)
@@ -79,22 +88,21 @@ impl SandboxNode {
 
     async fn route(self: &Arc<Self>, request: Request, peer: &Peer) -> Answer {
         let path = request.uri().path().to_owned();
-        if let Some(command) = path
-            .strip_prefix("/sandbox/")
-            .filter(|_| self.options.control && peer.address.ip().is_loopback())
-        {
+        let may_control = self.options.control && peer.address.ip().is_loopback();
+        if may_control && let Some(command) = path.strip_prefix("/sandbox/") {
             return self.control(command, request).await;
         }
         let unknown = || ErrorKind::NotFound.because("no method is at this path");
         let mut segments = path.strip_prefix("/mn/").ok_or_else(unknown)?.splitn(3, '/');
         let version = segments
             .next()
-            .and_then(|it| it.parse().ok())
-            .filter(|it| *it <= self.options.highest_version);
-        let (resource, tail) =
-            (segments.next().unwrap_or_default(), segments.next().unwrap_or_default());
-        let (version, method) =
-            version.zip(MnMethod::at(request.method(), resource, tail)).ok_or_else(unknown)?;
+            .and_then(|segment| segment.parse().ok())
+            .filter(|version| *version <= self.options.highest_version)
+            .ok_or_else(unknown)?;
+        let resource = segments.next().unwrap_or_default();
+        let tail = segments.next().unwrap_or_default();
+        let method = MnMethod::at(request.method(), resource, tail).ok_or_else(unknown)?;
+        // Metacat decodes a path as if it were a form, in which a plus sign is a space.
         let tail = if self.is_metacat() { tail.replace('+', " ") } else { tail.to_owned() };
         let id = url::decode(&tail).ok().and_then(|id| id.parse().ok());
         let params = params_of(request).await?;
@@ -105,6 +113,7 @@ impl SandboxNode {
         self.perform(method, call).await
     }
 
+    /// Hangs, delays or fails the call, if the faults say so.
     async fn apply_faults(&self, method: MnMethod) -> Result<(), ApiError> {
         let _ = self.faults.subscribe().wait_for(|faults| !faults.hang).await;
         let faults = self.faults();
@@ -115,10 +124,9 @@ impl SandboxNode {
             return Err(ApiError::unavailable("the node is down"));
         }
         if faults.failing.contains(&method) {
-            Err(failure("the method is set to fail"))
-        } else {
-            Ok(())
+            return Err(failure("the method is set to fail"));
         }
+        Ok(())
     }
 
     async fn perform(self: &Arc<Self>, method: MnMethod, call: MnRequest) -> Answer {
@@ -135,7 +143,8 @@ impl SandboxNode {
             MnMethod::GetChecksum => self.checksum(&call).await,
             MnMethod::GetReplica => self.replica(&call).await,
             MnMethod::IsAuthorized => {
-                self.permitted(&call, call.params.required("action")?).map(|_| respond::empty())
+                self.permitted(&call, call.params.required("action")?)?;
+                Ok(respond::empty())
             }
             MnMethod::SynchronizationFailed => self.receive_complaint(&call),
             MnMethod::SystemMetadataChanged => self.receive_notice(&call),
@@ -148,37 +157,40 @@ impl SandboxNode {
         }
     }
 
+    /// The object that the path names. In version 2, a series identifier names the head of its
+    /// series, except for an admin.
     pub(super) fn object(&self, call: &MnRequest) -> Result<Arc<LocalObject>, ApiError> {
         let id =
             call.id.as_ref().ok_or_else(|| ErrorKind::NotFound.because("that is no identifier"))?;
-        let head = || {
-            self.objects
-                .head_of(id)
-                .filter(|_| call.version == ApiVersion::V2 && !call.caller.is_admin)
-        };
-        self.objects.get(id).or_else(head).ok_or_else(|| ApiError::unknown_object(id))
+        let mut object = self.objects.get(id);
+        if object.is_none() && call.version == ApiVersion::V2 && !call.caller.is_admin {
+            object = self.objects.head_of(id);
+        }
+        object.ok_or_else(|| ApiError::unknown_object(id))
     }
 
+    /// Whether the caller has a permission. Beyond the access policy, an admin has every permission,
+    /// and a node in the replica list may read.
     pub(super) fn allows(
         &self,
         call: &MnRequest,
         object: &LocalObject,
         wanted: Permission,
     ) -> bool {
-        let is_holder = object
-            .meta
-            .replicas
-            .iter()
-            .any(|replica| call.calling_node.as_ref() == Some(&replica.node));
-        call.caller.is_admin
-            || (wanted == Permission::Read && (is_holder || object.meta.is_public()))
-            || call.caller.may(
-                wanted,
-                &Record::new(object.meta.clone(), Default::default()),
-                &Registry::default(),
-            )
+        if call.caller.is_admin {
+            return true;
+        }
+        let meta = &object.meta;
+        let is_holder =
+            meta.replicas.iter().any(|replica| call.calling_node.as_ref() == Some(&replica.node));
+        if wanted == Permission::Read && (is_holder || meta.is_public()) {
+            return true;
+        }
+        let record = Record::new(meta.clone(), Timestamp::default());
+        call.caller.may(wanted, &record, &Registry::default())
     }
 
+    /// The object that the path names, if the caller has the permission on it.
     pub(super) fn permitted(
         &self,
         call: &MnRequest,
@@ -203,18 +215,15 @@ impl Service for SandboxNode {
     }
 
     async fn respond(self: Arc<Self>, request: Request, peer: Arc<Peer>) -> Response {
-        let method = request.method().clone();
-        let mut response = self.route(request, &peer).await.unwrap_or_else(|error| {
-            respond::error(
-                &ErrorDocument {
-                    error,
-                    detail_code: "0".into(),
-                    pid: None,
-                    node: Some(self.node.id.clone()),
-                },
-                &method,
-            )
-        });
+        let verb = request.method().clone();
+        let mut response = match self.route(request, &peer).await {
+            Ok(response) => response,
+            Err(error) => {
+                let node = Some(self.node.id.clone());
+                let document = ErrorDocument { error, detail_code: "0".into(), pid: None, node };
+                respond::error(&document, &verb)
+            }
+        };
         respond::spell_headers(&mut response).await;
         response
     }

@@ -1,11 +1,12 @@
-//! MNStorage: any caller with a certificate may create objects.
+//! This is MNStorage. Any caller with a certificate may create objects. After a create, an update or
+//! an archive, the node asks the Coordinating Node to synchronize the object.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::SandboxNode;
-use super::objects::{Content, LocalObject};
+use super::objects::{Content, Folder, LocalObject};
 use super::service::{Answer, MnRequest, failure, on_disk};
 use crate::client::Digest;
 use crate::http::respond;
@@ -13,18 +14,30 @@ use crate::rules::harvest::merge::{Regime, completed_from, forbidden_changes};
 use crate::types::ErrorKind::{IdentifierNotUnique, InvalidRequest, InvalidSystemMetadata};
 use crate::types::{ApiError, Permission, Pid, SystemMetadata, Timestamp};
 
+/// Whether the bytes have the record's size and checksum. An unknown algorithm never matches.
+fn matches_record(bytes: &[u8], meta: &SystemMetadata) -> bool {
+    let Some(mut digest) = Digest::for_object(meta) else { return false };
+    if !digest.update(bytes) {
+        return false;
+    }
+    let (checksum, is_right_size) = digest.finish();
+    checksum == meta.checksum && is_right_size
+}
+
 impl SandboxNode {
     pub(super) fn generate_identifier(&self, call: &MnRequest) -> Answer {
         let pid: Pid = uuid::Uuid::new_v4().urn().to_string().parse().map_err(failure)?;
         Ok(respond::xml(&pid, call.version))
     }
 
+    /// Writes an object's bytes and its record, as they are given.
     pub(super) async fn store(
         self: &Arc<Self>,
         meta: SystemMetadata,
         bytes: Bytes,
     ) -> Result<(), ApiError> {
-        let (member, path) = (self.clone(), self.objects.path_for(&meta.pid, false));
+        let member = self.clone();
+        let path = self.objects.path_for(&meta.pid, Folder::Objects);
         on_disk(move || {
             std::fs::write(&path, bytes)?;
             member.objects.put(LocalObject { meta, content: Content::File(path.into()) })
@@ -32,53 +45,56 @@ impl SandboxNode {
         .await
     }
 
+    /// Changes a record, gives it a new date and version, and tells the Coordinating Node.
     async fn amend(
         self: &Arc<Self>,
         pid: &Pid,
         change: impl FnOnce(&mut SystemMetadata) + Send + 'static,
     ) -> Result<(), ApiError> {
-        let (member, own) = (self.clone(), pid.clone());
-        let stamped = |meta: &mut SystemMetadata| {
+        let member = self.clone();
+        let owned_pid = pid.clone();
+        let change_and_stamp = |meta: &mut SystemMetadata| {
             change(meta);
-            (meta.modified, meta.serial_version) =
-                (Some(Timestamp::now()), meta.serial_version.saturating_add(1));
+            meta.modified = Some(Timestamp::now());
+            meta.serial_version = meta.serial_version.saturating_add(1);
         };
-        on_disk(move || member.objects.change(&own, stamped)).await?;
+        on_disk(move || member.objects.change(&owned_pid, change_and_stamp)).await?;
         self.announce(pid).await;
         Ok(())
     }
 
-    /// Also `update`, which names the object to obsolete in its path.
+    /// Serves both `create` and `update`, which names the object to obsolete in its path.
     pub(super) async fn create(self: &Arc<Self>, call: &MnRequest) -> Answer {
-        let submitter = call
-            .caller
-            .subject
-            .clone()
-            .ok_or_else(|| call.caller.refusal("may not create objects"))?;
+        let Some(submitter) = call.caller.subject.clone() else {
+            return Err(call.caller.refusal("may not create objects"));
+        };
         let earlier =
-            call.id.as_ref().map(|_| self.permitted(call, Permission::Write)).transpose()?;
+            if call.id.is_some() { Some(self.permitted(call, Permission::Write)?) } else { None };
         let mut meta: SystemMetadata = call.params.document("sysmeta")?;
         let bytes = call.params.required_bytes("object")?.clone();
-        let is_described = |mut digest: Digest| {
-            digest.update(&bytes) && digest.finish() == (meta.checksum.clone(), true)
-        };
         if self.objects.has_known(&meta.pid) {
             return Err(IdentifierNotUnique.because("the identifier is in use"));
-        } else if !Digest::for_object(&meta).is_some_and(is_described) {
+        }
+        if !matches_record(&bytes, &meta) {
             return Err(
                 InvalidSystemMetadata.because("the size or the checksum does not match the bytes")
             );
         }
-        let (pid, now, own) =
-            (meta.pid.clone(), Some(Timestamp::now()), Some(self.node.id.clone()));
-        (meta.submitter, meta.uploaded, meta.modified) = (Some(submitter), now, now);
-        (meta.origin, meta.authority) = (own.clone(), own);
-        meta.obsoletes = earlier.as_ref().map(|object| object.meta.pid.clone()).or(meta.obsoletes);
+        let pid = meta.pid.clone();
+        let now = Timestamp::now();
+        meta.submitter = Some(submitter);
+        meta.uploaded = Some(now);
+        meta.modified = Some(now);
+        meta.origin = Some(self.node.id.clone());
+        meta.authority = Some(self.node.id.clone());
+        if let Some(earlier) = &earlier {
+            meta.obsoletes = Some(earlier.meta.pid.clone());
+        }
         self.store(meta, bytes).await?;
         self.announce(&pid).await;
         if let Some(earlier) = earlier {
-            let successor = Some(pid.clone());
-            self.amend(&earlier.meta.pid, |meta| meta.obsoleted_by = successor).await?;
+            let new_pid = Some(pid.clone());
+            self.amend(&earlier.meta.pid, |meta| meta.obsoleted_by = new_pid).await?;
         }
         Ok(respond::xml(&pid, call.version))
     }
@@ -90,7 +106,8 @@ impl SandboxNode {
         if !self.allows(call, &object, Permission::Change) {
             return Err(call.caller.refusal("lacks changePermission"));
         }
-        let (old, whole) = (&object.meta, completed_from(&new, &object.meta, Regime::V2));
+        let old = &object.meta;
+        let whole = completed_from(&new, old, Regime::V2);
         if let Some(field) = forbidden_changes(old, &whole, &[]).first() {
             return Err(InvalidRequest.because(format_args!("{field} may not change")));
         }
@@ -101,7 +118,8 @@ impl SandboxNode {
                 ..whole
             };
         };
-        self.amend(&old.pid, replace).await.map(|()| respond::empty())
+        self.amend(&old.pid, replace).await?;
+        Ok(respond::empty())
     }
 
     pub(super) async fn archive(self: &Arc<Self>, call: &MnRequest) -> Answer {
@@ -112,8 +130,10 @@ impl SandboxNode {
 
     pub(super) async fn delete(self: &Arc<Self>, call: &MnRequest) -> Answer {
         call.caller.require_admin()?;
-        let (member, pid) = (self.clone(), self.object(call)?.meta.pid.clone());
+        let member = self.clone();
+        let pid = self.object(call)?.meta.pid.clone();
         let response = respond::xml(&pid, call.version);
-        on_disk(move || member.objects.remove(&pid)).await.map(|()| response)
+        on_disk(move || member.objects.remove(&pid)).await?;
+        Ok(response)
     }
 }
