@@ -1,5 +1,5 @@
-//! The node calls its Coordinating Node through this client, which spreads the calls over the hosts.
-//! The client also caches the node list, from which the node learns who its callers are.
+//! The node calls its Coordinating Node through this client, which spreads the calls over the
+//! hosts. The client also caches the node list, from which the node learns who its callers are.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};

@@ -49,7 +49,8 @@ impl SandboxNode {
         Ok(respond::xml(&list, call.version))
     }
 
-    /// The objects of all pages, oldest first. Metacat lists even those that the caller may not read.
+    /// The objects of all pages, oldest first. Metacat lists even those that the caller may not
+    /// read.
     fn listed_objects(
         &self,
         call: &MnRequest,

@@ -93,7 +93,8 @@ fn node_document(options: &Options, base_url: BaseUrl, trust: &Trust) -> Node {
 }
 
 impl SandboxNode {
-    /// Publishes the files that are there, then serves and registers in the background until `stop`.
+    /// Publishes the files that are there, then serves and registers in the background until
+    /// `stop`.
     pub async fn start(options: Options, stop: CancellationToken) -> anyhow::Result<Arc<Self>> {
         let listener = Listener::bind(options.listen, MAX_CONNECTIONS, READ_TIMEOUT)
             .with_context(|| format!("cannot listen on {}", options.listen))?;

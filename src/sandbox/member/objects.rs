@@ -222,7 +222,8 @@ impl ObjectStore {
         self.record(&mut journal, JournalEntry::Put(object))
     }
 
-    /// Removes an object, and its bytes unless they are a published file, which is its owner's. Blocks.
+    /// Removes an object, and its bytes unless they are a published file, which is its owner's.
+    /// Blocks.
     pub fn remove(&self, pid: &Pid) -> io::Result<()> {
         self.record(&mut self.journal.lock(), JournalEntry::Remove(pid.clone()))?;
         for folder in Folder::ALL {

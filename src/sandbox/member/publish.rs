@@ -1,5 +1,5 @@
-//! The node publishes each file of its folder as a public object, and scans the folder for new files.
-//! It can also generate objects from their numbers, which take no room on disk.
+//! The node publishes each file of its folder as a public object, and scans the folder for new
+//! files. It can also generate objects from their numbers, which take no room on disk.
 
 use std::fs::File;
 use std::io::Read;
@@ -118,7 +118,8 @@ impl SandboxNode {
     }
 
     /// Publishes the new files that have not changed for `min_age`, and gives their pids. A file
-    /// keeps the record that it got when first seen, so a later change looks like corruption. Blocks.
+    /// keeps the record that it got when first seen, so a later change looks like corruption.
+    /// Blocks.
     pub(super) fn publish_files(&self, min_age: Duration) -> anyhow::Result<Vec<Pid>> {
         let Some(folder) = &self.options.files else { return Ok(Vec::new()) };
         let folder = std::path::absolute(folder)?;

@@ -1,7 +1,9 @@
 //! This is MNReplication, with the handling of notices. The node makes copies, serves objects to
-//! the nodes that copy from it, and refreshes a record when the Coordinating Node says that it changed.
+//! the nodes that copy from it, and refreshes a record when the Coordinating Node says that it
+//! changed.
 //!
-//! Both `replicate` and `systemMetadataChanged` answer at once, and do their work in the background.
+//! Both `replicate` and `systemMetadataChanged` answer at once, and do their work in the
+//! background.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -103,7 +105,8 @@ impl SandboxNode {
         })
     }
 
-    /// Downloads an object from `source` into a temporary file, verifies it, and keeps it as a replica.
+    /// Downloads an object from `source` into a temporary file, verifies it, and keeps it as a
+    /// replica.
     async fn copy(self: &Arc<Self>, meta: SystemMetadata, source: &NodeId) -> anyhow::Result<()> {
         let source = self
             .retry_on_outage(|| self.cn_client.find(Refetch::OnMiss, |node| node.id == *source))

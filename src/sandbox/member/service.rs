@@ -169,8 +169,8 @@ impl SandboxNode {
         object.ok_or_else(|| ApiError::unknown_object(id))
     }
 
-    /// Whether the caller has a permission. Beyond the access policy, an admin has every permission,
-    /// and a node in the replica list may read.
+    /// Whether the caller has a permission. Beyond the access policy, an admin has every
+    /// permission, and a node in the replica list may read.
     pub(super) fn allows(
         &self,
         call: &MnRequest,

@@ -1,5 +1,5 @@
-//! This is MNStorage. Any caller with a certificate may create objects. After a create, an update or
-//! an archive, the node asks the Coordinating Node to synchronize the object.
+//! This is MNStorage. Any caller with a certificate may create objects. After a create, an update
+//! or an archive, the node asks the Coordinating Node to synchronize the object.
 
 use std::sync::Arc;
 
