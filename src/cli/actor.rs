@@ -1,8 +1,8 @@
-//! `d1cn actor`.
+//! `d1cn actor` ends an actor, for its supervisor to restart.
 
 use super::node_id::full_id;
 use super::output::Output;
-use super::remote::Remote;
+use super::remote::{Remote, flag};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -29,11 +29,7 @@ pub async fn run(
         Some((kind @ ("member" | "harvester"), node)) => format!("{kind}/{}", full_id(node)),
         _ => name,
     };
-    let query = [
-        ("name", Some(name.as_str())),
-        ("host", host.as_deref()),
-        ("panic", panic.then_some("true")),
-    ];
+    let query = [("name", Some(name.as_str())), ("host", host.as_deref()), ("panic", flag(panic))];
     out.outcome(&remote.act("/api/actor/restart", &query).await?);
     Ok(())
 }

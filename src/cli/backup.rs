@@ -1,4 +1,8 @@
-//! `d1cn backup` and `d1cn restore`.
+//! `d1cn backup` writes a dump of a running cluster or of a stopped host, and `d1cn restore` loads
+//! one.
+//!
+//! A backup is written under a temporary name, synced and verified before it gets its own. Writing
+//! straight to the path would destroy the previous backup if the new one broke off.
 
 use std::fs::File;
 use std::io::{BufReader, Write};
@@ -12,7 +16,7 @@ use tempfile::NamedTempFile;
 
 use super::offline;
 use super::output::{Output, bytes, progress_bar};
-use super::remote::Remote;
+use super::remote::{Remote, flag};
 use crate::config::Config;
 use crate::model::reports::Outcome;
 use crate::store::{DataFolder, StoreError, dump};
@@ -33,7 +37,7 @@ impl<'a> NewBackup<'a> {
         Ok(Self { path, folder, file })
     }
 
-    /// Gives what to tell the operator.
+    /// Syncs, verifies and renames the file, and gives what to tell the operator.
     fn finish(self) -> anyhow::Result<String> {
         let Self { path, folder, file } = self;
         file.as_file().sync_all()?;
@@ -47,6 +51,7 @@ impl<'a> NewBackup<'a> {
     }
 }
 
+/// Downloads a backup from a running host.
 pub async fn write(
     path: &Path,
     allow_stale: bool,
@@ -54,9 +59,10 @@ pub async fn write(
     out: &Output,
 ) -> anyhow::Result<()> {
     let mut backup = NewBackup::begin(path)?;
-    let query = [("allow_stale", allow_stale.then_some("true"))];
+    let query = [("allow_stale", flag(allow_stale))];
     let mut reply = remote.send(Method::GET, "/api/backup", &query, Vec::new()).await?;
-    let (spinner, mut size) = (ProgressBar::new_spinner(), 0);
+    let spinner = ProgressBar::new_spinner();
+    let mut size = 0;
     while let Some(chunk) = reply.chunk().await.context("the backup broke off")? {
         let written = backup.file.write_all(&chunk);
         written.with_context(|| format!("cannot write in {}", backup.folder.display()))?;
@@ -68,7 +74,7 @@ pub async fn write(
     Ok(())
 }
 
-/// Saves all that is sound, and says what was not.
+/// Backs up a stopped host's data folder. It saves all that is sound, and says what was not.
 pub fn write_offline(path: &Path, config: &Config, out: &Output) -> anyhow::Result<()> {
     let unsaved = "no backup was written; restore the latest one instead";
     let in_context = |cause: StoreError| match cause {
@@ -84,6 +90,7 @@ pub fn write_offline(path: &Path, config: &Config, out: &Output) -> anyhow::Resu
     let mut backup = NewBackup::begin(path)?;
     match dump::write(&state.view(), &mut backup.file) {
         Err(StoreError::Damaged(_)) => {
+            // Start again in a new file, and skip the damaged documents this time.
             backup = NewBackup::begin(path)?;
             let lost =
                 dump::write_sound_rows(&state.view(), &mut backup.file).map_err(in_context)?;
@@ -94,18 +101,21 @@ pub fn write_offline(path: &Path, config: &Config, out: &Output) -> anyhow::Resu
         written => written?,
     }
     let mut message = backup.finish()?;
-    warnings.iter().for_each(|warning| message += &format!("; but {warning}"));
+    for warning in warnings {
+        message += &format!("; but {warning}");
+    }
     out.outcome(&Outcome { message });
     Ok(())
 }
 
+/// Opens a file for reading, with a progress bar of this label.
 pub fn reading(path: &Path, label: &str) -> anyhow::Result<impl std::io::Read + use<>> {
     let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     Ok(BufReader::new(progress_bar(label, file.metadata()?.len()).wrap_read(file)))
 }
 
 pub fn restore(path: &Path, config: &Config, out: &Output) -> anyhow::Result<()> {
-    // Before the data folder is so much as made.
+    // The backup is verified first, so that a bad one does not even create the data folder.
     let records = dump::verify(reading(path, "verifying")?)
         .with_context(|| format!("{} cannot be restored", path.display()))?;
     dump::restore(
@@ -121,7 +131,8 @@ pub fn restore(path: &Path, config: &Config, out: &Output) -> anyhow::Result<()>
     Ok(())
 }
 
-/// What root restores into a service's folder, the service cannot read.
+/// What the operator must do after a restore, given the user ids of the folder's owner and of this
+/// process. A service cannot read what root has restored into its folder.
 fn next_step(folder: &Path, owner: u32, writer: u32) -> String {
     let folder = folder.display();
     if owner == writer {

@@ -1,4 +1,5 @@
-//! `d1cn check`.
+//! `d1cn check` verifies the store of a running host, the data folder of a stopped one, or a
+//! backup.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use crate::config::Config;
 use crate::model::reports::cluster::CheckReport;
 use crate::store::{DataFolder, Store, StoreError, dump};
 
+/// The cache of the temporary store into which a backup is loaded.
 const CACHE_BYTES: usize = 64 << 20;
 
 #[derive(clap::Args)]
@@ -33,26 +35,31 @@ pub async fn run(options: &Options, config: &Path, out: &Output) -> anyhow::Resu
             Remote::new(&Config::load(config)?)?.with_long_timeout().get("/api/check", &[]).await?
         }
     };
-    out.report(&report, |report| {
-        let mut rows = Vec::new();
-        // Damage ends a check before it has these.
-        if !report.digest.is_empty() {
-            rows.extend([
-                row!["index", report.index],
-                row!["digest", &report.digest],
-                row!["records", report.records],
-                row!["documents", report.documents],
-            ]);
-        }
-        rows.extend(report.faults.iter().map(|fault| row![out.good_or_bad("fault", false), fault]));
-        rows.extend(
-            report.faults.is_empty().then(|| row!["faults", out.good_or_bad("none", true)]),
-        );
-        table(&rows);
-    });
+    out.report(&report, |report| print(report, out));
     Ok(if report.faults.is_empty() { ExitStatus::Success } else { ExitStatus::BadNews })
 }
 
+fn print(report: &CheckReport, out: &Output) {
+    let mut rows = Vec::new();
+    // A check that was ended by damage has no digest and no counts.
+    if !report.digest.is_empty() {
+        rows.extend([
+            row!["index", report.index],
+            row!["digest", &report.digest],
+            row!["records", report.records],
+            row!["documents", report.documents],
+        ]);
+    }
+    for fault in &report.faults {
+        rows.push(row![out.bad("fault"), fault]);
+    }
+    if report.faults.is_empty() {
+        rows.push(row!["faults", out.good("none")]);
+    }
+    table(&rows);
+}
+
+/// The report of a check that could not begin because of damage.
 fn only_fault(fault: impl ToString) -> CheckReport {
     CheckReport { faults: vec![fault.to_string()], ..CheckReport::default() }
 }
@@ -63,10 +70,14 @@ fn of_stopped_host(config: &Config) -> anyhow::Result<CheckReport> {
         opened => opened?,
     };
     let mut report = host.store.check()?;
-    report.faults.extend(offline::shortfall(&host));
+    if let Some(shortfall) = offline::shortfall(&host) {
+        report.faults.push(shortfall);
+    }
     Ok(report)
 }
 
+/// Loads the backup into a temporary store, and checks that. A disk error is no fault of the
+/// backup.
 fn of_backup(file: &Path) -> anyhow::Result<CheckReport> {
     let source = reading(file, "loading")?;
     let scratch = tempfile::TempDir::new().context("cannot make a folder in TMPDIR")?;

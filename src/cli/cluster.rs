@@ -1,15 +1,21 @@
-//! `d1cn cluster`.
+//! `d1cn cluster` shows the cluster's hosts, or adds or removes one and watches the change happen.
 
 use std::time::{Duration, Instant};
 
 use super::output::{Output, eprint, line, or_dash, row, table};
 use super::remote::Remote;
 use crate::model::hosts::HostAddress;
+use crate::model::reports::Outcome;
 use crate::model::reports::cluster::{ClusterReport, Role};
 use crate::types::HostName;
 
-/// After this the change is left to finish by itself, as a large snapshot may need.
+/// After this long the change is left to finish by itself, as it may with a large snapshot to send.
 const WATCH_TIMEOUT: Duration = Duration::from_secs(30);
+/// After this long, the command stops waiting for an added host that cannot be reached.
+const UNREACHABLE_TIMEOUT: Duration = Duration::from_secs(3);
+/// After this long, a host that was asked to remove itself is taken to be cut off from the others.
+const OWN_REMOVAL_TIMEOUT: Duration = Duration::from_secs(5);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -31,63 +37,84 @@ pub enum Command {
 }
 
 pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Result<()> {
-    let (host, action, address) = match command {
+    match command {
         Command::Status => {
-            return remote
-                .get("/api/cluster", &[])
-                .await
-                .map(|report| out.report(&report, |it| print(it, out)));
+            let report = remote.get("/api/cluster", &[]).await?;
+            out.report(&report, |report| print(report, out));
         }
-        Command::Remove { host } => (host, "remove", None),
-        Command::Add { host, address } => match host.split_once('=') {
-            Some((name, address)) => (name.parse()?, "add", Some(address.parse()?)),
-            None => (host.parse()?, "add", address),
-        },
-    };
+        Command::Remove { host } => out.outcome(&remove(host, remote).await?),
+        Command::Add { host, address } => {
+            let (host, address) = match host.split_once('=') {
+                Some((name, address)) => (name.parse()?, Some(address.parse()?)),
+                None => (host.parse()?, address),
+            };
+            out.outcome(&add(host, address, remote).await?);
+        }
+    }
+    Ok(())
+}
+
+/// Adds a host and waits for it to vote. If it does not in time, the first answer stands.
+async fn add(
+    host: HostName,
+    address: Option<HostAddress>,
+    remote: &Remote,
+) -> anyhow::Result<Outcome> {
     let query =
         [("host", Some(host.as_str())), ("address", address.as_ref().map(HostAddress::as_str))];
-    let mut outcome = remote.act(&format!("/api/cluster/{action}"), &query).await?;
+    let accepted = remote.act("/api/cluster/add", &query).await?;
     let began = Instant::now();
     while began.elapsed() < WATCH_TIMEOUT {
         let report: ClusterReport = remote.get("/api/cluster", &[]).await?;
-        let member = report.hosts.iter().find(|it| it.host == host);
-        let is_cut_off = report.seen_from == host && began.elapsed() > WATCH_TIMEOUT / 6;
-        match (action, member.map(|it| (it.role, it.reachable))) {
-            ("add", Some((Role::Leader | Role::Follower, true))) => {
-                outcome.message = format!("{host} is a voting member")
+        if let Some(member) = report.hosts.iter().find(|member| member.host == host) {
+            if member.reachable && matches!(member.role, Role::Leader | Role::Follower) {
+                return Ok(Outcome { message: format!("{host} is a voting member") });
             }
-            ("add", Some((_, false))) if began.elapsed() > WATCH_TIMEOUT / 10 => {}
-            ("remove", None) => {
-                outcome.message = format!("{host} has left the cluster; stop it now")
-            }
-            ("remove", _) if is_cut_off => eprint(
-                "This host hears nothing once it has left: confirm with `d1cn cluster status` on another.",
-            ),
-            _ => {
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
+            if !member.reachable && began.elapsed() > UNREACHABLE_TIMEOUT {
+                break;
             }
         }
-        break;
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
-    out.outcome(&outcome);
-    Ok(())
+    Ok(accepted)
+}
+
+/// Removes a host and waits for it to leave. If it does not in time, the first answer stands.
+async fn remove(host: HostName, remote: &Remote) -> anyhow::Result<Outcome> {
+    let accepted = remote.act("/api/cluster/remove", &[("host", Some(host.as_str()))]).await?;
+    let began = Instant::now();
+    while began.elapsed() < WATCH_TIMEOUT {
+        let report: ClusterReport = remote.get("/api/cluster", &[]).await?;
+        if !report.hosts.iter().any(|member| member.host == host) {
+            return Ok(Outcome { message: format!("{host} has left the cluster; stop it now") });
+        }
+        if report.seen_from == host && began.elapsed() > OWN_REMOVAL_TIMEOUT {
+            eprint(
+                "This host hears nothing once it has left: confirm with `d1cn cluster status` on another.",
+            );
+            break;
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+    Ok(accepted)
 }
 
 fn print(report: &ClusterReport, out: &Output) {
     let mut rows = vec![row!["HOST", "ROLE", "LINK", "LAG", "NODES", "ADDRESS"]];
-    rows.extend(report.hosts.iter().map(|it| {
-        let link = out.good_or_bad(if it.reachable { "up" } else { "down" }, it.reachable);
-        row![
-            &it.host,
-            it.role,
+    for member in &report.hosts {
+        let link = if member.reachable { out.good("up") } else { out.bad("down") };
+        let address = or_dash(member.address.as_ref());
+        let remark = member.unfit.as_deref().or(member.trouble.as_deref()).unwrap_or("");
+        rows.push(row![
+            &member.host,
+            member.role,
             link,
-            or_dash(it.lag),
-            it.nodes,
-            or_dash(it.address.as_ref()),
-            it.unfit.as_deref().or(it.trouble.as_deref()).unwrap_or("")
-        ]
-    }));
+            or_dash(member.lag),
+            member.nodes,
+            address,
+            remark
+        ]);
+    }
     table(&rows);
     let leaderless = if report.leader.is_none() { " There is no leader." } else { "" };
     line(format_args!(

@@ -1,15 +1,17 @@
-//! `d1cn node drain`. The drain itself is the cluster's work, and goes on if this command is stopped.
+//! `d1cn node drain` starts a drain and watches it. The drain itself is the cluster's work, and
+//! goes on if this command is stopped.
 
 use std::time::{Duration, Instant};
 
 use super::node_id::full_id;
 use super::output::{Output, bytes, eprint, line, or_dash, progress_bar, row, table};
-use super::remote::Remote;
+use super::remote::{Query, Remote};
 use crate::model::reports::nodes::DrainReport;
 use crate::types::counted;
 
 /// How long the host may be away, as in a restart, before we stop watching.
 const MAX_HOST_SILENCE: Duration = Duration::from_secs(60);
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -24,19 +26,17 @@ pub struct Options {
 }
 
 pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Result<()> {
-    let (id, successor, remote) = (
-        full_id(&options.id),
-        options.successor.as_deref().map(full_id),
-        remote.with_long_timeout(),
-    );
+    let id = full_id(&options.id);
+    let successor = options.successor.as_deref().map(full_id);
+    let remote = remote.with_long_timeout();
     let query = [("id", Some(id.as_str())), ("successor", successor.as_deref())];
     let mut report: DrainReport = remote.get("/api/node/survey", &query).await?;
     if !options.dry_run {
         remote.act("/api/node/drain", &query).await?;
         report = watch(&remote, &query, report).await?;
-        // The node may have taken in more objects while the others were copied.
+        // The node may have received more objects while the others were copied.
         if report.safe_to_switch_off {
-            remote.act("/api/node/harvest", &query[..1]).await?;
+            remote.act("/api/node/harvest", &[("id", Some(id.as_str()))]).await?;
             report = watch(&remote, &query, report).await?;
         }
     }
@@ -47,12 +47,12 @@ pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Re
 /// Shows the progress until nothing more is harvested or copied, and gives the last report.
 async fn watch(
     remote: &Remote,
-    query: &[(&str, Option<&str>)],
+    query: Query<'_>,
     mut report: DrainReport,
 ) -> anyhow::Result<DrainReport> {
     let bar = progress_bar("copied", report.to_copy);
     let mut answered = Instant::now();
-    let mut told = None;
+    let mut last_printed = None;
     let mut has_told_of_pause = false;
     loop {
         let began = Instant::now();
@@ -74,20 +74,21 @@ async fn watch(
             eprint("Nothing is copied until `d1cn set replication.paused false`.");
             has_told_of_pause = true;
         }
-        bar.set_length(bar.length().unwrap_or(0).max(report.to_copy));
-        bar.set_position(bar.length().unwrap_or(0) - report.to_copy);
-        if bar.is_hidden()
-            && report.to_copy > 0
-            && told.replace(report.to_copy) != Some(report.to_copy)
-        {
+        let length = bar.length().unwrap_or(0).max(report.to_copy);
+        bar.set_length(length);
+        bar.set_position(length - report.to_copy);
+        // Without a terminal there is no bar, so each change is printed as a line.
+        if bar.is_hidden() && report.to_copy > 0 && last_printed != Some(report.to_copy) {
+            last_printed = Some(report.to_copy);
             eprint(&format!(
                 "{}, {}, still to copy",
                 counted(report.to_copy, "object"),
                 bytes(report.bytes_to_copy)
             ));
         }
-        // A survey reads all that the node holds, so most of the time is left to the copying.
-        tokio::time::sleep((began.elapsed() * 4).max(Duration::from_millis(500))).await;
+        // A survey reads all that the node holds, so waiting four times as long as it took
+        // leaves most of the host's time to the copying.
+        tokio::time::sleep((began.elapsed() * 4).max(MIN_POLL_INTERVAL)).await;
     }
 }
 
@@ -110,14 +111,18 @@ fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
         ));
     }
     for object in &report.left_behind {
-        line(format_args!(
-            "{}{}",
-            object.pid,
-            if object.only_copy { " (the only copy)" } else { "" }
-        ));
-        object.reasons.iter().for_each(|reason| line(format_args!("    {reason}")));
+        let remark = if object.only_copy { " (the only copy)" } else { "" };
+        line(format_args!("{}{remark}", object.pid));
+        for reason in &object.reasons {
+            line(format_args!("    {reason}"));
+        }
     }
-    line(match report {
+    line(verdict(report, id, is_dry_run));
+}
+
+/// Whether the node is safe to switch off and, if it is not, the main reason.
+fn verdict(report: &DrainReport, id: &str, is_dry_run: bool) -> String {
+    match report {
         DrainReport { safe_to_switch_off: true, .. } => format!("{id} is safe to switch off."),
         DrainReport { unplaceable: 0, to_copy: 1.., .. } if is_dry_run => {
             format!("{id} is not safe to switch off until it is drained.")
@@ -142,5 +147,5 @@ fn print(report: &DrainReport, id: &str, is_dry_run: bool) {
             "{id} is not safe to switch off: it holds the only good copy of {}.",
             counted(report.only_copies, "object")
         ),
-    });
+    }
 }

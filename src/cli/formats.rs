@@ -1,4 +1,4 @@
-//! `d1cn formats`.
+//! `d1cn formats` adds to the cluster's list of object formats.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,5 @@
-//! `d1cn import`. The host does the work, for as long as this command asks for the next step.
+//! `d1cn import` copies another Coordinating Node's catalogue. The host does the work one step at a
+//! time, for as long as this command asks for the next step.
 
 use std::num::NonZeroU32;
 use std::time::{Duration, Instant};
@@ -13,6 +14,11 @@ use crate::rules::time::retry::back_off;
 use crate::types::{BaseUrl, one_line};
 
 const MAX_FAILURES_IN_A_ROW: u32 = 6;
+/// Even the first step is retried once, since a step of an import that was just killed may still
+/// be ending.
+const MAX_FAILURES_AT_START: u32 = 1;
+/// How often progress is printed when there is no terminal to draw a bar on.
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 #[command(after_help = "Example: d1cn import https://cn.example.org/cn --rate 50")]
@@ -49,17 +55,22 @@ pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Re
     Ok(())
 }
 
+/// Asks for steps until the import is done, and retries a failed step with back-off.
 async fn take_steps(options: &Options, remote: &Remote) -> anyhow::Result<ImportProgress> {
-    let (url, rate, connections) =
-        (options.url.to_string(), options.rate.to_string(), options.connections.to_string());
+    let url = options.url.to_string();
+    let rate = options.rate.to_string();
+    let connections = options.connections.to_string();
     let query = [("url", Some(&*url)), ("rate", Some(&rate)), ("connections", Some(&connections))];
-    let (bar, mut failures, mut furthest, mut told) =
-        (progress_bar("imported", 0), 0, None, Instant::now());
+    let bar = progress_bar("imported", 0);
+    let mut failures = 0;
+    let mut furthest = None;
+    let mut printed_at = Instant::now();
     loop {
-        match remote
-            .call::<ImportProgress>(Method::POST, "/api/import/step", &query, Vec::new())
-            .await
-        {
+        let max_failures =
+            if furthest.is_some() { MAX_FAILURES_IN_A_ROW } else { MAX_FAILURES_AT_START };
+        let step: anyhow::Result<ImportProgress> =
+            remote.call(Method::POST, "/api/import/step", &query, Vec::new()).await;
+        match step {
             Ok(progress) if progress.is_done => {
                 bar.finish_and_clear();
                 return Ok(progress);
@@ -67,17 +78,18 @@ async fn take_steps(options: &Options, remote: &Remote) -> anyhow::Result<Import
             Ok(progress) => {
                 bar.set_length(progress.total);
                 bar.set_position(progress.done());
-                if bar.is_hidden() && told.elapsed() >= Duration::from_secs(5) {
+                if bar.is_hidden() && printed_at.elapsed() >= PROGRESS_INTERVAL {
                     eprint(&format!("{} of {}", progress.done(), progress.total));
-                    told = Instant::now();
+                    printed_at = Instant::now();
                 }
-                // A failed step goes back to the bookmark, so only new ground counts as success.
+                // After a failed step the host goes back to its bookmark, so steps can succeed
+                // without getting anywhere. Only getting further than before resets the count.
                 if furthest < Some(progress.done()) {
-                    (failures, furthest) = (0, Some(progress.done()));
+                    failures = 0;
+                    furthest = Some(progress.done());
                 }
             }
-            // One more try even at the start, since a step of an import just killed may still be ending.
-            Err(cause) if failures < if furthest.is_some() { MAX_FAILURES_IN_A_ROW } else { 1 } => {
+            Err(cause) if failures < max_failures => {
                 failures += 1;
                 bar.suspend(|| eprint(&one_line(&format!("{cause}; trying again"))));
                 tokio::time::sleep(back_off(Duration::from_secs(1), failures)).await;
@@ -92,50 +104,60 @@ async fn take_steps(options: &Options, remote: &Remote) -> anyhow::Result<Import
     }
 }
 
-fn print(Report { progress: it, resuming_would: next }: &Report) {
-    line(format_args!("Imported {} nodes and {} formats.", it.nodes, it.formats));
+fn print(report: &Report) {
+    print_progress(&report.progress);
+    print_forecast(&report.resuming_would);
+}
+
+fn print_progress(progress: &ImportProgress) {
+    line(format_args!("Imported {} nodes and {} formats.", progress.nodes, progress.formats));
     line(format_args!(
         "Records: {} added, {} updated, {} unchanged, {} failed.",
-        it.added, it.updated, it.unchanged, it.failed
+        progress.added, progress.updated, progress.unchanged, progress.failed
     ));
-    it.failures.iter().for_each(|failure| line(format_args!("  {failure}")));
-    if it.resumed {
+    for failure in &progress.failures {
+        line(format_args!("  {failure}"));
+    }
+    if progress.resumed {
         line(format_args!(
             "This finished an import begun at {}. Run it again to compare every record anew.",
-            it.began
+            progress.began
         ));
     }
-    if it.newer_here > 0 {
-        line(format_args!("Kept {} records that are newer here.", it.newer_here));
+    if progress.newer_here > 0 {
+        line(format_args!("Kept {} records that are newer here.", progress.newer_here));
     }
-    if it.unknown_holders > 0 {
+    if progress.unknown_holders > 0 {
         line(format_args!(
             "Left out {} replica entries for nodes that the source does not list.",
-            it.unknown_holders
+            progress.unknown_holders
         ));
     }
-    if it.private == 0 && it.done() > 0 {
+    if progress.private == 0 && progress.done() > 0 {
         line(
             "No private record came. If the source has some, it must trust this host's certificate as a CN's.",
         );
     }
+}
+
+fn print_forecast(forecast: &Forecast) {
     line(format_args!(
         "{} nodes are paused. `d1cn node resume --all` would set off:",
-        next.paused_nodes
+        forecast.paused_nodes
     ));
     line("  a comparison of each node's whole listing;");
     line(format_args!(
         "  {} new copies, {}, of which {} for objects without a policy;",
-        next.new_copies,
-        bytes(next.new_bytes),
-        next.by_default_policy
+        forecast.new_copies,
+        bytes(forecast.new_bytes),
+        forecast.by_default_policy
     ));
     line(format_args!(
         "  {} audits, for which the nodes re-read {}.",
-        next.audits,
-        bytes(next.audit_bytes)
+        forecast.audits,
+        bytes(forecast.audit_bytes)
     ));
-    if next.unplaceable > 0 {
-        line(format_args!("{} objects would stay short of copies.", next.unplaceable));
+    if forecast.unplaceable > 0 {
+        line(format_args!("{} objects would stay short of copies.", forecast.unplaceable));
     }
 }

@@ -1,4 +1,4 @@
-//! `d1cn index`.
+//! `d1cn index` shows how far each host's search index is, and pauses, resumes or rebuilds it.
 
 use super::output::{Output, or_dash, row, table};
 use super::remote::Remote;
@@ -17,14 +17,19 @@ pub enum Command {
     Rebuild,
 }
 
+/// The state of one host's index, in a word or two.
 pub fn state(status: &IndexStatus) -> &'static str {
-    let states = [
-        (status.last_error.is_some(), "failing"),
-        (status.paused, "paused"),
-        (status.rebuilding, "rebuilding"),
-        (status.lag > 0, "catching up"),
-    ];
-    states.into_iter().find(|(holds, _)| *holds).map_or("current", |(_, state)| state)
+    if status.last_error.is_some() {
+        "failing"
+    } else if status.paused {
+        "paused"
+    } else if status.rebuilding {
+        "rebuilding"
+    } else if status.lag > 0 {
+        "catching up"
+    } else {
+        "current"
+    }
 }
 
 pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Result<()> {
@@ -39,9 +44,17 @@ pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Res
 
 fn print(report: &IndexReport) {
     let mut rows = vec![row!["HOST", "STATE", "OBJECTS", "LAG", "UNPARSED", "LAST ERROR"]];
-    rows.extend(report.hosts.iter().map(|it| {
-        row![&it.host, state(it), it.objects, it.lag, it.unparsed, or_dash(it.last_error.as_ref())]
-    }));
+    for status in &report.hosts {
+        let error = or_dash(status.last_error.as_ref());
+        rows.push(row![
+            &status.host,
+            state(status),
+            status.objects,
+            status.lag,
+            status.unparsed,
+            error
+        ]);
+    }
     rows.extend(report.unreachable.iter().map(|host| row![host, "unreachable"]));
     table(&rows);
 }

@@ -1,4 +1,5 @@
-//! `d1cn init`. Run again with more hosts, it adds what is missing and changes nothing else.
+//! `d1cn init` writes a folder for each host, with its configuration and certificates. When it is
+//! run again with more hosts, it adds what is missing and changes nothing else.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -14,6 +15,9 @@ use crate::trust::Authority;
 use crate::types::{HostName, NodeId};
 
 const HOSTS_HEADING: &str = "[cluster.hosts]";
+const USUAL_API_PORT: u16 = 8443;
+const USUAL_ADMIN_PORT: u16 = 8444;
+const MIN_UNPRIVILEGED_PORT: u16 = 1024;
 
 #[derive(clap::Args)]
 #[command(
@@ -32,68 +36,88 @@ fn named_address(text: &str) -> anyhow::Result<(HostName, HostAddress)> {
     Ok((name.parse()?, address.parse()?))
 }
 
+/// A host to be set up, and where it listens.
 pub struct HostPlan {
     pub name: HostName,
-    /// Absent on a single host.
+    /// Where the other hosts reach this one. It is absent on a single host.
     pub address: Option<HostAddress>,
     pub api: SocketAddr,
     pub admin: SocketAddr,
 }
 
 pub fn run(options: &Options, out: &Output) -> anyhow::Result<()> {
-    let (mut names, mut taken) = (BTreeSet::new(), BTreeSet::new());
-    for (name, address) in &options.hosts {
-        ensure!(
-            names.insert(name) && taken.insert((address.host(), address.port())),
-            "{name}={address} repeats a name or an address"
-        );
-    }
-    let single =
-        HostPlan { name: HostName::first(), address: None, api: local(8443), admin: local(8444) };
-    let mut plans = Vec::from_iter(options.hosts.is_empty().then_some(single));
-    for (name, address) in &options.hosts {
-        // Hosts that share a machine need ports of their own: the two below each one's cluster port, if free.
-        let machine = address.host();
-        let is_shared = is_loopback(machine)
-            || options.hosts.iter().filter(|(_, it)| it.host() == machine).count() > 1;
-        let mut free_from = |port: u16| {
-            (port..=u16::MAX).find(|port| taken.insert((machine, *port))).context("no port is left")
-        };
-        let first = if is_shared { address.port().saturating_sub(2).max(1024) } else { 8443 };
-        let (api, admin) = (free_from(first)?, free_from(first)?);
-        let own = machine
-            .parse::<IpAddr>()
-            .ok()
-            .filter(IpAddr::is_loopback)
-            .unwrap_or(Ipv4Addr::LOCALHOST.into());
-        let public = if is_loopback(machine) { own } else { Ipv4Addr::UNSPECIFIED.into() };
-        plans.push(HostPlan {
-            name: name.clone(),
-            address: Some(address.clone()),
-            api: (public, api).into(),
-            admin: (own, admin).into(),
-        });
-    }
+    let plans = if options.hosts.is_empty() {
+        vec![plan_single_host()]
+    } else {
+        plan_cluster(&options.hosts)?
+    };
     let files = write_hosts(&options.dir, &plans, "")?;
-    out.report(
-        &plans.iter().map(|plan| &plan.name).zip(&files).collect::<BTreeMap<_, _>>(),
-        |files| {
-            line("Copy each host's folder to its machine, and run there:");
-            files
-                .values()
-                .for_each(|file| line(format_args!("  d1cn serve -c {}", file.display())));
-            line(
-                "Before others can call it, set node.base_url, http.listen and [tls] in each file.",
-            );
-            line(format_args!(
-                "The authorities' keys stay in {}: keep them safe, and off the hosts.",
-                options.dir.display()
-            ));
-        },
-    );
+    let files_by_host: BTreeMap<_, _> = plans.iter().map(|plan| &plan.name).zip(&files).collect();
+    out.report(&files_by_host, |files| {
+        line("Copy each host's folder to its machine, and run there:");
+        for file in files.values() {
+            line(format_args!("  d1cn serve -c {}", file.display()));
+        }
+        line("Before others can call it, set node.base_url, http.listen and [tls] in each file.");
+        line(format_args!(
+            "The authorities' keys stay in {}: keep them safe, and off the hosts.",
+            options.dir.display()
+        ));
+    });
     Ok(())
 }
 
+fn plan_single_host() -> HostPlan {
+    HostPlan {
+        name: HostName::first(),
+        address: None,
+        api: local(USUAL_API_PORT),
+        admin: local(USUAL_ADMIN_PORT),
+    }
+}
+
+/// Chooses each host's listeners, so that no two on one machine have the same port.
+fn plan_cluster(hosts: &[(HostName, HostAddress)]) -> anyhow::Result<Vec<HostPlan>> {
+    let mut names = BTreeSet::new();
+    let mut taken_ports = BTreeSet::new();
+    for (name, address) in hosts {
+        let is_new = names.insert(name) && taken_ports.insert((address.host(), address.port()));
+        ensure!(is_new, "{name}={address} repeats a name or an address");
+    }
+    let mut plans = Vec::new();
+    for (name, address) in hosts {
+        let machine = address.host();
+        let hosts_on_machine = hosts.iter().filter(|(_, other)| other.host() == machine).count();
+        // Hosts that share a machine need ports of their own. Each gets the two below its cluster
+        // port, or the next that are free.
+        let first_port = if is_loopback(machine) || hosts_on_machine > 1 {
+            address.port().saturating_sub(2).max(MIN_UNPRIVILEGED_PORT)
+        } else {
+            USUAL_API_PORT
+        };
+        let mut take_port = || {
+            (first_port..=u16::MAX)
+                .find(|port| taken_ports.insert((machine, *port)))
+                .context("no port is left")
+        };
+        let api_port = take_port()?;
+        let admin_port = take_port()?;
+        let loopback_ip = match machine.parse::<IpAddr>() {
+            Ok(ip) if ip.is_loopback() => ip,
+            _ => Ipv4Addr::LOCALHOST.into(),
+        };
+        let api_ip = if is_loopback(machine) { loopback_ip } else { Ipv4Addr::UNSPECIFIED.into() };
+        plans.push(HostPlan {
+            name: name.clone(),
+            address: Some(address.clone()),
+            api: (api_ip, api_port).into(),
+            admin: (loopback_ip, admin_port).into(),
+        });
+    }
+    Ok(plans)
+}
+
+/// A port on the IPv4 loopback address.
 pub fn local(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
 }
@@ -102,91 +126,145 @@ fn is_loopback(machine: &str) -> bool {
     machine == "localhost" || machine.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
 }
 
-/// Gives each host's configuration file. `more` is added to those that it makes.
-pub fn write_hosts(dir: &Path, plans: &[HostPlan], more: &str) -> anyhow::Result<Vec<PathBuf>> {
+/// Writes each host's folder, and gives the paths of the configuration files. `extra_config` is
+/// appended to each file that is new.
+pub fn write_hosts(
+    dir: &Path,
+    plans: &[HostPlan],
+    extra_config: &str,
+) -> anyhow::Result<Vec<PathBuf>> {
     let authority = Authority::open(&dir.join("ca"), "d1cn CA")?;
-    let machines = plans.iter().filter_map(|plan| Some(plan.address.as_ref()?.host()));
-    let names: Vec<&str> = machines
-        .chain(["localhost", "127.0.0.1", "::1"])
-        .collect::<BTreeSet<_>>()
-        .into_iter()
-        .collect();
+    let mut machines = BTreeSet::from(["localhost", "127.0.0.1", "::1"]);
+    machines.extend(plans.iter().filter_map(|plan| Some(plan.address.as_ref()?.host())));
+    let (id, base_url) = node_identity(dir, plans)?;
+    let site = Site {
+        dir,
+        plans,
+        authority,
+        machines: Vec::from_iter(machines),
+        id,
+        base_url,
+        extra_config,
+    };
+    let mut files = Vec::new();
+    for plan in plans {
+        let file = site
+            .write_host(plan)
+            .with_context(|| format!("cannot write {}'s folder in {}", plan.name, dir.display()))?;
+        files.push(file);
+    }
+    Ok(files)
+}
+
+fn config_file(dir: &Path, plan: &HostPlan) -> PathBuf {
+    dir.join(plan.name.as_str()).join("config.toml")
+}
+
+/// The Coordinating Node's identifier and base URL. They must be the same on every host, so they
+/// come from an existing configuration if there is one.
+fn node_identity(dir: &Path, plans: &[HostPlan]) -> anyhow::Result<(NodeId, String)> {
     let first = plans.first().context("there is no host")?;
+    if let Some(file) = plans.iter().map(|plan| config_file(dir, plan)).find(|file| file.exists()) {
+        let config = Config::load(&file)?;
+        return Ok((config.node.id.clone(), config.base_url()?.to_string()));
+    }
+    // `HostAddress::host` would drop the brackets that an IPv6 address needs in a URL.
     let machine = first
         .address
         .as_ref()
-        .and_then(|it| it.as_str().rsplit_once(':'))
-        .map_or("localhost", |(machine, _)| machine);
-    let file_of = |plan: &HostPlan| dir.join(plan.name.as_str()).join("config.toml");
-    let (id, base_url) = match plans.iter().map(file_of).find(|file| file.exists()) {
-        Some(file) => Config::load(&file)
-            .and_then(|it| Ok((it.node.id.clone(), it.base_url()?.to_string())))?,
-        None => (NodeId::default_cn(), format!("https://{machine}:{}/cn", first.api.port())),
-    };
-    let write = |plan: &HostPlan| {
-        let (folder, HostPlan { api, admin, .. }) = (dir.join(plan.name.as_str()), plan);
-        let file = file_of(plan);
-        authority.issue(&folder.join("cn"), id.as_str(), &names)?;
-        if !file.exists() {
-            fs::copy(&authority.cert, folder.join("ca.crt"))?;
-            let node = format!(
-                "[node]\nid = \"{id}\"\nbase_url = \"{base_url}\"  # the same on every host\n"
-            );
-            let tls = "[tls]\ncert = \"cn.crt\"\nkey = \"cn.key\"\nca = \"ca.crt\"\n";
-            fs::write(
-                &file,
-                format!(
-                    "data_dir = \"data\"\n\n{node}\n[http]\nlisten = \"{api}\"\n\n{tls}\n[admin]\nlisten = \"{admin}\"\n{more}"
-                ),
-            )?;
-        }
-        let text = fs::read_to_string(&file)?;
-        if plan.address.is_some()
-            && !text.lines().any(|line| line.trim_start().starts_with("[cluster"))
-        {
-            fs::write(&file, text + &cluster_section(dir, plan)?)?;
-        }
-        list_hosts(&file, plans)?;
-        anyhow::Ok(file)
-    };
-    plans
-        .iter()
-        .map(|plan| {
-            write(plan).with_context(|| {
-                format!("cannot write {}'s folder in {}", plan.name, dir.display())
-            })
-        })
-        .collect()
+        .and_then(|address| address.as_str().rsplit_once(':'))
+        .map_or("localhost", |(machine, _port)| machine);
+    Ok((NodeId::default_cn(), format!("https://{machine}:{}/cn", first.api.port())))
 }
 
+/// What all the hosts' folders have in common.
+struct Site<'a> {
+    dir: &'a Path,
+    plans: &'a [HostPlan],
+    authority: Authority,
+    /// The names and addresses that each host's certificate is issued for.
+    machines: Vec<&'a str>,
+    id: NodeId,
+    base_url: String,
+    extra_config: &'a str,
+}
+
+impl Site<'_> {
+    /// Adds what one host's folder lacks, and gives the path of its configuration file.
+    fn write_host(&self, plan: &HostPlan) -> anyhow::Result<PathBuf> {
+        let folder = self.dir.join(plan.name.as_str());
+        let file = config_file(self.dir, plan);
+        self.authority.issue(&folder.join("cn"), self.id.as_str(), &self.machines)?;
+        if !file.exists() {
+            fs::copy(&self.authority.cert, folder.join("ca.crt"))?;
+            fs::write(&file, self.new_config(plan))?;
+        }
+        let text = fs::read_to_string(&file)?;
+        let has_cluster = text.lines().any(|line| line.trim_start().starts_with("[cluster"));
+        if plan.address.is_some() && !has_cluster {
+            fs::write(&file, text + &cluster_section(self.dir, plan)?)?;
+        }
+        list_hosts(&file, self.plans)?;
+        Ok(file)
+    }
+
+    fn new_config(&self, HostPlan { api, admin, .. }: &HostPlan) -> String {
+        let Self { id, base_url, extra_config, .. } = self;
+        format!(
+            r#"data_dir = "data"
+
+[node]
+id = "{id}"
+base_url = "{base_url}"  # the same on every host
+
+[http]
+listen = "{api}"
+
+[tls]
+cert = "cn.crt"
+key = "cn.key"
+ca = "ca.crt"
+
+[admin]
+listen = "{admin}"
+{extra_config}"#
+        )
+    }
+}
+
+/// Issues the host's cluster certificate, and gives a `[cluster]` section that lists no hosts yet.
 fn cluster_section(dir: &Path, plan: &HostPlan) -> anyhow::Result<String> {
-    let (name, folder) = (plan.name.as_str(), dir.join(plan.name.as_str()));
+    let name = plan.name.as_str();
+    let folder = dir.join(name);
     let authority = Authority::open(&dir.join("cluster-ca"), "d1cn cluster CA")?;
     authority.issue(&folder.join("cluster"), name, &[name])?;
     fs::copy(&authority.cert, folder.join("cluster-ca.crt"))?;
     let mut section = format!(
         "\n[cluster]\nhost = \"{name}\"\nca = \"cluster-ca.crt\"\ncert = \"cluster.crt\"\nkey = \"cluster.key\"\n"
     );
-    // A public name often leads to an address that the machine itself does not have.
-    section.extend(
-        plan.address
-            .iter()
-            .filter(|it| !is_loopback(it.host()) && !it.as_str().starts_with('['))
-            .map(|it| format!("listen = \"0.0.0.0:{}\"\n", it.port())),
-    );
+    // A public name often leads to an address that the machine itself does not have, so the host
+    // listens on all of its IPv4 addresses.
+    if let Some(address) = &plan.address
+        && !is_loopback(address.host())
+        && !address.as_str().starts_with('[')
+    {
+        section += &format!("listen = \"0.0.0.0:{}\"\n", address.port());
+    }
     Ok(section + "\n" + HOSTS_HEADING + "\n")
 }
 
-/// Adds the hosts that the file lacks.
+/// Adds the hosts that the file lacks. It edits the text, so that the operator's comments stay.
 fn list_hosts(file: &Path, plans: &[HostPlan]) -> anyhow::Result<()> {
     let mut text = fs::read_to_string(file)?;
     let table: toml::Table = text.parse()?;
-    let is_listed = |name: &HostName| {
-        table.get("cluster").and_then(|it| it.get("hosts")?.get(name.as_str())).is_some()
-    };
-    let entry = |plan: &HostPlan| Some(format!("{} = \"{}\"\n", plan.name, plan.address.as_ref()?));
-    let missing: String =
-        plans.iter().filter(|plan| !is_listed(&plan.name)).filter_map(entry).collect();
+    let listed = table.get("cluster").and_then(|cluster| cluster.get("hosts"));
+    let mut missing = String::new();
+    for plan in plans {
+        let is_listed = listed.is_some_and(|hosts| hosts.get(plan.name.as_str()).is_some());
+        if !is_listed && let Some(address) = &plan.address {
+            missing += &format!("{} = \"{address}\"\n", plan.name);
+        }
+    }
     if missing.is_empty() {
         return Ok(());
     }
@@ -206,7 +284,8 @@ mod tests {
     fn a_host_is_listed_under_a_heading_that_ends_the_file() {
         let file = tempfile::NamedTempFile::new().unwrap();
         fs::write(&file, format!("[cluster]\n{HOSTS_HEADING}")).unwrap();
-        let (name, address) = ("cn2".parse().unwrap(), Some("127.0.0.1:1".parse().unwrap()));
+        let name = "cn2".parse().unwrap();
+        let address = Some("127.0.0.1:1".parse().unwrap());
         list_hosts(file.path(), &[HostPlan { name, address, api: local(2), admin: local(3) }])
             .unwrap();
         let table: toml::Table = fs::read_to_string(&file).unwrap().parse().unwrap();

@@ -1,9 +1,10 @@
-//! `d1cn member`.
+//! `d1cn member` runs a sandbox Member Node. Beside a local host it needs no options: it gets its
+//! certificate from that host's authority, and the Coordinating Node's URL from the configuration.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 
 use super::node_id::full_id;
 use super::{logging, output, serve};
@@ -96,7 +97,8 @@ fn faults(json: &str) -> serde_json::Result<Faults> {
     serde_json::from_str(json)
 }
 
-/// A certificate from an authority whose key is at hand: a first start's, or `init`'s.
+/// Issues a node's certificate from an authority whose key is on this machine, as that of a
+/// host's first start or of `d1cn init` is.
 pub fn certificate(authority: &Path, dir: &Path, id: &NodeId) -> anyhow::Result<TlsFiles> {
     let authority = Authority::open(authority, "d1cn CA")?;
     let issued =
@@ -109,61 +111,77 @@ pub fn certificate(authority: &Path, dir: &Path, id: &NodeId) -> anyhow::Result<
     })
 }
 
+/// The path, without its extension, of the key and certificate of the host's authority.
 fn local_authority(config_file: &Path) -> anyhow::Result<PathBuf> {
-    let beside_init = config_file.with_file_name("../ca");
-    let has_key =
-        |stem: &PathBuf| stem.with_extension("key").exists() && stem.with_extension("crt").exists();
     let config = Config::load(config_file)?;
-    let own =
-        if config.tls.cert.is_none() { config.local_tls_dir().join("ca") } else { beside_init };
-    Some(own).filter(has_key).context("there is no local authority to issue a certificate: start `d1cn serve` first, or give --cert, --key and --ca")
+    let stem = if config.tls.cert.is_none() {
+        // The host made this authority on its first start.
+        config.local_tls_dir().join("ca")
+    } else {
+        // `d1cn init` leaves its authority beside the hosts' folders.
+        config_file.with_file_name("../ca")
+    };
+    ensure!(
+        stem.with_extension("key").exists() && stem.with_extension("crt").exists(),
+        "there is no local authority to issue a certificate: start `d1cn serve` first, or give --cert, --key and --ca"
+    );
+    Ok(stem)
 }
 
-/// A new address would need a new approval, so the first is kept.
+/// A free address on loopback. It has the port of the last start if that is free, because a new
+/// address would need a new approval.
 pub fn lasting_address(dir: &Path) -> anyhow::Result<SocketAddr> {
-    let (file, bind) = (dir.join("port"), |port| {
-        std::net::TcpListener::bind(super::init::local(port))?.local_addr()
-    });
-    let earlier =
-        std::fs::read_to_string(&file).ok().and_then(|port| bind(port.trim().parse().ok()?).ok());
-    let address = earlier.map_or_else(|| bind(0), Ok)?;
-    std::fs::create_dir_all(dir).and_then(|()| std::fs::write(file, address.port().to_string()))?;
+    let try_port = |port| std::net::TcpListener::bind(super::init::local(port))?.local_addr();
+    let file = dir.join("port");
+    let last_port = std::fs::read_to_string(&file).ok().and_then(|text| text.trim().parse().ok());
+    let address = match last_port.map(try_port) {
+        Some(Ok(address)) => address,
+        _ => try_port(0)?,
+    };
+    std::fs::create_dir_all(dir)?;
+    std::fs::write(file, address.port().to_string())?;
     Ok(address)
 }
 
-pub async fn run(it: Options, config_file: &Path) -> anyhow::Result<()> {
-    let (_logs, stop) = (logging::start(&LogConfig::default())?, serve::stop_signal(&it.process)?);
-    let id: NodeId = full_id(&it.name).parse()?;
+pub async fn run(args: Options, config_file: &Path) -> anyhow::Result<()> {
+    let _logs = logging::start(&LogConfig::default())?;
+    let stop = serve::stop_signal(&args.process)?;
+    let id: NodeId = full_id(&args.name).parse()?;
     check_identifier(&id)?;
-    let dir = it.dir.unwrap_or_else(|| Path::new("members").join(id.short()));
+    let dir = args.dir.unwrap_or_else(|| Path::new("members").join(id.short()));
     let options = member::Options {
-        tls: match it.cert {
-            Some(_) => TlsFiles { cert: it.cert, key: it.key, ca: it.ca, ..TlsFiles::default() },
+        tls: match args.cert {
+            Some(_) => {
+                TlsFiles { cert: args.cert, key: args.key, ca: args.ca, ..TlsFiles::default() }
+            }
             None => certificate(&local_authority(config_file)?, &dir, &id)?,
         },
-        listen: it.listen.map_or_else(|| lasting_address(&dir), Ok)?,
-        cn_urls: if it.cn.is_empty() {
+        listen: match args.listen {
+            Some(address) => address,
+            None => lasting_address(&dir)?,
+        },
+        cn_urls: if args.cn.is_empty() {
             vec![Config::load(config_file)?.base_url()?]
         } else {
-            it.cn
+            args.cn
         },
         policy: NodePolicy {
-            max_object_size: it.max_object_size,
-            space_allocated: it.space_allocated,
-            allowed_nodes: it.allowed_nodes,
-            allowed_formats: it.allowed_formats,
+            max_object_size: args.max_object_size,
+            space_allocated: args.space_allocated,
+            allowed_nodes: args.allowed_nodes,
+            allowed_formats: args.allowed_formats,
         },
-        highest_version: if it.v1 { ApiVersion::V1 } else { ApiVersion::V2 },
-        faults: it.faults.unwrap_or_default(),
-        replicate: !it.no_replicate,
-        files: it.files,
-        generate: it.generate,
-        base_url: it.base_url,
-        habits: it.habits,
-        schedule: it.schedule,
-        properties: it.properties,
-        replicas: it.replicas,
-        control: it.control,
+        highest_version: if args.v1 { ApiVersion::V1 } else { ApiVersion::V2 },
+        faults: args.faults.unwrap_or_default(),
+        replicate: !args.no_replicate,
+        files: args.files,
+        generate: args.generate,
+        base_url: args.base_url,
+        habits: args.habits,
+        schedule: args.schedule,
+        properties: args.properties,
+        replicas: args.replicas,
+        control: args.control,
         id,
         dir,
     };

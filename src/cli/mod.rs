@@ -1,4 +1,5 @@
-//! The command line, one file for each command.
+//! This is the command line. It parses the arguments and hands each command to a file of its own.
+//! Most commands call the admin API of a running host, through `remote`.
 
 mod actor;
 mod backup;
@@ -24,7 +25,7 @@ mod settings;
 mod status;
 mod tree;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -35,6 +36,10 @@ use crate::config::Config;
 use crate::types::one_line;
 use output::{ExitStatus, Output};
 use remote::Remote;
+
+const MAX_BLOCKING_THREADS: usize = 64;
+/// How long the process waits for blocking work after a command has ended.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(200);
 
 const EXAMPLES: &str = "Examples:
   d1cn demo                          a whole federation on this machine
@@ -145,14 +150,7 @@ enum Command {
 pub fn run() -> ExitCode {
     let arguments = Arguments::parse();
     crate::store::silence_redb_panics();
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(64).build();
-    let outcome = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
-        let outcome = runtime.block_on(dispatch(arguments));
-        runtime.shutdown_timeout(Duration::from_millis(200));
-        outcome
-    });
-    match outcome {
+    match run_on_new_runtime(arguments) {
         Ok(ExitStatus::Success) => ExitCode::SUCCESS,
         Ok(ExitStatus::BadNews) => ExitCode::from(2),
         Err(cause) => {
@@ -163,8 +161,19 @@ pub fn run() -> ExitCode {
     }
 }
 
+fn run_on_new_runtime(arguments: Arguments) -> anyhow::Result<ExitStatus> {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
+        .build()?;
+    let outcome = runtime.block_on(dispatch(arguments));
+    runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
+    outcome
+}
+
 async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Result<ExitStatus> {
-    let (out, config) = (Output::new(json), config.unwrap_or_else(Config::usual_file));
+    let out = Output::new(json);
+    let config = config.unwrap_or_else(Config::usual_file);
     let remote = || Remote::new(&Config::load(&config)?);
     match command {
         Command::Status => return status::run(&remote()?, &out).await,
@@ -192,26 +201,34 @@ async fn dispatch(Arguments { config, json, command }: Arguments) -> anyhow::Res
         }
         Command::Restore { file } => backup::restore(&file, &Config::load(&config)?, &out)?,
         Command::Import(options) => import::run(&options, &remote()?, &out).await?,
-        Command::Console => out
-            .report(&serde_json::json!({ "url": remote()?.console_link() }), |it| {
-                output::line(it["url"].as_str().unwrap_or_default())
-            }),
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Arguments::command(), "d1cn", &mut script);
-            output::print(&String::from_utf8_lossy(&script));
+        Command::Console => {
+            let url = remote()?.console_link();
+            out.report(&serde_json::json!({ "url": url }), |_| output::line(&url));
         }
-        Command::Manual { dir } => std::fs::create_dir_all(&dir)
-            .and_then(|()| clap_mangen::generate_to(Arguments::command(), &dir))
-            .with_context(|| format!("cannot write to {}", dir.display()))?,
+        Command::Completions { shell } => print_completions(shell),
+        Command::Manual { dir } => {
+            write_manual(&dir).with_context(|| format!("cannot write to {}", dir.display()))?
+        }
     }
     Ok(ExitStatus::Success)
+}
+
+fn print_completions(shell: clap_complete::Shell) {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "d1cn", &mut script);
+    output::print(&String::from_utf8_lossy(&script));
+}
+
+fn write_manual(dir: &Path) -> std::io::Result<()> {
+    std::fs::create_dir_all(dir)?;
+    clap_mangen::generate_to(Arguments::command(), dir)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    /// The visible arguments of a command and its subcommands that have no help text.
     fn unexplained(command: &clap::Command) -> Vec<String> {
         let bare =
             command.get_arguments().filter(|it| it.get_help().is_none() && !it.is_hide_set());

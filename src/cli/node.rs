@@ -1,9 +1,10 @@
-//! `d1cn node`.
+//! `d1cn node` lists and shows Member Nodes, and carries the operator's decisions about them to the
+//! host.
 
 use super::drain;
 use super::node_id::{ID_HELP, full_id};
 use super::output::{Output, bytes, joined, line, or_dash, row, table, when};
-use super::remote::Remote;
+use super::remote::{Query, Remote, flag};
 use crate::model::reports::Outcome;
 use crate::model::reports::nodes::{Health, NodeReport};
 
@@ -63,29 +64,43 @@ pub enum Command {
 }
 
 pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Result<()> {
-    let (action, id, flag) = match command {
+    match command {
         Command::List => {
-            return remote
-                .get("/api/nodes", &[])
-                .await
-                .map(|nodes: Vec<_>| out.report(&nodes, |it| list(it, out)));
+            let nodes: Vec<NodeReport> = remote.get("/api/nodes", &[]).await?;
+            out.report(&nodes, |nodes| list(nodes, out));
+            Ok(())
         }
         Command::Show { id } => {
-            return remote
-                .get("/api/node", &[("id", Some(&full_id(&id)))])
-                .await
-                .map(|node| out.report(&node, show));
+            let node = remote.get("/api/node", &[("id", Some(&full_id(&id)))]).await?;
+            out.report(&node, show);
+            Ok(())
         }
-        Command::Drain(options) => return drain::run(&options, remote, out).await,
-        Command::Approve { id } => ("approve", id, None),
-        Command::Pause { id } => ("pause", id, None),
-        Command::Resume { id: Some(id), .. } => ("resume", id, None),
-        Command::Resume { id: None, .. } => return resume_all(remote, out).await,
-        Command::Remove { id, accept_loss } => ("remove", id, accept_loss.then_some("accept_loss")),
-        Command::Audit { id } => ("audit", id, None),
-        Command::Harvest { id, full } => ("harvest", id, full.then_some("full")),
-    };
-    let query = [("id", Some(&*full_id(&id))), (flag.unwrap_or_default(), flag.map(|_| "true"))];
+        Command::Drain(options) => drain::run(&options, remote, out).await,
+        Command::Approve { id } => act("approve", &id, &[], remote, out).await,
+        Command::Pause { id } => act("pause", &id, &[], remote, out).await,
+        Command::Resume { id: Some(id), .. } => act("resume", &id, &[], remote, out).await,
+        Command::Resume { id: None, .. } => resume_all(remote, out).await,
+        Command::Remove { id, accept_loss } => {
+            act("remove", &id, &[("accept_loss", flag(accept_loss))], remote, out).await
+        }
+        Command::Audit { id } => act("audit", &id, &[], remote, out).await,
+        Command::Harvest { id, full } => {
+            act("harvest", &id, &[("full", flag(full))], remote, out).await
+        }
+    }
+}
+
+/// Posts an action on one node, and prints the outcome.
+async fn act(
+    action: &str,
+    id: &str,
+    flags: Query<'_>,
+    remote: &Remote,
+    out: &Output,
+) -> anyhow::Result<()> {
+    let id = full_id(id);
+    let mut query = vec![("id", Some(id.as_str()))];
+    query.extend_from_slice(flags);
     out.outcome(&remote.with_long_timeout().act(&format!("/api/node/{action}"), &query).await?);
     Ok(())
 }
@@ -107,10 +122,8 @@ fn list(nodes: &[NodeReport], out: &Output) {
     let mut rows =
         vec![row!["NODE", "HEALTH", "ORIGINALS", "REPLICAS", "WORK", "HARVESTED", "HOST", "URL"]];
     rows.extend(nodes.iter().map(|node| {
-        let (health, work) = (
-            out.good_or_bad(node.health, node.health == Health::Up),
-            node.backlog.values().sum::<u64>(),
-        );
+        let health = out.good_or_bad(node.health, node.health == Health::Up);
+        let work: u64 = node.backlog.values().sum();
         row![
             &node.id,
             health,
@@ -126,7 +139,9 @@ fn list(nodes: &[NodeReport], out: &Output) {
 }
 
 fn show(node: &NodeReport) {
-    let (limits, policy) = (node.limits, &node.policy);
+    let limits = node.limits;
+    let policy = &node.policy;
+    let schedule = if node.synchronize { node.schedule.as_ref() } else { None };
     let space =
         policy.space_allocated.map_or(String::new(), |space| format!(" of {}", bytes(space)));
     let mut rows = vec![
@@ -152,7 +167,7 @@ fn show(node: &NodeReport) {
         row!["  up to", or_dash(policy.max_object_size.map(bytes))],
         row!["  only from", joined(&policy.allowed_nodes)],
         row!["  only formats", joined(&policy.allowed_formats)],
-        row!["schedule", or_dash(node.schedule.as_ref().filter(|_| node.synchronize))],
+        row!["schedule", or_dash(schedule)],
         row![
             "harvested",
             format!(
@@ -165,13 +180,18 @@ fn show(node: &NodeReport) {
         row!["work", joined(node.backlog.iter().map(|(lane, count)| format!("{count} {lane}")))],
     ];
     rows.extend(node.gaps.iter().map(|gap| row!["gap", format!("{}: {}", gap.window, gap.cause)]));
-    rows.extend(node.draining_since.map(|since| row!["drain began", when(Some(since))]));
-    rows.extend(node.successor.iter().map(|successor| row!["successor", successor]));
-    rows.extend(
-        node.proposed
-            .iter()
-            .map(|it| row!["to approve", format!("{} as {}", it.base_url, joined(&it.subjects))]),
-    );
-    rows.extend(node.last_error.iter().map(|error| row!["last error", error]));
+    if let Some(since) = node.draining_since {
+        rows.push(row!["drain began", when(Some(since))]);
+    }
+    if let Some(successor) = &node.successor {
+        rows.push(row!["successor", successor]);
+    }
+    if let Some(proposed) = &node.proposed {
+        let change = format!("{} as {}", proposed.base_url, joined(&proposed.subjects));
+        rows.push(row!["to approve", change]);
+    }
+    if let Some(error) = &node.last_error {
+        rows.push(row!["last error", error]);
+    }
     table(&rows);
 }

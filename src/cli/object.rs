@@ -1,9 +1,9 @@
-//! `d1cn object`.
+//! `d1cn object` explains one object, or has it audited or planned at once.
 
-use super::output::{Output, bytes, line, or_dash, row, table, when};
+use super::output::{Cell, Output, bytes, line, or_dash, row, table, table_with_heading, when};
 use super::remote::Remote;
 use crate::model::record::Safety;
-use crate::model::reports::objects::ObjectReport;
+use crate::model::reports::objects::{Explanation, ObjectReport};
 use crate::types::Pid;
 
 #[derive(clap::Subcommand)]
@@ -27,10 +27,10 @@ pub enum Command {
 
 pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Result<()> {
     match command {
-        Command::Explain { pid } => out
-            .report(&remote.get("/api/object", &[("pid", Some(pid.as_str()))]).await?, |it| {
-                explain(it, out)
-            }),
+        Command::Explain { pid } => {
+            let report = remote.get("/api/object", &[("pid", Some(pid.as_str()))]).await?;
+            out.report(&report, |report| explain(report, out));
+        }
         Command::Audit { pid } => {
             out.outcome(&remote.act("/api/object/audit", &[("pid", Some(pid.as_str()))]).await?)
         }
@@ -41,55 +41,59 @@ pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Res
     Ok(())
 }
 
-fn explain(ObjectReport { explanation: it, history }: &ObjectReport, out: &Output) {
-    let standing = match it.safety {
-        _ if it.deleted => "deleted",
+fn explain(ObjectReport { explanation, history }: &ObjectReport, out: &Output) {
+    print_summary(explanation, out);
+
+    let copies = explanation.copies.iter().map(|copy| {
+        let last_success = when(copy.last_success);
+        let last_attempt = when(copy.last_attempt);
+        row![&copy.node, copy.role, copy.status, last_success, last_attempt, &copy.detail]
+    });
+    print_section(
+        row!["COPY ON", "ROLE", "STATUS", "LAST SUCCESS", "LAST ATTEMPT", "DETAIL"],
+        copies,
+    );
+
+    let other_nodes = explanation.other_nodes.iter().map(|other| row![&other.node, &other.reason]);
+    print_section(row!["OTHER NODE", "WHY IT HAS NO COPY"], other_nodes);
+
+    let steps = explanation
+        .next
+        .iter()
+        .map(|step| row![or_dash(step.at.map(|at| when(Some(at)))), &step.what]);
+    print_section(row!["WHEN", "WHAT HAPPENS NEXT"], steps);
+
+    let events = history
+        .iter()
+        .map(|event| row![event.time, event.event, or_dash(event.node.as_ref()), &event.detail]);
+    print_section(row!["HISTORY", "EVENT", "NODE", "DETAIL"], events);
+}
+
+fn print_summary(object: &Explanation, out: &Output) {
+    let standing = match object.safety {
+        _ if object.deleted => "deleted",
         Safety::Safe => "safe",
         Safety::Short => "short of copies",
         Safety::OneCopy => "down to one copy",
         Safety::Lost => "without a known good copy",
     };
-    let access = if it.public { "public" } else { "private" };
-    table(&[row![&it.pid, out.good_or_bad(standing, it.safety == Safety::Safe)]]);
-    line(format_args!("{}, {}, {}", it.format, bytes(it.size), it.checksum));
-    line(format_args!(
-        "{access}, owned by {}, from {}",
-        it.rights_holder,
-        or_dash(it.authority.as_ref())
-    ));
-    line(format_args!("Replicas wanted: {}, because {}.", it.need.wanted, it.why));
-    line(format_args!("Verified: {}. Under way: {}.", it.need.verified, it.need.under_way));
-    it.notes.iter().for_each(line);
+    let access = if object.public { "public" } else { "private" };
+    let authority = or_dash(object.authority.as_ref());
+    let need = &object.need;
+    table(&[row![&object.pid, out.good_or_bad(standing, object.safety == Safety::Safe)]]);
+    line(format_args!("{}, {}, {}", object.format, bytes(object.size), object.checksum));
+    line(format_args!("{access}, owned by {}, from {authority}", object.rights_holder));
+    line(format_args!("Replicas wanted: {}, because {}.", need.wanted, object.why));
+    line(format_args!("Verified: {}. Under way: {}.", need.verified, need.under_way));
+    for note in &object.notes {
+        line(note);
+    }
+}
 
-    let copies = it.copies.iter().map(|it| {
-        row![&it.node, it.role, it.status, when(it.last_success), when(it.last_attempt), &it.detail]
-    });
-    let sections = [
-        (
-            row!["COPY ON", "ROLE", "STATUS", "LAST SUCCESS", "LAST ATTEMPT", "DETAIL"],
-            copies.collect::<Vec<_>>(),
-        ),
-        (
-            row!["OTHER NODE", "WHY IT HAS NO COPY"],
-            it.other_nodes.iter().map(|it| row![&it.node, &it.reason]).collect(),
-        ),
-        (
-            row!["WHEN", "WHAT HAPPENS NEXT"],
-            it.next
-                .iter()
-                .map(|it| row![or_dash(it.at.map(|at| when(Some(at)))), &it.what])
-                .collect(),
-        ),
-        (
-            row!["HISTORY", "EVENT", "NODE", "DETAIL"],
-            history
-                .iter()
-                .map(|it| row![it.time, it.event, or_dash(it.node.as_ref()), &it.detail])
-                .collect(),
-        ),
-    ];
-    for (heading, rows) in sections.into_iter().filter(|(_, rows)| !rows.is_empty()) {
+/// Prints a blank line and a table, unless the table has no rows.
+fn print_section(heading: Vec<Cell>, rows: impl ExactSizeIterator<Item = Vec<Cell>>) {
+    if rows.len() > 0 {
         line("");
-        table(&[heading].into_iter().chain(rows).collect::<Vec<_>>());
+        table_with_heading(heading, rows);
     }
 }

@@ -1,4 +1,5 @@
-//! What `backup --offline` and `check --offline` share: reading a stopped host's data folder.
+//! `backup --offline` and `check --offline` both read a stopped host's data folder through this
+//! module.
 
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use crate::store::{DataFolder, Result, StoreError};
 
 pub fn open(config: &Config) -> Result<Offline> {
     let path = config.data_dir();
-    // Opening the folder would make it.
+    // This is checked first, because `DataFolder::open` creates a folder that does not exist.
     if !["FORMAT", "state.redb"].iter().any(|name| path.join(name).exists()) {
         return Err(StoreError::Refused(format!("{} holds no d1cn data", path.display())));
     }

@@ -1,4 +1,9 @@
-//! Printing: aligned tables, colour only on a terminal, and strangers' text made harmless.
+//! The commands print through this module: tables are aligned, and colour is used only on a
+//! terminal.
+//!
+//! Much of what is printed was written by a Member Node or its users, and could hold line breaks or
+//! a terminal's escape sequences. [`line`] and [`Cell`] spell those out; [`print`] and [`eprint`]
+//! do not.
 
 use std::fmt::Display;
 use std::io::{IsTerminal, Write};
@@ -10,20 +15,24 @@ use serde::Serialize;
 use crate::model::reports::Outcome;
 use crate::types::{Timestamp, one_line};
 
+/// Prints a command's result as JSON or in words.
 pub struct Output {
     pub is_json: bool,
     has_colour: bool,
 }
 
-/// A closed pipe is the reader's choice, not an error.
+/// Writes a line to standard output, as it is. Unlike `println!`, it does not panic on a closed
+/// pipe.
 pub fn print(text: &str) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }
 
+/// Writes a line to standard error, as it is.
 pub fn eprint(text: &str) {
     let _ = writeln!(std::io::stderr(), "{text}");
 }
 
+/// Writes a line to standard output, with its control characters spelled out.
 pub fn line(text: impl Display) {
     print(&one_line(&text.to_string()));
 }
@@ -37,32 +46,43 @@ impl<T: Display> From<T> for Cell {
     }
 }
 
+/// Makes a table's row from values of any types that can be displayed.
 macro_rules! row {
     ($($cell:expr),* $(,)?) => { vec![$($crate::cli::output::Cell::from($cell)),*] };
 }
 pub(super) use row;
 
+/// Prints rows with their columns aligned. A row may have fewer cells than the others.
 pub fn table(rows: &[Vec<Cell>]) {
-    let width = |column: usize| {
-        rows.iter().filter_map(|row| row.get(column)).map(|it| measure_text_width(&it.0)).max()
+    let column_width = |column: usize| {
+        let cells = rows.iter().filter_map(|row| row.get(column));
+        cells.map(|Cell(text)| measure_text_width(text)).max()
     };
-    let widths: Vec<usize> = (0..).map_while(width).collect();
+    let widths: Vec<usize> = (0..).map_while(column_width).collect();
     for row in rows {
-        let padded = |(cell, width): (&Cell, &usize)| {
-            format!("{}{}", cell.0, " ".repeat(width - measure_text_width(&cell.0)))
-        };
-        print(row.iter().zip(&widths).map(padded).collect::<Vec<_>>().join("  ").trim_end());
+        let mut padded = Vec::new();
+        for (Cell(text), width) in row.iter().zip(&widths) {
+            let padding = " ".repeat(width - measure_text_width(text));
+            padded.push(format!("{text}{padding}"));
+        }
+        print(padded.join("  ").trim_end());
     }
+}
+
+pub fn table_with_heading(heading: Vec<Cell>, rows: impl IntoIterator<Item = Vec<Cell>>) {
+    let mut all = vec![heading];
+    all.extend(rows);
+    table(&all);
 }
 
 pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or_else(|| "-".into(), |value| value.to_string())
 }
 
+/// The values with commas between them, or a dash if there are none.
 pub fn joined(values: impl IntoIterator<Item: Display>) -> String {
-    or_dash(
-        values.into_iter().map(|value| value.to_string()).reduce(|all, next| all + ", " + &next),
-    )
+    let texts: Vec<String> = values.into_iter().map(|value| value.to_string()).collect();
+    if texts.is_empty() { "-".into() } else { texts.join(", ") }
 }
 
 pub fn bytes(size: u64) -> String {
@@ -74,17 +94,17 @@ pub fn when(time: Option<Timestamp>) -> String {
     let Some(time) = time else { return "never".into() };
     let now = Timestamp::now();
     let seconds = now.since(time).max(time.since(now)).as_secs();
-    let unit = [(86_400, "d"), (3600, "h"), (60, "min"), (1, "s")]
-        .into_iter()
-        .find(|(length, _)| seconds >= *length);
-    match unit {
-        Some((length, name)) if time < now => format!("{} {name} ago", seconds / length),
-        Some((length, name)) => format!("in {} {name}", seconds / length),
-        None => "now".into(),
-    }
+    let distance = match seconds {
+        0 => return "now".into(),
+        1..60 => format!("{seconds} s"),
+        60..3600 => format!("{} min", seconds / 60),
+        3600..86_400 => format!("{} h", seconds / 3600),
+        86_400.. => format!("{} d", seconds / 86_400),
+    };
+    if time < now { format!("{distance} ago") } else { format!("in {distance}") }
 }
 
-/// Drawn only on a terminal.
+/// The bar is drawn only on a terminal.
 pub fn progress_bar(label: &str, length: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{prefix:>10} {bar:40} {human_pos}/{human_len} {msg}");
     ProgressBar::new(length)
@@ -113,19 +133,29 @@ impl Output {
         self.report(outcome, |outcome| line(&outcome.message));
     }
 
+    /// A cell in green.
+    pub fn good(&self, value: impl Display) -> Cell {
+        self.coloured(value, Color::Green)
+    }
+
+    /// A cell in red.
+    pub fn bad(&self, value: impl Display) -> Cell {
+        self.coloured(value, Color::Red)
+    }
+
     pub fn good_or_bad(&self, value: impl Display, is_good: bool) -> Cell {
+        if is_good { self.good(value) } else { self.bad(value) }
+    }
+
+    fn coloured(&self, value: impl Display, colour: Color) -> Cell {
         let Cell(text) = value.into();
-        Cell(
-            style(text)
-                .fg(if is_good { Color::Green } else { Color::Red })
-                .force_styling(self.has_colour)
-                .to_string(),
-        )
+        Cell(style(text).fg(colour).force_styling(self.has_colour).to_string())
     }
 }
 
-/// How a command that worked ends. Only `status` and `check` have bad news.
+/// How a command ends when it has not failed.
 pub enum ExitStatus {
     Success,
+    /// Exit code 2: `status` or `check` ran, and found something wrong.
     BadNews,
 }

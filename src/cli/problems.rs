@@ -1,6 +1,6 @@
-//! `d1cn problems`.
+//! `d1cn problems` lists what needs a person, a page at a time.
 
-use super::output::{Output, joined, line, or_dash, row, table};
+use super::output::{Output, joined, line, or_dash, row, table_with_heading};
 use super::remote::Remote;
 use crate::model::problem::Cause;
 use crate::model::reports::problems::ProblemPage;
@@ -19,30 +19,31 @@ pub struct Options {
 }
 
 pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Result<()> {
-    let (start, count) = (options.start.to_string(), options.count.to_string());
+    let start = options.start.to_string();
+    let count = options.count.to_string();
     let query = [
         ("cause", options.cause.map(Cause::as_str)),
         ("start", Some(&start)),
         ("count", Some(&count)),
     ];
-    out.report(&remote.get::<ProblemPage>("/api/problems", &query).await?, |page| {
-        if page.total == 0 {
-            return line("No problems.");
-        }
-        let rows = page.problems.iter().map(|it| {
-            row![it.cause, or_dash(it.node.as_ref()), or_dash(it.pid.as_ref()), &it.detail]
-        });
-        table(
-            &[row!["CAUSE", "NODE", "PID", "DETAIL"]].into_iter().chain(rows).collect::<Vec<_>>(),
-        );
-        let shown = page.start + page.problems.len();
-        if (shown as u64) < page.total {
-            line(format_args!(
-                "In all: {}.",
-                joined(page.causes.iter().map(|(cause, count)| format!("{count} {cause}")))
-            ));
-            line(format_args!("For more, add --start {shown}."));
-        }
-    });
+    out.report(&remote.get("/api/problems", &query).await?, print);
     Ok(())
+}
+
+fn print(page: &ProblemPage) {
+    if page.total == 0 {
+        line("No problems.");
+        return;
+    }
+    let rows = page.problems.iter().map(|problem| {
+        let node = or_dash(problem.node.as_ref());
+        row![problem.cause, node, or_dash(problem.pid.as_ref()), &problem.detail]
+    });
+    table_with_heading(row!["CAUSE", "NODE", "PID", "DETAIL"], rows);
+    let next_start = page.start + page.problems.len();
+    if (next_start as u64) < page.total {
+        let counts = page.causes.iter().map(|(cause, count)| format!("{count} {cause}"));
+        line(format_args!("In all: {}.", joined(counts)));
+        line(format_args!("For more, add --start {next_start}."));
+    }
 }

@@ -1,4 +1,5 @@
-//! `d1cn serve`.
+//! `d1cn serve` runs one host until it is told to stop. If the host asks for a restart, the process
+//! replaces itself with a new run of the same command.
 
 use std::os::unix::process::CommandExt;
 
@@ -26,12 +27,17 @@ pub struct HostOptions {
     process: Options,
 }
 
-/// Cancelled by SIGTERM or Ctrl-C.
+/// A token that is cancelled by SIGTERM or Ctrl-C, or, if asked for, when standard input closes.
 pub fn stop_signal(options: &Options) -> anyhow::Result<CancellationToken> {
     let stop = CancellationToken::new();
     for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
-        let (mut signals, stop) = (signal(kind)?, stop.clone());
-        tokio::spawn(async move { signals.recv().await.map(|()| stop.cancel()) });
+        let mut signals = signal(kind)?;
+        let stop = stop.clone();
+        tokio::spawn(async move {
+            if signals.recv().await.is_some() {
+                stop.cancel();
+            }
+        });
     }
     if options.stop_with_stdin {
         let stop = stop.clone();
@@ -46,18 +52,21 @@ pub fn stop_signal(options: &Options) -> anyhow::Result<CancellationToken> {
 pub async fn run(mut config: Config, options: &HostOptions) -> anyhow::Result<()> {
     config.cluster.may_found_alone = options.alone;
     let logs = logging::start(&config.log)?;
-    // Certificates reload by themselves, so a habitual SIGHUP must only not kill us.
+    // Operators send SIGHUP to have certificates reloaded. Ours reload by themselves, so this
+    // handler only keeps the signal from killing the process.
     let _hangups = signal(SignalKind::hangup())?;
-    // Asked now, since the answer names a deleted file once an upgrade has replaced the binary.
+    // The path is read at the start: once an upgrade has replaced the binary, it names a deleted
+    // file.
     let program = std::env::current_exe();
     let stop = stop_signal(&options.process)?;
     match host::run(config, stop.clone()).await? {
         Ending::Restart if !stop.is_cancelled() => {
+            // `exec` runs no destructors, so the last log lines must be written first.
             drop(logs);
-            Err(std::process::Command::new(program?)
-                .args(std::env::args_os().skip(1))
-                .exec()
-                .into())
+            let arguments = std::env::args_os().skip(1);
+            // `exec` returns only if it fails.
+            let error = std::process::Command::new(program?).args(arguments).exec();
+            Err(error.into())
         }
         Ending::Restart | Ending::Asked => Ok(()),
     }

@@ -1,7 +1,7 @@
-//! `d1cn status`.
+//! `d1cn status` says whether the data is safe, in words and in its exit code.
 
 use super::index;
-use super::output::{ExitStatus, Output, joined, or_dash, row, table};
+use super::output::{Cell, ExitStatus, Output, joined, or_dash, row, table};
 use super::remote::Remote;
 use crate::model::reports::status::Status;
 
@@ -11,31 +11,32 @@ pub async fn run(remote: &Remote, out: &Output) -> anyhow::Result<ExitStatus> {
     Ok(if status.at_risk || !status.writable { ExitStatus::BadNews } else { ExitStatus::Success })
 }
 
+/// The most serious thing that there is to say.
+fn verdict(status: &Status, out: &Output) -> Cell {
+    if let Some(cause) = &status.unfit {
+        out.bad(format_args!("this host cannot do its work: {cause}"))
+    } else if !status.current {
+        out.bad("this host cannot reach a majority; its figures may be old")
+    } else if status.at_risk {
+        out.bad("data is at risk: see `d1cn problems`")
+    } else if !status.writable {
+        out.bad("the disk is nearly full, so writes are refused")
+    } else if status.objects.safe < status.objects.total {
+        "some objects lack copies".into()
+    } else {
+        out.good("every object has the copies that it should")
+    }
+}
+
 fn print(status: &Status, out: &Output) {
     let Status { objects, nodes, audit, .. } = status;
-    let verdict = match status {
-        Status { unfit: Some(cause), .. } => {
-            out.good_or_bad(format_args!("this host cannot do its work: {cause}"), false)
-        }
-        Status { current: false, .. } => {
-            out.good_or_bad("this host cannot reach a majority; its figures may be old", false)
-        }
-        Status { at_risk: true, .. } => {
-            out.good_or_bad("data is at risk: see `d1cn problems`", false)
-        }
-        Status { writable: false, .. } => {
-            out.good_or_bad("the disk is nearly full, so writes are refused", false)
-        }
-        _ if objects.safe < objects.total => "some objects lack copies".into(),
-        _ => out.good_or_bad("every object has the copies that it should", true),
-    };
     let backlog = status
         .backlog
         .iter()
         .filter(|(_, count)| **count > 0)
         .map(|(lane, count)| format!("{count} {lane}"));
     let mut rows = vec![
-        row![&status.node, verdict],
+        row![&status.node, verdict(status, out)],
         row!["host", format!("{}; the leader is {}", status.host, or_dash(status.leader.as_ref()))],
         row![
             "objects",
@@ -68,6 +69,8 @@ fn print(status: &Status, out: &Output) {
             joined(status.problems.iter().map(|(cause, count)| format!("{count} {cause}")))
         ],
     ];
-    rows.extend((!status.paused.is_empty()).then(|| row!["paused", joined(&status.paused)]));
+    if !status.paused.is_empty() {
+        rows.push(row!["paused", joined(&status.paused)]);
+    }
     table(&rows);
 }

@@ -1,4 +1,6 @@
-//! `d1cn demo`: a federation on loopback that shows its work.
+//! `d1cn demo` runs a whole federation on loopback and shows its work. It approves four Member
+//! Nodes, follows their objects until each has three copies, then damages a copy and waits for the
+//! repair.
 
 mod processes;
 
@@ -10,9 +12,7 @@ use anyhow::{Context, bail};
 use indicatif::MultiProgress;
 
 use super::output::{line, progress_bar};
-use super::remote::Remote;
 use super::serve;
-use crate::config::Config;
 use crate::model::event::EventKind;
 use crate::model::record::Safety;
 use crate::model::reports::cluster::ClusterReport;
@@ -20,7 +20,7 @@ use crate::model::reports::nodes::NodeReport;
 use crate::model::reports::objects::ObjectReport;
 use crate::model::reports::status::Status;
 use crate::model::work::Lane;
-use crate::types::{Pid, ReplicaStatus, url};
+use crate::types::{BaseUrl, Pid, ReplicaStatus, url};
 use processes::Processes;
 
 /// With no progress for this long, the demo has failed. Large files get longer.
@@ -45,52 +45,62 @@ pub struct Options {
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let stop = serve::stop_signal(&serve::Options { stop_with_stdin: false })?;
-    let temporary = options
-        .dir
-        .is_none()
-        .then(|| tempfile::Builder::new().prefix("d1cn-demo-").tempdir())
-        .transpose()?;
-    let dir = options
-        .dir
-        .as_deref()
-        .or(temporary.as_ref().map(|it| it.path()))
-        .map(std::path::absolute)
-        .context("no folder")??;
-    let mut demo = Processes::new(dir);
-    let show = stop.run_until_cancelled(async {
+    // A temporary folder is removed when its guard is dropped, after the hosts have stopped.
+    let temporary;
+    let dir = match &options.dir {
+        Some(dir) => dir.as_path(),
+        None => {
+            temporary = tempfile::Builder::new().prefix("d1cn-demo-").tempdir()?;
+            temporary.path()
+        }
+    };
+    let mut demo = Processes::new(std::path::absolute(dir)?);
+    let script = stop.run_until_cancelled(async {
         demo.set_up(options.files.as_deref(), options.hosts).await?;
-        perform(&demo).await?;
+        demonstrate(&demo).await?;
         if !options.exit {
             suggest(&demo).await?;
             std::future::pending::<()>().await;
         }
         Ok(())
     });
-    let outcome = show.await;
+    let outcome = script.await;
     demo.shut_down().await;
     match outcome {
+        Some(outcome) => outcome,
         None if options.exit => bail!("stopped before every policy was met"),
-        outcome => outcome.unwrap_or(Ok(())),
+        None => Ok(()),
     }
 }
 
-/// Looks until `is_done`. Any change in what `look` gives counts as progress.
+/// What one poll found.
+struct Observation<T> {
+    /// Any change in this counts as progress.
+    state: T,
+    is_done: bool,
+}
+
+/// Polls until `observe` says that it is done, and fails if there is no progress for too long.
 async fn watch<T: PartialEq>(
     demo: &Processes,
     what: &str,
-    mut look: impl AsyncFnMut() -> anyhow::Result<(T, bool)>,
-) -> anyhow::Result<T> {
-    let (mut seen, mut since) = (None, Instant::now());
+    mut observe: impl AsyncFnMut() -> anyhow::Result<Observation<T>>,
+) -> anyhow::Result<()> {
+    let mut last_state = None;
+    let mut last_progress = Instant::now();
     loop {
-        let trouble = match look().await {
-            Ok((state, true)) => return Ok(state),
-            Ok((state, false)) if seen.as_ref() != Some(&state) => {
-                (seen, since) = (Some(state), Instant::now());
-                None
+        let mut trouble = None;
+        match observe().await {
+            Ok(Observation { is_done: true, .. }) => return Ok(()),
+            Ok(Observation { state, .. }) => {
+                if last_state.as_ref() != Some(&state) {
+                    last_state = Some(state);
+                    last_progress = Instant::now();
+                }
             }
-            other => other.err(),
-        };
-        if since.elapsed() > STEP_TIMEOUT + demo.allowance {
+            Err(cause) => trouble = Some(cause),
+        }
+        if last_progress.elapsed() > STEP_TIMEOUT + demo.allowance {
             let cause = trouble.map_or(String::new(), |cause| format!(" ({cause})"));
             bail!("gave up waiting for {what}{cause}; run with --dir to keep the logs in it");
         }
@@ -98,18 +108,37 @@ async fn watch<T: PartialEq>(
     }
 }
 
-async fn perform(demo: &Processes) -> anyhow::Result<()> {
+async fn demonstrate(demo: &Processes) -> anyhow::Result<()> {
     let began = Instant::now();
+    wait_for_registrations(demo).await?;
+    approve_nodes(demo).await?;
+    let total = demo.members.iter().map(|member| member.originals() as u64).sum();
+    follow_replication(demo, total).await?;
+    line(format_args!(
+        "All {total} objects have three verified copies on three nodes, after {:.1} s.",
+        began.elapsed().as_secs_f32()
+    ));
+    corrupt_and_heal(demo).await
+}
+
+async fn wait_for_registrations(demo: &Processes) -> anyhow::Result<()> {
     watch(demo, "the nodes to register", async || {
         let nodes: Vec<NodeReport> = demo.get("/api/nodes", &[]).await?;
-        let is_known = |url| {
-            nodes.iter().any(|it| {
-                it.base_url == url || it.proposed.as_ref().is_some_and(|it| it.base_url == url)
+        // A node that an earlier run registered at another address has only proposed this one.
+        let is_known = |url: &BaseUrl| {
+            nodes.iter().any(|node| {
+                node.base_url == *url
+                    || node.proposed.as_ref().is_some_and(|new| new.base_url == *url)
             })
         };
-        Ok(((), demo.members.iter().all(|member| is_known(member.node().base_url.clone()))))
+        let is_done = demo.members.iter().all(|member| is_known(&member.node().base_url));
+        Ok(Observation { state: (), is_done })
     })
-    .await?;
+    .await
+}
+
+/// Approves each node, and has it harvested at once.
+async fn approve_nodes(demo: &Processes) -> anyhow::Result<()> {
     for member in &demo.members {
         for action in ["approve", "harvest"] {
             demo.act(&format!("/api/node/{action}"), &[("id", Some(member.node().id.as_str()))])
@@ -122,52 +151,50 @@ async fn perform(demo: &Processes) -> anyhow::Result<()> {
             member.originals()
         ));
     }
-    let total = demo.members.iter().map(|member| member.originals() as u64).sum();
-    follow_replication(demo, total).await?;
-    line(format_args!(
-        "All {total} objects have three verified copies on three nodes, after {:.1} s.",
-        began.elapsed().as_secs_f32()
-    ));
-    corrupt_and_heal(demo).await
+    Ok(())
 }
 
+/// Shows the progress until all `total` objects are safe and every copy is verified.
 async fn follow_replication(demo: &Processes, total: u64) -> anyhow::Result<()> {
-    let (bars, labels) = (
-        MultiProgress::new(),
-        [("harvested", total), ("copied", 2 * total), ("verified", 2 * total)],
-    );
-    let (bars, mut told) =
-        (labels.map(|(label, length)| bars.add(progress_bar(label, length))), None::<Instant>);
+    let wanted = 2 * total;
+    let bars = MultiProgress::new();
+    let harvested_bar = bars.add(progress_bar("harvested", total));
+    let copied_bar = bars.add(progress_bar("copied", wanted));
+    let verified_bar = bars.add(progress_bar("verified", wanted));
+    let mut printed_at: Option<Instant> = None;
     watch(demo, "every policy to be met", async || {
-        let (status, nodes): (Status, Vec<NodeReport>) =
-            (demo.get("/api/status", &[]).await?, demo.get("/api/nodes", &[]).await?);
-        let verified = nodes.iter().map(|node| node.replicas).sum::<u64>().min(2 * total);
-        let counts = [
-            status.objects.total,
-            (verified + status.backlog.get(&Lane::Verify).unwrap_or(&0)).min(2 * total),
-            verified,
-        ];
+        let status: Status = demo.get("/api/status", &[]).await?;
+        let nodes: Vec<NodeReport> = demo.get("/api/nodes", &[]).await?;
+        let harvested = status.objects.total;
+        let verified = nodes.iter().map(|node| node.replicas).sum::<u64>().min(wanted);
+        let copied = (verified + status.backlog.get(&Lane::Verify).unwrap_or(&0)).min(wanted);
         let is_done = status.objects.safe >= total && status.audit.never_verified == 0;
-        bars.iter().zip(counts).for_each(|(bar, count)| bar.set_position(count));
-        if bars[0].is_hidden() && (is_done || told.is_none_or(|at| at.elapsed().as_secs() >= 1)) {
-            told = Some(Instant::now());
-            line(format_args!(
-                "harvested {}/{total}, copied {}/{wanted}, verified {verified}/{wanted}",
-                counts[0],
-                counts[1],
-                wanted = 2 * total
-            ));
+        harvested_bar.set_position(harvested);
+        copied_bar.set_position(copied);
+        verified_bar.set_position(verified);
+        // Without a terminal there are no bars, so a line is printed each second and at the end.
+        let is_line_due = is_done || printed_at.is_none_or(|at| at.elapsed().as_secs() >= 1);
+        if harvested_bar.is_hidden() && is_line_due {
+            printed_at = Some(Instant::now());
+            let copies = format!("copied {copied}/{wanted}, verified {verified}/{wanted}");
+            line(format_args!("harvested {harvested}/{total}, {copies}"));
         }
-        Ok(((counts, status.audit.never_verified), is_done))
+        Ok(Observation {
+            state: [harvested, copied, verified, status.audit.never_verified],
+            is_done,
+        })
     })
     .await?;
-    bars.iter().for_each(|bar| bar.abandon());
+    for bar in [&harvested_bar, &copied_bar, &verified_bar] {
+        bar.abandon();
+    }
     line("");
     Ok(())
 }
 
 fn flip_first_byte(path: &Path) -> std::io::Result<()> {
-    let (mut file, mut byte) = (std::fs::File::options().read(true).write(true).open(path)?, [0]);
+    let mut file = std::fs::File::options().read(true).write(true).open(path)?;
+    let mut byte = [0];
     file.read_exact(&mut byte)?;
     file.rewind()?;
     file.write_all(&[!byte[0]])
@@ -177,74 +204,71 @@ async fn explain(demo: &Processes, pid: &Pid) -> anyhow::Result<ObjectReport> {
     demo.get("/api/object", &[("pid", Some(pid.as_str()))]).await
 }
 
+/// Damages one replica, asks for an audit, and prints the object's events until it is safe again.
 async fn corrupt_and_heal(demo: &Processes) -> anyhow::Result<()> {
     let Some(pid) = demo.example() else { return Ok(()) };
     let copies = explain(demo, &pid).await?.explanation.copies;
-    let is_sound_on = |node| {
-        copies.iter().any(|copy| copy.node == node && copy.status == ReplicaStatus::Completed)
-    };
-    let mut replicas =
-        demo.members.iter().map(|member| (member.node().id.clone(), member.replica_path(&pid)));
-    let Some((victim, path)) =
-        replicas.find(|(node, path)| is_sound_on(node.clone()) && path.exists())
-    else {
-        return Ok(());
-    };
-    flip_first_byte(&path)?;
+    let holder = demo.members.iter().find(|member| {
+        let is_completed = copies
+            .iter()
+            .any(|copy| copy.node == member.node().id && copy.status == ReplicaStatus::Completed);
+        is_completed && member.replica_path(&pid).exists()
+    });
+    let Some(holder) = holder else { return Ok(()) };
+    let victim = &holder.node().id;
+    flip_first_byte(&holder.replica_path(&pid))?;
     line(format_args!("Flipped a byte of {pid} on {victim}'s disk, and asked for an audit."));
     let events_before = explain(demo, &pid).await?.history.len();
     demo.act("/api/object/audit", &[("pid", Some(pid.as_str()))]).await?;
-    let mut told = events_before;
+    let mut events_printed = events_before;
     watch(demo, "the bad copy to be replaced", async || {
         let ObjectReport { explanation, history } = explain(demo, &pid).await?;
-        for (event, node) in
-            history.iter().skip(told).filter_map(|event| Some((event, event.node.as_ref()?)))
-        {
-            line(format_args!("  {:20} {node} {}", event.event, event.detail));
+        for event in history.iter().skip(events_printed) {
+            if let Some(node) = &event.node {
+                line(format_args!("  {:20} {node} {}", event.event, event.detail));
+            }
         }
-        told = history.len();
+        events_printed = history.len();
         let was_replaced =
             history.iter().skip(events_before).any(|it| it.event == EventKind::CopyVerified);
-        Ok((told, was_replaced && explanation.safety == Safety::Safe))
+        let is_done = was_replaced && explanation.safety == Safety::Safe;
+        Ok(Observation { state: events_printed, is_done })
     })
     .await?;
     line("The bad copy was found and replaced.");
     Ok(())
 }
 
+/// The text as one word for a shell.
 fn quoted(text: impl std::fmt::Display) -> String {
     let text = text.to_string();
     let is_plain = text.chars().all(|c| c.is_alphanumeric() || "/._-:%".contains(c));
     if is_plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
+/// Prints commands to try against the running demo.
 async fn suggest(demo: &Processes) -> anyhow::Result<()> {
     let leader = demo.get::<ClusterReport>("/api/cluster", &[]).await?.leader;
-    let (doomed, others): (Vec<_>, Vec<_>) =
-        demo.hosts.iter().partition(|host| Some(&host.name) == leader.as_ref());
-    let host = others.first().or(doomed.first()).context("no host runs")?;
+    let leading = demo.hosts.iter().find(|host| Some(&host.name) == leader.as_ref());
+    let followers: Vec<_> =
+        demo.hosts.iter().filter(|host| Some(&host.name) != leader.as_ref()).collect();
+    // The commands go to a follower if there is one, since one suggestion is to kill the leader.
+    let host = followers.first().copied().or(leading).context("no host runs")?;
     let d1cn = format!(
         "{} -c {}",
         quoted(std::env::current_exe()?.display()),
         quoted(host.config.display())
     );
     line("");
-    line(format_args!(
-        "The console: {}",
-        Remote::new(&Config::load(&host.config)?)?.console_link()
-    ));
+    line(format_args!("The console: {}", host.remote()?.console_link()));
     line("Worth trying, in another terminal:");
-    let pid = demo.example();
-    let explain = pid.as_ref().map(|pid| format!("object explain {}", quoted(pid)));
-    for command in ["status", "tree", "node list", "actor restart planner"]
-        .map(String::from)
-        .into_iter()
-        .chain(explain)
-    {
+    for command in ["status", "tree", "node list", "actor restart planner"] {
         line(format_args!("  {d1cn} {command}"));
     }
-    if let Some(pid) = pid {
-        let (ca, pid) = (quoted(demo.dir.join("ca.crt").display()), url::encode(pid.as_str()));
+    if let Some(pid) = demo.example() {
+        line(format_args!("  {d1cn} object explain {}", quoted(&pid)));
+        let ca = quoted(demo.dir.join("ca.crt").display());
+        let pid = url::encode(pid.as_str());
         line(format_args!("  curl -L --cacert {ca} {}/v2/resolve/{pid}", host.base_url));
         line(format_args!(
             "  curl --cacert {ca} '{}/v2/query/solr/?q=snow+OR+soil&fl=id,title&wt=json'",
@@ -252,12 +276,12 @@ async fn suggest(demo: &Processes) -> anyhow::Result<()> {
         ));
     }
     line(format_args!("  cp SOME_FILE {}", quoted(demo.files_of(0).display())));
-    if let Some((name, id)) = doomed
-        .first()
-        .filter(|_| others.len() >= 2)
-        .and_then(|it| Some((&it.name, it.process.id()?)))
+    // With fewer than two followers, no majority would be left.
+    if followers.len() >= 2
+        && let Some(leading) = leading
+        && let Some(id) = leading.process.id()
     {
-        line(format_args!("{name} leads. Kill it, and see another take over:"));
+        line(format_args!("{} leads. Kill it, and see another take over:", leading.name));
         line(format_args!("  kill -9 {id}; sleep 3; {d1cn} cluster status"));
     }
     line("Ctrl-C stops the demo.");

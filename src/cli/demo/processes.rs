@@ -1,4 +1,4 @@
-//! What the demo runs: the hosts as child processes, and four Member Nodes in this one.
+//! The demo runs its hosts as child processes, and four Member Nodes in its own process.
 
 use std::fs;
 use std::net::TcpListener;
@@ -7,7 +7,7 @@ use std::process::Stdio;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use serde::de::DeserializeOwned;
 use tokio::process::{Child, Command};
 use tokio_util::sync::CancellationToken;
@@ -24,11 +24,13 @@ use crate::sandbox::member::{self, Habits, SandboxNode};
 use crate::sandbox::samples;
 use crate::types::{ApiVersion, BaseUrl, HostName, NodePolicy, Pid, Property};
 
+/// Each Member Node's name and zone.
 const NODES: [(&str, &str); 4] =
     [("ALPINE", "north"), ("BAYOU", "south"), ("CANYON", "west"), ("DUNES", "east")];
 const PACKAGES_PER_NODE: u64 = 4;
 const START_TIMEOUT: Duration = Duration::from_secs(120);
-/// Quicker than a real federation's, so that there is something to watch.
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
+/// These settings are quicker than a real federation's, so that there is something to watch.
 const SETTINGS: &str = "
 [members]
 requests_per_second = 2000
@@ -49,6 +51,47 @@ pub struct Host {
     pub process: Child,
 }
 
+impl Host {
+    /// Starts `d1cn serve` for this plan.
+    fn spawn(plan: HostPlan, config: PathBuf) -> anyhow::Result<Self> {
+        // In a process group of its own, the host does not get the terminal's Ctrl-C. It stops when
+        // its standard input closes, which happens even if the demo is killed.
+        let process = Command::new(std::env::current_exe()?)
+            .args(["serve", "--stop-with-stdin", "-c"])
+            .arg(&config)
+            .stdin(Stdio::piped())
+            .process_group(0)
+            .kill_on_drop(true)
+            .stderr(fs::File::create(config.with_file_name("log"))?)
+            .spawn()?;
+        let base_url = format!("https://{}/cn", plan.api).parse()?;
+        Ok(Self { name: plan.name, config, base_url, process })
+    }
+
+    /// Fails until the host has written its admin token.
+    pub fn remote(&self) -> anyhow::Result<Remote> {
+        Remote::new(&Config::load(&self.config)?)
+    }
+
+    async fn get<T: DeserializeOwned>(&self, path: &str, query: Query<'_>) -> anyhow::Result<T> {
+        self.remote()?.get(path, query).await
+    }
+
+    /// Waits until the admin API answers. Fails with the host's log if it exits or takes too long.
+    async fn wait_until_up(&mut self, deadline: Instant) -> anyhow::Result<()> {
+        while self.get::<serde_json::Value>("/api/cluster", &[]).await.is_err() {
+            let has_exited = self.process.try_wait()?.is_some();
+            if has_exited || Instant::now() >= deadline {
+                let log = fs::read_to_string(self.config.with_file_name("log")).unwrap_or_default();
+                bail!("{} did not start: {}", self.name, log.trim());
+            }
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        Ok(())
+    }
+}
+
+/// All that the demo has started.
 pub struct Processes {
     pub dir: PathBuf,
     pub hosts: Vec<Host>,
@@ -58,12 +101,11 @@ pub struct Processes {
     stop: CancellationToken,
 }
 
-/// Blocks. Gives the size of the largest file. What an earlier run copied stays as it was published.
+/// Copies a folder, and gives the size of the largest file that it copied. What an earlier run
+/// copied is not overwritten, so that it stays as it was published. Blocks.
 fn copy_folder(from: &Path, to: &Path, demo_dir: &Path) -> anyhow::Result<u64> {
-    let (from, demo_dir) = (
-        from.canonicalize().with_context(|| format!("cannot read {}", from.display()))?,
-        demo_dir.canonicalize()?,
-    );
+    let from = from.canonicalize().with_context(|| format!("cannot read {}", from.display()))?;
+    let demo_dir = demo_dir.canonicalize()?;
     ensure!(
         from.is_dir() && !from.starts_with(&demo_dir),
         "--files must be a folder outside --dir"
@@ -80,9 +122,8 @@ fn copy_folder(from: &Path, to: &Path, demo_dir: &Path) -> anyhow::Result<u64> {
             line(format_args!("Skipped {}, which is not a file.", entry.path().display()));
         } else {
             let size = if target.exists() { Ok(0) } else { fs::copy(entry.path(), target) };
-            largest = largest.max(Some(
-                size.with_context(|| format!("cannot copy {}", entry.path().display()))?,
-            ));
+            let size = size.with_context(|| format!("cannot copy {}", entry.path().display()))?;
+            largest = largest.max(Some(size));
         }
     }
     largest.with_context(|| format!("{} holds no files", from.display()))
@@ -100,13 +141,17 @@ impl Processes {
     }
 
     fn node_dir(&self, position: usize) -> PathBuf {
-        self.dir.join("nodes").join(NODES[position].0)
+        let (name, _zone) = NODES[position];
+        self.dir.join("nodes").join(name)
     }
 
+    /// The folder that a node publishes.
     pub fn files_of(&self, position: usize) -> PathBuf {
         self.node_dir(position).join("files")
     }
 
+    /// Starts everything. The first node publishes a copy of `files`; without it, all publish
+    /// samples.
     pub async fn set_up(&mut self, files: Option<&Path>, hosts: u8) -> anyhow::Result<()> {
         let is_ours = self.dir.join("nodes").is_dir() || !self.dir.join("cn1").exists();
         ensure!(
@@ -116,7 +161,8 @@ impl Processes {
         );
         line(format_args!("Setting up in {}.", self.dir.display()));
         for (position, (name, _)) in NODES.iter().enumerate() {
-            let (folder, first) = (self.files_of(position), position as u64 * PACKAGES_PER_NODE);
+            let folder = self.files_of(position);
+            let first = position as u64 * PACKAGES_PER_NODE;
             fs::create_dir_all(&folder)
                 .with_context(|| format!("cannot write in {}", self.dir.display()))?;
             match files {
@@ -136,57 +182,46 @@ impl Processes {
     }
 
     async fn start_hosts(&mut self, count: u8) -> anyhow::Result<()> {
-        let (mut held, mut plans) = (Vec::new(), Vec::new());
+        // Each port stays bound until all are chosen, so that none is handed out twice.
+        let mut held = Vec::new();
         let mut free = || {
-            held.push(TcpListener::bind(local(0))?);
-            held[held.len() - 1].local_addr()
+            let listener = TcpListener::bind(local(0))?;
+            let address = listener.local_addr();
+            held.push(listener);
+            address
         };
+        let mut plans = Vec::new();
         for number in 1..=count {
-            let address =
-                (count > 1).then(|| anyhow::Ok(free()?.to_string().parse()?)).transpose()?;
+            let address = if count > 1 { Some(free()?.to_string().parse()?) } else { None };
             plans.push(HostPlan {
                 name: format!("cn{number}").parse()?,
                 address,
                 api: free()?,
                 admin: free()?,
             });
-            // An earlier run's has other ports.
+            // An earlier run's configuration has other ports, and `write_hosts` would keep it.
             let _ = fs::remove_file(self.dir.join(format!("cn{number}/config.toml")));
         }
         let configs = write_hosts(&self.dir, &plans, SETTINGS)?;
         drop(held);
         for (plan, config) in plans.into_iter().zip(configs) {
-            let mut serve = Command::new(std::env::current_exe()?);
-            serve
-                .args(["serve", "--stop-with-stdin", "-c"])
-                .arg(&config)
-                .stdin(Stdio::piped())
-                .process_group(0)
-                .kill_on_drop(true);
-            let process = serve.stderr(fs::File::create(config.with_file_name("log"))?).spawn()?;
-            let base_url = format!("https://{}/cn", plan.api).parse()?;
-            line(format_args!("Started the Coordinating Node's host {} at {base_url}.", plan.name));
-            self.hosts.push(Host { name: plan.name, config, base_url, process });
+            let host = Host::spawn(plan, config)?;
+            line(format_args!(
+                "Started the Coordinating Node's host {} at {}.",
+                host.name, host.base_url
+            ));
+            self.hosts.push(host);
         }
         let deadline = Instant::now() + START_TIMEOUT;
         for host in &mut self.hosts {
-            while ask::<serde_json::Value>(host, "/api/cluster", &[]).await.is_err() {
-                let log =
-                    || fs::read_to_string(host.config.with_file_name("log")).unwrap_or_default();
-                ensure!(
-                    host.process.try_wait()?.is_none() && Instant::now() < deadline,
-                    "{} did not start: {}",
-                    host.name,
-                    log().trim()
-                );
-                tokio::time::sleep(Duration::from_millis(20)).await;
-            }
+            host.wait_until_up(deadline).await?;
         }
         Ok(())
     }
 
     fn member_options(&self, position: usize) -> anyhow::Result<member::Options> {
-        let ((name, zone), dir) = (NODES[position], self.node_dir(position));
+        let (name, zone) = NODES[position];
+        let dir = self.node_dir(position);
         let id = format!("urn:node:{name}").parse()?;
         Ok(member::Options {
             tls: certificate(&self.dir.join("ca"), &dir, &id)?,
@@ -214,7 +249,7 @@ impl Processes {
         self.members.first()?.smallest_original()
     }
 
-    /// From whichever host answers.
+    /// Gets a report from the first host that gives it.
     pub async fn get<T: DeserializeOwned>(
         &self,
         path: &str,
@@ -222,7 +257,7 @@ impl Processes {
     ) -> anyhow::Result<T> {
         let mut outcome = Err(anyhow::anyhow!("no host runs"));
         for host in &self.hosts {
-            outcome = ask(host, path, query).await;
+            outcome = host.get(path, query).await;
             if outcome.is_ok() {
                 break;
             }
@@ -231,20 +266,15 @@ impl Processes {
     }
 
     pub async fn act(&self, path: &str, query: Query<'_>) -> anyhow::Result<Outcome> {
-        Remote::new(&Config::load(&self.hosts.first().context("no host runs")?.config)?)?
-            .act(path, query)
-            .await
+        let host = self.hosts.first().context("no host runs")?;
+        host.remote()?.act(path, query).await
     }
 
-    /// Waiting closes a host's standard input, which stops it.
+    /// Stops the nodes and the hosts. `Child::wait` closes a host's standard input, which stops it.
     pub async fn shut_down(&mut self) {
         self.stop.cancel();
         let exits =
             futures_util::future::join_all(self.hosts.iter_mut().map(|host| host.process.wait()));
-        let _ = tokio::time::timeout(Duration::from_secs(10), exits).await;
+        let _ = tokio::time::timeout(STOP_TIMEOUT, exits).await;
     }
-}
-
-async fn ask<T: DeserializeOwned>(host: &Host, path: &str, query: Query<'_>) -> anyhow::Result<T> {
-    Remote::new(&Config::load(&host.config)?)?.get(path, query).await
 }
