@@ -1,4 +1,5 @@
-//! What a modelled node does in the background: making a copy, and following a notice.
+//! A modelled node makes copies and follows notices in the background, and calls the host back for
+//! both.
 
 use std::time::Duration;
 
@@ -12,14 +13,14 @@ use super::simulation::Simulation;
 use super::world::{Harm, World};
 use crate::client::Form;
 use crate::http::params::Params;
-use crate::rules::harvest::merge::differences;
+use crate::rules::harvest::merge::{Field, differences};
 use crate::types::url::encode;
 use crate::types::xml::FromXml;
 use crate::types::{ErrorKind, NodeId, Pid, ReplicaStatus, SystemMetadata, Timestamp};
 
-/// Longer than a request's deadline when taken together, so that some copies arrive overdue.
-const TRIES: u32 = 4;
-const BETWEEN_TRIES: Duration = seconds(15);
+/// Together the attempts take longer than a request's deadline, so that some copies arrive overdue.
+const MAX_ATTEMPTS: u32 = 4;
+const RETRY_INTERVAL: Duration = seconds(15);
 
 impl Simulation {
     async fn wait_to_begin(&self, begin_at: Timestamp) {
@@ -27,6 +28,8 @@ impl Simulation {
         sleep(begin_at.since(Timestamp::now()) + delay).await;
     }
 
+    /// Has `target` copy an object from `source`, and report how that ended. Metacat tries only
+    /// once.
     pub async fn make_copy(
         self,
         target: NodeId,
@@ -35,13 +38,15 @@ impl Simulation {
         begin_at: Timestamp,
     ) {
         self.wait_to_begin(begin_at).await;
-        let tries = if self.world().nodes[&target].habits == Habits::Metacat { 1 } else { TRIES };
+        let is_metacat = self.world().nodes[&target].habits == Habits::Metacat;
+        let attempts = if is_metacat { 1 } else { MAX_ATTEMPTS };
         let mut is_made = self.try_copy(&target, &source, &meta).await.is_some();
-        for _ in 1..tries {
-            if !is_made {
-                sleep(BETWEEN_TRIES).await;
-                is_made = self.try_copy(&target, &source, &meta).await.is_some();
+        for _ in 1..attempts {
+            if is_made {
+                break;
             }
+            sleep(RETRY_INTERVAL).await;
+            is_made = self.try_copy(&target, &source, &meta).await.is_some();
         }
         self.world().node_mut(&target).pending_copies.remove(&meta.pid);
         if !is_made {
@@ -50,6 +55,7 @@ impl Simulation {
         }
     }
 
+    /// One attempt at a copy. Absent if it failed.
     async fn try_copy(
         &self,
         target: &NodeId,
@@ -71,18 +77,26 @@ impl Simulation {
         };
         let bytes = self.get_replica(target, source, pid).await?;
         if habits == Habits::Gmn {
-            // It rolls the copy back unless its report is accepted.
-            self.report(target, pid, ReplicaStatus::Completed).await.then_some(())?;
+            // GMN reports before it commits, and rolls the copy back unless the report is accepted.
+            let is_accepted = self.report(target, pid, ReplicaStatus::Completed).await;
+            if !is_accepted {
+                return None;
+            }
             sleep(Duration::from_millis(40)).await;
             self.world().store_copy(target, meta, bytes);
         } else {
             let is_verified = meta.checksum.algorithm.hasher()?.of(&bytes) == meta.checksum;
-            is_verified.then(|| self.world().store_copy(target, meta, bytes))?;
+            if !is_verified {
+                return None;
+            }
+            self.world().store_copy(target, meta, bytes);
             self.report(target, pid, ReplicaStatus::Completed).await;
         }
         Some(())
     }
 
+    /// The bytes that `source` gives to `target`. A source that is a Member Node first asks the
+    /// host whether `target` may have them.
     async fn get_replica(&self, target: &NodeId, source: &NodeId, pid: &Pid) -> Option<Vec<u8>> {
         if *source == NodeId::default_cn() {
             let path = format!("v2/replica/{}", encode(pid.as_str()));
@@ -125,6 +139,7 @@ impl Simulation {
         answer == 200
     }
 
+    /// The record that the host gives to this node.
     async fn record_for(&self, node: &NodeId, pid: &Pid) -> Option<SystemMetadata> {
         let version = self.world().nodes[node].version();
         let answer =
@@ -132,7 +147,8 @@ impl Simulation {
         SystemMetadata::from_xml(&answer.body).ok()
     }
 
-    /// Metacat tries once. The others keep a queue, and try until the host gives the record.
+    /// Has a node fetch the host's record after a notice. Metacat tries once. The others keep a
+    /// queue, and try until the host gives the record.
     pub async fn follow_notice(self, node: NodeId, pid: Pid, serial: u64, begin_at: Timestamp) {
         self.wait_to_begin(begin_at).await;
         let is_metacat = self.world().nodes[&node].habits == Habits::Metacat;
@@ -153,7 +169,7 @@ impl Simulation {
                     return self.world().take_record(&node, own, fetched, asked_at);
                 }
                 _ if is_metacat => return,
-                _ => sleep(2 * BETWEEN_TRIES).await,
+                _ => sleep(2 * RETRY_INTERVAL).await,
             }
         }
     }
@@ -170,6 +186,7 @@ impl World {
         self.node_mut(node).objects.insert(meta.pid.clone(), StoredObject::new(meta, bytes));
     }
 
+    /// Has a node take as much of the host's record as its habits say.
     fn take_record(
         &mut self,
         node: &NodeId,
@@ -197,26 +214,42 @@ impl World {
         let mut undone = differences(&own, &taken);
         self.excuse_links(node, &mut undone);
         if is_at_home && self.nodes[node].habits == Habits::Gmn && !undone.is_empty() {
-            let object = &self.objects[&pid];
-            let is_reopened = taken.is_public() && !own.is_public();
-            let has_lied = self.has_misbehaved(node, asked_at, |reply| {
-                matches!(reply, WrongReply::Stale | WrongReply::Exception(ErrorKind::NotFound))
-            });
-            if !has_lied && (is_reopened || !object.is_blemished) {
-                let detail = format!("the host's answer undid the owner's change of {undone:?}");
-                self.violate(Harm::ClosingLost, Some(&pid), detail);
-            }
-            let object = self.object_mut(&pid);
-            object.wanted = taken.clone();
-            object.told_at = None;
-            // The host may yet get the change from the cache, and then has a newer record than the node.
-            object.is_blemished = true;
-            object.is_final = true;
+            self.undo_owners_change(node, &own, &taken, &undone, asked_at);
         }
         self.note(Some(&pid), format!("{} follows a notice", node.short()));
         let overwrites = self.nodes[node].habits == Habits::Gmn;
         let stored = self.stored_mut(node, &pid).unwrap();
-        stored.is_garbled &= !overwrites;
+        if overwrites {
+            stored.is_garbled = false;
+        }
         stored.set_meta(taken);
+    }
+
+    /// A GMN has overwritten its owner's change with the host's older record. Blames the host
+    /// unless it could not have known better, and makes the overwritten record the truth.
+    fn undo_owners_change(
+        &mut self,
+        node: &NodeId,
+        own: &SystemMetadata,
+        taken: &SystemMetadata,
+        undone: &[Field],
+        asked_at: Timestamp,
+    ) {
+        let pid = &own.pid;
+        let is_reopened = taken.is_public() && !own.is_public();
+        let has_lied = self.has_misbehaved(node, asked_at, |reply| {
+            matches!(reply, WrongReply::Stale | WrongReply::Exception(ErrorKind::NotFound))
+        });
+        if !has_lied && (is_reopened || !self.objects[pid].is_blemished) {
+            let detail = format!("the host's answer undid the owner's change of {undone:?}");
+            self.violate(Harm::ClosingLost, Some(pid), detail);
+        }
+        let object = self.object_mut(pid);
+        object.wanted = taken.clone();
+        object.told_at = None;
+        // The host may yet get the change from the node's cache, and then has a newer record than
+        // the node.
+        object.is_blemished = true;
+        object.is_final = true;
     }
 }

@@ -1,4 +1,5 @@
-//! Starting a misbehaviour, and what it makes of an honest reply.
+//! This module starts a misbehaviour, and turns an honest reply into the wrong one that it calls
+//! for.
 
 use std::time::Duration;
 
@@ -33,12 +34,12 @@ impl World {
             let recent = calls.take_while(|call| now < call.at + seconds(1));
             recent.filter(|call| call.status != Some(429)).count()
         };
-        self.misbehaviours.iter().rfind(|it| {
-            it.node == *node
-                && now < it.until
-                && it.reach.method.is_none_or(|hit| hit == method)
-                && it.reach.pid.as_ref().is_none_or(|hit| pids.contains(hit))
-                && !matches!(it.reply, WrongReply::RateLimit(rate) if answered_lately() < rate)
+        self.misbehaviours.iter().rfind(|wrong| {
+            wrong.node == *node
+                && now < wrong.until
+                && wrong.reach.method.is_none_or(|hit| hit == method)
+                && wrong.reach.pid.as_ref().is_none_or(|hit| pids.contains(hit))
+                && !matches!(wrong.reply, WrongReply::RateLimit(rate) if answered_lately() < rate)
         })
     }
 
@@ -60,7 +61,7 @@ impl World {
             WrongReply::Exception(kind) => Reply::exception(kind),
             WrongReply::WebPage => Reply::web_page(200),
             WrongReply::Silence | WrongReply::LostReply => return None,
-            // New connections are refused in `host`. On one that is open, a proxy answers.
+            // `host` refuses new connections. On a connection that is open, a proxy answers.
             WrongReply::ConnectionRefused => Reply::web_page(503),
             WrongReply::LateCallback => honest,
             WrongReply::Stale => self.stale_reply(call, wrong.from).unwrap_or(honest),
@@ -82,10 +83,12 @@ impl World {
         })
     }
 
+    /// The reply as it would have been at `as_of`, if the node has an earlier one to give.
     fn stale_reply(&self, call: &Call, as_of: Timestamp) -> Option<Reply> {
         let node = &self.nodes[&call.node];
         if call.method == Method::ListObjects {
-            return Some(node.list(call, as_of).0);
+            let (reply, _pids) = node.list(call, as_of);
+            return Some(reply);
         }
         let stored = node.objects.get(call.pid.as_ref()?)?;
         match call.method {
@@ -99,6 +102,7 @@ impl World {
         }
     }
 
+    /// A well-formed reply that is about something other than what was asked.
     fn foreign_reply(&self, call: &Call) -> Reply {
         const FOREIGN_BYTES: &[u8] = b"another file";
         let node = &self.nodes[&call.node];

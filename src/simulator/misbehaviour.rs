@@ -1,15 +1,16 @@
-//! Misbehaviour is composed: a wrong reply, the calls that it reaches, and how long it lasts.
+//! A misbehaviour has three parts, which a seed combines freely: a wrong reply, the calls that it
+//! reaches, and how long it lasts.
 
 use super::node::Method;
 use crate::types::{ErrorKind, NodeId, Pid, Timestamp};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum WrongReply {
-    /// With a proxy's page as its body.
+    /// This HTTP status, with a proxy's page as its body.
     Status(u16),
     /// DataONE's own error document.
     Exception(ErrorKind),
-    /// A maintenance page under 200.
+    /// A maintenance page with status 200.
     WebPage,
     /// What was true before the last change.
     Stale,
@@ -21,6 +22,7 @@ pub enum WrongReply {
     Spoilt,
     /// The reply for another object.
     Foreign,
+    /// The node does nothing, and never answers.
     Silence,
     /// The node does what was asked, and its answer never arrives.
     LostReply,
@@ -31,7 +33,7 @@ pub enum WrongReply {
     RateLimit(usize),
 }
 
-/// The calls that are hit. What is absent stands for all.
+/// The calls that a misbehaviour hits. An absent method or pid stands for all.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Reach {
     pub method: Option<Method>,
@@ -60,6 +62,7 @@ const EXCEPTIONS: [ErrorKind; 7] = [
 ];
 
 impl WrongReply {
+    /// Draws a wrong reply. A kind that is in the list several times is that much more likely.
     pub fn draw(rng: &mut fastrand::Rng) -> Self {
         let mut status = || Self::Status(rng.choice(STATUSES).unwrap());
         let mut replies = vec![status(), status(), status()];

@@ -1,4 +1,5 @@
-//! One host's real actors, rules, client, API and store, run on virtual time against modelled Member Nodes.
+//! The simulator runs one host's real actors, rules, client, API and store on virtual time, against
+//! modelled Member Nodes.
 //!
 //! The model knows which bytes are really where and what each owner last asked for, and the oracle
 //! judges the host by that. The simulator reaches the host only as its users do, over HTTP.

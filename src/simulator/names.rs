@@ -1,4 +1,5 @@
-//! The names of the modelled nodes and objects, and lengths of time.
+//! These functions make the identifiers of modelled nodes and objects, and lengths of time, in few
+//! words.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! A modelled Member Node: its software's habits, what it holds, and what it has shown the host.
+//! A modelled Member Node has its software's habits, holds objects, and remembers what it has shown
+//! the host.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -9,6 +10,7 @@ use crate::types::{
     Timestamp, word_enum,
 };
 
+/// The software that a node imitates.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Habits {
     /// Speaks only version 1, so its owners change their policies at the Coordinating Node.
@@ -36,13 +38,14 @@ word_enum!(Method {
     Delete = "delete",
 });
 
+/// An object as one node holds it.
 #[derive(Debug, Clone)]
 pub struct StoredObject {
     pub meta: SystemMetadata,
     /// The record before its last change, which a cache may still serve.
     pub earlier_meta: Option<SystemMetadata>,
     pub stored_at: Timestamp,
-    /// The size in its record at that time.
+    /// The size in its record when it was stored.
     pub stored_size: u64,
     /// Absent once the file is lost.
     pub bytes: Option<Vec<u8>>,
@@ -72,9 +75,9 @@ impl StoredObject {
 /// What a node has shown the host of one copy.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Evidence {
-    /// When it last gave the right checksum or the right bytes.
+    /// When the node last gave the right checksum or the right bytes.
     pub proved_at: Option<Timestamp>,
-    /// When it first showed, since then, that the copy is bad.
+    /// When the node first showed, since then, that the copy is bad.
     pub refuted_at: Option<Timestamp>,
 }
 
@@ -89,6 +92,7 @@ pub struct ReceivedCall {
 
 pub struct MemberNode {
     pub habits: Habits,
+    /// The node document that it registers.
     pub document: Node,
     pub objects: BTreeMap<Pid, StoredObject>,
     /// Copies that it has accepted and not yet made.
@@ -99,6 +103,7 @@ pub struct MemberNode {
     pub refused_deletions: BTreeSet<Pid>,
     pub evidence: BTreeMap<Pid, Evidence>,
     pub max_connections: usize,
+    /// In calls a second.
     pub max_rate: usize,
     pub open_calls: usize,
     /// When the calls of the last second arrived.
@@ -115,7 +120,7 @@ pub struct MemberNode {
 }
 
 impl MemberNode {
-    /// It is harvested once a minute, and takes copies unless it is an mnlite.
+    /// The node is harvested once a minute, and takes copies unless it is an mnlite.
     pub fn new(name: &str, habits: Habits) -> Self {
         let url = format!("http://{}/mn", name.to_lowercase()).parse().unwrap();
         let mut document = Node::new(node_id(name), url, subject_of(name));
@@ -173,6 +178,7 @@ impl MemberNode {
         self.document.version_of(ServiceName::Read).unwrap()
     }
 
+    /// Whether the node's policy lets it take a replica of this object.
     pub fn takes(&self, meta: &SystemMetadata) -> bool {
         let max_size = self.document.policy.max_object_size.unwrap_or(u64::MAX);
         self.document.replicate && meta.size <= max_size
@@ -180,8 +186,11 @@ impl MemberNode {
 
     /// The object of this pid, or under version 2 the newest of this series.
     pub fn find(&self, id: &Pid) -> Option<&StoredObject> {
+        let stored = self.objects.get(id);
+        if stored.is_some() || self.habits == Habits::V1 {
+            return stored;
+        }
         let versions = self.objects.values().filter(|it| it.meta.series.as_ref() == Some(id));
-        let head = versions.max_by_key(|it| it.meta.uploaded);
-        self.objects.get(id).or(head.filter(|_| self.habits != Habits::V1))
+        versions.max_by_key(|it| it.meta.uploaded)
     }
 }

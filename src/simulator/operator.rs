@@ -1,4 +1,4 @@
-//! What the operator does, through the admin API.
+//! The operator acts through the admin API, and the model is kept in step with each act.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use super::simulation::{Answer, Simulation};
 use crate::types::{NodeId, Timestamp};
 
 impl Simulation {
-    /// `more` continues the query string.
+    /// Posts an action on one node. `more` continues the query string.
     pub async fn act_on_node(&self, action: &str, node: &NodeId, more: &str) -> Answer {
         let answer = self.call_admin_api("POST", &format!("node/{action}?id={node}{more}")).await;
         let news = format!("operator: {action} {}{more}: {}", node.short(), answer.text());
@@ -36,7 +36,7 @@ impl Simulation {
 
     pub async fn drain(&self, node: &NodeId, successor: Option<&NodeId>) {
         let began = Timestamp::now();
-        let more = successor.map_or(String::new(), |heir| format!("&successor={heir}"));
+        let more = successor.map_or(String::new(), |id| format!("&successor={id}"));
         if self.act_on_node("drain", node, &more).await.status != 200 {
             return;
         }

@@ -1,4 +1,4 @@
-//! What owners do to their objects, and what time does to the bytes.
+//! Owners publish, change and close their objects here, and the bytes on the nodes rot or vanish.
 
 use std::time::Duration;
 
@@ -37,6 +37,15 @@ impl Blemish {
         Self::ObsoletesItself,
         Self::Garbled,
     ];
+}
+
+/// How the old version's record gets its `obsoletedBy`.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Link {
+    /// Its modification date moves, so that a harvest lists it again.
+    Dated,
+    /// Its date stays as it was.
+    Quiet,
 }
 
 pub fn policy(replicas: i32, preferred: &[NodeId], blocked: &[NodeId]) -> ReplicationPolicy {
@@ -129,6 +138,7 @@ impl World {
         }
     }
 
+    /// Changes the record on the object's own node, and moves its date forward.
     pub fn update(&mut self, pid: &Pid, change: impl Fn(&mut SystemMetadata)) {
         self.update_quietly(pid, |meta| {
             change(meta);
@@ -137,25 +147,26 @@ impl World {
         });
     }
 
-    /// Publishes the next version beside `old`, whose date moves unless the link is made quietly.
-    pub fn publish_version(&mut self, old: &Pid, mut next: Upload, is_quiet: bool) {
+    /// Publishes the next version beside `old`, and links the two. An mnlite drops `old` instead.
+    pub fn publish_version(&mut self, old: &Pid, mut next: Upload, link: Link) {
         let home = self.objects[old].home.clone();
         let next_pid = next.meta.pid.clone();
         next.meta.obsoletes = Some(old.clone());
         next.meta.series.clone_from(&self.objects[old].wanted.series);
         self.publish(&home, next);
-        let link = |meta: &mut SystemMetadata| meta.obsoleted_by = Some(next_pid.clone());
+        let obsolete = |meta: &mut SystemMetadata| meta.obsoleted_by = Some(next_pid.clone());
         if self.nodes[&home].habits == Habits::Mnlite {
             self.remove_from_node(&home, old);
             self.object_mut(old).dropped_at = Some(Timestamp::now());
-        } else if is_quiet {
-            self.update_quietly(old, link);
+        } else if link == Link::Quiet {
+            self.update_quietly(old, obsolete);
             self.object_mut(old).is_linked_quietly = true;
         } else {
-            self.update(old, link);
+            self.update(old, obsolete);
         }
     }
 
+    /// Makes an object private, and spoils the node's record in the same change.
     pub fn close_with_blemish(&mut self, pid: &Pid, blemish: Blemish) {
         self.update(pid, |meta| meta.access = AccessPolicy::default());
         self.note(Some(pid), format!("its record goes wrong: {blemish:?}"));
@@ -174,7 +185,8 @@ impl World {
         }
     }
 
-    /// GMN joins the versions on either side of one that it deletes.
+    /// Drops an object's record and bytes from a node. GMN joins the versions on either side of one
+    /// that it deletes.
     pub fn remove_from_node(&mut self, node: &NodeId, pid: &Pid) {
         let Some(removed) = self.node_mut(node).objects.remove(pid) else { return };
         self.note(Some(pid), format!("{} drops its record and its bytes", node.short()));
@@ -208,6 +220,7 @@ impl World {
         self.node_mut(node).objects.insert(pid.clone(), StoredObject::new(meta, bytes));
     }
 
+    /// Changes one byte of the file.
     pub fn rot(&mut self, node: &NodeId, pid: &Pid) {
         self.note(Some(pid), format!("its bytes rot on {}", node.short()));
         self.object_mut(pid).was_damaged = true;
@@ -218,7 +231,7 @@ impl World {
         }
     }
 
-    /// Leaves half of the file, or its one byte.
+    /// Leaves the first half of the file, and at least one byte.
     pub fn truncate(&mut self, node: &NodeId, pid: &Pid) {
         self.note(Some(pid), format!("its file is truncated on {}", node.short()));
         self.object_mut(pid).was_damaged = true;
@@ -235,7 +248,8 @@ impl World {
 }
 
 impl Simulation {
-    /// Under version 1 the policies belong to the Coordinating Node, so the owner changes them there.
+    /// Under version 1 the policies belong to the Coordinating Node, so the owner changes them
+    /// there. True if the host accepted the change.
     async fn set_at_host(
         &self,
         pid: &Pid,
@@ -279,6 +293,7 @@ impl Simulation {
         }
     }
 
+    /// An admin deletes the object at the Coordinating Node.
     pub async fn delete(&self, pid: &Pid) {
         let path = format!("v2/object/{}", encode(pid.as_str()));
         // A node may be asked to delete its copy before the admin has the answer.
@@ -289,7 +304,7 @@ impl Simulation {
         world.note(Some(pid), format!("an admin deletes it: {status}"));
     }
 
-    /// Metacat does this after each update.
+    /// Has the node ask the host to synchronize an object, as Metacat does after each update.
     pub async fn synchronize(&self, node: &NodeId, pid: &Pid) {
         self.send(node.short(), "POST", "v2/synchronize", Form::new().field("pid", pid)).await;
     }

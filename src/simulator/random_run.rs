@@ -1,4 +1,5 @@
-//! What a seed draws: the nodes, and then what owners, the operator and misbehaving nodes do.
+//! A seed draws the nodes, and then what owners, the operator and misbehaving nodes do. A seed
+//! replays only while the order and the number of these draws stay the same.
 
 use std::time::Duration;
 
@@ -9,15 +10,17 @@ use super::misbehaviour::{Reach, WrongReply};
 use super::names::{minutes, pid, seconds, subject_of};
 use super::node::{Habits, MemberNode, Method};
 use super::owners::{
-    Blemish, DATA_FORMAT, DOCUMENT_FORMAT, UNKNOWN_FORMAT, Upload, no_copies, policy,
+    Blemish, DATA_FORMAT, DOCUMENT_FORMAT, Link, UNKNOWN_FORMAT, Upload, no_copies, policy,
 };
 use super::simulation::Simulation;
 use super::world::{Object, World};
 use crate::types::{AccessPolicy, Algorithm, NodeId, Pid, ReplicationPolicy, Timestamp};
 
-/// Six audit periods, and as many times a node's time to go offline.
+/// How long faults keep coming: six audit periods, and six times as long as a node takes to go
+/// offline.
 const TROUBLED_TIME: Duration = minutes(24);
-/// A deep audit period and more, so that the host has had the chance to see all that is wrong.
+/// This is more than a deep audit period, so that the host has had the chance to see all that is
+/// wrong.
 const MIN_QUIET_TIME: Duration = minutes(10);
 const FOR_EVER: Duration = minutes(24 * 60);
 
@@ -26,8 +29,9 @@ impl World {
         use Habits::{Gmn, Metacat, Mnlite, V1};
         let habits =
             self.rng.choice([V1, Gmn, Gmn, Gmn, Metacat, Metacat, Metacat, Mnlite]).unwrap();
-        let mut node =
-            MemberNode::new(name, habits).with_limits(self.rng.usize(1..5), self.rng.usize(5..60));
+        let max_connections = self.rng.usize(1..5);
+        let max_rate = self.rng.usize(5..60);
+        let mut node = MemberNode::new(name, habits).with_limits(max_connections, max_rate);
         node.document.policy.max_object_size = self.chance(15).then_some(150);
         node
     }
@@ -37,8 +41,7 @@ impl World {
             return no_copies();
         }
         let mut some_node = |percent| {
-            let is_named = self.chance(percent);
-            Vec::from_iter(self.pick_node(|_| is_named))
+            if self.chance(percent) { Vec::from_iter(self.pick_node(|_| true)) } else { Vec::new() }
         };
         let preferred = some_node(40);
         let blocked = some_node(30);
@@ -94,26 +97,32 @@ impl World {
         let series = self.objects[&old].wanted.series.clone();
         let moves =
             series.is_some() && self.nodes[&home].habits != Habits::Mnlite && self.chance(20);
-        let new_home = self.pick_node(|node| {
-            moves && *node.id() != home && matches!(node.habits, Habits::Gmn | Habits::Metacat)
-        });
+        let new_home = if moves {
+            self.pick_node(|node| {
+                *node.id() != home && matches!(node.habits, Habits::Gmn | Habits::Metacat)
+            })
+        } else {
+            None
+        };
         if let Some(new_home) = new_home {
             // The same submitter goes on with the series elsewhere, for another rights holder.
             next.meta.series = series;
             next.meta.rights_holder = subject_of("colleague");
             self.publish(&new_home, next);
         } else {
-            let is_quiet = self.chance(30);
-            self.publish_version(&old, next, is_quiet);
+            let link = if self.chance(30) { Link::Quiet } else { Link::Dated };
+            self.publish_version(&old, next, link);
         }
         Some(next_pid)
     }
 
+    /// Sets some object's `obsoletedBy` to a pid that does not exist, or clears such a link.
     fn mislink_something(&mut self) -> Option<Pid> {
         let nowhere = Some(pid("never-published"));
-        let chosen = self.pick_object(|world, it| {
-            let is_unlinked = it.wanted.obsoleted_by.is_none() || it.wanted.obsoleted_by == nowhere;
-            world.is_editable(it) && world.is_under_v2(it) && is_unlinked
+        let chosen = self.pick_object(|world, object| {
+            let link = &object.wanted.obsoleted_by;
+            let is_unlinked = link.is_none() || *link == nowhere;
+            world.is_editable(object) && world.is_under_v2(object) && is_unlinked
         })?;
         let link = if self.objects[&chosen].wanted.obsoleted_by.is_some() { None } else { nowhere };
         self.update(&chosen, |meta| meta.obsoleted_by.clone_from(&link));
@@ -124,8 +133,11 @@ impl World {
         let node = self.pick_node(|node| !node.objects.is_empty())?;
         let pids = Vec::from_iter(self.nodes[&node].objects.keys().cloned());
         let pid = self.rng.choice(pids)?;
-        match self.rng.u32(..10) {
-            _ if self.has_namesake(&node, &pid) => {}
+        let damage = self.rng.u32(..10);
+        if self.has_namesake(&node, &pid) {
+            return Some(());
+        }
+        match damage {
             0..4 => self.rot(&node, &pid),
             4..6 => self.truncate(&node, &pid),
             6..8 => self.lose_file(&node, &pid),
@@ -149,7 +161,8 @@ impl World {
         Some(())
     }
 
-    /// Some trouble outlasts the rest, and must hold up nothing else.
+    /// Starts a fault that never ends, and must hold up nothing else: a rate limit, or an object
+    /// that breaks every page of the listing that holds it.
     fn begin_lasting_trouble(&mut self) -> Option<()> {
         let node = self.pick_node(|node| !node.is_dead)?;
         if self.chance(50) {
@@ -161,21 +174,17 @@ impl World {
         let pid = upload.meta.pid.clone();
         self.publish(&node, upload);
         self.object_mut(&pid).is_final = true;
-        let statuses = [500, 502, 503, 504].map(WrongReply::Status);
+        use WrongReply::{Cut, Silence, Status};
         let reply =
-            self.rng.choice([&statuses[..], &[WrongReply::Silence, WrongReply::Cut]].concat())?;
-        self.misbehave(
-            &node,
-            reply,
-            Reach { method: Some(Method::ListObjects), pid: Some(pid) },
-            FOR_EVER,
-        );
+            self.rng.choice([Status(500), Status(502), Status(503), Status(504), Silence, Cut])?;
+        let reach = Reach { method: Some(Method::ListObjects), pid: Some(pid) };
+        self.misbehave(&node, reply, reach, FOR_EVER);
         Some(())
     }
 }
 
 impl Simulation {
-    /// Gives the object that was published or changed on its node.
+    /// Draws one act of an owner, and gives the object that was published or changed.
     async fn let_an_owner_act(&self) -> Option<Pid> {
         let act = self.world().rng.u32(..100);
         match act {
@@ -205,7 +214,7 @@ impl Simulation {
                 self.world().update(&pid, |meta| meta.format = format.parse().unwrap());
             }
             92.. if is_under_v2 => {
-                // A first record cannot be told from a blemished one.
+                // The host can see a blemish only by comparing with a record that it already has.
                 self.registered(&pid).await?;
                 let blemish = self.world().rng.choice(Blemish::ALL)?;
                 self.world().close_with_blemish(&pid, blemish);
@@ -242,6 +251,7 @@ impl Simulation {
     async fn let_the_operator_act(&self) -> Option<()> {
         let act = self.world().rng.u32(..100);
         let node = self.world().pick_node(|_| true)?;
+        // Each act below that needs a choice derives it from this one draw.
         let number = self.world().rng.u64(..);
         match act {
             0..20 => self.pause(&node).await,
@@ -251,8 +261,11 @@ impl Simulation {
                 self.resume(&held_back?).await;
             }
             45..57 => {
-                let successor =
-                    self.world().pick_node(|it| number.is_multiple_of(3) && it.document.replicate);
+                let successor = if number.is_multiple_of(3) {
+                    self.world().pick_node(|it| it.document.replicate)
+                } else {
+                    None
+                };
                 self.drain(&node, successor.as_ref()).await;
             }
             57..77 => self.restart_host(Duration::from_millis(number % 60_000)).await,
@@ -260,7 +273,9 @@ impl Simulation {
             83..87 => self.set("replication.paused", number.is_multiple_of(2)).await,
             87..90 => self.set("audit.paused", number.is_multiple_of(2)).await,
             90..93 => self.set("harvest.paused", number.is_multiple_of(2)).await,
-            93..97 => drop(self.act_on_node("audit", &node, "").await),
+            93..97 => {
+                self.act_on_node("audit", &node, "").await;
+            }
             _ => self.switch_off_for_good(&node),
         }
         Some(())
@@ -298,7 +313,7 @@ impl Simulation {
                 self.let_the_operator_act().await;
             }
             self.look_around().await;
-            // Acts come in bursts, so that some meet the work that the last one set off.
+            // Acts come in bursts, so that some meet the work that the previous act set off.
             let longest_pause = if self.world().chance(40) { 2_000 } else { 50_000 };
             let pause = Duration::from_millis(self.world().rng.u64(1..longest_pause));
             sleep(pause).await;
@@ -327,6 +342,7 @@ impl Simulation {
         self.world().note(None, "the passing trouble is over");
     }
 
+    /// One whole run: the set-up, the troubled time, a quiet time, and the wait for all to settle.
     pub async fn live_a_seed(self) {
         let node_count = self.world().rng.usize(3..=NODE_NAMES.len());
         for name in &NODE_NAMES[..node_count] {

@@ -1,4 +1,4 @@
-//! What an honest node answers to the calls that only read.
+//! These are an honest node's replies to the calls that only read.
 
 use std::cmp::Reverse;
 
@@ -9,7 +9,9 @@ use crate::types::{
     Algorithm, ApiVersion, ErrorDocument, ErrorKind, NodeId, ObjectInfo, ObjectList, Pid, Timestamp,
 };
 
+/// A request that has reached a modelled node.
 pub struct Call {
+    /// The node that is called.
     pub node: NodeId,
     pub method: Method,
     pub pid: Option<Pid>,
@@ -61,7 +63,7 @@ impl Reply {
 }
 
 impl MemberNode {
-    /// With the pids that the reply speaks of.
+    /// The honest reply to a call, and the pids that the reply speaks of.
     pub fn read(&self, call: &Call) -> (Reply, Vec<Pid>) {
         if call.method == Method::ListObjects {
             return self.list(call, Timestamp::MAX);
@@ -82,10 +84,10 @@ impl MemberNode {
                 }
                 None => self.lost_file(),
             },
-            (Method::GetSystemMetadata | Method::GetChecksum | Method::Get, None) => {
-                Reply::exception(ErrorKind::NotFound)
-            }
-            (Method::GetReplica, None) => Reply::exception(ErrorKind::NotFound),
+            (
+                Method::GetSystemMetadata | Method::GetChecksum | Method::Get | Method::GetReplica,
+                None,
+            ) => Reply::exception(ErrorKind::NotFound),
             _ => Reply::ok(),
         };
         (reply, Vec::from_iter(call.pid.clone()))
@@ -118,14 +120,15 @@ impl MemberNode {
         }
     }
 
-    /// The listing as it was at `as_of`, as far as the node remembers.
+    /// A page of the listing as it was at `as_of`, as far as the node remembers, and the page's
+    /// pids.
     pub fn list(&self, call: &Call, as_of: Timestamp) -> (Reply, Vec<Pid>) {
         let window = call.params.window().unwrap();
         let (start, count) = call.params.slice(1000).unwrap();
         let stored_by_then = self.objects.values().filter(|it| it.stored_at <= as_of);
-        let records = stored_by_then.map(|it| match &it.earlier_meta {
-            Some(earlier) if it.meta.modified > Some(as_of) => earlier,
-            _ => &it.meta,
+        let records = stored_by_then.map(|stored| match &stored.earlier_meta {
+            Some(earlier) if stored.meta.modified > Some(as_of) => earlier,
+            _ => &stored.meta,
         });
         let mut entries: Vec<ObjectInfo> =
             records.map(ObjectInfo::from).filter(|it| window.contains(it.modified)).collect();

@@ -1,4 +1,4 @@
-//! The tests that run seeds, and how they report a failure.
+//! These tests run seeds, and print the story of the first that fails.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -7,10 +7,18 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 use super::simulation::{Simulation, object_asked_for, simulate};
-use super::world::{Harm, World};
+use super::world::{Harm, Violation, World};
 
 const SEEDS_IN_EVERY_TEST_RUN: RangeInclusive<u64> = 1..=36;
 
+/// What went wrong under one seed.
+struct Failure {
+    violations: Vec<Violation>,
+    /// The story of the first object that a violation names.
+    story: String,
+}
+
+/// The seeds of `D1CN_SEEDS`, or else the usual ones.
 fn chosen_seeds() -> RangeInclusive<u64> {
     let Ok(text) = std::env::var("D1CN_SEEDS") else { return SEEDS_IN_EVERY_TEST_RUN };
     let (first, last) = text.split_once('-').unwrap_or((&text, &text));
@@ -40,11 +48,10 @@ fn no_seed_finds_any_harm() {
                 assert!(world.objects.contains_key(&pid), "seed {seed} has no object {pid}");
                 println!("{}", world.story_of(Some(&pid)));
             }
-            if let Some(first) = world.violations.first() {
-                let pid =
-                    first.pid.as_ref().or(world.violations.iter().find_map(|it| it.pid.as_ref()));
+            if !world.violations.is_empty() {
+                let pid = world.violations.iter().find_map(|violation| violation.pid.as_ref());
                 let story = world.story_of(pid);
-                failures.lock().insert(seed, (world.violations, story));
+                failures.lock().insert(seed, Failure { violations: world.violations, story });
             }
         }
     };
@@ -54,12 +61,16 @@ fn no_seed_finds_any_harm() {
         }
     });
     let failures = failures.into_inner();
-    let Some((seed, (violations, story))) = failures.first_key_value() else { return };
+    let Some((seed, Failure { violations, story })) = failures.first_key_value() else { return };
     println!("The story of seed {seed}:\n{story}");
-    for (seed, (violations, _)) in &failures {
-        let first_of_each: BTreeMap<Harm, _> =
-            violations.iter().rev().map(|it| (it.harm, it)).collect();
-        first_of_each.values().for_each(|violation| println!("seed {seed}: {violation}"));
+    for (seed, Failure { violations, .. }) in &failures {
+        let mut first_of_each: BTreeMap<Harm, &Violation> = BTreeMap::new();
+        for violation in violations {
+            first_of_each.entry(violation.harm).or_insert(violation);
+        }
+        for violation in first_of_each.values() {
+            println!("seed {seed}: {violation}");
+        }
     }
     panic!(
         "{} seeds failed; D1CN_SEEDS={seed} replays the first: {}",

@@ -1,4 +1,5 @@
-//! A modelled node's side of a call from the host: from the request, through any misbehaviour, to the reply.
+//! This is a modelled node's side of a call from the host. It reads the request, works out the
+//! honest reply, applies any misbehaviour, and records what the host was shown.
 
 use std::time::Duration;
 
@@ -19,6 +20,7 @@ use crate::http::{Request, Response};
 use crate::types::xml::FromXml;
 use crate::types::{Checksum, ErrorDocument, ErrorKind, NodeId, SystemMetadata, Timestamp, url};
 
+/// Absent if the request's body cannot be read.
 async fn read_call(node: NodeId, request: Request) -> Option<Call> {
     let (head, mut body) = request.into_parts();
     let mut params = Params::from_query(head.uri.query());
@@ -72,20 +74,23 @@ fn into_response(reply: Reply) -> Response {
 }
 
 /// Counts as one of a node's connections in use, until the reply is sent or the host hangs up.
-struct OpenCall(Simulation, NodeId);
+struct OpenCall {
+    simulation: Simulation,
+    node: NodeId,
+}
 
 impl OpenCall {
     fn begin(simulation: &Simulation, node: &NodeId) -> Self {
         let mut world = simulation.world();
         world.node_mut(node).open_calls += 1;
         world.check_limits(node);
-        Self(simulation.clone(), node.clone())
+        Self { simulation: simulation.clone(), node: node.clone() }
     }
 }
 
 impl Drop for OpenCall {
     fn drop(&mut self) {
-        self.0.world().node_mut(&self.1).open_calls -= 1;
+        self.simulation.world().node_mut(&self.node).open_calls -= 1;
     }
 }
 
@@ -95,7 +100,7 @@ impl Simulation {
         let Some(call) = read_call(node, request).await else {
             return into_response(Reply::web_page(400));
         };
-        // By then the node has noticed any connection that the host closed to make this call.
+        // The pause lets the node notice any connection that the host closed to make this call.
         sleep(Duration::from_millis(1)).await;
         let _open = OpenCall::begin(&self, &call.node);
         let latency = Duration::from_millis(self.world().rng.u64(1..30));
@@ -106,7 +111,7 @@ impl Simulation {
         }
     }
 
-    /// Absent if the node stays silent.
+    /// Answers a call, rightly or wrongly. Absent if the node stays silent.
     pub fn answer(&self, call: &Call) -> Option<Reply> {
         let mut world = self.world();
         if world.nodes[&call.node].is_dead {
@@ -116,8 +121,10 @@ impl Simulation {
         let wrong = world.misbehaviour_of(&call.node, call.method, &pids).cloned();
         world.check_call(call);
         if wrong.as_ref().is_none_or(|it| it.reply.lets_the_call_through()) {
-            let lateness = wrong.as_ref().filter(|it| it.reply == WrongReply::LateCallback);
-            let begin_at = lateness.map_or(Timestamp::now(), |it| it.until);
+            let begin_at = match &wrong {
+                Some(wrong) if wrong.reply == WrongReply::LateCallback => wrong.until,
+                _ => Timestamp::now(),
+            };
             honest = self.carry_out(&mut world, call, begin_at).unwrap_or(honest);
         }
         let reply = match &wrong {
@@ -128,7 +135,8 @@ impl Simulation {
         reply
     }
 
-    /// Does what a call that writes asks for. Its background work begins at `begin_at`.
+    /// Carries out a call that writes, and gives its reply. Any background work begins at
+    /// `begin_at`. Absent for a call that only reads.
     fn carry_out(&self, world: &mut World, call: &Call, begin_at: Timestamp) -> Option<Reply> {
         let pid = call.pid.clone()?;
         let node = world.node_mut(&call.node);
@@ -178,7 +186,7 @@ impl World {
         }
     }
 
-    /// Keeps what the reply tells the host, which is all that the host can be held to.
+    /// Records a call and its reply in the node's calls and in the trace.
     fn note_reply(&mut self, call: &Call, reply: Option<&Reply>, honest: &Reply) {
         let now = Timestamp::now();
         let status = reply.map(|reply| reply.status);
@@ -192,6 +200,14 @@ impl World {
         let outcome = status.map_or("no answer".to_owned(), |status| status.to_string());
         let remark = if is_honest { "" } else { " (wrongly)" };
         self.note(Some(pid), format!("{} {}: {outcome}{remark}", call.node.short(), call.method));
+        self.note_evidence(call, reply, is_honest);
+    }
+
+    /// Records what a reply tells the host about an object. The oracle holds the host only to what
+    /// it has been told.
+    fn note_evidence(&mut self, call: &Call, reply: Option<&Reply>, is_honest: bool) {
+        let now = Timestamp::now();
+        let Some(pid) = &call.pid else { return };
         let Some(object) = self.objects.get_mut(pid) else { return };
         let node = self.nodes.get_mut(&call.node).unwrap();
         let whole = reply.filter(|reply| reply.status == 200 && !reply.is_broken_off);
@@ -214,7 +230,7 @@ impl World {
             _ => return,
         };
         let evidence = node.evidence.entry(pid.clone()).or_default();
-        let is_gone = call.method == Method::Get && status == Some(404);
+        let is_gone = call.method == Method::Get && reply.is_some_and(|reply| reply.status == 404);
         if is_proof {
             evidence.proved_at = Some(now);
             evidence.refuted_at = None;

@@ -1,4 +1,5 @@
-//! The truth: the nodes, the objects, the misbehaviour in force, and all that has happened.
+//! The [`World`] is the truth by which the oracle judges the host: the nodes, the objects, the
+//! misbehaviour in force, and all that has happened.
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
@@ -8,9 +9,10 @@ use super::misbehaviour::Misbehaviour;
 use super::node::{MemberNode, StoredObject};
 use crate::types::{NodeId, Pid, SystemMetadata, Timestamp};
 
-/// The host has committed what it was told this long ago, unless it has crashed since.
+/// What the host was told at least this long ago counts as committed, and so survives a crash.
 pub const TIME_TO_COMMIT: Duration = Duration::from_secs(30);
 
+/// An object as it really is, whatever the nodes and the host say of it.
 pub struct Object {
     pub bytes: Vec<u8>,
     /// The node on which it was published.
@@ -18,7 +20,7 @@ pub struct Object {
     pub published: Timestamp,
     /// The record as its owner last left it.
     pub wanted: SystemMetadata,
-    /// When the host was given the record as it now is.
+    /// When the host was given the owner's latest record. It is absent until then.
     pub told_at: Option<Timestamp>,
     /// The node's record has something wrong with it besides the owner's changes.
     pub is_blemished: bool,
@@ -40,12 +42,14 @@ impl Object {
         self.told_at.is_some_and(|at| at + span <= Timestamp::now())
     }
 
+    /// Whether the owner's policy rules out a replica on this node.
     pub fn forbids_copy_on(&self, node: &NodeId) -> bool {
         let policy = self.wanted.replication.as_ref();
         policy.is_some_and(|it| it.allowed == Some(false) || it.blocked.contains(node))
     }
 }
 
+/// One line of a run's story. A line without a pid belongs to every object's story.
 #[derive(Debug, Clone, PartialEq)]
 pub struct TraceLine {
     pub at: Timestamp,
@@ -82,6 +86,7 @@ pub enum Harm {
     HostBroken,
 }
 
+/// One case of harm that the oracle found.
 #[derive(Debug, Clone)]
 pub struct Violation {
     pub harm: Harm,
@@ -103,6 +108,7 @@ impl Display for Violation {
     }
 }
 
+/// The time as `HH:MM:SS.mmm`.
 pub fn time_of_day(at: Timestamp) -> String {
     at.to_string()[11..23].to_owned()
 }
@@ -134,6 +140,7 @@ impl World {
         }
     }
 
+    /// Adds a line to the trace.
     pub fn note(&mut self, pid: Option<&Pid>, text: impl Display) {
         let line = TraceLine { at: Timestamp::now(), pid: pid.cloned(), text: text.to_string() };
         self.trace.push(line);
@@ -143,6 +150,7 @@ impl World {
         self.violations.push(Violation::new(harm, pid, detail));
     }
 
+    /// Draws true with this probability.
     pub fn chance(&mut self, percent: u32) -> bool {
         self.rng.u32(..100) < percent
     }
@@ -184,18 +192,20 @@ impl World {
         holders.filter(|node| self.is_in_service(node)).cloned().collect()
     }
 
+    /// Draws one of the nodes that fit and are not removed.
     pub fn pick_node(&mut self, fits: impl Fn(&MemberNode) -> bool) -> Option<NodeId> {
         let fitting = self.nodes.values().filter(|node| !node.is_removed && fits(node));
         self.rng.choice(Vec::from_iter(fitting.map(|node| node.id().clone())))
     }
 
+    /// Draws one of the objects that fit and are not deleted.
     pub fn pick_object(&mut self, fits: impl Fn(&Self, &Object) -> bool) -> Option<Pid> {
         let fitting = self.objects.iter().filter(|(_, it)| !it.is_deleted && fits(self, it));
         let pids = Vec::from_iter(fitting.map(|(pid, _)| pid.clone()));
         self.rng.choice(pids)
     }
 
-    /// The host may not have committed what it learned just before it crashed.
+    /// Forgets what the host learned just before it crashed, which it may not have committed.
     pub fn note_crash(&mut self) {
         self.note(None, "the host crashes");
         let is_recent = |at: &mut Timestamp| Timestamp::now() < *at + TIME_TO_COMMIT;

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::settled::Entry;
+use super::settled::HostView;
 use crate::simulator::owners::UNKNOWN_FORMAT;
 use crate::simulator::world::{Harm, Violation, World};
 use crate::types::{NodeId, Pid, SystemMetadata};
@@ -19,15 +19,15 @@ struct Expected {
 }
 
 impl World {
-    pub fn judge_problems(&self, problems: &[Value], entries: &[Entry]) -> Vec<Violation> {
+    pub fn judge_problems(&self, problems: &[Value], views: &[HostView]) -> Vec<Violation> {
         let mut amiss = Vec::new();
         for problem in problems {
             let pid: Option<Pid> = problem["pid"].as_str().map(|it| it.parse().unwrap());
             let node: Option<NodeId> = problem["node"].as_str().map(|it| it.parse().unwrap());
             let cause = problem["cause"].as_str().unwrap();
-            let entry = entries.iter().find(|entry| Some(&entry.pid) == pid.as_ref());
-            let has_reason = match (entry, &node) {
-                (Some(entry), Some(node)) => self.is_true_of_object(cause, entry, node),
+            let view = views.iter().find(|view| Some(&view.pid) == pid.as_ref());
+            let has_reason = match (view, &node) {
+                (Some(view), Some(node)) => self.is_true_of_object(cause, view, node),
                 (None, Some(node)) => self.is_true_of_node(cause, node),
                 _ => false,
             };
@@ -36,7 +36,7 @@ impl World {
                 amiss.push(Violation::new(Harm::WrongProblems, pid.as_ref(), detail));
             }
         }
-        for Expected { causes, pid, node } in self.expected_problems(entries) {
+        for Expected { causes, pid, node } in self.expected_problems(views) {
             let is_listed = problems.iter().any(|problem| {
                 causes.iter().any(|cause| problem["cause"] == *cause)
                     && pid.as_ref().is_none_or(|pid| problem["pid"] == pid.as_str())
@@ -54,33 +54,35 @@ impl World {
         self.objects.iter().any(|(pid, object)| object.home == *node && self.is_hidden(pid))
     }
 
+    /// Whether the host may list this problem of a node.
     fn is_true_of_node(&self, cause: &str, id: &NodeId) -> bool {
         let Some(node) = self.nodes.get(id).filter(|node| !node.is_removed) else { return false };
         match cause {
             "node_paused" => node.is_paused,
-            // The host cannot see a cause go on a node that it cannot call.
+            // The host cannot see that a problem has ended on a node that it cannot call.
             _ if !self.is_in_service(id) => true,
             "harvest_gap" | "harvest_failing" => self.hides_an_object(id),
             _ => false,
         }
     }
 
-    fn is_true_of_object(&self, cause: &str, entry: &Entry, node: &NodeId) -> bool {
-        let pid = &entry.pid;
+    /// Whether the host may list this problem of an object on a node.
+    fn is_true_of_object(&self, cause: &str, view: &HostView, node: &NodeId) -> bool {
+        let pid = &view.pid;
         let object = &self.objects[pid];
         let is_lost = self.sound_copies_in_service(pid).is_empty();
         let is_short = |record: &SystemMetadata| {
             let is_original_unsure = !self.is_in_service(record.authority.as_ref().unwrap());
-            self.replica_bounds(record).0 < self.wanted_bounds(record).1 || is_original_unsure
+            self.replica_bounds(record).min < self.wanted_bounds(record).max || is_original_unsure
         };
         let is_out_of_reach =
             self.nodes.get(node).is_some_and(|it| !it.is_removed) && !self.is_in_service(node);
         let is_bad_there = !self.has_sound_copy(node, pid);
         match cause {
             "no_good_copy" | "copies_disagree_with_record" => is_lost,
-            "one_copy" | "short_of_copies" => entry.record.as_ref().is_some_and(is_short),
+            "one_copy" | "short_of_copies" => view.record.as_ref().is_some_and(is_short),
             "unknown_format" => {
-                entry.record.as_ref().is_some_and(|it| it.format.as_str() == UNKNOWN_FORMAT)
+                view.record.as_ref().is_some_and(|it| it.format.as_str() == UNKNOWN_FORMAT)
             }
             _ if is_out_of_reach => true,
             "bad_original" => {
@@ -88,7 +90,7 @@ impl World {
             }
             SUPERSEDED => self.stored(node, pid).is_none_or(|stored| stored.bytes.is_none()),
             "bad_document" | "fetch_failing" | "not_served" => {
-                is_bad_there && self.stored(node, pid).is_some() && entry.record.is_none()
+                is_bad_there && self.stored(node, pid).is_some() && view.record.is_none()
             }
             "conflict" => self.has_namesake(node, pid) || object.is_blemished,
             "notice_failing" => {
@@ -100,7 +102,8 @@ impl World {
         }
     }
 
-    fn expected_problems(&self, entries: &[Entry]) -> Vec<Expected> {
+    /// The problems that the host must list.
+    fn expected_problems(&self, views: &[HostView]) -> Vec<Expected> {
         let mut expected = Vec::new();
         for (id, node) in self.nodes.iter().filter(|(_, node)| !node.is_removed) {
             let causes: &[&str] = if node.is_paused {
@@ -114,28 +117,26 @@ impl World {
             };
             expected.push(Expected { causes, pid: None, node: Some(id.clone()) });
         }
-        for entry in entries {
-            let Some(record) = &entry.record else { continue };
-            let wrongs = self.wrongs_of(entry, record).into_iter();
-            expected.extend(wrongs.map(|causes| Expected {
-                causes,
-                pid: Some(entry.pid.clone()),
-                node: None,
-            }));
+        for view in views {
+            let Some(record) = &view.record else { continue };
+            for causes in self.wrongs_of(view, record) {
+                expected.push(Expected { causes, pid: Some(view.pid.clone()), node: None });
+            }
         }
         expected
     }
 
-    fn wrongs_of(&self, entry: &Entry, record: &SystemMetadata) -> Vec<&'static [&'static str]> {
-        let pid = &entry.pid;
+    /// For each thing that is wrong with an object, the causes under which it may be listed.
+    fn wrongs_of(&self, view: &HostView, record: &SystemMetadata) -> Vec<&'static [&'static str]> {
+        let pid = &view.pid;
         let authority = record.authority.as_ref().unwrap();
         let in_service = || self.nodes.keys().filter(|node| self.is_in_service(node));
         let mut wrongs = Vec::new();
-        if self.replica_bounds(record).1 < self.wanted_bounds(record).0 {
+        if self.replica_bounds(record).max < self.wanted_bounds(record).min {
             wrongs.push(SHORTAGES);
         }
         let may_be_on_paused_node = self.nodes.values().any(|node| node.is_paused);
-        let is_lost = self.sound_copies_in_service(pid).is_empty() && !entry.is_kept_by_host();
+        let is_lost = self.sound_copies_in_service(pid).is_empty() && !view.is_kept_by_host();
         if is_lost && !may_be_on_paused_node {
             wrongs.push(&["no_good_copy", SUPERSEDED]);
         }

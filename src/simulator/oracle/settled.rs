@@ -1,4 +1,4 @@
-//! What must come to hold once the passing faults have stopped.
+//! These checks must come to hold once the passing faults have stopped.
 
 use std::time::Duration;
 
@@ -15,17 +15,25 @@ use crate::types::{NodeId, Pid, SystemMetadata, Timestamp};
 
 /// Several times the longest back-off, since one repair may take several steps.
 const TIME_TO_SETTLE: Duration = minutes(60);
-/// No multiple of any period, so that a look does not always meet the same routine work.
-const BETWEEN_LOOKS: Duration = seconds(97);
+/// This is no multiple of any period, so that the oracle does not always meet the same routine
+/// work.
+const POLL_INTERVAL: Duration = seconds(97);
+
+/// The fewest and the most of something that the host can rightly arrive at.
+pub struct Bounds {
+    pub min: usize,
+    pub max: usize,
+}
 
 /// An object as the host presents it.
-pub struct Entry {
+pub struct HostView {
     pub pid: Pid,
     pub record: Option<SystemMetadata>,
+    /// Where `resolve` sends a reader.
     pub locations: Vec<NodeId>,
 }
 
-impl Entry {
+impl HostView {
     pub fn is_kept_by_host(&self) -> bool {
         self.locations.contains(&NodeId::default_cn())
     }
@@ -39,19 +47,26 @@ impl Simulation {
             self.lift_suspicions().await;
             let amiss = self.what_is_amiss().await;
             if amiss.is_empty() || deadline < Timestamp::now() {
-                return self.world().violations.extend(amiss);
+                self.world().violations.extend(amiss);
+                return;
             }
-            sleep(BETWEEN_LOOKS).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
     /// The host holds back repairs on a suspected node until the operator has looked at it.
     async fn lift_suspicions(&self) {
         for problem in self.problems().await {
-            let node = problem["node"].as_str().and_then(|id| id.parse().ok());
-            let node =
-                node.filter(|node| !self.world().nodes.get(node).is_none_or(|it| it.is_paused));
-            if let Some(node) = node.filter(|_| problem["cause"] == "node_suspected") {
+            if problem["cause"] != "node_suspected" {
+                continue;
+            }
+            let Some(node) = problem["node"].as_str().and_then(|id| id.parse::<NodeId>().ok())
+            else {
+                continue;
+            };
+            // On a paused node, `resume` would end the pause and not the suspicion.
+            let is_unpaused = self.world().nodes.get(&node).is_some_and(|model| !model.is_paused);
+            if is_unpaused {
                 self.resume(&node).await;
             }
         }
@@ -59,28 +74,29 @@ impl Simulation {
 
     async fn what_is_amiss(&self) -> Vec<Violation> {
         let pids = Vec::from_iter(self.world().objects.keys().cloned());
-        let mut entries = Vec::new();
+        let mut views = Vec::new();
         for pid in pids {
             let record = self.registered(&pid).await;
-            entries.push(Entry { record, locations: self.resolve(&pid).await, pid });
+            views.push(HostView { record, locations: self.resolve(&pid).await, pid });
         }
         let problems = self.problems().await;
         let mut amiss = self.waiting_work().await;
         let world = self.world();
-        for entry in &entries {
-            match &entry.record {
+        for view in &views {
+            match &view.record {
                 Some(record) => {
                     amiss.extend(world.judge_record(record));
-                    amiss.extend(world.judge_locations(entry));
+                    amiss.extend(world.judge_locations(view));
                     amiss.extend(world.judge_copies(record));
                 }
-                None => amiss.extend(world.judge_absence(&entry.pid)),
+                None => amiss.extend(world.judge_absence(&view.pid)),
             }
         }
-        amiss.extend(world.judge_problems(&problems, &entries));
+        amiss.extend(world.judge_problems(&problems, &views));
         amiss
     }
 
+    /// Each lane that has a backlog for which the model knows no reason.
     async fn waiting_work(&self) -> Vec<Violation> {
         let nodes = Vec::from_iter(self.world().nodes.keys().cloned());
         let mut waiting = Vec::new();
@@ -107,11 +123,8 @@ impl Simulation {
                     _ => false,
                 };
                 if !has_reason {
-                    waiting.push(Violation::new(
-                        Harm::WorkLeftWaiting,
-                        None,
-                        format!("{lane} at {node}"),
-                    ));
+                    let detail = format!("{lane} at {node}");
+                    waiting.push(Violation::new(Harm::WorkLeftWaiting, None, detail));
                 }
             }
         }
@@ -120,7 +133,8 @@ impl Simulation {
 }
 
 impl World {
-    /// Whether some copy fails each time that it is tried, so that requests for it never stop.
+    /// Whether some copy fails each time that it is tried, so that requests for it never stop. The
+    /// sign of that is a `replicate` within the last minute.
     fn has_hopeless_copies(&self) -> bool {
         let now = Timestamp::now();
         let calls = self.nodes.values().flat_map(|node| node.calls.iter().rev().take(50));
@@ -134,6 +148,8 @@ impl World {
         hits.is_some_and(|it| it.reach.pid.is_some()) && self.stored(home, pid).is_some()
     }
 
+    /// Judges an object of which the host has no record. If it was deleted, the nodes must have
+    /// dropped it. Otherwise the host needs a reason for not having registered it.
     fn judge_absence(&self, pid: &Pid) -> Option<Violation> {
         let object = &self.objects[pid];
         if object.is_deleted {
@@ -182,8 +198,8 @@ impl World {
             differing.clear();
         }
         // Only the next version can tell of a link that was made quietly.
-        let successor = object.wanted.obsoleted_by.as_ref();
-        if object.is_linked_quietly && successor.is_none_or(|next| !self.is_faultless(next)) {
+        let next_version = object.wanted.obsoleted_by.as_ref();
+        if object.is_linked_quietly && next_version.is_none_or(|next| !self.is_faultless(next)) {
             differing.retain(|field| *field != Field::ObsoletedBy);
         }
         if record.is_public() && !object.wanted.is_public() {
@@ -194,6 +210,7 @@ impl World {
         amiss
     }
 
+    /// Whether nothing about the object keeps the host from registering it as it is.
     fn is_faultless(&self, pid: &Pid) -> bool {
         self.objects.get(pid).is_some_and(|object| {
             self.has_sound_copy(&object.home, pid)
@@ -203,7 +220,8 @@ impl World {
         })
     }
 
-    fn judge_locations(&self, Entry { pid, locations, .. }: &Entry) -> Vec<Violation> {
+    /// Among the nodes in service, `resolve` must offer exactly those that have a sound copy.
+    fn judge_locations(&self, HostView { pid, locations, .. }: &HostView) -> Vec<Violation> {
         let mut amiss = Vec::new();
         for node in self.nodes.keys().filter(|node| self.is_in_service(node)) {
             let harm = match (self.has_sound_copy(node, pid), locations.contains(node)) {
@@ -216,6 +234,7 @@ impl World {
         amiss
     }
 
+    /// Whether a sound copy on this node would count as one of the object's replicas.
     fn may_count(&self, node: &NodeId, record: &SystemMetadata) -> bool {
         let is_blocked = record.replication.as_ref().is_some_and(|it| it.blocked.contains(node));
         let model = &self.nodes[node];
@@ -224,42 +243,46 @@ impl World {
     }
 
     /// The fewest and the most replicas that the host can rightly count. It cannot look at a paused node.
-    pub fn replica_bounds(&self, record: &SystemMetadata) -> (usize, usize) {
+    pub fn replica_bounds(&self, record: &SystemMetadata) -> Bounds {
         let counting = || self.nodes.values().filter(|node| self.may_count(node.id(), record));
         let in_service = self.sound_copies_in_service(&record.pid);
         let sure = counting().filter(|node| in_service.contains(node.id())).count();
         let unsure = counting().filter(|it| it.is_paused && it.evidence.contains_key(&record.pid));
-        (sure, sure + unsure.count())
+        Bounds { min: sure, max: sure + unsure.count() }
     }
 
-    /// The fewest and the most replicas that the host can rightly want.
-    pub fn wanted_bounds(&self, record: &SystemMetadata) -> (usize, usize) {
+    /// The fewest and the most replicas that the host can rightly want. It wants one more than
+    /// the owner asked for in place of an original that is lost or leaving.
+    pub fn wanted_bounds(&self, record: &SystemMetadata) -> Bounds {
         let asked = replicas_asked(record, self);
         let authority = &self.nodes[record.authority.as_ref().unwrap()];
-        let stands = self.has_sound_copy(authority.id(), &record.pid)
+        let has_original = self.has_sound_copy(authority.id(), &record.pid)
             && self.is_in_service(authority.id())
             && authority.draining_since.is_none();
         let is_forbidden = record.replication.as_ref().is_some_and(|it| it.allowed == Some(false));
-        if stands || is_forbidden {
-            (asked, asked)
+        if has_original || is_forbidden {
+            Bounds { min: asked, max: asked }
         } else if authority.is_paused {
-            (asked, asked + 1)
+            Bounds { min: asked, max: asked + 1 }
         } else {
-            (asked + 1, asked + 1)
+            Bounds { min: asked + 1, max: asked + 1 }
         }
     }
 
+    /// An object may be short of replicas only if there is no source, or no node that could take
+    /// one.
     fn judge_copies(&self, record: &SystemMetadata) -> Option<Violation> {
         let pid = &record.pid;
-        let (_, counted) = self.replica_bounds(record);
-        let (wanted, _) = self.wanted_bounds(record);
+        let counted = self.replica_bounds(record).max;
+        let wanted = self.wanted_bounds(record).min;
         if counted >= wanted || self.sound_copies_in_service(pid).is_empty() {
             return None;
         }
         let target = self.nodes.values().find(|node| {
             let has_room = match node.objects.get(pid) {
                 None => true,
-                // Only bytes of the right size with the wrong checksum are beyond doubt on any node.
+                // A bad copy makes room only if the host may delete it, and only bytes of the right
+                // size with the wrong checksum are bad beyond doubt on any node.
                 Some(stored) => {
                     stored.bytes.as_ref().is_some_and(|it| it.len() as u64 == record.size)
                         && !self.has_sound_copy(node.id(), pid)

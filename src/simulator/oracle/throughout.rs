@@ -1,4 +1,4 @@
-//! What must hold at every moment, whatever misbehaves.
+//! These checks must hold at every moment, whatever misbehaves.
 
 use std::time::Duration;
 
@@ -12,9 +12,10 @@ use crate::simulator::simulation::Simulation;
 use crate::simulator::world::{Harm, Object, TIME_TO_COMMIT, World};
 use crate::types::{ErrorKind, NodeId, Pid, SystemMetadata, Timestamp};
 
-/// An audit period, a node's time to go offline and a copy's time to become unverifiable, with some to spare.
+/// How long the host may rely on a proof of a copy. It is the sum of an audit period, a node's time
+/// to go offline, a copy's time to become unverifiable, and some time to spare.
 const EVIDENCE_LASTS: Duration = minutes(4 + 4 + 3 + 4);
-/// A call that is on record may wait this long for its turn at a slow node.
+/// A call that the host has already decided on may wait this long for its turn at a slow node.
 const MAX_WAIT_AT_A_NODE: Duration = minutes(3);
 
 /// The replicas that a record asks for.
@@ -29,11 +30,8 @@ pub fn replicas_asked(meta: &SystemMetadata, world: &World) -> usize {
 impl World {
     /// Judges a call as it arrives, whatever the node will make of it.
     pub fn check_call(&mut self, call: &Call) {
-        let Some((pid, object)) =
-            call.pid.as_ref().and_then(|it| Some((it, self.objects.get(it)?)))
-        else {
-            return;
-        };
+        let Some(pid) = &call.pid else { return };
+        let Some(object) = self.objects.get(pid) else { return };
         let node = &call.node;
         let is_forbidden = object.forbids_copy_on(node) && !object.is_blemished;
         let is_dropped = self.is_visibly_superseded(object) && object.home == *node;
@@ -42,11 +40,8 @@ impl World {
             && object.is_known_for(MAX_WAIT_AT_A_NODE)
             && !self.may_have_moved(object)
         {
-            self.violate(
-                Harm::RightWithoutReason,
-                Some(pid),
-                format!("{node} is asked for a copy"),
-            );
+            let detail = format!("{node} is asked for a copy");
+            self.violate(Harm::RightWithoutReason, Some(pid), detail);
         } else if call.method == Method::SynchronizationFailed
             && is_dropped
             && !object.was_damaged
@@ -58,6 +53,7 @@ impl World {
         }
     }
 
+    /// Judges a `delete` that the node is about to carry out.
     pub fn check_deletion(&mut self, node: &NodeId, pid: &Pid) {
         let is_sound = self.has_sound_copy(node, pid) && !self.objects[pid].is_deleted;
         if self.has_namesake(node, pid) || (is_sound && !self.feigns_damage(node, pid)) {
@@ -70,12 +66,12 @@ impl World {
     fn feigns_damage(&self, node: &NodeId, pid: &Pid) -> bool {
         use WrongReply::{Exception, Foreign, Spoilt, Status};
         let gives = |method, reply| {
-            self.misbehaviours.iter().any(|it| {
-                it.node == *node
-                    && it.reply == reply
-                    && Timestamp::now() < it.until + TIME_TO_COMMIT
-                    && it.reach.method.is_none_or(|hit| hit == method)
-                    && it.reach.pid.as_ref().is_none_or(|hit| hit == pid)
+            self.misbehaviours.iter().any(|wrong| {
+                wrong.node == *node
+                    && wrong.reply == reply
+                    && Timestamp::now() < wrong.until + TIME_TO_COMMIT
+                    && wrong.reach.method.is_none_or(|hit| hit == method)
+                    && wrong.reach.pid.as_ref().is_none_or(|hit| hit == pid)
             })
         };
         let is_consistent = [Foreign, Exception(ErrorKind::NotFound)]
@@ -86,14 +82,16 @@ impl World {
             .into_iter()
             .chain(refusals)
             .any(|reply| gives(Method::GetChecksum, reply));
-        // So many wrong downloads are also what rot looks like on a node that repeats a stored checksum.
+        // Seven or more wrong downloads are also what rot looks like on a node that repeats a
+        // stored checksum.
         let calls = self.nodes[node].calls.iter();
         let downloads = calls.filter(|it| it.method == Method::Get && it.pid.as_ref() == Some(pid));
         let is_lasting = downloads.count() >= 7;
         is_consistent || (gives(Method::Get, Spoilt) && (has_no_checksums || is_lasting))
     }
 
-    /// Whether its node dropped it for a later version, and still has one to show for that.
+    /// Whether the object's node dropped it for a later version, and still holds a version of the
+    /// series.
     pub fn is_visibly_superseded(&self, object: &Object) -> bool {
         let head = object.wanted.series.as_ref().and_then(|it| self.nodes[&object.home].find(it));
         object.dropped_at.is_some() && head.is_some()
@@ -104,7 +102,9 @@ impl World {
         self.nodes[&object.home].had_successor
     }
 
-    /// A version that was handed over lives on, so its former node may not drop the links to it.
+    /// Leaves the version links out of `differing` if the node has had a successor. A version that
+    /// was handed over lives on, so the host need not follow when its former node drops the links
+    /// to it.
     pub fn excuse_links(&self, node: &NodeId, differing: &mut Vec<Field>) {
         if self.nodes[node].had_successor {
             differing.retain(|field| !matches!(field, Field::Obsoletes | Field::ObsoletedBy));
@@ -136,6 +136,7 @@ impl Simulation {
         }
     }
 
+    /// An object that is called safe needs evidence of as many replicas as its owner asked for.
     async fn probe_safety(&self, pid: &Pid) {
         let report = self.explain(pid).await;
         let mut world = self.world();
@@ -154,16 +155,18 @@ impl Simulation {
         }
     }
 
+    /// The public must not get a private object's record, nor learn its pid from its series.
     async fn probe_readers(&self, pid: &Pid) {
         let is_closed = |world: &World| {
             let object = &world.objects[pid];
             let is_binding = object.is_known_for(TIME_TO_COMMIT) && !world.may_have_moved(object);
-            // A blemished record has no date to go by, so a stale listing makes the one before look current.
+            // A blemished record has no date to go by, so a stale listing makes the previous record
+            // look current.
             let is_unknowable = object.is_blemished
-                && world.misbehaviours.iter().any(|it| {
-                    it.node == object.home
-                        && it.reply == WrongReply::Stale
-                        && it.reach.method.is_none_or(|method| method == Method::ListObjects)
+                && world.misbehaviours.iter().any(|wrong| {
+                    wrong.node == object.home
+                        && wrong.reply == WrongReply::Stale
+                        && wrong.reach.method.is_none_or(|method| method == Method::ListObjects)
                 });
             is_binding && !is_unknowable && !object.wanted.is_public()
         };
@@ -183,16 +186,20 @@ impl Simulation {
         }
     }
 
+    /// A node must not be authorized for a copy that the policy forbids, nor get a private record
+    /// by listing other bytes under its pid.
     async fn probe_rights_of(&self, node: &NodeId, pid: &Pid) {
-        let (is_forbidden, is_stranger) = {
+        let is_forbidden;
+        let is_stranger;
+        {
             let world = self.world();
             let object = &world.objects[pid];
             let is_binding = object.is_known_for(TIME_TO_COMMIT)
                 && !object.is_blemished
                 && !world.may_have_moved(object);
-            let has_namesake = world.has_namesake(node, pid) && !object.wanted.is_public();
-            (is_binding && object.forbids_copy_on(node), has_namesake)
-        };
+            is_forbidden = is_binding && object.forbids_copy_on(node);
+            is_stranger = world.has_namesake(node, pid) && !object.wanted.is_public();
+        }
         if is_forbidden && self.is_node_authorized(pid, node).await == 200 {
             let detail = format!("{node} is authorized to copy it, against its policy");
             self.world().violate(Harm::RightWithoutReason, Some(pid), detail);
@@ -203,7 +210,8 @@ impl Simulation {
         }
     }
 
-    /// True if the host calls the draining node safe to switch off.
+    /// True if the host calls the draining node safe to switch off. Each sound copy that the node
+    /// had when the drain began must then be known to exist elsewhere.
     pub async fn probe_drain(&self, id: &NodeId) -> bool {
         if self.survey(id).await["safe_to_switch_off"] != true {
             return false;

@@ -27,7 +27,8 @@ fn a_wrong_reply_that_has_passed_by_the_second_look_writes_nothing_off() {
         with_one_replica([Gmn; 3], async |sim| {
             sim.set("replication.retry_after", "30s").await;
             sim.misbehave("B", reply, only(Method::Get), seconds(20));
-            // Asking again early does not make it the second look.
+            // An audit that comes before `retry_after` has passed does not count as the second
+            // check.
             for _ in 0..3 {
                 sim.audit("p").await;
                 sleep(seconds(5)).await;

@@ -1,4 +1,4 @@
-//! Finding bad copies, and replacing them.
+//! The host finds bad copies, and replaces them.
 
 use Habits::{Gmn, Metacat, Mnlite};
 

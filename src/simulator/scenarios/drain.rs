@@ -5,7 +5,7 @@ use Habits::Gmn;
 use super::*;
 
 impl Simulation {
-    /// The survey once it no longer changes by itself.
+    /// The drain's survey, once it has stopped changing by itself.
     async fn drain_to_the_end(&self, node: &str) -> Value {
         let node = node_id(node);
         self.drain(&node, None).await;
@@ -117,7 +117,9 @@ fn a_full_harvest_with_gaps_is_no_reconciliation() {
         sim.end_routines().await;
         sim.set("harvest.paused", true).await;
         sim.add_unreconciled_node(MemberNode::new("A", Gmn)).await;
-        ["p", "q"].into_iter().for_each(|name| sim.publish("A", file(name).with(wants(0, ""))));
+        for name in ["p", "q"] {
+            sim.publish("A", file(name).with(wants(0, "")));
+        }
         sim.misbehave("A", WrongReply::Status(500), only_for(Method::ListObjects, "q"), FOR_EVER);
         sim.set("harvest.paused", false).await;
         sleep(minutes(5)).await;
@@ -160,7 +162,7 @@ fn an_old_version_that_its_node_denied_for_a_while_is_found_again_by_the_drain()
     scenario(&[Gmn], async |sim| {
         sim.end_routines().await;
         sim.publish("A", file("p").with(wants(0, "")));
-        sim.world().publish_version(&pid("p"), file("v2").with(wants(0, "")), false);
+        sim.world().publish_version(&pid("p"), file("v2").with(wants(0, "")), Link::Dated);
         sleep(seconds(70)).await;
         let missing = WrongReply::Exception(ErrorKind::NotFound);
         sim.misbehave("A", missing, only_for(Method::Get, "p"), minutes(40));
@@ -184,7 +186,8 @@ fn a_drain_soon_after_the_approval_warns_of_hidden_objects_until_the_node_is_lis
     });
 }
 
-/// The object `p` is on A alone, and `fault` has had it written off for so long that looks are rare.
+/// Runs a case in which `p` is on A alone. `fault` has had that copy written off for so long that
+/// the host rarely checks it again.
 fn with_last_copy_written_off(
     fault: impl FnOnce(&Simulation),
     story: impl AsyncFnOnce(Simulation),

@@ -1,4 +1,4 @@
-//! Nodes that are down, gone, of no use or under suspicion.
+//! In these cases a node is down, gone, of no use or under suspicion.
 
 use Habits::Gmn;
 
@@ -72,9 +72,13 @@ fn failures_that_cluster_on_one_node_start_no_stampede_until_the_operator_says_s
         sim.end_routines().await;
         sim.set("audit.suspect_after", 5).await;
         let names = Vec::from_iter((0..60).map(|number| format!("p{number}")));
-        names.iter().for_each(|name| sim.publish("A", file(name).with(wants(1, "B"))));
+        for name in &names {
+            sim.publish("A", file(name).with(wants(1, "B")));
+        }
         sleep(minutes(2)).await;
-        names.iter().for_each(|name| sim.rot("B", name));
+        for name in &names {
+            sim.rot("B", name);
+        }
         sim.act_on_node("audit", &node_id("B"), "").await;
         sleep(minutes(5)).await;
         assert!(sim.health("B").await == "suspected" && sim.holders("p59").await == "A");

@@ -1,4 +1,5 @@
-//! Named cases, each with one thing going wrong. The oracle watches them as it watches a seed.
+//! Each scenario is a named case in which one thing goes wrong. The oracle watches it as it watches
+//! a seed.
 
 mod ambiguous_replies;
 mod audit;
@@ -20,7 +21,7 @@ use super::host::PUBLIC;
 use super::misbehaviour::{Reach, WrongReply};
 use super::names::{minutes, node_id, pid, seconds};
 use super::node::{Habits, MemberNode, Method};
-use super::owners::{Upload, policy};
+use super::owners::{Link, Upload, policy};
 use super::simulation::{Simulation, simulate};
 use crate::types::{AccessPolicy, Algorithm, ErrorKind, NodeId, SystemMetadata, Timestamp};
 
@@ -49,7 +50,8 @@ fn scenario(habits: &[Habits], story: impl AsyncFnOnce(Simulation)) {
     }
 }
 
-/// The object `p` on A, with its one replica on B, and C to spare. Nothing is audited by routine.
+/// Runs a case with the object `p` on A, its one replica on B, and C to spare. No routine audit
+/// runs.
 fn with_one_replica(habits: [Habits; 3], story: impl AsyncFnOnce(Simulation)) {
     scenario(&habits, async |sim| {
         sim.end_routines().await;
@@ -64,6 +66,7 @@ fn file(name: &str) -> Upload {
     Upload::new(name, 100, Algorithm::Md5)
 }
 
+/// The nodes of these letters, such as `"BC"`.
 fn nodes(letters: &str) -> Vec<NodeId> {
     letters.chars().map(|letter| node_id(&letter.to_string())).collect()
 }

@@ -1,4 +1,4 @@
-//! A right ends with its reason.
+//! A node's right to an object ends when the reason for that right does.
 
 use Habits::Gmn;
 

@@ -1,4 +1,4 @@
-//! Work that another node or nobody could finish does not wait on the one node that cannot do it.
+//! Work does not wait for ever on a node that cannot do it, whether or not another node could.
 
 use Habits::Gmn;
 
