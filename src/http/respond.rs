@@ -87,7 +87,7 @@ pub fn error(document: &ErrorDocument, method: &Method) -> Response {
         let fields = [
             ("Name", Some(error.kind.to_string())),
             ("ErrorCode", Some(error.status.to_string())),
-            ("DetailCode", Some(detail_code.clone())),
+            ("DetailCode", Some(detail_code.to_string())),
             ("Description", Some(excerpt(&error.description, 200))),
             ("PID", pid.clone()),
             ("Identifier", pid),

@@ -1,37 +1,49 @@
-//! Counts of the API's requests, for the metrics.
+//! Counts of the DataONE API's requests, for the metrics.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use prometheus_client::encoding::EncodeLabelSet;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::Registry;
 
-pub const BUCKET_SECONDS: [f64; 8] = [0.001, 0.005, 0.02, 0.1, 0.5, 2.0, 10.0, f64::INFINITY];
+const BUCKET_SECONDS: [f64; 7] = [0.001, 0.005, 0.02, 0.1, 0.5, 2.0, 10.0];
 
-#[derive(Debug, Clone, Default)]
-pub struct Totals {
-    /// By API method and status.
-    pub requests: BTreeMap<(&'static str, u16), u64>,
-    /// Requests that took at most each of `BUCKET_SECONDS`.
-    pub within: [u64; BUCKET_SECONDS.len()],
-    pub seconds: f64,
+#[derive(Debug, Clone, PartialEq, Eq, Hash, EncodeLabelSet)]
+struct RequestLabels {
+    /// DataONE's name for the method, so that no caller can add labels of its own choosing.
+    method: &'static str,
+    status: u16,
 }
 
-#[derive(Default)]
-pub struct Traffic(Mutex<Totals>);
+pub struct Traffic {
+    requests: Family<RequestLabels, Counter>,
+    durations: Histogram,
+}
+
+impl Default for Traffic {
+    fn default() -> Self {
+        Self { requests: Family::default(), durations: Histogram::new(BUCKET_SECONDS) }
+    }
+}
 
 impl Traffic {
     pub fn note(&self, method: &'static str, status: u16, took: Duration) {
-        let (mut totals, seconds) = (self.0.lock(), took.as_secs_f64());
-        *totals.requests.entry((method, status)).or_default() += 1;
-        totals.seconds += seconds;
-        totals
-            .within
-            .iter_mut()
-            .zip(BUCKET_SECONDS)
-            .for_each(|(count, bound)| *count += u64::from(seconds <= bound));
+        self.requests.get_or_create(&RequestLabels { method, status }).inc();
+        self.durations.observe(took.as_secs_f64());
     }
 
-    pub fn totals(&self) -> Totals {
-        self.0.lock().clone()
+    pub fn register_in(&self, registry: &mut Registry) {
+        registry.register(
+            "http_requests",
+            "Requests to this host's DataONE API",
+            self.requests.clone(),
+        );
+        registry.register(
+            "http_request_duration_seconds",
+            "Time to the head of the response",
+            self.durations.clone(),
+        );
     }
 }

@@ -6,7 +6,8 @@ use super::node::{Habits, MemberNode, Method, StoredObject};
 use crate::http::params::Params;
 use crate::types::xml::ToXml;
 use crate::types::{
-    Algorithm, ApiVersion, ErrorDocument, ErrorKind, NodeId, ObjectInfo, ObjectList, Pid, Timestamp,
+    Algorithm, ApiVersion, DetailCode, ErrorDocument, ErrorKind, NodeId, ObjectInfo, ObjectList,
+    Pid, Timestamp,
 };
 
 /// A request that has reached a modelled node.
@@ -57,7 +58,8 @@ impl Reply {
 
     pub fn exception(kind: ErrorKind) -> Self {
         let error = kind.because("so says the node");
-        let document = ErrorDocument { error, detail_code: "0".into(), pid: None, node: None };
+        let document =
+            ErrorDocument { error, detail_code: DetailCode::UNSPECIFIED, pid: None, node: None };
         Self::new(kind.status(), "text/xml", document.to_xml(ApiVersion::V2))
     }
 }

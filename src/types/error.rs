@@ -74,10 +74,27 @@ impl ApiError {
     }
 }
 
+/// The number by which DataONE tells which method raised which exception.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct DetailCode(pub u32);
+
+impl DetailCode {
+    /// For an exception to which the specification gives no code.
+    pub const UNSPECIFIED: Self = Self(0);
+    pub const SYNCHRONIZATION_FAILED: Self = Self(6001);
+}
+
+impl Display for DetailCode {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// An exception as it is sent.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ErrorDocument {
     pub error: ApiError,
-    pub detail_code: String,
+    pub detail_code: DetailCode,
     pub pid: Option<Pid>,
     pub node: Option<NodeId>,
 }
@@ -93,9 +110,12 @@ impl FromXml for ErrorDocument {
         let description = element.all("description").next().map_or("", Element::text);
         let error = kind.unwrap_or(ErrorKind::ServiceFailure).because(excerpt(description, 400));
         let pid = |attribute: &str| element.attribute(attribute).ok();
+        // A peer may put any text there, and nothing that we do depends on it.
+        let detail_code =
+            element.attribute("detailCode").map_or(DetailCode::UNSPECIFIED, DetailCode);
         Ok(Self {
             error,
-            detail_code: element.optional_attribute("detailCode")?.unwrap_or_default(),
+            detail_code,
             pid: pid("identifier").or_else(|| pid("pid")),
             node: element.attribute("nodeId").ok(),
         })
@@ -109,7 +129,7 @@ impl ToXml for ErrorDocument {
     fn write(&self, tag: Tag<'_>, _: ApiVersion) {
         tag.attribute("name", self.error.kind)
             .attribute("errorCode", self.error.status)
-            .attribute("detailCode", &self.detail_code)
+            .attribute("detailCode", self.detail_code)
             .optional_attribute("identifier", self.pid.as_ref())
             .optional_attribute("nodeId", self.node.as_ref())
             .children(|xml| xml.value("description", &self.error.description));

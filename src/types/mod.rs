@@ -23,7 +23,7 @@ pub mod xml;
 pub mod arbitrary;
 
 pub use checksum::{Algorithm, AlgorithmList, Checksum, Hasher};
-pub use error::{ApiError, ErrorDocument, ErrorKind};
+pub use error::{ApiError, DetailCode, ErrorDocument, ErrorKind};
 pub use format::{Format, FormatList, FormatType, built_in_formats};
 pub use ids::{DocumentId, FormatId, HostName, NodeId, Pid, RequestId};
 pub use listing::{Location, LocationList, ObjectInfo, ObjectList, UnreadableEntry};

@@ -1,75 +1,78 @@
-//! Prometheus metrics. All come from counters that are kept anyway, so nothing is registered ahead.
+//! `GET /metrics`, for Prometheus.
+//!
+//! Nearly all values come from counters that the store keeps anyway, for the whole cluster. So each scrape
+//! fills a new registry from them. A registry that lived as long as the host would have to be told of
+//! every change, and would go on showing a node that has been removed.
 
-use std::fmt::{Display, Write};
+use std::fmt::{self, Display};
 use std::sync::Arc;
 
 use axum::Extension;
 use axum::extract::State;
 use axum::response::IntoResponse;
+use prometheus_client::encoding::prometheus_text::{CONTENT_TYPE, encode};
+use prometheus_client::encoding::{EncodeMetric, MetricEncoder};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
 
-use super::handler::{Refusal, Shared};
+use super::handler::{AdminState, Refusal, Shared};
 use super::problems::ProblemSurvey;
 use crate::actors::restarts_so_far;
-use crate::http::traffic::{BUCKET_SECONDS, Traffic};
+use crate::http::traffic::Traffic;
 use crate::model::counters::Counter;
 use crate::model::event::EventKind;
 use crate::model::problem::Cause;
 use crate::model::record::Safety;
 use crate::model::registry::Member;
+use crate::model::reports::index::IndexStatus;
 use crate::model::work::Lane;
+use crate::rules::federation::Federation;
+use crate::types::ErrorKind;
 
-#[derive(Default)]
-struct Page(String);
-
-fn label(name: &str, value: impl Display) -> String {
-    format!(
-        "{name}=\"{}\"",
-        value.to_string().replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
-    )
+/// A metric with one label. Unlike the library's `Family`, it keeps its samples in the order given, and
+/// is listed even while it has none.
+#[derive(Debug)]
+struct ByLabel<M> {
+    kind: MetricType,
+    label: &'static str,
+    samples: Vec<(String, M)>,
 }
 
-impl Page {
-    fn family<V: Display>(
-        &mut self,
-        name: &str,
-        help: &str,
-        samples: impl IntoIterator<Item = (String, V)>,
-    ) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(self.0, "# HELP d1cn_{name} {help}\n# TYPE d1cn_{name} {kind}");
-        samples.into_iter().for_each(|(labels, value)| self.sample(name, &labels, value));
-    }
-
-    fn single(&mut self, name: &str, help: &str, value: impl Display) {
-        self.family(name, help, [(String::new(), value)]);
-    }
-
-    fn sample(&mut self, name: &str, labels: &str, value: impl Display) {
-        let labels = if labels.is_empty() { String::new() } else { format!("{{{labels}}}") };
-        let _ = writeln!(self.0, "d1cn_{name}{labels} {value}");
-    }
-
-    fn traffic(&mut self, traffic: &Traffic) {
-        let totals = traffic.totals();
-        let requests = totals.requests.iter().map(|((name, status), n)| {
-            (format!("{},{}", label("method", name), label("status", status)), n)
-        });
-        self.family("http_requests_total", "Requests to this host's DataONE API.", requests);
-        let name = "http_request_duration_seconds";
-        let _ = writeln!(
-            self.0,
-            "# HELP d1cn_{name} Time to the head of the response.\n# TYPE d1cn_{name} histogram"
-        );
-        for (bound, count) in BUCKET_SECONDS.iter().zip(totals.within) {
-            self.sample(
-                &format!("{name}_bucket"),
-                &label("le", bound.to_string().replace("inf", "+Inf")),
-                count,
-            );
+impl<M: EncodeMetric> EncodeMetric for ByLabel<M> {
+    fn encode(&self, mut encoder: MetricEncoder<'_>) -> fmt::Result {
+        for (value, sample) in &self.samples {
+            sample.encode(encoder.encode_family(&[(self.label, value.as_str())])?)?;
         }
-        self.sample(&format!("{name}_sum"), "", totals.seconds);
-        self.sample(&format!("{name}_count"), "", totals.requests.values().sum::<u64>());
+        Ok(())
     }
+
+    fn metric_type(&self) -> MetricType {
+        self.kind
+    }
+}
+
+fn gauges_by(
+    label: &'static str,
+    values: impl IntoIterator<Item = (impl Display, u64)>,
+) -> ByLabel<ConstGauge<u64>> {
+    let samples =
+        values.into_iter().map(|(name, value)| (name.to_string(), ConstGauge::new(value)));
+    ByLabel { kind: MetricType::Gauge, label, samples: samples.collect() }
+}
+
+fn counters_by(
+    label: &'static str,
+    values: impl IntoIterator<Item = (impl Display, u64)>,
+) -> ByLabel<ConstCounter> {
+    let samples =
+        values.into_iter().map(|(name, value)| (name.to_string(), ConstCounter::new(value)));
+    ByLabel { kind: MetricType::Counter, label, samples: samples.collect() }
+}
+
+fn gauge(value: impl Into<u64>) -> ConstGauge<u64> {
+    ConstGauge::new(value.into())
 }
 
 pub async fn page(
@@ -77,96 +80,95 @@ pub async fn page(
     Extension(traffic): Extension<Arc<Traffic>>,
 ) -> Result<impl IntoResponse, Refusal> {
     let survey = ProblemSurvey::take(&state, state.cluster.holds_lease()).await?;
-    let (federation, mut page) = (state.federation.read(), Page::default());
-    let (problems, index) = (survey.counts(), survey.indexing);
-    let count = |counter| federation.counters.get(&counter);
-    let by_node = |value: &dyn Fn(&Member) -> u64| -> Vec<_> {
-        federation
-            .registry
-            .all_approved()
-            .map(|member| (label("node", &member.node.id), value(member)))
-            .collect()
-    };
-    page.family(
-        "objects",
-        "Objects by how safe they are.",
-        Safety::ALL.iter().map(|it| (label("safety", it), count(Counter::Objects(*it)))),
-    );
-    page.single(
-        "objects_stranded",
-        "Objects with one copy and no second on its way.",
-        count(Counter::Stranded),
-    );
-    page.family(
-        "problems",
-        "Problems by cause.",
-        Cause::ALL.iter().map(|it| (label("cause", it), problems.get(it).unwrap_or(&0))),
-    );
-    page.family(
-        "events_total",
-        "Events in the whole cluster.",
-        EventKind::ALL.iter().map(|it| (label("event", it), count(Counter::Events(*it)))),
-    );
-    page.single("checks_total", "Checks of copies in the whole cluster.", count(Counter::Checks));
+    let federation = state.federation.read();
+    // The library adds `_total` to the name of each counter, and a full stop to each help text.
+    let mut registry = Registry::with_prefix("d1cn");
+    add_objects_and_work(&mut registry, &federation, &survey);
+    add_nodes(&mut registry, &federation);
+    add_host(&mut registry, &state).await;
+    add_index(&mut registry, &survey.indexing);
+    traffic.register_in(&mut registry);
 
-    page.family(
-        "tasks",
-        "Work that is due or scheduled.",
-        Lane::ALL.iter().map(|lane| (label("lane", lane), federation.counters.in_lane(*lane))),
+    let mut text = String::new();
+    encode(&mut text, &registry).map_err(|cause| ErrorKind::ServiceFailure.because(cause))?;
+    Ok(([("content-type", CONTENT_TYPE)], text))
+}
+
+fn add_objects_and_work(registry: &mut Registry, federation: &Federation, survey: &ProblemSurvey) {
+    let count = |counter: Counter| federation.counters.get(&counter);
+
+    let objects = Safety::ALL.iter().map(|safety| (safety, count(Counter::Objects(*safety))));
+    registry.register("objects", "Objects by how safe they are", gauges_by("safety", objects));
+    let stranded = gauge(count(Counter::Stranded));
+    registry.register(
+        "objects_stranded",
+        "Objects with one copy and no second on its way",
+        stranded,
     );
-    page.family("node_up", "Whether a Member Node answers.", by_node(&|it| it.is_up().into()));
-    page.family(
-        "node_copies",
-        "Copies on a Member Node.",
-        by_node(&|it| count(Counter::Audited(it.node.id.clone()))),
-    );
-    page.family(
-        "node_replica_bytes",
-        "Space that replicas take on a Member Node.",
-        by_node(&|it| count(Counter::ReplicaBytes(it.node.id.clone()))),
-    );
-    page.single(
-        "leader",
-        "Whether this host leads the cluster.",
-        u8::from(state.cluster.is_leader()),
-    );
-    page.single(
-        "in_majority",
-        "Whether this host is in step with a majority.",
-        u8::from(state.cluster.holds_lease()),
-    );
-    page.single(
-        "disk_full",
-        "Whether this host refuses writes for lack of room.",
-        u8::from(state.cluster.check_disk().await.is_err()),
-    );
-    page.single(
-        "applied_index",
-        "The last log entry that this host has applied.",
-        state.store().applied_index(),
-    );
-    page.single("actor_restarts_total", "Restarts of this host's actors.", restarts_so_far());
-    page.single(
-        "index_lag_changes",
-        "Changes that this host's search index lacks, at most.",
-        index.lag,
-    );
-    page.single("index_objects", "Objects in this host's search index.", index.objects);
-    page.single(
-        "index_rebuilding",
-        "Whether this host's search index is being rebuilt.",
-        u8::from(index.rebuilding),
-    );
-    let expiries = state
-        .cluster
-        .certificate_expiries(&state.trust)
-        .into_iter()
-        .map(|(file, end)| (label("file", file.display()), end.millis() / 1000));
-    page.family(
+
+    let found = survey.counts();
+    let problems = Cause::ALL.iter().map(|cause| (cause, found.get(cause).copied().unwrap_or(0)));
+    registry.register("problems", "Problems by cause", gauges_by("cause", problems));
+
+    let events = EventKind::ALL.iter().map(|kind| (kind, count(Counter::Events(*kind))));
+    registry.register("events", "Events in the whole cluster", counters_by("event", events));
+    let checks = ConstCounter::new(count(Counter::Checks));
+    registry.register("checks", "Checks of copies in the whole cluster", checks);
+
+    let tasks = Lane::ALL.iter().map(|lane| (lane, federation.counters.in_lane(*lane)));
+    registry.register("tasks", "Work that is due or scheduled", gauges_by("lane", tasks));
+}
+
+fn add_nodes(registry: &mut Registry, federation: &Federation) {
+    let by_node = |value: &dyn Fn(&Member) -> u64| {
+        let members = federation.registry.all_approved();
+        gauges_by("node", members.map(|member| (&member.node.id, value(member))))
+    };
+    let up = by_node(&|member| member.is_up().into());
+    registry.register("node_up", "Whether a Member Node answers", up);
+    let copies =
+        by_node(&|member| federation.counters.get(&Counter::Audited(member.node.id.clone())));
+    registry.register("node_copies", "Copies on a Member Node", copies);
+    let bytes =
+        by_node(&|member| federation.counters.get(&Counter::ReplicaBytes(member.node.id.clone())));
+    registry.register("node_replica_bytes", "Space that replicas take on a Member Node", bytes);
+}
+
+async fn add_host(registry: &mut Registry, state: &AdminState) {
+    let cluster = &state.cluster;
+    registry.register("leader", "Whether this host leads the cluster", gauge(cluster.is_leader()));
+    let in_majority = gauge(cluster.holds_lease());
+    registry.register("in_majority", "Whether this host is in step with a majority", in_majority);
+    let disk_full = gauge(cluster.check_disk().await.is_err());
+    registry.register("disk_full", "Whether this host refuses writes for lack of room", disk_full);
+    let applied = gauge(state.store().applied_index());
+    registry.register("applied_index", "The last log entry that this host has applied", applied);
+    let restarts = ConstCounter::new(restarts_so_far());
+    registry.register("actor_restarts", "Restarts of this host's actors", restarts);
+
+    let mut expiries = Vec::new();
+    for (file, end) in cluster.certificate_expiries(&state.trust) {
+        expiries.push((file.display().to_string(), ConstGauge::new(end.millis() / 1000)));
+    }
+    registry.register(
         "certificate_expiry_timestamp_seconds",
-        "When a certificate of this host runs out.",
-        expiries,
+        "When a certificate of this host runs out",
+        ByLabel { kind: MetricType::Gauge, label: "file", samples: expiries },
     );
-    page.traffic(&traffic);
-    Ok(([("content-type", "text/plain; version=0.0.4; charset=utf-8")], page.0))
+}
+
+fn add_index(registry: &mut Registry, index: &IndexStatus) {
+    let lag = gauge(index.lag);
+    registry.register(
+        "index_lag_changes",
+        "Changes that this host's search index lacks, at most",
+        lag,
+    );
+    registry.register("index_objects", "Objects in this host's search index", gauge(index.objects));
+    let rebuilding = gauge(index.rebuilding);
+    registry.register(
+        "index_rebuilding",
+        "Whether this host's search index is being rebuilt",
+        rebuilding,
+    );
 }

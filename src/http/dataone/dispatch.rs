@@ -17,7 +17,9 @@ use crate::http::params::{Params, discard, read_body};
 use crate::http::respond::{self, DATAONE_HEADERS, set_header};
 use crate::http::session::Session;
 use crate::http::{Request, Response, health};
-use crate::types::{ApiError, ApiVersion, ErrorDocument, ErrorKind, Subject, excerpt, url};
+use crate::types::{
+    ApiError, ApiVersion, DetailCode, ErrorDocument, ErrorKind, Subject, excerpt, url,
+};
 
 /// Bodies up to this size need no share of the memory budget, so callbacks always fit.
 const SMALL_BODY: usize = 32 << 10;
@@ -144,7 +146,8 @@ impl Api {
         if error.status == 401 && target.is_some_and(|it| it.route.name == "isNodeAuthorized") {
             error.status = 403;
         }
-        let detail_code = target.map_or("0", |it| it.route.detail_code(error.kind)).to_owned();
+        let detail_code =
+            target.map_or(DetailCode::UNSPECIFIED, |it| it.route.detail_code(error.kind));
         let pid = target
             .filter(|it| it.route.names_an_object())
             .and_then(|it| url::decode(&it.tail).ok()?.parse().ok());

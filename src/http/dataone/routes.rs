@@ -5,7 +5,7 @@ use hyper::Method;
 
 use super::call::{Answer, Call, not_implemented};
 use super::{edits, events, formats, identity, nodes, read, reservations, search, submissions};
-use crate::types::{ApiVersion, ErrorKind};
+use crate::types::{ApiVersion, DetailCode, ErrorKind};
 
 /// How a method fares under load, and without a majority.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,11 +31,13 @@ pub struct Route {
     pub since: ApiVersion,
     pub(super) class: Class,
     pub(super) handler: for<'a> fn(&'a Call) -> BoxFuture<'a, Answer>,
-    detail_codes: &'static str,
+    /// The code that DataONE's specification gives each exception of this method.
+    detail_codes: &'static [(ErrorKind, DetailCode)],
 }
 
 macro_rules! routes {
-    ($($name:ident: $verb:ident $path:literal, $since:ident, $class:ident, $handler:path, $codes:literal;)+) => {
+    ($($name:ident: $verb:ident $path:literal, $since:ident, $class:ident, $handler:path,
+        [$($exception:ident $code:literal),*];)+) => {
         pub static ROUTES: &[Route] = &[$(Route {
             name: stringify!($name),
             verb: Method::$verb,
@@ -43,69 +45,151 @@ macro_rules! routes {
             since: ApiVersion::$since,
             class: Class::$class,
             handler: |call| Box::pin($handler(call)),
-            detail_codes: $codes,
+            detail_codes: &[$((ErrorKind::$exception, DetailCode($code))),*],
         }),+];
     };
 }
 
 routes! {
-    ping: GET "monitor/ping", V1, Always, nodes::ping, "NI2041 SF2042 RES2045";
-    getCapabilities: GET "", V1, Always, nodes::capabilities, "NI4802 SF4803";
-    listNodes: GET "node", V1, Always, nodes::list, "NI4800 SF4801";
-    getNodeCapabilities: GET "node/{nodeId}", V1, Callback, nodes::get, "NI4826 SF4827 IR4828 NF4829";
-    register: POST "node", V1, Other, nodes::register, "NI4840 NA4841 SF4842 IR4843 INU4844 IT4845";
-    updateNodeCapabilities: PUT "node/{nodeId}", V1, Other, nodes::update, "NI4820 NA4821 SF4822 IR4823 NF4824 IT4825";
-    listFormats: GET "formats", V1, Always, formats::list, "NI4840 SF4841";
-    getFormat: GET "formats/{formatId}", V1, Always, formats::get, "NI4845 SF4846 NF4848";
-    listChecksumAlgorithms: GET "checksum", V1, Always, formats::algorithms, "NI4880 SF4881";
-    getLogRecords: GET "log", V1, Other, events::log, "NA1460 NI1461 IT1470 IR1480 RES1481 SF1490";
-    reserveIdentifier: POST "reserve", V1, Other, reservations::reserve, "NA4180 IT4190 NI4191 IR4200 INU4210 SF4210";
-    reserveIdentifier: POST "reserve/{id}", V1, Other, reservations::reserve, "NA4180 IT4190 NI4191 IR4200 INU4210 SF4210";
-    hasReservation: GET "reserve/{id}", V1, Other, reservations::has_reservation, "NI4920 SF4921 IT4922 NF4923 NA4924 IR4925";
-    generateIdentifier: POST "generate", V1, Other, reservations::generate, "NA4180 IT4190 NI4191 IR4200 SF4210";
-    create: POST "object", V1, Upload, submissions::create, "NA1100 INU1120 NI4890 IR4891 SF4893 IT4894 UT4895 ISM4896 RES4897";
-    registerSystemMetadata: POST "meta", V1, Other, submissions::register, "NI4860 NA4861 SF4862 IR4863 ISM4864 IT4865";
-    updateSystemMetadata: PUT "meta", V2, Other, edits::replace, "NI4866 NA4867 SF4868 IR4869 ISM4956 IT4957";
-    setObsoletedBy: PUT "obsoletedBy/{id}", V1, Other, edits::obsoleted_by, "NI4940 SF4941 IR4942 IT4943 NF4944 NA4945 VM4946";
-    archive: PUT "archive/{id}", V1, Other, edits::archive, "NA4970 NF4971 SF4972 IT4973 NI4974";
-    delete: DELETE "object/{id}", V1, Other, edits::delete, "NA4960 NF4961 SF4962 IT4963 NI4964";
-    get: GET "object/{id}", V1, Read, read::get, "NA1000 NI1001 IT1010 NF1020 SF1030";
-    describe: HEAD "object/{id}", V1, Read, read::describe, "NI4930 SF4931 IT4932 NF4933 NA4934";
-    getSystemMetadata: GET "meta/{id}", V1, Read, read::system_metadata, "NA1040 NI1041 IT1050 NF1060 SF1090";
-    resolve: GET "resolve/{id}", V1, Read, read::resolve, "NA4120 IT4130 NI4131 NF4140 SF4150";
-    getChecksum: GET "checksum/{id}", V1, Read, read::checksum, "NA1400 NI1402 SF1410 NF1420 IT1430";
-    listObjects: GET "object", V1, Read, read::list, "NA1520 IT1530 IR1540 NI1560 SF1580";
-    synchronize: POST "synchronize", V2, Other, nodes::synchronize, "NI4960 SF4961 NA4962 IT4963";
-    isAuthorized: GET "isAuthorized/{id}", V1, Other, read::is_authorized, "SF1760 IR1761 NI1780 NF1800 NA1820 IT1840";
-    setRightsHolder: PUT "owner/{id}", V1, Other, edits::rights_holder, "NA4440 NI4441 IR4442 VM4443 NF4460 IT4480 SF4490";
-    setAccessPolicy: PUT "accessRules/{id}", V1, Other, edits::access_policy, "NF4400 NI4401 IR4402 VM4403 IT4410 NA4420 SF4430";
-    setReplicationStatus: PUT "replicaNotifications/{id}", V1, Callback, edits::replication_status, "SF4700 NI4701 IT4710 NA4720 IR4730 NF4740";
-    isNodeAuthorized: GET "replicaAuthorizations/{id}", V1, Callback, read::is_node_authorized, "NI4870 NA4871 SF4872 IR4873 NF4874 IT4875";
-    updateReplicationMetadata: PUT "replicaMetadata/{id}", V1, Other, edits::put_replica, "NI4850 NA4851 SF4852 IR4853 NF4854 VM4855 IT4856";
-    deleteReplicationMetadata: PUT "removeReplicaMetadata/{id}", V1, Other, edits::remove_replica, "NI4950 SF4951 IR4952 IT4953 NA4954 VM4955 NF4956";
-    setReplicationPolicy: PUT "replicaPolicies/{id}", V1, Other, edits::replication_policy, "NI4880 NA4881 SF4882 IR4883 NF4884 IT4885 VM4886";
-    getReplica: GET "replica/{id}", V1, Callback, read::replica, "NI2180 SF2181 NA2182 IT2183 RES2184 NF2185";
-    requestReplicas: POST "replicaRequests", V2, Other, nodes::request_replicas, "";
-    watchEvents: GET "events", V2, Other, events::watch, "";
-    echoCredentials: GET "diag/subject", V2, Other, identity::echo_credentials, "NI4965 SF4966 IT4967";
-    echoSystemMetadata: POST "diag/sysmeta", V2, Other, submissions::echo, "NI4970 SF4971 NA4972 IT4973 IR4974 INU4975 ISM4976";
-    echoIndexedObject: POST "diag/object", V2, Other, search::echo, "NI4980 SF4981 NA4982 IT4983 IR4984 ISM4985 UT4986 UMT4987 RES4988";
-    search: GET "search/{query}", V1, Read, search::search, "NA4280 NI4281 IT4290 IR4300 SF4310";
-    listQueryEngines: GET "query", V1, Other, search::engines, "NI4420 SF4421 IT4422 NA4423";
-    getQueryEngineDescription: GET "query/solr", V1, Read, search::description, "NI4410 SF4411 IT4412 NA4413 NF4414 IR4323";
-    query: GET "query/{query}", V1, Read, search::query, "IT4320 SF4321 NA4322 IR4323 NI4324 NF4325";
-    query: POST "query/{query}", V1, Read, search::query, "IT4320 SF4321 NA4322 IR4323 NI4324 NF4325";
-    listViews: GET "views", V2, Absent, not_implemented, "NI2864";
-    view: GET "views/{theme}", V2, Absent, not_implemented, "NI2854";
-    getPendingMapIdentity: GET "accounts/pendingmap/{subject}", V1, Absent, not_implemented, "";
-    getSubjectInfo: GET "accounts/{subject}", V1, Other, identity::subject_info, "";
-    listSubjects: GET "accounts", V1, Other, identity::list_subjects, "";
-    registerAccount: POST "accounts", V1, Absent, not_implemented, "";
-    mapIdentity: POST "accounts/{operation}", V1, Absent, not_implemented, "";
-    updateAccount: PUT "accounts/{subject}", V1, Absent, not_implemented, "";
-    removeMapIdentity: DELETE "accounts/{operation}", V1, Absent, not_implemented, "";
-    createGroup: POST "groups", V1, Absent, not_implemented, "";
-    updateGroup: PUT "groups", V1, Absent, not_implemented, "";
+    ping: GET "monitor/ping", V1, Always, nodes::ping,
+        [NotImplemented 2041, ServiceFailure 2042, InsufficientResources 2045];
+    getCapabilities: GET "", V1, Always, nodes::capabilities,
+        [NotImplemented 4802, ServiceFailure 4803];
+    listNodes: GET "node", V1, Always, nodes::list,
+        [NotImplemented 4800, ServiceFailure 4801];
+    getNodeCapabilities: GET "node/{nodeId}", V1, Callback, nodes::get,
+        [NotImplemented 4826, ServiceFailure 4827, InvalidRequest 4828, NotFound 4829];
+    register: POST "node", V1, Other, nodes::register,
+        [NotImplemented 4840, NotAuthorized 4841, ServiceFailure 4842, InvalidRequest 4843,
+         IdentifierNotUnique 4844, InvalidToken 4845];
+    updateNodeCapabilities: PUT "node/{nodeId}", V1, Other, nodes::update,
+        [NotImplemented 4820, NotAuthorized 4821, ServiceFailure 4822, InvalidRequest 4823,
+         NotFound 4824, InvalidToken 4825];
+    listFormats: GET "formats", V1, Always, formats::list,
+        [NotImplemented 4840, ServiceFailure 4841];
+    getFormat: GET "formats/{formatId}", V1, Always, formats::get,
+        [NotImplemented 4845, ServiceFailure 4846, NotFound 4848];
+    listChecksumAlgorithms: GET "checksum", V1, Always, formats::algorithms,
+        [NotImplemented 4880, ServiceFailure 4881];
+    getLogRecords: GET "log", V1, Other, events::log,
+        [NotAuthorized 1460, NotImplemented 1461, InvalidToken 1470, InvalidRequest 1480,
+         InsufficientResources 1481, ServiceFailure 1490];
+    reserveIdentifier: POST "reserve", V1, Other, reservations::reserve,
+        [NotAuthorized 4180, InvalidToken 4190, NotImplemented 4191, InvalidRequest 4200,
+         IdentifierNotUnique 4210, ServiceFailure 4210];
+    reserveIdentifier: POST "reserve/{id}", V1, Other, reservations::reserve,
+        [NotAuthorized 4180, InvalidToken 4190, NotImplemented 4191, InvalidRequest 4200,
+         IdentifierNotUnique 4210, ServiceFailure 4210];
+    hasReservation: GET "reserve/{id}", V1, Other, reservations::has_reservation,
+        [NotImplemented 4920, ServiceFailure 4921, InvalidToken 4922, NotFound 4923,
+         NotAuthorized 4924, InvalidRequest 4925];
+    generateIdentifier: POST "generate", V1, Other, reservations::generate,
+        [NotAuthorized 4180, InvalidToken 4190, NotImplemented 4191, InvalidRequest 4200,
+         ServiceFailure 4210];
+    create: POST "object", V1, Upload, submissions::create,
+        [NotAuthorized 1100, IdentifierNotUnique 1120, NotImplemented 4890, InvalidRequest 4891,
+         ServiceFailure 4893, InvalidToken 4894, UnsupportedType 4895, InvalidSystemMetadata 4896,
+         InsufficientResources 4897];
+    registerSystemMetadata: POST "meta", V1, Other, submissions::register,
+        [NotImplemented 4860, NotAuthorized 4861, ServiceFailure 4862, InvalidRequest 4863,
+         InvalidSystemMetadata 4864, InvalidToken 4865];
+    updateSystemMetadata: PUT "meta", V2, Other, edits::replace,
+        [NotImplemented 4866, NotAuthorized 4867, ServiceFailure 4868, InvalidRequest 4869,
+         InvalidSystemMetadata 4956, InvalidToken 4957];
+    setObsoletedBy: PUT "obsoletedBy/{id}", V1, Other, edits::obsoleted_by,
+        [NotImplemented 4940, ServiceFailure 4941, InvalidRequest 4942, InvalidToken 4943,
+         NotFound 4944, NotAuthorized 4945, VersionMismatch 4946];
+    archive: PUT "archive/{id}", V1, Other, edits::archive,
+        [NotAuthorized 4970, NotFound 4971, ServiceFailure 4972, InvalidToken 4973,
+         NotImplemented 4974];
+    delete: DELETE "object/{id}", V1, Other, edits::delete,
+        [NotAuthorized 4960, NotFound 4961, ServiceFailure 4962, InvalidToken 4963,
+         NotImplemented 4964];
+    get: GET "object/{id}", V1, Read, read::get,
+        [NotAuthorized 1000, NotImplemented 1001, InvalidToken 1010, NotFound 1020,
+         ServiceFailure 1030];
+    describe: HEAD "object/{id}", V1, Read, read::describe,
+        [NotImplemented 4930, ServiceFailure 4931, InvalidToken 4932, NotFound 4933,
+         NotAuthorized 4934];
+    getSystemMetadata: GET "meta/{id}", V1, Read, read::system_metadata,
+        [NotAuthorized 1040, NotImplemented 1041, InvalidToken 1050, NotFound 1060,
+         ServiceFailure 1090];
+    resolve: GET "resolve/{id}", V1, Read, read::resolve,
+        [NotAuthorized 4120, InvalidToken 4130, NotImplemented 4131, NotFound 4140,
+         ServiceFailure 4150];
+    getChecksum: GET "checksum/{id}", V1, Read, read::checksum,
+        [NotAuthorized 1400, NotImplemented 1402, ServiceFailure 1410, NotFound 1420,
+         InvalidToken 1430];
+    listObjects: GET "object", V1, Read, read::list,
+        [NotAuthorized 1520, InvalidToken 1530, InvalidRequest 1540, NotImplemented 1560,
+         ServiceFailure 1580];
+    synchronize: POST "synchronize", V2, Other, nodes::synchronize,
+        [NotImplemented 4960, ServiceFailure 4961, NotAuthorized 4962, InvalidToken 4963];
+    isAuthorized: GET "isAuthorized/{id}", V1, Other, read::is_authorized,
+        [ServiceFailure 1760, InvalidRequest 1761, NotImplemented 1780, NotFound 1800,
+         NotAuthorized 1820, InvalidToken 1840];
+    setRightsHolder: PUT "owner/{id}", V1, Other, edits::rights_holder,
+        [NotAuthorized 4440, NotImplemented 4441, InvalidRequest 4442, VersionMismatch 4443,
+         NotFound 4460, InvalidToken 4480, ServiceFailure 4490];
+    setAccessPolicy: PUT "accessRules/{id}", V1, Other, edits::access_policy,
+        [NotFound 4400, NotImplemented 4401, InvalidRequest 4402, VersionMismatch 4403,
+         InvalidToken 4410, NotAuthorized 4420, ServiceFailure 4430];
+    setReplicationStatus: PUT "replicaNotifications/{id}", V1, Callback, edits::replication_status,
+        [ServiceFailure 4700, NotImplemented 4701, InvalidToken 4710, NotAuthorized 4720,
+         InvalidRequest 4730, NotFound 4740];
+    isNodeAuthorized: GET "replicaAuthorizations/{id}", V1, Callback, read::is_node_authorized,
+        [NotImplemented 4870, NotAuthorized 4871, ServiceFailure 4872, InvalidRequest 4873,
+         NotFound 4874, InvalidToken 4875];
+    updateReplicationMetadata: PUT "replicaMetadata/{id}", V1, Other, edits::put_replica,
+        [NotImplemented 4850, NotAuthorized 4851, ServiceFailure 4852, InvalidRequest 4853,
+         NotFound 4854, VersionMismatch 4855, InvalidToken 4856];
+    deleteReplicationMetadata: PUT "removeReplicaMetadata/{id}", V1, Other, edits::remove_replica,
+        [NotImplemented 4950, ServiceFailure 4951, InvalidRequest 4952, InvalidToken 4953,
+         NotAuthorized 4954, VersionMismatch 4955, NotFound 4956];
+    setReplicationPolicy: PUT "replicaPolicies/{id}", V1, Other, edits::replication_policy,
+        [NotImplemented 4880, NotAuthorized 4881, ServiceFailure 4882, InvalidRequest 4883,
+         NotFound 4884, InvalidToken 4885, VersionMismatch 4886];
+    getReplica: GET "replica/{id}", V1, Callback, read::replica,
+        [NotImplemented 2180, ServiceFailure 2181, NotAuthorized 2182, InvalidToken 2183,
+         InsufficientResources 2184, NotFound 2185];
+    requestReplicas: POST "replicaRequests", V2, Other, nodes::request_replicas, [];
+    watchEvents: GET "events", V2, Other, events::watch, [];
+    echoCredentials: GET "diag/subject", V2, Other, identity::echo_credentials,
+        [NotImplemented 4965, ServiceFailure 4966, InvalidToken 4967];
+    echoSystemMetadata: POST "diag/sysmeta", V2, Other, submissions::echo,
+        [NotImplemented 4970, ServiceFailure 4971, NotAuthorized 4972, InvalidToken 4973,
+         InvalidRequest 4974, IdentifierNotUnique 4975, InvalidSystemMetadata 4976];
+    echoIndexedObject: POST "diag/object", V2, Other, search::echo,
+        [NotImplemented 4980, ServiceFailure 4981, NotAuthorized 4982, InvalidToken 4983,
+         InvalidRequest 4984, InvalidSystemMetadata 4985, UnsupportedType 4986, UnsupportedMetadataType 4987,
+         InsufficientResources 4988];
+    search: GET "search/{query}", V1, Read, search::search,
+        [NotAuthorized 4280, NotImplemented 4281, InvalidToken 4290, InvalidRequest 4300,
+         ServiceFailure 4310];
+    listQueryEngines: GET "query", V1, Other, search::engines,
+        [NotImplemented 4420, ServiceFailure 4421, InvalidToken 4422, NotAuthorized 4423];
+    getQueryEngineDescription: GET "query/solr", V1, Read, search::description,
+        [NotImplemented 4410, ServiceFailure 4411, InvalidToken 4412, NotAuthorized 4413,
+         NotFound 4414, InvalidRequest 4323];
+    query: GET "query/{query}", V1, Read, search::query,
+        [InvalidToken 4320, ServiceFailure 4321, NotAuthorized 4322, InvalidRequest 4323,
+         NotImplemented 4324, NotFound 4325];
+    query: POST "query/{query}", V1, Read, search::query,
+        [InvalidToken 4320, ServiceFailure 4321, NotAuthorized 4322, InvalidRequest 4323,
+         NotImplemented 4324, NotFound 4325];
+    listViews: GET "views", V2, Absent, not_implemented,
+        [NotImplemented 2864];
+    view: GET "views/{theme}", V2, Absent, not_implemented,
+        [NotImplemented 2854];
+    getPendingMapIdentity: GET "accounts/pendingmap/{subject}", V1, Absent, not_implemented, [];
+    getSubjectInfo: GET "accounts/{subject}", V1, Other, identity::subject_info, [];
+    listSubjects: GET "accounts", V1, Other, identity::list_subjects, [];
+    registerAccount: POST "accounts", V1, Absent, not_implemented, [];
+    mapIdentity: POST "accounts/{operation}", V1, Absent, not_implemented, [];
+    updateAccount: PUT "accounts/{subject}", V1, Absent, not_implemented, [];
+    removeMapIdentity: DELETE "accounts/{operation}", V1, Absent, not_implemented, [];
+    createGroup: POST "groups", V1, Absent, not_implemented, [];
+    updateGroup: PUT "groups", V1, Absent, not_implemented, [];
 }
 
 impl Route {
@@ -125,15 +209,25 @@ impl Route {
         self.path.ends_with("{id}")
     }
 
-    /// "0" where the specification gives none.
-    pub(super) fn detail_code(&self, kind: ErrorKind) -> &'static str {
-        let initials = match kind {
-            ErrorKind::InsufficientResources => "RES".into(),
-            other => other.as_str().replace(char::is_lowercase, ""),
-        };
-        let code = |entry: &'static str| {
-            entry.strip_prefix(&initials).filter(|code| code.starts_with(char::is_numeric))
-        };
-        self.detail_codes.split(' ').find_map(code).unwrap_or("0")
+    pub(super) fn detail_code(&self, kind: ErrorKind) -> DetailCode {
+        let listed = self.detail_codes.iter().find(|(exception, _)| *exception == kind);
+        listed.map_or(DetailCode::UNSPECIFIED, |(_, code)| *code)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_listed_detail_code_is_the_one_that_its_exception_gets() {
+        for route in ROUTES {
+            for (exception, code) in route.detail_codes {
+                assert_eq!(route.detail_code(*exception), *code, "{} {exception}", route.name);
+            }
+        }
+        let resolve = ROUTES.iter().find(|route| route.name == "resolve").unwrap();
+        assert_eq!(resolve.detail_code(ErrorKind::NotFound).to_string(), "4140");
+        assert_eq!(resolve.detail_code(ErrorKind::VersionMismatch).to_string(), "0");
     }
 }

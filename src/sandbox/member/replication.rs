@@ -19,8 +19,8 @@ use crate::client::{CallError, Digest, NodeClient};
 use crate::http::respond;
 use crate::rules::time::retry::back_off;
 use crate::types::{
-    ApiError, ApiVersion, ErrorDocument, ErrorKind, NodeId, Pid, ServiceName, SystemMetadata,
-    Timestamp,
+    ApiError, ApiVersion, DetailCode, ErrorDocument, ErrorKind, NodeId, Pid, ServiceName,
+    SystemMetadata, Timestamp,
 };
 
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -151,7 +151,7 @@ impl SandboxNode {
     async fn report(&self, pid: &Pid, outcome: anyhow::Result<()>) {
         let document = |cause| ErrorDocument {
             error: failure(cause),
-            detail_code: "0".into(),
+            detail_code: DetailCode::UNSPECIFIED,
             pid: Some(pid.clone()),
             node: None,
         };

@@ -18,8 +18,8 @@ use crate::model::caller::Caller;
 use crate::model::record::Record;
 use crate::model::registry::Registry;
 use crate::types::{
-    ApiError, ApiVersion, ErrorDocument, ErrorKind, NodeId, NodeType, Permission, Pid, Timestamp,
-    url,
+    ApiError, ApiVersion, DetailCode, ErrorDocument, ErrorKind, NodeId, NodeType, Permission, Pid,
+    Timestamp, url,
 };
 
 const MAX_BODY_BYTES: usize = 256 << 20;
@@ -220,7 +220,8 @@ impl Service for SandboxNode {
             Ok(response) => response,
             Err(error) => {
                 let node = Some(self.node.id.clone());
-                let document = ErrorDocument { error, detail_code: "0".into(), pid: None, node };
+                let document =
+                    ErrorDocument { error, detail_code: DetailCode::UNSPECIFIED, pid: None, node };
                 respond::error(&document, &verb)
             }
         };

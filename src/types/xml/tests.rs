@@ -105,7 +105,7 @@ fn one_broken_entry_does_not_cost_the_page() {
 #[test]
 fn characters_that_xml_cannot_carry_are_replaced() {
     let error = ErrorKind::NotFound.because("a\u{1}<b>");
-    let document = ErrorDocument { error, detail_code: "1".into(), pid: None, node: None };
+    let document = ErrorDocument { error, detail_code: DetailCode(1), pid: None, node: None };
     let read_back = ErrorDocument::from_xml(&document.to_xml(NEW)).unwrap();
     assert_eq!(read_back.error.description, "a\u{fffd}<b>");
 }

@@ -10,7 +10,7 @@ use crate::model::fetch::{FetchOutcome, FetchReason};
 use crate::model::record::{CheckReason, Record};
 use crate::rules::harvest::merge::{Regime, has_followed};
 use crate::rules::harvest::narrowing::is_more_open;
-use crate::types::{ErrorDocument, ErrorKind, ServiceName, SystemMetadata};
+use crate::types::{DetailCode, ErrorDocument, ErrorKind, ServiceName, SystemMetadata};
 
 /// Metacat answers 500 for a pid that it does not know, and always will.
 const MAX_FAILED_COMPLAINTS: u32 = 8;
@@ -145,7 +145,7 @@ impl Job<'_> {
         };
         let message = ErrorDocument {
             error: ErrorKind::SynchronizationFailed.because(refusal.objection.detail),
-            detail_code: "6001".into(),
+            detail_code: DetailCode::SYNCHRONIZATION_FAILED,
             pid: Some(self.pid.clone()),
             node: Some(self.federation.cn.id.clone()),
         };
