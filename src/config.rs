@@ -272,7 +272,7 @@ impl Config {
     }
 
     /// This host's own values for the settings of the cluster, and where each was set.
-    pub fn given(&self) -> OwnSettings {
+    pub fn own_settings(&self) -> OwnSettings {
         let Self {
             members,
             harvest,

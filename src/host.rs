@@ -17,7 +17,7 @@ use crate::http::dataone::Api;
 use crate::http::listener::Listener;
 use crate::http::traffic::Traffic;
 use crate::store::DataFolder;
-use crate::trust::{Authority, Trust, WARN_OF_EXPIRY, write_atomically};
+use crate::trust::{CertificateAuthority, EXPIRY_WARNING_PERIOD, Trust, write_atomically};
 use crate::types::Timestamp;
 
 const ADMIN_CONNECTIONS: usize = 128;
@@ -60,7 +60,7 @@ fn open(config: &Config) -> anyhow::Result<(Opened, Trust, String)> {
     let machine = url.host_str().unwrap_or("localhost").trim_matches(['[', ']']);
     if config.tls.cert.is_none() && config.tls.key.is_none() {
         let (local, names) = (config.local_tls_dir(), [machine, "localhost", "127.0.0.1", "::1"]);
-        Authority::open(&local.join("ca"), "d1cn local CA")?.issue(
+        CertificateAuthority::open(&local.join("ca"), "d1cn local CA")?.issue(
             &local.join("cn"),
             config.node.id.as_str(),
             &names,
@@ -128,7 +128,7 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
     };
     let trust = Arc::new(trust);
     let federation =
-        FederationReader::new(cluster.clone(), trust.clone(), identity, config.given());
+        FederationReader::new(cluster.clone(), trust.clone(), identity, config.own_settings());
     cluster.set_profile(federation.profile());
     let environment = Environment {
         cluster: cluster.clone(),
@@ -204,7 +204,7 @@ async fn watch_certificates(cluster: Cluster, trust: Arc<Trust>, federation: Fed
             for (file, end) in cluster
                 .certificate_expiries(&trust)
                 .into_iter()
-                .filter(|(_, end)| *end < Timestamp::now() + WARN_OF_EXPIRY)
+                .filter(|(_, end)| *end < Timestamp::now() + EXPIRY_WARNING_PERIOD)
             {
                 tracing::warn!(file = %file.display(), %end, "a certificate of this host expires soon, or has");
             }

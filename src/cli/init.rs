@@ -11,7 +11,7 @@ use anyhow::{Context, ensure};
 use super::output::{Output, line};
 use crate::config::Config;
 use crate::model::hosts::HostAddress;
-use crate::trust::Authority;
+use crate::trust::CertificateAuthority;
 use crate::types::{HostName, NodeId};
 
 const HOSTS_HEADING: &str = "[cluster.hosts]";
@@ -133,7 +133,7 @@ pub fn write_hosts(
     plans: &[HostPlan],
     extra_config: &str,
 ) -> anyhow::Result<Vec<PathBuf>> {
-    let authority = Authority::open(&dir.join("ca"), "d1cn CA")?;
+    let authority = CertificateAuthority::open(&dir.join("ca"), "d1cn CA")?;
     let mut machines = BTreeSet::from(["localhost", "127.0.0.1", "::1"]);
     machines.extend(plans.iter().filter_map(|plan| Some(plan.address.as_ref()?.host())));
     let (id, base_url) = node_identity(dir, plans)?;
@@ -181,7 +181,7 @@ fn node_identity(dir: &Path, plans: &[HostPlan]) -> anyhow::Result<(NodeId, Stri
 struct Site<'a> {
     dir: &'a Path,
     plans: &'a [HostPlan],
-    authority: Authority,
+    authority: CertificateAuthority,
     /// The names and addresses that each host's certificate is issued for.
     machines: Vec<&'a str>,
     id: NodeId,
@@ -236,7 +236,7 @@ listen = "{admin}"
 fn cluster_section(dir: &Path, plan: &HostPlan) -> anyhow::Result<String> {
     let name = plan.name.as_str();
     let folder = dir.join(name);
-    let authority = Authority::open(&dir.join("cluster-ca"), "d1cn cluster CA")?;
+    let authority = CertificateAuthority::open(&dir.join("cluster-ca"), "d1cn cluster CA")?;
     authority.issue(&folder.join("cluster"), name, &[name])?;
     fs::copy(&authority.cert, folder.join("cluster-ca.crt"))?;
     let mut section = format!(

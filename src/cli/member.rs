@@ -11,7 +11,7 @@ use super::{logging, output, serve};
 use crate::config::{Config, LogConfig};
 use crate::rules::nodes::registration::check_identifier;
 use crate::sandbox::member::{self, Faults, Habits, SandboxNode};
-use crate::trust::{Authority, TlsFiles};
+use crate::trust::{CertificateAuthority, TlsFiles};
 use crate::types::{ApiVersion, BaseUrl, FormatId, NodeId, NodePolicy, Property, Schedule};
 
 #[derive(clap::Args)]
@@ -100,7 +100,7 @@ fn faults(json: &str) -> serde_json::Result<Faults> {
 /// Issues a node's certificate from an authority whose key is on this machine, as that of a
 /// host's first start or of `d1cn init` is.
 pub fn certificate(authority: &Path, dir: &Path, id: &NodeId) -> anyhow::Result<TlsFiles> {
-    let authority = Authority::open(authority, "d1cn CA")?;
+    let authority = CertificateAuthority::open(authority, "d1cn CA")?;
     let issued =
         authority.issue(&dir.join("node"), id.as_str(), &["localhost", "127.0.0.1", "::1"])?;
     Ok(TlsFiles {

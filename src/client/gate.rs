@@ -224,7 +224,10 @@ impl Gate {
     }
 
     /// Runs a ping that another host makes, counting it against this gate's connections and rate.
-    pub async fn lend<T>(self: &Arc<Self>, ping: impl Future<Output = T>) -> Result<T, CallError> {
+    pub async fn run_remote_ping<T>(
+        self: &Arc<Self>,
+        ping: impl Future<Output = T>,
+    ) -> Result<T, CallError> {
         let permit = self.enter(Priority::Monitor).await?;
         permit.pace().await?;
         Ok(ping.await)

@@ -17,7 +17,7 @@ use crate::model::command::Receipt;
 use crate::model::encoding::serialize;
 use crate::model::marks::Applied;
 use crate::model::raft::Types;
-use crate::store::{self, BlockingPool, Entry, LogStamp, Store, StoreError};
+use crate::store::{self, BlockingPool, EntryToApply, LogStamp, Store, StoreError};
 
 /// Bounds the memory of one transaction when a long stretch of the log is replayed.
 const BYTES_PER_TRANSACTION: usize = 4 << 20;
@@ -69,7 +69,7 @@ pub fn apply_entries(
             EntryPayload::Membership(members) => membership = StoredMembership::new(last, members),
         }
         let leader = (entry.log_id.leader_id.term, entry.log_id.leader_id.node_id);
-        batches.push(Entry { index: entry.log_id.index, leader, commands });
+        batches.push(EntryToApply { index: entry.log_id.index, leader, commands });
     }
     let index = last.map_or(0, |id| id.index);
     store.apply(&batches, &Applied { index, position: serialize(&(last, membership)) })

@@ -18,7 +18,7 @@ use crate::model::command::{Command, Op};
 use crate::model::marks::Applied;
 use crate::model::raft::Types;
 use crate::model::version::ClusterVersion;
-use crate::store::{DataFolder, Entry, Store};
+use crate::store::{DataFolder, EntryToApply, Store};
 use crate::types::NodeId;
 
 /// A Raft that was never initialised and has stopped, with its empty log. A `Cluster` has to hold
@@ -67,7 +67,7 @@ fn apply(
     commands: Vec<crate::model::command::EncodedCommand>,
 ) -> Vec<crate::model::command::Receipt> {
     let index = store.applied_index() + 1;
-    let entry = Entry { index, leader: (1, 1), commands };
+    let entry = EntryToApply { index, leader: (1, 1), commands };
     store.apply(&[entry], &Applied { index, position: Vec::new() }).unwrap().remove(0)
 }
 

@@ -11,7 +11,7 @@ const MAX_ECHO_BYTES: usize = 1 << 20;
 
 /// Blocks. What indexing these bytes would add: first the object's own fields, and then, for a
 /// resource map, the fields that each member gains.
-pub fn entries_for(record: &Record, bytes: &[u8]) -> Result<Vec<ObjectFields>, String> {
+pub fn echo_fields(record: &Record, bytes: &[u8]) -> Result<Vec<ObjectFields>, String> {
     let mut entries = vec![ObjectFields::of_record(record)];
     let chunks: Chunks<'_> = &mut std::iter::once(bytes.to_vec());
     if is_resource_map(record) {

@@ -17,7 +17,7 @@ pub mod solr;
 mod words;
 mod writer;
 
-pub use echo::entries_for;
+pub use echo::echo_fields;
 pub use error::{Result, SearchError};
 pub use index::Index;
-pub use writer::Writer;
+pub use writer::IndexUpdater;

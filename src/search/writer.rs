@@ -40,7 +40,7 @@ const MAX_BATCH_DURATION: Duration = Duration::from_secs(3);
 /// A batch also ends when its maps have this many members, so that memory stays bounded.
 const MAX_LINKS: usize = 50_000;
 
-pub struct Writer {
+pub struct IndexUpdater {
     writer: IndexWriter,
     reader: IndexReader,
     position: Position,
@@ -114,7 +114,7 @@ fn verified_position(index: &tantivy::Index, store: &Store) -> Result<Position> 
     Ok(position)
 }
 
-impl Writer {
+impl IndexUpdater {
     /// Reads all of the existing index once to verify it, and starts a new one unless it is sound.
     pub fn open(store: &Store) -> Result<Self> {
         let folder = store.folder().index();

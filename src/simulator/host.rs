@@ -19,7 +19,7 @@ use crate::http::listener::{Peer, Service};
 use crate::http::{Request, Response};
 use crate::model::reports::actors::ActorView;
 use crate::store::{DataFolder, Store};
-use crate::trust::{Authority, TlsFiles, Trust, parse_certificates};
+use crate::trust::{CertificateAuthority, TlsFiles, Trust, parse_certificates};
 
 pub const NODE_NAMES: [&str; 6] = ["A", "B", "C", "D", "E", "F"];
 pub const ADMIN_TOKEN: &str = "simulated";
@@ -37,7 +37,7 @@ pub struct Fixtures {
 
 impl Fixtures {
     fn make(dir: &Path) -> Self {
-        let authority = Authority::open(&dir.join("ca"), "simulated CA").unwrap();
+        let authority = CertificateAuthority::open(&dir.join("ca"), "simulated CA").unwrap();
         let issue = |name: &str| authority.issue(&dir.join(name), name, &[]).unwrap();
         let read = |path: PathBuf| parse_certificates(&std::fs::read(path).unwrap()).unwrap();
         let callers = NODE_NAMES.into_iter().chain([ADMIN, OWNER]);

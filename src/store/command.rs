@@ -11,7 +11,7 @@ impl EncodedCommand {
 }
 
 /// One entry of the log, as `apply` gets it.
-pub struct Entry {
+pub struct EntryToApply {
     pub index: u64,
     /// The term and the id of the leader that wrote it.
     pub leader: (u64, u64),

@@ -16,8 +16,8 @@ const LOG: &str = include_str!("../../tests/fixtures/golden.log");
 const DIGEST: &str = "bccc2b98e518378252abcd322d8b88861fa23189435321e3834d32bfbb54b9d6";
 const HASHES: Hashes = Hashes { log: 320270407650911818, rows: 4515284334514561485 };
 
-fn entries() -> Vec<Entry> {
-    let entry = |(index, line): (u64, &str)| Entry {
+fn entries() -> Vec<EntryToApply> {
+    let entry = |(index, line): (u64, &str)| EntryToApply {
         index,
         leader: (1 + index / 20, 7),
         commands: decode_unversioned(&hex::decode(line).unwrap()).unwrap(),

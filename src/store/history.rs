@@ -10,7 +10,7 @@ use std::ops::RangeInclusive;
 
 use serde::Serialize;
 
-use super::command::Entry;
+use super::command::EntryToApply;
 use super::error::Result;
 use super::key::Key;
 use super::state::Snapshot;
@@ -111,7 +111,7 @@ impl<'a> HashedRows<'a> {
 
 impl ChainEnd {
     /// Adds an entry and the writes that it caused to the chain. Returns whether it is a milestone.
-    pub fn extend(&mut self, entry: &Entry, written: Hasher) -> bool {
+    pub fn extend(&mut self, entry: &EntryToApply, written: Hasher) -> bool {
         let mut content = Hasher::sha256();
         let (term, leader_id) = entry.leader;
         for number in [entry.index, term, leader_id] {

@@ -64,7 +64,7 @@ use tokio::sync::{Semaphore, watch};
 
 pub use blocking_pool::{BlockingPool, blocking};
 pub use cache::{Cached, Topic};
-pub use command::Entry;
+pub use command::EntryToApply;
 pub use damage::{Alarm, silence_redb_panics};
 pub use disk::Access;
 pub use error::{Result, StoreError};
@@ -292,7 +292,7 @@ impl Store {
     /// denied on its own, and an error means that none took effect.
     ///
     /// This and `install` expect a single caller, the log.
-    pub fn apply(&self, entries: &[Entry], applied: &Applied) -> Result<Vec<Vec<Receipt>>> {
+    pub fn apply(&self, entries: &[EntryToApply], applied: &Applied) -> Result<Vec<Vec<Receipt>>> {
         if self.snapshot().unsaved_bytes() >= MAX_UNSAVED_BYTES {
             self.checkpoint()?;
         }

@@ -13,7 +13,7 @@ use crate::model::record::{ObjectCopy, Record};
 use crate::model::sweep::{Sweep, SweepScope};
 use crate::model::tables::Table;
 use crate::model::work::{Lane, Task};
-use crate::rules::audit::pacing::Standing;
+use crate::rules::audit::pacing::AuditQueue;
 use crate::types::{NodeId, Pid, Timestamp};
 
 /// The items of a queue that are due.
@@ -214,18 +214,18 @@ impl View<'_> {
         mut visit: impl FnMut(Option<Timestamp>, u64, u64) -> Result<bool>,
     ) -> Result<()> {
         let prefix = key().name(node.as_str());
-        let first_pending = prefix.clone().byte(Standing::Pending as u8);
+        let first_pending = prefix.clone().byte(AuditQueue::Pending as u8);
         let mut visited = 0;
         self.0.scan(Table::AuditOrder, &prefix, Some(&first_pending), &mut |key, size| {
             let mut parts = KeyReader(&key[prefix.0.len()..]);
-            let standing = parts.one_of(&Standing::ALL)?;
+            let standing = parts.one_of(&AuditQueue::ALL)?;
             let since = parts.time()?;
             let row = parts.number()?;
             if visited == limit {
                 return Ok(false);
             }
             visited += 1;
-            let last_attempt = (standing == Standing::Resting).then_some(since);
+            let last_attempt = (standing == AuditQueue::Resting).then_some(since);
             visit(last_attempt, row, decode(size)?)
         })
     }
@@ -239,14 +239,14 @@ impl View<'_> {
     ) -> Result<Vec<u64>> {
         let mut rows = Vec::new();
         let mut passed_over = 0;
-        for standing in Standing::ALL {
+        for standing in AuditQueue::ALL {
             let prefix = key().name(node.as_str()).byte(standing as u8);
             let end = prefix.clone().time(date);
             self.0.scan(Table::AuditOrder, &prefix, Some(&end), &mut |key, _| {
                 let row = row_at_end(key)?;
                 // A copy that is written off and still being looked for is already reported as
                 // such.
-                let is_looked_for = standing == Standing::Pending
+                let is_looked_for = standing == AuditQueue::Pending
                     && self.record_at(row)?.copy_on(node).is_some_and(ObjectCopy::is_written_off);
                 if is_looked_for {
                     passed_over += 1;

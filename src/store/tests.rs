@@ -38,7 +38,7 @@ pub(super) fn command(op: Op) -> Command {
 pub(super) fn run(store: &Store, commands: Vec<Command>) -> Vec<Receipt> {
     let index = store.applied_index() + 1;
     let commands = commands.iter().map(|it| it.encode(store.version()).unwrap()).collect();
-    let entry = Entry { index, leader: (1, 1), commands };
+    let entry = EntryToApply { index, leader: (1, 1), commands };
     store.apply(&[entry], &Applied { index, position: Vec::new() }).unwrap().remove(0)
 }
 

@@ -120,7 +120,7 @@ impl View<'_> {
 
     /// Why `successor` may not obsolete `pid`, going by the records around them. The text continues
     /// a sentence about `successor`.
-    pub fn flaw_in_succession(&self, pid: &Pid, successor: &Pid) -> Result<Option<&'static str>> {
+    pub fn why_cannot_obsolete(&self, pid: &Pid, successor: &Pid) -> Result<Option<&'static str>> {
         const MAX_CHAIN_LENGTH: usize = 10_000;
         if self.is_series(successor)? {
             return Ok(Some("is a seriesId"));

@@ -13,7 +13,7 @@ use super::files;
 
 const DAY: Duration = Duration::from_secs(86_400);
 
-pub struct Authority {
+pub struct CertificateAuthority {
     issuer: Issuer<'static, KeyPair>,
     pub cert: PathBuf,
 }
@@ -67,7 +67,7 @@ fn parameters(
     Ok(params)
 }
 
-impl Authority {
+impl CertificateAuthority {
     /// Blocks. Uses `stem.crt` and `stem.key`, and makes them if they are not there.
     pub fn open(stem: &Path, name: &str) -> Result<Self, TrustError> {
         let own = Issued::at(stem);

@@ -18,7 +18,7 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::{ClientConfig, ServerConfig};
 use serde::{Deserialize, Serialize};
 
-pub use authority::Authority;
+pub use authority::CertificateAuthority;
 pub use certificate::Credential;
 pub use files::{parse_certificates, write_atomically};
 pub use tls::{ClusterTls, client_pinned_to};
@@ -27,7 +27,7 @@ use crate::types::{ApiError, ErrorKind, Subject, Timestamp};
 use error::TrustError;
 
 /// How long before a certificate runs out the operator is warned.
-pub const WARN_OF_EXPIRY: Duration = Duration::from_secs(31 * 86_400);
+pub const EXPIRY_WARNING_PERIOD: Duration = Duration::from_secs(31 * 86_400);
 
 /// The `[tls]` section of the configuration.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -264,12 +264,12 @@ mod tests {
     use tokio_rustls::{TlsAcceptor, TlsConnector};
 
     use super::*;
-    use crate::trust::authority::Authority;
+    use crate::trust::authority::CertificateAuthority;
 
     #[tokio::test]
     async fn the_listener_that_admits_nobody_refuses_even_a_host_of_the_cluster() {
         let dir = tempfile::TempDir::new().unwrap();
-        let authority = Authority::open(&dir.path().join("ca"), "CA").unwrap();
+        let authority = CertificateAuthority::open(&dir.path().join("ca"), "CA").unwrap();
         let own = dir.path().join("cn1");
         authority.issue(&own, "cn1", &["cn1"]).unwrap();
         let [cert, key] = ["crt", "key"].map(|it| own.with_extension(it));

@@ -17,7 +17,7 @@ use crate::cluster::Cluster;
 use crate::model::caller::Caller;
 use crate::model::reports::index::IndexStatus;
 use crate::search::solr::{self, Reply, Request};
-use crate::search::{self, Index, SearchError, Writer};
+use crate::search::{self, Index, IndexUpdater, SearchError};
 use crate::store::StoreError;
 use crate::types::ApiError;
 
@@ -30,7 +30,7 @@ struct Shared {
     cluster: Cluster,
     federation: FederationReader,
     /// Locked by the indexer's thread for as long as it writes.
-    writer: Mutex<Option<Writer>>,
+    writer: Mutex<Option<IndexUpdater>>,
     committed: watch::Sender<Option<Index>>,
     must_rebuild: AtomicBool,
     must_verify: AtomicBool,
@@ -150,7 +150,11 @@ impl SearchHandle {
                 if let Some(earlier) = earlier {
                     earlier.close();
                 }
-                let writer = if rebuilds { Writer::create(store)? } else { Writer::open(store)? };
+                let writer = if rebuilds {
+                    IndexUpdater::create(store)?
+                } else {
+                    IndexUpdater::open(store)?
+                };
                 self.0.committed.send_replace(Some(writer.committed()?));
                 if rebuilds {
                     self.0.must_rebuild.store(false, SeqCst);

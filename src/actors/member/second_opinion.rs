@@ -24,7 +24,8 @@ impl NodeHandle {
         let mut is_confirmed = false;
         for host in self.cluster.other_voters() {
             // The call counts against the node's limits like one of our own.
-            let answer = self.gate.lend(self.rpc.ask(&host, TryNode(node.clone()))).await;
+            let answer =
+                self.gate.run_remote_ping(self.rpc.ask(&host, TryNode(node.clone()))).await;
             match answer.map_err(Unavailable::other).flatten() {
                 Ok(Some(true)) => {
                     self.hand_to(host).await;

@@ -23,7 +23,7 @@ use crate::rules::object::explain::describe;
 use crate::rules::object::problems::holder_behind;
 use crate::search::Index;
 use crate::store::{self, ProblemKey, StoreError, View};
-use crate::trust::WARN_OF_EXPIRY;
+use crate::trust::EXPIRY_WARNING_PERIOD;
 use crate::types::{NodeId, Timestamp};
 
 /// Overdue copies have no counter, since time alone makes them so. Counting stops here.
@@ -49,7 +49,7 @@ pub struct ProblemSurvey {
 
 fn expiring(what: &str, end: Timestamp, now: Timestamp) -> Option<(Cause, String)> {
     let verb = if end < now { "expired" } else { "expires" };
-    (end < now + WARN_OF_EXPIRY)
+    (end < now + EXPIRY_WARNING_PERIOD)
         .then(|| (Cause::CertificateExpiring, format!("{what} {verb} on {end}")))
 }
 

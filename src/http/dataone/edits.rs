@@ -42,7 +42,7 @@ pub async fn rights_holder(call: &Call) -> Answer {
 
 async fn check_succession(call: &Call, pid: &Pid, successor: &Pid) -> Result<(), ApiError> {
     let (pid, next) = (pid.clone(), successor.clone());
-    match call.store().read(move |view| view.flaw_in_succession(&pid, &next)).await? {
+    match call.store().read(move |view| view.why_cannot_obsolete(&pid, &next)).await? {
         Some(flaw) => {
             Err(ErrorKind::InvalidRequest.because(format_args!("obsoletedBy: {successor} {flaw}")))
         }

@@ -8,7 +8,7 @@ use crate::http::Response;
 use crate::http::params::Params;
 use crate::http::respond::set_header;
 use crate::model::record::Record;
-use crate::search::entries_for;
+use crate::search::echo_fields;
 use crate::search::solr::{ENGINE, EngineDescription, EngineList, Reply, Request};
 use crate::store::blocking;
 use crate::types::ErrorKind::{
@@ -127,9 +127,9 @@ pub async fn echo(call: &Call) -> Answer {
         )?,
         call.api.limits.searches.take(1)?,
     );
-    let (entries, _place) = blocking(move || Ok((entries_for(&record, &bytes), place))).await?;
+    let (entries, _place) = blocking(move || Ok((echo_fields(&record, &bytes), place))).await?;
     let entries = entries.map_err(|flaw| {
         UnsupportedMetadataType.because(format_args!("object: {}", excerpt(&flaw, 300)))
     })?;
-    in_solr_shape(Reply::of_entries(entries, request)).await
+    in_solr_shape(Reply::of_objects(entries, request)).await
 }

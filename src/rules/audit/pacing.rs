@@ -20,7 +20,7 @@ const MAX_SAVING: Duration = Duration::from_secs(10);
 
 /// The parts of a node's audit order, in the order in which they are served.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
+pub enum AuditQueue {
     /// The copy has never been checked.
     NeverTried,
     /// The copy has been checked, and waits for its next turn.
@@ -29,19 +29,19 @@ pub enum Standing {
     Pending,
 }
 
-impl Standing {
+impl AuditQueue {
     pub const ALL: [Self; 3] = [Self::NeverTried, Self::Resting, Self::Pending];
 }
 
 /// A copy's place in its node's audit order, with the date from which it can become overdue.
-pub fn audit_position(copy: &ObjectCopy) -> Option<(Standing, Timestamp)> {
+pub fn audit_position(copy: &ObjectCopy) -> Option<(AuditQueue, Timestamp)> {
     if !copy.is_on_node() {
         return None;
     }
     Some(match (copy.check, copy.attempted) {
-        (Some(_), _) => (Standing::Pending, copy.verified.unwrap_or(copy.added)),
-        (None, Some(attempted)) => (Standing::Resting, attempted),
-        (None, None) => (Standing::NeverTried, copy.added),
+        (Some(_), _) => (AuditQueue::Pending, copy.verified.unwrap_or(copy.added)),
+        (None, Some(attempted)) => (AuditQueue::Resting, attempted),
+        (None, None) => (AuditQueue::NeverTried, copy.added),
     })
 }
 

@@ -51,7 +51,7 @@ pub enum RuledOut {
     #[error("it holds a bad copy")]
     HoldsBadCopy,
     #[error("its last copy failed; it may be asked again at {0}")]
-    Resting(Timestamp),
+    BackingOff(Timestamp),
     #[error("it failed to make the copy and now refuses the identifier")]
     Stuck,
 }
@@ -64,7 +64,7 @@ impl RuledOut {
 
     /// Whether the reason may end without a change to any policy.
     pub fn is_passing(&self) -> bool {
-        self.is_absence() || matches!(self, Self::Resting(_) | Self::NoSource)
+        self.is_absence() || matches!(self, Self::BackingOff(_) | Self::NoSource)
     }
 }
 
@@ -171,7 +171,7 @@ pub fn past_objection(copy: Option<&ObjectCopy>, now: Timestamp) -> Result<(), R
         None => Ok(()),
         Some(CopyState::Failed { retry_at: None, .. }) => Err(RuledOut::Stuck),
         Some(CopyState::Failed { retry_at: Some(at), .. }) if now < *at => {
-            Err(RuledOut::Resting(*at))
+            Err(RuledOut::BackingOff(*at))
         }
         Some(CopyState::Failed { .. }) => Ok(()),
         Some(CopyState::Invalidated { .. } | CopyState::Deleting(_) | CopyState::Superseded) => {

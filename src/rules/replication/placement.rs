@@ -166,7 +166,7 @@ fn placement_on(chosen: &[Candidate<'_>], record: &Record, federation: &Federati
 fn wait_for_preferred(placement: &mut Placement, preferred: &[PreferredNode<'_>]) {
     placement.awaits_preferred = true;
     for node in preferred {
-        if let Some(RuledOut::Resting(until)) = node.obstacle {
+        if let Some(RuledOut::BackingOff(until)) = node.obstacle {
             review_by(placement, until);
         }
     }

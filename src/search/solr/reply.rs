@@ -39,7 +39,7 @@ pub struct Reply {
 
 impl Reply {
     /// A reply that shows these objects as if a search had found them.
-    pub fn of_entries(entries: Vec<ObjectFields>, request: Request) -> Self {
+    pub fn of_objects(entries: Vec<ObjectFields>, request: Request) -> Self {
         let total = entries.len() as u64;
         let docs = entries.into_iter().map(|fields| Doc { fields, score: None }).collect();
         Self {

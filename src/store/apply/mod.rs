@@ -20,7 +20,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use super::cache::{Cached, Topic};
-use super::command::Entry;
+use super::command::EntryToApply;
 use super::error::{Result, StoreError};
 use super::events::LastEvent;
 use super::history::{HashedRows, with_milestone};
@@ -127,7 +127,7 @@ impl<'a> Applier<'a> {
     }
 
     /// Applies the entry's commands in order, and returns a receipt for each.
-    pub fn apply(&mut self, entry: &Entry) -> Result<Vec<Receipt>> {
+    pub fn apply(&mut self, entry: &EntryToApply) -> Result<Vec<Receipt>> {
         let mut receipts = Vec::with_capacity(entry.commands.len());
         for command in &entry.commands {
             receipts.push(self.run(command.decode()?, entry.index)?);
