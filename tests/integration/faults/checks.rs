@@ -157,19 +157,34 @@ pub fn orders_are_sound(cn: &Federation, published: &[Object], targets: &[Node])
 }
 
 /// A check that began before the rot may be recorded after it, but no later one may move the date.
+///
+/// A copy that has been made anew is rightly verified again, and so proves nothing. At least one must
+/// not have been.
 pub fn rot_is_never_verified(cn: &Federation, rot: &[Rot], targets: &[Node]) -> Vec<String> {
-    let calls = Vec::from_iter(targets.iter().map(|node| node.calls("")));
-    let violation = |Rot { node, pid, at }: &Rot| {
-        let copy = cn.copy(pid, &targets[*node].name);
-        let is_later = |call: &&Value| call["pid"] == **pid && number(&call["at"]) > *at;
-        let mut later = calls[*node].iter().filter(is_later);
-        let was_made_anew = later.clone().any(|call| call["method"] == "replicate");
-        let first_check =
-            later.find(|call| call["method"] == "getChecksum" || call["method"] == "get")?;
-        let verified =
-            text(&copy["last_success"]).parse::<jiff::Timestamp>().ok()?.as_millisecond() as u64;
-        (!was_made_anew && verified > number(&first_check["at"]))
-            .then(|| format!("a bad copy's date moved: {pid} {copy}"))
-    };
-    rot.iter().filter_map(violation).collect()
+    let mut violations = Vec::new();
+    let mut judged = 0;
+    for Rot { node, pid, at } in rot {
+        let node = &targets[*node];
+        let first_later_call = |methods: &[&str]| {
+            let calls = methods.iter().flat_map(|method| node.calls_about(method, pid));
+            calls.map(|call| number(&call["at"])).filter(|called| called > at).min()
+        };
+        let first_check = until_some(|| first_later_call(&["getChecksum", "get"]));
+        let is_recorded = |copy: &Value| millis(&copy["last_attempt"]) >= Some(first_check);
+        let copy = until(|| cn.copy(pid, &node.name), is_recorded);
+        if first_later_call(&["replicate"]).is_some() {
+            continue;
+        }
+        judged += 1;
+        let verified = millis(&copy["last_success"]).expect("only verified copies are spoilt");
+        if verified > first_check {
+            violations.push(format!("a bad copy's date moved: {pid} {copy}"));
+        }
+    }
+    assert!(judged > 0, "no spoilt copy was left to look at");
+    violations
+}
+
+fn millis(date: &Value) -> Option<u64> {
+    Some(date.as_str()?.parse::<jiff::Timestamp>().unwrap().as_millisecond() as u64)
 }

@@ -102,12 +102,19 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
         checks::limits_hold(&limited.calls("")),
         checks::policies_are_met(&cn, &published, &targets, audit_period),
         checks::orders_are_sound(&cn, &published, &targets),
-        checks::rot_is_never_verified(&cn, &nemesis.rot, &targets),
         own_faults::damage_is_never_served(&nemesis.seen),
         own_faults::faults_are_named(&nemesis.seen),
         untouched.is_unharmed(&cn),
         own_faults::no_date_lies_ahead(&cn, &published),
     ];
+    // The copies that rotted so far may all have been replaced, so one more rots while none can be.
+    cn.cli(&["set", "replication.paused", "true"]);
+    let spoilt_before = nemesis.rot.len();
+    until_some(|| {
+        nemesis.spoil_a_replica(&cn);
+        nemesis.rot.get(spoilt_before).map(drop)
+    });
+    violations.push(checks::rot_is_never_verified(&cn, &nemesis.rot, &targets));
     cn.cli(&["set", "audit.paused", "true"]);
     violations.push(checks::hosts_agree(&cn.checks()));
     violations.extend((seconds >= SECONDS_TO_LEVEL_OFF).then(|| gauges::level_off(&readings)));

@@ -8,16 +8,24 @@ fn calls_from_cn(node: &Node) -> Vec<Value> {
 
 #[test]
 fn max_connections_holds_for_all_kinds_of_call_together_and_through_restarts_of_the_actor() {
-    let cn = Federation::start("replication.default_replicas = 1");
+    // A request that the restart cuts off is settled at its deadline.
+    let cn =
+        Federation::start("replication.default_replicas = 1\nreplication.request_timeout = '5s'");
     let a = cn.node(
         "A",
         &["--generate", "30", "--property", "max_connections=2", "--faults", r#"{"delay_ms": 10}"#],
     );
     let _b = cn.node("B", &["--generate", "30"]);
     until(|| cn.objects(), |objects| *objects > 30);
-    cn.cli(&["actor", "restart", "harvester/A"]);
+    for name in ["harvester/urn:node:A", "member/urn:node:A"] {
+        cn.cli(&["actor", "restart", name]);
+        until(|| cn.actor(name), |actor| actor["restarts"] == 1);
+    }
+    // Whatever the first actor had finished, its successor has all of this to do.
+    let calls_before = calls_from_cn(&a).len();
+    cn.cli(&["node", "audit", "A"]);
     cn.wait_until_settled(60);
-    let calls = calls_from_cn(&a);
+    let calls = until(|| calls_from_cn(&a), |calls| calls.len() >= calls_before + 30);
     assert!(
         ["listObjects", "get", "replicate", "getChecksum", "systemMetadataChanged"]
             .iter()
