@@ -396,3 +396,50 @@ impl<'de, T: DeserializeOwned> Deserialize<'de> for AsJson<T> {
         serde_json::from_str(&text).map(Self).map_err(serde::de::Error::custom)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::encoding::serialize;
+
+    /// Hosts are upgraded one at a time, so those of two builds must read each other's messages.
+    #[test]
+    fn messages_keep_their_positions_and_their_fields() {
+        let node: NodeId = "N".parse().unwrap();
+        let pid: Pid = "p".parse().unwrap();
+        let review = Box::new(ChangeRequest::new(pid.clone(), Change::Review));
+        let for_actors: [(ActorRequest, &[u8]); 11] = [
+            (ChangeRecord(review).into(), b"\x00\x01p\x04\0\0\0\0\0"),
+            (Reread { node: node.clone(), pid: pid.clone() }.into(), b"\x01\x01N\x01p"),
+            (GetTree { search: "s".into(), max_pids: 7 }.into(), b"\x02\x01s\x07"),
+            (EndActor { name: "n".into(), by_panic: true }.into(), b"\x03\x01n\x01"),
+            (ExamineDocument { pid: pid.clone(), after_index: 7 }.into(), b"\x04\x01p\x07"),
+            (GetClusterReport.into(), b"\x05"),
+            (RewriteDocument(pid.clone()).into(), b"\x06\x01p"),
+            (GetIndexStatus.into(), b"\x07"),
+            (
+                AuditCopies { node: node.clone(), checks: vec![(7, pid)] }.into(),
+                b"\x08\x01N\x01\x07\x01p",
+            ),
+            (HasActor("n".into()).into(), b"\x09\x01n"),
+            (TryNode(node).into(), b"\x0a\x01N"),
+        ];
+        for (message, bytes) in for_actors {
+            assert_eq!(serialize(&message), bytes);
+        }
+
+        let part = SnapshotPart { transfer: 7, offset: 8, bytes: "x".into() };
+        let for_hosts: [(Request, &[u8]); 4] = [
+            (
+                ForRaft { cluster: None, to: 9, request: Box::new(part.into()) }.into(),
+                b"\0\0\x09\x04\x07\x08\x01x",
+            ),
+            (ReadIndex.into(), b"\x02"),
+            (ForActor("x".into()).into(), b"\x03\x01x"),
+            (Heartbeat { applied: 7 }.into(), b"\x04\x07"),
+        ];
+        for (message, bytes) in for_hosts {
+            assert_eq!(serialize(&message), bytes);
+        }
+    }
+}

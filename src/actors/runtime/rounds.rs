@@ -110,6 +110,7 @@ mod tests {
 
     use super::*;
     use crate::actors::runtime::supervision::start_unsupervised;
+    use crate::model::unavailable::Unavailable;
 
     const ROUND: Duration = Duration::from_secs(1);
     const REST: Duration = Duration::from_secs(30);
@@ -130,6 +131,37 @@ mod tests {
         fn observe(&self) -> impl Serialize {
             json!({})
         }
+    }
+
+    /// Fails as often as its number says, and then succeeds.
+    struct Recovering(u32);
+
+    impl Rounds for Recovering {
+        const WORK: &str = "testing";
+        const MIN_PAUSE: Duration = Duration::ZERO;
+
+        async fn round(&mut self) -> Result<Duration, Failure> {
+            if self.0 == 0 {
+                return Ok(REST);
+            }
+            self.0 -= 1;
+            Err(Unavailable::NoMajority.into())
+        }
+
+        fn observe(&self) -> impl Serialize {
+            json!({ "failures_left": self.0 })
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_failed_round_is_tried_again_after_a_pause_and_shows_until_one_succeeds() {
+        let actor = start_unsupervised("rounds", |_| InRounds::new(Recovering(3))).await.unwrap();
+        let state = || actor.monitor().view("", 0).state;
+        sleep(PAUSE_AFTER_FAILURE * 5 / 2).await;
+        let cause = Unavailable::NoMajority.to_string();
+        assert_eq!(state(), json!({ "failures_left": 1, "last_error": cause }));
+        sleep(PAUSE_AFTER_FAILURE).await;
+        assert_eq!(state(), json!({ "failures_left": 0, "last_error": null }));
     }
 
     #[tokio::test(start_paused = true)]

@@ -2,5 +2,6 @@
 
 mod actors;
 mod commands;
+mod logs;
 mod monitoring;
 mod reports;

@@ -108,6 +108,43 @@ fn the_console_wants_a_session_and_its_actions_a_header_that_other_sites_cannot_
 }
 
 #[test]
+fn the_metrics_keep_their_released_names_types_and_buckets() {
+    let cn = Federation::start("");
+    cn.public().get("/v2/monitor/ping").ok();
+    let reply = cn.admin().get("/metrics").ok();
+    assert_eq!(reply.header("content-type").unwrap(), "text/plain; version=0.0.4; charset=utf-8");
+    let metrics = reply.text();
+    let mut declared =
+        Vec::from_iter(metrics.lines().filter_map(|it| it.strip_prefix("# TYPE d1cn_")));
+    declared.sort();
+    let released = [
+        "actor_restarts_total counter",
+        "applied_index gauge",
+        "certificate_expiry_timestamp_seconds gauge",
+        "checks_total counter",
+        "disk_full gauge",
+        "events_total counter",
+        "http_request_duration_seconds histogram",
+        "http_requests_total counter",
+        "in_majority gauge",
+        "index_lag_changes gauge",
+        "index_objects gauge",
+        "index_rebuilding gauge",
+        "leader gauge",
+        "node_copies gauge",
+        "node_replica_bytes gauge",
+        "node_up gauge",
+        "objects gauge",
+        "objects_stranded gauge",
+        "problems gauge",
+        "tasks gauge",
+    ];
+    assert_eq!(declared, released);
+    let bounds = metrics.split("_bucket{le=\"").skip(1).map(|rest| rest.split('"').next().unwrap());
+    assert_eq!(Vec::from_iter(bounds), ["0.001", "0.005", "0.02", "0.1", "0.5", "2", "10", "+Inf"]);
+}
+
+#[test]
 fn metrics_follow_the_work_and_name_no_pid() {
     let cn = Federation::start("");
     let [a, _b] = cn.nodes(["A", "B"]);

@@ -1,0 +1,60 @@
+//! What the logs and `last_error` tell a developer about the actors.
+
+use crate::support::*;
+
+fn lines_with(host: &Host, words: &[&str]) -> Vec<String> {
+    let log = host.process().log();
+    let has_all = |line: &&str| words.iter().all(|word| line.contains(word));
+    log.lines().filter(has_all).map(str::to_owned).collect()
+}
+
+#[test]
+fn a_requests_id_follows_its_change_to_the_pid_actor_on_another_host() {
+    let cn = Federation::of_three("log.level = 'debug'");
+    let _node = cn.node_with_registers(&["p"]);
+    let leader = cn.leader();
+    let follower = (leader + 1) % 3;
+    let mut ids = Vec::new();
+    for host in [follower, leader] {
+        set_access(&cn.owner_at(host), "p", &format!("CN=reader{host}")).ok();
+        let request = until_some(|| lines_with(&cn.hosts[host], &["setAccessPolicy"]).pop());
+        let id = request.split_once("request{id=").unwrap().1[..16].to_owned();
+        let change = [r#"actor{name="pid/p"}"#, &id, "changing a record", "accessPolicy"];
+        until_equal(|| lines_with(&cn.hosts[leader], &change).len(), 1);
+        ids.push(id);
+    }
+    assert_ne!(ids[0], ids[1]);
+}
+
+#[test]
+fn a_failure_that_repeats_is_logged_once_under_its_actor() {
+    let mut cn = Federation::start("");
+    // A new default policy makes the planner write, which it cannot while the disk is full.
+    cn.hosts[0].configure("replication.default_replicas = 5\nstore.min_free = '900PiB'");
+    cn.hosts[0].restart();
+    for actor in ["planner", "audit_scheduler"] {
+        let error = until(|| cn.actor(actor)["state"]["last_error"].clone(), Value::is_string);
+        assert!(text(&error).contains("disk is nearly full"), "{error}");
+        let handled = number(&cn.actor(actor)["handled"]);
+        until(|| number(&cn.actor(actor)["handled"]), |now| *now >= handled + 6);
+        let span = format!("actor{{name=\"{actor}\"}}");
+        assert_eq!(lines_with(&cn, &["WARN", &span, "failed", "disk is nearly full"]).len(), 1);
+    }
+}
+
+#[test]
+fn a_member_actors_last_error_clears_when_its_node_works_again() {
+    let cn = Federation::start("replication.default_replicas = 0");
+    let a = cn.node("A", &[]);
+    let last_error = || cn.actor("member/urn:node:A")["state"]["last_error"].clone();
+    for faults in [json!({ "records": { "p": "" } }), json!({ "down": true })] {
+        a.faults(faults.clone());
+        if faults["down"].is_null() {
+            a.publish(&Object::new("p"));
+        }
+        until(last_error, Value::is_string);
+        a.faults(json!({}));
+        cn.wait_for_record("p");
+        until(last_error, Value::is_null);
+    }
+}
