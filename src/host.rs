@@ -20,11 +20,11 @@ use crate::store::DataFolder;
 use crate::trust::{CertificateAuthority, EXPIRY_WARNING_PERIOD, Trust, write_atomically};
 use crate::types::Timestamp;
 
-const ADMIN_CONNECTIONS: usize = 128;
-const CERTIFICATE_CHECK: Duration = Duration::from_secs(1);
+const MAX_ADMIN_CONNECTIONS: usize = 128;
+const CERTIFICATE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A migration may take long and is safe to cut short, but a folder that is refused should be named.
-const LAST_CHANCE_TO_OPEN: Duration = Duration::from_secs(1);
-const DAY: Duration = Duration::from_secs(86_400);
+const OPEN_GRACE_PERIOD: Duration = Duration::from_secs(1);
+const EXPIRY_WARNING_INTERVAL: Duration = Duration::from_secs(86_400);
 
 pub enum Ending {
     Asked,
@@ -84,7 +84,7 @@ fn open(config: &Config) -> anyhow::Result<(Opened, Trust, String)> {
 }
 
 /// Half of the files that we may open, so that callers can never take those that the rest needs.
-fn connections_possible() -> usize {
+fn connection_limit() -> usize {
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
     getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| files as usize / 2)
@@ -94,7 +94,7 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
     let opening = tokio::task::spawn_blocking(move || (open(&config), config));
     let given_up = async {
         asked_to_stop.cancelled().await;
-        tokio::time::sleep(LAST_CHANCE_TO_OPEN).await;
+        tokio::time::sleep(OPEN_GRACE_PERIOD).await;
     };
     let (opened, config) = tokio::select! {
         opened = opening => opened?,
@@ -110,9 +110,9 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
     let public = bind(
         config.http.listen,
         "http.listen",
-        connections_possible().min(config.http.max_connections.get() as usize),
+        connection_limit().min(config.http.max_connections.get() as usize),
     )?;
-    let private = bind(config.admin.listen, "admin.listen", ADMIN_CONNECTIONS)?;
+    let private = bind(config.admin.listen, "admin.listen", MAX_ADMIN_CONNECTIONS)?;
 
     let (node, base_url) = (config.node.clone(), config.base_url()?);
     let cluster =
@@ -188,7 +188,7 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
             .map_or(Ending::Asked, |()| Ending::Restart));
     }
     tracing::info!("stopping");
-    cluster.hand_over().await;
+    cluster.transfer_leadership().await;
     stop.cancel();
     let _ = tokio::join!(public, private);
     cluster.stop().await;
@@ -208,9 +208,9 @@ async fn watch_certificates(cluster: Cluster, trust: Arc<Trust>, federation: Fed
             {
                 tracing::warn!(file = %file.display(), %end, "a certificate of this host expires soon, or has");
             }
-            next_warning += DAY;
+            next_warning += EXPIRY_WARNING_INTERVAL;
         }
-        tokio::time::sleep(CERTIFICATE_CHECK).await;
+        tokio::time::sleep(CERTIFICATE_CHECK_INTERVAL).await;
         let trust = trust.clone();
         let Ok(reloaded) = tokio::task::spawn_blocking(move || trust.reload_if_changed()).await
         else {

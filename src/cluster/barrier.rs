@@ -6,11 +6,11 @@ use openraft::ReadPolicy;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
-use super::{BETWEEN_TRIES, Cluster, LEASE, READER_QUEUE, Reader};
+use super::{Cluster, LEASE, MAX_QUEUED_READERS, RETRY_INTERVAL, Reader};
 use crate::model::rpc::ReadIndex;
 use crate::model::unavailable::Unavailable;
 
-const ONE_TRY: Duration = Duration::from_secs(3);
+const BARRIER_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Cluster {
     /// When this returns, this host has applied every write that any host acknowledged before the call.
@@ -54,21 +54,21 @@ impl Cluster {
         let (mut waiting, mut leadership) = (Vec::<Reader>::new(), self.leadership());
         loop {
             waiting.retain(|reader| !reader.is_closed());
-            if waiting.is_empty() && queue.recv_many(&mut waiting, READER_QUEUE).await == 0 {
+            if waiting.is_empty() && queue.recv_many(&mut waiting, MAX_QUEUED_READERS).await == 0 {
                 return;
             }
-            waiting.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(READER_QUEUE));
+            waiting.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(MAX_QUEUED_READERS));
             leadership.mark_unchanged();
             let began = Instant::now();
             let passed = tokio::select! {
-                outcome = tokio::time::timeout(ONE_TRY, self.one_barrier()) => matches!(outcome, Ok(Ok(()))),
+                outcome = tokio::time::timeout(BARRIER_TIMEOUT, self.one_barrier()) => matches!(outcome, Ok(Ok(()))),
                 _ = leadership.changed() => false,
             };
             if passed {
                 self.0.confirmed.send_replace(Some(began));
                 waiting.drain(..).for_each(|reader| reader.send(()).unwrap_or(()));
             } else {
-                tokio::time::sleep(BETWEEN_TRIES).await;
+                tokio::time::sleep(RETRY_INTERVAL).await;
             }
         }
     }

@@ -44,7 +44,7 @@ impl Clock {
     }
 
     /// The time to tell other hosts. A clock that has jumped tells none.
-    pub(super) fn testimony(&self) -> Option<Timestamp> {
+    pub(super) fn time_to_report(&self) -> Option<Timestamp> {
         let reading = self.read();
         (!reading.has_jumped).then_some(reading.now)
     }

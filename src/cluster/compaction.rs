@@ -10,12 +10,12 @@ use tokio::sync::watch;
 use super::Cluster;
 use crate::model::raft::Types;
 
-const ENTRIES_PER_TRIM: u64 = 500;
-const BYTES_PER_TRIM: u64 = 16 << 20;
+const ENTRIES_PER_PURGE: u64 = 500;
+const BYTES_PER_PURGE: u64 = 16 << 20;
 /// An entry may be large, and a start reads the whole log.
-const BYTES_KEPT: u64 = 512 << 20;
+const MAX_BYTES_KEPT: u64 = 512 << 20;
 /// openraft ignores the wish for a checkpoint while an earlier one is under way.
-const BEFORE_ASKING_AGAIN: Duration = Duration::from_secs(2);
+const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 /// An entry, and the bytes that this process had appended by then.
 #[derive(Clone, Copy, Default)]
@@ -26,13 +26,13 @@ struct Point {
 
 /// Where the log ended at each trim, as far back as it still reaches.
 #[derive(Default)]
-struct Trims(VecDeque<Point>);
+struct PurgeHistory(VecDeque<Point>);
 
-impl Trims {
+impl PurgeHistory {
     fn is_due(&self, now: Point, entries_kept: u64) -> bool {
-        let step = entries_kept.clamp(1, ENTRIES_PER_TRIM);
+        let step = entries_kept.clamp(1, ENTRIES_PER_PURGE);
         let has_grown = |then: &Point| {
-            now.index >= then.index + step || now.bytes >= then.bytes + BYTES_PER_TRIM
+            now.index >= then.index + step || now.bytes >= then.bytes + BYTES_PER_PURGE
         };
         has_grown(self.0.back().unwrap_or(&Point::default()))
     }
@@ -51,15 +51,15 @@ impl Trims {
 
 impl Cluster {
     /// Ends when Raft does, which a failed checkpoint also brings about.
-    pub(super) async fn keep_state_and_log(self) -> anyhow::Result<()> {
+    pub(super) async fn run_compaction(self) -> anyhow::Result<()> {
         let (publisher, saved) = watch::channel(Point::default());
         tokio::select! {
-            ended = self.keep_state(publisher) => ended,
-            ended = self.keep_log(saved) => ended,
+            ended = self.run_checkpoints(publisher) => ended,
+            ended = self.run_purges(saved) => ended,
         }
     }
 
-    async fn keep_state(&self, saved: watch::Sender<Point>) -> anyhow::Result<()> {
+    async fn run_checkpoints(&self, saved: watch::Sender<Point>) -> anyhow::Result<()> {
         loop {
             self.0.store.wait_until_checkpoint_is_due().await;
             let now =
@@ -69,13 +69,13 @@ impl Cluster {
         }
     }
 
-    async fn keep_log(&self, mut saved: watch::Receiver<Point>) -> anyhow::Result<()> {
-        let (mut trims, entries) = (Trims::default(), self.0.config.log_entries);
+    async fn run_purges(&self, mut saved: watch::Receiver<Point>) -> anyhow::Result<()> {
+        let (mut purges, entries) = (PurgeHistory::default(), self.0.config.log_entries);
         loop {
-            let now = *saved.wait_for(|now| trims.is_due(*now, entries)).await?;
+            let now = *saved.wait_for(|now| purges.is_due(*now, entries)).await?;
             let metrics = self.metrics();
             let is_alone = metrics.membership_config.nodes().count() == 1;
-            let wanted = trims.wanted(now, if is_alone { 0 } else { entries }, BYTES_KEPT);
+            let wanted = purges.wanted(now, if is_alone { 0 } else { entries }, MAX_BYTES_KEPT);
             let led = metrics.replication.iter().flatten();
             let matched = led.map(|(host, has)| (*host, has.map_or(0, |id| id.index))).collect();
             let allowed =
@@ -84,9 +84,9 @@ impl Cluster {
                 self.purge(allowed).await?;
             }
             if allowed == wanted {
-                trims.note(now, wanted);
+                purges.note(now, wanted);
             } else {
-                tokio::time::sleep(BEFORE_ASKING_AGAIN).await;
+                tokio::time::sleep(RETRY_INTERVAL).await;
             }
         }
     }
@@ -105,7 +105,7 @@ impl Cluster {
     async fn checkpoint(&self, index: u64) -> anyhow::Result<()> {
         loop {
             self.0.raft.trigger().snapshot().await?;
-            let wait = self.0.raft.wait(Some(BEFORE_ASKING_AGAIN));
+            let wait = self.0.raft.wait(Some(RETRY_INTERVAL));
             match wait.metrics(|now| now.snapshot.is_some_and(|id| id.index >= index), "").await {
                 Err(WaitError::Timeout(..)) => {}
                 outcome => return Ok(outcome.map(drop)?),
@@ -113,7 +113,7 @@ impl Cluster {
         }
     }
 
-    pub(super) async fn trim_to(&self, index: u64) -> anyhow::Result<()> {
+    pub(super) async fn compact_to(&self, index: u64) -> anyhow::Result<()> {
         if index == 0 {
             return Ok(());
         }
@@ -129,11 +129,11 @@ mod tests {
     #[test]
     fn the_log_is_cut_by_entries_or_by_bytes_whichever_keeps_less() {
         let cuts = |bytes_each: u64| {
-            let mut trims = Trims::default();
+            let mut purges = PurgeHistory::default();
             let point = |index| Point { index, bytes: index * bytes_each };
             [100, 200, 300, 400].map(|index| {
-                let last = trims.wanted(point(index), 250, 1000);
-                trims.note(point(index), last);
+                let last = purges.wanted(point(index), 250, 1000);
+                purges.note(point(index), last);
                 last
             })
         };

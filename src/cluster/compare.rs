@@ -76,7 +76,7 @@ impl Cluster {
             disk_is_full: self.check_disk().await.is_err(),
             lineage: self.lineage().await,
             fault: self.fault(),
-            time: self.clock().testimony(),
+            time: self.clock().time_to_report(),
             clock: self.clock().read().verdict,
             profile,
             hashes: self.0.store.hashes_up_to(applied),

@@ -96,13 +96,13 @@ impl Cluster {
     /// A lone voter needs no other host for that. But if others are listed, its folder may be a copy
     /// from before they joined, and they must have the chance to say so first.
     async fn elect_self(&self) -> anyhow::Result<()> {
-        if self.0.links.has_heard_witnesses() && self.fault().is_none() {
+        if self.0.links.has_waited_for_greetings() && self.fault().is_none() {
             return Ok(self.0.raft.trigger().elect(false).await?);
         }
         self.0.raft.runtime_config().elect(false);
         let cluster = self.clone();
         tokio::spawn(async move {
-            while !cluster.0.links.has_heard_witnesses() {
+            while !cluster.0.links.has_waited_for_greetings() {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
             if !cluster.0.links.condition.is_grave() {

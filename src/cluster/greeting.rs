@@ -8,7 +8,7 @@ use crate::model::hosts::Fault;
 use crate::model::rpc::{Hello, Past};
 
 /// So much of another host's progress may be unrecorded after a crash.
-const BETWEEN_SAVES: Duration = Duration::from_millis(50);
+const SAVE_INTERVAL: Duration = Duration::from_millis(50);
 
 impl Cluster {
     pub(super) async fn greeting(&self) -> Hello {
@@ -61,10 +61,10 @@ impl Cluster {
     }
 
     /// Ends if the log cannot be written any more, which ends Raft too.
-    pub(super) async fn keep_observations(self) {
+    pub(super) async fn save_observations_periodically(self) {
         let mut saved = None;
         loop {
-            tokio::time::sleep(BETWEEN_SAVES).await;
+            tokio::time::sleep(SAVE_INTERVAL).await;
             let seen = Some((self.0.store.applied_index(), self.0.log.sightings().lock().clone()));
             if seen != saved && self.save_observations().await.is_err() {
                 return;

@@ -36,13 +36,13 @@ use crate::trust::ClusterTls;
 use crate::types::{HostName, NodeId, Timestamp};
 
 /// For each link, once for Raft and once for all else, so that neither can use up the other's room.
-const BYTES_IN_FLIGHT: u32 = 8 << 20;
+const MAX_BYTES_IN_FLIGHT: u32 = 8 << 20;
 /// What even the smallest call counts as, which bounds their number too.
 const MIN_WEIGHT: u32 = 4 << 10;
 const CALL_TIMEOUT: Duration = Duration::from_secs(600);
-const KNOCK_COUNTS_FOR: Duration = Duration::from_secs(3);
+const MAX_ANNOUNCEMENT_AGE: Duration = Duration::from_secs(3);
 /// After a restart, a host votes only once all others could tell it of a rollback, or after this long.
-const WAIT_FOR_WITNESSES: Duration = Duration::from_secs(2);
+const MAX_WAIT_FOR_GREETINGS: Duration = Duration::from_secs(2);
 
 /// The one message type that ractor_cluster carries for us. `model/rpc.rs` says what is in the bytes.
 ///
@@ -66,7 +66,7 @@ pub struct Link {
 
 impl Link {
     pub fn new(peer: Hello) -> Self {
-        let budget = || Arc::new(Semaphore::new(BYTES_IN_FLIGHT as usize));
+        let budget = || Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT as usize));
         let status = HostStatus { fault: peer.fault.clone(), ..HostStatus::default() };
         Self {
             peer,
@@ -119,7 +119,7 @@ impl Link {
     }
 
     pub fn bytes_in_flight(&self) -> usize {
-        2 * BYTES_IN_FLIGHT as usize
+        2 * MAX_BYTES_IN_FLIGHT as usize
             - self.raft_budget.available_permits()
             - self.other_budget.available_permits()
     }
@@ -138,15 +138,15 @@ pub struct Links {
     pub store: Store,
     hello: Hello,
     /// Until when votes wait for the other hosts' greetings. Absent if the log was in no cluster.
-    witnesses_awaited_until: Option<Instant>,
+    greetings_awaited_until: Option<Instant>,
     is_refilling: AtomicBool,
     /// The hosts that have applied other entries than this one: their ids, and the first such entry.
     forks: Mutex<BTreeMap<HostName, (RaftId, u64)>>,
     pub open: RwLock<BTreeMap<HostName, Arc<Link>>>,
     /// What was said, and when, in greetings that made no link.
-    knocks: Mutex<BTreeMap<HostName, (Instant, Hello)>>,
+    announcements: Mutex<BTreeMap<HostName, (Instant, Hello)>>,
     /// Why the last link to a host ended or could not be made.
-    pub troubles: Mutex<BTreeMap<HostName, String>>,
+    pub link_errors: Mutex<BTreeMap<HostName, String>>,
     pub snapshot_transfers: Mutex<SnapshotTransfers>,
 }
 
@@ -206,7 +206,7 @@ impl Links {
             past: Past::default(),
         };
         Ok(Self {
-            witnesses_awaited_until: log.cluster().map(|_| Instant::now() + WAIT_FOR_WITNESSES),
+            greetings_awaited_until: log.cluster().map(|_| Instant::now() + MAX_WAIT_FOR_GREETINGS),
             log,
             endpoint,
             condition,
@@ -216,8 +216,8 @@ impl Links {
             is_refilling: AtomicBool::new(is_refilling),
             forks: Mutex::default(),
             open: RwLock::default(),
-            knocks: Mutex::default(),
-            troubles: Mutex::default(),
+            announcements: Mutex::default(),
+            link_errors: Mutex::default(),
             snapshot_transfers: Mutex::default(),
         })
     }
@@ -229,7 +229,7 @@ impl Links {
             cluster_version: self.store.version(),
             fault: self.condition.fault(),
             is_refilling: self.is_refilling(),
-            time: self.clock.testimony(),
+            time: self.clock.time_to_report(),
             ..self.hello.clone()
         }
     }
@@ -243,8 +243,8 @@ impl Links {
     }
 
     /// Whether this host may ask for votes or give its own.
-    pub fn has_heard_witnesses(&self) -> bool {
-        let is_waiting = self.witnesses_awaited_until.is_some_and(|until| Instant::now() < until);
+    pub fn has_waited_for_greetings(&self) -> bool {
+        let is_waiting = self.greetings_awaited_until.is_some_and(|until| Instant::now() < until);
         let open = self.open.read();
         let mut others = self.hello.listed.iter().filter(|host| **host != self.hello.host);
         !is_waiting || others.all(|host| open.contains_key(host))
@@ -291,14 +291,14 @@ impl Links {
         Ok((envelope.version, content))
     }
 
-    pub fn note_knock(&self, hello: Hello) {
-        self.knocks.lock().insert(hello.host.clone(), (Instant::now(), hello));
+    pub fn note_announcement(&self, hello: Hello) {
+        self.announcements.lock().insert(hello.host.clone(), (Instant::now(), hello));
     }
 
-    pub fn knockers(&self) -> Vec<Hello> {
-        let mut knocks = self.knocks.lock();
-        knocks.retain(|_, (at, _)| at.elapsed() < KNOCK_COUNTS_FOR);
-        knocks.values().map(|(_, hello)| hello.clone()).collect()
+    pub fn recent_announcements(&self) -> Vec<Hello> {
+        let mut announcements = self.announcements.lock();
+        announcements.retain(|_, (at, _)| at.elapsed() < MAX_ANNOUNCEMENT_AGE);
+        announcements.values().map(|(_, hello)| hello.clone()).collect()
     }
 
     /// What the hosts that are linked have said of themselves, and those in a cluster that have only knocked.
@@ -306,7 +306,7 @@ impl Links {
         let linked: Vec<Hello> = self.open.read().values().map(|link| link.peer.clone()).collect();
         linked
             .into_iter()
-            .chain(self.knockers().into_iter().filter(|it| it.cluster.is_some()))
+            .chain(self.recent_announcements().into_iter().filter(|it| it.cluster.is_some()))
             .collect()
     }
 
@@ -364,7 +364,8 @@ impl Links {
         let budget = if is_raft { &link.raft_budget } else { &link.other_budget };
         let version = self.hello.newest_version.min(link.peer.newest_version);
         let message = serialize(&(self.envelope(version), &request, trace::current()));
-        let weight = u32::try_from(message.len()).ok().filter(|bytes| *bytes <= BYTES_IN_FLIGHT);
+        let weight =
+            u32::try_from(message.len()).ok().filter(|bytes| *bytes <= MAX_BYTES_IN_FLIGHT);
         let weight =
             weight.ok_or_else(|| Unavailable::other("the message is too large to send"))?;
         let room = link

@@ -16,8 +16,8 @@ use crate::store::StoreError;
 use crate::types::HostName;
 
 /// A learner this close to the leader may vote.
-const CAUGHT_UP: u64 = 100;
-const ONE_STEP: Duration = Duration::from_secs(10);
+const MAX_LAG_FOR_PROMOTION: u64 = 100;
+const STEP_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// One log in Raft's membership.
 #[derive(Debug, Clone, PartialEq)]
@@ -60,13 +60,13 @@ fn next_step(
     let is_ready = |member: &&RaftMember| {
         !member.is_voter
             && present.contains_key(&member.host)
-            && member.lag.is_some_and(|lag| lag <= CAUGHT_UP)
+            && member.lag.is_some_and(|lag| lag <= MAX_LAG_FOR_PROMOTION)
     };
     let ready: Vec<&RaftMember> = raft_members.iter().filter(is_ready).collect();
     let voters = || raft_members.iter().filter(|member| member.is_voter);
     // The vote of a lost log is given up only together with a new one, so the quorum never shrinks.
     let stays = |member: &&RaftMember| {
-        wanted.contains(&member.host) && ready.iter().all(|heir| heir.host != member.host)
+        wanted.contains(&member.host) && ready.iter().all(|successor| successor.host != member.host)
     };
     let next: BTreeSet<RaftId> =
         voters().filter(stays).chain(ready.iter().copied()).map(|member| member.id).collect();
@@ -109,7 +109,7 @@ impl Cluster {
     }
 
     /// Removed by an operator, and no longer needed for the vote that makes it so.
-    pub(super) async fn is_dismissed(&self, host: &HostName) -> anyhow::Result<bool> {
+    pub(super) async fn is_removed(&self, host: &HostName) -> anyhow::Result<bool> {
         Ok(self.roster().await?.removed.contains(host)
             && self.raft_members().iter().all(|member| member.host != *host))
     }
@@ -156,10 +156,10 @@ impl Cluster {
         loop {
             self.found_if_due(began.elapsed()).await?;
             if self.is_leader() && self.check_disk().await.is_err() {
-                self.hand_over().await;
+                self.transfer_leadership().await;
             }
             if self.is_leader() && self.holds_lease() && self.is_fit() {
-                let stepped = tokio::time::timeout(ONE_STEP, self.step())
+                let stepped = tokio::time::timeout(STEP_TIMEOUT, self.step())
                     .await
                     .context("no majority agreed in time");
                 if let Err(cause) = stepped.flatten() {
@@ -198,7 +198,7 @@ impl Cluster {
         match step {
             // A restored state is in no log entry, so a newcomer must always start from a snapshot.
             Step::Admit(..) if metrics.purged.is_none() => {
-                self.trim_to(self.0.store.applied_index()).await?
+                self.compact_to(self.0.store.applied_index()).await?
             }
             Step::Admit(id, host) => {
                 drop(raft.add_learner(id, self.peer(&host, &hosts), false).await?)
@@ -207,29 +207,29 @@ impl Cluster {
                 drop(raft.change_membership(ChangeMembers::RemoveNodes([id].into()), false).await?)
             }
             Step::SetVoters(voters) => drop(raft.change_membership(voters, false).await?),
-            Step::HandOver => self.hand_over().await,
+            Step::HandOver => self.transfer_leadership().await,
         }
         Ok(())
     }
 
     /// If this host leads, has the most current other voter that is fit for it take over, and waits until it has.
-    pub async fn hand_over(&self) {
+    pub async fn transfer_leadership(&self) {
         let is_fit = |member: &RaftMember| {
             member.is_voter
                 && self.0.links.to(&member.host).is_some_and(|link| {
                     link.peer.id == member.id && link.has_room() && link.is_fit()
                 })
         };
-        let heir = self
+        let successor = self
             .raft_members()
             .into_iter()
             .filter(is_fit)
             .filter_map(|member| Some((member.lag?, member.id)))
             .min();
-        let Some((_, heir)) = heir.filter(|_| self.is_leader()) else { return };
+        let Some((_, successor)) = successor.filter(|_| self.is_leader()) else { return };
         tracing::info!("handing over the leadership");
         let mut leadership = self.leadership();
-        if self.0.raft.trigger().transfer_leader(heir).await.is_ok() {
+        if self.0.raft.trigger().transfer_leader(successor).await.is_ok() {
             let taken_over =
                 leadership.wait_for(|now| now.own_term.is_none() && now.leader.is_some());
             let _ = tokio::time::timeout(Duration::from_secs(3), taken_over).await;

@@ -24,7 +24,7 @@ use crate::store::{DataFolder, FORMAT_VERSION, LogStamp, Result, StoreError};
 const ENTRIES: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("entries");
 const MARKS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("marks");
 const BYTES_PER_APPEND: usize = 4 << 20;
-const BETWEEN_REPORTS: Duration = Duration::from_secs(2);
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Deserialize)]
 struct OldEntry {
@@ -79,7 +79,7 @@ pub fn convert(folder: &DataFolder, state_file: &Path, log_folder: &Path) -> Res
     let mut reported: Option<Instant> = None;
     format1::copy_state(&old_state, state_file, stamp, |rows, of| {
         if rows == of
-            || (rows % 1024 == 1 && reported.is_none_or(|at| at.elapsed() > BETWEEN_REPORTS))
+            || (rows % 1024 == 1 && reported.is_none_or(|at| at.elapsed() > PROGRESS_INTERVAL))
         {
             tracing::info!(rows, of, percent = rows * 100 / of.max(1), "copying the state");
             reported = Some(Instant::now());

@@ -71,7 +71,7 @@ pub const LEASE: Duration = Duration::from_secs(4);
 /// Longer than an election takes. After that, callers are refused rather than kept waiting.
 const MAX_WAIT_WITHOUT_MAJORITY: Duration = Duration::from_secs(6);
 const MAX_WAIT: Duration = Duration::from_secs(30);
-const BETWEEN_TRIES: Duration = Duration::from_millis(40);
+const RETRY_INTERVAL: Duration = Duration::from_millis(40);
 
 impl From<StoreError> for ApiError {
     fn from(cause: StoreError) -> Self {
@@ -117,7 +117,7 @@ struct Shared {
     other_profiles: parking_lot::Mutex<Arc<OtherProfiles>>,
 }
 
-fn timers(config: &ClusterConfig) -> anyhow::Result<Arc<openraft::Config>> {
+fn raft_config(config: &ClusterConfig) -> anyhow::Result<Arc<openraft::Config>> {
     let millis = |span: Duration| span.as_millis() as u64;
     let timers = openraft::Config {
         heartbeat_interval: millis(config.heartbeat.0),
@@ -144,7 +144,8 @@ async fn start_raft(
     let machine =
         Machine { store: store.clone(), log: (!condition.has_spare_log).then(|| log.clone()) };
     let links = Arc::new(Links::open(config, node.clone(), log.clone(), store, condition).await?);
-    let raft = Raft::new(log.id(), timers(config)?, network::Network(links.clone()), log, machine);
+    let raft =
+        Raft::new(log.id(), raft_config(config)?, network::Network(links.clone()), log, machine);
     let raft =
         raft.await.context("the log and the state in the data folder cannot be opened together")?;
     Ok((raft, links))
@@ -180,10 +181,10 @@ impl Cluster {
         tokio::spawn(cluster.clone().share_barriers(reader_queue));
         tokio::spawn(cluster.clone().renew_lease());
         if !cluster.0.links.condition.has_spare_log {
-            tokio::spawn(cluster.clone().keep_state_and_log());
-            tokio::spawn(cluster.clone().keep_version());
+            tokio::spawn(cluster.clone().run_compaction());
+            tokio::spawn(cluster.clone().raise_version_when_supported());
             if cluster.tls().is_some() {
-                tokio::spawn(cluster.clone().keep_observations());
+                tokio::spawn(cluster.clone().save_observations_periodically());
             }
         }
         Ok(cluster)
@@ -197,8 +198,8 @@ impl Cluster {
         started_empty: bool,
         min_free_bytes: u64,
     ) -> (Self, mpsc::Receiver<Proposal>, mpsc::Receiver<Reader>) {
-        let (proposals, proposal_queue) = mpsc::channel(PROPOSAL_QUEUE);
-        let (readers, reader_queue) = mpsc::channel(READER_QUEUE);
+        let (proposals, proposal_queue) = mpsc::channel(MAX_QUEUED_PROPOSALS);
+        let (readers, reader_queue) = mpsc::channel(MAX_QUEUED_READERS);
         let cluster = Self(Arc::new(Shared {
             raft,
             config,
@@ -286,7 +287,7 @@ impl Cluster {
 
     /// Commits a command through whichever host leads. When this returns, this host has applied it.
     pub async fn propose(&self, mut command: Command) -> Result<Receipt, Unavailable> {
-        self.add_doubts(&mut command);
+        self.widen_time_bounds(&mut command);
         let attempt = |leader: Option<HostName>| async {
             match leader {
                 None => {
@@ -326,7 +327,7 @@ impl Cluster {
                     Ok(_) | Err(Unavailable::DiskFull) => return outcome,
                     Err(cause) => last_cause = Some(cause),
                 }
-                let _ = tokio::time::timeout(BETWEEN_TRIES, leadership.changed()).await;
+                let _ = tokio::time::timeout(RETRY_INTERVAL, leadership.changed()).await;
                 self.check_may_propose()?;
             }
         });
@@ -353,10 +354,10 @@ impl Cluster {
         work: impl Future<Output = Result<T, Unavailable>>,
     ) -> impl Future<Output = Result<T, Unavailable>> {
         // Held inline, it would take twice its size in every caller's future.
-        self.bounded(Box::pin(work))
+        self.run_while_in_majority(Box::pin(work))
     }
 
-    async fn bounded<T>(
+    async fn run_while_in_majority<T>(
         &self,
         work: impl Future<Output = Result<T, Unavailable>>,
     ) -> Result<T, Unavailable> {
@@ -453,14 +454,14 @@ impl Cluster {
     }
 }
 
-pub const PROPOSAL_QUEUE: usize = 4096;
+pub const MAX_QUEUED_PROPOSALS: usize = 4096;
 
 pub struct Proposal {
     pub command: EncodedCommand,
     pub reply: oneshot::Sender<Result<Receipt, Unavailable>>,
 }
 
-pub const READER_QUEUE: usize = 8192;
+pub const MAX_QUEUED_READERS: usize = 8192;
 pub type Reader = oneshot::Sender<()>;
 
 /// Loaded into a new state file as its parts arrive.

@@ -26,9 +26,9 @@ use crate::store::{blocking, dump};
 use crate::types::HostName;
 
 /// Each part is acknowledged before the next, so heartbeats never wait behind more than this.
-pub const SNAPSHOT_PART: usize = 512 << 10;
+pub const SNAPSHOT_PART_BYTES: usize = 512 << 10;
 /// openraft would allow an append only one heartbeat, whatever its size.
-const APPEND_TIMEOUT: Duration = Duration::from_secs(10);
+const RAFT_CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Network(pub Arc<Links>);
 
@@ -54,7 +54,7 @@ impl Links {
         if self.condition.is_withdrawn() {
             return Err(Unavailable::Unfit);
         }
-        if request.is_campaign() && !self.has_heard_witnesses() {
+        if request.is_campaign() && !self.has_waited_for_greetings() {
             return Err(Unavailable::other("this host has just started, and waits for the others"));
         }
         Ok(())
@@ -69,17 +69,17 @@ impl RaftConnection {
         self.links.call_raft(&self.host, self.to, message).await?
     }
 
-    async fn ask<M, T>(&self, message: M) -> Answer<T>
+    async fn call_with_timeout<M, T>(&self, message: M) -> Answer<T>
     where
         M: Message<Reply = Result<T, Unavailable>> + Into<RaftRequest>,
     {
-        let answer = tokio::time::timeout(APPEND_TIMEOUT, self.call(message))
+        let answer = tokio::time::timeout(RAFT_CALL_TIMEOUT, self.call(message))
             .await
             .map_err(Unavailable::other);
         answer.flatten().map_err(|cause| Unreachable::new(&cause).into())
     }
 
-    async fn stream(
+    async fn send_snapshot(
         &self,
         vote: VoteOf<Types>,
         snapshot: SnapshotOf<Types, SnapshotData>,
@@ -95,12 +95,12 @@ impl RaftConnection {
             || self.links.snapshot_transfers.lock().note_part(self.to, reaches, Instant::now());
         hold_log();
         tracing::info!(host = %self.host, "sending a snapshot");
-        let (sink, mut source) = tokio::io::duplex(SNAPSHOT_PART);
+        let (sink, mut source) = tokio::io::duplex(SNAPSHOT_PART_BYTES);
         let sink = SyncIoBridge::new(sink);
         let writer = tokio::spawn(blocking(move || dump::write(&state.view(), sink)));
         loop {
-            let mut part = Vec::with_capacity(SNAPSHOT_PART);
-            let read = (&mut source).take(SNAPSHOT_PART as u64).read_to_end(&mut part).await;
+            let mut part = Vec::with_capacity(SNAPSHOT_PART_BYTES);
+            let read = (&mut source).take(SNAPSHOT_PART_BYTES as u64).read_to_end(&mut part).await;
             let length = read.map_err(Unavailable::other)? as u64;
             if length == 0 {
                 break;
@@ -122,7 +122,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Answer<AppendEntriesResponse<Types>> {
-        self.ask(Append(request)).await
+        self.call_with_timeout(Append(request)).await
     }
 
     async fn pre_vote(
@@ -130,7 +130,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Answer<VoteResponse<Types>> {
-        self.ask(PreVote(request)).await
+        self.call_with_timeout(PreVote(request)).await
     }
 
     async fn vote(
@@ -138,7 +138,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Answer<VoteResponse<Types>> {
-        self.ask(Vote(request)).await
+        self.call_with_timeout(Vote(request)).await
     }
 
     async fn transfer_leader(
@@ -146,7 +146,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
         request: TransferLeaderRequest<Types>,
         _: RPCOption,
     ) -> Answer<TransferLeaderResponse<Types>> {
-        self.ask(TransferLeader(request)).await
+        self.call_with_timeout(TransferLeader(request)).await
     }
 
     async fn full_snapshot(
@@ -158,7 +158,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         tokio::select! {
             closed = cancelled => Err(closed.into()),
-            sent = self.stream(vote, snapshot) => sent.map_err(|cause| Unreachable::new(&cause).into()),
+            sent = self.send_snapshot(vote, snapshot) => sent.map_err(|cause| Unreachable::new(&cause).into()),
         }
     }
 

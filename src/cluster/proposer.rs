@@ -1,4 +1,4 @@
-//! Gathering commands into log entries, on the leader.
+//! PendingEntry commands into log entries, on the leader.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,27 +15,27 @@ use crate::rules::time::clock::TOLERANCE;
 use crate::store::blocking;
 
 /// One is logged while the other is applied.
-const ENTRIES_IN_FLIGHT: usize = 2;
+const MAX_ENTRIES_IN_FLIGHT: usize = 2;
 /// Fewer commands wait for the entry before them, since each entry has a fixed cost.
-const WORTH_AN_OVERLAP: usize = 48;
-const COMMANDS_PER_ENTRY: usize = 512;
-const BYTES_PER_ENTRY: usize = 512 << 10;
-const BETWEEN_DISK_CHECKS: Duration = Duration::from_millis(20);
+const MIN_COMMANDS_TO_OVERLAP: usize = 48;
+const MAX_COMMANDS_PER_ENTRY: usize = 512;
+const MAX_BYTES_PER_ENTRY: usize = 512 << 10;
+const DISK_CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
-struct Gathering {
+struct PendingEntry {
     proposals: Vec<Proposal>,
     bytes: usize,
 }
 
-impl Gathering {
+impl PendingEntry {
     fn add(&mut self, proposal: Proposal) {
         self.bytes += proposal.command.as_bytes().len();
         self.proposals.push(proposal);
     }
 
     fn is_below(&self, commands: usize) -> bool {
-        self.proposals.len() < commands && self.bytes < BYTES_PER_ENTRY
+        self.proposals.len() < commands && self.bytes < MAX_BYTES_PER_ENTRY
     }
 }
 
@@ -50,7 +50,7 @@ impl Cluster {
                 Unavailable::NotLeader
             });
         }
-        self.add_doubts(&mut command);
+        self.widen_time_bounds(&mut command);
         let encoded = command.encode(self.0.store.version());
         drop(command);
         let command = match encoded {
@@ -67,7 +67,7 @@ impl Cluster {
 
     /// Widens the command's bounds by what this host's clock says now. That clock may have jumped since
     /// the command was dated, and need not be the one that dated it.
-    pub(super) fn add_doubts(&self, command: &mut Command) {
+    pub(super) fn widen_time_bounds(&self, command: &mut Command) {
         let reading = self.clock().read();
         let own = reading.bounds.unwrap_or(Bounds::exactly(reading.now));
         let dated = command.bounds.unwrap_or(Bounds::exactly(command.at));
@@ -78,13 +78,13 @@ impl Cluster {
     }
 
     pub(super) async fn batch_proposals(self, mut queue: mpsc::Receiver<Proposal>) {
-        let in_flight = Arc::new(Semaphore::new(ENTRIES_IN_FLIGHT));
+        let in_flight = Arc::new(Semaphore::new(MAX_ENTRIES_IN_FLIGHT));
         while let (Some(first), Ok(permit)) =
             (queue.recv().await, in_flight.clone().acquire_owned().await)
         {
-            let mut entry = Gathering::default();
+            let mut entry = PendingEntry::default();
             entry.add(first);
-            while entry.is_below(WORTH_AN_OVERLAP) {
+            while entry.is_below(MIN_COMMANDS_TO_OVERLAP) {
                 tokio::select! {
                     biased;
                     _other_is_done = in_flight.acquire() => break,
@@ -92,7 +92,7 @@ impl Cluster {
                 }
             }
             let room = self.check_disk().await;
-            while entry.is_below(COMMANDS_PER_ENTRY)
+            while entry.is_below(MAX_COMMANDS_PER_ENTRY)
                 && let Ok(next) = queue.try_recv()
             {
                 entry.add(next);
@@ -131,7 +131,7 @@ impl Cluster {
 
     /// Refusing early keeps the room that committed entries need in order to be applied.
     pub async fn check_disk(&self) -> Result<(), Unavailable> {
-        if self.0.had_room.lock().is_some_and(|at| at.elapsed() < BETWEEN_DISK_CHECKS) {
+        if self.0.had_room.lock().is_some_and(|at| at.elapsed() < DISK_CHECK_INTERVAL) {
             return Ok(());
         }
         let store = self.0.store.clone();

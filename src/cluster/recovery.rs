@@ -19,10 +19,10 @@ use crate::model::unavailable::Unavailable;
 use crate::store::blocking;
 use crate::types::{HostName, Timestamp};
 
-const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const ASK_TIMEOUT: Duration = Duration::from_secs(10);
 /// Before a single host copies its state, monitoring gets the time to record the damage.
-const BEFORE_COPYING: Duration = Duration::from_secs(30);
+const DELAY_BEFORE_COPYING: Duration = Duration::from_secs(30);
 
 impl Cluster {
     /// Runs for as long as the host does. Returns when the process must start again to be mended.
@@ -31,11 +31,11 @@ impl Cluster {
         let mut has_tried_copying = false;
         let mut verdict = ClockVerdict::Trusted;
         loop {
-            sleep(BETWEEN_LOOKS).await;
+            sleep(POLL_INTERVAL).await;
             verdict = self.clock().log_change_from(verdict);
             // A withdrawn leader can reach nobody, and the others elect a new one by themselves.
             if self.is_leader() && !self.is_fit() && !self.0.links.condition.is_withdrawn() {
-                self.hand_over().await;
+                self.transfer_leadership().await;
             }
             let Some(fault) = self.fault() else {
                 // A host that is the only voter on its side of a fork would otherwise go on taking writes.
@@ -57,7 +57,7 @@ impl Cluster {
                     blocking(move || Ok(store.folder().set_files_aside_at_next_start()?)).await?
                 );
             }
-            if !has_tried_copying && since.elapsed() >= BEFORE_COPYING {
+            if !has_tried_copying && since.elapsed() >= DELAY_BEFORE_COPYING {
                 has_tried_copying = true;
                 if self.leave_damaged_documents_behind().await {
                     return Ok(());

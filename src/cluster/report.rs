@@ -32,7 +32,7 @@ impl Cluster {
             };
             let is_full =
                 link.as_ref().map_or(host == *self.host() && !has_room, |it| !it.has_room());
-            let unlinked = links.troubles.lock().get(&host).filter(|_| id.is_none()).cloned();
+            let unlinked = links.link_errors.lock().get(&host).filter(|_| id.is_none()).cloned();
             let (fault, clock, newest_version) = match &link {
                 _ if host == *self.host() => (
                     self.fault(),
@@ -55,7 +55,12 @@ impl Cluster {
                 role,
                 reachable: id.is_some(),
                 lag: member.and_then(|member| member.lag),
-                nodes: registry.assignment.nodes.values().filter(|post| post.host == host).count(),
+                nodes: registry
+                    .assignment
+                    .nodes
+                    .values()
+                    .filter(|assignment| assignment.host == host)
+                    .count(),
                 bytes_in_flight: link.map_or(0, |link| link.bytes_in_flight()),
                 trouble: unlinked.or(is_full.then(|| "its disk is nearly full".into())),
                 host,

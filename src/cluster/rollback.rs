@@ -8,13 +8,13 @@ use crate::model::raft::RaftId;
 use crate::types::HostName;
 
 /// A host that last saw another more starts ago than this cannot judge it.
-const STARTS_KEPT: usize = 32;
+const MAX_STARTS: usize = 32;
 
 impl Starts {
     pub fn add(&mut self, position: u64) {
         let run = HostRun { number: self.current().number + 1, nonce: fastrand::u64(..1 << 53) };
         self.0.push(LogProgress { run, position });
-        self.0.drain(..self.0.len().saturating_sub(STARTS_KEPT));
+        self.0.drain(..self.0.len().saturating_sub(MAX_STARTS));
     }
 
     pub fn current(&self) -> HostRun {
@@ -86,7 +86,7 @@ mod tests {
         let mut starts = Starts::default();
         starts.add(0);
         let seen = LogProgress { run: starts.current(), position: 5 };
-        (0..STARTS_KEPT).for_each(|_| starts.add(9));
+        (0..MAX_STARTS).for_each(|_| starts.add(9));
         assert!(!starts.lack(seen, 9));
     }
 }

@@ -7,7 +7,7 @@ use crate::model::reports::cluster::CheckReport;
 use crate::store::{BlockingPool, Result, ScrubPosition, StoreError, blocking};
 
 /// Each step opens the state file anew, so it reads this long a share of the rate at once.
-const STEP: Duration = Duration::from_secs(4);
+const STEP_INTERVAL: Duration = Duration::from_secs(4);
 
 static SCRUBBER: BlockingPool = BlockingPool::new("scrub", 1);
 
@@ -18,7 +18,7 @@ impl Cluster {
             return;
         }
         while self.fault().is_none() {
-            tokio::time::sleep(STEP).await;
+            tokio::time::sleep(STEP_INTERVAL).await;
             match self.scrub_once(bytes_per_second).await {
                 Ok(()) => tracing::debug!("the scrub found no damage"),
                 Err(cause) => tracing::warn!(%cause, "the scrub broke off"),
@@ -27,7 +27,7 @@ impl Cluster {
     }
 
     async fn scrub_once(&self, bytes_per_second: u64) -> Result<()> {
-        let bytes_per_step = bytes_per_second.saturating_mul(STEP.as_secs()) as usize;
+        let bytes_per_step = bytes_per_second.saturating_mul(STEP_INTERVAL.as_secs()) as usize;
         let mut position = ScrubPosition::default();
         loop {
             let store = self.0.store.clone();
@@ -35,7 +35,7 @@ impl Cluster {
                 Some(next) => position = next,
                 None => break,
             }
-            tokio::time::sleep(STEP).await;
+            tokio::time::sleep(STEP_INTERVAL).await;
         }
         // The log may grow faster than it is read, so a pass ends with the segments that it began with.
         let last = self.0.log.last_segment();

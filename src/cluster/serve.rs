@@ -11,7 +11,7 @@ use tokio::io::AsyncWriteExt;
 use tokio_util::io::SyncIoBridge;
 
 use super::machine::SnapshotData;
-use super::network::SNAPSHOT_PART;
+use super::network::SNAPSHOT_PART_BYTES;
 use super::wire::{decode, decode_request};
 use super::{Cluster, IncomingSnapshot, trace};
 use crate::model::encoding::serialize;
@@ -138,27 +138,32 @@ impl Cluster {
                 reply_to::<TransferLeader>(outcome.map_err(Unavailable::other))
             }
             RaftRequest::SnapshotPart(SnapshotPart { transfer, offset, bytes }) => {
-                let outcome = self.receive(transfer, offset, &bytes).await;
+                let outcome = self.receive_snapshot_part(transfer, offset, &bytes).await;
                 reply_to::<SnapshotPart>(outcome.map_err(Unavailable::other))
             }
-            RaftRequest::SnapshotEnd(end) => {
-                reply_to::<SnapshotEnd>(self.install(end).await.map_err(Unavailable::other))
-            }
+            RaftRequest::SnapshotEnd(end) => reply_to::<SnapshotEnd>(
+                self.install_snapshot(end).await.map_err(Unavailable::other),
+            ),
         }
     }
 
-    async fn install(&self, end: SnapshotEnd) -> anyhow::Result<SnapshotResponse<Types>> {
+    async fn install_snapshot(&self, end: SnapshotEnd) -> anyhow::Result<SnapshotResponse<Types>> {
         let SnapshotEnd { transfer, vote, meta } = end;
-        let file = self.received(transfer).await?;
+        let file = self.finish_snapshot(transfer).await?;
         tracing::info!(index = meta.last_log_id.map(|id| id.index), "installing a snapshot");
         let snapshot = openraft::Snapshot { meta, snapshot: SnapshotData::Incoming(file) };
         Ok(self.0.raft.install_full_snapshot(vote, snapshot).await?)
     }
 
-    async fn receive(&self, transfer: u64, offset: u64, bytes: &[u8]) -> anyhow::Result<()> {
+    async fn receive_snapshot_part(
+        &self,
+        transfer: u64,
+        offset: u64,
+        bytes: &[u8],
+    ) -> anyhow::Result<()> {
         let mut slot = self.0.incoming_snapshot.lock().await;
         if offset == 0 && bytes.is_empty() {
-            let (sink, source) = tokio::io::duplex(SNAPSHOT_PART);
+            let (sink, source) = tokio::io::duplex(SNAPSHOT_PART_BYTES);
             let (source, scratch) = (SyncIoBridge::new(source), self.0.store.folder().scratch());
             let loader = tokio::spawn(blocking(move || {
                 let file = tempfile::NamedTempFile::new_in(scratch)?.into_temp_path();
@@ -174,7 +179,7 @@ impl Cluster {
         Ok(())
     }
 
-    async fn received(&self, transfer: u64) -> anyhow::Result<TempPath> {
+    async fn finish_snapshot(&self, transfer: u64) -> anyhow::Result<TempPath> {
         let incoming = self.0.incoming_snapshot.lock().await.take_if(|it| it.transfer == transfer);
         let IncomingSnapshot { sink, loader, .. } =
             incoming.ok_or_else(|| anyhow::anyhow!("no such snapshot"))?;

@@ -29,7 +29,7 @@ use crate::types::{HostName, Timestamp};
 
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_HANDSHAKES: usize = 256;
-const REDIAL: Duration = Duration::from_millis(200);
+const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 const PIPE_BYTES: usize = 64 << 10;
 
 /// The one remotable actor. It has no name, since a peer's proxy would take the name with it.
@@ -89,9 +89,9 @@ impl Drop for KilledOnDrop {
 }
 
 /// Takes a link off the list however its task ends.
-struct Listed<'a>(&'a Cluster, Arc<Link>);
+struct Registration<'a>(&'a Cluster, Arc<Link>);
 
-impl Drop for Listed<'_> {
+impl Drop for Registration<'_> {
     fn drop(&mut self) {
         self.1.closed.cancel();
         self.0.0.links.open.write().retain(|_, link| !Arc::ptr_eq(link, &self.1));
@@ -159,8 +159,8 @@ impl Cluster {
         loop {
             tokio::select! {
                 accepted = endpoint.listener.accept() => {
-                    let Ok((socket, _)) = accepted else { sleep(REDIAL).await; continue };
-                    let greeting = timeout(HANDSHAKE_TIMEOUT, self.clone().greet_caller(socket));
+                    let Ok((socket, _)) = accepted else { sleep(REDIAL_INTERVAL).await; continue };
+                    let greeting = timeout(HANDSHAKE_TIMEOUT, self.clone().greet_incoming(socket));
                     order.push_back(handshakes.spawn(greeting));
                     // The oldest gives way, so that silent connections cannot keep a host out.
                     if order.len() > MAX_HANDSHAKES {
@@ -168,8 +168,8 @@ impl Cluster {
                     }
                 }
                 Some(handshake) = handshakes.join_next() => match handshake {
-                    Ok(Ok(Ok((_, hello)))) if hello.host > *self.host() => self.0.links.note_knock(hello),
-                    Ok(Ok(Ok(greeted))) => drop(sessions.spawn(self.clone().carry(greeted, server.clone(), true))),
+                    Ok(Ok(Ok((_, hello)))) if hello.host > *self.host() => self.0.links.note_announcement(hello),
+                    Ok(Ok(Ok(greeted))) => drop(sessions.spawn(self.clone().run_session(greeted, server.clone(), true))),
                     Ok(Ok(Err(cause))) => tracing::debug!(cause = describe(&*cause), "refused a caller"),
                     Ok(Err(_)) | Err(_) => tracing::debug!("dropped a silent caller"),
                 },
@@ -179,39 +179,44 @@ impl Cluster {
     }
 
     /// Of each pair of hosts, the one whose name sorts first dials. It may have lost its data and
-    /// with it the other's name, so the other knocks: it says hello and hangs up.
+    /// with it the other's name, so the other announcements: it says hello and hangs up.
     async fn dial_all(&self, server: &Server) -> anyhow::Result<()> {
         let (mut dialled, mut sessions) = (BTreeSet::new(), JoinSet::new());
         loop {
             while let Some(ended) = sessions.try_join_next() {
                 dialled.remove(&ended?);
             }
-            let knockers =
-                self.0.links.knockers().into_iter().filter_map(|it| Some((it.host, it.address?)));
-            let hosts: BTreeMap<_, _> = knockers.chain(self.known_hosts().await?).collect();
+            let recent_announcements = self
+                .0
+                .links
+                .recent_announcements()
+                .into_iter()
+                .filter_map(|it| Some((it.host, it.address?)));
+            let hosts: BTreeMap<_, _> =
+                recent_announcements.chain(self.known_hosts().await?).collect();
             for (host, address) in hosts.into_iter().filter(|(host, _)| host != self.host()) {
                 if !self.0.links.open.read().contains_key(&host) && dialled.insert(host.clone()) {
                     sessions.spawn(self.clone().dial(host, address, server.clone()));
                 }
             }
-            sleep(REDIAL).await;
+            sleep(REDIAL_INTERVAL).await;
         }
     }
 
     async fn dial(self, host: HostName, address: HostAddress, server: Server) -> HostName {
-        match timeout(HANDSHAKE_TIMEOUT, self.greet_callee(&host, &address)).await {
+        match timeout(HANDSHAKE_TIMEOUT, self.greet_outgoing(&host, &address)).await {
             Ok(Ok((_, hello))) if host < *self.host() => {
-                self.0.links.note_knock(hello);
-                sleep(REDIAL).await;
+                self.0.links.note_announcement(hello);
+                sleep(REDIAL_INTERVAL).await;
             }
-            Ok(Ok(greeted)) => self.carry(greeted, server, false).await,
-            Ok(Err(cause)) => self.note_trouble(&host, describe(&*cause)),
-            Err(_) => self.note_trouble(&host, format!("{address} does not answer")),
+            Ok(Ok(greeted)) => self.run_session(greeted, server, false).await,
+            Ok(Err(cause)) => self.note_link_error(&host, describe(&*cause)),
+            Err(_) => self.note_link_error(&host, format!("{address} does not answer")),
         }
         host
     }
 
-    async fn greet_callee(
+    async fn greet_outgoing(
         &self,
         host: &HostName,
         address: &HostAddress,
@@ -229,7 +234,7 @@ impl Cluster {
         Ok((stream, theirs))
     }
 
-    async fn greet_caller(self, socket: TcpStream) -> anyhow::Result<Greeted> {
+    async fn greet_incoming(self, socket: TcpStream) -> anyhow::Result<Greeted> {
         socket.set_nodelay(true)?;
         let mut stream = TlsAcceptor::from(self.tls().context("no cluster certificate")?.server)
             .accept(socket)
@@ -239,30 +244,30 @@ impl Cluster {
         let is_named = ClusterTls::names(stream.get_ref().1.peer_certificates(), &theirs.host);
         ensure!(is_named, "its certificate is not for {}", theirs.host);
         ensure!(
-            !self.is_dismissed(&theirs.host).await?,
+            !self.is_removed(&theirs.host).await?,
             "{} was removed from the cluster",
             theirs.host
         );
         let accepted = self.accept_greeting(&own, &mut theirs).await;
-        accepted.inspect_err(|cause| self.note_trouble(&theirs.host, cause.to_string()))?;
+        accepted.inspect_err(|cause| self.note_link_error(&theirs.host, cause.to_string()))?;
         Ok((stream.into(), theirs))
     }
 
-    fn note_trouble(&self, host: &HostName, trouble: String) {
-        if self.0.links.troubles.lock().insert(host.clone(), trouble.clone()).as_ref()
-            != Some(&trouble)
+    fn note_link_error(&self, host: &HostName, cause: String) {
+        if self.0.links.link_errors.lock().insert(host.clone(), cause.clone()).as_ref()
+            != Some(&cause)
         {
-            tracing::warn!(%host, cause = trouble, "no link to a host");
+            tracing::warn!(%host, cause, "no link to a host");
         }
     }
 
     /// Carries one session until it ends, falls silent or is replaced.
-    async fn carry(self, (stream, peer): Greeted, server: Server, is_server: bool) {
+    async fn run_session(self, (stream, peer): Greeted, server: Server, is_server: bool) {
         let (host, link) = (peer.host.clone(), Arc::new(Link::new(peer)));
         if let Some(stale) = self.0.links.open.write().insert(host.clone(), link.clone()) {
             stale.closed.cancel();
         }
-        let _listed = Listed(&self, link.clone());
+        let _registration = Registration(&self, link.clone());
         let (ours, theirs) = tokio::io::duplex(PIPE_BYTES);
         let pipe = Box::new(Pipe(theirs, host.clone()));
         let _ =
@@ -270,18 +275,18 @@ impl Cluster {
         let silence = self.0.config.election_timeout.0 * 4;
         let cause = tokio::select! {
             () = link.closed.cancelled() => return,
-            ended = pump(stream, ours, silence) => ended.err().unwrap_or_else(|| anyhow!("the connection closed")),
-            cause = self.beat(&link, silence) => cause,
+            ended = relay_bytes(stream, ours, silence) => ended.err().unwrap_or_else(|| anyhow!("the connection closed")),
+            cause = self.send_heartbeats(&link, silence) => cause,
         };
-        self.note_trouble(&host, describe(&*cause));
+        self.note_link_error(&host, describe(&*cause));
     }
 
     /// Keeps bytes flowing, and gives up on a session through which no call has passed for long.
-    async fn beat(&self, link: &Link, silence: Duration) -> anyhow::Error {
+    async fn send_heartbeats(&self, link: &Link, silence: Duration) -> anyhow::Error {
         let (host, mut answered) = (&link.peer.host, tokio::time::Instant::now());
         let (mut is_new, mut reply_timeout) = (true, silence / 8);
         while answered.elapsed() < silence * 2 {
-            if self.is_dismissed(host).await.unwrap_or(false) {
+            if self.is_removed(host).await.unwrap_or(false) {
                 return anyhow!("it was removed from the cluster");
             }
             // The first may be lost while the session is set up. Later ones may queue behind megabytes.
@@ -295,7 +300,7 @@ impl Cluster {
                     return fork;
                 }
                 if std::mem::take(&mut is_new) {
-                    self.0.links.troubles.lock().remove(host);
+                    self.0.links.link_errors.lock().remove(host);
                     tracing::info!(%host, "linked to a host");
                 }
             }
@@ -305,7 +310,7 @@ impl Cluster {
     }
 }
 
-async fn pump(
+async fn relay_bytes(
     stream: TlsStream<TcpStream>,
     pipe: DuplexStream,
     silence: Duration,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use crate::model::raft::RaftId;
 
 /// So that a receiver that dies does not hold the log for ever.
-const WITHOUT_PROGRESS: Duration = Duration::from_secs(60);
+const PROGRESS_TIMEOUT: Duration = Duration::from_secs(60);
 
 struct SnapshotTransfer {
     /// The last entry that the snapshot holds, or that its receiver has taken since.
@@ -31,7 +31,7 @@ impl SnapshotTransfers {
                 *transfer = SnapshotTransfer { reaches: has, last_progress: now };
             }
             let has_caught_up = has >= wanted.max(transfer.reaches);
-            let is_waited_for = !has_caught_up && now < transfer.last_progress + WITHOUT_PROGRESS;
+            let is_waited_for = !has_caught_up && now < transfer.last_progress + PROGRESS_TIMEOUT;
             if is_waited_for {
                 allowed = allowed.min(transfer.reaches);
             }
@@ -45,26 +45,26 @@ impl SnapshotTransfers {
 mod tests {
     use super::*;
 
-    /// Host 2 gets a snapshot up to entry 100; then come trims, each with what hosts have.
-    fn allowed<const N: usize>(after: Duration, trims: [(u64, &[(RaftId, u64)]); N]) -> [u64; N] {
+    /// Host 2 gets a snapshot up to entry 100; then come purges, each with what hosts have.
+    fn allowed<const N: usize>(after: Duration, purges: [(u64, &[(RaftId, u64)]); N]) -> [u64; N] {
         let (mut snapshot_transfers, sent) = (SnapshotTransfers::default(), Instant::now());
         snapshot_transfers.note_part(2, 100, sent);
-        trims.map(|(wanted, has)| {
+        purges.map(|(wanted, has)| {
             snapshot_transfers.allow(wanted, &has.iter().copied().collect(), sent + after)
         })
     }
 
     #[test]
     fn the_log_waits_from_the_snapshot_on_and_goes_as_its_receiver_catches_up() {
-        let trims: [(u64, &[_]); 4] =
+        let purges: [(u64, &[_]); 4] =
             [(60, &[(2, 70)]), (300, &[(2, 70)]), (400, &[(2, 250)]), (500, &[(2, 520)])];
-        assert_eq!(allowed(Duration::ZERO, trims), [60, 100, 250, 500]);
+        assert_eq!(allowed(Duration::ZERO, purges), [60, 100, 250, 500]);
     }
 
     #[test]
     fn nothing_waits_for_a_host_that_is_only_behind_or_that_caught_up_before() {
-        let trims: [(u64, &[_]); 2] = [(300, &[(2, 300), (3, 0)]), (900, &[(2, 300), (3, 0)])];
-        assert_eq!(allowed(Duration::ZERO, trims), [300, 900]);
+        let purges: [(u64, &[_]); 2] = [(300, &[(2, 300), (3, 0)]), (900, &[(2, 300), (3, 0)])];
+        assert_eq!(allowed(Duration::ZERO, purges), [300, 900]);
     }
 
     #[test]
@@ -74,13 +74,13 @@ mod tests {
 
     #[test]
     fn a_receiver_that_went_silent_is_given_up() {
-        assert_eq!(allowed(WITHOUT_PROGRESS / 2, [(300, &[(2, 0)])]), [100]);
-        assert_eq!(allowed(WITHOUT_PROGRESS, [(300, &[(2, 0)])]), [300]);
+        assert_eq!(allowed(PROGRESS_TIMEOUT / 2, [(300, &[(2, 0)])]), [100]);
+        assert_eq!(allowed(PROGRESS_TIMEOUT, [(300, &[(2, 0)])]), [300]);
     }
 
     #[test]
     fn a_receiver_that_takes_entries_is_waited_for_however_long_it_needs() {
-        let trims: [(u64, &[_]); 2] = [(300, &[(2, 150)]), (400, &[(2, 150)])];
-        assert_eq!(allowed(WITHOUT_PROGRESS * 10, trims), [150, 150]);
+        let purges: [(u64, &[_]); 2] = [(300, &[(2, 150)]), (400, &[(2, 150)])];
+        assert_eq!(allowed(PROGRESS_TIMEOUT * 10, purges), [150, 150]);
     }
 }

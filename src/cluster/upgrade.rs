@@ -6,27 +6,27 @@ use super::Cluster;
 use crate::model::command::{Command, Op};
 use crate::model::version::ClusterVersion;
 
-const BETWEEN_LOOKS: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 impl Cluster {
-    pub(super) async fn keep_version(self) {
+    pub(super) async fn raise_version_when_supported(self) {
         let mut leadership = self.leadership();
         while self.0.store.version() < self.0.config.newest_version() {
-            if let Some(version) = self.version_of_all()
+            if let Some(version) = self.version_supported_by_all()
                 && version > self.0.store.version()
                 && self.is_leader()
                 && let Ok(Ok(())) = self.propose_here(Command::new(Op::RaiseVersion(version))).await
             {
                 tracing::info!(%version, "raised the cluster version");
             }
-            if let Ok(Err(_)) = tokio::time::timeout(BETWEEN_LOOKS, leadership.changed()).await {
+            if let Ok(Err(_)) = tokio::time::timeout(POLL_INTERVAL, leadership.changed()).await {
                 return;
             }
         }
     }
 
     /// Absent while a member is away, since it may come back with the build that it had.
-    fn version_of_all(&self) -> Option<ClusterVersion> {
+    fn version_supported_by_all(&self) -> Option<ClusterVersion> {
         let mut version = self.0.config.newest_version();
         for member in self.raft_members().iter().filter(|member| member.host != *self.host()) {
             version = version.min(self.0.links.to(&member.host)?.peer.newest_version);

@@ -103,7 +103,7 @@ impl Scan {
             }
             let scanned = segment::scan(folder, number, |found| scan.take(found))?;
             scan.end = (number, scanned.end);
-            if number == last && scanned.has_successor {
+            if number == last && scanned.is_sealed {
                 let detail = format!("{} is missing", segment::path_of(folder, last + 1).display());
                 scan.take(Found::Damage { detail, may_hide_entries: true });
             }
@@ -132,7 +132,7 @@ impl Scan {
             Found::Sound(Frame { kind: Kind::Truncation, index, .. }, _) => {
                 self.entries.truncate_from(index)
             }
-            Found::Sound(Frame { kind: Kind::LogMeta, payload, .. }, _) => {
+            Found::Sound(Frame { kind: Kind::Meta, payload, .. }, _) => {
                 match wire::decode(payload) {
                     Ok(meta) => self.meta = meta,
                     Err(cause) => {
@@ -162,7 +162,7 @@ pub struct LogFiles {
 }
 
 fn meta_frame(payload: &[u8]) -> Frame<'_> {
-    Frame { kind: Kind::LogMeta, index: 0, payload }
+    Frame { kind: Kind::Meta, index: 0, payload }
 }
 
 impl LogFiles {

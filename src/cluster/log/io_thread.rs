@@ -7,7 +7,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::store::Result;
 
-const QUEUE: usize = 16;
+const MAX_QUEUED_JOBS: usize = 16;
 
 /// Gets the file, and the cause of the first failure.
 type Job<F> = Box<dyn FnOnce(&mut F, &mut Option<String>) + Send>;
@@ -21,7 +21,7 @@ fn ended() -> io::Error {
 
 impl<F: Send + 'static> IoThread<F> {
     pub fn start(name: &str, mut file: F) -> io::Result<Self> {
-        let (jobs, mut queue) = mpsc::channel::<Job<F>>(QUEUE);
+        let (jobs, mut queue) = mpsc::channel::<Job<F>>(MAX_QUEUED_JOBS);
         let serve = move || {
             let mut failure = None;
             while let Some(job) = queue.blocking_recv() {

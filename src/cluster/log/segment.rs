@@ -30,10 +30,10 @@ pub enum Kind {
     Entry,
     /// The entries from this index on are dropped.
     Truncation,
-    LogMeta,
+    Meta,
 }
 
-const KINDS: [Kind; 3] = [Kind::Entry, Kind::Truncation, Kind::LogMeta];
+const KINDS: [Kind; 3] = [Kind::Entry, Kind::Truncation, Kind::Meta];
 
 pub struct Frame<'a> {
     pub kind: Kind,
@@ -80,7 +80,7 @@ fn verified(bytes: &[u8], length: usize, segment: u64, offset: u64) -> Option<&[
 
 struct Header {
     synced: u64,
-    has_successor: bool,
+    is_sealed: bool,
 }
 
 impl Header {
@@ -88,15 +88,15 @@ impl Header {
         let mut bytes = MAGIC.to_vec();
         bytes.extend(segment.to_le_bytes());
         bytes.extend(self.synced.to_le_bytes());
-        bytes.push(self.has_successor.into());
+        bytes.push(self.is_sealed.into());
         bytes.extend(checksum_at(segment, 0, &bytes));
         bytes
     }
 
     fn decode(file: &[u8], segment: u64) -> Option<Self> {
         let fields = verified(file, HEADER_BYTES, segment, 0)?.strip_prefix(MAGIC)?.get(8..)?;
-        let (synced, has_successor) = fields.split_first_chunk()?;
-        Some(Self { synced: u64::from_le_bytes(*synced), has_successor: has_successor == [1] })
+        let (synced, is_sealed) = fields.split_first_chunk()?;
+        Some(Self { synced: u64::from_le_bytes(*synced), is_sealed: is_sealed == [1] })
     }
 }
 
@@ -196,8 +196,8 @@ impl Segment {
         self.file.sync_all()
     }
 
-    fn write_header(&self, has_successor: bool) -> io::Result<()> {
-        self.file.write_all_at(&Header { synced: self.end, has_successor }.encode(self.number), 0)
+    fn write_header(&self, is_sealed: bool) -> io::Result<()> {
+        self.file.write_all_at(&Header { synced: self.end, is_sealed }.encode(self.number), 0)
     }
 }
 
@@ -227,7 +227,7 @@ pub enum Found<'a> {
 pub struct Scanned {
     /// Where the last sound frame ends.
     pub end: u64,
-    pub has_successor: bool,
+    pub is_sealed: bool,
 }
 
 /// Shows every frame to `visit`, and goes on behind damage.
@@ -243,7 +243,7 @@ pub fn scan(folder: &Path, segment: u64, mut visit: impl FnMut(Found<'_>)) -> Re
         let written = file.iter().rposition(|byte| *byte != 0).map_or(0, |last| last as u64 + 1);
         let detail = format!("{}: its header does not match its checksum", path.display());
         visit(Found::Damage { detail, may_hide_entries: written <= FIRST_FRAME });
-        Header { synced: written, has_successor: false }
+        Header { synced: written, is_sealed: false }
     });
     let from = |offset: u64| file.get(offset as usize..).unwrap_or_default();
     let head_at = |offset: u64| FrameHead::decode(from(offset), segment, offset);
@@ -261,11 +261,12 @@ pub fn scan(folder: &Path, segment: u64, mut visit: impl FnMut(Found<'_>)) -> Re
             offset += head.length as u64;
             continue;
         }
-        let was_written = head.as_ref().is_some_and(|it| has_no_gap(&file, offset, it.length));
+        let was_written =
+            head.as_ref().is_some_and(|it| is_fully_written(&file, offset, it.length));
         if offset >= header.synced && !was_written {
-            return Ok(Scanned { end: offset, has_successor: header.has_successor });
+            return Ok(Scanned { end: offset, is_sealed: header.is_sealed });
         }
-        let may_hide_entries = head.as_ref().is_none_or(|it| it.kind != Some(Kind::LogMeta));
+        let may_hide_entries = head.as_ref().is_none_or(|it| it.kind != Some(Kind::Meta));
         visit(Found::Damage { detail: damage_at(folder, segment, offset), may_hide_entries });
         let searched = offset + 1..header.synced.min(file.len() as u64);
         offset = match head {
@@ -276,7 +277,7 @@ pub fn scan(folder: &Path, segment: u64, mut visit: impl FnMut(Found<'_>)) -> Re
 }
 
 /// A sector that a crash kept from being written still holds zeros.
-fn has_no_gap(file: &[u8], offset: u64, length: usize) -> bool {
+fn is_fully_written(file: &[u8], offset: u64, length: usize) -> bool {
     let start = offset as usize;
     let Some(frame) = file.get(start..start + length) else { return false };
     let (first, rest) = frame.split_at((start.next_multiple_of(SECTOR) - start).min(length));
