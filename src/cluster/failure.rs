@@ -48,3 +48,14 @@ impl From<Failure> for ApiError {
         }
     }
 }
+
+impl From<StoreError> for ApiError {
+    fn from(cause: StoreError) -> Self {
+        tracing::error!(%cause, "a query failed");
+        match cause {
+            // Another host can answer, and the details name files.
+            StoreError::Damaged(_) => Unavailable::Unfit.into(),
+            _ => ErrorKind::ServiceFailure.because(cause),
+        }
+    }
+}

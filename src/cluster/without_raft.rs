@@ -9,11 +9,12 @@ use tokio::time::Instant;
 
 use super::condition::Condition;
 use super::config::ClusterConfig;
+use super::lifecycle::start_raft;
 use super::links::Links;
 use super::log::Log;
 use super::machine::Machine;
 use super::opening::open;
-use super::{Cluster, Leadership, Proposal, start_raft};
+use super::{Cluster, Leadership, Proposal};
 use crate::model::command::{Command, Op};
 use crate::model::marks::Applied;
 use crate::model::raft::Types;
