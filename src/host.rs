@@ -1,4 +1,5 @@
-//! One host, put together: store, cluster, actors and listeners.
+//! This module puts one host together from its store, cluster, actors and listeners, and runs it
+//! until it must stop or start again.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -22,11 +23,16 @@ use crate::types::Timestamp;
 
 const MAX_ADMIN_CONNECTIONS: usize = 128;
 const CERTIFICATE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// A migration may take long and is safe to cut short, but a folder that is refused should be named.
+/// The cluster's certificate is reloaded only at every so many checks.
+const CHECKS_PER_CLUSTER_RELOAD: u64 = 10;
+/// How long a host that is asked to stop goes on opening its folder. A migration may take long and
+/// is safe to cut short, but if the folder is refused, the operator should be told why.
 const OPEN_GRACE_PERIOD: Duration = Duration::from_secs(1);
 const EXPIRY_WARNING_INTERVAL: Duration = Duration::from_secs(86_400);
 
+/// Why [`run`] returned.
 pub enum Ending {
+    /// The host was asked to stop.
     Asked,
     /// The files must be opened anew: the disk filled up under a write, or they are being replaced.
     Restart,
@@ -49,22 +55,39 @@ impl ListenerRuntime {
 
 impl Drop for ListenerRuntime {
     fn drop(&mut self) {
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+        // Dropping a runtime would block, which async code must not do.
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
 }
 
-/// Blocks. The folder comes first: one that is refused must be left untouched.
-fn open(config: &Config) -> anyhow::Result<(Opened, Trust, String)> {
+/// What a host reads from its disk before it starts.
+struct HostFiles {
+    data: Opened,
+    trust: Trust,
+    admin_token: String,
+}
+
+/// Blocks. The folder is opened first, because a folder that is refused must be left untouched.
+fn open(config: &Config) -> anyhow::Result<HostFiles> {
     let folder = DataFolder::open(config.data_dir())?;
+    let trust = load_trust(config)?;
+    let admin_token = read_or_create_admin_token(config)?;
+    let has_other_hosts = !config.cluster.hosts.is_empty();
+    let data = cluster::open(folder, config.store.cache.0 as usize, has_other_hosts)?;
+    Ok(HostFiles { data, trust, admin_token })
+}
+
+/// If no certificate is configured, one is issued by a local CA.
+fn load_trust(config: &Config) -> anyhow::Result<Trust> {
     let url = url::Url::parse(&config.base_url()?.to_string())?;
     let machine = url.host_str().unwrap_or("localhost").trim_matches(['[', ']']);
     if config.tls.cert.is_none() && config.tls.key.is_none() {
-        let (local, names) = (config.local_tls_dir(), [machine, "localhost", "127.0.0.1", "::1"]);
-        CertificateAuthority::open(&local.join("ca"), "d1cn local CA")?.issue(
-            &local.join("cn"),
-            config.node.id.as_str(),
-            &names,
-        )?;
+        let local = config.local_tls_dir();
+        let names = [machine, "localhost", "127.0.0.1", "::1"];
+        let ca = CertificateAuthority::open(&local.join("ca"), "d1cn local CA")?;
+        ca.issue(&local.join("cn"), config.node.id.as_str(), &names)?;
     }
     let trust = Trust::load(config.tls_files(), config.auth.token_keys.clone())?;
     if !trust.keys().serves_as(machine) {
@@ -73,34 +96,38 @@ fn open(config: &Config) -> anyhow::Result<(Opened, Trust, String)> {
             "tls.cert does not name the machine in node.base_url; callers will refuse it unless a proxy is in front"
         );
     }
+    Ok(trust)
+}
+
+fn read_or_create_admin_token(config: &Config) -> anyhow::Result<String> {
     if !config.token_file().exists() {
         let mut secret = [0; 32];
         aws_lc_rs::rand::fill(&mut secret).ok().context("the system gives no random numbers")?;
         write_atomically(&config.token_file(), hex::encode(secret).as_bytes(), 0o600)?;
     }
-    let token = std::fs::read_to_string(config.token_file())?.trim().to_owned();
-    let has_other_hosts = !config.cluster.hosts.is_empty();
-    Ok((cluster::open(folder, config.store.cache.0 as usize, has_other_hosts)?, trust, token))
+    Ok(std::fs::read_to_string(config.token_file())?.trim().to_owned())
 }
 
-/// Half of the files that we may open, so that callers can never take those that the rest needs.
+/// Raises the limit on open files as far as allowed, and returns half of it. Callers get only that
+/// half, so that they can never take the file descriptors that the rest of the host needs.
 fn connection_limit() -> usize {
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
     getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| files as usize / 2)
 }
 
+/// Starts the host, and serves until it is asked to stop, fails or must be started again.
 pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Result<Ending> {
     let opening = tokio::task::spawn_blocking(move || (open(&config), config));
     let given_up = async {
         asked_to_stop.cancelled().await;
         tokio::time::sleep(OPEN_GRACE_PERIOD).await;
     };
-    let (opened, config) = tokio::select! {
+    let (files, config) = tokio::select! {
         opened = opening => opened?,
         () = given_up => return Ok(Ending::Asked),
     };
-    let (opened, trust, token) = opened?;
+    let HostFiles { data, trust, admin_token } = files?;
     let listeners = ListenerRuntime::start()?;
     let bind = |address, key, connections| {
         let _inside = listeners.handle.enter();
@@ -114,9 +141,10 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
     )?;
     let private = bind(config.admin.listen, "admin.listen", MAX_ADMIN_CONNECTIONS)?;
 
-    let (node, base_url) = (config.node.clone(), config.base_url()?);
+    let node = config.node.clone();
+    let base_url = config.base_url()?;
     let cluster =
-        Cluster::start(config.cluster.clone(), node.id.clone(), opened, config.store.min_free.0)
+        Cluster::start(config.cluster.clone(), node.id.clone(), data, config.store.min_free.0)
             .await?;
     tracing::info!(%base_url, api = %public.address()?, admin = %private.address()?, host = %cluster.host(), "serving");
     let identity = CnIdentity {
@@ -141,7 +169,8 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
     tokio::spawn(cluster.clone().scrub(config.store.scrub_rate.0));
     tokio::spawn(watch_certificates(cluster.clone(), trust.clone(), federation));
 
-    let (stop, traffic) = (CancellationToken::new(), Arc::new(Traffic::default()));
+    let stop = CancellationToken::new();
+    let traffic = Arc::new(Traffic::default());
     let api = Api::new(
         cluster.clone(),
         trust.clone(),
@@ -152,7 +181,7 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
         stop.clone(),
     );
     let admin =
-        Admin::new(cluster.clone(), trust, &actors, token, config.admin.uses_tls(), traffic);
+        Admin::new(cluster.clone(), trust, &actors, admin_token, config.admin.uses_tls(), traffic);
     let public = listeners.handle.spawn(public.serve(Arc::new(api), stop.clone()));
     let private = listeners.handle.spawn(private.serve(Arc::new(admin), stop.clone()));
 
@@ -166,26 +195,7 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
         }
     };
     if let Some(cause) = failure {
-        anyhow::ensure!(
-            cause.contains("No space left") || cluster.check_disk().await.is_err(),
-            "this host cannot go on: {cause}"
-        );
-        tracing::error!(
-            cause,
-            "the disk is full; this host starts again by itself when there is room"
-        );
-        let room = async {
-            loop {
-                tokio::time::sleep(Duration::from_secs(1)).await;
-                if cluster.check_disk().await.is_ok() {
-                    break;
-                }
-            }
-        };
-        return Ok(asked_to_stop
-            .run_until_cancelled(room)
-            .await
-            .map_or(Ending::Asked, |()| Ending::Restart));
+        return wait_out_full_disk(&cluster, cause, &asked_to_stop).await;
     }
     tracing::info!("stopping");
     cluster.transfer_leadership().await;
@@ -195,19 +205,47 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
     Ok(Ending::Asked)
 }
 
-/// Also keeps up what other hosts are told of this one's settings, of which the certificates are a part.
+/// Deals with a failure of Raft. If a full disk caused it, waits until there is room for a restart.
+/// Any other failure is returned as an error.
+async fn wait_out_full_disk(
+    cluster: &Cluster,
+    cause: String,
+    asked_to_stop: &CancellationToken,
+) -> anyhow::Result<Ending> {
+    let is_disk_full = cause.contains("No space left") || cluster.check_disk().await.is_err();
+    anyhow::ensure!(is_disk_full, "this host cannot go on: {cause}");
+    tracing::error!(cause, "the disk is full; this host starts again by itself when there is room");
+    let room = async {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            if cluster.check_disk().await.is_ok() {
+                break;
+            }
+        }
+    };
+    match asked_to_stop.run_until_cancelled(room).await {
+        Some(()) => Ok(Ending::Restart),
+        None => Ok(Ending::Asked),
+    }
+}
+
+fn warn_of_expiring_certificates(cluster: &Cluster, trust: &Trust) {
+    for (file, end) in cluster.certificate_expiries(trust) {
+        if end < Timestamp::now() + EXPIRY_WARNING_PERIOD {
+            tracing::warn!(file = %file.display(), %end, "a certificate of this host expires soon, or has");
+        }
+    }
+}
+
+/// Reloads certificate files that have changed, and warns of certificates that expire soon. It also
+/// refreshes the profile that other hosts compare with theirs, since the certificates are part of it.
 async fn watch_certificates(cluster: Cluster, trust: Arc<Trust>, federation: FederationReader) {
-    let (mut last_error, mut next_warning) = (None, Instant::now());
+    let mut last_error = None;
+    let mut next_warning = Instant::now();
     for round in 1u64.. {
         cluster.set_profile(federation.profile());
         if Instant::now() >= next_warning {
-            for (file, end) in cluster
-                .certificate_expiries(&trust)
-                .into_iter()
-                .filter(|(_, end)| *end < Timestamp::now() + EXPIRY_WARNING_PERIOD)
-            {
-                tracing::warn!(file = %file.display(), %end, "a certificate of this host expires soon, or has");
-            }
+            warn_of_expiring_certificates(&cluster, &trust);
             next_warning += EXPIRY_WARNING_INTERVAL;
         }
         tokio::time::sleep(CERTIFICATE_CHECK_INTERVAL).await;
@@ -219,12 +257,16 @@ async fn watch_certificates(cluster: Cluster, trust: Arc<Trust>, federation: Fed
         if reloaded == Ok(true) {
             tracing::info!("reloaded the certificates and keys");
         }
-        let own =
-            if round.is_multiple_of(10) { cluster.reload_certificate().await.err() } else { None };
-        if let Some(cause) =
-            reloaded.err().map(|it| it.to_string()).or(own.map(|it| it.to_string()))
-            && last_error.replace(cause.clone()) != Some(cause.clone())
+        let mut error = reloaded.err().map(|cause| cause.to_string());
+        if round.is_multiple_of(CHECKS_PER_CLUSTER_RELOAD)
+            && let Err(cause) = cluster.reload_certificate().await
         {
+            error.get_or_insert(cause.to_string());
+        }
+        if let Some(cause) = error
+            && last_error.as_ref() != Some(&cause)
+        {
+            last_error = Some(cause.clone());
             tracing::warn!(
                 cause,
                 "the changed certificate files cannot be used; the old ones stay in effect"

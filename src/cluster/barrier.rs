@@ -1,4 +1,6 @@
-//! The read barrier, which makes a read current, and the lease, which is a barrier on a timer.
+//! A *read barrier* makes a read current: the host gets a read index from the leader, and waits
+//! until it has applied the log up to that index. Readers that wait together share one barrier. The
+//! lease is renewed by passing a barrier on a timer.
 
 use std::time::Duration;
 
@@ -11,6 +13,8 @@ use crate::model::rpc::ReadIndex;
 use crate::model::unavailable::Unavailable;
 
 const BARRIER_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a report waits to be current before it makes do with what this host has.
+const REPORT_TIMEOUT: Duration = Duration::from_secs(4);
 
 impl Cluster {
     /// When this returns, this host has applied every write that any host acknowledged before the call.
@@ -26,19 +30,22 @@ impl Cluster {
             let leadership = self.0.leadership.borrow();
             leadership.is_sole_voter && leadership.own_term.is_some()
         };
+        // A sole voter acknowledges only what it has applied, and its first barrier covered the
+        // writes of its earlier runs.
         if leads_alone && self.0.confirmed.borrow().is_some() {
-            // It acknowledges only what it has applied, and its first barrier covered its past.
             return Ok(());
         }
         self.while_in_majority(self.pass_barrier()).await
     }
 
-    /// For reports, which are for bad times too and so make do without a majority.
+    /// Catches up if that is possible in a short time. This is for reports, which must also work
+    /// without a majority.
     pub async fn is_current(&self) -> bool {
-        matches!(tokio::time::timeout(Duration::from_secs(4), self.catch_up()).await, Ok(Ok(())))
+        matches!(tokio::time::timeout(REPORT_TIMEOUT, self.catch_up()).await, Ok(Ok(())))
     }
 
-    /// Whether it started with nothing, and has not yet got all that its cluster had by then.
+    /// Whether this host started with nothing, and has not yet got all that its cluster had by
+    /// then.
     pub fn is_filling(&self) -> bool {
         self.0.started_empty && self.0.confirmed.borrow().is_none()
     }
@@ -49,9 +56,11 @@ impl Cluster {
         passed.await.map_err(Unavailable::other)
     }
 
-    /// All who wait when a round begins share it.
+    /// Serves the readers in rounds. Only those that wait when a round begins share it, since its
+    /// read index may lack a write that a later reader must see.
     pub(super) async fn share_barriers(self, mut queue: mpsc::Receiver<Reader>) {
-        let (mut waiting, mut leadership) = (Vec::<Reader>::new(), self.leadership());
+        let mut waiting = Vec::<Reader>::new();
+        let mut leadership = self.leadership();
         loop {
             waiting.retain(|reader| !reader.is_closed());
             if waiting.is_empty() && queue.recv_many(&mut waiting, MAX_QUEUED_READERS).await == 0 {
@@ -66,7 +75,9 @@ impl Cluster {
             };
             if passed {
                 self.0.confirmed.send_replace(Some(began));
-                waiting.drain(..).for_each(|reader| reader.send(()).unwrap_or(()));
+                for reader in waiting.drain(..) {
+                    let _ = reader.send(());
+                }
             } else {
                 tokio::time::sleep(RETRY_INTERVAL).await;
             }
@@ -74,11 +85,15 @@ impl Cluster {
     }
 
     async fn one_barrier(&self) -> Result<(), Unavailable> {
-        let index = match self.leader() {
-            _ if self.0.links.condition.is_withdrawn() => return Err(Unavailable::Unfit),
-            _ if self.is_leader() => self.read_index().await?,
-            Some(leader) => self.0.links.call(&leader, ReadIndex).await??,
-            None => return Err(Unavailable::NoMajority),
+        let leader = self.leader();
+        if self.0.links.condition.is_withdrawn() {
+            return Err(Unavailable::Unfit);
+        }
+        let index = if self.is_leader() {
+            self.read_index().await?
+        } else {
+            let leader = leader.ok_or(Unavailable::NoMajority)?;
+            self.0.links.call(&leader, ReadIndex).await??
         };
         self.0.store.wait_until_applied(index).await;
         Ok(())
@@ -90,7 +105,8 @@ impl Cluster {
             return Err(Unavailable::NotLeader);
         }
         let confirmed = self.0.raft.get_read_linearizer(ReadPolicy::ReadIndex).await;
-        confirmed.map(|it| it.read_log_id().index()).map_err(|_| Unavailable::NotLeader)
+        let linearizer = confirmed.map_err(|_| Unavailable::NotLeader)?;
+        Ok(linearizer.read_log_id().index())
     }
 
     pub(super) async fn renew_lease(self) {

@@ -1,4 +1,5 @@
-//! This host's clock, read through the rules that judge it.
+//! [`Clock`] reads this host's clock through the rules that judge whether it can be trusted
+//! (`rules/time/clock.rs`).
 
 use std::mem::discriminant;
 use std::time::Duration;
@@ -46,18 +47,19 @@ impl Clock {
     /// The time to tell other hosts. A clock that has jumped tells none.
     pub(super) fn time_to_report(&self) -> Option<Timestamp> {
         let reading = self.read();
-        (!reading.has_jumped).then_some(reading.now)
+        if reading.has_jumped { None } else { Some(reading.now) }
     }
 
     pub(super) fn set_voters(&self, voters: usize) {
         self.watch.lock().set_voters(voters);
     }
 
+    /// Takes note of the time that another host reported.
     pub(super) fn hear_host(&self, host: &HostName, time: Option<Timestamp>, round_trip: Duration) {
         self.watch.lock().hear_host(host, time, round_trip, sample(self.started));
     }
 
-    /// Takes the `Date` of a node's reply.
+    /// Takes note of the `Date` header of a node's reply.
     pub fn hear_node(&self, node: &NodeId, time: Timestamp) {
         self.watch.lock().hear_node(node, time, sample(self.started));
     }

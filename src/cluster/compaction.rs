@@ -1,4 +1,6 @@
-//! Checkpoints, and trimming the log: up to a checkpoint, and behind the hosts that are being served.
+//! This module does Raft's log compaction. It takes checkpoints of the state, and purges old
+//! entries from the log. A purge never goes past the last checkpoint, nor past what the receiver of
+//! a snapshot still needs (`snapshot_transfers.rs`).
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -10,21 +12,25 @@ use tokio::sync::watch;
 use super::Cluster;
 use crate::model::raft::Types;
 
+/// A purge is due when the log has grown by this many entries, or by the bytes below.
 const ENTRIES_PER_PURGE: u64 = 500;
 const BYTES_PER_PURGE: u64 = 16 << 20;
-/// An entry may be large, and a start reads the whole log.
+/// A limit on the number of entries is not enough: an entry may be large, and a start reads the
+/// whole log.
 const MAX_BYTES_KEPT: u64 = 512 << 20;
-/// openraft ignores the wish for a checkpoint while an earlier one is under way.
+/// The wait before asking again for a purge that was held back, or for a checkpoint. openraft
+/// ignores a request for a checkpoint while an earlier one is under way.
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
-/// An entry, and the bytes that this process had appended by then.
+/// A point in the log: an entry's index, and the bytes that this process had appended by then.
 #[derive(Clone, Copy, Default)]
 struct Point {
     index: u64,
     bytes: u64,
 }
 
-/// Where the log ended at each trim, as far back as it still reaches.
+/// Where the log ended at each purge, as far back as the log still reaches. This tells roughly how
+/// many bytes follow an entry.
 #[derive(Default)]
 struct PurgeHistory(VecDeque<Point>);
 
@@ -37,10 +43,12 @@ impl PurgeHistory {
         has_grown(self.0.back().unwrap_or(&Point::default()))
     }
 
-    /// The last entry to drop, so that about this much is kept at most.
+    /// The last entry to purge, so that at most about this many entries and bytes are kept.
     fn wanted(&self, now: Point, entries: u64, bytes: u64) -> u64 {
-        let too_early = self.0.iter().rfind(|then| now.bytes - then.bytes >= bytes);
-        now.index.saturating_sub(entries).max(too_early.map_or(0, |it| it.index))
+        let by_entries = now.index.saturating_sub(entries);
+        let too_old = self.0.iter().rfind(|then| now.bytes - then.bytes >= bytes);
+        let by_bytes = too_old.map_or(0, |then| then.index);
+        by_entries.max(by_bytes)
     }
 
     fn note(&mut self, now: Point, last_dropped: u64) {
@@ -50,7 +58,7 @@ impl PurgeHistory {
 }
 
 impl Cluster {
-    /// Ends when Raft does, which a failed checkpoint also brings about.
+    /// Ends when Raft stops. A failed checkpoint stops Raft too.
     pub(super) async fn run_compaction(self) -> anyhow::Result<()> {
         let (publisher, saved) = watch::channel(Point::default());
         tokio::select! {
@@ -59,6 +67,7 @@ impl Cluster {
         }
     }
 
+    /// Takes a checkpoint whenever the store wants one, and publishes how far it reaches.
     async fn run_checkpoints(&self, saved: watch::Sender<Point>) -> anyhow::Result<()> {
         loop {
             self.0.store.wait_until_checkpoint_is_due().await;
@@ -70,14 +79,16 @@ impl Cluster {
     }
 
     async fn run_purges(&self, mut saved: watch::Receiver<Point>) -> anyhow::Result<()> {
-        let (mut purges, entries) = (PurgeHistory::default(), self.0.config.log_entries);
+        let mut purges = PurgeHistory::default();
+        let entries = self.0.config.log_entries;
         loop {
             let now = *saved.wait_for(|now| purges.is_due(*now, entries)).await?;
             let metrics = self.metrics();
             let is_alone = metrics.membership_config.nodes().count() == 1;
             let wanted = purges.wanted(now, if is_alone { 0 } else { entries }, MAX_BYTES_KEPT);
-            let led = metrics.replication.iter().flatten();
-            let matched = led.map(|(host, has)| (*host, has.map_or(0, |id| id.index))).collect();
+            let replication = metrics.replication.iter().flatten();
+            let matched =
+                replication.map(|(id, last)| (*id, last.map_or(0, |last| last.index))).collect();
             let allowed =
                 self.0.links.snapshot_transfers.lock().allow(wanted, &matched, Instant::now());
             if allowed > 0 {
@@ -91,14 +102,16 @@ impl Cluster {
         }
     }
 
-    /// A leader drops nothing until each connected host is past the latest mark, so a mark that
-    /// moved on meanwhile would stay ahead of a slow host for ever.
+    /// On a leader, waits until the purge is done. A leader purges nothing until each connected
+    /// host is past the latest index asked for. If that index moved on meanwhile, it would stay
+    /// ahead of a slow host for ever.
     async fn purge(&self, index: u64) -> anyhow::Result<()> {
         self.0.raft.trigger().purge_log(index).await?;
         let has_ended = |now: &RaftMetrics<Types>| {
             now.replication.is_none() || now.purged.is_some_and(|id| id.index >= index)
         };
-        Ok(self.0.raft.wait(None).metrics(has_ended, "").await.map(drop)?)
+        self.0.raft.wait(None).metrics(has_ended, "").await?;
+        Ok(())
     }
 
     /// Returns when the state file holds all up to `index`.
@@ -108,11 +121,13 @@ impl Cluster {
             let wait = self.0.raft.wait(Some(RETRY_INTERVAL));
             match wait.metrics(|now| now.snapshot.is_some_and(|id| id.index >= index), "").await {
                 Err(WaitError::Timeout(..)) => {}
-                outcome => return Ok(outcome.map(drop)?),
+                Err(stopped) => return Err(stopped.into()),
+                Ok(_) => return Ok(()),
             }
         }
     }
 
+    /// Takes a checkpoint, and asks for the log to be purged up to `index`.
     pub(super) async fn compact_to(&self, index: u64) -> anyhow::Result<()> {
         if index == 0 {
             return Ok(());

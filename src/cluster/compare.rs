@@ -1,4 +1,10 @@
-//! What hosts tell each other with every heartbeat, and what each concludes from it.
+//! Hosts exchange their status with every heartbeat on a link. This module builds this host's
+//! status, and compares another host's with it.
+//!
+//! A status holds two hashes as of one entry: of the log, and of the rows that were made of it. If
+//! the logs differ, the two hosts have *forked*, and are kept apart. If only the rows differ, one
+//! of the two has *diverged*. A host concludes that it is that one only if it differs from a
+//! majority that agrees among itself.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,9 +18,10 @@ use crate::model::marks::Lineage;
 use crate::model::rpc::HostStatus;
 use crate::types::HostName;
 
-/// What one other voter's rows are like, compared with ours and with the others'.
+/// How another voter's rows compare with this host's and with the other hosts'.
 struct Comparison {
     with_us: Agreement,
+    /// The hosts whose rows that voter has found to be like its own, each up to which entry.
     agrees_with: BTreeMap<HostName, u64>,
 }
 
@@ -22,10 +29,14 @@ struct Comparison {
 fn divergence(others: &BTreeMap<HostName, Comparison>, voters: usize) -> Option<u64> {
     others.values().find_map(|other| {
         let Agreement::DiffersAt(index) = other.with_us else { return None };
-        // An agreement from before that entry says nothing about it.
-        let allies = (other.agrees_with.iter())
-            .filter(|(host, up_to)| others.contains_key(*host) && **up_to >= index);
-        ((1 + allies.count()) * 2 > voters).then_some(index)
+        // An agreement from before that entry says nothing about the entry.
+        let agreeing = other
+            .agrees_with
+            .iter()
+            .filter(|(host, up_to)| others.contains_key(*host) && **up_to >= index)
+            .count();
+        let is_majority = (1 + agreeing) * 2 > voters;
+        is_majority.then_some(index)
     })
 }
 
@@ -39,6 +50,7 @@ impl Cluster {
         self.0.other_profiles.lock().clone()
     }
 
+    /// Stores the profile of `host`, and forgets those of hosts that have left the membership.
     fn note_profile(&self, host: &HostName, profile: &Arc<Profile>) {
         let raft_members = self.raft_members();
         let is_member =
@@ -56,7 +68,8 @@ impl Cluster {
         self.0.links.open.read().values().all(|link| link.status().clock == ClockVerdict::Trusted)
     }
 
-    /// A host with a fault shows none, since it may have applied entries that were never committed.
+    /// A host with a fault shows an empty lineage, since it may have applied entries that were
+    /// never committed.
     pub(super) async fn lineage(&self) -> Lineage {
         if self.fault().is_some() {
             return Lineage::default();
@@ -64,7 +77,7 @@ impl Cluster {
         self.0.store.look_up(|view| view.lineage()).await.unwrap_or_default()
     }
 
-    /// `applied` is how far the asking host is.
+    /// The reply to a heartbeat. `applied` is the last entry that the asking host has applied.
     pub(super) async fn status(&self, applied: u64) -> HostStatus {
         let agreed = |(host, link): (&HostName, &Arc<Link>)| match link.agreement() {
             Agreement::UpTo(index) => Some((host.clone(), index)),
@@ -84,15 +97,14 @@ impl Cluster {
         }
     }
 
-    /// An error means that the link must be closed.
+    /// Judges the peer's reply to a heartbeat. An error means that the link must be closed.
     pub(super) async fn compare_with(
         &self,
         link: &Link,
         status: HostStatus,
         round_trip: Duration,
     ) -> anyhow::Result<()> {
-        let voters =
-            Vec::from_iter(self.raft_members().into_iter().filter(|member| member.is_voter));
+        let voters = self.voters();
         self.clock().set_voters(voters.len());
         self.clock().hear_host(&link.peer.host, status.time, round_trip);
         let mut fork = self.lineage().await.fork_from(&status.lineage);
@@ -112,12 +124,14 @@ impl Cluster {
         link.set_status(status);
         self.0.links.refuse_if_forked(&link.peer, fork)?;
 
-        let comparisons = voters.iter().filter_map(|member| {
-            let link = self.0.links.to(&member.host).filter(|link| link.peer.id == member.id)?;
+        let mut comparisons = BTreeMap::new();
+        for voter in &voters {
+            let Some(link) = self.link_to_member(voter) else { continue };
             let agrees_with = link.status().agrees_with.clone();
-            Some((member.host.clone(), Comparison { with_us: link.agreement(), agrees_with }))
-        });
-        if let Some(index) = divergence(&comparisons.collect(), voters.len()) {
+            comparisons
+                .insert(voter.host.clone(), Comparison { with_us: link.agreement(), agrees_with });
+        }
+        if let Some(index) = divergence(&comparisons, voters.len()) {
             self.note_grave_fault(Fault::Diverged(index)).await;
         }
         Ok(())

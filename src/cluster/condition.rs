@@ -1,4 +1,8 @@
-//! Whether this host's own data can be relied on. The links and Raft consult this before every call.
+//! [`Condition`] says whether this host's own data can be relied on. The links and Raft consult it
+//! before every call.
+//!
+//! A host that is *withdrawn* neither makes nor answers Raft's calls, so to Raft it looks cut off.
+//! It keeps its links, over which it reports its fault and asks to be refilled.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -8,31 +12,40 @@ use parking_lot::Mutex;
 use crate::model::hosts::Fault;
 use crate::store::Alarm;
 
-/// Where a host stands with its own data.
 pub struct Condition {
+    /// Holds the first damage that was found in the store or the log.
     alarm: Alarm,
-    /// With one of these, neither the host's answers nor its vote can be believed.
+    /// A divergence or a rollback. Unlike damage, it shows in no checksum, so neither the host's
+    /// answers nor its vote can be believed.
     grave_fault: Mutex<Option<Fault>>,
     /// The host takes no part in Raft, as if it were cut off.
     is_withdrawn: AtomicBool,
-    /// Its log could not be used, so Raft runs on an empty one that is thrown away.
+    /// The host's own log could not be used, so Raft runs on a spare: an empty log that is thrown
+    /// away.
     pub has_spare_log: bool,
-    /// Its state holds every entry that its log had at the start.
+    /// The host has a spare log, but its state holds every entry that its own log had at the start.
     pub was_replayed: bool,
 }
 
 impl Condition {
-    pub fn new(
-        alarm: Alarm,
-        grave_fault: Option<Fault>,
-        has_spare_log: bool,
-        was_replayed: bool,
-    ) -> Self {
+    /// For a host that runs on its own log.
+    pub fn new(alarm: Alarm, grave_fault: Option<Fault>) -> Self {
         Self {
             alarm,
-            is_withdrawn: AtomicBool::new(has_spare_log || grave_fault.is_some()),
+            is_withdrawn: AtomicBool::new(grave_fault.is_some()),
             grave_fault: Mutex::new(grave_fault),
-            has_spare_log,
+            has_spare_log: false,
+            was_replayed: false,
+        }
+    }
+
+    /// For a host that runs on a spare log, and is therefore withdrawn from the start.
+    pub fn with_spare_log(alarm: Alarm, was_replayed: bool) -> Self {
+        Self {
+            alarm,
+            is_withdrawn: AtomicBool::new(true),
+            grave_fault: Mutex::new(None),
+            has_spare_log: true,
             was_replayed,
         }
     }
@@ -50,12 +63,13 @@ impl Condition {
         self.is_withdrawn.load(SeqCst)
     }
 
-    /// Only a host whose log and answers can be believed ever comes back.
+    /// A host with a spare log or a grave fault stays withdrawn, whatever is wanted.
     pub fn set_withdrawn(&self, is_wanted: bool) {
         let grave_fault = self.grave_fault.lock();
         self.is_withdrawn.store(is_wanted || self.has_spare_log || grave_fault.is_some(), SeqCst);
     }
 
+    /// Withdraws the host. Only the first grave fault is kept.
     pub fn note_grave(&self, fault: Fault) {
         self.grave_fault.lock().get_or_insert(fault);
         self.set_withdrawn(true);

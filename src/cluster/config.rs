@@ -1,4 +1,4 @@
-//! The `[cluster]` section.
+//! [`ClusterConfig`] is the `[cluster]` section of the configuration file.
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
@@ -15,19 +15,22 @@ use crate::types::HostName;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ClusterConfig {
+    /// This host's name.
     pub host: HostName,
     pub ca: PathBuf,
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
+    /// Where to listen for other hosts, if not on this host's address in `hosts`.
     pub listen: Option<HostAddress>,
     pub heartbeat: Period,
     pub election_timeout: Period,
+    /// How many entries log compaction keeps for hosts that are behind.
     pub log_entries: u64,
     /// Holds the cluster at an older version, so that hosts can still go back to an older build.
     pub max_version: Option<NonZeroU32>,
     /// Empty on a single host.
     pub hosts: BTreeMap<HostName, HostAddress>,
-    /// From `serve --alone`.
+    /// Set by `serve --alone`: a restored host need not wait for the other listed hosts.
     #[serde(skip)]
     pub may_found_alone: bool,
 }

@@ -1,4 +1,5 @@
-//! Why a read or a write on this host did not succeed.
+//! [`Failure`] says why a read or a write on this host did not succeed. This module also turns such
+//! failures into DataONE's errors.
 
 use tracing::Level;
 
@@ -36,11 +37,12 @@ impl From<Failure> for ApiError {
     fn from(failure: Failure) -> Self {
         match failure {
             Failure::Denied(Denial::Api(error)) => error,
-            Failure::Denied(Denial::Objection(it)) if it.cause == Cause::Conflict => {
-                ErrorKind::IdentifierNotUnique.because(it.detail)
-            }
-            Failure::Denied(Denial::Objection(it)) => {
-                ErrorKind::InvalidSystemMetadata.because(it.detail)
+            Failure::Denied(Denial::Objection(objection)) => {
+                let kind = match objection.cause {
+                    Cause::Conflict => ErrorKind::IdentifierNotUnique,
+                    _ => ErrorKind::InvalidSystemMetadata,
+                };
+                kind.because(objection.detail)
             }
             Failure::Denied(outdated @ Denial::Outdated) => Self::unavailable(outdated),
             Failure::Unavailable(cause) => cause.into(),
@@ -53,7 +55,7 @@ impl From<StoreError> for ApiError {
     fn from(cause: StoreError) -> Self {
         tracing::error!(%cause, "a query failed");
         match cause {
-            // Another host can answer, and the details name files.
+            // The caller should try another host, and should not see the details, which name files.
             StoreError::Damaged(_) => Unavailable::Unfit.into(),
             _ => ErrorKind::ServiceFailure.because(cause),
         }

@@ -1,4 +1,5 @@
-//! Why a host's own data cannot be relied on, and what the host still does then.
+//! This module says what a host may still do when it has a fault or a wrong clock. `recovery.rs`
+//! mends the fault.
 
 use super::Cluster;
 use crate::model::hosts::Fault;
@@ -6,6 +7,7 @@ use crate::model::unavailable::Unavailable;
 use crate::types::HostName;
 
 impl Cluster {
+    /// What is wrong with this host's own data, if anything.
     pub fn fault(&self) -> Option<Fault> {
         self.0.links.condition.fault()
     }
@@ -23,20 +25,17 @@ impl Cluster {
     }
 
     pub(super) fn is_only_voter(&self) -> bool {
-        let voters =
-            Vec::from_iter(self.raft_members().into_iter().filter(|member| member.is_voter));
-        match voters.as_slice() {
+        match self.voters().as_slice() {
             [only] => only.host == *self.host() || self.0.config.hosts.is_empty(),
-            // It could not read its membership.
+            // The host could not read its membership, so only the configuration can tell.
             [] => self.0.config.hosts.is_empty(),
             _ => false,
         }
     }
 
     pub fn other_voters(&self) -> Vec<HostName> {
-        let others =
-            self.raft_members().into_iter().filter(|it| it.is_voter && it.host != *self.host());
-        others.map(|member| member.host).collect()
+        let hosts = self.voters().into_iter().map(|voter| voter.host);
+        hosts.filter(|host| host != self.host()).collect()
     }
 
     /// A damaged host that is the whole cluster goes on answering from its sound rows, provided that
@@ -80,7 +79,8 @@ impl Cluster {
         self.fault().is_none() && !self.clock().read().verdict.is_contradicted()
     }
 
-    /// Whether it has a vote that the loss of another host could not take from it.
+    /// Whether this host is a voter in the committed membership, and in both halves of a joint one.
+    /// The loss of another host cannot take such a vote away again.
     pub fn is_voter(&self) -> bool {
         let metrics = self.metrics();
         let voters = metrics.committed_membership_config.get_joint_config();

@@ -1,7 +1,8 @@
-//! What is wrong with any host's data, clock or settings, in words for an operator.
+//! This module says what is wrong with any host's data, clock or settings, in words for an
+//! operator. One such statement, with its `Cause`, is a *finding*. `d1cn problems` lists them.
 
 use super::Cluster;
-use super::links::Agreement;
+use super::links::{Agreement, Link};
 use crate::model::hosts::{Fault, Profile};
 use crate::model::problem::Cause;
 use crate::types::{HostName, excerpt};
@@ -9,18 +10,6 @@ use crate::types::{HostName, excerpt};
 const REFILL_AWAITED: &str = "it is refilled as soon as a majority of the other hosts agrees, and keeps its files until then; if those are lost for good, see \"Without a majority\" in the manual";
 const READ_ONLY: &str = "it serves what is sound and refuses writes. If only documents are damaged, it mends itself in half a minute. Otherwise stop it, try `d1cn backup --offline FILE`, move its state.redb and log away, and `d1cn restore` that backup or the latest one";
 const NOT_SERVING: &str = "it serves nothing, since it may lack acknowledged writes. Stop it, try `d1cn backup --offline FILE`, move its state.redb and log away, and `d1cn restore` that backup or the latest one";
-
-/// Each setting in which two hosts differ, with both values.
-fn differences(own: (&HostName, &Profile), other: (&HostName, &Profile)) -> Vec<String> {
-    // A setting that only one of them has comes from another build.
-    let both = own.1.iter().filter_map(|(key, value)| Some((key, value, other.1.get(key)?)));
-    both.filter(|(_, ours, theirs)| ours != theirs)
-        .map(|(key, ours, theirs)| {
-            let (ours, theirs) = (excerpt(ours, 200), excerpt(theirs, 200));
-            format!("{key} is {ours} on {} and {theirs} on {}", own.0, other.0)
-        })
-        .collect()
-}
 
 impl Cluster {
     /// Why this host is not fit, with what happens next.
@@ -33,6 +22,7 @@ impl Cluster {
         }
     }
 
+    /// What is wrong with this host and with those that it is linked to, and any fork or refill.
     pub async fn findings(&self) -> Vec<(Cause, String)> {
         let own = self.host();
         let mut found = Vec::new();
@@ -41,8 +31,9 @@ impl Cluster {
             found.push((fault.cause(), format!("{own}: {fault}; {}", self.outlook(&fault))));
             faulty.push(own.clone());
         }
-        let clock = self.clock().read().verdict.describe();
-        found.extend(clock.map(|detail| (Cause::ClockSkew, format!("{own}: {detail}"))));
+        if let Some(detail) = self.clock().read().verdict.describe() {
+            found.push((Cause::ClockSkew, format!("{own}: {detail}")));
+        }
         let profile = self.0.profile.lock().clone();
         let links = self.0.links.open.read().clone();
         for (host, link) in &links {
@@ -50,21 +41,21 @@ impl Cluster {
             if let Some(fault) = &status.fault {
                 found.push((fault.cause(), format!("{host}: {fault}; {REFILL_AWAITED}")));
                 faulty.push(host.clone());
-            } else if let Agreement::DiffersAt(index) = link.agreement()
-                && self.fault().is_none()
-            {
-                let detail = format!(
-                    "{host} and {own} made different things of the log, by entry {index}; the one that differs from a majority is refilled"
-                );
+            } else if let Some(detail) = self.describe_divergence(host, link) {
                 found.push((Cause::HostDiverged, detail));
             }
-            let clock = status.clock.describe();
-            found.extend(clock.map(|detail| (Cause::ClockSkew, format!("{host}: {detail}"))));
-            let differences = differences((own, &profile), (host, &status.profile));
-            found.extend(differences.into_iter().map(|detail| (Cause::HostsDiffer, detail)));
+            if let Some(detail) = status.clock.describe() {
+                found.push((Cause::ClockSkew, format!("{host}: {detail}")));
+            }
+            for detail in self.describe_differences(&profile, host, &status.profile) {
+                found.push((Cause::HostsDiffer, detail));
+            }
         }
-        found.extend(self.0.links.forks().into_iter().map(|detail| (Cause::HostDiverged, detail)));
-        if let Some(refill) = self.refill_under_way().await.filter(|it| !faulty.contains(&it.host))
+        for detail in self.0.links.forks() {
+            found.push((Cause::HostDiverged, detail));
+        }
+        if let Some(refill) = self.refill_under_way().await
+            && !faulty.contains(&refill.host)
         {
             let detail = format!("{} is being refilled, since {}", refill.host, refill.fault);
             found.push((refill.fault.cause(), detail));
@@ -72,11 +63,47 @@ impl Cluster {
         found
     }
 
+    /// Absent if this host has a fault, which explains the difference already.
+    fn describe_divergence(&self, host: &HostName, link: &Link) -> Option<String> {
+        let Agreement::DiffersAt(index) = link.agreement() else { return None };
+        if self.fault().is_some() {
+            return None;
+        }
+        let own = self.host();
+        Some(format!(
+            "{host} and {own} made different things of the log, by entry {index}; the one that differs from a majority is refilled"
+        ))
+    }
+
+    /// Each setting in which `host` differs from this host, with both values.
+    fn describe_differences(
+        &self,
+        own_profile: &Profile,
+        host: &HostName,
+        their_profile: &Profile,
+    ) -> Vec<String> {
+        let mut differences = Vec::new();
+        for (key, ours) in own_profile {
+            // A setting that only one of the two has comes from another build.
+            let Some(theirs) = their_profile.get(key) else { continue };
+            if ours != theirs {
+                let ours = excerpt(ours, 200);
+                let theirs = excerpt(theirs, 200);
+                differences
+                    .push(format!("{key} is {ours} on {} and {theirs} on {host}", self.host()));
+            }
+        }
+        differences
+    }
+
+    /// What happens next to this host, and what the operator should do.
     fn outlook(&self, fault: &Fault) -> &'static str {
-        match fault {
-            _ if !self.is_only_voter() => REFILL_AWAITED,
-            Fault::Damaged(_) if self.serves_alone_despite_damage() => READ_ONLY,
-            _ => NOT_SERVING,
+        if !self.is_only_voter() {
+            REFILL_AWAITED
+        } else if matches!(fault, Fault::Damaged(_)) && self.serves_alone_despite_damage() {
+            READ_ONLY
+        } else {
+            NOT_SERVING
         }
     }
 }

@@ -20,7 +20,9 @@ impl Cluster {
         let attempt = |leader: Option<HostName>| async {
             match leader {
                 None => {
-                    Ok(Committed { receipt: self.propose_here(command.clone()).await?, index: 0 })
+                    let receipt = self.propose_here(command.clone()).await?;
+                    // The leader has applied the command already, so there is no index to wait for.
+                    Ok(Committed { receipt, index: 0 })
                 }
                 Some(host) => self.0.links.call(&host, Propose(Box::new(command.clone()))).await?,
             }
@@ -30,7 +32,8 @@ impl Cluster {
         Ok(receipt)
     }
 
-    /// Tries `attempt` until it works, giving it the leader's name unless that is this host.
+    /// Tries `attempt` until it succeeds, the disk is full or the wait for the cluster runs out.
+    /// `attempt` gets the leader's name, or `None` if this host leads.
     pub async fn at_leader<T, F>(
         &self,
         attempt: impl Fn(Option<HostName>) -> F,
@@ -39,7 +42,8 @@ impl Cluster {
         F: Future<Output = Result<T, Unavailable>>,
     {
         self.check_may_propose()?;
-        let (mut leadership, mut last_cause) = (self.leadership(), None);
+        let mut leadership = self.leadership();
+        let mut last_cause = None;
         let tries = self.while_in_majority(async {
             loop {
                 let known = leadership.borrow_and_update().clone();
@@ -61,11 +65,15 @@ impl Cluster {
             }
         });
         tries.await.map_err(|cause| match (cause, last_cause) {
-            (Unavailable::Other(late), Some(last)) => Unavailable::Other(format!("{late}: {last}")),
+            // A timeout alone would not say why the attempts failed.
+            (Unavailable::Other(timeout), Some(last)) => {
+                Unavailable::Other(format!("{timeout}: {last}"))
+            }
             (cause, _) => cause,
         })
     }
 
+    /// Returns when this host has applied the log up to `index`.
     pub async fn caught_up_to(&self, index: u64) -> Result<(), Unavailable> {
         if self.0.store.applied_index() >= index {
             return Ok(());

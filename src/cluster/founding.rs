@@ -1,4 +1,8 @@
-//! When a host with an empty log may found a cluster, rather than wait to be taken into one.
+//! This module decides when a host with an empty log may found a cluster, rather than wait to be
+//! taken into one.
+//!
+//! An empty log alone is not reason enough. The host may have been wiped while its cluster lives
+//! on, and founding would then make a second cluster.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,7 +13,7 @@ use super::Cluster;
 use crate::model::raft::{Peer, RaftId};
 use crate::model::rpc::Hello;
 
-/// Hosts of a running cluster that know this one have called by then.
+/// If a running cluster knows this host, its hosts will have connected within this time.
 const LISTEN_BEFORE_STARTING_ALONE: Duration = Duration::from_secs(2);
 
 /// The hosts to found the cluster with, if this one is to found it now. `may_be_alone` is the
@@ -29,50 +33,42 @@ fn founders<'a>(
     if all().any(has_a_cluster) {
         return None;
     }
-    if let Some(first) = all().filter(|hello| hello.is_restored).map(|hello| &hello.host).min() {
+    // Of the hosts that were restored from a backup, the first by name founds the cluster alone.
+    let first_restored = all().filter(|hello| hello.is_restored).map(|hello| &hello.host).min();
+    if let Some(first) = first_restored {
         // A host that is away may still have the cluster, and then there would be two.
         let are_all_there = own.listed.iter().all(|host| all().any(|hello| hello.host == *host));
         let is_due = has_listened && (are_all_there || may_be_alone);
-        return (*first == own.host && is_due).then(|| vec![own]);
+        return if *first == own.host && is_due { Some(vec![own]) } else { None };
     }
-    // Only when every listed host is there and empty: two wiped hosts must not start over without the third.
-    let founder = |host| all().find(|hello| hello.host == host && hello.listed == own.listed);
     let is_ours_to_found =
         own.listed.first() == Some(&own.host) && (own.listed.len() > 1 || has_listened);
-    own.listed.iter().cloned().map(founder).collect::<Option<_>>().filter(|_| is_ours_to_found)
+    if !is_ours_to_found {
+        return None;
+    }
+    // Every listed host must be there, be empty and have the same list. Otherwise two wiped hosts
+    // could start over without the third.
+    let mut founders = Vec::new();
+    for host in &own.listed {
+        founders.push(all().find(|hello| hello.host == *host && hello.listed == own.listed)?);
+    }
+    Some(founders)
 }
 
 impl Cluster {
-    /// At start: founds a cluster of one if there can be no other host, and skips a lone voter's election timer.
+    /// Called at the start. Resumes the cluster that the log belongs to, or founds a cluster of one
+    /// if no hosts are listed. Otherwise the host waits, and `found_if_due` decides later.
     pub(super) async fn join_or_found(&self) -> anyhow::Result<()> {
-        let (raft, log, config) = (&self.0.raft, &self.0.log, &self.0.config);
+        let log = &self.0.log;
+        let config = &self.0.config;
         if self.0.links.condition.has_spare_log {
             return Ok(());
         }
         if config.may_found_alone && !self.0.links.hello().is_restored {
             tracing::warn!("--alone has no effect, since this host was not restored from a backup");
         }
-        if raft.is_initialized().await? {
-            let members =
-                raft.with_raft_state(|state| state.membership_state.effective().clone()).await?;
-            let is_alone = members.voter_ids().eq([log.id()]);
-            ensure!(
-                is_alone || !config.hosts.is_empty(),
-                "the data folder belongs to a cluster, but [cluster.hosts] is empty"
-            );
-            // Only a host that began alone may take a name later.
-            if let Some(owner) = members.get_node(&log.id()).filter(|_| !is_alone) {
-                ensure!(
-                    owner.name == config.host,
-                    "the data folder is that of {}, and this host is {}: empty it, and the cluster refills it",
-                    owner.name,
-                    config.host
-                );
-            }
-            if is_alone {
-                self.elect_self().await?;
-            }
-            return Ok(());
+        if self.0.raft.is_initialized().await? {
+            return self.resume_membership().await;
         }
         if log.cluster() == Some(log.id()) {
             // An earlier founding was cut short.
@@ -93,8 +89,35 @@ impl Cluster {
         Ok(())
     }
 
-    /// A lone voter needs no other host for that. But if others are listed, its folder may be a copy
-    /// from before they joined, and they must have the chance to say so first.
+    /// Checks that the configuration fits the stored membership. A sole voter then starts an
+    /// election without waiting for its election timer.
+    async fn resume_membership(&self) -> anyhow::Result<()> {
+        let config = &self.0.config;
+        let own = self.0.log.id();
+        let members =
+            self.0.raft.with_raft_state(|state| state.membership_state.effective().clone()).await?;
+        let is_alone = members.voter_ids().eq([own]);
+        if is_alone {
+            // The name is not checked, since a host that began alone may take another later.
+            return self.elect_self().await;
+        }
+        ensure!(
+            !config.hosts.is_empty(),
+            "the data folder belongs to a cluster, but [cluster.hosts] is empty"
+        );
+        if let Some(owner) = members.get_node(&own) {
+            ensure!(
+                owner.name == config.host,
+                "the data folder is that of {}, and this host is {}: empty it, and the cluster refills it",
+                owner.name,
+                config.host
+            );
+        }
+        Ok(())
+    }
+
+    /// A sole voter needs no other host to be elected. But if others are listed, its folder may be a
+    /// copy from before they joined, and they must have the chance to say so first.
     async fn elect_self(&self) -> anyhow::Result<()> {
         if self.0.links.has_waited_for_greetings() && self.fault().is_none() {
             return Ok(self.0.raft.trigger().elect(false).await?);
@@ -115,7 +138,8 @@ impl Cluster {
     }
 
     pub(super) async fn found_if_due(&self, listened_for: Duration) -> anyhow::Result<()> {
-        let (own, heard) = (self.0.links.hello(), self.0.links.heard());
+        let own = self.0.links.hello();
+        let heard = self.0.links.heard();
         let has_listened = listened_for >= LISTEN_BEFORE_STARTING_ALONE;
         match founders(&own, &heard, has_listened, self.0.config.may_found_alone) {
             Some(founders) => self.found(&founders).await,
@@ -125,8 +149,11 @@ impl Cluster {
 
     async fn found(&self, founders: &[&Hello]) -> anyhow::Result<()> {
         tracing::info!(hosts = founders.len(), "founding the cluster");
-        let raft_members: BTreeMap<RaftId, Peer> =
-            founders.iter().map(|it| (it.id, self.peer(&it.host, &self.0.config.hosts))).collect();
+        let raft_members: BTreeMap<RaftId, Peer> = founders
+            .iter()
+            .map(|founder| (founder.id, self.peer(&founder.host, &self.0.config.hosts)))
+            .collect();
+        // A cluster's id is that of its founder's log.
         self.0.log.set_cluster(Some(self.0.log.id())).await?;
         Ok(self.0.raft.initialize(raft_members).await?)
     }

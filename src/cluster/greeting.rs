@@ -1,4 +1,5 @@
-//! What a host concludes from another's greeting, before the two exchange anything else.
+//! This module builds a host's greeting and judges the peer's, before the two hosts exchange
+//! anything else. It also saves the sightings by which later greetings are judged (`rollback.rs`).
 
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use super::session::HANDSHAKE_TIMEOUT;
 use crate::model::hosts::Fault;
 use crate::model::rpc::{Hello, Past};
 
-/// So much of another host's progress may be unrecorded after a crash.
+/// A crash may lose what this host has seen of the others' progress in the last such interval.
 const SAVE_INTERVAL: Duration = Duration::from_millis(50);
 
 impl Cluster {
@@ -22,23 +23,25 @@ impl Cluster {
         Hello { past, ..self.0.links.hello() }
     }
 
-    /// An error means that there must be no link. A peer that is found to be rolled back gets that
-    /// as its fault, which it finds for itself from our greeting.
+    /// An error means that there must be no link. If the peer is found to be rolled back, that
+    /// fault is entered in `theirs`. The peer finds the same fault for itself, from our greeting.
     pub(super) async fn accept_greeting(
         &self,
         own: &Hello,
         theirs: &mut Hello,
     ) -> anyhow::Result<()> {
         own.check(theirs)?;
-        if let Some(member) =
-            self.raft_members().iter().find(|it| it.id == theirs.id && it.host != theirs.host)
-        {
-            anyhow::bail!("{} has a copy of the data folder of {}", theirs.host, member.host);
+        for member in self.raft_members() {
+            if member.id == theirs.id && member.host != theirs.host {
+                anyhow::bail!("{} has a copy of the data folder of {}", theirs.host, member.host);
+            }
         }
         let log = &self.0.log;
         self.clock().hear_host(&theirs.host, theirs.time, HANDSHAKE_TIMEOUT);
-        // A fork comes first: by then the rolled-back host has a history that others build on.
-        self.0.links.refuse_if_forked(theirs, own.past.lineage.fork_from(&theirs.past.lineage))?;
+        // A fork is looked for before a rollback. A rolled-back host that has forked has a history
+        // that others build on, so it must not simply be refilled.
+        let fork = own.past.lineage.fork_from(&theirs.past.lineage);
+        self.0.links.refuse_if_forked(theirs, fork)?;
 
         let seen_of_us = theirs.past.sightings.of(log.id());
         if seen_of_us.is_some_and(|seen| log.starts().lack(seen, log.progress().position)) {
@@ -46,8 +49,8 @@ impl Cluster {
             self.note_grave_fault(Fault::RolledBack(evidence)).await;
         }
         let Past { starts, progress, .. } = &theirs.past;
-        if own.past.sightings.of(theirs.id).is_some_and(|seen| starts.lack(seen, progress.position))
-        {
+        let seen_of_them = own.past.sightings.of(theirs.id);
+        if seen_of_them.is_some_and(|seen| starts.lack(seen, progress.position)) {
             let evidence = format!("{} has seen it get further", own.host);
             theirs.fault.get_or_insert(Fault::RolledBack(evidence));
         }
@@ -60,12 +63,15 @@ impl Cluster {
         Ok(())
     }
 
+    /// Saves the sightings and the last applied entry whenever either changes.
     /// Ends if the log cannot be written any more, which ends Raft too.
     pub(super) async fn save_observations_periodically(self) {
         let mut saved = None;
         loop {
             tokio::time::sleep(SAVE_INTERVAL).await;
-            let seen = Some((self.0.store.applied_index(), self.0.log.sightings().lock().clone()));
+            let applied = self.0.store.applied_index();
+            let sightings = self.0.log.sightings().lock().clone();
+            let seen = Some((applied, sightings));
             if seen != saved && self.save_observations().await.is_err() {
                 return;
             }

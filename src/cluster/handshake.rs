@@ -1,4 +1,5 @@
-//! What two hosts tell each other after TLS and before anything else.
+//! Two hosts exchange a [`Hello`] after the TLS handshake and before anything else. This module
+//! sends it, and checks that the two hosts may be in one cluster.
 
 use anyhow::{Context, ensure};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -6,6 +7,8 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use crate::model::rpc::Hello;
 
 impl Hello {
+    /// Sends this `Hello` and returns the peer's. Each is JSON, preceded by its length in two
+    /// bytes.
     pub async fn exchange(
         &self,
         stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
@@ -19,8 +22,11 @@ impl Hello {
         serde_json::from_slice(&theirs).context("the peer is not a d1cn host")
     }
 
+    /// Fails, in words for an operator, if the two hosts must not link.
     pub fn check(&self, theirs: &Self) -> anyhow::Result<()> {
-        let (host, own, other) = (&theirs.host, self.wire_version, theirs.wire_version);
+        let host = &theirs.host;
+        let own = self.wire_version;
+        let other = theirs.wire_version;
         ensure!(
             own == other,
             "{host} speaks wire version {other} and this host {own}: run the same release on both"

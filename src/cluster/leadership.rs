@@ -1,10 +1,11 @@
 //! This module follows Raft's metrics and publishes who leads.
 
 use openraft::async_runtime::WatchReceiver;
+use openraft::metrics::RaftServerMetrics;
 use tokio::sync::watch;
 
 use super::{Cluster, Leadership};
-use crate::model::raft::RaftId;
+use crate::model::raft::Types;
 use crate::types::HostName;
 
 impl Cluster {
@@ -20,34 +21,43 @@ impl Cluster {
         self.0.leadership.borrow().own_term.is_some()
     }
 
+    /// Keeps the published [`Leadership`] current until Raft stops.
     pub(super) async fn follow_leadership(self) {
         let mut metrics = self.0.raft.server_metrics();
         loop {
-            let now = {
-                let server = metrics.borrow_watched();
-                let members = &server.membership_config;
-                let name = |id: RaftId| members.get_node(&id).map(|peer| peer.name.clone());
-                let own_term = server.state.is_leader().then(|| server.vote.leader_id.term);
-                let others = server.current_leader.filter(|id| *id != server.id).and_then(name);
-                Leadership {
-                    leader: own_term.map(|_| self.host().clone()).or(others),
-                    own_term,
-                    is_sole_voter: members.voter_ids().eq([server.id]),
-                }
-            };
-            self.0.leadership.send_if_modified(|known| {
-                if known.leader != now.leader {
-                    tracing::info!(
-                        leader = now.leader.as_ref().map(HostName::as_str),
-                        "the leader changed"
-                    );
-                }
-                std::mem::replace(known, now) != *known
-            });
+            let current = self.leadership_in(&metrics.borrow_watched());
+            self.publish_leadership(current);
             if metrics.changed().await.is_err() {
                 self.0.leadership.send_replace(Leadership::default());
                 return;
             }
         }
+    }
+
+    fn leadership_in(&self, server: &RaftServerMetrics<Types>) -> Leadership {
+        let members = &server.membership_config;
+        let is_sole_voter = members.voter_ids().eq([server.id]);
+        if server.state.is_leader() {
+            let own_term = Some(server.vote.leader_id.term);
+            return Leadership { leader: Some(self.host().clone()), own_term, is_sole_voter };
+        }
+        let leader_id = server.current_leader.filter(|id| *id != server.id);
+        let leader = leader_id.and_then(|id| members.get_node(&id)).map(|peer| peer.name.clone());
+        Leadership { leader, own_term: None, is_sole_voter }
+    }
+
+    /// Wakes the subscribers only if something has changed.
+    fn publish_leadership(&self, current: Leadership) {
+        self.0.leadership.send_if_modified(|known| {
+            if known.leader != current.leader {
+                tracing::info!(
+                    leader = current.leader.as_ref().map(HostName::as_str),
+                    "the leader changed"
+                );
+            }
+            let has_changed = *known != current;
+            *known = current;
+            has_changed
+        });
     }
 }

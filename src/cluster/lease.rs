@@ -1,5 +1,6 @@
-//! What follows from the time at which this host last proved to be in step with a majority: whether
-//! it holds its lease, and how long its callers are kept waiting. `barrier.rs` supplies the proof.
+//! This module works from the time at which this host last proved to be in step with a majority.
+//! That time decides whether the host holds its lease, and how long its callers are kept waiting.
+//! `barrier.rs` supplies the proof.
 
 use std::time::Duration;
 
@@ -9,22 +10,27 @@ use tokio::time::Instant;
 use super::{Cluster, LEASE};
 use crate::model::unavailable::Unavailable;
 
-/// Longer than an election takes. After that, callers are refused rather than kept waiting.
+/// A host that has been out of touch for this long refuses its callers rather than keep them
+/// waiting. It is longer than an election takes.
 const MAX_WAIT_WITHOUT_MAJORITY: Duration = Duration::from_secs(6);
+/// The longest wait for the cluster, even with a majority.
 const MAX_WAIT: Duration = Duration::from_secs(30);
 
 impl Cluster {
-    /// How long ago this host last knew itself to be current, or else started.
+    /// How long ago this host last knew itself to be current. If it never has, how long ago it
+    /// started.
     pub fn out_of_touch_for(&self) -> Duration {
         self.0.confirmed.borrow().unwrap_or(self.0.started).elapsed()
     }
 
-    /// Never since a start without a majority: the state may then lack what the log would replay.
+    /// Always false on a host that has not reached a majority since it started, because its state
+    /// may lack entries that only its log holds.
     pub fn was_current_within(&self, span: Duration) -> bool {
         let was_current = self.0.confirmed.borrow().is_some_and(|at| at.elapsed() < span);
         was_current && !self.0.links.condition.is_grave()
     }
 
+    /// The lease of a sole voter does not run out, since no other host could take over from it.
     pub fn holds_lease(&self) -> bool {
         let is_alone = self.0.leadership.borrow().is_sole_voter;
         let is_renewed =
@@ -46,7 +52,7 @@ impl Cluster {
         &self,
         work: impl Future<Output = Result<T, Unavailable>>,
     ) -> impl Future<Output = Result<T, Unavailable>> {
-        // Held inline, it would take twice its size in every caller's future.
+        // Without the box, `work` would take twice its size in every caller's future.
         self.run_while_in_majority(Box::pin(work))
     }
 
@@ -54,22 +60,27 @@ impl Cluster {
         &self,
         work: impl Future<Output = Result<T, Unavailable>>,
     ) -> Result<T, Unavailable> {
-        let majority_lost = async {
-            loop {
-                let is_alone = self.0.leadership.borrow().is_sole_voter;
-                match MAX_WAIT_WITHOUT_MAJORITY.checked_sub(self.out_of_touch_for()) {
-                    _ if self.0.links.condition.is_withdrawn() => break,
-                    _ if is_alone => tokio::time::sleep(MAX_WAIT_WITHOUT_MAJORITY).await,
-                    Some(left) => tokio::time::sleep(left).await,
-                    None => break,
-                }
-            }
-        };
         tokio::select! {
             biased;
-            () = majority_lost => Err(Unavailable::NoMajority),
+            () = self.majority_lost() => Err(Unavailable::NoMajority),
             outcome = work => outcome,
-            () = tokio::time::sleep(MAX_WAIT) => Err(Unavailable::Other("the cluster did not answer in time".into())),
+            () = tokio::time::sleep(MAX_WAIT) => {
+                Err(Unavailable::Other("the cluster did not answer in time".into()))
+            }
+        }
+    }
+
+    /// Returns once this host is found to be withdrawn, or out of touch for too long.
+    async fn majority_lost(&self) {
+        loop {
+            let is_alone = self.0.leadership.borrow().is_sole_voter;
+            let time_left = MAX_WAIT_WITHOUT_MAJORITY.checked_sub(self.out_of_touch_for());
+            if self.0.links.condition.is_withdrawn() {
+                return;
+            }
+            let pause = if is_alone { Some(MAX_WAIT_WITHOUT_MAJORITY) } else { time_left };
+            let Some(pause) = pause else { return };
+            tokio::time::sleep(pause).await;
         }
     }
 }

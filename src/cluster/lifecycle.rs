@@ -21,20 +21,21 @@ use crate::types::NodeId;
 
 fn raft_config(config: &ClusterConfig) -> anyhow::Result<Arc<openraft::Config>> {
     let millis = |span: Duration| span.as_millis() as u64;
-    let timers = openraft::Config {
+    let raft_config = openraft::Config {
         heartbeat_interval: millis(config.heartbeat.0),
         election_timeout_min: millis(config.election_timeout.0),
         election_timeout_max: millis(config.election_timeout.0) * 3 / 2,
         enable_pre_vote: Some(true),
         enable_leader_restore: Some(false),
-        // A host whose log has gone back withdraws when it is greeted, and returns under a new id.
+        // A host whose log was rolled back learns that from a greeting and withdraws. It returns
+        // under a new id, so Raft never needs to accept a log that has shrunk.
         allow_log_reversion: Some(false),
-        // The keeper decides when to checkpoint and trim.
+        // `compaction.rs` decides when to checkpoint the state and purge the log.
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX / 2,
         ..Default::default()
     };
-    Ok(Arc::new(timers.validate().context("[cluster] has timers that cannot work")?))
+    Ok(Arc::new(raft_config.validate().context("[cluster] has timers that cannot work")?))
 }
 
 /// Raft applies what is known to be committed before this returns.
@@ -43,23 +44,26 @@ pub(super) async fn start_raft(
     node: &NodeId,
     Opened { store, log, condition }: Opened,
 ) -> anyhow::Result<(Raft<Types, Machine>, Arc<Links>)> {
-    let machine =
-        Machine { store: store.clone(), log: (!condition.has_spare_log).then(|| log.clone()) };
+    let log_to_stamp = if condition.has_spare_log { None } else { Some(log.clone()) };
+    let machine = Machine { store: store.clone(), log: log_to_stamp };
     let links = Arc::new(Links::open(config, node.clone(), log.clone(), store, condition).await?);
-    let raft = Raft::new(log.id(), raft_config(config)?, Network(links.clone()), log, machine);
-    let raft =
-        raft.await.context("the log and the state in the data folder cannot be opened together")?;
+    let raft = Raft::new(log.id(), raft_config(config)?, Network(links.clone()), log, machine)
+        .await
+        .context("the log and the state in the data folder cannot be opened together")?;
     Ok((raft, links))
 }
 
 impl Cluster {
+    /// Starts Raft and the background tasks. If Raft meets damage in the store as it starts, it is
+    /// started again on an empty state, so that the host can report the damage and be refilled.
     pub async fn start(
         config: ClusterConfig,
         node: NodeId,
         opened: Opened,
         min_free_bytes: u64,
     ) -> anyhow::Result<Self> {
-        let (store, cluster_id) = (opened.store.clone(), opened.log.cluster());
+        let store = opened.store.clone();
+        let cluster_id = opened.log.cluster();
         let started_empty = store.applied_index() == 0;
         let (raft, links) = match start_raft(&config, &node, opened).await {
             Err(_) if store.alarm().damage().is_some() => {
@@ -91,7 +95,7 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// With the queues of proposals and of readers, which nothing serves yet.
+    /// Also returns the queues of proposals and of readers, which the caller must have served.
     pub(super) fn assemble(
         config: ClusterConfig,
         raft: Raft<Types, Machine>,
@@ -122,7 +126,7 @@ impl Cluster {
         (cluster, proposal_queue, reader_queue)
     }
 
-    /// Ends only if the log or the state can no longer be written, and says why. Damage is not
+    /// Returns only if the log or the state can no longer be written, and says why. Damage is not
     /// such a failure: `recover` deals with that.
     pub async fn failure(&self) -> String {
         let cause = self.raft_failure().await;
@@ -144,6 +148,7 @@ impl Cluster {
         }
     }
 
+    /// Stops Raft and saves the state, so that the next start has little of the log to replay.
     pub async fn stop(&self) {
         let _ = self.0.raft.shutdown().await;
         if self.0.links.condition.has_spare_log {

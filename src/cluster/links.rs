@@ -1,4 +1,8 @@
-//! The links to other hosts, and calls over them. ractor_cluster is treated as a lossy pipe.
+//! [`Links`] holds the open links to other hosts and makes calls over them. `session.rs` opens and
+//! closes the links.
+//!
+//! ractor_cluster is treated as a pipe that may lose any message. It has no flow control, so each
+//! link has a budget of bytes in flight.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -35,13 +39,16 @@ use crate::store::Store;
 use crate::trust::ClusterTls;
 use crate::types::{HostName, NodeId, Timestamp};
 
-/// For each link, once for Raft and once for all else, so that neither can use up the other's room.
+/// Each link has this budget twice, once for Raft's calls and once for all others, so that neither
+/// kind can starve the other.
 const MAX_BYTES_IN_FLIGHT: u32 = 8 << 20;
-/// What even the smallest call counts as, which bounds their number too.
+/// Even the smallest call takes this much of the budget, which bounds the number of calls too.
 const MIN_WEIGHT: u32 = 4 << 10;
 const CALL_TIMEOUT: Duration = Duration::from_secs(600);
+/// An announcement is forgotten after this long. `session.rs` says what an announcement is.
 const MAX_ANNOUNCEMENT_AGE: Duration = Duration::from_secs(3);
-/// After a restart, a host votes only once all others could tell it of a rollback, or after this long.
+/// After a restart, a host takes no part in elections until every other listed host has greeted it,
+/// and so could tell it of a rollback. It waits no longer than this.
 const MAX_WAIT_FOR_GREETINGS: Duration = Duration::from_secs(2);
 
 /// The one message type that ractor_cluster carries for us. `model/rpc.rs` says what is in the bytes.
@@ -54,10 +61,12 @@ pub enum Remote {
     Call(Vec<u8>, RpcReplyPort<Vec<u8>>),
 }
 
+/// One open connection to another host.
 pub struct Link {
+    /// What the peer said in its greeting.
     pub peer: Hello,
     pub closed: CancellationToken,
-    /// As of its last heartbeat.
+    /// The peer's reply to the last heartbeat.
     status: Mutex<Arc<HostStatus>>,
     agreement: Mutex<Agreement>,
     raft_budget: Arc<Semaphore>,
@@ -78,7 +87,8 @@ impl Link {
         }
     }
 
-    /// Looked up for each call: a reference from an earlier session stays dead.
+    /// The peer's RPC server. It is looked up for each call, because a reference from an earlier
+    /// session stays dead.
     pub fn gateway(&self) -> Option<ActorRef<Remote>> {
         ractor::pg::get_members(&group_of(self.peer.run)).pop().map(ActorRef::from)
     }
@@ -97,11 +107,11 @@ impl Link {
 
     pub fn note_comparison(&self, index: u64, are_rows_alike: bool) {
         let mut agreement = self.agreement.lock();
-        *agreement = match *agreement {
-            _ if are_rows_alike => Agreement::UpTo(index),
-            first @ Agreement::DiffersAt(_) => first,
-            _ => Agreement::DiffersAt(index),
-        };
+        if are_rows_alike {
+            *agreement = Agreement::UpTo(index);
+        } else if !matches!(*agreement, Agreement::DiffersAt(_)) {
+            *agreement = Agreement::DiffersAt(index);
+        }
     }
 
     pub fn has_room(&self) -> bool {
@@ -125,10 +135,20 @@ impl Link {
     }
 }
 
+/// The ractor process group in which the RPC server of one run of a host is found.
 pub fn group_of(run: u64) -> String {
     format!("gateway-{run:x}")
 }
 
+/// A host that has applied other entries than this one.
+struct Fork {
+    /// The id of the log that it had then.
+    log: RaftId,
+    /// The first entry that is known to differ.
+    index: u64,
+}
+
+/// The links, and all that a call needs. Raft's network holds this, so it exists before Raft does.
 pub struct Links {
     pub log: Log,
     /// Absent on a single host.
@@ -136,23 +156,38 @@ pub struct Links {
     pub condition: Condition,
     pub clock: Clock,
     pub store: Store,
+    /// This host's greeting as it was at the start. `Links::hello` brings it up to date.
     hello: Hello,
     /// Until when votes wait for the other hosts' greetings. Absent if the log was in no cluster.
     greetings_awaited_until: Option<Instant>,
     is_refilling: AtomicBool,
-    /// The hosts that have applied other entries than this one: their ids, and the first such entry.
-    forks: Mutex<BTreeMap<HostName, (RaftId, u64)>>,
+    forks: Mutex<BTreeMap<HostName, Fork>>,
     pub open: RwLock<BTreeMap<HostName, Arc<Link>>>,
-    /// What was said, and when, in greetings that made no link.
+    /// The last greeting of each host that made no link, and when it came.
     announcements: Mutex<BTreeMap<HostName, (Instant, Hello)>>,
     /// Why the last link to a host ended or could not be made.
     pub link_errors: Mutex<BTreeMap<HostName, String>>,
     pub snapshot_transfers: Mutex<SnapshotTransfers>,
 }
 
+/// Where other hosts connect to this one.
 pub struct Endpoint {
     pub listener: TcpListener,
     pub tls: RwLock<ClusterTls>,
+}
+
+impl Endpoint {
+    async fn bind(config: &ClusterConfig) -> anyhow::Result<Self> {
+        let own = config
+            .hosts
+            .get(&config.host)
+            .with_context(|| format!("[cluster.hosts] lacks this host, {}", config.host))?;
+        let address = config.listen.as_ref().unwrap_or(own);
+        let listener = TcpListener::bind(address.as_str()).await.with_context(|| {
+            format!("cannot listen for other hosts on {address}: set cluster.listen")
+        })?;
+        Ok(Self { listener, tls: RwLock::new(load_tls(config).await?) })
+    }
 }
 
 pub async fn load_tls(config: &ClusterConfig) -> anyhow::Result<ClusterTls> {
@@ -169,25 +204,15 @@ impl Links {
         store: Store,
         condition: Condition,
     ) -> anyhow::Result<Self> {
+        // A state that has content although no entry was applied can only come from a backup.
         let is_restored = !condition.has_spare_log
             && store.applied_index() == 0
             && store.cached().counters.iter().next().is_some();
         let is_refilling = store.folder().files_set_aside().is_some();
-        let last_stored =
-            store.read(|view| view.date_range()).await.ok().map(|it| it.surely_passed);
-        let mut endpoint = None;
-        if !config.hosts.is_empty() {
-            let own = config
-                .hosts
-                .get(&config.host)
-                .with_context(|| format!("[cluster.hosts] lacks this host, {}", config.host))?;
-            let address = config.listen.as_ref().unwrap_or(own);
-            let listener = TcpListener::bind(address.as_str()).await;
-            let listener = listener.with_context(|| {
-                format!("cannot listen for other hosts on {address}: set cluster.listen")
-            })?;
-            endpoint = Some(Endpoint { listener, tls: RwLock::new(load_tls(config).await?) });
-        }
+        let date_range = store.read(|view| view.date_range()).await;
+        let last_stored = date_range.ok().map(|range| range.surely_passed);
+        let endpoint =
+            if config.hosts.is_empty() { None } else { Some(Endpoint::bind(config).await?) };
         let hello = Hello {
             wire_version: WIRE_VERSION,
             host: config.host.clone(),
@@ -222,7 +247,7 @@ impl Links {
         })
     }
 
-    /// Without its past, which only a greeting needs.
+    /// This host's greeting without its `past`, which `Cluster::greeting` adds.
     pub fn hello(&self) -> Hello {
         Hello {
             cluster: self.log.cluster(),
@@ -242,7 +267,7 @@ impl Links {
         self.is_refilling.store(false, Ordering::Relaxed);
     }
 
-    /// Whether this host may ask for votes or give its own.
+    /// Whether this host may ask for votes or give its own. See [`MAX_WAIT_FOR_GREETINGS`].
     pub fn has_waited_for_greetings(&self) -> bool {
         let is_waiting = self.greetings_awaited_until.is_some_and(|until| Instant::now() < until);
         let open = self.open.read();
@@ -250,25 +275,30 @@ impl Links {
         !is_waiting || others.all(|host| open.contains_key(host))
     }
 
-    /// `fork` is one that was just found. An earlier one stands until that host has another log.
+    /// Fails if the peer has forked from this host. `fork` is the index of a fork that was just
+    /// found. A fork that was found earlier stands until the peer has another log.
     pub fn refuse_if_forked(&self, peer: &Hello, fork: Option<u64>) -> anyhow::Result<()> {
         let mut forks = self.forks.lock();
-        forks.retain(|host, (id, _)| *host != peer.host || *id == peer.id);
+        forks.retain(|host, known| *host != peer.host || known.log == peer.id);
         if let Some(index) = fork {
-            forks.entry(peer.host.clone()).or_insert((peer.id, index));
+            forks.entry(peer.host.clone()).or_insert(Fork { log: peer.id, index });
         }
         match forks.get(&peer.host) {
-            Some((_, index)) => anyhow::bail!("its log and this host's fork by entry {index}"),
+            Some(Fork { index, .. }) => {
+                anyhow::bail!("its log and this host's fork by entry {index}")
+            }
             None => Ok(()),
         }
     }
 
+    /// Whether this host has forked from a majority of the listed hosts.
     pub fn has_forked_from_most(&self) -> bool {
         self.forks.lock().len() * 2 > self.hello.listed.len()
     }
 
+    /// Describes each fork for an operator.
     pub fn forks(&self) -> Vec<String> {
-        let describe = |(host, (_, index)): (&HostName, &(RaftId, u64))| {
+        let describe = |(host, Fork { index, .. }): (&HostName, &Fork)| {
             format!(
                 "{host} and {} have applied different entries, by entry {index}, and each may hold acknowledged writes that the other lacks; they are kept apart until you save the one that has no majority with `d1cn backup --allow-stale FILE` and empty its data folder",
                 self.hello.host
@@ -301,13 +331,14 @@ impl Links {
         announcements.values().map(|(_, hello)| hello.clone()).collect()
     }
 
-    /// What the hosts that are linked have said of themselves, and those in a cluster that have only knocked.
+    /// The greetings of the linked hosts, and the recent announcements of hosts that are in a cluster.
     pub fn heard(&self) -> Vec<Hello> {
-        let linked: Vec<Hello> = self.open.read().values().map(|link| link.peer.clone()).collect();
-        linked
-            .into_iter()
-            .chain(self.recent_announcements().into_iter().filter(|it| it.cluster.is_some()))
-            .collect()
+        let mut heard: Vec<Hello> =
+            self.open.read().values().map(|link| link.peer.clone()).collect();
+        heard.extend(
+            self.recent_announcements().into_iter().filter(|hello| hello.cluster.is_some()),
+        );
+        heard
     }
 
     /// The link to a host, if calls can go over it.
@@ -352,6 +383,7 @@ impl Links {
             .map_err(|_| Unavailable::other(format_args!("{host} gave no answer")))
     }
 
+    /// Sends a request once the link's budget has room for it, and decodes the reply.
     async fn exchange<Reply: DeserializeOwned>(
         &self,
         host: &HostName,
@@ -383,16 +415,21 @@ impl Links {
                 .await
         });
         match call.await {
-            Ok(Some(Ok(CallResult::Success(answer)))) => decode(self.open_envelope(&answer)?.1),
+            Ok(Some(Ok(CallResult::Success(answer)))) => {
+                let (_version, reply) = self.open_envelope(&answer)?;
+                decode(reply)
+            }
             _ => Err(unreachable()),
         }
     }
 }
 
+/// How a peer's rows compare with this host's.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub enum Agreement {
     #[default]
     Unknown,
+    /// The rows were alike as of this entry.
     UpTo(u64),
     /// The first entry at which the rows were seen to differ.
     DiffersAt(u64),

@@ -1,6 +1,7 @@
-//! The store as openraft's state machine.
+//! [`Machine`] presents the store to openraft as its state machine.
 //!
-//! No snapshot is ever stored: building one is a checkpoint, and the current one is a view of the store.
+//! No snapshot is ever stored as a file of its own. Building a snapshot means taking a checkpoint
+//! of the store, and the current snapshot is a view of the store.
 
 use std::io;
 use std::sync::Arc;
@@ -25,6 +26,7 @@ const BYTES_PER_TRANSACTION: usize = 4 << 20;
 static WRITER: BlockingPool = BlockingPool::new("apply", 1);
 static SAVER: BlockingPool = BlockingPool::new("checkpoint", 1);
 
+/// The last applied entry and the membership as of that entry, in the form that openraft asks for.
 type Position = (Option<LogIdOf<Types>>, StoredMembershipOf<Types>);
 
 #[derive(Clone)]
@@ -35,22 +37,25 @@ pub struct Machine {
 }
 
 pub enum SnapshotData {
+    /// No content: the snapshot that openraft asked for is the state file itself.
     Checkpoint,
+    /// A view of the store, to be sent to another host.
     Outgoing(Arc<store::Snapshot>),
-    /// A whole state file.
+    /// A whole state file, received from the leader.
     Incoming(TempPath),
 }
 
 fn position_of(applied: Option<Applied>) -> store::Result<Position> {
-    let position = applied.map(|applied| decode(&applied.position)).transpose();
-    position.map(Option::unwrap_or_default).map_err(|cause| StoreError::Damaged(cause.to_string()))
+    let Some(applied) = applied else { return Ok(Position::default()) };
+    decode(&applied.position).map_err(|cause| StoreError::Damaged(cause.to_string()))
 }
 
 pub fn last_applied(store: &Store) -> store::Result<Option<LogIdOf<Types>>> {
-    Ok(position_of(store.snapshot().view().applied()?)?.0)
+    let (last, _membership) = position_of(store.snapshot().view().applied()?)?;
+    Ok(last)
 }
 
-/// Blocks. Gives each entry's receipts.
+/// Applies the entries together, and returns each entry's receipts. Blocks.
 pub fn apply_entries(
     store: &Store,
     entries: Vec<EntryOf<Types>>,
@@ -83,6 +88,8 @@ fn snapshot(
 }
 
 impl Machine {
+    /// Stamps the store with the log's present position, and runs `work` on the thread that applies
+    /// entries.
     async fn with_store<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Store) -> store::Result<T> + Send + 'static,
@@ -97,8 +104,8 @@ impl Machine {
     async fn apply_together(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<()> {
         self.with_store(|store| {
             let (entries, responders): (Vec<_>, Vec<_>) = entries.into_iter().unzip();
-            for (receipts, responder) in apply_entries(store, entries)?.into_iter().zip(responders)
-            {
+            let receipts_by_entry = apply_entries(store, entries)?;
+            for (receipts, responder) in receipts_by_entry.into_iter().zip(responders) {
                 if let Some(responder) = responder {
                     responder.send(receipts);
                 }
@@ -121,10 +128,11 @@ impl RaftStateMachine<Types> for Machine {
     where
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
-        let (mut gathered, mut bytes) = (Vec::new(), 0);
-        while let Some(next) = entries.try_next().await? {
-            bytes += postcard::experimental::serialized_size(&next.0).unwrap_or(0);
-            gathered.push(next);
+        let mut gathered = Vec::new();
+        let mut bytes = 0;
+        while let Some((entry, responder)) = entries.try_next().await? {
+            bytes += postcard::experimental::serialized_size(&entry).unwrap_or(0);
+            gathered.push((entry, responder));
             if bytes >= BYTES_PER_TRANSACTION {
                 self.apply_together(std::mem::take(&mut gathered)).await?;
                 bytes = 0;
@@ -156,7 +164,11 @@ impl RaftStateMachine<Types> for Machine {
         self.with_store(|store| {
             let state = store.snapshot();
             let position = position_of(state.view().applied()?)?;
-            Ok(position.0.map(|_| snapshot(position, SnapshotData::Outgoing(state))))
+            let (last, _membership) = &position;
+            if last.is_none() {
+                return Ok(None);
+            }
+            Ok(Some(snapshot(position, SnapshotData::Outgoing(state))))
         })
         .await
     }

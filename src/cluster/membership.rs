@@ -1,12 +1,18 @@
-//! Bringing Raft's membership in line with the hosts that should be in it.
+//! The leader brings Raft's membership in line with the hosts that should be in it, one step at a
+//! time. A new host joins as a learner, and becomes a voter when it has caught up.
+//!
+//! A Raft id belongs to a log and not to a host. A host that has lost its log has also forgotten
+//! its votes, so it returns under a new id, which replaces the old one as a voter.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use openraft::ChangeMembers;
 
 use super::Cluster;
+use super::links::Link;
 use crate::model::command::{Command, Op};
 use crate::model::hosts::HostAddress;
 use crate::model::marks::{ROSTER, Roster};
@@ -15,11 +21,13 @@ use crate::model::unavailable::Unavailable;
 use crate::store::StoreError;
 use crate::types::HostName;
 
-/// A learner this close to the leader may vote.
+/// A learner that is at most this many entries behind the leader may become a voter.
 const MAX_LAG_FOR_PROMOTION: u64 = 100;
 const STEP_TIMEOUT: Duration = Duration::from_secs(10);
+const RECONCILE_INTERVAL: Duration = Duration::from_millis(100);
+const LEADERSHIP_TRANSFER_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// One log in Raft's membership.
+/// A voter or a learner. A host appears twice while its new log is replacing its old one.
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct RaftMember {
     pub id: RaftId,
@@ -29,15 +37,20 @@ pub(super) struct RaftMember {
     pub lag: Option<u64>,
 }
 
+/// One change of membership. The names of the variants appear in the host's log output.
 #[derive(Debug, PartialEq)]
 enum Step {
+    /// Add a learner.
     Admit(RaftId, HostName),
+    /// Remove a learner.
     Dismiss(RaftId),
     SetVoters(BTreeSet<RaftId>),
+    /// Transfer the leadership, because the leader itself is to stop being a voter.
     HandOver,
 }
 
-/// `present` gives the id of the log on each wanted host that is linked, the leader's included.
+/// Chooses the next change, if one is needed and safe. `present` has the id of the log on each
+/// wanted host that is linked and has no fault, and that of the leader if it is wanted.
 fn next_step(
     own: RaftId,
     raft_members: &[RaftMember],
@@ -46,40 +59,51 @@ fn next_step(
 ) -> Option<Step> {
     let is_superseded =
         |member: &RaftMember| present.get(&member.host).is_some_and(|id| *id != member.id);
-    if let Some(member) = raft_members
-        .iter()
-        .find(|it| !it.is_voter && (!wanted.contains(&it.host) || is_superseded(it)))
-    {
-        return Some(Step::Dismiss(member.id));
+    for learner in raft_members.iter().filter(|member| !member.is_voter) {
+        if !wanted.contains(&learner.host) || is_superseded(learner) {
+            return Some(Step::Dismiss(learner.id));
+        }
     }
-    if let Some((host, id)) =
-        present.iter().find(|(_, id)| raft_members.iter().all(|member| member.id != **id))
-    {
-        return Some(Step::Admit(*id, host.clone()));
+    for (host, id) in present {
+        if raft_members.iter().all(|member| member.id != *id) {
+            return Some(Step::Admit(*id, host.clone()));
+        }
     }
+
+    let current: BTreeSet<RaftId> =
+        raft_members.iter().filter(|member| member.is_voter).map(|member| member.id).collect();
+    let next = next_voters(raft_members, wanted, present);
+    let reachable = present.values().filter(|id| next.contains(id)).count();
+    let has_majority = reachable * 2 > next.len();
+    // A cluster of two voters survives the loss of neither, so a sole voter waits for the third.
+    let is_halfway = current.len() == 1 && next.len() == 2 && wanted.len() > 2;
+    if next == current || !has_majority || is_halfway {
+        return None;
+    }
+    Some(if next.contains(&own) { Step::SetVoters(next) } else { Step::HandOver })
+}
+
+/// The learners that have caught up, and the wanted voters that none of those learners replaces.
+fn next_voters(
+    raft_members: &[RaftMember],
+    wanted: &BTreeSet<HostName>,
+    present: &BTreeMap<HostName, RaftId>,
+) -> BTreeSet<RaftId> {
     let is_ready = |member: &&RaftMember| {
         !member.is_voter
             && present.contains_key(&member.host)
             && member.lag.is_some_and(|lag| lag <= MAX_LAG_FOR_PROMOTION)
     };
-    let ready: Vec<&RaftMember> = raft_members.iter().filter(is_ready).collect();
-    let voters = || raft_members.iter().filter(|member| member.is_voter);
-    // The vote of a lost log is given up only together with a new one, so the quorum never shrinks.
-    let stays = |member: &&RaftMember| {
-        wanted.contains(&member.host) && ready.iter().all(|successor| successor.host != member.host)
-    };
-    let next: BTreeSet<RaftId> =
-        voters().filter(stays).chain(ready.iter().copied()).map(|member| member.id).collect();
-    let reachable = present.values().filter(|id| next.contains(id)).count();
-    // Two voters can lose neither, so a host that stands alone waits for the third.
-    let is_halfway = voters().count() == 1 && next.len() == 2 && wanted.len() > 2;
-    if next == voters().map(|member| member.id).collect()
-        || reachable * 2 <= next.len()
-        || is_halfway
-    {
-        return None;
+    let promoted: Vec<&RaftMember> = raft_members.iter().filter(is_ready).collect();
+    let mut next: BTreeSet<RaftId> = promoted.iter().map(|learner| learner.id).collect();
+    for voter in raft_members.iter().filter(|member| member.is_voter) {
+        // A lost log stays a voter until its host's new log takes over, so the quorum never shrinks.
+        let is_replaced = promoted.iter().any(|learner| learner.host == voter.host);
+        if wanted.contains(&voter.host) && !is_replaced {
+            next.insert(voter.id);
+        }
     }
-    Some(if next.contains(&own) { Step::SetVoters(next) } else { Step::HandOver })
+    next
 }
 
 impl Cluster {
@@ -91,34 +115,35 @@ impl Cluster {
         }
     }
 
+    /// Commits a change to the roster. If another change comes between, `change` is called again.
     pub async fn change_roster(&self, change: impl Fn(&mut Roster)) -> Result<(), Unavailable> {
         loop {
             let stored: Option<Roster> =
                 self.0.store.read(|view| view.mark(ROSTER)).await.map_err(Unavailable::other)?;
             let mut roster = stored.clone().unwrap_or_default();
             change(&mut roster);
-            // Refused only if another change came between.
-            if self
-                .propose(Command::once(Op::swap_mark(ROSTER, stored.as_ref(), &roster)))
-                .await?
-                .is_ok()
-            {
+            let swap = Command::once(Op::swap_mark(ROSTER, stored.as_ref(), &roster));
+            // The swap is refused only if the roster has changed since it was read.
+            if self.propose(swap).await?.is_ok() {
                 return Ok(());
             }
         }
     }
 
-    /// Removed by an operator, and no longer needed for the vote that makes it so.
+    /// Whether an operator has removed the host, and it has left Raft's membership too. Until it
+    /// has left, its vote may be needed to commit its own removal.
     pub(super) async fn is_removed(&self, host: &HostName) -> anyhow::Result<bool> {
         Ok(self.roster().await?.removed.contains(host)
             && self.raft_members().iter().all(|member| member.host != *host))
     }
 
-    /// Every host that is or should be in the cluster. This host's own file has the last word on addresses.
+    /// Every host that is or should be in the cluster. Where addresses differ, this host's
+    /// configuration wins over the roster, and the roster over Raft's membership.
     pub(super) async fn known_hosts(
         &self,
     ) -> crate::store::Result<BTreeMap<HostName, HostAddress>> {
-        let (roster, members) = (self.roster().await?, self.metrics().membership_config);
+        let roster = self.roster().await?;
+        let members = self.metrics().membership_config;
         let parsed = |(_, peer): (_, &Peer)| Some((peer.name.clone(), peer.address.parse().ok()?));
         let mut hosts: BTreeMap<HostName, HostAddress> =
             members.nodes().filter_map(parsed).collect();
@@ -144,6 +169,15 @@ impl Cluster {
         metrics.membership_config.nodes().map(member).collect()
     }
 
+    pub(super) fn voters(&self) -> Vec<RaftMember> {
+        self.raft_members().into_iter().filter(|member| member.is_voter).collect()
+    }
+
+    /// The link to the member's host, provided that the host still has the member's log.
+    pub(super) fn link_to_member(&self, member: &RaftMember) -> Option<Arc<Link>> {
+        self.0.links.to(&member.host).filter(|link| link.peer.id == member.id)
+    }
+
     pub(super) fn peer(&self, host: &HostName, hosts: &BTreeMap<HostName, HostAddress>) -> Peer {
         Peer {
             name: host.clone(),
@@ -151,6 +185,8 @@ impl Cluster {
         }
     }
 
+    /// Runs on every host that has links. It founds the cluster when that is due, and on the leader
+    /// it changes the membership. A leader whose disk is nearly full transfers the leadership.
     pub(super) async fn reconcile_membership(&self) -> anyhow::Result<()> {
         let began = std::time::Instant::now();
         loop {
@@ -166,21 +202,25 @@ impl Cluster {
                     tracing::warn!(%cause, "a change of membership will be tried again");
                 }
             }
-            tokio::time::sleep(Duration::from_millis(100)).await;
+            tokio::time::sleep(RECONCILE_INTERVAL).await;
         }
     }
 
+    /// Makes at most one change to the membership.
     async fn step(&self) -> anyhow::Result<()> {
-        let (raft, own, metrics) = (&self.0.raft, self.0.log.id(), self.metrics());
-        let (hosts, removed) = (self.known_hosts().await?, self.roster().await?.removed);
-        if let [_, unfinished] = metrics.membership_config.get_joint_config().as_slice() {
-            return Ok(raft.change_membership(unfinished.clone(), false).await.map(drop)?);
+        let own = self.0.log.id();
+        let metrics = self.metrics();
+        let hosts = self.known_hosts().await?;
+        let removed = self.roster().await?.removed;
+        // A joint configuration is a change of voters that was left half done.
+        if let [_, new_voters] = metrics.membership_config.get_joint_config().as_slice() {
+            return self.change_membership(new_voters.clone()).await;
         }
         // A host that began alone had neither name nor address for others to use.
-        let as_known = metrics.membership_config.get_node(&own);
-        if as_known.is_some_and(|peer| peer.name != *self.host() || peer.address.is_empty()) {
+        let own_entry = metrics.membership_config.get_node(&own);
+        if own_entry.is_some_and(|peer| peer.name != *self.host() || peer.address.is_empty()) {
             let renamed = ChangeMembers::SetNodes([(own, self.peer(self.host(), &hosts))].into());
-            return Ok(raft.change_membership(renamed, false).await.map(drop)?);
+            return self.change_membership(renamed).await;
         }
         let wanted: BTreeSet<HostName> =
             hosts.keys().filter(|host| !removed.contains(*host)).cloned().collect();
@@ -191,48 +231,60 @@ impl Cluster {
             self.0.links.to(host).filter(|link| link.is_sound()).map(|link| link.peer.id)
         };
         let present = wanted.iter().filter_map(|host| Some((host.clone(), id_on(host)?))).collect();
-        let step = next_step(own, &self.raft_members(), &wanted, &present);
-        // The roster may just have been found damaged.
-        let Some(step) = step.filter(|_| self.is_fit()) else { return Ok(()) };
+        let Some(step) = next_step(own, &self.raft_members(), &wanted, &present) else {
+            return Ok(());
+        };
+        // Reading the roster may just have revealed damage, and then the step rests on an empty one.
+        if !self.is_fit() {
+            return Ok(());
+        }
         tracing::info!(?step, "changing the cluster's membership");
         match step {
-            // A restored state is in no log entry, so a newcomer must always start from a snapshot.
+            // A state that was restored from a backup is in no log entry, so a new learner must
+            // start from a snapshot. Raft sends one only if the log's first entries are purged.
             Step::Admit(..) if metrics.purged.is_none() => {
                 self.compact_to(self.0.store.applied_index()).await?
             }
             Step::Admit(id, host) => {
-                drop(raft.add_learner(id, self.peer(&host, &hosts), false).await?)
+                let wait_until_caught_up = false;
+                self.0.raft.add_learner(id, self.peer(&host, &hosts), wait_until_caught_up).await?;
             }
             Step::Dismiss(id) => {
-                drop(raft.change_membership(ChangeMembers::RemoveNodes([id].into()), false).await?)
+                self.change_membership(ChangeMembers::RemoveNodes([id].into())).await?
             }
-            Step::SetVoters(voters) => drop(raft.change_membership(voters, false).await?),
+            Step::SetVoters(voters) => self.change_membership(voters).await?,
             Step::HandOver => self.transfer_leadership().await,
         }
         Ok(())
     }
 
-    /// If this host leads, has the most current other voter that is fit for it take over, and waits until it has.
+    async fn change_membership(
+        &self,
+        change: impl Into<ChangeMembers<RaftId, Peer>>,
+    ) -> anyhow::Result<()> {
+        let retain_as_learners = false;
+        self.0.raft.change_membership(change, retain_as_learners).await?;
+        Ok(())
+    }
+
+    /// If this host leads, transfers the leadership to the most current of the other voters that
+    /// are fit and have room on their disks. Waits a short while for that voter to take over.
     pub async fn transfer_leadership(&self) {
-        let is_fit = |member: &RaftMember| {
-            member.is_voter
-                && self.0.links.to(&member.host).is_some_and(|link| {
-                    link.peer.id == member.id && link.has_room() && link.is_fit()
-                })
+        let may_lead = |voter: &RaftMember| {
+            self.link_to_member(voter).is_some_and(|link| link.has_room() && link.is_fit())
         };
-        let successor = self
-            .raft_members()
-            .into_iter()
-            .filter(is_fit)
-            .filter_map(|member| Some((member.lag?, member.id)))
-            .min();
-        let Some((_, successor)) = successor.filter(|_| self.is_leader()) else { return };
+        let candidates = self.voters().into_iter().filter(may_lead);
+        let least_behind = candidates.filter_map(|voter| Some((voter.lag?, voter.id))).min();
+        let Some((_lag, next_leader)) = least_behind else { return };
+        if !self.is_leader() {
+            return;
+        }
         tracing::info!("handing over the leadership");
         let mut leadership = self.leadership();
-        if self.0.raft.trigger().transfer_leader(successor).await.is_ok() {
+        if self.0.raft.trigger().transfer_leader(next_leader).await.is_ok() {
             let taken_over =
                 leadership.wait_for(|now| now.own_term.is_none() && now.leader.is_some());
-            let _ = tokio::time::timeout(Duration::from_secs(3), taken_over).await;
+            let _ = tokio::time::timeout(LEADERSHIP_TRANSFER_TIMEOUT, taken_over).await;
         }
     }
 }
@@ -241,7 +293,7 @@ impl Cluster {
 mod tests {
     use super::*;
 
-    /// Seats as (id, host, is a voter, lag); the leader is 1 on host a.
+    /// Members are given as (id, host, is a voter, lag). The leader is 1, on host a.
     fn step(
         raft_members: &[(RaftId, &str, bool, u64)],
         wanted: &str,

@@ -1,4 +1,4 @@
-//! Migrating a data folder of format 1. All of it blocks.
+//! This module migrates a data folder of format 1 to the current format. Everything here blocks.
 //!
 //! The new files are built beside the old ones, which are only read. Rewriting `FORMAT` is the one step
 //! that commits, so a migration that is killed or runs out of room leaves a folder of format 1.
@@ -21,11 +21,13 @@ use crate::model::version::ClusterVersion;
 use crate::store::format1::{self, OldCommand};
 use crate::store::{DataFolder, FORMAT_VERSION, LogStamp, Result, StoreError};
 
+/// Format 1 kept its log in a redb file, with this table and the next.
 const ENTRIES: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("entries");
 const MARKS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("marks");
 const BYTES_PER_APPEND: usize = 4 << 20;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
+/// A log entry as format 1 stored it.
 #[derive(Deserialize)]
 struct OldEntry {
     log_id: LogIdOf<Types>,
@@ -78,9 +80,9 @@ pub fn convert(folder: &DataFolder, state_file: &Path, log_folder: &Path) -> Res
     let old_state = format1::open(&folder.state_file())?;
     let mut reported: Option<Instant> = None;
     format1::copy_state(&old_state, state_file, stamp, |rows, of| {
-        if rows == of
-            || (rows % 1024 == 1 && reported.is_none_or(|at| at.elapsed() > PROGRESS_INTERVAL))
-        {
+        // The clock is read only once in 1,024 rows.
+        let is_due = rows % 1024 == 1 && reported.is_none_or(|at| at.elapsed() > PROGRESS_INTERVAL);
+        if rows == of || is_due {
             tracing::info!(rows, of, percent = rows * 100 / of.max(1), "copying the state");
             reported = Some(Instant::now());
         }
@@ -127,7 +129,7 @@ fn convert_log(old: &Database, folder: &Path) -> Result<LogFiles> {
     Ok(log)
 }
 
-/// Every host makes the same of an entry, so their logs still match afterwards.
+/// Every host converts an entry in the same way, so their logs still match afterwards.
 fn convert_entry(OldEntry { log_id, payload }: OldEntry) -> EntryOf<Types> {
     let payload = match payload {
         OldPayload::Blank => EntryPayload::Blank,

@@ -1,6 +1,18 @@
-//! openraft and ractor_cluster, behind three verbs: propose, read and send.
+//! [`Cluster`] puts openraft and ractor_cluster behind three operations: propose a write
+//! (`forwarding.rs`, `proposer.rs`), make a read current (`barrier.rs`), and send a message to
+//! another host (`links.rs`). A single host is a cluster of one voter, and runs the same code.
 //!
-//! A single host is a cluster of one voter, on the same code.
+//! This file holds the state that those operations share. The other files add methods to `Cluster`,
+//! one topic each. Besides Raft's terms, they use these:
+//!
+//! - A host has a *fault* if its own data cannot be relied on. It is *fit* if it has no fault and
+//!   its clock is not known to be wrong (`fault.rs`).
+//! - A *withdrawn* host neither makes nor answers Raft's calls (`condition.rs`).
+//! - A *link* is the connection between two hosts. It begins with a *greeting*, in which each host
+//!   sends a `Hello` (`session.rs`, `greeting.rs`).
+//! - A *sighting* is how far one host has seen another write its log (`rollback.rs`).
+//! - Two hosts have *forked* if they applied different entries, and have *diverged* if they made
+//!   different rows of the same entries (`compare.rs`).
 
 mod barrier;
 mod clock;
@@ -71,7 +83,10 @@ use machine::Machine;
 
 /// A host may call its Member Nodes for this long after it last proved to be with the majority.
 pub const LEASE: Duration = Duration::from_secs(4);
+/// The pause before a failed call to the leader is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_millis(40);
+const MAX_QUEUED_PROPOSALS: usize = 4096;
+const MAX_QUEUED_READERS: usize = 8192;
 
 /// Who leads, as far as this host knows.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -82,6 +97,7 @@ pub struct Leadership {
     is_sole_voter: bool,
 }
 
+/// This host's handle to the cluster. Clones share one state.
 #[derive(Clone)]
 pub struct Cluster(Arc<Shared>);
 
@@ -92,16 +108,19 @@ struct Shared {
     raft: Raft<Types, Machine>,
     links: Arc<Links>,
     leadership: watch::Sender<Leadership>,
-    /// When the last successful read barrier began.
+    /// When the last successful read barrier began. The lease runs from that moment.
     confirmed: watch::Sender<Option<Instant>>,
+    /// Whether the store had applied no entry when this host started.
     started_empty: bool,
     started: Instant,
+    /// Writes are refused while the disk has less room than this.
     min_free_bytes: u64,
     /// When the disk was last seen to have room.
     had_room: parking_lot::Mutex<Option<Instant>>,
     proposals: mpsc::Sender<Proposal>,
     readers: mpsc::Sender<Reader>,
     incoming_snapshot: tokio::sync::Mutex<Option<IncomingSnapshot>>,
+    /// This host's values of the settings that must be alike on every host.
     profile: parking_lot::Mutex<Arc<Profile>>,
     other_profiles: parking_lot::Mutex<Arc<OtherProfiles>>,
 }
@@ -133,20 +152,22 @@ impl Cluster {
     }
 }
 
-pub const MAX_QUEUED_PROPOSALS: usize = 4096;
-
+/// A command that waits on the leader to be put into a log entry.
 pub struct Proposal {
     pub command: EncodedCommand,
     pub reply: oneshot::Sender<Result<Receipt, Unavailable>>,
 }
 
-pub const MAX_QUEUED_READERS: usize = 8192;
+/// A caller that waits for a read barrier, and is told when one has been passed.
 pub type Reader = oneshot::Sender<()>;
 
-/// Loaded into a new state file as its parts arrive.
+/// A snapshot that is being received. It is loaded into a new state file as its parts arrive.
 pub struct IncomingSnapshot {
+    /// The random id that the sender gave this transfer.
     transfer: u64,
+    /// The bytes received so far, which is the offset that the next part must have.
     received: u64,
+    /// The pipe from which `loader` reads.
     sink: DuplexStream,
     loader: JoinHandle<store::Result<TempPath>>,
 }

@@ -1,4 +1,4 @@
-//! Raft's calls to other hosts, over the links.
+//! This module sends Raft's calls to other hosts over the links. `serve.rs` answers them.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -25,10 +25,14 @@ use crate::model::unavailable::Unavailable;
 use crate::store::{blocking, dump};
 use crate::types::HostName;
 
-/// Each part is acknowledged before the next, so heartbeats never wait behind more than this.
+/// Each part of a snapshot is acknowledged before the next is sent, so a heartbeat never waits
+/// behind more bytes than this.
 pub const SNAPSHOT_PART_BYTES: usize = 512 << 10;
-/// openraft would allow an append only one heartbeat, whatever its size.
+/// Used in place of openraft's own timeout, which gives an append one heartbeat interval however
+/// large the append is.
 const RAFT_CALL_TIMEOUT: Duration = Duration::from_secs(10);
+/// The pause before Raft calls an unreachable host again.
+const BACKOFF_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Network(pub Arc<Links>);
 
@@ -79,6 +83,7 @@ impl RaftConnection {
         answer.flatten().map_err(|cause| Unreachable::new(&cause).into())
     }
 
+    /// Streams a dump of the state in parts, and then has the receiver install it.
     async fn send_snapshot(
         &self,
         vote: VoteOf<Types>,
@@ -87,12 +92,15 @@ impl RaftConnection {
         let SnapshotData::Outgoing(state) = snapshot.snapshot else {
             return Err(Unavailable::other("the snapshot has no content"));
         };
-        let reaches = snapshot.meta.last_log_id.map_or(0, |id| id.index);
-        let (transfer, mut offset) = (fastrand::u64(..), 0);
-        // Costs nothing while the host is away, which is when openraft tries most often.
+        let last_index = snapshot.meta.last_log_id.map_or(0, |id| id.index);
+        let transfer = fastrand::u64(..);
+        let mut offset = 0;
+        // An empty part comes first, so that no dump is begun for a host that is away. That is when
+        // openraft tries most often.
         self.call(SnapshotPart { transfer, offset, bytes: Bytes::new() }).await?;
+        // The receiver will need the entries that follow the snapshot, so they must not be purged.
         let hold_log =
-            || self.links.snapshot_transfers.lock().note_part(self.to, reaches, Instant::now());
+            || self.links.snapshot_transfers.lock().note_part(self.to, last_index, Instant::now());
         hold_log();
         tracing::info!(host = %self.host, "sending a snapshot");
         let (sink, mut source) = tokio::io::duplex(SNAPSHOT_PART_BYTES);
@@ -163,6 +171,6 @@ impl RaftNetworkV2<Types> for RaftConnection {
     }
 
     fn backoff(&self) -> Option<Backoff> {
-        Some(Backoff::new(std::iter::repeat(Duration::from_millis(100))))
+        Some(Backoff::new(std::iter::repeat(BACKOFF_INTERVAL)))
     }
 }

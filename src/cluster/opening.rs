@@ -1,4 +1,9 @@
-//! Opening a host's state and log together, and judging whether they can be relied on. All of it blocks.
+//! This module opens a host's state and log together, and judges whether they can be relied on.
+//! Everything here blocks.
+//!
+//! Checksums cannot show that a sound file is an earlier copy, or another host's. So the state
+//! carries a *stamp*, with the id of its log and how far that log was written, and the two are
+//! compared at every start.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -17,13 +22,15 @@ const ADVICE_IN_CLUSTER: &str =
     "put the right files back, or empty the data folder to have the cluster refill it";
 const ADVICE_ALONE: &str = "put the right files back; or try `d1cn backup --offline FILE`, move state.redb and log away, and `d1cn restore` that backup or the latest one";
 
+/// A host's state and log, ready for Raft to start on.
 pub struct Opened {
     pub(super) store: Store,
     pub(super) log: Log,
     pub(super) condition: Condition,
 }
 
-/// A stopped host's state, with what only its log holds. Its files stay as they are.
+/// A stopped host's state, including the entries that only its log holds. Its files stay as they
+/// are.
 pub struct Offline {
     pub store: Store,
     /// What is wrong with the log, or with the two together.
@@ -40,10 +47,13 @@ enum Mismatch {
     Incomplete(String),
 }
 
+/// Checks that the state and the log belong together. `scan` is absent if there is no log.
 fn mismatch(store: &Store, scan: Option<&Scan>) -> Result<Option<Mismatch>> {
     let folder = store.folder();
-    let (state_file, log_folder) = (folder.state_file(), folder.log_folder());
-    let (state, log) = (state_file.display(), log_folder.display());
+    let state_file = folder.state_file();
+    let log_folder = folder.log_folder();
+    let state = state_file.display();
+    let log = log_folder.display();
     let stamp = store.snapshot().stamp();
     let applied = last_applied(store)?;
     let incomplete = |detail| Ok(Some(Mismatch::Incomplete(detail)));
@@ -64,6 +74,7 @@ fn mismatch(store: &Store, scan: Option<&Scan>) -> Result<Option<Mismatch>> {
     if stamp.log != scan.meta.id {
         return foreign();
     }
+    // A damaged log may seem shorter than it was. The caller reports the damage itself.
     if scan.damage.is_some() {
         return Ok(None);
     }
@@ -76,7 +87,7 @@ fn mismatch(store: &Store, scan: Option<&Scan>) -> Result<Option<Mismatch>> {
     Ok(None)
 }
 
-/// Applies the entries that the state lacks. False if some cannot be read or applied.
+/// Applies the entries that the state lacks. Returns false if some may be missing from the log.
 fn replay(store: &Store, scan: &Scan) -> Result<bool> {
     loop {
         let next = last_applied(store)?.map_or(0, |id| id.index + 1);
@@ -93,12 +104,15 @@ fn replay(store: &Store, scan: &Scan) -> Result<bool> {
     }
 }
 
-/// For `backup --offline` and `check --offline`, and for a host whose log cannot be used.
+/// Opens the folder without changing its state or its log. This serves `backup --offline`, `check
+/// --offline`, and a host whose log cannot be used.
 pub fn open_offline(folder: Arc<DataFolder>, cache_bytes: usize) -> Result<Offline> {
-    let (mut state_file, mut log_folder) = (folder.state_file(), folder.log_folder());
+    let mut state_file = folder.state_file();
+    let mut log_folder = folder.log_folder();
     if folder.format() != FORMAT_VERSION {
         // The folder is not migrated, so that the release that wrote it can still open it.
-        (state_file, log_folder) = (folder.scratch().join("state"), folder.scratch().join("log"));
+        state_file = folder.scratch().join("state");
+        log_folder = folder.scratch().join("log");
         convert(&folder, &state_file, &log_folder)?;
     }
     if !state_file.exists() {
@@ -122,8 +136,8 @@ pub fn open_offline(folder: Arc<DataFolder>, cache_bytes: usize) -> Result<Offli
     }
 }
 
-/// A damaged host starts all the same, so that it can say what is wrong and be refilled.
-/// `has_other_hosts` says whether a refill may be possible.
+/// Opens the folder for serving. A damaged host starts all the same, so that it can say what is
+/// wrong and be refilled. `has_other_hosts` says whether a refill may be possible.
 pub fn open(mut folder: DataFolder, cache_bytes: usize, has_other_hosts: bool) -> Result<Opened> {
     migrate(&mut folder, has_other_hosts)?;
     let folder = Arc::new(folder);
@@ -159,29 +173,44 @@ pub fn open(mut folder: DataFolder, cache_bytes: usize, has_other_hosts: bool) -
     };
     if let Some(detail) = damage {
         drop(store);
-        return match open_offline(folder.clone(), cache_bytes) {
-            Ok(Offline { store, is_complete, .. }) => {
-                store.alarm().raise(&detail);
-                Opened::with_spare_log(store, cluster, is_complete)
-            }
-            Err(StoreError::Damaged(_)) => with_empty_state(&detail),
-            Err(other) => Err(other),
-        };
+        return Opened::despite_damage(folder, cache_bytes, &detail, cluster);
     }
-    let files = match scan {
-        Some(scan) => scan.open()?,
-        None => LogFiles::create(&folder.log_folder(), LogMeta::with_new_id())?,
-    };
-    let grave_fault = files.meta().fault.clone();
-    let log = Log::start(files, store.alarm().clone())?;
-    store.set_stamp(LogStamp { log: log.id(), position: log.progress().position });
-    store.checkpoint()?;
-    folder.mark_as_used()?;
-    let condition = Condition::new(store.alarm().clone(), grave_fault, false, false);
-    Ok(Opened { store, log, condition })
+    Opened::with_own_log(&folder, store, scan)
 }
 
 impl Opened {
+    /// For a sound state and log. A log is created if there is none.
+    fn with_own_log(folder: &DataFolder, store: Store, scan: Option<Scan>) -> Result<Self> {
+        let files = match scan {
+            Some(scan) => scan.open()?,
+            None => LogFiles::create(&folder.log_folder(), LogMeta::with_new_id())?,
+        };
+        let grave_fault = files.meta().fault.clone();
+        let log = Log::start(files, store.alarm().clone())?;
+        store.set_stamp(LogStamp { log: log.id(), position: log.progress().position });
+        store.checkpoint()?;
+        folder.mark_as_used()?;
+        let condition = Condition::new(store.alarm().clone(), grave_fault);
+        Ok(Self { store, log, condition })
+    }
+
+    /// Opens as much of the state as can be read, and raises the alarm.
+    fn despite_damage(
+        folder: Arc<DataFolder>,
+        cache_bytes: usize,
+        damage: &str,
+        cluster: Option<ClusterId>,
+    ) -> Result<Self> {
+        match open_offline(folder.clone(), cache_bytes) {
+            Ok(Offline { store, is_complete, .. }) => {
+                store.alarm().raise(damage);
+                Self::with_spare_log(store, cluster, is_complete)
+            }
+            Err(StoreError::Damaged(_)) => Self::with_empty_state(folder, damage, cluster),
+            Err(other) => Err(other),
+        }
+    }
+
     /// For a store on which Raft could not start, because it met damage.
     pub(super) fn without_state(store: &Store, cluster: Option<ClusterId>) -> Result<Self> {
         let detail = store.alarm().damage().map(|damage| damage.detail).unwrap_or_default();
@@ -207,7 +236,7 @@ impl Opened {
         let folder = store.folder().scratch().join(format!("spare-log-{:x}", fastrand::u64(..)));
         let files = LogFiles::create(&folder, LogMeta { cluster, ..LogMeta::with_new_id() })?;
         let log = Log::start(files, store.alarm().clone())?;
-        let condition = Condition::new(store.alarm().clone(), None, true, was_replayed);
+        let condition = Condition::with_spare_log(store.alarm().clone(), was_replayed);
         Ok(Self { store, log, condition })
     }
 }

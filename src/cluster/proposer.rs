@@ -1,4 +1,5 @@
-//! PendingEntry commands into log entries, on the leader.
+//! On the leader, this module gathers proposed commands into log entries. Each entry has a fixed
+//! cost, so commands that arrive together share one.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,14 +15,15 @@ use crate::model::unavailable::Unavailable;
 use crate::rules::time::clock::TOLERANCE;
 use crate::store::blocking;
 
-/// One is logged while the other is applied.
+/// One entry is written to the log while the one before it is applied.
 const MAX_ENTRIES_IN_FLIGHT: usize = 2;
-/// Fewer commands wait for the entry before them, since each entry has a fixed cost.
+/// An entry with fewer commands goes on gathering until the entry before it is done.
 const MIN_COMMANDS_TO_OVERLAP: usize = 48;
 const MAX_COMMANDS_PER_ENTRY: usize = 512;
 const MAX_BYTES_PER_ENTRY: usize = 512 << 10;
 const DISK_CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
+/// The proposals that will make up the next log entry.
 #[derive(Default)]
 struct PendingEntry {
     proposals: Vec<Proposal>,
@@ -34,24 +36,25 @@ impl PendingEntry {
         self.proposals.push(proposal);
     }
 
+    /// Whether the entry has fewer than this many commands, and room for more bytes.
     fn is_below(&self, commands: usize) -> bool {
         self.proposals.len() < commands && self.bytes < MAX_BYTES_PER_ENTRY
     }
 }
 
 impl Cluster {
-    /// One try, which works only on the leader.
+    /// Makes one attempt to commit a command, which works only on the leader.
     pub async fn propose_here(&self, mut command: Command) -> Result<Receipt, Unavailable> {
         if !self.is_fit() {
-            // It hands over to another host, if there is one.
-            return Err(if self.is_only_voter() {
-                Unavailable::Unfit
-            } else {
-                Unavailable::NotLeader
-            });
+            if self.is_only_voter() {
+                return Err(Unavailable::Unfit);
+            }
+            // An unfit leader transfers the leadership, so the caller should try the next leader.
+            return Err(Unavailable::NotLeader);
         }
         self.widen_time_bounds(&mut command);
         let encoded = command.encode(self.0.store.version());
+        // Only the encoded form is held in memory during the wait.
         drop(command);
         let command = match encoded {
             Ok(encoded) => encoded,
@@ -65,8 +68,9 @@ impl Cluster {
         .await
     }
 
-    /// Widens the command's bounds by what this host's clock says now. That clock may have jumped since
-    /// the command was dated, and need not be the one that dated it.
+    /// Widens the command's bounds on the true time to include what this host's clock says now.
+    /// That clock may have jumped since the command was dated, and need not be the clock that dated
+    /// it.
     pub(super) fn widen_time_bounds(&self, command: &mut Command) {
         let reading = self.clock().read();
         let own = reading.bounds.unwrap_or(Bounds::exactly(reading.now));
@@ -79,9 +83,8 @@ impl Cluster {
 
     pub(super) async fn batch_proposals(self, mut queue: mpsc::Receiver<Proposal>) {
         let in_flight = Arc::new(Semaphore::new(MAX_ENTRIES_IN_FLIGHT));
-        while let (Some(first), Ok(permit)) =
-            (queue.recv().await, in_flight.clone().acquire_owned().await)
-        {
+        while let Some(first) = queue.recv().await {
+            let Ok(permit) = in_flight.clone().acquire_owned().await else { return };
             let mut entry = PendingEntry::default();
             entry.add(first);
             while entry.is_below(MIN_COMMANDS_TO_OVERLAP) {
@@ -97,7 +100,8 @@ impl Cluster {
             {
                 entry.add(next);
             }
-            // Its caller was told that the outcome is unknown; better that it has none.
+            // A caller that has stopped waiting was told that the outcome is unknown. It is better
+            // that its command has no effect than a late one.
             entry.proposals.retain(|proposal| !proposal.reply.is_closed());
             let cluster = self.clone();
             tokio::spawn(async move {
@@ -107,9 +111,10 @@ impl Cluster {
         }
     }
 
+    /// Commits the proposals as one entry and answers each. `room` is the outcome of `check_disk`.
     async fn write_entry(&self, proposals: Vec<Proposal>, room: Result<(), Unavailable>) {
         let (commands, replies): (Vec<_>, Vec<_>) =
-            proposals.into_iter().map(|it| (it.command, it.reply)).unzip();
+            proposals.into_iter().map(|proposal| (proposal.command, proposal.reply)).unzip();
         let receipts = match room {
             Ok(()) if commands.is_empty() => return,
             Ok(()) => {
@@ -119,17 +124,22 @@ impl Cluster {
             Err(cause) => Err(cause),
         };
         match receipts {
-            Ok(written) => replies
-                .into_iter()
-                .zip(written.data)
-                .for_each(|(reply, it)| drop(reply.send(Ok(it)))),
+            Ok(written) => {
+                for (reply, receipt) in replies.into_iter().zip(written.data) {
+                    let _ = reply.send(Ok(receipt));
+                }
+            }
             Err(cause) => {
-                replies.into_iter().for_each(|reply| drop(reply.send(Err(cause.clone()))))
+                for reply in replies {
+                    let _ = reply.send(Err(cause.clone()));
+                }
             }
         }
     }
 
-    /// Refusing early keeps the room that committed entries need in order to be applied.
+    /// Fails if the disk is nearly full. Refusing writes early keeps the room that committed
+    /// entries need in order to be applied. A disk whose free space cannot be read counts as having
+    /// room.
     pub async fn check_disk(&self) -> Result<(), Unavailable> {
         if self.0.had_room.lock().is_some_and(|at| at.elapsed() < DISK_CHECK_INTERVAL) {
             return Ok(());

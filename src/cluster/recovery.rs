@@ -1,14 +1,16 @@
-//! What a host with a fault does about it: step aside, and have the cluster refill it.
+//! A host with a fault withdraws from Raft, and has the cluster refill it.
 //!
-//! It gives up its files only when the leader has committed its permission while the host itself was
-//! withdrawn. That commit proves that a majority of the other voters follows that leader, and so that
-//! the leader has every acknowledged write. One sound host would not do, since it may be behind.
+//! The host gives up its files only if the leader has committed a permission to do so while the host
+//! was withdrawn. That commit proves that a majority of the voters, without this host, follows that
+//! leader, and so that the leader has every acknowledged write. The word of one sound host would not
+//! do, since that host may be behind.
 
 use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
 use super::Cluster;
+use super::membership::RaftMember;
 use crate::model::clock::ClockVerdict;
 use crate::model::command::{Command, Op};
 use crate::model::event::{Event, EventKind};
@@ -21,13 +23,19 @@ use crate::types::{HostName, Timestamp};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const ASK_TIMEOUT: Duration = Duration::from_secs(10);
-/// Before a single host copies its state, monitoring gets the time to record the damage.
+/// A single host waits this long before it copies its state, so that monitoring can record the
+/// damage.
 const DELAY_BEFORE_COPYING: Duration = Duration::from_secs(30);
+
+/// A refill lasts until the host's old log has left the membership.
+fn is_under_way(refill: &Refill, raft_members: &[RaftMember]) -> bool {
+    raft_members.iter().any(|member| member.id == refill.old_id)
+}
 
 impl Cluster {
     /// Runs for as long as the host does. Returns when the process must start again to be mended.
     pub async fn recover(&self) -> anyhow::Result<()> {
-        let mut found: Option<Instant> = None;
+        let mut fault_found_at: Option<Instant> = None;
         let mut has_tried_copying = false;
         let mut verdict = ClockVerdict::Trusted;
         loop {
@@ -43,19 +51,18 @@ impl Cluster {
                 self.drop_old_files_once_voting().await;
                 continue;
             };
-            let since = *found.get_or_insert_with(|| {
+            let since = *fault_found_at.get_or_insert_with(|| {
                 tracing::error!(%fault, "this host has a fault; `d1cn problems` says what happens next");
                 Instant::now()
             });
-            // While the others need its vote, a host whose log is sound stays in Raft.
+            // A host whose log is sound stays in Raft for as long as the others need its vote.
             let has_stopped = self.metrics().running_state.is_err();
             self.0.links.condition.set_withdrawn(has_stopped || self.others_form_a_majority());
             if self.0.links.condition.is_withdrawn() && self.may_refill(&fault).await {
                 tracing::warn!("the leader agrees; setting this host's files aside to be refilled");
                 let store = self.0.store.clone();
-                return Ok(
-                    blocking(move || Ok(store.folder().set_files_aside_at_next_start()?)).await?
-                );
+                blocking(move || Ok(store.folder().set_files_aside_at_next_start()?)).await?;
+                return Ok(());
             }
             if !has_tried_copying && since.elapsed() >= DELAY_BEFORE_COPYING {
                 has_tried_copying = true;
@@ -66,6 +73,7 @@ impl Cluster {
         }
     }
 
+    /// Completes a refill: when this host is a voter again, deletes the files that it set aside.
     async fn drop_old_files_once_voting(&self) {
         if !self.0.links.is_refilling() || !self.is_voter() {
             return;
@@ -85,19 +93,17 @@ impl Cluster {
         self.0.links.end_refill();
     }
 
+    /// Whether the other voters that are linked and have no fault are a majority without this host.
     fn others_form_a_majority(&self) -> bool {
-        let voters =
-            Vec::from_iter(self.raft_members().into_iter().filter(|member| member.is_voter));
-        let sound = voters.iter().filter(|member| {
-            self.0
-                .links
-                .to(&member.host)
-                .is_some_and(|link| link.peer.id == member.id && link.is_sound())
-        });
+        let voters = self.voters();
+        let sound = voters
+            .iter()
+            .filter(|voter| self.link_to_member(voter).is_some_and(|link| link.is_sound()));
         sound.count() * 2 > voters.len()
     }
 
-    /// A withdrawn host does not know who leads, so it asks everyone.
+    /// Asks for the leader's permission. A withdrawn host does not know who leads, so it asks every
+    /// host.
     async fn may_refill(&self, fault: &Fault) -> bool {
         let others: Vec<HostName> = self.0.links.open.read().keys().cloned().collect();
         for other in others {
@@ -111,11 +117,16 @@ impl Cluster {
     }
 
     pub async fn refill_under_way(&self) -> Option<Refill> {
-        let last: Refill = self.0.store.look_up(|view| view.mark(REFILL)).await.ok()??;
-        self.raft_members().iter().any(|member| member.id == last.old_id).then_some(last)
+        let last = self.last_refill().await.ok()??;
+        is_under_way(&last, &self.raft_members()).then_some(last)
     }
 
-    /// On the leader.
+    async fn last_refill(&self) -> crate::store::Result<Option<Refill>> {
+        self.0.store.look_up(|view| view.mark(REFILL)).await
+    }
+
+    /// On the leader, commits the permission for `host` to be refilled. Only one host is refilled
+    /// at a time.
     pub(super) async fn allow_refill(
         &self,
         host: HostName,
@@ -124,12 +135,12 @@ impl Cluster {
         if !self.is_leader() {
             return Err(Unavailable::NotLeader);
         }
-        let last: Option<Refill> =
-            self.0.store.look_up(|view| view.mark(REFILL)).await.map_err(Unavailable::other)?;
+        let last = self.last_refill().await.map_err(Unavailable::other)?;
         let raft_members = self.raft_members();
-        let is_unfinished =
-            |other: &Refill| raft_members.iter().any(|member| member.id == other.old_id);
-        if let Some(other) = last.as_ref().filter(|it| it.host != host && is_unfinished(it)) {
+        if let Some(other) = &last
+            && other.host != host
+            && is_under_way(other, &raft_members)
+        {
             return Err(Unavailable::other(format_args!("{} is being refilled", other.host)));
         }
         let news = format!("{host} is refilled, since {fault}");
@@ -139,12 +150,13 @@ impl Cluster {
         self.propose_here(permission).await?.map_err(Unavailable::other)?;
         tracing::warn!(host = %refill.host, fault = %refill.fault, "a host is to be refilled");
         let event = Event::new(EventKind::Operator, Timestamp::now(), &news);
-        // The permission stands whether or not this is logged.
+        // The permission stands whether or not the event is recorded.
         let _ = self.propose_here(Command::new(Op::Note(event))).await;
         Ok(())
     }
 
-    /// A single host has nobody to be refilled from, but its Member Nodes have its documents.
+    /// Copies the state without its damaged documents, and returns whether that worked. A single
+    /// host has nobody to be refilled from, but it can fetch documents from its Member Nodes again.
     async fn leave_damaged_documents_behind(&self) -> bool {
         let condition = &self.0.links.condition;
         let is_bad_block = self.0.store.alarm().damage().is_some_and(|it| it.is_bad_block);

@@ -1,16 +1,21 @@
-//! Noticing a host whose data folder was put back to an earlier copy, as a virtual machine's rollback does.
+//! This module notices a host whose data folder was put back to an earlier copy, as a virtual
+//! machine's rollback does.
 //!
-//! Such a host has forgotten entries that it acknowledged and votes that it gave, and nothing in its
-//! own files shows that. So every host remembers how far it has seen each other host get.
+//! Such a host has forgotten entries that it acknowledged and votes that it gave, and nothing in
+//! its own files shows that. So every host remembers how far it has seen each other host write its
+//! log, which is called a *sighting*. A position alone would not do, since a rolled-back host soon
+//! writes past it again. So a sighting names the *run* of the process too, and each host remembers
+//! at which position its recent runs started.
 
 use crate::model::hosts::{HostRun, LogProgress, Sightings, Starts};
 use crate::model::raft::RaftId;
 use crate::types::HostName;
 
-/// A host that last saw another more starts ago than this cannot judge it.
+/// How many runs a host remembers. A sighting from an older run cannot be judged.
 const MAX_STARTS: usize = 32;
 
 impl Starts {
+    /// Records a new run, which found the log at `position`.
     pub fn add(&mut self, position: u64) {
         let run = HostRun { number: self.current().number + 1, nonce: fastrand::u64(..1 << 53) };
         self.0.push(LogProgress { run, position });
@@ -29,17 +34,20 @@ impl Starts {
         let Some(found) = self.0.iter().position(|start| start.run == seen.run) else {
             return true;
         };
+        // A run ended where the next one started.
         let reached = self.0.get(found + 1).map_or(position, |next| next.position);
         reached < seen.position
     }
 }
 
 impl Sightings {
+    /// The sighting of the log with this id.
     pub fn of(&self, id: RaftId) -> Option<LogProgress> {
         self.0.values().find(|(own, _)| *own == id).map(|(_, progress)| *progress)
     }
 
-    /// For a host that has just shown that it lacks nothing. True if the run is news.
+    /// Records the run of a host whose greeting showed that it has lost nothing. Returns true if
+    /// that run was not known.
     pub fn greet(&mut self, host: &HostName, id: RaftId, progress: LogProgress) -> bool {
         let is_news = self.of(id).is_none_or(|seen| seen.run != progress.run);
         if is_news {
@@ -49,7 +57,8 @@ impl Sightings {
         is_news
     }
 
-    /// Only a run that was greeted counts, so the evidence against a rolled-back one stays.
+    /// Moves a sighting forward. Only a run that was accepted by `greet` counts, so a rolled-back
+    /// host cannot overwrite the evidence against it.
     pub fn advance(&mut self, progress: LogProgress) {
         for (_, seen) in self.0.values_mut().filter(|(_, seen)| seen.run == progress.run) {
             seen.position = seen.position.max(progress.position);

@@ -1,4 +1,5 @@
-//! The background scrub: reads the state and the log through, again and again, at a gentle rate.
+//! The scrub reads the state and the log through in the background, again and again at a limited
+//! rate, so that damage is found in data that nobody asks for.
 
 use std::time::Duration;
 
@@ -6,13 +7,14 @@ use super::Cluster;
 use crate::model::reports::cluster::CheckReport;
 use crate::store::{BlockingPool, Result, ScrubPosition, StoreError, blocking};
 
-/// Each step opens the state file anew, so it reads this long a share of the rate at once.
+/// Each step opens the state file anew, so steps are few, and each reads this interval's worth of
+/// bytes at once.
 const STEP_INTERVAL: Duration = Duration::from_secs(4);
 
 static SCRUBBER: BlockingPool = BlockingPool::new("scrub", 1);
 
 impl Cluster {
-    /// Ends with the first damage, which the store's alarm then holds.
+    /// Runs until this host has a fault. The store's alarm holds any damage that the scrub finds.
     pub async fn scrub(self, bytes_per_second: u64) {
         if bytes_per_second == 0 {
             return;
@@ -41,11 +43,11 @@ impl Cluster {
         let last = self.0.log.last_segment();
         let mut segment = 0;
         while segment <= last
-            && let Some((number, bytes)) = self.0.log.scrub(segment).await?
+            && let Some(scrubbed) = self.0.log.scrub(segment).await?
         {
-            segment = number + 1;
-            tokio::time::sleep(Duration::from_secs_f64(bytes as f64 / bytes_per_second as f64))
-                .await;
+            segment = scrubbed.number + 1;
+            let seconds = scrubbed.bytes as f64 / bytes_per_second as f64;
+            tokio::time::sleep(Duration::from_secs_f64(seconds)).await;
         }
         Ok(())
     }
@@ -60,13 +62,16 @@ impl Cluster {
         let mut segment = 0;
         loop {
             match self.0.log.scrub(segment).await {
-                Ok(Some((number, _))) => segment = number + 1,
+                Ok(Some(scrubbed)) => segment = scrubbed.number + 1,
                 Ok(None) | Err(StoreError::Damaged(_)) => break,
                 Err(_) if self.fault().is_some() => break,
                 Err(other) => return Err(other),
             }
         }
-        if let Some(fault) = self.fault().filter(|_| report.faults.is_empty()) {
+        // Damage in the log has raised the alarm, so it is reported as the host's fault.
+        if report.faults.is_empty()
+            && let Some(fault) = self.fault()
+        {
             report.faults.push(fault.to_string());
         }
         Ok(report)

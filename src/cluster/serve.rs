@@ -1,7 +1,8 @@
-//! Answering other hosts.
+//! This module answers the calls of other hosts. `model/rpc.rs` lists the calls and their replies.
 
 use std::sync::Arc;
 
+use anyhow::Context;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use openraft::async_runtime::WatchReceiver;
@@ -68,13 +69,16 @@ impl Cluster {
             Request::ForRaft(ForRaft { cluster, to, request }) => {
                 match self.admit(cluster, to, &request).await {
                     Ok(()) => self.answer_raft(*request).await,
-                    // Every reply of Raft is such a `Result`, and an error is encoded alike in all.
+                    // Every reply to a Raft call is a `Result` with this error type, and an `Err`
+                    // is encoded alike whatever the type of `Ok`.
                     Err(cause) => serialize(&Err::<(), Unavailable>(cause)),
                 }
             }
         }
     }
 
+    /// Checks that a Raft call may be handed to openraft. A log that is in no cluster yet joins the
+    /// caller's.
     async fn admit(
         &self,
         cluster: Option<ClusterId>,
@@ -110,13 +114,15 @@ impl Cluster {
         }
     }
 
-    /// A current leader has every committed entry, so none of its own can stand in their place.
-    /// Raft takes that for granted, and would splice the two logs.
+    /// Whether a current leader has a newer entry at an index that this host has applied. Raft
+    /// takes for granted that this cannot happen, since a leader has every committed entry. After a
+    /// fork it can, and Raft would splice the two logs.
     fn would_undo_applied_entries(&self, request: &AppendEntriesRequest<Types>) -> bool {
         let metrics = self.0.raft.metrics();
         let metrics = metrics.borrow_watched();
         let Some(applied) = metrics.last_applied else { return false };
-        let mut ids = request.prev_log_id.iter().chain(request.entries.iter().map(|it| &it.log_id));
+        let entry_ids = request.entries.iter().map(|entry| &entry.log_id);
+        let mut ids = request.prev_log_id.iter().chain(entry_ids);
         request.vote.leader_id >= metrics.vote.leader_id
             && ids.any(|id| id.index <= applied.index && id.leader_id > applied.leader_id)
     }
@@ -155,6 +161,7 @@ impl Cluster {
         Ok(self.0.raft.install_full_snapshot(vote, snapshot).await?)
     }
 
+    /// An empty part at offset 0 begins a transfer, and abandons any earlier one.
     async fn receive_snapshot_part(
         &self,
         transfer: u64,
@@ -164,25 +171,29 @@ impl Cluster {
         let mut slot = self.0.incoming_snapshot.lock().await;
         if offset == 0 && bytes.is_empty() {
             let (sink, source) = tokio::io::duplex(SNAPSHOT_PART_BYTES);
-            let (source, scratch) = (SyncIoBridge::new(source), self.0.store.folder().scratch());
+            let source = SyncIoBridge::new(source);
+            let scratch = self.0.store.folder().scratch();
             let loader = tokio::spawn(blocking(move || {
                 let file = tempfile::NamedTempFile::new_in(scratch)?.into_temp_path();
-                dump::load(source, &file).map(|()| file)
+                dump::load(source, &file)?;
+                Ok(file)
             }));
             *slot = Some(IncomingSnapshot { transfer, received: 0, sink, loader });
         }
-        let expected = slot.as_mut().filter(|it| (it.transfer, it.received) == (transfer, offset));
-        let incoming =
-            expected.ok_or_else(|| anyhow::anyhow!("a part of a snapshot came out of turn"))?;
+        let incoming = slot
+            .as_mut()
+            .filter(|incoming| incoming.transfer == transfer && incoming.received == offset)
+            .context("a part of a snapshot came out of turn")?;
         incoming.sink.write_all(bytes).await?;
         incoming.received += bytes.len() as u64;
         Ok(())
     }
 
+    /// Waits until all parts are loaded, and returns the new state file.
     async fn finish_snapshot(&self, transfer: u64) -> anyhow::Result<TempPath> {
         let incoming = self.0.incoming_snapshot.lock().await.take_if(|it| it.transfer == transfer);
-        let IncomingSnapshot { sink, loader, .. } =
-            incoming.ok_or_else(|| anyhow::anyhow!("no such snapshot"))?;
+        let IncomingSnapshot { sink, loader, .. } = incoming.context("no such snapshot")?;
+        // Closing the pipe tells the loader that the dump has ended.
         drop(sink);
         Ok(loader.await??)
     }

@@ -1,5 +1,10 @@
-//! Making and keeping the links: our own mutual-TLS dial and accept loops, and heartbeats.
-//! ractor_cluster neither redials nor notices a silent peer, and its listener handshakes inline.
+//! This module opens the links to other hosts and keeps them alive. It has its own loops to dial
+//! and to accept over mutual TLS, and its own heartbeats, because ractor_cluster neither redials
+//! nor notices a silent peer, and its listener handshakes inline.
+//!
+//! Of each pair of hosts, the one whose name sorts first dials the link. That host may have lost
+//! its data, and with it the other's name. So the other host dials too, but only exchanges
+//! greetings and hangs up. Such a greeting is called an *announcement*.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
@@ -15,12 +20,12 @@ use ractor_cluster::{
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::net::TcpStream;
-use tokio::task::{AbortHandle, JoinSet};
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::Cluster;
-use super::links::{Endpoint, Link, Remote, group_of, load_tls};
+use super::links::{Endpoint, Link, Links, Remote, group_of, load_tls};
 use super::serve::Deliver;
 use crate::model::hosts::HostAddress;
 use crate::model::rpc::{Heartbeat, Hello};
@@ -31,8 +36,11 @@ pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_HANDSHAKES: usize = 256;
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 const PIPE_BYTES: usize = 64 << 10;
+/// The pause between heartbeats until the first one is answered.
+const FIRST_HEARTBEAT_INTERVAL: Duration = Duration::from_millis(20);
 
-/// The one remotable actor. It has no name, since a peer's proxy would take the name with it.
+/// The one actor that other hosts can call. It has no name, since its proxy on a peer would claim
+/// the same name there.
 struct RpcServer {
     cluster: Cluster,
     deliver: Deliver,
@@ -66,17 +74,21 @@ impl Actor for RpcServer {
     }
 }
 
-/// ractor_cluster's end of a link. We pump the other, and so can watch it and close it.
-struct Pipe(DuplexStream, HostName);
+/// ractor_cluster's end of a link. `relay_bytes` connects the other end to the socket, which lets us
+/// notice silence and close the link.
+struct Pipe {
+    stream: DuplexStream,
+    peer: HostName,
+}
 
 impl ClusterBidiStream for Pipe {
     fn split(self: Box<Self>) -> (BoxRead, BoxWrite) {
-        let (read, write) = tokio::io::split(self.0);
+        let (read, write) = tokio::io::split(self.stream);
         (Box::new(read), Box::new(write))
     }
 
     fn peer_label(&self) -> Option<String> {
-        Some(self.1.to_string())
+        Some(self.peer.to_string())
     }
 }
 
@@ -88,27 +100,40 @@ impl Drop for KilledOnDrop {
     }
 }
 
-/// Takes a link off the list however its task ends.
-struct Registration<'a>(&'a Cluster, Arc<Link>);
+/// Closes a link and removes it from the open links, however its task ends.
+struct Registration<'a> {
+    links: &'a Links,
+    link: Arc<Link>,
+}
 
 impl Drop for Registration<'_> {
     fn drop(&mut self) {
-        self.1.closed.cancel();
-        self.0.0.links.open.write().retain(|_, link| !Arc::ptr_eq(link, &self.1));
+        self.link.closed.cancel();
+        self.links.open.write().retain(|_, link| !Arc::ptr_eq(link, &self.link));
     }
 }
 
 type Server = ActorRef<NodeServerMessage>;
+/// A connection on which greetings have been exchanged, with the peer's greeting.
 type Greeted = (TlsStream<TcpStream>, Hello);
 
+/// Which host opened a connection, as this host sees it.
+#[derive(PartialEq)]
+enum Direction {
+    Incoming,
+    Outgoing,
+}
+
 impl Cluster {
-    /// Runs for as long as the gateway does. Dropping it closes every link.
-    /// Messages for this host's actors are handed to `deliver`.
+    /// Opens and serves the links, and reconciles the membership, for as long as the gateway actor
+    /// runs. Dropping the future closes every link. Messages for this host's actors are handed to
+    /// `deliver`.
     pub async fn keep_links(self, deliver: Deliver) -> anyhow::Result<()> {
         let Some(endpoint) = &self.0.links.endpoint else { return std::future::pending().await };
         // The built-in listener cannot be switched off, and would skip our checks of a caller.
         let guard = IncomingEncryptionMode::Tls(endpoint.tls.read().admitting_nobody().into());
-        let (name, run) = (self.host().to_string(), format!("{:x}", fastrand::u64(..)));
+        let name = self.host().to_string();
+        let run = format!("{:x}", fastrand::u64(..));
         let server = NodeServer::new(
             0,
             "d1cn".into(),
@@ -154,23 +179,37 @@ impl Cluster {
     }
 
     async fn accept_all(&self, endpoint: &Endpoint, server: &Server) -> anyhow::Result<()> {
-        let (mut handshakes, mut sessions) = (JoinSet::new(), JoinSet::new());
-        let mut order = VecDeque::new();
+        let mut handshakes = JoinSet::new();
+        let mut sessions = JoinSet::new();
+        let mut oldest_first = VecDeque::new();
         loop {
             tokio::select! {
                 accepted = endpoint.listener.accept() => {
-                    let Ok((socket, _)) = accepted else { sleep(REDIAL_INTERVAL).await; continue };
+                    let Ok((socket, _)) = accepted else {
+                        sleep(REDIAL_INTERVAL).await;
+                        continue;
+                    };
                     let greeting = timeout(HANDSHAKE_TIMEOUT, self.clone().greet_incoming(socket));
-                    order.push_back(handshakes.spawn(greeting));
+                    oldest_first.push_back(handshakes.spawn(greeting));
                     // The oldest gives way, so that silent connections cannot keep a host out.
-                    if order.len() > MAX_HANDSHAKES {
-                        order.pop_front().inspect(AbortHandle::abort);
+                    if oldest_first.len() > MAX_HANDSHAKES
+                        && let Some(oldest) = oldest_first.pop_front()
+                    {
+                        oldest.abort();
                     }
                 }
                 Some(handshake) = handshakes.join_next() => match handshake {
-                    Ok(Ok(Ok((_, hello)))) if hello.host > *self.host() => self.0.links.note_announcement(hello),
-                    Ok(Ok(Ok(greeted))) => drop(sessions.spawn(self.clone().run_session(greeted, server.clone(), true))),
-                    Ok(Ok(Err(cause))) => tracing::debug!(cause = describe(&*cause), "refused a caller"),
+                    Ok(Ok(Ok((_, hello)))) if hello.host > *self.host() => {
+                        self.0.links.note_announcement(hello);
+                    }
+                    Ok(Ok(Ok(greeted))) => {
+                        let cluster = self.clone();
+                        let server = server.clone();
+                        sessions.spawn(cluster.run_session(greeted, server, Direction::Incoming));
+                    }
+                    Ok(Ok(Err(cause))) => {
+                        tracing::debug!(cause = describe(&*cause), "refused a caller");
+                    }
                     Ok(Err(_)) | Err(_) => tracing::debug!("dropped a silent caller"),
                 },
                 Some(ended) = sessions.join_next() => ended?,
@@ -178,22 +217,18 @@ impl Cluster {
         }
     }
 
-    /// Of each pair of hosts, the one whose name sorts first dials. It may have lost its data and
-    /// with it the other's name, so the other announcements: it says hello and hangs up.
+    /// Dials every host that has no link and is known or has announced itself.
     async fn dial_all(&self, server: &Server) -> anyhow::Result<()> {
-        let (mut dialled, mut sessions) = (BTreeSet::new(), JoinSet::new());
+        let mut dialled = BTreeSet::new();
+        let mut sessions = JoinSet::new();
         loop {
             while let Some(ended) = sessions.try_join_next() {
                 dialled.remove(&ended?);
             }
-            let recent_announcements = self
-                .0
-                .links
-                .recent_announcements()
-                .into_iter()
-                .filter_map(|it| Some((it.host, it.address?)));
-            let hosts: BTreeMap<_, _> =
-                recent_announcements.chain(self.known_hosts().await?).collect();
+            let announcements = self.0.links.recent_announcements();
+            let announced =
+                announcements.into_iter().filter_map(|hello| Some((hello.host, hello.address?)));
+            let hosts: BTreeMap<_, _> = announced.chain(self.known_hosts().await?).collect();
             for (host, address) in hosts.into_iter().filter(|(host, _)| host != self.host()) {
                 if !self.0.links.open.read().contains_key(&host) && dialled.insert(host.clone()) {
                     sessions.spawn(self.clone().dial(host, address, server.clone()));
@@ -203,13 +238,15 @@ impl Cluster {
         }
     }
 
+    /// Makes one connection, and runs its session or makes an announcement. Returns `host` when
+    /// that is over.
     async fn dial(self, host: HostName, address: HostAddress, server: Server) -> HostName {
         match timeout(HANDSHAKE_TIMEOUT, self.greet_outgoing(&host, &address)).await {
             Ok(Ok((_, hello))) if host < *self.host() => {
                 self.0.links.note_announcement(hello);
                 sleep(REDIAL_INTERVAL).await;
             }
-            Ok(Ok(greeted)) => self.run_session(greeted, server, false).await,
+            Ok(Ok(greeted)) => self.run_session(greeted, server, Direction::Outgoing).await,
             Ok(Err(cause)) => self.note_link_error(&host, describe(&*cause)),
             Err(_) => self.note_link_error(&host, format!("{address} does not answer")),
         }
@@ -248,48 +285,60 @@ impl Cluster {
             "{} was removed from the cluster",
             theirs.host
         );
-        let accepted = self.accept_greeting(&own, &mut theirs).await;
-        accepted.inspect_err(|cause| self.note_link_error(&theirs.host, cause.to_string()))?;
+        if let Err(cause) = self.accept_greeting(&own, &mut theirs).await {
+            self.note_link_error(&theirs.host, cause.to_string());
+            return Err(cause);
+        }
         Ok((stream.into(), theirs))
     }
 
+    /// Keeps the cause for reports, and logs it unless it is the same as the last one.
     fn note_link_error(&self, host: &HostName, cause: String) {
-        if self.0.links.link_errors.lock().insert(host.clone(), cause.clone()).as_ref()
-            != Some(&cause)
-        {
+        let previous = self.0.links.link_errors.lock().insert(host.clone(), cause.clone());
+        if previous.as_ref() != Some(&cause) {
             tracing::warn!(%host, cause, "no link to a host");
         }
     }
 
-    /// Carries one session until it ends, falls silent or is replaced.
-    async fn run_session(self, (stream, peer): Greeted, server: Server, is_server: bool) {
-        let (host, link) = (peer.host.clone(), Arc::new(Link::new(peer)));
+    /// Runs one link until it ends, falls silent or is replaced.
+    async fn run_session(self, (stream, peer): Greeted, server: Server, direction: Direction) {
+        let host = peer.host.clone();
+        let link = Arc::new(Link::new(peer));
         if let Some(stale) = self.0.links.open.write().insert(host.clone(), link.clone()) {
             stale.closed.cancel();
         }
-        let _registration = Registration(&self, link.clone());
+        let _registration = Registration { links: &self.0.links, link: link.clone() };
         let (ours, theirs) = tokio::io::duplex(PIPE_BYTES);
-        let pipe = Box::new(Pipe(theirs, host.clone()));
+        let pipe = Box::new(Pipe { stream: theirs, peer: host.clone() });
+        let is_server = direction == Direction::Incoming;
         let _ =
             server.cast(NodeServerMessage::ConnectionOpenedExternal { stream: pipe, is_server });
         let silence = self.0.config.election_timeout.0 * 4;
         let cause = tokio::select! {
             () = link.closed.cancelled() => return,
-            ended = relay_bytes(stream, ours, silence) => ended.err().unwrap_or_else(|| anyhow!("the connection closed")),
+            ended = relay_bytes(stream, ours, silence) => match ended {
+                Ok(()) => anyhow!("the connection closed"),
+                Err(cause) => cause,
+            },
             cause = self.send_heartbeats(&link, silence) => cause,
         };
         self.note_link_error(&host, describe(&*cause));
     }
 
-    /// Keeps bytes flowing, and gives up on a session through which no call has passed for long.
+    /// Keeps bytes flowing on the link, and compares the peer's replies with this host's own
+    /// status. Returns why the link must be closed, as when no heartbeat has been answered for
+    /// long.
     async fn send_heartbeats(&self, link: &Link, silence: Duration) -> anyhow::Error {
-        let (host, mut answered) = (&link.peer.host, tokio::time::Instant::now());
-        let (mut is_new, mut reply_timeout) = (true, silence / 8);
+        let host = &link.peer.host;
+        let mut answered = tokio::time::Instant::now();
+        let mut is_new = true;
+        let mut reply_timeout = silence / 8;
         while answered.elapsed() < silence * 2 {
             if self.is_removed(host).await.unwrap_or(false) {
                 return anyhow!("it was removed from the cluster");
             }
-            // The first may be lost while the session is set up. Later ones may queue behind megabytes.
+            // The first heartbeats may be lost while the session is set up, so they are soon
+            // repeated. Later ones may queue behind megabytes of other calls.
             reply_timeout = if is_new { (reply_timeout * 2).min(silence) } else { silence * 2 };
             let asked = tokio::time::Instant::now();
             let heartbeat = Heartbeat { applied: self.0.store.applied_index() };
@@ -299,34 +348,36 @@ impl Cluster {
                 if let Err(fork) = self.compare_with(link, status, answered - asked).await {
                     return fork;
                 }
-                if std::mem::take(&mut is_new) {
+                if is_new {
+                    is_new = false;
                     self.0.links.link_errors.lock().remove(host);
                     tracing::info!(%host, "linked to a host");
                 }
             }
-            sleep(if is_new { Duration::from_millis(20) } else { silence / 6 }).await;
+            sleep(if is_new { FIRST_HEARTBEAT_INTERVAL } else { silence / 6 }).await;
         }
         anyhow!("its gateway does not answer")
     }
 }
 
+/// Copies bytes both ways between the socket and ractor_cluster's pipe. Fails if the peer sends
+/// nothing for as long as `silence`.
 async fn relay_bytes(
     stream: TlsStream<TcpStream>,
     pipe: DuplexStream,
     silence: Duration,
 ) -> anyhow::Result<()> {
-    let ((mut from_peer, mut to_peer), (mut from_us, mut to_us)) =
-        (tokio::io::split(stream), tokio::io::split(pipe));
+    let (mut from_peer, mut to_peer) = tokio::io::split(stream);
+    let (mut from_us, mut to_us) = tokio::io::split(pipe);
     let inward = async {
         let mut buffer = vec![0; PIPE_BYTES];
         loop {
-            match timeout(silence, from_peer.read(&mut buffer))
-                .await
-                .map_err(|_| anyhow!("it fell silent"))?
-            {
-                Err(cause) if cause.kind() == std::io::ErrorKind::UnexpectedEof => return Ok(()),
+            let read = timeout(silence, from_peer.read(&mut buffer)).await;
+            match read.map_err(|_| anyhow!("it fell silent"))? {
                 Ok(0) => return Ok(()),
-                length => to_us.write_all(&buffer[..length?]).await?,
+                Ok(length) => to_us.write_all(&buffer[..length]).await?,
+                Err(cause) if cause.kind() == std::io::ErrorKind::UnexpectedEof => return Ok(()),
+                Err(cause) => return Err(cause.into()),
             }
         }
     };

@@ -1,11 +1,14 @@
-//! The hosts that are being sent a snapshot, and how much of the log must wait for them.
+//! This module tracks the hosts that are being sent a snapshot, and holds back log compaction for
+//! them. If the entries that follow a snapshot were purged during the transfer, its receiver would
+//! need another snapshot at once.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use crate::model::raft::RaftId;
 
-/// So that a receiver that dies does not hold the log for ever.
+/// A receiver that makes no progress for this long is given up, so that a dead one does not hold
+/// back compaction for ever.
 const PROGRESS_TIMEOUT: Duration = Duration::from_secs(60);
 
 struct SnapshotTransfer {
@@ -18,19 +21,21 @@ struct SnapshotTransfer {
 pub struct SnapshotTransfers(BTreeMap<RaftId, SnapshotTransfer>);
 
 impl SnapshotTransfers {
+    /// Notes that `to` is being sent part of a snapshot whose last entry is `reaches`.
     pub fn note_part(&mut self, to: RaftId, reaches: u64, now: Instant) {
         self.0.insert(to, SnapshotTransfer { reaches, last_progress: now });
     }
 
-    /// How far a trim up to `wanted` may go. `matched` is the last entry of each host that this one leads.
+    /// Returns how far a purge up to `wanted` may go, and forgets the transfers that need no more
+    /// waiting for. `matched` has the last replicated entry of each host that this host leads.
     pub fn allow(&mut self, wanted: u64, matched: &BTreeMap<RaftId, u64>, now: Instant) -> u64 {
         let mut allowed = wanted;
         self.0.retain(|host, transfer| {
-            let Some(&has) = matched.get(host) else { return false };
-            if has > transfer.reaches {
-                *transfer = SnapshotTransfer { reaches: has, last_progress: now };
+            let Some(&replicated) = matched.get(host) else { return false };
+            if replicated > transfer.reaches {
+                *transfer = SnapshotTransfer { reaches: replicated, last_progress: now };
             }
-            let has_caught_up = has >= wanted.max(transfer.reaches);
+            let has_caught_up = replicated >= wanted.max(transfer.reaches);
             let is_waited_for = !has_caught_up && now < transfer.last_progress + PROGRESS_TIMEOUT;
             if is_waited_for {
                 allowed = allowed.min(transfer.reaches);
@@ -47,7 +52,8 @@ mod tests {
 
     /// Host 2 gets a snapshot up to entry 100; then come purges, each with what hosts have.
     fn allowed<const N: usize>(after: Duration, purges: [(u64, &[(RaftId, u64)]); N]) -> [u64; N] {
-        let (mut snapshot_transfers, sent) = (SnapshotTransfers::default(), Instant::now());
+        let mut snapshot_transfers = SnapshotTransfers::default();
+        let sent = Instant::now();
         snapshot_transfers.note_part(2, 100, sent);
         purges.map(|(wanted, has)| {
             snapshot_transfers.allow(wanted, &has.iter().copied().collect(), sent + after)

@@ -1,4 +1,4 @@
-//! Following one HTTP request through the logs, from actor to actor and from host to host.
+//! This module lets one HTTP request be followed through the logs, across actors and hosts.
 //!
 //! A tracing span ends where its task does, and cannot be sent to another process. So a request also
 //! has an id, which is kept with the task that works on it. Whatever sends a message puts the id into

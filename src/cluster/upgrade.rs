@@ -1,4 +1,4 @@
-//! Raising the cluster version, once every host supports a newer one.
+//! The leader raises the cluster version once every host supports a newer one.
 
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use crate::model::version::ClusterVersion;
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 impl Cluster {
+    /// Ends when the cluster has reached the newest version that this host allows.
     pub(super) async fn raise_version_when_supported(self) {
         let mut leadership = self.leadership();
         while self.0.store.version() < self.0.config.newest_version() {
@@ -25,7 +26,7 @@ impl Cluster {
         }
     }
 
-    /// Absent while a member is away, since it may come back with the build that it had.
+    /// Absent while a voter or learner is away, since it may come back with the build that it had.
     fn version_supported_by_all(&self) -> Option<ClusterVersion> {
         let mut version = self.0.config.newest_version();
         for member in self.raft_members().iter().filter(|member| member.host != *self.host()) {

@@ -1,4 +1,4 @@
-//! Decoding what another host has sent.
+//! This module decodes what another host has sent. The log's entries have the same encoding.
 
 use std::fmt;
 
@@ -9,7 +9,7 @@ use crate::model::unavailable::Unavailable;
 use crate::model::version::ClusterVersion;
 
 impl Envelope {
-    /// Gives what follows it too.
+    /// Splits a message into its envelope and the content that follows.
     pub fn open(message: &[u8]) -> Result<(Self, &[u8]), Unavailable> {
         let (envelope, content) = postcard::take_from_bytes::<Self>(message).map_err(unreadable)?;
         if envelope.version > ClusterVersion::NEWEST {

@@ -1,4 +1,5 @@
-//! The simulator's cluster: one host that always leads, and whose proposals go straight to `apply`.
+//! This is the simulator's cluster: one host that always leads, and whose proposals go straight to
+//! `apply`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +16,7 @@ use super::log::Log;
 use super::machine::Machine;
 use super::opening::open;
 use super::{Cluster, Leadership, Proposal};
-use crate::model::command::{Command, Op};
+use crate::model::command::{Command, EncodedCommand, Op, Receipt};
 use crate::model::marks::Applied;
 use crate::model::raft::Types;
 use crate::model::version::ClusterVersion;
@@ -50,7 +51,7 @@ impl IdleRaft {
         let config = ClusterConfig::default();
         let raise = Command::new(Op::RaiseVersion(ClusterVersion::NEWEST));
         apply(&store, vec![raise.encode(store.version())?]);
-        let condition = Condition::new(store.alarm().clone(), None, false, false);
+        let condition = Condition::new(store.alarm().clone(), None);
         let links =
             Links::open(&config, NodeId::default_cn(), self.log.clone(), store.clone(), condition);
         let links = Arc::new(links.await?);
@@ -63,10 +64,7 @@ impl IdleRaft {
     }
 }
 
-fn apply(
-    store: &Store,
-    commands: Vec<crate::model::command::EncodedCommand>,
-) -> Vec<crate::model::command::Receipt> {
+fn apply(store: &Store, commands: Vec<EncodedCommand>) -> Vec<Receipt> {
     let index = store.applied_index() + 1;
     let entry = EntryToApply { index, leader: (1, 1), commands };
     store.apply(&[entry], &Applied { index, position: Vec::new() }).unwrap().remove(0)
@@ -75,7 +73,7 @@ fn apply(
 async fn apply_proposals(store: Store, mut queue: mpsc::Receiver<Proposal>) {
     let mut batch = Vec::new();
     while queue.recv_many(&mut batch, usize::MAX).await > 0 {
-        // A commit takes a while, and in that while the records that others have read grow old.
+        // A real commit takes a while, during which the records that others have read become stale.
         tokio::time::sleep(Duration::from_millis(fastrand::u64(1..4))).await;
         let (commands, replies): (Vec<_>, Vec<_>) =
             batch.drain(..).map(|proposal| (proposal.command, proposal.reply)).unzip();

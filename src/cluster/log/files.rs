@@ -1,8 +1,9 @@
-//! The log as a folder of segments. Everything here blocks.
+//! [`LogFiles`] keeps the log as a folder of segments, and [`Scan`] reads such a folder at a start.
+//! Everything here blocks.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::ops::Bound;
+use std::ops::{Bound, RangeBounds};
 use std::path::{Path, PathBuf};
 
 use openraft::alias::{EntryOf, LogIdOf};
@@ -40,7 +41,6 @@ impl Entries {
         range: (Bound<u64>, Bound<u64>),
         max_bytes: usize,
     ) -> Result<Vec<EntryOf<Types>>> {
-        use std::ops::RangeBounds;
         let mut entries: Vec<EntryOf<Types>> = Vec::new();
         let mut bytes = 0;
         for (index, location) in self.locations.range((range.0, Bound::Unbounded)) {
@@ -72,16 +72,22 @@ impl Entries {
 pub struct Scan {
     pub meta: LogMeta,
     pub entries: Entries,
-    /// The first that was found.
+    /// The first damage that was found.
     pub damage: Option<String>,
     /// Entries after the last sound one may have been lost.
     pub may_lack_last_entries: bool,
-    /// The last segment, and where it ends.
-    end: (u64, u64),
+    last_segment: u64,
+    /// Where the last segment's frames end.
+    end: u64,
 }
 
+/// A position in the log is a segment's number and an offset in it, packed so that it only grows.
 fn position_of(segment: u64, offset: u64) -> u64 {
     segment << 32 | offset
+}
+
+pub fn segment_of(position: u64) -> u64 {
+    position >> 32
 }
 
 impl Scan {
@@ -94,30 +100,41 @@ impl Scan {
             entries: Entries { folder: folder.to_owned(), locations: BTreeMap::new() },
             damage: None,
             may_lack_last_entries: false,
-            end: (0, 0),
+            last_segment: 0,
+            end: 0,
         };
         for number in numbers {
-            if number != scan.end.0 + 1 {
-                // The missing segment may have replaced these.
+            if number != scan.last_segment + 1 {
+                // The missing segment may have truncated the entries found so far.
                 scan.entries.locations.clear();
             }
             let scanned = segment::scan(folder, number, |found| scan.take(found))?;
-            scan.end = (number, scanned.end);
+            scan.last_segment = number;
+            scan.end = scanned.end;
             if number == last && scanned.is_sealed {
                 let detail = format!("{} is missing", segment::path_of(folder, last + 1).display());
                 scan.take(Found::Damage { detail, may_hide_entries: true });
             }
         }
         scan.entries.drop_up_to(scan.meta.purged);
-        let expected = scan.meta.purged.map_or(0, |id| id.index + 1)..;
-        if let Some((missing, _)) =
-            expected.zip(scan.entries.locations.keys()).find(|(a, b)| a != *b)
-        {
+        if let Some(missing) = scan.first_missing_entry() {
             scan.damage.get_or_insert(format!("{}: entry {missing} is missing", folder.display()));
         }
         Ok(Some(scan))
     }
 
+    /// The entries must follow the last purged one without a gap.
+    fn first_missing_entry(&self) -> Option<u64> {
+        let first = self.meta.purged.map_or(0, |id| id.index + 1);
+        for (expected, found) in (first..).zip(self.entries.locations.keys()) {
+            if expected != *found {
+                return Some(expected);
+            }
+        }
+        None
+    }
+
+    /// Replays one frame, or notes damage.
     fn take(&mut self, found: Found<'_>) {
         match found {
             Found::Damage { detail, may_hide_entries } => {
@@ -144,17 +161,23 @@ impl Scan {
     }
 
     pub fn position(&self) -> u64 {
-        position_of(self.end.0, self.end.1)
+        position_of(self.last_segment, self.end)
     }
 
-    /// Only for a log without damage.
+    /// Opens the log for writing. This is only for a log without damage.
     pub fn open(self) -> Result<LogFiles> {
-        let current = Segment::reopen(&self.entries.folder, self.end.0, self.end.1)?;
+        let current = Segment::reopen(&self.entries.folder, self.last_segment, self.end)?;
         Ok(LogFiles { meta: self.meta, entries: self.entries, current })
     }
 }
 
-/// Each write is durable when it returns.
+/// A segment in which a scrub found no damage.
+pub struct ScrubbedSegment {
+    pub number: u64,
+    pub bytes: u64,
+}
+
+/// The log, open for writing. Each write is durable when it returns.
 pub struct LogFiles {
     meta: LogMeta,
     pub entries: Entries,
@@ -178,7 +201,7 @@ impl LogFiles {
         &self.meta
     }
 
-    /// It grows with every write, for as long as the log exists.
+    /// The position grows with every write, for as long as the log exists.
     pub fn position(&self) -> u64 {
         position_of(self.current.number, self.current.end)
     }
@@ -190,7 +213,7 @@ impl LogFiles {
         Ok(self.current.append(frames)?)
     }
 
-    /// Each begins with the meta, so that the earlier ones can be deleted.
+    /// Each segment begins with the `LogMeta`, so that the earlier segments can be deleted.
     fn begin_segment(&mut self) -> Result<()> {
         let meta = serialize(&self.meta);
         let next =
@@ -227,8 +250,7 @@ impl LogFiles {
         if self.current.end >= MIN_SEGMENT_BYTES {
             self.begin_segment()?;
         }
-        let first_entry = self.entries.locations.values().next();
-        let first_needed = first_entry.map_or(self.current.number, |location| location.segment);
+        let first_needed = self.first_needed_segment();
         let folder = &self.entries.folder;
         for number in segment::numbers_in(folder)?.into_iter().filter(|it| *it < first_needed) {
             fs::remove_file(segment::path_of(folder, number))?;
@@ -236,11 +258,16 @@ impl LogFiles {
         Ok(())
     }
 
-    /// Verifies the first segment from `number` on. Gives its number and length, if there is one.
-    pub fn scrub(&self, number: u64) -> Result<Option<(u64, u64)>> {
-        let folder = &self.entries.folder;
+    /// The segment that holds the oldest entry, or else the current one.
+    fn first_needed_segment(&self) -> u64 {
         let first_entry = self.entries.locations.values().next();
-        let number = number.max(first_entry.map_or(self.current.number, |it| it.segment));
+        first_entry.map_or(self.current.number, |location| location.segment)
+    }
+
+    /// Verifies the first segment from `number` on that is still needed, if there is one.
+    pub fn scrub(&self, number: u64) -> Result<Option<ScrubbedSegment>> {
+        let folder = &self.entries.folder;
+        let number = number.max(self.first_needed_segment());
         if number > self.current.number {
             return Ok(None);
         }
@@ -257,6 +284,9 @@ impl LogFiles {
         if number == self.current.number && scanned.end < self.current.end {
             damage.get_or_insert(format!("{} has lost its end", path.display()));
         }
-        damage.map_or(Ok(Some((number, scanned.end))), |detail| Err(StoreError::Damaged(detail)))
+        match damage {
+            Some(detail) => Err(StoreError::Damaged(detail)),
+            None => Ok(Some(ScrubbedSegment { number, bytes: scanned.end })),
+        }
     }
 }

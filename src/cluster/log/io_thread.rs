@@ -1,4 +1,4 @@
-//! A thread that owns a file and does blocking work on it, strictly in the order asked.
+//! An [`IoThread`] owns a file and does blocking work on it, strictly in the order asked.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,7 +9,7 @@ use crate::store::Result;
 
 const MAX_QUEUED_JOBS: usize = 16;
 
-/// Gets the file, and the cause of the first failure.
+/// A job gets the file, and the cause of the first failure if an earlier job has failed.
 type Job<F> = Box<dyn FnOnce(&mut F, &mut Option<String>) + Send>;
 
 /// The thread ends when this is dropped.
@@ -28,7 +28,8 @@ impl<F: Send + 'static> IoThread<F> {
                 job(&mut file, &mut failure);
             }
         };
-        std::thread::Builder::new().name(name.into()).spawn(serve).map(|_| Self(jobs))
+        std::thread::Builder::new().name(name.into()).spawn(serve)?;
+        Ok(Self(jobs))
     }
 
     /// Returns once the work is queued. `report` gets its outcome.
@@ -50,6 +51,7 @@ impl<F: Send + 'static> IoThread<F> {
         self.0.send(Box::new(job)).await.map_err(|_| ended())
     }
 
+    /// Queues the work and waits for its outcome.
     pub async fn ask<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut F) -> Result<T> + Send + 'static,

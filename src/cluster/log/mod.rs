@@ -1,4 +1,7 @@
-//! The Raft log, the vote and this host's identity, in append-only files of their own.
+//! [`Log`] keeps the Raft log, the vote and this host's identity in append-only files of their own.
+//!
+//! `segment.rs` has the format of one file, and `files.rs` the folder of them. One I/O thread does
+//! all reads and writes, in the order asked. The newest entries are also cached in memory.
 
 mod files;
 mod io_thread;
@@ -20,7 +23,7 @@ use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
 use parking_lot::Mutex;
 
-pub use files::{LogFiles, Scan};
+pub use files::{LogFiles, Scan, ScrubbedSegment};
 
 use crate::model::encoding::serialize;
 use crate::model::hosts::{LogProgress, Sightings, Starts};
@@ -77,6 +80,7 @@ impl Log {
         &self.0.starts
     }
 
+    /// This run of the host, and how far the log is durably written.
     pub fn progress(&self) -> LogProgress {
         LogProgress {
             run: self.0.starts.current(),
@@ -89,8 +93,9 @@ impl Log {
         &self.0.sightings
     }
 
-    /// Writes down the sightings and an entry that is known to be committed, if either is news.
-    /// This does not count as progress, or two idle hosts would keep each other writing.
+    /// Writes down the sightings and an entry that is known to be committed, if either has changed.
+    /// This write does not advance the log's position, or two idle hosts would keep each other
+    /// writing down each other's progress.
     pub async fn save_observations(&self, committed: Option<LogIdOf<Types>>) -> io::Result<()> {
         let log = self.clone();
         let save = move |files: &mut LogFiles| {
@@ -125,21 +130,23 @@ impl Log {
         self.0.file.ask(self.advancing(|files| files.change_meta(change))).await
     }
 
+    /// The bytes of the entries appended since this process started.
     pub fn bytes_appended(&self) -> u64 {
         self.0.bytes_appended.load(Ordering::Relaxed)
     }
 
     pub fn last_segment(&self) -> u64 {
-        self.progress().position >> 32
+        files::segment_of(self.progress().position)
     }
 
     /// Verifies one segment, as `LogFiles::scrub` does. Damage found here does not stop the log.
-    pub async fn scrub(&self, segment: u64) -> Result<Option<(u64, u64)>> {
+    pub async fn scrub(&self, segment: u64) -> Result<Option<ScrubbedSegment>> {
         let outcome = self.0.file.ask(move |files| Ok(files.scrub(segment))).await?;
         self.0.alarm.watch(outcome)
     }
 
-    /// A write after which the log's position moves on, before anyone is told that it is done.
+    /// Wraps a write so that the log's position advances before anyone is told that the write is
+    /// done.
     fn advancing<W>(&self, write: W) -> impl FnOnce(&mut LogFiles) -> Result<()> + Send + use<W>
     where
         W: FnOnce(&mut LogFiles) -> Result<()> + Send,
@@ -180,7 +187,7 @@ impl RaftLogReader<Types> for Log {
         self.entries((range.start_bound().cloned(), range.end_bound().cloned()), usize::MAX).await
     }
 
-    /// In pages, since what waits to be applied after a crash may be most of the log.
+    /// Reads in pages, since what waits to be applied after a crash may be most of the log.
     async fn entries_stream<R>(
         &mut self,
         range: R,
@@ -188,17 +195,16 @@ impl RaftLogReader<Types> for Log {
     where
         R: RangeBounds<u64> + Clone + Debug + Send,
     {
-        let (log, end) = (&*self, range.end_bound().cloned());
-        let pages =
-            stream::try_unfold(Some(range.start_bound().cloned()), move |start| async move {
-                let Some(start) = start else { return io::Result::Ok(None) };
-                let page = log.entries((start, end), BYTES_PER_READ).await?;
-                let next = page
-                    .last()
-                    .map(|it| it.log_id.index + 1)
-                    .filter(|it| (start, end).contains(it));
-                Ok(Some((stream::iter(page).map(Ok), next.map(Bound::Included))))
-            });
+        let log = &*self;
+        let first = range.start_bound().cloned();
+        let end = range.end_bound().cloned();
+        let pages = stream::try_unfold(Some(first), move |start| async move {
+            let Some(start) = start else { return io::Result::Ok(None) };
+            let page = log.entries((start, end), BYTES_PER_READ).await?;
+            let after_page = page.last().map(|entry| entry.log_id.index + 1);
+            let next = after_page.filter(|index| (start, end).contains(index));
+            Ok(Some((stream::iter(page).map(Ok), next.map(Bound::Included))))
+        });
         pages.try_flatten().boxed()
     }
 
@@ -221,8 +227,10 @@ impl RaftLogStorage<Types> for Log {
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         self.read(|files| {
             let last_purged_log_id = files.meta().purged;
-            let last = files.entries.last_index().map(|index| files.entries.get(index));
-            let last = last.transpose()?.flatten();
+            let last = match files.entries.last_index() {
+                Some(index) => files.entries.get(index)?,
+                None => None,
+            };
             Ok(LogState {
                 last_log_id: last.map(|entry| entry.log_id).or(last_purged_log_id),
                 last_purged_log_id,
@@ -240,7 +248,8 @@ impl RaftLogStorage<Types> for Log {
         self.change_meta(move |meta| meta.vote = Some(vote)).await
     }
 
-    /// Raft applies up to here before it starts, so a fork shows before it could undo those entries.
+    /// Raft applies the log up to this entry before it starts, so that a fork is noticed before
+    /// another leader could overwrite those entries.
     async fn read_committed(&mut self) -> io::Result<Option<LogIdOf<Types>>> {
         self.read(|files| Ok(files.meta().committed)).await
     }
@@ -251,7 +260,7 @@ impl RaftLogStorage<Types> for Log {
     {
         let entries = Vec::from_iter(entries);
         let rows: Vec<(u64, Vec<u8>)> =
-            entries.iter().map(|it| (it.log_id.index, serialize(it))).collect();
+            entries.iter().map(|entry| (entry.log_id.index, serialize(entry))).collect();
         let sizes: Vec<usize> = rows.iter().map(|(_, bytes)| bytes.len()).collect();
         self.0.bytes_appended.fetch_add(sizes.iter().sum::<usize>() as u64, Ordering::Relaxed);
         let append = self.advancing(move |files| files.append(&rows));

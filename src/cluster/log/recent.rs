@@ -1,13 +1,21 @@
-//! The newest entries of the log. They are read again at once, to be sent and applied.
+//! [`Recent`] caches the newest entries of the log, which Raft reads again at once to send and to
+//! apply them.
 
 use std::collections::VecDeque;
 use std::ops::{Bound, RangeBounds};
 
 const MAX_BYTES: usize = 4 << 20;
 
-/// Entries without a gap, each with its index and its encoded size.
+struct Cached<E> {
+    index: u64,
+    /// The entry's encoded size.
+    size: usize,
+    entry: E,
+}
+
+/// Consecutive entries, oldest first.
 pub struct Recent<E> {
-    entries: VecDeque<(u64, usize, E)>,
+    entries: VecDeque<Cached<E>>,
     bytes: usize,
 }
 
@@ -18,30 +26,34 @@ impl<E> Default for Recent<E> {
 }
 
 impl<E: Clone> Recent<E> {
+    /// An entry that does not follow the last one empties the cache first.
     pub fn push(&mut self, index: u64, size: usize, entry: E) {
-        if self.entries.back().is_some_and(|(last, ..)| last + 1 != index) {
+        if self.entries.back().is_some_and(|last| last.index + 1 != index) {
             *self = Self::default();
         }
-        self.entries.push_back((index, size, entry));
+        self.entries.push_back(Cached { index, size, entry });
         self.bytes += size;
-        while let Some((_, size, _)) = self.entries.pop_front_if(|_| self.bytes > MAX_BYTES) {
-            self.bytes -= size;
+        while self.bytes > MAX_BYTES
+            && let Some(oldest) = self.entries.pop_front()
+        {
+            self.bytes -= oldest.size;
         }
     }
 
     /// The range, cut short after `max_bytes`, if its start is held.
     pub fn read(&self, range: (Bound<u64>, Bound<u64>), max_bytes: usize) -> Option<Vec<E>> {
         let Bound::Included(start) = range.0 else { return None };
-        let skipped = start.checked_sub(self.entries.front()?.0)? as usize;
-        let (mut found, mut bytes) = (Vec::new(), 0);
-        for (index, size, entry) in self.entries.iter().skip(skipped) {
+        let skipped = start.checked_sub(self.entries.front()?.index)? as usize;
+        let mut found = Vec::new();
+        let mut bytes = 0;
+        for Cached { index, size, entry } in self.entries.iter().skip(skipped) {
             if bytes >= max_bytes || !range.contains(index) {
                 break;
             }
             found.push(entry.clone());
             bytes += size;
         }
-        (!found.is_empty()).then_some(found)
+        if found.is_empty() { None } else { Some(found) }
     }
 }
 

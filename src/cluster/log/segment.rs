@@ -1,10 +1,11 @@
-//! One file of the log: a header, then frames that are only ever appended, each with its checksums.
+//! A segment is one file of the log: a header, and then frames that are only ever appended, each with
+//! its checksums.
 //!
-//! After a crash, a bad last frame may be a write that was cut short, which nobody was told of, or an
-//! acknowledged one that has rotted. Dropping both would lose writes in silence. So after each sync,
-//! and before any acknowledgement, the header notes how far the file is synced: a bad frame before
-//! that point is damage. The note itself reaches the disk with the next sync. Beyond it, a frame
-//! counts as cut short only if part of it was never written.
+//! After a crash, a bad last frame may be a torn write, which was never acknowledged, or an
+//! acknowledged write that was damaged later. Dropping both would lose writes in silence. So after each
+//! sync, and before any acknowledgement, the header notes how far the file is synced, and a bad frame
+//! before that point is damage. The note itself reaches the disk only with the next sync. Beyond the
+//! noted point, a frame therefore counts as torn only if part of it was never written.
 
 use std::fs::{self, File};
 use std::io;
@@ -17,19 +18,22 @@ const MAGIC: &[u8; 8] = b"D1CNLOG2";
 const SECTOR: usize = 512;
 /// The header is overwritten in place, so no frame shares its page.
 const FIRST_FRAME: u64 = 4096;
-/// Magic, the segment's number, its synced length, whether another follows, and a checksum.
+/// Magic, the segment's number, its synced length, whether it is sealed, and a checksum.
 const HEADER_BYTES: usize = 8 + 8 + 8 + 1 + 4;
 /// Version, kind, index, the payload's length, its checksum, and the checksum of all these.
 const FRAME_HEAD_BYTES: usize = 1 + 1 + 8 + 4 + 4 + 4;
 const FRAME_VERSION: u8 = 1;
-/// Zeros are written ahead in steps of this, since a sync that makes the file longer costs more.
+/// The file is extended with zeros in steps of this size, since a sync that makes the file longer
+/// costs more.
 const WRITTEN_AHEAD: u64 = 128 << 10;
 
+/// What a frame holds. A kind is stored as its position in this enum.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Kind {
     Entry,
     /// The entries from this index on are dropped.
     Truncation,
+    /// The whole `LogMeta`, which replaces any earlier one.
     Meta,
 }
 
@@ -41,6 +45,7 @@ pub struct Frame<'a> {
     pub payload: &'a [u8],
 }
 
+/// Where a frame lies. Its length includes its head.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Location {
     pub segment: u64,
@@ -52,18 +57,22 @@ pub fn path_of(folder: &Path, number: u64) -> PathBuf {
     folder.join(format!("{number:08}.seg"))
 }
 
-/// Oldest first.
+/// The numbers of the segments in a folder, oldest first.
 pub fn numbers_in(folder: &Path) -> io::Result<Vec<u64>> {
     let mut numbers = Vec::new();
     for entry in fs::read_dir(folder)? {
         let name = entry?.file_name();
-        numbers.extend(name.to_str().and_then(|it| it.strip_suffix(".seg")?.parse::<u64>().ok()));
+        let stem = name.to_str().and_then(|name| name.strip_suffix(".seg"));
+        if let Some(number) = stem.and_then(|stem| stem.parse::<u64>().ok()) {
+            numbers.push(number);
+        }
     }
     numbers.sort_unstable();
     Ok(numbers)
 }
 
-/// The place is part of the sum, so a frame that lies elsewhere, or inside a payload, does not match.
+/// The place is part of the checksum, so the bytes of a frame do not match if they lie elsewhere,
+/// such as inside another frame's payload.
 fn checksum_at(segment: u64, offset: u64, bytes: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(&segment.to_le_bytes());
@@ -79,7 +88,9 @@ fn verified(bytes: &[u8], length: usize, segment: u64, offset: u64) -> Option<&[
 }
 
 struct Header {
+    /// The length up to which the file is known to be on the disk.
     synced: u64,
+    /// A later segment exists.
     is_sealed: bool,
 }
 
@@ -123,11 +134,10 @@ impl FrameHead {
         })
     }
 
-    /// `bytes` begins with this head.
+    /// The payload, if it is whole and matches its checksum. `bytes` begins with this head.
     fn payload<'a>(&self, bytes: &'a [u8]) -> Option<&'a [u8]> {
-        bytes
-            .get(FRAME_HEAD_BYTES..self.length)
-            .filter(|it| crc32fast::hash(it) == self.payload_sum)
+        let payload = bytes.get(FRAME_HEAD_BYTES..self.length)?;
+        (crc32fast::hash(payload) == self.payload_sum).then_some(payload)
     }
 }
 
@@ -185,19 +195,19 @@ impl Segment {
         self.file.write_all_at(&bytes, self.end)?;
         self.file.sync_data()?;
         self.end = end;
-        self.write_header(false)?;
+        self.write_header(Header { synced: self.end, is_sealed: false })?;
         Ok(locations)
     }
 
     /// Notes that a later segment exists, so that its loss is noticed.
     pub fn seal(self) -> io::Result<()> {
-        self.write_header(true)?;
+        self.write_header(Header { synced: self.end, is_sealed: true })?;
         self.file.set_len(self.end)?;
         self.file.sync_all()
     }
 
-    fn write_header(&self, is_sealed: bool) -> io::Result<()> {
-        self.file.write_all_at(&Header { synced: self.end, is_sealed }.encode(self.number), 0)
+    fn write_header(&self, header: Header) -> io::Result<()> {
+        self.file.write_all_at(&header.encode(self.number), 0)
     }
 }
 
@@ -219,6 +229,7 @@ pub fn read(folder: &Path, Location { segment, offset, length }: Location) -> Re
     Ok(head.payload(&bytes).ok_or_else(damaged)?.to_vec())
 }
 
+/// What a scan meets in a segment.
 pub enum Found<'a> {
     Sound(Frame<'a>, Location),
     Damage { detail: String, may_hide_entries: bool },
@@ -230,12 +241,12 @@ pub struct Scanned {
     pub is_sealed: bool,
 }
 
-/// Shows every frame to `visit`, and goes on behind damage.
+/// Shows every frame and every damage to `visit`. After damage, it goes on with the next frame.
 pub fn scan(folder: &Path, segment: u64, mut visit: impl FnMut(Found<'_>)) -> Result<Scanned> {
     let path = path_of(folder, segment);
     let file = match fs::read(&path) {
         Ok(file) => file,
-        // The disk's own "cannot read this sector" leaves nothing to look at.
+        // If the disk cannot read a sector, the file counts as empty, and so as damaged.
         Err(cause) if cause.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error()) => vec![],
         Err(cause) => return Err(StoreError::Refused(format!("{}: {cause}", path.display()))),
     };
@@ -253,8 +264,12 @@ pub fn scan(folder: &Path, segment: u64, mut visit: impl FnMut(Found<'_>)) -> Re
         if let Some(head) = &head
             && let Some(payload) = head.payload(from(offset))
         {
-            let Some(kind) = head.kind.filter(|_| head.version == FRAME_VERSION) else {
-                return Err(StoreError::Refused(format!("a newer d1cn wrote {}", path.display())));
+            let kind = match head.kind {
+                Some(kind) if head.version == FRAME_VERSION => kind,
+                _ => {
+                    let refusal = format!("a newer d1cn wrote {}", path.display());
+                    return Err(StoreError::Refused(refusal));
+                }
             };
             let location = Location { segment, offset, length: head.length };
             visit(Found::Sound(Frame { kind, index: head.index, payload }, location));
@@ -262,21 +277,25 @@ pub fn scan(folder: &Path, segment: u64, mut visit: impl FnMut(Found<'_>)) -> Re
             continue;
         }
         let was_written =
-            head.as_ref().is_some_and(|it| is_fully_written(&file, offset, it.length));
+            head.as_ref().is_some_and(|head| is_fully_written(&file, offset, head.length));
         if offset >= header.synced && !was_written {
             return Ok(Scanned { end: offset, is_sealed: header.is_sealed });
         }
-        let may_hide_entries = head.as_ref().is_none_or(|it| it.kind != Some(Kind::Meta));
+        let may_hide_entries = head.as_ref().is_none_or(|head| head.kind != Some(Kind::Meta));
         visit(Found::Damage { detail: damage_at(folder, segment, offset), may_hide_entries });
-        let searched = offset + 1..header.synced.min(file.len() as u64);
         offset = match head {
             Some(head) => offset + head.length as u64,
-            None => searched.into_iter().find(|at| head_at(*at).is_some()).unwrap_or(header.synced),
+            None => {
+                // The frame's length is lost with its head, so the next head is sought byte by byte.
+                let mut candidates = offset + 1..header.synced.min(file.len() as u64);
+                candidates.find(|at| head_at(*at).is_some()).unwrap_or(header.synced)
+            }
         };
     }
 }
 
-/// A sector that a crash kept from being written still holds zeros.
+/// Whether every sector of a frame was written. A sector that a crash kept from being written still
+/// holds only zeros.
 fn is_fully_written(file: &[u8], offset: u64, length: usize) -> bool {
     let start = offset as usize;
     let Some(frame) = file.get(start..start + length) else { return false };
