@@ -112,7 +112,9 @@ fn read_or_create_admin_token(config: &Config) -> anyhow::Result<String> {
 /// half, so that they can never take the file descriptors that the rest of the host needs.
 fn connection_limit() -> usize {
     let limit = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    if let Err(cause) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::warn!(%cause, "the limit on open files could not be raised");
+    }
     getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| files as usize / 2)
 }
 
@@ -250,9 +252,15 @@ async fn watch_certificates(cluster: Cluster, trust: Arc<Trust>, federation: Fed
         }
         tokio::time::sleep(CERTIFICATE_CHECK_INTERVAL).await;
         let trust = trust.clone();
-        let Ok(reloaded) = tokio::task::spawn_blocking(move || trust.reload_if_changed()).await
-        else {
-            return;
+        let reloaded = match tokio::task::spawn_blocking(move || trust.reload_if_changed()).await {
+            Ok(reloaded) => reloaded,
+            Err(cause) => {
+                // The task is also cancelled when the process stops, which is no failure.
+                if cause.is_panic() {
+                    tracing::error!(%cause, "the certificate files are no longer watched");
+                }
+                return;
+            }
         };
         if reloaded == Ok(true) {
             tracing::info!("reloaded the certificates and keys");

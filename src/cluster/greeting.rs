@@ -72,7 +72,10 @@ impl Cluster {
             let applied = self.0.store.applied_index();
             let sightings = self.0.log.sightings().lock().clone();
             let seen = Some((applied, sightings));
-            if seen != saved && self.save_observations().await.is_err() {
+            if seen != saved
+                && let Err(cause) = self.save_observations().await
+            {
+                tracing::warn!(%cause, "the other hosts' progress can no longer be written down");
                 return;
             }
             saved = seen;

@@ -154,9 +154,11 @@ impl Cluster {
         if self.0.links.condition.has_spare_log {
             return;
         }
-        if self.tls().is_some() {
-            // If this fails, the start after this stop only knows a little less.
-            let _ = self.save_observations().await;
+        // If this fails, the next start only knows a little less.
+        if self.tls().is_some()
+            && let Err(cause) = self.save_observations().await
+        {
+            tracing::warn!(%cause, "the other hosts' progress could not be written down");
         }
         let store = self.0.store.clone();
         if let Err(cause) = blocking(move || store.checkpoint()).await {

@@ -284,7 +284,9 @@ impl Cluster {
         if self.0.raft.trigger().transfer_leader(next_leader).await.is_ok() {
             let taken_over =
                 leadership.wait_for(|now| now.own_term.is_none() && now.leader.is_some());
-            let _ = tokio::time::timeout(LEADERSHIP_TRANSFER_TIMEOUT, taken_over).await;
+            if tokio::time::timeout(LEADERSHIP_TRANSFER_TIMEOUT, taken_over).await.is_err() {
+                tracing::warn!("no other host took over the leadership in time");
+            }
         }
     }
 }

@@ -151,7 +151,9 @@ impl Cluster {
         tracing::warn!(host = %refill.host, fault = %refill.fault, "a host is to be refilled");
         let event = Event::new(EventKind::Operator, Timestamp::now(), &news);
         // The permission stands whether or not the event is recorded.
-        let _ = self.propose_here(Command::new(Op::Note(event))).await;
+        if let Err(cause) = self.propose_here(Command::new(Op::Note(event))).await {
+            tracing::warn!(%cause, "the refill could not be recorded as an event");
+        }
         Ok(())
     }
 
