@@ -13,20 +13,20 @@ use crate::trust::{Credential, Keys, parse_certificates};
 use crate::types::{ApiError, ErrorKind, Subject, Timestamp, url};
 
 /// The names that Metacat uses behind a proxy, so that one proxy configuration serves both.
-const PROXY_SECRET: &str = "x-proxy-key";
-const FORWARDED_CERTIFICATE: &str = "ssl-client-cert";
+const PROXY_SECRET_HEADER: &str = "x-proxy-key";
+const FORWARDED_CERTIFICATE_HEADER: &str = "ssl-client-cert";
 
 pub struct Authenticator {
     pub admins: Vec<Subject>,
     pub proxy_secret: Option<String>,
 }
 
-pub fn text(headers: &HeaderMap, name: impl hyper::header::AsHeaderName) -> Option<&str> {
+pub fn header_text(headers: &HeaderMap, name: impl hyper::header::AsHeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok()
 }
 
 pub fn bearer(headers: &HeaderMap) -> Option<&str> {
-    let (scheme, token) = text(headers, AUTHORIZATION)?.split_once(' ')?;
+    let (scheme, token) = header_text(headers, AUTHORIZATION)?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then_some(token.trim())
 }
 
@@ -39,12 +39,12 @@ impl Authenticator {
     fn is_from_proxy(&self, headers: &HeaderMap) -> bool {
         self.proxy_secret
             .as_ref()
-            .is_some_and(|secret| is_secret(text(headers, PROXY_SECRET), secret))
+            .is_some_and(|secret| is_secret(header_text(headers, PROXY_SECRET_HEADER), secret))
     }
 
     /// Our proxy appends the address that it saw; whatever stands before it is the caller's own claim.
     pub fn address(&self, headers: &HeaderMap, peer: &Peer) -> IpAddr {
-        let forwarded = text(headers, "x-forwarded-for")
+        let forwarded = header_text(headers, "x-forwarded-for")
             .and_then(|list| list.rsplit(',').next()?.trim().parse().ok());
         forwarded
             .filter(|_| self.is_from_proxy(headers))
@@ -61,8 +61,8 @@ impl Authenticator {
     ) -> Result<Arc<Session>, ApiError> {
         // A browser presents its certificate for any site's form, so that must not authorize a change.
         let certificate_counts = only_reads || !headers.contains_key(ORIGIN);
-        let forwarded =
-            text(headers, FORWARDED_CERTIFICATE).filter(|it| !matches!(*it, "" | "(null)"));
+        let forwarded = header_text(headers, FORWARDED_CERTIFICATE_HEADER)
+            .filter(|it| !matches!(*it, "" | "(null)"));
         if self.is_from_proxy(headers) {
             if let Some(pem) = forwarded.filter(|_| certificate_counts) {
                 let unreadable =

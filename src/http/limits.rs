@@ -12,22 +12,22 @@ use crate::model::caller::Caller;
 use crate::model::settings::count;
 use crate::types::{ApiError, ErrorKind, Subject};
 
-const DEFAULT_RATE: u32 = 500;
-const FORGET_CALLERS_EVERY: u64 = 4096;
+const DEFAULT_REQUESTS_PER_SECOND: u32 = 500;
+const CHECKS_BETWEEN_CLEANUPS: u64 = 4096;
 /// Scans of the whole catalogue would otherwise take all the threads that may block.
-const SCANS_AT_ONCE: usize = 16;
-const BODY_BYTES_AT_ONCE: usize = 192 << 20;
+const MAX_SCANS: usize = 16;
+const MAX_BODY_BYTES_IN_MEMORY: usize = 192 << 20;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-enum Origin {
+enum RateKey {
     Subject(Subject),
-    HostAddress(IpAddr),
+    IpAddress(IpAddr),
 }
 
 /// A number of places that refuses when full, instead of making callers wait.
-pub struct Room(Arc<Semaphore>, &'static str);
+pub struct ConcurrencyLimit(Arc<Semaphore>, &'static str);
 
-impl Room {
+impl ConcurrencyLimit {
     fn new(places: usize, of_what: &'static str) -> Self {
         Self(Arc::new(Semaphore::new(places)), of_what)
     }
@@ -41,15 +41,15 @@ impl Room {
 }
 
 pub struct CallerLimits {
-    pub requests: Room,
+    pub requests: ConcurrencyLimit,
     /// Apart, so that replication goes on under any other load.
-    pub callbacks: Room,
-    pub scans: Room,
-    pub searches: Room,
-    pub streams: Room,
-    pub body_bytes: Room,
-    rate: DefaultKeyedRateLimiter<Origin>,
-    spares_loopback: bool,
+    pub callbacks: ConcurrencyLimit,
+    pub scans: ConcurrencyLimit,
+    pub searches: ConcurrencyLimit,
+    pub streams: ConcurrencyLimit,
+    pub body_bytes: ConcurrencyLimit,
+    rate: DefaultKeyedRateLimiter<RateKey>,
+    exempts_loopback: bool,
     checks: AtomicU64,
 }
 
@@ -57,35 +57,38 @@ impl CallerLimits {
     pub fn new(config: &HttpConfig) -> Self {
         let requests = config.max_requests.get() as usize;
         Self {
-            requests: Room::new(requests, "requests"),
-            callbacks: Room::new(requests.max(1024), "replication callbacks"),
-            scans: Room::new(SCANS_AT_ONCE, "listings"),
-            searches: Room::new(SCANS_AT_ONCE, "searches"),
-            streams: Room::new(config.max_event_streams.get() as usize, "event streams"),
-            body_bytes: Room::new(BODY_BYTES_AT_ONCE, "large bodies"),
+            requests: ConcurrencyLimit::new(requests, "requests"),
+            callbacks: ConcurrencyLimit::new(requests.max(1024), "replication callbacks"),
+            scans: ConcurrencyLimit::new(MAX_SCANS, "listings"),
+            searches: ConcurrencyLimit::new(MAX_SCANS, "searches"),
+            streams: ConcurrencyLimit::new(
+                config.max_event_streams.get() as usize,
+                "event streams",
+            ),
+            body_bytes: ConcurrencyLimit::new(MAX_BODY_BYTES_IN_MEMORY, "large bodies"),
             rate: RateLimiter::keyed(Quota::per_second(
-                config.requests_per_second.unwrap_or(count(DEFAULT_RATE)),
+                config.requests_per_second.unwrap_or(count(DEFAULT_REQUESTS_PER_SECOND)),
             )),
-            spares_loopback: config.requests_per_second.is_none(),
+            exempts_loopback: config.requests_per_second.is_none(),
             checks: AtomicU64::new(0),
         }
     }
 
     pub fn check_rate(&self, caller: &Caller, address: IpAddr) -> Result<(), ApiError> {
-        if caller.is_admin || (self.spares_loopback && address.is_loopback()) {
+        if caller.is_admin || (self.exempts_loopback && address.is_loopback()) {
             return Ok(());
         }
-        if self.checks.fetch_add(1, Ordering::Relaxed).is_multiple_of(FORGET_CALLERS_EVERY) {
+        if self.checks.fetch_add(1, Ordering::Relaxed).is_multiple_of(CHECKS_BETWEEN_CLEANUPS) {
             self.rate.retain_recent();
             self.rate.shrink_to_fit();
         }
         let origin = match (&caller.subject, address) {
-            (Some(subject), _) => Origin::Subject(subject.clone()),
+            (Some(subject), _) => RateKey::Subject(subject.clone()),
             // One site has a whole /64.
             (None, IpAddr::V6(v6)) => {
-                Origin::HostAddress(Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into())
+                RateKey::IpAddress(Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into())
             }
-            (None, v4) => Origin::HostAddress(v4),
+            (None, v4) => RateKey::IpAddress(v4),
         };
         let refusal = |_| {
             ErrorKind::InsufficientResources

@@ -28,7 +28,7 @@ use super::{Request, Response};
 use crate::cluster::trace;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
-const TO_FINISH_AT_SHUTDOWN: Duration = Duration::from_secs(5);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The other end of a connection.
 pub struct Peer {
@@ -74,13 +74,13 @@ pub struct Listener {
 
 /// The connections that owe us a request, longest first. When we are full, they give way.
 #[derive(Default)]
-struct Idle {
+struct IdleConnections {
     line: BTreeMap<u64, CancellationToken>,
     last_place: u64,
 }
 
 struct ConnectionSlot {
-    idle: Arc<Mutex<Idle>>,
+    idle: Arc<Mutex<IdleConnections>>,
     place: Mutex<Option<u64>>,
     evicted: CancellationToken,
 }
@@ -130,7 +130,7 @@ impl Listener {
 
     /// After `stop`, requests under way get a few seconds to finish.
     pub async fn serve(self, service: Arc<impl Service>, stop: CancellationToken) {
-        let (connections, idle) = (TaskTracker::new(), Arc::<Mutex<Idle>>::default());
+        let (connections, idle) = (TaskTracker::new(), Arc::<Mutex<IdleConnections>>::default());
         while let Some(accepted) = stop.run_until_cancelled(self.socket.accept()).await {
             let is_full = accepted.is_err() || connections.len() >= self.max_connections;
             let made_room = is_full
@@ -164,7 +164,7 @@ impl Listener {
         }
         drop(self.socket);
         connections.close();
-        let _ = timeout(TO_FINISH_AT_SHUTDOWN, connections.wait()).await;
+        let _ = timeout(SHUTDOWN_TIMEOUT, connections.wait()).await;
     }
 }
 

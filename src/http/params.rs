@@ -10,17 +10,17 @@ use hyper::body::{Body, Incoming};
 use hyper::header::{CONTENT_TYPE, HeaderMap};
 use tokio::time::{Instant, timeout_at};
 
-use super::authenticator::text;
+use super::authenticator::header_text;
 use crate::types::ErrorKind::{InsufficientResources, InvalidRequest};
 use crate::types::xml::FromXml;
 use crate::types::{ApiError, Subject, Timestamp, Window, excerpt, url};
 
 const MAX_PARTS: usize = 32;
 const MAX_FIELDS: usize = 2000;
-const MAX_DISCARDED: u64 = 16 << 20;
-const DEFAULT_PAGE: u32 = 1000;
+const MAX_DISCARDED_BYTES: u64 = 16 << 20;
+const DEFAULT_PAGE_SIZE: u32 = 1000;
 /// A body earns one more second for each of these that arrives.
-const SLOWEST_BYTES_PER_SECOND: usize = 64 << 10;
+const MIN_BYTES_PER_SECOND: usize = 64 << 10;
 
 #[derive(Debug, Default)]
 pub struct Params {
@@ -43,9 +43,8 @@ pub async fn read_body(
     }
     let (began, mut bytes) = (Instant::now(), Vec::new());
     loop {
-        let deadline = began
-            + read_timeout
-            + Duration::from_secs((bytes.len() / SLOWEST_BYTES_PER_SECOND) as u64);
+        let deadline =
+            began + read_timeout + Duration::from_secs((bytes.len() / MIN_BYTES_PER_SECOND) as u64);
         let too_slow =
             |_| InvalidRequest.because("the body did not arrive in time").with_status(408);
         let Some(frame) = timeout_at(deadline, body.frame()).await.map_err(too_slow)? else {
@@ -64,7 +63,7 @@ pub async fn read_body(
 
 /// Reads a little more of a refused body, since most clients look for an answer only after sending it all.
 pub async fn discard(mut body: Incoming) {
-    let (deadline, mut room) = (Instant::now() + Duration::from_secs(2), MAX_DISCARDED);
+    let (deadline, mut room) = (Instant::now() + Duration::from_secs(2), MAX_DISCARDED_BYTES);
     while body.size_hint().lower() < room
         && let Ok(Some(Ok(frame))) = timeout_at(deadline, body.frame()).await
     {
@@ -92,7 +91,7 @@ impl Params {
 
     /// Takes any `multipart/*`, and whether a part is sent as a field or a file makes no difference.
     pub async fn add_body(&mut self, headers: &HeaderMap, body: Bytes) -> Result<(), ApiError> {
-        let media_type = text(headers, CONTENT_TYPE).unwrap_or_default();
+        let media_type = header_text(headers, CONTENT_TYPE).unwrap_or_default();
         let (kind, parameters) = media_type.split_once(';').unwrap_or((media_type, ""));
         let kind = kind.trim().to_ascii_lowercase();
         if body.is_empty() {
@@ -211,7 +210,7 @@ impl Params {
 
     /// `start` and `count`, the latter cut down to `largest`.
     pub fn slice(&self, largest: usize) -> Result<(u64, usize), ApiError> {
-        let count: u64 = self.optional("count")?.unwrap_or(DEFAULT_PAGE.into());
+        let count: u64 = self.optional("count")?.unwrap_or(DEFAULT_PAGE_SIZE.into());
         Ok((self.optional::<u32>("start")?.unwrap_or(0).into(), count.min(largest as u64) as usize))
     }
 }

@@ -4,29 +4,31 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::handler::{Reply, Shared, invalid, logged, outcome};
+use super::handler::{JsonResult, Shared, invalid, logged, outcome};
 use crate::model::hosts::HostAddress;
 use crate::model::reports::Outcome;
 use crate::model::reports::actors::Trees;
 use crate::model::reports::cluster::{ClusterReport, Role};
 use crate::types::{ErrorKind, HostName};
 
-const PIDS_SHOWN: usize = 200;
+const DEFAULT_PIDS_SHOWN: usize = 200;
 
 #[derive(Deserialize)]
-pub struct TreeQuery {
+pub struct TreeParams {
     /// Only the pid actors whose name holds this.
     #[serde(default)]
     search: String,
     pids: Option<usize>,
 }
 
-pub async fn trees(State(state): Shared, Query(query): Query<TreeQuery>) -> Json<Trees> {
-    Json(Trees { hosts: state.hosts.trees(&query.search, query.pids.unwrap_or(PIDS_SHOWN)).await })
+pub async fn trees(State(state): Shared, Query(query): Query<TreeParams>) -> Json<Trees> {
+    Json(Trees {
+        hosts: state.hosts.trees(&query.search, query.pids.unwrap_or(DEFAULT_PIDS_SHOWN)).await,
+    })
 }
 
 #[derive(Deserialize)]
-pub struct WhichActor {
+pub struct ActorParams {
     name: String,
     host: Option<HostName>,
     #[serde(default)]
@@ -35,8 +37,8 @@ pub struct WhichActor {
 
 pub async fn restart_actor(
     State(state): Shared,
-    Query(WhichActor { name, host, panic }): Query<WhichActor>,
-) -> Reply<Outcome> {
+    Query(ActorParams { name, host, panic }): Query<ActorParams>,
+) -> JsonResult<Outcome> {
     let unknown = || {
         let place = host.as_ref().map(|host| format!(" on {host}")).unwrap_or_default();
         ErrorKind::NotFound
@@ -48,20 +50,20 @@ pub async fn restart_actor(
     logged(&state, |event| event, message.clone()).await.or_else(|_| outcome(message))
 }
 
-pub async fn report(State(state): Shared) -> Reply<ClusterReport> {
+pub async fn report(State(state): Shared) -> JsonResult<ClusterReport> {
     Ok(Json(state.hosts.cluster_report().await?))
 }
 
 #[derive(Deserialize)]
-pub struct WhichHost {
+pub struct HostParams {
     host: HostName,
     address: Option<HostAddress>,
 }
 
 pub async fn add(
     State(state): Shared,
-    Query(WhichHost { host, address }): Query<WhichHost>,
-) -> Reply<Outcome> {
+    Query(HostParams { host, address }): Query<HostParams>,
+) -> JsonResult<Outcome> {
     if state.cluster.tls().is_none() {
         return Err(invalid(
             "this host has no [cluster] section: see docs/cluster.md on growing a single host",
@@ -81,8 +83,8 @@ pub async fn add(
 
 pub async fn remove(
     State(state): Shared,
-    Query(WhichHost { host, .. }): Query<WhichHost>,
-) -> Reply<Outcome> {
+    Query(HostParams { host, .. }): Query<HostParams>,
+) -> JsonResult<Outcome> {
     state.cluster.catch_up().await?;
     let hosts = state.hosts.cluster_report().await?.hosts;
     if hosts.iter().all(|it| it.host != host) {

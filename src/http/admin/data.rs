@@ -5,7 +5,7 @@ use axum::body::{Body, Bytes};
 use axum::extract::{Query, State};
 use tokio_util::io::{ReaderStream, SyncIoBridge};
 
-use super::handler::{Refusal, Reply, Shared, invalid, logged};
+use super::handler::{AdminError, JsonResult, Shared, invalid, logged};
 use crate::model::command::{Command, Op};
 use crate::model::reports::Outcome;
 use crate::model::reports::cluster::CheckReport;
@@ -13,7 +13,7 @@ use crate::store::dump;
 use crate::types::xml::FromXml;
 use crate::types::{ApiError, FormatList};
 
-pub async fn import_formats(State(state): Shared, body: Bytes) -> Reply<Outcome> {
+pub async fn import_formats(State(state): Shared, body: Bytes) -> JsonResult<Outcome> {
     let FormatList(formats) = FormatList::from_xml(&body).map_err(invalid)?;
     if formats.is_empty() {
         return Err(invalid("the list holds no <objectFormat>"));
@@ -25,13 +25,13 @@ pub async fn import_formats(State(state): Shared, body: Bytes) -> Reply<Outcome>
     logged(&state, |event| event, message).await
 }
 
-pub async fn check(State(state): Shared) -> Reply<CheckReport> {
+pub async fn check(State(state): Shared) -> JsonResult<CheckReport> {
     state.cluster.is_current().await;
     Ok(Json(state.cluster.check().await?))
 }
 
 #[derive(serde::Deserialize)]
-pub struct Leave {
+pub struct BackupParams {
     #[serde(default)]
     allow_stale: bool,
 }
@@ -39,8 +39,8 @@ pub struct Leave {
 /// A dump that breaks off lacks its closing checksum, so it can never pass for a whole one.
 pub async fn backup(
     State(state): Shared,
-    Query(Leave { allow_stale }): Query<Leave>,
-) -> Result<Body, Refusal> {
+    Query(BackupParams { allow_stale }): Query<BackupParams>,
+) -> Result<Body, AdminError> {
     if state.store().is_placeholder() {
         let advice = "this host cannot open its state: use another host, or an earlier backup";
         return Err(ApiError::unavailable(advice).into());

@@ -6,7 +6,9 @@ use axum::Json;
 use axum::extract::{Query, State};
 use tokio::time::{Instant, sleep};
 
-use super::handler::{AdminState, Refusal, Reply, Shared, Which, invalid, logged, outcome};
+use super::handler::{
+    AdminError, AdminState, JsonResult, NodeParams, Shared, invalid, logged, outcome,
+};
 use crate::model::command::{Command, Op};
 use crate::model::harvest::{Extent, HarvestChange};
 use crate::model::registry::NodeChange;
@@ -20,13 +22,13 @@ use crate::types::{NodeId, Timestamp, counted};
 const FETCH_STATES_PER_READ: usize = 2000;
 /// A removal waits this long for its last harvest. A node that takes longer has to be drained first.
 const LAST_HARVEST_TIMEOUT: Duration = Duration::from_secs(20);
-const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
+const HARVEST_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// What losing the node would cost, whether or not it is draining.
 pub async fn survey(
     State(state): Shared,
-    Query(Which { id, successor, .. }): Query<Which>,
-) -> Reply<DrainReport> {
+    Query(NodeParams { id, successor, .. }): Query<NodeParams>,
+) -> JsonResult<DrainReport> {
     state.cluster.catch_up().await?;
     let draining_since =
         state.store().cached().registry.member(&id)?.drain.as_ref().map(|it| it.since);
@@ -41,7 +43,7 @@ async fn survey_harvest(
     id: &NodeId,
     successor: Option<NodeId>,
     listed_since: Option<Timestamp>,
-) -> Result<DrainSurvey, Refusal> {
+) -> Result<DrainSurvey, AdminError> {
     let harvest = state.store().cached().harvests.get(id).cloned().unwrap_or_default();
     let federation = state.federation.read();
     federation.registry.member(id)?;
@@ -70,7 +72,7 @@ async fn survey_records(
     state: &AdminState,
     id: NodeId,
     survey: DrainSurvey,
-) -> Result<DrainReport, Refusal> {
+) -> Result<DrainReport, AdminError> {
     Ok(state
         .store()
         .fold_records(SweepScope::HeldBy(id), survey, DrainSurvey::consider)
@@ -78,14 +80,22 @@ async fn survey_records(
         .finish())
 }
 
-async fn ask_for_harvest(state: &AdminState, node: NodeId, extent: Extent) -> Result<(), Refusal> {
+async fn ask_for_harvest(
+    state: &AdminState,
+    node: NodeId,
+    extent: Extent,
+) -> Result<(), AdminError> {
     Ok(state
         .cluster
         .commit(Command::once(Op::Harvest { node, change: HarvestChange::Ask(extent) }))
         .await?)
 }
 
-pub async fn drain(state: &AdminState, id: NodeId, successor: Option<NodeId>) -> Reply<Outcome> {
+pub async fn drain(
+    state: &AdminState,
+    id: NodeId,
+    successor: Option<NodeId>,
+) -> JsonResult<Outcome> {
     let was_draining = state.store().cached().registry.member(&id)?.drain.is_some();
     let change = NodeChange::Drain { successor };
     let message = format!("{id} is {}", change.describe());
@@ -98,7 +108,7 @@ pub async fn drain(state: &AdminState, id: NodeId, successor: Option<NodeId>) ->
 }
 
 /// Harvests the node once more, if that can be done, and surveys it.
-async fn last_survey(state: &AdminState, id: &NodeId) -> Result<DrainReport, Refusal> {
+async fn last_survey(state: &AdminState, id: &NodeId) -> Result<DrainReport, AdminError> {
     let federation = state.federation.read();
     let member = federation.registry.member(id)?;
     let draining_since = member.drain.as_ref().map(|drain| drain.since);
@@ -130,11 +140,11 @@ async fn last_survey(state: &AdminState, id: &NodeId) -> Result<DrainReport, Ref
         if !survey.is_harvesting() || Instant::now() >= deadline {
             return survey_records(state, id.clone(), survey).await;
         }
-        sleep(BETWEEN_LOOKS).await;
+        sleep(HARVEST_POLL_INTERVAL).await;
     }
 }
 
-pub async fn remove(state: &AdminState, id: NodeId, accept_loss: bool) -> Reply<Outcome> {
+pub async fn remove(state: &AdminState, id: NodeId, accept_loss: bool) -> JsonResult<Outcome> {
     let report = if accept_loss {
         survey_records(state, id.clone(), survey_harvest(state, &id, None, None).await?).await?
     } else {

@@ -20,15 +20,18 @@ use crate::trust::Trust;
 use crate::types::{ApiError, ErrorKind, NodeId, Timestamp};
 
 /// An error as `{"error": "…"}`.
-pub struct Refusal(pub ApiError);
+pub struct AdminError(pub ApiError);
 
-impl<E: Into<ApiError>> From<E> for Refusal {
+/// The name by which `metrics.rs` imports `AdminError`.
+pub type Refusal = AdminError;
+
+impl<E: Into<ApiError>> From<E> for AdminError {
     fn from(cause: E) -> Self {
         Self(cause.into())
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for AdminError {
     fn into_response(self) -> Response {
         let status =
             StatusCode::from_u16(self.0.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
@@ -36,7 +39,7 @@ impl IntoResponse for Refusal {
     }
 }
 
-pub type Reply<T> = Result<Json<T>, Refusal>;
+pub type JsonResult<T> = Result<Json<T>, AdminError>;
 pub type Shared = State<Arc<AdminState>>;
 
 /// What the handlers work with.
@@ -56,11 +59,11 @@ impl AdminState {
     }
 }
 
-pub fn invalid(cause: impl std::fmt::Display) -> Refusal {
+pub fn invalid(cause: impl std::fmt::Display) -> AdminError {
     ErrorKind::InvalidRequest.because(cause).into()
 }
 
-pub fn outcome(message: String) -> Reply<Outcome> {
+pub fn outcome(message: String) -> JsonResult<Outcome> {
     Ok(Json(Outcome { message }))
 }
 
@@ -69,14 +72,14 @@ pub async fn logged(
     state: &AdminState,
     about: impl FnOnce(Event) -> Event,
     message: String,
-) -> Reply<Outcome> {
+) -> JsonResult<Outcome> {
     let event = about(Event::new(EventKind::Operator, Timestamp::now(), &message));
     state.cluster.commit(Command::once(Op::Note(event))).await?;
     outcome(message)
 }
 
 #[derive(Deserialize)]
-pub struct Which {
+pub struct NodeParams {
     pub(super) id: NodeId,
     pub(super) successor: Option<NodeId>,
     #[serde(default)]

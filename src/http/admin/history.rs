@@ -14,8 +14,8 @@ use crate::model::work::Lane;
 use crate::store::Store;
 use crate::types::Timestamp;
 
-const INTERVAL: Duration = Duration::from_secs(2);
-const KEPT: usize = 300;
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
+const MAX_SAMPLES: usize = 300;
 
 #[derive(Debug, Clone, Serialize)]
 pub struct Sample {
@@ -66,11 +66,11 @@ impl History {
             {
                 let mut samples = self.0.lock();
                 samples.push_back(sample(&store.cached().counters));
-                if samples.len() > KEPT {
+                if samples.len() > MAX_SAMPLES {
                     samples.pop_front();
                 }
             }
-            tokio::time::sleep(INTERVAL).await;
+            tokio::time::sleep(SAMPLE_INTERVAL).await;
         }
     }
 }

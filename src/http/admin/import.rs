@@ -8,7 +8,7 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use tokio::sync::Mutex;
 
-use super::handler::{Reply, Shared, logged};
+use super::handler::{JsonResult, Shared, logged};
 use crate::actors::Import;
 use crate::model::registry::NodeLimits;
 use crate::model::reports::import::{Forecast, ImportProgress};
@@ -18,10 +18,10 @@ use crate::types::{ApiError, BaseUrl};
 
 /// The import between two of its steps.
 #[derive(Clone, Default)]
-pub struct RunningImport(Arc<Mutex<Option<(Source, Import)>>>);
+pub struct RunningImport(Arc<Mutex<Option<(ImportSource, Import)>>>);
 
 #[derive(Clone, PartialEq, Deserialize)]
-pub struct Source {
+pub struct ImportSource {
     url: BaseUrl,
     rate: NonZeroU32,
     connections: NonZeroU32,
@@ -31,8 +31,8 @@ pub struct Source {
 pub async fn step(
     State(state): Shared,
     Extension(running_import): Extension<RunningImport>,
-    Query(source): Query<Source>,
-) -> Reply<ImportProgress> {
+    Query(source): Query<ImportSource>,
+) -> JsonResult<ImportProgress> {
     let mut slot = running_import
         .0
         .try_lock()
@@ -64,7 +64,7 @@ pub async fn step(
 }
 
 /// What resuming every paused node would set off.
-pub async fn forecast(State(state): Shared) -> Reply<Forecast> {
+pub async fn forecast(State(state): Shared) -> JsonResult<Forecast> {
     let forecaster = state.store().fold_records(
         SweepScope::All,
         Forecaster::new(state.federation.read()),

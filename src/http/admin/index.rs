@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::extract::{Query, State};
 
-use super::handler::{Refusal, Reply, Shared, logged};
+use super::handler::{AdminError, JsonResult, Shared, logged};
 use crate::model::caller::Caller;
 use crate::model::reports::Outcome;
 use crate::model::reports::index::IndexReport;
@@ -11,7 +11,7 @@ use crate::search::solr::Request;
 use crate::store::blocking;
 use crate::types::Timestamp;
 
-pub async fn report(State(state): Shared) -> Reply<IndexReport> {
+pub async fn report(State(state): Shared) -> JsonResult<IndexReport> {
     state.cluster.is_current().await;
     let mut report = IndexReport {
         own: state.search.status().await?,
@@ -25,7 +25,7 @@ pub async fn report(State(state): Shared) -> Reply<IndexReport> {
     Ok(Json(report))
 }
 
-pub async fn rebuild(State(state): Shared) -> Reply<Outcome> {
+pub async fn rebuild(State(state): Shared) -> JsonResult<Outcome> {
     state.cluster.catch_up().await?;
     state.search.request_rebuild();
     let when = if state.federation.read().settings.index.paused {
@@ -45,7 +45,7 @@ pub async fn rebuild(State(state): Shared) -> Reply<Outcome> {
 pub async fn search(
     State(state): Shared,
     Query(mut pairs): Query<Vec<(String, String)>>,
-) -> Result<impl axum::response::IntoResponse, Refusal> {
+) -> Result<impl axum::response::IntoResponse, AdminError> {
     state.cluster.is_current().await;
     pairs.push(("wt".into(), "json".into()));
     let request = blocking(move || Ok(Request::new(pairs, Timestamp::now()))).await??;

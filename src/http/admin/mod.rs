@@ -34,7 +34,7 @@ use crate::actors::Actors;
 use crate::cluster::Cluster;
 use crate::trust::Trust;
 use crate::types::ErrorKind;
-use handler::Refusal;
+use handler::AdminError;
 
 pub struct Admin {
     state: Arc<AdminState>,
@@ -113,7 +113,7 @@ impl Admin {
             return if path == "/" {
                 SignIns::form()
             } else {
-                Refusal(ErrorKind::NotAuthorized.because(advice)).into_response()
+                AdminError(ErrorKind::NotAuthorized.because(advice)).into_response()
             };
         }
         if let Some(file) = console::file(path) {

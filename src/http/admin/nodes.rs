@@ -7,7 +7,7 @@ use axum::extract::{Path, Query, State};
 use serde::Deserialize;
 
 use super::drain;
-use super::handler::{AdminState, Reply, Shared, Which, invalid, logged, outcome};
+use super::handler::{AdminState, JsonResult, NodeParams, Shared, invalid, logged, outcome};
 use crate::model::command::{Command, Op};
 use crate::model::counters::Counter;
 use crate::model::harvest::{Extent, HarvestChange, HarvestState};
@@ -115,8 +115,8 @@ pub async fn list(State(state): Shared) -> Json<Vec<NodeReport>> {
 
 pub async fn show(
     State(state): Shared,
-    Query(Which { id, .. }): Query<Which>,
-) -> Reply<NodeReport> {
+    Query(NodeParams { id, .. }): Query<NodeParams>,
+) -> JsonResult<NodeReport> {
     state.cluster.is_current().await;
     let federation = state.federation.read();
     Ok(Json(report(
@@ -129,10 +129,10 @@ pub async fn show(
 pub async fn act(
     State(state): Shared,
     Path(action): Path<Action>,
-    Query(which): Query<Which>,
-) -> Reply<Outcome> {
+    Query(which): Query<NodeParams>,
+) -> JsonResult<Outcome> {
     state.cluster.catch_up().await?;
-    let Which { id, successor, full, accept_loss } = which;
+    let NodeParams { id, successor, full, accept_loss } = which;
     let change = match action {
         Action::Approve => NodeChange::Approve,
         Action::Pause => NodeChange::Pause,
@@ -154,7 +154,7 @@ pub async fn act(
     outcome(message)
 }
 
-async fn harvest(state: &AdminState, id: NodeId, extent: Extent) -> Reply<Outcome> {
+async fn harvest(state: &AdminState, id: NodeId, extent: Extent) -> JsonResult<Outcome> {
     let federation = state.federation.read();
     let when = match health(federation.registry.member(&id)?) {
         Health::Pending => {

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::{Path, Query, State};
 use serde::Deserialize;
 
-use super::handler::{AdminState, Refusal, Reply, Shared, invalid, logged};
+use super::handler::{AdminError, AdminState, JsonResult, Shared, invalid, logged};
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
 use crate::model::fetch::FetchReason;
@@ -18,7 +18,7 @@ use crate::types::{ApiError, NodeId, Pid};
 const MAX_HISTORY_LENGTH: usize = 200;
 
 #[derive(Deserialize)]
-pub struct Which {
+pub struct ObjectParams {
     pid: Pid,
     node: Option<NodeId>,
 }
@@ -33,7 +33,7 @@ pub enum Action {
 }
 
 /// The record, and what nodes have pending or refused under its identifier.
-async fn look_up(state: &AdminState, id: Pid) -> Result<(Record, Vec<String>), Refusal> {
+async fn look_up(state: &AdminState, id: Pid) -> Result<(Record, Vec<String>), AdminError> {
     let registry = state.store().cached().registry;
     let found = state.store().read(move |view| {
         let mut notes = Vec::new();
@@ -62,8 +62,8 @@ async fn look_up(state: &AdminState, id: Pid) -> Result<(Record, Vec<String>), R
 
 pub async fn explain(
     State(state): Shared,
-    Query(Which { pid, .. }): Query<Which>,
-) -> Reply<ObjectReport> {
+    Query(ObjectParams { pid, .. }): Query<ObjectParams>,
+) -> JsonResult<ObjectReport> {
     state.cluster.is_current().await;
     let (record, notes) = look_up(&state, pid).await?;
     let mut explanation = explain::explain(&record, &state.federation.read());
@@ -83,8 +83,8 @@ pub async fn explain(
 pub async fn act(
     State(state): Shared,
     Path(action): Path<Action>,
-    Query(Which { pid, node }): Query<Which>,
-) -> Reply<Outcome> {
+    Query(ObjectParams { pid, node }): Query<ObjectParams>,
+) -> JsonResult<Outcome> {
     state.cluster.catch_up().await?;
     let (change, what) = match action {
         Action::Audit => (Change::Check { node, reason: CheckReason::Asked }, "audited"),

@@ -7,7 +7,7 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::handler::{AdminState, Reply, Shared};
+use super::handler::{AdminState, JsonResult, Shared};
 use crate::model::counters::Counter;
 use crate::model::harvest::HarvestState;
 use crate::model::problem::Cause;
@@ -31,7 +31,7 @@ const MAX_OVERDUE: usize = 100_000;
 const MAX_PAGE_SIZE: usize = 1000;
 
 #[derive(Deserialize)]
-pub struct Paging {
+pub struct ProblemParams {
     cause: Option<Cause>,
     #[serde(default)]
     start: usize,
@@ -295,7 +295,10 @@ fn of_record(cause: Cause, record: &Record, federation: &Federation) -> Problem 
     }
 }
 
-pub async fn list(State(state): Shared, Query(paging): Query<Paging>) -> Reply<ProblemPage> {
+pub async fn list(
+    State(state): Shared,
+    Query(paging): Query<ProblemParams>,
+) -> JsonResult<ProblemPage> {
     let survey = ProblemSurvey::take(&state, state.cluster.is_current().await).await?;
     let page = state.store().read(move |view| {
         let mut page = ProblemPage {

@@ -4,13 +4,13 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::handler::{Reply, Shared, invalid, outcome};
+use super::handler::{JsonResult, Shared, invalid, outcome};
 use crate::model::command::{Command, Op};
 use crate::model::reports::Outcome;
 use crate::model::reports::settings::{Setting, Source};
 
 #[derive(Deserialize)]
-pub struct Assignment {
+pub struct SettingParams {
     key: String,
     /// Absent to go back to the file's value.
     value: Option<String>,
@@ -36,8 +36,8 @@ pub async fn list(State(state): Shared) -> Json<Vec<Setting>> {
 
 pub async fn set(
     State(state): Shared,
-    Query(Assignment { key, value }): Query<Assignment>,
-) -> Reply<Outcome> {
+    Query(SettingParams { key, value }): Query<SettingParams>,
+) -> JsonResult<Outcome> {
     let value_in = |entries: Vec<(String, String)>| {
         entries.into_iter().find(|(own, _)| *own == key).map(|(_, value)| value)
     };

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::State;
 use serde_json::{Value, json};
 
-use super::handler::{Reply, Shared};
+use super::handler::{JsonResult, Shared};
 use super::problems::ProblemSurvey;
 use crate::http::dataone::ROUTES;
 use crate::model::counters::Counter;
@@ -18,7 +18,7 @@ pub async fn routes() -> Json<Vec<Value>> {
     Json(ROUTES.iter().map(|it| json!({ "name": it.name, "verb": it.verb.as_str(), "path": it.path, "since": it.since, "served": it.is_served() })).collect())
 }
 
-pub async fn status(State(state): Shared) -> Reply<Status> {
+pub async fn status(State(state): Shared) -> JsonResult<Status> {
     let current = state.cluster.is_current().await;
     let (federation, survey) =
         (state.federation.read(), ProblemSurvey::take(&state, current).await?);

@@ -6,17 +6,17 @@ use aws_lc_rs::hmac;
 use hyper::header::{self, HeaderMap};
 use hyper::{Method, Uri};
 
-use super::authenticator::{is_secret, text};
+use super::authenticator::{header_text, is_secret};
 use super::params::{Params, read_body};
 use super::respond::{empty, set_header, with_status};
 use super::{Request, Response};
 use crate::rules::time::clock::TOLERANCE;
 use crate::types::Timestamp;
 
-const SESSION: Duration = Duration::from_secs(12 * 3600);
+const SIGN_IN_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 /// A form on another site cannot send this header, and a script there may not.
 const PROOF_OF_ORIGIN: &str = "x-d1cn-console";
-const POLICY: &str = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'self'; frame-ancestors 'none'";
+const CONTENT_SECURITY_POLICY: &str = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'self'; frame-ancestors 'none'";
 
 macro_rules! files {
     ($($name:literal),+) => { [$((concat!("/", $name), include_str!($name))),+] };
@@ -44,7 +44,7 @@ fn page(name: &str, content: &'static str) -> Response {
     };
     let mut response = Response::new(content.into());
     set_header(&mut response, header::CONTENT_TYPE, format_args!("text/{kind}; charset=utf-8"));
-    set_header(&mut response, header::CONTENT_SECURITY_POLICY, POLICY);
+    set_header(&mut response, header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY);
     set_header(&mut response, header::REFERRER_POLICY, "no-referrer");
     response
 }
@@ -80,12 +80,12 @@ impl SignIns {
                 // One that ends later than a new one would was made by a clock that was ahead.
                 let now = Timestamp::now();
                 let is_running =
-                    (now.millis()..=(now + SESSION + TOLERANCE).millis()).contains(&end);
+                    (now.millis()..=(now + SIGN_IN_LIFETIME + TOLERANCE).millis()).contains(&end);
                 is_running && is_secret(Some(cookie), &self.ending_at(end))
             })
         };
         let mut cookies =
-            text(headers, header::COOKIE).unwrap_or_default().split(';').map(str::trim);
+            header_text(headers, header::COOKIE).unwrap_or_default().split(';').map(str::trim);
         (method.is_safe() || headers.contains_key(PROOF_OF_ORIGIN)) && cookies.any(is_current)
     }
 
@@ -106,7 +106,7 @@ impl SignIns {
         }
         let (mut response, secure) =
             (with_status(empty(), 303), if self.is_secure { "; Secure" } else { "" });
-        let session = self.ending_at((Timestamp::now() + SESSION).millis());
+        let session = self.ending_at((Timestamp::now() + SIGN_IN_LIFETIME).millis());
         set_header(
             &mut response,
             header::SET_COOKIE,

@@ -10,8 +10,8 @@ use rustls::ServerConfig;
 use super::api::Api;
 use super::call::Call;
 use super::nodes;
-use super::routes::{Class, ROUTES, Route};
-use crate::http::authenticator::text;
+use super::routes::{ROUTES, Route, RouteClass};
+use crate::http::authenticator::header_text;
 use crate::http::listener::{Peer, Service};
 use crate::http::params::{Params, discard, read_body};
 use crate::http::respond::{self, DATAONE_HEADERS, set_header};
@@ -22,10 +22,10 @@ use crate::types::{
 };
 
 /// Bodies up to this size need no share of the memory budget, so callbacks always fit.
-const SMALL_BODY: usize = 32 << 10;
+const MAX_SMALL_BODY_BYTES: usize = 32 << 10;
 const MAX_UPLOAD_BYTES: usize = 64 << 20;
 
-struct Target {
+struct MatchedRoute {
     route: &'static Route,
     version: ApiVersion,
     /// What follows the route's path, still percent-encoded.
@@ -33,7 +33,7 @@ struct Target {
 }
 
 impl Api {
-    fn target(&self, method: &Method, path: &str) -> Result<Target, ApiError> {
+    fn target(&self, method: &Method, path: &str) -> Result<MatchedRoute, ApiError> {
         let split = |base: &str| {
             let rest = path.strip_prefix(base)?.strip_prefix('/')?;
             let (version, rest) = rest.split_once('/').unwrap_or((rest, ""));
@@ -59,13 +59,13 @@ impl Api {
                 .with_status(405)
         };
         found
-            .map(|(route, tail)| Target { route, version, tail: tail.to_owned() })
+            .map(|(route, tail)| MatchedRoute { route, version, tail: tail.to_owned() })
             .ok_or_else(wrong_verb)
     }
 
     async fn dispatch(
         self: &Arc<Self>,
-        target: &Target,
+        target: &MatchedRoute,
         request: Request,
         peer: &Peer,
         session: Arc<Session>,
@@ -80,22 +80,22 @@ impl Api {
                 .any(|it| session.caller.is_node(it))
         };
         let class = match route.class {
-            Class::Read if session.credential.is_some() && is_node() => Class::Callback,
+            RouteClass::Read if session.credential.is_some() && is_node() => RouteClass::Callback,
             class => class,
         };
         nodes::note_certificate(self, &session);
-        if !matches!(class, Class::Always | Class::Callback) {
+        if !matches!(class, RouteClass::Always | RouteClass::Callback) {
             self.limits
                 .check_rate(&session.caller, self.authenticator.address(&head.headers, peer))?;
         }
         // Before a place is taken, so that a slow sender holds none.
         let (mut params, mut budget) = (Params::from_query(head.uri.query()), Vec::new());
         if !head.method.is_safe() {
-            let may_upload = class == Class::Upload && session.caller.is_admin;
+            let may_upload = class == RouteClass::Upload && session.caller.is_admin;
             let limit = if may_upload { MAX_UPLOAD_BYTES } else { self.config.max_body.0 as usize };
             let read = read_body(&mut body, limit, self.config.read_timeout.0, |added, total| {
                 budget.extend(
-                    (total > SMALL_BODY)
+                    (total > MAX_SMALL_BODY_BYTES)
                         .then(|| self.limits.body_bytes.take(added as u32))
                         .transpose()?,
                 );
@@ -111,17 +111,17 @@ impl Api {
             peer.has_sent_its_body();
         }
         let _place = match class {
-            Class::Always => None,
-            Class::Callback => Some(self.limits.callbacks.take(1)?),
+            RouteClass::Always => None,
+            RouteClass::Callback => Some(self.limits.callbacks.take(1)?),
             _ => Some(self.limits.requests.take(1)?),
         };
         let (version, tail, headers) = (target.version, target.tail.clone(), head.headers);
         let mut call = Call { api: self.clone(), version, tail, params, session, headers };
-        let lag = if class == Class::Always { Ok(()) } else { self.cluster.catch_up().await };
+        let lag = if class == RouteClass::Always { Ok(()) } else { self.cluster.catch_up().await };
         let response = match lag {
             Ok(()) => (route.handler)(&call).await?,
             Err(cause)
-                if route.class == Class::Read
+                if route.class == RouteClass::Read
                     && self.cluster.was_current_within(self.config.stale_reads.0) =>
             {
                 // Rights may have been withdrawn meanwhile, so only what anyone may see is served.
@@ -132,7 +132,8 @@ impl Api {
             }
             Err(cause) => return Err(cause.into()),
         };
-        let is_document = text(response.headers(), header::CONTENT_TYPE) == Some(respond::XML);
+        let is_document =
+            header_text(response.headers(), header::CONTENT_TYPE) == Some(respond::XML);
         if is_document && head.method.is_safe() && !accepts_xml(&call.headers) {
             return Err(ErrorKind::NotImplemented
                 .because("this method answers only in text/xml")
@@ -141,7 +142,12 @@ impl Api {
         Ok(response)
     }
 
-    fn refuse(&self, mut error: ApiError, target: Option<&Target>, method: &Method) -> Response {
+    fn refuse(
+        &self,
+        mut error: ApiError,
+        target: Option<&MatchedRoute>,
+        method: &Method,
+    ) -> Response {
         // GMN takes a 401 from this method for a yes, whatever its cause.
         if error.status == 401 && target.is_some_and(|it| it.route.name == "isNodeAuthorized") {
             error.status = 403;
@@ -180,9 +186,9 @@ impl Service for Api {
         }
         let target = self.target(&method, uri.path());
         let only_reads =
-            method.is_safe() || target.as_ref().is_ok_and(|it| it.route.class == Class::Read);
+            method.is_safe() || target.as_ref().is_ok_and(|it| it.route.class == RouteClass::Read);
         let session = match &target {
-            Ok(target) if target.route.class == Class::Always => Ok(Session::anonymous()),
+            Ok(target) if target.route.class == RouteClass::Always => Ok(Session::anonymous()),
             _ => self.authenticator.recognise(
                 only_reads,
                 request.headers(),
@@ -216,7 +222,7 @@ impl Service for Api {
 fn accepts_xml(headers: &HeaderMap) -> bool {
     let fits =
         |range: &str| ["*/*", "text/*", "application/*", "xml"].iter().any(|it| range.contains(it));
-    text(headers, header::ACCEPT)
+    header_text(headers, header::ACCEPT)
         .is_none_or(|accept| accept.trim().is_empty() || fits(&accept.to_ascii_lowercase()))
 }
 

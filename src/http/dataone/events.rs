@@ -13,7 +13,7 @@ use super::api::Api;
 use super::call::{Answer, Call};
 use super::read::MAX_PAGE_SIZE;
 use crate::http::Response;
-use crate::http::authenticator::text;
+use crate::http::authenticator::header_text;
 use crate::http::listener::holding;
 use crate::http::respond::set_header;
 use crate::http::session::Session;
@@ -21,9 +21,9 @@ use crate::model::event::{Event, EventKind};
 use crate::store::{EventQuery, Topic};
 use crate::types::{ApiVersion, ErrorKind, Log, LogEntry, Subject, Timestamp};
 
-const BATCH: usize = 256;
+const EVENTS_PER_READ: usize = 256;
 /// A comment this often keeps proxies from closing a quiet stream.
-const KEEP_ALIVE: Duration = Duration::from_secs(10);
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(10);
 
 pub async fn log(call: &Call) -> Answer {
     let (params, version, federation) = (&call.params, call.version, call.federation());
@@ -96,7 +96,7 @@ pub async fn watch(call: &Call) -> Answer {
             .map_err(|cause| ErrorKind::InvalidRequest.because(format_args!("event: {cause}")))?,
     };
     let resumed =
-        text(&call.headers, "last-event-id").map(|id| id.trim().parse::<u64>()).transpose();
+        header_text(&call.headers, "last-event-id").map(|id| id.trim().parse::<u64>()).transpose();
     let resumed =
         resumed.map_err(|_| ErrorKind::InvalidRequest.because("Last-Event-ID: is not a number"))?;
     let (place, news) = (call.api.limits.streams.take(1)?, store.subscribe(Topic::Events));
@@ -125,7 +125,7 @@ pub async fn watch(call: &Call) -> Answer {
 impl Watcher {
     /// Ends the stream when this host stops or loses the majority, or the credential runs out.
     async fn next(&mut self) -> Option<String> {
-        let quiet_until = tokio::time::Instant::now() + KEEP_ALIVE;
+        let quiet_until = tokio::time::Instant::now() + KEEP_ALIVE_INTERVAL;
         loop {
             let has_expired =
                 self.session.credential.as_ref().is_some_and(|it| it.expires < Timestamp::now());
@@ -151,7 +151,8 @@ impl Watcher {
         let federation = self.api.federation.read();
         let (text, last) = store
             .read(move |view| {
-                let (mut text, events) = (String::new(), view.events_to_send(after, BATCH)?);
+                let (mut text, events) =
+                    (String::new(), view.events_to_send(after, EVENTS_PER_READ)?);
                 for (id, event) in &events {
                     if view.shows_event(event, &query, &session.caller, &federation)? {
                         let json = serde_json::to_string(&event.published(*id)).unwrap_or_default();

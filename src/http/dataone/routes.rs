@@ -9,7 +9,7 @@ use crate::types::{ApiVersion, DetailCode, ErrorKind};
 
 /// How a method fares under load, and without a majority.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Class {
+pub(super) enum RouteClass {
     /// Served from memory, to anyone, whatever happens.
     Always,
     /// Replication depends on it, so it has room of its own.
@@ -29,7 +29,7 @@ pub struct Route {
     /// A name in braces stands for all the rest of the path, slashes included.
     pub path: &'static str,
     pub since: ApiVersion,
-    pub(super) class: Class,
+    pub(super) class: RouteClass,
     pub(super) handler: for<'a> fn(&'a Call) -> BoxFuture<'a, Answer>,
     /// The code that DataONE's specification gives each exception of this method.
     detail_codes: &'static [(ErrorKind, DetailCode)],
@@ -43,7 +43,7 @@ macro_rules! routes {
             verb: Method::$verb,
             path: $path,
             since: ApiVersion::$since,
-            class: Class::$class,
+            class: RouteClass::$class,
             handler: |call| Box::pin($handler(call)),
             detail_codes: &[$((ErrorKind::$exception, DetailCode($code))),*],
         }),+];
@@ -202,7 +202,7 @@ impl Route {
     }
 
     pub fn is_served(&self) -> bool {
-        self.class != Class::Absent
+        self.class != RouteClass::Absent
     }
 
     pub(super) fn names_an_object(&self) -> bool {
