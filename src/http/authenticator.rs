@@ -1,4 +1,8 @@
-//! Who is calling: by client certificate, else by bearer token, else anonymous.
+//! Finds out who is calling: from the client certificate, else from a bearer token. A caller with
+//! neither is anonymous.
+//!
+//! Behind a reverse proxy, the certificate and the caller's address arrive in headers. Anyone can send
+//! such headers, so they count only in a request that also carries the proxy's secret.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,7 +16,7 @@ use crate::model::caller::Caller;
 use crate::trust::{Credential, Keys, parse_certificates};
 use crate::types::{ApiError, ErrorKind, Subject, Timestamp, url};
 
-/// The names that Metacat uses behind a proxy, so that one proxy configuration serves both.
+/// These two headers have the names that Metacat uses, so that one proxy configuration serves both.
 const PROXY_SECRET_HEADER: &str = "x-proxy-key";
 const FORWARDED_CERTIFICATE_HEADER: &str = "ssl-client-cert";
 
@@ -21,18 +25,38 @@ pub struct Authenticator {
     pub proxy_secret: Option<String>,
 }
 
+/// A header's value, if it is present and is visible ASCII.
 pub fn header_text(headers: &HeaderMap, name: impl hyper::header::AsHeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok()
 }
 
+/// The token in an `Authorization: Bearer` header.
 pub fn bearer(headers: &HeaderMap) -> Option<&str> {
     let (scheme, token) = header_text(headers, AUTHORIZATION)?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then_some(token.trim())
 }
 
+/// Whether the `Authorization` header begins with "bearer", even if the rest is malformed.
+fn claims_bearer_token(headers: &HeaderMap) -> bool {
+    let scheme = headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().get(..6));
+    scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"bearer"))
+}
+
+/// The client certificate that a proxy passed on. An empty value or `(null)` means that there was none.
+fn forwarded_certificate(headers: &HeaderMap) -> Option<&str> {
+    header_text(headers, FORWARDED_CERTIFICATE_HEADER).filter(|pem| !matches!(*pem, "" | "(null)"))
+}
+
+/// Compares in constant time. An empty secret matches nothing.
 pub fn is_secret(given: Option<&str>, secret: &str) -> bool {
-    !secret.is_empty()
-        && given.is_some_and(|it| verify_slices_are_equal(it.as_bytes(), secret.as_bytes()).is_ok())
+    let Some(given) = given else { return false };
+    !secret.is_empty() && verify_slices_are_equal(given.as_bytes(), secret.as_bytes()).is_ok()
+}
+
+#[derive(PartialEq, Eq)]
+enum CredentialKind {
+    Certificate,
+    Token,
 }
 
 impl Authenticator {
@@ -42,16 +66,20 @@ impl Authenticator {
             .is_some_and(|secret| is_secret(header_text(headers, PROXY_SECRET_HEADER), secret))
     }
 
-    /// Our proxy appends the address that it saw; whatever stands before it is the caller's own claim.
+    /// The caller's IP address. Our proxy appends the address that it saw to `X-Forwarded-For`. Any
+    /// earlier entry is the caller's own claim, and is ignored.
     pub fn address(&self, headers: &HeaderMap, peer: &Peer) -> IpAddr {
-        let forwarded = header_text(headers, "x-forwarded-for")
-            .and_then(|list| list.rsplit(',').next()?.trim().parse().ok());
-        forwarded
-            .filter(|_| self.is_from_proxy(headers))
-            .unwrap_or(peer.address.ip())
-            .to_canonical()
+        if self.is_from_proxy(headers)
+            && let Some(list) = header_text(headers, "x-forwarded-for")
+            && let Some(last) = list.rsplit(',').next()
+            && let Ok(forwarded) = last.trim().parse::<IpAddr>()
+        {
+            return forwarded.to_canonical();
+        }
+        peer.address.ip().to_canonical()
     }
 
+    /// Authenticates a request. `only_reads` says that the request changes nothing.
     pub fn recognise(
         &self,
         only_reads: bool,
@@ -59,60 +87,75 @@ impl Authenticator {
         peer: &Peer,
         keys: Arc<Keys>,
     ) -> Result<Arc<Session>, ApiError> {
-        // A browser presents its certificate for any site's form, so that must not authorize a change.
+        // A browser presents its certificate even when another site's form sends the request. So a
+        // certificate must not authorize a change that has a browser's `Origin` header.
         let certificate_counts = only_reads || !headers.contains_key(ORIGIN);
-        let forwarded = header_text(headers, FORWARDED_CERTIFICATE_HEADER)
-            .filter(|it| !matches!(*it, "" | "(null)"));
+        let mut has_ignored_certificate = false;
         if self.is_from_proxy(headers) {
-            if let Some(pem) = forwarded.filter(|_| certificate_counts) {
-                let unreadable =
-                    || ErrorKind::InvalidToken.because("the forwarded certificate is not PEM");
-                let chain = parse_certificates(unfold(pem)?.as_bytes()).ok_or_else(unreadable)?;
-                return Ok(self.session(keys.identify(&chain)?, true, &keys));
+            // The connection's own certificate would be the proxy's, so it is not looked at.
+            if let Some(pem) = forwarded_certificate(headers) {
+                if certificate_counts {
+                    return self.recognise_forwarded(pem, &keys);
+                }
+                has_ignored_certificate = true;
             }
-        } else if certificate_counts && !peer.chain.is_empty() {
-            return self.recognise_connection(peer, keys);
+        } else if !peer.chain.is_empty() {
+            if certificate_counts {
+                return self.recognise_connection(peer, keys);
+            }
+            has_ignored_certificate = true;
         }
-        let claims_a_token = headers
-            .get(AUTHORIZATION)
-            .and_then(|it| it.as_bytes().get(..6))
-            .is_some_and(|it| it.eq_ignore_ascii_case(b"bearer"));
-        let has_certificate =
-            if self.is_from_proxy(headers) { forwarded.is_some() } else { !peer.chain.is_empty() };
-        if claims_a_token {
-            Ok(self.session(keys.verify_token(bearer(headers).unwrap_or_default())?, false, &keys))
-        } else if has_certificate {
-            Err(ErrorKind::NotAuthorized.because(
+
+        if claims_bearer_token(headers) {
+            let credential = keys.verify_token(bearer(headers).unwrap_or_default())?;
+            return Ok(self.session(credential, CredentialKind::Token, &keys));
+        }
+        if has_ignored_certificate {
+            return Err(ErrorKind::NotAuthorized.because(
                 "a change that comes with an Origin header needs a token, not a certificate",
-            ))
-        } else {
-            Ok(Session::anonymous())
+            ));
         }
+        Ok(Session::anonymous())
     }
 
-    fn recognise_connection(&self, peer: &Peer, keys: Arc<Keys>) -> Result<Arc<Session>, ApiError> {
-        let mut known = peer.recognised.lock();
-        let is_current = |it: &&Recognition| {
-            Arc::ptr_eq(&it.keys, &keys)
-                && it.session.credential.iter().all(|it| Timestamp::now() < it.expires)
+    fn recognise_forwarded(&self, header: &str, keys: &Keys) -> Result<Arc<Session>, ApiError> {
+        let pem = restore_pem(header)?;
+        let Some(chain) = parse_certificates(pem.as_bytes()) else {
+            return Err(ErrorKind::InvalidToken.because("the forwarded certificate is not PEM"));
         };
-        if let Some(recognition) = known.as_ref().filter(is_current) {
+        Ok(self.session(keys.identify(&chain)?, CredentialKind::Certificate, keys))
+    }
+
+    /// Verifies the connection's certificate, unless the result of an earlier request still holds.
+    fn recognise_connection(&self, peer: &Peer, keys: Arc<Keys>) -> Result<Arc<Session>, ApiError> {
+        let mut cached = peer.recognised.lock();
+        if let Some(recognition) = cached.as_ref()
+            && Arc::ptr_eq(&recognition.keys, &keys)
+            && recognition
+                .session
+                .credential
+                .as_ref()
+                .is_none_or(|it| Timestamp::now() < it.expires)
+        {
             return Ok(recognition.session.clone());
         }
-        let session = self.session(keys.identify(&peer.chain)?, true, &keys);
-        *known = Some(Recognition { keys, session: session.clone() });
+        let session = self.session(keys.identify(&peer.chain)?, CredentialKind::Certificate, &keys);
+        *cached = Some(Recognition { keys, session: session.clone() });
         Ok(session)
     }
 
-    fn session(&self, credential: Credential, has_certificate: bool, keys: &Keys) -> Arc<Session> {
+    fn session(&self, credential: Credential, kind: CredentialKind, keys: &Keys) -> Arc<Session> {
+        // The subject of our own certificate is always an admin.
         let admins = [self.admins.as_slice(), std::slice::from_ref(&keys.subject)].concat();
         let caller = Caller::authenticated(credential.subject.clone(), &credential.info, &admins);
+        let has_certificate = kind == CredentialKind::Certificate;
         Arc::new(Session { caller, credential: Some(credential), has_certificate })
     }
 }
 
-/// nginx percent-encodes the PEM; Apache turns its line breaks into spaces.
-fn unfold(header: &str) -> Result<String, ApiError> {
+/// Undoes what a proxy did to fit PEM into a header: nginx percent-encodes it, and Apache turns its
+/// line breaks into spaces.
+fn restore_pem(header: &str) -> Result<String, ApiError> {
     let decoded = url::decode(header).map_err(|cause| ErrorKind::InvalidToken.because(cause))?;
     Ok(decoded.replace([' ', '\t'], "\n").replace("\nCERTIFICATE-", " CERTIFICATE-"))
 }

@@ -1,4 +1,4 @@
-//! The `[http]` section.
+//! The `[http]` section of the configuration file sets up the listener for DataONE's API.
 
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
@@ -12,14 +12,16 @@ use crate::model::settings::{Period, Size, Span, count};
 #[serde(default, deny_unknown_fields)]
 pub struct HttpConfig {
     pub listen: SocketAddr,
+    /// For how long after it was last current a host without a majority still serves public reads.
     pub stale_reads: Span,
-    /// Unset, a default applies to every caller but those on loopback.
+    /// The rate limit for each caller. If unset, a default applies to all but callers on loopback.
     pub requests_per_second: Option<NonZeroU32>,
     pub max_connections: NonZeroU32,
     pub max_requests: NonZeroU32,
     pub max_event_streams: NonZeroU32,
     pub max_body: Size,
     pub read_timeout: Period,
+    /// A reverse proxy sends this to prove that its forwarded certificate and address can be trusted.
     pub proxy_secret: Option<String>,
 }
 

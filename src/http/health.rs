@@ -1,4 +1,4 @@
-//! `/healthz` and `/readyz`, which both listeners serve to anyone.
+//! Both listeners answer `/healthz` and `/readyz`, and ask for no credentials there.
 
 use axum::Json;
 use axum::http::StatusCode;
@@ -9,7 +9,7 @@ use serde_json::json;
 use super::Response;
 use crate::cluster::Cluster;
 
-/// Absent for any other request.
+/// Answers a health check. Returns `None` if the request is not a health check.
 pub async fn answer(method: &Method, path: &str, cluster: &Cluster) -> Option<Response> {
     if ![Method::GET, Method::HEAD].contains(method) {
         return None;
@@ -19,8 +19,8 @@ pub async fn answer(method: &Method, path: &str, cluster: &Cluster) -> Option<Re
         "/readyz" => Some(match cluster.check_ready().await {
             Ok(()) => "ready\n".into_response(),
             Err(cause) => {
-                let refusal = Json(json!({ "error": cause.to_string() }));
-                (StatusCode::SERVICE_UNAVAILABLE, refusal).into_response()
+                let body = Json(json!({ "error": cause.to_string() }));
+                (StatusCode::SERVICE_UNAVAILABLE, body).into_response()
             }
         }),
         _ => None,

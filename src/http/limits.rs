@@ -1,4 +1,4 @@
-//! How much of the host one caller, and all callers together, may take.
+//! Limits how much of the host one caller, and all callers together, may use.
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
@@ -13,43 +13,67 @@ use crate::model::settings::count;
 use crate::types::{ApiError, ErrorKind, Subject};
 
 const DEFAULT_REQUESTS_PER_SECOND: u32 = 500;
+/// After this many checks, the rate limiter forgets the callers that it has not seen recently.
 const CHECKS_BETWEEN_CLEANUPS: u64 = 4096;
-/// Scans of the whole catalogue would otherwise take all the threads that may block.
+/// Without this limit, scans of the whole catalogue could occupy every blocking thread.
 const MAX_SCANS: usize = 16;
 const MAX_BODY_BYTES_IN_MEMORY: usize = 192 << 20;
 
+/// Whom a request is counted against: its subject, or its address if it is anonymous.
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum RateKey {
     Subject(Subject),
     IpAddress(IpAddr),
 }
 
-/// A number of places that refuses when full, instead of making callers wait.
-pub struct ConcurrencyLimit(Arc<Semaphore>, &'static str);
+impl RateKey {
+    fn of(caller: &Caller, address: IpAddr) -> Self {
+        if let Some(subject) = &caller.subject {
+            return Self::Subject(subject.clone());
+        }
+        match address {
+            IpAddr::V4(_) => Self::IpAddress(address),
+            IpAddr::V6(v6) => {
+                // One site has a whole /64, so the lower 64 bits do not tell callers apart.
+                let network = Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64);
+                Self::IpAddress(network.into())
+            }
+        }
+    }
+}
+
+/// A semaphore that refuses callers when it has no permits left, instead of making them wait.
+pub struct ConcurrencyLimit {
+    permits: Arc<Semaphore>,
+    /// What is limited, in the plural, for the error message.
+    what: &'static str,
+}
 
 impl ConcurrencyLimit {
-    fn new(places: usize, of_what: &'static str) -> Self {
-        Self(Arc::new(Semaphore::new(places)), of_what)
+    fn new(permits: usize, what: &'static str) -> Self {
+        Self { permits: Arc::new(Semaphore::new(permits)), what }
     }
 
-    pub fn take(&self, places: u32) -> Result<OwnedSemaphorePermit, ApiError> {
-        let full = |_| {
-            ApiError::unavailable(format_args!("too many {} at once; try again shortly", self.1))
-        };
-        self.0.clone().try_acquire_many_owned(places).map_err(full)
+    pub fn take(&self, permits: u32) -> Result<OwnedSemaphorePermit, ApiError> {
+        let what = self.what;
+        self.permits.clone().try_acquire_many_owned(permits).map_err(|_| {
+            ApiError::unavailable(format_args!("too many {what} at once; try again shortly"))
+        })
     }
 }
 
 pub struct CallerLimits {
     pub requests: ConcurrencyLimit,
-    /// Apart, so that replication goes on under any other load.
+    /// Separate from `requests`, so that replication goes on under any other load.
     pub callbacks: ConcurrencyLimit,
     pub scans: ConcurrencyLimit,
     pub searches: ConcurrencyLimit,
     pub streams: ConcurrencyLimit,
+    /// One permit for each byte of the large request bodies that are in memory.
     pub body_bytes: ConcurrencyLimit,
     rate: DefaultKeyedRateLimiter<RateKey>,
     exempts_loopback: bool,
+    /// How many requests the rate limiter has checked.
     checks: AtomicU64,
 }
 
@@ -74,6 +98,7 @@ impl CallerLimits {
         }
     }
 
+    /// Counts a request against its caller, and refuses it if the caller is over the rate limit.
     pub fn check_rate(&self, caller: &Caller, address: IpAddr) -> Result<(), ApiError> {
         if caller.is_admin || (self.exempts_loopback && address.is_loopback()) {
             return Ok(());
@@ -82,19 +107,11 @@ impl CallerLimits {
             self.rate.retain_recent();
             self.rate.shrink_to_fit();
         }
-        let origin = match (&caller.subject, address) {
-            (Some(subject), _) => RateKey::Subject(subject.clone()),
-            // One site has a whole /64.
-            (None, IpAddr::V6(v6)) => {
-                RateKey::IpAddress(Ipv6Addr::from_bits(v6.to_bits() >> 64 << 64).into())
-            }
-            (None, v4) => RateKey::IpAddress(v4),
-        };
-        let refusal = |_| {
-            ErrorKind::InsufficientResources
+        if self.rate.check_key(&RateKey::of(caller, address)).is_err() {
+            return Err(ErrorKind::InsufficientResources
                 .because("too many requests from this caller; slow down")
-                .with_status(429)
-        };
-        self.rate.check_key(&origin).map_err(refusal)
+                .with_status(429));
+        }
+        Ok(())
     }
 }

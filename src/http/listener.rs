@@ -1,4 +1,9 @@
-//! Accepting connections on hyper, bounded in number and in how long each may stall.
+//! Accepts connections and serves HTTP/1 on them, with limits on their number and on how long each
+//! may stall.
+//!
+//! If a full listener simply refused new connections, clients that connect and send nothing could lock
+//! everyone else out. So it evicts the connection that has been idle longest, and refuses the new
+//! connection only if none is idle.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -28,12 +33,15 @@ use super::{Request, Response};
 use crate::cluster::trace;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
+/// How long the requests under way get to finish when the listener stops.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
+const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 /// The other end of a connection.
 pub struct Peer {
     pub address: SocketAddr,
-    /// Its key was proved; the chain itself has not been judged.
+    /// The client's certificates, if it sent any. The handshake proved that the client has the private
+    /// key, but the chain itself has not been verified.
     pub chain: Vec<CertificateDer<'static>>,
     pub(super) recognised: Mutex<Option<Recognition>>,
     slot: Arc<ConnectionSlot>,
@@ -43,20 +51,19 @@ impl Peer {
     /// A caller that came through no listener.
     #[cfg(test)]
     pub fn in_memory(chain: Vec<CertificateDer<'static>>) -> Self {
-        let evicted = CancellationToken::new();
-        let slot =
-            Arc::new(ConnectionSlot { idle: Arc::default(), place: Mutex::default(), evicted });
+        let slot = Arc::new(ConnectionSlot::new(Arc::default()));
         Self { address: ([127, 0, 0, 1], 0).into(), chain, recognised: Mutex::default(), slot }
     }
 
-    /// Until its body has arrived, a request gives way like an idle connection.
-    pub(super) fn has_sent_its_body(&self) {
-        self.slot.set_idle(false);
+    /// Protects the connection from eviction. Until its body has arrived, a request counts as idle.
+    pub(super) fn note_body_received(&self) {
+        self.slot.mark_busy();
     }
 }
 
+/// What a listener serves.
 pub trait Service: Send + Sync + 'static {
-    /// Asked for each connection, since certificates are reloaded. None for plain HTTP.
+    /// Called for each connection, since certificates can be reloaded. `None` means plain HTTP.
     fn tls(&self) -> Option<Arc<ServerConfig>>;
 
     fn respond(
@@ -72,43 +79,71 @@ pub struct Listener {
     read_timeout: Duration,
 }
 
-/// The connections that owe us a request, longest first. When we are full, they give way.
+/// The connections on which we are waiting for a request, or for the rest of its body.
 #[derive(Default)]
 struct IdleConnections {
-    line: BTreeMap<u64, CancellationToken>,
-    last_place: u64,
+    /// The token that evicts each connection, by position. The first has been idle longest.
+    queue: BTreeMap<u64, CancellationToken>,
+    last_position: u64,
 }
 
+impl IdleConnections {
+    /// Closes the connection that has been idle longest. Returns false if none is idle.
+    fn evict_oldest(&mut self) -> bool {
+        let Some((_, evicted)) = self.queue.pop_first() else { return false };
+        evicted.cancel();
+        true
+    }
+}
+
+/// One connection's handle on the queue of idle connections.
 struct ConnectionSlot {
     idle: Arc<Mutex<IdleConnections>>,
-    place: Mutex<Option<u64>>,
+    /// The connection's key in the queue, while it is idle.
+    position: Mutex<Option<u64>>,
     evicted: CancellationToken,
 }
 
 impl ConnectionSlot {
-    fn set_idle(&self, is_idle: bool) {
-        let (mut idle, mut place) = (self.idle.lock(), self.place.lock());
-        place.take().and_then(|place| idle.line.remove(&place));
-        if is_idle {
-            idle.last_place += 1;
-            let next = *place.insert(idle.last_place);
-            idle.line.insert(next, self.evicted.clone());
+    fn new(idle: Arc<Mutex<IdleConnections>>) -> Self {
+        Self { idle, position: Mutex::default(), evicted: CancellationToken::new() }
+    }
+
+    /// Moves the connection to the back of the queue.
+    fn mark_idle(&self) {
+        let mut idle = self.idle.lock();
+        idle.last_position += 1;
+        let position = idle.last_position;
+        let previous = self.position.lock().replace(position);
+        if let Some(previous) = previous {
+            idle.queue.remove(&previous);
+        }
+        idle.queue.insert(position, self.evicted.clone());
+    }
+
+    /// Takes the connection out of the queue.
+    fn mark_busy(&self) {
+        let mut idle = self.idle.lock();
+        let position = self.position.lock().take();
+        if let Some(position) = position {
+            idle.queue.remove(&position);
         }
     }
 }
 
 impl Drop for ConnectionSlot {
     fn drop(&mut self) {
-        self.set_idle(false);
+        // A closed connection must not stay in the queue.
+        self.mark_busy();
     }
 }
 
-/// Lasts from a request's head to the end of its response.
-struct Busy(Arc<ConnectionSlot>);
+/// Lives from a request's head to the end of its response, and then marks the connection idle.
+struct RequestGuard(Arc<ConnectionSlot>);
 
-impl Drop for Busy {
+impl Drop for RequestGuard {
     fn drop(&mut self) {
-        self.0.set_idle(true);
+        self.0.mark_idle();
     }
 }
 
@@ -128,39 +163,32 @@ impl Listener {
         self.socket.local_addr()
     }
 
-    /// After `stop`, requests under way get a few seconds to finish.
+    /// Serves until `stop` is cancelled, and then gives the requests under way a few seconds to finish.
     pub async fn serve(self, service: Arc<impl Service>, stop: CancellationToken) {
-        let (connections, idle) = (TaskTracker::new(), Arc::<Mutex<IdleConnections>>::default());
+        let connections = TaskTracker::new();
+        let idle = Arc::new(Mutex::new(IdleConnections::default()));
         while let Some(accepted) = stop.run_until_cancelled(self.socket.accept()).await {
-            let is_full = accepted.is_err() || connections.len() >= self.max_connections;
-            let made_room = is_full
-                && idle.lock().line.pop_first().inspect(|(_, oldest)| oldest.cancel()).is_some();
-            match accepted {
-                Ok((socket, address)) if !is_full || made_room => {
-                    let slot = Arc::new(ConnectionSlot {
-                        idle: idle.clone(),
-                        place: Mutex::default(),
-                        evicted: CancellationToken::new(),
-                    });
-                    slot.set_idle(true);
-                    let connection = Connection {
-                        service: service.clone(),
-                        slot,
-                        stop: stop.clone(),
-                        read_timeout: self.read_timeout,
-                    };
-                    connections.spawn(
-                        connection
-                            .slot
-                            .evicted
-                            .clone()
-                            .run_until_cancelled_owned(connection.run(socket, address)),
-                    );
-                }
-                Ok(_) => {}
-                // Most likely out of file descriptors.
-                Err(_) => sleep(Duration::from_millis(20)).await,
+            let Ok((socket, address)) = accepted else {
+                // The process is most likely out of file descriptors, and an eviction frees one.
+                idle.lock().evict_oldest();
+                sleep(ACCEPT_RETRY_INTERVAL).await;
+                continue;
+            };
+            let is_full = connections.len() >= self.max_connections;
+            if is_full && !idle.lock().evict_oldest() {
+                // Dropping the socket refuses the connection.
+                continue;
             }
+            let slot = Arc::new(ConnectionSlot::new(idle.clone()));
+            slot.mark_idle();
+            let evicted = slot.evicted.clone();
+            let connection = Connection {
+                service: service.clone(),
+                slot,
+                stop: stop.clone(),
+                read_timeout: self.read_timeout,
+            };
+            connections.spawn(evicted.run_until_cancelled_owned(connection.run(socket, address)));
         }
         drop(self.socket);
         connections.close();
@@ -180,7 +208,8 @@ impl<S: Service> Connection<S> {
         let _ = socket.set_nodelay(true);
         let mut socket = TimeoutStream::new(socket);
         socket.set_write_timeout(Some(self.read_timeout * 3));
-        let (socket, slot) = (Box::pin(socket), self.slot.clone());
+        let socket = Box::pin(socket);
+        let slot = self.slot.clone();
         let peer = |chain| Peer { address, chain, recognised: Mutex::default(), slot };
         let Some(tls) = self.service.tls() else {
             return self.speak_http(socket, peer(Vec::new())).await;
@@ -193,7 +222,7 @@ impl<S: Service> Connection<S> {
             Ok(Err(cause)) => {
                 tracing::debug!(%address, cause = crate::trust::describe(&cause), "a TLS handshake failed")
             }
-            Err(_) => {}
+            Err(_timed_out) => {}
         }
     }
 
@@ -202,13 +231,22 @@ impl<S: Service> Connection<S> {
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         peer: Peer,
     ) {
-        let (Self { service, slot, stop, read_timeout }, peer) = (self, Arc::new(peer));
+        let Self { service, slot, stop, read_timeout } = self;
+        let peer = Arc::new(peer);
         let respond = service_fn(move |request: Request| {
-            slot.set_idle(!request.body().is_end_stream());
-            let busy = Busy(slot.clone());
+            if request.body().is_end_stream() {
+                slot.mark_busy();
+            } else {
+                // A client that stalls in its body can be evicted: see `Peer::note_body_received`.
+                slot.mark_idle();
+            }
+            let guard = RequestGuard(slot.clone());
             let method = request.method().clone();
             let responding = trace::begin(&method, service.clone().respond(request, peer.clone()));
-            async move { Ok::<_, Infallible>(responding.await.map(|body| holding(body, busy))) }
+            async move {
+                let response = responding.await;
+                Ok::<_, Infallible>(response.map(|body| holding(body, guard)))
+            }
         });
         let mut builder = http1::Builder::new();
         builder
@@ -228,6 +266,7 @@ impl<S: Service> Connection<S> {
 /// Keeps `guard` alive for as long as the body is being sent.
 pub fn holding(body: Body, guard: impl Send + 'static) -> Body {
     Body::new(body.map_err(move |error| {
+        // Mentioning the guard moves it into this closure, which the body owns.
         let _ = &guard;
         error
     }))

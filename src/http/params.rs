@@ -1,4 +1,4 @@
-//! A request's parameters: its query, and the parts of its multipart body.
+//! Reads a request's parameters, from its query and from its form or multipart body.
 
 use std::fmt::Display;
 use std::str::FromStr;
@@ -13,23 +13,26 @@ use tokio::time::{Instant, timeout_at};
 use super::authenticator::header_text;
 use crate::types::ErrorKind::{InsufficientResources, InvalidRequest};
 use crate::types::xml::FromXml;
-use crate::types::{ApiError, Subject, Timestamp, Window, excerpt, url};
+use crate::types::{ApiError, Invalid, Subject, Timestamp, Window, excerpt, url};
 
 const MAX_PARTS: usize = 32;
 const MAX_FIELDS: usize = 2000;
 const MAX_DISCARDED_BYTES: u64 = 16 << 20;
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(2);
 const DEFAULT_PAGE_SIZE: u32 = 1000;
-/// A body earns one more second for each of these that arrives.
+/// The deadline for a body moves on by one second each time that this many bytes have arrived.
 const MIN_BYTES_PER_SECOND: usize = 64 << 10;
 
 #[derive(Debug, Default)]
 pub struct Params {
-    /// Values are still percent-encoded.
+    /// The fields of the query and of a URL-encoded body. They are still percent-encoded.
     query: Vec<(String, String)>,
+    /// The parts of a multipart body, with their names.
     parts: Vec<(String, Bytes)>,
 }
 
-/// Reads a whole body. `on_growth` may refuse it, given the bytes just received and the total.
+/// Reads a whole body of at most `limit` bytes. `on_growth` is given the size of each piece that
+/// arrives and the total so far, and may refuse the body.
 pub async fn read_body(
     body: &mut Incoming,
     limit: usize,
@@ -41,10 +44,11 @@ pub async fn read_body(
     if body.size_hint().lower() > limit as u64 {
         return Err(too_large());
     }
-    let (began, mut bytes) = (Instant::now(), Vec::new());
+    let began = Instant::now();
+    let mut bytes = Vec::new();
     loop {
-        let deadline =
-            began + read_timeout + Duration::from_secs((bytes.len() / MIN_BYTES_PER_SECOND) as u64);
+        let extension = Duration::from_secs((bytes.len() / MIN_BYTES_PER_SECOND) as u64);
+        let deadline = began + read_timeout + extension;
         let too_slow =
             |_| InvalidRequest.because("the body did not arrive in time").with_status(408);
         let Some(frame) = timeout_at(deadline, body.frame()).await.map_err(too_slow)? else {
@@ -53,21 +57,24 @@ pub async fn read_body(
         let frame = frame
             .map_err(|cause| InvalidRequest.because(format_args!("the body broke off: {cause}")))?;
         let data = frame.into_data().unwrap_or_default();
-        if bytes.len() + data.len() > limit {
+        let total = bytes.len() + data.len();
+        if total > limit {
             return Err(too_large());
         }
-        on_growth(data.len(), bytes.len() + data.len())?;
+        on_growth(data.len(), total)?;
         bytes.extend_from_slice(&data);
     }
 }
 
-/// Reads a little more of a refused body, since most clients look for an answer only after sending it all.
+/// Reads and drops the rest of a refused body, within limits, because most clients look for the
+/// response only after they have sent the whole body.
 pub async fn discard(mut body: Incoming) {
-    let (deadline, mut room) = (Instant::now() + Duration::from_secs(2), MAX_DISCARDED_BYTES);
-    while body.size_hint().lower() < room
+    let deadline = Instant::now() + DISCARD_TIMEOUT;
+    let mut bytes_left = MAX_DISCARDED_BYTES;
+    while body.size_hint().lower() < bytes_left
         && let Ok(Some(Ok(frame))) = timeout_at(deadline, body.frame()).await
     {
-        room = room.saturating_sub(frame.data_ref().map_or(0, Bytes::len) as u64);
+        bytes_left = bytes_left.saturating_sub(frame.data_ref().map_or(0, Bytes::len) as u64);
     }
 }
 
@@ -75,13 +82,29 @@ fn invalid(name: &str, cause: impl Display) -> ApiError {
     InvalidRequest.because(format_args!("{name}: {cause}"))
 }
 
+/// Splits `a=1&b=2` into names and values, without decoding them.
 fn pairs(encoded: &str) -> impl Iterator<Item = (String, String)> {
-    let pair = |pair| str::split_once(pair, '=').unwrap_or((pair, ""));
-    encoded
-        .split('&')
-        .filter(|it| !it.is_empty())
-        .map(pair)
-        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+    encoded.split('&').filter(|field| !field.is_empty()).map(|field| {
+        let (name, value) = field.split_once('=').unwrap_or((field, ""));
+        (name.to_owned(), value.to_owned())
+    })
+}
+
+/// The value of the parameter `name`, which may be repeated only with the same value.
+fn single_value<T: PartialEq>(
+    name: &str,
+    mut values: impl Iterator<Item = T>,
+) -> Result<Option<T>, ApiError> {
+    let Some(first) = values.next() else { return Ok(None) };
+    if values.any(|other| other != first) {
+        return Err(invalid(name, "is given twice"));
+    }
+    Ok(Some(first))
+}
+
+/// Decodes percent-encoded text as a web form means it, where a `+` is a space.
+fn decode_form_text(text: &str) -> Result<String, Invalid> {
+    url::decode(&text.replace('+', " "))
 }
 
 impl Params {
@@ -89,24 +112,35 @@ impl Params {
         Self { query: pairs(query.unwrap_or_default()).collect(), parts: Vec::new() }
     }
 
-    /// Takes any `multipart/*`, and whether a part is sent as a field or a file makes no difference.
+    /// Adds the parameters in a body, which is a URL-encoded form or any `multipart/*`.
     pub async fn add_body(&mut self, headers: &HeaderMap, body: Bytes) -> Result<(), ApiError> {
         let media_type = header_text(headers, CONTENT_TYPE).unwrap_or_default();
         let (kind, parameters) = media_type.split_once(';').unwrap_or((media_type, ""));
         let kind = kind.trim().to_ascii_lowercase();
         if body.is_empty() {
-            return Ok(());
+            Ok(())
         } else if kind == "application/x-www-form-urlencoded" {
-            self.query.extend(
-                pairs(&String::from_utf8_lossy(&body).replace('+', "%20")).take(MAX_FIELDS + 1),
-            );
-            let too_many = invalid("the form", format_args!("has more than {MAX_FIELDS} fields"));
-            return if self.query.len() > MAX_FIELDS { Err(too_many) } else { Ok(()) };
-        } else if !kind.starts_with("multipart/") {
-            return Err(
-                InvalidRequest.because("the body must be multipart/form-data or multipart/mixed")
-            );
+            self.add_form(&body)
+        } else if kind.starts_with("multipart/") {
+            self.add_parts(parameters, body).await
+        } else {
+            Err(InvalidRequest.because("the body must be multipart/form-data or multipart/mixed"))
         }
+    }
+
+    fn add_form(&mut self, body: &[u8]) -> Result<(), ApiError> {
+        // In a form a `+` is a space, but the fields are stored with the query's, where it is a plus.
+        let form = String::from_utf8_lossy(body).replace('+', "%20");
+        self.query.extend(pairs(&form).take(MAX_FIELDS + 1));
+        if self.query.len() > MAX_FIELDS {
+            return Err(invalid("the form", format_args!("has more than {MAX_FIELDS} fields")));
+        }
+        Ok(())
+    }
+
+    /// `parameters` are those of the media type, which name the boundary. It makes no difference
+    /// whether a part is sent as a field or as a file.
+    async fn add_parts(&mut self, parameters: &str, body: Bytes) -> Result<(), ApiError> {
         let broken =
             |cause: multer::Error| invalid("the multipart body", excerpt(&cause.to_string(), 200));
         let boundary =
@@ -120,40 +154,26 @@ impl Params {
                     format_args!("has more than {MAX_PARTS} parts"),
                 ));
             }
-            self.parts.push((
-                part.name().unwrap_or_default().to_owned(),
-                part.bytes().await.map_err(broken)?,
-            ));
+            let name = part.name().unwrap_or_default().to_owned();
+            let content = part.bytes().await.map_err(broken)?;
+            self.parts.push((name, content));
         }
         Ok(())
     }
 
+    /// The content of the part with this name, in upper or lower case.
     pub fn bytes(&self, name: &str) -> Result<Option<&Bytes>, ApiError> {
-        let mut named = self
-            .parts
-            .iter()
-            .filter(|(own, _)| own.eq_ignore_ascii_case(name))
-            .map(|(_, bytes)| bytes);
-        let first = named.next();
-        if named.any(|other| Some(other) != first) {
-            Err(invalid(name, "is given twice"))
-        } else {
-            Ok(first)
-        }
+        let named = self.parts.iter().filter(|(part, _)| part.eq_ignore_ascii_case(name));
+        single_value(name, named.map(|(_, content)| content))
     }
 
+    /// The value of the field with this name, still percent-encoded.
     fn encoded(&self, name: &str) -> Result<Option<&str>, ApiError> {
-        let mut named =
-            self.query.iter().filter(|(own, _)| own == name).map(|(_, value)| value.as_str());
-        let first = named.next();
-        if named.any(|other| Some(other) != first) {
-            Err(invalid(name, "is given twice"))
-        } else {
-            Ok(first)
-        }
+        let named = self.query.iter().filter(|(field, _)| field == name);
+        single_value(name, named.map(|(_, value)| value.as_str()))
     }
 
-    /// From a part, else from the query. An empty value counts as absent.
+    /// Parses the part with this name, or else the field. An empty value counts as absent.
     pub fn optional<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>, ApiError> {
         let text = match self.bytes(name)? {
             Some(bytes) => {
@@ -162,8 +182,12 @@ impl Params {
             None => url::decode(self.encoded(name)?.unwrap_or_default())
                 .map_err(|cause| invalid(name, cause))?,
         };
-        let text = Some(text.trim_matches([' ', '\t', '\r', '\n'])).filter(|text| !text.is_empty());
-        text.map(|text| text.parse().map_err(|cause| invalid(name, cause))).transpose()
+        let text = text.trim_matches([' ', '\t', '\r', '\n']);
+        if text.is_empty() {
+            return Ok(None);
+        }
+        let value = text.parse().map_err(|cause| invalid(name, cause))?;
+        Ok(Some(value))
     }
 
     pub fn required<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T, ApiError> {
@@ -174,43 +198,46 @@ impl Params {
         self.bytes(name)?.ok_or_else(|| invalid(name, "is missing"))
     }
 
+    /// Parses the part with this name as XML.
     pub fn document<T: FromXml>(&self, name: &str) -> Result<T, ApiError> {
         T::from_xml(self.required_bytes(name)?).map_err(|cause| invalid(name, cause))
     }
 
-    /// Everything given, as a web form means it: there a `+` is a space.
+    /// Every parameter's name and value, decoded as in a web form, where a `+` is a space.
     pub fn as_form(&self) -> Result<Vec<(String, String)>, ApiError> {
-        let decoded = |text: &str| url::decode(&text.replace('+', " "));
-        let in_query = self.query.iter().map(|(name, value)| {
-            decoded(name)
-                .and_then(|name| Ok((name, decoded(value)?)))
-                .map_err(|cause| invalid(&excerpt(name, 40), cause))
-        });
-        let in_parts = self.parts.iter().map(|(name, bytes)| {
-            Ok((
-                name.clone(),
-                String::from_utf8(bytes.to_vec())
-                    .map_err(|_| invalid(&excerpt(name, 40), "is not UTF-8"))?,
-            ))
-        });
-        in_query.chain(in_parts).collect()
+        let mut form = Vec::new();
+        for (name, value) in &self.query {
+            let decode = |text: &str| {
+                decode_form_text(text).map_err(|cause| invalid(&excerpt(name, 40), cause))
+            };
+            form.push((decode(name)?, decode(value)?));
+        }
+        for (name, content) in &self.parts {
+            let value = String::from_utf8(content.to_vec())
+                .map_err(|_| invalid(&excerpt(name, 40), "is not UTF-8"))?;
+            form.push((name.clone(), value));
+        }
+        Ok(form)
     }
 
-    /// Both readings of a subject: the specification's `+` is a plus, and Python's a space.
+    /// The subjects that a parameter may stand for. A `+` in a query is a space to DataONE's Python
+    /// client and a plus in the specification, so both readings are returned, in that order.
     pub fn subject_readings(&self, name: &str) -> Result<Vec<Subject>, ApiError> {
-        let spaced = self
-            .encoded(name)?
-            .and_then(|it| url::decode(&it.replace('+', " ")).ok()?.parse().ok());
-        Ok(spaced.into_iter().chain(self.optional(name)?).collect())
+        let with_spaces =
+            self.encoded(name)?.and_then(|value| decode_form_text(value).ok()?.parse().ok());
+        let with_pluses = self.optional(name)?;
+        Ok(with_spaces.into_iter().chain(with_pluses).collect())
     }
 
+    /// The span of time from `fromDate` to `toDate`.
     pub fn window(&self) -> Result<Window, ApiError> {
         Ok(Window { from: self.optional::<Timestamp>("fromDate")?, to: self.optional("toDate")? })
     }
 
-    /// `start` and `count`, the latter cut down to `largest`.
-    pub fn slice(&self, largest: usize) -> Result<(u64, usize), ApiError> {
+    /// The `start` and `count` of a page. A count above `max_count` is reduced to it.
+    pub fn slice(&self, max_count: usize) -> Result<(u64, usize), ApiError> {
         let count: u64 = self.optional("count")?.unwrap_or(DEFAULT_PAGE_SIZE.into());
-        Ok((self.optional::<u32>("start")?.unwrap_or(0).into(), count.min(largest as u64) as usize))
+        let start: u32 = self.optional("start")?.unwrap_or(0);
+        Ok((start.into(), count.min(max_count as u64) as usize))
     }
 }

@@ -1,4 +1,4 @@
-//! Responses as DataONE's clients need them.
+//! Builds responses in the form that DataONE's clients expect.
 
 use std::convert::Infallible;
 use std::fmt::Display;
@@ -19,7 +19,7 @@ use super::{Request, Response};
 use crate::types::xml::ToXml;
 use crate::types::{ApiVersion, ErrorDocument, SystemMetadata, excerpt};
 
-/// The Java client looks these up letter for letter.
+/// DataONE's headers in their exact spelling, because the Java client looks them up case-sensitively.
 pub const DATAONE_HEADERS: [&str; 12] = [
     "DataONE-Checksum",
     "DataONE-ObjectFormat",
@@ -47,7 +47,7 @@ pub fn xml(document: &impl ToXml, version: ApiVersion) -> Response {
     response
 }
 
-/// Whatever a header cannot carry is percent-encoded.
+/// Sets a header. Any character that a header cannot carry is percent-encoded.
 pub fn set_header(response: &mut Response, name: impl TryInto<HeaderName>, value: impl Display) {
     let safe =
         percent_encoding::utf8_percent_encode(&value.to_string(), percent_encoding::CONTROLS)
@@ -63,7 +63,7 @@ pub fn with_status(mut response: Response, status: u16) -> Response {
     response
 }
 
-/// The headers of `describe`, which `get` carries too.
+/// A response with the headers of DataONE's `describe` method, which `get` sends too.
 pub fn describing(meta: &SystemMetadata, body: Body) -> Response {
     let mut response = Response::new(body);
     set_header(&mut response, CONTENT_LENGTH, meta.size);
@@ -76,31 +76,36 @@ pub fn describing(meta: &SystemMetadata, body: Body) -> Response {
     response
 }
 
+/// The response for a DataONE exception.
 pub fn error(document: &ErrorDocument, method: &Method) -> Response {
-    let ErrorDocument { error, detail_code, pid, node } = document;
-    let mut response = with_status(xml(document, ApiVersion::V2), error.status);
-    if matches!(error.status, 429 | 503) {
+    let status = document.error.status;
+    let mut response = with_status(xml(document, ApiVersion::V2), status);
+    if matches!(status, 429 | 503) {
         set_header(&mut response, RETRY_AFTER, 2);
     }
     if method == Method::HEAD {
-        let pid = pid.as_ref().map(|pid| pid.to_string());
-        let fields = [
-            ("Name", Some(error.kind.to_string())),
-            ("ErrorCode", Some(error.status.to_string())),
-            ("DetailCode", Some(detail_code.to_string())),
-            ("Description", Some(excerpt(&error.description, 200))),
-            ("PID", pid.clone()),
-            ("Identifier", pid),
-            ("NodeId", node.as_ref().map(|node| node.to_string())),
-        ];
-        for (name, value) in fields.into_iter().filter_map(|(name, value)| Some((name, value?))) {
-            set_header(&mut response, format!("DataONE-Exception-{name}"), value);
-        }
+        set_exception_headers(&mut response, document);
     }
     response
 }
 
-/// hyper keeps its map of spellings private, but hands one out with a request that it has parsed.
+/// The response to a HEAD request has no body, so the exception goes into its headers.
+fn set_exception_headers(response: &mut Response, document: &ErrorDocument) {
+    let ErrorDocument { error, detail_code, pid, node } = document;
+    set_header(response, "DataONE-Exception-Name", error.kind);
+    set_header(response, "DataONE-Exception-ErrorCode", error.status);
+    set_header(response, "DataONE-Exception-DetailCode", detail_code);
+    set_header(response, "DataONE-Exception-Description", excerpt(&error.description, 200));
+    if let Some(pid) = pid {
+        set_header(response, "DataONE-Exception-PID", pid);
+        set_header(response, "DataONE-Exception-Identifier", pid);
+    }
+    if let Some(node) = node {
+        set_header(response, "DataONE-Exception-NodeId", node);
+    }
+}
+
+/// Makes hyper write the `DataONE-*` headers exactly as `DATAONE_HEADERS` spells them.
 pub async fn spell_headers(response: &mut Response) {
     static SPELLINGS: OnceCell<Extensions> = OnceCell::const_new();
     if response.headers().keys().any(|name| name.as_str().starts_with("dataone-")) {
@@ -108,6 +113,9 @@ pub async fn spell_headers(response: &mut Response) {
     }
 }
 
+/// hyper takes the spelling of header names from an extension whose type is private, but attaches that
+/// extension to each request that it parses. So this has hyper parse a request with our headers, in
+/// memory, and keeps the request's extensions.
 async fn learn_spellings() -> Extensions {
     let headers = DATAONE_HEADERS.map(|name| format!("{name}: x\r\n")).concat();
     let request = format!("GET / HTTP/1.1\r\nConnection: close\r\n{headers}\r\n");

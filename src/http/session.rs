@@ -1,4 +1,4 @@
-//! Who is calling, once the credentials have been checked.
+//! A session says who is calling, once the credentials have been checked.
 
 use std::sync::Arc;
 
@@ -8,7 +8,9 @@ use crate::trust::{Credential, Keys};
 #[derive(Clone)]
 pub struct Session {
     pub caller: Caller,
+    /// `None` for an anonymous caller.
     pub credential: Option<Credential>,
+    /// Whether the credential is a client certificate rather than a token.
     pub has_certificate: bool,
 }
 
@@ -18,8 +20,10 @@ impl Session {
     }
 }
 
-/// A connection's certificate is judged again only when it or our keys have aged.
+/// The session that a connection's certificate gave, cached for the connection's later requests.
+/// The certificate is verified again only when it has expired or our keys have been reloaded.
 pub struct Recognition {
+    /// The keys with which the certificate was verified.
     pub keys: Arc<Keys>,
     pub session: Arc<Session>,
 }

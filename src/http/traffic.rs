@@ -1,4 +1,4 @@
-//! Counts of the DataONE API's requests, for the metrics.
+//! Counts and times the requests to DataONE's API, for the metrics.
 
 use std::time::Duration;
 
@@ -29,6 +29,7 @@ impl Default for Traffic {
 }
 
 impl Traffic {
+    /// Records one request. `took` is the time until the head of its response was ready.
     pub fn note(&self, method: &'static str, status: u16, took: Duration) {
         self.requests.get_or_create(&RequestLabels { method, status }).inc();
         self.durations.observe(took.as_secs_f64());

@@ -1,10 +1,11 @@
-//! Hosts and their actors.
+//! These handlers report on the cluster's hosts and their actors, restart an actor, and add or remove
+//! a host.
 
 use axum::Json;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::handler::{JsonResult, Shared, invalid, logged, outcome};
+use super::handler::{JsonResult, Shared, invalid, log_event, logged, operator_event, outcome};
 use crate::model::hosts::HostAddress;
 use crate::model::reports::Outcome;
 use crate::model::reports::actors::Trees;
@@ -15,9 +16,10 @@ const DEFAULT_PIDS_SHOWN: usize = 200;
 
 #[derive(Deserialize)]
 pub struct TreeParams {
-    /// Only the pid actors whose name holds this.
+    /// Only the pid actors whose name contains this text are listed.
     #[serde(default)]
     search: String,
+    /// How many pid actors are listed at most.
     pids: Option<usize>,
 }
 
@@ -46,8 +48,9 @@ pub async fn restart_actor(
     };
     let host = state.hosts.end_actor(&name, host.as_ref(), panic).await?.ok_or_else(unknown)?;
     let message = format!("{name} on {host} was ended, for its supervisor to restart");
-    // It has happened, whether or not the cluster can log it.
-    logged(&state, |event| event, message.clone()).await.or_else(|_| outcome(message))
+    // The actor has ended, so the operator is told so even if the cluster cannot log the event.
+    let _ = log_event(&state, operator_event(&message)).await;
+    outcome(message)
 }
 
 pub async fn report(State(state): Shared) -> JsonResult<ClusterReport> {
@@ -78,7 +81,7 @@ pub async fn add(
             roster.added.insert(host.clone(), address.clone());
         })
         .await?;
-    logged(&state, |event| event, format!("{host} at {address} will join as soon as it runs")).await
+    logged(&state, format!("{host} at {address} will join as soon as it runs")).await
 }
 
 pub async fn remove(
@@ -92,14 +95,15 @@ pub async fn remove(
             .because(format_args!("{host} is not in the cluster"))
             .into());
     }
-    let staying = hosts
+    let remaining_voters = hosts
         .iter()
-        .filter(|it| it.host != host && matches!(it.role, Role::Leader | Role::Follower));
-    if staying.clone().filter(|it| it.reachable).count() * 2 <= staying.count() {
+        .filter(|other| other.host != host && matches!(other.role, Role::Leader | Role::Follower));
+    let reachable = remaining_voters.clone().filter(|voter| voter.reachable).count();
+    if reachable * 2 <= remaining_voters.count() {
         return Err(invalid(format_args!("without {host} the cluster would have no majority")));
     }
 
-    let reply = logged(&state, |event| event, format!("{host} is leaving the cluster")).await;
+    let reply = logged(&state, format!("{host} is leaving the cluster")).await;
     state
         .cluster
         .change_roster(|roster| {

@@ -1,4 +1,4 @@
-//! The store as a whole: checking it, dumping it, and loading formats into it.
+//! These handlers work on the store as a whole: they check it, back it up, and load formats into it.
 
 use axum::Json;
 use axum::body::{Body, Bytes};
@@ -22,7 +22,7 @@ pub async fn import_formats(State(state): Shared, body: Bytes) -> JsonResult<Out
     let new = formats.iter().filter(|format| !known.contains_key(&format.id)).count();
     let message = format!("loaded {} formats, {new} of them new", formats.len());
     state.cluster.commit(Command::new(Op::Formats(formats))).await?;
-    logged(&state, |event| event, message).await
+    logged(&state, message).await
 }
 
 pub async fn check(State(state): Shared) -> JsonResult<CheckReport> {
@@ -32,11 +32,13 @@ pub async fn check(State(state): Shared) -> JsonResult<CheckReport> {
 
 #[derive(serde::Deserialize)]
 pub struct BackupParams {
+    /// Make the backup even if this host cannot reach a majority.
     #[serde(default)]
     allow_stale: bool,
 }
 
-/// A dump that breaks off lacks its closing checksum, so it can never pass for a whole one.
+/// Streams a dump of the store. A dump that breaks off lacks its closing checksum, so it cannot be
+/// mistaken for a complete dump.
 pub async fn backup(
     State(state): Shared,
     Query(BackupParams { allow_stale }): Query<BackupParams>,

@@ -1,4 +1,8 @@
-//! Retiring a node: what losing it would cost, its drain, and its removal.
+//! These handlers retire a node: they report what losing it would cost, drain it, and remove it.
+//!
+//! Our records alone cannot show that a removal is safe, because the node may hold objects that we have
+//! not registered yet. So a survey also looks at the node's harvest and its pending fetches, and a
+//! removal first harvests the node once more if it can.
 
 use std::time::Duration;
 
@@ -7,11 +11,12 @@ use axum::extract::{Query, State};
 use tokio::time::{Instant, sleep};
 
 use super::handler::{
-    AdminError, AdminState, JsonResult, NodeParams, Shared, invalid, logged, outcome,
+    AdminError, AdminState, JsonResult, NodeParams, Shared, invalid, log_event, operator_event,
+    outcome,
 };
 use crate::model::command::{Command, Op};
 use crate::model::harvest::{Extent, HarvestChange};
-use crate::model::registry::NodeChange;
+use crate::model::registry::{Member, NodeChange};
 use crate::model::reports::Outcome;
 use crate::model::reports::nodes::DrainReport;
 use crate::model::sweep::SweepScope;
@@ -36,8 +41,10 @@ pub async fn survey(
     survey_records(&state, id, survey).await.map(Json)
 }
 
-/// An object moves from the listing to a fetch and then to a record. The survey looks at them in that
-/// order, so that one which moves on meanwhile is seen twice rather than missed.
+/// The first half of a survey, which looks at the node's harvest and at its fetch states.
+///
+/// An object moves from the node's listing to a fetch and then to a record. A survey looks at these in
+/// the same order, so that an object which moves on meanwhile is seen twice rather than missed.
 async fn survey_harvest(
     state: &AdminState,
     id: &NodeId,
@@ -47,7 +54,9 @@ async fn survey_harvest(
     let harvest = state.store().cached().harvests.get(id).cloned().unwrap_or_default();
     let federation = state.federation.read();
     federation.registry.member(id)?;
-    successor.iter().try_for_each(|heir| check_successor(id, heir, &federation.registry))?;
+    if let Some(successor) = &successor {
+        check_successor(id, successor, &federation.registry)?;
+    }
     let mut survey = DrainSurvey::new(id.clone(), successor, federation, &harvest, listed_since);
     let mut after = None;
     loop {
@@ -68,27 +77,24 @@ async fn survey_harvest(
     }
 }
 
+/// The second half of a survey, which looks at the record of each object that the node holds.
 async fn survey_records(
     state: &AdminState,
     id: NodeId,
     survey: DrainSurvey,
 ) -> Result<DrainReport, AdminError> {
-    Ok(state
-        .store()
-        .fold_records(SweepScope::HeldBy(id), survey, DrainSurvey::consider)
-        .await?
-        .finish())
+    let scope = SweepScope::HeldBy(id);
+    let survey = state.store().fold_records(scope, survey, DrainSurvey::consider).await?;
+    Ok(survey.finish())
 }
 
-async fn ask_for_harvest(
+pub async fn ask_for_harvest(
     state: &AdminState,
     node: NodeId,
     extent: Extent,
 ) -> Result<(), AdminError> {
-    Ok(state
-        .cluster
-        .commit(Command::once(Op::Harvest { node, change: HarvestChange::Ask(extent) }))
-        .await?)
+    let ask = Op::Harvest { node, change: HarvestChange::Ask(extent) };
+    Ok(state.cluster.commit(Command::once(ask)).await?)
 }
 
 pub async fn drain(
@@ -100,40 +106,41 @@ pub async fn drain(
     let change = NodeChange::Drain { successor };
     let message = format!("{id} is {}", change.describe());
     state.cluster.commit(Command::once(Op::ChangeNode { id: id.clone(), change })).await?;
-    // A new drain is listed in full by itself. Asking again must bring what has changed since.
+    // A new drain starts a full harvest by itself. A repeated request has to ask for another, to find
+    // what has changed on the node since.
     if was_draining {
         ask_for_harvest(state, id, Extent::Full).await?;
     }
     outcome(message)
 }
 
-/// Harvests the node once more, if that can be done, and surveys it.
+/// Whether we harvest the node in the ordinary course of things, or because of its drain.
+fn is_harvested(member: &Member) -> bool {
+    member.is_approved() && (member.node.synchronize || member.drain.is_some())
+}
+
+/// The survey before a removal. It harvests the node once more, if that can be done.
 async fn last_survey(state: &AdminState, id: &NodeId) -> Result<DrainReport, AdminError> {
     let federation = state.federation.read();
     let member = federation.registry.member(id)?;
     let draining_since = member.drain.as_ref().map(|drain| drain.since);
-    let is_harvested =
-        member.is_approved() && (member.node.synchronize || draining_since.is_some());
-    if !is_harvested || !member.is_callable() {
-        // Nothing more can be learned, so only what is known to be missing stands in the way.
-        let mut harvest = state.store().cached().harvests.get(id).cloned().unwrap_or_default();
-        if !member.is_up() {
-            // The run that met the outage says no more than the outage itself.
-            harvest.failure = None;
-        }
-        let survey = survey_harvest(state, id, None, draining_since).await?;
-        let report = survey_records(state, id.clone(), survey).await?;
-        if is_harvested && draining_since.is_some() && member.is_up() {
-            // Only its pause keeps the drain from listing it, and the operator can end that.
-            return Ok(report);
-        }
-        let harvest_doubts = if is_harvested { known_omissions(&harvest) } else { Vec::new() };
-        return Ok(DrainReport { harvest_doubts, harvesting: false, ..report });
+    if is_harvested(member) && member.is_callable() {
+        harvest_and_survey(state, id, draining_since).await
+    } else {
+        survey_without_harvest(state, id, member, draining_since).await
     }
+}
+
+async fn harvest_and_survey(
+    state: &AdminState,
+    id: &NodeId,
+    draining_since: Option<Timestamp>,
+) -> Result<DrainReport, AdminError> {
     let extent = if draining_since.is_some() { Extent::Changes } else { Extent::Full };
     ask_for_harvest(state, id.clone(), extent).await?;
-    // Whatever full harvest there is once the request has been answered is the one that was asked for.
-    let listed_since = draining_since.or(Some(Timestamp::MIN));
+    // Without a drain, a full harvest of any date will do: once our request has been carried out, the
+    // latest full harvest is the one that we asked for.
+    let listed_since = Some(draining_since.unwrap_or(Timestamp::MIN));
     let deadline = Instant::now() + LAST_HARVEST_TIMEOUT;
     loop {
         let survey = survey_harvest(state, id, None, listed_since).await?;
@@ -144,52 +151,85 @@ async fn last_survey(state: &AdminState, id: &NodeId) -> Result<DrainReport, Adm
     }
 }
 
-pub async fn remove(state: &AdminState, id: NodeId, accept_loss: bool) -> JsonResult<Outcome> {
-    let report = if accept_loss {
-        survey_records(state, id.clone(), survey_harvest(state, &id, None, None).await?).await?
-    } else {
-        last_survey(state, &id).await?
-    };
-    let DrainReport { only_copies, unharvested, .. } = report;
-    let only_copied = counted(only_copies, "object");
-    let not_harvested = counted(unharvested, "object");
-    let objection = if only_copies > 0 {
-        Some(format!("holds the only good copy of {only_copied} that can be relied on now"))
-    } else if unharvested > 0 {
-        Some(format!("lists {not_harvested} that could not be harvested"))
+/// Nothing more can be learned from this node, so only what is known to be missing prevents its removal.
+async fn survey_without_harvest(
+    state: &AdminState,
+    id: &NodeId,
+    member: &Member,
+    draining_since: Option<Timestamp>,
+) -> Result<DrainReport, AdminError> {
+    let mut harvest = state.store().cached().harvests.get(id).cloned().unwrap_or_default();
+    if !member.is_up() {
+        // A harvest that failed because the node is down is no evidence of missing objects.
+        harvest.failure = None;
+    }
+    let survey = survey_harvest(state, id, None, draining_since).await?;
+    let report = survey_records(state, id.clone(), survey).await?;
+    if is_harvested(member) && draining_since.is_some() && member.is_up() {
+        // Only a pause keeps the drain from listing the node. The operator can end the pause, so the
+        // report keeps all its doubts.
+        return Ok(report);
+    }
+    let harvest_doubts = if is_harvested(member) { known_omissions(&harvest) } else { Vec::new() };
+    Ok(DrainReport { harvest_doubts, harvesting: false, ..report })
+}
+
+/// The weightiest reason not to remove the node, as the rest of a sentence that begins with its id.
+fn objection_to_removal(report: &DrainReport) -> Option<String> {
+    if report.only_copies > 0 {
+        let objects = counted(report.only_copies, "object");
+        Some(format!("holds the only good copy of {objects} that can be relied on now"))
+    } else if report.unharvested > 0 {
+        let objects = counted(report.unharvested, "object");
+        Some(format!("lists {objects} that could not be harvested"))
     } else if !report.is_all_known() {
         let doubt =
             report.harvest_doubts.first().map_or("it is still being harvested", String::as_str);
         Some(format!("may hold objects that are not registered ({doubt})"))
     } else {
         None
+    }
+}
+
+/// What is lost with the node, as phrases for the operator.
+fn losses(report: &DrainReport) -> Vec<String> {
+    let mut losses = Vec::new();
+    if report.only_copies > 0 {
+        losses.push(format!("the only good copy of {}", counted(report.only_copies, "object")));
+    }
+    if report.unharvested > 0 {
+        let objects = counted(report.unharvested, "object");
+        losses.push(format!("{objects} that could not be harvested"));
+    }
+    losses
+}
+
+/// Removes the node, unless objects may be lost with it and the operator has not accepted that.
+pub async fn remove(state: &AdminState, id: NodeId, accept_loss: bool) -> JsonResult<Outcome> {
+    let report = if accept_loss {
+        // This survey only serves to say what is lost, so it waits for no harvest.
+        let survey = survey_harvest(state, &id, None, None).await?;
+        survey_records(state, id.clone(), survey).await?
+    } else {
+        last_survey(state, &id).await?
     };
-    if let Some(objection) = objection.filter(|_| !accept_loss) {
+    if !accept_loss && let Some(objection) = objection_to_removal(&report) {
         return Err(invalid(format_args!(
             "{id} {objection}: `d1cn node drain {id}` copies them or says why not, and --accept-loss gives them up"
         )));
     }
     state.cluster.commit(Command::once(Op::RemoveNode(id.clone()))).await?;
-    let mut losses = Vec::new();
-    if only_copies > 0 {
-        losses.push(format!("the only good copy of {only_copied}"));
-    }
-    if unharvested > 0 {
-        losses.push(format!("{not_harvested} that could not be harvested"));
-    }
-    let warning = match report.may_hide_objects_until {
-        Some(_) => {
-            "; it was listed so soon after its approval that it may hold private objects which are not registered"
-        }
-        None => "",
+
+    let warning = if report.may_hide_objects_until.is_some() {
+        "; it was listed so soon after its approval that it may hold private objects which are not registered"
+    } else {
+        ""
     };
+    let losses = losses(&report);
     if losses.is_empty() {
         return outcome(format!("{id} is removed{warning}"));
     }
-    logged(
-        state,
-        |event| event.on(&id),
-        format!("{id} is removed, with {}{warning}", losses.join(" and ")),
-    )
-    .await
+    let message = format!("{id} is removed, with {}{warning}", losses.join(" and "));
+    log_event(state, operator_event(&message).on(&id)).await?;
+    outcome(message)
 }

@@ -1,4 +1,4 @@
-//! What the admin API's handlers share: their state, and how they answer or refuse.
+//! The admin API's handlers share the state, the error type and the helpers in this module.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ use crate::store::Store;
 use crate::trust::Trust;
 use crate::types::{ApiError, ErrorKind, NodeId, Timestamp};
 
-/// An error as `{"error": "…"}`.
+/// An error of the admin API. It is sent as `{"error": "…"}`, where DataONE's API would send XML.
 pub struct AdminError(pub ApiError);
 
 /// The name by which `metrics.rs` imports `AdminError`.
@@ -40,6 +40,7 @@ impl IntoResponse for AdminError {
 }
 
 pub type JsonResult<T> = Result<Json<T>, AdminError>;
+/// The extractor through which a handler gets the `AdminState`.
 pub type Shared = State<Arc<AdminState>>;
 
 /// What the handlers work with.
@@ -63,27 +64,38 @@ pub fn invalid(cause: impl std::fmt::Display) -> AdminError {
     ErrorKind::InvalidRequest.because(cause).into()
 }
 
+/// Answers an action with a message for the operator.
 pub fn outcome(message: String) -> JsonResult<Outcome> {
     Ok(Json(Outcome { message }))
 }
 
-/// Logs an action that leaves no event of its own.
-pub async fn logged(
-    state: &AdminState,
-    about: impl FnOnce(Event) -> Event,
-    message: String,
-) -> JsonResult<Outcome> {
-    let event = about(Event::new(EventKind::Operator, Timestamp::now(), &message));
+/// The event that records an operator's action. `Event::on` and `Event::about` add a node or an object.
+pub fn operator_event(message: &str) -> Event {
+    Event::new(EventKind::Operator, Timestamp::now(), message)
+}
+
+/// Adds an event to the event log, for an action that leaves no event of its own.
+pub async fn log_event(state: &AdminState, event: Event) -> Result<(), AdminError> {
     state.cluster.commit(Command::once(Op::Note(event))).await?;
+    Ok(())
+}
+
+/// Logs `message` as an event that concerns no particular node or object, and answers with it.
+pub async fn logged(state: &AdminState, message: String) -> JsonResult<Outcome> {
+    log_event(state, operator_event(&message)).await?;
     outcome(message)
 }
 
+/// The query of the routes about one node.
 #[derive(Deserialize)]
 pub struct NodeParams {
-    pub(super) id: NodeId,
-    pub(super) successor: Option<NodeId>,
+    pub id: NodeId,
+    /// For a drain or its survey: the node that takes over as the authority of this node's originals.
+    pub successor: Option<NodeId>,
+    /// For a harvest: list all the node's objects, and not only the changes.
     #[serde(default)]
     pub full: bool,
+    /// For a removal: go ahead even if objects would be lost.
     #[serde(default)]
     pub accept_loss: bool,
 }

@@ -1,4 +1,4 @@
-//! The last ten minutes of activity, for the console's plots.
+//! Keeps samples of the last ten minutes of activity in memory, for the console's plots.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ pub struct Sample {
 
 #[derive(Debug, Clone, Serialize)]
 struct Reading {
-    /// Ever, in the whole cluster.
+    /// How much the whole cluster has ever done. The console derives a rate from two samples.
     done: u64,
     backlog: u64,
 }
@@ -55,7 +55,8 @@ fn sample(counters: &Counters) -> Sample {
 }
 
 impl History {
-    pub fn of(store: Store) -> Self {
+    /// Spawns the task that takes the samples.
+    pub fn start_recording(store: Store) -> Self {
         let history = Self::default();
         tokio::spawn(history.clone().record(store));
         history
@@ -63,14 +64,16 @@ impl History {
 
     async fn record(self, store: Store) {
         loop {
-            {
-                let mut samples = self.0.lock();
-                samples.push_back(sample(&store.cached().counters));
-                if samples.len() > MAX_SAMPLES {
-                    samples.pop_front();
-                }
-            }
+            self.add_sample(&store);
             tokio::time::sleep(SAMPLE_INTERVAL).await;
+        }
+    }
+
+    fn add_sample(&self, store: &Store) {
+        let mut samples = self.0.lock();
+        samples.push_back(sample(&store.cached().counters));
+        if samples.len() > MAX_SAMPLES {
+            samples.pop_front();
         }
     }
 }

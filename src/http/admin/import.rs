@@ -1,5 +1,6 @@
-//! Importing from another Coordinating Node.
+//! These handlers import from another Coordinating Node, one step for each request.
 
+use std::fmt::Display;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use tokio::sync::Mutex;
 
-use super::handler::{JsonResult, Shared, logged};
+use super::handler::{AdminError, AdminState, JsonResult, Shared, log_event, operator_event};
 use crate::actors::Import;
 use crate::model::registry::NodeLimits;
 use crate::model::reports::import::{Forecast, ImportProgress};
@@ -16,7 +17,7 @@ use crate::model::sweep::SweepScope;
 use crate::rules::replication::forecast::Forecaster;
 use crate::types::{ApiError, BaseUrl};
 
-/// The import between two of its steps.
+/// Keeps the import between two of its steps. The lock is held during a step.
 #[derive(Clone, Default)]
 pub struct RunningImport(Arc<Mutex<Option<(ImportSource, Import)>>>);
 
@@ -27,43 +28,52 @@ pub struct ImportSource {
     connections: NonZeroU32,
 }
 
-/// A step that fails or is cut off takes the session with it, and the next begins at the bookmark.
+impl ImportSource {
+    fn failure(&self, cause: impl Display) -> ApiError {
+        ApiError::unavailable(format_args!("{}: {cause}", self.url))
+    }
+}
+
+/// Runs the next step of the import from `source`. If a step fails or is cut off, the `Import` is dropped,
+/// and the next step begins a new `Import` at the bookmark.
 pub async fn step(
     State(state): Shared,
     Extension(running_import): Extension<RunningImport>,
     Query(source): Query<ImportSource>,
 ) -> JsonResult<ImportProgress> {
-    let mut slot = running_import
-        .0
-        .try_lock()
-        .map_err(|_| ApiError::unavailable("another import is running"))?;
-    let failed = |cause| ApiError::unavailable(format_args!("{}: {cause}", source.url));
-    let mut import = match slot.take().filter(|(running, _)| *running == source) {
-        Some((_, import)) => import,
-        None => {
-            state.cluster.catch_up().await?;
-            let limits =
-                NodeLimits { connections: source.connections, requests_per_second: source.rate };
-            let import = Import::begin(
-                state.cluster.clone(),
-                state.federation.clone(),
-                state.pids.clone(),
-                state.trust.clone(),
-                source.url.clone(),
-                limits,
-            )
-            .await
-            .map_err(failed)?;
-            let _ = logged(&state, |event| event, format!("importing from {}", source.url)).await?;
-            import
-        }
+    let Ok(mut slot) = running_import.0.try_lock() else {
+        return Err(ApiError::unavailable("another import is running").into());
     };
-    let progress = import.step().await.map_err(failed)?;
-    *slot = (!progress.is_done).then_some((source, import));
+    let resumed = slot.take().filter(|(running, _)| *running == source);
+    let mut import = match resumed {
+        Some((_, import)) => import,
+        None => begin(&state, &source).await?,
+    };
+    let progress = import.step().await.map_err(|cause| source.failure(cause))?;
+    if !progress.is_done {
+        *slot = Some((source, import));
+    }
     Ok(Json(progress))
 }
 
-/// What resuming every paused node would set off.
+async fn begin(state: &AdminState, source: &ImportSource) -> Result<Import, AdminError> {
+    state.cluster.catch_up().await?;
+    let limits = NodeLimits { connections: source.connections, requests_per_second: source.rate };
+    let import = Import::begin(
+        state.cluster.clone(),
+        state.federation.clone(),
+        state.pids.clone(),
+        state.trust.clone(),
+        source.url.clone(),
+        limits,
+    )
+    .await
+    .map_err(|cause| source.failure(cause))?;
+    log_event(state, operator_event(&format!("importing from {}", source.url))).await?;
+    Ok(import)
+}
+
+/// Forecasts the replication that would begin if every paused node were resumed.
 pub async fn forecast(State(state): Shared) -> JsonResult<Forecast> {
     let forecaster = state.store().fold_records(
         SweepScope::All,

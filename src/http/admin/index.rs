@@ -1,4 +1,4 @@
-//! The search index, for operators.
+//! These handlers report on the search index, rebuild it, and search it for an operator.
 
 use axum::Json;
 use axum::extract::{Query, State};
@@ -19,12 +19,15 @@ pub async fn report(State(state): Shared) -> JsonResult<IndexReport> {
         unreachable: Vec::new(),
     };
     for (host, status) in state.hosts.index_statuses().await {
-        report.unreachable.extend(status.is_none().then_some(host));
-        report.hosts.extend(status);
+        match status {
+            Some(status) => report.hosts.push(status),
+            None => report.unreachable.push(host),
+        }
     }
     Ok(Json(report))
 }
 
+/// Rebuilds this host's index only.
 pub async fn rebuild(State(state): Shared) -> JsonResult<Outcome> {
     state.cluster.catch_up().await?;
     state.search.request_rebuild();
@@ -33,15 +36,12 @@ pub async fn rebuild(State(state): Shared) -> JsonResult<Outcome> {
     } else {
         "now"
     };
-    logged(
-        &state,
-        |event| event,
-        format!("the search index of {} is rebuilt {when}", state.cluster.host()),
-    )
-    .await
+    let message = format!("the search index of {} is rebuilt {when}", state.cluster.host());
+    logged(&state, message).await
 }
 
-/// Solr's parameters and its JSON, over all objects.
+/// Searches all objects, whatever their access rules. It takes Solr's parameters and answers in Solr's
+/// JSON.
 pub async fn search(
     State(state): Shared,
     Query(mut pairs): Query<Vec<(String, String)>>,

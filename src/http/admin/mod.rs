@@ -1,4 +1,24 @@
-//! The admin listener: one JSON API for the command line and the console, the actor tree, health.
+//! The admin listener serves one JSON API, which both the command line and the console use, and also
+//! the metrics and the console's files.
+//!
+//! This file lists the routes and checks the admin token. Only the health checks and signing in need no
+//! token or cookie. The types of the responses are in `model/reports/`, unless only the console reads them.
+//!
+//! | File | What it holds |
+//! | --- | --- |
+//! | `handler.rs` | What the handlers share: their state, their error type and `logged`. |
+//! | `status.rs` | The summary of the federation's health, and the list of DataONE's methods. |
+//! | `problems.rs` | The problems that need an operator. |
+//! | `nodes.rs` | Reports on Member Nodes, and the actions on them. |
+//! | `drain.rs` | Draining and removing a node, and what losing it would cost. |
+//! | `objects.rs` | The report on one object, and the actions on it. |
+//! | `cluster.rs` | The cluster's hosts, and their actors. |
+//! | `settings.rs` | Reading and changing live settings. |
+//! | `index.rs` | The search index: its status, rebuilding it, and searching as the operator. |
+//! | `data.rs` | Checking the store, backing it up, and loading formats. |
+//! | `import.rs` | Importing from another Coordinating Node. |
+//! | `history.rs` | Recent activity, for the console's plots. |
+//! | `metrics.rs` | `/metrics`, for Prometheus. |
 
 mod cluster;
 mod data;
@@ -23,7 +43,6 @@ use axum::{Extension, Router};
 use rustls::ServerConfig;
 use tower_service::Service as _;
 
-use super::admin::handler::AdminState;
 use super::authenticator::{bearer, is_secret};
 use super::console::{self, SignIns};
 use super::listener::{Peer, Service};
@@ -34,14 +53,47 @@ use crate::actors::Actors;
 use crate::cluster::Cluster;
 use crate::trust::Trust;
 use crate::types::ErrorKind;
-use handler::AdminError;
+use handler::{AdminError, AdminState};
 
+/// The service behind the admin listener.
 pub struct Admin {
     state: Arc<AdminState>,
     token: String,
     sign_ins: SignIns,
     uses_tls: bool,
     router: Router,
+}
+
+fn router(state: Arc<AdminState>, traffic: Arc<Traffic>) -> Router {
+    let history = history::History::start_recording(state.store().clone());
+    let running_import = import::RunningImport::default();
+    Router::new()
+        .route("/metrics", get(metrics::page).layer(Extension(traffic)))
+        .route("/debug/actors", get(cluster::trees))
+        .route("/debug/routes", get(status::routes))
+        .route("/api/actor/restart", post(cluster::restart_actor))
+        .route("/api/status", get(status::status))
+        .route("/api/history", get(history::samples).layer(Extension(history)))
+        .route("/api/import/step", post(import::step).layer(Extension(running_import)))
+        .route("/api/import/forecast", get(import::forecast))
+        .route("/api/index", get(index::report))
+        .route("/api/index/rebuild", post(index::rebuild))
+        .route("/api/search", get(index::search))
+        .route("/api/problems", get(problems::list))
+        .route("/api/nodes", get(nodes::list))
+        .route("/api/node", get(nodes::show))
+        .route("/api/node/survey", get(drain::survey))
+        .route("/api/node/{action}", post(nodes::act))
+        .route("/api/object", get(objects::explain))
+        .route("/api/object/{action}", post(objects::act))
+        .route("/api/settings", get(settings::list).post(settings::set))
+        .route("/api/formats", post(data::import_formats))
+        .route("/api/check", get(data::check))
+        .route("/api/backup", get(data::backup))
+        .route("/api/cluster", get(cluster::report))
+        .route("/api/cluster/add", post(cluster::add))
+        .route("/api/cluster/remove", post(cluster::remove))
+        .with_state(state)
 }
 
 impl Admin {
@@ -62,44 +114,14 @@ impl Admin {
             search: actors.search.clone(),
             has_webhooks: actors.has_webhooks,
         });
-        let router = Router::new()
-            .route("/metrics", get(metrics::page).layer(Extension(traffic)))
-            .route("/debug/actors", get(cluster::trees))
-            .route("/debug/routes", get(status::routes))
-            .route("/api/actor/restart", post(cluster::restart_actor))
-            .route("/api/status", get(status::status))
-            .route(
-                "/api/history",
-                get(history::samples).layer(Extension(history::History::of(state.store().clone()))),
-            )
-            .route(
-                "/api/import/step",
-                post(import::step).layer(Extension(import::RunningImport::default())),
-            )
-            .route("/api/import/forecast", get(import::forecast))
-            .route("/api/index", get(index::report))
-            .route("/api/index/rebuild", post(index::rebuild))
-            .route("/api/search", get(index::search))
-            .route("/api/problems", get(problems::list))
-            .route("/api/nodes", get(nodes::list))
-            .route("/api/node", get(nodes::show))
-            .route("/api/node/survey", get(drain::survey))
-            .route("/api/node/{action}", post(nodes::act))
-            .route("/api/object", get(objects::explain))
-            .route("/api/object/{action}", post(objects::act))
-            .route("/api/settings", get(settings::list).post(settings::set))
-            .route("/api/formats", post(data::import_formats))
-            .route("/api/check", get(data::check))
-            .route("/api/backup", get(data::backup))
-            .route("/api/cluster", get(cluster::report))
-            .route("/api/cluster/add", post(cluster::add))
-            .route("/api/cluster/remove", post(cluster::remove))
-            .with_state(state.clone());
+        let router = router(state.clone(), traffic);
         Self { sign_ins: SignIns::new(&token, uses_tls), state, token, uses_tls, router }
     }
 
     async fn route(&self, request: Request) -> Response {
-        let (method, path, headers) = (request.method(), request.uri().path(), request.headers());
+        let method = request.method();
+        let path = request.uri().path();
+        let headers = request.headers();
         if SignIns::is_sign_in(method, request.uri()) {
             return self.sign_ins.sign_in(request, &self.token).await;
         }
@@ -109,12 +131,11 @@ impl Admin {
         let is_admitted =
             is_secret(bearer(headers), &self.token) || self.sign_ins.admit(method, headers);
         if !is_admitted {
+            if path == "/" {
+                return SignIns::form();
+            }
             let advice = "this needs Authorization: Bearer with the content of admin.token in the data folder";
-            return if path == "/" {
-                SignIns::form()
-            } else {
-                AdminError(ErrorKind::NotAuthorized.because(advice)).into_response()
-            };
+            return AdminError(ErrorKind::NotAuthorized.because(advice)).into_response();
         }
         if let Some(file) = console::file(path) {
             return file;

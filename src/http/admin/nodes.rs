@@ -1,4 +1,5 @@
-//! The registry, for operators.
+//! These handlers report on Member Nodes and carry out an operator's actions on them. Draining and
+//! removing a node are in `drain.rs`.
 
 use std::collections::BTreeMap;
 
@@ -7,10 +8,12 @@ use axum::extract::{Path, Query, State};
 use serde::Deserialize;
 
 use super::drain;
-use super::handler::{AdminState, JsonResult, NodeParams, Shared, invalid, logged, outcome};
+use super::handler::{
+    AdminState, JsonResult, NodeParams, Shared, invalid, log_event, operator_event, outcome,
+};
 use crate::model::command::{Command, Op};
-use crate::model::counters::Counter;
-use crate::model::harvest::{Extent, HarvestChange, HarvestState};
+use crate::model::counters::{Counter, Counters};
+use crate::model::harvest::{Extent, HarvestState};
 use crate::model::registry::{Member, NodeChange};
 use crate::model::reports::Outcome;
 use crate::model::reports::nodes::{Health, NodeReport, Proposal};
@@ -30,27 +33,63 @@ pub enum Action {
     Remove,
 }
 
+/// The state that is shown for a node. If several apply, the first in this order is shown.
 pub fn health(member: &Member) -> Health {
-    let ranked = [
-        (!member.is_approved(), Health::Pending),
-        (member.paused, Health::Paused),
-        (member.is_offline(), Health::Offline),
-        (!member.is_up(), Health::Down),
-        (member.drain.is_some(), Health::Draining),
-        (member.suspected.is_some(), Health::Suspected),
-    ];
-    ranked.into_iter().find(|(holds, _)| *holds).map_or(Health::Up, |(_, health)| health)
+    if !member.is_approved() {
+        Health::Pending
+    } else if member.paused {
+        Health::Paused
+    } else if member.is_offline() {
+        Health::Offline
+    } else if !member.is_up() {
+        Health::Down
+    } else if member.drain.is_some() {
+        Health::Draining
+    } else if member.suspected.is_some() {
+        Health::Suspected
+    } else {
+        Health::Up
+    }
+}
+
+/// How many copies a node holds, by the authority of their objects.
+fn holdings(node: &NodeId, counters: &Counters) -> BTreeMap<NodeId, u64> {
+    let mut holdings = BTreeMap::new();
+    for (counter, amount) in counters.iter() {
+        if let Counter::Held { holder, authority } = counter
+            && holder == node
+            && amount > 0
+        {
+            holdings.insert(authority.clone(), amount.unsigned_abs());
+        }
+    }
+    holdings
+}
+
+/// How many tasks a node has in each lane that is not empty.
+fn backlog(node: &NodeId, counters: &Counters) -> BTreeMap<Lane, u64> {
+    let by_lane = Lane::ALL.iter().map(|lane| (*lane, counters.tasks(node, *lane)));
+    by_lane.filter(|(_, tasks)| *tasks > 0).collect()
 }
 
 fn report(member: &Member, harvest: Option<&HarvestState>, federation: &Federation) -> NodeReport {
-    let (node, harvest) = (&member.node, harvest.cloned().unwrap_or_default());
-    let held = |(counter, amount): (&Counter, i64)| match counter {
-        Counter::Held { holder, authority } if *holder == node.id && amount > 0 => {
-            Some((authority.clone(), amount.unsigned_abs()))
-        }
-        _ => None,
+    let node = &member.node;
+    let harvest = harvest.cloned().unwrap_or_default();
+    let last_error = match &member.down {
+        Some(outage) => Some(outage.cause.clone()),
+        None => harvest.failure.clone(),
     };
-    let holds: BTreeMap<NodeId, u64> = federation.counters.iter().filter_map(held).collect();
+    let next_harvest = if member.is_approved() {
+        harvest.next_run(member, &federation.settings, federation.now).map(|run| run.at)
+    } else {
+        None
+    };
+    let proposed = member.proposed.as_ref().map(|proposed| Proposal {
+        base_url: proposed.base_url.clone(),
+        subjects: proposed.subjects.clone(),
+    });
+    let assignment = federation.registry.assignment.nodes.get(&node.id);
+    let holds = holdings(&node.id, &federation.counters);
     let originals = holds.get(&node.id).copied().unwrap_or(0);
     NodeReport {
         id: node.id.clone(),
@@ -62,18 +101,11 @@ fn report(member: &Member, harvest: Option<&HarvestState>, federation: &Federati
         registrant: member.registrant.clone(),
         approved: member.is_approved(),
         health: health(member),
-        last_error: member
-            .down
-            .as_ref()
-            .map(|outage| outage.cause.clone())
-            .or(harvest.failure.clone()),
-        proposed: member
-            .proposed
-            .clone()
-            .map(|it| Proposal { base_url: it.base_url, subjects: it.subjects }),
+        last_error,
+        proposed,
         version: member.version(),
         zone: node.property("zone").map(str::to_owned),
-        host: federation.registry.assignment.nodes.get(&node.id).map(|post| post.host.clone()),
+        host: assignment.map(|assignment| assignment.host.clone()),
         limits: member.limits(&federation.settings.members),
         replicate: node.replicate,
         synchronize: node.synchronize,
@@ -84,33 +116,21 @@ fn report(member: &Member, harvest: Option<&HarvestState>, federation: &Federati
         replicas: holds.values().sum::<u64>() - originals,
         replica_bytes: federation.counters.get(&Counter::ReplicaBytes(node.id.clone())),
         holds,
-        backlog: Lane::ALL
-            .iter()
-            .map(|lane| (*lane, federation.counters.tasks(&node.id, *lane)))
-            .filter(|(_, n)| *n > 0)
-            .collect(),
+        backlog: backlog(&node.id, &federation.counters),
         schedule: node.synchronization.as_ref().map(|it| it.schedule.to_string()),
         last_harvest: harvest.last_run,
         last_full_harvest: harvest.last_full,
-        next_harvest: harvest
-            .next_run(member, &federation.settings, federation.now)
-            .filter(|_| member.is_approved())
-            .map(|run| run.at),
+        next_harvest,
         gaps: harvest.gaps,
     }
 }
 
 pub async fn list(State(state): Shared) -> Json<Vec<NodeReport>> {
     state.cluster.is_current().await;
-    let (federation, harvests) = (state.federation.read(), state.store().cached().harvests);
-    Json(
-        federation
-            .registry
-            .members
-            .iter()
-            .map(|(id, member)| report(member, harvests.get(id), &federation))
-            .collect(),
-    )
+    let federation = state.federation.read();
+    let harvests = state.store().cached().harvests;
+    let members = federation.registry.members.iter();
+    Json(members.map(|(id, member)| report(member, harvests.get(id), &federation)).collect())
 }
 
 pub async fn show(
@@ -119,20 +139,18 @@ pub async fn show(
 ) -> JsonResult<NodeReport> {
     state.cluster.is_current().await;
     let federation = state.federation.read();
-    Ok(Json(report(
-        federation.registry.member(&id)?,
-        state.store().cached().harvests.get(&id),
-        &federation,
-    )))
+    let member = federation.registry.member(&id)?;
+    let harvests = state.store().cached().harvests;
+    Ok(Json(report(member, harvests.get(&id), &federation)))
 }
 
 pub async fn act(
     State(state): Shared,
     Path(action): Path<Action>,
-    Query(which): Query<NodeParams>,
+    Query(params): Query<NodeParams>,
 ) -> JsonResult<Outcome> {
     state.cluster.catch_up().await?;
-    let NodeParams { id, successor, full, accept_loss } = which;
+    let NodeParams { id, successor, full, accept_loss } = params;
     let change = match action {
         Action::Approve => NodeChange::Approve,
         Action::Pause => NodeChange::Pause,
@@ -145,7 +163,8 @@ pub async fn act(
         Action::Audit => NodeChange::Audit,
         Action::Drain => return drain::drain(&state, id, successor).await,
         Action::Harvest => {
-            return harvest(&state, id, if full { Extent::Full } else { Extent::Changes }).await;
+            let extent = if full { Extent::Full } else { Extent::Changes };
+            return harvest(&state, id, extent).await;
         }
         Action::Remove => return drain::remove(&state, id, accept_loss).await,
     };
@@ -167,10 +186,9 @@ async fn harvest(state: &AdminState, id: NodeId, extent: Extent) -> JsonResult<O
         _ if federation.settings.harvest.paused => "once harvest.paused is false",
         _ => "now",
     };
-    state
-        .cluster
-        .commit(Command::once(Op::Harvest { node: id.clone(), change: HarvestChange::Ask(extent) }))
-        .await?;
+    drain::ask_for_harvest(state, id.clone(), extent).await?;
     let how = if extent == Extent::Full { " in full" } else { "" };
-    logged(state, |event| event.on(&id), format!("{id} will be harvested{how} {when}")).await
+    let message = format!("{id} will be harvested{how} {when}");
+    log_event(state, operator_event(&message).on(&id)).await?;
+    outcome(message)
 }

@@ -1,18 +1,22 @@
-//! One object, for operators.
+//! These handlers explain one object to an operator, and carry out the operator's actions on it.
 
 use axum::Json;
 use axum::extract::{Path, Query, State};
 use serde::Deserialize;
 
-use super::handler::{AdminError, AdminState, JsonResult, Shared, invalid, logged};
+use super::handler::{
+    AdminError, AdminState, JsonResult, Shared, invalid, log_event, operator_event, outcome,
+};
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
 use crate::model::fetch::FetchReason;
 use crate::model::record::{CheckReason, Record};
+use crate::model::registry::Registry;
 use crate::model::reports::Outcome;
 use crate::model::reports::objects::{HistoryEntry, ObjectReport};
 use crate::model::rpc::ChangeRequest;
 use crate::rules::object::explain;
+use crate::store::{self, View};
 use crate::types::{ApiError, NodeId, Pid};
 
 const MAX_HISTORY_LENGTH: usize = 200;
@@ -32,32 +36,44 @@ pub enum Action {
     Fetch,
 }
 
-/// The record, and what nodes have pending or refused under its identifier.
+/// A sentence for each refused record and each pending fetch that a node has under this identifier.
+fn fetch_notes(view: &View<'_>, registry: &Registry, id: &Pid) -> store::Result<Vec<String>> {
+    let mut notes = Vec::new();
+    for node in registry.members.keys() {
+        let fetch_state = view.fetch_state(node, id)?;
+        if let Some(refusal) = fetch_state.refusal {
+            notes.push(format!("The record at {node} was refused: {}.", refusal.objection.detail));
+        }
+        if let Some(fetch) = fetch_state.fetch {
+            notes.push(match fetch.last_error {
+                Some(error) => format!("A fetch from {node} fails: {error}."),
+                None => format!("A fetch from {node} is queued."),
+            });
+        }
+    }
+    Ok(notes)
+}
+
+/// The record of a pid or of the head of a series, and the `fetch_notes` for that identifier. If there
+/// is no record, the notes go into the error, since they may say why.
 async fn look_up(state: &AdminState, id: Pid) -> Result<(Record, Vec<String>), AdminError> {
     let registry = state.store().cached().registry;
+    let mut unknown = ApiError::unknown_object(&id);
     let found = state.store().read(move |view| {
-        let mut notes = Vec::new();
-        for node in registry.members.keys() {
-            let fetch_state = view.fetch_state(node, &id)?;
-            notes.extend(
-                fetch_state.refusal.map(|it| {
-                    format!("The record at {node} was refused: {}.", it.objection.detail)
-                }),
-            );
-            let pending = |error: Option<String>| {
-                error.map_or("is queued".into(), |error| format!("fails: {error}"))
-            };
-            notes.extend(
-                fetch_state
-                    .fetch
-                    .map(|it| format!("A fetch from {node} {}.", pending(it.last_error))),
-            );
-        }
-        let mut unknown = ApiError::unknown_object(&id);
-        unknown.description = [vec![unknown.description + "."], notes.clone()].concat().join(" ");
-        Ok(view.record(&id)?.or(view.head_of(&id)?).map(|record| (record, notes)).ok_or(unknown))
+        let notes = fetch_notes(view, &registry, &id)?;
+        let record = view.record(&id)?.or(view.head_of(&id)?);
+        Ok((record, notes))
     });
-    Ok(found.await??)
+    let (record, notes) = found.await?;
+    let Some(record) = record else {
+        unknown.description.push('.');
+        for note in &notes {
+            unknown.description.push(' ');
+            unknown.description.push_str(note);
+        }
+        return Err(unknown.into());
+    };
+    Ok((record, notes))
 }
 
 pub async fn explain(
@@ -70,12 +86,12 @@ pub async fn explain(
     explanation.notes.extend(notes);
     let events =
         state.store().read(move |view| view.history(&record.meta.pid, MAX_HISTORY_LENGTH)).await?;
-    let history = events.into_iter().map(|it| HistoryEntry {
-        time: it.at,
-        event: it.kind,
-        node: it.node,
-        subject: it.subject,
-        detail: it.detail,
+    let history = events.into_iter().map(|event| HistoryEntry {
+        time: event.at,
+        event: event.kind,
+        node: event.node,
+        subject: event.subject,
+        detail: event.detail,
     });
     Ok(Json(ObjectReport { explanation, history: history.collect() }))
 }
@@ -91,22 +107,21 @@ pub async fn act(
         Action::Replicate => (Change::Review, "planned"),
         Action::Fetch => {
             let node = node.ok_or_else(|| invalid("node: is missing"))?;
-            state
-                .cluster
-                .commit(Command::new(Op::QueueFetches {
-                    node: node.clone(),
-                    pids: vec![(pid.clone(), FetchReason::Synchronize)],
-                }))
-                .await?;
-            return logged(
-                &state,
-                |event| event.about(&pid).on(&node),
-                format!("{pid} will be fetched now"),
-            )
-            .await;
+            return fetch(&state, pid, node).await;
         }
     };
-    let pid = look_up(&state, pid).await?.0.meta.pid;
+    let (record, _) = look_up(&state, pid).await?;
+    let pid = record.meta.pid;
     state.pids.change(ChangeRequest::new(pid.clone(), change)).await?;
-    logged(&state, |event| event.about(&pid), format!("{pid} will be {what} now")).await
+    let message = format!("{pid} will be {what} now");
+    log_event(&state, operator_event(&message).about(&pid)).await?;
+    outcome(message)
+}
+
+async fn fetch(state: &AdminState, pid: Pid, node: NodeId) -> JsonResult<Outcome> {
+    let pids = vec![(pid.clone(), FetchReason::Synchronize)];
+    state.cluster.commit(Command::new(Op::QueueFetches { node: node.clone(), pids })).await?;
+    let message = format!("{pid} will be fetched now");
+    log_event(state, operator_event(&message).about(&pid).on(&node)).await?;
+    outcome(message)
 }

@@ -1,4 +1,4 @@
-//! Live settings, which override every host's file.
+//! These handlers list the settings and change them live. A live setting overrides every host's file.
 
 use axum::Json;
 use axum::extract::{Query, State};
@@ -12,43 +12,45 @@ use crate::model::reports::settings::{Setting, Source};
 #[derive(Deserialize)]
 pub struct SettingParams {
     key: String,
-    /// Absent to go back to the file's value.
+    /// Without a value, the live setting is removed and each host goes back to its own value.
     value: Option<String>,
 }
 
 pub async fn list(State(state): Shared) -> Json<Vec<Setting>> {
     state.cluster.is_current().await;
-    let (federation, given) = (state.federation.read(), state.federation.own_settings());
+    let federation = state.federation.read();
+    let own = state.federation.own_settings();
     let setting = |(key, value): (String, String)| {
-        let sources = [
-            (federation.registry.overrides.contains_key(&key), Source::Live),
-            (given.in_environment.contains(&key), Source::Environment),
-            (given.in_file.contains(&key), Source::File),
-        ];
-        let source = sources
-            .into_iter()
-            .find(|(holds, _)| *holds)
-            .map_or(Source::Default, |(_, source)| source);
+        let source = if federation.registry.overrides.contains_key(&key) {
+            Source::Live
+        } else if own.in_environment.contains(&key) {
+            Source::Environment
+        } else if own.in_file.contains(&key) {
+            Source::File
+        } else {
+            Source::Default
+        };
         Setting { key, value, source }
     };
     Json(federation.settings.entries().into_iter().map(setting).collect())
+}
+
+fn value_of(key: &str, entries: Vec<(String, String)>) -> Option<String> {
+    entries.into_iter().find(|(name, _)| name == key).map(|(_, value)| value)
 }
 
 pub async fn set(
     State(state): Shared,
     Query(SettingParams { key, value }): Query<SettingParams>,
 ) -> JsonResult<Outcome> {
-    let value_in = |entries: Vec<(String, String)>| {
-        entries.into_iter().find(|(own, _)| *own == key).map(|(_, value)| value)
+    let own = &state.federation.own_settings().settings;
+    let wanted = match &value {
+        Some(value) => value.clone(),
+        None => value_of(&key, own.entries()).unwrap_or_default(),
     };
-    let wanted = value
-        .clone()
-        .or_else(|| value_in(state.federation.own_settings().settings.entries()))
-        .unwrap_or_default();
-    let effective = value_in(
-        state.federation.own_settings().settings.with(&key, &wanted).map_err(invalid)?.entries(),
-    )
-    .unwrap_or(wanted);
+    // Trying the value on this host's settings validates it, and gives the form in which it is shown.
+    let changed = own.with(&key, &wanted).map_err(invalid)?;
+    let effective = value_of(&key, changed.entries()).unwrap_or(wanted);
     state.cluster.commit(Command::once(Op::Set { key: key.clone(), value })).await?;
     outcome(format!("{key} is {effective}"))
 }

@@ -1,4 +1,5 @@
-//! Health at a glance, from counters.
+//! These handlers summarise the federation's health, mostly from the store's counters, and list
+//! DataONE's methods.
 
 use axum::Json;
 use axum::extract::State;
@@ -15,15 +16,26 @@ use crate::model::reports::status::{Audit, Nodes, Objects, Status};
 use crate::model::work::Lane;
 
 pub async fn routes() -> Json<Vec<Value>> {
-    Json(ROUTES.iter().map(|it| json!({ "name": it.name, "verb": it.verb.as_str(), "path": it.path, "since": it.since, "served": it.is_served() })).collect())
+    let mut routes = Vec::new();
+    for route in ROUTES {
+        routes.push(json!({
+            "name": route.name,
+            "verb": route.verb.as_str(),
+            "path": route.path,
+            "since": route.since,
+            "served": route.is_served(),
+        }));
+    }
+    Json(routes)
 }
 
 pub async fn status(State(state): Shared) -> JsonResult<Status> {
     let current = state.cluster.is_current().await;
-    let (federation, survey) =
-        (state.federation.read(), ProblemSurvey::take(&state, current).await?);
+    let federation = state.federation.read();
+    let survey = ProblemSurvey::take(&state, current).await?;
     let problems = survey.counts();
-    let (counters, settings) = (&federation.counters, &federation.settings);
+    let counters = &federation.counters;
+    let settings = &federation.settings;
     let count = |safety| counters.get(&Counter::Objects(safety));
     let objects = Objects {
         total: counters.objects(),
@@ -33,7 +45,7 @@ pub async fn status(State(state): Shared) -> JsonResult<Status> {
         stranded: counters.get(&Counter::Stranded),
         lost: count(Safety::Lost),
     };
-    let nodes = |wanted: fn(&Member) -> bool| {
+    let count_nodes = |wanted: fn(&Member) -> bool| {
         federation.registry.members.values().filter(|it| wanted(it)).count()
     };
     let waiting = |lane: &Lane| (*lane, counters.in_lane(*lane));
@@ -47,16 +59,16 @@ pub async fn status(State(state): Shared) -> JsonResult<Status> {
     Ok(Json(Status {
         node: federation.cn.id.clone(),
         host: state.cluster.host().clone(),
-        leader: state.cluster.leader().filter(|_| current),
+        leader: if current { state.cluster.leader() } else { None },
         current,
         writable: current && unfit.is_none() && state.cluster.check_disk().await.is_ok(),
         unfit,
         at_risk: objects.lost + objects.stranded > 0,
         objects,
         nodes: Nodes {
-            approved: nodes(Member::is_approved),
-            down: nodes(|it| it.is_approved() && !it.is_up()),
-            awaiting_approval: nodes(|it| !it.is_approved() || it.proposed.is_some()),
+            approved: count_nodes(Member::is_approved),
+            down: count_nodes(|node| node.is_approved() && !node.is_up()),
+            awaiting_approval: count_nodes(|node| !node.is_approved() || node.proposed.is_some()),
         },
         audit: Audit {
             copies: counters.sum(|it| matches!(it, Counter::Audited(_))),

@@ -1,4 +1,4 @@
-// Every host's supervision tree.
+// The page that shows every host's supervision tree.
 
 import { get } from "./api.js";
 import { action, h, section, toned, when } from "./dom.js";
@@ -17,7 +17,7 @@ import { action, h, section, toned, when } from "./dom.js";
  */
 /** @typedef {{hosts: {host: string, reachable: boolean, root: Actor | null}[]}} Trees */
 
-/** The host sends no more than this many of the thousands that may be alive; searching finds the others. */
+/** Thousands of pid actors may be alive. The host sends at most this many, and a search finds the others. */
 const PIDS_SHOWN = 50;
 
 /** @type {Set<string | undefined>} */

@@ -1,11 +1,11 @@
-// The admin API, which the command line uses too.
+// Calls the admin API, which the command line uses too.
 
 import { withQuery } from "./dom.js";
 
 /** @typedef {Record<string, string | number | boolean | null | undefined>} Query */
 /** @typedef {(query: URLSearchParams) => Promise<import("./dom.js").Content[]>} Page */
 
-/** The host answered, and said no. */
+/** The host answered with an error, as opposed to not answering at all. */
 export class Refusal extends Error {}
 
 /** @type {(url: string, options: RequestInit) => Promise<any>} */

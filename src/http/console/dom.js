@@ -1,4 +1,4 @@
-// Building and updating the page. Strings only ever become text nodes and attribute values.
+// Builds and updates the page. Strings only ever become text nodes and attribute values, never markup.
 
 /** @typedef {Node | string | number | false | null | undefined} Leaf */
 /** @typedef {Leaf | Leaf[] | Leaf[][]} Content */

@@ -1,4 +1,25 @@
-//! The operator's console: its files, embedded as they are, and signing in.
+//! The operator's console is a web page on the admin listener. This module embeds its files in the
+//! binary as they are, with no build step, and signs browsers in.
+//!
+//! | File | What it holds |
+//! | --- | --- |
+//! | `index.html`, `style.css` | The frame around every page, with the navigation bar. |
+//! | `sign-in.html` | The form that asks for the admin token. |
+//! | `main.js` | Shows the page that the address names, refreshes it, and handles buttons and forms. |
+//! | `api.js` | Calls to the admin API, and the type `Page`. |
+//! | `dom.js` | Helpers that build and update elements. |
+//! | `overview.js`, `object.js`, `problems.js`, `actors.js`, `search.js`, `settings.js` | One page each. |
+//! | `nodes.js` | The list of nodes, and the page about a drain. |
+//!
+//! # Adding a page
+//!
+//! 1. Write `NAME.js` in this folder. It exports an async function `NAME`, which is given the query of
+//!    the address `#/NAME?…` and returns the page's content. `settings.js` is a short example.
+//! 2. Add the file to `FILES` below, and raise that array's length. Otherwise it is not served.
+//! 3. In `main.js`, import the function and add it to `PAGES`.
+//! 4. If the page should have a tab, add a link to `#/NAME` to the `<nav>` in `index.html`.
+//!
+//! A page gets its data from the admin API, whose routes are listed in `admin/mod.rs`.
 
 use std::time::Duration;
 
@@ -14,7 +35,10 @@ use crate::rules::time::clock::TOLERANCE;
 use crate::types::Timestamp;
 
 const SIGN_IN_LIFETIME: Duration = Duration::from_secs(12 * 3600);
-/// A form on another site cannot send this header, and a script there may not.
+const MAX_FORM_BYTES: usize = 4096;
+const FORM_TIMEOUT: Duration = Duration::from_secs(10);
+/// The console sends this header with every change, as a defence against cross-site request forgery.
+/// A form on another site cannot set a header, and the browser forbids a script there to set it.
 const PROOF_OF_ORIGIN: &str = "x-d1cn-console";
 const CONTENT_SECURITY_POLICY: &str = "default-src 'self'; img-src data:; base-uri 'none'; form-action 'self'; frame-ancestors 'none'";
 
@@ -22,6 +46,7 @@ macro_rules! files {
     ($($name:literal),+) => { [$((concat!("/", $name), include_str!($name))),+] };
 }
 
+/// The path and the content of each file that a signed-in browser can fetch.
 const FILES: [(&str, &str); 12] = files!(
     "index.html",
     "style.css",
@@ -37,7 +62,7 @@ const FILES: [(&str, &str); 12] = files!(
     "settings.js"
 );
 
-fn page(name: &str, content: &'static str) -> Response {
+fn file_response(name: &str, content: &'static str) -> Response {
     let kind = match name.rsplit('.').next() {
         Some("js") => "javascript",
         other => other.unwrap_or_default(),
@@ -49,74 +74,89 @@ fn page(name: &str, content: &'static str) -> Response {
     response
 }
 
+/// The console's file at `path`, if there is such a file.
 pub fn file(path: &str) -> Option<Response> {
     let path = if path == "/" { "/index.html" } else { path };
-    FILES.iter().find(|(name, _)| *name == path).map(|(name, content)| page(name, content))
+    let (name, content) = FILES.iter().find(|(name, _)| *name == path)?;
+    Some(file_response(name, content))
 }
 
-/// A session is its own end date, signed with the admin token. So none is stored, and a new token ends all.
+/// Issues and checks the console's cookies.
+///
+/// A cookie holds the time at which it expires, signed with the admin token. So the host stores no
+/// sign-ins, and changing the token ends them all.
 pub struct SignIns {
     key: hmac::Key,
-    /// Cookies are shared among a machine's ports, so each host has a name of its own.
-    cookie: String,
+    /// A browser shares cookies among a machine's ports, so each host derives a name from its token.
+    cookie_name: String,
+    /// Whether the listener uses TLS, so that the cookie can be marked `Secure`.
     is_secure: bool,
 }
 
 impl SignIns {
     pub fn new(token: &str, is_secure: bool) -> Self {
         let key = hmac::Key::new(hmac::HMAC_SHA256, token.as_bytes());
-        let cookie = format!("d1cn-{}", hex::encode(&hmac::sign(&key, b"cookie").as_ref()[..4]));
-        Self { key, cookie, is_secure }
+        let digest = hmac::sign(&key, b"cookie");
+        let cookie_name = format!("d1cn-{}", hex::encode(&digest.as_ref()[..4]));
+        Self { key, cookie_name, is_secure }
     }
 
-    fn ending_at(&self, end: i64) -> String {
-        format!("{}={end}.{}", self.cookie, hex::encode(hmac::sign(&self.key, &end.to_be_bytes())))
+    /// The cookie, as `NAME=EXPIRY.SIGNATURE`, that expires at this Unix time in milliseconds.
+    fn cookie_expiring_at(&self, expiry: i64) -> String {
+        let signature = hex::encode(hmac::sign(&self.key, &expiry.to_be_bytes()));
+        format!("{}={expiry}.{signature}", self.cookie_name)
     }
 
+    fn is_valid(&self, cookie: &str) -> bool {
+        let expiry = cookie.split(['=', '.']).nth(1).and_then(|text| text.parse().ok());
+        let Some(expiry) = expiry else { return false };
+        let now = Timestamp::now();
+        // A cookie that expires later than a new cookie would was issued by a clock that was ahead.
+        let latest_expiry = now + SIGN_IN_LIFETIME + TOLERANCE;
+        let is_current = (now.millis()..=latest_expiry.millis()).contains(&expiry);
+        is_current && is_secret(Some(cookie), &self.cookie_expiring_at(expiry))
+    }
+
+    /// Whether the request comes from a browser that has signed in.
     pub fn admit(&self, method: &Method, headers: &HeaderMap) -> bool {
-        let is_current = |cookie: &str| {
-            let end = cookie.split(['=', '.']).nth(1).and_then(|end| end.parse().ok());
-            end.is_some_and(|end| {
-                // One that ends later than a new one would was made by a clock that was ahead.
-                let now = Timestamp::now();
-                let is_running =
-                    (now.millis()..=(now + SIGN_IN_LIFETIME + TOLERANCE).millis()).contains(&end);
-                is_running && is_secret(Some(cookie), &self.ending_at(end))
-            })
-        };
-        let mut cookies =
-            header_text(headers, header::COOKIE).unwrap_or_default().split(';').map(str::trim);
-        (method.is_safe() || headers.contains_key(PROOF_OF_ORIGIN)) && cookies.any(is_current)
+        if !method.is_safe() && !headers.contains_key(PROOF_OF_ORIGIN) {
+            return false;
+        }
+        let cookies = header_text(headers, header::COOKIE).unwrap_or_default();
+        cookies.split(';').any(|cookie| self.is_valid(cookie.trim()))
     }
 
+    /// Whether the request is the submitted sign-in form, or a link that carries the token.
     pub fn is_sign_in(method: &Method, uri: &Uri) -> bool {
         uri.path() == "/"
             && (method == Method::POST || uri.query().is_some_and(|query| query.contains("token=")))
     }
 
-    /// Takes the token from a link or from the form, and sends the browser on without it.
+    /// Checks the token from a link or from the form. If it is right, sets the cookie and redirects the
+    /// browser to an address without the token.
     pub async fn sign_in(&self, request: Request, token: &str) -> Response {
         let (head, mut body) = request.into_parts();
         let mut params = Params::from_query(head.uri.query());
-        if let Ok(body) = read_body(&mut body, 4096, Duration::from_secs(10), |_, _| Ok(())).await {
-            let _ = params.add_body(&head.headers, body).await;
+        let form = read_body(&mut body, MAX_FORM_BYTES, FORM_TIMEOUT, |_, _| Ok(())).await;
+        if let Ok(form) = form {
+            let _ = params.add_body(&head.headers, form).await;
         }
         if !is_secret(params.required::<String>("token").ok().as_deref(), token) {
             return Self::form();
         }
-        let (mut response, secure) =
-            (with_status(empty(), 303), if self.is_secure { "; Secure" } else { "" });
-        let session = self.ending_at((Timestamp::now() + SIGN_IN_LIFETIME).millis());
+        let cookie = self.cookie_expiring_at((Timestamp::now() + SIGN_IN_LIFETIME).millis());
+        let secure = if self.is_secure { "; Secure" } else { "" };
+        let mut response = with_status(empty(), 303);
         set_header(
             &mut response,
             header::SET_COOKIE,
-            format_args!("{session}; Path=/; HttpOnly; SameSite=Lax{secure}"),
+            format_args!("{cookie}; Path=/; HttpOnly; SameSite=Lax{secure}"),
         );
         set_header(&mut response, header::LOCATION, "/");
         response
     }
 
     pub fn form() -> Response {
-        with_status(page("sign-in.html", include_str!("sign-in.html")), 401)
+        with_status(file_response("sign-in.html", include_str!("sign-in.html")), 401)
     }
 }

@@ -1,4 +1,4 @@
-// The Member Nodes, who holds whose copies, and what a drain would cost.
+// Two pages: `nodes` lists the Member Nodes and who holds whose copies, and `drain` shows what a drain would cost.
 
 import { everyActor } from "./actors.js";
 import { get } from "./api.js";

@@ -1,4 +1,4 @@
-// One object: why it stands as it does, and its history.
+// The page that explains one object's state, and shows its history.
 
 import { get } from "./api.js";
 import { action, bytes, h, section, short, table, toned, when, words } from "./dom.js";

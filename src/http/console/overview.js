@@ -1,4 +1,4 @@
-// Is the data safe, and is the work getting done?
+// The first page. It shows whether the data is safe, and whether the work is getting done.
 
 import { get } from "./api.js";
 import { bar, h, link, section, span, table, toned, withQuery, words } from "./dom.js";

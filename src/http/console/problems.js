@@ -1,4 +1,4 @@
-// What needs a person, by cause.
+// The page that lists the problems which need an operator's attention, by cause.
 
 import { get } from "./api.js";
 import { action, h, link, section, short, table, words } from "./dom.js";

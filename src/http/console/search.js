@@ -1,4 +1,4 @@
-// Finding objects by their words, in Solr's syntax.
+// The page that finds objects by the words in their metadata. Queries are in Solr's syntax.
 
 import { get } from "./api.js";
 import { bytes, h, link, section, short, table } from "./dom.js";

@@ -1,4 +1,4 @@
-// Live settings, for the whole cluster.
+// The page that shows the settings, and changes them for the whole cluster.
 
 import { get } from "./api.js";
 import { action, h, table, toned } from "./dom.js";

@@ -1,4 +1,4 @@
-//! What all calls to the DataONE API share.
+//! `Api` is the state that all calls to DataONE's API share. `dispatch.rs` makes it a `Service`.
 
 use std::sync::Arc;
 
@@ -27,7 +27,10 @@ pub struct Api {
     pub traffic: Arc<Traffic>,
     /// The path of the base URL, which a proxy may or may not pass on.
     pub base_path: String,
+    /// Cancelled when the host shuts down, which ends the event streams.
     pub stopping: CancellationToken,
+    /// Held while the expiry of a node's certificate is being committed, so that a burst of calls
+    /// proposes that change only once.
     pub noting_certificate: Arc<tokio::sync::Mutex<()>>,
 }
 

@@ -1,4 +1,4 @@
-//! One call to the API, and what most methods need from it.
+//! Every handler is given a `Call`: one authenticated request, with the helpers that most methods need.
 
 use std::fmt::Display;
 use std::str::FromStr;
@@ -17,11 +17,13 @@ use crate::store::Store;
 use crate::types::xml::ToXml;
 use crate::types::{ApiError, ApiVersion, ErrorKind, Pid, excerpt, url};
 
+/// What a handler returns. An error is sent as a DataONE exception.
 pub type Answer = Result<Response, ApiError>;
 
 pub struct Call {
     pub api: Arc<Api>,
     pub version: ApiVersion,
+    /// The part of the path that the braces in the route stand for, still percent-encoded.
     pub tail: String,
     pub params: Params,
     pub session: Arc<Session>,
@@ -42,12 +44,14 @@ impl Call {
     }
 
     pub fn require_credentials(&self) -> Result<(), ApiError> {
-        let refusal =
-            || self.caller().refusal("may not do this: it needs a client certificate or a token");
-        self.caller().subject.as_ref().map(drop).ok_or_else(refusal)
+        let caller = self.caller();
+        if caller.subject.is_none() {
+            return Err(caller.refusal("may not do this: it needs a client certificate or a token"));
+        }
+        Ok(())
     }
 
-    /// The name in the path. What cannot be such a name cannot be found.
+    /// The identifier in the path. An invalid identifier gives NotFound, since nothing can have it.
     pub fn id<T: FromStr<Err: Display>>(&self) -> Result<T, ApiError> {
         let text =
             url::decode(&self.tail).map_err(|cause| ErrorKind::InvalidRequest.because(cause))?;
@@ -55,15 +59,17 @@ impl Call {
             .map_err(|cause: T::Err| ErrorKind::NotFound.because(excerpt(&cause.to_string(), 200)))
     }
 
-    /// The object in the path: under v2, the head of a series will do.
+    /// The object that the path names. Under v2, a series identifier names the head of its series.
     pub async fn object(&self) -> Result<Record, ApiError> {
         self.find(self.id()?, self.version).await
     }
 
+    /// The object whose pid is in the path. A series identifier finds nothing.
     pub async fn object_by_pid(&self) -> Result<Record, ApiError> {
         self.find(self.id()?, ApiVersion::V1).await
     }
 
+    /// Looks up a pid or, if `version` is v2, a series identifier too.
     pub async fn find(&self, id: Pid, version: ApiVersion) -> Result<Record, ApiError> {
         let found = self.store().find(&id, version).await?;
         found.ok_or_else(|| ApiError::unknown_object(&id))
@@ -74,6 +80,7 @@ impl Call {
     }
 }
 
+/// Success, with an empty body.
 pub fn done() -> Answer {
     Ok(respond::empty())
 }

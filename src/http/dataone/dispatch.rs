@@ -1,14 +1,20 @@
-//! From a request to its handler: finding the route, applying the limits, and reporting a refusal.
+//! Takes a request to its handler, and the handler's result back to the caller.
+//!
+//! `respond` finds the route and authenticates the caller. `dispatch` applies the limits, reads the body
+//! and runs the handler. `respond` then turns any error into a DataONE exception, and counts the request.
 
 use std::sync::Arc;
 use std::time::Instant;
 
+use bytes::Bytes;
 use hyper::Method;
+use hyper::body::Incoming;
 use hyper::header::{self, HeaderMap};
 use rustls::ServerConfig;
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::api::Api;
-use super::call::Call;
+use super::call::{Answer, Call};
 use super::nodes;
 use super::routes::{ROUTES, Route, RouteClass};
 use crate::http::authenticator::header_text;
@@ -25,6 +31,7 @@ use crate::types::{
 const MAX_SMALL_BODY_BYTES: usize = 32 << 10;
 const MAX_UPLOAD_BYTES: usize = 64 << 20;
 
+/// The route that a request is for, and what else its path says.
 struct MatchedRoute {
     route: &'static Route,
     version: ApiVersion,
@@ -32,109 +39,91 @@ struct MatchedRoute {
     tail: String,
 }
 
+/// Splits `BASE/v2/REST` into the version and the rest.
+fn split_version<'a>(path: &'a str, base: &str) -> Option<(ApiVersion, &'a str)> {
+    let below_base = path.strip_prefix(base)?.strip_prefix('/')?;
+    let (name, rest) = below_base.split_once('/').unwrap_or((below_base, ""));
+    let version = ApiVersion::ALL.iter().find(|version| version.as_str() == name)?;
+    Some((*version, rest))
+}
+
 impl Api {
-    fn target(&self, method: &Method, path: &str) -> Result<MatchedRoute, ApiError> {
-        let split = |base: &str| {
-            let rest = path.strip_prefix(base)?.strip_prefix('/')?;
-            let (version, rest) = rest.split_once('/').unwrap_or((rest, ""));
-            Some((*ApiVersion::ALL.iter().find(|it| it.as_str() == version)?, rest))
-        };
-        let unknown =
+    fn match_route(&self, method: &Method, path: &str) -> Result<MatchedRoute, ApiError> {
+        let not_found =
             || ErrorKind::NotFound.because(format_args!("no method is at {}", excerpt(path, 100)));
-        let (version, rest) =
-            split(&self.base_path).or_else(|| split("/cn")).ok_or_else(unknown)?;
-        let mut at_path = ROUTES
-            .iter()
-            .filter(|it| it.since <= version)
-            .filter_map(|it| Some((it, it.tail_of(rest)?)))
-            .peekable();
-        at_path.peek().ok_or_else(unknown)?;
-        let found = at_path.clone().find(|(route, _)| route.verb == *method);
-        let found = found.or_else(|| {
-            at_path.find(|(route, _)| route.verb == Method::GET && method == Method::HEAD)
-        });
-        let wrong_verb = || {
-            ErrorKind::NotImplemented
-                .because(format_args!("{method} is not served at this path"))
-                .with_status(405)
+        let (version, rest) = split_version(path, &self.base_path)
+            .or_else(|| split_version(path, "/cn"))
+            .ok_or_else(not_found)?;
+        let at_path = || {
+            let in_version = ROUTES.iter().filter(move |route| route.since <= version);
+            in_version.filter_map(move |route| Some((route, route.tail_of(rest)?)))
         };
-        found
-            .map(|(route, tail)| MatchedRoute { route, version, tail: tail.to_owned() })
-            .ok_or_else(wrong_verb)
+        let with_verb = |verb: &Method| at_path().find(|(route, _)| route.verb == *verb);
+
+        let mut found = with_verb(method);
+        if found.is_none() && method == Method::HEAD {
+            found = with_verb(&Method::GET);
+        }
+        match found {
+            Some((route, tail)) => Ok(MatchedRoute { route, version, tail: tail.to_owned() }),
+            None if at_path().next().is_none() => Err(not_found()),
+            None => Err(ErrorKind::NotImplemented
+                .because(format_args!("{method} is not served at this path"))
+                .with_status(405)),
+        }
     }
 
+    /// Applies the limits, reads the parameters and runs the handler.
     async fn dispatch(
         self: &Arc<Self>,
-        target: &MatchedRoute,
+        matched: &MatchedRoute,
         request: Request,
         peer: &Peer,
         session: Arc<Session>,
-    ) -> Result<Response, ApiError> {
-        let (route, (head, mut body)) = (target.route, request.into_parts());
-        let is_node = || {
-            self.cluster
-                .store()
-                .cached()
-                .registry
-                .all_approved()
-                .any(|it| session.caller.is_node(it))
-        };
-        let class = match route.class {
-            RouteClass::Read if session.credential.is_some() && is_node() => RouteClass::Callback,
-            class => class,
-        };
+    ) -> Answer {
+        let (head, mut body) = request.into_parts();
+        let class = self.class_for_limits(matched.route, &session);
         nodes::note_certificate(self, &session);
         if !matches!(class, RouteClass::Always | RouteClass::Callback) {
-            self.limits
-                .check_rate(&session.caller, self.authenticator.address(&head.headers, peer))?;
+            let address = self.authenticator.address(&head.headers, peer);
+            self.limits.check_rate(&session.caller, address)?;
         }
-        // Before a place is taken, so that a slow sender holds none.
-        let (mut params, mut budget) = (Params::from_query(head.uri.query()), Vec::new());
+
+        // The body is read before the request takes its permit, so that a slow sender holds none.
+        let mut params = Params::from_query(head.uri.query());
+        let mut memory_permits = Vec::new();
         if !head.method.is_safe() {
-            let may_upload = class == RouteClass::Upload && session.caller.is_admin;
-            let limit = if may_upload { MAX_UPLOAD_BYTES } else { self.config.max_body.0 as usize };
-            let read = read_body(&mut body, limit, self.config.read_timeout.0, |added, total| {
-                budget.extend(
-                    (total > MAX_SMALL_BODY_BYTES)
-                        .then(|| self.limits.body_bytes.take(added as u32))
-                        .transpose()?,
-                );
-                Ok(())
-            });
-            let bytes = read.await;
-            if bytes.as_ref().is_err_and(|it| it.status == 413)
-                && !head.headers.contains_key(header::EXPECT)
-            {
-                discard(body).await;
-            }
-            params.add_body(&head.headers, bytes?).await?;
-            peer.has_sent_its_body();
+            let limit = self.max_body_bytes(class, &session);
+            let bytes = match self.read_within_budget(&mut body, limit, &mut memory_permits).await {
+                Ok(bytes) => bytes,
+                Err(error) => {
+                    // A client that sent `Expect` waits for our answer before it sends the body.
+                    if error.status == 413 && !head.headers.contains_key(header::EXPECT) {
+                        discard(body).await;
+                    }
+                    return Err(error);
+                }
+            };
+            params.add_body(&head.headers, bytes).await?;
+            peer.note_body_received();
         }
-        let _place = match class {
+        let _request_permit = match class {
             RouteClass::Always => None,
             RouteClass::Callback => Some(self.limits.callbacks.take(1)?),
             _ => Some(self.limits.requests.take(1)?),
         };
-        let (version, tail, headers) = (target.version, target.tail.clone(), head.headers);
-        let mut call = Call { api: self.clone(), version, tail, params, session, headers };
-        let lag = if class == RouteClass::Always { Ok(()) } else { self.cluster.catch_up().await };
-        let response = match lag {
-            Ok(()) => (route.handler)(&call).await?,
-            Err(cause)
-                if route.class == RouteClass::Read
-                    && self.cluster.was_current_within(self.config.stale_reads.0) =>
-            {
-                // Rights may have been withdrawn meanwhile, so only what anyone may see is served.
-                call.session = Session::anonymous();
-                let mut response = (route.handler)(&call).await.map_err(|_| cause)?;
-                set_header(&mut response, "DataONE-Stale", true);
-                response
-            }
-            Err(cause) => return Err(cause.into()),
+
+        let mut call = Call {
+            api: self.clone(),
+            version: matched.version,
+            tail: matched.tail.clone(),
+            params,
+            session,
+            headers: head.headers,
         };
-        let is_document =
-            header_text(response.headers(), header::CONTENT_TYPE) == Some(respond::XML);
-        if is_document && head.method.is_safe() && !accepts_xml(&call.headers) {
+        let response = self.run_handler(matched.route, &mut call).await?;
+        let is_xml = header_text(response.headers(), header::CONTENT_TYPE) == Some(respond::XML);
+        if is_xml && head.method.is_safe() && !accepts_xml(&call.headers) {
             return Err(ErrorKind::NotImplemented
                 .because("this method answers only in text/xml")
                 .with_status(406));
@@ -142,30 +131,85 @@ impl Api {
         Ok(response)
     }
 
-    fn refuse(
+    /// The route's class, except that a read by an approved Member Node counts as a callback.
+    fn class_for_limits(&self, route: &Route, session: &Session) -> RouteClass {
+        if route.class == RouteClass::Read && session.credential.is_some() {
+            let registry = self.cluster.store().cached().registry;
+            if registry.all_approved().any(|member| session.caller.is_node(member)) {
+                return RouteClass::Callback;
+            }
+        }
+        route.class
+    }
+
+    fn max_body_bytes(&self, class: RouteClass, session: &Session) -> usize {
+        if class == RouteClass::Upload && session.caller.is_admin {
+            MAX_UPLOAD_BYTES
+        } else {
+            self.config.max_body.0 as usize
+        }
+    }
+
+    /// Reads a body. If it is large, its share of the memory budget is added to `permits`, which the
+    /// caller keeps for as long as the body is in memory.
+    async fn read_within_budget(
+        &self,
+        body: &mut Incoming,
+        limit: usize,
+        permits: &mut Vec<OwnedSemaphorePermit>,
+    ) -> Result<Bytes, ApiError> {
+        let reserve_memory = |added: usize, total: usize| {
+            if total > MAX_SMALL_BODY_BYTES {
+                permits.push(self.limits.body_bytes.take(added as u32)?);
+            }
+            Ok(())
+        };
+        read_body(body, limit, self.config.read_timeout.0, reserve_memory).await
+    }
+
+    /// Runs the handler once this host has caught up with the cluster. If the host cannot catch up,
+    /// a read may still be served stale.
+    async fn run_handler(&self, route: &Route, call: &mut Call) -> Answer {
+        if route.class == RouteClass::Always {
+            return (route.handler)(call).await;
+        }
+        let Err(unavailable) = self.cluster.catch_up().await else {
+            return (route.handler)(call).await;
+        };
+        let may_serve_stale = route.class == RouteClass::Read
+            && self.cluster.was_current_within(self.config.stale_reads.0);
+        if !may_serve_stale {
+            return Err(unavailable.into());
+        }
+        // Rights may have been withdrawn meanwhile, so only what anyone may see is served.
+        call.session = Session::anonymous();
+        // An error may be due to the stale data or the anonymous session, so it is not passed on.
+        let mut response = (route.handler)(call).await.map_err(|_| unavailable)?;
+        set_header(&mut response, "DataONE-Stale", true);
+        Ok(response)
+    }
+
+    /// Turns an error into a DataONE exception, with the route's detail code for it.
+    fn error_response(
         &self,
         mut error: ApiError,
-        target: Option<&MatchedRoute>,
+        matched: Option<&MatchedRoute>,
         method: &Method,
     ) -> Response {
-        // GMN takes a 401 from this method for a yes, whatever its cause.
-        if error.status == 401 && target.is_some_and(|it| it.route.name == "isNodeAuthorized") {
-            error.status = 403;
+        let mut detail_code = DetailCode::UNSPECIFIED;
+        let mut pid = None;
+        if let Some(MatchedRoute { route, tail, .. }) = matched {
+            // GMN takes a 401 from this method for a yes, whatever its cause.
+            if error.status == 401 && route.name == "isNodeAuthorized" {
+                error.status = 403;
+            }
+            detail_code = route.detail_code(error.kind);
+            if route.names_an_object() {
+                pid = url::decode(tail).ok().and_then(|id| id.parse().ok());
+            }
         }
-        let detail_code =
-            target.map_or(DetailCode::UNSPECIFIED, |it| it.route.detail_code(error.kind));
-        let pid = target
-            .filter(|it| it.route.names_an_object())
-            .and_then(|it| url::decode(&it.tail).ok()?.parse().ok());
-        respond::error(
-            &ErrorDocument {
-                error,
-                detail_code,
-                pid,
-                node: Some(self.federation.read().cn.id.clone()),
-            },
-            method,
-        )
+        let node = Some(self.federation.read().cn.id.clone());
+        respond::error(&ErrorDocument { error, detail_code, pid, node }, method)
     }
 }
 
@@ -175,58 +219,66 @@ impl Service for Api {
     }
 
     async fn respond(self: Arc<Self>, request: Request, peer: Arc<Peer>) -> Response {
-        let (began, method, uri) =
-            (Instant::now(), request.method().clone(), request.uri().clone());
-        let (from_browser, address) = (
-            request.headers().contains_key(header::ORIGIN),
-            self.authenticator.address(request.headers(), &peer),
-        );
+        let began = Instant::now();
+        let method = request.method().clone();
+        let uri = request.uri().clone();
+        let is_from_browser = request.headers().contains_key(header::ORIGIN);
+        let address = self.authenticator.address(request.headers(), &peer);
         if let Some(health) = health::answer(&method, uri.path(), &self.cluster).await {
             return health;
         }
-        let target = self.target(&method, uri.path());
-        let only_reads =
-            method.is_safe() || target.as_ref().is_ok_and(|it| it.route.class == RouteClass::Read);
-        let session = match &target {
-            Ok(target) if target.route.class == RouteClass::Always => Ok(Session::anonymous()),
-            _ => self.authenticator.recognise(
-                only_reads,
-                request.headers(),
-                &peer,
-                self.trust.keys(),
-            ),
+
+        let matched = self.match_route(&method, uri.path());
+        let route = matched.as_ref().ok().map(|matched| matched.route);
+        let class = route.map(|route| route.class);
+        let only_reads = method.is_safe() || class == Some(RouteClass::Read);
+        let session = if class == Some(RouteClass::Always) {
+            Ok(Session::anonymous())
+        } else {
+            self.authenticator.recognise(only_reads, request.headers(), &peer, self.trust.keys())
         };
-        let outcome = match (&target, session.clone()) {
-            _ if method == Method::OPTIONS => Ok(respond::empty()),
-            (Err(error), _) => Err(error.clone()),
-            (_, Err(error)) => Err(error),
-            (Ok(target), Ok(session)) => self.dispatch(target, request, &peer, session).await,
+
+        let answer = if method == Method::OPTIONS {
+            Ok(respond::empty())
+        } else {
+            match (&matched, &session) {
+                (Ok(matched), Ok(session)) => {
+                    self.dispatch(matched, request, &peer, session.clone()).await
+                }
+                // If both failed, the caller is told about the path rather than the credentials.
+                (Err(error), _) | (_, Err(error)) => Err(error.clone()),
+            }
         };
-        let target = target.ok();
-        let mut response =
-            outcome.unwrap_or_else(|error| self.refuse(error, target.as_ref(), &method));
-        if from_browser && only_reads {
+        let mut response = match answer {
+            Ok(response) => response,
+            Err(error) => self.error_response(error, matched.as_ref().ok(), &method),
+        };
+        if is_from_browser && only_reads {
             allow_browsers(&mut response, &method);
         }
         respond::spell_headers(&mut response).await;
-        let (name, status) =
-            (target.map_or("unknown", |it| it.route.name), response.status().as_u16());
+
+        let name = route.map_or("unknown", |route| route.name);
+        let status = response.status().as_u16();
         self.traffic.note(name, status, began.elapsed());
-        let subject =
-            session.as_ref().ok().and_then(|it| it.caller.subject.as_ref()).map(Subject::as_str);
+        let caller = session.as_ref().ok().map(|session| &session.caller);
+        let subject = caller.and_then(|caller| caller.subject.as_ref()).map(Subject::as_str);
         tracing::debug!(target: "access", %address, subject, %method, path = uri.path(), name, status, elapsed = ?began.elapsed());
         response
     }
 }
 
 fn accepts_xml(headers: &HeaderMap) -> bool {
-    let fits =
-        |range: &str| ["*/*", "text/*", "application/*", "xml"].iter().any(|it| range.contains(it));
-    header_text(headers, header::ACCEPT)
-        .is_none_or(|accept| accept.trim().is_empty() || fits(&accept.to_ascii_lowercase()))
+    let Some(accept) = header_text(headers, header::ACCEPT) else { return true };
+    if accept.trim().is_empty() {
+        return true;
+    }
+    let accept = accept.to_ascii_lowercase();
+    ["*/*", "text/*", "application/*", "xml"].iter().any(|range| accept.contains(range))
 }
 
-/// Any origin may read, but without a browser's ambient credentials: a token must be sent on purpose.
+/// Adds the CORS headers. A page from any origin may read, but not with the credentials that a browser
+/// adds by itself: the page has to send a token on purpose.
 fn allow_browsers(response: &mut Response, method: &Method) {
     set_header(response, header::ACCESS_CONTROL_ALLOW_ORIGIN, "*");
     set_header(

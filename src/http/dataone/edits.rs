@@ -1,4 +1,5 @@
-//! Methods that change a record. The pid actor checks the caller's rights, on the record as it then is.
+//! These handlers change a record. The pid actor checks the caller's rights, against the record as it is
+//! when the change is applied.
 
 use super::call::{Answer, Call, done};
 use super::submissions::submitted;
@@ -10,19 +11,25 @@ use crate::types::{
     ApiError, ApiVersion, ErrorDocument, ErrorKind, Permission, Pid, Replica, SystemMetadata,
 };
 
+/// Has the pid actor make an edit. `serial` is the `serialVersion` that the caller saw, if it gave any.
 async fn apply(call: &Call, pid: &Pid, edit: Edit, serial: Option<u64>) -> Result<(), ApiError> {
     let change = Change::Edit { edit, caller: call.caller().clone(), serial };
     Ok(call.api.pids.change(ChangeRequest::new(pid.clone(), change)).await?)
 }
 
-/// An edit of the object or series head in the path, at the `serialVersion` that the caller saw.
+/// Edits the object or series head in the path, at the `serialVersion` that the caller saw.
 async fn versioned(call: &Call, edit: Edit) -> Result<Pid, ApiError> {
-    let (serial, pid) = (call.params.required("serialVersion")?, call.object().await?.meta.pid);
-    apply(call, &pid, edit, Some(serial)).await.map(|()| pid)
+    let serial = call.params.required("serialVersion")?;
+    let pid = call.object().await?.meta.pid;
+    apply(call, &pid, edit, Some(serial)).await?;
+    Ok(pid)
 }
 
+/// Like `versioned`, for methods that take no series identifier.
 async fn versioned_by_pid(call: &Call, edit: Edit) -> Answer {
-    apply(call, &call.id()?, edit, Some(call.params.required("serialVersion")?)).await?;
+    let pid = call.id()?;
+    let serial = call.params.required("serialVersion")?;
+    apply(call, &pid, edit, Some(serial)).await?;
     done()
 }
 
@@ -37,11 +44,14 @@ pub async fn replication_policy(call: &Call) -> Answer {
 }
 
 pub async fn rights_holder(call: &Call) -> Answer {
-    call.xml(&versioned(call, Edit::RightsHolder(call.params.required("userId")?)).await?)
+    let pid = versioned(call, Edit::RightsHolder(call.params.required("userId")?)).await?;
+    call.xml(&pid)
 }
 
+/// Fails if `successor` cannot be the version that obsoletes `pid`.
 async fn check_succession(call: &Call, pid: &Pid, successor: &Pid) -> Result<(), ApiError> {
-    let (pid, next) = (pid.clone(), successor.clone());
+    let pid = pid.clone();
+    let next = successor.clone();
     match call.store().read(move |view| view.why_cannot_obsolete(&pid, &next)).await? {
         Some(flaw) => {
             Err(ErrorKind::InvalidRequest.because(format_args!("obsoletedBy: {successor} {flaw}")))
@@ -61,33 +71,33 @@ async fn gone_links(call: &Call, meta: &SystemMetadata) -> Result<Vec<Pid>, ApiE
     Ok(gone)
 }
 
-/// An admin's change may have ended the cause of a refusal, which must then go from `problems` too.
+/// Fetches the pid again from each node that has a problem with it. An admin's change may have removed
+/// the reason why a node's record was refused, and the refusal must then leave the list of problems.
 async fn reopen_refusals(call: &Call, pid: &Pid) -> Result<(), ApiError> {
     for node in call.store().cached().registry.members.keys() {
         let fetch_state = call.store().look_up(|view| view.fetch_state(node, pid)).await?;
         if fetch_state.causes().next().is_some() {
             let pids = vec![(pid.clone(), FetchReason::Recheck)];
-            // The change itself has been made, and the next full harvest would do this too.
-            let _ = call
-                .api
-                .cluster
-                .commit(Command::new(Op::QueueFetches { node: node.clone(), pids }))
-                .await;
+            let fetch = Op::QueueFetches { node: node.clone(), pids };
+            // A failure is ignored: the change itself has been made, and the next full harvest would
+            // queue the fetch too.
+            let _ = call.api.cluster.commit(Command::new(fetch)).await;
         }
     }
     Ok(())
 }
 
 pub async fn obsoleted_by(call: &Call) -> Answer {
-    let (successor, record): (Pid, _) =
-        (call.params.required("obsoletedByPid")?, call.object_by_pid().await?);
-    // First, because a flaw tells of other records.
+    let successor: Pid = call.params.required("obsoletedByPid")?;
+    let record = call.object_by_pid().await?;
+    // The caller's rights are checked first, because the next check's error reveals other records.
     call.caller().require(Permission::Write, &record, &call.store().cached().registry)?;
     check_succession(call, &record.meta.pid, &successor).await?;
     let gone = gone_links(call, &record.meta).await?;
     versioned_by_pid(call, Edit::ObsoletedBy { successor, gone }).await
 }
 
+/// Edits the object or series head in the path, whatever its `serialVersion` is.
 async fn unversioned(call: &Call, edit: Edit) -> Result<Pid, ApiError> {
     let pid = call.object().await?.meta.pid;
     apply(call, &pid, edit, None).await?;
@@ -107,35 +117,38 @@ pub async fn delete(call: &Call) -> Answer {
 
 pub async fn replace(call: &Call) -> Answer {
     let meta = submitted(call)?;
-    let replaced = async {
-        let known = call.find(meta.pid.clone(), ApiVersion::V1).await?.meta;
-        let gone = gone_links(call, &known).await?;
-        let is_free = known.obsoleted_by.as_ref().is_none_or(|link| gone.contains(link));
-        if let Some(successor) = &meta.obsoleted_by
-            && is_free
-            && meta.obsoleted_by != known.obsoleted_by
-        {
-            check_succession(call, &known.pid, successor).await?;
-        }
-        apply(call, &known.pid, Edit::Replace { meta: Box::new(meta), gone }, None).await?;
-        reopen_refusals(call, &known.pid).await
-    };
-    match replaced.await {
-        // This method declares neither.
+    match replace_record(call, meta).await {
+        Ok(()) => done(),
+        // The specification declares neither of these exceptions for this method.
         Err(error)
             if matches!(error.kind, ErrorKind::NotFound | ErrorKind::IdentifierNotUnique) =>
         {
             Err(ErrorKind::InvalidRequest.because(error.description))
         }
-        outcome => outcome.and_then(|()| done()),
+        Err(error) => Err(error),
     }
 }
 
+async fn replace_record(call: &Call, meta: SystemMetadata) -> Result<(), ApiError> {
+    let known = call.find(meta.pid.clone(), ApiVersion::V1).await?.meta;
+    let gone = gone_links(call, &known).await?;
+    let has_no_later_version = known.obsoleted_by.as_ref().is_none_or(|link| gone.contains(link));
+    if let Some(successor) = &meta.obsoleted_by
+        && has_no_later_version
+        && meta.obsoleted_by != known.obsoleted_by
+    {
+        check_succession(call, &known.pid, successor).await?;
+    }
+    apply(call, &known.pid, Edit::Replace { meta: Box::new(meta), gone }, None).await?;
+    reopen_refusals(call, &known.pid).await
+}
+
 pub async fn replication_status(call: &Call) -> Answer {
-    // An account of the failure that we cannot read must not cost us the report.
-    let account = call.params.document::<ErrorDocument>("failure");
-    let failure =
-        account.map_or_else(|_| "no cause given".into(), |document| document.error.to_string());
+    // The report counts even if its description of the failure is missing or unreadable.
+    let failure = match call.params.document::<ErrorDocument>("failure") {
+        Ok(document) => document.error.to_string(),
+        Err(_) => "no cause given".into(),
+    };
     let report = Edit::Report {
         node: call.params.required("nodeRef")?,
         status: call.params.required("status")?,

@@ -1,4 +1,5 @@
-//! Events, as DataONE's log and as a stream.
+//! These handlers serve the event log: in pages as DataONE's `getLogRecords`, and as a stream of
+//! server-sent events.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -15,19 +16,25 @@ use super::read::MAX_PAGE_SIZE;
 use crate::http::Response;
 use crate::http::authenticator::header_text;
 use crate::http::listener::holding;
+use crate::http::params::Params;
 use crate::http::respond::set_header;
 use crate::http::session::Session;
 use crate::model::event::{Event, EventKind};
-use crate::store::{EventQuery, Topic};
-use crate::types::{ApiVersion, ErrorKind, Log, LogEntry, Subject, Timestamp};
+use crate::store::{self, EventQuery, Topic};
+use crate::types::{ApiError, ApiVersion, ErrorKind, Log, LogEntry, Subject, Timestamp};
 
 const EVENTS_PER_READ: usize = 256;
-/// A comment this often keeps proxies from closing a quiet stream.
+/// A quiet stream is sent a comment this often, which keeps proxies from closing it.
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(10);
+/// A stream that waits for events checks this often whether it has to end or send a comment.
+const RECHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 pub async fn log(call: &Call) -> Answer {
-    let (params, version, federation) = (&call.params, call.version, call.federation());
-    let (window, (start, count)) = (params.window()?, params.slice(MAX_PAGE_SIZE)?);
+    let params = &call.params;
+    let version = call.version;
+    let federation = call.federation();
+    let window = params.window()?;
+    let (start, count) = params.slice(MAX_PAGE_SIZE)?;
     let wanted: Option<String> = params.optional("event")?;
     let fits = |kind: &EventKind| {
         kind.exists_in(version) && wanted.as_ref().is_none_or(|it| it == kind.as_str())
@@ -36,14 +43,19 @@ pub async fn log(call: &Call) -> Answer {
     if kinds.is_empty() {
         // v2 allows any word, and both versions allow `read`, which we do not log.
         let is_allowed = version == ApiVersion::V2 || wanted.as_deref() == Some("read");
-        let refusal = ErrorKind::InvalidRequest.because("event: is not one of v1's events");
-        return if is_allowed { call.xml(&Log { start, ..Log::default() }) } else { Err(refusal) };
+        if !is_allowed {
+            return Err(ErrorKind::InvalidRequest.because("event: is not one of v1's events"));
+        }
+        return call.xml(&Log { start, ..Log::default() });
     }
     let identifier_prefix = params.optional("idFilter")?.or(params.optional("pidFilter")?);
     let query = EventQuery { kinds, identifier_prefix, ..EventQuery::default() };
-    let (caller, place) = (call.caller().clone(), call.api.limits.scans.take(1)?);
+    let caller = call.caller().clone();
+    let permit = call.api.limits.scans.take(1)?;
     let log = call.store().read(move |view| {
-        let (mut log, _place) = (Log { start, ..Log::default() }, place);
+        // The scan holds the permit, because the scan goes on even if the caller hangs up.
+        let _permit = permit;
+        let mut log = Log { start, ..Log::default() };
         view.each_event_in(window, |id, event| {
             if !view.shows_event(&event, &query, &caller, &federation)? {
                 return Ok(());
@@ -73,96 +85,125 @@ pub async fn log(call: &Call) -> Answer {
     call.xml(&log.await?)
 }
 
-struct Watcher {
-    api: Arc<Api>,
-    session: Arc<Session>,
-    query: Arc<EventQuery>,
-    position: u64,
-    news: watch::Receiver<()>,
+/// The filter that a stream's parameters ask for.
+fn stream_query(params: &Params) -> Result<EventQuery, ApiError> {
+    let names: String = params.optional("event")?.or(params.optional("kind")?).unwrap_or_default();
+    let identifier = params.optional("identifier")?;
+    let rights_holder = params.subject_readings("rightsHolder")?.into_iter().next();
+    let node = params.optional("node")?;
+    let kinds = names
+        .split(',')
+        .filter(|name| !name.is_empty())
+        .map(str::parse)
+        .collect::<Result<_, _>>()
+        .map_err(|cause| ErrorKind::InvalidRequest.because(format_args!("event: {cause}")))?;
+    Ok(EventQuery { identifier, identifier_prefix: None, rights_holder, node, kinds })
 }
 
-/// Event numbers are the same on every host, so a stream can be resumed on any.
+/// The id of the last event that a reconnecting client has seen.
+fn last_event_id(call: &Call) -> Result<Option<u64>, ApiError> {
+    let Some(text) = header_text(&call.headers, "last-event-id") else { return Ok(None) };
+    match text.trim().parse() {
+        Ok(id) => Ok(Some(id)),
+        Err(_) => Err(ErrorKind::InvalidRequest.because("Last-Event-ID: is not a number")),
+    }
+}
+
+/// Streams events as they happen. Their ids are the same on every host, so any host can resume a stream.
 pub async fn watch(call: &Call) -> Answer {
-    let (params, store) = (&call.params, call.store());
-    let kinds: String = params.optional("event")?.or(params.optional("kind")?).unwrap_or_default();
-    let kinds =
-        kinds.split(',').filter(|kind| !kind.is_empty()).map(str::parse).collect::<Result<_, _>>();
-    let query = EventQuery {
-        identifier: params.optional("identifier")?,
-        identifier_prefix: None,
-        rights_holder: params.subject_readings("rightsHolder")?.into_iter().next(),
-        node: params.optional("node")?,
-        kinds: kinds
-            .map_err(|cause| ErrorKind::InvalidRequest.because(format_args!("event: {cause}")))?,
-    };
-    let resumed =
-        header_text(&call.headers, "last-event-id").map(|id| id.trim().parse::<u64>()).transpose();
-    let resumed =
-        resumed.map_err(|_| ErrorKind::InvalidRequest.because("Last-Event-ID: is not a number"))?;
-    let (place, news) = (call.api.limits.streams.take(1)?, store.subscribe(Topic::Events));
-    let latest = store.read(|view| view.last_event()).await?;
-    let position = resumed.or(params.optional("after")?).map_or(latest, |id| id.min(latest));
+    let query = stream_query(&call.params)?;
+    let last_seen = last_event_id(call)?;
+    let permit = call.api.limits.streams.take(1)?;
+    let wakeups = call.store().subscribe(Topic::Events);
+    let latest = call.store().read(|view| view.last_event()).await?;
+    let after = last_seen.or(call.params.optional("after")?);
+    let position = after.map_or(latest, |id| id.min(latest));
     let watcher = Watcher {
         api: call.api.clone(),
         session: call.session.clone(),
         query: Arc::new(query),
         position,
-        news,
+        wakeups,
     };
-    // An id alone is no event, but lets a client that has seen none resume from here.
+    // A message with only an id is no event, but lets a client that has seen no event resume from here.
     let opening = stream::iter([format!("retry: 1000\nid: {position}\n\n")]);
     let rest =
         stream::unfold(watcher, |mut watcher| async { Some((watcher.next().await?, watcher)) });
-    let mut response = Response::new(holding(
-        Body::from_stream(opening.chain(rest).map(Ok::<_, Infallible>)),
-        place,
-    ));
+    let body = Body::from_stream(opening.chain(rest).map(Ok::<_, Infallible>));
+    let mut response = Response::new(holding(body, permit));
     set_header(&mut response, header::CONTENT_TYPE, "text/event-stream");
     set_header(&mut response, header::CACHE_CONTROL, "no-store");
     Ok(response)
 }
 
+/// The state of one event stream.
+struct Watcher {
+    api: Arc<Api>,
+    session: Arc<Session>,
+    query: Arc<EventQuery>,
+    /// The id of the last event that was read, whether or not it was sent.
+    position: u64,
+    /// Signals that the store has new events.
+    wakeups: watch::Receiver<()>,
+}
+
+/// The result of one read of the event log.
+struct Batch {
+    /// The events that the caller asked for and may see, as server-sent events.
+    text: String,
+    /// The id of the last event that was read. `None` at the end of the log.
+    last_id: Option<u64>,
+}
+
 impl Watcher {
-    /// Ends the stream when this host stops or loses the majority, or the credential runs out.
+    /// Waits for the next text to send. `None` ends the stream.
     async fn next(&mut self) -> Option<String> {
-        let quiet_until = tokio::time::Instant::now() + KEEP_ALIVE_INTERVAL;
+        let keep_alive_at = tokio::time::Instant::now() + KEEP_ALIVE_INTERVAL;
         loop {
-            let has_expired =
-                self.session.credential.as_ref().is_some_and(|it| it.expires < Timestamp::now());
-            if has_expired || self.api.stopping.is_cancelled() || !self.api.cluster.holds_lease() {
+            if self.must_end() {
                 return None;
             }
-            self.news.mark_unchanged();
-            let (text, is_at_end) = self.read().await.ok()?;
-            if !text.is_empty() {
-                return Some(text);
-            } else if tokio::time::Instant::now() >= quiet_until {
+            self.wakeups.mark_unchanged();
+            let batch = self.read_batch().await.ok()?;
+            if let Some(last_id) = batch.last_id {
+                self.position = last_id;
+            }
+            if !batch.text.is_empty() {
+                return Some(batch.text);
+            }
+            if tokio::time::Instant::now() >= keep_alive_at {
                 return Some(":\n\n".into());
-            } else if is_at_end {
-                let news = self.api.stopping.run_until_cancelled(self.news.changed());
-                let _ = tokio::time::timeout(Duration::from_secs(2), news).await;
+            }
+            if batch.last_id.is_none() {
+                let wakeup = self.api.stopping.run_until_cancelled(self.wakeups.changed());
+                let _ = tokio::time::timeout(RECHECK_INTERVAL, wakeup).await;
             }
         }
     }
 
-    async fn read(&mut self) -> crate::store::Result<(String, bool)> {
-        let (store, session, query, after) =
-            (self.api.cluster.store(), self.session.clone(), self.query.clone(), self.position);
+    /// A stream ends when its credential expires, or when this host stops or loses the majority.
+    fn must_end(&self) -> bool {
+        let credential = self.session.credential.as_ref();
+        let has_expired = credential.is_some_and(|it| it.expires < Timestamp::now());
+        has_expired || self.api.stopping.is_cancelled() || !self.api.cluster.holds_lease()
+    }
+
+    async fn read_batch(&self) -> store::Result<Batch> {
+        let session = self.session.clone();
+        let query = self.query.clone();
+        let after = self.position;
         let federation = self.api.federation.read();
-        let (text, last) = store
-            .read(move |view| {
-                let (mut text, events) =
-                    (String::new(), view.events_to_send(after, EVENTS_PER_READ)?);
-                for (id, event) in &events {
-                    if view.shows_event(event, &query, &session.caller, &federation)? {
-                        let json = serde_json::to_string(&event.published(*id)).unwrap_or_default();
-                        text.push_str(&format!("id: {id}\ndata: {json}\n\n"));
-                    }
+        let batch = self.api.cluster.store().read(move |view| {
+            let events = view.events_to_send(after, EVENTS_PER_READ)?;
+            let mut text = String::new();
+            for (id, event) in &events {
+                if view.shows_event(event, &query, &session.caller, &federation)? {
+                    let json = serde_json::to_string(&event.published(*id)).unwrap_or_default();
+                    text.push_str(&format!("id: {id}\ndata: {json}\n\n"));
                 }
-                Ok((text, events.last().map(|(id, _)| *id)))
-            })
-            .await?;
-        self.position = last.unwrap_or(after);
-        Ok((text, last.is_none()))
+            }
+            Ok(Batch { text, last_id: events.last().map(|(id, _)| *id) })
+        });
+        batch.await
     }
 }

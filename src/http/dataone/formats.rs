@@ -1,4 +1,4 @@
-//! The formats and checksum algorithms that we know.
+//! These handlers list the object formats and the checksum algorithms that we know.
 
 use super::call::{Answer, Call};
 use super::nodes::catch_up_briefly;
@@ -12,13 +12,12 @@ pub async fn list(call: &Call) -> Answer {
 
 pub async fn get(call: &Call) -> Answer {
     catch_up_briefly(call).await?;
-    let (id, registry): (FormatId, _) = (call.id()?, call.store().cached().registry);
-    call.xml(
-        registry
-            .formats
-            .get(&id)
-            .ok_or_else(|| NotFound.because(format_args!("no format has the identifier {id}")))?,
-    )
+    let id: FormatId = call.id()?;
+    let registry = call.store().cached().registry;
+    match registry.formats.get(&id) {
+        Some(format) => call.xml(format),
+        None => Err(NotFound.because(format_args!("no format has the identifier {id}"))),
+    }
 }
 
 pub async fn algorithms(call: &Call) -> Answer {

@@ -1,9 +1,11 @@
-//! What we know of a subject. We keep no accounts, so that is what its own credential says.
+//! These handlers describe subjects. We keep no accounts, so all that we know about a subject is what
+//! its own certificate or token says.
 
 use super::call::{Answer, Call, not_implemented};
 use crate::types::{ErrorKind, Person, Subject, SubjectInfo};
 
-fn callers_own(call: &Call) -> Option<SubjectInfo> {
+/// What the caller's credential says about the caller. `None` for an anonymous caller.
+fn callers_own_info(call: &Call) -> Option<SubjectInfo> {
     let credential = call.session.credential.as_ref()?;
     let mut info = credential.info.clone();
     if !info.people.iter().any(|person| person.subject.same_as(&credential.subject)) {
@@ -13,22 +15,24 @@ fn callers_own(call: &Call) -> Option<SubjectInfo> {
 }
 
 pub async fn echo_credentials(call: &Call) -> Answer {
-    call.xml(&callers_own(call).ok_or_else(|| {
-        ErrorKind::InvalidToken.because("the call carries no certificate or token")
-    })?)
+    match callers_own_info(call) {
+        Some(info) => call.xml(&info),
+        None => Err(ErrorKind::InvalidToken.because("the call carries no certificate or token")),
+    }
 }
 
-/// Member Nodes ask this about their token holders, and take it as proof of nothing but groups.
+/// Member Nodes ask this about callers who present a token, and rely on the answer only for groups.
 pub async fn subject_info(call: &Call) -> Answer {
     let subject: Subject = call.id()?;
     if subject.is_symbolic() {
         return Err(ErrorKind::NotFound.because(format_args!("{subject} is nobody in particular")));
     }
-    let own = callers_own(call).filter(|_| call.caller().name().same_as(&subject));
-    call.xml(&own.unwrap_or_else(|| SubjectInfo {
-        people: vec![Person::known_only_as(subject)],
-        groups: Vec::new(),
-    }))
+    if call.caller().name().same_as(&subject)
+        && let Some(info) = callers_own_info(call)
+    {
+        return call.xml(&info);
+    }
+    call.xml(&SubjectInfo { people: vec![Person::known_only_as(subject)], groups: Vec::new() })
 }
 
 /// Metacat asks whether an object's rights holder is a group, and fails the caller's request if we

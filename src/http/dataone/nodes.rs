@@ -1,4 +1,5 @@
-//! The node list, registration, and what a node may ask for.
+//! These handlers serve the node list, register and update nodes, and take a node's requests for a
+//! fetch or for replicas.
 
 use std::time::Duration;
 
@@ -15,10 +16,15 @@ use crate::rules::nodes::registration::{self, check_schedule, speaks_for};
 use crate::store::Cached;
 use crate::types::{ApiError, ApiVersion, ErrorKind, Node, NodeId, NodeList, NodeState, Pid, Ping};
 
-/// For what must be served even without a majority: current if that is quick, else as we have it.
+const BRIEF_CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
+/// A node's document is held in memory and sent to everyone, so it has a limit of its own.
+const MAX_NODE_DOCUMENT_BYTES: usize = 128 << 10;
+
+/// For methods that are served even without a majority. Catches up with the cluster if that is quick,
+/// and otherwise lets the method use this host's registry as it is, provided that it can be trusted.
 pub async fn catch_up_briefly(call: &Call) -> Result<(), ApiError> {
     let cluster = &call.api.cluster;
-    let _ = tokio::time::timeout(Duration::from_secs(3), cluster.catch_up()).await;
+    let _ = tokio::time::timeout(BRIEF_CATCH_UP_TIMEOUT, cluster.catch_up()).await;
     Ok(cluster.check_registry()?)
 }
 
@@ -37,116 +43,119 @@ fn listed(member: &Member, cached: &Cached) -> Node {
         success: Some(member.down.is_none()),
         last_success: member.down.as_ref().map(|it| it.since),
     });
-    node.state = if member.is_up() { node.state } else { NodeState::Down };
-    if let Some((synchronization, harvest)) =
-        node.synchronization.as_mut().zip(cached.harvests.get(&node.id))
+    if !member.is_up() {
+        node.state = NodeState::Down;
+    }
+    if let Some(synchronization) = &mut node.synchronization
+        && let Some(harvest) = cached.harvests.get(&node.id)
     {
-        (synchronization.last_harvested, synchronization.last_complete_harvest) =
-            (harvest.watermark, harvest.last_full);
+        synchronization.last_harvested = harvest.watermark;
+        synchronization.last_complete_harvest = harvest.last_full;
     }
     node
 }
 
 pub async fn list(call: &Call) -> Answer {
     catch_up_briefly(call).await?;
-    let (cached, cn) = (call.store().cached(), call.federation().cn);
+    let cached = call.store().cached();
+    let cn = call.federation().cn;
     let members = cached.registry.all_approved().map(|member| listed(member, &cached));
     call.xml(&NodeList([Node::clone(&cn)].into_iter().chain(members).collect()))
 }
 
 /// Until it is approved, a node is seen only by those who speak for it.
 pub async fn get(call: &Call) -> Answer {
-    let (id, cached, caller): (NodeId, _, _) = (call.id()?, call.store().cached(), call.caller());
+    let id: NodeId = call.id()?;
+    let cached = call.store().cached();
     if call.federation().is_cn(&id) {
         return capabilities(call).await;
     }
-    match cached.registry.member(&id)? {
-        member if member.is_approved() || speaks_for(caller, member) => {
-            call.xml(&listed(member, &cached))
-        }
-        _ => Err(ErrorKind::NotFound.because(format_args!("{id} is not approved yet"))),
+    let member = cached.registry.member(&id)?;
+    if !member.is_approved() && !speaks_for(call.caller(), member) {
+        return Err(ErrorKind::NotFound.because(format_args!("{id} is not approved yet")));
     }
+    call.xml(&listed(member, &cached))
 }
 
-/// A node's document is held in memory and sent to everyone, so it has a limit of its own.
-fn submitted(call: &Call) -> Result<(Box<Node>, Box<Node>), ApiError> {
+/// The node document in the request.
+fn submitted_node(call: &Call) -> Result<Box<Node>, ApiError> {
     call.require_credentials()?;
-    if call.params.bytes("node")?.is_some_and(|bytes| bytes.len() > 128 << 10) {
+    if call.params.bytes("node")?.is_some_and(|bytes| bytes.len() > MAX_NODE_DOCUMENT_BYTES) {
         return Err(ErrorKind::InsufficientResources.because("node: is larger than 128 KiB"));
     }
-    Ok((Box::new(call.params.document("node")?), Box::new(Node::clone(&call.federation().cn))))
+    Ok(Box::new(call.params.document("node")?))
 }
 
 pub async fn register(call: &Call) -> Answer {
-    let (node, cn) = submitted(call)?;
+    let node = submitted_node(call)?;
+    let cn = Box::new(Node::clone(&call.federation().cn));
     let id = node.id.clone();
     if let Err(flaw) = check_schedule(&node) {
-        // Any other refusal comes first.
+        // Any other reason to refuse the node takes precedence, so the rule is run for its error.
         let federation = call.federation();
         registration::register(*node, call.caller(), &cn, &federation.registry, federation.now)?;
         return Err(flaw);
     }
-    call.api
-        .cluster
-        .commit(Command::once(Op::Register { node, caller: call.caller().clone(), cn }))
-        .await?;
+    let register = Op::Register { node, caller: call.caller().clone(), cn };
+    call.api.cluster.commit(Command::once(register)).await?;
     tracing::info!(node = %id, "a node registered and waits for `d1cn node approve`");
     call.xml(&id)
 }
 
 pub async fn update(call: &Call) -> Answer {
-    let (mut node, cn) = submitted(call)?;
+    let mut node = submitted_node(call)?;
+    let cn = Box::new(Node::clone(&call.federation().cn));
     if node.id != call.id()? {
         return Err(
             ErrorKind::InvalidRequest.because(format_args!("the document is that of {}", node.id))
         );
     }
     if call.version == ApiVersion::V1 && node.properties.is_empty() {
-        // v1 cannot express them, which is not the same as dropping them.
-        node.properties
-            .clone_from(&call.store().cached().registry.member(&node.id)?.node.properties);
+        // A v1 document cannot express properties, so their absence does not mean "remove them".
+        let registry = call.store().cached().registry;
+        node.properties.clone_from(&registry.member(&node.id)?.node.properties);
     }
     if let Err(flaw) = check_schedule(&node) {
-        // Any other refusal comes first.
+        // Any other reason to refuse the node takes precedence, so the rule is run for its error.
         registration::update(*node, call.caller(), &cn, &call.store().cached().registry)?;
         return Err(flaw);
     }
-    call.api
-        .cluster
-        .commit(Command::once(Op::UpdateNode { node, caller: call.caller().clone(), cn }))
-        .await?;
+    let update = Op::UpdateNode { node, caller: call.caller().clone(), cn };
+    call.api.cluster.commit(Command::once(update)).await?;
     done()
 }
 
 /// Records when the calling node's certificate runs out, so that we can warn of it.
 pub fn note_certificate(api: &Api, session: &Session) {
-    let Some(credential) = session.credential.as_ref().filter(|_| session.has_certificate) else {
+    if !session.has_certificate {
         return;
-    };
+    }
+    let Some(credential) = &session.credential else { return };
     let registry = api.cluster.store().cached().registry;
-    let is_news = |it: &&Member| {
-        it.client_certificate < Some(credential.expires) && it.has_subject(&credential.subject)
+    let has_later_expiry = |member: &&Member| {
+        member.client_certificate < Some(credential.expires)
+            && member.has_subject(&credential.subject)
     };
-    if let Some(member) = registry.all_approved().find(is_news)
-        && let Ok(turn) = api.noting_certificate.clone().try_lock_owned()
+    if let Some(member) = registry.all_approved().find(has_later_expiry)
+        && let Ok(guard) = api.noting_certificate.clone().try_lock_owned()
     {
         let change = NodeChange::ClientCertificate(credential.expires);
-        let (cluster, command) = (
-            api.cluster.clone(),
-            Command::new(Op::ChangeNode { id: member.node.id.clone(), change }),
-        );
+        let cluster = api.cluster.clone();
+        let command = Command::new(Op::ChangeNode { id: member.node.id.clone(), change });
         tokio::spawn(async move {
             if let Err(cause) = cluster.commit(command).await {
                 // The node's next call tries again.
                 tracing::debug!(%cause, "a node's certificate could not be recorded");
             }
-            drop(turn);
+            drop(guard);
         });
     }
 }
 
+/// A node asks us to fetch an object's record without waiting for the next harvest.
 pub async fn synchronize(call: &Call) -> Answer {
-    let (caller, registry) = (call.caller(), call.store().cached().registry);
+    let caller = call.caller();
+    let registry = call.store().cached().registry;
     caller.require_node(&registry)?;
     let pid: Pid = call.params.required("pid")?;
     let known = call.store().read({
@@ -154,22 +163,16 @@ pub async fn synchronize(call: &Call) -> Answer {
         move |view| view.record(&pid)
     });
     let node = caller.node_to_synchronize(known.await?.as_ref(), &registry)?;
-    call.api
-        .cluster
-        .commit(Command::new(Op::QueueFetches {
-            node,
-            pids: vec![(pid, FetchReason::Synchronize)],
-        }))
-        .await?;
+    let pids = vec![(pid, FetchReason::Synchronize)];
+    call.api.cluster.commit(Command::new(Op::QueueFetches { node, pids })).await?;
     done()
 }
 
 /// A holder asks for the object to be audited and planned now.
 pub async fn request_replicas(call: &Call) -> Answer {
     call.require_credentials()?;
-    let (record, caller) =
-        (call.find(call.params.required("pid")?, ApiVersion::V2).await?, call.caller());
-    caller.require_holder(&record, &call.store().cached().registry)?;
+    let record = call.find(call.params.required("pid")?, ApiVersion::V2).await?;
+    call.caller().require_holder(&record, &call.store().cached().registry)?;
     for change in [Change::Check { node: None, reason: CheckReason::Asked }, Change::Review] {
         call.api.pids.change(ChangeRequest::new(record.meta.pid.clone(), change)).await?;
     }

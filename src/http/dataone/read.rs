@@ -1,4 +1,4 @@
-//! Reading objects and their records.
+//! These handlers read and list objects and their records, and say what a caller may do with them.
 
 use axum::body::Body;
 use futures_util::{StreamExt, stream};
@@ -15,53 +15,64 @@ use crate::types::{ApiError, ApiVersion, ErrorKind, LocationList, NodeId, Permis
 
 pub const MAX_PAGE_SIZE: usize = 5000;
 
-fn visible(call: &Call, record: Record) -> Result<Record, ApiError> {
+/// Returns the record if the caller may read the object, or is a node that needs the record for its copy.
+fn require_visible(call: &Call, record: Record) -> Result<Record, ApiError> {
     let registry = call.store().cached().registry;
-    match call.caller().require(Permission::Read, &record, &registry) {
-        Err(refusal) if !call.caller().needs_record(&record, &call.federation()) => Err(refusal),
-        _ => Ok(record),
+    if let Err(refusal) = call.caller().require(Permission::Read, &record, &registry)
+        && !call.caller().needs_record(&record, &call.federation())
+    {
+        return Err(refusal);
     }
+    Ok(record)
 }
 
 pub async fn system_metadata(call: &Call) -> Answer {
-    let mut record = visible(call, call.object().await?)?;
+    let mut record = require_visible(call, call.object().await?)?;
     if let Some(authority) = notified_authority(call, &record) {
         // GMN overwrites its record with our answer, which would undo a change not yet harvested.
+        // So we fetch the node's record first.
         call.api.members.reread(&authority, &record.meta.pid).await?;
         record = call.find(record.meta.pid, ApiVersion::V1).await?;
     }
     call.xml(&record.into_system_metadata())
 }
 
-/// The node that calls, if the object's owner changes the record there and the node may be acting on
-/// a notice of ours.
+/// The calling node, if it is where the object's owner edits the record and it may be asking because
+/// we sent it a notice.
 fn notified_authority(call: &Call, record: &Record) -> Option<NodeId> {
-    call.caller().subject.as_ref()?;
+    let caller = call.caller();
+    // An anonymous caller is no node.
+    caller.subject.as_ref()?;
     let is_briefing = |copy: &ObjectCopy| {
         matches!(copy.state, CopyState::Requested { stage: Stage::Briefing, .. })
     };
-    let was_told = |it: &&ObjectCopy| {
-        it.ever_notified || it.notice.is_some() || record.copies.iter().any(is_briefing)
-    };
     let registry = call.store().cached().registry;
-    let is_caller =
-        |node| registry.approved(node).is_some_and(|member| call.caller().is_node(member));
-    let is_owners =
-        |node| record.is_authority(node) || has_handed_over(node, record, &call.federation());
-    let mut told = record.copies.iter().filter(was_told).map(|copy| &copy.node);
-    told.find(|node| is_caller(*node) && is_owners(*node)).cloned()
+    for copy in &record.copies {
+        let node = &copy.node;
+        let may_have_notice =
+            copy.ever_notified || copy.notice.is_some() || record.copies.iter().any(is_briefing);
+        if may_have_notice
+            && registry.approved(node).is_some_and(|member| caller.is_node(member))
+            && (record.is_authority(node) || has_handed_over(node, record, &call.federation()))
+        {
+            return Some(node.clone());
+        }
+    }
+    None
 }
 
 pub async fn describe(call: &Call) -> Answer {
-    Ok(describing(&visible(call, call.object().await?)?.meta, Body::empty()))
+    let record = require_visible(call, call.object().await?)?;
+    Ok(describing(&record.meta, Body::empty()))
 }
 
 pub async fn checksum(call: &Call) -> Answer {
-    call.xml(&visible(call, call.object_by_pid().await?)?.meta.checksum)
+    let record = require_visible(call, call.object_by_pid().await?)?;
+    call.xml(&record.meta.checksum)
 }
 
 pub async fn resolve(call: &Call) -> Answer {
-    let record = visible(call, call.object().await?)?;
+    let record = require_visible(call, call.object().await?)?;
     let list =
         LocationList { locations: locations(&record, &call.federation()), pid: record.meta.pid };
     let first = list
@@ -79,7 +90,7 @@ pub async fn get(call: &Call) -> Answer {
     document(call, &record).await
 }
 
-/// Our documents are a source of last resort, for a node that we have asked.
+/// Serves a document to a node that we have asked to copy it. We are the source of last resort.
 pub async fn replica(call: &Call) -> Answer {
     let record = call.object_by_pid().await?;
     let caller = call.caller();
@@ -89,16 +100,21 @@ pub async fn replica(call: &Call) -> Answer {
     document(call, &record).await
 }
 
-/// A transaction for each chunk, so that a slow reader holds none open.
+/// Streams a document that we keep. Each chunk is read in a transaction of its own, so that a slow
+/// reader holds no transaction open.
 async fn document(call: &Call, record: &Record) -> Answer {
-    let elsewhere =
-        || ErrorKind::NotFound.because("the object's bytes are not kept here: use resolve");
-    let (document, store) = (record.kept_document().ok_or_else(elsewhere)?, call.store().clone());
+    let Some(document) = record.kept_document() else {
+        return Err(
+            ErrorKind::NotFound.because("the object's bytes are not kept here: use resolve")
+        );
+    };
+    let store = call.store().clone();
     let read_chunk = move |index| {
         let store = store.clone();
         async move { store.read(move |view| view.chunk(document, index)).await }
     };
-    // Once the status is sent, damage can only cut the reply short. Most documents are one chunk.
+    // Once the status is sent, damage can only cut the response short. So the first chunk, which is
+    // the whole of most documents, is read beforehand, while damage can still be reported as an error.
     let first = if document.chunks > 0 { Some(read_chunk(0).await?) } else { None };
     let rest = stream::iter(1..document.chunks).then(read_chunk);
     let chunks = stream::iter(first.map(Ok)).chain(rest);
@@ -109,14 +125,15 @@ async fn document(call: &Call, record: &Record) -> Answer {
     {
         set_header(&mut response, header::CONTENT_TYPE, &media_type.name);
     }
-    // A stranger wrote it, so a browser must not run it as ours.
+    // A stranger wrote the document, so a browser must not run its scripts under our origin.
     set_header(&mut response, header::CONTENT_SECURITY_POLICY, "sandbox");
     set_header(&mut response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");
     Ok(response)
 }
 
 pub async fn list(call: &Call) -> Answer {
-    let (params, (start, count)) = (&call.params, call.params.slice(MAX_PAGE_SIZE)?);
+    let params = &call.params;
+    let (start, count) = params.slice(MAX_PAGE_SIZE)?;
     let query = ObjectQuery {
         window: params.window()?,
         format: params.optional("formatId")?,
@@ -125,10 +142,14 @@ pub async fn list(call: &Call) -> Answer {
         start,
         count,
     };
-    let (caller, federation, version) = (call.caller().clone(), call.federation(), call.version);
-    let place = query.needs_scan(&caller).then(|| call.api.limits.scans.take(1)).transpose()?;
+    let caller = call.caller().clone();
+    let federation = call.federation();
+    let version = call.version;
+    let permit =
+        if query.needs_scan(&caller) { Some(call.api.limits.scans.take(1)?) } else { None };
     let list = call.store().read(move |view| {
-        let _place = place;
+        // The scan holds the permit, because the scan goes on even if the caller hangs up.
+        let _permit = permit;
         Ok(respond::xml(&view.list_objects(&query, &caller, &federation)?, version))
     });
     Ok(list.await?)
@@ -140,10 +161,13 @@ pub async fn is_authorized(call: &Call) -> Answer {
     done()
 }
 
+/// A source asks whether it may serve the object to the node that wants to copy it.
 pub async fn is_node_authorized(call: &Call) -> Answer {
     let subjects = call.params.subject_readings("targetNodeSubject")?;
-    let missing = || ErrorKind::InvalidRequest.because("targetNodeSubject: is missing");
-    let (target, record) = (subjects.first().ok_or_else(missing)?, call.object_by_pid().await?);
+    let Some(target) = subjects.first() else {
+        return Err(ErrorKind::InvalidRequest.because("targetNodeSubject: is missing"));
+    };
+    let record = call.object_by_pid().await?;
     let federation = call.federation();
     if subjects.iter().any(|subject| may_fetch_replica(subject, &record, &federation)) {
         return done();

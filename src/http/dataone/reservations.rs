@@ -1,28 +1,28 @@
-//! Reserving an identifier for an object that is yet to come.
+//! These handlers reserve an identifier for an object that does not exist yet.
 
 use super::call::{Answer, Call, done};
 use crate::model::caller::Caller;
 use crate::model::command::{Command, Op};
 use crate::types::ErrorKind::{InvalidRequest, NotAuthorized, NotFound};
-use crate::types::{Pid, Subject, url};
+use crate::types::{ApiError, Pid, Subject, url};
 
 async fn reserve_for_caller(call: &Call, id: Pid) -> Answer {
-    call.api
-        .cluster
-        .commit(Command::once(Op::Reserve { id: id.clone(), caller: call.caller().clone() }))
-        .await?;
+    let reserve = Op::Reserve { id: id.clone(), caller: call.caller().clone() };
+    call.api.cluster.commit(Command::once(reserve)).await?;
     call.xml(&id)
 }
 
-/// libclient has the identifier in the path too, and the specification's prose calls the field `id`.
+/// The identifier is taken from the path, where libclient puts it too. Failing that it is the field
+/// `id`, as the specification's prose calls it, or else the field `pid`.
 pub async fn reserve(call: &Call) -> Answer {
     call.require_credentials()?;
-    let id = match call.params.optional("id")? {
-        _ if !call.tail.is_empty() => {
-            call.id().map_err(|error| InvalidRequest.because(error.description))?
-        }
-        Some(id) => id,
-        None => call.params.required("pid")?,
+    let id_field = call.params.optional("id")?;
+    let id = if !call.tail.is_empty() {
+        call.id().map_err(|error| InvalidRequest.because(error.description))?
+    } else if let Some(id) = id_field {
+        id
+    } else {
+        call.params.required("pid")?
     };
     reserve_for_caller(call, id).await
 }
@@ -32,33 +32,53 @@ pub async fn generate(call: &Call) -> Answer {
     if !call.params.required::<String>("scheme")?.eq_ignore_ascii_case("UUID") {
         return Err(InvalidRequest.because("scheme: only UUID is offered"));
     }
-    reserve_for_caller(
-        call,
-        uuid::Uuid::new_v4().urn().to_string().parse().map_err(|it| InvalidRequest.because(it))?,
-    )
-    .await
+    let urn = uuid::Uuid::new_v4().urn().to_string();
+    let id = urn.parse().map_err(|cause| InvalidRequest.because(cause))?;
+    reserve_for_caller(call, id).await
 }
 
-/// The specification has `/reserve/{id}?subject=`, and libclient `/reserve/{id}/{subject}`.
-pub async fn has_reservation(call: &Call) -> Answer {
+/// The identifier that `hasReservation` asks about, and the readings of the subject.
+///
+/// The specification has `/reserve/{id}?subject=`, and libclient `/reserve/{id}/{subject}`. If neither
+/// gives a subject, the caller's own is meant.
+fn id_and_subjects(call: &Call) -> Result<(Pid, Vec<Subject>), ApiError> {
     let mut subjects = call.params.subject_readings("subject")?;
-    let mut id = call.tail.as_str();
-    if let Some((own, subject)) = call.tail.split_once('/').filter(|_| subjects.is_empty()) {
-        id = own;
-        subjects.extend(url::decode(subject).and_then(|it| it.parse::<Subject>()));
+    let mut encoded_id = call.tail.as_str();
+    if subjects.is_empty()
+        && let Some((id, encoded_subject)) = call.tail.split_once('/')
+    {
+        encoded_id = id;
+        if let Ok(subject) = url::decode(encoded_subject).and_then(|text| text.parse()) {
+            subjects.push(subject);
+        }
     }
-    let id: Pid =
-        url::decode(id).and_then(|it| it.parse()).map_err(|cause| InvalidRequest.because(cause))?;
-    subjects.extend(call.caller().subject.clone().filter(|_| subjects.is_empty()));
+    let id = url::decode(encoded_id)
+        .and_then(|text| text.parse())
+        .map_err(|cause| InvalidRequest.because(cause))?;
+    if subjects.is_empty()
+        && let Some(own) = &call.caller().subject
+    {
+        subjects.push(own.clone());
+    }
+    Ok((id, subjects))
+}
+
+pub async fn has_reservation(call: &Call) -> Answer {
+    let (id, subjects) = id_and_subjects(call)?;
     let named = subjects.first().ok_or_else(|| InvalidRequest.because("subject: is missing"))?;
     let now = call.federation().earliest();
     let lookup = call.store().read(move |view| {
-        Ok((view.reservation(&id, now)?, view.row_of(&id)?.is_some() || view.is_series(&id)?))
+        let reservation = view.reservation(&id, now)?;
+        let is_in_use = view.row_of(&id)?.is_some() || view.is_series(&id)?;
+        Ok((reservation, is_in_use))
     });
-    let is_holder = |holder: &Caller| subjects.iter().any(|it| !it.is_symbolic() && holder.is(it));
-    match lookup.await? {
-        (Some(reservation), false) if is_holder(&reservation.holder) => done(),
-        (None, false) => Err(NotFound.because("the identifier is not reserved")),
+    let (reservation, is_in_use) = lookup.await?;
+    let is_named = |holder: &Caller| {
+        subjects.iter().any(|subject| !subject.is_symbolic() && holder.is(subject))
+    };
+    match reservation {
+        Some(reservation) if !is_in_use && is_named(&reservation.holder) => done(),
+        None if !is_in_use => Err(NotFound.because("the identifier is not reserved")),
         _ => Err(NotAuthorized
             .because(format_args!("the identifier is in use, or not reserved for {named}"))),
     }

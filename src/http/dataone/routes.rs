@@ -1,4 +1,4 @@
-//! Every method of the API, with its detail codes.
+//! Lists every method of DataONE's API, with its handler and its detail codes.
 
 use futures_util::future::BoxFuture;
 use hyper::Method;
@@ -7,27 +7,30 @@ use super::call::{Answer, Call, not_implemented};
 use super::{edits, events, formats, identity, nodes, read, reservations, search, submissions};
 use crate::types::{ApiVersion, DetailCode, ErrorKind};
 
-/// How a method fares under load, and without a majority.
+/// Which limits apply to a method, and whether a host without a majority serves it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum RouteClass {
-    /// Served from memory, to anyone, whatever happens.
+    /// Served from memory and to anyone, under any load and without a majority.
     Always,
-    /// Replication depends on it, so it has room of its own.
+    /// Replication depends on the method, so it has its own concurrency limit and no rate limit.
     Callback,
-    /// May be served stale. From a Member Node it counts as a callback.
+    /// May be served stale. A Member Node's call is limited like a callback.
     Read,
-    /// May carry an object's bytes.
+    /// May carry an object's bytes, so an admin may send a larger body.
     Upload,
     /// Answers NotImplemented.
     Absent,
+    /// Has the ordinary limits, and needs a majority.
     Other,
 }
 
 pub struct Route {
+    /// DataONE's name for the method.
     pub name: &'static str,
     pub verb: Method,
     /// A name in braces stands for all the rest of the path, slashes included.
     pub path: &'static str,
+    /// The first version of the API that has the method.
     pub since: ApiVersion,
     pub(super) class: RouteClass,
     pub(super) handler: for<'a> fn(&'a Call) -> BoxFuture<'a, Answer>,

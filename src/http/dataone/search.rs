@@ -1,4 +1,4 @@
-//! Searching, in Solr's terms.
+//! These handlers query the search index. They take Solr's parameters, and most answer in Solr's formats.
 
 use hyper::header;
 
@@ -20,116 +20,134 @@ pub async fn engines(call: &Call) -> Answer {
     call.xml(&EngineList)
 }
 
-fn check_engine(name: &str, refusal: ErrorKind) -> Result<(), ApiError> {
-    let unknown = || {
-        refusal.because(format_args!(
-            "the only query engine is {ENGINE}, not \"{}\"",
-            excerpt(name, 40)
-        ))
-    };
-    (name == ENGINE).then_some(()).ok_or_else(unknown)
+/// Fails with `error_kind`, which differs from method to method, unless `name` is our query engine.
+fn check_engine(name: &str, error_kind: ErrorKind) -> Result<(), ApiError> {
+    if name == ENGINE {
+        return Ok(());
+    }
+    let name = excerpt(name, 40);
+    Err(error_kind.because(format_args!("the only query engine is {ENGINE}, not \"{name}\"")))
 }
 
-/// DataONE puts the parameters in the path, after the engine; Solr's own clients put `select` there.
-fn parameters(call: &Call, refusal: ErrorKind) -> Result<Vec<(String, String)>, ApiError> {
-    let (engine, rest) = call.tail.split_once('/').unwrap_or((&call.tail, ""));
-    check_engine(engine, refusal)?;
-    let rest = rest
-        .strip_prefix("select")
-        .filter(|it| it.is_empty() || it.starts_with(['/', '%']))
-        .unwrap_or(rest);
+/// The parameters of a search: first those in the path, and then those in the query or the body.
+///
+/// DataONE puts the parameters in the path, after the engine. Solr's own clients put `select` there.
+fn parameters(call: &Call, unknown_engine: ErrorKind) -> Result<Vec<(String, String)>, ApiError> {
+    let (engine, mut rest) = call.tail.split_once('/').unwrap_or((&call.tail, ""));
+    check_engine(engine, unknown_engine)?;
+    if let Some(after_select) = rest.strip_prefix("select")
+        && (after_select.is_empty() || after_select.starts_with(['/', '%']))
+    {
+        rest = after_select;
+    }
+    // `%3F` is an encoded question mark.
     let rest = rest.trim_start_matches('/').trim_start_matches("%3F");
     let mut pairs = if rest.contains('=') || rest.is_empty() {
         Params::from_query(Some(rest)).as_form()?
     } else {
-        // Encoded as a whole, `=` and `&` too.
-        let text =
-            url::decode(&rest.replace('+', " ")).map_err(|cause| InvalidRequest.because(cause))?;
-        let pair = |pair: &str| {
-            pair.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned()))
-        };
-        let no_parameters = || {
-            InvalidRequest.because(format_args!(
-                "\"{}\" is not a list of parameters, such as q=…&rows=…",
-                excerpt(&text, 40)
-            ))
-        };
-        text.split('&').map(pair).collect::<Option<_>>().ok_or_else(no_parameters)?
+        decode_then_split(rest)?
     };
     pairs.extend(call.params.as_form()?);
     Ok(pairs)
 }
 
-async fn find(
+/// Parses a list of parameters that was percent-encoded as a whole, including its `=` and `&`.
+fn decode_then_split(encoded: &str) -> Result<Vec<(String, String)>, ApiError> {
+    let text =
+        url::decode(&encoded.replace('+', " ")).map_err(|cause| InvalidRequest.because(cause))?;
+    let mut pairs = Vec::new();
+    for field in text.split('&') {
+        let Some((name, value)) = field.split_once('=') else {
+            return Err(InvalidRequest.because(format_args!(
+                "\"{}\" is not a list of parameters, such as q=…&rows=…",
+                excerpt(&text, 40)
+            )));
+        };
+        pairs.push((name.to_owned(), value.to_owned()));
+    }
+    Ok(pairs)
+}
+
+/// Parses the parameters, lets `adapt` change the request, and searches with the caller's rights.
+async fn run_search(
     call: &Call,
     pairs: Vec<(String, String)>,
     adapt: fn(Request) -> Request,
 ) -> Result<Reply, ApiError> {
-    let place = call.api.limits.searches.take(1)?;
-    // Patterns are compiled here, which can take a moment.
-    let (request, place) =
-        blocking(move || Ok((Request::new(pairs, Timestamp::now()), place))).await?;
-    call.api.search.search(adapt(request?), call.caller().clone(), place).await
+    let permit = call.api.limits.searches.take(1)?;
+    // Parsing compiles the query's patterns, which can take a moment. The permit goes with that work,
+    // which goes on even if the caller hangs up.
+    let (request, permit) =
+        blocking(move || Ok((Request::new(pairs, Timestamp::now()), permit))).await?;
+    call.api.search.search(adapt(request?), call.caller().clone(), permit).await
 }
 
-fn marked(mut response: Response, is_partial: bool) -> Answer {
+async fn answer_query(call: &Call, pairs: Vec<(String, String)>) -> Answer {
+    let reply = run_search(call, pairs, std::convert::identity).await?;
+    solr_response(reply).await
+}
+
+fn marked_stale_if(mut response: Response, is_partial: bool) -> Response {
     if is_partial {
         set_header(&mut response, "DataONE-Stale", true);
     }
-    Ok(response)
+    response
 }
 
-async fn in_solr_shape(reply: Reply) -> Answer {
+async fn solr_response(reply: Reply) -> Answer {
     let is_partial = reply.is_partial;
     let (media_type, body) = blocking(move || Ok(reply.body())).await?;
     let mut response = Response::new(body.into());
     set_header(&mut response, header::CONTENT_TYPE, media_type);
     set_header(&mut response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");
-    marked(response, is_partial)
+    Ok(marked_stale_if(response, is_partial))
 }
 
 pub async fn description(call: &Call) -> Answer {
-    // The same path with parameters is a query.
-    if call.params.as_form()?.is_empty() {
-        call.xml(&EngineDescription)
-    } else {
-        in_solr_shape(find(call, call.params.as_form()?, |it| it).await?).await
+    let pairs = call.params.as_form()?;
+    if pairs.is_empty() {
+        return call.xml(&EngineDescription);
     }
+    // With parameters, the same path is a query.
+    answer_query(call, pairs).await
 }
 
 pub async fn query(call: &Call) -> Answer {
-    in_solr_shape(find(call, parameters(call, NotFound)?, |it| it).await?).await
+    answer_query(call, parameters(call, NotFound)?).await
 }
 
+/// Like `query`, but answers with DataONE's list of objects.
 pub async fn search(call: &Call) -> Answer {
-    let reply = find(call, parameters(call, InvalidRequest)?, Request::without_fields).await?;
+    let pairs = parameters(call, InvalidRequest)?;
+    let reply = run_search(call, pairs, Request::without_fields).await?;
     let Reply { total, start, rows, is_partial, .. } = reply;
     let objects = call.store().read(move |view| {
         rows.iter().map(|row| Ok(ObjectInfo::from(&view.record_at(*row)?.meta))).collect()
     });
     let list =
         ObjectList { start: start as u64, total, objects: objects.await?, unreadable: Vec::new() };
-    marked(call.xml(&list)?, is_partial)
+    Ok(marked_stale_if(call.xml(&list)?, is_partial))
 }
 
+/// Shows the fields under which a document would be indexed, and stores nothing.
 pub async fn echo(call: &Call) -> Answer {
     check_engine(&call.params.required::<String>("queryEngine")?, UnsupportedType)?;
-    let (federation, meta) = (call.federation(), system_metadata(call)?);
+    let federation = call.federation();
+    let meta = system_metadata(call)?;
     let record = Record {
         format_type: federation.format_type(&meta.format),
         ..Record::new(meta, federation.now)
     };
     let bytes = call.params.required_bytes("object")?.clone();
-    let (request, place) = (
-        Request::new(
-            Vec::from_iter(call.params.optional("wt")?.map(|wt| ("wt".into(), wt))),
-            federation.now,
-        )?,
-        call.api.limits.searches.take(1)?,
-    );
-    let (entries, _place) = blocking(move || Ok((echo_fields(&record, &bytes), place))).await?;
+    let pairs = match call.params.optional("wt")? {
+        Some(format) => vec![("wt".into(), format)],
+        None => Vec::new(),
+    };
+    let request = Request::new(pairs, federation.now)?;
+    let permit = call.api.limits.searches.take(1)?;
+    let (entries, _permit) = blocking(move || Ok((echo_fields(&record, &bytes), permit))).await?;
     let entries = entries.map_err(|flaw| {
         UnsupportedMetadataType.because(format_args!("object: {}", excerpt(&flaw, 300)))
     })?;
-    in_solr_shape(Reply::of_objects(entries, request)).await
+    solr_response(Reply::of_objects(entries, request)).await
 }

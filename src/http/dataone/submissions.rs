@@ -1,4 +1,4 @@
-//! Records and documents that are handed to us rather than harvested.
+//! These handlers take records and documents that are sent to us rather than harvested.
 
 use super::call::{Answer, Call};
 use crate::actors::Spool;
@@ -13,17 +13,22 @@ use crate::types::ErrorKind::{
 use crate::types::xml::FromXml;
 use crate::types::{ApiError, Pid, SystemMetadata};
 
+/// The `sysmeta` part of the request, parsed and validated.
 pub fn system_metadata(call: &Call) -> Result<SystemMetadata, ApiError> {
     let bytes = call.params.required_bytes("sysmeta")?;
     let meta =
         SystemMetadata::from_xml(bytes).map_err(|cause| InvalidSystemMetadata.because(cause))?;
-    flaw_in(&meta).map_or(Ok(meta), |flaw| Err(InvalidSystemMetadata.because(flaw)))
+    if let Some(flaw) = flaw_in(&meta) {
+        return Err(InvalidSystemMetadata.because(flaw));
+    }
+    Ok(meta)
 }
 
-/// The `sysmeta` that a Coordinating Node sent for `pid`.
+/// The `sysmeta` that a Coordinating Node sent for `pid`. Only an admin may send it.
 pub fn submitted(call: &Call) -> Result<SystemMetadata, ApiError> {
     call.caller().require_admin()?;
-    let (pid, meta): (Pid, _) = (call.params.required("pid")?, system_metadata(call)?);
+    let pid: Pid = call.params.required("pid")?;
+    let meta = system_metadata(call)?;
     if pid != meta.pid {
         return Err(InvalidRequest.because(format_args!(
             "pid is {pid}, but the system metadata is that of {}",
@@ -35,53 +40,47 @@ pub fn submitted(call: &Call) -> Result<SystemMetadata, ApiError> {
 
 pub async fn register(call: &Call) -> Answer {
     let meta = Box::new(submitted(call)?);
-    let (pid, change) = (
-        meta.pid.clone(),
-        Change::Register { meta, document: None, caller: call.caller().clone() },
-    );
-    match call
-        .api
-        .pids
-        .change(ChangeRequest::new(pid.clone(), change))
-        .await
-        .map_err(ApiError::from)
-    {
-        // This method has no IdentifierNotUnique.
-        Err(taken) if taken.kind == IdentifierNotUnique => {
-            Err(InvalidRequest.because(taken.description))
+    let pid = meta.pid.clone();
+    let change = Change::Register { meta, document: None, caller: call.caller().clone() };
+    let registered = call.api.pids.change(ChangeRequest::new(pid.clone(), change)).await;
+    match registered.map_err(ApiError::from) {
+        Ok(()) => call.xml(&pid),
+        // The specification does not declare IdentifierNotUnique for this method.
+        Err(error) if error.kind == IdentifierNotUnique => {
+            Err(InvalidRequest.because(error.description))
         }
-        outcome => outcome.and_then(|()| call.xml(&pid)),
+        Err(error) => Err(error),
     }
 }
 
 pub async fn create(call: &Call) -> Answer {
     let meta = Box::new(submitted(call)?);
     let bytes = call.params.required_bytes("object")?.clone();
-    let digest = Digest::for_object(&meta).filter(|_| call.federation().keeps_document(&meta));
-    let mut digest = digest.ok_or_else(|| {
-        UnsupportedType.because("only science metadata and resource maps are kept here")
-    })?;
-    let (bytes, found) = blocking(move || {
+    let mut digest = match Digest::for_object(&meta) {
+        Some(digest) if call.federation().keeps_document(&meta) => digest,
+        _ => {
+            return Err(
+                UnsupportedType.because("only science metadata and resource maps are kept here")
+            );
+        }
+    };
+    let (bytes, (checksum, has_right_size)) = blocking(move || {
         digest.update(&bytes);
         Ok((bytes, digest.finish()))
     })
     .await?;
-    if found != (meta.checksum.clone(), true) {
-        let (size, checksum) = (bytes.len(), found.0);
+    if checksum != meta.checksum || !has_right_size {
+        let size = bytes.len();
         return Err(InvalidSystemMetadata
             .because(format_args!("the object has {size} bytes and the checksum {checksum}")));
     }
     let mut spool = Spool::new(&call.api.cluster);
     spool.write(&bytes).await?;
     let (document, last_chunk) = spool.upload().await?;
-    let (pid, change) = (
-        meta.pid.clone(),
-        Change::Register { meta, document: Some(document), caller: call.caller().clone() },
-    );
-    call.api
-        .pids
-        .change(ChangeRequest::new(pid.clone(), change).with_last_chunk(Some(last_chunk)))
-        .await?;
+    let pid = meta.pid.clone();
+    let change = Change::Register { meta, document: Some(document), caller: call.caller().clone() };
+    let request = ChangeRequest::new(pid.clone(), change).with_last_chunk(Some(last_chunk));
+    call.api.pids.change(request).await?;
     call.xml(&pid)
 }
 
