@@ -17,8 +17,8 @@ use crate::store::{BlockingPool, StoreError, blocking};
 use crate::types::{Checksum, DocumentId, Pid, SystemMetadata};
 
 /// Compressing so little takes about as long as handing it to another thread.
-const PACKED_IN_PLACE: usize = 16 << 10;
-static PACKERS: BlockingPool = BlockingPool::new("packer", 2);
+const MAX_BYTES_COMPRESSED_INLINE: usize = 16 << 10;
+static COMPRESSION_POOL: BlockingPool = BlockingPool::new("compression", 2);
 
 pub enum Download {
     /// With the last chunk, which has yet to be committed.
@@ -138,18 +138,21 @@ impl<'a> Spool<'a> {
                     .commit(Command::new(Op::Chunk {
                         document,
                         index,
-                        bytes: packed(chunk).await?,
+                        bytes: compress_chunk(chunk).await?,
                     }))
                     .await?;
             }
         }
-        Ok((Document { id: document, chunks: self.full_chunks + 1 }, packed(self.latest).await?))
+        Ok((
+            Document { id: document, chunks: self.full_chunks + 1 },
+            compress_chunk(self.latest).await?,
+        ))
     }
 }
 
-async fn packed(chunk: Vec<u8>) -> crate::store::Result<Bytes> {
-    if chunk.len() <= PACKED_IN_PLACE {
+async fn compress_chunk(chunk: Vec<u8>) -> crate::store::Result<Bytes> {
+    if chunk.len() <= MAX_BYTES_COMPRESSED_INLINE {
         return Ok(compress(&chunk)?);
     }
-    PACKERS.run(move || Ok(compress(&chunk)?)).await
+    COMPRESSION_POOL.run(move || Ok(compress(&chunk)?)).await
 }

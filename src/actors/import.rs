@@ -27,8 +27,8 @@ use crate::rules::time::retry::back_off;
 use crate::trust::Trust;
 use crate::types::{ApiVersion, BaseUrl, Node, NodeId, NodeType, Pid, Timestamp, Window};
 
-const TRIES: u32 = 3;
-const PAGE: u32 = 1000;
+const MAX_TRIES: u32 = 3;
+const PAGE_SIZE: u32 = 1000;
 const MAX_FAILURES_LISTED: usize = 100;
 
 pub struct Import {
@@ -36,7 +36,7 @@ pub struct Import {
     federation: FederationReader,
     pids: PidClient,
     source: NodeClient,
-    at_once: usize,
+    concurrency: usize,
     /// The source's own identifiers, which stand for us in the replica lists.
     coordinators: Vec<NodeId>,
     listing: Listing,
@@ -46,7 +46,7 @@ pub struct Import {
     progress: ImportProgress,
 }
 
-enum Taken {
+enum Outcome {
     Record {
         was_known: bool,
         is_changed: bool,
@@ -96,17 +96,17 @@ impl Import {
             cluster.commit(Command::new(Op::ImportNode(Box::new(node)))).await?;
         }
         let (listing, coordinators) = (
-            Listing::new(windows, PAGE, Timestamp::now()),
+            Listing::new(windows, PAGE_SIZE, Timestamp::now()),
             others.into_iter().map(|it| it.id).collect(),
         );
-        let (at_once, (waiting, seen)) =
+        let (concurrency, (waiting, seen)) =
             (limits.connections.get() as usize * 32, Default::default());
         Ok(Self {
             cluster,
             federation,
             pids,
             source,
-            at_once,
+            concurrency,
             coordinators,
             listing,
             waiting,
@@ -120,17 +120,17 @@ impl Import {
             self.list().await?;
         }
         let (pids, this): (Vec<Pid>, &Self) =
-            (self.waiting.drain(..self.waiting.len().min(2 * self.at_once)).collect(), self);
-        let outcomes: Vec<Taken> = stream::iter(pids)
+            (self.waiting.drain(..self.waiting.len().min(2 * self.concurrency)).collect(), self);
+        let outcomes: Vec<Outcome> = stream::iter(pids)
             .map(|pid| this.take(pid))
-            .buffer_unordered(self.at_once)
+            .buffer_unordered(self.concurrency)
             .try_collect()
             .await?;
         let progress = &mut self.progress;
         for outcome in outcomes {
             match outcome {
-                Taken::Failed(failure) => progress.fail(failure),
-                Taken::Record {
+                Outcome::Failed(failure) => progress.fail(failure),
+                Outcome::Record {
                     was_known,
                     is_changed,
                     is_newer_here,
@@ -175,36 +175,36 @@ impl Import {
                 self.progress.total = self.progress.total.max(page.total);
                 self.listing.received(&page);
             }
-            Err(error) if passes(&error) => return Err(error.into()),
+            Err(error) if is_transient(&error) => return Err(error.into()),
             Err(error) => self.listing.failed(error.to_string()),
         }
         Ok(())
     }
 
     /// While the source answers pings, a failure that keeps coming back belongs to the one object.
-    async fn take(&self, pid: Pid) -> Result<Taken, Interrupted> {
+    async fn take(&self, pid: Pid) -> Result<Outcome, Interrupted> {
         let mut tries = 1;
         loop {
-            match self.copy(&pid, tries == TRIES).await {
+            match self.copy(&pid, tries == MAX_TRIES).await {
                 Err(Interrupted::Call(error))
-                    if error == CallError::HeldBack || (error.is_outage() && tries < TRIES) =>
+                    if error == CallError::HeldBack || (error.is_outage() && tries < MAX_TRIES) =>
                 {
                     tries += u32::from(error.is_outage());
                     tokio::time::sleep(back_off(Duration::from_millis(250), tries)).await;
                     self.source.ping().await?;
                 }
                 Err(Interrupted::Call(error)) => {
-                    return Ok(Taken::Failed(format!("{pid}: {error}")));
+                    return Ok(Outcome::Failed(format!("{pid}: {error}")));
                 }
                 Err(Interrupted::Here(Failure::Denied(denial))) => {
-                    return Ok(Taken::Failed(format!("{pid}: {denial}")));
+                    return Ok(Outcome::Failed(format!("{pid}: {denial}")));
                 }
                 other => return other,
             }
         }
     }
 
-    async fn copy(&self, pid: &Pid, is_last_try: bool) -> Result<Taken, Interrupted> {
+    async fn copy(&self, pid: &Pid, is_last_try: bool) -> Result<Outcome, Interrupted> {
         let (mut meta, federation, own) =
             (self.source.system_metadata(pid).await?, self.federation.read(), pid.clone());
         let known = self.cluster.store().look_up(move |view| view.record(&own)).await?;
@@ -221,7 +221,7 @@ impl Import {
                 Ok(Download::Sound(kept, chunk)) => {
                     (document, last_chunk) = (Some(kept), Some(chunk))
                 }
-                Err(Interrupted::Call(error)) if passes(&error) && !is_last_try => {
+                Err(Interrupted::Call(error)) if is_transient(&error) && !is_last_try => {
                     return Err(error.into());
                 }
                 Err(here @ Interrupted::Here(_)) => return Err(here),
@@ -247,7 +247,7 @@ impl Import {
                 .change(ChangeRequest::new(pid.clone(), change).with_last_chunk(last_chunk))
                 .await?;
         }
-        Ok(Taken::Record {
+        Ok(Outcome::Record {
             was_known: known.is_some(),
             is_changed,
             is_newer_here,
@@ -262,6 +262,6 @@ fn bookmark_name(source: &NodeClient) -> String {
 }
 
 /// Such a failure says nothing about one object, so the step fails and is tried again.
-fn passes(error: &CallError) -> bool {
+fn is_transient(error: &CallError) -> bool {
     error.is_outage() || *error == CallError::HeldBack
 }

@@ -21,9 +21,9 @@ use crate::rules::time::retry::back_off;
 use crate::store::{EventQuery, Topic};
 use crate::types::{NodeId, Subject};
 
-const BATCH: usize = 200;
+const EVENTS_PER_BATCH: usize = 200;
 const TIMEOUT: Duration = Duration::from_secs(10);
-const FIRST_WAIT: Duration = Duration::from_millis(250);
+const FIRST_RETRY_WAIT: Duration = Duration::from_millis(250);
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -89,7 +89,7 @@ impl Actor for Webhook {
         let (sender, mut progress) = (self.sender.clone(), self.progress.clone());
         me.spawn(async move {
             if progress.failures > 0 {
-                tokio::time::sleep(back_off(FIRST_WAIT, progress.failures)).await;
+                tokio::time::sleep(back_off(FIRST_RETRY_WAIT, progress.failures)).await;
             }
             match sender.send_batch(&mut progress).await {
                 Ok(()) => {
@@ -139,13 +139,14 @@ impl Sender {
                 let stored: Option<u64> = view.mark(&name)?;
                 // A new webhook begins with what happens from now on.
                 let start = stored.max(reached).unwrap_or(view.last_event()?);
-                let judged = view.events_to_send(start, BATCH)?.into_iter().map(|(id, event)| {
-                    Ok((
-                        id,
-                        view.shows_event(&event, &query, &Caller::operator(), &federation)?
-                            .then_some(event),
-                    ))
-                });
+                let judged =
+                    view.events_to_send(start, EVENTS_PER_BATCH)?.into_iter().map(|(id, event)| {
+                        Ok((
+                            id,
+                            view.shows_event(&event, &query, &Caller::operator(), &federation)?
+                                .then_some(event),
+                        ))
+                    });
                 Ok((stored, start, judged.collect::<crate::store::Result<Vec<_>>>()?))
             })
             .await?;

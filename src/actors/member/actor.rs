@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::harvester::Harvester;
 use super::in_flight::InFlightJobs;
-use super::jobs::{Done, JobEnd};
+use super::jobs::{JobEnd, JobReport};
 use super::node_handle::NodeHandle;
 use crate::actors::runtime::last_error::LastError;
 use crate::actors::runtime::mailboxes::MemberCall;
@@ -30,15 +30,15 @@ use crate::store::Topic;
 use crate::types::{NodeId, Timestamp};
 
 /// A task that outlives its job waits this long, so that no fault can become a tight loop.
-const BEFORE_A_REPEAT: Duration = Duration::from_millis(200);
+const REPEAT_DELAY: Duration = Duration::from_millis(200);
 /// A lane that is nearly full is refilled at most this often, so that each look at its queue finds several tasks.
-const BETWEEN_REFILLS: Duration = Duration::from_millis(50);
+const MIN_PULL_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_REREADS: usize = 256;
 
 pub enum MemberMessage {
     Call(MemberCall),
     RereadEnded,
-    JobEnded(Task, Done),
+    JobEnded(Task, JobReport),
     PingEnded,
     HealthRecorded(Result<(), Failure>),
     /// Whether other hosts failed to reach the node too.
@@ -48,7 +48,7 @@ pub enum MemberMessage {
 type Me = Context<MemberMessage>;
 
 #[derive(Serialize)]
-struct Shown<'a> {
+struct ObservedState<'a> {
     node: &'a NodeId,
     epoch: u64,
     jobs: usize,
@@ -64,7 +64,7 @@ enum SecondOpinion {
     #[default]
     Unasked,
     Awaited,
-    OwnSettings {
+    Received {
         at: Instant,
         is_outage_confirmed: bool,
     },
@@ -77,7 +77,7 @@ pub struct MemberActor {
     in_flight: InFlightJobs,
     /// Counts this node among the busy ones.
     busy: Option<Arc<()>>,
-    refilled: BTreeMap<Lane, Instant>,
+    last_pulled: BTreeMap<Lane, Instant>,
     just_ended: Vec<Task>,
     turns: Turns,
     /// Of the last copy requested, so that one source's backlog holds up no other.
@@ -111,7 +111,7 @@ impl MemberActor {
             busy_nodes,
             in_flight: InFlightJobs::default(),
             busy: None,
-            refilled: BTreeMap::new(),
+            last_pulled: BTreeMap::new(),
             just_ended: Vec::new(),
             turns: Turns::default(),
             last_source: None,
@@ -189,7 +189,7 @@ impl MemberActor {
             self.is_recording_health = true;
             me.spawn(async move {
                 let outcome = handle.commit(Op::ChangeNode { id, change }).await;
-                tokio::time::sleep(BEFORE_A_REPEAT).await;
+                tokio::time::sleep(REPEAT_DELAY).await;
                 MemberMessage::HealthRecorded(outcome)
             });
         }
@@ -213,7 +213,7 @@ impl MemberActor {
         }
         match self.second_opinion {
             SecondOpinion::Awaited => false,
-            SecondOpinion::OwnSettings { at, is_outage_confirmed }
+            SecondOpinion::Received { at, is_outage_confirmed }
                 if at.elapsed() < federation.settings.members.ping_period.0 =>
             {
                 is_outage_confirmed
@@ -230,7 +230,7 @@ impl MemberActor {
     }
 
     /// How many more jobs the lanes may start: together, and each.
-    fn room(
+    fn free_slots(
         &mut self,
         me: &mut Me,
         member: &Member,
@@ -263,15 +263,17 @@ impl MemberActor {
             };
             let own = limit.saturating_sub(requested + self.in_flight.running_in(|it| it == lane));
             let room = if lane.is_reserved() { own } else { own.min(shared) };
-            let rest =
-                self.refilled.get(&lane).and_then(|at| BETWEEN_REFILLS.checked_sub(at.elapsed()));
+            let rest = self
+                .last_pulled
+                .get(&lane)
+                .and_then(|at| MIN_PULL_INTERVAL.checked_sub(at.elapsed()));
             match rest.filter(|_| room < limit.min(window) / 4) {
                 _ if room == 0 => {}
                 Some(rest) => me.wake_in(rest),
                 None => lanes.push((lane, room)),
             }
         }
-        self.refilled.extend(lanes.iter().map(|(lane, _)| (*lane, Instant::now())));
+        self.last_pulled.extend(lanes.iter().map(|(lane, _)| (*lane, Instant::now())));
         (shared, lanes)
     }
 
@@ -286,7 +288,7 @@ impl MemberActor {
         let is_unused = federation.counters.get(&Counter::Inbound(node.clone())) == 0
             && self.in_flight.running_in(|lane| lane == Lane::Request) == 0;
         let found = self.handle.store().look_up(|view| {
-            let source_room = |source: &NodeId| {
+            let source_quota = |source: &NodeId| {
                 let requested = federation.counters.get(&Counter::Outbound(source.clone()));
                 let room = u64::from(federation.settings.replication.max_per_source.get())
                     .saturating_sub(requested);
@@ -295,7 +297,7 @@ impl MemberActor {
             let in_lane = |(lane, room): (Lane, usize)| {
                 let is_free = |pid: &str| !self.in_flight.has_job(pid);
                 let (bounds, turn) = ((federation.now, room), self.last_source.as_ref());
-                Ok((lane, room, view.due_tasks((node, lane), bounds, turn, source_room, is_free)?))
+                Ok((lane, room, view.due_tasks((node, lane), bounds, turn, source_quota, is_free)?))
             };
             lanes.into_iter().map(in_lane).collect::<crate::store::Result<Vec<_>>>()
         });
@@ -315,7 +317,7 @@ impl MemberActor {
         member: &Member,
         federation: &Federation,
     ) -> anyhow::Result<()> {
-        let (mut shared, lanes) = self.room(me, member, federation);
+        let (mut shared, lanes) = self.free_slots(me, member, federation);
         if lanes.is_empty() {
             return Ok(());
         }
@@ -353,10 +355,10 @@ impl MemberActor {
         let handle = self.handle.clone();
         me.spawn(async move {
             if is_repeat {
-                tokio::time::sleep(BEFORE_A_REPEAT).await;
+                tokio::time::sleep(REPEAT_DELAY).await;
             }
-            let done = handle.work_on(&task).await;
-            MemberMessage::JobEnded(task, done)
+            let report = handle.work_on(&task).await;
+            MemberMessage::JobEnded(task, report)
         });
     }
 }
@@ -406,14 +408,15 @@ impl Actor for MemberActor {
                 call.reply(Some(held_rows));
                 me.wake_soon();
             }
-            MemberMessage::JobEnded(task, done) => {
+            MemberMessage::JobEnded(task, report) => {
                 self.in_flight.end(&task.pid);
                 self.busy.take_if(|_| self.in_flight.running_in(|_| true) == 0);
                 *self.done.entry(task.lane).or_default() += 1;
                 self.just_ended.push(task);
-                done.check_passed
+                report
+                    .check_passed
                     .inspect(|passed| self.recent_checks.note(*passed, Timestamp::now()));
-                self.note_job_end(done.end);
+                self.note_job_end(report.end);
                 me.wake_soon();
             }
             MemberMessage::PingEnded => {
@@ -422,7 +425,7 @@ impl Actor for MemberActor {
             }
             MemberMessage::SecondOpinion(is_outage_confirmed) => {
                 self.second_opinion =
-                    SecondOpinion::OwnSettings { at: Instant::now(), is_outage_confirmed };
+                    SecondOpinion::Received { at: Instant::now(), is_outage_confirmed };
                 me.wake_soon();
             }
             MemberMessage::HealthRecorded(outcome) => {
@@ -436,7 +439,7 @@ impl Actor for MemberActor {
 
     fn observe(&self) -> impl Serialize {
         let breaker = self.handle.gate.breaker();
-        Shown {
+        ObservedState {
             node: &self.handle.fence.node,
             epoch: self.handle.fence.epoch,
             jobs: self.in_flight.running_in(|_| true),

@@ -23,9 +23,9 @@ use crate::rules::harvest::windows::Listing;
 use crate::store::{BlockingPool, View};
 use crate::types::{NodeId, ObjectList, Pid, Timestamp, UnreadableEntry, excerpt, url};
 
-const BATCH: usize = 500;
-pub const BEFORE_A_RETRY: Duration = Duration::from_millis(200);
-static SIFTERS: BlockingPool = BlockingPool::new("sifter", 2);
+const ROWS_PER_BATCH: usize = 500;
+pub const RETRY_DELAY: Duration = Duration::from_millis(200);
+static COMPARISON_POOL: BlockingPool = BlockingPool::new("listing", 2);
 
 #[derive(Debug, Clone, Serialize)]
 pub struct Progress {
@@ -117,7 +117,7 @@ pub async fn run(
             HarvestChange::Failed { cause, retry }
         }
         Err(Stop::Interrupted) => {
-            tokio::time::sleep(BEFORE_A_RETRY).await;
+            tokio::time::sleep(RETRY_DELAY).await;
             return Ok(());
         }
         Err(Stop::FailedHere(failure)) => return Err(failure),
@@ -156,7 +156,7 @@ impl Harvest<'_> {
                 .filter(|_| !federation.settings.harvest.paused)
                 .ok_or(Stop::Interrupted)?;
             if listing.is_retrying() {
-                tokio::time::sleep(BEFORE_A_RETRY).await;
+                tokio::time::sleep(RETRY_DELAY).await;
             }
             match self.handle.client(member, &federation).list_objects(query).await {
                 Ok((page, clock)) => {
@@ -192,16 +192,17 @@ impl Harvest<'_> {
     async fn ingest(&mut self, page: ObjectList) -> Result<ObjectList, Stop> {
         let (node, extent) = (self.node.clone(), self.run.extent);
         let store = self.handle.store().clone();
-        let sifting = move || Ok((sift(&store.snapshot().view(), &node, &page, extent)?, page));
-        let (sifted, page) = SIFTERS.run(sifting).await?;
-        sifted.rows.into_iter().for_each(|row| self.seen.insert(row));
-        self.progress.lock().queued += sifted.news.len() as u64;
-        for pids in sifted.news.chunks(BATCH) {
+        let comparing =
+            move || Ok((compare_page(&store.snapshot().view(), &node, &page, extent)?, page));
+        let (comparison, page) = COMPARISON_POOL.run(comparing).await?;
+        comparison.rows.into_iter().for_each(|row| self.seen.insert(row));
+        self.progress.lock().queued += comparison.news.len() as u64;
+        for pids in comparison.news.chunks(ROWS_PER_BATCH) {
             self.handle
                 .commit(Op::QueueFetches { node: self.node.clone(), pids: pids.to_vec() })
                 .await?;
         }
-        for (pid, objection) in sifted.nameless {
+        for (pid, objection) in comparison.nameless {
             self.settle(pid, FetchOutcome::Refused(objection)).await?;
         }
         Ok(page)
@@ -226,7 +227,7 @@ impl Harvest<'_> {
             let fetch_states = self
                 .handle
                 .store()
-                .read(move |view| view.fetch_states(&node, after.as_ref(), BATCH))
+                .read(move |view| view.fetch_states(&node, after.as_ref(), ROWS_PER_BATCH))
                 .await?;
             let Some((last, _)) = fetch_states.last() else { return Ok(()) };
             after = Some(last.clone());
@@ -257,7 +258,8 @@ impl Harvest<'_> {
         let (store, began, mut first) = (self.handle.store(), self.run.at, 0);
         loop {
             let node = self.node.clone();
-            let mut rows = store.read(move |view| view.holdings(&node, first, BATCH)).await?;
+            let mut rows =
+                store.read(move |view| view.holdings(&node, first, ROWS_PER_BATCH)).await?;
             let Some(last) = rows.last() else { return Ok(()) };
             first = last + 1;
             rows.retain(|row| !self.seen.contains(*row));
@@ -284,25 +286,25 @@ impl Harvest<'_> {
 }
 
 #[derive(Default)]
-struct Sifted {
+struct PageComparison {
     rows: Vec<u64>,
     news: Vec<(Pid, FetchReason)>,
     nameless: Vec<(Pid, Objection)>,
 }
 
-fn sift(
+fn compare_page(
     view: &View<'_>,
     node: &NodeId,
     page: &ObjectList,
     extent: Extent,
-) -> crate::store::Result<Sifted> {
-    let mut sifted = Sifted::default();
+) -> crate::store::Result<PageComparison> {
+    let mut comparison = PageComparison::default();
     for entry in &page.objects {
         let row = view.row_of(&entry.pid)?;
         let record = row.map(|row| view.record_at(row)).transpose()?;
-        sifted.rows.extend(row);
+        comparison.rows.extend(row);
         if is_news(entry, node, record.as_ref(), &view.fetch_state(node, &entry.pid)?, extent) {
-            sifted.news.push((entry.pid.clone(), FetchReason::Listed(entry.modified)));
+            comparison.news.push((entry.pid.clone(), FetchReason::Listed(entry.modified)));
         }
         // The first reading of the version before may have come from a cache, or before the link was set.
         if let Some(record) =
@@ -311,13 +313,15 @@ fn sift(
                 reread_of_predecessor(view, node, &record.meta)?
             && holder == *node
         {
-            sifted.news.push((earlier, reason));
+            comparison.news.push((earlier, reason));
         }
     }
     for UnreadableEntry { identifier, modified, cause } in &page.unreadable {
         match identifier.parse() {
             // The record itself may be sound, and if not, its refusal will say why.
-            Ok(pid) => sifted.news.push((pid, FetchReason::Listed(modified.unwrap_or_default()))),
+            Ok(pid) => {
+                comparison.news.push((pid, FetchReason::Listed(modified.unwrap_or_default())))
+            }
             Err(_) => {
                 let Ok(stand_in) =
                     format!("invalid:{}", url::encode(&excerpt(identifier, 60))).parse()
@@ -325,12 +329,12 @@ fn sift(
                     continue;
                 };
                 if view.fetch_state(node, &stand_in)?.refusal.is_none() {
-                    sifted
+                    comparison
                         .nameless
                         .push((stand_in, Objection::new(Cause::InvalidIdentifier, cause)));
                 }
             }
         }
     }
-    Ok(sifted)
+    Ok(comparison)
 }

@@ -57,7 +57,7 @@ impl Actor for Harvester {
                 me.spawn(async move {
                     let outcome = harvest_run::run(&handle, &state, run, &progress).await;
                     if outcome.is_err() {
-                        tokio::time::sleep(harvest_run::BEFORE_A_RETRY).await;
+                        tokio::time::sleep(harvest_run::RETRY_DELAY).await;
                     }
                     RunEnded(outcome)
                 });

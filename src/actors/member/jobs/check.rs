@@ -1,7 +1,7 @@
 //! Checking a copy: by the node's own checksum, or by reading the bytes.
 
 use super::final_check::lacks_algorithm;
-use super::{Job, Step};
+use super::{Job, JobResult};
 use crate::actors::documents::wrong_size;
 use crate::client::{CallError, Digest};
 use crate::model::change::{Change, Finding};
@@ -11,7 +11,7 @@ use crate::rules::audit::verdict::{bears_on_the_node, is_last_copy_in_drain, nee
 use crate::types::{Algorithm, Checksum, ErrorKind, SystemMetadata};
 
 impl Job<'_> {
-    pub(super) async fn check(&mut self, lane: Lane) -> Step {
+    pub(super) async fn check(&mut self, lane: Lane) -> JobResult {
         let Some(record) = self.record().await? else { return Ok(()) };
         // A routine check may have waited while the copy was given up and requested anew.
         let copy = record.copy_on(&self.node()).filter(|it| lane != Lane::Audit || it.is_on_node());
@@ -40,7 +40,7 @@ impl Job<'_> {
         let passed = bears_on_the_node(copy, &finding, &record);
         self.change(Change::Checked { node: self.node(), finding }).await?;
         // Only now, since a check that was not recorded is made again.
-        self.done.check_passed = passed;
+        self.report.check_passed = passed;
         Ok(())
     }
 
@@ -50,7 +50,7 @@ impl Job<'_> {
         &mut self,
         record: &Record,
         copy: &ObjectCopy,
-    ) -> Step<Finding> {
+    ) -> JobResult<Finding> {
         if !is_last_copy_in_drain(copy, record, &self.federation) {
             return Ok(Finding::Missing);
         }

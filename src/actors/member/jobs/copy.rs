@@ -1,7 +1,7 @@
 //! Asking a node to make a copy, or to delete one.
 
 use super::final_check::FinalCheck;
-use super::{Job, Step};
+use super::{Job, JobResult};
 use crate::actors::interrupted::Interrupted;
 use crate::client::CallError;
 use crate::model::change::{Change, Deletion, ReplicateAnswer};
@@ -17,7 +17,7 @@ fn source_if_calling(record: &Record, target: &NodeId) -> Option<NodeId> {
 }
 
 impl Job<'_> {
-    pub(super) async fn request(&mut self) -> Step {
+    pub(super) async fn request(&mut self) -> JobResult {
         let target = self.node();
         let is_repeat = self
             .record()
@@ -52,7 +52,7 @@ impl Job<'_> {
     }
 
     /// Metacat serves a private object only to nodes in its own replica list.
-    pub(super) async fn brief(&mut self) -> Step {
+    pub(super) async fn brief(&mut self) -> JobResult {
         let Some(record) = self.record().await? else { return Ok(()) };
         let source = self.node();
         let is_waiting = |state: &CopyState| matches!(state, CopyState::Requested { source: from, stage: Stage::Briefing, .. } if *from == source);
@@ -66,7 +66,7 @@ impl Job<'_> {
             targets.iter().all(|target| theirs.replicas.iter().any(|it| it.node == *target))
         };
         match self.client.system_metadata_changed(&record.meta).await {
-            Ok(()) => drop(self.comes_to_show(lists_them).await),
+            Ok(()) => drop(self.poll_record_until(lists_them).await),
             Err(error @ CallError::Unreachable(_)) => return Err(error.into()),
             // Not every source needs the notice, so the copy is still worth trying.
             Err(error) => drop(self.failed(error).await?),
@@ -74,7 +74,7 @@ impl Job<'_> {
         self.change(Change::Briefed { source, targets }).await
     }
 
-    pub(super) async fn delete(&mut self) -> Step {
+    pub(super) async fn delete(&mut self) -> JobResult {
         let Some(record) = self.record().await? else { return Ok(()) };
         let deletion = match self.delete_if_safe(&record).await {
             Ok(deletion) => deletion,
@@ -85,7 +85,7 @@ impl Job<'_> {
         self.change(Change::DeletedFrom { node: self.node(), deletion }).await
     }
 
-    async fn delete_if_safe(&self, record: &Record) -> Step<Deletion> {
+    async fn delete_if_safe(&self, record: &Record) -> JobResult<Deletion> {
         let node = self.node();
         if let Some(called_off) = self.objection_to_deleting(record)? {
             return Ok(called_off);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Job, Step};
+use super::{Job, JobResult};
 use crate::actors::documents::{self, Download};
 use crate::actors::interrupted::Interrupted;
 use crate::client::{CallError, NodeRecord};
@@ -21,7 +21,7 @@ use crate::rules::object::change::decide;
 use crate::types::{AccessPolicy, ErrorKind, SystemMetadata, Timestamp, Window};
 
 /// A node may keep its dates more finely than it lists them.
-const AROUND_A_DATE: Duration = Duration::from_secs(1);
+const DATE_MARGIN: Duration = Duration::from_secs(1);
 
 impl Job<'_> {
     pub(super) fn fetch_result(
@@ -32,7 +32,7 @@ impl Job<'_> {
         FetchResult { node: self.node(), pid: self.pid.clone(), generation, outcome }
     }
 
-    pub(super) async fn fetch(&mut self) -> Step {
+    pub(super) async fn fetch(&mut self) -> JobResult {
         let (store, node, pid) = (self.handle.store(), &self.handle.fence.node, &self.pid);
         let read =
             store.look_up(|view| Ok((view.fetch_state(node, pid)?.fetch, view.record(pid)?)));
@@ -65,7 +65,7 @@ impl Job<'_> {
             .await?)
     }
 
-    async fn not_found(&mut self, fetch: &Fetch, is_known: bool) -> Step<FetchOutcome> {
+    async fn not_found(&mut self, fetch: &Fetch, is_known: bool) -> JobResult<FetchOutcome> {
         let wait = self.federation.first_wait();
         if is_known {
             if let FetchReason::SupersededBy(next) = &fetch.reason
@@ -81,8 +81,7 @@ impl Job<'_> {
             return Ok(FetchOutcome::NotFound { wait });
         };
         // The node may have dropped the object since it listed it, which is no cause for complaint.
-        let window =
-            Window { from: Some(listed - AROUND_A_DATE), to: Some(listed + AROUND_A_DATE) };
+        let window = Window { from: Some(listed - DATE_MARGIN), to: Some(listed + DATE_MARGIN) };
         let query =
             Query { window, start: 0, count: self.federation.settings.harvest.page_size.get() };
         Ok(match self.client.list_objects(query).await {
@@ -101,7 +100,11 @@ impl Job<'_> {
     }
 
     /// No outcome if the fetch was settled together with the record.
-    async fn ingest(&self, fetch: &Fetch, known: Option<&Record>) -> Step<Option<FetchOutcome>> {
+    async fn ingest(
+        &self,
+        fetch: &Fetch,
+        known: Option<&Record>,
+    ) -> JobResult<Option<FetchOutcome>> {
         let node = self.node();
         let wait = self.federation.first_wait();
         let meta = match self.client.record(&self.pid).await? {
@@ -186,7 +189,7 @@ impl Job<'_> {
         harvested: Harvested,
         last_chunk: Option<Bytes>,
         fetch_result: Option<FetchResult>,
-    ) -> Step {
+    ) -> JobResult {
         let send = |harvested: Harvested, fetch_result: Option<FetchResult>| {
             let change = Change::Harvested(Box::new(harvested));
             let mut order = self
@@ -210,7 +213,7 @@ impl Job<'_> {
         }
     }
 
-    async fn narrow(&self, known: Option<&Record>, access: Option<AccessPolicy>) -> Step {
+    async fn narrow(&self, known: Option<&Record>, access: Option<AccessPolicy>) -> JobResult {
         match (known, access) {
             (Some(_), Some(access)) => {
                 self.change(Change::Narrow { node: self.node(), access }).await
@@ -220,7 +223,7 @@ impl Job<'_> {
     }
 
     /// A checksum in another algorithm than ours cannot be compared, so the node is asked for ours.
-    async fn holds_other_bytes(&self, record: &Record, theirs: &SystemMetadata) -> Step<bool> {
+    async fn holds_other_bytes(&self, record: &Record, theirs: &SystemMetadata) -> JobResult<bool> {
         let ours = &record.meta;
         let is_comparable = theirs.checksum.algorithm == ours.checksum.algorithm;
         if is_comparable
@@ -238,7 +241,7 @@ impl Job<'_> {
     }
 
     /// For a record that lacks its document: the format was added later, or our copy went bad.
-    pub(super) async fn fetch_document(&mut self) -> Step {
+    pub(super) async fn fetch_document(&mut self) -> JobResult {
         let Some(record) = self.record().await? else { return Ok(()) };
         match documents::download(&self.handle.cluster, &self.client, &record.meta).await {
             Ok(Download::Sound(document, last_chunk)) => {
@@ -263,7 +266,7 @@ impl Job<'_> {
 
     /// The node is about to overwrite its record with ours, so a reply that may hide a change is an error.
     /// Whatever stands against the record itself is for the next harvest to show.
-    pub(super) async fn reread(&self) -> Step {
+    pub(super) async fn reread(&self) -> JobResult {
         let fetched = self.client.record(&self.pid).await;
         let known = self.record().await?;
         let copy = known.as_ref().and_then(|record| record.copy_on(&self.node()));

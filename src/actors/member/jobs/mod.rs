@@ -28,10 +28,10 @@ use crate::rules::federation::Federation;
 use crate::types::{NodeId, Pid};
 
 /// A job that could not be recorded keeps its place this long, so that the node is not asked in vain at full speed.
-const WHILE_THE_DISK_IS_FULL: Duration = Duration::from_secs(10);
+const DISK_FULL_DELAY: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Default)]
-pub struct Done {
+pub struct JobReport {
     /// For a check of a copy that was thought good.
     pub check_passed: Option<bool>,
     pub end: JobEnd,
@@ -48,14 +48,14 @@ pub enum JobEnd {
     FailedHere(Pid, Failure),
 }
 
-type Step<T = ()> = Result<T, Interrupted>;
+type JobResult<T = ()> = Result<T, Interrupted>;
 
 struct Job<'a> {
     handle: &'a NodeHandle,
     federation: Federation,
     client: NodeClient,
     pid: Pid,
-    done: Done,
+    report: JobReport,
 }
 
 impl NodeHandle {
@@ -63,33 +63,37 @@ impl NodeHandle {
         let federation = self.federation.read();
         let client =
             self.client(federation.member(&self.fence.node)?, &federation).with_priority(priority);
-        Some(Job { handle: self, federation, client, pid, done: Done::default() })
+        Some(Job { handle: self, federation, client, pid, report: JobReport::default() })
     }
 
-    pub async fn work_on(&self, task: &Task) -> Done {
+    pub async fn work_on(&self, task: &Task) -> JobReport {
         let priority = match task.lane {
             Lane::Synchronize | Lane::Verify | Lane::Brief => Priority::Urgent,
             Lane::Fetch | Lane::Document => Priority::Fetch,
             _ => Priority::Normal,
         };
-        let Some(mut job) = self.job(task.pid.clone(), priority) else { return Done::default() };
+        let Some(mut job) = self.job(task.pid.clone(), priority) else {
+            return JobReport::default();
+        };
         let span = tracing::debug_span!("job", node = %task.node, lane = %task.lane, pid = task.pid.as_str());
         tracing::debug!(parent: &span, "starting");
         match job.run(task.lane).instrument(span).await {
             // A job that has recorded a failed call ends well too, but it has not succeeded.
-            Ok(()) if matches!(job.done.end, JobEnd::Postponed) => job.done.end = JobEnd::Succeeded,
+            Ok(()) if matches!(job.report.end, JobEnd::Postponed) => {
+                job.report.end = JobEnd::Succeeded
+            }
             Ok(())
             | Err(Interrupted::Call(CallError::HeldBack))
             | Err(Interrupted::Here(Failure::Denied(Denial::Outdated))) => {}
             Err(Interrupted::Call(error)) => job.note(&error),
             Err(Interrupted::Here(failure)) => {
                 if matches!(failure, Failure::Unavailable(Unavailable::DiskFull)) {
-                    tokio::time::sleep(WHILE_THE_DISK_IS_FULL).await;
+                    tokio::time::sleep(DISK_FULL_DELAY).await;
                 }
-                job.done.end = JobEnd::FailedHere(job.pid.clone(), failure);
+                job.report.end = JobEnd::FailedHere(job.pid.clone(), failure);
             }
         }
-        job.done
+        job.report
     }
 
     pub async fn reread(&self, pid: Pid) -> Result<(), Unavailable> {
@@ -104,7 +108,7 @@ impl NodeHandle {
 
 impl Job<'_> {
     /// Boxed one by one, or every job would take the memory of the largest.
-    fn run(&mut self, lane: Lane) -> BoxFuture<'_, Step> {
+    fn run(&mut self, lane: Lane) -> BoxFuture<'_, JobResult> {
         match lane {
             Lane::Synchronize | Lane::Fetch => self.fetch().boxed(),
             Lane::Document => self.fetch_document().boxed(),
@@ -127,25 +131,25 @@ impl Job<'_> {
             .is_some_and(|member| member.node.is_metacat())
     }
 
-    async fn record(&self) -> Step<Option<Record>> {
+    async fn record(&self) -> JobResult<Option<Record>> {
         self.record_of(&self.pid).await
     }
 
-    async fn record_of(&self, pid: &Pid) -> Step<Option<Record>> {
+    async fn record_of(&self, pid: &Pid) -> JobResult<Option<Record>> {
         Ok(self.handle.store().look_up(|view| view.record(pid)).await?)
     }
 
-    async fn change(&self, change: Change) -> Step {
+    async fn change(&self, change: Change) -> JobResult {
         Ok(self.handle.pids.change(self.handle.fenced_request(self.pid.clone(), change)).await?)
     }
 
     fn note(&mut self, cause: &dyn std::fmt::Display) {
         tracing::debug!(pid = self.pid.as_str(), cause = cause.to_string(), "a job met an error");
-        self.done.end = JobEnd::FailedAtNode(format!("{}: {cause}", self.pid));
+        self.report.end = JobEnd::FailedAtNode(format!("{}: {cause}", self.pid));
     }
 
     /// Takes note of a failed call. One that never left ends the job, at no cost to the task.
-    async fn failed(&mut self, error: CallError) -> Step<String> {
+    async fn failed(&mut self, error: CallError) -> JobResult<String> {
         if error == CallError::HeldBack {
             return Err(error.into());
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Job, Step};
+use super::{Job, JobResult};
 use crate::client::CallError;
 use crate::model::change::Change;
 use crate::model::command::Op;
@@ -15,7 +15,7 @@ use crate::types::{DetailCode, ErrorDocument, ErrorKind, ServiceName, SystemMeta
 /// Metacat answers 500 for a pid that it does not know, and always will.
 const MAX_FAILED_COMPLAINTS: u32 = 8;
 /// A node takes up a notice in the background; these milliseconds add up to three seconds.
-const WAITS_FOR_A_NOTICE: [u64; 6] = [20, 80, 200, 500, 800, 1400];
+const NOTICE_POLL_WAITS_MS: [u64; 6] = [20, 80, 200, 500, 800, 1400];
 
 impl Job<'_> {
     fn takes_writes(&self) -> bool {
@@ -44,7 +44,7 @@ impl Job<'_> {
         self.takes_writes() && serves_it && !owns_rules && may_be_too_open
     }
 
-    pub(super) async fn notify(&mut self) -> Step {
+    pub(super) async fn notify(&mut self) -> JobResult {
         let Some(record) = self.record().await? else { return Ok(()) };
         let sent = record.meta.serial_version;
         let delivery = self.deliver_notice(&record).await;
@@ -75,7 +75,7 @@ impl Job<'_> {
 
     /// The node has just served its record, so a fetch of it need not wait out its back-off. The change
     /// that the fetch is for may be a closing.
-    async fn retry_failing_fetch(&self) -> Step {
+    async fn retry_failing_fetch(&self) -> JobResult {
         let node = self.node();
         let fetch_state =
             self.handle.store().look_up(|view| view.fetch_state(&node, &self.pid)).await?;
@@ -98,7 +98,7 @@ impl Job<'_> {
                 return Ok(true);
             }
             // A notice that is accepted and then lost would leave a private object open there.
-            return self.comes_to_show(|theirs| !is_more_open(theirs, &record.meta)).await;
+            return self.poll_record_until(|theirs| !is_more_open(theirs, &record.meta)).await;
         }
         let node = self.node();
         let follows = |theirs: &SystemMetadata| has_followed(&node, theirs, record);
@@ -108,7 +108,7 @@ impl Job<'_> {
             return Ok(true);
         }
         self.client.system_metadata_changed(&record.meta).await?;
-        self.comes_to_show(follows).await
+        self.poll_record_until(follows).await
     }
 
     /// A notice would have the node put our record on that object, and then we would take it for a
@@ -123,11 +123,11 @@ impl Job<'_> {
     }
 
     /// Whether the node's own record soon shows that it has followed a notice.
-    pub(super) async fn comes_to_show(
+    pub(super) async fn poll_record_until(
         &self,
         is_news: impl Fn(&SystemMetadata) -> bool,
     ) -> Result<bool, CallError> {
-        for wait in WAITS_FOR_A_NOTICE {
+        for wait in NOTICE_POLL_WAITS_MS {
             tokio::time::sleep(Duration::from_millis(wait)).await;
             if is_news(&self.client.system_metadata(&self.pid).await?) {
                 return Ok(true);
@@ -136,7 +136,7 @@ impl Job<'_> {
         Ok(false)
     }
 
-    pub(super) async fn complain(&mut self) -> Step {
+    pub(super) async fn complain(&mut self) -> JobResult {
         let (node, pid) = (self.node(), self.pid.clone());
         let Some(refusal) =
             self.handle.store().read(move |view| view.fetch_state(&node, &pid)).await?.refusal

@@ -1,6 +1,6 @@
 //! What only other versions can tell about an object: that it is superseded, or that a link leads nowhere.
 
-use super::{Job, Step};
+use super::{Job, JobResult};
 use crate::client::CallError;
 use crate::model::change::Finding;
 use crate::model::command::Op;
@@ -48,7 +48,7 @@ impl Job<'_> {
         &self,
         known: Option<&Record>,
         meta: &SystemMetadata,
-    ) -> Step {
+    ) -> JobResult {
         if meta.obsoletes.is_none() || known.is_some_and(|it| it.meta.obsoletes.is_some()) {
             return Ok(());
         }
@@ -67,7 +67,7 @@ impl Job<'_> {
         &self,
         known: Option<&Record>,
         theirs: &SystemMetadata,
-    ) -> Step<Vec<Pid>> {
+    ) -> JobResult<Vec<Pid>> {
         let mut gone = Vec::new();
         let Some(known) = known.filter(|it| it.is_authority(&self.node())) else { return Ok(gone) };
         for link in dropped_links(&known.meta, theirs) {
@@ -98,7 +98,7 @@ impl Job<'_> {
         &self,
         record: &Record,
         copy: &ObjectCopy,
-    ) -> Step<Finding> {
+    ) -> JobResult<Finding> {
         if !record.is_authority(&copy.node) || copy.is_under_way() {
             return Ok(Finding::Missing);
         }
@@ -131,7 +131,7 @@ impl Job<'_> {
     }
 
     /// A call that fails here proves nothing either way, and the next look asks again.
-    async fn is_superseded(&self, record: &Record) -> Step<bool> {
+    async fn is_superseded(&self, record: &Record) -> JobResult<bool> {
         let meta = &record.meta;
         if let Some(next) = &meta.obsoleted_by
             && (self.record_of(next).await?.is_some() || self.is_on_node(next).await == Ok(true))
