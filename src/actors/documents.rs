@@ -1,4 +1,7 @@
-//! Holds a document while it arrives, and then feeds it to the log in chunks.
+//! This module downloads a document, verifies it, and writes it to the Raft log in compressed chunks.
+//!
+//! The bytes wait in a `Spool` until all of them have arrived. If each chunk were committed as it
+//! came, every host would store the bytes of downloads that then turn out to be bad.
 
 use bytes::Bytes;
 use tokio::fs::File;
@@ -16,17 +19,19 @@ use crate::store::documents::{CHUNK_BYTES, compress};
 use crate::store::{BlockingPool, StoreError, blocking};
 use crate::types::{Checksum, DocumentId, Pid, SystemMetadata};
 
-/// Compressing so little takes about as long as handing it to another thread.
+/// Compressing this much takes about as long as handing it to another thread.
 const MAX_BYTES_COMPRESSED_INLINE: usize = 16 << 10;
 static COMPRESSION_POOL: BlockingPool = BlockingPool::new("compression", 2);
 
 pub enum Download {
-    /// With the last chunk, which has yet to be committed.
+    /// The bytes match the record. All chunks are committed except the last, which is given here.
     Sound(Document, Bytes),
+    /// The size or the checksum is wrong, and nothing was committed.
     Unsound(Finding),
 }
 
-/// A web page of another size than the object says nothing of the object.
+/// The finding for a reply that has another size than the object. If the reply is a web page, such
+/// as a maintenance page, it says nothing about the object and counts as a failed call.
 pub fn wrong_size(reply: &Reply, found: Option<Checksum>) -> Result<Finding, CallError> {
     if reply.is_labelled_html() || reply.has_page_body() {
         return Err(CallError::web_page());
@@ -34,16 +39,17 @@ pub fn wrong_size(reply: &Reply, found: Option<Checksum>) -> Result<Finding, Cal
     Ok(Finding::WrongSize(found))
 }
 
-/// Nothing reaches the log until all the bytes have been found to match.
+/// Downloads a document. Nothing reaches the log until all the bytes have been found to match.
 pub async fn download(
     cluster: &Cluster,
     from: &NodeClient,
     meta: &SystemMetadata,
 ) -> Result<Download, Interrupted> {
-    let unusable =
-        || CallError::Malformed(format!("{} cannot be computed here", meta.checksum.algorithm));
-    let (mut digest, mut spool) =
-        (Digest::for_object(meta).ok_or_else(unusable)?, Spool::new(cluster));
+    let Some(mut digest) = Digest::for_object(meta) else {
+        let flaw = format!("{} cannot be computed here", meta.checksum.algorithm);
+        return Err(CallError::Malformed(flaw).into());
+    };
+    let mut spool = Spool::new(cluster);
     let mut reply = from.object(&meta.pid).await?;
     while let Some(bytes) = reply.chunk().await? {
         if !digest.update(&bytes) {
@@ -51,46 +57,48 @@ pub async fn download(
         }
         spool.write(&bytes).await?;
     }
-    Ok(match digest.finish() {
-        (found, false) => Download::Unsound(wrong_size(&reply, Some(found))?),
-        (found, true) if found != meta.checksum => {
-            Download::Unsound(Finding::Checksum { found, downloaded: true })
-        }
-        _ => spool
-            .upload()
-            .await
-            .map(|(document, last_chunk)| Download::Sound(document, last_chunk))?,
-    })
+    let (found, has_right_size) = digest.finish();
+    if !has_right_size {
+        return Ok(Download::Unsound(wrong_size(&reply, Some(found))?));
+    }
+    if found != meta.checksum {
+        return Ok(Download::Unsound(Finding::Checksum { found, downloaded: true }));
+    }
+    let (document, last_chunk) = spool.upload().await?;
+    Ok(Download::Sound(document, last_chunk))
 }
 
-/// Sends this host's copy of a document through the log again, if it is sound, for all hosts to keep.
+/// Sends this host's copy of a document through the log again, for all hosts to keep. Gives false,
+/// and writes nothing, if this host has no copy that matches the record.
 pub async fn rewrite(cluster: &Cluster, pids: &PidClient, pid: Pid) -> Result<bool, Failure> {
     let Some(record) = cluster.store().read(move |view| view.record(&pid)).await? else {
         return Ok(false);
     };
-    let Some((old, mut digest)) = record.kept_document().zip(Digest::for_object(&record.meta))
-    else {
-        return Ok(false);
-    };
+    let Some(old) = record.kept_document() else { return Ok(false) };
+    let Some(mut digest) = Digest::for_object(&record.meta) else { return Ok(false) };
     let mut spool = Spool::new(cluster);
     for index in 0..old.chunks {
         let bytes = cluster.store().read(move |view| view.chunk(old, index)).await?;
         digest.update(&bytes);
         spool.write(&bytes).await?;
     }
-    if digest.finish() != (record.meta.checksum, true) {
+    let (found, has_right_size) = digest.finish();
+    if !has_right_size || found != record.meta.checksum {
         return Ok(false);
     }
     let (document, last_chunk) = spool.upload().await?;
-    let order = ChangeRequest::new(record.meta.pid, Change::Rewritten(document));
-    pids.change(order.with_last_chunk(Some(last_chunk))).await.map(|()| true)
+    let request = ChangeRequest::new(record.meta.pid, Change::Rewritten(document));
+    pids.change(request.with_last_chunk(Some(last_chunk))).await?;
+    Ok(true)
 }
 
-/// Keeps one chunk in memory at most; earlier ones wait in a file without a name.
+/// Holds a document while it arrives. Only the latest chunk is in memory, and the earlier ones wait
+/// in a temporary file that has no name.
 pub struct Spool<'a> {
     cluster: &'a Cluster,
     latest: Vec<u8>,
     earlier: Option<File>,
+    /// The number of chunks in `earlier`.
     full_chunks: u32,
 }
 
@@ -111,13 +119,15 @@ impl<'a> Spool<'a> {
         Ok(())
     }
 
+    /// Moves the full chunk in `latest` to the file.
     async fn spill(&mut self) -> Result<(), Failure> {
         self.cluster.check_disk().await?;
         let scratch = self.cluster.store().folder().scratch();
         let file = match &mut self.earlier {
             Some(file) => file,
-            none => {
-                none.insert(blocking(move || Ok(tempfile::tempfile_in(scratch)?)).await?.into())
+            None => {
+                let file = blocking(move || Ok(tempfile::tempfile_in(scratch)?)).await?;
+                self.earlier.insert(file.into())
             }
         };
         file.write_all(&self.latest).await.map_err(StoreError::from)?;
@@ -126,7 +136,8 @@ impl<'a> Spool<'a> {
         Ok(())
     }
 
-    /// Commits all chunks but the last, which goes with the record that names the document.
+    /// Commits all chunks but the last, and gives that one back. The caller commits it together
+    /// with the record that names the document.
     pub async fn upload(self) -> Result<(Document, Bytes), Failure> {
         let document = DocumentId::new();
         if let Some(mut file) = self.earlier {
@@ -134,19 +145,12 @@ impl<'a> Spool<'a> {
             for index in 0..self.full_chunks {
                 let mut chunk = vec![0; CHUNK_BYTES];
                 file.read_exact(&mut chunk).await.map_err(StoreError::from)?;
-                self.cluster
-                    .commit(Command::new(Op::Chunk {
-                        document,
-                        index,
-                        bytes: compress_chunk(chunk).await?,
-                    }))
-                    .await?;
+                let bytes = compress_chunk(chunk).await?;
+                self.cluster.commit(Command::new(Op::Chunk { document, index, bytes })).await?;
             }
         }
-        Ok((
-            Document { id: document, chunks: self.full_chunks + 1 },
-            compress_chunk(self.latest).await?,
-        ))
+        let last_chunk = compress_chunk(self.latest).await?;
+        Ok((Document { id: document, chunks: self.full_chunks + 1 }, last_chunk))
     }
 }
 

@@ -1,5 +1,7 @@
-//! Copying another Coordinating Node's catalogue through its public API, a step at a time.
-//! Whoever calls for the steps sets the pace; the place in the listing is committed as it moves.
+//! An import copies another Coordinating Node's catalogue through its public API, a step at a time.
+//!
+//! It is not an actor: whoever calls `Import::step` sets the pace. Before each page of the listing,
+//! the import commits a bookmark, from which an interrupted import resumes.
 
 use std::collections::{HashSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
@@ -17,7 +19,6 @@ use crate::cluster::{Cluster, Failure};
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
 use crate::model::marks::Bookmark;
-use crate::model::record::Record;
 use crate::model::registry::NodeLimits;
 use crate::model::reports::import::ImportProgress;
 use crate::model::rpc::ChangeRequest;
@@ -25,9 +26,15 @@ use crate::rules::harvest::windows::Listing;
 use crate::rules::object::change::decide;
 use crate::rules::time::retry::back_off;
 use crate::trust::Trust;
-use crate::types::{ApiVersion, BaseUrl, Node, NodeId, NodeType, Pid, Timestamp, Window};
+use crate::types::{
+    ApiVersion, BaseUrl, Node, NodeId, NodeType, ObjectList, Pid, Timestamp, Window,
+};
 
+/// How often one object is tried when its calls fail like an outage.
 const MAX_TRIES: u32 = 3;
+const FIRST_RETRY_WAIT: Duration = Duration::from_millis(250);
+/// How many objects are imported at once, for each connection to the source.
+const OBJECTS_PER_CONNECTION: usize = 32;
 const PAGE_SIZE: u32 = 1000;
 const MAX_FAILURES_LISTED: usize = 100;
 
@@ -36,36 +43,70 @@ pub struct Import {
     federation: FederationReader,
     pids: PidClient,
     source: NodeClient,
+    /// How many objects are imported at once.
     concurrency: usize,
-    /// The source's own identifiers, which stand for us in the replica lists.
+    /// The identifiers of the source's Coordinating Nodes. In replica lists, ours takes their place.
     coordinators: Vec<NodeId>,
     listing: Listing,
+    /// The pids that have been listed and not yet imported.
     waiting: VecDeque<Pid>,
-    /// Listing names most objects twice.
-    seen: (RandomState, HashSet<u64>),
+    seen: SeenIdentifiers,
     progress: ImportProgress,
 }
 
+/// The identifiers that the listing has named, as hashes. `Listing` returns most objects twice.
+#[derive(Default)]
+struct SeenIdentifiers {
+    hasher: RandomState,
+    hashes: HashSet<u64>,
+}
+
+impl SeenIdentifiers {
+    /// Gives false if the identifier has been seen before.
+    fn insert(&mut self, identifier: &str) -> bool {
+        self.hashes.insert(self.hasher.hash_one(identifier))
+    }
+}
+
+/// What came of one object.
 enum Outcome {
-    Record {
-        was_known: bool,
-        is_changed: bool,
-        is_newer_here: bool,
-        is_private: bool,
-        unknown_holders: u64,
-    },
+    Imported(Imported),
     Failed(String),
 }
 
+/// What `ImportProgress` counts about an object whose record was read and accepted.
+struct Imported {
+    was_known: bool,
+    is_changed: bool,
+    is_newer_here: bool,
+    is_private: bool,
+    unknown_holders: u64,
+}
+
 impl ImportProgress {
-    fn fail(&mut self, failure: String) {
+    fn count_imported(&mut self, object: Imported) {
+        if !object.was_known {
+            self.added += 1;
+        } else if object.is_changed {
+            self.updated += 1;
+        } else {
+            self.unchanged += 1;
+        }
+        self.newer_here += u64::from(object.is_newer_here);
+        self.private += u64::from(object.is_private);
+        self.unknown_holders += object.unknown_holders;
+    }
+
+    fn count_failure(&mut self, failure: String) {
         self.failed += 1;
-        self.failures.extend((self.failures.len() < MAX_FAILURES_LISTED).then_some(failure));
+        if self.failures.len() < MAX_FAILURES_LISTED {
+            self.failures.push(failure);
+        }
     }
 }
 
 impl Import {
-    /// Takes over the formats and the nodes, and finds where an unfinished import left off.
+    /// Imports the source's formats and Member Nodes, and finds where an unfinished import left off.
     pub async fn begin(
         cluster: Cluster,
         federation: FederationReader,
@@ -75,122 +116,123 @@ impl Import {
         limits: NodeLimits,
     ) -> Result<Self, Interrupted> {
         let timeout = federation.read().settings.members.timeout.0;
-        let gate = Some(Arc::new(Gate::new(limits, Slots::new(limits.connections), || true)));
-        let source = NodeClient {
-            gate,
-            ..NodeClient::new(Transport::trusting(trust), url, ApiVersion::V2, timeout)
-        };
-        let (formats, nodes) = (source.list_formats().await?.0, source.list_nodes().await?.0);
+        let gate = Gate::new(limits, Slots::new(limits.connections), || true);
+        let ungated = NodeClient::new(Transport::trusting(trust), url, ApiVersion::V2, timeout);
+        let source = NodeClient { gate: Some(Arc::new(gate)), ..ungated };
+        let formats = source.list_formats().await?.0;
+        let nodes = source.list_nodes().await?.0;
         let (members, others): (Vec<Node>, Vec<Node>) =
             nodes.into_iter().partition(|node| node.kind == NodeType::Member);
+
         let name = bookmark_name(&source);
         let bookmark =
             cluster.store().read(move |view| view.mark::<Bookmark>(&name)).await?.flatten();
         let resumed = bookmark.is_some();
-        let fresh = || ImportProgress { began: Timestamp::now(), ..ImportProgress::default() };
-        let (windows, progress) = bookmark.unwrap_or_else(|| (vec![Window::default()], fresh()));
+        let (windows, progress) = bookmark.unwrap_or_else(|| {
+            let progress = ImportProgress { began: Timestamp::now(), ..ImportProgress::default() };
+            (vec![Window::default()], progress)
+        });
         let progress =
             ImportProgress { nodes: members.len(), formats: formats.len(), resumed, ..progress };
+
         cluster.commit(Command::new(Op::Formats(formats))).await?;
         for node in members {
             cluster.commit(Command::new(Op::ImportNode(Box::new(node)))).await?;
         }
-        let (listing, coordinators) = (
-            Listing::new(windows, PAGE_SIZE, Timestamp::now()),
-            others.into_iter().map(|it| it.id).collect(),
-        );
-        let (concurrency, (waiting, seen)) =
-            (limits.connections.get() as usize * 32, Default::default());
         Ok(Self {
             cluster,
             federation,
             pids,
             source,
-            concurrency,
-            coordinators,
-            listing,
-            waiting,
-            seen,
+            concurrency: limits.connections.get() as usize * OBJECTS_PER_CONNECTION,
+            coordinators: others.into_iter().map(|node| node.id).collect(),
+            listing: Listing::new(windows, PAGE_SIZE, Timestamp::now()),
+            waiting: VecDeque::new(),
+            seen: SeenIdentifiers::default(),
             progress,
         })
     }
 
+    /// Imports the next batch of objects, after listing another page if none are waiting.
     pub async fn step(&mut self) -> Result<ImportProgress, Interrupted> {
         if self.waiting.is_empty() {
-            self.list().await?;
+            self.list_next_page().await?;
         }
-        let (pids, this): (Vec<Pid>, &Self) =
-            (self.waiting.drain(..self.waiting.len().min(2 * self.concurrency)).collect(), self);
+        let batch_size = self.waiting.len().min(2 * self.concurrency);
+        let pids: Vec<Pid> = self.waiting.drain(..batch_size).collect();
         let outcomes: Vec<Outcome> = stream::iter(pids)
-            .map(|pid| this.take(pid))
+            .map(|pid| self.import_with_retries(pid))
             .buffer_unordered(self.concurrency)
             .try_collect()
             .await?;
-        let progress = &mut self.progress;
         for outcome in outcomes {
             match outcome {
-                Outcome::Failed(failure) => progress.fail(failure),
-                Outcome::Record {
-                    was_known,
-                    is_changed,
-                    is_newer_here,
-                    is_private,
-                    unknown_holders,
-                } => {
-                    progress.newer_here += u64::from(is_newer_here);
-                    progress.added += u64::from(!was_known);
-                    progress.updated += u64::from(was_known && is_changed);
-                    progress.unchanged += u64::from(was_known && !is_changed);
-                    progress.private += u64::from(is_private);
-                    progress.unknown_holders += unknown_holders;
-                }
+                Outcome::Imported(object) => self.progress.count_imported(object),
+                Outcome::Failed(failure) => self.progress.count_failure(failure),
             }
         }
-        Ok(progress.clone())
+        Ok(self.progress.clone())
     }
 
-    /// All that was listed before has been taken in, so this is the place to come back to.
-    async fn list(&mut self) -> Result<(), Interrupted> {
+    /// Commits the bookmark, and then lists a page. This is called only when all that was listed
+    /// before has been imported, so it is a safe place to resume from.
+    async fn list_next_page(&mut self) -> Result<(), Interrupted> {
         for gap in std::mem::take(&mut self.listing.gaps) {
-            self.progress.fail(format!("{} could not be listed: {}", gap.window, gap.cause));
+            self.progress
+                .count_failure(format!("{} could not be listed: {}", gap.window, gap.cause));
         }
         let query = self.listing.next_query();
         self.progress.is_done = query.is_none();
-        let bookmark: Bookmark =
-            query.map(|_| (self.listing.remaining().to_vec(), self.progress.clone()));
-        self.cluster
-            .commit(Command::new(Op::mark(&bookmark_name(&self.source), &bookmark)))
-            .await?;
+        let bookmark: Bookmark = if self.progress.is_done {
+            None
+        } else {
+            Some((self.listing.remaining().to_vec(), self.progress.clone()))
+        };
+        let save_bookmark = Op::mark(&bookmark_name(&self.source), &bookmark);
+        self.cluster.commit(Command::new(save_bookmark)).await?;
+
         let Some(query) = query else { return Ok(()) };
         match self.source.list_objects(query).await {
-            Ok((page, _)) => {
-                let unreadable = page.unreadable.iter().map(|entry| &*entry.identifier);
-                for name in page.objects.iter().map(|entry| entry.pid.as_str()).chain(unreadable) {
-                    match name.parse() {
-                        _ if !self.seen.1.insert(self.seen.0.hash_one(name)) => {}
-                        Ok(pid) => self.waiting.push_back(pid),
-                        Err(cause) => self.progress.fail(format!("the identifier {cause}")),
-                    }
-                }
-                self.progress.total = self.progress.total.max(page.total);
-                self.listing.received(&page);
-            }
+            Ok((page, _)) => self.queue_page(&page),
             Err(error) if is_transient(&error) => return Err(error.into()),
             Err(error) => self.listing.failed(error.to_string()),
         }
         Ok(())
     }
 
-    /// While the source answers pings, a failure that keeps coming back belongs to the one object.
-    async fn take(&self, pid: Pid) -> Result<Outcome, Interrupted> {
+    /// Queues each pid on the page that has not been listed before.
+    fn queue_page(&mut self, page: &ObjectList) {
+        let readable = page.objects.iter().map(|entry| entry.pid.as_str());
+        let unreadable = page.unreadable.iter().map(|entry| &*entry.identifier);
+        for identifier in readable.chain(unreadable) {
+            if !self.seen.insert(identifier) {
+                continue;
+            }
+            match identifier.parse() {
+                Ok(pid) => self.waiting.push_back(pid),
+                Err(cause) => self.progress.count_failure(format!("the identifier {cause}")),
+            }
+        }
+        self.progress.total = self.progress.total.max(page.total);
+        self.listing.received(page);
+    }
+
+    /// Pings the source before each retry. If the ping fails, so does the whole step. While the
+    /// source answers pings, a failure that keeps coming back is put down to this one object.
+    async fn import_with_retries(&self, pid: Pid) -> Result<Outcome, Interrupted> {
         let mut tries = 1;
         loop {
-            match self.copy(&pid, tries == MAX_TRIES).await {
+            match self.import_object(&pid, tries).await {
+                Ok(object) => return Ok(Outcome::Imported(object)),
                 Err(Interrupted::Call(error))
                     if error == CallError::HeldBack || (error.is_outage() && tries < MAX_TRIES) =>
                 {
-                    tries += u32::from(error.is_outage());
-                    tokio::time::sleep(back_off(Duration::from_millis(250), tries)).await;
+                    // A call that was held back never reached the source, and does not count as a
+                    // try.
+                    if error.is_outage() {
+                        tries += 1;
+                    }
+                    tokio::time::sleep(back_off(FIRST_RETRY_WAIT, tries)).await;
                     self.source.ping().await?;
                 }
                 Err(Interrupted::Call(error)) => {
@@ -199,55 +241,56 @@ impl Import {
                 Err(Interrupted::Here(Failure::Denied(denial))) => {
                     return Ok(Outcome::Failed(format!("{pid}: {denial}")));
                 }
-                other => return other,
+                Err(other) => return Err(other),
             }
         }
     }
 
-    async fn copy(&self, pid: &Pid, is_last_try: bool) -> Result<Outcome, Interrupted> {
-        let (mut meta, federation, own) =
-            (self.source.system_metadata(pid).await?, self.federation.read(), pid.clone());
-        let known = self.cluster.store().look_up(move |view| view.record(&own)).await?;
-        for replica in
-            meta.replicas.iter_mut().filter(|replica| self.coordinators.contains(&replica.node))
-        {
-            replica.node = federation.cn.id.clone();
+    /// Imports one record, with its document if we keep that and lack it. `tries` includes this try.
+    async fn import_object(&self, pid: &Pid, tries: u32) -> Result<Imported, Interrupted> {
+        let mut meta = self.source.system_metadata(pid).await?;
+        let federation = self.federation.read();
+        let known = self.cluster.store().look_up(|view| view.record(pid)).await?;
+        for replica in &mut meta.replicas {
+            if self.coordinators.contains(&replica.node) {
+                replica.node = federation.cn.id.clone();
+            }
         }
-        let (mut document, mut last_chunk) = (None, None);
-        if federation.keeps_document(&meta)
-            && known.as_ref().is_none_or(|it| !it.deleted && Record::kept_document(it).is_none())
-        {
+
+        let lacks_document =
+            known.as_ref().is_none_or(|record| !record.deleted && record.kept_document().is_none());
+        let mut downloaded = None;
+        if federation.keeps_document(&meta) && lacks_document {
             match download(&self.cluster, &self.source, &meta).await {
-                Ok(Download::Sound(kept, chunk)) => {
-                    (document, last_chunk) = (Some(kept), Some(chunk))
+                Ok(Download::Sound(document, last_chunk)) => {
+                    downloaded = Some((document, last_chunk))
                 }
-                Err(Interrupted::Call(error)) if is_transient(&error) && !is_last_try => {
+                Err(Interrupted::Call(error)) if is_transient(&error) && tries < MAX_TRIES => {
                     return Err(error.into());
                 }
                 Err(here @ Interrupted::Here(_)) => return Err(here),
-                // A holder will be asked for it instead.
+                // The record is imported without its document, and a holder will be asked for that.
                 Ok(Download::Unsound(_)) | Err(Interrupted::Call(_)) => {}
             }
         }
-        let unknown_holders = meta
-            .replicas
-            .iter()
-            .filter(|it| !federation.is_cn(&it.node) && federation.member(&it.node).is_none())
-            .count() as u64;
+        let (document, last_chunk) = downloaded.unzip();
+
+        let is_unknown = |node| !federation.is_cn(node) && federation.member(node).is_none();
+        let unknown_holders =
+            meta.replicas.iter().filter(|replica| is_unknown(&replica.node)).count() as u64;
         let is_newer_here =
-            known.as_ref().is_some_and(|it| it.meta.serial_version > meta.serial_version);
-        let (is_private, change) =
-            (!meta.is_public(), Change::Import { meta: Box::new(meta), document });
-        let is_changed = decide(pid, known.as_ref(), change.clone(), &federation)
-            .map_err(Failure::from)?
-            .record
-            .is_some();
+            known.as_ref().is_some_and(|record| record.meta.serial_version > meta.serial_version);
+        let is_private = !meta.is_public();
+
+        let change = Change::Import { meta: Box::new(meta), document };
+        // A record that would not change is spared the trip to its pid actor.
+        let decision = decide(pid, known.as_ref(), change.clone(), &federation);
+        let is_changed = decision.map_err(Failure::from)?.record.is_some();
         if is_changed {
-            self.pids
-                .change(ChangeRequest::new(pid.clone(), change).with_last_chunk(last_chunk))
-                .await?;
+            let request = ChangeRequest::new(pid.clone(), change).with_last_chunk(last_chunk);
+            self.pids.change(request).await?;
         }
-        Ok(Outcome::Record {
+        Ok(Imported {
             was_known: known.is_some(),
             is_changed,
             is_newer_here,
@@ -261,7 +304,7 @@ fn bookmark_name(source: &NodeClient) -> String {
     format!("import/{}", source.base_url)
 }
 
-/// Such a failure says nothing about one object, so the step fails and is tried again.
+/// Whether a failure concerns the source as a whole, and so says nothing about what was asked for.
 fn is_transient(error: &CallError) -> bool {
     error.is_outage() || *error == CallError::HeldBack
 }

@@ -1,4 +1,7 @@
-//! Posts events to one receiver: signed, in order, at least once.
+//! A webhook actor posts events to one receiver, signed, in order and at least once.
+//!
+//! Its position in the events is committed as a mark after each batch. A new leader resumes from that
+//! mark, so it may post some events a second time.
 
 use std::time::Duration;
 
@@ -18,19 +21,22 @@ use crate::model::caller::Caller;
 use crate::model::command::{Command, Op};
 use crate::model::event::{Event, EventKind};
 use crate::rules::time::retry::back_off;
-use crate::store::{EventQuery, Topic};
+use crate::store::{self, EventQuery, Topic};
 use crate::types::{NodeId, Subject};
 
 const EVENTS_PER_BATCH: usize = 200;
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// The most that is read of a reply, whose body is not used.
+const MAX_REPLY_BYTES: usize = 64 << 10;
 const FIRST_RETRY_WAIT: Duration = Duration::from_millis(250);
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct WebhookConfig {
-    /// Its place in the events is kept under this name.
+    /// The webhook's position in the events is stored under this name.
     pub name: String,
     pub url: String,
+    /// The key with which each body is signed, by HMAC-SHA256.
     pub secret: String,
     #[serde(default)]
     pub events: Vec<EventKind>,
@@ -44,11 +50,13 @@ impl WebhookConfig {
     }
 }
 
+/// The actor's observed state. Each batch updates a copy, and sends that back as the actor's message.
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Progress {
-    /// The last event that needs no more sending.
+    /// The id of the last event that was delivered or is not wanted.
     position: Option<u64>,
     delivered: u64,
+    /// The failures in a row, which set the back-off.
     failures: u32,
     last_error: LastError,
 }
@@ -57,6 +65,16 @@ pub struct Webhook {
     sender: Sender,
     progress: Progress,
     is_sending: bool,
+}
+
+/// The next events after a webhook's position.
+struct Batch {
+    /// The position that was last committed.
+    stored_position: Option<u64>,
+    /// The position after which these events begin.
+    start: u64,
+    /// Each event's id, with the event itself if the webhook wants it.
+    events: Vec<(u64, Option<Event>)>,
 }
 
 /// Reads the events that one webhook wants, and posts them.
@@ -79,14 +97,16 @@ impl Actor for Webhook {
     type Message = Progress;
 
     async fn wake(&mut self, me: &mut Context<Progress>) -> anyhow::Result<()> {
-        if self.is_sending
-            || self.progress.position
-                >= Some(self.sender.cluster.store().read(|view| view.last_event()).await?)
-        {
+        if self.is_sending {
+            return Ok(());
+        }
+        let last_event = self.sender.cluster.store().read(|view| view.last_event()).await?;
+        if self.progress.position.is_some_and(|position| position >= last_event) {
             return Ok(());
         }
         self.is_sending = true;
-        let (sender, mut progress) = (self.sender.clone(), self.progress.clone());
+        let sender = self.sender.clone();
+        let mut progress = self.progress.clone();
         me.spawn(async move {
             if progress.failures > 0 {
                 tokio::time::sleep(back_off(FIRST_RETRY_WAIT, progress.failures)).await;
@@ -111,7 +131,8 @@ impl Actor for Webhook {
         me: &mut Context<Progress>,
         progress: Progress,
     ) -> anyhow::Result<()> {
-        (self.progress, self.is_sending) = (progress, false);
+        self.progress = progress;
+        self.is_sending = false;
         me.wake_soon();
         Ok(())
     }
@@ -122,66 +143,73 @@ impl Actor for Webhook {
 }
 
 impl Sender {
+    /// Posts the next events up to the first that fails, and commits the position that was reached.
     async fn send_batch(&self, progress: &mut Progress) -> anyhow::Result<()> {
-        let mark = self.config.actor_name();
         self.cluster.catch_up().await?;
-        let (kinds, node, rights_holder) = (
-            self.config.events.clone(),
-            self.config.node.clone(),
-            self.config.rights_holder.clone(),
-        );
-        let query = EventQuery { kinds, node, rights_holder, ..EventQuery::default() };
-        let (federation, name, reached) = (self.federation.read(), mark.clone(), progress.position);
-        let (stored, start, events) = self
-            .cluster
-            .store()
-            .read(move |view| {
-                let stored: Option<u64> = view.mark(&name)?;
-                // A new webhook begins with what happens from now on.
-                let start = stored.max(reached).unwrap_or(view.last_event()?);
-                let judged =
-                    view.events_to_send(start, EVENTS_PER_BATCH)?.into_iter().map(|(id, event)| {
-                        Ok((
-                            id,
-                            view.shows_event(&event, &query, &Caller::operator(), &federation)?
-                                .then_some(event),
-                        ))
-                    });
-                Ok((stored, start, judged.collect::<crate::store::Result<Vec<_>>>()?))
-            })
-            .await?;
-
-        progress.position = Some(start);
-        let mut outcome = Ok(());
-        for (id, event) in events {
-            if let Some(event) = event {
-                outcome = self.post(id, &event).await;
-                if outcome.is_err() {
-                    break;
-                }
-                (progress.delivered, progress.failures) = (progress.delivered + 1, 0);
-            }
-            progress.position = Some(id);
-        }
-        if let Some(position) = progress.position.filter(|position| Some(*position) != stored) {
-            self.cluster.commit(Command::new(Op::mark(&mark, &position))).await?;
+        let batch = self.read_batch(progress.position).await?;
+        progress.position = Some(batch.start);
+        let outcome = self.post_all(batch.events, progress).await;
+        if let Some(position) = progress.position
+            && batch.stored_position != Some(position)
+        {
+            let save_position = Op::mark(&self.config.actor_name(), &position);
+            self.cluster.commit(Command::new(save_position)).await?;
         }
         outcome
     }
 
+    /// `reached` is the position in memory, which is ahead of the stored one if a commit has failed.
+    async fn read_batch(&self, reached: Option<u64>) -> store::Result<Batch> {
+        let mark_name = self.config.actor_name();
+        let query = EventQuery {
+            kinds: self.config.events.clone(),
+            node: self.config.node.clone(),
+            rights_holder: self.config.rights_holder.clone(),
+            ..EventQuery::default()
+        };
+        let federation = self.federation.read();
+        let reading = self.cluster.store().read(move |view| {
+            let stored_position: Option<u64> = view.mark(&mark_name)?;
+            // A new webhook begins with what happens from now on.
+            let start = stored_position.max(reached).unwrap_or(view.last_event()?);
+            let mut events = Vec::new();
+            for (id, event) in view.events_to_send(start, EVENTS_PER_BATCH)? {
+                let is_wanted =
+                    view.shows_event(&event, &query, &Caller::operator(), &federation)?;
+                events.push((id, is_wanted.then_some(event)));
+            }
+            Ok(Batch { stored_position, start, events })
+        });
+        reading.await
+    }
+
+    async fn post_all(
+        &self,
+        events: Vec<(u64, Option<Event>)>,
+        progress: &mut Progress,
+    ) -> anyhow::Result<()> {
+        for (id, wanted) in events {
+            if let Some(event) = wanted {
+                self.post(id, &event).await?;
+                progress.delivered += 1;
+                progress.failures = 0;
+            }
+            progress.position = Some(id);
+        }
+        Ok(())
+    }
+
     async fn post(&self, id: u64, event: &Event) -> anyhow::Result<()> {
         let body = serde_json::to_vec(&event.published(id))?;
-        let signature =
-            hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, self.config.secret.as_bytes()), &body);
+        let key = hmac::Key::new(hmac::HMAC_SHA256, self.config.secret.as_bytes());
+        let signature = format!("sha256={}", hex::encode(hmac::sign(&key, &body)));
         let mut outgoing = Outgoing::new(Method::POST, self.config.url.clone(), TIMEOUT)
             .with_body("application/json".into(), body);
-        outgoing.headers.push((
-            HeaderName::from_static("x-d1cn-signature"),
-            format!("sha256={}", hex::encode(signature)),
-        ));
+        outgoing.headers.push((HeaderName::from_static("x-d1cn-signature"), signature));
         let mut reply = self.transport.send(outgoing).await?;
         ensure!((200..300).contains(&reply.status), "the receiver answered {}", reply.status);
-        let _ = reply.bytes(64 << 10).await;
+        // A connection goes back to the pool only when its reply has been read to the end.
+        let _ = reply.bytes(MAX_REPLY_BYTES).await;
         Ok(())
     }
 }

@@ -1,5 +1,9 @@
-//! One actor per Member Node, in the whole cluster. It pulls that node's due tasks as it has room,
-//! by priority, and watches the node's health.
+//! The member actor does all the work at one Member Node, and is the only one to do so in the
+//! cluster.
+//!
+//! Whenever it wakes, it has its `HealthWatch` look at the node and its `Dispatcher` start the jobs
+//! that are due. It never waits for the node itself: each call runs beside the actor, and reports
+//! back with a message.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -13,6 +17,7 @@ use super::jobs::JobEnd;
 use super::message::Me;
 pub use super::message::MemberMessage;
 use super::node_handle::NodeHandle;
+use crate::actors::runtime::call::Call;
 use crate::actors::runtime::last_error::LastError;
 use crate::actors::runtime::mailboxes::MemberCall;
 use crate::actors::runtime::supervision::Actor;
@@ -22,8 +27,11 @@ use crate::model::work::Lane;
 use crate::store::Topic;
 use crate::types::NodeId;
 
+/// The most `Reread` requests that may be under way at once. Any more are declined, and their callers
+/// try again.
 const MAX_REREADS: usize = 256;
 
+/// What the actor tree shows of this actor. The fields' names are keys in the admin API's JSON.
 #[derive(Serialize)]
 struct ObservedState<'a> {
     node: &'a NodeId,
@@ -40,10 +48,12 @@ pub struct MemberActor {
     handle: Arc<NodeHandle>,
     health: HealthWatch,
     dispatcher: Dispatcher,
-    rereads: usize,
-    done: BTreeMap<Lane, u64>,
-    /// It clears when a job succeeds.
+    rereads_under_way: usize,
+    /// How many jobs have ended in each lane, whatever their outcome.
+    jobs_ended: BTreeMap<Lane, u64>,
+    /// Why the last failed job failed. The next job that succeeds clears it.
     last_job_error: Option<String>,
+    /// The last failure on our side, which is kept so that its repeats are not logged.
     own_error: LastError,
 }
 
@@ -63,15 +73,43 @@ impl MemberActor {
             health: HealthWatch::new(handle.clone()),
             dispatcher: Dispatcher::new(handle.clone(), busy_nodes),
             handle,
-            rereads: 0,
-            done: BTreeMap::new(),
+            rereads_under_way: 0,
+            jobs_ended: BTreeMap::new(),
             last_job_error: None,
             own_error: LastError::default(),
         }
     }
 
-    /// A node's failure to answer about one object is logged by its job, at debug level, since it may
-    /// recur for millions of objects and is on record with each. A failure on our side is logged here.
+    async fn start_harvester_if_absent(&self, me: &mut Me) -> anyhow::Result<()> {
+        let name = format!("harvester/{}", self.handle.fence.node);
+        if !me.has_child(&name) {
+            let handle = self.handle.clone();
+            let new_harvester = move |child: &mut _| Harvester::new(handle.clone(), child);
+            me.supervise(name, Kind::Harvester, new_harvester).await?;
+        }
+        Ok(())
+    }
+
+    fn start_reread(&mut self, me: &mut Me, call: Call<Reread>) {
+        if self.rereads_under_way >= MAX_REREADS {
+            call.reply(None);
+            return;
+        }
+        let handle = self.handle.clone();
+        self.rereads_under_way += 1;
+        let rereading = call.answer(|Reread { pid, .. }| async move {
+            let outcome = handle.reread(pid).await;
+            Some(outcome.map(|()| handle.store().applied_index()))
+        });
+        me.spawn(async {
+            rereading.await;
+            MemberMessage::RereadEnded
+        });
+    }
+
+    /// A node's failure to answer about one object is logged by its job, at debug level, since it
+    /// may recur for millions of objects and is on record with each. A failure on our side is
+    /// logged here.
     fn note_job_end(&mut self, end: JobEnd) {
         match end {
             JobEnd::Succeeded => {
@@ -92,52 +130,32 @@ impl Actor for MemberActor {
     type Message = MemberMessage;
 
     async fn wake(&mut self, me: &mut Me) -> anyhow::Result<()> {
-        let name = format!("harvester/{}", self.handle.fence.node);
-        if !me.has_child(&name) {
-            let handle = self.handle.clone();
-            me.supervise(name, Kind::Harvester, move |context| {
-                Harvester::new(handle.clone(), context)
-            })
-            .await?;
-        }
+        self.start_harvester_if_absent(me).await?;
         let federation = self.handle.federation.read();
-        let Some(member) =
-            federation.member(&self.handle.fence.node).filter(|member| !member.paused)
-        else {
+        let Some(member) = federation.member(&self.handle.fence.node) else { return Ok(()) };
+        if member.paused {
             return Ok(());
-        };
+        }
         self.health.watch(me, member, &federation);
         self.dispatcher.pull(me, member, &federation).await
     }
 
     async fn handle(&mut self, me: &mut Me, message: MemberMessage) -> anyhow::Result<()> {
         match message {
-            MemberMessage::Call(MemberCall::Reread(call)) if self.rereads >= MAX_REREADS => {
-                call.reply(None)
-            }
-            MemberMessage::Call(MemberCall::Reread(call)) => {
-                let handle = self.handle.clone();
-                self.rereads += 1;
-                let rereading = call.answer(|Reread { pid, .. }| async move {
-                    let outcome = handle.reread(pid).await;
-                    Some(outcome.map(|()| handle.store().applied_index()))
-                });
-                me.spawn(async {
-                    rereading.await;
-                    MemberMessage::RereadEnded
-                });
-            }
-            MemberMessage::RereadEnded => self.rereads -= 1,
+            MemberMessage::Call(MemberCall::Reread(call)) => self.start_reread(me, call),
+            MemberMessage::RereadEnded => self.rereads_under_way -= 1,
             MemberMessage::Call(MemberCall::AuditCopies(mut call)) => {
-                let held_rows =
-                    self.dispatcher.in_flight.order(std::mem::take(&mut call.message.checks));
+                let checks = std::mem::take(&mut call.message.checks);
+                let held_rows = self.dispatcher.in_flight.order(checks);
                 call.reply(Some(held_rows));
                 me.wake_soon();
             }
             MemberMessage::JobEnded(task, report) => {
-                *self.done.entry(task.lane).or_default() += 1;
+                *self.jobs_ended.entry(task.lane).or_default() += 1;
                 self.dispatcher.job_ended(task);
-                report.check_passed.inspect(|passed| self.health.check_ended(*passed));
+                if let Some(passed) = report.check_passed {
+                    self.health.check_ended(passed);
+                }
                 self.note_job_end(report.end);
                 me.wake_soon();
             }
@@ -163,11 +181,11 @@ impl Actor for MemberActor {
         ObservedState {
             node: &self.handle.fence.node,
             epoch: self.handle.fence.epoch,
-            jobs: self.dispatcher.in_flight.running_in(|_| true),
+            jobs: self.dispatcher.in_flight.running(),
             checks_ordered: self.dispatcher.in_flight.ordered(),
             connections: self.handle.gate.connections_in_use(),
             breaker: if breaker.is_open() { "open" } else { "closed" },
-            done: &self.done,
+            done: &self.jobs_ended,
             last_error: self.last_job_error.clone().or(breaker.last_error),
         }
     }

@@ -1,4 +1,5 @@
-//! Watches a node's health.
+//! This part of a member actor watches the node's health. It pings the node, gathers what has been
+//! seen of it, and commits the changes that `rules/nodes/health.rs` derives from that.
 
 use std::sync::Arc;
 
@@ -9,28 +10,26 @@ use super::node_handle::NodeHandle;
 use crate::model::command::Op;
 use crate::model::counters::Counter;
 use crate::model::harvest::HarvestState;
-use crate::model::registry::Member;
+use crate::model::registry::{Member, NodeChange};
 use crate::model::work::Lane;
 use crate::rules::federation::Federation;
 use crate::rules::nodes::health::{Observed, RecentChecks, next_change};
-use crate::types::Timestamp;
+use crate::types::{NodeId, Timestamp};
 
-#[derive(Default)]
+/// What the other hosts say of a node that this host cannot reach.
 enum SecondOpinion {
-    #[default]
     Unasked,
     Awaited,
-    Received {
-        at: Instant,
-        is_outage_confirmed: bool,
-    },
+    Received { at: Instant, is_outage_confirmed: bool },
 }
 
 pub struct HealthWatch {
     handle: Arc<NodeHandle>,
     recent_checks: RecentChecks,
+    /// When the last ping ended, whether or not it succeeded.
     last_ping: Option<Instant>,
     is_pinging: bool,
+    /// Whether a change is being committed. The next change waits for it.
     is_recording_health: bool,
     second_opinion: SecondOpinion,
 }
@@ -47,58 +46,71 @@ impl HealthWatch {
         }
     }
 
+    /// Starts whatever is due: a ping, a request for a second opinion, or the commit of a change.
     pub fn watch(&mut self, me: &mut Me, member: &Member, federation: &Federation) {
         let breaker = self.handle.gate.breaker();
         let interval = breaker.ping_interval(federation.settings.members.ping_period.0);
         match self.last_ping.and_then(|last| interval.checked_sub(last.elapsed())) {
             Some(wait) => me.wake_in(wait),
             None if self.is_pinging => {}
-            None => {
-                let client = self.handle.client(member, federation);
-                let handle = self.handle.clone();
-                self.is_pinging = true;
-                // The breaker takes note of how it ends.
-                me.spawn(async move {
-                    if let Ok(Some(time)) = client.ping().await {
-                        handle.cluster.clock().hear_node(&handle.fence.node, time);
-                    }
-                    MemberMessage::PingEnded
-                });
-            }
+            None => self.start_ping(me, member, federation),
         }
+
         let is_unreachable = breaker.is_open() && member.down.is_some();
         let is_outage_confirmed = self.seek_second_opinion(me, is_unreachable, federation);
-        let certificate = self.handle.transport.certificate_expires();
-        let failing = federation.counters.get(&Counter::FailingFetches(member.node.id.clone()));
-        let harvests = self.handle.store().cached().harvests;
-        let last_full = harvests.get(&member.node.id).and_then(HarvestState::last_complete);
-        // Read after `last_full`, so that the run's fetches are in the count.
-        let fetches = self.handle.store().cached().counters.tasks(&member.node.id, Lane::Fetch);
-        let compared_as_of = last_full.filter(|_| fetches <= failing);
         let observed = Observed {
             breaker: &breaker,
             has_pinged: self.last_ping.is_some(),
             checks: &self.recent_checks,
-            certificate,
-            compared_as_of,
+            certificate: self.handle.transport.certificate_expires(),
+            compared_as_of: self.compared_as_of(&member.node.id, federation),
             is_outage_confirmed,
         };
-        if let Some(change) =
-            next_change(member, &observed, &federation.settings, federation.earliest())
-                .filter(|_| !self.is_recording_health)
+        let change = next_change(member, &observed, &federation.settings, federation.earliest());
+        if let Some(change) = change
+            && !self.is_recording_health
         {
-            tracing::info!(node = %member.node.id, news = change.describe(), "a node's health changed");
-            let (handle, id) = (self.handle.clone(), member.node.id.clone());
-            self.is_recording_health = true;
-            me.spawn(async move {
-                let outcome = handle.commit(Op::ChangeNode { id, change }).await;
-                tokio::time::sleep(REPEAT_DELAY).await;
-                MemberMessage::HealthRecorded(outcome)
-            });
+            self.start_recording(me, member.node.id.clone(), change);
         }
     }
 
-    /// Asks the other hosts once in each ping period of an outage. True while their last word confirms it.
+    fn start_ping(&mut self, me: &mut Me, member: &Member, federation: &Federation) {
+        let client = self.handle.client(member, federation);
+        let handle = self.handle.clone();
+        self.is_pinging = true;
+        // The message carries no outcome, because the client reports that to the breaker.
+        me.spawn(async move {
+            if let Ok(Some(time)) = client.ping().await {
+                handle.cluster.clock().hear_node(&handle.fence.node, time);
+            }
+            MemberMessage::PingEnded
+        });
+    }
+
+    /// The start of the last complete full harvest, unless some fetch has yet to be tried.
+    fn compared_as_of(&self, node: &NodeId, federation: &Federation) -> Option<Timestamp> {
+        let failing_fetches = federation.counters.get(&Counter::FailingFetches(node.clone()));
+        let harvests = self.handle.store().cached().harvests;
+        let last_full = harvests.get(node).and_then(HarvestState::last_complete);
+        // This is read after `last_full`, so that it includes the fetches which that harvest queued.
+        let fetches = self.handle.store().cached().counters.tasks(node, Lane::Fetch);
+        if fetches <= failing_fetches { last_full } else { None }
+    }
+
+    fn start_recording(&mut self, me: &mut Me, id: NodeId, change: NodeChange) {
+        tracing::info!(node = %id, news = change.describe(), "a node's health changed");
+        let handle = self.handle.clone();
+        self.is_recording_health = true;
+        me.spawn(async move {
+            let outcome = handle.commit(Op::ChangeNode { id, change }).await;
+            tokio::time::sleep(REPEAT_DELAY).await;
+            MemberMessage::HealthRecorded(outcome)
+        });
+    }
+
+    /// Asks the other hosts to try the node, once in each ping period of an outage. Gives true if
+    /// their answer confirms the outage and is less than a period old, or if there is no other host
+    /// to ask.
     fn seek_second_opinion(
         &mut self,
         me: &mut Me,
@@ -114,26 +126,27 @@ impl HealthWatch {
         if self.handle.cluster.other_voters().is_empty() {
             return true;
         }
+        let ping_period = federation.settings.members.ping_period.0;
         match self.second_opinion {
             SecondOpinion::Awaited => false,
-            SecondOpinion::Received { at, is_outage_confirmed }
-                if at.elapsed() < federation.settings.members.ping_period.0 =>
-            {
+            SecondOpinion::Received { at, is_outage_confirmed } if at.elapsed() < ping_period => {
                 is_outage_confirmed
             }
-            _ => {
+            SecondOpinion::Unasked | SecondOpinion::Received { .. } => {
                 let handle = self.handle.clone();
                 self.second_opinion = SecondOpinion::Awaited;
-                me.spawn(
-                    async move { MemberMessage::SecondOpinion(handle.confirm_outage().await) },
-                );
+                me.spawn(async move {
+                    let is_outage_confirmed = handle.confirm_outage().await;
+                    MemberMessage::SecondOpinion(is_outage_confirmed)
+                });
                 false
             }
         }
     }
 
     pub fn ping_ended(&mut self) {
-        (self.last_ping, self.is_pinging) = (Some(Instant::now()), false);
+        self.last_ping = Some(Instant::now());
+        self.is_pinging = false;
     }
 
     pub fn second_opinion_arrived(&mut self, is_outage_confirmed: bool) {
@@ -144,6 +157,7 @@ impl HealthWatch {
         self.is_recording_health = false;
     }
 
+    /// Counts a check of a copy, since a node on which too many checks fail becomes suspected.
     pub fn check_ended(&mut self, passed: bool) {
         self.recent_checks.note(passed, Timestamp::now());
     }

@@ -1,4 +1,5 @@
-//! What one member actor has in hand: the jobs under way, and the routine checks that wait.
+//! This module keeps account of one member actor's running jobs, and of the routine checks that the
+//! audit scheduler has ordered from it. None of that is stored.
 
 use std::collections::VecDeque;
 
@@ -12,12 +13,14 @@ pub const MAX_ORDERED: usize = 1024;
 
 #[derive(Default)]
 pub struct InFlightJobs {
-    /// One job for each pid at a time.
+    /// The lane of each running job. A pid has at most one job at a time.
     running: HashMap<Pid, Lane>,
+    /// The number of running jobs, indexed by lane.
     by_lane: [usize; Lane::ALL.len()],
-    /// Not on record: a check that is lost here is still first in the audit order, and is ordered again.
+    /// The routine checks that wait, oldest first. If they are lost in a restart, their copies have
+    /// still gone longest without a check, so the audit scheduler orders them again.
     ordered: VecDeque<Pid>,
-    /// The rows of the checks that wait or run.
+    /// The record's row in the store, for each routine check that waits or runs.
     rows: HashMap<Pid, u64>,
 }
 
@@ -26,18 +29,24 @@ impl InFlightJobs {
         self.running.contains_key(pid)
     }
 
-    pub fn running_in(&self, wanted: impl Fn(Lane) -> bool) -> usize {
-        Lane::ALL.iter().filter(|lane| wanted(**lane)).map(|it| self.by_lane[*it as usize]).sum()
+    pub fn running(&self) -> usize {
+        self.running.len()
     }
 
-    /// False if the pid has a job already.
+    /// The number of running jobs in the lanes that `wanted` accepts.
+    pub fn running_in(&self, wanted: impl Fn(Lane) -> bool) -> usize {
+        let lanes = Lane::ALL.iter().filter(|lane| wanted(**lane));
+        lanes.map(|lane| self.by_lane[*lane as usize]).sum()
+    }
+
+    /// Counts a new job, or gives false if the pid has a job already.
     pub fn begin(&mut self, pid: &Pid, lane: Lane) -> bool {
-        let is_free = !self.running.contains_key(pid);
-        if is_free {
-            self.running.insert(pid.clone(), lane);
-            self.by_lane[lane as usize] += 1;
+        if self.running.contains_key(pid) {
+            return false;
         }
-        is_free
+        self.running.insert(pid.clone(), lane);
+        self.by_lane[lane as usize] += 1;
+        true
     }
 
     pub fn end(&mut self, pid: &Pid) {
@@ -48,7 +57,8 @@ impl InFlightJobs {
         }
     }
 
-    /// Takes what there is room for, and gives the rows of all that wait or run.
+    /// Accepts as many routine checks as fit, each as a row and its pid. Gives the rows of all the
+    /// routine checks that wait or run.
     pub fn order(&mut self, checks: Vec<(u64, Pid)>) -> Vec<u64> {
         for (row, pid) in checks {
             if self.ordered.len() < MAX_ORDERED && self.rows.insert(pid.clone(), row).is_none() {
@@ -58,16 +68,18 @@ impl InFlightJobs {
         self.rows.values().copied().collect()
     }
 
+    /// The number of routine checks that wait.
     pub fn ordered(&self) -> usize {
         self.ordered.len()
     }
 
-    /// The oldest routine check whose pid has no job.
+    /// Takes the oldest waiting check whose pid has no job.
     pub fn next_ordered(&mut self) -> Option<Pid> {
         loop {
             let position = self.ordered.iter().position(|pid| !self.running.contains_key(pid))?;
-            if let Some(pid) = self.ordered.remove(position).filter(|it| self.rows.contains_key(it))
-            {
+            let pid = self.ordered.remove(position)?;
+            // The row is gone if another job in the audit lane has checked this copy meanwhile.
+            if self.rows.contains_key(&pid) {
                 return Some(pid);
             }
         }
@@ -90,7 +102,8 @@ mod tests {
         assert_eq!([in_flight.next_ordered(), in_flight.next_ordered()], [Some(pid(2)), None]);
         assert!(in_flight.begin(&pid(2), Lane::Audit));
         assert_eq!((in_flight.order(vec![(2, pid(2))]).len(), in_flight.ordered()), (2, 1));
-        [1, 2].iter().for_each(|row| in_flight.end(&pid(*row)));
+        in_flight.end(&pid(1));
+        in_flight.end(&pid(2));
         assert_eq!(
             (in_flight.order(Vec::new()), in_flight.next_ordered()),
             (vec![1], Some(pid(1)))

@@ -1,4 +1,7 @@
-//! Having other hosts try a node that this one cannot reach, since the fault may lie with this host.
+//! This module asks the other hosts to try a node that this host cannot reach.
+//!
+//! The fault may lie with this host's own network. Without a second opinion, a sound node would
+//! then be declared offline, and all its copies would be made again elsewhere.
 
 use super::node_handle::NodeHandle;
 use crate::cluster::Failure;
@@ -9,7 +12,7 @@ use crate::model::unavailable::Unavailable;
 use crate::types::{HostName, NodeId, Timestamp};
 
 impl NodeHandle {
-    /// Asks the assigner to keep the node on that host.
+    /// Asks the assigner to keep the node on `host`, by adding a pin to the `PINS` mark.
     async fn pin(&self, node: &NodeId, host: HostName) -> Result<(), Failure> {
         let now = Timestamp::now();
         let stored: Option<Pins> = self.store().look_up(|view| view.mark(PINS)).await?;
@@ -18,7 +21,8 @@ impl NodeHandle {
         self.cluster.commit(Command::new(Op::swap_mark(PINS, stored.as_ref(), &pins))).await
     }
 
-    /// True if other hosts tried the node and none reached it. If one did, that one gets the node.
+    /// Gives true if at least one other host tried the node and none reached it. If a host does reach
+    /// the node, the node is handed over to that host.
     pub async fn confirm_outage(&self) -> bool {
         let node = &self.fence.node;
         let mut is_confirmed = false;
@@ -32,16 +36,19 @@ impl NodeHandle {
                     return false;
                 }
                 Ok(Some(false)) => is_confirmed = true,
+                // That host gave no opinion.
                 Ok(None) | Err(_) => {}
             }
         }
         is_confirmed
     }
 
+    /// Hands the node over to a host that has reached it, unless this host can reach it again too.
     async fn hand_to(&self, host: HostName) {
-        let (federation, node) = (self.federation.read(), &self.fence.node);
+        let federation = self.federation.read();
+        let node = &self.fence.node;
         let Some(member) = federation.member(node) else { return };
-        // The node may just have come back for everyone.
+        // The node may just have come back for everyone, and then this ping closes the breaker.
         let _ = self.client(member, &federation).ping().await;
         if !self.gate.breaker().is_open() {
             return;

@@ -1,7 +1,9 @@
-//! A node's circuit breaker: after a few failures in a row, only pings go out until one succeeds.
+//! This is a node's circuit breaker. It opens after a few failures in a row, and then only pings go
+//! out until one succeeds.
 //!
-//! The last of those failures must be a ping or a connection. Any other call may fail because of the
-//! one object that it is about, and three such calls in a row must not cut off the whole node.
+//! The failure that opens it must be that of a ping, or of an attempt to connect. Any other call
+//! may fail because of the one object that it is about, and three such calls in a row must not cut
+//! off the node.
 
 use std::time::Duration;
 
@@ -25,12 +27,14 @@ impl Breaker {
         self.last_error = None;
     }
 
+    /// Counts a failed ping or a failed attempt to connect, either of which may open the breaker.
     pub fn failed(&mut self, cause: String) {
         self.failures = self.failures.saturating_add(1);
         self.last_error = Some(cause);
     }
 
-    /// This brings the next ping forward, and that decides.
+    /// Counts the failure of any other call, but never so far as to open the breaker. The failure
+    /// brings the next ping forward, and that ping decides whether the node is down.
     pub fn one_call_failed(&mut self, cause: String) {
         if self.failures < FAILURES_TO_OPEN - 1 {
             self.failed(cause);

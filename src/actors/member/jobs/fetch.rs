@@ -1,4 +1,7 @@
-//! Fetching a record, and the bytes of a document.
+//! These jobs fetch a node's record of an object, and the bytes if the object is a document.
+//!
+//! They gather what only calls to the node can tell, and hand it to the pid actor as `Harvested`. The
+//! rules in `rules/harvest/` decide what becomes of our record.
 
 use std::time::Duration;
 
@@ -13,30 +16,26 @@ use crate::model::change::{Change, Denial, Finding, Harvested};
 use crate::model::command::{FetchResult, Op};
 use crate::model::fetch::{Fetch, FetchOutcome, FetchReason, Objection};
 use crate::model::problem::Cause;
-use crate::model::record::{CheckReason, CopyState, ObjectCopy, Record};
+use crate::model::record::{CopyState, ObjectCopy, Record};
 use crate::rules::harvest::fetch_state::is_as_listed;
 use crate::rules::harvest::ingest::conflict_with;
 use crate::rules::harvest::windows::Query;
 use crate::rules::object::change::decide;
 use crate::types::{AccessPolicy, ErrorKind, SystemMetadata, Timestamp, Window};
 
-/// A node may keep its dates more finely than it lists them.
+/// How far a query for one entry reaches on each side of its date, since a node may keep its dates
+/// more precisely than it lists them.
 const DATE_MARGIN: Duration = Duration::from_secs(1);
 
 impl Job<'_> {
-    pub(super) fn fetch_result(
-        &self,
-        generation: Option<u64>,
-        outcome: FetchOutcome,
-    ) -> FetchResult {
-        FetchResult { node: self.node(), pid: self.pid.clone(), generation, outcome }
-    }
-
+    /// Carries out the pid's pending fetch, and records its outcome.
     pub(super) async fn fetch(&mut self) -> JobResult {
-        let (store, node, pid) = (self.handle.store(), &self.handle.fence.node, &self.pid);
-        let read =
+        let node = &self.handle.fence.node;
+        let pid = &self.pid;
+        let store = self.handle.store();
+        let reading =
             store.look_up(|view| Ok((view.fetch_state(node, pid)?.fetch, view.record(pid)?)));
-        let (Some(fetch), known) = read.await? else { return Ok(()) };
+        let (Some(fetch), known) = reading.await? else { return Ok(()) };
         let wait = self.federation.first_wait();
         let outcome = match self.ingest(&fetch, known.as_ref()).await {
             Ok(None) => return Ok(()),
@@ -45,61 +44,66 @@ impl Job<'_> {
                 FetchOutcome::Refused(objection)
             }
             Err(Interrupted::Here(failure)) => return Err(failure.into()),
-            // A record that we have read before is tried until it comes whole, since it may hide a closing.
+            // Only a new object is refused for a malformed reply. For a known object, the reply may
+            // hide a closing, so it counts as a failed call and is retried until it can be read.
             Err(Interrupted::Call(CallError::Malformed(flaw))) if known.is_none() => {
-                FetchOutcome::RefusedForNow {
-                    objection: Objection::new(Cause::InvalidRecord, flaw),
-                    wait,
-                }
+                let objection = Objection::new(Cause::InvalidRecord, flaw);
+                FetchOutcome::RefusedForNow { objection, wait }
             }
             Err(Interrupted::Call(error)) if error.is(ErrorKind::NotFound) => {
-                self.not_found(&fetch, known.is_some()).await?
+                self.outcome_of_not_found(&fetch, known.as_ref()).await?
             }
             Err(Interrupted::Call(error)) => {
-                FetchOutcome::Failed { error: self.failed(error).await?, wait }
+                FetchOutcome::Failed { error: self.call_failed(error).await?, wait }
             }
         };
-        Ok(self
-            .handle
-            .commit(Op::FinishFetch(self.fetch_result(Some(fetch.generation), outcome)))
-            .await?)
+        let result = self.fetch_result(Some(fetch.generation), outcome);
+        Ok(self.handle.commit(Op::FinishFetch(result)).await?)
     }
 
-    async fn not_found(&mut self, fetch: &Fetch, is_known: bool) -> JobResult<FetchOutcome> {
+    /// Works out what it means that the node answered a fetch with NotFound.
+    async fn outcome_of_not_found(
+        &mut self,
+        fetch: &Fetch,
+        known: Option<&Record>,
+    ) -> JobResult<FetchOutcome> {
         let wait = self.federation.first_wait();
-        if is_known {
+        if known.is_some() {
             if let FetchReason::SupersededBy(next) = &fetch.reason
                 && !fetch.has_chances_left()
             {
                 self.change(Change::SupersededBy(next.clone())).await?;
             }
-            self.change(Change::Check { node: Some(self.node()), reason: CheckReason::Unlisted })
-                .await?;
+            self.order_check_of_copy().await?;
         }
-        // A node that is starting up may deny the object and list nothing, so this waits for the last try.
-        let Some(listed) = fetch.listed().filter(|_| !fetch.has_chances_left()) else {
+        // A node that is starting up may deny the object and list nothing, so its listing is
+        // consulted only on the last try.
+        if fetch.has_chances_left() {
             return Ok(FetchOutcome::NotFound { wait });
-        };
-        // The node may have dropped the object since it listed it, which is no cause for complaint.
-        let window = Window { from: Some(listed - DATE_MARGIN), to: Some(listed + DATE_MARGIN) };
-        let query =
-            Query { window, start: 0, count: self.federation.settings.harvest.page_size.get() };
-        Ok(match self.client.list_objects(query).await {
-            Ok((page, _)) => {
-                let is_whole = page.objects.len() as u64 >= page.total;
-                let is_listed = page.objects.iter().any(|entry| entry.pid == self.pid);
-                let is_dated = listed != Timestamp::default();
-                if is_whole && is_dated && !is_listed {
-                    FetchOutcome::Taken
-                } else {
-                    FetchOutcome::NotFound { wait }
-                }
-            }
-            Err(error) => FetchOutcome::Failed { error: self.failed(error).await?, wait },
-        })
+        }
+        let Some(listed) = fetch.listed() else { return Ok(FetchOutcome::NotFound { wait }) };
+        match self.has_left_listing(listed).await {
+            // The node has dropped the object since it listed it, which is no cause for complaint.
+            Ok(true) => Ok(FetchOutcome::Taken),
+            Ok(false) => Ok(FetchOutcome::NotFound { wait }),
+            Err(error) => Ok(FetchOutcome::Failed { error: self.call_failed(error).await?, wait }),
+        }
     }
 
-    /// No outcome if the fetch was settled together with the record.
+    /// Whether the entry that had the date `listed` is surely gone from the node's listing.
+    async fn has_left_listing(&self, listed: Timestamp) -> Result<bool, CallError> {
+        let window = Window { from: Some(listed - DATE_MARGIN), to: Some(listed + DATE_MARGIN) };
+        let count = self.federation.settings.harvest.page_size.get();
+        let (page, _) = self.client.list_objects(Query { window, start: 0, count }).await?;
+        let is_whole = page.objects.len() as u64 >= page.total;
+        let is_listed = page.objects.iter().any(|entry| entry.pid == self.pid);
+        // An entry whose date could not be read is queued with the default date.
+        let is_dated = listed != Timestamp::default();
+        Ok(is_whole && is_dated && !is_listed)
+    }
+
+    /// Reads the node's record and submits it to the pid actor. Gives the outcome that is still to be
+    /// committed, or `None` if the fetch result was committed together with the record.
     async fn ingest(
         &self,
         fetch: &Fetch,
@@ -110,19 +114,21 @@ impl Job<'_> {
         let meta = match self.client.record(&self.pid).await? {
             NodeRecord::Whole(meta) => *meta,
             NodeRecord::Invalid { flaw, access } => {
-                self.narrow(known, access).await?;
-                let is_deleted = known.is_some_and(|record| record.deleted);
-                let refusal = FetchOutcome::Refused(Objection::new(Cause::InvalidRecord, flaw));
-                return Ok(Some(if is_deleted { FetchOutcome::Taken } else { refusal }));
+                self.narrow_access(known, access).await?;
+                if known.is_some_and(|record| record.deleted) {
+                    return Ok(Some(FetchOutcome::Taken));
+                }
+                return Ok(Some(refused_as_invalid(flaw)));
             }
         };
+        // A new object's record should come from its authority, if that is another node and is up.
         let may_refer = known.is_none() && !fetch.referred && fetch.awaited_by.is_none();
-        let authority = meta
-            .authority
-            .clone()
-            .filter(|it| *it != node && self.federation.member(it).is_some_and(|it| it.is_up()));
-        if let Some(authority) = authority.filter(|_| may_refer) {
-            return Ok(Some(FetchOutcome::Referred { authority, wait }));
+        if may_refer
+            && let Some(authority) = &meta.authority
+            && *authority != node
+            && self.federation.member(authority).is_some_and(|member| member.is_up())
+        {
+            return Ok(Some(FetchOutcome::Referred { authority: authority.clone(), wait }));
         }
         if let Some(record) = known
             && self.holds_other_bytes(record, &meta).await?
@@ -130,7 +136,8 @@ impl Job<'_> {
             return Ok(Some(FetchOutcome::Refused(conflict_with(&meta))));
         }
 
-        // A cache may still serve the record from before the change that the listing shows.
+        // A cache may still serve the record from before the change that the listing shows. Such a
+        // record is submitted all the same, but the fetch counts as failed and so is repeated.
         let is_authority = known.is_none_or(|record| record.is_authority(&node) && !record.deleted);
         let listed = fetch.listed().filter(|date| fetch.is_answered_by(meta.modified, *date));
         let mut outcome = FetchOutcome::Taken;
@@ -150,30 +157,29 @@ impl Job<'_> {
                     download = Some((document, last_chunk))
                 }
                 Ok(Download::Unsound(finding)) => {
-                    let detail = describe(&finding, &meta);
+                    let detail = describe_mismatch(&finding, &meta);
                     return Ok(Some(FetchOutcome::BadDocument { detail, wait }));
                 }
                 Err(Interrupted::Call(CallError::Malformed(flaw))) => {
-                    return Ok(Some(FetchOutcome::Refused(Objection::new(
-                        Cause::InvalidRecord,
-                        flaw,
-                    ))));
+                    return Ok(Some(refused_as_invalid(flaw)));
                 }
                 Err(other) => return Err(other),
             }
         }
-        // This comes first, so that a crash in between cannot lose it.
+        // The predecessor's fetch is queued before the record is submitted. In the other order, a
+        // crash in between would lose that fetch, since the link would not be new at the next
+        // attempt.
         self.reread_predecessor(known, &meta).await?;
-        // A link that cannot be checked stays for now, and must not hold up the rest.
         let gone = match self.gone_links(known, &meta).await {
+            Ok(gone) => gone,
+            // A link that cannot be checked stays for now, and must not hold up the rest of the
+            // record.
             Err(Interrupted::Call(error)) if error != CallError::HeldBack => {
-                outcome = FetchOutcome::Failed {
-                    error: format!("a link cannot be checked: {error}"),
-                    wait,
-                };
+                let error = format!("a link cannot be checked: {error}");
+                outcome = FetchOutcome::Failed { error, wait };
                 Vec::new()
             }
-            gone => gone?,
+            Err(other) => return Err(other),
         };
         let (document, last_chunk) = download.unzip();
         let harvested = Harvested { node, meta, listed, document, gone };
@@ -182,7 +188,9 @@ impl Job<'_> {
         Ok(None)
     }
 
-    /// Hands a record to its pid actor. If the store refuses its new series, the rest still applies.
+    /// Hands the node's record to the pid actor. If it changes the series and is refused, it is
+    /// sent again with the old series, so that its other changes still apply. The fetch then ends
+    /// as refused.
     async fn submit(
         &self,
         known: Option<&Record>,
@@ -192,37 +200,46 @@ impl Job<'_> {
     ) -> JobResult {
         let send = |harvested: Harvested, fetch_result: Option<FetchResult>| {
             let change = Change::Harvested(Box::new(harvested));
-            let mut order = self
-                .handle
-                .fenced_request(self.pid.clone(), change)
-                .with_last_chunk(last_chunk.clone());
-            order.fetch_result = fetch_result;
-            self.handle.pids.change(order)
+            let request = self.handle.fenced_request(self.pid.clone(), change);
+            let mut request = request.with_last_chunk(last_chunk.clone());
+            request.fetch_result = fetch_result;
+            self.handle.pids.change(request)
         };
-        let joins_series = known.is_some_and(|record| {
+        let changes_series = known.is_some_and(|record| {
             record.is_authority(&harvested.node) && record.meta.series != harvested.meta.series
         });
-        let fallback = joins_series.then(|| harvested.clone());
-        match (send(harvested, fetch_result.clone()).await, fallback) {
-            (Err(Failure::Denied(Denial::Objection(objection))), Some(mut rest)) => {
-                rest.meta.series = known.and_then(|record| record.meta.series.clone());
+        if !changes_series {
+            return Ok(send(harvested, fetch_result).await?);
+        }
+        let mut fallback = harvested.clone();
+        match send(harvested, fetch_result.clone()).await {
+            Err(Failure::Denied(Denial::Objection(objection))) => {
+                fallback.meta.series = known.and_then(|record| record.meta.series.clone());
                 let outcome = FetchOutcome::Refused(objection);
-                Ok(send(rest, fetch_result.map(|it| FetchResult { outcome, ..it })).await?)
+                let refused = fetch_result.map(|result| FetchResult { outcome, ..result });
+                Ok(send(fallback, refused).await?)
             }
-            (outcome, _) => Ok(outcome?),
+            other => Ok(other?),
         }
     }
 
-    async fn narrow(&self, known: Option<&Record>, access: Option<AccessPolicy>) -> JobResult {
-        match (known, access) {
-            (Some(_), Some(access)) => {
-                self.change(Change::Narrow { node: self.node(), access }).await
-            }
-            _ => Ok(()),
+    /// Passes on the access policy of a record that is otherwise invalid, since it may be a closing.
+    async fn narrow_access(
+        &self,
+        known: Option<&Record>,
+        access: Option<AccessPolicy>,
+    ) -> JobResult {
+        if known.is_some()
+            && let Some(access) = access
+        {
+            self.change(Change::Narrow { node: self.node(), access }).await?;
         }
+        Ok(())
     }
 
-    /// A checksum in another algorithm than ours cannot be compared, so the node is asked for ours.
+    /// Whether a holder has other bytes than ours although the two records cannot show it. They
+    /// cannot when the sizes agree and the checksums are in different algorithms, and then the copy
+    /// itself is checked.
     async fn holds_other_bytes(&self, record: &Record, theirs: &SystemMetadata) -> JobResult<bool> {
         let ours = &record.meta;
         let is_comparable = theirs.checksum.algorithm == ours.checksum.algorithm;
@@ -240,32 +257,32 @@ impl Job<'_> {
         })
     }
 
-    /// For a record that lacks its document: the format was added later, or our copy went bad.
+    /// Fetches the document of a record that lacks one, because its format was added later or our own
+    /// copy went bad.
     pub(super) async fn fetch_document(&mut self) -> JobResult {
         let Some(record) = self.record().await? else { return Ok(()) };
         match documents::download(&self.handle.cluster, &self.client, &record.meta).await {
             Ok(Download::Sound(document, last_chunk)) => {
-                let order = self.handle.fenced_request(
-                    self.pid.clone(),
-                    Change::Fetched { source: self.node(), document: Some(document) },
-                );
-                return Ok(self
-                    .handle
-                    .pids
-                    .change(order.with_last_chunk(Some(last_chunk)))
-                    .await?);
+                let change = Change::Fetched { source: self.node(), document: Some(document) };
+                let request = self.handle.fenced_request(self.pid.clone(), change);
+                self.handle.pids.change(request.with_last_chunk(Some(last_chunk))).await?;
+                return Ok(());
             }
             Ok(Download::Unsound(finding)) => {
-                self.change(Change::Checked { node: self.node(), finding }).await?
+                self.change(Change::Checked { node: self.node(), finding }).await?;
             }
-            Err(Interrupted::Call(error)) => drop(self.failed(error).await?),
+            Err(Interrupted::Call(error)) => {
+                self.call_failed(error).await?;
+            }
             Err(other) => return Err(other),
         }
         self.change(Change::Fetched { source: self.node(), document: None }).await
     }
 
-    /// The node is about to overwrite its record with ours, so a reply that may hide a change is an error.
-    /// Whatever stands against the record itself is for the next harvest to show.
+    /// Reads and merges the node's record just before the node overwrites it with ours.
+    ///
+    /// A change that we missed here would be lost, so any reply that may hide one is an error. An
+    /// objection to the record itself is not an error, and is left for the next harvest to report.
     pub(super) async fn reread(&self) -> JobResult {
         let fetched = self.client.record(&self.pid).await;
         let known = self.record().await?;
@@ -273,7 +290,7 @@ impl Job<'_> {
         let meta = match fetched {
             Ok(NodeRecord::Whole(meta)) => *meta,
             Ok(NodeRecord::Invalid { access, .. }) => {
-                return self.narrow(known.as_ref(), access).await;
+                return self.narrow_access(known.as_ref(), access).await;
             }
             Err(error)
                 if error.is(ErrorKind::NotFound) && copy.is_none_or(ObjectCopy::is_written_off) =>
@@ -287,9 +304,9 @@ impl Job<'_> {
             copy.and_then(|it| it.listed).filter(|date| is_as_listed(meta.modified, *date));
         let harvested = Harvested { node: self.node(), meta, listed, document: None, gone };
         let change = Change::Harvested(Box::new(harvested.clone()));
-        if !decide(&self.pid, known.as_ref(), change, &self.federation)
-            .is_ok_and(|it| it.record.is_some())
-        {
+        let decision = decide(&self.pid, known.as_ref(), change, &self.federation);
+        let changes_record = decision.is_ok_and(|decision| decision.record.is_some());
+        if !changes_record {
             return Ok(());
         }
         self.reread_predecessor(known.as_ref(), &harvested.meta).await?;
@@ -300,7 +317,12 @@ impl Job<'_> {
     }
 }
 
-fn describe(finding: &Finding, meta: &SystemMetadata) -> String {
+fn refused_as_invalid(flaw: String) -> FetchOutcome {
+    FetchOutcome::Refused(Objection::new(Cause::InvalidRecord, flaw))
+}
+
+/// Says how a downloaded document differs from its record.
+fn describe_mismatch(finding: &Finding, meta: &SystemMetadata) -> String {
     match finding {
         Finding::Checksum { found, .. } => {
             format!("its bytes have the checksum {found}, not {}", meta.checksum)

@@ -1,4 +1,9 @@
-//! The last look at a bad replica, just before it would be deleted: its bytes, and its node's checksum.
+//! This is the last check of a bad replica, just before it would be deleted.
+//!
+//! It downloads the bytes and then asks the node for its checksum, because either alone can be
+//! wrong. `rules/replication/deletion.rs` judges the two together. Unlike the download of an
+//! ordinary check, this one reads on past the recorded size, since the node's checksum is that of
+//! all the bytes it has.
 
 use super::Job;
 use crate::client::CallError;
@@ -11,7 +16,9 @@ use crate::types::{Algorithm, Checksum, ErrorKind, SystemMetadata};
 const MAX_EXCESS_BYTES: u64 = 16 << 20;
 
 pub(super) enum FinalCheck {
+    /// The bytes match the record after all.
     Sound(Finding),
+    /// The replica is bad or missing beyond doubt.
     Bad,
     Inconclusive,
 }
@@ -20,11 +27,12 @@ pub(super) enum FinalCheck {
 struct Received {
     size: u64,
     checksum: Checksum,
-    /// For a node that lacks the object's own algorithm.
+    /// The MD5 of the same bytes, to compare with a node that lacks the object's own algorithm.
     md5: Checksum,
 }
 
 impl Job<'_> {
+    /// The only error is a call that the gate held back. Any other failure is weighed as evidence.
     pub(super) async fn final_check(&self, record: &Record) -> Result<FinalCheck, CallError> {
         let meta = &record.meta;
         let received = match self.receive(meta).await {
@@ -43,9 +51,9 @@ impl Job<'_> {
             }
             _ => Download::Ambiguous,
         };
-        let word = self.node_checksum(meta, received.as_ref()).await?;
-        let failed_looks = record.copy_on(&self.node()).map_or(0, |copy| copy.failures);
-        let is_bad = is_bad_beyond_doubt(download, word, failed_looks);
+        let node_checksum = self.node_checksum(meta, received.as_ref()).await?;
+        let failed_checks = record.copy_on(&self.node()).map_or(0, |copy| copy.failures);
+        let is_bad = is_bad_beyond_doubt(download, node_checksum, failed_checks);
         Ok(if is_bad { FinalCheck::Bad } else { FinalCheck::Inconclusive })
     }
 
@@ -56,6 +64,7 @@ impl Job<'_> {
             && self.node_checksum(meta, Some(&received)).await == Ok(NodeChecksum::Agrees)
     }
 
+    /// Downloads and hashes whatever the node serves for the pid.
     async fn receive(&self, meta: &SystemMetadata) -> Result<Received, CallError> {
         let algorithm = &meta.checksum.algorithm;
         let Some((mut hasher, mut md5)) = algorithm.hasher().zip(Algorithm::Md5.hasher()) else {
@@ -63,7 +72,8 @@ impl Job<'_> {
         };
         let mut reply = self.client.object(&self.pid).await?;
         let mut size = 0;
-        // A download that breaks off is hashed as far as it came, which for a truncated file is all of it.
+        // A download that breaks off is hashed as far as it came, which for a truncated file is all
+        // of it.
         while let Ok(Some(bytes)) = reply.chunk().await {
             hasher.update(&bytes);
             md5.update(&bytes);
@@ -75,7 +85,8 @@ impl Job<'_> {
         Ok(Received { size, checksum: hasher.finish(), md5: md5.finish() })
     }
 
-    /// `received` is absent if the download gave NotFound.
+    /// Asks for the node's checksum, and compares it with the download. `received` is absent if the
+    /// download gave NotFound.
     async fn node_checksum(
         &self,
         meta: &SystemMetadata,

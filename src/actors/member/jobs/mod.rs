@@ -1,5 +1,17 @@
-//! The work that a member actor does at its node. Each job reads the record, makes its calls and
-//! reports what came of them to the pid actor. Every job is safe to repeat.
+//! A job is one attempt at one task, at one node and for one pid. It reads the record, makes its
+//! calls to the node, and has the outcome recorded, which for a record is the pid actor's work. A
+//! task whose outcome was not recorded stays due, so every job must be safe to repeat.
+//!
+//! This file holds `Job` and what all jobs share. The others add its methods:
+//!
+//! | File | Lanes | What it does |
+//! | --- | --- | --- |
+//! | `fetch.rs` | synchronize, fetch, document | Fetches the node's record, or a document's bytes. |
+//! | `notify.rs` | notify, complain | Sends a notice or a complaint. |
+//! | `copy.rs` | request, send, brief, delete | Asks the node to make, serve or delete a replica. |
+//! | `check.rs` | verify, deadline, audit | Checks a copy against the record's checksum. |
+//! | `final_check.rs` | | Checks a bad replica once more, before `copy.rs` deletes it. |
+//! | `versions.rs` | | Consults an object's other versions, for `fetch.rs` and `check.rs`. |
 
 mod check;
 mod copy;
@@ -21,18 +33,22 @@ use crate::actors::interrupted::Interrupted;
 use crate::client::{CallError, NodeClient, Priority};
 use crate::cluster::Failure;
 use crate::model::change::{Change, Denial};
-use crate::model::record::Record;
+use crate::model::command::FetchResult;
+use crate::model::fetch::FetchOutcome;
+use crate::model::record::{CheckReason, Record};
 use crate::model::unavailable::Unavailable;
 use crate::model::work::{Lane, Task};
 use crate::rules::federation::Federation;
 use crate::types::{NodeId, Pid};
 
-/// A job that could not be recorded keeps its place this long, so that the node is not asked in vain at full speed.
+/// A job whose outcome could not be recorded for lack of disk space keeps its slot this long.
+/// Otherwise the node would be called again and again in vain, at full speed.
 const DISK_FULL_DELAY: Duration = Duration::from_secs(10);
 
+/// What a job tells the member actor when it ends.
 #[derive(Debug, Default)]
 pub struct JobReport {
-    /// For a check of a copy that was thought good.
+    /// Whether the copy passed, if the job made a check that counts for or against the node.
     pub check_passed: Option<bool>,
     pub end: JobEnd,
 }
@@ -40,11 +56,12 @@ pub struct JobReport {
 #[derive(Debug, Default)]
 pub enum JobEnd {
     Succeeded,
-    /// It did not get to its work, because the gate was closed or the record had changed.
+    /// The job did not get to its work, because the gate was closed or the record had changed.
     #[default]
     Postponed,
-    /// With the pid and what the node did.
+    /// A call to the node failed. The text names the pid and says what the node did.
     FailedAtNode(String),
+    /// Something failed on our side.
     FailedHere(Pid, Failure),
 }
 
@@ -52,6 +69,7 @@ type JobResult<T = ()> = Result<T, Interrupted>;
 
 struct Job<'a> {
     handle: &'a NodeHandle,
+    /// The nodes, the settings and the time, as they were when the job began.
     federation: Federation,
     client: NodeClient,
     pid: Pid,
@@ -59,13 +77,15 @@ struct Job<'a> {
 }
 
 impl NodeHandle {
+    /// A new job, unless the node is not approved.
     fn job(&self, pid: Pid, priority: Priority) -> Option<Job<'_>> {
         let federation = self.federation.read();
-        let client =
-            self.client(federation.member(&self.fence.node)?, &federation).with_priority(priority);
+        let member = federation.member(&self.fence.node)?;
+        let client = self.client(member, &federation).with_priority(priority);
         Some(Job { handle: self, federation, client, pid, report: JobReport::default() })
     }
 
+    /// Runs one job for the task.
     pub async fn work_on(&self, task: &Task) -> JobReport {
         let priority = match task.lane {
             Lane::Synchronize | Lane::Verify | Lane::Brief => Priority::Urgent,
@@ -78,14 +98,15 @@ impl NodeHandle {
         let span = tracing::debug_span!("job", node = %task.node, lane = %task.lane, pid = task.pid.as_str());
         tracing::debug!(parent: &span, "starting");
         match job.run(task.lane).instrument(span).await {
-            // A job that has recorded a failed call ends well too, but it has not succeeded.
-            Ok(()) if matches!(job.report.end, JobEnd::Postponed) => {
-                job.report.end = JobEnd::Succeeded
+            Ok(()) => {
+                // A job that has recorded a failed call returns `Ok` too, and that failure stands.
+                if matches!(job.report.end, JobEnd::Postponed) {
+                    job.report.end = JobEnd::Succeeded;
+                }
             }
-            Ok(())
-            | Err(Interrupted::Call(CallError::HeldBack))
+            Err(Interrupted::Call(CallError::HeldBack))
             | Err(Interrupted::Here(Failure::Denied(Denial::Outdated))) => {}
-            Err(Interrupted::Call(error)) => job.note(&error),
+            Err(Interrupted::Call(error)) => job.note_failure(&error),
             Err(Interrupted::Here(failure)) => {
                 if matches!(failure, Failure::Unavailable(Unavailable::DiskFull)) {
                     tokio::time::sleep(DISK_FULL_DELAY).await;
@@ -96,6 +117,7 @@ impl NodeHandle {
         job.report
     }
 
+    /// Reads the node's record of the pid at once and merges it, without a task.
     pub async fn reread(&self, pid: Pid) -> Result<(), Unavailable> {
         let job = self
             .job(pid, Priority::Urgent)
@@ -107,7 +129,7 @@ impl NodeHandle {
 }
 
 impl Job<'_> {
-    /// Boxed one by one, or every job would take the memory of the largest.
+    /// Each lane's future is boxed separately, or every job would take the memory of the largest.
     fn run(&mut self, lane: Lane) -> BoxFuture<'_, JobResult> {
         match lane {
             Lane::Synchronize | Lane::Fetch => self.fetch().boxed(),
@@ -131,6 +153,7 @@ impl Job<'_> {
             .is_some_and(|member| member.node.is_metacat())
     }
 
+    /// Our record of the job's pid, as it is at this moment.
     async fn record(&self) -> JobResult<Option<Record>> {
         self.record_of(&self.pid).await
     }
@@ -139,22 +162,36 @@ impl Job<'_> {
         Ok(self.handle.store().look_up(|view| view.record(pid)).await?)
     }
 
+    /// Has the pid actor apply a change to the job's record.
     async fn change(&self, change: Change) -> JobResult {
-        Ok(self.handle.pids.change(self.handle.fenced_request(self.pid.clone(), change)).await?)
+        let request = self.handle.fenced_request(self.pid.clone(), change);
+        Ok(self.handle.pids.change(request).await?)
     }
 
-    fn note(&mut self, cause: &dyn std::fmt::Display) {
+    /// Orders a check of the node's copy, after the node has denied knowing the pid.
+    async fn order_check_of_copy(&self) -> JobResult {
+        self.change(Change::Check { node: Some(self.node()), reason: CheckReason::Unlisted }).await
+    }
+
+    /// The outcome of a fetch or a complaint, in the form in which it is committed.
+    fn fetch_result(&self, generation: Option<u64>, outcome: FetchOutcome) -> FetchResult {
+        FetchResult { node: self.node(), pid: self.pid.clone(), generation, outcome }
+    }
+
+    /// Logs a failure at the node, and puts it in the job's report.
+    fn note_failure(&mut self, cause: &dyn std::fmt::Display) {
         tracing::debug!(pid = self.pid.as_str(), cause = cause.to_string(), "a job met an error");
         self.report.end = JobEnd::FailedAtNode(format!("{}: {cause}", self.pid));
     }
 
-    /// Takes note of a failed call. One that never left ends the job, at no cost to the task.
-    async fn failed(&mut self, error: CallError) -> JobResult<String> {
+    /// Takes note of a failed call, and gives its cause for the record. A call that the gate held
+    /// back ends the job instead, so that it does not count as a failed attempt at the task.
+    async fn call_failed(&mut self, error: CallError) -> JobResult<String> {
         if error == CallError::HeldBack {
             return Err(error.into());
         }
         self.handle.note_distrust(&error).await?;
-        self.note(&error);
+        self.note_failure(&error);
         Ok(error.to_string())
     }
 }
