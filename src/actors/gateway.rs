@@ -46,7 +46,7 @@ impl Gateway {
         mailboxes: Arc<Mailboxes>,
         me: &mut Context<GatewayMessage>,
     ) -> Self {
-        let links = cluster.clone().keep_links(Arc::new(move |request| {
+        let links = cluster.clone().run_links(Arc::new(move |request| {
             let mailboxes = mailboxes.clone();
             Box::pin(async move { mailboxes.answer(request).await })
         }));

@@ -40,7 +40,7 @@ impl Cluster {
 
     /// Catches up if that is possible in a short time. This is for reports, which must also work
     /// without a majority.
-    pub async fn is_current(&self) -> bool {
+    pub async fn try_catch_up(&self) -> bool {
         matches!(tokio::time::timeout(REPORT_TIMEOUT, self.catch_up()).await, Ok(Ok(())))
     }
 

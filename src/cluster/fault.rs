@@ -93,7 +93,7 @@ impl Cluster {
             return Err(Unavailable::Unfit);
         }
         self.check_may_propose()?;
-        if !self.holds_lease() || !self.is_current().await {
+        if !self.holds_lease() || !self.try_catch_up().await {
             return Err(Unavailable::other("this host is not in step with a majority"));
         }
         if !self.is_voter() {

@@ -41,12 +41,12 @@ pub(super) struct RaftMember {
 #[derive(Debug, PartialEq)]
 enum Step {
     /// Add a learner.
-    Admit(RaftId, HostName),
+    AddLearner(RaftId, HostName),
     /// Remove a learner.
-    Dismiss(RaftId),
+    RemoveLearner(RaftId),
     SetVoters(BTreeSet<RaftId>),
     /// Transfer the leadership, because the leader itself is to stop being a voter.
-    HandOver,
+    TransferLeadership,
 }
 
 /// Chooses the next change, if one is needed and safe. `present` has the id of the log on each
@@ -61,12 +61,12 @@ fn next_step(
         |member: &RaftMember| present.get(&member.host).is_some_and(|id| *id != member.id);
     for learner in raft_members.iter().filter(|member| !member.is_voter) {
         if !wanted.contains(&learner.host) || is_superseded(learner) {
-            return Some(Step::Dismiss(learner.id));
+            return Some(Step::RemoveLearner(learner.id));
         }
     }
     for (host, id) in present {
         if raft_members.iter().all(|member| member.id != *id) {
-            return Some(Step::Admit(*id, host.clone()));
+            return Some(Step::AddLearner(*id, host.clone()));
         }
     }
 
@@ -80,7 +80,7 @@ fn next_step(
     if next == current || !has_majority || is_halfway {
         return None;
     }
-    Some(if next.contains(&own) { Step::SetVoters(next) } else { Step::HandOver })
+    Some(if next.contains(&own) { Step::SetVoters(next) } else { Step::TransferLeadership })
 }
 
 /// The learners that have caught up, and the wanted voters that none of those learners replaces.
@@ -242,18 +242,18 @@ impl Cluster {
         match step {
             // A state that was restored from a backup is in no log entry, so a new learner must
             // start from a snapshot. Raft sends one only if the log's first entries are purged.
-            Step::Admit(..) if metrics.purged.is_none() => {
+            Step::AddLearner(..) if metrics.purged.is_none() => {
                 self.compact_to(self.0.store.applied_index()).await?
             }
-            Step::Admit(id, host) => {
+            Step::AddLearner(id, host) => {
                 let wait_until_caught_up = false;
                 self.0.raft.add_learner(id, self.peer(&host, &hosts), wait_until_caught_up).await?;
             }
-            Step::Dismiss(id) => {
+            Step::RemoveLearner(id) => {
                 self.change_membership(ChangeMembers::RemoveNodes([id].into())).await?
             }
             Step::SetVoters(voters) => self.change_membership(voters).await?,
-            Step::HandOver => self.transfer_leadership().await,
+            Step::TransferLeadership => self.transfer_leadership().await,
         }
         Ok(())
     }
@@ -325,11 +325,17 @@ mod tests {
     #[test]
     fn a_wiped_host_learns_first_and_then_takes_over_its_old_vote() {
         let present = [("a", 1), ("b", 2), ("c", 9)];
-        assert_eq!(step(&THREE, "a b c", &present), Some(Step::Admit(9, "c".parse().unwrap())));
+        assert_eq!(
+            step(&THREE, "a b c", &present),
+            Some(Step::AddLearner(9, "c".parse().unwrap()))
+        );
         let learning = |lag| [THREE.as_slice(), &[(9, "c", false, lag)]].concat();
         assert_eq!(step(&learning(5000), "a b c", &present), None);
         assert_eq!(step(&learning(3), "a b c", &present), Some(Step::SetVoters([1, 2, 9].into())));
-        assert_eq!(step(&learning(3), "a b c", &[("a", 1), ("c", 10)]), Some(Step::Dismiss(9)));
+        assert_eq!(
+            step(&learning(3), "a b c", &[("a", 1), ("c", 10)]),
+            Some(Step::RemoveLearner(9))
+        );
     }
 
     #[test]
@@ -340,6 +346,6 @@ mod tests {
             Some(Step::SetVoters([1, 2].into()))
         );
         assert_eq!(step(&THREE, "a c", &[("a", 1)]), None);
-        assert_eq!(step(&THREE, "b c", &[("b", 2), ("c", 3)]), Some(Step::HandOver));
+        assert_eq!(step(&THREE, "b c", &[("b", 2), ("c", 3)]), Some(Step::TransferLeadership));
     }
 }

@@ -128,7 +128,7 @@ impl Cluster {
     /// Opens and serves the links, and reconciles the membership, for as long as the gateway actor
     /// runs. Dropping the future closes every link. Messages for this host's actors are handed to
     /// `deliver`.
-    pub async fn keep_links(self, deliver: Deliver) -> anyhow::Result<()> {
+    pub async fn run_links(self, deliver: Deliver) -> anyhow::Result<()> {
         let Some(endpoint) = &self.0.links.endpoint else { return std::future::pending().await };
         // The built-in listener cannot be switched off, and would skip our checks of a caller.
         let guard = IncomingEncryptionMode::Tls(endpoint.tls.read().admitting_nobody().into());

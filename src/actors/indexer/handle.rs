@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::actors::federation::FederationReader;
-use crate::actors::runtime::last_error::LastError;
 use crate::cluster::Cluster;
+use crate::cluster::last_error::LastError;
 use crate::model::caller::Caller;
 use crate::model::reports::index::IndexStatus;
 use crate::search::solr::{self, Reply, Request};

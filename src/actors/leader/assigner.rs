@@ -7,8 +7,8 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::Instant;
 
-use crate::actors::runtime::last_error::LastError;
 use crate::actors::runtime::supervision::{Context, Reconciler};
+use crate::cluster::last_error::LastError;
 use crate::cluster::{Cluster, Failure};
 use crate::model::command::{Command, Op};
 use crate::model::marks::{PINS, Pins};

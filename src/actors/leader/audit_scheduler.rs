@@ -13,7 +13,7 @@ use serde::Serialize;
 use super::own_documents::{MAX_DOCUMENTS_PER_ROUND, OwnDocuments};
 use crate::actors::federation::FederationReader;
 use crate::actors::member::client::MemberClient;
-use crate::actors::member::in_flight::MAX_ORDERED;
+use crate::actors::member::in_flight::MAX_WAITING_CHECKS;
 use crate::actors::runtime::rounds::{RoundEnded, Rounds};
 use crate::actors::runtime::supervision::Context;
 use crate::cluster::{Cluster, Failure};
@@ -160,7 +160,8 @@ fn choose_checks(
         budget.allowance.accrue(&pace, now);
 
         // Checks that are on record, because they must be repeated, take up room too.
-        let limit = if federation.is_cn(node) { MAX_DOCUMENTS_PER_ROUND } else { MAX_ORDERED };
+        let limit =
+            if federation.is_cn(node) { MAX_DOCUMENTS_PER_ROUND } else { MAX_WAITING_CHECKS };
         let repeats =
             view.due_tasks((node, Lane::Audit), (now, limit), None, |_| limit, |_| true)?;
         let room = limit - repeats.items.len();

@@ -10,8 +10,8 @@ use tokio::time::Instant;
 
 use crate::actors::federation::FederationReader;
 use crate::actors::pid::client::PidClient;
-use crate::actors::runtime::last_error::LastError;
 use crate::actors::runtime::supervision::{Context, Reconciler};
+use crate::cluster::last_error::LastError;
 use crate::cluster::{Cluster, Failure};
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};

@@ -13,10 +13,10 @@ use serde::{Deserialize, Serialize};
 use tracing::Level;
 
 use crate::actors::federation::FederationReader;
-use crate::actors::runtime::last_error::LastError;
 use crate::actors::runtime::supervision::{Actor, Context};
 use crate::client::{Outgoing, Transport};
 use crate::cluster::Cluster;
+use crate::cluster::last_error::LastError;
 use crate::model::caller::Caller;
 use crate::model::command::{Command, Op};
 use crate::model::event::{Event, EventKind};

@@ -10,9 +10,9 @@ use serde_json::json;
 
 use super::harvest_run::{self, Progress};
 use super::node_handle::NodeHandle;
-use crate::actors::runtime::last_error::LastError;
 use crate::actors::runtime::supervision::{Actor, Context};
 use crate::cluster::Failure;
+use crate::cluster::last_error::LastError;
 use crate::model::harvest::{HarvestRun, HarvestState};
 use crate::store::Topic;
 

@@ -9,7 +9,7 @@ use crate::model::work::Lane;
 use crate::types::Pid;
 
 /// The most routine checks that wait at one node.
-pub const MAX_ORDERED: usize = 1024;
+pub const MAX_WAITING_CHECKS: usize = 1024;
 
 #[derive(Default)]
 pub struct InFlightJobs {
@@ -61,7 +61,9 @@ impl InFlightJobs {
     /// routine checks that wait or run.
     pub fn order(&mut self, checks: Vec<(u64, Pid)>) -> Vec<u64> {
         for (row, pid) in checks {
-            if self.ordered.len() < MAX_ORDERED && self.rows.insert(pid.clone(), row).is_none() {
+            if self.ordered.len() < MAX_WAITING_CHECKS
+                && self.rows.insert(pid.clone(), row).is_none()
+            {
                 self.ordered.push_back(pid);
             }
         }
@@ -113,7 +115,7 @@ mod tests {
 
     #[test]
     fn checks_beyond_the_bound_are_left_to_be_ordered_again() {
-        let checks = (0..2 * MAX_ORDERED as u64).map(|row| (row, pid(row))).collect();
-        assert_eq!(InFlightJobs::default().order(checks).len(), MAX_ORDERED);
+        let checks = (0..2 * MAX_WAITING_CHECKS as u64).map(|row| (row, pid(row))).collect();
+        assert_eq!(InFlightJobs::default().order(checks).len(), MAX_WAITING_CHECKS);
     }
 }

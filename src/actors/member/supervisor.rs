@@ -9,7 +9,8 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::actor::{MemberActor, MemberMessage};
+use super::actor::MemberActor;
+use super::message::MemberMessage;
 use super::node_handle::{NodeHandle, NodeHandleFactory};
 use crate::actors::runtime::call::Call;
 use crate::actors::runtime::mailboxes::MemberMailboxes;

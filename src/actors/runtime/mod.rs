@@ -1,7 +1,6 @@
 //! What every actor is built on: supervision, rounds of work, and the ways to reach another actor.
 
 pub mod call;
-pub mod last_error;
 pub mod mailboxes;
 pub mod rounds;
 pub mod rpc;

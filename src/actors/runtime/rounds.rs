@@ -9,9 +9,9 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::last_error::LastError;
 use super::supervision::{Actor, Context};
 use crate::cluster::Failure;
+use crate::cluster::last_error::LastError;
 
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
 

@@ -26,7 +26,7 @@ pub async fn import_formats(State(state): Shared, body: Bytes) -> JsonResult<Out
 }
 
 pub async fn check(State(state): Shared) -> JsonResult<CheckReport> {
-    state.cluster.is_current().await;
+    state.cluster.try_catch_up().await;
     Ok(Json(state.cluster.check().await?))
 }
 
@@ -47,7 +47,7 @@ pub async fn backup(
         let advice = "this host cannot open its state: use another host, or an earlier backup";
         return Err(ApiError::unavailable(advice).into());
     }
-    if !state.cluster.is_current().await && !allow_stale {
+    if !state.cluster.try_catch_up().await && !allow_stale {
         let advice = "this host cannot reach a majority, so its data may be old: use another, or --allow-stale";
         return Err(ApiError::unavailable(advice).into());
     }

@@ -22,9 +22,6 @@ use crate::types::{ApiError, ErrorKind, NodeId, Timestamp};
 /// An error of the admin API. It is sent as `{"error": "…"}`, where DataONE's API would send XML.
 pub struct AdminError(pub ApiError);
 
-/// The name by which `metrics.rs` imports `AdminError`.
-pub type Refusal = AdminError;
-
 impl<E: Into<ApiError>> From<E> for AdminError {
     fn from(cause: E) -> Self {
         Self(cause.into())

@@ -12,7 +12,7 @@ use crate::store::blocking;
 use crate::types::Timestamp;
 
 pub async fn report(State(state): Shared) -> JsonResult<IndexReport> {
-    state.cluster.is_current().await;
+    state.cluster.try_catch_up().await;
     let mut report = IndexReport {
         own: state.search.status().await?,
         hosts: Vec::new(),
@@ -46,7 +46,7 @@ pub async fn search(
     State(state): Shared,
     Query(mut pairs): Query<Vec<(String, String)>>,
 ) -> Result<impl axum::response::IntoResponse, AdminError> {
-    state.cluster.is_current().await;
+    state.cluster.try_catch_up().await;
     pairs.push(("wt".into(), "json".into()));
     let request = blocking(move || Ok(Request::new(pairs, Timestamp::now()))).await??;
     let reply = state.search.search(request, Caller::operator(), ()).await?;

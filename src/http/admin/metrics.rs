@@ -17,7 +17,7 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
-use super::handler::{AdminState, Refusal, Shared};
+use super::handler::{AdminError, AdminState, Shared};
 use super::problems::ProblemSurvey;
 use crate::actors::restarts_so_far;
 use crate::http::traffic::Traffic;
@@ -78,7 +78,7 @@ fn gauge(value: impl Into<u64>) -> ConstGauge<u64> {
 pub async fn page(
     State(state): Shared,
     Extension(traffic): Extension<Arc<Traffic>>,
-) -> Result<impl IntoResponse, Refusal> {
+) -> Result<impl IntoResponse, AdminError> {
     let survey = ProblemSurvey::take(&state, state.cluster.holds_lease()).await?;
     let federation = state.federation.read();
     // The library adds `_total` to the name of each counter, and a full stop to each help text.

@@ -126,7 +126,7 @@ fn report(member: &Member, harvest: Option<&HarvestState>, federation: &Federati
 }
 
 pub async fn list(State(state): Shared) -> Json<Vec<NodeReport>> {
-    state.cluster.is_current().await;
+    state.cluster.try_catch_up().await;
     let federation = state.federation.read();
     let harvests = state.store().cached().harvests;
     let members = federation.registry.members.iter();
@@ -137,7 +137,7 @@ pub async fn show(
     State(state): Shared,
     Query(NodeParams { id, .. }): Query<NodeParams>,
 ) -> JsonResult<NodeReport> {
-    state.cluster.is_current().await;
+    state.cluster.try_catch_up().await;
     let federation = state.federation.read();
     let member = federation.registry.member(&id)?;
     let harvests = state.store().cached().harvests;

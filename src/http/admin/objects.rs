@@ -80,7 +80,7 @@ pub async fn explain(
     State(state): Shared,
     Query(ObjectParams { pid, .. }): Query<ObjectParams>,
 ) -> JsonResult<ObjectReport> {
-    state.cluster.is_current().await;
+    state.cluster.try_catch_up().await;
     let (record, notes) = look_up(&state, pid).await?;
     let mut explanation = explain::explain(&record, &state.federation.read());
     explanation.notes.extend(notes);

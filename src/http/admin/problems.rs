@@ -163,7 +163,7 @@ fn problem_of_host(HostReport { host, reachable, trouble, .. }: HostReport) -> O
 async fn cluster_problems(state: &AdminState, is_current: bool) -> store::Result<Vec<Problem>> {
     let hosts = state.cluster.report().await?.hosts;
     let mut problems: Vec<Problem> = hosts.into_iter().filter_map(problem_of_host).collect();
-    let findings = state.cluster.findings().await;
+    let findings = state.cluster.host_problems().await;
     let has_diverged = findings.iter().any(|(cause, _)| *cause == Cause::HostDiverged);
     for (cause, detail) in findings {
         problems.push(general_problem(cause, detail));
@@ -409,7 +409,7 @@ pub async fn list(
     State(state): Shared,
     Query(params): Query<ProblemParams>,
 ) -> JsonResult<ProblemPage> {
-    let is_current = state.cluster.is_current().await;
+    let is_current = state.cluster.try_catch_up().await;
     let survey = ProblemSurvey::take(&state, is_current).await?;
     let page = state.store().read(move |view| survey.page(view, &params)).await?;
     Ok(Json(page))

@@ -17,7 +17,7 @@ pub struct SettingParams {
 }
 
 pub async fn list(State(state): Shared) -> Json<Vec<Setting>> {
-    state.cluster.is_current().await;
+    state.cluster.try_catch_up().await;
     let federation = state.federation.read();
     let own = state.federation.own_settings();
     let setting = |(key, value): (String, String)| {

@@ -30,7 +30,7 @@ pub async fn routes() -> Json<Vec<Value>> {
 }
 
 pub async fn status(State(state): Shared) -> JsonResult<Status> {
-    let current = state.cluster.is_current().await;
+    let current = state.cluster.try_catch_up().await;
     let federation = state.federation.read();
     let survey = ProblemSurvey::take(&state, current).await?;
     let problems = survey.counts();

@@ -17,8 +17,8 @@ async function call(url, options) {
   throw new Refusal(isJson ? (await response.json()).error : await response.text());
 }
 
-/** @type {(path: string, query?: Query, patienceMs?: number) => Promise<any>} */
-export const get = (path, query = {}, patienceMs = 15_000) => call(withQuery(path, query), { signal: AbortSignal.timeout(patienceMs) });
+/** @type {(path: string, query?: Query, timeoutMs?: number) => Promise<any>} */
+export const get = (path, query = {}, timeoutMs = 15_000) => call(withQuery(path, query), { signal: AbortSignal.timeout(timeoutMs) });
 
 /** @type {(url: string) => Promise<{message: string}>} */
 export const post = (url) => call(url, { method: "POST", headers: { "X-D1cn-Console": "1" } });

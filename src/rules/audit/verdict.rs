@@ -76,7 +76,7 @@ pub fn awaits_drain_check(copy: &ObjectCopy, federation: &Federation) -> bool {
 ///
 /// A copy counts against its node only once, however often it fails afterwards. Otherwise the repeated
 /// checks of a few bad copies would make a sound node suspected.
-pub fn bears_on_the_node(copy: &ObjectCopy, finding: &Finding, record: &Record) -> Option<bool> {
+pub fn counts_for_node(copy: &ObjectCopy, finding: &Finding, record: &Record) -> Option<bool> {
     match finding {
         Finding::Outage(_) | Finding::Superseded | Finding::Undecided => None,
         Finding::Checksum { found, .. } if *found == record.meta.checksum => {

@@ -12,7 +12,7 @@ const MIN_CHECKS_WITHOUT_AGREEMENT: u32 = 7;
 
 /// What a download that did not match the record showed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Download {
+pub enum DownloadMismatch {
     /// The right number of bytes, with another checksum.
     WrongBytes,
     /// Another size, or NotFound. A reply that is cut short, a maintenance page and a reply that is
@@ -33,8 +33,12 @@ pub enum NodeChecksum {
 }
 
 /// `failed_checks` counts the earlier checks that did not find the copy sound, for whatever reason.
-pub fn is_bad_beyond_doubt(download: Download, answer: NodeChecksum, failed_checks: u32) -> bool {
-    let has_wrong_bytes = download == Download::WrongBytes;
+pub fn is_bad_beyond_doubt(
+    download: DownloadMismatch,
+    answer: NodeChecksum,
+    failed_checks: u32,
+) -> bool {
+    let has_wrong_bytes = download == DownloadMismatch::WrongBytes;
     match answer {
         NodeChecksum::Agrees => true,
         NodeChecksum::CannotCompute => has_wrong_bytes,
@@ -50,16 +54,24 @@ mod tests {
 
     #[test]
     fn an_ambiguous_download_counts_only_if_the_node_agrees() {
-        assert!(is_bad_beyond_doubt(Download::Ambiguous, NodeChecksum::Agrees, 0));
-        assert!(!is_bad_beyond_doubt(Download::Ambiguous, NodeChecksum::CannotCompute, u32::MAX));
-        assert!(!is_bad_beyond_doubt(Download::Ambiguous, NodeChecksum::DoesNotAgree, u32::MAX));
+        assert!(is_bad_beyond_doubt(DownloadMismatch::Ambiguous, NodeChecksum::Agrees, 0));
+        assert!(!is_bad_beyond_doubt(
+            DownloadMismatch::Ambiguous,
+            NodeChecksum::CannotCompute,
+            u32::MAX
+        ));
+        assert!(!is_bad_beyond_doubt(
+            DownloadMismatch::Ambiguous,
+            NodeChecksum::DoesNotAgree,
+            u32::MAX
+        ));
     }
 
     #[test]
     fn wrong_bytes_outweigh_a_node_that_does_not_agree_only_after_seven_checks() {
-        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodeChecksum::Agrees, 0));
-        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodeChecksum::CannotCompute, 0));
-        assert!(!is_bad_beyond_doubt(Download::WrongBytes, NodeChecksum::DoesNotAgree, 6));
-        assert!(is_bad_beyond_doubt(Download::WrongBytes, NodeChecksum::DoesNotAgree, 7));
+        assert!(is_bad_beyond_doubt(DownloadMismatch::WrongBytes, NodeChecksum::Agrees, 0));
+        assert!(is_bad_beyond_doubt(DownloadMismatch::WrongBytes, NodeChecksum::CannotCompute, 0));
+        assert!(!is_bad_beyond_doubt(DownloadMismatch::WrongBytes, NodeChecksum::DoesNotAgree, 6));
+        assert!(is_bad_beyond_doubt(DownloadMismatch::WrongBytes, NodeChecksum::DoesNotAgree, 7));
     }
 }

@@ -248,7 +248,7 @@ fn the_default_timers_are_calm_at_round_trips_of_100_ms() {
 fn a_link_that_is_slow_but_works_is_kept_and_can_be_made_again() {
     let (mut cn, network) = Federation::with_network("");
     network.shape(|_, _| false, 400);
-    // Each look takes a round trip, and together they outlast the patience for a heartbeat.
+    // Each look takes a round trip, and together they outlast the timeout for a heartbeat.
     (0..9).for_each(|_| drop(cn.report("/debug/actors")));
     assert!(!cn.process().log().contains("its gateway does not answer"));
     let links = |cn: &Federation| cn.process().log().matches("linked to a host").count();

@@ -41,7 +41,7 @@ fn a_resource_map_of_200_mb_does_not_need_200_mb_of_memory() {
     std::fs::write(files.join("map.rdf"), &bytes).unwrap();
     let before = cn.process().peak_memory_mib();
     let _a = cn.node("A", &["--files", files.to_str().unwrap()]);
-    // No step of the download can be seen, so patience cannot start anew.
+    // No step of the download can be seen, so the timeout cannot start anew.
     until_within(5 * WAIT_TIMEOUT, || cn.meta("A/map.rdf"), |reply| reply.status == 200);
     assert!(cn.public().get("/v2/object/A%2Fmap.rdf").body == bytes);
     let peak = cn.process().peak_memory_mib();

@@ -196,7 +196,7 @@ impl Host {
             status["backlog"].as_object().unwrap().iter().all(|(lane, n)| n == 0 || lane == "audit")
         };
         let mut progress = Value::Null;
-        // Patience starts anew with each step forward.
+        // The timeout starts anew with each step forward.
         while progress["objects"]["safe"] != objects || !is_idle(&progress) {
             let is_news = |status: &Value| {
                 status["objects"] != progress["objects"]

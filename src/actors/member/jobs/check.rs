@@ -9,7 +9,7 @@ use crate::client::{CallError, Digest};
 use crate::model::change::{Change, Finding};
 use crate::model::record::{ObjectCopy, Record};
 use crate::model::work::Lane;
-use crate::rules::audit::verdict::{bears_on_the_node, is_last_copy_in_drain, needs_download};
+use crate::rules::audit::verdict::{counts_for_node, is_last_copy_in_drain, needs_download};
 use crate::types::{Algorithm, Checksum, ErrorKind, SystemMetadata};
 
 impl Job<'_> {
@@ -42,7 +42,7 @@ impl Job<'_> {
                 if is_up { Finding::Unanswered(cause) } else { Finding::Outage(cause) }
             }
         };
-        let passed = bears_on_the_node(copy, &finding, &record);
+        let passed = counts_for_node(copy, &finding, &record);
         self.change(Change::Checked { node: self.node(), finding }).await?;
         // The check counts for or against the node only once it is recorded. One that was not
         // recorded is made again, and would count twice.

@@ -9,7 +9,7 @@ use super::Job;
 use crate::client::CallError;
 use crate::model::change::Finding;
 use crate::model::record::Record;
-use crate::rules::replication::deletion::{Download, NodeChecksum, is_bad_beyond_doubt};
+use crate::rules::replication::deletion::{DownloadMismatch, NodeChecksum, is_bad_beyond_doubt};
 use crate::types::{Algorithm, Checksum, ErrorKind, SystemMetadata};
 
 /// A file that has grown by more than this is not read to its end.
@@ -47,9 +47,9 @@ impl Job<'_> {
                     let finding = Finding::Checksum { found: checksum.clone(), downloaded: true };
                     return Ok(FinalCheck::Sound(finding));
                 }
-                Download::WrongBytes
+                DownloadMismatch::WrongBytes
             }
-            _ => Download::Ambiguous,
+            _ => DownloadMismatch::Ambiguous,
         };
         let node_checksum = self.node_checksum(meta, received.as_ref()).await?;
         let failed_checks = record.copy_on(&self.node()).map_or(0, |copy| copy.failures);

@@ -1,13 +1,16 @@
 //! The watchdog, on virtual time.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::Serialize;
-use std::sync::Arc;
 use tokio::time::sleep;
 
-use super::{Actor, Address, Context, Monitor, Reconciler, start_unsupervised};
+use super::actor::{Actor, Reconciler, start_unsupervised};
+use super::address::Address;
+use super::context::Context;
+use super::monitor::Monitor;
 use crate::model::reports::actors::{ActorStatus, ActorView, Kind};
 
 /// Stays in each message for as long as the message says, and counts those that it finished.

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use serde::Serialize;
 use tracing::Level;
 
-use crate::cluster::Failure;
+use super::failure::Failure;
 
 /// Work that fails is tried again, often several times a second, and logging every try would bury all
 /// else. So a failure is logged when it begins and when its cause changes.

@@ -23,7 +23,7 @@ impl Cluster {
     }
 
     /// What is wrong with this host and with those that it is linked to, and any fork or refill.
-    pub async fn findings(&self) -> Vec<(Cause, String)> {
+    pub async fn host_problems(&self) -> Vec<(Cause, String)> {
         let own = self.host();
         let mut found = Vec::new();
         let mut faulty = Vec::new();
