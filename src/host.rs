@@ -266,10 +266,14 @@ async fn watch_certificates(cluster: Cluster, trust: Arc<Trust>, federation: Fed
             tracing::info!("reloaded the certificates and keys");
         }
         let mut error = reloaded.err().map(|cause| cause.to_string());
-        if round.is_multiple_of(CHECKS_PER_CLUSTER_RELOAD)
-            && let Err(cause) = cluster.reload_certificate().await
-        {
-            error.get_or_insert(cause.to_string());
+        if round.is_multiple_of(CHECKS_PER_CLUSTER_RELOAD) {
+            if let Err(cause) = cluster.reload_certificate().await {
+                error.get_or_insert(cause.to_string());
+            }
+            // Only a round that has tried all the files can tell that they are all usable again.
+            if error.is_none() {
+                last_error = None;
+            }
         }
         if let Some(cause) = error
             && last_error.as_ref() != Some(&cause)

@@ -53,11 +53,14 @@ impl From<Failure> for ApiError {
 
 impl From<StoreError> for ApiError {
     fn from(cause: StoreError) -> Self {
-        tracing::error!(%cause, "a query failed");
         match cause {
             // The caller should try another host, and should not see the details, which name files.
+            // The damage is logged once, by the recovery, and not by every request that meets it.
             StoreError::Damaged(_) => Unavailable::Unfit.into(),
-            _ => ErrorKind::ServiceFailure.because(cause),
+            _ => {
+                tracing::error!(%cause, "a query failed");
+                ErrorKind::ServiceFailure.because(cause)
+            }
         }
     }
 }

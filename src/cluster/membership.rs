@@ -10,8 +10,10 @@ use std::time::Duration;
 
 use anyhow::Context;
 use openraft::ChangeMembers;
+use tracing::Level;
 
 use super::Cluster;
+use super::last_error::LastError;
 use super::links::Link;
 use crate::model::command::{Command, Op};
 use crate::model::hosts::HostAddress;
@@ -189,6 +191,7 @@ impl Cluster {
     /// it changes the membership. A leader whose disk is nearly full transfers the leadership.
     pub(super) async fn reconcile_membership(&self) -> anyhow::Result<()> {
         let began = std::time::Instant::now();
+        let mut last_error = LastError::default();
         loop {
             self.found_if_due(began.elapsed()).await?;
             if self.is_leader() && self.check_disk().await.is_err() {
@@ -198,8 +201,9 @@ impl Cluster {
                 let stepped = tokio::time::timeout(STEP_TIMEOUT, self.step())
                     .await
                     .context("no majority agreed in time");
-                if let Err(cause) = stepped.flatten() {
-                    tracing::warn!(%cause, "a change of membership will be tried again");
+                match stepped.flatten() {
+                    Ok(()) => last_error.succeeded(),
+                    Err(cause) => last_error.failed("a change of membership", Level::WARN, cause),
                 }
             }
             tokio::time::sleep(RECONCILE_INTERVAL).await;
@@ -238,7 +242,10 @@ impl Cluster {
         if !self.is_fit() {
             return Ok(());
         }
-        tracing::info!(?step, "changing the cluster's membership");
+        // A transfer logs itself, and only if there is a voter to take over.
+        if !matches!(step, Step::TransferLeadership) {
+            tracing::info!(?step, "changing the cluster's membership");
+        }
         match step {
             // A state that was restored from a backup is in no log entry, so a new learner must
             // start from a snapshot. Raft sends one only if the log's first entries are purged.

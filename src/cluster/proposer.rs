@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::time::Instant;
 
+use super::failure::Failure;
 use super::{Cluster, Proposal};
 use crate::model::clock::Bounds;
 use crate::model::command::{Command, Receipt};
@@ -43,6 +44,11 @@ impl PendingEntry {
 }
 
 impl Cluster {
+    /// Like [`Self::propose_here`], with a refusal by `apply` as an error too.
+    pub async fn commit_here(&self, command: Command) -> Result<(), Failure> {
+        Ok(self.propose_here(command).await??)
+    }
+
     /// Makes one attempt to commit a command, which works only on the leader.
     pub async fn propose_here(&self, mut command: Command) -> Result<Receipt, Unavailable> {
         if !self.is_fit() {
@@ -146,8 +152,11 @@ impl Cluster {
         }
         let store = self.0.store.clone();
         let free = blocking(move || Ok(store.folder().free_bytes()?)).await;
-        if free.is_ok_and(|free| free < self.0.min_free_bytes) {
-            return Err(Unavailable::DiskFull);
+        match free {
+            Ok(free) if free < self.0.min_free_bytes => return Err(Unavailable::DiskFull),
+            Ok(_) => {}
+            // Writes go on, and one that really cannot be made fails with its own error.
+            Err(cause) => tracing::debug!(%cause, "the free space on the disk cannot be read"),
         }
         *self.0.had_room.lock() = Some(Instant::now());
         Ok(())

@@ -23,6 +23,8 @@ impl Cluster {
             tokio::time::sleep(STEP_INTERVAL).await;
             match self.scrub_once(bytes_per_second).await {
                 Ok(()) => tracing::debug!("the scrub found no damage"),
+                // The recovery logs the damage that the scrub has found.
+                Err(_) if self.fault().is_some() => {}
                 Err(cause) => tracing::warn!(%cause, "the scrub broke off"),
             }
         }

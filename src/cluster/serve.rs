@@ -155,7 +155,9 @@ impl Cluster {
 
     async fn install_snapshot(&self, end: SnapshotEnd) -> anyhow::Result<SnapshotResponse<Types>> {
         let SnapshotEnd { transfer, vote, meta } = end;
-        let file = self.finish_snapshot(transfer).await?;
+        let file = self.finish_snapshot(transfer).await.inspect_err(|cause| {
+            tracing::warn!(%cause, "a snapshot could not be loaded; the leader will send it again");
+        })?;
         tracing::info!(index = meta.last_log_id.map(|id| id.index), "installing a snapshot");
         let snapshot = openraft::Snapshot { meta, snapshot: SnapshotData::Incoming(file) };
         Ok(self.0.raft.install_full_snapshot(vote, snapshot).await?)

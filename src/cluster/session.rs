@@ -23,8 +23,10 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+use tracing::Level;
 
 use super::Cluster;
+use super::last_error::LastError;
 use super::links::{Endpoint, Link, Links, Remote, group_of, load_tls};
 use super::serve::Deliver;
 use crate::model::hosts::HostAddress;
@@ -67,7 +69,11 @@ impl Actor for RpcServer {
         let cluster = self.cluster.clone();
         let deliver = self.deliver.clone();
         tokio::spawn(async move {
-            let answer = cluster.answer_message(&bytes, &deliver).await.unwrap_or_default();
+            let answer = cluster.answer_message(&bytes, &deliver).await.unwrap_or_else(|cause| {
+                // The sender takes the empty answer for a failure, and reports that itself.
+                tracing::debug!(%cause, "a message from another host was not answered");
+                Vec::new()
+            });
             let _ = reply.send(answer);
         });
         Ok(())
@@ -182,13 +188,19 @@ impl Cluster {
         let mut handshakes = JoinSet::new();
         let mut sessions = JoinSet::new();
         let mut oldest_first = VecDeque::new();
+        let mut accept_error = LastError::default();
         loop {
             tokio::select! {
                 accepted = endpoint.listener.accept() => {
-                    let Ok((socket, _)) = accepted else {
-                        sleep(REDIAL_INTERVAL).await;
-                        continue;
+                    let socket = match accepted {
+                        Ok((socket, _)) => socket,
+                        Err(cause) => {
+                            accept_error.failed("accepting another host", Level::WARN, cause);
+                            sleep(REDIAL_INTERVAL).await;
+                            continue;
+                        }
                     };
+                    accept_error.succeeded();
                     let greeting = timeout(HANDSHAKE_TIMEOUT, self.clone().greet_incoming(socket));
                     oldest_first.push_back(handshakes.spawn(greeting));
                     // The oldest gives way, so that silent connections cannot keep a host out.

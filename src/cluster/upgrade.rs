@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Cluster;
+use super::last_error::LastError;
 use crate::model::command::{Command, Op};
 use crate::model::version::ClusterVersion;
 
@@ -12,13 +13,16 @@ impl Cluster {
     /// Ends when the cluster has reached the newest version that this host allows.
     pub(super) async fn raise_version_when_supported(self) {
         let mut leadership = self.leadership();
+        let mut last_error = LastError::default();
         while self.0.store.version() < self.0.config.newest_version() {
             if let Some(version) = self.version_supported_by_all()
                 && version > self.0.store.version()
                 && self.is_leader()
-                && let Ok(Ok(())) = self.propose_here(Command::new(Op::RaiseVersion(version))).await
             {
-                tracing::info!(%version, "raised the cluster version");
+                let outcome = self.commit_here(Command::new(Op::RaiseVersion(version))).await;
+                if last_error.note("raising the cluster version", outcome).is_some() {
+                    tracing::info!(%version, "raised the cluster version");
+                }
             }
             if let Ok(Err(_)) = tokio::time::timeout(POLL_INTERVAL, leadership.changed()).await {
                 return;

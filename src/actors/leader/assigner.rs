@@ -8,11 +8,10 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use crate::actors::runtime::supervision::{Context, Reconciler};
+use crate::cluster::Cluster;
 use crate::cluster::last_error::LastError;
-use crate::cluster::{Cluster, Failure};
 use crate::model::command::{Command, Op};
 use crate::model::marks::{PINS, Pins};
-use crate::model::registry::Assignment;
 use crate::model::reports::cluster::{HostReport, Role};
 use crate::rules::nodes::assignment::assign;
 use crate::store::Topic;
@@ -67,11 +66,6 @@ impl Assigner {
             }
         }
     }
-
-    /// Only this leader has judged the hosts, so the command is not passed on to a later one.
-    async fn commit(&self, assignment: Assignment) -> Result<(), Failure> {
-        Ok(self.cluster.propose_here(Command::new(Op::Assign(assignment))).await??)
-    }
 }
 
 impl Reconciler for Assigner {
@@ -82,7 +76,10 @@ impl Reconciler for Assigner {
         let pins: Option<Pins> = store.look_up(|view| view.mark(PINS)).await?;
         let pins = pins.unwrap_or_default().in_force(Timestamp::now());
         let outcome = match assign(&store.cached().registry, &self.live, &pins) {
-            Some(assignment) => self.commit(assignment).await,
+            // Only this leader has judged the hosts, so the command is not passed on to a later one.
+            Some(assignment) => {
+                self.cluster.commit_here(Command::new(Op::Assign(assignment))).await
+            }
             None => Ok(()),
         };
         let has_failed = self.last_error.note("assigning the nodes", outcome).is_none();
