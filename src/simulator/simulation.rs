@@ -251,9 +251,13 @@ impl Simulation {
             }
         }
         let tree = self.0.host.lock().as_ref().and_then(|host| host.tree(0));
-        for actor in tree.iter().flat_map(|root| root.walk()).filter(|_| !violations.is_empty()) {
-            let account = format!("  actor {}, {}: {}", actor.name, actor.status, actor.state);
-            self.world().note(None, account);
+        if let Some(root) = tree
+            && !violations.is_empty()
+        {
+            for actor in root.walk() {
+                let account = format!("  actor {}, {}: {}", actor.name, actor.status, actor.state);
+                self.world().note(None, account);
+            }
         }
         self.world().trace.sort_by_key(|line| line.at);
     }

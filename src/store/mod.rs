@@ -72,7 +72,7 @@ pub use events::EventQuery;
 pub use file::LogStamp;
 pub use folder::{DataFolder, FORMAT_VERSION};
 pub use listing::ObjectQuery;
-pub use queues::ProblemKey;
+pub use queues::{ProblemKey, TaskQuery};
 pub use scrub::ScrubPosition;
 pub use state::Snapshot;
 pub use view::View;

@@ -87,17 +87,30 @@ fn row_at_end(key: &[u8]) -> Result<u64> {
     KeyReader(&key[key.len().saturating_sub(8)..]).number()
 }
 
+/// Asks for up to `limit` tasks in a node's lane that are due at `now`.
+#[derive(Clone, Copy)]
+pub struct TaskQuery<'a> {
+    pub node: &'a NodeId,
+    pub lane: Lane,
+    pub now: Timestamp,
+    pub limit: usize,
+}
+
 impl View<'_> {
-    /// Finds up to `limit` tasks in a node's lane that are due at `now`.
+    /// Finds the oldest tasks that are due, in a lane whose tasks have no source.
+    pub fn due_tasks(&self, query: TaskQuery<'_>) -> Result<Due<Task>> {
+        self.due_tasks_in_turn(query, None, |_| query.limit, |_| true)
+    }
+
+    /// Finds due tasks that can start now, in any lane.
     ///
     /// The tasks are grouped by source. The sources take turns, beginning after `last_source`, and
     /// each gives its oldest tasks up to its `quota`. Tasks without a source have no quota. A task
     /// is passed over unless `is_free` says that its pid can start. `Due::next` is reliable only if
     /// fewer than `limit` tasks were found.
-    pub fn due_tasks(
+    pub fn due_tasks_in_turn(
         &self,
-        (node, lane): (&NodeId, Lane),
-        (now, limit): (Timestamp, usize),
+        TaskQuery { node, lane, now, limit }: TaskQuery<'_>,
         last_source: Option<&NodeId>,
         quota: impl Fn(&NodeId) -> usize,
         is_free: impl Fn(&str) -> bool,

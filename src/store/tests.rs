@@ -143,10 +143,9 @@ fn sources_take_turns_within_their_quotas_and_each_gives_its_oldest_first() {
         let rows = store.snapshot();
         let last_source = last_source.map(id);
         let now = start() + hour;
-        let lane = (&id("T"), Lane::Request);
-        let due = rows
-            .view()
-            .due_tasks(lane, (now, most), last_source.as_ref(), quota, |pid| pid != "C0");
+        let query = TaskQuery { node: &id("T"), lane: Lane::Request, now, limit: most };
+        let due =
+            rows.view().due_tasks_in_turn(query, last_source.as_ref(), quota, |pid| pid != "C0");
         let due = due.unwrap();
         (Vec::from_iter(due.items.iter().map(|it| it.pid.as_str())).join(" "), due.next)
     };
@@ -403,7 +402,8 @@ fn thousands_of_dates_from_a_clock_that_was_ahead_are_corrected_in_parts_and_sta
     assert_eq!(event_dates().last(), Some(&now));
     let snapshot = store.snapshot();
     let view = snapshot.view();
-    let due = view.due_tasks((&id("A"), Lane::Fetch), (now, 9999), None, |_| 0, |_| true).unwrap();
+    let due =
+        view.due_tasks(TaskQuery { node: &id("A"), lane: Lane::Fetch, now, limit: 9999 }).unwrap();
     assert_eq!(due.items.len(), pids.len());
     let is_held = |pid, hours: u64| {
         view.reservation(pid, now + Duration::from_secs(hours * 3600)).unwrap().is_some()

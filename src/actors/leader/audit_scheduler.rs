@@ -21,7 +21,7 @@ use crate::model::counters::Counter;
 use crate::model::work::Lane;
 use crate::rules::audit::pacing::{AuditBudget, Pace};
 use crate::rules::federation::Federation;
-use crate::store::{self, Topic, View};
+use crate::store::{self, TaskQuery, Topic, View};
 use crate::types::{NodeId, Pid, Timestamp};
 
 /// Shorter than the time for which a node's allowance can be saved up, so that none of it is lost.
@@ -162,8 +162,7 @@ fn choose_checks(
         // Checks that are on record, because they must be repeated, take up room too.
         let limit =
             if federation.is_cn(node) { MAX_DOCUMENTS_PER_ROUND } else { MAX_WAITING_CHECKS };
-        let repeats =
-            view.due_tasks((node, Lane::Audit), (now, limit), None, |_| limit, |_| true)?;
+        let repeats = view.due_tasks(TaskQuery { node, lane: Lane::Audit, now, limit })?;
         let room = limit - repeats.items.len();
 
         let mut chosen = Vec::new();

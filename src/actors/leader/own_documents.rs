@@ -12,7 +12,7 @@ use crate::model::rpc::{ChangeRequest, ExamineDocument, RewriteDocument};
 use crate::model::work::Lane;
 use crate::rules::audit::own_documents::{DocumentVerdict, judge_document};
 use crate::rules::federation::Federation;
-use crate::store;
+use crate::store::{self, TaskQuery};
 use crate::types::{Checksum, NodeId, Pid, Timestamp};
 
 pub const MAX_DOCUMENTS_PER_ROUND: usize = 512;
@@ -60,13 +60,8 @@ impl OwnDocuments {
         };
         let reading = self.cluster.store().read(move |view| {
             for &lane in lanes {
-                let tasks = view.due_tasks(
-                    (&cn, lane),
-                    (now, MAX_DOCUMENTS_PER_ROUND),
-                    None,
-                    |_| 0,
-                    |_| true,
-                )?;
+                let query = TaskQuery { node: &cn, lane, now, limit: MAX_DOCUMENTS_PER_ROUND };
+                let tasks = view.due_tasks(query)?;
                 pids.extend(tasks.items.into_iter().map(|task| task.pid));
             }
             let mut due = Vec::new();

@@ -21,7 +21,7 @@ use crate::model::registry::Member;
 use crate::model::work::{Lane, Task};
 use crate::rules::federation::Federation;
 use crate::rules::work::{Turns, job_window};
-use crate::store::{self, View};
+use crate::store::{self, TaskQuery, View};
 use crate::types::NodeId;
 
 /// A lane with few free slots is pulled from at most this often, so that each read of its queue finds
@@ -202,9 +202,8 @@ impl Dispatcher {
             let mut ready_lanes = BTreeMap::new();
             let mut next_due = None;
             for (lane, free_slots) in slots_by_lane {
-                let due = view.due_tasks(
-                    (node, lane),
-                    (federation.now, free_slots),
+                let due = view.due_tasks_in_turn(
+                    TaskQuery { node, lane, now: federation.now, limit: free_slots },
                     self.last_source.as_ref(),
                     source_quota,
                     is_free,

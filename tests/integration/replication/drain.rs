@@ -11,7 +11,7 @@ fn a_drain_copies_first_hands_over_the_originals_and_survives_a_restart() {
     b.publish(&Object::new("guest").policy(1, "A", ""));
     cn.wait_until_settled(3);
     until(|| cn.status(), |status| status["audit"]["never_verified"] == 0);
-    let heir = cn.node("D", &["--faults", r#"{"stall_replicas": true}"#]);
+    let successor = cn.node("D", &["--faults", r#"{"stall_replicas": true}"#]);
 
     let preview = cn.cli_json(&["node", "drain", "A", "--successor", "D", "--dry-run"]);
     let figures = ["objects", "only_copies", "to_copy", "unplaceable", "bytes"]
@@ -23,10 +23,10 @@ fn a_drain_copies_first_hands_over_the_originals_and_survives_a_restart() {
     let drain = std::thread::spawn(move || succeeds(&mut command));
     until(|| cn.copies("own"), |copies| copies.contains("D:requested"));
     cn.hosts[0].restart();
-    heir.faults(json!({}));
+    successor.faults(json!({}));
     assert!(drain.join().unwrap().contains("urn:node:A is safe to switch off"));
 
-    until_equal(|| heir.meta("alone").first("authoritativeMemberNode"), "urn:node:D");
+    until_equal(|| successor.meta("alone").first("authoritativeMemberNode"), "urn:node:D");
     cn.cli(&["node", "remove", "A"]);
     drop(a);
     until_equal(
