@@ -10,7 +10,7 @@ fn lines_with(host: &Host, words: &[&str]) -> Vec<String> {
 
 #[test]
 fn a_requests_id_follows_its_change_to_the_pid_actor_on_another_host() {
-    let cn = Federation::of_three("log.level = 'debug'");
+    let cn = Federation::of_three("log = { level = 'debug', access = true }");
     let _node = cn.node_with_registers(&["p"]);
     let leader = cn.leader();
     let follower = (leader + 1) % 3;

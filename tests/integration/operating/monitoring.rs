@@ -112,7 +112,7 @@ fn the_metrics_keep_their_released_names_types_and_buckets() {
     let cn = Federation::start("");
     cn.public().get("/v2/monitor/ping").ok();
     let reply = cn.admin().get("/metrics").ok();
-    assert_eq!(reply.header("content-type").unwrap(), "text/plain; version=0.0.4; charset=utf-8");
+    assert_eq!(reply.header("Content-Type").unwrap(), "text/plain; version=0.0.4; charset=utf-8");
     let metrics = reply.text();
     let mut declared =
         Vec::from_iter(metrics.lines().filter_map(|it| it.strip_prefix("# TYPE d1cn_")));
