@@ -1,6 +1,6 @@
 //! The gateway keeps this host's links to the other hosts, over which both Raft's calls and messages for
-//! actors travel. It also answers what is asked of the host as a whole: how it sees the cluster, and
-//! whether its copy of a document is sound.
+//! actors travel. It also answers what is asked of the host as a whole: how it sees the cluster, how
+//! far its search index is, and whether its copy of a document is sound.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::documents::rewrite;
+use super::indexer::handle::SearchHandle;
 use super::pid::client::PidClient;
 use super::runtime::mailboxes::{GatewayCall, Mailboxes};
 use super::runtime::supervision::{Actor, Context};
@@ -35,6 +36,7 @@ struct ObservedLink {
 pub struct Gateway {
     cluster: Cluster,
     pids: PidClient,
+    search: SearchHandle,
     links: Vec<ObservedLink>,
 }
 
@@ -43,6 +45,7 @@ impl Gateway {
     pub fn new(
         cluster: Cluster,
         pids: PidClient,
+        search: SearchHandle,
         mailboxes: Arc<Mailboxes>,
         me: &mut Context<GatewayMessage>,
     ) -> Self {
@@ -51,7 +54,7 @@ impl Gateway {
             Box::pin(async move { mailboxes.answer(request).await })
         }));
         me.spawn(async { GatewayMessage::LinksEnded(links.await) });
-        Self { cluster, pids, links: Vec::new() }
+        Self { cluster, pids, search, links: Vec::new() }
     }
 }
 
@@ -75,7 +78,7 @@ impl Actor for Gateway {
         Ok(())
     }
 
-    /// The senders bound these tasks: each waits for its reply before it asks much more.
+    /// The senders bound these tasks, since each has only a few questions open at a time.
     async fn handle(
         &mut self,
         me: &mut Context<GatewayMessage>,
@@ -85,16 +88,26 @@ impl Actor for Gateway {
         match message {
             GatewayMessage::LinksEnded(outcome) => return outcome,
             GatewayMessage::Call(GatewayCall::GetClusterReport(call)) => {
-                me.spawn_detached(call.answer(|_| async move { cluster.report().await.ok() }));
+                me.spawn_detached(
+                    call.answer_while_awaited(|_| async move { cluster.report().await.ok() }),
+                );
+            }
+            GatewayMessage::Call(GatewayCall::GetIndexStatus(call)) => {
+                let search = self.search.clone();
+                me.spawn_detached(
+                    call.answer_while_awaited(|_| async move { search.status().await.ok() }),
+                );
             }
             GatewayMessage::Call(GatewayCall::ExamineDocument(call)) => {
-                me.spawn_detached(call.answer(|message| examine_document(cluster, message)));
+                me.spawn_detached(
+                    call.answer_while_awaited(|message| examine_document(cluster, message)),
+                );
             }
             GatewayMessage::Call(GatewayCall::RewriteDocument(call)) => {
                 let pids = self.pids.clone();
-                me.spawn_detached(
-                    call.answer(|RewriteDocument(pid)| rewrite_document(cluster, pids, pid)),
-                );
+                me.spawn_detached(call.answer_while_awaited(|RewriteDocument(pid)| {
+                    rewrite_document(cluster, pids, pid)
+                }));
             }
         }
         Ok(())

@@ -10,7 +10,7 @@ use super::federation::FederationReader;
 use super::gateway::{Gateway, GatewayMessage};
 use super::guardian::{Guardian, NewRoot};
 use super::host_client::HostClient;
-use super::indexer::actor::{Indexer, IndexerMessage};
+use super::indexer::actor::{BatchEnded, Indexer};
 use super::indexer::handle::SearchHandle;
 use super::leader::assigner::Assigner;
 use super::leader::audit_scheduler::AuditScheduler;
@@ -141,8 +141,7 @@ impl Root {
         mailboxes.gateway.open(gateway.recipient(GatewayMessage::Call));
         let members = self.start(me, Kind::Members, Wiring::member_supervisor).await?;
         mailboxes.member_supervisor.open(members.recipient(|call| call));
-        let indexer = self.start(me, Kind::Indexer, Wiring::indexer).await?;
-        mailboxes.indexer.open(indexer.recipient(IndexerMessage::GetStatus));
+        self.start(me, Kind::Indexer, Wiring::indexer).await?;
         Ok(())
     }
 
@@ -195,7 +194,13 @@ impl Wiring {
     }
 
     fn gateway(&self, me: &mut Context<GatewayMessage>) -> Gateway {
-        Gateway::new(self.cluster(), self.pids.clone(), self.mailboxes.clone(), me)
+        Gateway::new(
+            self.cluster(),
+            self.pids.clone(),
+            self.search.clone(),
+            self.mailboxes.clone(),
+            me,
+        )
     }
 
     fn member_supervisor(&self, me: &mut Context<Call<TryNode>>) -> MemberSupervisor {
@@ -210,7 +215,7 @@ impl Wiring {
         MemberSupervisor::new(handles, self.mailboxes.members.clone(), me)
     }
 
-    fn indexer(&self, me: &mut Context<IndexerMessage>) -> Indexer {
+    fn indexer(&self, me: &mut Context<BatchEnded>) -> Indexer {
         Indexer::new(self.cluster(), self.federation(), self.search.clone(), me)
     }
 

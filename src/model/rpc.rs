@@ -376,7 +376,8 @@ pub struct RewriteDocument(pub Pid);
 #[derive(Serialize, Deserialize)]
 pub struct GetClusterReport;
 
-/// For the indexer: how far this host's search index is. The reply is absent if its store cannot be read.
+/// For the gateway: how far this host's search index is. The indexer itself could not answer while it is
+/// stuck or restarting. The reply is absent if the host's store cannot be read.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct GetIndexStatus;
 

@@ -8,10 +8,8 @@ use tracing::Level;
 
 use super::handle::SearchHandle;
 use crate::actors::federation::FederationReader;
-use crate::actors::runtime::call::Call;
 use crate::actors::runtime::supervision::{Actor, Context};
 use crate::cluster::Cluster;
-use crate::model::rpc::GetIndexStatus;
 use crate::rules::time::retry::back_off;
 use crate::store::{StoreError, Topic};
 
@@ -21,9 +19,8 @@ const WAIT_WHILE_FILLING: Duration = Duration::from_millis(50);
 /// Harvests and reads go first when the processors are full.
 const NICENESS: i32 = 10;
 
-pub enum IndexerMessage {
-    GetStatus(Call<GetIndexStatus>),
-    RoundEnded { succeeded: bool },
+pub struct BatchEnded {
+    succeeded: bool,
 }
 
 #[derive(Default, Serialize)]
@@ -48,7 +45,7 @@ impl Indexer {
         cluster: Cluster,
         federation: FederationReader,
         search: SearchHandle,
-        me: &mut Context<IndexerMessage>,
+        me: &mut Context<BatchEnded>,
     ) -> Self {
         me.wake_on(cluster.store().subscribe(Topic::Changes));
         me.wake_on(cluster.store().subscribe(Topic::Registry));
@@ -71,7 +68,7 @@ impl Indexer {
         Ok(position < self.cluster.store().look_up(|view| view.last_change()).await?)
     }
 
-    fn start_round(&mut self, me: &mut Context<IndexerMessage>, is_paused: bool) {
+    fn start_round(&mut self, me: &mut Context<BatchEnded>, is_paused: bool) {
         self.is_in_round = true;
         let cluster = self.cluster.clone();
         let search = self.search.clone();
@@ -83,15 +80,15 @@ impl Indexer {
                 Err(cause) => search.last_error().lock().failed("indexing", Level::WARN, cause),
             }
             tokio::time::sleep(pause).await;
-            IndexerMessage::RoundEnded { succeeded: outcome.is_ok() }
+            BatchEnded { succeeded: outcome.is_ok() }
         });
     }
 }
 
 impl Actor for Indexer {
-    type Message = IndexerMessage;
+    type Message = BatchEnded;
 
-    async fn wake(&mut self, me: &mut Context<IndexerMessage>) -> anyhow::Result<()> {
+    async fn wake(&mut self, me: &mut Context<BatchEnded>) -> anyhow::Result<()> {
         // An index that followed an empty placeholder for the store would drop all that it has.
         if self.is_in_round || self.cluster.store().is_placeholder() {
             return Ok(());
@@ -103,9 +100,7 @@ impl Actor for Indexer {
         }
         self.progress.position = self.search.index().map(|index| index.position.reached);
         let is_paused = self.federation.read().settings.index.paused;
-        // If the store cannot be read, the round meets the same error and reports it. Failing here
-        // instead would keep this actor restarting, and other hosts would get no status from it.
-        if self.has_work(is_paused).await.unwrap_or(true) {
+        if self.has_work(is_paused).await? {
             self.start_round(me, is_paused);
         }
         Ok(())
@@ -113,22 +108,17 @@ impl Actor for Indexer {
 
     async fn handle(
         &mut self,
-        me: &mut Context<IndexerMessage>,
-        message: IndexerMessage,
+        me: &mut Context<BatchEnded>,
+        BatchEnded { succeeded }: BatchEnded,
     ) -> anyhow::Result<()> {
-        match message {
-            IndexerMessage::GetStatus(call) => call.reply(self.search.status().await.ok()),
-            IndexerMessage::RoundEnded { succeeded } => {
-                if succeeded {
-                    self.progress.rounds += 1;
-                    self.progress.failures = 0;
-                } else {
-                    self.progress.failures = self.progress.failures.saturating_add(1);
-                }
-                self.is_in_round = false;
-                me.wake_soon();
-            }
+        if succeeded {
+            self.progress.rounds += 1;
+            self.progress.failures = 0;
+        } else {
+            self.progress.failures = self.progress.failures.saturating_add(1);
         }
+        self.is_in_round = false;
+        me.wake_soon();
         Ok(())
     }
 

@@ -53,6 +53,7 @@ pub struct AuditScheduler {
 impl Rounds for AuditScheduler {
     const WORK: &str = "scheduling the audit";
     const MIN_PAUSE: Duration = Duration::from_millis(50);
+    const REST_AFTER_FAILURE: Duration = MAX_REST;
 
     async fn round(&mut self) -> Result<Duration, Failure> {
         let federation = self.federation.read();
@@ -69,9 +70,10 @@ impl Rounds for AuditScheduler {
             documents.extend(own_checks.into_iter().map(|(_, pid)| pid));
             self.order(choice.checks).await;
         }
-        let checked = self.own_documents.check(&federation, documents).await?;
-        self.progress.documents_checked += checked;
-        Ok(if checked > 0 { Duration::ZERO } else { rest })
+        let checked = &mut self.progress.documents_checked;
+        let checked_before = *checked;
+        self.own_documents.check(&federation, documents, checked).await?;
+        Ok(if *checked > checked_before { Duration::ZERO } else { rest })
     }
 
     fn observe(&self) -> impl Serialize {

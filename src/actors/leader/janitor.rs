@@ -159,8 +159,11 @@ impl Reconciler for Janitor {
         let federation = self.federation.read();
         // Dates come first, since tidying goes by them.
         let outcome = self.correct_dates(&federation).await;
-        let has_corrected = self.dates_error.note("correcting dates", outcome) == Some(true);
-        let has_worked = has_corrected || self.tidy_unless_resting(&federation).await;
+        let has_worked = match self.dates_error.note("correcting dates", outcome) {
+            Some(true) => true,
+            Some(false) => self.tidy_unless_resting(&federation).await,
+            None => false,
+        };
         self.batches += u64::from(has_worked);
 
         let outcome = self.check_lost_documents(&federation).await;

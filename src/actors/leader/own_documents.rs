@@ -31,8 +31,14 @@ impl OwnDocuments {
         Self { cluster, rpc, pids }
     }
 
-    /// Checks the `chosen` documents, and those whose check is on record and due. Gives their number.
-    pub async fn check(&self, federation: &Federation, chosen: Vec<Pid>) -> Result<u64, Failure> {
+    /// Checks the `chosen` documents, and those whose check is on record and due.
+    /// Each batch that is done is added to `checked`, even if a later one fails.
+    pub async fn check(
+        &self,
+        federation: &Federation,
+        chosen: Vec<Pid>,
+        checked: &mut u64,
+    ) -> Result<(), Failure> {
         let due = self.due(federation, chosen).await?;
         for batch in due.chunks(MAX_DOCUMENTS_AT_ONCE) {
             let checks = batch
@@ -41,8 +47,9 @@ impl OwnDocuments {
             for outcome in join_all(checks).await {
                 outcome?;
             }
+            *checked += batch.len() as u64;
         }
-        Ok(due.len() as u64)
+        Ok(())
     }
 
     /// The documents to check, each with the checksum in its record.

@@ -35,4 +35,34 @@ impl<M: Message> Call<M> {
         let reply = trace::resume(self.trace_id, work(self.message)).await;
         let _ = self.reply.send(reply);
     }
+
+    /// Like [`Self::answer`], but drops the work as soon as the sender stops waiting.
+    pub async fn answer_while_awaited<F: Future<Output = M::Reply>>(
+        mut self,
+        work: impl FnOnce(M) -> F,
+    ) {
+        tokio::select! {
+            biased;
+            () = self.reply.closed() => {}
+            reply = trace::resume(self.trace_id, work(self.message)) => {
+                let _ = self.reply.send(reply);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::rpc::HasActor;
+
+    #[tokio::test(start_paused = true)]
+    async fn work_ends_when_its_sender_stops_waiting() {
+        let (call, reply) = Call::new(HasActor("a".into()));
+        let answering = tokio::spawn(call.answer_while_awaited(|_| std::future::pending()));
+        tokio::task::yield_now().await;
+        assert!(!answering.is_finished());
+        drop(reply);
+        tokio::time::timeout(std::time::Duration::from_secs(1), answering).await.unwrap().unwrap();
+    }
 }

@@ -30,6 +30,7 @@ pub enum GuardianCall {
 
 pub enum GatewayCall {
     GetClusterReport(Call<GetClusterReport>),
+    GetIndexStatus(Call<GetIndexStatus>),
     ExamineDocument(Call<ExamineDocument>),
     RewriteDocument(Call<RewriteDocument>),
 }
@@ -107,7 +108,6 @@ impl MemberMailboxes {
 pub struct Mailboxes {
     pub guardian: Mailbox<GuardianCall>,
     pub gateway: Mailbox<GatewayCall>,
-    pub indexer: Mailbox<Call<GetIndexStatus>>,
     pub member_supervisor: Mailbox<Call<TryNode>>,
     pub members: MemberMailboxes,
     /// Open only on the leader.
@@ -120,7 +120,6 @@ impl Default for Mailboxes {
         Self {
             guardian: Mailbox::default(),
             gateway: Mailbox::default(),
-            indexer: Mailbox::default(),
             member_supervisor: Mailbox::default(),
             members: MemberMailboxes::default(),
             pid_router: Mailbox::default(),
@@ -203,7 +202,7 @@ impl Deliverable for TryNode {
 
 impl Deliverable for GetIndexStatus {
     async fn deliver(call: Call<Self>, to: &Mailboxes) {
-        to.indexer.send(call);
+        to.gateway.send(GatewayCall::GetIndexStatus(call));
     }
 }
 

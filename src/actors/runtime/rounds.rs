@@ -13,6 +13,7 @@ use super::supervision::{Actor, Context};
 use crate::cluster::Failure;
 use crate::cluster::last_error::LastError;
 
+/// No wake-up shortens this, so that no failure can become a tight loop.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
 
 pub trait Rounds: Send + 'static {
@@ -20,6 +21,8 @@ pub trait Rounds: Send + 'static {
     const WORK: &str;
     /// The least time between two rounds, which no wake-up shortens.
     const MIN_PAUSE: Duration;
+    /// How much longer than a short pause the round after a failed one may wait, if nothing wakes the actor.
+    const REST_AFTER_FAILURE: Duration = Duration::ZERO;
 
     /// Does a bounded amount of work. Says how long the next round may wait if nothing wakes the actor.
     fn round(&mut self) -> impl Future<Output = Result<Duration, Failure>> + Send;
@@ -87,9 +90,11 @@ impl<R: Rounds> Actor for InRounds<R> {
     ) -> anyhow::Result<()> {
         self.observed.work = observed_state(&work);
         self.idle = Some(work);
-        match self.observed.last_error.note(R::WORK, outcome) {
-            Some(rest) if !rest.is_zero() && !self.was_woken_in_round => me.wake_in(rest),
-            _ => me.wake_soon(),
+        let rest = self.observed.last_error.note(R::WORK, outcome).unwrap_or(R::REST_AFTER_FAILURE);
+        if rest.is_zero() || self.was_woken_in_round {
+            me.wake_soon();
+        } else {
+            me.wake_in(rest);
         }
         Ok(())
     }

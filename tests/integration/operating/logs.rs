@@ -36,7 +36,7 @@ fn a_failure_that_repeats_is_logged_once_under_its_actor() {
         let error = until(|| cn.actor(actor)["state"]["last_error"].clone(), Value::is_string);
         assert!(text(&error).contains("disk is nearly full"), "{error}");
         let handled = number(&cn.actor(actor)["handled"]);
-        until(|| number(&cn.actor(actor)["handled"]), |now| *now >= handled + 6);
+        until(|| number(&cn.actor(actor)["handled"]), |now| *now >= handled + 3);
         let span = format!("actor{{name=\"{actor}\"}}");
         assert_eq!(lines_with(&cn, &["WARN", &span, "failed", "disk is nearly full"]).len(), 1);
     }
