@@ -44,7 +44,7 @@ word_enum!(
         Series = "series",
         /// node, row
         Holdings = "holdings",
-        /// node, standing, date, row → size
+        /// node, queue, date, row → size
         AuditOrder = "audit_order",
         /// node, lane, source, due, pid
         Tasks = "tasks",

@@ -119,8 +119,8 @@ impl IndexEntries {
     fn add_copy_rows(&mut self, row: u64, record: &Record, copy: &ObjectCopy) {
         let node = copy.node.as_str();
         self.add_row(Table::Holdings, key().name(node).number(row), &());
-        if let Some((standing, since)) = audit_position(copy) {
-            let position = key().name(node).byte(standing as u8).time(since).number(row);
+        if let Some((queue, since)) = audit_position(copy) {
+            let position = key().name(node).byte(queue as u8).time(since).number(row);
             self.add_row(Table::AuditOrder, position, &record.meta.size);
         }
     }

@@ -231,14 +231,14 @@ impl View<'_> {
         let mut visited = 0;
         self.0.scan(Table::AuditOrder, &prefix, Some(&first_pending), &mut |key, size| {
             let mut parts = KeyReader(&key[prefix.0.len()..]);
-            let standing = parts.one_of(&AuditQueue::ALL)?;
+            let queue = parts.one_of(&AuditQueue::ALL)?;
             let since = parts.time()?;
             let row = parts.number()?;
             if visited == limit {
                 return Ok(false);
             }
             visited += 1;
-            let last_attempt = (standing == AuditQueue::Resting).then_some(since);
+            let last_attempt = (queue == AuditQueue::Resting).then_some(since);
             visit(last_attempt, row, decode(size)?)
         })
     }
@@ -252,14 +252,14 @@ impl View<'_> {
     ) -> Result<Vec<u64>> {
         let mut rows = Vec::new();
         let mut passed_over = 0;
-        for standing in AuditQueue::ALL {
-            let prefix = key().name(node.as_str()).byte(standing as u8);
+        for queue in AuditQueue::ALL {
+            let prefix = key().name(node.as_str()).byte(queue as u8);
             let end = prefix.clone().time(date);
             self.0.scan(Table::AuditOrder, &prefix, Some(&end), &mut |key, _| {
                 let row = row_at_end(key)?;
                 // A copy that is written off and still being looked for is already reported as
                 // such.
-                let is_looked_for = standing == AuditQueue::Pending
+                let is_looked_for = queue == AuditQueue::Pending
                     && self.record_at(row)?.copy_on(node).is_some_and(ObjectCopy::is_written_off);
                 if is_looked_for {
                     passed_over += 1;
