@@ -128,7 +128,10 @@ pub async fn run(
             HarvestChange::Finished { run, watermark, retry, gaps }
         }
         Err(Stop::Failed(cause)) => {
-            tracing::warn!(%node, cause, "a harvest failed");
+            // The cause is stored, so even a restart does not log the same failure again.
+            if state.failure.as_ref() != Some(&cause) {
+                tracing::warn!(%node, cause, "a harvest failed");
+            }
             HarvestChange::Failed { cause, retry }
         }
         Err(Stop::Interrupted) => {

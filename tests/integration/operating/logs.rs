@@ -43,6 +43,14 @@ fn a_failure_that_repeats_is_logged_once_under_its_actor() {
 }
 
 #[test]
+fn a_harvest_that_keeps_failing_alike_is_logged_once() {
+    let cn = Federation::start("");
+    let _a = cn.node("A", &["--faults", r#"{"failing": ["listObjects"]}"#]);
+    until(|| cn.actor("harvester/urn:node:A")["state"]["runs"].as_u64(), |runs| *runs >= Some(3));
+    assert_eq!(lines_with(&cn, &["WARN", "a harvest failed"]).len(), 1);
+}
+
+#[test]
 fn a_member_actors_last_error_clears_when_its_node_works_again() {
     let cn = Federation::start("replication.default_replicas = 0");
     let a = cn.node("A", &[]);
