@@ -69,7 +69,7 @@ impl SeenIdentifiers {
 }
 
 /// What came of one object.
-enum Outcome {
+enum ImportOutcome {
     Imported(Imported),
     Failed(String),
 }
@@ -160,15 +160,15 @@ impl Import {
         }
         let batch_size = self.waiting.len().min(2 * self.concurrency);
         let pids: Vec<Pid> = self.waiting.drain(..batch_size).collect();
-        let outcomes: Vec<Outcome> = stream::iter(pids)
+        let outcomes: Vec<ImportOutcome> = stream::iter(pids)
             .map(|pid| self.import_with_retries(pid))
             .buffer_unordered(self.concurrency)
             .try_collect()
             .await?;
         for outcome in outcomes {
             match outcome {
-                Outcome::Imported(object) => self.progress.count_imported(object),
-                Outcome::Failed(failure) => self.progress.count_failure(failure),
+                ImportOutcome::Imported(object) => self.progress.count_imported(object),
+                ImportOutcome::Failed(failure) => self.progress.count_failure(failure),
             }
         }
         Ok(self.progress.clone())
@@ -219,11 +219,11 @@ impl Import {
 
     /// Pings the source before each retry. If the ping fails, so does the whole step. While the
     /// source answers pings, a failure that keeps coming back is put down to this one object.
-    async fn import_with_retries(&self, pid: Pid) -> Result<Outcome, Interrupted> {
+    async fn import_with_retries(&self, pid: Pid) -> Result<ImportOutcome, Interrupted> {
         let mut tries = 1;
         loop {
             match self.import_object(&pid, tries).await {
-                Ok(object) => return Ok(Outcome::Imported(object)),
+                Ok(object) => return Ok(ImportOutcome::Imported(object)),
                 Err(Interrupted::Call(error))
                     if error == CallError::HeldBack || (error.is_outage() && tries < MAX_TRIES) =>
                 {
@@ -236,10 +236,10 @@ impl Import {
                     self.source.ping().await?;
                 }
                 Err(Interrupted::Call(error)) => {
-                    return Ok(Outcome::Failed(format!("{pid}: {error}")));
+                    return Ok(ImportOutcome::Failed(format!("{pid}: {error}")));
                 }
                 Err(Interrupted::Here(Failure::Denied(denial))) => {
-                    return Ok(Outcome::Failed(format!("{pid}: {denial}")));
+                    return Ok(ImportOutcome::Failed(format!("{pid}: {denial}")));
                 }
                 Err(other) => return Err(other),
             }

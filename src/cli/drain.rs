@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::node_id::full_id;
 use super::output::{Output, bytes, eprint, line, or_dash, progress_bar, row, table};
-use super::remote::{Query, Remote};
+use super::remote::{QueryParameters, Remote};
 use crate::model::reports::nodes::DrainReport;
 use crate::types::counted;
 
@@ -47,7 +47,7 @@ pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Re
 /// Shows the progress until nothing more is harvested or copied, and gives the last report.
 async fn watch(
     remote: &Remote,
-    query: Query<'_>,
+    query: QueryParameters<'_>,
     mut report: DrainReport,
 ) -> anyhow::Result<DrainReport> {
     let bar = progress_bar("copied", report.to_copy);

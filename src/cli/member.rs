@@ -149,7 +149,7 @@ pub async fn run(args: Options, config_file: &Path) -> anyhow::Result<()> {
     let id: NodeId = full_id(&args.name).parse()?;
     check_identifier(&id)?;
     let dir = args.dir.unwrap_or_else(|| Path::new("members").join(id.short()));
-    let options = member::Options {
+    let options = member::SandboxOptions {
         tls: match args.cert {
             Some(_) => {
                 TlsFiles { cert: args.cert, key: args.key, ca: args.ca, ..TlsFiles::default() }

@@ -4,7 +4,7 @@
 use super::drain;
 use super::node_id::{ID_HELP, full_id};
 use super::output::{Output, bytes, joined, line, or_dash, row, table, when};
-use super::remote::{Query, Remote, flag};
+use super::remote::{QueryParameters, Remote, flag};
 use crate::model::reports::Outcome;
 use crate::model::reports::nodes::{Health, NodeReport};
 
@@ -94,7 +94,7 @@ pub async fn run(command: Command, remote: &Remote, out: &Output) -> anyhow::Res
 async fn act(
     action: &str,
     id: &str,
-    flags: Query<'_>,
+    flags: QueryParameters<'_>,
     remote: &Remote,
     out: &Output,
 ) -> anyhow::Result<()> {

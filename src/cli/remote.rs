@@ -29,7 +29,7 @@ pub struct Remote {
 }
 
 /// The names and values of a query string. Parameters with no value are left out.
-pub type Query<'a> = &'a [(&'a str, Option<&'a str>)];
+pub type QueryParameters<'a> = &'a [(&'a str, Option<&'a str>)];
 
 /// The value of a query parameter that is `true` if it is set, and otherwise left out.
 pub fn flag(is_set: bool) -> Option<&'static str> {
@@ -90,7 +90,7 @@ impl Remote {
         &self,
         method: Method,
         path: &str,
-        query: Query<'_>,
+        query: QueryParameters<'_>,
         body: Vec<u8>,
     ) -> anyhow::Result<Reply> {
         let pairs: Vec<String> = query
@@ -125,7 +125,7 @@ impl Remote {
         &self,
         method: Method,
         path: &str,
-        query: Query<'_>,
+        query: QueryParameters<'_>,
         body: Vec<u8>,
     ) -> anyhow::Result<T> {
         let body = self.send(method, path, query, body).await?.bytes(MAX_REPORT_BYTES).await?;
@@ -136,13 +136,13 @@ impl Remote {
     pub async fn get<T: DeserializeOwned>(
         &self,
         path: &str,
-        query: Query<'_>,
+        query: QueryParameters<'_>,
     ) -> anyhow::Result<T> {
         self.call(Method::GET, path, query, Vec::new()).await
     }
 
     /// Posts an action, which takes all its arguments from the query.
-    pub async fn act(&self, path: &str, query: Query<'_>) -> anyhow::Result<Outcome> {
+    pub async fn act(&self, path: &str, query: QueryParameters<'_>) -> anyhow::Result<Outcome> {
         self.call(Method::POST, path, query, Vec::new()).await
     }
 }

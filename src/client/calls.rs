@@ -12,7 +12,7 @@ use super::reply::Reply;
 use super::send::Outgoing;
 use super::transport::Transport;
 use crate::model::settings::transfer_allowance;
-use crate::rules::harvest::windows::Query;
+use crate::rules::harvest::windows::ListingQuery;
 use crate::store::BlockingPool;
 use crate::types::url::encode;
 use crate::types::xml::{FromXml, ToXml, XmlError};
@@ -229,7 +229,7 @@ impl NodeClient {
                 // The window starts now, since counting all its objects would cost a large node
                 // seconds.
                 let window = Window { from: Some(Timestamp::now()), to: None };
-                let total_only = Query { window, start: 0, count: 0 };
+                let total_only = ListingQuery { window, start: 0, count: 0 };
                 match probe.list_objects(total_only).await {
                     Ok((_, clock)) => Ok(clock),
                     Err(CallError::HeldBack) => Err(CallError::HeldBack),
@@ -249,7 +249,7 @@ impl NodeClient {
     /// One page of the node's listing, and the time by the node's clock.
     pub async fn list_objects(
         &self,
-        query: Query,
+        query: ListingQuery,
     ) -> Result<(ObjectList, Option<Timestamp>), CallError> {
         let mut path = format!("object?start={}&count={}", query.start, query.count);
         for (name, date) in [("fromDate", query.window.from), ("toDate", query.window.to)] {

@@ -12,9 +12,9 @@ use tokio::time::Instant;
 use super::config::ClusterConfig;
 use super::links::Links;
 use super::machine::Machine;
-use super::network::Network;
+use super::network::RaftConnector;
 use super::opening::Opened;
-use super::{Cluster, MAX_QUEUED_PROPOSALS, MAX_QUEUED_READERS, Proposal, Reader, Shared};
+use super::{Cluster, Inner, MAX_QUEUED_PROPOSALS, MAX_QUEUED_READERS, Proposal, Reader};
 use crate::model::raft::Types;
 use crate::store::blocking;
 use crate::types::NodeId;
@@ -47,9 +47,10 @@ pub(super) async fn start_raft(
     let log_to_stamp = if condition.has_spare_log { None } else { Some(log.clone()) };
     let machine = Machine { store: store.clone(), log: log_to_stamp };
     let links = Arc::new(Links::open(config, node.clone(), log.clone(), store, condition).await?);
-    let raft = Raft::new(log.id(), raft_config(config)?, Network(links.clone()), log, machine)
-        .await
-        .context("the log and the state in the data folder cannot be opened together")?;
+    let raft =
+        Raft::new(log.id(), raft_config(config)?, RaftConnector(links.clone()), log, machine)
+            .await
+            .context("the log and the state in the data folder cannot be opened together")?;
     Ok((raft, links))
 }
 
@@ -105,7 +106,7 @@ impl Cluster {
     ) -> (Self, mpsc::Receiver<Proposal>, mpsc::Receiver<Reader>) {
         let (proposals, proposal_queue) = mpsc::channel(MAX_QUEUED_PROPOSALS);
         let (readers, reader_queue) = mpsc::channel(MAX_QUEUED_READERS);
-        let cluster = Self(Arc::new(Shared {
+        let cluster = Self(Arc::new(Inner {
             raft,
             config,
             store: links.store.clone(),

@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 use super::clock::Clock;
 use super::condition::Condition;
 use super::config::ClusterConfig;
-use super::log::Log;
+use super::log::RaftLog;
 use super::snapshot_transfers::SnapshotTransfers;
 use super::trace;
 use super::wire::decode;
@@ -56,7 +56,7 @@ const MAX_WAIT_FOR_GREETINGS: Duration = Duration::from_secs(2);
 /// Making each actor remotable would be more direct. But ractor_cluster has no flow control, and each call
 /// must pass the link's byte budget and carry an envelope, which both need one place that all calls go through.
 #[derive(RactorClusterMessage)]
-pub enum Remote {
+pub enum LinkMessage {
     #[rpc]
     Call(Vec<u8>, RpcReplyPort<Vec<u8>>),
 }
@@ -89,7 +89,7 @@ impl Link {
 
     /// The peer's RPC server. It is looked up for each call, because a reference from an earlier
     /// session stays dead.
-    pub fn gateway(&self) -> Option<ActorRef<Remote>> {
+    pub fn gateway(&self) -> Option<ActorRef<LinkMessage>> {
         ractor::pg::get_members(&group_of(self.peer.run)).pop().map(ActorRef::from)
     }
 
@@ -150,7 +150,7 @@ struct Fork {
 
 /// The links, and all that a call needs. Raft's network holds this, so it exists before Raft does.
 pub struct Links {
-    pub log: Log,
+    pub log: RaftLog,
     /// Absent on a single host.
     pub endpoint: Option<Endpoint>,
     pub condition: Condition,
@@ -200,7 +200,7 @@ impl Links {
     pub async fn open(
         config: &ClusterConfig,
         node: NodeId,
-        log: Log,
+        log: RaftLog,
         store: Store,
         condition: Condition,
     ) -> anyhow::Result<Self> {
@@ -410,7 +410,7 @@ impl Links {
             let _permit = permit;
             link.closed
                 .run_until_cancelled(
-                    gateway.call(|reply| Remote::Call(message, reply), Some(CALL_TIMEOUT)),
+                    gateway.call(|reply| LinkMessage::Call(message, reply), Some(CALL_TIMEOUT)),
                 )
                 .await
         });

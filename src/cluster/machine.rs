@@ -12,7 +12,7 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::{EntryPayload, RaftSnapshotBuilder, SnapshotMeta, StoredMembership};
 use tempfile::TempPath;
 
-use super::log::Log;
+use super::log::RaftLog;
 use super::wire::decode;
 use crate::model::command::Receipt;
 use crate::model::encoding::serialize;
@@ -27,13 +27,13 @@ static WRITER: BlockingPool = BlockingPool::new("apply", 1);
 static SAVER: BlockingPool = BlockingPool::new("checkpoint", 1);
 
 /// The last applied entry and the membership as of that entry, in the form that openraft asks for.
-type Position = (Option<LogIdOf<Types>>, StoredMembershipOf<Types>);
+type AppliedState = (Option<LogIdOf<Types>>, StoredMembershipOf<Types>);
 
 #[derive(Clone)]
 pub struct Machine {
     pub store: Store,
     /// Absent if the log is a spare one, which the state must not be stamped with.
-    pub log: Option<Log>,
+    pub log: Option<RaftLog>,
 }
 
 pub enum SnapshotData {
@@ -45,8 +45,8 @@ pub enum SnapshotData {
     Incoming(TempPath),
 }
 
-fn position_of(applied: Option<Applied>) -> store::Result<Position> {
-    let Some(applied) = applied else { return Ok(Position::default()) };
+fn position_of(applied: Option<Applied>) -> store::Result<AppliedState> {
+    let Some(applied) = applied else { return Ok(AppliedState::default()) };
     decode(&applied.position).map_err(|cause| StoreError::Damaged(cause.to_string()))
 }
 
@@ -81,7 +81,7 @@ pub fn apply_entries(
 }
 
 fn snapshot(
-    (last_log_id, last_membership): Position,
+    (last_log_id, last_membership): AppliedState,
     data: SnapshotData,
 ) -> SnapshotOf<Types, SnapshotData> {
     openraft::Snapshot { meta: SnapshotMeta { last_log_id, last_membership }, snapshot: data }
@@ -120,7 +120,7 @@ impl RaftStateMachine<Types> for Machine {
     type SnapshotData = SnapshotData;
     type SnapshotBuilder = Self;
 
-    async fn applied_state(&mut self) -> io::Result<Position> {
+    async fn applied_state(&mut self) -> io::Result<AppliedState> {
         self.with_store(|store| position_of(store.snapshot().view().applied()?)).await
     }
 

@@ -79,7 +79,7 @@ use crate::model::unavailable::Unavailable;
 use crate::store::{self, Store};
 use crate::types::HostName;
 use links::Links;
-use log::Log;
+use log::RaftLog;
 use machine::Machine;
 
 /// A host may call its Member Nodes for this long after it last proved to be with the majority.
@@ -100,12 +100,12 @@ pub struct Leadership {
 
 /// This host's handle to the cluster. Clones share one state.
 #[derive(Clone)]
-pub struct Cluster(Arc<Shared>);
+pub struct Cluster(Arc<Inner>);
 
-struct Shared {
+struct Inner {
     config: ClusterConfig,
     store: Store,
-    log: Log,
+    log: RaftLog,
     raft: Raft<Types, Machine>,
     links: Arc<Links>,
     leadership: watch::Sender<Leadership>,

@@ -34,7 +34,7 @@ const RAFT_CALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// The pause before Raft calls an unreachable host again.
 const BACKOFF_INTERVAL: Duration = Duration::from_millis(100);
 
-pub struct Network(pub Arc<Links>);
+pub struct RaftConnector(pub Arc<Links>);
 
 pub struct RaftConnection {
     links: Arc<Links>,
@@ -42,7 +42,7 @@ pub struct RaftConnection {
     host: HostName,
 }
 
-impl RaftNetworkFactory<Types> for Network {
+impl RaftNetworkFactory<Types> for RaftConnector {
     type Network = RaftConnection;
 
     async fn new_client(&mut self, to: RaftId, peer: &Peer) -> RaftConnection {
@@ -50,7 +50,7 @@ impl RaftNetworkFactory<Types> for Network {
     }
 }
 
-type Answer<T> = Result<T, RPCError<Types>>;
+type RpcResult<T> = Result<T, RPCError<Types>>;
 
 impl Links {
     /// Whether this host may make or answer the call.
@@ -73,7 +73,7 @@ impl RaftConnection {
         self.links.call_raft(&self.host, self.to, message).await?
     }
 
-    async fn call_with_timeout<M, T>(&self, message: M) -> Answer<T>
+    async fn call_with_timeout<M, T>(&self, message: M) -> RpcResult<T>
     where
         M: Message<Reply = Result<T, Unavailable>> + Into<RaftRequest>,
     {
@@ -129,7 +129,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
         &mut self,
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
-    ) -> Answer<AppendEntriesResponse<Types>> {
+    ) -> RpcResult<AppendEntriesResponse<Types>> {
         self.call_with_timeout(Append(request)).await
     }
 
@@ -137,7 +137,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
         &mut self,
         request: VoteRequest<Types>,
         _: RPCOption,
-    ) -> Answer<VoteResponse<Types>> {
+    ) -> RpcResult<VoteResponse<Types>> {
         self.call_with_timeout(PreVote(request)).await
     }
 
@@ -145,7 +145,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
         &mut self,
         request: VoteRequest<Types>,
         _: RPCOption,
-    ) -> Answer<VoteResponse<Types>> {
+    ) -> RpcResult<VoteResponse<Types>> {
         self.call_with_timeout(Vote(request)).await
     }
 
@@ -153,7 +153,7 @@ impl RaftNetworkV2<Types> for RaftConnection {
         &mut self,
         request: TransferLeaderRequest<Types>,
         _: RPCOption,
-    ) -> Answer<TransferLeaderResponse<Types>> {
+    ) -> RpcResult<TransferLeaderResponse<Types>> {
         self.call_with_timeout(TransferLeader(request)).await
     }
 

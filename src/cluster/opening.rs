@@ -9,7 +9,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use super::condition::Condition;
-use super::log::{Log, LogFiles, Scan};
+use super::log::{LogFiles, RaftLog, Scan};
 use super::machine::{apply_entries, last_applied};
 use super::migration::{convert, migrate};
 use crate::model::hosts::Fault;
@@ -25,7 +25,7 @@ const ADVICE_ALONE: &str = "put the right files back; or try `d1cn backup --offl
 /// A host's state and log, ready for Raft to start on.
 pub struct Opened {
     pub(super) store: Store,
-    pub(super) log: Log,
+    pub(super) log: RaftLog,
     pub(super) condition: Condition,
 }
 
@@ -186,7 +186,7 @@ impl Opened {
             None => LogFiles::create(&folder.log_folder(), LogMeta::with_new_id())?,
         };
         let grave_fault = files.meta().fault.clone();
-        let log = Log::start(files, store.alarm().clone())?;
+        let log = RaftLog::start(files, store.alarm().clone())?;
         store.set_stamp(LogStamp { log: log.id(), position: log.progress().position });
         store.checkpoint()?;
         folder.mark_as_used()?;
@@ -235,7 +235,7 @@ impl Opened {
     ) -> Result<Self> {
         let folder = store.folder().scratch().join(format!("spare-log-{:x}", fastrand::u64(..)));
         let files = LogFiles::create(&folder, LogMeta { cluster, ..LogMeta::with_new_id() })?;
-        let log = Log::start(files, store.alarm().clone())?;
+        let log = RaftLog::start(files, store.alarm().clone())?;
         let condition = Condition::with_spare_log(store.alarm().clone(), was_replayed);
         Ok(Self { store, log, condition })
     }

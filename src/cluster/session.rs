@@ -27,7 +27,7 @@ use tracing::Level;
 
 use super::Cluster;
 use super::last_error::LastError;
-use super::links::{Endpoint, Link, Links, Remote, group_of, load_tls};
+use super::links::{Endpoint, Link, LinkMessage, Links, group_of, load_tls};
 use super::serve::Deliver;
 use crate::model::hosts::HostAddress;
 use crate::model::rpc::{Heartbeat, Hello};
@@ -49,11 +49,15 @@ struct RpcServer {
 }
 
 impl Actor for RpcServer {
-    type Msg = Remote;
+    type Msg = LinkMessage;
     type State = ();
     type Arguments = ();
 
-    async fn pre_start(&self, myself: ActorRef<Remote>, (): ()) -> Result<(), ActorProcessingErr> {
+    async fn pre_start(
+        &self,
+        myself: ActorRef<LinkMessage>,
+        (): (),
+    ) -> Result<(), ActorProcessingErr> {
         ractor::pg::join(group_of(self.cluster.0.links.hello().run), vec![myself.get_cell()]);
         Ok(())
     }
@@ -61,11 +65,11 @@ impl Actor for RpcServer {
     /// The sender's cap on bytes in flight bounds these tasks.
     async fn handle(
         &self,
-        _: ActorRef<Remote>,
-        message: Remote,
+        _: ActorRef<LinkMessage>,
+        message: LinkMessage,
         (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
-        let Remote::Call(bytes, reply) = message;
+        let LinkMessage::Call(bytes, reply) = message;
         let cluster = self.cluster.clone();
         let deliver = self.deliver.clone();
         tokio::spawn(async move {

@@ -12,7 +12,7 @@ use super::condition::Condition;
 use super::config::ClusterConfig;
 use super::lifecycle::start_raft;
 use super::links::Links;
-use super::log::Log;
+use super::log::RaftLog;
 use super::machine::Machine;
 use super::opening::open;
 use super::{Cluster, Leadership, Proposal};
@@ -27,7 +27,7 @@ use crate::types::NodeId;
 /// both, but on this path it only ever reads their metrics, so all simulated hosts share one.
 pub struct IdleRaft {
     raft: Raft<Types, Machine>,
-    log: Log,
+    log: RaftLog,
 }
 
 impl IdleRaft {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use hyper::header::{AUTHORIZATION, HeaderMap, ORIGIN};
 
-use super::listener::Peer;
+use super::listener::ConnectionInfo;
 use super::session::{Recognition, Session};
 use crate::model::caller::Caller;
 use crate::trust::{Credential, Keys, parse_certificates};
@@ -68,7 +68,7 @@ impl Authenticator {
 
     /// The caller's IP address. Our proxy appends the address that it saw to `X-Forwarded-For`. Any
     /// earlier entry is the caller's own claim, and is ignored.
-    pub fn address(&self, headers: &HeaderMap, peer: &Peer) -> IpAddr {
+    pub fn address(&self, headers: &HeaderMap, peer: &ConnectionInfo) -> IpAddr {
         if self.is_from_proxy(headers)
             && let Some(list) = header_text(headers, "x-forwarded-for")
             && let Some(last) = list.rsplit(',').next()
@@ -84,7 +84,7 @@ impl Authenticator {
         &self,
         only_reads: bool,
         headers: &HeaderMap,
-        peer: &Peer,
+        peer: &ConnectionInfo,
         keys: Arc<Keys>,
     ) -> Result<Arc<Session>, ApiError> {
         // A browser presents its certificate even when another site's form sends the request. So a
@@ -127,7 +127,11 @@ impl Authenticator {
     }
 
     /// Verifies the connection's certificate, unless the result of an earlier request still holds.
-    fn recognise_connection(&self, peer: &Peer, keys: Arc<Keys>) -> Result<Arc<Session>, ApiError> {
+    fn recognise_connection(
+        &self,
+        peer: &ConnectionInfo,
+        keys: Arc<Keys>,
+    ) -> Result<Arc<Session>, ApiError> {
         let mut cached = peer.recognised.lock();
         if let Some(recognition) = cached.as_ref()
             && Arc::ptr_eq(&recognition.keys, &keys)

@@ -38,7 +38,7 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 /// The other end of a connection.
-pub struct Peer {
+pub struct ConnectionInfo {
     pub address: SocketAddr,
     /// The client's certificates, if it sent any. The handshake proved that the client has the private
     /// key, but the chain itself has not been verified.
@@ -47,7 +47,7 @@ pub struct Peer {
     slot: Arc<ConnectionSlot>,
 }
 
-impl Peer {
+impl ConnectionInfo {
     /// A caller that came through no listener.
     #[cfg(test)]
     pub fn in_memory(chain: Vec<CertificateDer<'static>>) -> Self {
@@ -62,14 +62,14 @@ impl Peer {
 }
 
 /// What a listener serves.
-pub trait Service: Send + Sync + 'static {
+pub trait HttpService: Send + Sync + 'static {
     /// Called for each connection, since certificates can be reloaded. `None` means plain HTTP.
     fn tls(&self) -> Option<Arc<ServerConfig>>;
 
     fn respond(
         self: Arc<Self>,
         request: Request,
-        peer: Arc<Peer>,
+        peer: Arc<ConnectionInfo>,
     ) -> impl Future<Output = Response> + Send;
 }
 
@@ -164,7 +164,7 @@ impl Listener {
     }
 
     /// Serves until `stop` is cancelled, and then gives the requests under way a few seconds to finish.
-    pub async fn serve(self, service: Arc<impl Service>, stop: CancellationToken) {
+    pub async fn serve(self, service: Arc<impl HttpService>, stop: CancellationToken) {
         let connections = TaskTracker::new();
         let idle = Arc::new(Mutex::new(IdleConnections::default()));
         while let Some(accepted) = stop.run_until_cancelled(self.socket.accept()).await {
@@ -182,7 +182,7 @@ impl Listener {
             let slot = Arc::new(ConnectionSlot::new(idle.clone()));
             slot.mark_idle();
             let evicted = slot.evicted.clone();
-            let connection = Connection {
+            let connection = AcceptedConnection {
                 service: service.clone(),
                 slot,
                 stop: stop.clone(),
@@ -196,21 +196,21 @@ impl Listener {
     }
 }
 
-struct Connection<S> {
+struct AcceptedConnection<S> {
     service: Arc<S>,
     slot: Arc<ConnectionSlot>,
     stop: CancellationToken,
     read_timeout: Duration,
 }
 
-impl<S: Service> Connection<S> {
+impl<S: HttpService> AcceptedConnection<S> {
     async fn run(self, socket: TcpStream, address: SocketAddr) {
         let _ = socket.set_nodelay(true);
         let mut socket = TimeoutStream::new(socket);
         socket.set_write_timeout(Some(self.read_timeout * 3));
         let socket = Box::pin(socket);
         let slot = self.slot.clone();
-        let peer = |chain| Peer { address, chain, recognised: Mutex::default(), slot };
+        let peer = |chain| ConnectionInfo { address, chain, recognised: Mutex::default(), slot };
         let Some(tls) = self.service.tls() else {
             return self.speak_http(socket, peer(Vec::new())).await;
         };
@@ -229,7 +229,7 @@ impl<S: Service> Connection<S> {
     async fn speak_http(
         self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        peer: Peer,
+        peer: ConnectionInfo,
     ) {
         let Self { service, slot, stop, read_timeout } = self;
         let peer = Arc::new(peer);
@@ -237,7 +237,7 @@ impl<S: Service> Connection<S> {
             if request.body().is_end_stream() {
                 slot.mark_busy();
             } else {
-                // A client that stalls in its body can be evicted: see `Peer::note_body_received`.
+                // A client that stalls in its body can be evicted: see `ConnectionInfo::note_body_received`.
                 slot.mark_idle();
             }
             let guard = RequestGuard(slot.clone());

@@ -8,7 +8,7 @@
 //! | `dataone/` | DataONE's API, for Member Nodes and clients. |
 //! | `admin/` | The admin API, for the command line, the console and Prometheus. |
 //! | `console/` | The operator's web pages, and signing in to them. |
-//! | `listener.rs` | Accepting connections, TLS, and the `Service` trait that both APIs implement. |
+//! | `listener.rs` | Accepting connections, TLS, and the `HttpService` trait that both APIs implement. |
 //! | `authenticator.rs` | Finding out who is calling, from a certificate or a token. |
 //! | `session.rs` | The result of that authentication. |
 //! | `limits.rs` | Rate limits and concurrency limits. |

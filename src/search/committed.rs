@@ -12,10 +12,10 @@ use tantivy::{InvertedIndexReader, Searcher, Term};
 
 use super::error::Result;
 use super::index::{MAP, MEMBER, ROW, ROW_NAME, term_query};
-use super::links::Link;
+use super::links::PackageLink;
 use crate::types::Pid;
 
-pub struct Committed {
+pub struct CommittedIndex {
     searcher: Searcher,
     /// For each segment with objects, the range of their rows and its dictionary of `ROW`.
     rows: Vec<(RangeInclusive<u64>, Arc<InvertedIndexReader>)>,
@@ -23,7 +23,7 @@ pub struct Committed {
     names: Vec<(Field, Arc<InvertedIndexReader>)>,
 }
 
-impl Committed {
+impl CommittedIndex {
     pub fn new(searcher: Searcher) -> Result<Self> {
         let mut rows = Vec::new();
         let mut names = Vec::new();
@@ -54,9 +54,9 @@ impl Committed {
     }
 
     /// The links whose `side`, which is `MAP` or `MEMBER`, is `pid`.
-    pub fn links(&self, side: Field, pid: &Pid) -> Result<Vec<Link>> {
+    pub fn links(&self, side: Field, pid: &Pid) -> Result<Vec<PackageLink>> {
         if self.may_link(side, pid)? {
-            Link::find(&self.searcher, side, pid)
+            PackageLink::find(&self.searcher, side, pid)
         } else {
             Ok(Vec::new())
         }

@@ -30,12 +30,12 @@ const READ_AHEAD: usize = 8 << 10;
 const MAX_READ_WHOLE_BYTES: usize = 256 << 10;
 
 #[derive(Debug, Clone)]
-pub struct Folder {
+pub struct IndexFolder {
     path: PathBuf,
     mapped: MmapDirectory,
 }
 
-impl Folder {
+impl IndexFolder {
     pub fn open(path: &Path) -> tantivy::Result<Self> {
         Ok(Self { path: path.to_owned(), mapped: MmapDirectory::open(path)? })
     }
@@ -99,7 +99,7 @@ impl FileHandle for Unmapped {
     }
 }
 
-impl Directory for Folder {
+impl Directory for IndexFolder {
     fn get_file_handle(&self, name: &Path) -> Result<Arc<dyn FileHandle>, OpenReadError> {
         let extension = name.extension().and_then(|it| it.to_str()).unwrap_or_default();
         if !READ_IN_PIECES.contains(&extension) {
@@ -152,7 +152,7 @@ mod tests {
     fn pieces_of_any_size_and_in_any_order_are_the_files_own_even_after_its_deletion() {
         let dir = tempfile::TempDir::new().unwrap();
         let mut rng = fastrand::Rng::with_seed(1);
-        let folder = Folder::open(dir.path()).unwrap();
+        let folder = IndexFolder::open(dir.path()).unwrap();
         let name = Path::new("segment.idx");
         let bytes = Vec::from_iter((0..=MAX_READ_WHOLE_BYTES).map(|_| rng.u8(..)));
         folder.atomic_write(name, &bytes).unwrap();
@@ -170,7 +170,7 @@ mod tests {
     #[test]
     fn only_a_large_file_is_kept_open() {
         let dir = tempfile::TempDir::new().unwrap();
-        let folder = Folder::open(dir.path()).unwrap();
+        let folder = IndexFolder::open(dir.path()).unwrap();
         let name = Path::new("segment.pos");
         let path = dir.path().canonicalize().unwrap().join(name);
         for (length, descriptors) in [(MAX_READ_WHOLE_BYTES, 0), (MAX_READ_WHOLE_BYTES + 1, 1)] {

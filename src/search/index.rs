@@ -168,7 +168,7 @@ pub fn stored_fields(document: &TantivyDocument, wanted: &[Field]) -> ObjectFiel
 
 /// How far the store's changes have been followed. Committed with the documents that it covers.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Position {
+pub struct IndexPosition {
     /// The `SCHEMA_VERSION` of the release that began the index.
     pub schema: u32,
     /// The number of the last change that is indexed.
@@ -177,7 +177,7 @@ pub struct Position {
     pub whole_at: u64,
 }
 
-impl Position {
+impl IndexPosition {
     pub fn is_rebuilding(self) -> bool {
         self.reached < self.whole_at
     }
@@ -187,7 +187,7 @@ impl Position {
 #[derive(Clone)]
 pub struct Index {
     pub(super) searcher: Searcher,
-    pub position: Position,
+    pub position: IndexPosition,
     pub objects: u64,
     /// How many of the objects have a document that could not be parsed.
     pub unparsed: u64,
@@ -197,7 +197,7 @@ pub struct Index {
 
 impl Index {
     /// Blocks. Counts the objects here, once, so that no report has to.
-    pub(super) fn new(searcher: Searcher, position: Position) -> Result<Self> {
+    pub(super) fn new(searcher: Searcher, position: IndexPosition) -> Result<Self> {
         let objects = searcher.search(&objects_with(Field::Id.as_str()), &Count)? as u64;
         let unparsed = searcher.search(&objects_with(FLAWED), &Count)? as u64;
         let public = searcher.search(&public_objects(), &Count)? as u64;

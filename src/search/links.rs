@@ -14,13 +14,13 @@ use super::packages::Relations;
 use crate::types::Pid;
 
 #[derive(Serialize, Deserialize)]
-pub struct Link {
+pub struct PackageLink {
     pub map: Pid,
     pub member: Pid,
     pub relations: Relations,
 }
 
-impl Link {
+impl PackageLink {
     pub fn to_document(&self) -> TantivyDocument {
         let mut document = TantivyDocument::new();
         document.add_text(MAP, self.map.as_str());

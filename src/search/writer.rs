@@ -14,12 +14,12 @@ use serde::{Deserialize, Serialize};
 use tantivy::indexer::LogMergePolicy;
 use tantivy::{IndexReader, IndexWriter, ReloadPolicy, TantivyError, Term};
 
-use super::committed::Committed;
+use super::committed::CommittedIndex;
 use super::error::{Result, SearchError};
 use super::extract::{self, Chunks};
-use super::folder::Folder;
-use super::index::{self, Index, MAP, MEMBER, Position, ROW, SCHEMA_VERSION};
-use super::links::Link;
+use super::folder::IndexFolder;
+use super::index::{self, Index, IndexPosition, MAP, MEMBER, ROW, SCHEMA_VERSION};
+use super::links::PackageLink;
 use super::object_fields::{ObjectFields, is_resource_map};
 use super::packages::{Package, Relations};
 use super::words;
@@ -43,7 +43,7 @@ const MAX_LINKS: usize = 50_000;
 pub struct IndexUpdater {
     writer: IndexWriter,
     reader: IndexReader,
-    position: Position,
+    position: IndexPosition,
 }
 
 /// What a batch has done to resource maps, which the committed index does not show yet.
@@ -60,7 +60,7 @@ struct Pending {
 impl Pending {
     /// The maps that have this object as a member, by its pid or its series, once the batch is
     /// applied.
-    fn maps_of(&self, record: &Record, before: &Committed) -> Result<Vec<(Pid, Relations)>> {
+    fn maps_of(&self, record: &Record, before: &CommittedIndex) -> Result<Vec<(Pid, Relations)>> {
         let mut maps = Vec::new();
         for name in std::iter::once(&record.meta.pid).chain(&record.meta.series) {
             for link in before.links(MEMBER, name)? {
@@ -88,14 +88,14 @@ enum Reason {
 #[derive(Serialize, Deserialize)]
 struct Payload {
     #[serde(flatten)]
-    position: Position,
+    position: IndexPosition,
     /// Tells one store from another.
     first_object: Option<Pid>,
 }
 
 /// How far an existing index has come. Fails unless it is sound, and belongs to this release and
 /// store.
-fn verified_position(index: &tantivy::Index, store: &Store) -> Result<Position> {
+fn verified_position(index: &tantivy::Index, store: &Store) -> Result<IndexPosition> {
     let unusable = |why: &str| SearchError::from(TantivyError::SchemaError(why.into()));
     let json = index.load_metas()?.payload;
     let payload = json.and_then(|json| serde_json::from_str::<Payload>(&json).ok());
@@ -133,7 +133,7 @@ impl IndexUpdater {
     }
 
     fn open_existing(folder: &Path, store: &Store) -> Result<Self> {
-        let index = tantivy::Index::open(Folder::open(folder)?)?;
+        let index = tantivy::Index::open(IndexFolder::open(folder)?)?;
         let position = verified_position(&index, store)?;
         Self::new(&index, position)
     }
@@ -148,15 +148,18 @@ impl IndexUpdater {
             return Err(cause.into());
         }
         std::fs::create_dir(&folder)?;
-        let index =
-            tantivy::Index::create(Folder::open(&folder)?, index::schema(), Default::default())?;
-        let position = Position { schema: SCHEMA_VERSION, reached: 0, whole_at };
+        let index = tantivy::Index::create(
+            IndexFolder::open(&folder)?,
+            index::schema(),
+            Default::default(),
+        )?;
+        let position = IndexPosition { schema: SCHEMA_VERSION, reached: 0, whole_at };
         let mut writer = Self::new(&index, position)?;
         writer.commit(store)?;
         Ok(writer)
     }
 
-    fn new(index: &tantivy::Index, position: Position) -> Result<Self> {
+    fn new(index: &tantivy::Index, position: IndexPosition) -> Result<Self> {
         words::register(index);
         let reader = index
             .reader_builder()
@@ -193,7 +196,7 @@ impl IndexUpdater {
     /// Indexes the next changes in one commit. After an error this writer must not be used again.
     pub fn advance(&mut self, store: &Store) -> Result<()> {
         let began = Instant::now();
-        let before = Committed::new(self.reader.searcher())?;
+        let before = CommittedIndex::new(self.reader.searcher())?;
         let mut pending = Pending::default();
         // The batch stops at this change. A record that changes again meanwhile waits for the next
         // batch, so no resource map is met twice in one.
@@ -231,7 +234,7 @@ impl IndexUpdater {
     fn index_row(
         &self,
         store: &Store,
-        before: &Committed,
+        before: &CommittedIndex,
         pending: &mut Pending,
         row: u64,
         reason: Reason,
@@ -278,7 +281,7 @@ impl IndexUpdater {
         Ok(())
     }
 
-    fn drop_links(&self, map: &Pid, before: &Committed, pending: &mut Pending) -> Result<()> {
+    fn drop_links(&self, map: &Pid, before: &CommittedIndex, pending: &mut Pending) -> Result<()> {
         pending.touched.extend(before.links(MAP, map)?.into_iter().map(|link| link.member));
         pending.dropped_maps.insert(map.clone());
         self.writer.delete_term(Term::from_field_text(MAP, map.as_str()));
@@ -287,7 +290,7 @@ impl IndexUpdater {
 
     fn add_links(&self, map: &Pid, package: Package, pending: &mut Pending) -> Result<()> {
         for (member, relations) in package {
-            let link = Link { map: map.clone(), member, relations };
+            let link = PackageLink { map: map.clone(), member, relations };
             self.writer.add_document(link.to_document())?;
             pending.touched.insert(link.member.clone());
             pending.added.entry(link.member).or_default().push((link.map, link.relations));

@@ -8,7 +8,7 @@ use tokio::time::sleep;
 use super::misbehaviour::WrongReply;
 use super::names::seconds;
 use super::node::{Habits, Method, StoredObject};
-use super::replies::Call;
+use super::replies::IncomingCall;
 use super::simulation::Simulation;
 use super::world::{Harm, World};
 use crate::client::Form;
@@ -118,7 +118,7 @@ impl Simulation {
                 return None;
             }
         }
-        let reply = self.answer(&Call {
+        let reply = self.answer(&IncomingCall {
             node: source.clone(),
             method: Method::GetReplica,
             pid: Some(pid.clone()),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::misbehaviour::{Misbehaviour, Reach, WrongReply};
 use super::names::seconds;
 use super::node::Method;
-use super::replies::{Call, Reply};
+use super::replies::{IncomingCall, ModelledReply};
 use super::world::World;
 use crate::types::{Checksum, NodeId, Pid, Timestamp};
 
@@ -54,15 +54,20 @@ impl World {
     }
 
     /// What the caller gets in place of the honest reply. Absent if it gets nothing.
-    pub fn distort(&self, call: &Call, honest: Reply, wrong: &Misbehaviour) -> Option<Reply> {
+    pub fn distort(
+        &self,
+        call: &IncomingCall,
+        honest: ModelledReply,
+        wrong: &Misbehaviour,
+    ) -> Option<ModelledReply> {
         Some(match wrong.reply {
-            WrongReply::Status(status) => Reply::web_page(status),
-            WrongReply::RateLimit(_) => Reply::web_page(429),
-            WrongReply::Exception(kind) => Reply::exception(kind),
-            WrongReply::WebPage => Reply::web_page(200),
+            WrongReply::Status(status) => ModelledReply::web_page(status),
+            WrongReply::RateLimit(_) => ModelledReply::web_page(429),
+            WrongReply::Exception(kind) => ModelledReply::exception(kind),
+            WrongReply::WebPage => ModelledReply::web_page(200),
             WrongReply::Silence | WrongReply::LostReply => return None,
             // `host` refuses new connections. On a connection that is open, a proxy answers.
-            WrongReply::ConnectionRefused => Reply::web_page(503),
+            WrongReply::ConnectionRefused => ModelledReply::web_page(503),
             WrongReply::LateCallback => honest,
             WrongReply::Stale => self.stale_reply(call, wrong.from).unwrap_or(honest),
             WrongReply::Cut | WrongReply::BrokenOff => {
@@ -84,7 +89,7 @@ impl World {
     }
 
     /// The reply as it would have been at `as_of`, if the node has an earlier one to give.
-    fn stale_reply(&self, call: &Call, as_of: Timestamp) -> Option<Reply> {
+    fn stale_reply(&self, call: &IncomingCall, as_of: Timestamp) -> Option<ModelledReply> {
         let node = &self.nodes[&call.node];
         if call.method == Method::ListObjects {
             let (reply, _pids) = node.list(call, as_of);
@@ -95,26 +100,26 @@ impl World {
             Method::GetSystemMetadata => {
                 let earlier = stored.earlier_meta.as_ref()?;
                 let was_garbled = stored.is_garbled && earlier.modified == stored.meta.modified;
-                (!was_garbled).then(|| Reply::xml(earlier, node))
+                (!was_garbled).then(|| ModelledReply::xml(earlier, node))
             }
-            Method::GetChecksum => Some(Reply::xml(&stored.meta.checksum, node)),
+            Method::GetChecksum => Some(ModelledReply::xml(&stored.meta.checksum, node)),
             _ => None,
         }
     }
 
     /// A well-formed reply that is about something other than what was asked.
-    fn foreign_reply(&self, call: &Call) -> Reply {
+    fn foreign_reply(&self, call: &IncomingCall) -> ModelledReply {
         const FOREIGN_BYTES: &[u8] = b"another file";
         let node = &self.nodes[&call.node];
         let other = node.objects.values().find(|it| Some(&it.meta.pid) != call.pid.as_ref());
         match (call.method, other) {
-            (Method::GetSystemMetadata, Some(other)) => Reply::xml(&other.meta, node),
+            (Method::GetSystemMetadata, Some(other)) => ModelledReply::xml(&other.meta, node),
             (Method::GetChecksum, _) => {
                 let checksum: Checksum = call.algorithm().hasher().unwrap().of(FOREIGN_BYTES);
-                Reply::xml(&checksum, node)
+                ModelledReply::xml(&checksum, node)
             }
-            (Method::Get | Method::GetReplica, _) => Reply::bytes(FOREIGN_BYTES.to_vec()),
-            _ => Reply::xml(&node.document, node),
+            (Method::Get | Method::GetReplica, _) => ModelledReply::bytes(FOREIGN_BYTES.to_vec()),
+            _ => ModelledReply::xml(&node.document, node),
         }
     }
 }

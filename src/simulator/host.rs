@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::actors::Monitor;
 use crate::client::{Network, Transport};
 use crate::cluster::{Cluster, IdleRaft};
-use crate::http::listener::{Peer, Service};
+use crate::http::listener::{ConnectionInfo, HttpService};
 use crate::http::{Request, Response};
 use crate::model::reports::actors::ActorView;
 use crate::store::{DataFolder, Store};
@@ -87,7 +87,7 @@ where
 }
 
 pub fn transport_to(
-    service: Arc<impl Service>,
+    service: Arc<impl HttpService>,
     caller: &str,
     power: &CancellationToken,
 ) -> Transport {
@@ -95,14 +95,14 @@ pub fn transport_to(
     let power = power.clone();
     let dial = move |_: &str| {
         let service = service.clone();
-        let peer = Arc::new(Peer::in_memory(chain.clone()));
+        let peer = Arc::new(ConnectionInfo::in_memory(chain.clone()));
         Some(connect(&power, move |request| service.clone().respond(request, peer.clone())))
     };
     Transport::over(Network::InMemory(Arc::new(dial)), || FIXTURES.trust.keys().client.clone())
 }
 
 /// Dropping it is a crash: what was applied stays in the store, and all else is gone.
-pub struct Host {
+pub struct SimulatedHost {
     pub cluster: Cluster,
     pub guardian: Arc<Monitor>,
     pub power: CancellationToken,
@@ -110,7 +110,7 @@ pub struct Host {
     pub admin_api: Transport,
 }
 
-impl Host {
+impl SimulatedHost {
     pub fn tree(&self, max_pids: usize) -> Option<ActorView> {
         self.guardian.view("", max_pids).children.pop()
     }
@@ -125,7 +125,7 @@ impl Host {
     }
 }
 
-impl Drop for Host {
+impl Drop for SimulatedHost {
     fn drop(&mut self) {
         self.power.cancel();
         self.guardian.kill();

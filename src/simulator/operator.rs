@@ -5,12 +5,12 @@ use std::time::Duration;
 use serde_json::Value;
 use tokio::time::sleep;
 
-use super::simulation::{Answer, Simulation};
+use super::simulation::{HostReply, Simulation};
 use crate::types::{NodeId, Timestamp};
 
 impl Simulation {
     /// Posts an action on one node. `more` continues the query string.
-    pub async fn act_on_node(&self, action: &str, node: &NodeId, more: &str) -> Answer {
+    pub async fn act_on_node(&self, action: &str, node: &NodeId, more: &str) -> HostReply {
         let answer = self.call_admin_api("POST", &format!("node/{action}?id={node}{more}")).await;
         let news = format!("operator: {action} {}{more}: {}", node.short(), answer.text());
         self.world().note(None, news);
@@ -50,7 +50,7 @@ impl Simulation {
     }
 
     /// Removes the node and switches it off, unless the host refuses.
-    pub async fn remove(&self, id: &NodeId) -> Answer {
+    pub async fn remove(&self, id: &NodeId) -> HostReply {
         let answer = self.act_on_node("remove", id, "").await;
         self.world().node_mut(id).is_removed = answer.status == 200;
         answer

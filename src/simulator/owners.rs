@@ -41,7 +41,7 @@ impl Blemish {
 
 /// How the old version's record gets its `obsoletedBy`.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Link {
+pub enum Obsoletion {
     /// Its modification date moves, so that a harvest lists it again.
     Dated,
     /// Its date stays as it was.
@@ -148,7 +148,7 @@ impl World {
     }
 
     /// Publishes the next version beside `old`, and links the two. An mnlite drops `old` instead.
-    pub fn publish_version(&mut self, old: &Pid, mut next: Upload, link: Link) {
+    pub fn publish_version(&mut self, old: &Pid, mut next: Upload, link: Obsoletion) {
         let home = self.objects[old].home.clone();
         let next_pid = next.meta.pid.clone();
         next.meta.obsoletes = Some(old.clone());
@@ -158,7 +158,7 @@ impl World {
         if self.nodes[&home].habits == Habits::Mnlite {
             self.remove_from_node(&home, old);
             self.object_mut(old).dropped_at = Some(Timestamp::now());
-        } else if link == Link::Quiet {
+        } else if link == Obsoletion::Quiet {
             self.update_quietly(old, obsolete);
             self.object_mut(old).is_linked_quietly = true;
         } else {

@@ -10,7 +10,7 @@ use super::misbehaviour::{Reach, WrongReply};
 use super::names::{minutes, pid, seconds, subject_of};
 use super::node::{Habits, MemberNode, Method};
 use super::owners::{
-    Blemish, DATA_FORMAT, DOCUMENT_FORMAT, Link, UNKNOWN_FORMAT, Upload, no_copies, policy,
+    Blemish, DATA_FORMAT, DOCUMENT_FORMAT, Obsoletion, UNKNOWN_FORMAT, Upload, no_copies, policy,
 };
 use super::simulation::Simulation;
 use super::world::{Object, World};
@@ -110,7 +110,7 @@ impl World {
             next.meta.rights_holder = subject_of("colleague");
             self.publish(&new_home, next);
         } else {
-            let link = if self.chance(30) { Link::Quiet } else { Link::Dated };
+            let link = if self.chance(30) { Obsoletion::Quiet } else { Obsoletion::Dated };
             self.publish_version(&old, next, link);
         }
         Some(next_pid)

@@ -11,7 +11,7 @@ use crate::types::{
 };
 
 /// A request that has reached a modelled node.
-pub struct Call {
+pub struct IncomingCall {
     /// The node that is called.
     pub node: NodeId,
     pub method: Method,
@@ -19,14 +19,14 @@ pub struct Call {
     pub params: Params,
 }
 
-impl Call {
+impl IncomingCall {
     pub fn algorithm(&self) -> Algorithm {
         self.params.required("checksumAlgorithm").unwrap()
     }
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Reply {
+pub struct ModelledReply {
     pub status: u16,
     pub content_type: &'static str,
     pub body: Vec<u8>,
@@ -34,7 +34,7 @@ pub struct Reply {
     pub is_broken_off: bool,
 }
 
-impl Reply {
+impl ModelledReply {
     fn new(status: u16, content_type: &'static str, body: Vec<u8>) -> Self {
         Self { status, content_type, body, is_broken_off: false }
     }
@@ -66,7 +66,7 @@ impl Reply {
 
 impl MemberNode {
     /// The honest reply to a call, and the pids that the reply speaks of.
-    pub fn read(&self, call: &Call) -> (Reply, Vec<Pid>) {
+    pub fn read(&self, call: &IncomingCall) -> (ModelledReply, Vec<Pid>) {
         if call.method == Method::ListObjects {
             return self.list(call, Timestamp::MAX);
         }
@@ -82,28 +82,28 @@ impl MemberNode {
                     // GMN announces the size that it has on record, whatever the file's is.
                     let is_truncated = (bytes.len() as u64) < stored.stored_size;
                     let is_broken_off = self.habits == Habits::Gmn && is_truncated;
-                    Reply { is_broken_off, ..Reply::bytes(bytes.clone()) }
+                    ModelledReply { is_broken_off, ..ModelledReply::bytes(bytes.clone()) }
                 }
                 None => self.lost_file(),
             },
             (
                 Method::GetSystemMetadata | Method::GetChecksum | Method::Get | Method::GetReplica,
                 None,
-            ) => Reply::exception(ErrorKind::NotFound),
-            _ => Reply::ok(),
+            ) => ModelledReply::exception(ErrorKind::NotFound),
+            _ => ModelledReply::ok(),
         };
         (reply, Vec::from_iter(call.pid.clone()))
     }
 
-    fn lost_file(&self) -> Reply {
+    fn lost_file(&self) -> ModelledReply {
         match self.habits {
-            Habits::Gmn => Reply::web_page(500),
-            _ => Reply::exception(ErrorKind::NotFound),
+            Habits::Gmn => ModelledReply::web_page(500),
+            _ => ModelledReply::exception(ErrorKind::NotFound),
         }
     }
 
-    fn system_metadata(&self, stored: &StoredObject) -> Reply {
-        let mut reply = Reply::xml(&stored.meta, self);
+    fn system_metadata(&self, stored: &StoredObject) -> ModelledReply {
+        let mut reply = ModelledReply::xml(&stored.meta, self);
         if stored.is_garbled {
             let text = String::from_utf8(reply.body).unwrap();
             reply.body = text.replace("<dateUploaded>", "<dateUploaded>around ").into_bytes();
@@ -111,20 +111,20 @@ impl MemberNode {
         reply
     }
 
-    fn checksum(&self, stored: &StoredObject, algorithm: &Algorithm) -> Reply {
+    fn checksum(&self, stored: &StoredObject, algorithm: &Algorithm) -> ModelledReply {
         let is_basic = matches!(algorithm, Algorithm::Md5 | Algorithm::Sha1);
         match (self.habits, &stored.bytes, algorithm.hasher()) {
-            (Habits::Mnlite, ..) => Reply::xml(&stored.meta.checksum, self),
-            (Habits::Gmn, ..) if !is_basic => Reply::exception(ErrorKind::InvalidRequest),
-            (_, Some(bytes), Some(hasher)) => Reply::xml(&hasher.of(bytes), self),
-            (_, Some(_), None) => Reply::exception(ErrorKind::ServiceFailure),
+            (Habits::Mnlite, ..) => ModelledReply::xml(&stored.meta.checksum, self),
+            (Habits::Gmn, ..) if !is_basic => ModelledReply::exception(ErrorKind::InvalidRequest),
+            (_, Some(bytes), Some(hasher)) => ModelledReply::xml(&hasher.of(bytes), self),
+            (_, Some(_), None) => ModelledReply::exception(ErrorKind::ServiceFailure),
             (_, None, _) => self.lost_file(),
         }
     }
 
     /// A page of the listing as it was at `as_of`, as far as the node remembers, and the page's
     /// pids.
-    pub fn list(&self, call: &Call, as_of: Timestamp) -> (Reply, Vec<Pid>) {
+    pub fn list(&self, call: &IncomingCall, as_of: Timestamp) -> (ModelledReply, Vec<Pid>) {
         let window = call.params.window().unwrap();
         let (start, count) = call.params.slice(1000).unwrap();
         let stored_by_then = self.objects.values().filter(|it| it.stored_at <= as_of);
@@ -140,10 +140,13 @@ impl MemberNode {
         }
         let total = entries.len() as u64;
         if self.habits == Habits::Gmn && start > 0 && start >= total {
-            return (Reply::exception(ErrorKind::InvalidRequest), Vec::new());
+            return (ModelledReply::exception(ErrorKind::InvalidRequest), Vec::new());
         }
         let objects: Vec<_> = entries.into_iter().skip(start as usize).take(count).collect();
         let pids = objects.iter().map(|entry| entry.pid.clone()).collect();
-        (Reply::xml(&ObjectList { start, total, objects, unreadable: Vec::new() }, self), pids)
+        (
+            ModelledReply::xml(&ObjectList { start, total, objects, unreadable: Vec::new() }, self),
+            pids,
+        )
     }
 }

@@ -12,7 +12,7 @@ use super::world::{Harm, Violation, World};
 const SEEDS_IN_EVERY_TEST_RUN: RangeInclusive<u64> = 1..=36;
 
 /// What went wrong under one seed.
-struct Failure {
+struct FailedSeed {
     violations: Vec<Violation>,
     /// The story of the first object that a violation names.
     story: String,
@@ -51,7 +51,7 @@ fn no_seed_finds_any_harm() {
             if !world.violations.is_empty() {
                 let pid = world.violations.iter().find_map(|violation| violation.pid.as_ref());
                 let story = world.story_of(pid);
-                failures.lock().insert(seed, Failure { violations: world.violations, story });
+                failures.lock().insert(seed, FailedSeed { violations: world.violations, story });
             }
         }
     };
@@ -61,9 +61,9 @@ fn no_seed_finds_any_harm() {
         }
     });
     let failures = failures.into_inner();
-    let Some((seed, Failure { violations, story })) = failures.first_key_value() else { return };
+    let Some((seed, FailedSeed { violations, story })) = failures.first_key_value() else { return };
     println!("The story of seed {seed}:\n{story}");
-    for (seed, Failure { violations, .. }) in &failures {
+    for (seed, FailedSeed { violations, .. }) in &failures {
         let mut first_of_each: BTreeMap<Harm, &Violation> = BTreeMap::new();
         for violation in violations {
             first_of_each.entry(violation.harm).or_insert(violation);

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use super::misbehaviour::WrongReply;
 use super::names::seconds;
 use super::node::{Habits, Method, ReceivedCall};
-use super::replies::{Call, Reply};
+use super::replies::{IncomingCall, ModelledReply};
 use super::simulation::Simulation;
 use super::world::{Harm, World};
 use crate::http::params::{Params, read_body};
@@ -21,7 +21,7 @@ use crate::types::xml::FromXml;
 use crate::types::{Checksum, ErrorDocument, ErrorKind, NodeId, SystemMetadata, Timestamp, url};
 
 /// Absent if the request's body cannot be read.
-async fn read_call(node: NodeId, request: Request) -> Option<Call> {
+async fn read_call(node: NodeId, request: Request) -> Option<IncomingCall> {
     let (head, mut body) = request.into_parts();
     let mut params = Params::from_query(head.uri.query());
     let body = read_body(&mut body, 1 << 20, seconds(10), |_, _| Ok(())).await.ok()?;
@@ -48,10 +48,10 @@ async fn read_call(node: NodeId, request: Request) -> Option<Call> {
         ),
         unknown => panic!("the model has no method for {unknown:?}"),
     };
-    Some(Call { node, method, pid, params })
+    Some(IncomingCall { node, method, pid, params })
 }
 
-fn into_response(reply: Reply) -> Response {
+fn into_response(reply: ModelledReply) -> Response {
     let promised_length = reply.body.len() + usize::from(reply.is_broken_off);
     let body = if reply.is_broken_off {
         // Without the pause the server would drop the connection before it has sent anything.
@@ -98,7 +98,7 @@ impl Simulation {
     pub async fn serve_as_node(self, node: NodeId, request: Request) -> Response {
         self.world().node_mut(&node).recent_calls.push_back(Timestamp::now());
         let Some(call) = read_call(node, request).await else {
-            return into_response(Reply::web_page(400));
+            return into_response(ModelledReply::web_page(400));
         };
         // The pause lets the node notice any connection that the host closed to make this call.
         sleep(Duration::from_millis(1)).await;
@@ -112,7 +112,7 @@ impl Simulation {
     }
 
     /// Answers a call, rightly or wrongly. Absent if the node stays silent.
-    pub fn answer(&self, call: &Call) -> Option<Reply> {
+    pub fn answer(&self, call: &IncomingCall) -> Option<ModelledReply> {
         let mut world = self.world();
         if world.nodes[&call.node].is_dead {
             return None;
@@ -137,38 +137,45 @@ impl Simulation {
 
     /// Carries out a call that writes, and gives its reply. Any background work begins at
     /// `begin_at`. Absent for a call that only reads.
-    fn carry_out(&self, world: &mut World, call: &Call, begin_at: Timestamp) -> Option<Reply> {
+    fn carry_out(
+        &self,
+        world: &mut World,
+        call: &IncomingCall,
+        begin_at: Timestamp,
+    ) -> Option<ModelledReply> {
         let pid = call.pid.clone()?;
         let node = world.node_mut(&call.node);
         let is_stored = node.objects.contains_key(&pid);
         Some(match call.method {
             Method::Ping | Method::ListObjects | Method::GetSystemMetadata => return None,
             Method::Get | Method::GetChecksum | Method::GetReplica => return None,
-            _ if node.habits == Habits::Mnlite => Reply::web_page(405),
-            Method::SynchronizationFailed => Reply::ok(),
+            _ if node.habits == Habits::Mnlite => ModelledReply::web_page(405),
+            Method::SynchronizationFailed => ModelledReply::ok(),
             Method::Replicate => {
                 let has_failed = node.habits == Habits::Gmn && node.failed_copies.contains(&pid);
                 let is_known = is_stored || has_failed || node.pending_copies.contains(&pid);
                 if is_known && node.habits != Habits::Metacat {
-                    return Some(Reply::exception(ErrorKind::IdentifierNotUnique));
+                    return Some(ModelledReply::exception(ErrorKind::IdentifierNotUnique));
                 }
                 node.pending_copies.insert(pid);
                 let meta = call.params.document("sysmeta").unwrap();
                 let source = call.params.required("sourceNode").unwrap();
                 tokio::spawn(self.clone().make_copy(call.node.clone(), source, meta, begin_at));
-                Reply::ok()
+                ModelledReply::ok()
             }
             Method::SystemMetadataChanged if is_stored || node.habits == Habits::Metacat => {
                 let serial = call.params.required("serialVersion").unwrap();
                 tokio::spawn(self.clone().follow_notice(call.node.clone(), pid, serial, begin_at));
-                Reply::ok()
+                ModelledReply::ok()
             }
             Method::Delete if is_stored => {
                 world.check_deletion(&call.node, &pid);
                 world.remove_from_node(&call.node, &pid);
-                Reply::ok()
+                ModelledReply::ok()
             }
-            Method::SystemMetadataChanged | Method::Delete => Reply::exception(ErrorKind::NotFound),
+            Method::SystemMetadataChanged | Method::Delete => {
+                ModelledReply::exception(ErrorKind::NotFound)
+            }
         })
     }
 }
@@ -187,7 +194,12 @@ impl World {
     }
 
     /// Records a call and its reply in the node's calls and in the trace.
-    fn note_reply(&mut self, call: &Call, reply: Option<&Reply>, honest: &Reply) {
+    fn note_reply(
+        &mut self,
+        call: &IncomingCall,
+        reply: Option<&ModelledReply>,
+        honest: &ModelledReply,
+    ) {
         let now = Timestamp::now();
         let status = reply.map(|reply| reply.status);
         if call.method != Method::GetReplica {
@@ -205,7 +217,12 @@ impl World {
 
     /// Records what a reply tells the host about an object. The oracle holds the host only to what
     /// it has been told.
-    fn note_evidence(&mut self, call: &Call, reply: Option<&Reply>, is_honest: bool) {
+    fn note_evidence(
+        &mut self,
+        call: &IncomingCall,
+        reply: Option<&ModelledReply>,
+        is_honest: bool,
+    ) {
         let now = Timestamp::now();
         let Some(pid) = &call.pid else { return };
         let Some(object) = self.objects.get_mut(pid) else { return };

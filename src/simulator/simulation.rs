@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
-use super::host::{ADMIN, ADMIN_TOKEN, Host, PUBLIC, empty_store};
+use super::host::{ADMIN, ADMIN_TOKEN, PUBLIC, SimulatedHost, empty_store};
 use super::names::{minutes, pid, subject_of};
 use super::node::MemberNode;
 use super::world::{Harm, World, time_of_day};
@@ -50,12 +50,12 @@ fn virtual_now() -> Timestamp {
 
 /// The host's answer. Its status is 0 if none came.
 #[derive(Debug, Default)]
-pub struct Answer {
+pub struct HostReply {
     pub status: u16,
     pub body: Vec<u8>,
 }
 
-impl Answer {
+impl HostReply {
     pub fn text(&self) -> String {
         String::from_utf8_lossy(&self.body).into_owned()
     }
@@ -71,7 +71,7 @@ pub struct Simulation(Arc<Parts>);
 struct Parts {
     world: Mutex<World>,
     store: Store,
-    host: Mutex<Option<Host>>,
+    host: Mutex<Option<SimulatedHost>>,
 }
 
 /// Runs `story` against a new host, and gives the world as it ends.
@@ -99,9 +99,9 @@ pub fn simulate(seed: u64, story: impl AsyncFnOnce(Simulation)) -> World {
     std::mem::replace(&mut simulation.world(), World::new(seed))
 }
 
-async fn exchange(transport: Option<Transport>, outgoing: Outgoing) -> Option<Answer> {
+async fn exchange(transport: Option<Transport>, outgoing: Outgoing) -> Option<HostReply> {
     let mut reply = transport?.send(outgoing).await.ok()?;
-    Some(Answer { status: reply.status, body: reply.bytes(16 << 20).await.ok()? })
+    Some(HostReply { status: reply.status, body: reply.bytes(16 << 20).await.ok()? })
 }
 
 fn outgoing(method: &str, path: &str) -> Outgoing {
@@ -116,7 +116,7 @@ impl Simulation {
 
     pub async fn start_host(&self) {
         let settings: Settings = toml::from_str(SETTINGS).unwrap();
-        let host = Host::start(self.clone(), self.0.store.clone(), settings).await;
+        let host = SimulatedHost::start(self.clone(), self.0.store.clone(), settings).await;
         *self.0.host.lock() = Some(host);
         let mut world = self.world();
         world.note(None, "the host starts");
@@ -161,22 +161,22 @@ impl Simulation {
         self.resume(&id).await;
     }
 
-    async fn call_api(&self, caller: &str, outgoing: Outgoing) -> Answer {
+    async fn call_api(&self, caller: &str, outgoing: Outgoing) -> HostReply {
         let transport = self.0.host.lock().as_ref().map(|host| host.api[caller].clone());
         exchange(transport, outgoing).await.unwrap_or_default()
     }
 
-    pub async fn get(&self, caller: &str, path: &str) -> Answer {
+    pub async fn get(&self, caller: &str, path: &str) -> HostReply {
         self.call_api(caller, outgoing("GET", &format!("cn/{path}"))).await
     }
 
-    pub async fn send(&self, caller: &str, method: &str, path: &str, form: Form) -> Answer {
+    pub async fn send(&self, caller: &str, method: &str, path: &str, form: Form) -> HostReply {
         let (content_type, body) = form.finish();
         let outgoing = outgoing(method, &format!("cn/{path}")).with_body(content_type, body);
         self.call_api(caller, outgoing).await
     }
 
-    pub async fn call_admin_api(&self, method: &str, path: &str) -> Answer {
+    pub async fn call_admin_api(&self, method: &str, path: &str) -> HostReply {
         let transport = self.0.host.lock().as_ref().map(|host| host.admin_api.clone());
         let mut outgoing = outgoing(method, &format!("api/{path}"));
         outgoing.headers.push((header::AUTHORIZATION, format!("Bearer {ADMIN_TOKEN}")));
@@ -202,7 +202,7 @@ impl Simulation {
         self.call_admin_api("GET", &format!("node?id={node}")).await.json()
     }
 
-    pub async fn get_meta(&self, caller: &str, pid: &Pid) -> Answer {
+    pub async fn get_meta(&self, caller: &str, pid: &Pid) -> HostReply {
         self.get(caller, &format!("v2/meta/{}", encode(pid.as_str()))).await
     }
 

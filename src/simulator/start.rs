@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::host::{
-    ADMIN, ADMIN_TOKEN, FIXTURES, Host, NODE_NAMES, OWNER, PUBLIC, connect, transport_to,
+    ADMIN, ADMIN_TOKEN, FIXTURES, NODE_NAMES, OWNER, PUBLIC, SimulatedHost, connect, transport_to,
 };
 use super::misbehaviour::WrongReply;
 use super::names::{node_id, subject_of};
@@ -38,7 +38,7 @@ fn network_of_nodes(simulation: Simulation, power: CancellationToken) -> Network
     }))
 }
 
-impl Host {
+impl SimulatedHost {
     pub async fn start(simulation: Simulation, store: Store, settings: Settings) -> Self {
         let power = CancellationToken::new();
         let (cluster, committing) = FIXTURES.raft.cluster_on(store).await.unwrap();

@@ -11,7 +11,7 @@ use tokio::task::{JoinError, JoinHandle};
 
 use super::error::{Result, StoreError};
 
-/// A fixed number of named threads. The queue has no limit of its own: each queued job has a caller
+/// A fixed number of named threads. The queue has no limit of its own: all queued work has a caller
 /// who waits for it, so the limits on callers bound the queue.
 pub struct BlockingPool {
     name: &'static str,
@@ -86,11 +86,11 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_burst_stays_on_the_pools_threads_and_a_panic_costs_only_its_job() {
+    async fn a_burst_stays_on_the_pools_threads_and_a_panic_costs_only_its_own_work() {
         static POOL: BlockingPool = BlockingPool::new("test", 1);
         assert!(POOL.run::<()>(|| panic!("on purpose")).await.is_err());
-        let jobs = (0..100).map(|_| POOL.run(|| Ok(std::thread::current().id())));
-        let threads = futures_util::future::try_join_all(jobs).await.unwrap();
+        let runs = (0..100).map(|_| POOL.run(|| Ok(std::thread::current().id())));
+        let threads = futures_util::future::try_join_all(runs).await.unwrap();
         assert!(threads.iter().all(|it| *it == threads[0]));
     }
 }

@@ -21,7 +21,7 @@ use crate::types::{Format, NodeId, built_in_formats};
 
 /// What is read too often to be looked up in the rows each time. A clone is cheap.
 #[derive(Debug, Clone)]
-pub struct Cached {
+pub struct CachedState {
     /// The index of the last log entry that was applied.
     pub applied: u64,
     pub version: ClusterVersion,
@@ -30,7 +30,7 @@ pub struct Cached {
     pub counters: Arc<Counters>,
 }
 
-impl Cached {
+impl CachedState {
     pub(super) fn load(view: &View<'_>) -> Result<Self> {
         let version: ClusterVersion = view.mark(VERSION)?.unwrap_or_default();
         version.check_supported()?;

@@ -16,13 +16,13 @@ use crate::model::tables::Table;
 /// Roughly what the map spends on a row beside its bytes.
 const BYTES_PER_ROW: usize = 96;
 
-type Shared = Arc<[u8]>;
+type SharedBytes = Arc<[u8]>;
 
 /// A set of writes. A clone is cheap, and does not see later writes.
 #[derive(Clone, Default)]
 pub struct Layer {
     /// The writes to each table. A value of `None` removes the row from the levels below.
-    tables: [OrdMap<Shared, Option<Shared>>; Table::ALL.len()],
+    tables: [OrdMap<SharedBytes, Option<SharedBytes>>; Table::ALL.len()],
     bytes: usize,
 }
 
@@ -49,8 +49,9 @@ impl Layer {
         from: Bound<&[u8]>,
         to: Option<&Key>,
     ) -> impl DoubleEndedIterator<Item = (&'a [u8], Option<&'a [u8]>)> + use<'a> {
-        let to = to.map_or(Bound::Unbounded, |to| Bound::Excluded(Shared::from(&*to.0)));
-        let rows = self.tables[table as usize].range::<_, Shared>((from.map(Shared::from), to));
+        let to = to.map_or(Bound::Unbounded, |to| Bound::Excluded(SharedBytes::from(&*to.0)));
+        let rows =
+            self.tables[table as usize].range::<_, SharedBytes>((from.map(SharedBytes::from), to));
         rows.map(|(key, value)| (&**key, value.as_deref()))
     }
 }
@@ -68,7 +69,7 @@ impl<R> Layered<R> {
     }
 
     /// What the layer says about a key: nothing, that its row is removed, or its value.
-    fn written(&self, table: Table, key: &[u8]) -> Option<&Option<Shared>> {
+    fn written(&self, table: Table, key: &[u8]) -> Option<&Option<SharedBytes>> {
         self.layer.tables[table as usize].get(key)
     }
 }

@@ -174,12 +174,12 @@ impl Ranks<'_> {
 
 /// The rows on the page that a query asks for, and the number of matches on all pages.
 #[derive(Default)]
-struct Matches {
+struct MatchingRows {
     total: u64,
     rows: Vec<u64>,
 }
 
-impl Matches {
+impl MatchingRows {
     /// Counts the next match, and keeps its row if it lies on the page.
     fn add(&mut self, row: u64, query: &ObjectQuery) {
         if self.total >= query.start && self.rows.len() < query.count {
@@ -229,7 +229,7 @@ impl View<'_> {
         id: &Pid,
         query: &ObjectQuery,
         is_wanted: impl Fn(&Record) -> bool,
-    ) -> Result<Matches> {
+    ) -> Result<MatchingRows> {
         let versions = self.versions_of(id)?;
         let mut dated_rows = Vec::new();
         for pid in versions.iter().map(|version| &version.pid).chain([id]) {
@@ -240,7 +240,7 @@ impl View<'_> {
             }
         }
         dated_rows.sort();
-        let mut matches = Matches::default();
+        let mut matches = MatchingRows::default();
         for (_, row) in dated_rows {
             matches.add(row, query);
         }
@@ -251,11 +251,11 @@ impl View<'_> {
         &self,
         query: &ObjectQuery,
         is_wanted: impl Fn(&Record) -> bool,
-    ) -> Result<Matches> {
+    ) -> Result<MatchingRows> {
         let is_unfiltered = query.format.is_none() && query.authority.is_none();
         let from = key().time(query.window.from.unwrap_or(Timestamp::MIN));
         let to = query.window.to.map(|to| key().time(to));
-        let mut matches = Matches::default();
+        let mut matches = MatchingRows::default();
         self.0.scan(Table::ByDate, &from, to.as_ref(), &mut |key, value| {
             let row = row_in(key)?;
             // Without a filter, a public object matches and its record need not be read.
@@ -267,7 +267,7 @@ impl View<'_> {
         Ok(matches)
     }
 
-    fn match_by_rank(&self, query: &ObjectQuery, caller: &Caller) -> Result<Matches> {
+    fn match_by_rank(&self, query: &ObjectQuery, caller: &Caller) -> Result<MatchingRows> {
         let ranks = Ranks { view: *self, only_public: !caller.is_admin };
         let first = ranks.count_before(query.window.from.unwrap_or(Timestamp::MIN))?;
         let end = match query.window.to {
@@ -278,7 +278,7 @@ impl View<'_> {
         let count = total.saturating_sub(query.start).min(query.count as u64) as usize;
         let rows =
             if count == 0 { Vec::new() } else { ranks.rows_from(first + query.start, count)? };
-        Ok(Matches { total, rows })
+        Ok(MatchingRows { total, rows })
     }
 
     /// The stored count of a bucket, which is zero if the bucket has no row.

@@ -63,7 +63,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
 pub use blocking_pool::{BlockingPool, blocking};
-pub use cache::{Cached, Topic};
+pub use cache::{CachedState, Topic};
 pub use command::EntryToApply;
 pub use damage::{Alarm, silence_redb_panics};
 pub use disk::Access;
@@ -119,7 +119,7 @@ struct Inner {
     stamp: Mutex<Option<LogStamp>>,
     hashes: Mutex<RecentHashes>,
     cache_bytes: usize,
-    cached: watch::Sender<Cached>,
+    cached: watch::Sender<CachedState>,
     subscriptions: Subscriptions,
     /// The permits for `look_up`.
     lookups: Semaphore,
@@ -164,7 +164,7 @@ impl Store {
         let alarm = Alarm::default();
         let rows = Snapshot::of(SavedRows::open(&file, access, cache_bytes, &alarm)?);
         Ok(Self(Arc::new(Inner {
-            cached: watch::Sender::new(Cached::load(&rows.view())?),
+            cached: watch::Sender::new(CachedState::load(&rows.view())?),
             hashes: Mutex::new(RecentHashes::starting_at(&rows.view())?),
             stamp: Mutex::new(rows.stamp()),
             state: CurrentRows::new(rows),
@@ -202,7 +202,7 @@ impl Store {
     }
 
     /// The registry and the counters as of the last commit.
-    pub fn cached(&self) -> Cached {
+    pub fn cached(&self) -> CachedState {
         self.0.cached.borrow().clone()
     }
 
@@ -334,7 +334,7 @@ impl Store {
         // The new file gets this host's stamp before it takes the place of the old one.
         let rows = Snapshot::of(saved.commit_layer(&Layer::default(), stamp)?);
         drop(saved);
-        let cached = Cached::load(&rows.view())?;
+        let cached = CachedState::load(&rows.view())?;
         let hashes = RecentHashes::starting_at(&rows.view())?;
         self.0.state.replace(rows, || Ok(self.0.folder.adopt_state_file(file)?))?;
         *self.0.hashes.lock() = hashes;

@@ -31,7 +31,7 @@ const WEEKDAYS: [&str; 7] = ["SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT"];
 pub struct Schedule([String; 7]);
 
 /// A cron pattern, and the one Quartz form that croner lacks.
-struct Compiled {
+struct CronPattern {
     cron: Cron,
     month_end: Option<MonthEnd>,
 }
@@ -100,7 +100,7 @@ impl Schedule {
         Ok(())
     }
 
-    fn compile(&self) -> Result<Compiled, String> {
+    fn compile(&self) -> Result<CronPattern, String> {
         self.fits_the_schema()?;
         let [sec, min, hour, mday, mon, wday, year] =
             self.0.each_ref().map(|it| normalise_field(it));
@@ -129,12 +129,12 @@ impl Schedule {
         // Quartz counts year steps from 1970.
         let year = year.replace("*/", "1970/");
         let cron = parser.parse(&format!("{sec} {min} {hour} {mday} {mon} {wday} {year}"));
-        Ok(Compiled { cron: cron.map_err(|e| e.to_string())?, month_end })
+        Ok(CronPattern { cron: cron.map_err(|e| e.to_string())?, month_end })
     }
 
     /// The first firing after `instant`, if there ever is one.
     pub fn next_after(&self, instant: Timestamp) -> Option<Timestamp> {
-        let Compiled { cron, month_end } = self.compile().ok()?;
+        let CronPattern { cron, month_end } = self.compile().ok()?;
         let mut after = Timestamp::from_millis(instant.millis().div_euclid(1000) * 1000);
         // For a `MonthEnd` the pattern fires on every day, so the days are tried in turn. These are
         // enough to pass through every month.

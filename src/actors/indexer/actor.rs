@@ -24,7 +24,7 @@ pub struct BatchEnded {
 }
 
 #[derive(Default, Serialize)]
-struct Progress {
+struct IndexerProgress {
     /// The last change that is in the index. It is absent until the index has been opened.
     position: Option<u64>,
     rounds: u64,
@@ -36,7 +36,7 @@ pub struct Indexer {
     cluster: Cluster,
     federation: FederationReader,
     search: SearchHandle,
-    progress: Progress,
+    progress: IndexerProgress,
     is_in_round: bool,
 }
 
@@ -50,7 +50,13 @@ impl Indexer {
         me.wake_on(cluster.store().subscribe(Topic::Changes));
         me.wake_on(cluster.store().subscribe(Topic::Registry));
         me.wake_on(search.requests());
-        Self { cluster, federation, search, progress: Progress::default(), is_in_round: false }
+        Self {
+            cluster,
+            federation,
+            search,
+            progress: IndexerProgress::default(),
+            is_in_round: false,
+        }
     }
 
     async fn has_work(&self, is_paused: bool) -> Result<bool, StoreError> {

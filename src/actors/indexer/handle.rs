@@ -16,7 +16,7 @@ use crate::cluster::Cluster;
 use crate::cluster::last_error::LastError;
 use crate::model::caller::Caller;
 use crate::model::reports::index::IndexStatus;
-use crate::search::solr::{self, Reply, Request};
+use crate::search::solr::{self, SolrReply, SolrRequest};
 use crate::search::{self, Index, IndexUpdater, SearchError};
 use crate::store::StoreError;
 use crate::types::ApiError;
@@ -24,9 +24,9 @@ use crate::types::ApiError;
 const OPENING_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
-pub struct SearchHandle(Arc<Shared>);
+pub struct SearchHandle(Arc<Inner>);
 
-struct Shared {
+struct Inner {
     cluster: Cluster,
     federation: FederationReader,
     /// Locked by the indexer's thread for as long as it writes.
@@ -41,7 +41,7 @@ struct Shared {
 
 impl SearchHandle {
     pub fn new(cluster: Cluster, federation: FederationReader) -> Self {
-        Self(Arc::new(Shared {
+        Self(Arc::new(Inner {
             cluster,
             federation,
             writer: Mutex::default(),
@@ -65,10 +65,10 @@ impl SearchHandle {
     /// `permit` is held for as long as the search runs, even if the caller has gone.
     pub async fn search(
         &self,
-        request: Request,
+        request: SolrRequest,
         caller: Caller,
         permit: impl Send + 'static,
-    ) -> Result<Reply, ApiError> {
+    ) -> Result<SolrReply, ApiError> {
         let mut commits = self.0.committed.subscribe();
         // If the wait times out, the index is still absent below.
         let _ = tokio::time::timeout(OPENING_TIMEOUT, commits.wait_for(Option::is_some)).await;

@@ -28,7 +28,7 @@ use crate::types::{NodeId, Pid, Timestamp};
 const MAX_REST: Duration = Duration::from_secs(5);
 
 #[derive(Default, Serialize)]
-struct Progress {
+struct AuditProgress {
     ordered: u64,
     documents_checked: u64,
 }
@@ -47,7 +47,7 @@ pub struct AuditScheduler {
     members: MemberClient,
     own_documents: OwnDocuments,
     budgets: BTreeMap<NodeId, AuditBudget>,
-    progress: Progress,
+    progress: AuditProgress,
 }
 
 impl Rounds for AuditScheduler {
@@ -99,7 +99,7 @@ impl AuditScheduler {
             members,
             own_documents,
             budgets: BTreeMap::new(),
-            progress: Progress::default(),
+            progress: AuditProgress::default(),
         }
     }
 

@@ -31,7 +31,7 @@ const RECORDS_PER_BATCH: usize = 256;
 const ROUTINE_SWEEP_REST: Duration = Duration::from_millis(200);
 
 #[derive(Default, Serialize)]
-struct Progress {
+struct PlannerProgress {
     reviewed: u64,
     swept: u64,
     copies_queued: u64,
@@ -50,7 +50,7 @@ pub struct Planner {
     cluster: Cluster,
     federation: FederationReader,
     pids: PidClient,
-    progress: Progress,
+    progress: PlannerProgress,
     rounds: usize,
     routine_sweep_rests_until: Timestamp,
 }
@@ -111,7 +111,7 @@ impl Planner {
             cluster,
             federation,
             pids,
-            progress: Progress::default(),
+            progress: PlannerProgress::default(),
             rounds: 0,
             routine_sweep_rests_until: Timestamp::default(),
         }

@@ -52,7 +52,7 @@ impl WebhookConfig {
 
 /// The actor's observed state. Each batch updates a copy, and sends that back as the actor's message.
 #[derive(Debug, Clone, Default, Serialize)]
-pub struct Progress {
+pub struct WebhookProgress {
     /// The id of the last event that was delivered or is not wanted.
     position: Option<u64>,
     delivered: u64,
@@ -63,12 +63,12 @@ pub struct Progress {
 
 pub struct Webhook {
     sender: Sender,
-    progress: Progress,
+    progress: WebhookProgress,
     is_sending: bool,
 }
 
 /// The next events after a webhook's position.
-struct Batch {
+struct EventBatch {
     /// The position that was last committed.
     stored_position: Option<u64>,
     /// The position after which these events begin.
@@ -87,16 +87,16 @@ pub struct Sender {
 }
 
 impl Webhook {
-    pub fn new(sender: Sender, me: &mut Context<Progress>) -> Self {
+    pub fn new(sender: Sender, me: &mut Context<WebhookProgress>) -> Self {
         me.wake_on(sender.cluster.store().subscribe(Topic::Events));
-        Self { sender, progress: Progress::default(), is_sending: false }
+        Self { sender, progress: WebhookProgress::default(), is_sending: false }
     }
 }
 
 impl Actor for Webhook {
-    type Message = Progress;
+    type Message = WebhookProgress;
 
-    async fn wake(&mut self, me: &mut Context<Progress>) -> anyhow::Result<()> {
+    async fn wake(&mut self, me: &mut Context<WebhookProgress>) -> anyhow::Result<()> {
         if self.is_sending {
             return Ok(());
         }
@@ -128,8 +128,8 @@ impl Actor for Webhook {
 
     async fn handle(
         &mut self,
-        me: &mut Context<Progress>,
-        progress: Progress,
+        me: &mut Context<WebhookProgress>,
+        progress: WebhookProgress,
     ) -> anyhow::Result<()> {
         self.progress = progress;
         self.is_sending = false;
@@ -144,7 +144,7 @@ impl Actor for Webhook {
 
 impl Sender {
     /// Posts the next events up to the first that fails, and commits the position that was reached.
-    async fn send_batch(&self, progress: &mut Progress) -> anyhow::Result<()> {
+    async fn send_batch(&self, progress: &mut WebhookProgress) -> anyhow::Result<()> {
         self.cluster.catch_up().await?;
         let batch = self.read_batch(progress.position).await?;
         progress.position = Some(batch.start);
@@ -159,7 +159,7 @@ impl Sender {
     }
 
     /// `reached` is the position in memory, which is ahead of the stored one if a commit has failed.
-    async fn read_batch(&self, reached: Option<u64>) -> store::Result<Batch> {
+    async fn read_batch(&self, reached: Option<u64>) -> store::Result<EventBatch> {
         let mark_name = self.config.actor_name();
         let query = EventQuery {
             kinds: self.config.events.clone(),
@@ -178,7 +178,7 @@ impl Sender {
                     view.shows_event(&event, &query, &Caller::operator(), &federation)?;
                 events.push((id, is_wanted.then_some(event)));
             }
-            Ok(Batch { stored_position, start, events })
+            Ok(EventBatch { stored_position, start, events })
         });
         reading.await
     }
@@ -186,7 +186,7 @@ impl Sender {
     async fn post_all(
         &self,
         events: Vec<(u64, Option<Event>)>,
-        progress: &mut Progress,
+        progress: &mut WebhookProgress,
     ) -> anyhow::Result<()> {
         for (id, wanted) in events {
             if let Some(event) = wanted {

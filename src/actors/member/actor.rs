@@ -14,7 +14,7 @@ use super::dispatcher::Dispatcher;
 use super::harvester::Harvester;
 use super::health::HealthWatch;
 use super::jobs::JobEnd;
-use super::message::{Me, MemberMessage};
+use super::message::{MemberContext, MemberMessage};
 use super::node_handle::NodeHandle;
 use crate::actors::runtime::call::Call;
 use crate::actors::runtime::mailboxes::MemberCall;
@@ -57,7 +57,7 @@ pub struct MemberActor {
 }
 
 impl MemberActor {
-    pub fn new(handle: Arc<NodeHandle>, busy_nodes: Weak<()>, me: &mut Me) -> Self {
+    pub fn new(handle: Arc<NodeHandle>, busy_nodes: Weak<()>, me: &mut MemberContext) -> Self {
         let node = &handle.fence.node;
         for topic in [
             Topic::Tasks(node.clone()),
@@ -79,7 +79,7 @@ impl MemberActor {
         }
     }
 
-    async fn start_harvester_if_absent(&self, me: &mut Me) -> anyhow::Result<()> {
+    async fn start_harvester_if_absent(&self, me: &mut MemberContext) -> anyhow::Result<()> {
         let name = format!("harvester/{}", self.handle.fence.node);
         if !me.has_child(&name) {
             let handle = self.handle.clone();
@@ -89,7 +89,7 @@ impl MemberActor {
         Ok(())
     }
 
-    fn start_reread(&mut self, me: &mut Me, call: Call<Reread>) {
+    fn start_reread(&mut self, me: &mut MemberContext, call: Call<Reread>) {
         if self.rereads_under_way >= MAX_REREADS {
             call.reply(None);
             return;
@@ -128,7 +128,7 @@ impl MemberActor {
 impl Actor for MemberActor {
     type Message = MemberMessage;
 
-    async fn wake(&mut self, me: &mut Me) -> anyhow::Result<()> {
+    async fn wake(&mut self, me: &mut MemberContext) -> anyhow::Result<()> {
         self.start_harvester_if_absent(me).await?;
         let federation = self.handle.federation.read();
         let Some(member) = federation.member(&self.handle.fence.node) else { return Ok(()) };
@@ -139,7 +139,11 @@ impl Actor for MemberActor {
         self.dispatcher.pull(me, member, &federation).await
     }
 
-    async fn handle(&mut self, me: &mut Me, message: MemberMessage) -> anyhow::Result<()> {
+    async fn handle(
+        &mut self,
+        me: &mut MemberContext,
+        message: MemberMessage,
+    ) -> anyhow::Result<()> {
         match message {
             MemberMessage::Call(MemberCall::Reread(call)) => self.start_reread(me, call),
             MemberMessage::RereadEnded => self.rereads_under_way -= 1,

@@ -14,7 +14,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::in_flight::InFlightJobs;
-use super::message::{Me, MemberMessage, REPEAT_DELAY};
+use super::message::{MemberContext, MemberMessage, REPEAT_DELAY};
 use super::node_handle::NodeHandle;
 use crate::model::counters::Counter;
 use crate::model::registry::Member;
@@ -78,7 +78,7 @@ impl Dispatcher {
     /// Starts jobs for as many due tasks as there are free slots.
     pub async fn pull(
         &mut self,
-        me: &mut Me,
+        me: &mut MemberContext,
         member: &Member,
         federation: &Federation,
     ) -> anyhow::Result<()> {
@@ -130,7 +130,12 @@ impl Dispatcher {
 
     /// Chooses the lanes to pull from, and counts their free slots. For a lane that was pulled from
     /// too recently, it sets the actor's timer instead.
-    fn free_slots(&mut self, me: &mut Me, member: &Member, federation: &Federation) -> FreeSlots {
+    fn free_slots(
+        &mut self,
+        me: &mut MemberContext,
+        member: &Member,
+        federation: &Federation,
+    ) -> FreeSlots {
         let node = &member.node.id;
         let limits = member.limits(&federation.settings.members);
         let window = job_window(limits, self.other_busy_nodes() + 1);
@@ -181,7 +186,7 @@ impl Dispatcher {
     /// first task that is not yet due.
     async fn read_due_tasks(
         &self,
-        me: &mut Me,
+        me: &mut MemberContext,
         slots_by_lane: Vec<(Lane, usize)>,
         federation: &Federation,
     ) -> anyhow::Result<BTreeMap<Lane, ReadyLane>> {
@@ -220,7 +225,7 @@ impl Dispatcher {
         Ok(ready_lanes)
     }
 
-    fn start_job(&mut self, me: &mut Me, task: Task, just_ended: &[Task]) {
+    fn start_job(&mut self, me: &mut MemberContext, task: Task, just_ended: &[Task]) {
         if self.busy.is_none() {
             self.busy = self.busy_nodes.upgrade();
         }

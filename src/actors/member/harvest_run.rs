@@ -38,7 +38,7 @@ static COMPARISON_POOL: BlockingPool = BlockingPool::new("listing", 2);
 
 /// What the actor tree shows of a harvest that is under way.
 #[derive(Debug, Clone, Serialize)]
-pub struct Progress {
+pub struct HarvestProgress {
     extent: Extent,
     began: Timestamp,
     /// The number of entries that the node reported for the first window that it listed.
@@ -47,7 +47,7 @@ pub struct Progress {
     queued: u64,
 }
 
-impl Progress {
+impl HarvestProgress {
     pub fn new(run: HarvestRun) -> Self {
         Self { extent: run.extent, began: run.at, total: None, listed: 0, queued: 0 }
     }
@@ -103,7 +103,7 @@ struct Harvest<'a> {
     handle: &'a NodeHandle,
     node: NodeId,
     run: HarvestRun,
-    progress: &'a Mutex<Progress>,
+    progress: &'a Mutex<HarvestProgress>,
     seen: Seen,
 }
 
@@ -112,7 +112,7 @@ pub async fn run(
     handle: &NodeHandle,
     state: &HarvestState,
     run: HarvestRun,
-    progress: &Mutex<Progress>,
+    progress: &Mutex<HarvestProgress>,
 ) -> Result<(), Failure> {
     let node = handle.fence.node.clone();
     let harvest = Harvest { handle, node: node.clone(), run, progress, seen: Seen::default() };
@@ -120,7 +120,7 @@ pub async fn run(
     let retry = handle.federation.read().retry_later(state.retry.unwrap_or(Retry::at(run.at)));
     let change = match outcome {
         Ok(Listed { watermark, gaps }) => {
-            let Progress { listed, queued, .. } = *progress.lock();
+            let HarvestProgress { listed, queued, .. } = *progress.lock();
             if queued > 0 || !gaps.is_empty() {
                 tracing::info!(%node, listed, queued, gaps = gaps.len(), "listed a node");
             }

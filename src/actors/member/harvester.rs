@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::json;
 
-use super::harvest_run::{self, Progress};
+use super::harvest_run::{self, HarvestProgress};
 use super::node_handle::NodeHandle;
 use crate::actors::runtime::supervision::{Actor, Context};
 use crate::cluster::Failure;
@@ -25,7 +25,7 @@ pub struct RunEnded(Result<(), Failure>);
 pub struct Harvester {
     handle: Arc<NodeHandle>,
     /// The progress of the harvest that is under way, if any.
-    running: Option<Arc<Mutex<Progress>>>,
+    running: Option<Arc<Mutex<HarvestProgress>>>,
     next: Option<HarvestRun>,
     runs: u64,
     last_error: LastError,
@@ -41,7 +41,7 @@ impl Harvester {
 
     fn start_run(&mut self, me: &mut Context<RunEnded>, state: HarvestState, run: HarvestRun) {
         let handle = self.handle.clone();
-        let progress = Arc::new(Mutex::new(Progress::new(run)));
+        let progress = Arc::new(Mutex::new(HarvestProgress::new(run)));
         self.running = Some(progress.clone());
         me.spawn(async move {
             let outcome = harvest_run::run(&handle, &state, run, &progress).await;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::message::{Me, MemberMessage, REPEAT_DELAY};
+use super::message::{MemberContext, MemberMessage, REPEAT_DELAY};
 use super::node_handle::NodeHandle;
 use crate::model::command::Op;
 use crate::model::counters::Counter;
@@ -13,7 +13,7 @@ use crate::model::harvest::HarvestState;
 use crate::model::registry::{Member, NodeChange};
 use crate::model::work::Lane;
 use crate::rules::federation::Federation;
-use crate::rules::nodes::health::{Observed, RecentChecks, next_change};
+use crate::rules::nodes::health::{HealthEvidence, RecentChecks, next_change};
 use crate::types::{NodeId, Timestamp};
 
 /// What the other hosts say of a node that this host cannot reach.
@@ -47,7 +47,7 @@ impl HealthWatch {
     }
 
     /// Starts whatever is due: a ping, a request for a second opinion, or the commit of a change.
-    pub fn watch(&mut self, me: &mut Me, member: &Member, federation: &Federation) {
+    pub fn watch(&mut self, me: &mut MemberContext, member: &Member, federation: &Federation) {
         let breaker = self.handle.gate.breaker();
         let interval = breaker.ping_interval(federation.settings.members.ping_period.0);
         match self.last_ping.and_then(|last| interval.checked_sub(last.elapsed())) {
@@ -58,7 +58,7 @@ impl HealthWatch {
 
         let is_unreachable = breaker.is_open() && member.down.is_some();
         let is_outage_confirmed = self.seek_second_opinion(me, is_unreachable, federation);
-        let observed = Observed {
+        let observed = HealthEvidence {
             breaker: &breaker,
             has_pinged: self.last_ping.is_some(),
             checks: &self.recent_checks,
@@ -74,7 +74,7 @@ impl HealthWatch {
         }
     }
 
-    fn start_ping(&mut self, me: &mut Me, member: &Member, federation: &Federation) {
+    fn start_ping(&mut self, me: &mut MemberContext, member: &Member, federation: &Federation) {
         let client = self.handle.client(member, federation);
         let handle = self.handle.clone();
         self.is_pinging = true;
@@ -97,7 +97,7 @@ impl HealthWatch {
         if fetches <= failing_fetches { last_full } else { None }
     }
 
-    fn start_recording(&mut self, me: &mut Me, id: NodeId, change: NodeChange) {
+    fn start_recording(&mut self, me: &mut MemberContext, id: NodeId, change: NodeChange) {
         tracing::info!(node = %id, news = change.describe(), "a node's health changed");
         let handle = self.handle.clone();
         self.is_recording_health = true;
@@ -113,7 +113,7 @@ impl HealthWatch {
     /// to ask.
     fn seek_second_opinion(
         &mut self,
-        me: &mut Me,
+        me: &mut MemberContext,
         is_unreachable: bool,
         federation: &Federation,
     ) -> bool {

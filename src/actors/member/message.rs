@@ -25,4 +25,4 @@ pub enum MemberMessage {
     SecondOpinion(bool),
 }
 
-pub type Me = Context<MemberMessage>;
+pub type MemberContext = Context<MemberMessage>;

@@ -28,7 +28,7 @@ use crate::types::NodeId;
 /// The former host's lease must have run out, and the last second of its rate limit with it.
 const TAKEOVER_WAIT: Duration = LEASE.saturating_add(Duration::from_secs(1));
 
-type Me = Context<Call<TryNode>>;
+type SupervisorContext = Context<Call<TryNode>>;
 
 struct AssignedNode {
     /// It outlives the node's actor, so that a restart of the actor resets no limit.
@@ -50,7 +50,11 @@ fn actor_name(node: &NodeId) -> String {
 }
 
 impl MemberSupervisor {
-    pub fn new(factory: NodeHandleFactory, mailboxes: MemberMailboxes, me: &mut Me) -> Self {
+    pub fn new(
+        factory: NodeHandleFactory,
+        mailboxes: MemberMailboxes,
+        me: &mut SupervisorContext,
+    ) -> Self {
         me.wake_on(factory.cluster.store().subscribe(Topic::Registry));
         me.wake_on(factory.cluster.renewals());
         // After a restart, the actors that are listed there have ended with their former supervisor.
@@ -64,13 +68,13 @@ impl MemberSupervisor {
         }
     }
 
-    fn stop_actor(&self, me: &mut Me, node: &NodeId) {
+    fn stop_actor(&self, me: &mut SupervisorContext, node: &NodeId) {
         self.mailboxes.close(node);
         me.dismiss(&actor_name(node));
     }
 
     /// A node that has been away and come back has a new epoch, and so counts as lost too.
-    fn drop_lost_nodes(&mut self, me: &mut Me, federation: &Federation) {
+    fn drop_lost_nodes(&mut self, me: &mut SupervisorContext, federation: &Federation) {
         let is_lost = |node: &NodeId, assigned: &mut AssignedNode| {
             let epoch =
                 federation.registry.assignment.nodes.get(node).map(|current| current.since_epoch);
@@ -85,7 +89,7 @@ impl MemberSupervisor {
     /// Starts or stops the actor of a node that is assigned to this host.
     async fn serve_node(
         &mut self,
-        me: &mut Me,
+        me: &mut SupervisorContext,
         node: &NodeId,
         assignment: &NodeAssignment,
         limits: NodeLimits,
@@ -131,7 +135,7 @@ impl MemberSupervisor {
 impl Actor for MemberSupervisor {
     type Message = Call<TryNode>;
 
-    async fn wake(&mut self, me: &mut Me) -> anyhow::Result<()> {
+    async fn wake(&mut self, me: &mut SupervisorContext) -> anyhow::Result<()> {
         let cluster = self.factory.cluster.clone();
         let federation = self.factory.federation.read();
         self.harvest_workers.resize(federation.settings.harvest.workers);
@@ -151,7 +155,11 @@ impl Actor for MemberSupervisor {
         Ok(())
     }
 
-    async fn handle(&mut self, me: &mut Me, call: Call<TryNode>) -> anyhow::Result<()> {
+    async fn handle(
+        &mut self,
+        me: &mut SupervisorContext,
+        call: Call<TryNode>,
+    ) -> anyhow::Result<()> {
         let TryNode(node) = &call.message;
         match self.client_for_second_opinion(node) {
             Some(client) => {

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::cli::init::{HostPlan, local, write_hosts};
 use crate::cli::member::{certificate, lasting_address};
 use crate::cli::output::line;
-use crate::cli::remote::{Query, Remote};
+use crate::cli::remote::{QueryParameters, Remote};
 use crate::config::Config;
 use crate::model::registry::ZONE_PROPERTY;
 use crate::model::reports::Outcome;
@@ -44,14 +44,14 @@ period = \"10m\"
 bytes_per_second = \"1GiB\"
 ";
 
-pub struct Host {
+pub struct DemoHost {
     pub name: HostName,
     pub config: PathBuf,
     pub base_url: BaseUrl,
     pub process: Child,
 }
 
-impl Host {
+impl DemoHost {
     /// Starts `d1cn serve` for this plan.
     fn spawn(plan: HostPlan, config: PathBuf) -> anyhow::Result<Self> {
         // In a process group of its own, the host does not get the terminal's Ctrl-C. It stops when
@@ -73,7 +73,11 @@ impl Host {
         Remote::new(&Config::load(&self.config)?)
     }
 
-    async fn get<T: DeserializeOwned>(&self, path: &str, query: Query<'_>) -> anyhow::Result<T> {
+    async fn get<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        query: QueryParameters<'_>,
+    ) -> anyhow::Result<T> {
         self.remote()?.get(path, query).await
     }
 
@@ -94,7 +98,7 @@ impl Host {
 /// All that the demo has started.
 pub struct Processes {
     pub dir: PathBuf,
-    pub hosts: Vec<Host>,
+    pub hosts: Vec<DemoHost>,
     pub members: Vec<Arc<SandboxNode>>,
     /// The extra time that the largest file may need.
     pub allowance: Duration,
@@ -205,7 +209,7 @@ impl Processes {
         let configs = write_hosts(&self.dir, &plans, SETTINGS)?;
         drop(held);
         for (plan, config) in plans.into_iter().zip(configs) {
-            let host = Host::spawn(plan, config)?;
+            let host = DemoHost::spawn(plan, config)?;
             line(format_args!(
                 "Started the Coordinating Node's host {} at {}.",
                 host.name, host.base_url
@@ -219,11 +223,11 @@ impl Processes {
         Ok(())
     }
 
-    fn member_options(&self, position: usize) -> anyhow::Result<member::Options> {
+    fn member_options(&self, position: usize) -> anyhow::Result<member::SandboxOptions> {
         let (name, zone) = NODES[position];
         let dir = self.node_dir(position);
         let id = format!("urn:node:{name}").parse()?;
-        Ok(member::Options {
+        Ok(member::SandboxOptions {
             tls: certificate(&self.dir.join("ca"), &dir, &id)?,
             listen: lasting_address(&dir)?,
             files: Some(self.files_of(position)),
@@ -253,7 +257,7 @@ impl Processes {
     pub async fn get<T: DeserializeOwned>(
         &self,
         path: &str,
-        query: Query<'_>,
+        query: QueryParameters<'_>,
     ) -> anyhow::Result<T> {
         let mut outcome = Err(anyhow::anyhow!("no host runs"));
         for host in &self.hosts {
@@ -265,7 +269,7 @@ impl Processes {
         outcome
     }
 
-    pub async fn act(&self, path: &str, query: Query<'_>) -> anyhow::Result<Outcome> {
+    pub async fn act(&self, path: &str, query: QueryParameters<'_>) -> anyhow::Result<Outcome> {
         let host = self.hosts.first().context("no host runs")?;
         host.remote()?.act(path, query).await
     }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use openraft::alias::{EntryOf, LogIdOf};
 
-use super::segment::{self, Found, Frame, Kind, Location, Segment};
+use super::segment::{self, Found, Frame, FrameLocation, Kind, Segment};
 use crate::cluster::wire;
 use crate::model::encoding::serialize;
 use crate::model::log_meta::LogMeta;
@@ -23,7 +23,7 @@ const MIN_SEGMENT_BYTES: u64 = 256 << 10;
 /// Where each entry is.
 pub struct Entries {
     folder: PathBuf,
-    locations: BTreeMap<u64, Location>,
+    locations: BTreeMap<u64, FrameLocation>,
 }
 
 impl Entries {
@@ -206,7 +206,7 @@ impl LogFiles {
         position_of(self.current.number, self.current.end)
     }
 
-    fn write(&mut self, frames: &[Frame<'_>]) -> Result<Vec<Location>> {
+    fn write(&mut self, frames: &[Frame<'_>]) -> Result<Vec<FrameLocation>> {
         if self.current.end >= MAX_SEGMENT_BYTES {
             self.begin_segment()?;
         }

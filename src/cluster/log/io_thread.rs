@@ -7,13 +7,13 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::store::Result;
 
-const MAX_QUEUED_JOBS: usize = 16;
+const MAX_QUEUED_OPERATIONS: usize = 16;
 
-/// A job gets the file, and the cause of the first failure if an earlier job has failed.
-type Job<F> = Box<dyn FnOnce(&mut F, &mut Option<String>) + Send>;
+/// An operation gets the file, and the cause of the first failure if an earlier one has failed.
+type Operation<F> = Box<dyn FnOnce(&mut F, &mut Option<String>) + Send>;
 
 /// The thread ends when this is dropped.
-pub struct IoThread<F>(mpsc::Sender<Job<F>>);
+pub struct IoThread<F>(mpsc::Sender<Operation<F>>);
 
 fn ended() -> io::Error {
     io::Error::other("the log's file cannot be used any more")
@@ -21,15 +21,15 @@ fn ended() -> io::Error {
 
 impl<F: Send + 'static> IoThread<F> {
     pub fn start(name: &str, mut file: F) -> io::Result<Self> {
-        let (jobs, mut queue) = mpsc::channel::<Job<F>>(MAX_QUEUED_JOBS);
+        let (operations, mut queue) = mpsc::channel::<Operation<F>>(MAX_QUEUED_OPERATIONS);
         let serve = move || {
             let mut failure = None;
-            while let Some(job) = queue.blocking_recv() {
-                job(&mut file, &mut failure);
+            while let Some(operation) = queue.blocking_recv() {
+                operation(&mut file, &mut failure);
             }
         };
         std::thread::Builder::new().name(name.into()).spawn(serve)?;
-        Ok(Self(jobs))
+        Ok(Self(operations))
     }
 
     /// Returns once the work is queued. `report` gets its outcome.
@@ -38,7 +38,7 @@ impl<F: Send + 'static> IoThread<F> {
         work: impl FnOnce(&mut F) -> Result<T> + Send + 'static,
         report: impl FnOnce(io::Result<T>) + Send + 'static,
     ) -> io::Result<()> {
-        let job = move |file: &mut F, failure: &mut Option<String>| {
+        let operation = move |file: &mut F, failure: &mut Option<String>| {
             // After one failure nothing else is done, since a later append would leave a hole.
             let outcome = match failure {
                 Some(cause) => Err(io::Error::other(cause.clone())),
@@ -48,7 +48,7 @@ impl<F: Send + 'static> IoThread<F> {
             *failure = outcome.as_ref().err().map(io::Error::to_string);
             report(outcome);
         };
-        self.0.send(Box::new(job)).await.map_err(|_| ended())
+        self.0.send(Box::new(operation)).await.map_err(|_| ended())
     }
 
     /// Queues the work and waits for its outcome.

@@ -1,4 +1,4 @@
-//! [`Log`] keeps the Raft log, the vote and this host's identity in append-only files of their own.
+//! [`RaftLog`] keeps the Raft log, the vote and this host's identity in append-only files of their own.
 //!
 //! `segment.rs` has the format of one file, and `files.rs` the folder of them. One I/O thread does
 //! all reads and writes, in the order asked. The newest entries are also cached in memory.
@@ -37,7 +37,7 @@ use recent::Recent;
 const BYTES_PER_READ: usize = 1 << 20;
 
 #[derive(Clone)]
-pub struct Log(Arc<Inner>);
+pub struct RaftLog(Arc<Inner>);
 
 struct Inner {
     /// Reads wait behind writes, so they find all that was appended.
@@ -53,7 +53,7 @@ struct Inner {
     recent: Mutex<Recent<EntryOf<Types>>>,
 }
 
-impl Log {
+impl RaftLog {
     /// Blocks. Records this start of the host.
     pub fn start(mut files: LogFiles, alarm: Alarm) -> Result<Self> {
         let found_at = files.position();
@@ -179,7 +179,7 @@ impl Log {
     }
 }
 
-impl RaftLogReader<Types> for Log {
+impl RaftLogReader<Types> for RaftLog {
     async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<EntryOf<Types>>>
     where
         R: RangeBounds<u64> + Clone + Debug + Send,
@@ -221,7 +221,7 @@ impl RaftLogReader<Types> for Log {
     }
 }
 
-impl RaftLogStorage<Types> for Log {
+impl RaftLogStorage<Types> for RaftLog {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {

@@ -6,7 +6,7 @@ use std::ops::{Bound, RangeBounds};
 
 const MAX_BYTES: usize = 4 << 20;
 
-struct Cached<E> {
+struct CachedEntry<E> {
     index: u64,
     /// The entry's encoded size.
     size: usize,
@@ -15,7 +15,7 @@ struct Cached<E> {
 
 /// Consecutive entries, oldest first.
 pub struct Recent<E> {
-    entries: VecDeque<Cached<E>>,
+    entries: VecDeque<CachedEntry<E>>,
     bytes: usize,
 }
 
@@ -31,7 +31,7 @@ impl<E: Clone> Recent<E> {
         if self.entries.back().is_some_and(|last| last.index + 1 != index) {
             *self = Self::default();
         }
-        self.entries.push_back(Cached { index, size, entry });
+        self.entries.push_back(CachedEntry { index, size, entry });
         self.bytes += size;
         while self.bytes > MAX_BYTES
             && let Some(oldest) = self.entries.pop_front()
@@ -46,7 +46,7 @@ impl<E: Clone> Recent<E> {
         let skipped = start.checked_sub(self.entries.front()?.index)? as usize;
         let mut found = Vec::new();
         let mut bytes = 0;
-        for Cached { index, size, entry } in self.entries.iter().skip(skipped) {
+        for CachedEntry { index, size, entry } in self.entries.iter().skip(skipped) {
             if bytes >= max_bytes || !range.contains(index) {
                 break;
             }

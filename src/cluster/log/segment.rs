@@ -47,7 +47,7 @@ pub struct Frame<'a> {
 
 /// Where a frame lies. Its length includes its head.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Location {
+pub struct FrameLocation {
     pub segment: u64,
     offset: u64,
     length: usize,
@@ -171,7 +171,7 @@ impl Segment {
     }
 
     /// Returns when the frames are durable.
-    pub fn append(&mut self, frames: &[Frame<'_>]) -> io::Result<Vec<Location>> {
+    pub fn append(&mut self, frames: &[Frame<'_>]) -> io::Result<Vec<FrameLocation>> {
         let mut bytes = Vec::new();
         let mut locations = Vec::with_capacity(frames.len());
         for frame in frames {
@@ -185,7 +185,11 @@ impl Segment {
             bytes.extend(crc32fast::hash(frame.payload).to_le_bytes());
             bytes.extend(checksum_at(self.number, offset, &bytes[start..]));
             bytes.extend_from_slice(frame.payload);
-            locations.push(Location { segment: self.number, offset, length: bytes.len() - start });
+            locations.push(FrameLocation {
+                segment: self.number,
+                offset,
+                length: bytes.len() - start,
+            });
         }
         let end = self.end + bytes.len() as u64;
         if end > self.file_length {
@@ -217,7 +221,10 @@ fn damage_at(folder: &Path, segment: u64, offset: u64) -> String {
 }
 
 /// The payload of a frame that was found or written earlier.
-pub fn read(folder: &Path, Location { segment, offset, length }: Location) -> Result<Vec<u8>> {
+pub fn read(
+    folder: &Path,
+    FrameLocation { segment, offset, length }: FrameLocation,
+) -> Result<Vec<u8>> {
     let damaged = || StoreError::Damaged(damage_at(folder, segment, offset));
     let file = match File::open(path_of(folder, segment)) {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Err(damaged()),
@@ -231,7 +238,7 @@ pub fn read(folder: &Path, Location { segment, offset, length }: Location) -> Re
 
 /// What a scan meets in a segment.
 pub enum Found<'a> {
-    Sound(Frame<'a>, Location),
+    Sound(Frame<'a>, FrameLocation),
     Damage { detail: String, may_hide_entries: bool },
 }
 
@@ -271,7 +278,7 @@ pub fn scan(folder: &Path, segment: u64, mut visit: impl FnMut(Found<'_>)) -> Re
                     return Err(StoreError::Refused(refusal));
                 }
             };
-            let location = Location { segment, offset, length: head.length };
+            let location = FrameLocation { segment, offset, length: head.length };
             visit(Found::Sound(Frame { kind, index: head.index, payload }, location));
             offset += head.length as u64;
             continue;

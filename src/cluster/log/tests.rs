@@ -50,7 +50,7 @@ fn three_entries() -> (TempDir, PathBuf, [Vec<u8>; 2], std::ops::Range<usize>) {
 async fn a_stream_of_many_pages_gives_each_entry_in_its_range_once() {
     let dir = TempDir::new().unwrap();
     let files = LogFiles::create(dir.path(), LogMeta::with_new_id()).unwrap();
-    let mut log = Log::start(files, Alarm::default()).unwrap();
+    let mut log = RaftLog::start(files, Alarm::default()).unwrap();
     let entries = (0..10).map(|index| entry(1, index, BYTES_PER_READ / 3));
     log.append(entries, IOFlushed::noop()).await.unwrap();
     *log.0.recent.lock() = Recent::default();

@@ -5,7 +5,7 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::handler::{JsonResult, Shared, invalid, log_event, logged, operator_event, outcome};
+use super::handler::{JsonResult, WithState, invalid, log_event, logged, operator_event, outcome};
 use crate::model::hosts::HostAddress;
 use crate::model::reports::Outcome;
 use crate::model::reports::actors::Trees;
@@ -23,7 +23,7 @@ pub struct TreeParams {
     pids: Option<usize>,
 }
 
-pub async fn trees(State(state): Shared, Query(query): Query<TreeParams>) -> Json<Trees> {
+pub async fn trees(State(state): WithState, Query(query): Query<TreeParams>) -> Json<Trees> {
     Json(Trees {
         hosts: state.hosts.trees(&query.search, query.pids.unwrap_or(DEFAULT_PIDS_SHOWN)).await,
     })
@@ -38,7 +38,7 @@ pub struct ActorParams {
 }
 
 pub async fn restart_actor(
-    State(state): Shared,
+    State(state): WithState,
     Query(ActorParams { name, host, panic }): Query<ActorParams>,
 ) -> JsonResult<Outcome> {
     let unknown = || {
@@ -53,7 +53,7 @@ pub async fn restart_actor(
     outcome(message)
 }
 
-pub async fn report(State(state): Shared) -> JsonResult<ClusterReport> {
+pub async fn report(State(state): WithState) -> JsonResult<ClusterReport> {
     Ok(Json(state.hosts.cluster_report().await?))
 }
 
@@ -64,7 +64,7 @@ pub struct HostParams {
 }
 
 pub async fn add(
-    State(state): Shared,
+    State(state): WithState,
     Query(HostParams { host, address }): Query<HostParams>,
 ) -> JsonResult<Outcome> {
     if state.cluster.tls().is_none() {
@@ -85,7 +85,7 @@ pub async fn add(
 }
 
 pub async fn remove(
-    State(state): Shared,
+    State(state): WithState,
     Query(HostParams { host, .. }): Query<HostParams>,
 ) -> JsonResult<Outcome> {
     state.cluster.catch_up().await?;

@@ -5,7 +5,7 @@ use axum::body::{Body, Bytes};
 use axum::extract::{Query, State};
 use tokio_util::io::{ReaderStream, SyncIoBridge};
 
-use super::handler::{AdminError, JsonResult, Shared, invalid, logged};
+use super::handler::{AdminError, JsonResult, WithState, invalid, logged};
 use crate::model::command::{Command, Op};
 use crate::model::reports::Outcome;
 use crate::model::reports::cluster::CheckReport;
@@ -13,7 +13,7 @@ use crate::store::dump;
 use crate::types::xml::FromXml;
 use crate::types::{ApiError, FormatList};
 
-pub async fn import_formats(State(state): Shared, body: Bytes) -> JsonResult<Outcome> {
+pub async fn import_formats(State(state): WithState, body: Bytes) -> JsonResult<Outcome> {
     let FormatList(formats) = FormatList::from_xml(&body).map_err(invalid)?;
     if formats.is_empty() {
         return Err(invalid("the list holds no <objectFormat>"));
@@ -25,7 +25,7 @@ pub async fn import_formats(State(state): Shared, body: Bytes) -> JsonResult<Out
     logged(&state, message).await
 }
 
-pub async fn check(State(state): Shared) -> JsonResult<CheckReport> {
+pub async fn check(State(state): WithState) -> JsonResult<CheckReport> {
     state.cluster.try_catch_up().await;
     Ok(Json(state.cluster.check().await?))
 }
@@ -40,7 +40,7 @@ pub struct BackupParams {
 /// Streams a dump of the store. A dump that breaks off lacks its closing checksum, so it cannot be
 /// mistaken for a complete dump.
 pub async fn backup(
-    State(state): Shared,
+    State(state): WithState,
     Query(BackupParams { allow_stale }): Query<BackupParams>,
 ) -> Result<Body, AdminError> {
     if state.store().is_placeholder() {

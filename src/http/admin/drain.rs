@@ -11,7 +11,7 @@ use axum::extract::{Query, State};
 use tokio::time::{Instant, sleep};
 
 use super::handler::{
-    AdminError, AdminState, JsonResult, NodeParams, Shared, invalid, log_event, operator_event,
+    AdminError, AdminState, JsonResult, NodeParams, WithState, invalid, log_event, operator_event,
     outcome,
 };
 use crate::model::command::{Command, Op};
@@ -31,7 +31,7 @@ const HARVEST_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// What losing the node would cost, whether or not it is draining.
 pub async fn survey(
-    State(state): Shared,
+    State(state): WithState,
     Query(NodeParams { id, successor, .. }): Query<NodeParams>,
 ) -> JsonResult<DrainReport> {
     state.cluster.catch_up().await?;

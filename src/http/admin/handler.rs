@@ -38,7 +38,7 @@ impl IntoResponse for AdminError {
 
 pub type JsonResult<T> = Result<Json<T>, AdminError>;
 /// The extractor through which a handler gets the `AdminState`.
-pub type Shared = State<Arc<AdminState>>;
+pub type WithState = State<Arc<AdminState>>;
 
 /// What the handlers work with.
 pub struct AdminState {

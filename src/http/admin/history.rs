@@ -18,39 +18,39 @@ const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
 const MAX_SAMPLES: usize = 300;
 
 #[derive(Debug, Clone, Serialize)]
-pub struct Sample {
+pub struct HistorySample {
     at: Timestamp,
-    harvest: Reading,
-    replication: Reading,
-    audit: Reading,
+    harvest: WorkCounts,
+    replication: WorkCounts,
+    audit: WorkCounts,
 }
 
 #[derive(Debug, Clone, Serialize)]
-struct Reading {
+struct WorkCounts {
     /// How much the whole cluster has ever done. The console derives a rate from two samples.
     done: u64,
     backlog: u64,
 }
 
 #[derive(Clone, Default)]
-pub struct History(Arc<Mutex<VecDeque<Sample>>>);
+pub struct History(Arc<Mutex<VecDeque<HistorySample>>>);
 
-fn sample(counters: &Counters) -> Sample {
-    let reading = |done: &[Counter], lanes: &[Lane]| Reading {
+fn sample(counters: &Counters) -> HistorySample {
+    let counts = |done: &[Counter], lanes: &[Lane]| WorkCounts {
         done: done.iter().map(|counter| counters.get(counter)).sum(),
         backlog: lanes.iter().map(|lane| counters.in_lane(*lane)).sum(),
     };
-    Sample {
+    HistorySample {
         at: Timestamp::now(),
-        harvest: reading(
+        harvest: counts(
             &[EventKind::Registered, EventKind::Changed].map(Counter::Events),
             &[Lane::Synchronize, Lane::Fetch],
         ),
-        replication: reading(
+        replication: counts(
             &[Counter::Events(EventKind::CopyVerified)],
             &[Lane::Request, Lane::Deadline],
         ),
-        audit: reading(&[Counter::Checks], &[Lane::Verify, Lane::Audit]),
+        audit: counts(&[Counter::Checks], &[Lane::Verify, Lane::Audit]),
     }
 }
 
@@ -78,6 +78,6 @@ impl History {
     }
 }
 
-pub async fn samples(Extension(history): Extension<History>) -> Json<VecDeque<Sample>> {
+pub async fn samples(Extension(history): Extension<History>) -> Json<VecDeque<HistorySample>> {
     Json(history.0.lock().clone())
 }

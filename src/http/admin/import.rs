@@ -9,7 +9,7 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use tokio::sync::Mutex;
 
-use super::handler::{AdminError, AdminState, JsonResult, Shared, log_event, operator_event};
+use super::handler::{AdminError, AdminState, JsonResult, WithState, log_event, operator_event};
 use crate::actors::Import;
 use crate::model::registry::NodeLimits;
 use crate::model::reports::import::{Forecast, ImportProgress};
@@ -37,7 +37,7 @@ impl ImportSource {
 /// Runs the next step of the import from `source`. If a step fails or is cut off, the `Import` is dropped,
 /// and the next step begins a new `Import` at the bookmark.
 pub async fn step(
-    State(state): Shared,
+    State(state): WithState,
     Extension(running_import): Extension<RunningImport>,
     Query(source): Query<ImportSource>,
 ) -> JsonResult<ImportProgress> {
@@ -74,7 +74,7 @@ async fn begin(state: &AdminState, source: &ImportSource) -> Result<Import, Admi
 }
 
 /// Forecasts the replication that would begin if every paused node were resumed.
-pub async fn forecast(State(state): Shared) -> JsonResult<Forecast> {
+pub async fn forecast(State(state): WithState) -> JsonResult<Forecast> {
     let forecaster = state.store().fold_records(
         SweepScope::All,
         Forecaster::new(state.federation.read()),

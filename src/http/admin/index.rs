@@ -3,15 +3,15 @@
 use axum::Json;
 use axum::extract::{Query, State};
 
-use super::handler::{AdminError, JsonResult, Shared, logged};
+use super::handler::{AdminError, JsonResult, WithState, logged};
 use crate::model::caller::Caller;
 use crate::model::reports::Outcome;
 use crate::model::reports::index::IndexReport;
-use crate::search::solr::Request;
+use crate::search::solr::SolrRequest;
 use crate::store::blocking;
 use crate::types::Timestamp;
 
-pub async fn report(State(state): Shared) -> JsonResult<IndexReport> {
+pub async fn report(State(state): WithState) -> JsonResult<IndexReport> {
     state.cluster.try_catch_up().await;
     let mut report = IndexReport {
         own: state.search.status().await?,
@@ -28,7 +28,7 @@ pub async fn report(State(state): Shared) -> JsonResult<IndexReport> {
 }
 
 /// Rebuilds this host's index only.
-pub async fn rebuild(State(state): Shared) -> JsonResult<Outcome> {
+pub async fn rebuild(State(state): WithState) -> JsonResult<Outcome> {
     state.cluster.catch_up().await?;
     state.search.request_rebuild();
     let when = if state.federation.read().settings.index.paused {
@@ -43,12 +43,12 @@ pub async fn rebuild(State(state): Shared) -> JsonResult<Outcome> {
 /// Searches all objects, whatever their access rules. It takes Solr's parameters and answers in Solr's
 /// JSON.
 pub async fn search(
-    State(state): Shared,
+    State(state): WithState,
     Query(mut pairs): Query<Vec<(String, String)>>,
 ) -> Result<impl axum::response::IntoResponse, AdminError> {
     state.cluster.try_catch_up().await;
     pairs.push(("wt".into(), "json".into()));
-    let request = blocking(move || Ok(Request::new(pairs, Timestamp::now()))).await??;
+    let request = blocking(move || Ok(SolrRequest::new(pairs, Timestamp::now()))).await??;
     let reply = state.search.search(request, Caller::operator(), ()).await?;
     let (media_type, body) = blocking(move || Ok(reply.body())).await?;
     Ok(([("content-type", media_type)], body))

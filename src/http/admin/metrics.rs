@@ -17,7 +17,7 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
-use super::handler::{AdminError, AdminState, Shared};
+use super::handler::{AdminError, AdminState, WithState};
 use super::problems::ProblemSurvey;
 use crate::actors::restarts_so_far;
 use crate::http::traffic::Traffic;
@@ -76,7 +76,7 @@ fn gauge(value: impl Into<u64>) -> ConstGauge<u64> {
 }
 
 pub async fn page(
-    State(state): Shared,
+    State(state): WithState,
     Extension(traffic): Extension<Arc<Traffic>>,
 ) -> Result<impl IntoResponse, AdminError> {
     let survey = ProblemSurvey::take(&state, state.cluster.holds_lease()).await?;

@@ -45,7 +45,7 @@ use tower_service::Service as _;
 
 use super::authenticator::{bearer, is_secret};
 use super::console::{self, SignIns};
-use super::listener::{Peer, Service};
+use super::listener::{ConnectionInfo, HttpService};
 use super::respond::set_header;
 use super::traffic::Traffic;
 use super::{Request, Response, health};
@@ -145,12 +145,12 @@ impl Admin {
     }
 }
 
-impl Service for Admin {
+impl HttpService for Admin {
     fn tls(&self) -> Option<Arc<ServerConfig>> {
         self.uses_tls.then(|| self.state.trust.keys().plain_server.clone())
     }
 
-    async fn respond(self: Arc<Self>, request: Request, _: Arc<Peer>) -> Response {
+    async fn respond(self: Arc<Self>, request: Request, _: Arc<ConnectionInfo>) -> Response {
         let mut response = self.route(request).await;
         set_header(&mut response, header::CACHE_CONTROL, "no-store");
         set_header(&mut response, header::X_CONTENT_TYPE_OPTIONS, "nosniff");

@@ -9,21 +9,21 @@ use serde::Deserialize;
 
 use super::drain;
 use super::handler::{
-    AdminState, JsonResult, NodeParams, Shared, invalid, log_event, operator_event, outcome,
+    AdminState, JsonResult, NodeParams, WithState, invalid, log_event, operator_event, outcome,
 };
 use crate::model::command::{Command, Op};
 use crate::model::counters::{Counter, Counters};
 use crate::model::harvest::{Extent, HarvestState};
 use crate::model::registry::{Member, NodeChange};
 use crate::model::reports::Outcome;
-use crate::model::reports::nodes::{Health, NodeReport, Proposal};
+use crate::model::reports::nodes::{Health, NodeReport, ProposedRegistration};
 use crate::model::work::Lane;
 use crate::rules::federation::Federation;
 use crate::types::NodeId;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Action {
+pub enum NodeAction {
     Approve,
     Pause,
     Resume,
@@ -84,7 +84,7 @@ fn report(member: &Member, harvest: Option<&HarvestState>, federation: &Federati
     } else {
         None
     };
-    let proposed = member.proposed.as_ref().map(|proposed| Proposal {
+    let proposed = member.proposed.as_ref().map(|proposed| ProposedRegistration {
         base_url: proposed.base_url.clone(),
         subjects: proposed.subjects.clone(),
     });
@@ -125,7 +125,7 @@ fn report(member: &Member, harvest: Option<&HarvestState>, federation: &Federati
     }
 }
 
-pub async fn list(State(state): Shared) -> Json<Vec<NodeReport>> {
+pub async fn list(State(state): WithState) -> Json<Vec<NodeReport>> {
     state.cluster.try_catch_up().await;
     let federation = state.federation.read();
     let harvests = state.store().cached().harvests;
@@ -134,7 +134,7 @@ pub async fn list(State(state): Shared) -> Json<Vec<NodeReport>> {
 }
 
 pub async fn show(
-    State(state): Shared,
+    State(state): WithState,
     Query(NodeParams { id, .. }): Query<NodeParams>,
 ) -> JsonResult<NodeReport> {
     state.cluster.try_catch_up().await;
@@ -145,28 +145,28 @@ pub async fn show(
 }
 
 pub async fn act(
-    State(state): Shared,
-    Path(action): Path<Action>,
+    State(state): WithState,
+    Path(action): Path<NodeAction>,
     Query(params): Query<NodeParams>,
 ) -> JsonResult<Outcome> {
     state.cluster.catch_up().await?;
     let NodeParams { id, successor, full, accept_loss } = params;
     let change = match action {
-        Action::Approve => NodeChange::Approve,
-        Action::Pause => NodeChange::Pause,
-        Action::Resume => {
+        NodeAction::Approve => NodeChange::Approve,
+        NodeAction::Pause => NodeChange::Pause,
+        NodeAction::Resume => {
             match NodeChange::resuming(state.store().cached().registry.member(&id)?) {
                 Some(change) => change,
                 None => return outcome(format!("{id} is not paused, suspected or draining")),
             }
         }
-        Action::Audit => NodeChange::Audit,
-        Action::Drain => return drain::drain(&state, id, successor).await,
-        Action::Harvest => {
+        NodeAction::Audit => NodeChange::Audit,
+        NodeAction::Drain => return drain::drain(&state, id, successor).await,
+        NodeAction::Harvest => {
             let extent = if full { Extent::Full } else { Extent::Changes };
             return harvest(&state, id, extent).await;
         }
-        Action::Remove => return drain::remove(&state, id, accept_loss).await,
+        NodeAction::Remove => return drain::remove(&state, id, accept_loss).await,
     };
     let message = format!("{id} is {}", change.describe());
     state.cluster.commit(Command::once(Op::ChangeNode { id, change })).await?;

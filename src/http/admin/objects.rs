@@ -5,7 +5,7 @@ use axum::extract::{Path, Query, State};
 use serde::Deserialize;
 
 use super::handler::{
-    AdminError, AdminState, JsonResult, Shared, invalid, log_event, operator_event, outcome,
+    AdminError, AdminState, JsonResult, WithState, invalid, log_event, operator_event, outcome,
 };
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
@@ -29,7 +29,7 @@ pub struct ObjectParams {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Action {
+pub enum ObjectAction {
     Audit,
     Replicate,
     /// Fetch its record from `node` again.
@@ -77,7 +77,7 @@ async fn look_up(state: &AdminState, id: Pid) -> Result<(Record, Vec<String>), A
 }
 
 pub async fn explain(
-    State(state): Shared,
+    State(state): WithState,
     Query(ObjectParams { pid, .. }): Query<ObjectParams>,
 ) -> JsonResult<ObjectReport> {
     state.cluster.try_catch_up().await;
@@ -97,15 +97,15 @@ pub async fn explain(
 }
 
 pub async fn act(
-    State(state): Shared,
-    Path(action): Path<Action>,
+    State(state): WithState,
+    Path(action): Path<ObjectAction>,
     Query(ObjectParams { pid, node }): Query<ObjectParams>,
 ) -> JsonResult<Outcome> {
     state.cluster.catch_up().await?;
     let (change, what) = match action {
-        Action::Audit => (Change::Check { node, reason: CheckReason::Asked }, "audited"),
-        Action::Replicate => (Change::Review, "planned"),
-        Action::Fetch => {
+        ObjectAction::Audit => (Change::Check { node, reason: CheckReason::Asked }, "audited"),
+        ObjectAction::Replicate => (Change::Review, "planned"),
+        ObjectAction::Fetch => {
             let node = node.ok_or_else(|| invalid("node: is missing"))?;
             return fetch(&state, pid, node).await;
         }

@@ -10,7 +10,7 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::handler::{AdminState, JsonResult, Shared};
+use super::handler::{AdminState, JsonResult, WithState};
 use crate::model::counters::Counter;
 use crate::model::harvest::HarvestState;
 use crate::model::problem::Cause;
@@ -406,7 +406,7 @@ fn problem_of_record(cause: Cause, record: &Record, federation: &Federation) -> 
 }
 
 pub async fn list(
-    State(state): Shared,
+    State(state): WithState,
     Query(params): Query<ProblemParams>,
 ) -> JsonResult<ProblemPage> {
     let is_current = state.cluster.try_catch_up().await;

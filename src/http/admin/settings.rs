@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::handler::{JsonResult, Shared, invalid, outcome};
+use super::handler::{JsonResult, WithState, invalid, outcome};
 use crate::model::command::{Command, Op};
 use crate::model::reports::Outcome;
 use crate::model::reports::settings::{Setting, Source};
@@ -16,7 +16,7 @@ pub struct SettingParams {
     value: Option<String>,
 }
 
-pub async fn list(State(state): Shared) -> Json<Vec<Setting>> {
+pub async fn list(State(state): WithState) -> Json<Vec<Setting>> {
     state.cluster.try_catch_up().await;
     let federation = state.federation.read();
     let own = state.federation.own_settings();
@@ -40,7 +40,7 @@ fn value_of(key: &str, entries: Vec<(String, String)>) -> Option<String> {
 }
 
 pub async fn set(
-    State(state): Shared,
+    State(state): WithState,
     Query(SettingParams { key, value }): Query<SettingParams>,
 ) -> JsonResult<Outcome> {
     let own = &state.federation.own_settings().settings;

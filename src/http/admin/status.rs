@@ -5,7 +5,7 @@ use axum::Json;
 use axum::extract::State;
 use serde_json::{Value, json};
 
-use super::handler::{JsonResult, Shared};
+use super::handler::{JsonResult, WithState};
 use super::problems::ProblemSurvey;
 use crate::http::dataone::ROUTES;
 use crate::model::counters::Counter;
@@ -29,7 +29,7 @@ pub async fn routes() -> Json<Vec<Value>> {
     Json(routes)
 }
 
-pub async fn status(State(state): Shared) -> JsonResult<Status> {
+pub async fn status(State(state): WithState) -> JsonResult<Status> {
     let current = state.cluster.try_catch_up().await;
     let federation = state.federation.read();
     let survey = ProblemSurvey::take(&state, current).await?;

@@ -1,4 +1,4 @@
-//! `Api` is the state that all calls to DataONE's API share. `dispatch.rs` makes it a `Service`.
+//! `Api` is the state that all calls to DataONE's API share. `dispatch.rs` makes it an `HttpService`.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Every handler is given a `Call`: one authenticated request, with the helpers that most methods need.
+//! Every handler is given an `ApiCall`: one authenticated request, with the helpers that most methods need.
 
 use std::fmt::Display;
 use std::str::FromStr;
@@ -20,7 +20,7 @@ use crate::types::{ApiError, ApiVersion, ErrorKind, Pid, excerpt, url};
 /// What a handler returns. An error is sent as a DataONE exception.
 pub type Answer = Result<Response, ApiError>;
 
-pub struct Call {
+pub struct ApiCall {
     pub api: Arc<Api>,
     pub version: ApiVersion,
     /// The part of the path that the braces in the route stand for, still percent-encoded.
@@ -30,7 +30,7 @@ pub struct Call {
     pub headers: HeaderMap,
 }
 
-impl Call {
+impl ApiCall {
     pub fn store(&self) -> &Store {
         self.api.cluster.store()
     }
@@ -85,6 +85,6 @@ pub fn done() -> Answer {
     Ok(respond::empty())
 }
 
-pub(super) async fn not_implemented(_: &Call) -> Answer {
+pub(super) async fn not_implemented(_: &ApiCall) -> Answer {
     Err(ErrorKind::NotImplemented.because("this Coordinating Node does not offer this method"))
 }

@@ -14,11 +14,11 @@ use rustls::ServerConfig;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::api::Api;
-use super::call::{Answer, Call};
+use super::call::{Answer, ApiCall};
 use super::nodes;
 use super::routes::{ROUTES, Route, RouteClass};
 use crate::http::authenticator::header_text;
-use crate::http::listener::{Peer, Service};
+use crate::http::listener::{ConnectionInfo, HttpService};
 use crate::http::params::{Params, discard, read_body};
 use crate::http::respond::{self, DATAONE_HEADERS, set_header};
 use crate::http::session::Session;
@@ -78,7 +78,7 @@ impl Api {
         self: &Arc<Self>,
         matched: &MatchedRoute,
         request: Request,
-        peer: &Peer,
+        peer: &ConnectionInfo,
         session: Arc<Session>,
     ) -> Answer {
         let (head, mut body) = request.into_parts();
@@ -113,7 +113,7 @@ impl Api {
             _ => Some(self.limits.requests.take(1)?),
         };
 
-        let mut call = Call {
+        let mut call = ApiCall {
             api: self.clone(),
             version: matched.version,
             tail: matched.tail.clone(),
@@ -169,7 +169,7 @@ impl Api {
 
     /// Runs the handler once this host has caught up with the cluster. If the host cannot catch up,
     /// a read may still be served stale.
-    async fn run_handler(&self, route: &Route, call: &mut Call) -> Answer {
+    async fn run_handler(&self, route: &Route, call: &mut ApiCall) -> Answer {
         if route.class == RouteClass::Always {
             return (route.handler)(call).await;
         }
@@ -213,12 +213,12 @@ impl Api {
     }
 }
 
-impl Service for Api {
+impl HttpService for Api {
     fn tls(&self) -> Option<Arc<ServerConfig>> {
         Some(self.trust.keys().server.clone())
     }
 
-    async fn respond(self: Arc<Self>, request: Request, peer: Arc<Peer>) -> Response {
+    async fn respond(self: Arc<Self>, request: Request, peer: Arc<ConnectionInfo>) -> Response {
         let began = Instant::now();
         let method = request.method().clone();
         let uri = request.uri().clone();

@@ -1,7 +1,7 @@
 //! These handlers change a record. The pid actor checks the caller's rights, against the record as it is
 //! when the change is applied.
 
-use super::call::{Answer, Call, done};
+use super::call::{Answer, ApiCall, done};
 use super::submissions::submitted;
 use crate::model::change::{Change, Edit};
 use crate::model::command::{Command, Op};
@@ -12,13 +12,13 @@ use crate::types::{
 };
 
 /// Has the pid actor make an edit. `serial` is the `serialVersion` that the caller saw, if it gave any.
-async fn apply(call: &Call, pid: &Pid, edit: Edit, serial: Option<u64>) -> Result<(), ApiError> {
+async fn apply(call: &ApiCall, pid: &Pid, edit: Edit, serial: Option<u64>) -> Result<(), ApiError> {
     let change = Change::Edit { edit, caller: call.caller().clone(), serial };
     Ok(call.api.pids.change(ChangeRequest::new(pid.clone(), change)).await?)
 }
 
 /// Edits the object or series head in the path, at the `serialVersion` that the caller saw.
-async fn versioned(call: &Call, edit: Edit) -> Result<Pid, ApiError> {
+async fn versioned(call: &ApiCall, edit: Edit) -> Result<Pid, ApiError> {
     let serial = call.params.required("serialVersion")?;
     let pid = call.object().await?.meta.pid;
     apply(call, &pid, edit, Some(serial)).await?;
@@ -26,30 +26,30 @@ async fn versioned(call: &Call, edit: Edit) -> Result<Pid, ApiError> {
 }
 
 /// Like `versioned`, for methods that take no series identifier.
-async fn versioned_by_pid(call: &Call, edit: Edit) -> Answer {
+async fn versioned_by_pid(call: &ApiCall, edit: Edit) -> Answer {
     let pid = call.id()?;
     let serial = call.params.required("serialVersion")?;
     apply(call, &pid, edit, Some(serial)).await?;
     done()
 }
 
-pub async fn access_policy(call: &Call) -> Answer {
+pub async fn access_policy(call: &ApiCall) -> Answer {
     versioned(call, Edit::AccessPolicy(call.params.document("accessPolicy")?)).await?;
     done()
 }
 
-pub async fn replication_policy(call: &Call) -> Answer {
+pub async fn replication_policy(call: &ApiCall) -> Answer {
     versioned(call, Edit::ReplicationPolicy(call.params.document("policy")?)).await?;
     done()
 }
 
-pub async fn rights_holder(call: &Call) -> Answer {
+pub async fn rights_holder(call: &ApiCall) -> Answer {
     let pid = versioned(call, Edit::RightsHolder(call.params.required("userId")?)).await?;
     call.xml(&pid)
 }
 
 /// Fails if `successor` cannot be the version that obsoletes `pid`.
-async fn check_succession(call: &Call, pid: &Pid, successor: &Pid) -> Result<(), ApiError> {
+async fn check_succession(call: &ApiCall, pid: &Pid, successor: &Pid) -> Result<(), ApiError> {
     let pid = pid.clone();
     let next = successor.clone();
     match call.store().read(move |view| view.why_cannot_obsolete(&pid, &next)).await? {
@@ -61,7 +61,7 @@ async fn check_succession(call: &Call, pid: &Pid, successor: &Pid) -> Result<(),
 }
 
 /// The objects that a record links to, and that were never registered or have been deleted.
-async fn gone_links(call: &Call, meta: &SystemMetadata) -> Result<Vec<Pid>, ApiError> {
+async fn gone_links(call: &ApiCall, meta: &SystemMetadata) -> Result<Vec<Pid>, ApiError> {
     let mut gone = Vec::new();
     for link in meta.obsoletes.iter().chain(&meta.obsoleted_by) {
         if call.store().find(link, ApiVersion::V1).await?.is_none() {
@@ -73,7 +73,7 @@ async fn gone_links(call: &Call, meta: &SystemMetadata) -> Result<Vec<Pid>, ApiE
 
 /// Fetches the pid again from each node that has a problem with it. An admin's change may have removed
 /// the reason why a node's record was refused, and the refusal must then leave the list of problems.
-async fn reopen_refusals(call: &Call, pid: &Pid) -> Result<(), ApiError> {
+async fn reopen_refusals(call: &ApiCall, pid: &Pid) -> Result<(), ApiError> {
     for node in call.store().cached().registry.members.keys() {
         let fetch_state = call.store().look_up(|view| view.fetch_state(node, pid)).await?;
         if fetch_state.causes().next().is_some() {
@@ -87,7 +87,7 @@ async fn reopen_refusals(call: &Call, pid: &Pid) -> Result<(), ApiError> {
     Ok(())
 }
 
-pub async fn obsoleted_by(call: &Call) -> Answer {
+pub async fn obsoleted_by(call: &ApiCall) -> Answer {
     let successor: Pid = call.params.required("obsoletedByPid")?;
     let record = call.object_by_pid().await?;
     // The caller's rights are checked first, because the next check's error reveals other records.
@@ -98,24 +98,24 @@ pub async fn obsoleted_by(call: &Call) -> Answer {
 }
 
 /// Edits the object or series head in the path, whatever its `serialVersion` is.
-async fn unversioned(call: &Call, edit: Edit) -> Result<Pid, ApiError> {
+async fn unversioned(call: &ApiCall, edit: Edit) -> Result<Pid, ApiError> {
     let pid = call.object().await?.meta.pid;
     apply(call, &pid, edit, None).await?;
     Ok(pid)
 }
 
-pub async fn archive(call: &Call) -> Answer {
+pub async fn archive(call: &ApiCall) -> Answer {
     call.xml(&unversioned(call, Edit::Archive).await?)
 }
 
-pub async fn delete(call: &Call) -> Answer {
+pub async fn delete(call: &ApiCall) -> Answer {
     call.caller().require_admin()?;
     let pid = unversioned(call, Edit::Delete).await?;
     reopen_refusals(call, &pid).await?;
     call.xml(&pid)
 }
 
-pub async fn replace(call: &Call) -> Answer {
+pub async fn replace(call: &ApiCall) -> Answer {
     let meta = submitted(call)?;
     match replace_record(call, meta).await {
         Ok(()) => done(),
@@ -129,7 +129,7 @@ pub async fn replace(call: &Call) -> Answer {
     }
 }
 
-async fn replace_record(call: &Call, meta: SystemMetadata) -> Result<(), ApiError> {
+async fn replace_record(call: &ApiCall, meta: SystemMetadata) -> Result<(), ApiError> {
     let known = call.find(meta.pid.clone(), ApiVersion::V1).await?.meta;
     let gone = gone_links(call, &known).await?;
     let has_no_later_version = known.obsoleted_by.as_ref().is_none_or(|link| gone.contains(link));
@@ -143,7 +143,7 @@ async fn replace_record(call: &Call, meta: SystemMetadata) -> Result<(), ApiErro
     reopen_refusals(call, &known.pid).await
 }
 
-pub async fn replication_status(call: &Call) -> Answer {
+pub async fn replication_status(call: &ApiCall) -> Answer {
     // The report counts even if its description of the failure is missing or unreadable.
     let failure = match call.params.document::<ErrorDocument>("failure") {
         Ok(document) => document.error.to_string(),
@@ -158,13 +158,13 @@ pub async fn replication_status(call: &Call) -> Answer {
     done()
 }
 
-pub async fn put_replica(call: &Call) -> Answer {
+pub async fn put_replica(call: &ApiCall) -> Answer {
     call.caller().require_admin()?;
     let Replica { node, status, .. } = call.params.document("replicaMetadata")?;
     versioned_by_pid(call, Edit::PutReplica { node, status }).await
 }
 
-pub async fn remove_replica(call: &Call) -> Answer {
+pub async fn remove_replica(call: &ApiCall) -> Answer {
     call.caller().require_admin()?;
     versioned_by_pid(call, Edit::RemoveReplica(call.params.required("nodeId")?)).await
 }

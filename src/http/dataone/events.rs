@@ -11,7 +11,7 @@ use hyper::header;
 use tokio::sync::watch;
 
 use super::api::Api;
-use super::call::{Answer, Call};
+use super::call::{Answer, ApiCall};
 use super::read::MAX_PAGE_SIZE;
 use crate::http::Response;
 use crate::http::authenticator::header_text;
@@ -29,7 +29,7 @@ const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(10);
 /// A stream that waits for events checks this often whether it has to end or send a comment.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(2);
 
-pub async fn log(call: &Call) -> Answer {
+pub async fn log(call: &ApiCall) -> Answer {
     let params = &call.params;
     let version = call.version;
     let federation = call.federation();
@@ -101,7 +101,7 @@ fn stream_query(params: &Params) -> Result<EventQuery, ApiError> {
 }
 
 /// The id of the last event that a reconnecting client has seen.
-fn last_event_id(call: &Call) -> Result<Option<u64>, ApiError> {
+fn last_event_id(call: &ApiCall) -> Result<Option<u64>, ApiError> {
     let Some(text) = header_text(&call.headers, "last-event-id") else { return Ok(None) };
     match text.trim().parse() {
         Ok(id) => Ok(Some(id)),
@@ -110,7 +110,7 @@ fn last_event_id(call: &Call) -> Result<Option<u64>, ApiError> {
 }
 
 /// Streams events as they happen. Their ids are the same on every host, so any host can resume a stream.
-pub async fn watch(call: &Call) -> Answer {
+pub async fn watch(call: &ApiCall) -> Answer {
     let query = stream_query(&call.params)?;
     let last_seen = last_event_id(call)?;
     let permit = call.api.limits.streams.take(1)?;
@@ -148,7 +148,7 @@ struct Watcher {
 }
 
 /// The result of one read of the event log.
-struct Batch {
+struct EventPage {
     /// The events that the caller asked for and may see, as server-sent events.
     text: String,
     /// The id of the last event that was read. `None` at the end of the log.
@@ -188,7 +188,7 @@ impl Watcher {
         has_expired || self.api.stopping.is_cancelled() || !self.api.cluster.holds_lease()
     }
 
-    async fn read_batch(&self) -> store::Result<Batch> {
+    async fn read_batch(&self) -> store::Result<EventPage> {
         let session = self.session.clone();
         let query = self.query.clone();
         let after = self.position;
@@ -202,7 +202,7 @@ impl Watcher {
                     text.push_str(&format!("id: {id}\ndata: {json}\n\n"));
                 }
             }
-            Ok(Batch { text, last_id: events.last().map(|(id, _)| *id) })
+            Ok(EventPage { text, last_id: events.last().map(|(id, _)| *id) })
         });
         batch.await
     }

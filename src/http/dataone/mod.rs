@@ -8,7 +8,7 @@
 //! | `routes.rs` | The table of methods: verb, path, handler and detail codes. |
 //! | `dispatch.rs` | The steps around every handler: routing, authentication, limits and errors. |
 //! | `api.rs` | `Api`, the state that all calls share. |
-//! | `call.rs` | `Call`, the argument of every handler. |
+//! | `call.rs` | `ApiCall`, the argument of every handler. |
 //!
 //! The other files hold the handlers:
 //!

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::api::Api;
-use super::call::{Answer, Call, done};
+use super::call::{Answer, ApiCall, done};
 use crate::http::session::Session;
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
@@ -13,7 +13,7 @@ use crate::model::record::CheckReason;
 use crate::model::registry::{Member, NodeChange};
 use crate::model::rpc::ChangeRequest;
 use crate::rules::nodes::registration::{self, check_schedule, speaks_for};
-use crate::store::Cached;
+use crate::store::CachedState;
 use crate::types::{ApiError, ApiVersion, ErrorKind, Node, NodeId, NodeList, NodeState, Pid, Ping};
 
 const BRIEF_CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -22,22 +22,22 @@ const MAX_NODE_DOCUMENT_BYTES: usize = 128 << 10;
 
 /// For methods that are served even without a majority. Catches up with the cluster if that is quick,
 /// and otherwise lets the method use this host's registry as it is, provided that it can be trusted.
-pub async fn catch_up_briefly(call: &Call) -> Result<(), ApiError> {
+pub async fn catch_up_briefly(call: &ApiCall) -> Result<(), ApiError> {
     let cluster = &call.api.cluster;
     let _ = tokio::time::timeout(BRIEF_CATCH_UP_TIMEOUT, cluster.catch_up()).await;
     Ok(cluster.check_registry()?)
 }
 
-pub async fn ping(_: &Call) -> Answer {
+pub async fn ping(_: &ApiCall) -> Answer {
     done()
 }
 
-pub async fn capabilities(call: &Call) -> Answer {
+pub async fn capabilities(call: &ApiCall) -> Answer {
     call.xml(call.federation().cn.as_ref())
 }
 
 /// The node's own document, with the fields that are ours to fill.
-fn listed(member: &Member, cached: &Cached) -> Node {
+fn listed(member: &Member, cached: &CachedState) -> Node {
     let mut node = member.node.clone();
     node.ping = Some(Ping {
         success: Some(member.down.is_none()),
@@ -55,7 +55,7 @@ fn listed(member: &Member, cached: &Cached) -> Node {
     node
 }
 
-pub async fn list(call: &Call) -> Answer {
+pub async fn list(call: &ApiCall) -> Answer {
     catch_up_briefly(call).await?;
     let cached = call.store().cached();
     let cn = call.federation().cn;
@@ -64,7 +64,7 @@ pub async fn list(call: &Call) -> Answer {
 }
 
 /// Until it is approved, a node is seen only by those who speak for it.
-pub async fn get(call: &Call) -> Answer {
+pub async fn get(call: &ApiCall) -> Answer {
     let id: NodeId = call.id()?;
     let cached = call.store().cached();
     if call.federation().is_cn(&id) {
@@ -78,7 +78,7 @@ pub async fn get(call: &Call) -> Answer {
 }
 
 /// The node document in the request.
-fn submitted_node(call: &Call) -> Result<Box<Node>, ApiError> {
+fn submitted_node(call: &ApiCall) -> Result<Box<Node>, ApiError> {
     call.require_credentials()?;
     if call.params.bytes("node")?.is_some_and(|bytes| bytes.len() > MAX_NODE_DOCUMENT_BYTES) {
         return Err(ErrorKind::InsufficientResources.because("node: is larger than 128 KiB"));
@@ -86,7 +86,7 @@ fn submitted_node(call: &Call) -> Result<Box<Node>, ApiError> {
     Ok(Box::new(call.params.document("node")?))
 }
 
-pub async fn register(call: &Call) -> Answer {
+pub async fn register(call: &ApiCall) -> Answer {
     let node = submitted_node(call)?;
     let cn = Box::new(Node::clone(&call.federation().cn));
     let id = node.id.clone();
@@ -102,7 +102,7 @@ pub async fn register(call: &Call) -> Answer {
     call.xml(&id)
 }
 
-pub async fn update(call: &Call) -> Answer {
+pub async fn update(call: &ApiCall) -> Answer {
     let mut node = submitted_node(call)?;
     let cn = Box::new(Node::clone(&call.federation().cn));
     if node.id != call.id()? {
@@ -153,7 +153,7 @@ pub fn note_certificate(api: &Api, session: &Session) {
 }
 
 /// A node asks us to fetch an object's record without waiting for the next harvest.
-pub async fn synchronize(call: &Call) -> Answer {
+pub async fn synchronize(call: &ApiCall) -> Answer {
     let caller = call.caller();
     let registry = call.store().cached().registry;
     caller.require_node(&registry)?;
@@ -169,7 +169,7 @@ pub async fn synchronize(call: &Call) -> Answer {
 }
 
 /// A holder asks for the object to be audited and planned now.
-pub async fn request_replicas(call: &Call) -> Answer {
+pub async fn request_replicas(call: &ApiCall) -> Answer {
     call.require_credentials()?;
     let record = call.find(call.params.required("pid")?, ApiVersion::V2).await?;
     call.caller().require_holder(&record, &call.store().cached().registry)?;

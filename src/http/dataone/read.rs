@@ -4,7 +4,7 @@ use axum::body::Body;
 use futures_util::{StreamExt, stream};
 use hyper::header;
 
-use super::call::{Answer, Call, done};
+use super::call::{Answer, ApiCall, done};
 use crate::http::respond::{self, describing, set_header, with_status};
 use crate::model::record::{CopyState, ObjectCopy, Record, Stage};
 use crate::rules::harvest::ingest::has_handed_over;
@@ -16,7 +16,7 @@ use crate::types::{ApiError, ApiVersion, ErrorKind, LocationList, NodeId, Permis
 pub const MAX_PAGE_SIZE: usize = 5000;
 
 /// Returns the record if the caller may read the object, or is a node that needs the record for its copy.
-fn require_visible(call: &Call, record: Record) -> Result<Record, ApiError> {
+fn require_visible(call: &ApiCall, record: Record) -> Result<Record, ApiError> {
     let registry = call.store().cached().registry;
     if let Err(refusal) = call.caller().require(Permission::Read, &record, &registry)
         && !call.caller().needs_record(&record, &call.federation())
@@ -26,7 +26,7 @@ fn require_visible(call: &Call, record: Record) -> Result<Record, ApiError> {
     Ok(record)
 }
 
-pub async fn system_metadata(call: &Call) -> Answer {
+pub async fn system_metadata(call: &ApiCall) -> Answer {
     let mut record = require_visible(call, call.object().await?)?;
     if let Some(authority) = notified_authority(call, &record) {
         // GMN overwrites its record with our answer, which would undo a change not yet harvested.
@@ -39,7 +39,7 @@ pub async fn system_metadata(call: &Call) -> Answer {
 
 /// The calling node, if it is where the object's owner edits the record and it may be asking because
 /// we sent it a notice.
-fn notified_authority(call: &Call, record: &Record) -> Option<NodeId> {
+fn notified_authority(call: &ApiCall, record: &Record) -> Option<NodeId> {
     let caller = call.caller();
     // An anonymous caller is no node.
     caller.subject.as_ref()?;
@@ -61,17 +61,17 @@ fn notified_authority(call: &Call, record: &Record) -> Option<NodeId> {
     None
 }
 
-pub async fn describe(call: &Call) -> Answer {
+pub async fn describe(call: &ApiCall) -> Answer {
     let record = require_visible(call, call.object().await?)?;
     Ok(describing(&record.meta, Body::empty()))
 }
 
-pub async fn checksum(call: &Call) -> Answer {
+pub async fn checksum(call: &ApiCall) -> Answer {
     let record = require_visible(call, call.object_by_pid().await?)?;
     call.xml(&record.meta.checksum)
 }
 
-pub async fn resolve(call: &Call) -> Answer {
+pub async fn resolve(call: &ApiCall) -> Answer {
     let record = require_visible(call, call.object().await?)?;
     let list =
         LocationList { locations: locations(&record, &call.federation()), pid: record.meta.pid };
@@ -84,14 +84,14 @@ pub async fn resolve(call: &Call) -> Answer {
     Ok(response)
 }
 
-pub async fn get(call: &Call) -> Answer {
+pub async fn get(call: &ApiCall) -> Answer {
     let record = call.object().await?;
     call.caller().require(Permission::Read, &record, &call.store().cached().registry)?;
     document(call, &record).await
 }
 
 /// Serves a document to a node that we have asked to copy it. We are the source of last resort.
-pub async fn replica(call: &Call) -> Answer {
+pub async fn replica(call: &ApiCall) -> Answer {
     let record = call.object_by_pid().await?;
     let caller = call.caller();
     if !caller.is_admin && !may_fetch_replica(&caller.name(), &record, &call.federation()) {
@@ -102,7 +102,7 @@ pub async fn replica(call: &Call) -> Answer {
 
 /// Streams a document that we keep. Each chunk is read in a transaction of its own, so that a slow
 /// reader holds no transaction open.
-async fn document(call: &Call, record: &Record) -> Answer {
+async fn document(call: &ApiCall, record: &Record) -> Answer {
     let Some(document) = record.kept_document() else {
         return Err(
             ErrorKind::NotFound.because("the object's bytes are not kept here: use resolve")
@@ -131,7 +131,7 @@ async fn document(call: &Call, record: &Record) -> Answer {
     Ok(response)
 }
 
-pub async fn list(call: &Call) -> Answer {
+pub async fn list(call: &ApiCall) -> Answer {
     let params = &call.params;
     let (start, count) = params.slice(MAX_PAGE_SIZE)?;
     let query = ObjectQuery {
@@ -155,14 +155,14 @@ pub async fn list(call: &Call) -> Answer {
     Ok(list.await?)
 }
 
-pub async fn is_authorized(call: &Call) -> Answer {
+pub async fn is_authorized(call: &ApiCall) -> Answer {
     let action = call.params.required("action")?;
     call.caller().require(action, &call.object().await?, &call.store().cached().registry)?;
     done()
 }
 
 /// A source asks whether it may serve the object to the node that wants to copy it.
-pub async fn is_node_authorized(call: &Call) -> Answer {
+pub async fn is_node_authorized(call: &ApiCall) -> Answer {
     let subjects = call.params.subject_readings("targetNodeSubject")?;
     let Some(target) = subjects.first() else {
         return Err(ErrorKind::InvalidRequest.because("targetNodeSubject: is missing"));

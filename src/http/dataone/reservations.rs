@@ -1,12 +1,12 @@
 //! These handlers reserve an identifier for an object that does not exist yet.
 
-use super::call::{Answer, Call, done};
+use super::call::{Answer, ApiCall, done};
 use crate::model::caller::Caller;
 use crate::model::command::{Command, Op};
 use crate::types::ErrorKind::{InvalidRequest, NotAuthorized, NotFound};
 use crate::types::{ApiError, Pid, Subject, url};
 
-async fn reserve_for_caller(call: &Call, id: Pid) -> Answer {
+async fn reserve_for_caller(call: &ApiCall, id: Pid) -> Answer {
     let reserve = Op::Reserve { id: id.clone(), caller: call.caller().clone() };
     call.api.cluster.commit(Command::once(reserve)).await?;
     call.xml(&id)
@@ -14,7 +14,7 @@ async fn reserve_for_caller(call: &Call, id: Pid) -> Answer {
 
 /// The identifier is taken from the path, where libclient puts it too. Failing that it is the field
 /// `id`, as the specification's prose calls it, or else the field `pid`.
-pub async fn reserve(call: &Call) -> Answer {
+pub async fn reserve(call: &ApiCall) -> Answer {
     call.require_credentials()?;
     let id_field = call.params.optional("id")?;
     let id = if !call.tail.is_empty() {
@@ -27,7 +27,7 @@ pub async fn reserve(call: &Call) -> Answer {
     reserve_for_caller(call, id).await
 }
 
-pub async fn generate(call: &Call) -> Answer {
+pub async fn generate(call: &ApiCall) -> Answer {
     call.require_credentials()?;
     if !call.params.required::<String>("scheme")?.eq_ignore_ascii_case("UUID") {
         return Err(InvalidRequest.because("scheme: only UUID is offered"));
@@ -41,7 +41,7 @@ pub async fn generate(call: &Call) -> Answer {
 ///
 /// The specification has `/reserve/{id}?subject=`, and libclient `/reserve/{id}/{subject}`. If neither
 /// gives a subject, the caller's own is meant.
-fn id_and_subjects(call: &Call) -> Result<(Pid, Vec<Subject>), ApiError> {
+fn id_and_subjects(call: &ApiCall) -> Result<(Pid, Vec<Subject>), ApiError> {
     let mut subjects = call.params.subject_readings("subject")?;
     let mut encoded_id = call.tail.as_str();
     if subjects.is_empty()
@@ -63,7 +63,7 @@ fn id_and_subjects(call: &Call) -> Result<(Pid, Vec<Subject>), ApiError> {
     Ok((id, subjects))
 }
 
-pub async fn has_reservation(call: &Call) -> Answer {
+pub async fn has_reservation(call: &ApiCall) -> Answer {
     let (id, subjects) = id_and_subjects(call)?;
     let named = subjects.first().ok_or_else(|| InvalidRequest.because("subject: is missing"))?;
     let now = call.federation().earliest();

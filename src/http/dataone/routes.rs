@@ -3,7 +3,7 @@
 use futures_util::future::BoxFuture;
 use hyper::Method;
 
-use super::call::{Answer, Call, not_implemented};
+use super::call::{Answer, ApiCall, not_implemented};
 use super::{edits, events, formats, identity, nodes, read, reservations, search, submissions};
 use crate::types::{ApiVersion, DetailCode, ErrorKind};
 
@@ -33,7 +33,7 @@ pub struct Route {
     /// The first version of the API that has the method.
     pub since: ApiVersion,
     pub(super) class: RouteClass,
-    pub(super) handler: for<'a> fn(&'a Call) -> BoxFuture<'a, Answer>,
+    pub(super) handler: for<'a> fn(&'a ApiCall) -> BoxFuture<'a, Answer>,
     /// The code that DataONE's specification gives each exception of this method.
     detail_codes: &'static [(ErrorKind, DetailCode)],
 }

@@ -2,21 +2,21 @@
 
 use hyper::header;
 
-use super::call::{Answer, Call};
+use super::call::{Answer, ApiCall};
 use super::submissions::system_metadata;
 use crate::http::Response;
 use crate::http::params::Params;
 use crate::http::respond::set_header;
 use crate::model::record::Record;
 use crate::search::echo_fields;
-use crate::search::solr::{ENGINE, EngineDescription, EngineList, Reply, Request};
+use crate::search::solr::{ENGINE, EngineDescription, EngineList, SolrReply, SolrRequest};
 use crate::store::blocking;
 use crate::types::ErrorKind::{
     self, InvalidRequest, NotFound, UnsupportedMetadataType, UnsupportedType,
 };
 use crate::types::{ApiError, ObjectInfo, ObjectList, Timestamp, excerpt, url};
 
-pub async fn engines(call: &Call) -> Answer {
+pub async fn engines(call: &ApiCall) -> Answer {
     call.xml(&EngineList)
 }
 
@@ -32,7 +32,10 @@ fn check_engine(name: &str, error_kind: ErrorKind) -> Result<(), ApiError> {
 /// The parameters of a search: first those in the path, and then those in the query or the body.
 ///
 /// DataONE puts the parameters in the path, after the engine. Solr's own clients put `select` there.
-fn parameters(call: &Call, unknown_engine: ErrorKind) -> Result<Vec<(String, String)>, ApiError> {
+fn parameters(
+    call: &ApiCall,
+    unknown_engine: ErrorKind,
+) -> Result<Vec<(String, String)>, ApiError> {
     let (engine, mut rest) = call.tail.split_once('/').unwrap_or((&call.tail, ""));
     check_engine(engine, unknown_engine)?;
     if let Some(after_select) = rest.strip_prefix("select")
@@ -70,19 +73,19 @@ fn decode_then_split(encoded: &str) -> Result<Vec<(String, String)>, ApiError> {
 
 /// Parses the parameters, lets `adapt` change the request, and searches with the caller's rights.
 async fn run_search(
-    call: &Call,
+    call: &ApiCall,
     pairs: Vec<(String, String)>,
-    adapt: fn(Request) -> Request,
-) -> Result<Reply, ApiError> {
+    adapt: fn(SolrRequest) -> SolrRequest,
+) -> Result<SolrReply, ApiError> {
     let permit = call.api.limits.searches.take(1)?;
     // Parsing compiles the query's patterns, which can take a moment. The permit goes with that work,
     // which goes on even if the caller hangs up.
     let (request, permit) =
-        blocking(move || Ok((Request::new(pairs, Timestamp::now()), permit))).await?;
+        blocking(move || Ok((SolrRequest::new(pairs, Timestamp::now()), permit))).await?;
     call.api.search.search(adapt(request?), call.caller().clone(), permit).await
 }
 
-async fn answer_query(call: &Call, pairs: Vec<(String, String)>) -> Answer {
+async fn answer_query(call: &ApiCall, pairs: Vec<(String, String)>) -> Answer {
     let reply = run_search(call, pairs, std::convert::identity).await?;
     solr_response(reply).await
 }
@@ -94,7 +97,7 @@ fn marked_stale_if(mut response: Response, is_partial: bool) -> Response {
     response
 }
 
-async fn solr_response(reply: Reply) -> Answer {
+async fn solr_response(reply: SolrReply) -> Answer {
     let is_partial = reply.is_partial;
     let (media_type, body) = blocking(move || Ok(reply.body())).await?;
     let mut response = Response::new(body.into());
@@ -103,7 +106,7 @@ async fn solr_response(reply: Reply) -> Answer {
     Ok(marked_stale_if(response, is_partial))
 }
 
-pub async fn description(call: &Call) -> Answer {
+pub async fn description(call: &ApiCall) -> Answer {
     let pairs = call.params.as_form()?;
     if pairs.is_empty() {
         return call.xml(&EngineDescription);
@@ -112,15 +115,15 @@ pub async fn description(call: &Call) -> Answer {
     answer_query(call, pairs).await
 }
 
-pub async fn query(call: &Call) -> Answer {
+pub async fn query(call: &ApiCall) -> Answer {
     answer_query(call, parameters(call, NotFound)?).await
 }
 
 /// Like `query`, but answers with DataONE's list of objects.
-pub async fn search(call: &Call) -> Answer {
+pub async fn search(call: &ApiCall) -> Answer {
     let pairs = parameters(call, InvalidRequest)?;
-    let reply = run_search(call, pairs, Request::without_fields).await?;
-    let Reply { total, start, rows, is_partial, .. } = reply;
+    let reply = run_search(call, pairs, SolrRequest::without_fields).await?;
+    let SolrReply { total, start, rows, is_partial, .. } = reply;
     let objects = call.store().read(move |view| {
         rows.iter().map(|row| Ok(ObjectInfo::from(&view.record_at(*row)?.meta))).collect()
     });
@@ -130,7 +133,7 @@ pub async fn search(call: &Call) -> Answer {
 }
 
 /// Shows the fields under which a document would be indexed, and stores nothing.
-pub async fn echo(call: &Call) -> Answer {
+pub async fn echo(call: &ApiCall) -> Answer {
     check_engine(&call.params.required::<String>("queryEngine")?, UnsupportedType)?;
     let federation = call.federation();
     let meta = system_metadata(call)?;
@@ -143,11 +146,11 @@ pub async fn echo(call: &Call) -> Answer {
         Some(format) => vec![("wt".into(), format)],
         None => Vec::new(),
     };
-    let request = Request::new(pairs, federation.now)?;
+    let request = SolrRequest::new(pairs, federation.now)?;
     let permit = call.api.limits.searches.take(1)?;
     let (entries, _permit) = blocking(move || Ok((echo_fields(&record, &bytes), permit))).await?;
     let entries = entries.map_err(|flaw| {
         UnsupportedMetadataType.because(format_args!("object: {}", excerpt(&flaw, 300)))
     })?;
-    solr_response(Reply::of_objects(entries, request)).await
+    solr_response(SolrReply::of_objects(entries, request)).await
 }

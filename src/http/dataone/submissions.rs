@@ -1,6 +1,6 @@
 //! These handlers take records and documents that are sent to us rather than harvested.
 
-use super::call::{Answer, Call};
+use super::call::{Answer, ApiCall};
 use crate::actors::Spool;
 use crate::client::Digest;
 use crate::model::change::Change;
@@ -14,7 +14,7 @@ use crate::types::xml::FromXml;
 use crate::types::{ApiError, Pid, SystemMetadata};
 
 /// The `sysmeta` part of the request, parsed and validated.
-pub fn system_metadata(call: &Call) -> Result<SystemMetadata, ApiError> {
+pub fn system_metadata(call: &ApiCall) -> Result<SystemMetadata, ApiError> {
     let bytes = call.params.required_bytes("sysmeta")?;
     let meta =
         SystemMetadata::from_xml(bytes).map_err(|cause| InvalidSystemMetadata.because(cause))?;
@@ -25,7 +25,7 @@ pub fn system_metadata(call: &Call) -> Result<SystemMetadata, ApiError> {
 }
 
 /// The `sysmeta` that a Coordinating Node sent for `pid`. Only an admin may send it.
-pub fn submitted(call: &Call) -> Result<SystemMetadata, ApiError> {
+pub fn submitted(call: &ApiCall) -> Result<SystemMetadata, ApiError> {
     call.caller().require_admin()?;
     let pid: Pid = call.params.required("pid")?;
     let meta = system_metadata(call)?;
@@ -38,7 +38,7 @@ pub fn submitted(call: &Call) -> Result<SystemMetadata, ApiError> {
     Ok(meta)
 }
 
-pub async fn register(call: &Call) -> Answer {
+pub async fn register(call: &ApiCall) -> Answer {
     let meta = Box::new(submitted(call)?);
     let pid = meta.pid.clone();
     let change = Change::Register { meta, document: None, caller: call.caller().clone() };
@@ -53,7 +53,7 @@ pub async fn register(call: &Call) -> Answer {
     }
 }
 
-pub async fn create(call: &Call) -> Answer {
+pub async fn create(call: &ApiCall) -> Answer {
     let meta = Box::new(submitted(call)?);
     let bytes = call.params.required_bytes("object")?.clone();
     let mut digest = match Digest::for_object(&meta) {
@@ -84,6 +84,6 @@ pub async fn create(call: &Call) -> Answer {
     call.xml(&pid)
 }
 
-pub async fn echo(call: &Call) -> Answer {
+pub async fn echo(call: &ApiCall) -> Answer {
     call.xml(&system_metadata(call)?)
 }

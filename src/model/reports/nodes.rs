@@ -34,7 +34,7 @@ pub struct NodeReport {
     pub health: Health,
     pub last_error: Option<String>,
     /// A new address or new subjects that wait for approval.
-    pub proposed: Option<Proposal>,
+    pub proposed: Option<ProposedRegistration>,
     pub version: ApiVersion,
     pub zone: Option<String>,
     pub host: Option<HostName>,
@@ -58,7 +58,7 @@ pub struct NodeReport {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Proposal {
+pub struct ProposedRegistration {
     pub base_url: BaseUrl,
     pub subjects: Vec<Subject>,
 }

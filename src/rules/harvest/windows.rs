@@ -33,7 +33,7 @@ const MILLISECOND: Duration = Duration::from_millis(1);
 
 /// The parameters of one call to `listObjects`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Query {
+pub struct ListingQuery {
     pub window: Window,
     pub start: u64,
     pub count: u32,
@@ -103,7 +103,7 @@ impl Listing {
     }
 
     /// The call to make next, or `None` when the listing is done.
-    pub fn next_query(&self) -> Option<Query> {
+    pub fn next_query(&self) -> Option<ListingQuery> {
         let (start, count) = match &self.approach {
             Approach::Whole => (0, self.page_size),
             Approach::Count(_) => (0, 0),
@@ -113,7 +113,7 @@ impl Listing {
                 (range.start, (range.end - range.start).min(self.page_size.into()) as u32)
             }
         };
-        Some(Query { window: *self.windows.last()?, start, count })
+        Some(ListingQuery { window: *self.windows.last()?, start, count })
     }
 
     /// Takes the reply to the last query. The caller must have made the page's entries durable.

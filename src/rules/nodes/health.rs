@@ -8,7 +8,7 @@ use crate::model::settings::{AuditSettings, Settings};
 use crate::types::{NodeState, Timestamp};
 
 /// What a member actor has seen of its node.
-pub struct Observed<'a> {
+pub struct HealthEvidence<'a> {
     pub breaker: &'a Breaker,
     /// A new actor's breaker is closed although it knows nothing, so only a ping shows that the
     /// node is up.
@@ -27,7 +27,7 @@ pub struct Observed<'a> {
 /// `now` must be a time that has surely come, since an offline node's copies are made anew.
 pub fn next_change(
     member: &Member,
-    seen: &Observed<'_>,
+    seen: &HealthEvidence<'_>,
     settings: &Settings,
     now: Timestamp,
 ) -> Option<NodeChange> {
@@ -46,7 +46,7 @@ pub fn next_change(
 }
 
 /// Why the node is down at present, if it is.
-fn outage_cause(member: &Member, seen: &Observed<'_>) -> Option<String> {
+fn outage_cause(member: &Member, seen: &HealthEvidence<'_>) -> Option<String> {
     if seen.breaker.is_open() {
         Some(seen.breaker.last_error.clone().unwrap_or_default())
     } else if member.node.state == NodeState::Down {
@@ -58,7 +58,7 @@ fn outage_cause(member: &Member, seen: &Observed<'_>) -> Option<String> {
 
 fn change_while_up(
     member: &Member,
-    seen: &Observed<'_>,
+    seen: &HealthEvidence<'_>,
     settings: &Settings,
     now: Timestamp,
 ) -> Option<NodeChange> {

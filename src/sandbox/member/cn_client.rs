@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Mutex;
 
-use super::options::Options;
+use super::options::SandboxOptions;
 use crate::client::{CallError, NodeClient, Transport};
 use crate::trust::Trust;
 use crate::types::{ErrorKind, Node, NodeList, Subject};
@@ -40,7 +40,7 @@ pub enum Refetch {
 }
 
 impl CnClient {
-    pub fn new(options: &Options, trust: &Arc<Trust>) -> Self {
+    pub fn new(options: &SandboxOptions, trust: &Arc<Trust>) -> Self {
         let transport = || Transport::trusting(trust.clone());
         let hosts = options
             .cn_urls

@@ -9,7 +9,7 @@ use axum::response::IntoResponse;
 use super::SandboxNode;
 use super::call_log::{CallInProgress, LoggedCall};
 use super::method::MnMethod;
-use super::service::{Answer, MnRequest, failure, on_disk, params_of};
+use super::service::{MnAnswer, MnRequest, failure, on_disk, params_of};
 use crate::http::{Request, respond};
 use crate::types::{ErrorDocument, ErrorKind, Log, LogEntry, Pid, SystemMetadata, Timestamp};
 
@@ -50,7 +50,7 @@ impl SandboxNode {
     }
 
     /// `synchronizationFailed`. Metacat fails it for an object that it does not hold.
-    pub(super) fn receive_complaint(&self, call: &MnRequest) -> Answer {
+    pub(super) fn receive_complaint(&self, call: &MnRequest) -> MnAnswer {
         call.caller.require_admin()?;
         let ErrorDocument { pid, error, .. } = call.params.document("message")?;
         tracing::warn!(
@@ -84,7 +84,7 @@ impl SandboxNode {
     }
 
     /// `getLogRecords`.
-    pub(super) fn log(&self, call: &MnRequest) -> Answer {
+    pub(super) fn log(&self, call: &MnRequest) -> MnAnswer {
         call.caller.require_admin()?;
         let window = call.params.window()?;
         let (start, count) = call.params.slice(MAX_LOG_PAGE)?;
@@ -105,7 +105,7 @@ impl SandboxNode {
     }
 
     /// Serves `/sandbox/COMMAND`.
-    pub(super) async fn control(self: &Arc<Self>, command: &str, request: Request) -> Answer {
+    pub(super) async fn control(self: &Arc<Self>, command: &str, request: Request) -> MnAnswer {
         let params = params_of(request).await?;
         let member = self.clone();
         match command {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::SandboxNode;
 use super::faults::{Faults, ListingOrder};
 use super::objects::LocalObject;
-use super::service::{Answer, MnRequest, failure};
+use super::service::{MnAnswer, MnRequest, failure};
 use crate::http::respond;
 use crate::types::{
     ApiError, ErrorKind, FormatId, ObjectInfo, ObjectList, Permission, Timestamp, Window,
@@ -22,7 +22,7 @@ fn invented_entry(model: &LocalObject) -> Option<ObjectInfo> {
 }
 
 impl SandboxNode {
-    pub(super) fn list(&self, call: &MnRequest) -> Answer {
+    pub(super) fn list(&self, call: &MnRequest) -> MnAnswer {
         self.change_oldest_if_asked();
         let faults = self.faults();
         let usual_cap = if self.is_metacat() { MAX_METACAT_PAGE } else { MAX_PAGE };

@@ -29,7 +29,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 pub use faults::{Faults, Habits};
-pub use options::Options;
+pub use options::SandboxOptions;
 
 use crate::http::listener::Listener;
 use crate::trust::Trust;
@@ -39,7 +39,7 @@ use crate::types::{
 };
 use call_log::CallLog;
 use cn_client::CnClient;
-use objects::{Folder, LocalObject, ObjectStore};
+use objects::{BytesFolder, LocalObject, ObjectStore};
 
 /// How many copies and refreshes may run at once.
 const MAX_RUNNING_IN_BACKGROUND: usize = 16;
@@ -51,7 +51,7 @@ const REGISTER_RETRY_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A running Member Node.
 pub struct SandboxNode {
-    options: Options,
+    options: SandboxOptions,
     /// The node document that it registers, and serves from `getCapabilities`.
     node: Node,
     trust: Arc<Trust>,
@@ -67,7 +67,7 @@ pub struct SandboxNode {
     backlog: Arc<Semaphore>,
 }
 
-fn node_document(options: &Options, base_url: BaseUrl, trust: &Trust) -> Node {
+fn node_document(options: &SandboxOptions, base_url: BaseUrl, trust: &Trust) -> Node {
     let versions = ApiVersion::ALL.iter().filter(|version| **version <= options.highest_version);
     let schedule = options.schedule.clone();
     let mut properties = options.properties.clone();
@@ -95,7 +95,10 @@ fn node_document(options: &Options, base_url: BaseUrl, trust: &Trust) -> Node {
 impl SandboxNode {
     /// Publishes the files that are there, then serves and registers in the background until
     /// `stop`.
-    pub async fn start(options: Options, stop: CancellationToken) -> anyhow::Result<Arc<Self>> {
+    pub async fn start(
+        options: SandboxOptions,
+        stop: CancellationToken,
+    ) -> anyhow::Result<Arc<Self>> {
         let listener = Listener::bind(options.listen, MAX_CONNECTIONS, READ_TIMEOUT)
             .with_context(|| format!("cannot listen on {}", options.listen))?;
         let listener_url = format!("https://{}/mn", listener.address()?).parse()?;
@@ -107,7 +110,7 @@ impl SandboxNode {
     }
 
     /// Loads the certificates and the journal, and publishes what is new. Blocks.
-    fn open(options: Options, listener_url: BaseUrl) -> anyhow::Result<Arc<Self>> {
+    fn open(options: SandboxOptions, listener_url: BaseUrl) -> anyhow::Result<Arc<Self>> {
         let trust = Arc::new(Trust::load(options.tls.clone(), Vec::new())?);
         let base_url = options.base_url.clone().unwrap_or(listener_url);
         let member = Self {
@@ -155,7 +158,7 @@ impl SandboxNode {
 
     /// Where the node keeps its replica of `pid`, if it has one.
     pub fn replica_path(&self, pid: &Pid) -> PathBuf {
-        self.objects.path_for(pid, Folder::Replicas)
+        self.objects.path_for(pid, BytesFolder::Replicas)
     }
 
     /// Tries to register until that succeeds, and then publishes files as they appear.

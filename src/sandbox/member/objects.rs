@@ -37,13 +37,13 @@ pub struct LocalObject {
 
 /// The folders in which the node keeps bytes. A published file stays where it was found.
 #[derive(Clone, Copy)]
-pub enum Folder {
+pub enum BytesFolder {
     /// For the objects that callers create.
     Objects,
     Replicas,
 }
 
-impl Folder {
+impl BytesFolder {
     const ALL: [Self; 2] = [Self::Objects, Self::Replicas];
 
     fn name(self) -> &'static str {
@@ -142,7 +142,7 @@ impl ObjectStore {
     /// Locks the journal against other nodes, and replays it. Blocks.
     pub fn open(dir: &Path) -> anyhow::Result<Self> {
         let dir = std::path::absolute(dir)?;
-        for folder in Folder::ALL {
+        for folder in BytesFolder::ALL {
             fs::create_dir_all(dir.join(folder.name()))
                 .with_context(|| format!("cannot use {}", dir.display()))?;
         }
@@ -195,7 +195,7 @@ impl ObjectStore {
         dated.filter_map(|(_, pid)| table.objects.get(pid.as_ref()?).cloned()).collect()
     }
 
-    pub fn path_for(&self, pid: &Pid, folder: Folder) -> PathBuf {
+    pub fn path_for(&self, pid: &Pid, folder: BytesFolder) -> PathBuf {
         self.dir.join(folder.name()).join(file_name_for(pid))
     }
 
@@ -226,7 +226,7 @@ impl ObjectStore {
     /// Blocks.
     pub fn remove(&self, pid: &Pid) -> io::Result<()> {
         self.record(&mut self.journal.lock(), JournalEntry::Remove(pid.clone()))?;
-        for folder in Folder::ALL {
+        for folder in BytesFolder::ALL {
             let _ = fs::remove_file(self.path_for(pid, folder));
         }
         Ok(())

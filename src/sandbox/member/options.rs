@@ -8,7 +8,7 @@ use crate::trust::TlsFiles;
 use crate::types::{ApiVersion, BaseUrl, NodeId, NodePolicy, Property, Schedule};
 
 #[derive(Debug, Clone)]
-pub struct Options {
+pub struct SandboxOptions {
     pub id: NodeId,
     /// Where the node keeps its records and the replicas that it takes.
     pub dir: PathBuf,

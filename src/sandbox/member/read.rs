@@ -10,7 +10,7 @@ use hyper::header;
 
 use super::SandboxNode;
 use super::objects::{LocalObject, hash};
-use super::service::{Answer, MnRequest, on_disk};
+use super::service::{MnAnswer, MnRequest, on_disk};
 use crate::http::{Response, respond};
 use crate::types::{Algorithm, ApiError, ErrorKind, url};
 
@@ -30,7 +30,7 @@ async fn next_chunk(
 
 impl SandboxNode {
     /// Serves whatever the file holds, which need not be what the record says.
-    pub(super) async fn bytes_of(&self, object: Arc<LocalObject>) -> Answer {
+    pub(super) async fn bytes_of(&self, object: Arc<LocalObject>) -> MnAnswer {
         let mut response = respond::describing(&object.meta, Body::empty());
         response.headers_mut().remove(header::CONTENT_LENGTH);
         let source = on_disk(move || object.open()).await?;
@@ -49,7 +49,7 @@ impl SandboxNode {
         Ok(response)
     }
 
-    pub(super) async fn get(&self, call: &MnRequest) -> Answer {
+    pub(super) async fn get(&self, call: &MnRequest) -> MnAnswer {
         let object = self.readable(call)?;
         let Some(prefix) = self.faults().redirect else { return self.bytes_of(object).await };
         let mut response = respond::with_status(respond::empty(), 302);
@@ -58,7 +58,7 @@ impl SandboxNode {
         Ok(response)
     }
 
-    pub(super) fn system_metadata(&self, call: &MnRequest) -> Answer {
+    pub(super) fn system_metadata(&self, call: &MnRequest) -> MnAnswer {
         let object = self.readable(call)?;
         Ok(match self.faults.borrow().records.get(&object.meta.pid) {
             Some(text) => Response::new(text.clone().into()),
@@ -66,7 +66,7 @@ impl SandboxNode {
         })
     }
 
-    pub(super) async fn checksum(&self, call: &MnRequest) -> Answer {
+    pub(super) async fn checksum(&self, call: &MnRequest) -> MnAnswer {
         let object = self.readable(call)?;
         let faults = self.faults();
         let algorithm = call

@@ -13,8 +13,8 @@ use tokio::io::AsyncWriteExt;
 
 use super::SandboxNode;
 use super::cn_client::Refetch;
-use super::objects::{Content, Folder, LocalObject};
-use super::service::{Answer, MnRequest, failure, on_disk};
+use super::objects::{BytesFolder, Content, LocalObject};
+use super::service::{MnAnswer, MnRequest, failure, on_disk};
 use crate::client::{CallError, Digest, NodeClient};
 use crate::http::respond;
 use crate::rules::time::retry::back_off;
@@ -29,7 +29,10 @@ const FIRST_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 impl SandboxNode {
     /// Spawns `work` and gives the empty answer that accepts it, unless the backlog is full.
-    fn in_background(self: &Arc<Self>, work: impl Future<Output = ()> + Send + 'static) -> Answer {
+    fn in_background(
+        self: &Arc<Self>,
+        work: impl Future<Output = ()> + Send + 'static,
+    ) -> MnAnswer {
         let permit = self
             .backlog
             .clone()
@@ -74,7 +77,7 @@ impl SandboxNode {
         }
     }
 
-    pub(super) fn replicate(self: &Arc<Self>, call: &MnRequest) -> Answer {
+    pub(super) fn replicate(self: &Arc<Self>, call: &MnRequest) -> MnAnswer {
         call.caller.require_admin()?;
         let meta: SystemMetadata = call.params.document("sysmeta")?;
         let source: NodeId = call.params.required("sourceNode")?;
@@ -139,7 +142,7 @@ impl SandboxNode {
         }
         file.flush().await?;
         let member = self.clone();
-        let path = self.objects.path_for(&meta.pid, Folder::Replicas);
+        let path = self.objects.path_for(&meta.pid, BytesFolder::Replicas);
         let store = on_disk(move || {
             temporary.persist(&path)?;
             member.objects.put(LocalObject { meta, content: Content::File(path.into()) })
@@ -171,7 +174,7 @@ impl SandboxNode {
     }
 
     /// `getReplica`: serves an object to a node that the Coordinating Node has asked to copy it.
-    pub(super) async fn replica(&self, call: &MnRequest) -> Answer {
+    pub(super) async fn replica(&self, call: &MnRequest) -> MnAnswer {
         let object = self.object(call)?;
         let target = call.caller.name();
         let authorization = self
@@ -188,7 +191,7 @@ impl SandboxNode {
     }
 
     /// `systemMetadataChanged`: refreshes the object's record in the background.
-    pub(super) fn receive_notice(self: &Arc<Self>, call: &MnRequest) -> Answer {
+    pub(super) fn receive_notice(self: &Arc<Self>, call: &MnRequest) -> MnAnswer {
         call.caller.require_admin()?;
         let pid: Pid = call.params.required("pid")?;
         let serial_version: u64 = call.params.required("serialVersion")?;

@@ -11,7 +11,7 @@ use super::SandboxNode;
 use super::cn_client::Refetch;
 use super::method::MnMethod;
 use super::objects::LocalObject;
-use crate::http::listener::{Peer, Service};
+use crate::http::listener::{ConnectionInfo, HttpService};
 use crate::http::params::{Params, read_body};
 use crate::http::{Request, Response, respond};
 use crate::model::caller::Caller;
@@ -25,7 +25,7 @@ use crate::types::{
 const MAX_BODY_BYTES: usize = 256 << 20;
 const BODY_READ_TIMEOUT: Duration = Duration::from_secs(20);
 
-pub type Answer = Result<Response, ApiError>;
+pub type MnAnswer = Result<Response, ApiError>;
 
 /// A parsed request, with its caller.
 pub struct MnRequest {
@@ -66,7 +66,7 @@ pub async fn params_of(request: Request) -> Result<Params, ApiError> {
 
 impl SandboxNode {
     /// Who is calling, and which node that is, if any.
-    async fn identify(&self, peer: &Peer) -> Result<(Caller, Option<NodeId>), ApiError> {
+    async fn identify(&self, peer: &ConnectionInfo) -> Result<(Caller, Option<NodeId>), ApiError> {
         if peer.chain.is_empty() {
             return Ok((Caller::anonymous(), None));
         }
@@ -86,7 +86,7 @@ impl SandboxNode {
         Ok((caller, node.map(|node| node.id)))
     }
 
-    async fn route(self: &Arc<Self>, request: Request, peer: &Peer) -> Answer {
+    async fn route(self: &Arc<Self>, request: Request, peer: &ConnectionInfo) -> MnAnswer {
         let path = request.uri().path().to_owned();
         let may_control = self.options.control && peer.address.ip().is_loopback();
         if may_control && let Some(command) = path.strip_prefix("/sandbox/") {
@@ -129,7 +129,7 @@ impl SandboxNode {
         Ok(())
     }
 
-    async fn perform(self: &Arc<Self>, method: MnMethod, call: MnRequest) -> Answer {
+    async fn perform(self: &Arc<Self>, method: MnMethod, call: MnRequest) -> MnAnswer {
         match method {
             MnMethod::Ping => Ok(respond::empty()),
             MnMethod::GetCapabilities => Ok(respond::xml(&self.node, call.version)),
@@ -209,12 +209,12 @@ impl SandboxNode {
     }
 }
 
-impl Service for SandboxNode {
+impl HttpService for SandboxNode {
     fn tls(&self) -> Option<Arc<ServerConfig>> {
         Some(self.trust.keys().server.clone())
     }
 
-    async fn respond(self: Arc<Self>, request: Request, peer: Arc<Peer>) -> Response {
+    async fn respond(self: Arc<Self>, request: Request, peer: Arc<ConnectionInfo>) -> Response {
         let verb = request.method().clone();
         let mut response = match self.route(request, &peer).await {
             Ok(response) => response,

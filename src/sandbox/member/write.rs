@@ -6,8 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::SandboxNode;
-use super::objects::{Content, Folder, LocalObject};
-use super::service::{Answer, MnRequest, failure, on_disk};
+use super::objects::{BytesFolder, Content, LocalObject};
+use super::service::{MnAnswer, MnRequest, failure, on_disk};
 use crate::client::Digest;
 use crate::http::respond;
 use crate::rules::harvest::merge::{Regime, completed_from, forbidden_changes};
@@ -25,7 +25,7 @@ fn matches_record(bytes: &[u8], meta: &SystemMetadata) -> bool {
 }
 
 impl SandboxNode {
-    pub(super) fn generate_identifier(&self, call: &MnRequest) -> Answer {
+    pub(super) fn generate_identifier(&self, call: &MnRequest) -> MnAnswer {
         let pid: Pid = uuid::Uuid::new_v4().urn().to_string().parse().map_err(failure)?;
         Ok(respond::xml(&pid, call.version))
     }
@@ -37,7 +37,7 @@ impl SandboxNode {
         bytes: Bytes,
     ) -> Result<(), ApiError> {
         let member = self.clone();
-        let path = self.objects.path_for(&meta.pid, Folder::Objects);
+        let path = self.objects.path_for(&meta.pid, BytesFolder::Objects);
         on_disk(move || {
             std::fs::write(&path, bytes)?;
             member.objects.put(LocalObject { meta, content: Content::File(path.into()) })
@@ -64,7 +64,7 @@ impl SandboxNode {
     }
 
     /// Serves both `create` and `update`, which names the object to obsolete in its path.
-    pub(super) async fn create(self: &Arc<Self>, call: &MnRequest) -> Answer {
+    pub(super) async fn create(self: &Arc<Self>, call: &MnRequest) -> MnAnswer {
         let Some(submitter) = call.caller.subject.clone() else {
             return Err(call.caller.refusal("may not create objects"));
         };
@@ -99,7 +99,7 @@ impl SandboxNode {
         Ok(respond::xml(&pid, call.version))
     }
 
-    pub(super) async fn update_system_metadata(self: &Arc<Self>, call: &MnRequest) -> Answer {
+    pub(super) async fn update_system_metadata(self: &Arc<Self>, call: &MnRequest) -> MnAnswer {
         let new: SystemMetadata = call.params.document("sysmeta")?;
         let object =
             self.objects.get(&new.pid).ok_or_else(|| ApiError::unknown_object(&new.pid))?;
@@ -122,13 +122,13 @@ impl SandboxNode {
         Ok(respond::empty())
     }
 
-    pub(super) async fn archive(self: &Arc<Self>, call: &MnRequest) -> Answer {
+    pub(super) async fn archive(self: &Arc<Self>, call: &MnRequest) -> MnAnswer {
         let pid = self.permitted(call, Permission::Change)?.meta.pid.clone();
         self.amend(&pid, |meta| meta.archived = true).await?;
         Ok(respond::xml(&pid, call.version))
     }
 
-    pub(super) async fn delete(self: &Arc<Self>, call: &MnRequest) -> Answer {
+    pub(super) async fn delete(self: &Arc<Self>, call: &MnRequest) -> MnAnswer {
         call.caller.require_admin()?;
         let member = self.clone();
         let pid = self.object(call)?.meta.pid.clone();

@@ -16,28 +16,28 @@ use crate::search::index::{UNSTEMMED, objects_with, term_query};
 use crate::search::words::{WordForm, is_ideograph, words};
 use crate::types::{Timestamp, excerpt};
 
-pub type Compiled = Box<dyn tantivy::query::Query>;
+pub type CompiledQuery = Box<dyn tantivy::query::Query>;
 
 const MAX_PATTERN_LENGTH: usize = 800;
 const MAX_PHRASE_LENGTH: usize = 200;
 
-pub fn compile(query: &Query, now: Timestamp) -> Result<Compiled, String> {
+pub fn compile(query: &Query, now: Timestamp) -> Result<CompiledQuery, String> {
     Ok(compile_part(query, now)?.unwrap_or(Box::new(EmptyQuery)))
 }
 
 /// Gives every match the score 1. Left to tantivy, a query that matches a whole segment scores
 /// nothing there, and since hosts differ in their segments, they would rank differently.
-fn scoring_one(query: impl tantivy::query::Query) -> Compiled {
+fn scoring_one(query: impl tantivy::query::Query) -> CompiledQuery {
     Box::new(ConstScoreQuery::new(Box::new(query), 1.0))
 }
 
 /// Finds the objects that have a value in `field`.
-pub fn has(field: Field) -> Compiled {
+pub fn has(field: Field) -> CompiledQuery {
     scoring_one(objects_with(field.as_str()))
 }
 
 /// Returns `None` for a part without a word in it, such as `&`, which Solr leaves out too.
-fn compile_part(query: &Query, now: Timestamp) -> Result<Option<Compiled>, String> {
+fn compile_part(query: &Query, now: Timestamp) -> Result<Option<CompiledQuery>, String> {
     let compiled = match query {
         Query::All => scoring_one(AllQuery),
         Query::Has(field) => has(*field),
@@ -57,7 +57,7 @@ fn compile_part(query: &Query, now: Timestamp) -> Result<Option<Compiled>, Strin
     Ok(Some(compiled))
 }
 
-fn group(clauses: &[(Occur, Query)], now: Timestamp) -> Result<Option<Compiled>, String> {
+fn group(clauses: &[(Occur, Query)], now: Timestamp) -> Result<Option<CompiledQuery>, String> {
     let mut parts = Vec::new();
     for (occur, clause) in clauses {
         if let Some(part) = compile_part(clause, now)? {
@@ -74,7 +74,7 @@ fn group(clauses: &[(Occur, Query)], now: Timestamp) -> Result<Option<Compiled>,
     Ok(Some(Box::new(BooleanQuery::new(parts))))
 }
 
-fn phrase(field: Field, text: &str) -> Result<Option<Compiled>, String> {
+fn phrase(field: Field, text: &str) -> Result<Option<CompiledQuery>, String> {
     let form = if field == Field::Text { WordForm::Stem } else { WordForm::Word };
     let terms: Vec<_> = words(text, form)
         .into_iter()
@@ -116,7 +116,7 @@ fn range(
     from: Bound<&String>,
     to: Bound<&String>,
     now: Timestamp,
-) -> Result<Compiled, String> {
+) -> Result<CompiledQuery, String> {
     let bound = |end: Bound<&String>| match end {
         Bound::Included(text) => term(field, text, now).map(Bound::Included),
         Bound::Excluded(text) => term(field, text, now).map(Bound::Excluded),
@@ -126,7 +126,7 @@ fn range(
 }
 
 /// A query with wildcards.
-fn pattern(field: Field, pieces: &[Piece]) -> Result<Compiled, String> {
+fn pattern(field: Field, pieces: &[Piece]) -> Result<CompiledQuery, String> {
     let is_one_word = pieces.iter().all(|piece| match piece {
         Piece::Letter(c) => c.is_alphanumeric() && !is_ideograph(*c),
         Piece::AnyOne | Piece::AnyMany => true,

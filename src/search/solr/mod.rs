@@ -14,6 +14,6 @@ mod run;
 mod syntax;
 
 pub use engine::{ENGINE, EngineDescription, EngineList};
-pub use reply::Reply;
-pub use request::Request;
+pub use reply::SolrReply;
+pub use request::SolrRequest;
 pub use run::run;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::{Map, Value as Json, json};
 
-use super::request::{ListStyle, Request, ResponseFormat};
+use super::request::{ListStyle, ResponseFormat, SolrRequest};
 use crate::search::fields::{Field, Value};
 use crate::search::object_fields::ObjectFields;
 use crate::types::ApiVersion;
@@ -24,7 +24,7 @@ pub(super) struct Doc {
 const OTHER_FACETS: [&str; 4] =
     ["facet_queries", "facet_ranges", "facet_intervals", "facet_heatmaps"];
 
-pub struct Reply {
+pub struct SolrReply {
     pub total: u64,
     pub start: usize,
     /// The rows of the records on this page.
@@ -34,12 +34,12 @@ pub struct Reply {
     pub(super) docs: Vec<Doc>,
     pub(super) facets: Option<Vec<(Field, Counts)>>,
     pub(super) elapsed: Duration,
-    pub(super) request: Request,
+    pub(super) request: SolrRequest,
 }
 
-impl Reply {
+impl SolrReply {
     /// A reply that shows these objects as if a search had found them.
-    pub fn of_objects(entries: Vec<ObjectFields>, request: Request) -> Self {
+    pub fn of_objects(entries: Vec<ObjectFields>, request: SolrRequest) -> Self {
         let total = entries.len() as u64;
         let docs = entries.into_iter().map(|fields| Doc { fields, score: None }).collect();
         Self {
@@ -183,7 +183,7 @@ fn write_facets(xml: &mut Xml, facets: &[(Field, Counts)]) {
     }
 }
 
-impl ToXml for Reply {
+impl ToXml for SolrReply {
     const ROOT: &str = "response";
     const NAMESPACE: Namespace = Namespace::None;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::str::FromStr;
 
-use super::compile::{Compiled, compile};
+use super::compile::{CompiledQuery, compile};
 use super::syntax::{Defaults, parse};
 use crate::search::fields::Field;
 use crate::types::{ApiError, ErrorKind, Timestamp, excerpt, word_enum};
@@ -58,10 +58,10 @@ pub struct Facets {
     pub order: FacetOrder,
 }
 
-pub struct Request {
+pub struct SolrRequest {
     pub(super) parameters: Parameters,
-    pub(super) query: Compiled,
-    pub(super) filters: Vec<Compiled>,
+    pub(super) query: CompiledQuery,
+    pub(super) filters: Vec<CompiledQuery>,
     pub(super) fields: Vec<Field>,
     pub(super) shows_score: bool,
     pub(super) start: usize,
@@ -194,7 +194,7 @@ impl Parameters {
     }
 }
 
-impl Request {
+impl SolrRequest {
     pub fn new(pairs: Vec<(String, String)>, now: Timestamp) -> Result<Self, ApiError> {
         let parameters = Parameters::new(pairs)?;
         let field = match parameters.all("df").next() {

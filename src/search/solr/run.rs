@@ -8,10 +8,10 @@ use tantivy::columnar::StrColumn;
 use tantivy::query::{BooleanQuery, ConstScoreQuery, EnableScoring, Occur, Query, TermSetQuery};
 use tantivy::{DocId, DocSet, SegmentReader, TERMINATED, Term};
 
-use super::compile::{Compiled, has};
+use super::compile::{CompiledQuery, has};
 use super::ranking::{Hit, PublicStatistics, TopHits};
-use super::reply::{Doc, Reply};
-use super::request::{FacetOrder, Facets, Request, invalid};
+use super::reply::{Doc, SolrReply};
+use super::request::{FacetOrder, Facets, SolrRequest, invalid};
 use crate::model::caller::Caller;
 use crate::model::registry::Registry;
 use crate::search::error::Result;
@@ -34,7 +34,7 @@ fn access_clauses(
     view: &View<'_>,
     caller: &Caller,
     registry: &Registry,
-) -> Result<Vec<(Occur, Compiled)>> {
+) -> Result<Vec<(Occur, CompiledQuery)>> {
     // Whatever is in an index was read after the index was begun, so even one that is still being
     // rebuilt reflects the restrictions up to `whole_at`.
     let reflected = index.position.reached.max(index.position.whole_at);
@@ -77,7 +77,7 @@ struct FacetCounter {
 
 impl FacetCounter {
     /// One counter for each requested facet that the segment has a column for.
-    fn all_in(segment: &SegmentReader, request: &Request) -> Result<Vec<Self>> {
+    fn all_in(segment: &SegmentReader, request: &SolrRequest) -> Result<Vec<Self>> {
         let mut counters = Vec::new();
         for &field in request.facets.iter().flat_map(|facets| &facets.fields) {
             if let Some(column) = segment.fast_fields().str(field.as_str())? {
@@ -105,7 +105,7 @@ impl FacetCounter {
     }
 }
 
-fn find(index: &Index, query: &dyn Query, request: &Request) -> Result<Matches> {
+fn find(index: &Index, query: &dyn Query, request: &SolrRequest) -> Result<Matches> {
     let searcher = &index.searcher;
     let mut found = Matches::default();
     let wanted = if request.rows == 0 { 0 } else { request.start + request.rows };
@@ -167,11 +167,11 @@ fn listed(counts: BTreeMap<String, u64>, facets: &Facets) -> Vec<(String, u64)> 
 /// Blocks. `view` must be no older than `index`.
 pub fn run(
     index: &Index,
-    request: Request,
+    request: SolrRequest,
     view: &View<'_>,
     caller: &Caller,
     registry: &Registry,
-) -> Result<Reply> {
+) -> Result<SolrReply> {
     let began = Instant::now();
     let mut filters = access_clauses(index, view, caller, registry)?;
     filters.extend(request.filters.iter().map(|filter| (Occur::Must, filter.box_clone())));
@@ -207,7 +207,7 @@ pub fn run(
         facets.fields.iter().map(of_field).collect()
     });
     let is_partial = index.position.is_rebuilding();
-    Ok(Reply {
+    Ok(SolrReply {
         total: found.total,
         start: request.start,
         rows,

@@ -20,7 +20,7 @@ const TIME_TO_SETTLE: Duration = minutes(60);
 const POLL_INTERVAL: Duration = seconds(97);
 
 /// The fewest and the most of something that the host can rightly arrive at.
-pub struct Bounds {
+pub struct CountRange {
     pub min: usize,
     pub max: usize,
 }
@@ -243,17 +243,17 @@ impl World {
     }
 
     /// The fewest and the most replicas that the host can rightly count. It cannot look at a paused node.
-    pub fn replica_bounds(&self, record: &SystemMetadata) -> Bounds {
+    pub fn replica_bounds(&self, record: &SystemMetadata) -> CountRange {
         let counting = || self.nodes.values().filter(|node| self.may_count(node.id(), record));
         let in_service = self.sound_copies_in_service(&record.pid);
         let sure = counting().filter(|node| in_service.contains(node.id())).count();
         let unsure = counting().filter(|it| it.is_paused && it.evidence.contains_key(&record.pid));
-        Bounds { min: sure, max: sure + unsure.count() }
+        CountRange { min: sure, max: sure + unsure.count() }
     }
 
     /// The fewest and the most replicas that the host can rightly want. It wants one more than
     /// the owner asked for in place of an original that is lost or leaving.
-    pub fn wanted_bounds(&self, record: &SystemMetadata) -> Bounds {
+    pub fn wanted_bounds(&self, record: &SystemMetadata) -> CountRange {
         let asked = replicas_asked(record, self);
         let authority = &self.nodes[record.authority.as_ref().unwrap()];
         let has_original = self.has_sound_copy(authority.id(), &record.pid)
@@ -261,11 +261,11 @@ impl World {
             && authority.draining_since.is_none();
         let is_forbidden = record.replication.as_ref().is_some_and(|it| it.allowed == Some(false));
         if has_original || is_forbidden {
-            Bounds { min: asked, max: asked }
+            CountRange { min: asked, max: asked }
         } else if authority.is_paused {
-            Bounds { min: asked, max: asked + 1 }
+            CountRange { min: asked, max: asked + 1 }
         } else {
-            Bounds { min: asked + 1, max: asked + 1 }
+            CountRange { min: asked + 1, max: asked + 1 }
         }
     }
 

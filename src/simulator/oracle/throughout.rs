@@ -7,7 +7,7 @@ use crate::simulator::host::PUBLIC;
 use crate::simulator::misbehaviour::WrongReply;
 use crate::simulator::names::minutes;
 use crate::simulator::node::Method;
-use crate::simulator::replies::Call;
+use crate::simulator::replies::IncomingCall;
 use crate::simulator::simulation::Simulation;
 use crate::simulator::world::{Harm, Object, TIME_TO_COMMIT, World};
 use crate::types::{ErrorKind, NodeId, Pid, SystemMetadata, Timestamp};
@@ -29,7 +29,7 @@ pub fn replicas_asked(meta: &SystemMetadata, world: &World) -> usize {
 
 impl World {
     /// Judges a call as it arrives, whatever the node will make of it.
-    pub fn check_call(&mut self, call: &Call) {
+    pub fn check_call(&mut self, call: &IncomingCall) {
         let Some(pid) = &call.pid else { return };
         let Some(object) = self.objects.get(pid) else { return };
         let node = &call.node;

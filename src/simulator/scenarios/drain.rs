@@ -162,7 +162,7 @@ fn an_old_version_that_its_node_denied_for_a_while_is_found_again_by_the_drain()
     scenario(&[Gmn], async |sim| {
         sim.end_routines().await;
         sim.publish("A", file("p").with(wants(0, "")));
-        sim.world().publish_version(&pid("p"), file("v2").with(wants(0, "")), Link::Dated);
+        sim.world().publish_version(&pid("p"), file("v2").with(wants(0, "")), Obsoletion::Dated);
         sleep(seconds(70)).await;
         let missing = WrongReply::Exception(ErrorKind::NotFound);
         sim.misbehave("A", missing, only_for(Method::Get, "p"), minutes(40));

@@ -21,7 +21,7 @@ use super::host::PUBLIC;
 use super::misbehaviour::{Reach, WrongReply};
 use super::names::{minutes, node_id, pid, seconds};
 use super::node::{Habits, MemberNode, Method};
-use super::owners::{Link, Upload, policy};
+use super::owners::{Obsoletion, Upload, policy};
 use super::simulation::{Simulation, simulate};
 use crate::types::{AccessPolicy, Algorithm, ErrorKind, NodeId, SystemMetadata, Timestamp};
 

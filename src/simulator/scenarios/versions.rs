@@ -14,7 +14,7 @@ fn first_version(name: &str) -> Upload {
 }
 
 impl Simulation {
-    fn publish_version(&self, old: &str, next: &str, link: Link) {
+    fn publish_version(&self, old: &str, next: &str, link: Obsoletion) {
         let policy = self.world().objects[&pid(old)].wanted.replication.clone();
         let upload = file(next).with(|meta| meta.replication = policy);
         self.world().publish_version(&pid(old), upload, link);
@@ -56,7 +56,7 @@ fn the_node_or_an_admin_may_clear_a_link_to_an_object_that_never_existed() {
 fn a_link_to_a_version_that_exists_can_be_cleared_by_nobody() {
     scenario(&[Metacat], async |sim| {
         sim.publish("A", first_version("p"));
-        sim.publish_version("p", "v2", Link::Dated);
+        sim.publish_version("p", "v2", Obsoletion::Dated);
         sleep(seconds(70)).await;
         let cleared = SystemMetadata { obsoleted_by: None, ..sim.record("p").await };
         assert_eq!(sim.replace_record(&cleared).await, 400);
@@ -73,8 +73,8 @@ fn a_link_to_a_version_that_exists_can_be_cleared_by_nobody() {
 fn gmn_mends_the_chain_around_each_version_that_is_deleted() {
     scenario(&[Gmn], async |sim| {
         sim.publish("A", first_version("p"));
-        sim.publish_version("p", "v2", Link::Dated);
-        sim.publish_version("v2", "v3", Link::Dated);
+        sim.publish_version("p", "v2", Obsoletion::Dated);
+        sim.publish_version("v2", "v3", Obsoletion::Dated);
         sleep(seconds(70)).await;
         sim.delete(&pid("v2")).await;
         sim.until(async || sim.successor_of("p").await, "v3").await;
@@ -113,7 +113,7 @@ fn a_version_whose_date_did_not_move_is_read_again_when_the_next_says_that_it_ob
         sim.end_routines().await;
         sim.publish("A", file("p").with(wants(0, "")));
         sleep(minutes(3)).await;
-        sim.publish_version("p", "v2", Link::Quiet);
+        sim.publish_version("p", "v2", Obsoletion::Quiet);
         sleep(seconds(70)).await;
         assert_eq!(sim.successor_of("p").await, "v2");
     });
@@ -144,7 +144,11 @@ fn a_node_that_drops_each_old_version_gets_no_complaint_and_no_suspicion() {
             // Some versions last long enough to be copied, and others are gone before they are listed.
             let lasts = Duration::from_millis(sim.world().rng.u64(..40_000));
             sleep(lasts).await;
-            sim.publish_version(&format!("v{}", version - 1), &format!("v{version}"), Link::Dated);
+            sim.publish_version(
+                &format!("v{}", version - 1),
+                &format!("v{version}"),
+                Obsoletion::Dated,
+            );
             assert_eq!(sim.health("A").await, "up");
         }
         sleep(minutes(10)).await;
@@ -164,7 +168,7 @@ fn a_dropped_version_keeps_the_copies_that_its_policy_asks_for_and_is_no_longer_
         sim.end_routines().await;
         sim.publish("A", file("p").with(wants(1, "B")));
         sim.until_held_by("p", "A B").await;
-        sim.publish_version("p", "v2", Link::Dated);
+        sim.publish_version("p", "v2", Obsoletion::Dated);
         // The audit finds it gone before a scheduled harvest could find the next version.
         sim.audit("p").await;
         sim.until_held_by("p", "B C").await;

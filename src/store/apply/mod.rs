@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::cache::{Cached, Topic};
+use super::cache::{CachedState, Topic};
 use super::command::EntryToApply;
 use super::error::{Result, StoreError};
 use super::events::LastEvent;
@@ -76,7 +76,7 @@ type CommandResult = std::result::Result<(), CommandError>;
 pub(super) struct Applier<'a> {
     rows: HashedRows<'a>,
     /// The store's cache, kept in step with `rows`.
-    cached: Cached,
+    cached: CachedState,
     /// The topics whose subscribers are to be woken after the batch.
     topics: HashSet<Topic>,
     /// The counters whose rows `finish` must write.
@@ -98,13 +98,13 @@ pub(super) struct Applier<'a> {
 
 /// What the store must know once the rows are written.
 pub(super) struct ApplyOutcome {
-    pub cached: Cached,
+    pub cached: CachedState,
     pub topics: HashSet<Topic>,
     pub hashes: Vec<(u64, Hashes)>,
 }
 
 impl<'a> Applier<'a> {
-    pub fn new(rows: &'a mut Snapshot, cached: Cached) -> Result<Self> {
+    pub fn new(rows: &'a mut Snapshot, cached: CachedState) -> Result<Self> {
         let view = rows.view();
         Ok(Self {
             last_event: view.last_event_mark()?,

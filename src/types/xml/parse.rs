@@ -12,7 +12,7 @@ const MAX_DEPTH: usize = 32;
 const MAX_ELEMENTS: usize = 200_000;
 const MAX_ATTRIBUTES: usize = 64;
 
-pub struct Root {
+pub struct RootElement {
     pub element: Element,
     pub in_dataone_namespace: bool,
 }
@@ -42,10 +42,10 @@ struct Tree {
     open: Vec<(Element, NamespaceKind)>,
     elements: usize,
     /// Set when the root element ends.
-    root: Option<Root>,
+    root: Option<RootElement>,
 }
 
-pub fn parse(text: &str) -> Result<Root, XmlError> {
+pub fn parse(text: &str) -> Result<RootElement, XmlError> {
     let mut reader = NsReader::from_str(text);
     let mut tree = Tree::default();
     if let Err(cause) = read_events(&mut reader, &mut tree) {
@@ -133,8 +133,10 @@ impl Tree {
             Some(_) if kind == NamespaceKind::Foreign => {}
             Some((parent, _)) => parent.children.push(element),
             None => {
-                self.root =
-                    Some(Root { element, in_dataone_namespace: kind == NamespaceKind::DataOne });
+                self.root = Some(RootElement {
+                    element,
+                    in_dataone_namespace: kind == NamespaceKind::DataOne,
+                });
             }
         }
     }

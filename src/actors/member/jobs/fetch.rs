@@ -19,7 +19,7 @@ use crate::model::problem::Cause;
 use crate::model::record::{CopyState, ObjectCopy, Record};
 use crate::rules::harvest::fetch_state::is_as_listed;
 use crate::rules::harvest::ingest::conflict_with;
-use crate::rules::harvest::windows::Query;
+use crate::rules::harvest::windows::ListingQuery;
 use crate::rules::object::change::decide;
 use crate::types::{AccessPolicy, ErrorKind, SystemMetadata, Timestamp, Window};
 
@@ -94,7 +94,7 @@ impl Job<'_> {
     async fn has_left_listing(&self, listed: Timestamp) -> Result<bool, CallError> {
         let window = Window { from: Some(listed - DATE_MARGIN), to: Some(listed + DATE_MARGIN) };
         let count = self.federation.settings.harvest.page_size.get();
-        let (page, _) = self.client.list_objects(Query { window, start: 0, count }).await?;
+        let (page, _) = self.client.list_objects(ListingQuery { window, start: 0, count }).await?;
         let is_whole = page.objects.len() as u64 >= page.total;
         let is_listed = page.objects.iter().any(|entry| entry.pid == self.pid);
         // An entry whose date could not be read is queued with the default date.

@@ -36,7 +36,7 @@ impl Node {
         Self { objects, order, cap, ignores_dates: false, rng: fastrand::Rng::with_seed(7) }
     }
 
-    fn answer(&mut self, query: Query) -> ObjectList {
+    fn answer(&mut self, query: ListingQuery) -> ObjectList {
         let wanted = |it: &&ObjectInfo| self.ignores_dates || query.window.contains(it.modified);
         let mut matches: Vec<ObjectInfo> = self.objects.iter().filter(wanted).cloned().collect();
         if self.order != SortOrder::Oldest {
@@ -58,7 +58,7 @@ impl Node {
 
 /// The distinct pids seen, the gaps left and the number of calls.
 fn list(
-    mut answer: impl FnMut(Query) -> Result<ObjectList, String>,
+    mut answer: impl FnMut(ListingQuery) -> Result<ObjectList, String>,
 ) -> (BTreeSet<String>, Vec<Gap>, usize) {
     let mut listing = Listing::new(vec![Window::default()], 1000, Timestamp::from_millis(1 << 40));
     let (mut seen, mut calls) = (BTreeSet::new(), 0);
@@ -131,7 +131,7 @@ fn it_costs_only_itself_among_others_of_the_same_millisecond_too() {
 fn a_total_that_cannot_be_reached_ends_as_a_gap() {
     let mut node = Node::new(&[5; 30], SortOrder::Oldest, 10);
     let (seen, gaps, _) = list(|query| {
-        let page = node.answer(Query { start: 0, ..query });
+        let page = node.answer(ListingQuery { start: 0, ..query });
         Ok(ObjectList { total: page.total * 1_000_000, ..page })
     });
     assert_eq!((seen.len(), gaps.len()), (10, 1));
