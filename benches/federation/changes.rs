@@ -44,11 +44,14 @@ impl Writers {
         let cn = &self.site.cn;
         let leader =
             Arc::new(Pool::new(cn.hosts[cn.leader()].port, &cn.ca, Some(&cn.pki.issue("admin"))));
-        let (end, mut changes) = (Instant::now() + spell, 0);
+        let end = Instant::now() + spell;
+        let mut changes = 0;
         let client = |number: usize| {
-            let (leader, share) = (leader.clone(), self.shares[number].clone());
+            let leader = leader.clone();
+            let share = self.shares[number].clone();
             async move {
-                let (mut objects, mut changes) = (std::mem::take(&mut *share.lock()), 0);
+                let mut objects = std::mem::take(&mut *share.lock());
+                let mut changes = 0;
                 while Instant::now() < end {
                     let position = fastrand::usize(..objects.len());
                     let (object, made) = &mut objects[position];
@@ -74,7 +77,8 @@ impl Writers {
     /// After kill -9 of every host.
     fn verify(mut self) {
         self.site.cn.hosts.iter_mut().for_each(Host::kill);
-        let (cn, mut changed) = (self.site.cn.started(), 0);
+        let cn = self.site.cn.started();
+        let mut changed = 0;
         let admin = cn.caller("admin");
         for (object, made) in self
             .shares
@@ -92,7 +96,8 @@ impl Writers {
 }
 
 fn beside(hosts: usize, sizes: &Sizes, peer: impl Fn() -> (u64, Duration)) -> Pair {
-    let (writers, mut pair) = (Writers::start(hosts, sizes.rows), Pair::default());
+    let writers = Writers::start(hosts, sizes.rows);
+    let mut pair = Pair::default();
     for _ in 0..sizes.rounds {
         let (changes, elapsed) = peer();
         pair.theirs(changes, elapsed);

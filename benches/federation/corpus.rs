@@ -139,8 +139,8 @@ impl Object {
         if let Some(prepared) = self.prepared() {
             return prepared.bytes.clone();
         }
-        let (mut rng, mut text) =
-            (fastrand::Rng::with_seed(self.seed()), String::with_capacity(12_000));
+        let mut rng = fastrand::Rng::with_seed(self.seed());
+        let mut text = String::with_capacity(12_000);
         if !self.is_metadata() {
             prose(&mut rng, 40, &mut text);
             return text.into();
@@ -154,7 +154,8 @@ impl Object {
         element("title", 12, &mut text);
         text.push_str("<creator>");
         element("organizationName", 3, &mut text);
-        let (year, north) = (1980 + self.seed() % 45, self.seed() % 80);
+        let year = 1980 + self.seed() % 45;
+        let north = self.seed() % 80;
         write!(text, "</creator><pubDate>{year}</pubDate>").unwrap();
         element("abstract", 120, &mut text);
         text.push_str("<keywordSet>");
@@ -182,14 +183,12 @@ impl Object {
         if let Some(prepared) = self.prepared() {
             return prepared.facts.clone();
         }
-        let (bytes, format) = (
-            self.bytes(),
-            if self.is_metadata() {
-                "https://eml.ecoinformatics.org/eml-2.2.0"
-            } else {
-                "text/csv"
-            },
-        );
+        let bytes = self.bytes();
+        let format = if self.is_metadata() {
+            "https://eml.ecoinformatics.org/eml-2.2.0"
+        } else {
+            "text/csv"
+        };
         (format, bytes.len(), hex::encode(digest::digest(&digest::SHA256, &bytes)))
     }
 
@@ -234,10 +233,8 @@ impl Object {
             &["read", "write"],
         );
         access.extend(self.is_public().then(|| rule("public", &["read"])));
-        let (name, earlier) = (
-            &WORDS[self.seed() as usize % 50_000],
-            Self { number: self.number.saturating_sub(3), ..self },
-        );
+        let name = &WORDS[self.seed() as usize % 50_000];
+        let earlier = Self { number: self.number.saturating_sub(3), ..self };
         let obsoletes = if self.number % 9 == 6 {
             format!("\n  <obsoletes>{}</obsoletes>", earlier.pid())
         } else {

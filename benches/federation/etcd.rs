@@ -37,12 +37,14 @@ fn put_request(key: &str, value: &[u8]) -> Bytes {
 
 impl Etcd {
     pub fn start(keys: u64) -> Self {
-        let (dir, ports, peer_ports) =
-            (TempDir::new().unwrap(), [(); 3].map(|()| free_port()), [(); 3].map(|()| free_port()));
+        let dir = TempDir::new().unwrap();
+        let ports = [(); 3].map(|()| free_port());
+        let peer_ports = [(); 3].map(|()| free_port());
         let url = |port: u16| format!("http://127.0.0.1:{port}");
         let cluster = [0, 1, 2].map(|n| format!("m{n}={}", url(peer_ports[n]))).join(",");
         let member = |n: usize| {
-            let (own, peer) = (url(ports[n]), url(peer_ports[n]));
+            let own = url(ports[n]);
+            let peer = url(peer_ports[n]);
             let flags = format!(
                 "--name m{n} --initial-cluster {cluster} --listen-client-urls {own} --advertise-client-urls {own} \
                  --listen-peer-urls {peer} --initial-advertise-peer-urls {peer} --logger zap --log-level error"
@@ -64,9 +66,11 @@ impl Etcd {
                 it["leader"].is_string() && it["leader"] == it["header"]["member_id"]
             })
         };
-        let (port, keys) = (until_some(|| self.ports.into_iter().find(leads)), self.keys);
+        let port = until_some(|| self.ports.into_iter().find(leads));
+        let keys = self.keys;
         let revision = || text(&status(port)["header"]["revision"]).parse::<u64>().unwrap();
-        let (before, end) = (revision(), Instant::now() + spell);
+        let before = revision();
+        let end = Instant::now() + spell;
         let client = async move |_| {
             let socket = tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap();
             socket.set_nodelay(true).unwrap();

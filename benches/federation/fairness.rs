@@ -12,8 +12,8 @@ use crate::wire::{Pool, together};
 
 /// In milliseconds, from a small node's `synchronize` until its new object is served.
 fn time_to_register(site: &Site) -> Vec<f64> {
-    let (node, admin) =
-        (site.cn.client(Some(&site.nodes.identities[NODES - 1])), site.cn.caller("admin"));
+    let node = site.cn.client(Some(&site.nodes.identities[NODES - 1]));
+    let admin = site.cn.caller("admin");
     latencies(15, |_| {
         let pid = site.nodes.publish(NODES - 1).pid();
         node.send("POST", "/v2/synchronize", &Form::new().field("pid", &pid)).ok();
@@ -25,16 +25,12 @@ fn time_to_register(site: &Site) -> Vec<f64> {
 
 /// Any holder may ask for an object to be checked and planned, which is two changes to its record.
 pub fn crowd_one_pid(site: &Site, spell: Duration) {
-    let (pool, is_over) = (
-        Arc::new(Pool::new(site.cn.port, &site.cn.ca, Some(&site.cn.pki.issue("admin")))),
-        Arc::new(AtomicBool::new(false)),
-    );
+    let pool = Arc::new(Pool::new(site.cn.port, &site.cn.ca, Some(&site.cn.pki.issue("admin"))));
+    let is_over = Arc::new(AtomicBool::new(false));
     let client = |_| {
-        let (pool, is_over, form) = (
-            pool.clone(),
-            is_over.clone(),
-            Form::new().field("pid", Object { node: 0, number: 1 }.pid()),
-        );
+        let pool = pool.clone();
+        let is_over = is_over.clone();
+        let form = Form::new().field("pid", Object { node: 0, number: 1 }.pid());
         async move {
             let mut calls = 0;
             while !is_over.load(Relaxed) {
@@ -49,7 +45,8 @@ pub fn crowd_one_pid(site: &Site, spell: Duration) {
         site.cn.copy(&pid, "N0")["last_success"].clone()
     };
     let verified_before = verified();
-    let (calm, runtime) = (time_to_register(site), tokio::runtime::Handle::current());
+    let calm = time_to_register(site);
+    let runtime = tokio::runtime::Handle::current();
     let (crowded, calls) = std::thread::scope(|scope| {
         let crowd =
             scope.spawn(|| (runtime.enter(), together(64, client).into_iter().sum::<u64>()).1);

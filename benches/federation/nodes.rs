@@ -163,9 +163,12 @@ impl Nodes {
                 .map_or(otherwise, |date| corpus::first_from(node, &date).min(objects))
         };
         let number = |name| parameter(path, name).map_or(0, |it| it.parse().unwrap());
-        let (first, end, start) = (bound("fromDate", 0), bound("toDate", objects), number("start"));
+        let first = bound("fromDate", 0);
+        let end = bound("toDate", objects);
+        let start = number("start");
         let page = (first + start).min(end)..(first + start + number("count")).min(end);
-        let (count, total) = (page.end - page.start, end - first);
+        let count = page.end - page.start;
+        let total = end - first;
         let mut list =
             format!("<d1:objectList {V1} count=\"{count}\" start=\"{start}\" total=\"{total}\">");
         page.for_each(|number| Object { node, number }.write_entry(&mut list));

@@ -24,7 +24,8 @@ fn each_object<F: Future<Output = ()> + Send>(
     objects: Vec<Object>,
     work: impl Fn(Arc<Nodes>, Object) -> F + Send + Sync + 'static,
 ) -> Duration {
-    let (nodes, before) = (nodes.clone(), cpu_of(std::process::id()));
+    let nodes = nodes.clone();
+    let before = cpu_of(std::process::id());
     let elapsed = timed(|| for_each(objects, AT_ONCE, move |object| work(nodes.clone(), object)));
     let cores = std::thread::available_parallelism().unwrap().get() as u32;
     FILL.lock()
@@ -54,8 +55,8 @@ async fn ask_for_checksum(nodes: &Nodes, node: usize, object: Object) {
 
 /// Against a stand-in that allows everything and only passes each report on.
 fn copy_without_state(site: &Site, total: u64) -> Duration {
-    let (awaited, port) =
-        (Arc::new(Mutex::new(HashMap::<Object, oneshot::Sender<()>>::new())), free_port());
+    let awaited = Arc::new(Mutex::new(HashMap::<Object, oneshot::Sender<()>>::new()));
+    let port = free_port();
     let reports = awaited.clone();
     let _stand_in = wire::serve(port, &site.cn.pki.issue("stand-in"), move |path, _| {
         if path.contains("replicaNotifications") {
@@ -93,7 +94,8 @@ fn copy_without_state(site: &Site, total: u64) -> Duration {
 }
 
 fn time_to_a_verified_replica(site: &Site, tries: usize) -> Vec<f64> {
-    let (node, admin) = (site.cn.client(Some(&site.nodes.identities[7])), site.cn.caller("admin"));
+    let node = site.cn.client(Some(&site.nodes.identities[7]));
+    let admin = site.cn.caller("admin");
     latencies(tries, |_| {
         let pid = site.nodes.publish(7).pid();
         node.send("POST", "/v2/synchronize", &Form::new().field("pid", &pid)).ok();
@@ -111,7 +113,8 @@ fn time_to_a_verified_replica(site: &Site, tries: usize) -> Vec<f64> {
 }
 
 fn time_until_found(site: &Site, tries: usize) -> Vec<f64> {
-    let (node, admin) = (site.cn.client(Some(&site.nodes.identities[7])), site.cn.caller("admin"));
+    let node = site.cn.client(Some(&site.nodes.identities[7]));
+    let admin = site.cn.caller("admin");
     site.set("index.paused", "false");
     site.follow("/api/index", |it| it["lag"] == 0);
     latencies(tries, |_| {
@@ -125,7 +128,8 @@ fn time_until_found(site: &Site, tries: usize) -> Vec<f64> {
 
 pub fn run(sizes: &Sizes) {
     let (total, [mut harvest, mut audit, mut copies]) = (sizes.pipeline, <[Pair; 3]>::default());
-    let (mut replica_times, mut search_times) = (Vec::new(), Vec::new());
+    let mut replica_times = Vec::new();
+    let mut search_times = Vec::new();
     corpus::prepare(total);
     for round in 0..sizes.rounds {
         let site = Site::start(1, "v2");

@@ -33,7 +33,8 @@ fn program(name: &str) -> Command {
 
 impl Postgres {
     pub fn start(rows: u64) -> Self {
-        let (dir, port) = (TempDir::new().unwrap(), free_port().to_string());
+        let dir = TempDir::new().unwrap();
+        let port = free_port().to_string();
         if rustix::process::geteuid().is_root() {
             std::os::unix::fs::chown(&dir, Some(NOBODY), Some(NOBODY)).unwrap();
         }
@@ -89,8 +90,8 @@ impl Postgres {
     /// The changes that the table shows afterwards.
     pub fn update_for(&self, spell: Duration) -> (u64, Duration) {
         let changes = || self.sql("select sum(serial) from records").trim().parse::<u64>().unwrap();
-        let (before, flags) =
-            (changes(), format!("-n -M prepared -j 2 -c {CLIENTS} -T {} -f", spell.as_secs()));
+        let before = changes();
+        let flags = format!("-n -M prepared -j 2 -c {CLIENTS} -T {} -f", spell.as_secs());
         succeeds(self.client("pgbench").args(flags.split(' ')).arg(self.dir.path().join("script")));
         (changes() - before, spell)
     }

@@ -60,7 +60,8 @@ struct Nginx(Option<Process>, u16);
 
 impl Nginx {
     fn start(dir: &Path, site: &Site, objects: &[Object]) -> Self {
-        let (port, files) = (free_port(), dir.join("files"));
+        let port = free_port();
+        let files = dir.join("files");
         std::fs::create_dir(&files).unwrap();
         objects
             .iter()
@@ -100,7 +101,8 @@ fn slow_read((client, prefix, objects): (&Client, &str, &[Object]), is_over: &At
     let read =
         || client.get(&format!("{prefix}{}", objects[fastrand::usize(..objects.len())].pid())).ok();
     read();
-    let (mut times, mut due) = (Vec::new(), Instant::now());
+    let mut times = Vec::new();
+    let mut due = Instant::now();
     while times.is_empty() || !is_over.load(Relaxed) {
         // A read that waits behind the one before counts from when it was due.
         let began = due
@@ -122,7 +124,8 @@ fn public_among(total: u64) -> Vec<Object> {
 fn during_a_harvest(site: &Site, (nginx, as_files): (&Nginx, &[Object]), sizes: &Sizes) {
     let first = sizes.read_among * 8 / 10;
     site.harvest(first);
-    let (objects, ours) = (public_among(first), site.cn.public());
+    let objects = public_among(first);
+    let ours = site.cn.public();
     let theirs = Client::tls(nginx.1, "", &site.cn.ca, None);
     let during = |work: &dyn Fn()| {
         let is_over = &AtomicBool::new(false);
@@ -144,8 +147,10 @@ fn during_a_harvest(site: &Site, (nginx, as_files): (&Nginx, &[Object]), sizes: 
 }
 
 pub fn run(site: &Site, sizes: &Sizes) {
-    let (dir, objects) = (TempDir::new().unwrap(), public_among(sizes.read_among));
-    let (dir, as_files) = (dir.path(), &objects[..FILES.min(objects.len())]);
+    let dir = TempDir::new().unwrap();
+    let objects = public_among(sizes.read_among);
+    let dir = dir.path();
+    let as_files = &objects[..FILES.min(objects.len())];
     let nginx = Nginx::start(dir, site, as_files);
     during_a_harvest(site, (&nginx, as_files), sizes);
 

@@ -32,7 +32,8 @@ pub fn figure(name: &str, value: impl std::fmt::Display) {
 }
 
 pub fn rate_and_cpu(count: u64, cost: Cost) -> String {
-    let (seconds, each) = (cost.elapsed.as_secs_f64(), cost.cpu.as_secs_f64() * 1e6 / count as f64);
+    let seconds = cost.elapsed.as_secs_f64();
+    let each = cost.cpu.as_secs_f64() * 1e6 / count as f64;
     format!("{seconds:.1} s, {:.0} a second, {each:.0} µs of CPU each", count as f64 / seconds)
 }
 
@@ -58,8 +59,9 @@ impl Pair {
 
     pub fn print(&self, work: &str, beside: &str, target: f64) {
         let ratio = percentile(&self.ours, 0.5) / percentile(&self.theirs, 0.5);
-        let (ours, theirs, cpu) =
-            (spread(&self.ours, 0), spread(&self.theirs, 0), percentile(&self.cpu_micros, 0.5));
+        let ours = spread(&self.ours, 0);
+        let theirs = spread(&self.theirs, 0);
+        let cpu = percentile(&self.cpu_micros, 0.5);
         let verdict = if ratio >= target { "met" } else { "MISSED" };
         figure(
             work,

@@ -23,7 +23,8 @@ fn peak_memory(during: &str, host: &Host) {
 
 fn harvest(site: &Site, size: u64) {
     let before = site.cn.objects();
-    let (mut last_tenth, mut at_last_tenth) = (None, 0);
+    let mut last_tenth = None;
+    let mut at_last_tenth = 0;
     let cost = site.measure(|| {
         site.begin_harvest(size);
         let nine_tenths = before + (size - before) * 9 / 10;
@@ -40,7 +41,9 @@ fn harvest(site: &Site, size: u64) {
 }
 
 fn lookups(site: &Site, size: u64) {
-    let (admin, cn, public) = (site.cn.admin(), site.cn.caller("admin"), site.cn.public());
+    let admin = site.cn.admin();
+    let cn = site.cn.caller("admin");
+    let public = site.cn.public();
     let object =
         |attempt: usize| Object { node: 0, number: (attempt as u64 * 7919) % (size / 4) }.pid();
     let time = |name: &str, tries, ask: &dyn Fn(usize) -> Reply| {
@@ -81,7 +84,8 @@ fn sweep(site: &Site) {
             items(&trees["hosts"][0]["root"]["children"]).iter().find(|it| it["name"] == "planner");
         number(&planner.unwrap()["state"]["swept"])
     };
-    let (path, objects) = ("/debug/actors?pids=0", site.nodes.total());
+    let path = "/debug/actors?pids=0";
+    let objects = site.nodes.total();
     let before = swept(&site.cn.report(path));
     let cost = site.measure(|| {
         site.set("replication.default_max_size", "2GiB");
@@ -167,7 +171,8 @@ pub fn run(mut site: Site, size: u64, sizes: &Sizes) {
     fairness::crowd_one_pid(&site, sizes.spell);
     sweep(&site);
 
-    let (objects, file) = (site.nodes.total(), site.cn.dir.path().join("backup"));
+    let objects = site.nodes.total();
+    let file = site.cn.dir.path().join("backup");
     let cost = site.measure(|| {
         assert!(
             site.cn

@@ -100,8 +100,9 @@ impl Site {
 
     /// Watches a report until it is accepted, for as long as it keeps changing.
     pub fn follow(&self, path: &str, accept: impl Fn(&Value) -> bool) {
-        let (admin, began, mut last) =
-            (self.cn.admin(), Instant::now(), (Value::Null, Instant::now()));
+        let admin = self.cn.admin();
+        let began = Instant::now();
+        let mut last = (Value::Null, Instant::now());
         loop {
             let report = admin.get(path).json();
             if accept(&report) {
@@ -121,7 +122,8 @@ impl Site {
     }
 
     pub fn measure(&self, work: impl FnOnce()) -> Cost {
-        let (began, cpu) = (Instant::now(), self.cpu());
+        let began = Instant::now();
+        let cpu = self.cpu();
         work();
         Cost { elapsed: began.elapsed(), cpu: self.cpu() - cpu }
     }

@@ -93,8 +93,8 @@ pub fn serve<F: Future<Output = Vec<u8>> + Send + 'static>(
     .unwrap()
     .with_no_client_auth()
     .with_single_cert(chain, PrivateKeyDer::from_pem_slice(identity.key.as_bytes()).unwrap());
-    let (acceptor, socket) =
-        (TlsAcceptor::from(Arc::new(config.unwrap())), TcpSocket::new_v4().unwrap());
+    let acceptor = TlsAcceptor::from(Arc::new(config.unwrap()));
+    let socket = TcpSocket::new_v4().unwrap();
     // A run just before this one may have left closing connections on the port.
     socket.set_reuseaddr(true).unwrap();
     socket.bind(([127, 0, 0, 1], port).into()).unwrap();
@@ -102,15 +102,16 @@ pub fn serve<F: Future<Output = Vec<u8>> + Send + 'static>(
     let service = hyper::service::service_fn(move |request: Request<hyper::body::Incoming>| {
         let answer = answer.clone();
         async move {
-            let (path, body) =
-                (request.uri().to_string(), request.collect().await.unwrap_or_default().to_bytes());
+            let path = request.uri().to_string();
+            let body = request.collect().await.unwrap_or_default().to_bytes();
             Ok::<_, Infallible>(Response::new(Full::new(Bytes::from(answer(path, body).await))))
         }
     });
     AbortOnDropHandle::new(tokio::spawn(async move {
         while let Ok((socket, _)) = listener.accept().await {
             socket.set_nodelay(true).unwrap();
-            let (accepting, service) = (acceptor.accept(socket), service.clone());
+            let accepting = acceptor.accept(socket);
+            let service = service.clone();
             tokio::spawn(async move {
                 let stream = TokioIo::new(accepting.await.ok()?);
                 hyper::server::conn::http1::Builder::new()

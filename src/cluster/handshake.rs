@@ -85,7 +85,8 @@ mod tests {
             time: None,
             past: Past::default(),
         };
-        let (own, peer) = (hello("a", 1), hello("b", 2));
+        let own = hello("a", 1);
+        let peer = hello("b", 2);
         assert!(
             own.check(&peer).is_ok() && own.check(&Hello { cluster: None, ..peer.clone() }).is_ok()
         );

@@ -228,7 +228,8 @@ impl Rows for SavedRows {
             let mut sum = RowSum::default();
             for row in ReadableTable::range(&self.tables[table as usize], range)? {
                 let (key, value) = row?;
-                let (key, value) = (key.value(), value.value());
+                let key = key.value();
+                let value = value.value();
                 if !outside_redb(|| visit(key, value))? {
                     return Ok(());
                 }

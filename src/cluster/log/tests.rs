@@ -40,7 +40,8 @@ fn three_entries() -> (TempDir, PathBuf, [Vec<u8>; 2], std::ops::Range<usize>) {
     let mut files = LogFiles::create(dir.path(), LogMeta::with_new_id()).unwrap();
     let path = segment::path_of(dir.path(), 1);
     append(&mut files, 1, 0..2, 20);
-    let (before, start) = (std::fs::read(&path).unwrap(), files.position() as u32);
+    let before = std::fs::read(&path).unwrap();
+    let start = files.position() as u32;
     append(&mut files, 1, 2..3, 1500);
     let after = std::fs::read(&path).unwrap();
     (dir, path, [before, after], start as usize..files.position() as u32 as usize)
@@ -74,7 +75,8 @@ fn truncations_and_purges_outlast_a_start_and_a_lost_segment_is_noticed() {
     assert_eq!((entries_of(&sound), &sound.damage), (vec![(1, 5), (1, 6), (2, 7)], &None));
     assert_eq!(segment::numbers_in(dir.path()).unwrap(), [2, 3, 4]);
     for number in 2..=4 {
-        let (path, away) = (segment::path_of(dir.path(), number), dir.path().join("away"));
+        let path = segment::path_of(dir.path(), number);
+        let away = dir.path().join("away");
         std::fs::rename(&path, &away).unwrap();
         assert!(scan(dir.path()).damage.is_some(), "without segment {number}");
         std::fs::rename(away, path).unwrap();

@@ -44,7 +44,8 @@ mod tests {
         let of = |findings: [Option<Finding>; 3]| {
             judge_document(&(1..).map(host).zip(findings).collect::<Vec<_>>(), &meta().checksum)
         };
-        let (good, bad) = (|| Some(seen(b"good", true)), || Some(Finding::Missing));
+        let good = || Some(seen(b"good", true));
+        let bad = || Some(Finding::Missing);
         assert_eq!(of([good(), None, good()]), DocumentVerdict::Settled(seen(b"good", true)));
         assert_eq!(of([bad(), good(), None]), DocumentVerdict::RewriteFrom(host(2)));
         assert!(matches!(of([bad(), bad(), None]), DocumentVerdict::Settled(Finding::Outage(_))));

@@ -189,7 +189,8 @@ mod tests {
 
     /// How many checks are ordered in each 100 seconds, of 1,000 copies with a period of 1,000.
     fn orders(last_checked: Option<Timestamp>, size: u64) -> Vec<usize> {
-        let (period, bytes_per_second) = (Period::seconds(1000), Size(100));
+        let period = Period::seconds(1000);
+        let bytes_per_second = Size(100);
         let settings = AuditSettings { period, bytes_per_second, ..Default::default() };
         let mut allowance = Allowance::new(start());
         let each_second = (1..=300).map(|second| {
@@ -211,7 +212,8 @@ mod tests {
     #[test]
     fn a_round_covers_any_number_of_copies_within_the_period() {
         let settings = AuditSettings::default();
-        let (mut allowance, mut checks) = (Allowance::new(start()), 0);
+        let mut allowance = Allowance::new(start());
+        let mut checks = 0;
         for second in 1..=1000 {
             let now = start() + Duration::from_secs(second);
             let pace = Pace::new(&settings, 10_000_000, None, now);
@@ -223,8 +225,10 @@ mod tests {
 
     #[test]
     fn a_check_that_did_not_arrive_is_paid_for_once() {
-        let (settings, now) = (AuditSettings::default(), Timestamp::now());
-        let (pace, mut budget) = (Pace::new(&settings, 2, None, now), AuditBudget::new(now));
+        let settings = AuditSettings::default();
+        let now = Timestamp::now();
+        let pace = Pace::new(&settings, 2, None, now);
+        let mut budget = AuditBudget::new(now);
         for reply in [None, Some(Vec::new()), Some(vec![1])] {
             assert!(!budget.is_held(1) && budget.pay(&pace, 1, None, 1 << 40).is_ok());
             assert!(budget.pay(&pace, 2, None, 1).is_err());

@@ -428,7 +428,8 @@ mod tests {
             regime in select(vec![Regime::V1, Regime::V1ReadOnly, Regime::V2]),
         ) {
             let record = Record::new(ours, start());
-            let (ours, now) = (&record.meta, start() + HOUR);
+            let ours = &record.meta;
+            let now = start() + HOUR;
             let mut theirs = SystemMetadata { serial_version: other.serial_version, ..ours.clone() };
             for field in taken {
                 let other = other.clone();

@@ -224,7 +224,8 @@ mod tests {
             story.member(name).node.policy.space_allocated = Some(5);
             story.member(name).node.properties.push(Property::new(ZONE_PROPERTY, "west"));
         }
-        let (limited, federation) = (story.member("A").node.clone(), &story.federation);
+        let limited = story.member("A").node.clone();
+        let federation = &story.federation;
         let updated = |node: &Node, by| {
             update(node.clone(), &node_caller(by), &federation.cn, &federation.registry)
                 .unwrap()

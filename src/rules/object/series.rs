@@ -123,7 +123,8 @@ mod tests {
     fn a_stranger_joins_no_series_by_naming_its_submitter_or_its_authority() {
         let mut head =
             SystemMetadata { submitter: Some("CN=submitter".parse().unwrap()), ..meta() };
-        let (pid, rights_holder) = ("next".parse().unwrap(), "CN=stranger".parse().unwrap());
+        let pid = "next".parse().unwrap();
+        let rights_holder = "CN=stranger".parse().unwrap();
         let mut newcomer =
             Record::new(SystemMetadata { pid, rights_holder, ..head.clone() }, start());
         assert!(may_join(&newcomer, &head));

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use percent_encoding::percent_encode_byte;
 
 use super::SandboxNode;
 use super::objects::{Content, LocalObject, generated_bytes, hash};
@@ -25,10 +26,6 @@ const MIN_FILE_AGE: Duration = Duration::from_secs(1);
 /// How much of an XML file is searched for a namespace.
 const MAX_SNIFFED_BYTES: u64 = 2048;
 
-fn percent_encoded(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("%{byte:02X}")).collect()
-}
-
 /// A file's pid is `NAME/path`, with whatever an identifier cannot hold percent-encoded. If that is
 /// still no valid pid, the path's hash takes the place of the path.
 fn pid_for(name: &str, path: &Path) -> Option<Pid> {
@@ -37,12 +34,12 @@ fn pid_for(name: &str, path: &Path) -> Option<Pid> {
     for chunk in bytes.utf8_chunks() {
         for c in chunk.valid().chars() {
             if c.is_whitespace() || c.is_control() || c == '%' {
-                text.push_str(&percent_encoded(c.to_string().as_bytes()));
+                text.extend(c.to_string().bytes().map(percent_encode_byte));
             } else {
                 text.push(c);
             }
         }
-        text.push_str(&percent_encoded(chunk.invalid()));
+        text.extend(chunk.invalid().iter().copied().map(percent_encode_byte));
     }
     if let Ok(pid) = text.parse() {
         return Some(pid);

@@ -75,15 +75,16 @@ fn a_certificates_subject_info_gives_equivalent_identities_and_groups() {
 fn a_revocation_and_a_new_certificate_take_effect_without_a_restart() {
     let cn = Federation::prepare(1, "tls.crls = ['revoked.pem']");
     let revoke = |serials: &[u64]| {
-        let (this_update, next_update) = (date_time_ymd(2020, 1, 1), date_time_ymd(2090, 1, 1));
+        let this_update = date_time_ymd(2020, 1, 1);
+        let next_update = date_time_ymd(2090, 1, 1);
         let entry = |serial: &u64| RevokedCertParams {
             serial_number: (*serial).into(),
             revocation_time: this_update,
             reason_code: None,
             invalidity_date: None,
         };
-        let (revoked_certs, key_identifier_method) =
-            (serials.iter().map(entry).collect(), KeyIdMethod::Sha256);
+        let revoked_certs = serials.iter().map(entry).collect();
+        let key_identifier_method = KeyIdMethod::Sha256;
         let list = CertificateRevocationListParams {
             this_update,
             next_update,
@@ -94,7 +95,8 @@ fn a_revocation_and_a_new_certificate_take_effect_without_a_restart() {
         };
         list.signed_by(&cn.pki.issuer).unwrap().pem().unwrap()
     };
-    let (file, later) = (cn.hosts[0].dir.join("revoked.pem"), revoke(&[77]));
+    let file = cn.hosts[0].dir.join("revoked.pem");
+    let later = revoke(&[77]);
     std::fs::write(&file, revoke(&[])).unwrap();
     let cn = cn.started();
     let holder =
@@ -131,10 +133,8 @@ fn a_nodes_expiring_certificate_is_warned_of_and_named_when_it_strikes() {
 
 #[test]
 fn tokens_count_under_any_configured_key_and_are_invalid_when_expired_or_forged() {
-    let (cn, keys) = (
-        Federation::prepare(1, "auth.token_keys = ['signer.crt', 'bare.pem']"),
-        [(); 3].map(|()| rsa_key()),
-    );
+    let cn = Federation::prepare(1, "auth.token_keys = ['signer.crt', 'bare.pem']");
+    let keys = [(); 3].map(|()| rsa_key());
     let signer = KeyPair::from_pem(&keys[0].serialize_pem()).unwrap();
     cn.pki.issue_with("signer", signer, |_| {}).write(&cn.hosts[0].dir.join("signer"));
     std::fs::write(cn.hosts[0].dir.join("bare.pem"), keys[1].public_key_pem()).unwrap();
@@ -175,8 +175,8 @@ fn tokens_count_under_any_configured_key_and_are_invalid_when_expired_or_forged(
 
 #[test]
 fn a_forwarded_certificate_counts_only_with_the_proxys_secret() {
-    let (cn, without) =
-        (Federation::start("http.proxy_secret = 'sixteen letters+'"), Federation::start(""));
+    let cn = Federation::start("http.proxy_secret = 'sixteen letters+'");
+    let without = Federation::start("");
     let forward = |cn: &Federation, pem: &str, secret: &str| {
         who(&cn.public().with_header("Ssl-Client-Cert", pem).with_header("X-Proxy-Key", secret))
     };
@@ -204,8 +204,8 @@ fn a_forwarded_certificate_counts_only_with_the_proxys_secret() {
 fn browsers_may_read_from_any_origin_but_a_foreign_form_cannot_use_a_certificate() {
     let cn = Federation::start("");
     let browser = cn.caller("owner").with_header("Origin", "https://localhost:1");
-    let (read, preflight) =
-        (browser.get("/v2/meta/none"), browser.send("OPTIONS", "/v2/meta/none", &Form::new()));
+    let read = browser.get("/v2/meta/none");
+    let preflight = browser.send("OPTIONS", "/v2/meta/none", &Form::new());
     assert_eq!(
         (
             read.header("Access-Control-Allow-Origin"),

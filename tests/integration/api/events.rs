@@ -25,7 +25,8 @@ fn the_log_is_filtered_paged_and_shows_only_what_the_caller_may_read() {
             .map(|(pid, event)| format!("{pid} {event}"));
         format!("{}: {}", reply.first("@total"), entries.collect::<Vec<_>>().join(", "))
     };
-    let (admin, owner) = (cn.caller("admin"), cn.caller("owner"));
+    let admin = cn.caller("admin");
+    let owner = cn.caller("owner");
     assert_eq!(log(&cn.public(), "/v1/log"), "2: open.1 create, open.1 replicate");
     assert_eq!(
         log(&cn.public(), "/v2/log?start=1&count=2"),
@@ -83,7 +84,8 @@ fn a_watcher_gets_what_its_filters_ask_for() {
 #[test]
 fn a_watcher_that_moves_to_another_host_misses_nothing_and_sees_nothing_private() {
     let mut cn = Federation::of_three("");
-    let (a, leader) = (cn.node("A", &[]), cn.leader());
+    let a = cn.node("A", &[]);
+    let leader = cn.leader();
     let publish = |numbers: std::ops::Range<u32>| {
         numbers.for_each(|n| {
             a.publish(&if n % 2 == 0 {

@@ -62,7 +62,8 @@ fn under_a_memory_cap_huge_deep_expanding_and_stalled_requests_are_refused_while
     let a = cn.node("A", &[]);
     a.publish(&Object::new("p"));
     cn.wait_for_record("p");
-    let (public, reads_go_on) = (cn.public(), || cn.public().get("/v2/meta/p").ok());
+    let public = cn.public();
+    let reads_go_on = || cn.public().get("/v2/meta/p").ok();
 
     let announced = public.head_of("POST", "/v2/diag/sysmeta", 1_000_000_000);
     for head in [
@@ -139,7 +140,8 @@ fn connections_that_all_stall_in_their_bodies_give_way_to_a_reader() {
 #[test]
 fn a_setter_refuses_a_policy_that_is_senseless_or_bloated_by_name() {
     let cn = Federation::start("");
-    let (_node, owner) = (cn.node_with_registers(&["p"]), cn.caller("owner"));
+    let _node = cn.node_with_registers(&["p"]);
+    let owner = cn.caller("owner");
     let policy = |attribute: &str| {
         format!(
             "<d:replicationPolicy xmlns:d='http://ns.dataone.org/service/types/v1' {attribute}/>"
@@ -185,9 +187,9 @@ fn a_setter_refuses_a_policy_that_is_senseless_or_bloated_by_name() {
 #[test]
 fn one_caller_is_slowed_without_the_others_or_the_node_list() {
     let cn = Federation::start("http.requests_per_second = 2");
-    let (eager, statuses) = (cn.caller("eager"), |client: &Client, path| {
-        (0..30).map(|_| client.get(path).status).collect::<Vec<_>>()
-    });
+    let eager = cn.caller("eager");
+    let statuses =
+        |client: &Client, path| (0..30).map(|_| client.get(path).status).collect::<Vec<_>>();
     assert!(
         statuses(&eager, "/v2/object").contains(&429) && statuses(&eager, "/v1/node") == [200; 30]
     );
@@ -206,11 +208,9 @@ fn under_overload_requests_are_shed_and_replication_goes_on() {
     );
     let _stream = cn.public().events("/v2/events");
     assert_eq!(cn.public().get("/v2/events").error(), "503 ServiceFailure");
-    let (a, _b, public) = (
-        cn.candidate("A", &["--generate", "40"]),
-        cn.node("B", &["--habits", "metacat"]),
-        cn.public(),
-    );
+    let a = cn.candidate("A", &["--generate", "40"]);
+    let _b = cn.node("B", &["--habits", "metacat"]);
+    let public = cn.public();
     let shed: Vec<Reply> = std::thread::scope(|scope| {
         cn.approve(&a);
         let flood = || {
@@ -240,10 +240,8 @@ fn endless_listings_bodies_and_records_from_a_node_are_cut_off() {
     let cn = Federation::start(
         "harvest = { max_listing = 300, page_size = 50 }\nreplication.retry_after = '1h'",
     );
-    let (a, b) = (
-        cn.candidate("A", &["--generate", "1", "--faults", r#"{"endless_listing": true}"#]),
-        cn.node("B", &[]),
-    );
+    let a = cn.candidate("A", &["--generate", "1", "--faults", r#"{"endless_listing": true}"#]);
+    let b = cn.node("B", &[]);
     cn.approve(&a);
     until(
         || cn.problems("harvest_failing"),
@@ -287,10 +285,8 @@ fn a_strangers_text_cannot_reach_the_terminal_or_forge_a_log_line() {
     let document = node_document("A", "https://127.0.0.1:9", "")
         .replace("<name>A", "<name>&#x9b;2J&#10;forged\u{202e}");
     cn.caller("x\nforged").send("POST", "/v2/node", &Form::new().file("node", document)).ok();
-    let (shown, log) = (
-        cn.cli(&["node", "show", "A"]),
-        until(|| cn.process().log(), |log| log.contains("name=\"register\"")),
-    );
+    let shown = cn.cli(&["node", "show", "A"]);
+    let log = until(|| cn.process().log(), |log| log.contains("name=\"register\""));
     assert!(
         shown.contains(r"\u{9b}2J\nforged\u{202e}")
             && log.lines().all(|line| line.starts_with("20")),

@@ -5,7 +5,9 @@ use crate::support::*;
 #[test]
 fn any_identifier_survives_every_route_and_every_outgoing_call() {
     let cn = Federation::start("");
-    let (a, b, admin) = (cn.candidate("A", &["--v1"]), cn.node("B", &[]), cn.caller("admin"));
+    let a = cn.candidate("A", &["--v1"]);
+    let b = cn.node("B", &[]);
+    let admin = cn.caller("admin");
     let long = "𝒳".repeat(800);
     let pids = [
         "https://x.org//a/../b?c=d&e#f",
@@ -26,7 +28,8 @@ fn any_identifier_survives_every_route_and_every_outgoing_call() {
     cn.approve(&a);
     cn.wait_until_settled(pids.len() as u64);
     for pid in pids {
-        let (path, meta) = (encode(pid), cn.meta(pid));
+        let path = encode(pid);
+        let meta = cn.meta(pid);
         assert_eq!(
             (meta.first("identifier"), admin.get(&format!("/v1/object/{path}")).body),
             (pid.into(), Object::new(pid).bytes)
@@ -62,7 +65,8 @@ fn any_identifier_survives_every_route_and_every_outgoing_call() {
 #[test]
 fn unescaped_characters_in_a_path_are_taken_as_they_are() {
     let cn = Federation::start("");
-    let (a, pids) = (cn.node("A", &[]), ["a+b", "a//b/../c/", "..", "a;b=c"]);
+    let a = cn.node("A", &[]);
+    let pids = ["a+b", "a//b/../c/", "..", "a;b=c"];
     for pid in pids {
         a.publish(&Object::new(pid));
         until_equal(|| cn.public().get(&format!("/v2/meta/{pid}")).first("identifier"), pid);

@@ -39,7 +39,9 @@ fn mutate(rng: &mut fastrand::Rng, sound: &[u8]) -> Vec<u8> {
 fn mutations_of_valid_requests_give_no_panic_and_no_500() {
     let cn = Federation::start("");
     let _node = cn.node_with_registers(&["p"]);
-    let (admin, mut rng, mut accepted) = (cn.caller("admin"), fastrand::Rng::with_seed(5), 0);
+    let admin = cn.caller("admin");
+    let mut rng = fastrand::Rng::with_seed(5);
+    let mut accepted = 0;
     admin
         .send(
             "POST",
@@ -113,8 +115,9 @@ fn mutations_of_valid_requests_give_no_panic_and_no_500() {
 #[test]
 fn mutations_of_a_nodes_records_end_as_objects_or_refusals_and_never_in_a_panic() {
     let cn = Federation::start("");
-    let (a, mut rng, mut records) =
-        (cn.candidate("A", &[]), fastrand::Rng::with_seed(6), json!({}));
+    let a = cn.candidate("A", &[]);
+    let mut rng = fastrand::Rng::with_seed(6);
+    let mut records = json!({});
     for object in (0..200).map(|n| {
         Object::new(&format!("p{n}")).policy(0, "B", "C").with("seriesId", &format!("s{n}"))
     }) {

@@ -73,10 +73,8 @@ yyyyyyy GET    accounts?query=team
 
 /// Every part that any method takes.
 fn form_for(cn: &Federation, verb: &str, path: &str, subject: &Object, b: &Node) -> Form {
-    let (v1, fresh) = (
-        "xmlns:d='http://ns.dataone.org/service/types/v1'",
-        Object::metadata(&format!("new{}", subject.pid)),
-    );
+    let v1 = "xmlns:d='http://ns.dataone.org/service/types/v1'";
+    let fresh = Object::metadata(&format!("new{}", subject.pid));
     let named = if verb == "POST" && ["reserve", "object", "meta"].contains(&path) {
         &fresh
     } else {
@@ -121,20 +119,19 @@ fn every_route_serves_exactly_those_who_may_call_it() {
             && !row[2].starts_with("query")
             && !row[0].starts_with('-')
     };
-    let (a, b, needed) = (
-        cn.candidate("A", &["--v1"]),
-        cn.node("B", &[]),
-        1 + CALLERS.len() * rows.iter().filter(|row| is_spent(row)).count(),
-    );
+    let a = cn.candidate("A", &["--v1"]);
+    let b = cn.node("B", &[]);
+    let needed = 1 + CALLERS.len() * rows.iter().filter(|row| is_spent(row)).count();
     (0..needed).for_each(|number| a.put(&object(number)));
     cn.approve(&a);
     cn.wait_until_settled(needed as u64);
     cn.caller("owner").send("POST", "/v2/reserve", &Form::new().field("pid", "held")).ok();
 
-    let (clients, mut spent) =
-        (CALLERS.map(|name| if name.is_empty() { cn.public() } else { cn.caller(name) }), 0);
+    let clients = CALLERS.map(|name| if name.is_empty() { cn.public() } else { cn.caller(name) });
+    let mut spent = 0;
     for row in &rows {
-        let (verb, path) = (row[1], row[2].trim_start_matches('/'));
+        let verb = row[1];
+        let path = row[2].trim_start_matches('/');
         let outcome = |client: &Client| {
             spent += usize::from(is_spent(row));
             let subject = object(if is_spent(row) { spent } else { 0 });
@@ -160,10 +157,8 @@ fn every_route_serves_exactly_those_who_may_call_it() {
 
     let routes = cn.report("/debug/routes");
     let route_of = |row: &Vec<&str>| {
-        let (verb, path) = (
-            if row[2] == "events" { "GET" } else { row[1] },
-            row[2].trim_start_matches('/').split('?').next().unwrap(),
-        );
+        let verb = if row[2] == "events" { "GET" } else { row[1] };
+        let path = row[2].trim_start_matches('/').split('?').next().unwrap();
         let fits = |pattern: &str| {
             pattern.split_once('{').map_or(pattern == path, |(prefix, _)| path.starts_with(prefix))
         };

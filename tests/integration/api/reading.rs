@@ -5,10 +5,9 @@ use crate::support::*;
 #[test]
 fn an_object_is_described_resolved_and_summed_in_both_versions() {
     let cn = Federation::start("");
-    let (a, object) = (
-        cn.node("A", &[]),
-        Object::metadata("doi:10/p").dated("2024-03-05T07:08:09.010Z").with("fileName", "p.xml"),
-    );
+    let a = cn.node("A", &[]);
+    let object =
+        Object::metadata("doi:10/p").dated("2024-03-05T07:08:09.010Z").with("fileName", "p.xml");
     a.publish(&object);
     cn.wait_for_record(&object.pid);
     for (version, file_names) in [("v1", 0), ("v2", 1)] {

@@ -55,7 +55,8 @@ fn a_nodes_own_object_under_the_same_identifier_is_never_deleted_or_given_our_re
 #[test]
 fn an_object_of_many_gigabytes_is_checked_like_any_other() {
     let cn = Federation::start("audit.bytes_per_second = '100GiB'");
-    let (a, object) = (cn.node("A", &[]), Object::new("p"));
+    let a = cn.node("A", &[]);
+    let object = Object::new("p");
     let size = format!("<size>{}<", object.bytes.len());
     a.put(&object);
     a.corrupt("p");
@@ -69,7 +70,8 @@ fn an_object_of_many_gigabytes_is_checked_like_any_other() {
 #[test]
 fn on_metacat_a_lost_replica_is_made_again_and_a_bad_one_is_not_deleted() {
     let cn = Federation::start("");
-    let (a, b) = (cn.node("A", &[]), cn.node("B", &["--habits", "metacat"]));
+    let a = cn.node("A", &[]);
+    let b = cn.node("B", &["--habits", "metacat"]);
     a.publish(&Object::new("p").replicas(1));
     cn.wait_until_settled(1);
     b.forget("p");

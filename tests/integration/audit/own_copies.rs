@@ -4,7 +4,8 @@ use crate::support::*;
 
 /// A document of several chunks on node A. Random bytes do not compress, so they stand in the state file as they are.
 fn with_document(cn: &Federation) -> (Node, Vec<u8>) {
-    let (a, mut bytes) = (cn.node("A", &[]), vec![0; 600_000]);
+    let a = cn.node("A", &[]);
+    let mut bytes = vec![0; 600_000];
     aws_lc_rs::rand::fill(&mut bytes).unwrap();
     a.publish(&Object { bytes: bytes.clone(), ..Object::metadata("p") });
     cn.wait_for_record("p");

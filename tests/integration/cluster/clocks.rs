@@ -14,7 +14,8 @@ fn event_dates(cn: &Federation) -> Vec<String> {
 #[track_caller]
 fn wait_until_no_date_lies_ahead(cn: &Federation, pid: &str) {
     let dates = || {
-        let (record, node) = (cn.meta(pid), cn.node_report("A"));
+        let record = cn.meta(pid);
+        let node = cn.node_report("A");
         let of_record = ["dateSysMetadataModified", "replicaVerified"].map(|it| record.all(it));
         let of_node = ["last_harvest", "next_harvest"].map(|it| text(&node[it]).to_owned());
         [of_record.concat(), of_node.into(), event_dates(cn)].concat()
@@ -29,7 +30,8 @@ fn a_single_host_whose_clock_jumps_goes_on_serving_and_does_nothing_that_cannot_
     for error in [YEAR, -YEAR] {
         let settings = "audit.period = '1s'\nmembers.offline_after = '1h'\nevents.keep = '1d'";
         let cn = Federation::on_faulty_machines(1, settings).started();
-        let (a, mut b) = (cn.node("A", &EACH_MINUTE), cn.node("B", &[]));
+        let a = cn.node("A", &EACH_MINUTE);
+        let mut b = cn.node("B", &[]);
         let object = Object::new("p");
         a.publish(&object);
         cn.wait_for_record("p");
@@ -95,7 +97,8 @@ fn a_leader_that_the_majority_contradicts_neither_leads_proposes_nor_calls_nodes
     assert_eq!(reserve(&cn.owner_at(0), "r"), 200);
     let first_event = event_dates(&cn)[0].clone();
     for error in [YEAR, -YEAR] {
-        let (wrong, right) = (cn.leader(), (cn.leader() + 1) % 3);
+        let wrong = cn.leader();
+        let right = (cn.leader() + 1) % 3;
         cn.hosts[wrong].set_clock_error(error);
         assert_eq!(reserve(&cn.owner_at(wrong), "other"), 503);
         let name = &cn.hosts[wrong].name;

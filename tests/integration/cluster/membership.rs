@@ -66,7 +66,8 @@ fn a_single_host_with_data_grows_to_three_and_hosts_come_and_go_live() {
 
 #[test]
 fn a_host_of_another_cluster_is_refused_by_name() {
-    let (mut cn, mut other) = (Federation::of_three(""), Federation::start(""));
+    let mut cn = Federation::of_three("");
+    let mut other = Federation::start("");
     other.hosts[0].kill();
     cn.hosts[2].wipe();
     std::fs::rename(other.hosts[0].dir.join("data"), cn.hosts[2].dir.join("data")).unwrap();

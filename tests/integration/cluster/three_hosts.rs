@@ -54,8 +54,8 @@ fn what_one_host_acknowledged_every_host_reads_at_once() {
 #[test]
 fn a_copy_is_requested_authorized_and_reported_through_different_hosts_and_documents_are_on_all() {
     let mut cn = Federation::of_three("");
-    let (a, _b) =
-        (cn.node("A", &["--cn", &cn.hosts[1].url()]), cn.node("B", &["--cn", &cn.hosts[2].url()]));
+    let a = cn.node("A", &["--cn", &cn.hosts[1].url()]);
+    let _b = cn.node("B", &["--cn", &cn.hosts[2].url()]);
     let document = Object { bytes: vec![7; 600_000], ..Object::metadata("p").replicas(1) };
     a.publish(&document);
     cn.wait_for_holders("p", "A B CN");
@@ -84,7 +84,8 @@ fn member_actors_are_spread_evenly_and_move_when_a_host_dies_or_returns() {
 #[test]
 fn writes_resume_by_themselves_after_the_leader_is_killed() {
     let mut cn = Federation::of_three("");
-    let (_node, mut outages) = (cn.node_with_registers(&["p"]), Vec::new());
+    let _node = cn.node_with_registers(&["p"]);
+    let mut outages = Vec::new();
     for _ in 0..std::env::var("D1CN_FAILOVERS").map_or(2, |count| count.parse().unwrap()) {
         let leader = cn.leader();
         let owner = cn.owner_at((leader + 1) % 3);
@@ -103,11 +104,12 @@ fn writes_resume_by_themselves_after_the_leader_is_killed() {
 #[test]
 fn a_rolling_restart_fails_no_request_to_a_running_host() {
     let mut cn = Federation::of_three("");
-    let (_node, mut writes) = (cn.node_with_registers(&["p"]), 0);
+    let _node = cn.node_with_registers(&["p"]);
+    let mut writes = 0;
     for turn in 0..3 {
         let restarted = if turn < 2 { cn.leader() } else { (cn.leader() + 1) % 3 };
-        let (owners, is_done) =
-            ([1, 2].map(|offset| cn.owner_at((restarted + offset) % 3)), AtomicBool::new(false));
+        let owners = [1, 2].map(|offset| cn.owner_at((restarted + offset) % 3));
+        let is_done = AtomicBool::new(false);
         std::thread::scope(|scope| {
             let writing = || {
                 owners
@@ -190,7 +192,8 @@ fn strangers_on_the_cluster_port_get_nothing_and_block_nobody() {
             identity.as_ref(),
         )
         .for_server("cn3");
-        let (mut connection, mut answer) = (client.connect().unwrap(), Vec::new());
+        let mut connection = client.connect().unwrap();
+        let mut answer = Vec::new();
         let _ = connection.get_mut().write_all(b"\x00\x02{}");
         let refusal = connection.read_to_end(&mut answer).unwrap_err().to_string();
         assert!(refusal.contains("alert") && answer.is_empty(), "{refusal}");

@@ -11,7 +11,8 @@ use crate::support::*;
 
 /// Each version has one value, each value one version, and the last read is no older than any write.
 pub fn writes_are_kept(history: &[Operation]) -> Vec<String> {
-    let (mut values, mut found) = (BTreeMap::new(), Vec::new());
+    let mut values = BTreeMap::new();
+    let mut found = Vec::new();
     let writes: BTreeMap<&str, &Operation> =
         history.iter().filter(|it| it.kind != Kind::Read).map(|it| (&*it.value, it)).collect();
     for seen in history.iter().filter(|it| it.shows_a_version()) {
@@ -96,7 +97,9 @@ pub fn policies_are_met(
     targets: &[Node],
     audit_period: Duration,
 ) -> Vec<String> {
-    let (began, admin, mut found) = (Instant::now(), cn.caller("admin"), Vec::new());
+    let began = Instant::now();
+    let admin = cn.caller("admin");
+    let mut found = Vec::new();
     for object in published {
         let is_sound = |node: &&Node| {
             std::fs::read(node.file_of(&object.pid)).is_ok_and(|bytes| bytes == object.bytes)
@@ -139,7 +142,8 @@ pub fn orders_are_sound(cn: &Federation, published: &[Object], targets: &[Node])
     let mut found: Vec<String> =
         blocked.map(|call| format!("ordered onto a blocked node: {call}")).collect();
     for object in published {
-        let (explanation, mut bad) = (cn.explain(&object.pid), BTreeSet::new());
+        let explanation = cn.explain(&object.pid);
+        let mut bad = BTreeSet::new();
         for event in items(&explanation["history"]) {
             match text(&event["event"]) {
                 "replica_invalidated" => drop(bad.insert(text(&event["node"]))),

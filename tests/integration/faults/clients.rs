@@ -44,7 +44,8 @@ pub fn read(host: usize, client: &Client, pid: &'static str) -> Option<Operation
         .ok()
         .filter(|reply| reply.status != 503)?
         .ok();
-    let (version, value) = (meta.first("serialVersion").parse().unwrap(), meta.first("subject"));
+    let version = meta.first("serialVersion").parse().unwrap();
+    let value = meta.first("subject");
     Some(Operation { kind: Kind::Read, host, pid, version, value, began, ended: Instant::now() })
 }
 
@@ -55,17 +56,17 @@ pub fn read_and_write(
     client: &Client,
     is_over: &AtomicBool,
 ) -> Vec<Operation> {
-    let (mut rng, client, host) = (
-        fastrand::Rng::with_seed(seed * 100 + number as u64),
-        client.with_timeout(Duration::from_secs(2)),
-        number % 3,
-    );
-    let (mut history, mut versions) = (Vec::new(), [1; REGISTERS.len()]);
+    let mut rng = fastrand::Rng::with_seed(seed * 100 + number as u64);
+    let client = client.with_timeout(Duration::from_secs(2));
+    let host = number % 3;
+    let mut history = Vec::new();
+    let mut versions = [1; REGISTERS.len()];
     while !is_over.load(Relaxed) {
         let register = rng.usize(..REGISTERS.len());
         let pid = REGISTERS[register];
         history.extend(read(host, &client, pid).inspect(|seen| versions[register] = seen.version));
-        let (value, began) = (format!("CN=w{number}.{}", history.len()), Instant::now());
+        let value = format!("CN=w{number}.{}", history.len());
+        let began = Instant::now();
         let reply = client.try_send(
             "PUT",
             &format!("/v1/accessRules/{pid}"),
@@ -96,7 +97,8 @@ pub fn read_and_write(
 pub fn publish(source: &Node, is_over: &AtomicBool) -> Vec<Object> {
     let mut published = Vec::new();
     while !is_over.load(Relaxed) {
-        let (number, pid) = (published.len(), format!("s{}", published.len()));
+        let number = published.len();
+        let pid = format!("s{}", published.len());
         let object = if number % 3 == 0 { Object::metadata(&pid) } else { Object::new(&pid) };
         let object = if number % 5 == 0 { object.private() } else { object }.policy(
             2,

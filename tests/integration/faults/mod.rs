@@ -28,14 +28,15 @@ replication.request_timeout = '6s'
 
 #[test]
 fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
-    let (seed, seconds) =
-        (from_environment("D1CN_FAULT_SEED", 1), from_environment("D1CN_FAULT_SECONDS", 25));
+    let seed = from_environment("D1CN_FAULT_SEED", 1);
+    let seconds = from_environment("D1CN_FAULT_SECONDS", 25);
     // A longer run has more objects, and auditing them as often would fill the CPUs.
     let audit_period = Duration::from_secs((seconds / 45).clamp(8, 40));
     let settings = format!("{SETTINGS}audit.period = '{audit_period:?}'");
     let (mut cn, network) = Federation::on_faulty_machines(3, &settings).started_with_network();
     let _registers = cn.node_with_registers(&REGISTERS);
-    let (source, targets) = (cn.node("S", &["--no-replicate"]), cn.nodes(["B", "C", "D", "E"]));
+    let source = cn.node("S", &["--no-replicate"]);
+    let targets = cn.nodes(["B", "C", "D", "E"]);
     let limits = [
         format!("max_connections={CONNECTIONS}"),
         format!("max_requests_per_second={RATE}"),
@@ -55,12 +56,14 @@ fn the_promises_hold_through_kills_freezes_partitions_wipes_and_rot() {
     let limited = cn.node("L", &flags);
     let untouched = own_faults::Untouched::new(&cn, &source);
 
-    let (owners, is_over) = ([0, 1, 2].map(|host| cn.owner_at(host)), AtomicBool::new(false));
+    let owners = [0, 1, 2].map(|host| cn.owner_at(host));
+    let is_over = AtomicBool::new(false);
     let mut nemesis =
         Nemesis::new(seed, from_environment("D1CN_FAULT_KILLS", 1) > 0, &network, &targets);
     let mut readings = Vec::new();
     let (operations, published) = std::thread::scope(|scope| {
-        let (owners, is_over) = (&owners, &is_over);
+        let owners = &owners;
+        let is_over = &is_over;
         let _ends_the_clients = Finally(|| is_over.store(true, Relaxed));
         let writers: Vec<_> = (0..6)
             .map(|n| scope.spawn(move || clients::read_and_write(n, seed, &owners[n % 3], is_over)))

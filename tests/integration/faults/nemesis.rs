@@ -117,7 +117,8 @@ impl<'a> Nemesis<'a> {
                 .collect();
             self.rng.shuffle(&mut self.deck);
         }
-        let (fault, leader) = (self.deck.pop().unwrap(), cn.leader());
+        let fault = self.deck.pop().unwrap();
+        let leader = cn.leader();
         let follower = (leader + self.rng.usize(1..3)) % 3;
         let victim = if self.rng.bool() { leader } else { follower };
         self.struck.push(fault);
@@ -153,7 +154,8 @@ impl<'a> Nemesis<'a> {
                 self.kill(cn, &[leader]);
             }
             Fault::RemoveAndAdd => {
-                let (other, name) = (&cn.hosts[(victim + 1) % 3], &cn.hosts[victim].name);
+                let other = &cn.hosts[(victim + 1) % 3];
+                let name = &cn.hosts[victim].name;
                 until(
                     || other.try_cli(&["cluster", "remove", name]),
                     |it| String::from_utf8_lossy(&it.stdout).contains("has left"),

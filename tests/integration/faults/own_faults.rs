@@ -38,7 +38,8 @@ impl Seen {
         host.damage("state", CANARY_READER.as_bytes());
         let flip = if rng.bool() { host.flip_any_bit(rng) } else { "no other flip".into() };
         host.start();
-        let (host, admin) = (&cn.hosts[victim], cn.pki.issue("admin"));
+        let host = &cn.hosts[victim];
+        let admin = cn.pki.issue("admin");
         let client = host.client(Some(&admin)).with_timeout(Duration::from_secs(2));
         let is_mended = happens(|| {
             let reply = client.try_send("GET", &format!("/v2/meta/{CANARY}"), &[]);
@@ -64,7 +65,8 @@ impl Seen {
         error: i64,
         rng: &mut fastrand::Rng,
     ) {
-        let (host, other) = (&cn.hosts[victim], &cn.hosts[(victim + 1) % 3]);
+        let host = &cn.hosts[victim];
+        let other = &cn.hosts[(victim + 1) % 3];
         host.set_clock_error(error);
         // A change of the registry makes the janitor and the harvesters look at the time.
         let _ = other.try_cli(&["set", "harvest.page_size", &rng.u32(500..1000).to_string()]);

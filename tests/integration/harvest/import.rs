@@ -20,7 +20,8 @@ fn an_import_killed_halfway_goes_on_and_yields_identical_records() {
     let old = Federation::start(
         "replication.default_replicas = 0\naudit.paused = true\nindex.paused = true",
     );
-    let (a, _b) = (old.node("A", &["--generate", &objects.to_string()]), old.node("B", &[]));
+    let a = old.node("A", &["--generate", &objects.to_string()]);
+    let _b = old.node("B", &[]);
     a.publish(
         &Object::metadata("closed/é")
             .private()
@@ -31,8 +32,8 @@ fn an_import_killed_halfway_goes_on_and_yields_identical_records() {
     old.wait_until_settled(objects + 1);
 
     // An audit would move the dates on which our own documents were verified.
-    let (mut new, url) =
-        (successor_of(&old, "audit.paused = true\nindex.paused = true"), old.url());
+    let mut new = successor_of(&old, "audit.paused = true\nindex.paused = true");
+    let url = old.url();
     let words = ["import", &url, "--rate", "100000"];
     let first_try = Process::start(&mut new.command(&words), &new.dir.path().join("import.log"));
     until(|| new.objects(), |imported| *imported > objects / 2);
@@ -48,10 +49,12 @@ fn an_import_killed_halfway_goes_on_and_yields_identical_records() {
     );
 
     let admin = old.pki.issue("admin");
-    let (theirs, ours) = (old.client(Some(&admin)), new.client(Some(&admin)));
+    let theirs = old.client(Some(&admin));
+    let ours = new.client(Some(&admin));
     for pid in (0..objects).map(|n| format!("A.{n}")).chain(["closed%2F%C3%A9".into()]) {
         for path in [format!("/v2/meta/{pid}"), format!("/v2/object/{pid}")] {
-            let (ours, theirs) = (ours.get(&path), theirs.get(&path));
+            let ours = ours.get(&path);
+            let theirs = theirs.get(&path);
             assert_eq!((ours.status, ours.text()), (theirs.status, theirs.text()));
         }
     }
@@ -62,10 +65,8 @@ fn an_import_killed_halfway_goes_on_and_yields_identical_records() {
 #[test]
 fn a_repeat_picks_up_replica_changes_and_no_node_is_called_until_it_is_resumed() {
     let mut old = Federation::start("replication.default_replicas = 0");
-    let (a, b) = (
-        old.node("A", &["--generate", "4"]),
-        old.node("B", &["--faults", r#"{"stall_replicas": true}"#]),
-    );
+    let a = old.node("A", &["--generate", "4"]);
+    let b = old.node("B", &["--faults", r#"{"stall_replicas": true}"#]);
     a.publish(&Object::new("p").replicas(1));
     until(
         || old.status(),
@@ -75,7 +76,8 @@ fn a_repeat_picks_up_replica_changes_and_no_node_is_called_until_it_is_resumed()
                 && status["backlog"]["deadline"] == 1
         },
     );
-    let (new, url) = (successor_of(&old, ""), old.url());
+    let new = successor_of(&old, "");
+    let url = old.url();
     let words = new.cli(&["import", &url]);
     assert!(
         words.contains("5 added")

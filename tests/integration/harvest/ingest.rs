@@ -52,7 +52,8 @@ fn a_resource_map_of_200_mb_does_not_need_200_mb_of_memory() {
 fn a_refused_record_is_on_show_is_reported_once_and_holds_up_no_other() {
     let cn = Federation::start("");
     let a = cn.candidate("A", &[]);
-    let (bad_bytes, bad_xml) = (Object::metadata("bytes"), Object::new("xml"));
+    let bad_bytes = Object::metadata("bytes");
+    let bad_xml = Object::new("xml");
     [&bad_bytes, &bad_xml, &Object::new("fine")].into_iter().for_each(|object| a.put(object));
     a.corrupt("bytes");
     a.faults(json!({ "records": { "xml": bad_xml.xml("A").replace("<size>", "<size>x") } }));
@@ -245,7 +246,8 @@ fn a_new_pid_is_taken_from_its_authority_if_that_has_it_and_else_flagged() {
     let cn = Federation::start("replication.retry_after = '1h'");
     let [a, b] = cn.nodes(["A", "B"]);
     cn.harvest("A", &[]);
-    let (known, orphan) = (Object::new("known").from("A"), Object::new("orphan").from("A"));
+    let known = Object::new("known").from("A");
+    let orphan = Object::new("orphan").from("A");
     a.put(&known.clone().with("fileName", "true.csv"));
     [&known, &orphan].into_iter().for_each(|object| b.put(object));
     cn.harvest("B", &[]);
@@ -263,8 +265,8 @@ fn a_new_pid_is_taken_from_its_authority_if_that_has_it_and_else_flagged() {
 fn an_authority_that_overwrites_its_record_with_ours_loses_no_change() {
     let cn = Federation::start("");
     let a = cn.node("A", &["--faults", r#"{"overwrite_on_notice": true}"#]);
-    let (b, object) =
-        (cn.node("B", &["--faults", r#"{"stall_replicas": true}"#]), Object::new("p").replicas(1));
+    let b = cn.node("B", &["--faults", r#"{"stall_replicas": true}"#]);
+    let object = Object::new("p").replicas(1);
     a.publish(&object);
     until_equal(|| cn.copies("p"), "A:completed B:requested");
     a.put(&object.again().with("archived", "true"));

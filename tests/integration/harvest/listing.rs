@@ -79,7 +79,8 @@ fn a_record_behind_the_watermark_is_found_by_the_overlap_or_by_a_full_harvest() 
 #[test]
 fn a_date_in_the_future_hides_neither_its_object_nor_later_ones() {
     let cn = Federation::start("harvest.overlap = '1s'");
-    let (a, ahead) = (cn.node("A", &[]), Object::new("ahead").dated("2099-01-01T00:00:00Z"));
+    let a = cn.node("A", &[]);
+    let ahead = Object::new("ahead").dated("2099-01-01T00:00:00Z");
     a.put(&ahead);
     cn.harvest("A", &[]);
     assert_eq!(cn.meta("ahead").status, 200);

@@ -124,15 +124,15 @@ fn what_is_stored_or_sent_is_declared_in_the_model() {
 
 #[test]
 fn each_module_opens_by_saying_its_job() {
-    for (path, text) in sources().into_iter().filter(|(path, _)| !path.ends_with("tests.rs")) {
+    for (path, text) in sources() {
         assert!(text.starts_with("//! "), "{}", path.display());
     }
 }
 
 #[test]
 fn the_source_files_that_the_architecture_names_exist() {
-    let (sources, tests) =
-        (sources(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/integration"));
+    let sources = sources();
+    let tests = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/integration");
     for name in ARCHITECTURE.split('`').filter(|it| it.ends_with(".rs")) {
         let is_source = sources.iter().any(|(path, _)| path == Path::new(name));
         assert!(is_source || tests.join(name).exists(), "{name}");

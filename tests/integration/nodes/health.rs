@@ -34,9 +34,10 @@ fn a_paused_node_goes_behind_those_known_to_be_up_and_is_listed_as_a_problem() {
 #[test]
 fn a_node_that_calls_itself_down_for_too_long_goes_offline_although_it_answers() {
     let (cn, [a, b, c]) = replicated("members.offline_after = '1s'");
-    let (own, declare) = (b.client(None).get("/v2/node").text(), |document: &str| {
+    let own = b.client(None).get("/v2/node").text();
+    let declare = |document: &str| {
         b.at_cn().send("PUT", "/v2/node/urn:node:B", &Form::new().file("node", document)).ok()
-    });
+    };
     declare(&own.replace("state=\"up\"", "state=\"down\""));
     until_equal(|| cn.resolve_in_order("p"), ["A", "C", "B"]);
     declare(&own);

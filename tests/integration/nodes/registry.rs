@@ -9,7 +9,8 @@ fn register(client: &Client, document: &str) -> Reply {
 #[test]
 fn a_node_is_neither_listed_nor_called_until_it_is_approved() {
     let cn = Federation::start("");
-    let (witness, waiting) = (cn.node("W", &[]), cn.candidate("A", &["--generate", "3"]));
+    let witness = cn.node("W", &[]);
+    let waiting = cn.candidate("A", &["--generate", "3"]);
     witness.wait_for_pings(2);
     assert_eq!(cn.public().get("/v2/node").all("identifier"), ["urn:node:CN", "urn:node:W"]);
     assert_eq!(cn.public().get("/v2/node/urn:node:A").error(), "404 NotFound");
@@ -42,8 +43,8 @@ fn the_coordinating_node_lists_itself_as_member_nodes_need_it() {
 #[test]
 fn a_registration_needs_a_credential_a_free_name_and_no_false_claim() {
     let cn = Federation::start("");
-    let (own, document) =
-        (cn.caller("urn:node:A"), node_document("A", "https://127.0.0.1:9/a", ""));
+    let own = cn.caller("urn:node:A");
+    let document = node_document("A", "https://127.0.0.1:9/a", "");
     assert_eq!(register(&cn.public(), &document).error(), "401 NotAuthorized");
     assert_eq!(register(&own, &document).first("nodeReference"), "urn:node:A");
     assert_eq!(register(&own, &document).error(), "409 IdentifierNotUnique");
@@ -76,8 +77,10 @@ fn a_registration_needs_a_credential_a_free_name_and_no_false_claim() {
 #[test]
 fn only_the_node_changes_its_registration_and_a_new_address_waits_for_approval() {
     let cn = Federation::start("");
-    let (own, stub) = (cn.caller("urn:node:A"), Stub::start(|_| (200, Vec::new())));
-    let (old, new) = (format!("{}/old", stub.url), format!("{}/new", stub.url));
+    let own = cn.caller("urn:node:A");
+    let stub = Stub::start(|_| (200, Vec::new()));
+    let old = format!("{}/old", stub.url);
+    let new = format!("{}/new", stub.url);
     register(&own, &node_document("A", &old, "")).ok();
     cn.cli(&["node", "approve", "A"]);
     let moved =
@@ -104,8 +107,8 @@ fn only_the_node_changes_its_registration_and_a_new_address_waits_for_approval()
 fn registrations_that_wait_are_bounded_for_each_caller_and_for_all() {
     let cn = Federation::start("");
     let accepted = |caller: usize| {
-        let (client, names) =
-            (cn.caller(&format!("c{caller}")), (0..26).map(|n| format!("N{caller}_{n}")));
+        let client = cn.caller(&format!("c{caller}"));
+        let names = (0..26).map(|n| format!("N{caller}_{n}"));
         let statuses: Vec<u16> = names
             .map(|name| {
                 register(&client, &node_document(&name, &format!("https://127.0.0.1:9/{name}"), ""))
@@ -121,7 +124,8 @@ fn registrations_that_wait_are_bounded_for_each_caller_and_for_all() {
 #[test]
 fn an_unapproved_claim_to_a_subject_yields_to_its_holder_and_shows_who_made_it() {
     let cn = Federation::start("");
-    let (squatter, claim) = (cn.caller("squatter"), "<subject>CN=urn:node:A</subject>");
+    let squatter = cn.caller("squatter");
+    let claim = "<subject>CN=urn:node:A</subject>";
     register(&squatter, &node_document("S", "https://127.0.0.1:9/s", claim)).ok();
     squatter.get("/v2/node/urn:node:S").ok();
     assert!(cn.cli(&["node", "show", "S"]).contains("CN=squatter"));
@@ -133,17 +137,15 @@ fn an_unapproved_claim_to_a_subject_yields_to_its_holder_and_shows_who_made_it()
 #[test]
 fn an_unknown_format_is_data_until_it_is_imported_as_metadata() {
     let cn = Federation::start("");
-    let (a, object) =
-        (cn.node("A", &[]), Object { format: "new/format".into(), ..Object::new("p") });
+    let a = cn.node("A", &[]);
+    let object = Object { format: "new/format".into(), ..Object::new("p") };
     a.publish(&object);
     until(|| cn.problems("unknown_format"), |problems| problems.len() == 1);
     assert_eq!(cn.public().get("/v2/object/p").error(), "404 NotFound");
     assert_eq!(cn.public().get("/v1/formats").first("@total"), "160");
 
-    let (file, entry) = (
-        cn.dir.path().join("formats.xml"),
-        "<formatId>new/format</formatId><formatName>New</formatName><formatType>METADATA</formatType>",
-    );
+    let file = cn.dir.path().join("formats.xml");
+    let entry = "<formatId>new/format</formatId><formatName>New</formatName><formatType>METADATA</formatType>";
     std::fs::write(&file, "<formats/>").unwrap();
     assert!(
         cn.cli_error(&["formats", "import", file.to_str().unwrap()])

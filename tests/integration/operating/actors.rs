@@ -135,7 +135,8 @@ fn callers_do_not_notice_a_pid_actor_that_panics() {
             let is_ending = |line: &&str| line.contains("an actor ended") && line.contains("pid/p");
             let endings = || cn.process().log().lines().filter(is_ending).count();
             for flags in [&["--panic"][..], &[], &[]] {
-                let (before, words) = (endings(), [&["actor", "restart", "pid/p"], flags].concat());
+                let before = endings();
+                let words = [&["actor", "restart", "pid/p"], flags].concat();
                 until(
                     || (cn.try_cli(&words), endings()),
                     |(asked, now)| asked.status.success() && *now > before,
@@ -153,7 +154,8 @@ fn callers_do_not_notice_a_pid_actor_that_panics() {
 #[test]
 fn a_change_is_judged_by_the_rights_that_hold_when_its_turn_comes() {
     let cn = Federation::start("");
-    let (_node, owner) = (cn.node_with_registers(&["p"]), cn.caller("owner"));
+    let _node = cn.node_with_registers(&["p"]);
+    let owner = cn.caller("owner");
     let hand_over = Form::new().field("serialVersion", 1).field("userId", "CN=heir");
     std::thread::scope(|scope| {
         let late = || owner.send("PUT", "/v1/accessRules/p", &access_form(2, "CN=owner")).error();

@@ -25,7 +25,9 @@ fn files_in(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
 
 #[test]
 fn the_shipped_configuration_runs_takes_a_member_logs_json_and_stops_on_sigterm() {
-    let (dir, port, admin_port) = (TempDir::new().unwrap(), free_port(), free_port());
+    let dir = TempDir::new().unwrap();
+    let port = free_port();
+    let admin_port = free_port();
     std::fs::write(
         dir.path().join("config.toml"),
         format!("\u{feff}{}", include_str!("../../../config.toml").replace('\n', "\r\n")),
@@ -147,7 +149,8 @@ fn a_bad_configuration_is_refused_with_its_line() {
 #[test]
 fn the_demo_ends_with_three_identical_copies_of_each_file_on_three_nodes() {
     let dir = TempDir::new().unwrap();
-    let (files, state) = (dir.path().join("my files"), dir.path().join("state"));
+    let files = dir.path().join("my files");
+    let state = dir.path().join("state");
     let large: Vec<u8> = (0..30_000_000u32).map(|n| (n % 253) as u8).collect();
     let originals = [
         ("empty", Vec::new()),

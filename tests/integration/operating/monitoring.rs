@@ -74,7 +74,8 @@ fn the_number_of_harvest_workers_holds_over_all_nodes_and_changes_live() {
 #[test]
 fn the_console_wants_a_session_and_its_actions_a_header_that_other_sites_cannot_send() {
     let cn = Federation::start("");
-    let (door, link) = (Client::plain(cn.admin_port), cn.cli(&["console"]));
+    let door = Client::plain(cn.admin_port);
+    let link = cn.cli(&["console"]);
     assert_eq!(
         ["/", "/main.js", "/metrics", "/api/status", "/?token=wrong", "/healthz", "/readyz"]
             .map(|it| door.get(it).status),
@@ -89,8 +90,8 @@ fn the_console_wants_a_session_and_its_actions_a_header_that_other_sites_cannot_
     );
 
     let session = cookie.split(';').next().unwrap();
-    let (browser, action) =
-        (door.with_header("Cookie", session), "/api/settings?key=audit.paused&value=true");
+    let browser = door.with_header("Cookie", session);
+    let action = "/api/settings?key=audit.paused&value=true";
     assert!(
         browser
             .get("/")

@@ -5,7 +5,8 @@ use crate::support::*;
 #[test]
 fn explain_says_why_in_words_and_in_json() {
     let cn = Federation::start("");
-    let (nodes, _small) = (cn.nodes(["A", "B", "C"]), cn.node("D", &["--max-object-size", "1"]));
+    let nodes = cn.nodes(["A", "B", "C"]);
+    let _small = cn.node("D", &["--max-object-size", "1"]);
     nodes[0].publish(&Object::new("p").policy(2, "", "C").with("seriesId", "s"));
     until(|| cn.explain("p"), |it| it["need"]["verified"] == 1);
     let words = cn.cli(&["object", "explain", "s"]);

@@ -85,10 +85,8 @@ fn space_allocated_holds() {
 #[test]
 fn copies_under_way_count_against_space() {
     let cn = Federation::start("");
-    let (a, b) = (
-        cn.candidate("A", &[]),
-        cn.node("B", &[&["--space-allocated", "350"][..], &STALLING].concat()),
-    );
+    let a = cn.candidate("A", &[]);
+    let b = cn.node("B", &[&["--space-allocated", "350"][..], &STALLING].concat());
     (0..20).for_each(|n| {
         a.put(&Object { bytes: vec![n; 100], ..Object::new(&format!("p{n}")).replicas(1) })
     });
@@ -102,8 +100,9 @@ fn copies_under_way_count_against_space() {
 #[test]
 fn an_object_without_a_target_costs_nothing_until_a_node_or_its_policy_changes() {
     let cn = Federation::start("");
-    let (a, mut b, object) =
-        (cn.node("A", &[]), cn.node("B", &["--no-replicate"]), Object::new("p").replicas(1));
+    let a = cn.node("A", &[]);
+    let mut b = cn.node("B", &["--no-replicate"]);
+    let object = Object::new("p").replicas(1);
     a.publish(&object);
     until(
         || cn.status(),
@@ -250,8 +249,8 @@ fn a_private_object_is_copied_between_nodes_with_metacats_habits_at_the_first_tr
 fn a_node_that_cannot_compute_the_algorithm_has_its_copy_downloaded() {
     let cn = Federation::start("");
     let flags = |habits| ["--faults", r#"{"basic_algorithms": true}"#, "--habits", habits];
-    let (a, targets) =
-        (cn.node("A", &[]), [cn.node("B", &flags("plain")), cn.node("C", &flags("metacat"))]);
+    let a = cn.node("A", &[]);
+    let targets = [cn.node("B", &flags("plain")), cn.node("C", &flags("metacat"))];
     a.publish(&Object::new("p").replicas(2));
     cn.wait_for_holders("p", "A B C");
     assert_eq!(targets.map(|node| node.calls("get").len()), [1, 1]);
@@ -283,7 +282,8 @@ fn a_harvest_and_replication_survives_kills_at_random_moments() {
     let targets = cn.nodes(["B", "C", "D"]);
     let _a =
         cn.node("A", &["--generate", &objects.to_string(), "--faults", r#"{"page_cap": 400}"#]);
-    let (mut rng, mut moment) = (fastrand::Rng::with_seed(2), 0);
+    let mut rng = fastrand::Rng::with_seed(2);
+    let mut moment = 0;
     for _ in 0..8 {
         moment += rng.u64(..2 * objects / 8);
         let progress = |status: &Value| {

@@ -41,7 +41,8 @@ fn a_drain_copies_first_hands_over_the_originals_and_survives_a_restart() {
 #[test]
 fn what_cannot_be_placed_is_listed_with_reasons_and_the_node_is_not_safe() {
     let cn = Federation::start("");
-    let (a, _b) = (cn.node("A", &[]), cn.node("B", &["--max-object-size", "50"]));
+    let a = cn.node("A", &[]);
+    let _b = cn.node("B", &["--max-object-size", "50"]);
     a.publish(&Object::new("forbidden"));
     a.publish(&Object { bytes: vec![0; 99], ..Object::new("large").replicas(0) });
     a.publish(&Object::new("fine").replicas(0));

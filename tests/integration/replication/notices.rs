@@ -17,7 +17,8 @@ fn a_holder_that_hangs_holds_up_no_write_and_hears_of_it_later() {
 #[test]
 fn a_notice_that_metacat_accepts_and_drops_is_sent_again() {
     let cn = Federation::start("");
-    let (a, b) = (cn.node("A", &[]), cn.node("B", &["--habits", "metacat"]));
+    let a = cn.node("A", &[]);
+    let b = cn.node("B", &["--habits", "metacat"]);
     a.publish(&Object::new("p").replicas(1));
     cn.wait_until_settled(1);
     b.faults(json!({ "forget_notices": true }));
@@ -33,7 +34,8 @@ fn a_notice_that_metacat_accepts_and_drops_is_sent_again() {
 #[test]
 fn a_former_authority_that_keeps_its_old_access_rules_is_on_show_until_it_follows() {
     let cn = Federation::start("");
-    let (a, _b) = (cn.node("A", &["--habits", "metacat"]), cn.node("B", &[]));
+    let a = cn.node("A", &["--habits", "metacat"]);
+    let _b = cn.node("B", &[]);
     a.publish(&Object::new("p").replicas(1));
     cn.wait_until_settled(1);
     let moved = Object::new("p").replicas(1).private().from("B");

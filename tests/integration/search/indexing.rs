@@ -94,7 +94,8 @@ fn an_index_that_is_lost_damaged_old_foreign_or_rebuilt_on_request_gives_the_sam
     let _nodes = (cn.node("A", &["--generate", "90"]), cn.node("B", &[]));
     cn.wait_until_settled(90);
     cn.wait_until_indexed(90);
-    let (expected, folder) = (everything(&cn, &cn), cn.hosts[0].dir.join("data/index"));
+    let expected = everything(&cn, &cn);
+    let folder = cn.hosts[0].dir.join("data/index");
     assert!(
         expected[0]["numFound"] == 90
             && text(&expected[0]["docs"][0]["title"]).starts_with("Snow depth")
@@ -135,7 +136,8 @@ fn a_host_that_was_paused_during_a_harvest_or_wiped_after_it_ends_like_one_that_
     let cn = Federation::prepare(3, "replication.default_replicas = 1");
     cn.hosts[1].configure("index.paused = true");
     let mut cn = cn.started();
-    let (a, _b) = (cn.node("A", &["--generate", "60"]), cn.node("B", &[]));
+    let a = cn.node("A", &["--generate", "60"]);
+    let _b = cn.node("B", &[]);
     [Object::titled("kelp", "Snow"), Object::resource_map("map", fixture("package.rdf"))]
         .iter()
         .for_each(|it| a.publish(it));

@@ -39,7 +39,8 @@ fn a_part_without_words_scores_one_even_where_it_matches_everything() {
 #[test]
 fn queries_find_what_they_say() {
     let (cn, _a) = library();
-    let (public, data) = (cn.public(), "doi:10.5072/a+b");
+    let public = cn.public();
+    let data = "doi:10.5072/a+b";
     for (query, expected) in [
         ("*:*", "doi:10.5072/a+b frog kelp toad"),
         ("frogs", "frog toad"),
@@ -87,16 +88,14 @@ fn queries_find_what_they_say() {
 #[test]
 fn replies_have_solrs_shapes_by_get_by_post_and_in_the_path() {
     let (cn, _a) = library();
-    let (public, wanted) = (
-        cn.public(),
-        [
-            "q=kelp",
-            "fl=id,isPublic keywords",
-            "fl=pubDate,northBoundCoord",
-            "facet=true",
-            "facet.field=origin",
-        ],
-    );
+    let public = cn.public();
+    let wanted = [
+        "q=kelp",
+        "fl=id,isPublic keywords",
+        "fl=pubDate,northBoundCoord",
+        "facet=true",
+        "facet.field=origin",
+    ];
     let reply = public.solr(&wanted);
     let doc = json!({ "id": "kelp", "isPublic": true, "keywords": ["kelp", "Westfjords"], "pubDate": "2019-01-01T00:00:00Z", "northBoundCoord": 66.5 });
     assert_eq!(
@@ -162,7 +161,8 @@ fn replies_have_solrs_shapes_by_get_by_post_and_in_the_path() {
 #[test]
 fn what_is_not_supported_is_refused_by_the_name_of_its_parameter() {
     let cn = Federation::start("");
-    let (deep, long) = (format!("q={}", "(".repeat(5000)), format!("fq={}", "a ".repeat(1100)));
+    let deep = format!("q={}", "(".repeat(5000));
+    let long = format!("fq={}", "a ".repeat(1100));
     for parameter in [
         "q=colour:red",
         "q=frog~2",
@@ -193,8 +193,8 @@ fn what_is_not_supported_is_refused_by_the_name_of_its_parameter() {
         "group=true",
         "defType=dismax",
     ] {
-        let (refusal, name) =
-            (cn.public().query(&[parameter]), parameter.split('=').next().unwrap());
+        let refusal = cn.public().query(&[parameter]);
+        let name = parameter.split('=').next().unwrap();
         assert!(
             refusal.error() == "400 InvalidRequest"
                 && refusal.first("description").starts_with(&format!("{name}: ")),
@@ -208,14 +208,16 @@ fn what_is_not_supported_is_refused_by_the_name_of_its_parameter() {
 #[test]
 fn results_counts_and_facets_cover_what_the_caller_may_read_even_while_the_index_lags() {
     let cn = Federation::start("");
-    let (a, _b) = (cn.node("A", &[]), cn.node("B", &[]));
+    let a = cn.node("A", &[]);
+    let _b = cn.node("B", &[]);
     let shared = Object { readers: vec!["cn=reader".into()], ..Object::titled("shared", "secret") };
     let open = ["open", "closing", "archived", "deleted"].map(|pid| Object::titled(pid, "plain"));
     open.iter().chain([&shared]).for_each(|object| a.publish(object));
     cn.wait_until_indexed(5);
     let seen_by = |client: &Client| {
         let reply = client.solr(&["facet.field=id", "facet.mincount=0", "facet.sort=index"]);
-        let (found, facets) = (client.found("*:*"), &reply["facet_counts"]["facet_fields"]["id"]);
+        let found = client.found("*:*");
+        let facets = &reply["facet_counts"]["facet_fields"]["id"];
         assert_eq!(
             items(facets).iter().filter_map(Value::as_str).collect::<Vec<_>>().join(" "),
             found

@@ -24,7 +24,8 @@ fn a_backup_taken_under_load_restores_elsewhere_serves_the_same_and_can_grow() {
     copy.wait_for_voters(3);
     let pids = copy.public().get("/v2/object?count=5000").all("identifier");
     assert!((200..1500).contains(&pids.len()));
-    let (old, new) = (source.public(), copy.public());
+    let old = source.public();
+    let new = copy.public();
     for pid in pids.iter().step_by(7) {
         let without_dates = |client: &Client| {
             ["checksum", "serialVersion", "replicaMemberNode"]
@@ -42,8 +43,10 @@ fn a_backup_taken_under_load_restores_elsewhere_serves_the_same_and_can_grow() {
 
 #[test]
 fn a_cut_or_damaged_backup_or_a_folder_with_data_is_refused_and_nothing_is_half_made() {
-    let (source, empty) = (Federation::start(""), Federation::prepare(1, ""));
-    let (_a, file) = (source.node("A", &["--generate", "30"]), source.dir.path().join("backup"));
+    let source = Federation::start("");
+    let empty = Federation::prepare(1, "");
+    let _a = source.node("A", &["--generate", "30"]);
+    let file = source.dir.path().join("backup");
     until_equal(|| source.objects(), 30);
     assert!(source.cli(&["backup", path_of(&file)]).contains("30 records"));
     let whole = std::fs::read(&file).unwrap();
@@ -106,7 +109,8 @@ fn a_stopped_hosts_backup_and_check_include_what_only_its_log_holds_and_change_n
     cn.hosts[0].kill();
     std::fs::write(cn.data().join("state.redb"), checkpoint).unwrap();
 
-    let (files, file) = (cn.copy_files(), cn.dir.path().join("backup"));
+    let files = cn.copy_files();
+    let file = cn.dir.path().join("backup");
     let checked = cn.cli_json(&["check", "--offline"]);
     cn.cli(&["backup", "--offline", path_of(&file)]);
     assert!(cn.copy_files() == files);

@@ -12,7 +12,8 @@ type Replies = BTreeMap<String, (u16, Vec<u8>)>;
 
 fn replies(cn: &Federation, host: usize, pids: &[String]) -> Replies {
     let host = &cn.hosts[host];
-    let (admin, anyone) = (host.client(Some(&cn.pki.issue("admin"))), host.client(None));
+    let admin = host.client(Some(&cn.pki.issue("admin")));
+    let anyone = host.client(None);
     let about = |pid| ["meta", "object", "checksum"].map(|it| format!("/v2/{it}/{pid}"));
     let lists = ["/v2/object", "/v2/log?event=create", "/v2/node", "/v2/meta/unknown"];
     let paths = pids.iter().flat_map(about).chain(lists.map(String::from));

@@ -179,7 +179,8 @@ fn a_host_whose_log_is_damaged_only_where_its_state_has_it_all_serves_everything
 
 #[test]
 fn a_state_and_a_log_that_do_not_belong_together_are_refused() {
-    let (mut cn, mut other) = (Federation::start(""), Federation::start(""));
+    let mut cn = Federation::start("");
+    let mut other = Federation::start("");
     other.hosts[0].stop();
     cn.hosts[0].stop();
     let earlier = cn.copy_files();
@@ -205,7 +206,8 @@ fn a_single_host_that_has_lost_its_files_says_so_and_does_not_start_empty() {
     let mut cn = Federation::start("");
     let _node = cn.node_with_registers(&["p"]);
     cn.hosts[0].stop();
-    let (state, file) = (cn.data().join("state.redb"), cn.dir.path().join("backup"));
+    let state = cn.data().join("state.redb");
+    let file = cn.dir.path().join("backup");
     cn.cli(&["backup", "--offline", file.to_str().unwrap()]);
     let assert_check_finds = |fault: &str| {
         let output = cn.try_cli(&["check", "--offline"]);

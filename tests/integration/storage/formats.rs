@@ -82,7 +82,8 @@ fn every_format_versions_data_folders_and_backups_open_whole() {
         );
         assert!(!cn.data().join("log.redb").exists());
 
-        let (restored, backup) = (Federation::prepare(1, ASLEEP), fixture(&name).join("backup"));
+        let restored = Federation::prepare(1, ASLEEP);
+        let backup = fixture(&name).join("backup");
         restored.cli(&["check", "--backup", backup.to_str().unwrap()]);
         restored.cli(&["restore", backup.to_str().unwrap()]);
         assert_serves(&restored.started(), &name);

@@ -49,7 +49,8 @@ impl Federation {
 
     /// Has `d1cn init` write the folders of more hosts, and puts our certificates and ports in them.
     pub fn add_hosts(&mut self, more: usize, config: &str) {
-        let (known, mut init) = (self.hosts.len(), d1cn());
+        let known = self.hosts.len();
+        let mut init = d1cn();
         init.arg("init").arg(self.dir.path());
         if known + more > 1 {
             let address = |n: usize| {
@@ -67,7 +68,8 @@ impl Federation {
         }
         succeeds(&mut init);
         for name in (known..known + more).map(|n| format!("cn{}", n + 1)) {
-            let (dir, ca) = (self.dir.path().join(&name), self.pki.pem.clone());
+            let dir = self.dir.path().join(&name);
+            let ca = self.pki.pem.clone();
             self.pki.issue("urn:node:CN").write(&dir.join("cn"));
             std::fs::write(dir.join("ca.crt"), &ca).unwrap();
             self.hosts.push(Host {
@@ -78,7 +80,8 @@ impl Federation {
                 admin_port: free_port(),
                 process: None,
             });
-            let (host, url) = (self.hosts.last().unwrap(), self.hosts[0].url());
+            let host = self.hosts.last().unwrap();
+            let url = self.hosts[0].url();
             host.configure(&format!("node.base_url = '{url}'\nhttp.listen = '127.0.0.1:{}'\nadmin.listen = '127.0.0.1:{}'", host.port, host.admin_port));
             [QUICK, config].into_iter().for_each(|more| host.configure(more));
         }

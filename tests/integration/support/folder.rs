@@ -63,9 +63,12 @@ impl Host {
     pub fn damage(&self, part: &str, marker: &[u8]) {
         let mut places = 0;
         for (name, bytes) in self.copy_files() {
+            if !name.to_str().unwrap().contains(part) {
+                continue;
+            }
             let found = (0..bytes.len())
                 .filter(|at| bytes[*at] == marker[0] && bytes[*at..].starts_with(marker));
-            for at in found.filter(|_| name.to_str().unwrap().contains(part)) {
+            for at in found {
                 flip_bit(&self.data().join(&name), at + marker.len() - 1, 0);
                 places += 1;
             }

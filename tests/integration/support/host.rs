@@ -57,10 +57,8 @@ impl Host {
     }
 
     pub fn start_as(&mut self, mut command: Command) {
-        let (process, admin) = (
-            self.process.insert(Process::start(&mut command, &self.dir.join("log"))),
-            Client::plain(self.admin_port),
-        );
+        let process = self.process.insert(Process::start(&mut command, &self.dir.join("log")));
+        let admin = Client::plain(self.admin_port);
         until_some(|| {
             process.assert_running();
             admin.try_send("GET", "/healthz", &[]).ok()
@@ -173,7 +171,8 @@ impl Host {
 
     /// Every actor in the cluster, each with its host.
     pub fn actors(&self) -> Vec<Value> {
-        let (mut found, trees) = (Vec::new(), self.report("/debug/actors"));
+        let mut found = Vec::new();
+        let trees = self.report("/debug/actors");
         for tree in items(&trees["hosts"]).iter().filter(|tree| tree["root"].is_object()) {
             let mut pending = vec![tree["root"].clone()];
             while let Some(mut actor) = pending.pop() {

@@ -203,10 +203,8 @@ impl Client {
         );
         let began = Instant::now();
         let chunks = std::iter::from_fn(move || {
-            Reply::read_chunk(&mut connection)
-                .ok()
-                .flatten()
-                .filter(|_| began.elapsed() < WAIT_TIMEOUT)
+            let chunk = Reply::read_chunk(&mut connection).ok()?;
+            if began.elapsed() < WAIT_TIMEOUT { chunk } else { None }
         });
         chunks.flat_map(|chunk| {
             let data =

@@ -24,7 +24,9 @@ impl Node {
         flags: &[&str],
         identity: Identity,
     ) -> Self {
-        let (dir, port, mut command) = (federation.dir.path().join(name), free_port(), d1cn());
+        let dir = federation.dir.path().join(name);
+        let port = free_port();
+        let mut command = d1cn();
         std::fs::create_dir_all(&dir).unwrap();
         let (cert, key) = identity.write(&dir.join("node"));
         command

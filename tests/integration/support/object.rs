@@ -113,8 +113,10 @@ impl Object {
 
     pub fn xml(&self, node: &str) -> String {
         let Self { format, owner, policy, modified, more, .. } = self;
-        let (pid, size, checksum, access) =
-            (escape(&self.pid), self.bytes.len(), self.checksum(), allow(&self.readers));
+        let pid = escape(&self.pid);
+        let size = self.bytes.len();
+        let checksum = self.checksum();
+        let access = allow(&self.readers);
         let authority = self.authority.as_deref().unwrap_or(node);
         format!(
             "<d:systemMetadata xmlns:d='{V2}'><identifier>{pid}</identifier><formatId>{format}</formatId><size>{size}</size>\

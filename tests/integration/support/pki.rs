@@ -83,7 +83,8 @@ impl Pki {
 impl Identity {
     /// Writes `stem.crt` and `stem.key`.
     pub fn write(&self, stem: &Path) -> (PathBuf, PathBuf) {
-        let (cert, key) = (stem.with_extension("crt"), stem.with_extension("key"));
+        let cert = stem.with_extension("crt");
+        let key = stem.with_extension("key");
         std::fs::write(&cert, &self.cert).unwrap();
         std::fs::write(&key, &self.key).unwrap();
         (cert, key)

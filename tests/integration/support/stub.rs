@@ -25,7 +25,8 @@ impl Stub {
             for (socket, seen) in
                 listener.incoming().flatten().map_while(|socket| Some((socket, seen.upgrade()?)))
             {
-                let (mut reader, mut head) = (BufReader::new(&socket), String::new());
+                let mut reader = BufReader::new(&socket);
+                let mut head = String::new();
                 while reader.read_line(&mut head).is_ok_and(|length| length > 2) {}
                 let length = head
                     .lines()

@@ -61,7 +61,8 @@ fn list(
     mut answer: impl FnMut(ListingQuery) -> Result<ObjectList, String>,
 ) -> (BTreeSet<String>, Vec<Gap>, usize) {
     let mut listing = Listing::new(vec![Window::default()], 1000, Timestamp::from_millis(1 << 40));
-    let (mut seen, mut calls) = (BTreeSet::new(), 0);
+    let mut seen = BTreeSet::new();
+    let mut calls = 0;
     while let Some(query) = listing.next_query() {
         calls += 1;
         assert!(calls < 20_000, "the listing does not end");

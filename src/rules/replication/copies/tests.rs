@@ -279,7 +279,8 @@ proptest! {
                 Step::Report(name, status) => drop(story.report(name, status)),
                 Step::Change(change) => story.change(change).unwrap(),
             }
-            let (record, tasks) = (&story.record, tasks_of(&story.record));
+            let record = &story.record;
+            let tasks = tasks_of(&story.record);
             prop_assert!(record.meta.serial_version >= before.meta.serial_version);
             let is_short = Need::of(record, &story.federation).shortfall() > 0;
             prop_assert!(!is_short || record.outlook.waits_for_a_node() || record.review_at.is_some(), "short and forgotten");

@@ -1,3 +1,5 @@
+//! When a clock is believed, and what follows from a jump.
+
 use super::*;
 
 const START: i64 = 20_000 * DAY;
