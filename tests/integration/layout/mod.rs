@@ -2,6 +2,7 @@
 
 mod imports;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use imports::{find_circle, imports};
@@ -127,6 +128,27 @@ fn each_module_opens_by_saying_its_job() {
     for (path, text) in sources() {
         assert!(text.starts_with("//! "), "{}", path.display());
     }
+}
+
+#[test]
+fn no_two_public_types_share_a_name() {
+    // A module's own `Result`, and each subcommand's `Options` and `Command`, are Rust's and clap's habits.
+    let is_habit = |path: &Path, name: &str| {
+        name == "Result" || (path.starts_with("cli") && ["Options", "Command"].contains(&name))
+    };
+    let mut declared_in = BTreeMap::new();
+    for (path, text) in sources() {
+        for line in text.lines() {
+            let starts = ["pub struct ", "pub enum ", "pub trait ", "pub type "];
+            let Some(rest) = starts.iter().find_map(|it| line.strip_prefix(it)) else { continue };
+            let name = first_word(rest);
+            if !is_habit(&path, name) {
+                let other = declared_in.insert(name.to_owned(), path.clone());
+                assert_eq!(other, None, "{name} is also declared in {}", path.display());
+            }
+        }
+    }
+    assert_eq!(declared_in["Record"], Path::new("model/record.rs"));
 }
 
 #[test]
