@@ -62,7 +62,11 @@ impl Cluster {
             Request::ForActor(ForActor(encoded)) => {
                 let reply = match decode(&encoded) {
                     Ok(request) => deliver(request).await,
-                    Err(_) => Vec::new(),
+                    Err(cause) => {
+                        // The sender learns only that no actor replied, so the cause is logged here.
+                        tracing::warn!(%cause, "another host's message for an actor was dropped");
+                        Vec::new()
+                    }
                 };
                 serialize(&Bytes::from(reply))
             }

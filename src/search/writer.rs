@@ -176,7 +176,10 @@ impl IndexUpdater {
 
     /// Waits for merges, which would otherwise go on writing into a folder that is made anew.
     pub fn close(self) {
-        let _ = self.writer.wait_merging_threads();
+        if let Err(cause) = self.writer.wait_merging_threads() {
+            // The index is verified or rebuilt next, and that reports any lasting fault.
+            tracing::debug!(%cause, "the index's merges did not end cleanly");
+        }
     }
 
     /// The index as of the last commit.

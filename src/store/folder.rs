@@ -45,6 +45,13 @@ fn unless_missing(outcome: io::Result<()>) -> io::Result<()> {
     }
 }
 
+/// Removes a folder whose content is of no more use. The host starts even if that fails.
+fn discard_folder(path: &Path) {
+    if let Err(cause) = unless_missing(fs::remove_dir_all(path)) {
+        tracing::warn!(?path, %cause, "a folder could not be removed");
+    }
+}
+
 fn write_format(folder: &Path) -> io::Result<()> {
     write_atomically(&folder.join(FORMAT), format!("{FORMAT_VERSION}\n").as_bytes(), 0o644)
 }
@@ -143,11 +150,11 @@ impl DataFolder {
         }
         self.move_migrated_files()?;
         self.move_files_aside()?;
-        let _ = fs::remove_dir_all(self.scratch());
+        discard_folder(&self.scratch());
         fs::create_dir_all(self.scratch())?;
         if !self.state_file().exists() {
             // A search index without a state file was built from some other state.
-            let _ = fs::remove_dir_all(self.index());
+            discard_folder(&self.index());
         }
         Ok(())
     }

@@ -5,7 +5,9 @@ use axum::Json;
 use axum::extract::{Query, State};
 use serde::Deserialize;
 
-use super::handler::{JsonResult, WithState, invalid, log_event, logged, operator_event, outcome};
+use super::handler::{
+    AdminError, JsonResult, WithState, invalid, log_event, logged, operator_event, outcome,
+};
 use crate::model::hosts::HostAddress;
 use crate::model::reports::Outcome;
 use crate::model::reports::actors::Trees;
@@ -49,7 +51,10 @@ pub async fn restart_actor(
     let host = state.hosts.end_actor(&name, host.as_ref(), panic).await?.ok_or_else(unknown)?;
     let message = format!("{name} on {host} was ended, for its supervisor to restart");
     // The actor has ended, so the operator is told so even if the cluster cannot log the event.
-    let _ = log_event(&state, operator_event(&message)).await;
+    if let Err(AdminError(error)) = log_event(&state, operator_event(&message)).await {
+        let cause = error.description;
+        tracing::warn!(actor = name, cause, "the actor's restart is missing from the event log");
+    }
     outcome(message)
 }
 

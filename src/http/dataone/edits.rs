@@ -79,9 +79,12 @@ async fn reopen_refusals(call: &ApiCall, pid: &Pid) -> Result<(), ApiError> {
         if fetch_state.causes().next().is_some() {
             let pids = vec![(pid.clone(), FetchReason::Recheck)];
             let fetch = Op::QueueFetches { node: node.clone(), pids };
-            // A failure is ignored: the change itself has been made, and the next full harvest would
-            // queue the fetch too.
-            let _ = call.api.cluster.commit(Command::new(fetch)).await;
+            // The caller is not told of a failure: the change itself has been made, and the next full
+            // harvest would queue the fetch too.
+            if let Err(cause) = call.api.cluster.commit(Command::new(fetch)).await {
+                let pid = pid.as_str();
+                tracing::warn!(pid, %node, %cause, "a refused record waits for the next full harvest");
+            }
         }
     }
     Ok(())

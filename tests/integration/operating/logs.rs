@@ -66,3 +66,13 @@ fn a_member_actors_last_error_clears_when_its_node_works_again() {
         until(last_error, Value::is_null);
     }
 }
+
+#[test]
+fn an_actors_restart_that_cannot_be_recorded_as_an_event_is_logged() {
+    let mut cn = Federation::start("");
+    cn.hosts[0].configure("store.min_free = '900PiB'");
+    cn.hosts[0].restart();
+    cn.cli(&["actor", "restart", "indexer"]);
+    let words = ["WARN", "missing from the event log", "indexer", "disk is nearly full"];
+    until_equal(|| lines_with(&cn, &words).len(), 1);
+}
