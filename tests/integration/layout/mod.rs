@@ -153,10 +153,17 @@ fn no_two_public_types_share_a_name() {
 
 #[test]
 fn the_source_files_that_the_architecture_names_exist() {
-    let sources = sources();
-    let tests = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/integration");
-    for name in ARCHITECTURE.split('`').filter(|it| it.ends_with(".rs")) {
-        let is_source = sources.iter().any(|(path, _)| path == Path::new(name));
-        assert!(is_source || tests.join(name).exists(), "{name}");
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let mut checked = 0;
+    for section in ARCHITECTURE.split("\n#") {
+        // Under a heading such as "Inside `rules/`", a name is relative to that folder.
+        let heading = section.lines().next().unwrap();
+        let inside = heading.split_once("Inside `").map_or("", |(_, rest)| first_word(rest));
+        let folders = [root.join("src").join(inside), root.join("tests/integration")];
+        for name in section.split('`').filter(|it| it.ends_with(".rs")) {
+            assert!(folders.iter().any(|folder| folder.join(name).exists()), "{name}");
+            checked += 1;
+        }
     }
+    assert!(checked > 0, "the page names no file");
 }
