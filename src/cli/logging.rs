@@ -1,13 +1,16 @@
 //! Logs go to standard error through a bounded queue. If the reader is slow, lines are dropped and
 //! nothing stalls.
 
+use std::backtrace::{Backtrace, BacktraceStatus};
 use std::io::IsTerminal;
 
 use anyhow::Context;
+use tracing::Level;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::EnvFilter;
 
 use crate::config::{LogConfig, LogFormat};
+use crate::store::silence_redb_panics;
 
 const MAX_QUEUED_LINES: usize = 16_384;
 
@@ -30,5 +33,22 @@ pub fn start(config: &LogConfig) -> anyhow::Result<WorkerGuard> {
             logs.with_target(false).with_ansi(std::io::stderr().is_terminal()).init()
         }
     }
+    log_panics();
     Ok(guard)
+}
+
+/// Rust's own report of a panic is plain text. It would break a JSON log, and would not name the actor.
+fn log_panics() {
+    if !tracing::enabled!(Level::ERROR) {
+        return;
+    }
+    std::panic::set_hook(Box::new(|panic| {
+        let cause = panic.payload_as_str();
+        let at = panic.location().map(ToString::to_string);
+        let trace = Backtrace::capture();
+        let backtrace = (trace.status() == BacktraceStatus::Captured).then(|| trace.to_string());
+        tracing::error!(cause, at, backtrace, "a task panicked");
+    }));
+    // The new hook has replaced the one that did this.
+    silence_redb_panics();
 }

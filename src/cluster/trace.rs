@@ -24,10 +24,11 @@ pub fn begin<F: Future>(
 ) -> impl Future<Output = F::Output> + use<F> {
     let id = TraceId(fastrand::u64(..));
     // Reads are most of the traffic and log nothing, so they pay for a span only when debugging.
+    // Any other request's span has the highest level, so that no log level leaves a line without it.
     let span = if method.is_safe() {
         tracing::debug_span!("request", %id)
     } else {
-        tracing::info_span!("request", %id)
+        tracing::error_span!("request", %id)
     };
     CURRENT.scope(Some(id), work.instrument(span))
 }
@@ -35,7 +36,7 @@ pub fn begin<F: Future>(
 /// Runs the handling of a message as part of the request that caused it, if one did.
 pub fn resume<F: Future>(id: Option<TraceId>, work: F) -> impl Future<Output = F::Output> {
     let span = match id {
-        Some(id) => tracing::info_span!("request", %id),
+        Some(id) => tracing::error_span!("request", %id),
         None => Span::none(),
     };
     CURRENT.scope(id, work.instrument(span))

@@ -19,7 +19,7 @@ fn a_requests_id_follows_its_change_to_the_pid_actor_on_another_host() {
         set_access(&cn.owner_at(host), "p", &format!("CN=reader{host}")).ok();
         let request = until_some(|| lines_with(&cn.hosts[host], &["setAccessPolicy"]).pop());
         let id = request.split_once("request{id=").unwrap().1[..16].to_owned();
-        let change = [r#"actor{name="pid/p"}"#, &id, "changing a record", "accessPolicy"];
+        let change = [r#"actor{id="pid/p"}"#, &id, "changing a record", "accessPolicy"];
         until_equal(|| lines_with(&cn.hosts[leader], &change).len(), 1);
         ids.push(id);
     }
@@ -37,7 +37,7 @@ fn a_failure_that_repeats_is_logged_once_under_its_actor() {
         assert!(text(&error).contains("disk is nearly full"), "{error}");
         let handled = number(&cn.actor(actor)["handled"]);
         until(|| number(&cn.actor(actor)["handled"]), |now| *now >= handled + 3);
-        let span = format!("actor{{name=\"{actor}\"}}");
+        let span = format!("actor{{id=\"{actor}\"}}");
         assert_eq!(lines_with(&cn, &["WARN", &span, "failed", "disk is nearly full"]).len(), 1);
     }
 }
@@ -75,4 +75,19 @@ fn an_actors_restart_that_cannot_be_recorded_as_an_event_is_logged() {
     cn.cli(&["actor", "restart", "indexer"]);
     let words = ["WARN", "missing from the event log", "indexer", "disk is nearly full"];
     until_equal(|| lines_with(&cn, &words).len(), 1);
+}
+
+#[test]
+fn a_json_log_of_warnings_names_the_actor_and_stays_json_through_a_panic() {
+    let cn = Federation::start("log = { format = 'json', level = 'warn' }");
+    until(|| cn.actors(), |actors| actors.iter().any(|actor| actor["name"] == "planner"));
+    cn.cli(&["actor", "restart", "planner", "--panic"]);
+    let log = until(|| cn.process().log(), |log| log.contains("will be restarted"));
+    let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let line = |message: &str| lines.iter().find(|line| line["message"] == message).unwrap();
+
+    let panic = line("a task panicked");
+    assert_eq!(panic["span"], json!({ "name": "actor", "id": "planner" }));
+    assert_eq!(panic["cause"], "an operator asked planner to panic");
+    assert_eq!(line("an actor ended and will be restarted")["span"]["id"], "root");
 }

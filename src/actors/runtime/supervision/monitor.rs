@@ -81,7 +81,9 @@ impl Monitor {
     pub(super) fn new<M: Send + 'static>(name: String, kind: Kind) -> Self {
         Self {
             // An actor outlives the message in which it was started, so that is not its parent span.
-            span: tracing::info_span!(parent: None, "actor", name = name.as_str()),
+            // The span has the highest level, so that no log level leaves a line without it. Its field
+            // is not called `name`, because JSON logs use that key for the span's own name.
+            span: tracing::error_span!(parent: None, "actor", id = name.as_str()),
             name,
             kind,
             mailbox: AtomicI64::new(0),
