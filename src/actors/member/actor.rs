@@ -181,6 +181,7 @@ impl Actor for MemberActor {
 
     fn observe(&self) -> impl Serialize {
         let breaker = self.handle.gate.breaker();
+        let own_error = self.own_error.get().map(str::to_owned);
         ObservedState {
             node: &self.handle.fence.node,
             epoch: self.handle.fence.epoch,
@@ -189,7 +190,7 @@ impl Actor for MemberActor {
             connections: self.handle.gate.connections_in_use(),
             breaker: if breaker.is_open() { "open" } else { "closed" },
             done: &self.jobs_ended,
-            last_error: self.last_job_error.clone().or(breaker.last_error),
+            last_error: self.last_job_error.clone().or(own_error).or(breaker.last_error),
         }
     }
 }

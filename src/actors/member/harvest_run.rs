@@ -118,6 +118,7 @@ pub async fn run(
     let harvest = Harvest { handle, node: node.clone(), run, progress, seen: Seen::default() };
     let outcome = harvest.carry_out(state).await;
     let retry = handle.federation.read().retry_later(state.retry.unwrap_or(Retry::at(run.at)));
+    let mut new_failure = None;
     let change = match outcome {
         Ok(Listed { watermark, gaps }) => {
             let HarvestProgress { listed, queued, .. } = *progress.lock();
@@ -130,7 +131,7 @@ pub async fn run(
         Err(Stop::Failed(cause)) => {
             // The cause is stored, so even a restart does not log the same failure again.
             if state.failure.as_ref() != Some(&cause) {
-                tracing::warn!(%node, cause, "a harvest failed");
+                new_failure = Some(cause.clone());
             }
             HarvestChange::Failed { cause, retry }
         }
@@ -140,7 +141,12 @@ pub async fn run(
         }
         Err(Stop::FailedHere(failure)) => return Err(failure),
     };
-    handle.commit(Op::Harvest { node, change }).await
+    handle.commit(Op::Harvest { node: node.clone(), change }).await?;
+    // Until the commit succeeds, each try finds the same failure to be new.
+    if let Some(cause) = new_failure {
+        tracing::warn!(%node, cause, "a harvest failed");
+    }
+    Ok(())
 }
 
 impl Harvest<'_> {

@@ -98,11 +98,15 @@ impl HealthWatch {
     }
 
     fn start_recording(&mut self, me: &mut MemberContext, id: NodeId, change: NodeChange) {
-        tracing::info!(node = %id, news = change.describe(), "a node's health changed");
         let handle = self.handle.clone();
         self.is_recording_health = true;
         me.spawn(async move {
-            let outcome = handle.commit(Op::ChangeNode { id, change }).await;
+            let op = Op::ChangeNode { id: id.clone(), change: change.clone() };
+            let outcome = handle.commit(op).await;
+            // A change that could not be committed is tried again, and would be logged at each try.
+            if outcome.is_ok() {
+                log_change(&id, &change);
+            }
             tokio::time::sleep(REPEAT_DELAY).await;
             MemberMessage::HealthRecorded(outcome)
         });
@@ -160,5 +164,14 @@ impl HealthWatch {
     /// Counts a check of a copy, since a node on which too many checks fail becomes suspected.
     pub fn check_ended(&mut self, passed: bool) {
         self.recent_checks.note(passed, Timestamp::now());
+    }
+}
+
+fn log_change(node: &NodeId, change: &NodeChange) {
+    let news = change.describe();
+    if matches!(change, NodeChange::Down { .. } | NodeChange::Offline | NodeChange::Suspect) {
+        tracing::warn!(%node, news, "a node's health changed");
+    } else {
+        tracing::info!(%node, news, "a node's health changed");
     }
 }

@@ -91,3 +91,33 @@ fn a_json_log_of_warnings_names_the_actor_and_stays_json_through_a_panic() {
     assert_eq!(panic["cause"], "an operator asked planner to panic");
     assert_eq!(line("an actor ended and will be restarted")["span"]["id"], "root");
 }
+
+#[test]
+fn a_nodes_outage_is_one_warning_and_is_not_logged_before_it_is_recorded() {
+    let mut cn = Federation::start("");
+    let mut a = cn.node("A", &[]);
+    cn.hosts[0].configure("store.min_free = '900PiB'");
+    cn.hosts[0].restart();
+    a.switch_off();
+    let member = || cn.actor("member/urn:node:A");
+    until(|| lines_with(&cn, &["recording the node's health failed"]), |lines| !lines.is_empty());
+    let handled = number(&member()["handled"]);
+    let later = until(member, |actor| number(&actor["handled"]) >= handled + 10);
+    assert!(text(&later["state"]["last_error"]).contains("disk is nearly full"), "{later}");
+    assert_eq!(lines_with(&cn, &["recording the node's health failed"]).len(), 1);
+    assert_eq!(lines_with(&cn, &["health changed", "down"]).len(), 0);
+
+    cn.hosts[0].configure("store.min_free = '1MiB'");
+    cn.hosts[0].restart();
+    until_equal(|| lines_with(&cn, &["WARN", "health changed", "down"]).len(), 1);
+}
+
+#[test]
+fn a_failing_harvest_that_cannot_be_recorded_is_logged_once() {
+    let mut cn = Federation::start("harvest.paused = true");
+    let _a = cn.node("A", &["--faults", r#"{"failing": ["listObjects"]}"#]);
+    cn.hosts[0].configure("store.min_free = '900PiB'\nharvest.paused = false");
+    cn.hosts[0].restart();
+    until(|| cn.actor("harvester/urn:node:A")["state"]["runs"].as_u64(), |runs| *runs >= Some(3));
+    assert_eq!(lines_with(&cn, &["WARN", "a harvest failed"]).len(), 1);
+}
