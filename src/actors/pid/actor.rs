@@ -53,8 +53,12 @@ impl PidActor {
         request: Box<ChangeRequest>,
     ) -> Result<Committed, Unavailable> {
         let receipt = self.commit_on_current_record(&request).await?;
-        if receipt.is_err() {
-            self.observed.refused += 1;
+        match &receipt {
+            Ok(()) => tracing::debug!("a change is done"),
+            Err(denial) => {
+                tracing::debug!(cause = denial.to_string(), "a change is refused");
+                self.observed.refused += 1;
+            }
         }
         Ok(Committed { receipt, index: self.cluster.store().applied_index() })
     }

@@ -61,8 +61,9 @@ pub fn invalid(cause: impl std::fmt::Display) -> AdminError {
     ErrorKind::InvalidRequest.because(cause).into()
 }
 
-/// Answers an action with a message for the operator.
+/// Answers an action with a message for the operator. The log gets it too, under the request's id.
 pub fn outcome(message: String) -> JsonResult<Outcome> {
+    tracing::info!(outcome = message, "an operator acted");
     Ok(Json(Outcome { message }))
 }
 

@@ -121,3 +121,13 @@ fn a_failing_harvest_that_cannot_be_recorded_is_logged_once() {
     until(|| cn.actor("harvester/urn:node:A")["state"]["runs"].as_u64(), |runs| *runs >= Some(3));
     assert_eq!(lines_with(&cn, &["WARN", "a harvest failed"]).len(), 1);
 }
+
+#[test]
+fn an_operators_action_can_be_followed_to_the_pid_actor() {
+    let cn = Federation::start("log.level = 'debug'");
+    let _node = cn.node_with_registers(&["p"]);
+    cn.cli(&["object", "audit", "p"]);
+    let action = until_some(|| lines_with(&cn, &["INFO", "p will be audited now"]).pop());
+    let id = &action.split_once("request{id=").unwrap().1[..16];
+    assert_eq!(lines_with(&cn, &[r#"actor{id="pid/p"}"#, id, "a change is done"]).len(), 1);
+}
