@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
+use super::indexer::handle::SearchHandle;
 use super::runtime::mailboxes::Deliverable;
 use super::runtime::rpc::{QUICK_REPLY_TIMEOUT, RpcClient};
 use crate::cluster::Cluster;
@@ -22,11 +23,12 @@ const NAMED_HOST_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct HostClient {
     cluster: Cluster,
     rpc: RpcClient,
+    search: SearchHandle,
 }
 
 impl HostClient {
-    pub fn new(cluster: Cluster, rpc: RpcClient) -> Self {
-        Self { cluster, rpc }
+    pub fn new(cluster: Cluster, rpc: RpcClient, search: SearchHandle) -> Self {
+        Self { cluster, rpc, search }
     }
 
     /// Every host's actor tree, with at most `max_pids` of the pid actors whose name contains `search`.
@@ -43,8 +45,17 @@ impl HostClient {
     }
 
     pub async fn index_statuses(&self) -> Vec<(HostName, Option<IndexStatus>)> {
-        let replies = self.rpc.ask_all(QUICK_REPLY_TIMEOUT, GetIndexStatus).await;
-        replies.into_iter().map(|(host, reply)| (host, reply.flatten())).collect()
+        let mut statuses = Vec::new();
+        for (host, reply) in self.rpc.ask_all(QUICK_REPLY_TIMEOUT, GetIndexStatus).await {
+            let mut status = reply.flatten();
+            // This host is not out of reach just because its gateway waits to be restarted.
+            if status.is_none() && host == *self.cluster.host() {
+                let reading = timeout(QUICK_REPLY_TIMEOUT, self.search.status()).await;
+                status = reading.ok().and_then(Result::ok);
+            }
+            statuses.push((host, status));
+        }
+        statuses
     }
 
     /// The leader's report, since only the leader knows each host's lag. Failing that, this host's own.

@@ -102,7 +102,7 @@ pub async fn start(environment: Environment) -> anyhow::Result<Actors> {
         federation: wiring.environment.federation.clone(),
         pids: wiring.pids.clone(),
         members: wiring.members.clone(),
-        hosts: HostClient::new(cluster, wiring.rpc.clone()),
+        hosts: HostClient::new(cluster, wiring.rpc.clone(), wiring.search.clone()),
         search: wiring.search.clone(),
         has_webhooks: !wiring.environment.webhooks.is_empty(),
         #[cfg(test)]

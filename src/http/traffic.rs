@@ -1,8 +1,10 @@
 //! Counts and times the requests to DataONE's API, for the metrics.
 
+use std::fmt;
 use std::time::Duration;
 
-use prometheus_client::encoding::EncodeLabelSet;
+use prometheus_client::encoding::{EncodeLabelSet, EncodeMetric, MetricEncoder};
+use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::Histogram;
@@ -15,6 +17,20 @@ struct RequestLabels {
     /// DataONE's name for the method, so that no caller can add labels of its own choosing.
     method: &'static str,
     status: u16,
+}
+
+/// The library leaves a family out until it has a sample. This one is listed from the host's start.
+#[derive(Debug)]
+struct AlwaysListed(Family<RequestLabels, Counter>);
+
+impl EncodeMetric for AlwaysListed {
+    fn encode(&self, encoder: MetricEncoder<'_>) -> fmt::Result {
+        self.0.encode(encoder)
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Counter
+    }
 }
 
 pub struct Traffic {
@@ -39,7 +55,7 @@ impl Traffic {
         registry.register(
             "http_requests",
             "Requests to this host's DataONE API",
-            self.requests.clone(),
+            AlwaysListed(self.requests.clone()),
         );
         registry.register(
             "http_request_duration_seconds",

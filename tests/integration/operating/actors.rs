@@ -71,15 +71,17 @@ fn a_panic_or_a_kill_of_any_actor_is_followed_by_a_restart_and_loses_no_work() {
 }
 
 #[test]
-fn a_host_reports_its_index_while_its_indexer_waits_to_be_restarted() {
+fn a_host_reports_its_index_while_its_indexer_or_its_gateway_waits_to_be_restarted() {
     let cn = Federation::start("");
-    // The seventh wait is over three seconds long.
-    for restarts in 0..7 {
-        until(|| cn.actor("indexer"), |actor| actor["restarts"] == restarts);
-        cn.cli(&["actor", "restart", "indexer"]);
+    for name in ["indexer", "gateway"] {
+        // The seventh wait is over three seconds long.
+        for restarts in 0..7 {
+            until(|| cn.actor(name), |actor| actor["restarts"] == restarts);
+            cn.cli(&["actor", "restart", name]);
+        }
+        let report = cn.report("/api/index");
+        assert_eq!((items(&report["hosts"]).len(), &report["unreachable"]), (1, &json!([])));
     }
-    let report = cn.report("/api/index");
-    assert_eq!((items(&report["hosts"]).len(), &report["unreachable"]), (1, &json!([])));
 }
 
 #[test]

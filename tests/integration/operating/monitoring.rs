@@ -111,7 +111,6 @@ fn the_console_wants_a_session_and_its_actions_a_header_that_other_sites_cannot_
 #[test]
 fn the_metrics_keep_their_released_names_types_and_buckets() {
     let cn = Federation::start("");
-    cn.public().get("/v2/monitor/ping").ok();
     let reply = cn.admin().get("/metrics").ok();
     assert_eq!(reply.header("Content-Type").unwrap(), "text/plain; version=0.0.4; charset=utf-8");
     let metrics = reply.text();
