@@ -96,6 +96,8 @@ fn a_json_log_of_warnings_names_the_actor_and_stays_json_through_a_panic() {
 fn a_nodes_outage_is_one_warning_and_is_not_logged_before_it_is_recorded() {
     let mut cn = Federation::start("");
     let mut a = cn.node("A", &[]);
+    // The first ping shows that the node is assigned to the host, which a full disk would prevent.
+    a.wait_for_pings(1);
     cn.hosts[0].configure("store.min_free = '900PiB'");
     cn.hosts[0].restart();
     a.switch_off();
@@ -115,7 +117,8 @@ fn a_nodes_outage_is_one_warning_and_is_not_logged_before_it_is_recorded() {
 #[test]
 fn a_failing_harvest_that_cannot_be_recorded_is_logged_once() {
     let mut cn = Federation::start("harvest.paused = true");
-    let _a = cn.node("A", &["--faults", r#"{"failing": ["listObjects"]}"#]);
+    let a = cn.node("A", &["--faults", r#"{"failing": ["listObjects"]}"#]);
+    a.wait_for_pings(1);
     cn.hosts[0].configure("store.min_free = '900PiB'\nharvest.paused = false");
     cn.hosts[0].restart();
     until(|| cn.actor("harvester/urn:node:A")["state"]["runs"].as_u64(), |runs| *runs >= Some(3));
