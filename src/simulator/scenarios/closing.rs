@@ -255,3 +255,17 @@ fn a_holder_that_accepts_a_closing_and_does_not_follow_it_is_told_again_and_list
         assert!(!sim.world().stored(&node_id("B"), &pid("p")).unwrap().meta.is_public());
     });
 }
+
+#[test]
+fn a_closing_that_is_seen_when_a_notice_is_read_back_applies_without_a_harvest() {
+    with_one_replica([Metacat; 3], async |sim| {
+        sim.set("harvest.paused", true).await;
+        sim.misbehave("A", WrongReply::Status(503), only(Method::SystemMetadataChanged), FOR_EVER);
+        // The replica list changes, so A is owed a notice, and each repeat reads its record first.
+        sim.rot("B", "p");
+        sim.audit("p").await;
+        sim.until_held_by("p", "A C").await;
+        sim.world().update(&pid("p"), close);
+        sim.until(async || sim.is_open("p").await, false).await;
+    });
+}

@@ -80,7 +80,7 @@ impl Job<'_> {
         match self.client.system_metadata_changed(&record.meta).await {
             Ok(()) => {
                 // This only gives the source time to follow. The requests go ahead in any case.
-                let _ = self.poll_record_until(lists_targets).await;
+                let _ = self.poll_record_until(&record, lists_targets).await;
             }
             Err(error @ CallError::Unreachable(_)) => return Err(error.into()),
             // Not every source needs the notice, so the copy is still worth trying.

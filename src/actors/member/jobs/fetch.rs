@@ -299,7 +299,33 @@ impl Job<'_> {
             }
             Err(error) => return Err(error.into()),
         };
+        self.merge_without_fetch(known, meta).await
+    }
+
+    /// Reads the node's record, to see whether the node has followed a notice about `ours`.
+    ///
+    /// If it is the authority's record and is newer than ours, it is merged as well. The change may
+    /// be a closing, and the node may have stopped answering by the time of the next harvest.
+    pub(super) async fn read_back(&self, ours: &Record) -> Result<SystemMetadata, CallError> {
+        let theirs = self.client.system_metadata(&self.pid).await?;
+        if ours.is_authority(&self.node()) && theirs.modified > ours.meta.modified {
+            let merging =
+                async { self.merge_without_fetch(self.record().await?, theirs.clone()).await };
+            // The notice does not depend on this, and the next harvest fetches the record in any case.
+            if let Err(cause) = merging.await {
+                tracing::debug!(
+                    cause = cause.to_string(),
+                    "a record that was read back is not merged"
+                );
+            }
+        }
+        Ok(theirs)
+    }
+
+    /// Merges a record that was read without a pending fetch, so there is no outcome to record.
+    async fn merge_without_fetch(&self, known: Option<Record>, meta: SystemMetadata) -> JobResult {
         let gone = self.gone_links(known.as_ref(), &meta).await?;
+        let copy = known.as_ref().and_then(|record| record.copy_on(&self.node()));
         let listed =
             copy.and_then(|it| it.listed).filter(|date| is_as_listed(meta.modified, *date));
         let harvested = Harvested { node: self.node(), meta, listed, document: None, gone };

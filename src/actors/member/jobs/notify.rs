@@ -112,17 +112,19 @@ impl Job<'_> {
                 return Ok(true);
             }
             // A notice that is accepted and then lost would leave a private object open there.
-            return self.poll_record_until(|theirs| !is_more_open(theirs, &record.meta)).await;
+            return self
+                .poll_record_until(record, |theirs| !is_more_open(theirs, &record.meta))
+                .await;
         }
         let node = self.node();
         let follows = |theirs: &SystemMetadata| has_followed(&node, theirs, record);
         // The node may have followed the previous notice late, because it was busy making replicas.
         let is_repeat = record.copy_on(&node).is_some_and(|copy| copy.failed_notices() > 0);
-        if is_repeat && follows(&self.client.system_metadata(&self.pid).await?) {
+        if is_repeat && follows(&self.read_back(record).await?) {
             return Ok(true);
         }
         self.client.system_metadata_changed(&record.meta).await?;
-        self.poll_record_until(follows).await
+        self.poll_record_until(record, follows).await
     }
 
     /// Whether the node has different content under this pid. A notice would make the node put our
@@ -140,11 +142,12 @@ impl Job<'_> {
     /// Reads the node's record a few times, until it is as expected. Gives false if it never is.
     pub(super) async fn poll_record_until(
         &self,
+        ours: &Record,
         is_expected: impl Fn(&SystemMetadata) -> bool,
     ) -> Result<bool, CallError> {
         for wait in NOTICE_POLL_WAITS_MS {
             tokio::time::sleep(Duration::from_millis(wait)).await;
-            if is_expected(&self.client.system_metadata(&self.pid).await?) {
+            if is_expected(&self.read_back(ours).await?) {
                 return Ok(true);
             }
         }
