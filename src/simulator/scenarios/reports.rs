@@ -3,7 +3,7 @@
 use Habits::{Gmn, Metacat};
 
 use super::*;
-use crate::simulator::owners::Blemish;
+use crate::simulator::owners::{Blemish, DOCUMENT_FORMAT};
 
 #[test]
 fn a_preferred_node_that_was_down_gets_its_copy_on_its_return_and_explain_says_so() {
@@ -98,5 +98,39 @@ fn a_copy_that_was_planned_before_replication_was_paused_becomes_a_problem_when_
         sim.set("replication.paused", true).await;
         assert!(sim.causes().await.is_empty());
         sim.until_problems_are(&["one_copy"]).await;
+    });
+}
+
+#[test]
+fn a_failing_fetch_of_a_deleted_object_ends_although_the_listing_cannot_be_read() {
+    scenario(&[Gmn], async |sim| {
+        for name in ["p", "q"] {
+            sim.publish("A", file(name).with(wants(0, "")));
+        }
+        sim.until_registered("p").await;
+        sim.misbehave("A", WrongReply::Cut, only_for(Method::GetSystemMetadata, "p"), minutes(10));
+        for name in ["p", "q"] {
+            sim.world().update(&pid(name), |meta| meta.file_name = Some("renamed".into()));
+        }
+        sim.until_problems_are(&["fetch_failing"]).await;
+        sleep(minutes(1)).await;
+
+        sim.misbehave("A", WrongReply::Cut, only_for(Method::ListObjects, "q"), FOR_EVER);
+        sim.delete(&pid("p")).await;
+        sim.world().remove_from_node(&node_id("A"), &pid("p"));
+        sim.until(async || sim.causes().await.contains(&"fetch_failing".into()), false).await;
+    });
+}
+
+#[test]
+fn a_record_is_no_longer_called_invalid_once_it_is_readable_and_only_its_document_fails() {
+    scenario(&[Gmn], async |sim| {
+        sim.publish("A", file("other").with(wants(0, "")));
+        sim.misbehave("A", WrongReply::Foreign, only_for(Method::GetSystemMetadata, "p"), FOR_EVER);
+        sim.publish("A", file("p").with(|meta| meta.format = DOCUMENT_FORMAT.parse().unwrap()));
+        sim.world().lose_file(&node_id("A"), &pid("p"));
+        sim.until_problems_are(&["invalid_record"]).await;
+        sim.end_misbehaviour();
+        sim.until_problems_are(&["fetch_failing"]).await;
     });
 }

@@ -67,6 +67,10 @@ impl Job<'_> {
         fetch: &Fetch,
         known: Option<&Record>,
     ) -> JobResult<FetchOutcome> {
+        // A node is right to have dropped a deleted object, whatever its listing says.
+        if known.is_some_and(|record| record.deleted) {
+            return Ok(FetchOutcome::Taken);
+        }
         let wait = self.federation.first_wait();
         if known.is_some() {
             if let FetchReason::SupersededBy(next) = &fetch.reason
@@ -163,6 +167,10 @@ impl Job<'_> {
                 Err(Interrupted::Call(CallError::Malformed(flaw))) => {
                     return Ok(Some(refused_as_invalid(flaw)));
                 }
+                Err(failed_call @ Interrupted::Call(_)) => {
+                    self.withdraw_refusal_as_invalid().await?;
+                    return Err(failed_call);
+                }
                 Err(other) => return Err(other),
             }
         }
@@ -186,6 +194,19 @@ impl Job<'_> {
         let fetch_result = self.fetch_result(Some(fetch.generation), outcome);
         self.submit(known, harvested, last_chunk, Some(fetch_result)).await?;
         Ok(None)
+    }
+
+    /// The record is readable now, and only its document is missing. A failed fetch leaves an earlier
+    /// refusal standing, which would go on blaming the record. The fetch itself stays pending.
+    async fn withdraw_refusal_as_invalid(&self) -> JobResult {
+        let node = self.node();
+        let fetch_state =
+            self.handle.store().look_up(|view| view.fetch_state(&node, &self.pid)).await?;
+        if fetch_state.causes().any(|cause| cause == Cause::InvalidRecord) {
+            let result = self.fetch_result(None, FetchOutcome::Taken);
+            self.handle.commit(Op::FinishFetch(result)).await?;
+        }
+        Ok(())
     }
 
     /// Hands the node's record to the pid actor. If it changes the series and is refused, it is
