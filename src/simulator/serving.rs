@@ -51,6 +51,10 @@ async fn read_call(node: NodeId, request: Request) -> Option<IncomingCall> {
     Some(IncomingCall { node, method, pid, params })
 }
 
+fn is_checksum_of(checksum: &Checksum, bytes: &[u8]) -> bool {
+    checksum.algorithm.hasher().is_some_and(|hasher| hasher.of(bytes) == *checksum)
+}
+
 fn into_response(reply: ModelledReply) -> Response {
     let promised_length = reply.body.len() + usize::from(reply.is_broken_off);
     let body = if reply.is_broken_off {
@@ -231,9 +235,13 @@ impl World {
         let body = whole.map(|reply| reply.body.as_slice()).unwrap_or_default();
         let is_proof = match call.method {
             Method::Get => body == object.bytes,
-            Method::GetChecksum => {
-                Checksum::from_xml(body).is_ok_and(|found| found == object.wanted.checksum)
-            }
+            Method::GetChecksum => match Checksum::from_xml(body) {
+                Ok(found) if found == object.wanted.checksum => true,
+                // The right checksum in another algorithm does not speak against the copy. It is no
+                // proof either, since the host has nothing to compare it with.
+                Ok(found) if is_checksum_of(&found, &object.bytes) => return,
+                _ => false,
+            },
             Method::GetSystemMetadata if object.home == call.node && node.habits != Habits::V1 => {
                 if is_honest && whole.is_some() {
                     object.told_at.get_or_insert(now);

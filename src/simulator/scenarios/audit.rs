@@ -149,3 +149,17 @@ fn a_source_whose_bytes_a_node_refuses_is_checked_without_waiting_for_its_audit(
         sim.until_held_by("p", "").await;
     });
 }
+
+#[test]
+fn a_sound_replica_stays_safe_while_its_downloads_break_off_and_its_node_offers_only_md5() {
+    scenario(&[Habits::Metacat, Habits::Gmn], async |sim| {
+        sim.publish("A", Upload::new("p", 100, Algorithm::Sha256).with(wants(1, "B")));
+        sim.until_held_by("p", "A B").await;
+        sim.misbehave("B", WrongReply::BrokenOff, only(Method::Get), minutes(2));
+        sim.audit("p").await;
+        sleep(minutes(1)).await;
+        assert_eq!(sim.events("p", "audit_failed").await, 1);
+        assert_eq!(sim.explain(&pid("p")).await["safety"], "safe");
+        sim.probe(&pid("p")).await;
+    });
+}
