@@ -8,8 +8,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
-use hyper::header::{AUTHORIZATION, HeaderMap, ORIGIN};
+use hyper::header::{AUTHORIZATION, HeaderMap};
 
+use super::browsers::is_from_a_page;
 use super::listener::ConnectionInfo;
 use super::session::{Recognition, Session};
 use crate::model::caller::Caller;
@@ -87,9 +88,8 @@ impl Authenticator {
         peer: &ConnectionInfo,
         keys: Arc<Keys>,
     ) -> Result<Arc<Session>, ApiError> {
-        // A browser presents its certificate even when another site's form sends the request. So a
-        // certificate must not authorize a change that has a browser's `Origin` header.
-        let certificate_counts = only_reads || !headers.contains_key(ORIGIN);
+        // A browser presents its certificate to us whichever site's page sends the request.
+        let certificate_counts = !is_from_a_page(headers);
         let mut has_ignored_certificate = false;
         if self.is_from_proxy(headers) {
             // The connection's own certificate would be the proxy's, so it is not looked at.
@@ -110,7 +110,7 @@ impl Authenticator {
             let credential = keys.verify_token(bearer(headers).unwrap_or_default())?;
             return Ok(self.session(credential, CredentialKind::Token, &keys));
         }
-        if has_ignored_certificate {
+        if has_ignored_certificate && !only_reads {
             return Err(ErrorKind::NotAuthorized.because(
                 "a change that comes with an Origin header needs a token, not a certificate",
             ));

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::browsers::WebOrigin;
 use crate::model::settings::{Period, Size, Span, count};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -23,6 +24,8 @@ pub struct HttpConfig {
     pub read_timeout: Period,
     /// A reverse proxy sends this to prove that its forwarded certificate and address can be trusted.
     pub proxy_secret: Option<String>,
+    /// The sites whose pages may write, and may call with the browser's credentials switched on.
+    pub allowed_origins: Vec<WebOrigin>,
 }
 
 impl Default for HttpConfig {
@@ -37,6 +40,7 @@ impl Default for HttpConfig {
             max_body: Size(2 << 20),
             read_timeout: Period::seconds(20),
             proxy_secret: None,
+            allowed_origins: Vec::new(),
         }
     }
 }

@@ -11,6 +11,7 @@
 //! | `listener.rs` | Accepting connections, TLS, and the `HttpService` trait that both APIs implement. |
 //! | `authenticator.rs` | Finding out who is calling, from a certificate or a token. |
 //! | `session.rs` | The result of that authentication. |
+//! | `browsers.rs` | What a web page may do, and the CORS headers that say so. |
 //! | `limits.rs` | Rate limits and concurrency limits. |
 //! | `params.rs` | Reading a request's query and body. |
 //! | `respond.rs` | Building responses in the form that DataONE's clients expect. |
@@ -22,6 +23,7 @@
 
 pub mod admin;
 mod authenticator;
+mod browsers;
 mod config;
 mod console;
 pub mod dataone;

@@ -216,6 +216,12 @@ impl ObjectCopy {
         }
     }
 
+    pub fn to_replica(&self) -> Replica {
+        // The schema demands a date even for a copy that was never verified.
+        let verified = self.verified.unwrap_or(self.added);
+        Replica { node: self.node.clone(), status: self.status(), verified }
+    }
+
     /// The state as DataONE's replica list shows it.
     pub fn status(&self) -> ReplicaStatus {
         match self.state {
@@ -364,6 +370,7 @@ impl Record {
         self.copies.iter().filter(|copy| copy.is_good()).map(|copy| &copy.node)
     }
 
+    /// Whether a search finds the object without asking for archived ones.
     pub fn is_searchable(&self) -> bool {
         !self.deleted && !self.meta.archived
     }
@@ -389,13 +396,10 @@ impl Record {
 
     /// The system metadata as clients see it.
     pub fn into_system_metadata(self) -> SystemMetadata {
-        let replica = |copy: ObjectCopy| Replica {
-            status: copy.status(),
-            // The schema demands a date even for a copy that was never verified.
-            verified: copy.verified.unwrap_or(copy.added),
-            node: copy.node,
-        };
-        SystemMetadata { replicas: self.copies.into_iter().map(replica).collect(), ..self.meta }
+        SystemMetadata {
+            replicas: self.copies.iter().map(ObjectCopy::to_replica).collect(),
+            ..self.meta
+        }
     }
 
     /// The checksum that several copies share, when no copy has the recorded one.

@@ -26,8 +26,8 @@ impl ClusterVersion {
     /// Every cluster begins here, whether it is new or was migrated from format 1.
     pub const FIRST: Self = Self(1);
 
-    /// Hosts hash what they apply, dates from a wrong clock are corrected, and a series is open to
-    /// its submitter.
+    /// Hosts hash what they apply, dates from a wrong clock are corrected, a series is open to its
+    /// submitter, and the deletion of an archived object is a change for the search index.
     pub const SELF_CHECKING: Self = Self(2);
 
     pub const NEWEST: Self = Self::SELF_CHECKING;

@@ -155,6 +155,7 @@ impl DataFolder {
         if !self.state_file().exists() {
             // A search index without a state file was built from some other state.
             discard_folder(&self.index());
+            discard_folder(&self.superseded_index());
         }
         Ok(())
     }
@@ -197,6 +198,11 @@ impl DataFolder {
 
     pub fn index(&self) -> PathBuf {
         self.path.join("index")
+    }
+
+    /// The search index that answers while a new one is being built.
+    pub fn superseded_index(&self) -> PathBuf {
+        self.path.join("index.old")
     }
 
     /// The folder for downloads and snapshots under way. It is on the same disk as the state, and

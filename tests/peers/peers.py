@@ -106,7 +106,7 @@ def _send_and_validate(
 ) -> requests.Response:
     response = _send(adapter, request, **options)
     is_document = response.headers.get("Content-Type") == "text/xml; charset=UTF-8"
-    if "/cn/" in str(request.url) and is_document and request.method != "HEAD":
+    if "/cn" in str(request.url) and is_document and request.method != "HEAD":
         SCHEMAS.validate(response.content)
     return response
 
@@ -115,7 +115,9 @@ requests.adapters.HTTPAdapter.send = _send_and_validate
 
 
 class CoordinatingNode:
-    def __init__(self, name: str, hosts: int) -> None:
+    def __init__(self, name: str, hosts: int, **settings: str) -> None:
+        """`settings` are further environment variables."""
+        self.settings = settings
         folder, names = DIR / name, [f"cn{n + 1}" for n in range(hosts)]
         addresses = ",".join(f"{host}=127.0.0.1:{free_port()}" for host in names)
         run(D1CN, "init", folder, *(["--hosts", addresses] if hosts > 1 else []))
@@ -138,6 +140,7 @@ class CoordinatingNode:
             "D1CN_TLS__CA": str(PKI / "ca.pem"),
             "D1CN_REPLICATION__RETRY_AFTER": "1s",
             "D1CN_AUDIT__UNVERIFIABLE_AFTER": "3s",
+            **self.settings,
         }
 
     def _serve(self, index: int) -> subprocess.Popen[bytes]:

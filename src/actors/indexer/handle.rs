@@ -17,7 +17,7 @@ use crate::cluster::last_error::LastError;
 use crate::model::caller::Caller;
 use crate::model::reports::index::IndexStatus;
 use crate::search::solr::{self, SolrReply, SolrRequest};
-use crate::search::{self, Index, IndexUpdater, SearchError};
+use crate::search::{self, Index, IndexUpdater, Indexes, SearchError};
 use crate::store::StoreError;
 use crate::types::ApiError;
 
@@ -31,7 +31,7 @@ struct Inner {
     federation: FederationReader,
     /// Locked by the indexer's thread for as long as it writes.
     writer: Mutex<Option<IndexUpdater>>,
-    committed: watch::Sender<Option<Index>>,
+    committed: watch::Sender<Option<Indexes>>,
     must_rebuild: AtomicBool,
     must_verify: AtomicBool,
     /// Fires when one of the two flags has been set.
@@ -53,9 +53,10 @@ impl SearchHandle {
         }))
     }
 
-    /// The index as of its last commit. It is absent until it has been verified after a start.
+    /// The index that follows the store, as of its last commit. It is absent until it has been
+    /// verified after a start.
     pub fn index(&self) -> Option<Index> {
-        self.0.committed.borrow().clone()
+        self.0.committed.borrow().as_ref().map(|indexes| indexes.current.clone())
     }
 
     pub fn request_rebuild(&self) {
@@ -72,14 +73,14 @@ impl SearchHandle {
         let mut commits = self.0.committed.subscribe();
         // If the wait times out, the index is still absent below.
         let _ = tokio::time::timeout(OPENING_TIMEOUT, commits.wait_for(Option::is_some)).await;
-        let Some(index) = self.index() else {
+        let Some(indexes) = commits.borrow().clone() else {
             return Err(ApiError::unavailable("the search index is being opened"));
         };
         let store = self.0.cluster.store();
         let registry = store.cached().registry;
         let searching = store.read(move |view| {
             let _permit = permit;
-            Ok(solr::run(&index, request, view, &caller, &registry))
+            Ok(solr::run(&indexes, request, view, &caller, &registry))
         });
         let outcome = match searching.await {
             Ok(outcome) => outcome,
@@ -147,11 +148,12 @@ impl SearchHandle {
         let mut writer = match slot.take() {
             Some(writer) if !rebuilds && !verifies => writer,
             earlier => {
+                let former = earlier.as_ref().map(IndexUpdater::position);
                 if let Some(earlier) = earlier {
                     earlier.close();
                 }
                 let writer = if rebuilds {
-                    IndexUpdater::create(store)?
+                    IndexUpdater::rebuild(store, former)?
                 } else {
                     IndexUpdater::open(store)?
                 };

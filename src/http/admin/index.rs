@@ -48,7 +48,9 @@ pub async fn search(
 ) -> Result<impl axum::response::IntoResponse, AdminError> {
     state.cluster.try_catch_up().await;
     pairs.push(("wt".into(), "json".into()));
-    let request = blocking(move || Ok(SolrRequest::new(pairs, Timestamp::now()))).await??;
+    let base_url = state.federation.read().cn.base_url.clone();
+    let request =
+        blocking(move || Ok(SolrRequest::new(pairs, Timestamp::now(), &base_url))).await??;
     let reply = state.search.search(request, Caller::operator(), ()).await?;
     let (media_type, body) = blocking(move || Ok(reply.body())).await?;
     Ok(([("content-type", media_type)], body))

@@ -53,8 +53,13 @@ impl ApiCall {
 
     /// The identifier in the path. An invalid identifier gives NotFound, since nothing can have it.
     pub fn id<T: FromStr<Err: Display>>(&self) -> Result<T, ApiError> {
+        Self::id_in(&self.tail)
+    }
+
+    /// As `id`, for a part of the path.
+    pub fn id_in<T: FromStr<Err: Display>>(encoded: &str) -> Result<T, ApiError> {
         let text =
-            url::decode(&self.tail).map_err(|cause| ErrorKind::InvalidRequest.because(cause))?;
+            url::decode(encoded).map_err(|cause| ErrorKind::InvalidRequest.because(cause))?;
         text.parse()
             .map_err(|cause: T::Err| ErrorKind::NotFound.because(excerpt(&cause.to_string(), 200)))
     }

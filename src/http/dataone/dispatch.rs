@@ -18,9 +18,10 @@ use super::call::{Answer, ApiCall};
 use super::nodes;
 use super::routes::{ROUTES, Route, RouteClass};
 use crate::http::authenticator::header_text;
+use crate::http::browsers::{PageRights, intended_method};
 use crate::http::listener::{ConnectionInfo, HttpService};
 use crate::http::params::{Params, discard, read_body};
-use crate::http::respond::{self, DATAONE_HEADERS, set_header};
+use crate::http::respond::{self, set_header};
 use crate::http::session::Session;
 use crate::http::{Request, Response, health};
 use crate::types::{
@@ -39,9 +40,13 @@ struct MatchedRoute {
     tail: String,
 }
 
-/// Splits `BASE/v2/REST` into the version and the rest.
+/// Splits `BASE/v2/REST` into the version and the rest. The bare base stands for `BASE/v2/`, since
+/// a client reads the node document there to learn which versions there are.
 fn split_version<'a>(path: &'a str, base: &str) -> Option<(ApiVersion, &'a str)> {
-    let below_base = path.strip_prefix(base)?.strip_prefix('/')?;
+    let below_base = match path.strip_prefix(base)? {
+        "" | "/" => return Some((ApiVersion::V2, "")),
+        longer => longer.strip_prefix('/')?,
+    };
     let (name, rest) = below_base.split_once('/').unwrap_or((below_base, ""));
     let version = ApiVersion::ALL.iter().find(|version| version.as_str() == name)?;
     Some((*version, rest))
@@ -71,6 +76,17 @@ impl Api {
                 .because(format_args!("{method} is not served at this path"))
                 .with_status(405)),
         }
+    }
+
+    /// Whether the request changes nothing. For a preflight, that is asked of the request to come.
+    fn only_reads(&self, request: &Request) -> bool {
+        let intended = intended_method(request.headers());
+        let method = match (request.method(), &intended) {
+            (&Method::OPTIONS, Some(intended)) => intended,
+            (own, _) => own,
+        };
+        let is_a_read = |matched: MatchedRoute| matched.route.class == RouteClass::Read;
+        method.is_safe() || self.match_route(method, request.uri().path()).is_ok_and(is_a_read)
     }
 
     /// Applies the limits, reads the parameters and runs the handler.
@@ -204,8 +220,8 @@ impl Api {
                 error.status = 403;
             }
             detail_code = route.detail_code(error.kind);
-            if route.names_an_object() {
-                pid = url::decode(tail).ok().and_then(|id| id.parse().ok());
+            if let Some(id) = route.object_in(tail) {
+                pid = url::decode(id).ok().and_then(|id| id.parse().ok());
             }
         }
         let node = Some(self.federation.read().cn.id.clone());
@@ -222,7 +238,6 @@ impl HttpService for Api {
         let began = Instant::now();
         let method = request.method().clone();
         let uri = request.uri().clone();
-        let is_from_browser = request.headers().contains_key(header::ORIGIN);
         let address = self.authenticator.address(request.headers(), &peer);
         if let Some(health) = health::answer(&method, uri.path(), &self.cluster).await {
             return health;
@@ -231,7 +246,9 @@ impl HttpService for Api {
         let matched = self.match_route(&method, uri.path());
         let route = matched.as_ref().ok().map(|matched| matched.route);
         let class = route.map(|route| route.class);
-        let only_reads = method.is_safe() || class == Some(RouteClass::Read);
+        let only_reads = self.only_reads(&request);
+        let page_rights =
+            PageRights::of(request.headers(), only_reads, &self.config.allowed_origins);
         let session = if class == Some(RouteClass::Always) {
             Ok(Session::anonymous())
         } else {
@@ -253,9 +270,7 @@ impl HttpService for Api {
             Ok(response) => response,
             Err(error) => self.error_response(error, matched.as_ref().ok(), &method),
         };
-        if is_from_browser && only_reads {
-            allow_browsers(&mut response, &method);
-        }
+        page_rights.add_headers(&mut response, &method);
         respond::spell_headers(&mut response).await;
 
         let name = route.map_or("unknown", |route| route.name);
@@ -275,24 +290,4 @@ fn accepts_xml(headers: &HeaderMap) -> bool {
     }
     let accept = accept.to_ascii_lowercase();
     ["*/*", "text/*", "application/*", "xml"].iter().any(|range| accept.contains(range))
-}
-
-/// Adds the CORS headers. A page from any origin may read, but not with the credentials that a browser
-/// adds by itself: the page has to send a token on purpose.
-fn allow_browsers(response: &mut Response, method: &Method) {
-    set_header(response, header::ACCESS_CONTROL_ALLOW_ORIGIN, "*");
-    set_header(
-        response,
-        header::ACCESS_CONTROL_EXPOSE_HEADERS,
-        format_args!("Location, Retry-After, {}", DATAONE_HEADERS.join(", ")),
-    );
-    if method == Method::OPTIONS {
-        set_header(response, header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, OPTIONS");
-        set_header(
-            response,
-            header::ACCESS_CONTROL_ALLOW_HEADERS,
-            "Authorization, Content-Type, Last-Event-ID",
-        );
-        set_header(response, header::ACCESS_CONTROL_MAX_AGE, 86_400);
-    }
 }

@@ -23,6 +23,7 @@
 //! | `identity.rs` | Describe subjects. |
 //! | `events.rs` | Read the event log, in pages or as a stream. |
 //! | `search.rs` | Query the search index. |
+//! | `views.rs` | Show an object as HTML. |
 
 mod api;
 mod call;
@@ -37,6 +38,7 @@ mod reservations;
 mod routes;
 mod search;
 mod submissions;
+mod views;
 
 pub use api::Api;
 pub use routes::ROUTES;

@@ -4,7 +4,9 @@ use futures_util::future::BoxFuture;
 use hyper::Method;
 
 use super::call::{Answer, ApiCall, not_implemented};
-use super::{edits, events, formats, identity, nodes, read, reservations, search, submissions};
+use super::{
+    edits, events, formats, identity, nodes, read, reservations, search, submissions, views,
+};
 use crate::types::{ApiVersion, DetailCode, ErrorKind};
 
 /// Which limits apply to a method, and whether a host without a majority serves it.
@@ -28,7 +30,7 @@ pub struct Route {
     /// DataONE's name for the method.
     pub name: &'static str,
     pub verb: Method,
-    /// A name in braces stands for all the rest of the path, slashes included.
+    /// The first name in braces stands for all the rest of the path, slashes included.
     pub path: &'static str,
     /// The first version of the API that has the method.
     pub since: ApiVersion,
@@ -180,10 +182,12 @@ routes! {
     query: POST "query/{query}", V1, Read, search::query,
         [InvalidToken 4320, ServiceFailure 4321, NotAuthorized 4322, InvalidRequest 4323,
          NotImplemented 4324, NotFound 4325];
-    listViews: GET "views", V2, Absent, not_implemented,
-        [NotImplemented 2864];
-    view: GET "views/{theme}", V2, Absent, not_implemented,
-        [NotImplemented 2854];
+    listViews: GET "views", V2, Always, views::list,
+        [InvalidToken 2860, ServiceFailure 2861, NotAuthorized 2862, InvalidRequest 2863,
+         NotImplemented 2864];
+    view: GET "views/{theme}/{id}", V2, Read, views::view,
+        [InvalidToken 2850, ServiceFailure 2851, NotAuthorized 2852, InvalidRequest 2853,
+         NotImplemented 2854, NotFound 2855];
     getPendingMapIdentity: GET "accounts/pendingmap/{subject}", V1, Absent, not_implemented, [];
     getSubjectInfo: GET "accounts/{subject}", V1, Other, identity::subject_info, [];
     listSubjects: GET "accounts", V1, Other, identity::list_subjects, [];
@@ -208,8 +212,12 @@ impl Route {
         self.class != RouteClass::Absent
     }
 
-    pub(super) fn names_an_object(&self) -> bool {
-        self.path.ends_with("{id}")
+    /// The part of `tail` that is an object's identifier, if the route has one.
+    pub(super) fn object_in<'a>(&self, tail: &'a str) -> Option<&'a str> {
+        if self.path.ends_with("}/{id}") {
+            return tail.split_once('/').map(|(_, id)| id);
+        }
+        self.path.ends_with("{id}").then_some(tail)
     }
 
     pub(super) fn detail_code(&self, kind: ErrorKind) -> DetailCode {

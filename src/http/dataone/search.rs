@@ -7,7 +7,6 @@ use super::submissions::system_metadata;
 use crate::http::Response;
 use crate::http::params::Params;
 use crate::http::respond::set_header;
-use crate::model::record::Record;
 use crate::search::echo_fields;
 use crate::search::solr::{ENGINE, EngineDescription, EngineList, SolrReply, SolrRequest};
 use crate::store::blocking;
@@ -78,10 +77,12 @@ async fn run_search(
     adapt: fn(SolrRequest) -> SolrRequest,
 ) -> Result<SolrReply, ApiError> {
     let permit = call.api.limits.searches.take(1)?;
-    // Parsing compiles the query's patterns, which can take a moment. The permit goes with that work,
-    // which goes on even if the caller hangs up.
+    let base_url = call.federation().cn.base_url.clone();
+    // Parsing a long query can take a moment. The permit goes with that work, which goes on even if
+    // the caller hangs up.
     let (request, permit) =
-        blocking(move || Ok((SolrRequest::new(pairs, Timestamp::now()), permit))).await?;
+        blocking(move || Ok((SolrRequest::new(pairs, Timestamp::now(), &base_url), permit)))
+            .await?;
     call.api.search.search(adapt(request?), call.caller().clone(), permit).await
 }
 
@@ -137,20 +138,18 @@ pub async fn echo(call: &ApiCall) -> Answer {
     check_engine(&call.params.required::<String>("queryEngine")?, UnsupportedType)?;
     let federation = call.federation();
     let meta = system_metadata(call)?;
-    let record = Record {
-        format_type: federation.format_type(&meta.format),
-        ..Record::new(meta, federation.now)
-    };
+    let format_type = federation.format_type(&meta.format);
     let bytes = call.params.required_bytes("object")?.clone();
     let pairs = match call.params.optional("wt")? {
         Some(format) => vec![("wt".into(), format)],
         None => Vec::new(),
     };
-    let request = SolrRequest::new(pairs, federation.now)?;
+    let request = SolrRequest::new(pairs, federation.now, &federation.cn.base_url)?;
     let permit = call.api.limits.searches.take(1)?;
-    let (entries, _permit) = blocking(move || Ok((echo_fields(&record, &bytes), permit))).await?;
-    let entries = entries.map_err(|flaw| {
+    let (echo, _permit) =
+        blocking(move || Ok((echo_fields(meta, format_type, &bytes), permit))).await?;
+    let echo = echo.map_err(|flaw| {
         UnsupportedMetadataType.because(format_args!("object: {}", excerpt(&flaw, 300)))
     })?;
-    solr_response(SolrReply::of_objects(entries, request)).await
+    solr_response(SolrReply::of_echo(echo, request)).await
 }

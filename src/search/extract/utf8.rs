@@ -9,18 +9,18 @@ use crate::types::xml::encoding_of;
 /// A document's bytes, in order.
 pub type Chunks<'a> = &'a mut dyn Iterator<Item = Vec<u8>>;
 
-/// A document with this text is refused, because the RDF parser would expand entities without
-/// bound.
-const ENTITY: &str = "<!ENTITY";
-
 pub struct Utf8Reader<'a> {
     chunks: Chunks<'a>,
     /// Absent once the end of the document has been decoded.
     decoder: Option<Decoder>,
-    /// The current chunk, after the last few bytes of the one before.
+    /// The current chunk.
     text: String,
     /// How many bytes of `text` have been consumed.
     read: usize,
+    /// The encoding, if what follows `text` is not valid in it.
+    violated: Option<&'static str>,
+    /// The line of the next byte to be consumed, counted from 1.
+    line: u32,
 }
 
 impl<'a> Utf8Reader<'a> {
@@ -28,38 +28,42 @@ impl<'a> Utf8Reader<'a> {
     pub fn new(chunks: Chunks<'a>) -> Result<Self, String> {
         let first = chunks.next().unwrap_or_default();
         let decoder = encoding_of(&first).map_err(|cause| cause.to_string())?.new_decoder();
-        let mut source = Self { chunks, decoder: Some(decoder), text: String::new(), read: 0 };
-        source.decode(Some(first)).map_err(|cause| cause.to_string())?;
+        let mut source = Self {
+            chunks,
+            decoder: Some(decoder),
+            text: String::new(),
+            read: 0,
+            violated: None,
+            line: 1,
+        };
+        source.decode(Some(first));
         if source.text.trim_start().starts_with("<?xml ") {
-            source.read = source.text.find("?>").map_or(0, |at| at + 2);
+            source.consume(source.text.find("?>").map_or(0, |at| at + 2));
         }
         Ok(source)
     }
 
+    pub fn line(&self) -> u32 {
+        self.line
+    }
+
     /// Makes `chunk` the current one. `None` stands for the end of the document.
-    fn decode(&mut self, chunk: Option<Vec<u8>>) -> io::Result<()> {
-        let Some(decoder) = &mut self.decoder else { return Ok(()) };
+    fn decode(&mut self, chunk: Option<Vec<u8>>) {
+        let Some(decoder) = &mut self.decoder else { return };
         let is_end = chunk.is_none();
-        // The end of the previous chunk stays, so that an `ENTITY` which straddles two is still
-        // found.
-        let kept_from = self.text.floor_char_boundary(self.text.len().saturating_sub(ENTITY.len()));
-        self.text.drain(..kept_from);
-        self.read = self.text.len();
+        self.text.clear();
+        self.read = 0;
         let bytes = chunk.as_deref().unwrap_or_default();
         self.text
             .reserve(decoder.max_utf8_buffer_length_without_replacement(bytes.len()).unwrap_or(0));
         let (outcome, _) =
             decoder.decode_to_string_without_replacement(bytes, &mut self.text, is_end);
         if outcome != DecoderResult::InputEmpty {
-            return Err(io::Error::other(format!("it is not valid {}", decoder.encoding().name())));
+            self.violated = Some(decoder.encoding().name());
         }
-        if self.text.contains(ENTITY) {
-            return Err(io::Error::other("entities declared in a DOCTYPE are not accepted"));
-        }
-        if is_end {
+        if is_end || self.violated.is_some() {
             self.decoder = None;
         }
-        Ok(())
     }
 }
 
@@ -67,13 +71,23 @@ impl BufRead for Utf8Reader<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         while self.read == self.text.len() && self.decoder.is_some() {
             let chunk = self.chunks.next();
-            self.decode(chunk)?;
+            self.decode(chunk);
+        }
+        // The valid text is consumed first, so that `line` is where the fault is.
+        if self.read == self.text.len()
+            && let Some(encoding) = self.violated
+        {
+            return Err(io::Error::other(format!("it is not valid {encoding}")));
         }
         Ok(&self.text.as_bytes()[self.read..])
     }
 
     fn consume(&mut self, amount: usize) {
-        self.read = (self.read + amount).min(self.text.len());
+        let end = (self.read + amount).min(self.text.len());
+        let consumed = &self.text.as_bytes()[self.read..end];
+        let line_ends = consumed.iter().filter(|byte| **byte == b'\n').count();
+        self.line = self.line.saturating_add(line_ends as u32);
+        self.read = end;
     }
 }
 

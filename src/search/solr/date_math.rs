@@ -1,6 +1,9 @@
 //! Evaluates Solr's dates: an instant or `NOW`, followed by steps such as `-1YEAR` and `/DAY`, in
 //! UTC.
 
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
 use jiff::Span;
 use jiff::civil::{DateTime, Time};
 use jiff::tz::Offset;
@@ -8,11 +11,16 @@ use jiff::tz::Offset;
 use crate::types::Timestamp;
 
 pub fn date(text: &str, now: Timestamp) -> Option<Timestamp> {
-    let (base, mut steps) = match (text.strip_prefix("NOW"), text.find('Z')) {
+    let (base, steps) = match (text.strip_prefix("NOW"), text.find('Z')) {
         (Some(steps), _) => (now, steps),
         (None, Some(zone)) => (text[..=zone].parse().ok()?, &text[zone + 1..]),
         (None, None) => return text.parse().ok(),
     };
+    after_steps(base, steps)
+}
+
+/// Applies steps such as `+1MONTH/DAY`, from left to right.
+pub fn after_steps(base: Timestamp, mut steps: &str) -> Option<Timestamp> {
     let mut civil = Offset::UTC.to_datetime(jiff::Timestamp::from_millisecond(base.millis()).ok()?);
     while !steps.is_empty() {
         let end = steps.get(1..)?.find(['+', '-', '/']).map_or(steps.len(), |at| at + 1);
@@ -21,6 +29,19 @@ pub fn date(text: &str, now: Timestamp) -> Option<Timestamp> {
         steps = later_steps;
     }
     Some(Timestamp::from_millis(Offset::UTC.to_timestamp(civil).ok()?.as_millisecond()))
+}
+
+/// The first and the last millisecond of a year, a month or a day, such as `2019-05`.
+pub fn span_of(text: &str) -> Option<RangeInclusive<Timestamp>> {
+    let (first_day, length) = match text.len() {
+        4 => (format!("{text}-01-01"), "+1YEAR"),
+        7 => (format!("{text}-01"), "+1MONTH"),
+        10 => (text.to_owned(), "+1DAY"),
+        _ => return None,
+    };
+    let first = first_day.parse().ok()?;
+    let next = after_steps(first, length).unwrap_or(Timestamp::MAX);
+    Some(first..=next - Duration::from_millis(1))
 }
 
 /// Applies one step, such as `+2HOURS` or `/DAY`.
@@ -44,6 +65,7 @@ fn span(amount: i64, unit: &str) -> Option<Span> {
         "HOUR" => Span::new().try_hours(amount),
         "MINUTE" => Span::new().try_minutes(amount),
         "SECOND" => Span::new().try_seconds(amount),
+        "MILLI" | "MILLISECOND" => Span::new().try_milliseconds(amount),
         _ => return None,
     };
     span.ok()

@@ -1,7 +1,7 @@
 //! The XML documents with which DataONE's API lists and describes query engines.
 
 use crate::search::fields::Field;
-use crate::search::index::SCHEMA_VERSION;
+use crate::search::schema::SCHEMA_VERSION;
 use crate::types::ApiVersion;
 use crate::types::xml::{Namespace, Tag, ToXml};
 
@@ -33,10 +33,10 @@ impl ToXml for EngineDescription {
                 "additionalInfo",
                 "A part of Solr's select handler. What it does not support is refused by name.",
             );
-            for field in Field::ALL {
+            for field in Field::all_named() {
                 xml.tag("queryField").children(|xml| {
                     xml.value("name", field);
-                    xml.value("type", field.kind());
+                    xml.value("type", field.kind().solr_type());
                     xml.value("searchable", true);
                     xml.value("returnable", field.is_returned());
                     xml.value("sortable", field.is_sortable());

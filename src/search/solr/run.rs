@@ -1,220 +1,141 @@
 //! Answers a request from the index, over only the objects that the caller may read at this moment.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap};
 use std::time::Instant;
 
-use tantivy::columnar::StrColumn;
-use tantivy::query::{BooleanQuery, ConstScoreQuery, EnableScoring, Occur, Query, TermSetQuery};
-use tantivy::{DocId, DocSet, SegmentReader, TERMINATED, Term};
-
-use super::compile::{CompiledQuery, has};
-use super::ranking::{Hit, PublicStatistics, TopHits};
-use super::reply::{Doc, SolrReply};
-use super::request::{FacetOrder, Facets, SolrRequest, invalid};
+use super::access::LaggingIndex;
+use super::counting::Matches;
+use super::facets::facet_counts;
+use super::groups::groups;
+use super::items::{Doc, DocList, Item};
+use super::parameters::invalid;
+use super::ranking::{Hit, Ranker, TopHits};
+use super::reply::SolrReply;
+use super::request::{Grouping, SolrRequest};
+use super::search::{ReadyQuery, Search};
+use super::stats::stats;
 use crate::model::caller::Caller;
 use crate::model::registry::Registry;
+use crate::search::document::stored_fields;
 use crate::search::error::Result;
 use crate::search::fields::Field;
-use crate::search::index::{Index, READERS, ROW, stored_fields};
+use crate::search::index::Indexes;
 use crate::store::View;
-use crate::types::{ApiError, Permission};
 
-/// A search is refused while the index lags behind the store by more restrictions of access than
-/// this.
-const MAX_RESTRICTIONS: usize = 20_000;
-const MAX_FACET_VALUES: usize = 200_000;
-const MAX_REPLY_BYTES: usize = 32 << 20;
+const MAX_DOCS_BYTES: usize = 32 << 20;
 
-/// The clauses that keep a search to what the caller may read. The index may lag behind the store,
-/// so the objects that have since been closed to the caller are looked up in the store and
-/// excluded.
-fn access_clauses(
-    index: &Index,
-    view: &View<'_>,
-    caller: &Caller,
-    registry: &Registry,
-) -> Result<Vec<(Occur, CompiledQuery)>> {
-    // Whatever is in an index was read after the index was begun, so even one that is still being
-    // rebuilt reflects the restrictions up to `whole_at`.
-    let reflected = index.position.reached.max(index.position.whole_at);
-    let restricted = view.restrictions_after(reflected, MAX_RESTRICTIONS + 1)?;
-    if restricted.len() > MAX_RESTRICTIONS {
-        return Err(ApiError::unavailable(
-            "the search index is too far behind on changes of access",
-        )
-        .into());
-    }
-    let mut closed = Vec::new();
-    for (_, row) in restricted {
-        let record = view.record_at(row)?;
-        let is_open = record.is_searchable() && caller.may(Permission::Read, &record, registry);
-        if !is_open {
-            closed.push(Term::from_field_u64(ROW, row));
-        }
-    }
-    let names = caller.reader_names(registry).map(|name| Term::from_field_text(READERS, &name));
-    let readable =
-        if caller.is_admin { has(Field::Id) } else { Box::new(TermSetQuery::new(names)) };
-    Ok(vec![(Occur::Must, readable), (Occur::MustNot, Box::new(TermSetQuery::new(closed)))])
-}
-
-#[derive(Default)]
-struct Matches {
-    total: u64,
-    /// The best hits in order, from the first to the end of the requested page.
-    hits: Vec<Hit>,
-    facets: BTreeMap<Field, BTreeMap<String, u64>>,
-}
-
-/// Counts the values of one facet among the hits of one segment.
-struct FacetCounter {
-    field: Field,
-    column: StrColumn,
-    /// By the value's position in the segment's dictionary.
-    counts: HashMap<u64, u64>,
-}
-
-impl FacetCounter {
-    /// One counter for each requested facet that the segment has a column for.
-    fn all_in(segment: &SegmentReader, request: &SolrRequest) -> Result<Vec<Self>> {
-        let mut counters = Vec::new();
-        for &field in request.facets.iter().flat_map(|facets| &facets.fields) {
-            if let Some(column) = segment.fast_fields().str(field.as_str())? {
-                counters.push(Self { field, column, counts: HashMap::new() });
-            }
-        }
-        Ok(counters)
-    }
-
-    fn count(&mut self, doc: DocId) -> std::result::Result<(), ApiError> {
-        for value in self.column.term_ords(doc) {
-            *self.counts.entry(value).or_insert(0) += 1;
-        }
-        check_facet_size(self.field, self.counts.len())
-    }
-
-    fn add_to(self, found: &mut Matches) -> Result<()> {
-        let totals = found.facets.entry(self.field).or_default();
-        for (value, count) in self.counts {
-            let mut text = String::new();
-            self.column.ord_to_str(value, &mut text)?;
-            *totals.entry(text).or_default() += count;
-        }
-        Ok(check_facet_size(self.field, totals.len())?)
-    }
-}
-
-fn find(index: &Index, query: &dyn Query, request: &SolrRequest) -> Result<Matches> {
-    let searcher = &index.searcher;
-    let mut found = Matches::default();
-    let wanted = if request.rows == 0 { 0 } else { request.start + request.rows };
-    let needs_score =
-        wanted > 0 && (request.shows_score || request.sort.iter().any(|key| key.field.is_none()));
-    let statistics = PublicStatistics(index);
-    let scoring = if needs_score {
-        EnableScoring::enabled_from_statistics_provider(&statistics, searcher)
-    } else {
-        EnableScoring::disabled_from_searcher(searcher)
-    };
-    let weight = query.weight(scoring)?;
-    for (number, segment) in (0..).zip(searcher.segment_readers()) {
-        let mut best = TopHits::new(segment, &request.sort, wanted)?;
-        let mut counters = FacetCounter::all_in(segment, request)?;
-        let mut scorer = weight.scorer(segment, 1.0)?;
-        while scorer.doc() != TERMINATED {
-            let doc = scorer.doc();
-            if !segment.is_deleted(doc) {
-                found.total += 1;
-                best.consider(doc, if needs_score { scorer.score() } else { 0.0 });
-                for counter in &mut counters {
-                    counter.count(doc)?;
-                }
-            }
-            scorer.advance();
-        }
-        found.hits.extend(best.into_hits(number)?);
-        found.hits.sort_by(Hit::order);
-        found.hits.truncate(wanted);
-        for counter in counters {
-            counter.add_to(&mut found)?;
-        }
-    }
-    Ok(found)
-}
-
-fn check_facet_size(field: Field, values: usize) -> std::result::Result<(), ApiError> {
-    if values > MAX_FACET_VALUES {
-        return Err(invalid(
-            "facet.field",
-            format_args!("{field} has over {MAX_FACET_VALUES} values here; narrow the query"),
-        ));
-    }
-    Ok(())
-}
-
-/// The values of one facet that the request wants to see, in the order that it asks for.
-fn listed(counts: BTreeMap<String, u64>, facets: &Facets) -> Vec<(String, u64)> {
-    let mut values: Vec<_> =
-        counts.into_iter().filter(|(_, count)| *count >= facets.min_count).collect();
-    if facets.order == FacetOrder::Count {
-        values.sort_by_key(|(_, count)| Reverse(*count));
-    }
-    values.truncate(facets.limit);
-    values
-}
-
-/// Blocks. `view` must be no older than `index`.
+/// Blocks. `view` must be no older than `indexes`.
 pub fn run(
-    index: &Index,
+    indexes: &Indexes,
     request: SolrRequest,
     view: &View<'_>,
     caller: &Caller,
     registry: &Registry,
 ) -> Result<SolrReply> {
     let began = Instant::now();
-    let mut filters = access_clauses(index, view, caller, registry)?;
-    filters.extend(request.filters.iter().map(|filter| (Occur::Must, filter.box_clone())));
-    let filter = BooleanQuery::new(filters);
-    // The filters choose objects, but add nothing to their scores.
-    let query = BooleanQuery::intersection(vec![
-        request.query.box_clone(),
-        Box::new(ConstScoreQuery::new(Box::new(filter), 0.0)),
-    ]);
-    let mut found = find(index, &query, &request)?;
+    let lagging = LaggingIndex::choose(indexes, view)?;
+    let visible = lagging.visible_to(caller, registry, request.archived.is_none(), view)?;
+    let search = Search::new(lagging.index, &request, visible)?;
+    let filters = request.filters.iter().map(|it| search.compile(it)).collect::<Result<_>>()?;
+    let query = search.among_visible(search.compile(&request.query)?, filters);
+    let query = search.weight(&query, request.needs_scores())?;
 
-    let mut docs = Vec::new();
-    let mut rows = Vec::new();
-    let mut size = 0;
-    for hit in found.hits.iter().skip(request.start) {
-        let fields = stored_fields(&index.searcher.doc(hit.address)?, &request.fields);
-        size +=
-            fields.0.values().flatten().map(|value| value.to_string().len() + 16).sum::<usize>();
-        if size > MAX_REPLY_BYTES {
-            return Err(invalid(
-                "rows",
-                "the reply would be over 32 MiB; ask for fewer rows or fields",
-            )
-            .into());
-        }
-        docs.push(Doc { fields, score: request.shows_score.then_some(hit.score) });
-        rows.push(hit.row);
+    let (best, matches) = find(&search, &query)?;
+    let page = best.hits.get(request.start..).unwrap_or_default();
+    let mut reader = DocReader { search: &search, view, bytes: 0 };
+    let mut parts = Vec::new();
+    match &request.grouping {
+        Some(by) => parts.push(("grouped", grouped(&mut reader, &query, by, best.total)?)),
+        None => parts.push(("response", reader.list(best.total, request.start, page)?)),
     }
-    let facets = request.facets.as_ref().map(|facets| {
-        let of_field = |field: &Field| {
-            (*field, listed(found.facets.remove(field).unwrap_or_default(), facets))
-        };
-        facets.fields.iter().map(of_field).collect()
-    });
-    let is_partial = index.position.is_rebuilding();
+    if let Some(facets) = &request.facets {
+        parts.push(("facet_counts", facet_counts(&search, facets, &matches)?));
+    }
+    if let Some(fields) = &request.stats {
+        parts.push(("stats", stats(&search, fields, &matches)?));
+    }
     Ok(SolrReply {
-        total: found.total,
+        total: best.total,
         start: request.start,
-        rows,
-        is_partial,
-        docs,
-        facets,
+        rows: page.iter().map(|hit| hit.row).collect(),
+        is_partial: lagging.index.is_partial(),
+        parts,
+        warning: None,
         elapsed: began.elapsed(),
         request,
     })
+}
+
+/// The hits up to the end of the requested page, and all matches if they are to be summarised.
+fn find(search: &Search<'_>, query: &ReadyQuery) -> Result<(TopHits, Matches)> {
+    let request = search.request;
+    let has_page = request.rows > 0 && request.grouping.is_none();
+    let is_summarised = request.facets.is_some() || request.stats.is_some();
+    let mut best = TopHits::new(if has_page { request.start + request.rows } else { 0 });
+    let mut matches = Matches::new();
+    for (number, segment) in (0..).zip(search.segments()) {
+        let ranker = Ranker::new(search, number, segment)?;
+        let mut docs = Vec::new();
+        search.each_match(query, segment, |doc, score| {
+            best.consider(&ranker, doc, score);
+            if is_summarised {
+                docs.push(doc);
+            }
+        })?;
+        best.end_segment(&ranker)?;
+        matches.push(docs);
+    }
+    Ok((best, matches))
+}
+
+fn grouped(
+    reader: &mut DocReader<'_>,
+    query: &ReadyQuery,
+    by: &Grouping,
+    total: u64,
+) -> Result<Item> {
+    let mut items = Vec::new();
+    for group in groups(reader.search, query, by)? {
+        items.push(Item::object([
+            ("groupValue", group.value.map_or(Item::Null, Item::Value)),
+            ("doclist", reader.list(group.best.total, 0, &group.best.hits)?),
+        ]));
+    }
+    let of_field = Item::object([("matches", Item::Count(total)), ("groups", Item::Array(items))]);
+    Ok(Item::Object(vec![(by.by.name.clone(), of_field)]))
+}
+
+/// Reads the fields of hits, up to a limit for the whole reply.
+struct DocReader<'a> {
+    search: &'a Search<'a>,
+    view: &'a View<'a>,
+    bytes: usize,
+}
+
+impl DocReader<'_> {
+    fn list(&mut self, total: u64, start: usize, hits: &[Hit]) -> Result<Item> {
+        let docs = hits.iter().map(|hit| self.doc(hit)).collect::<Result<_>>()?;
+        Ok(Item::Docs(DocList { total, start, docs }))
+    }
+
+    fn doc(&mut self, hit: &Hit) -> Result<Doc> {
+        let Search { index, request, .. } = self.search;
+        let document = index.searcher.doc(hit.address)?;
+        let mut stored = stored_fields(&index.layout, &document, &request.fields);
+        // An audit changes these dates without the object's being indexed again. A record that cannot
+        // be read is reported by the store's own check, and need not fail the search.
+        if request.fields.contains(&Field::ReplicaVerifiedDate)
+            && let Ok(record) = self.view.record_at(hit.row)
+        {
+            stored.set_good_copies(&record);
+        }
+        let fields = stored.shown(&request.fields, &request.addresses);
+
+        let values = fields.iter().flat_map(|(_, values)| values);
+        self.bytes += values.map(|value| value.to_string().len() + 16).sum::<usize>();
+        if self.bytes > MAX_DOCS_BYTES {
+            let cause = "the reply would be over 32 MiB; ask for fewer rows or fields";
+            return Err(invalid("rows", cause).into());
+        }
+        Ok(Doc { fields, score: request.shows_score.then_some(hit.score) })
+    }
 }

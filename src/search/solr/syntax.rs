@@ -10,9 +10,11 @@ use tantivy::query::Occur;
 use crate::search::fields::Field;
 
 const MAX_DEPTH: usize = 32;
-const MAX_CLAUSES: usize = 1024;
+const MAX_CLAUSES: usize = 16_384;
 /// How many clauses a term with wildcards counts as, since it may read a whole term dictionary.
-const WEIGHT_OF_A_PATTERN: usize = 32;
+const WEIGHT_OF_A_PATTERN: usize = 64;
+/// A join is a search of its own, and may hold very many values.
+pub const WEIGHT_OF_A_JOIN: usize = 2048;
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Query {
@@ -57,7 +59,7 @@ type Parsed<T = Query> = Result<T, String>;
 
 pub fn parse(text: &str, defaults: Defaults, clauses: &mut usize) -> Parsed {
     if text.trim_start().starts_with("{!") {
-        return Err("local parameters, as in {!…}, are not supported".into());
+        return Err("local parameters, as in {!…}, may be given only once".into());
     }
     let mut parser = Parser { rest: text, needs_all: defaults.needs_all, clauses };
     let query = parser.group(defaults.field, 0)?;

@@ -35,7 +35,8 @@ impl Applier<'_> {
             None => (self.next_row()?, None),
         };
         let old = old.as_ref();
-        record.latest_change = record.change_since(old, self.view().last_change()? + 1);
+        let next_change = self.view().last_change()? + 1;
+        record.latest_change = record.change_since(old, next_change, self.cached.version);
         let before = old.map(|old| IndexEntries::of_record(row, old)).unwrap_or_default();
         let after = IndexEntries::of_record(row, &record);
 

@@ -199,23 +199,3 @@ fn a_forwarded_certificate_counts_only_with_the_proxys_secret() {
             .contains("no certificate or token")
     );
 }
-
-#[test]
-fn browsers_may_read_from_any_origin_but_a_foreign_form_cannot_use_a_certificate() {
-    let cn = Federation::start("");
-    let browser = cn.caller("owner").with_header("Origin", "https://localhost:1");
-    let read = browser.get("/v2/meta/none");
-    let preflight = browser.send("OPTIONS", "/v2/meta/none", &Form::new());
-    assert_eq!(
-        (
-            read.header("Access-Control-Allow-Origin"),
-            read.header("Access-Control-Allow-Credentials")
-        ),
-        (Some("*"), None)
-    );
-    assert!(
-        preflight.ok().header("Access-Control-Allow-Headers").unwrap().contains("Authorization")
-    );
-    let refusal = browser.send("POST", "/v2/reserve", &Form::new().field("pid", "p"));
-    assert!(refusal.error() == "401 NotAuthorized" && refusal.text().contains("Origin header"));
-}

@@ -57,8 +57,8 @@ yyyyyyy GET    query
 yyyyyyy GET    query/solr
 yyyyyyy GET    query/solr/q=x
 yyyyyyy POST   query/solr/q=x
-    ------- GET    views
-    ------- GET    views/default/x
+    yyyyyyy GET    views
+    nnyynyy GET    views/default/*
     yyyyyyy GET    accounts/CN=owner
     ------- GET    accounts/pendingmap/x
     ------- GET    accounts

@@ -115,3 +115,13 @@ fn a_v2_node_owns_its_access_policy() {
         refusal.error() == "401 NotAuthorized" && refusal.text().contains("updateSystemMetadata")
     );
 }
+
+#[test]
+fn the_bare_base_url_gives_the_node_document() {
+    let cn = Federation::start("");
+    let versioned = cn.public().get("/v2/").ok().text();
+    for path in ["", "/"] {
+        assert_eq!(cn.public().get(path).ok().text(), versioned);
+    }
+    assert_eq!(cn.public().get("x").error(), "404 NotFound");
+}

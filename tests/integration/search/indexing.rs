@@ -72,6 +72,21 @@ fn a_document_that_cannot_be_parsed_is_copied_found_by_its_record_and_on_show() 
     until(|| cn.problems("unparsed_document"), Vec::is_empty);
 }
 
+#[test]
+fn metadata_that_gives_no_field_or_has_an_unreadable_date_is_listed_and_still_found() {
+    let cn = Federation::start("");
+    let a = cn.node("A", &[]);
+    let misdated = String::from_utf8(fixture("eml.xml")).unwrap().replace(">2019<", ">2019-02-30<");
+    a.publish(&Object { bytes: b"<survey>reef</survey>".into(), ..Object::metadata("survey") });
+    cn.wait_until_indexed(1);
+    a.publish(&Object { bytes: misdated.into(), ..Object::metadata("kelp") });
+    cn.wait_until_indexed(2);
+    let problems = cn.problems("unparsed_document");
+    assert!(text(&problems[0]["detail"]).starts_with("no field could be read: line 1: <survey>"));
+    assert!(text(&problems[1]["detail"]).starts_with("line 11: \"2019-02-30\" cannot be read"));
+    assert_eq!(cn.public().found("reef AND (id:survey OR title:kelp)"), "kelp survey");
+}
+
 fn flip_a_byte_in_the_largest_file(folder: &Path) {
     let file = std::fs::read_dir(folder)
         .unwrap()
@@ -105,7 +120,7 @@ fn an_index_that_is_lost_damaged_old_foreign_or_rebuilt_on_request_gives_the_sam
         (|_| {}, 0),
         (|it| std::fs::remove_dir_all(it).unwrap(), 0),
         (flip_a_byte_in_the_largest_file, 1),
-        (|it| edit_meta(it, r#"schema\":1"#, r#"schema\":0"#), 2),
+        (|it| edit_meta(it, r#"schema\":2"#, r#"schema\":0"#), 2),
         (|it| edit_meta(it, r#"\"A."#, r#"\"B."#), 3),
     ];
     for (harm, warnings) in harms {
@@ -119,8 +134,16 @@ fn an_index_that_is_lost_damaged_old_foreign_or_rebuilt_on_request_gives_the_sam
             warnings,
         );
     }
-    cn.cli(&["index", "rebuild"]);
-    cn.cli(&["actor", "restart", "indexer"]);
+    std::thread::scope(|scope| {
+        let rebuilding = scope.spawn(|| {
+            cn.cli(&["index", "rebuild"]);
+            cn.cli(&["actor", "restart", "indexer"]);
+            cn.wait_until_indexed(90);
+        });
+        while !rebuilding.is_finished() {
+            assert_eq!(cn.public().solr(&["rows=0"])["response"]["numFound"], 90);
+        }
+    });
     cn.wait_until_indexed(90);
     assert_eq!(everything(&cn, &cn), expected);
 

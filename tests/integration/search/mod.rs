@@ -1,4 +1,8 @@
-//! Searching, and the index behind it.
+//! Searching, the index behind it, and the views that are made of its fields.
 
+mod archived;
+mod fields;
 mod indexing;
 mod queries;
+mod summaries;
+mod views;

@@ -6,7 +6,7 @@ fn library() -> (Federation, Node) {
     let cn = Federation::start("");
     let a = cn.node("A", &[]);
     for object in [
-        Object { bytes: fixture("eml.xml"), ..Object::metadata("kelp") }.with("seriesId", "kelps"),
+        Object::of_fixture("kelp", "eml.xml").with("seriesId", "kelps"),
         Object::titled("frog", "frog abundance in wet plots 北极海冰")
             .dated("2021-06-01T00:00:00Z"),
         Object::titled("toad", "Wet toad, wet frog &amp; &lt;newt&gt;")
@@ -162,7 +162,7 @@ fn replies_have_solrs_shapes_by_get_by_post_and_in_the_path() {
 fn what_is_not_supported_is_refused_by_the_name_of_its_parameter() {
     let cn = Federation::start("");
     let deep = format!("q={}", "(".repeat(5000));
-    let long = format!("fq={}", "a ".repeat(1100));
+    let long = format!("fq={}", "a* ".repeat(300));
     for parameter in [
         "q=colour:red",
         "q=frog~2",
@@ -175,21 +175,35 @@ fn what_is_not_supported_is_refused_by_the_name_of_its_parameter() {
         "q=size:big",
         "q=size:1*",
         "q=title:[a TO b]",
-        "q=title:a-b*",
+        "q=title:*a*-*b*-*c*-*d*",
+        "q={!key=k}a",
+        "q={!dismax}a",
+        "q=dataUrl:http*",
+        "archived=archived:",
         "q=isPublic:maybe",
-        "fq=pubDate:[2020 TO *]",
+        "fq=beginDate:[2020 TO *]",
         &deep,
         &long,
-        "fl=text",
-        "fl=id,colour",
+        "fl=id,sum(size,1)",
+        "fl=name:id",
+        "sort=colour asc",
         "sort=id",
         "sort=keywords asc",
         "start=-1",
         "start=100001",
         "rows=ten",
         "wt=csv",
-        "facet.field=title",
-        "facet.query=a",
+        "facet.field=colour",
+        "facet.field={!ex=a}id",
+        "facet.query={!ex=a}b",
+        "facet.range=size",
+        "facet.range=title",
+        "facet.prefix=a",
+        "f.colour.facet.limit=1",
+        "f.id.facet.prefix=a",
+        "stats.field=title",
+        "stats.facet=id",
+        "group.query=a",
         "group=true",
         "defType=dismax",
     ] {
@@ -201,8 +215,31 @@ fn what_is_not_supported_is_refused_by_the_name_of_its_parameter() {
             "{parameter}: {refusal:?}"
         );
     }
+    let range = ["facet.range=size", "facet.range.start=0", "facet.range.end=1000000"];
+    let grouping = ["group=true"];
+    for (parameter, others) in [
+        ("facet.range.gap=0", &range[..]),
+        ("facet.range.gap=1", &range),
+        ("facet.range.gap=+1DAY", &range),
+        ("group.field=keywords", &grouping),
+    ] {
+        let description = cn.public().query(&[others, &[parameter]].concat()).first("description");
+        let name = parameter.split('=').next().unwrap();
+        assert!(description.starts_with(&format!("{name}: ")), "{parameter}: {description}");
+    }
     assert_eq!(cn.public().get("/v2/query/logsolr/?q=a").error(), "404 NotFound");
     assert_eq!(cn.public().get("/v2/query/solr/?q=a&hl").error(), "400 InvalidRequest");
+}
+
+#[test]
+fn thousands_of_identifiers_and_dozens_of_taxa_fit_in_one_query() {
+    let (cn, _a) = library();
+    let ranks = ["kingdom", "phylum", "class", "order", "family", "genus", "species"];
+    let taxa = (0..24).flat_map(|it| ranks.map(|rank| format!("{rank}:*Taxon{it}*")));
+    let ids = (0..5000).map(|it| format!("id:urn\\:uuid\\:{it}"));
+    let query = Vec::from_iter(taxa.chain(ids).chain(["id:toad".into()])).join(" OR ");
+    let reply = cn.public().send("POST", "/v2/query/solr/", &Form::new().field("q", query));
+    assert_eq!(reply.ok().first("@numFound"), "1");
 }
 
 #[test]
@@ -258,7 +295,7 @@ fn results_counts_and_facets_cover_what_the_caller_may_read_even_while_the_index
             ("open".into(), "closing hidden open shared".into())
         );
         cn.cli(&["index", "resume"]);
-        cn.wait_until_indexed(4);
+        cn.wait_until_indexed(5);
     }
 }
 
@@ -274,6 +311,10 @@ fn echo_shows_what_a_document_would_add_and_why_one_cannot_be_read() {
     };
     assert!(echo(&Object::titled("p", "Snow")).text().contains(r#"<str name="title">Snow</str>"#));
     assert_eq!(echo(&Object::resource_map("map", fixture("package.rdf"))).first("@numFound"), "4");
+    let unknown = Object { bytes: b"<survey/>".into(), ..Object::metadata("p") };
+    assert!(
+        echo(&unknown).ok().text().contains(r#"<arr name="warnings"><str>no field could be read"#)
+    );
     assert_eq!(echo(&Object::metadata("p")).error(), "400 UnsupportedMetadataType");
     assert_eq!(cn.objects(), 0);
 }

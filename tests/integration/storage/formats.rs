@@ -56,16 +56,55 @@ fn with_folders_of(name: &str) -> Federation {
     let hosts = if fixture(name).join("cn1").exists() { 3 } else { 1 };
     let mut cn = Federation::on_faulty_machines(hosts, ASLEEP);
     for host in &mut cn.hosts {
-        let folder = folder_of(name, host, hosts);
-        let paths = walkdir::WalkDir::new(&folder).into_iter().map(|it| it.unwrap().into_path());
-        let unpack = |path: PathBuf| {
-            let bytes = zstd::decode_all(&std::fs::read(&path).unwrap()[..]).unwrap();
-            (path.strip_prefix(&folder).unwrap().with_extension(""), bytes)
-        };
-        let packed = paths.filter(|path| path.extension().is_some_and(|it| it == "zst"));
-        host.put_back(&packed.map(unpack).collect());
+        host.put_back(&unpacked(&folder_of(name, host, hosts)).collect());
     }
     cn
+}
+
+/// The compressed files in a folder, each with its path below that folder.
+fn unpacked(folder: &Path) -> impl Iterator<Item = (PathBuf, Vec<u8>)> {
+    let paths = walkdir::WalkDir::new(folder).into_iter().map(|it| it.unwrap().into_path());
+    let unpack = move |path: PathBuf| {
+        let bytes = zstd::decode_all(&std::fs::read(&path).unwrap()[..]).unwrap();
+        (path.strip_prefix(folder).unwrap().with_extension(""), bytes)
+    };
+    paths.filter(|path| path.extension().is_some_and(|it| it == "zst")).map(unpack)
+}
+
+/// `tests/fixtures/index-1` is the search index that the release of format 1 built from `format-1`.
+#[test]
+fn the_released_search_index_answers_until_the_new_one_is_built() {
+    let mut cn = with_folders_of("format-1");
+    std::fs::create_dir(cn.data().join("index")).unwrap();
+    for (name, bytes) in unpacked(&fixture("index-1")) {
+        std::fs::write(cn.data().join("index").join(name), bytes).unwrap();
+    }
+    cn.hosts[0].configure("index.paused = true");
+    for _ in ["upgraded", "restarted"] {
+        cn.hosts[0].restart();
+        let admin = cn.caller("admin");
+        assert_eq!(cn.public().found("*:*"), "rotten");
+        assert_eq!(
+            admin.found("identifier:\"doi:10.5072\" AND ser* AND size:[20 TO *]"),
+            "doi:10.5072/é"
+        );
+        let reply =
+            admin.solr(&["q=readPermission:* OR id:rotten", "stats.field=size", "fl=dataUrl"]);
+        assert_eq!(reply["responseHeader"]["partialResults"], true);
+        assert_eq!(reply["stats"]["stats_fields"]["size"]["sum"], 19.0);
+        assert!(text(&reply["response"]["docs"][0]["dataUrl"]).ends_with("/resolve/rotten"));
+        assert_eq!(cn.report("/api/index")["rebuilding"], true);
+    }
+    cn.caller("admin").send("DELETE", "/v2/object/rotten", &Form::new()).ok();
+    assert_eq!(cn.public().found("*:*"), "");
+
+    cn.cli(&["index", "resume"]);
+    cn.wait_until_indexed(1);
+    let reply = cn.caller("admin").solr(&["q=isService:false"]);
+    assert!(
+        reply["response"]["numFound"] == 1 && reply["responseHeader"]["partialResults"].is_null()
+    );
+    assert!(!cn.data().join("index.old").exists());
 }
 
 #[test]

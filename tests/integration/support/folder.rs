@@ -48,7 +48,7 @@ impl Host {
     pub fn put_back(&mut self, files: &Files) {
         self.kill();
         self.stored_files().iter().for_each(|path| std::fs::remove_file(path).unwrap());
-        for folder in ["log", "index"] {
+        for folder in ["log", "index", "index.old"] {
             let _ = std::fs::remove_dir_all(self.data().join(folder));
         }
         for (name, bytes) in files {

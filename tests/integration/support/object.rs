@@ -16,6 +16,8 @@ pub struct Object {
     pub format: String,
     pub owner: String,
     pub readers: Vec<String>,
+    /// Further `allow` elements.
+    pub rules: String,
     pub policy: String,
     pub modified: String,
     pub authority: Option<String>,
@@ -53,6 +55,7 @@ impl Object {
             format: "text/csv".into(),
             owner: "CN=owner".into(),
             readers: vec!["public".into()],
+            rules: String::new(),
             policy: "<replicationPolicy replicationAllowed='false'/>".into(),
             modified: date(0),
             authority: None,
@@ -116,7 +119,7 @@ impl Object {
         let pid = escape(&self.pid);
         let size = self.bytes.len();
         let checksum = self.checksum();
-        let access = allow(&self.readers);
+        let access = allow(&self.readers) + &self.rules;
         let authority = self.authority.as_deref().unwrap_or(node);
         format!(
             "<d:systemMetadata xmlns:d='{V2}'><identifier>{pid}</identifier><formatId>{format}</formatId><size>{size}</size>\

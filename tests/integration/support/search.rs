@@ -15,6 +15,11 @@ impl Object {
         }
     }
 
+    /// Science metadata of any standard.
+    pub fn of_fixture(pid: &str, name: &str) -> Self {
+        Self { bytes: fixture(name), ..Self::metadata(pid) }
+    }
+
     pub fn resource_map(pid: &str, bytes: Vec<u8>) -> Self {
         Self { bytes, format: "http://www.openarchives.org/ore/terms".into(), ..Self::new(pid) }
     }

@@ -1,87 +1,9 @@
-//! Reads dates, periods and areas, in the forms that the standards and their authors use.
+//! Reads bounding boxes, joins them, and gives their geohashes.
 
-use jiff::civil::Date;
+use super::dcsv::component;
 
-use crate::types::Timestamp;
-
-/// The days that one date names, which may be a whole year or month. `last` is the start of the
-/// last day.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct DaySpan {
-    pub first: Timestamp,
-    pub last: Timestamp,
-}
-
-/// Reads `1994`, `1994-07`, `199407`, `July 1994`, `19940718`, or ISO 8601 with a day.
-pub fn day_in(text: &str) -> Option<DaySpan> {
-    let text = text.trim();
-    let in_digits = month_in_digits(text);
-    let text = in_digits.as_deref().unwrap_or(text);
-    let month = match text.len() {
-        4 => None,
-        6 => Some(number_in(text.get(4..6)?)?),
-        7 if text.get(4..5) == Some("-") => Some(number_in(text.get(5..7)?)?),
-        _ => return single_day(text),
-    };
-    let year = number_in(text.get(0..4)?)?;
-    let first_of = |month: i16| Date::new(year, month.try_into().ok()?, 1).ok();
-    let first = first_of(month.unwrap_or(1))?;
-    let last = first_of(month.unwrap_or(12))?.last_of_month();
-    Some(DaySpan { first: first.to_string().parse().ok()?, last: last.to_string().parse().ok()? })
-}
-
-/// Turns `July 1994` or `Jul 1994` into `199407`.
-fn month_in_digits(text: &str) -> Option<String> {
-    let forms = ["%d %B %Y", "%d %b %Y"];
-    let date = forms.iter().find_map(|form| Date::strptime(form, format!("1 {text}")).ok())?;
-    Some(date.strftime("%Y%m").to_string())
-}
-
-/// Reads digits only, where `parse` would also take a sign.
-fn number_in(digits: &str) -> Option<i16> {
-    if !digits.bytes().all(|byte| byte.is_ascii_digit()) {
-        return None;
-    }
-    digits.parse().ok()
-}
-
-fn single_day(text: &str) -> Option<DaySpan> {
-    // `xs:date` may have a zone, which says nothing without a time.
-    let without_zone = match text.split_at_checked(10) {
-        Some((date, zone)) if zone.starts_with(['Z', '+', '-']) => date,
-        _ => text,
-    };
-    let instant = without_zone.parse().ok()?;
-    Some(DaySpan { first: instant, last: instant })
-}
-
-/// A value in Dublin Core's notation, `name=value; name=value`.
-fn component<'a>(text: &'a str, name: &str) -> Option<&'a str> {
-    let mut pairs = text.split(';').filter_map(|pair| pair.split_once('='));
-    pairs.find(|(own, _)| own.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
-}
-
-/// A period of which at least one end is known.
-pub struct CoveredPeriod {
-    pub begin: Option<DaySpan>,
-    pub end: Option<DaySpan>,
-}
-
-/// Reads `1994/1996`, `1994/..`, `start=1994; end=1996`, `1994-1996` or a single date.
-pub fn period_in(text: &str) -> Option<CoveredPeriod> {
-    let years = text.split_once('-').filter(|(from, to)| from.len() == 4 && to.len() == 4);
-    let (begin, end) = if text.contains('=') {
-        (component(text, "start"), component(text, "end"))
-    } else if let Some((begin, end)) = text.split_once('/').or(years) {
-        (Some(begin), Some(end))
-    } else {
-        (Some(text), Some(text))
-    };
-    match (begin.and_then(day_in), end.and_then(day_in)) {
-        (None, None) => None,
-        (begin, end) => Some(CoveredPeriod { begin, end }),
-    }
-}
+/// The length of the most precise geohash that is indexed.
+const GEOHASH_LENGTH: usize = 9;
 
 /// A bounding box in degrees. It crosses the 180th meridian if `west` is greater than `east`.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -130,6 +52,24 @@ impl Area {
                 corners.into_iter().reduce(Self::joined)
             }
         }
+    }
+
+    /// The geohash of the centre. As in DataONE, a box without width or height has that of its
+    /// south-west corner.
+    pub fn geohash(self) -> Option<String> {
+        let mut latitude = self.south;
+        let mut longitude = self.west;
+        if self.north != self.south && self.east != self.west {
+            let east = if self.east < self.west { self.east + 360.0 } else { self.east };
+            latitude = self.north.midpoint(self.south);
+            longitude = self.west.midpoint(east);
+        }
+        if !(-180.0..180.0).contains(&longitude) {
+            longitude = (longitude + 180.0).rem_euclid(360.0) - 180.0;
+        }
+        // The cells of a geohash end just short of the pole.
+        let point = geohash::Coord { x: longitude, y: latitude.min(89.999_999) };
+        geohash::encode(point, GEOHASH_LENGTH).ok()
     }
 
     /// The box around both. If either crosses the 180th meridian, it goes the shorter way round.

@@ -1,0 +1,25 @@
+//! Converts between a pid and the address at which this Coordinating Node resolves it.
+//!
+//! The index holds only the pid, so it stays right when the node's base URL changes.
+
+use crate::types::{BaseUrl, url};
+
+#[derive(Debug, Clone)]
+pub struct ResolveAddresses {
+    prefix: String,
+}
+
+impl ResolveAddresses {
+    pub fn new(base_url: &BaseUrl) -> Self {
+        Self { prefix: format!("{}/v2/resolve/", base_url.to_string().trim_end_matches('/')) }
+    }
+
+    /// DataONE encodes colons here too, and clients compare these addresses as text.
+    pub fn of(&self, pid: &str) -> String {
+        format!("{}{}", self.prefix, url::encode(pid).replace(':', "%3A"))
+    }
+
+    pub fn pid_in(&self, address: &str) -> Option<String> {
+        url::decode(address.strip_prefix(&self.prefix)?).ok()
+    }
+}
