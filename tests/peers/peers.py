@@ -18,6 +18,7 @@ import d1_client.session
 import d1_common
 import requests
 from lxml import etree
+from selenium import webdriver
 
 T = TypeVar("T")
 DIR = Path(os.environ["PEERS_DIR"])
@@ -186,6 +187,43 @@ class CoordinatingNode:
             2: d1_client.cnclient_2_0.CoordinatingNodeClient_2_0,
         }
         return kinds[version](self.urls[host % len(self.urls)], *(credential(name) if name else ()))
+
+
+class Member:
+    """A `d1cn member` that has registered, and waits for approval."""
+
+    def __init__(self, name: str, cn: CoordinatingNode, *flags: str | Path) -> None:
+        cert, key = credential(name)
+        self.address = f"127.0.0.1:{free_port()}"
+        command = [D1CN, "member", name, "--stop-with-stdin", "--dir", DIR / name, *flags]
+        command += ["--cn", cn.urls[0], "--listen", self.address]
+        command += ["--cert", cert, "--key", key, "--ca", PKI / "ca.pem"]
+        self.process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
+        until(lambda: f"urn:node:{name}" in cn.admin("/api/nodes"))
+
+    def put(self, system_metadata: str, content: bytes) -> None:
+        """Stores an object exactly as described. The node needs the flag `--control`."""
+        parts = {"sysmeta": system_metadata, "object": content}
+        requests.post(f"https://{self.address}/sandbox/put", files=parts).raise_for_status()
+
+    def stop(self) -> None:
+        self.process.communicate()
+
+
+def chromium() -> webdriver.Chrome:
+    """A headless browser that reaches nothing but loopback, and accepts the tests' certificates."""
+    options = webdriver.ChromeOptions()
+    options.binary_location = "/usr/bin/chromium"
+    options.accept_insecure_certs = True
+    for flag in ("--headless", "--disable-dev-shm-usage", "--disable-background-networking"):
+        options.add_argument(flag)
+    if os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
+    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
+    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+    return webdriver.Chrome(options, webdriver.ChromeService("/usr/bin/chromedriver"))
 
 
 class Gmn:

@@ -242,7 +242,11 @@ class Api(unittest.TestCase):
         self.in_both_versions(check)
         self.assertEqual(self.owner.echoCredentials().person[0].subject.value(), OWNER)
         self.assertRaises(errors.InvalidToken, self.public.echoCredentials)
-        self.assertRaises(errors.NotImplemented, self.public.listViews)
+
+    def test_views(self):
+        self.assertEqual(list(self.public.listViews().option), ["default", "metacatui"])
+        pid = self.create("viewed")
+        self.assertIn(b"<!DOCTYPE html>", self.owner.view("default", pid).content)
 
     def test_search(self):
         def check():

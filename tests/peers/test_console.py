@@ -8,8 +8,7 @@ import subprocess
 import unittest
 from pathlib import Path
 
-from peers import D1CN, DIR, PKI, CoordinatingNode, credential, free_port, run, until
-from selenium import webdriver
+from peers import DIR, CoordinatingNode, Member, chromium, run, until
 from selenium.common.exceptions import StaleElementReferenceException
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
@@ -23,48 +22,14 @@ class Console(unittest.TestCase):
     def setUpClass(cls):
         cls.cn = CoordinatingNode("console", 3)
         cls.addClassCleanup(cls.cn.stop)
-        options = webdriver.ChromeOptions()
-        options.binary_location = "/usr/bin/chromium"
-        for flag in ("--headless", "--disable-dev-shm-usage", "--disable-background-networking"):
-            options.add_argument(flag)
-        if os.geteuid() == 0:
-            options.add_argument("--no-sandbox")
-        options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
-        options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-        cls.browser = webdriver.Chrome(options, webdriver.ChromeService("/usr/bin/chromedriver"))
+        cls.browser = chromium()
         cls.addClassCleanup(cls.browser.quit)
         cls.browser.set_window_size(1280, 1000)
         cls.home = f"http://127.0.0.1:{cls.cn.ports[0][1]}/"
 
     @classmethod
     def member(cls, name, *flags):
-        cert, key = credential(name)
-        command = [
-            D1CN,
-            "member",
-            name,
-            "--stop-with-stdin",
-            "--dir",
-            DIR / name,
-            "--cn",
-            cls.cn.urls[0],
-            *flags,
-        ]
-        command += [
-            "--listen",
-            f"127.0.0.1:{free_port()}",
-            "--cert",
-            cert,
-            "--key",
-            key,
-            "--ca",
-            PKI / "ca.pem",
-        ]
-        process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        )
-        cls.addClassCleanup(process.communicate)
-        until(lambda: f"urn:node:{name}" in cls.cn.admin("/api/nodes"))
+        cls.addClassCleanup(Member(name, cls.cn, *flags).stop)
 
     def text(self, selector="main"):
         script = "return document.querySelector(arguments[0])?.innerText ?? ''"

@@ -73,8 +73,13 @@ pub async fn checksum(call: &ApiCall) -> Answer {
 
 pub async fn resolve(call: &ApiCall) -> Answer {
     let record = require_visible(call, call.object().await?)?;
-    let list =
-        LocationList { locations: locations(&record, &call.federation()), pid: record.meta.pid };
+    let federation = call.federation();
+    let mut locations = locations(&record, &federation);
+    if call.headers.contains_key(header::ORIGIN) {
+        // A browser drops the token on its way to another host, and that host may not answer pages.
+        locations.sort_by_key(|location| !federation.is_cn(&location.node));
+    }
+    let list = LocationList { locations, pid: record.meta.pid };
     let first = list
         .locations
         .first()

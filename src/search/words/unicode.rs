@@ -1,5 +1,7 @@
 //! Splits text at Unicode's word boundaries, as Lucene's standard tokenizer does.
 
+use std::borrow::Cow;
+
 use unicode_segmentation::UnicodeSegmentation;
 
 use super::splitter::Word;
@@ -18,9 +20,10 @@ fn makes_a_word(c: char) -> bool {
     c.is_alphabetic() || (c.is_numeric() && !is_no_digit)
 }
 
-/// The filter that drops accents knows only those that form one character with their letter.
-fn is_combining_accent(c: char) -> bool {
-    matches!(c, '\u{300}'..='\u{36f}')
+/// The filter that drops accents knows only those that form one character with their letter. The dot
+/// of `İ` comes apart from it in lower case.
+fn without_loose_accents(word: &str) -> String {
+    word.replace(|c| matches!(c, '\u{300}'..='\u{36f}'), "").replace('İ', "I")
 }
 
 pub fn split<'a>(text: &'a str, words: &mut Vec<Word<'a>>) {
@@ -38,11 +41,12 @@ pub fn split<'a>(text: &'a str, words: &mut Vec<Word<'a>>) {
         {
             run.text.to_mut().push_str(segment);
         } else if segment.contains(makes_a_word) {
-            let mut word = Word::new(words.len(), segment);
-            if segment.contains(is_combining_accent) {
-                word.text = segment.replace(is_combining_accent, "").into();
-            }
-            words.push(word);
+            let text = if segment.is_ascii() {
+                Cow::Borrowed(segment)
+            } else {
+                Cow::Owned(without_loose_accents(segment))
+            };
+            words.push(Word::new(words.len(), text));
         }
         is_in_run = belongs_to_run;
     }
