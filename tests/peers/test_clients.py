@@ -279,6 +279,8 @@ class Anonymous(unittest.TestCase):
         self.assertEqual(self.ids('isPartOf:"urn:uuid:reefs"'), [KELP])
         definition = self.docs("id:portal", fl="collectionQuery")[0]["collectionQuery"]
         self.assertEqual(self.ids(definition, fq=NO_PORTALS), [KELP, URCHINS])
+        as_metacatui_asks = r'(text:*"urchin count"*) OR isPartOf:"urn\:uuid\:reefs"'
+        self.assertEqual(self.ids(as_metacatui_asks, fq=NO_PORTALS), [KELP, URCHINS])
         hidden = r"-formatId:(*dataone.org\/collections* OR *dataone.org\/portals*)"
         current = f"((-obsoletedBy:* AND {hidden}) AND formatType:METADATA)"
         tab = rf"((datasource:urn\:node\:SOUTH) AND {current})"

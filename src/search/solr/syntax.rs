@@ -7,7 +7,7 @@ use std::ops::Bound;
 
 use tantivy::query::Occur;
 
-use crate::search::fields::Field;
+use crate::search::fields::{Field, Kind};
 
 const MAX_DEPTH: usize = 32;
 const MAX_CLAUSES: usize = 16_384;
@@ -201,6 +201,9 @@ impl Parser<'_> {
         if self.eat("\"") {
             return Ok(Query::Is(field, self.quoted()?));
         }
+        if self.eat("*\"") {
+            return self.phrase_between_stars(field);
+        }
         if self.rest.starts_with(['[', '{']) {
             return self.range(field);
         }
@@ -212,6 +215,20 @@ impl Parser<'_> {
             Some(text) => Ok(Query::Is(field, text)),
             None => Ok(Query::Like(field, pieces)),
         }
+    }
+
+    /// Parses the rest of `*"snow depth"*`, by which MetacatUI means "contains this phrase". Lucene
+    /// reads three clauses there, of which the stars match everything.
+    fn phrase_between_stars(&mut self, field: Field) -> Parsed {
+        let phrase = self.quoted()?;
+        self.rest = self.rest.strip_prefix('*').unwrap_or(self.rest);
+        if field.kind() != Kind::Exact {
+            return Ok(Query::Is(field, phrase));
+        }
+        let mut pieces = vec![Piece::AnyMany];
+        pieces.extend(phrase.chars().map(Piece::Letter));
+        pieces.push(Piece::AnyMany);
+        Ok(Query::Like(field, pieces))
     }
 
     /// Applies a factor such as `^2` to `query`, if one comes next.

@@ -78,6 +78,8 @@ fn each_kind_of_field_is_matched_as_dataone_matches_it() {
         ("\"mcdonald farm\" AND \"net cdf\" AND cdf AND netcdf", "files"),
         ("LongTerm AND UrchinCounts", "urchins"),
         ("text:*ongte* AND title:*ong\\-ter* AND text:*urch*\\ cou*", "urchins"),
+        ("text:*\"urchin count\"* OR title:*\"birds marsh\"*", "urchins"),
+        ("site:*\"ter Yukon\"* OR titlestr:*\"marsh birds\"*", "urchins"),
         ("attribute:BIOMASS AND attributeName:mass AND -attributeName:Mass", "urchins"),
         ("originText:sample AND siteText:yukon AND keywordsText:barrens", "urchins"),
         ("originatorText:bo AND investigatorText:sample", "birds urchins"),
@@ -128,4 +130,17 @@ fn a_map_adds_to_the_head_of_a_series_and_only_a_public_annotation_adds_at_all()
     a.publish(&note.again().private());
     until_equal(|| public.found("resourceMap:map"), "bay.2 kelp");
     until_equal(|| public.found("sem_comment:* OR sem_annotation:*"), "");
+}
+
+#[test]
+fn the_manual_names_every_field_that_the_engine_describes() {
+    let manual = include_str!("../../../docs/fields.md");
+    let cn = Federation::start("");
+    let mut names = cn.public().get("/v2/query/solr").ok().all("name");
+    assert_eq!(names.remove(0), "solr");
+    assert_eq!(names.len(), 165);
+    // The manual gives the geohashes as a range.
+    for name in names.iter().filter(|name| !name.starts_with("geohash_")) {
+        assert!(manual.contains(&format!("`{name}`")), "docs/fields.md lacks {name}");
+    }
 }
