@@ -3,7 +3,7 @@
 use tantivy::TantivyDocument;
 use tantivy::schema::Value as _;
 
-use super::fields::{Field, Kind, Value};
+use super::fields::{Field, FieldKind, Value};
 use super::object_fields::ObjectFields;
 use super::schema::{FLAW_NAME, IndexLayout};
 use crate::model::record::Record;
@@ -73,11 +73,13 @@ pub fn stored_fields(
     for source in wanted.iter().map(|field| field.source()) {
         let Some(indexed) = layout.find(source) else { continue };
         let values = document.get_all(indexed.id).filter_map(|stored| match source.kind() {
-            Kind::Flag => stored.as_str().map(|text| Value::Flag(text == "true")),
-            Kind::Int => stored.as_i64().map(Value::Int),
-            Kind::Long => stored.as_u64().map(Value::Long),
-            Kind::Float => stored.as_f64().map(Value::Float),
-            Kind::Date | Kind::Span => stored.as_i64().map(Timestamp::from_millis).map(Value::Date),
+            FieldKind::Flag => stored.as_str().map(|text| Value::Flag(text == "true")),
+            FieldKind::Int => stored.as_i64().map(Value::Int),
+            FieldKind::Long => stored.as_u64().map(Value::Long),
+            FieldKind::Float => stored.as_f64().map(Value::Float),
+            FieldKind::Date | FieldKind::Span => {
+                stored.as_i64().map(Timestamp::from_millis).map(Value::Date)
+            }
             _ => stored.as_str().map(|text| Value::Text(text.into())),
         });
         fields.set(source, values.collect());

@@ -12,7 +12,7 @@ use tantivy::schema::{
 };
 use tantivy::{TantivyError, Term};
 
-use super::fields::{Field, Kind};
+use super::fields::{Field, FieldKind};
 use super::words::Analyzer;
 
 /// An index of another version is built again, and answers searches only until that is done.
@@ -76,16 +76,18 @@ fn add_field(builder: &mut SchemaBuilder, field: Field) -> schema::Field {
     let name = field.as_str();
     let number = NumericOptions::from(STORED | FAST);
     let (mut options, column_analyzer) = match field.kind() {
-        Kind::Long => return builder.add_u64_field(name, number),
-        Kind::Float => return builder.add_f64_field(name, number),
+        FieldKind::Long => return builder.add_u64_field(name, number),
+        FieldKind::Float => return builder.add_f64_field(name, number),
         // Dates are milliseconds, because tantivy's own dates reach back only to 1677.
-        Kind::Int | Kind::Date | Kind::Span => return builder.add_i64_field(name, number),
-        Kind::Exact | Kind::Flag => (verbatim(), "raw"),
-        Kind::Words => (analyzed(Analyzer::Unicode), Analyzer::Folded.as_str()),
-        Kind::English => (analyzed(Analyzer::CompoundStems), Analyzer::Folded.as_str()),
-        Kind::Sku => (analyzed(Analyzer::Sku), Analyzer::Sku.as_str()),
-        Kind::Spaces => (analyzed(Analyzer::Spaces), Analyzer::Spaces.as_str()),
-        Kind::Letters => (analyzed(Analyzer::Letters), Analyzer::Letters.as_str()),
+        FieldKind::Int | FieldKind::Date | FieldKind::Span => {
+            return builder.add_i64_field(name, number);
+        }
+        FieldKind::Exact | FieldKind::Flag => (verbatim(), "raw"),
+        FieldKind::Words => (analyzed(Analyzer::Unicode), Analyzer::Folded.as_str()),
+        FieldKind::English => (analyzed(Analyzer::CompoundStems), Analyzer::Folded.as_str()),
+        FieldKind::Sku => (analyzed(Analyzer::Sku), Analyzer::Sku.as_str()),
+        FieldKind::Spaces => (analyzed(Analyzer::Spaces), Analyzer::Spaces.as_str()),
+        FieldKind::Letters => (analyzed(Analyzer::Letters), Analyzer::Letters.as_str()),
     };
     if field.declaration().has_column {
         options = options.set_fast(column_analyzer);

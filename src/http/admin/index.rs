@@ -34,7 +34,7 @@ pub async fn rebuild(State(state): WithState) -> JsonResult<Outcome> {
     let when = if state.federation.read().settings.index.paused {
         "once indexing is resumed"
     } else {
-        "now"
+        "now, in the background"
     };
     let message = format!("the search index of {} is rebuilt {when}", state.cluster.host());
     logged(&state, message).await

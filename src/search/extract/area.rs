@@ -1,5 +1,6 @@
 //! Reads bounding boxes, joins them, and gives their geohashes.
 
+use super::dates::has_digits;
 use super::dcsv::component;
 
 /// The length of the most precise geohash that is indexed.
@@ -12,6 +13,22 @@ pub struct Area {
     pub south: f64,
     pub east: f64,
     pub west: f64,
+}
+
+/// Reads one coordinate, such as `-120.5`, `−120,5` or `120.5° W`.
+pub fn degrees(text: &str) -> Option<f64> {
+    let text = text.trim().replace('\u{2212}', "-").replace(',', ".");
+    let number = text.trim_end_matches(['N', 'S', 'E', 'W']).trim_end_matches(['°', ' ']);
+    let value: f64 = number.parse().ok()?;
+    Some(if text.ends_with(['S', 'W']) { -value.abs() } else { value })
+}
+
+/// Whether a text is meant as a box or a point, and not as the name of a place.
+pub fn looks_like_coordinates(text: &str) -> bool {
+    let has_a_word = text.split(|c: char| !c.is_alphabetic()).any(|word| word.len() > 1);
+    let text = text.to_lowercase();
+    let is_dublin_core = text.contains("limit=") || text.contains("north=");
+    is_dublin_core || (has_digits(&text) && !has_a_word)
 }
 
 impl Area {
@@ -32,7 +49,7 @@ impl Area {
     pub fn parse(text: &str) -> Option<Self> {
         if text.contains('=') {
             let limit =
-                |name, of_point| component(text, name).or(component(text, of_point))?.parse().ok();
+                |name, of_point| degrees(component(text, name).or(component(text, of_point))?);
             return Self::new(
                 limit("northlimit", "north")?,
                 limit("southlimit", "north")?,
@@ -40,7 +57,7 @@ impl Area {
                 limit("westlimit", "east")?,
             );
         }
-        let numbers = text.split([' ', ',']).filter(|it| !it.is_empty()).map(|it| it.parse().ok());
+        let numbers = text.split([' ', ',']).filter(|it| !it.is_empty()).map(degrees);
         match numbers.collect::<Option<Vec<f64>>>()?.as_slice() {
             &[south, west, north, east] => Self::new(north, south, east, west),
             points => {

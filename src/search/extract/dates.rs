@@ -47,10 +47,10 @@ pub fn has_digits(text: &str) -> bool {
 /// `start=1994; end=1996`.
 pub fn period_in(text: &str) -> Option<CoveredPeriod> {
     if text.contains('=') {
-        let end = |name| component(text, name).and_then(date_in);
+        let end = |name| date_in(component(text, name).filter(|it| !has_negative_year(it))?);
         return CoveredPeriod::between(end("start"), end("end"));
     }
-    if text.len() > MAX_PERIOD_LENGTH {
+    if text.len() > MAX_PERIOD_LENGTH || has_negative_year(text) {
         return None;
     }
     let single = |date| CoveredPeriod { begin: Some(date), end: Some(date) };
@@ -62,6 +62,13 @@ pub fn period_in(text: &str) -> Option<CoveredPeriod> {
         .or_else(|| with_one_end(&text))
         .or_else(|| date_in(&text).map(single))
         .or_else(|| with_short_last_year(&text))
+}
+
+/// Whether a year is before Christ, as in `-8000/1950`. No field can hold it, and its minus must not
+/// be taken for the dash of a period.
+fn has_negative_year(text: &str) -> bool {
+    let mut after_minus = text.split('/').filter_map(|end| end.trim().strip_prefix('-'));
+    after_minus.any(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))
 }
 
 /// Reads two dates around a separator. Either may be left open, as in `1994/..` or `1994 to present`.
@@ -122,6 +129,10 @@ fn with_short_last_year(text: &str) -> Option<CoveredPeriod> {
 
 fn date_in(text: &str) -> Option<DaySpan> {
     let text = text.trim();
+    // Databases write the year 0000 where they have no date.
+    if text.starts_with("0000") {
+        return None;
+    }
     iso_date(text).or_else(|| written_date(&text.to_lowercase()))
 }
 

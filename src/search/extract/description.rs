@@ -1,6 +1,6 @@
 //! Reads the fields of a science metadata document, by the rows of its standard.
 
-use super::area::Area;
+use super::area::{Area, degrees, looks_like_coordinates};
 use super::collection_query::collection_query;
 use super::dates::{CoveredPeriod, has_digits, period_in};
 use super::extracted::Extracted;
@@ -89,6 +89,10 @@ impl<'a> FieldReader<'a> {
             }
         }
         self.add_dates();
+        if self.paths.has_given_up_references() {
+            let cause = "its references stand for too much; the rest is indexed";
+            self.flaw.get_or_insert(cause.into());
+        }
         if !self.fields.has(Field::Author) {
             let first_creator = self.fields.texts(Field::Origin).next().map(str::to_owned);
             self.fields.add_texts(Field::Author, first_creator);
@@ -193,15 +197,12 @@ impl<'a> FieldReader<'a> {
 
     /// Adds the date of publication, and the earliest beginning and latest end of what is covered.
     fn add_dates(&mut self) {
+        let mut published = Vec::new();
         let mut begins = Vec::new();
         let mut ends = Vec::new();
         for (role, period) in &self.periods {
             match role {
-                DateRole::Published => {
-                    if let Some(days) = period.begin.or(period.end) {
-                        self.fields.add(Field::PubDate, Value::Date(days.first));
-                    }
-                }
+                DateRole::Published => published.push(period),
                 DateRole::Begin => begins.extend(period.begin),
                 DateRole::End => ends.extend(period.end),
                 DateRole::Period | DateRole::PeriodOrPlace => {
@@ -209,6 +210,11 @@ impl<'a> FieldReader<'a> {
                     ends.extend(period.end);
                 }
             }
+        }
+        // A date that only ends something, such as an embargo, counts if there is no other.
+        let first_begin = published.iter().find_map(|period| period.begin);
+        if let Some(days) = first_begin.or_else(|| published.first()?.end) {
+            self.fields.add(Field::PubDate, Value::Date(days.first));
         }
         if let Some(earliest) = begins.iter().map(|days| days.first).min() {
             self.fields.add(Field::BeginDate, Value::Date(earliest));
@@ -222,13 +228,33 @@ impl<'a> FieldReader<'a> {
         if node.children().next().is_none() {
             return Area::parse(&node.text(&[], MAX_LONG_VALUE_LENGTH));
         }
-        let side = |path| self.first_text_at(node, path)?.parse().ok();
+        let side = |path| degrees(&self.first_text_at(node, path)?);
         Area::new(side(sides.north)?, side(sides.south)?, side(sides.east)?, side(sides.west)?)
+    }
+
+    /// Whether the element gives coordinates at all. In Dublin Core it may name a place or a period.
+    fn is_meant_as_area(&self, node: &'a TreeNode, sides: Sides) -> bool {
+        if node.children().next().is_none() {
+            let text = node.text(&[], MAX_VALUE_LENGTH);
+            return looks_like_coordinates(&text) && period_in(&text).is_none();
+        }
+        let has_number = |path| self.first_text_at(node, path).is_some_and(|it| has_digits(&it));
+        [sides.north, sides.south, sides.east, sides.west].into_iter().any(has_number)
     }
 
     /// Adds one box around all of them, and the geohashes of each.
     fn read_boxes(&mut self, sides: Sides, nodes: &[&'a TreeNode]) {
-        let boxes: Vec<Area> = nodes.iter().filter_map(|node| self.area_of(node, sides)).collect();
+        let mut boxes = Vec::new();
+        for &node in nodes {
+            match self.area_of(node, sides) {
+                Some(area) => boxes.push(area),
+                None if self.is_meant_as_area(node, sides) => {
+                    let text = excerpt(&node.text(&[], MAX_VALUE_LENGTH), 80);
+                    self.note_flaw(node, &format!("\"{text}\" cannot be read as a bounding box"));
+                }
+                None => {}
+            }
+        }
         let Some(whole) = boxes.iter().copied().reduce(Area::joined) else { return };
         self.fields.add(Field::North, Value::Float(whole.north));
         self.fields.add(Field::South, Value::Float(whole.south));

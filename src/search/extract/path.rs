@@ -12,20 +12,26 @@
 //! | `/a` | `a` from the top of the document, wherever the path began |
 //! | `a/b + c/d` | what the first path selects, and then what the second does |
 
+use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
 
 use super::tree::TreeNode;
+
+/// The sum of the sizes of the elements that references are followed to. Each is read anew for
+/// every reference, so a small document could otherwise take hours.
+const MAX_REFERENCED_BYTES: usize = 64 << 20;
 
 /// One document, ready for paths to be followed in it.
 pub struct Paths<'a> {
     document: &'a TreeNode,
     /// The elements that EML's `references` can stand for.
     by_id: HashMap<&'a str, &'a TreeNode>,
+    referenced_bytes: Cell<usize>,
 }
 
 impl<'a> Paths<'a> {
     pub fn new(document: &'a TreeNode) -> Self {
-        Self { document, by_id: HashMap::new() }
+        Self { document, by_id: HashMap::new(), referenced_bytes: Cell::new(0) }
     }
 
     /// From now on, an element with a child `references` stands for the element that has that `id`.
@@ -35,6 +41,11 @@ impl<'a> Paths<'a> {
                 self.by_id.entry(id).or_insert(node);
             }
         }
+    }
+
+    /// Whether references are no longer followed, because they have stood for too much.
+    pub fn has_given_up_references(&self) -> bool {
+        self.referenced_bytes.get() > MAX_REFERENCED_BYTES
     }
 
     /// The elements that `path` leads to from those in `start`.
@@ -93,7 +104,13 @@ impl<'a> Paths<'a> {
     fn referenced_by(&self, node: &'a TreeNode) -> &'a TreeNode {
         // In EML's schema, `references` takes the place of all other content, so it comes first.
         let reference = node.children().next().filter(|child| child.name == "references");
-        reference.and_then(|it| self.by_id.get(it.own_text()).copied()).unwrap_or(node)
+        match reference.and_then(|it| self.by_id.get(it.own_text())) {
+            Some(target) if !self.has_given_up_references() => {
+                self.referenced_bytes.update(|bytes| bytes + target.size());
+                target
+            }
+            _ => node,
+        }
     }
 }
 

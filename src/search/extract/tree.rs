@@ -3,6 +3,8 @@
 
 /// What we index stands near the start, so the rest of a larger document is ignored.
 pub const MAX_NODES: usize = 200_000;
+/// What the tags of one element count as.
+const TAG_BYTES: usize = 32;
 /// Elements that may stand inside a word, so no space is put around their text.
 const INLINE: [&str; 4] = ["emphasis", "subscript", "superscript", "ulink"];
 /// Elements whose text follows that of their siblings, so that a person's name reads in order.
@@ -41,11 +43,29 @@ impl TreeNode {
         self.parts.push(Part::Child(child.into()));
     }
 
+    /// A run of white space is kept as one space. It counts towards no limit on a value, and would
+    /// otherwise be read again for every element around it.
     pub fn push_text(&mut self, text: &str) {
-        match self.parts.last_mut() {
-            Some(Part::Text(earlier)) => earlier.push_str(text),
-            _ => self.parts.push(Part::Text(text.to_owned())),
+        if !matches!(self.parts.last(), Some(Part::Text(_))) {
+            self.parts.push(Part::Text(String::new()));
         }
+        let Some(Part::Text(kept)) = self.parts.last_mut() else { return };
+        for (index, word) in text.split(char::is_whitespace).enumerate() {
+            if index > 0 && !kept.ends_with(' ') {
+                kept.push(' ');
+            }
+            kept.push_str(word);
+        }
+    }
+
+    /// About how many bytes this element would take if it were written out.
+    pub fn size(&self) -> usize {
+        let size_of = |part: &Part| match part {
+            Part::Text(text) => text.len(),
+            Part::Child(node) => node.size(),
+        };
+        let attributes: usize = self.attributes.iter().map(Self::size).sum();
+        TAG_BYTES + attributes + self.parts.iter().map(size_of).sum::<usize>()
     }
 
     pub fn children(&self) -> impl DoubleEndedIterator<Item = &Self> {

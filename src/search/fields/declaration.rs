@@ -2,7 +2,7 @@
 
 /// How the values of a field are matched.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum FieldKind {
     /// Whole, letter for letter.
     Exact,
     /// Word by word, by Unicode's word boundaries, whatever their case and accents.
@@ -24,7 +24,7 @@ pub enum Kind {
     Span,
 }
 
-impl Kind {
+impl FieldKind {
     pub fn is_number_or_date(self) -> bool {
         matches!(self, Self::Int | Self::Long | Self::Float | Self::Date | Self::Span)
     }
@@ -50,7 +50,7 @@ impl Kind {
 
 #[derive(Debug, Clone, Copy)]
 pub struct Declaration {
-    pub kind: Kind,
+    pub kind: FieldKind,
     /// Whether nothing gives the field a value. A query may name it, and finds nothing.
     pub is_unfilled: bool,
     pub is_list: bool,
@@ -66,21 +66,21 @@ pub struct Declaration {
     pub is_address: bool,
 }
 
-pub const EXACT: Declaration = Declaration::of(Kind::Exact).sortable();
-pub const WORDS: Declaration = Declaration::of(Kind::Words);
-pub const ENGLISH: Declaration = Declaration::of(Kind::English);
-pub const SKU: Declaration = Declaration::of(Kind::Sku);
-pub const SPACES: Declaration = Declaration::of(Kind::Spaces).sortable();
-pub const LETTERS: Declaration = Declaration::of(Kind::Letters).sortable();
-pub const FLAG: Declaration = Declaration::of(Kind::Flag).sortable();
-pub const INT: Declaration = Declaration::of(Kind::Int).sortable();
-pub const LONG: Declaration = Declaration::of(Kind::Long).sortable();
-pub const FLOAT: Declaration = Declaration::of(Kind::Float).sortable();
-pub const DATE: Declaration = Declaration::of(Kind::Date).sortable();
-pub const SPAN: Declaration = Declaration::of(Kind::Span).sortable();
+pub const EXACT: Declaration = Declaration::of(FieldKind::Exact).sortable();
+pub const WORDS: Declaration = Declaration::of(FieldKind::Words);
+pub const ENGLISH: Declaration = Declaration::of(FieldKind::English);
+pub const SKU: Declaration = Declaration::of(FieldKind::Sku);
+pub const SPACES: Declaration = Declaration::of(FieldKind::Spaces).sortable();
+pub const LETTERS: Declaration = Declaration::of(FieldKind::Letters).sortable();
+pub const FLAG: Declaration = Declaration::of(FieldKind::Flag).sortable();
+pub const INT: Declaration = Declaration::of(FieldKind::Int).sortable();
+pub const LONG: Declaration = Declaration::of(FieldKind::Long).sortable();
+pub const FLOAT: Declaration = Declaration::of(FieldKind::Float).sortable();
+pub const DATE: Declaration = Declaration::of(FieldKind::Date).sortable();
+pub const SPAN: Declaration = Declaration::of(FieldKind::Span).sortable();
 
 impl Declaration {
-    const fn of(kind: Kind) -> Self {
+    const fn of(kind: FieldKind) -> Self {
         Self {
             kind,
             is_unfilled: false,

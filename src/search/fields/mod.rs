@@ -6,7 +6,7 @@ mod table;
 mod value;
 
 pub use address::ResolveAddresses;
-pub use declaration::Kind;
+pub use declaration::FieldKind;
 pub use table::Field;
 pub use value::Value;
 
@@ -35,7 +35,7 @@ impl Field {
         }
     }
 
-    pub fn kind(self) -> Kind {
+    pub fn kind(self) -> FieldKind {
         self.declaration().kind
     }
 

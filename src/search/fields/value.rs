@@ -4,7 +4,7 @@ use std::fmt;
 
 use tantivy::{f64_to_u64, i64_to_u64, u64_to_f64, u64_to_i64};
 
-use super::declaration::Kind;
+use super::declaration::FieldKind;
 use crate::types::Timestamp;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -30,11 +30,13 @@ impl Value {
     }
 
     /// The reverse of `to_column`, for a field of numbers or dates.
-    pub fn from_column(kind: Kind, number: u64) -> Self {
+    pub fn from_column(kind: FieldKind, number: u64) -> Self {
         match kind {
-            Kind::Int => Self::Int(u64_to_i64(number)),
-            Kind::Float => Self::Float(u64_to_f64(number)),
-            Kind::Date | Kind::Span => Self::Date(Timestamp::from_millis(u64_to_i64(number))),
+            FieldKind::Int => Self::Int(u64_to_i64(number)),
+            FieldKind::Float => Self::Float(u64_to_f64(number)),
+            FieldKind::Date | FieldKind::Span => {
+                Self::Date(Timestamp::from_millis(u64_to_i64(number)))
+            }
             _ => Self::Long(number),
         }
     }

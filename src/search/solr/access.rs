@@ -5,10 +5,14 @@ use tantivy::query::{Occur, TermSetQuery};
 
 use super::compiled::CompiledQuery;
 use crate::model::caller::Caller;
+use crate::model::record::Record;
 use crate::model::registry::Registry;
 use crate::search::error::Result;
+use crate::search::extract::DocumentKind;
 use crate::search::fields::Field;
 use crate::search::index::{Index, Indexes};
+use crate::search::links::ObjectLink;
+use crate::search::schema::STATED_BY;
 use crate::store::View;
 use crate::types::{ApiError, Permission};
 
@@ -38,6 +42,23 @@ impl<'a> LaggingIndex<'a> {
         Err(ApiError::unavailable("the search index is too far behind on changes of access").into())
     }
 
+    /// The terms for the objects that still carry the tags and the comment of `record`, if it is an
+    /// annotation. While it is closed to a caller, they must be left out until they are indexed again.
+    fn annotated_by(&self, record: &Record) -> Result<Vec<Term>> {
+        let layout = &self.index.layout;
+        // An index of the first schema has no annotations.
+        let has_annotations = layout.find(Field::Comment).is_some();
+        if DocumentKind::of(record) != DocumentKind::Annotation || !has_annotations {
+            return Ok(Vec::new());
+        }
+        let links = ObjectLink::find(&self.index.searcher, STATED_BY, &record.meta.pid)?;
+        let mut terms = Vec::new();
+        for name in [Field::Id, Field::SeriesId].into_iter().filter_map(|it| layout.find(it)) {
+            terms.extend(links.iter().map(|it| Term::from_field_text(name.id, it.target.as_str())));
+        }
+        Ok(terms)
+    }
+
     /// The clauses that choose what the caller may see. The restricted objects are looked up in the
     /// store, and are excluded if they are now closed to the caller.
     pub fn visible_to(
@@ -51,9 +72,12 @@ impl<'a> LaggingIndex<'a> {
         let mut excluded = Vec::new();
         for &row in &self.restricted {
             let record = view.record_at(row)?;
-            let is_hidden = record.deleted || (hides_archived && record.meta.archived);
-            if is_hidden || !caller.may(Permission::Read, &record, registry) {
+            let is_closed = record.deleted || !caller.may(Permission::Read, &record, registry);
+            if is_closed || (hides_archived && record.meta.archived) {
                 excluded.push(Term::from_field_u64(layout.row, row));
+            }
+            if is_closed {
+                excluded.extend(self.annotated_by(&record)?);
             }
         }
         if hides_archived && let Some(archived) = layout.find(Field::Archived) {

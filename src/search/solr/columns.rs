@@ -4,7 +4,7 @@ use tantivy::columnar::{Column, StrColumn};
 use tantivy::{DocId, SegmentReader};
 
 use crate::search::error::Result;
-use crate::search::fields::{Field, Kind, Value};
+use crate::search::fields::{Field, FieldKind, Value};
 use crate::search::schema::IndexLayout;
 
 /// A column gives each value as a number that has the value's order. For a text that is its position
@@ -62,12 +62,12 @@ impl ValueColumn {
     }
 }
 
-pub fn value_of_key(kind: Kind, key: &[u8]) -> Value {
+pub fn value_of_key(kind: FieldKind, key: &[u8]) -> Value {
     match key.try_into() {
         Ok(number) if kind.is_number_or_date() => {
             Value::from_column(kind, u64::from_be_bytes(number))
         }
-        _ if kind == Kind::Flag => Value::Flag(key == b"true"),
+        _ if kind == FieldKind::Flag => Value::Flag(key == b"true"),
         _ => Value::Text(String::from_utf8_lossy(key).into_owned()),
     }
 }

@@ -14,7 +14,7 @@ use super::date_math::span_of;
 use super::literals::literal;
 use super::syntax::Query;
 use super::wildcards::wildcard_query;
-use crate::search::fields::{Field, Kind, ResolveAddresses, Value};
+use crate::search::fields::{Field, FieldKind, ResolveAddresses, Value};
 use crate::search::schema::{IndexLayout, IndexedField, term_query};
 use crate::search::words::{Analyzer, with_spaces_at_case_changes};
 use crate::types::Timestamp;
@@ -114,7 +114,7 @@ impl Compiler<'_> {
         };
         let value = match (field.kind(), span_of(text)) {
             // A year, a month or a day is in the range as a whole, or out of it as a whole.
-            (Kind::Span, Some(span)) => {
+            (FieldKind::Span, Some(span)) => {
                 let takes_first = matches!(bound, Bound::Included(_)) == (end == End::Lower);
                 Value::Date(if takes_first { *span.start() } else { *span.end() })
             }
@@ -144,7 +144,7 @@ fn words_query(
 ) -> Result<Option<CompiledQuery>, String> {
     let as_written = phrase(indexed, analyzer, text)?;
     let spaced = with_spaces_at_case_changes(text);
-    if field.kind() != Kind::English || spaced == text {
+    if field.kind() != FieldKind::English || spaced == text {
         return Ok(as_written);
     }
     // Without its stop words, "theDate" would be just "date", and find far more.

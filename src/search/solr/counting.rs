@@ -9,7 +9,7 @@ use tantivy::{BitSet, DocId, SegmentReader};
 use super::allowance::SearchAllowance;
 use super::columns::ValueColumn;
 use crate::search::error::Result;
-use crate::search::fields::{Field, Kind};
+use crate::search::fields::{Field, FieldKind};
 use crate::search::index::Index;
 use crate::search::schema::IndexedField;
 
@@ -109,7 +109,7 @@ impl ValueCounts {
         let mut segments = Vec::new();
         let Some(indexed) = layout.find(field) else { return Ok(Self(segments)) };
         // The column of a field of words holds the whole text, to sort by.
-        let has_useful_column = indexed.has_column && field.kind() != Kind::Words;
+        let has_useful_column = indexed.has_column && field.kind() != FieldKind::Words;
         for (segment, docs) in
             index.searcher.segment_readers().iter().zip(matches).filter(|it| !it.1.is_empty())
         {

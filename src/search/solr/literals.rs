@@ -1,21 +1,21 @@
 //! Reads the values that a request gives for fields of numbers, dates and flags.
 
 use super::date_math::date;
-use crate::search::fields::{Field, Kind, Value};
+use crate::search::fields::{Field, FieldKind, Value};
 use crate::types::{Timestamp, excerpt};
 
 /// Reads `text` as a value of the field's kind.
 pub fn literal(field: Field, text: &str, now: Timestamp) -> Result<Value, String> {
     let value = match field.kind() {
-        Kind::Flag => text.to_lowercase().parse().ok().map(Value::Flag),
-        Kind::Int => text.parse().ok().map(Value::Int),
-        Kind::Long => text.parse().ok().map(Value::Long),
-        Kind::Float => {
+        FieldKind::Flag => text.to_lowercase().parse().ok().map(Value::Flag),
+        FieldKind::Int => text.parse().ok().map(Value::Int),
+        FieldKind::Long => text.parse().ok().map(Value::Long),
+        FieldKind::Float => {
             let number = text.parse::<f64>().ok().filter(|it| it.is_finite());
             // Adding zero makes -0 into 0.
             number.map(|number| Value::Float(number + 0.0))
         }
-        Kind::Date | Kind::Span => date(text, now).map(Value::Date),
+        FieldKind::Date | FieldKind::Span => date(text, now).map(Value::Date),
         _ => Some(Value::Text(text.to_owned())),
     };
     let type_name = field.kind().solr_type();

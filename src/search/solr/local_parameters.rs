@@ -1,6 +1,6 @@
 //! Reads the `{!…}` before a query: the key of a facet, or a join.
 
-use crate::search::fields::{Field, Kind};
+use crate::search::fields::{Field, FieldKind};
 use crate::types::excerpt;
 
 /// Finds the objects that have in `to` any value which a match of the query has in `from`.
@@ -75,7 +75,7 @@ fn take_value<'a>(rest: &mut &'a str) -> Result<&'a str, String> {
 
 fn joinable(name: &str) -> Result<Field, String> {
     let field = Field::named(name)?;
-    if field.kind() != Kind::Exact || field.declaration().is_address {
+    if field.kind() != FieldKind::Exact || field.declaration().is_address {
         return Err(format!("a join needs fields that are matched exactly, and {field} is not"));
     }
     Ok(field)

@@ -3,7 +3,7 @@
 use super::parameters::{Parameters, field_fit_for, invalid};
 use super::query_reader::{ParsedQuery, QueryReader};
 use super::summary_request::{self, Facets, NamedField};
-use crate::search::fields::{Field, Kind, ResolveAddresses};
+use crate::search::fields::{Field, FieldKind, ResolveAddresses};
 use crate::types::{ApiError, BaseUrl, Timestamp, excerpt, word_enum};
 
 pub const MAX_ROWS: usize = 10_000;
@@ -95,7 +95,12 @@ fn sort_key(text: &str) -> Result<SortKey, ApiError> {
     };
     let field = match name.trim() {
         "score" => None,
-        name => Some(field_fit_for("sort", name, Field::is_sortable, "sorted by")?),
+        name => Some(field_fit_for(
+            "sort",
+            name,
+            Field::is_sortable,
+            "sorted by; it is a list or a long text",
+        )?),
     };
     let direction = direction.parse().map_err(|cause| invalid("sort", cause))?;
     Ok(SortKey { field, direction })
@@ -118,10 +123,22 @@ fn grouping(parameters: &Parameters) -> Result<Option<Grouping>, ApiError> {
     let Some(name) = parameters.first("group.field") else {
         return Err(invalid("group", "needs group.field"));
     };
-    let is_fit = |field: Field| field.is_sortable() && field.kind() != Kind::Words;
-    let by = NamedField::read("group.field", name, is_fit, "grouped by")?;
+    let is_fit = |field: Field| field.is_sortable() && field.kind() != FieldKind::Words;
+    let purpose = "grouped by; that needs a single value which is matched whole";
+    let by = NamedField::read("group.field", name, is_fit, purpose)?;
     // A negative limit means no limit.
     Ok(Some(Grouping { by, limit: limit.try_into().unwrap_or(usize::MAX) }))
+}
+
+/// Solr would take `archived=true` as a search for the word "true", which nobody means.
+fn archived(
+    parameters: &Parameters,
+    queries: &mut QueryReader,
+) -> Result<Option<ParsedQuery>, ApiError> {
+    if matches!(parameters.switch("archived"), Ok(Some(_))) {
+        return Err(invalid("archived", "takes a query, such as archived:* or archived:true"));
+    }
+    Ok(queries.read_all("archived", parameters)?.pop())
 }
 
 fn start(parameters: &Parameters) -> Result<usize, ApiError> {
@@ -148,7 +165,7 @@ impl SolrRequest {
             addresses: ResolveAddresses::new(base_url),
             query: queries.read("q", parameters.first("q").unwrap_or("*:*"))?,
             filters: queries.read_all("fq", &parameters)?,
-            archived: queries.read_all("archived", &parameters)?.pop(),
+            archived: archived(&parameters, &mut queries)?,
             fields: returned_fields(&parameters)?,
             shows_score,
             start: start(&parameters)?,

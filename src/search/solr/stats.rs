@@ -6,7 +6,7 @@ use super::items::Item;
 use super::search::Search;
 use super::summary_request::NamedField;
 use crate::search::error::Result;
-use crate::search::fields::{Field, Kind, Value};
+use crate::search::fields::{Field, FieldKind, Value};
 use crate::types::Timestamp;
 
 #[derive(Default)]
@@ -59,7 +59,7 @@ fn totals(search: &Search<'_>, field: Field, matches: &Matches) -> Result<Totals
 }
 
 impl Totals {
-    fn add(&mut self, number: u64, kind: Kind) {
+    fn add(&mut self, number: u64, kind: FieldKind) {
         self.min = Some(self.min.map_or(number, |min| min.min(number)));
         self.max = self.max.max(Some(number));
         let double = as_double(&Value::from_column(kind, number));
@@ -79,7 +79,7 @@ impl Totals {
         variance.max(0.0).sqrt()
     }
 
-    fn to_item(&self, kind: Kind) -> Item {
+    fn to_item(&self, kind: FieldKind) -> Item {
         let extreme = |number: Option<u64>| match number.map(|it| Value::from_column(kind, it)) {
             Some(date @ Value::Date(_)) => Item::Value(date),
             Some(value) => Item::Double(as_double(&value)),
@@ -87,8 +87,8 @@ impl Totals {
         };
         let mean = self.sum / self.values as f64;
         let mean = match kind {
-            Kind::Date | Kind::Span if self.values == 0 => Item::Null,
-            Kind::Date | Kind::Span => {
+            FieldKind::Date | FieldKind::Span if self.values == 0 => Item::Null,
+            FieldKind::Date | FieldKind::Span => {
                 Item::Value(Value::Date(Timestamp::from_millis(mean as i64)))
             }
             _ => Item::Double(mean),

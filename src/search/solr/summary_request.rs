@@ -10,6 +10,8 @@ use crate::types::{ApiError, Timestamp, excerpt, word_enum};
 /// In all the ranges of one request.
 const MAX_BUCKETS: usize = 100_000;
 const MAX_FIELDS: usize = 200;
+/// The steps of a gap are read again for every bucket.
+const MAX_GAP_LENGTH: usize = 64;
 
 word_enum!(FacetOrder { Count = "count", Index = "index" });
 
@@ -145,6 +147,9 @@ fn range_facet(
         return Err(invalid(&option("facet.range.end"), "lies before the start"));
     }
     let gap_name = option("facet.range.gap");
+    if required(&gap_name)?.len() > MAX_GAP_LENGTH {
+        return Err(invalid(&gap_name, format_args!("is longer than {MAX_GAP_LENGTH} characters")));
+    }
     let gap = match start {
         // A plus that was not encoded arrives as a space.
         Value::Date(_) => Value::Text(format!("+{}", required(&gap_name)?.trim_start_matches('+'))),
@@ -176,7 +181,9 @@ fn after_gap(edge: &Value, gap: &Value) -> Option<Value> {
         (Value::Int(number), Value::Int(gap)) => number.checked_add(*gap).map(Value::Int),
         (Value::Long(number), Value::Long(gap)) => number.checked_add(*gap).map(Value::Long),
         (Value::Float(number), Value::Float(gap)) => {
-            Some(number + gap).filter(|sum| sum.is_finite()).map(Value::Float)
+            // Without rounding, steps of 0.1 would lead to edges such as 35.300000000000004.
+            let rounded = format!("{:.12e}", number + gap).parse::<f64>().ok()?;
+            rounded.is_finite().then_some(Value::Float(rounded))
         }
         _ => None,
     }

@@ -7,12 +7,19 @@ use std::ops::Bound;
 
 use tantivy::query::Occur;
 
-use crate::search::fields::{Field, Kind};
+use crate::search::fields::{Field, FieldKind};
 
 const MAX_DEPTH: usize = 32;
 const MAX_CLAUSES: usize = 16_384;
-/// How many clauses a term with wildcards counts as, since it may read a whole term dictionary.
+/// How many clauses a term with wildcards counts as at least, since it may read a whole term
+/// dictionary.
 const WEIGHT_OF_A_PATTERN: usize = 64;
+const MAX_WEIGHT_OF_A_PATTERN: usize = 512;
+/// A pattern's automaton grows with each of its characters, and fastest with each `?`.
+const WEIGHT_OF_A_PIECE: usize = 4;
+/// A phrase counts as one clause for each so many bytes, since each of its words is looked up.
+const PHRASE_BYTES_PER_CLAUSE: usize = 24;
+const MAX_WEIGHT_OF_A_PHRASE: usize = 16;
 /// A join is a search of its own, and may hold very many values.
 pub const WEIGHT_OF_A_JOIN: usize = 2048;
 
@@ -77,6 +84,21 @@ fn letters(pieces: &[Piece]) -> Option<String> {
         Piece::AnyOne | Piece::AnyMany => None,
     };
     pieces.iter().map(letter).collect()
+}
+
+/// How many clauses a single term, phrase or range counts as.
+fn weight_of(query: &Query) -> usize {
+    match query {
+        Query::Like(_, pieces) => {
+            let question_marks = pieces.iter().filter(|it| **it == Piece::AnyOne).count();
+            let weight = pieces.len() * WEIGHT_OF_A_PIECE + question_marks * WEIGHT_OF_A_PATTERN;
+            weight.clamp(WEIGHT_OF_A_PATTERN, MAX_WEIGHT_OF_A_PATTERN)
+        }
+        Query::Is(field, text) if !field.kind().is_verbatim() => {
+            text.len().div_ceil(PHRASE_BYTES_PER_CLAUSE).clamp(1, MAX_WEIGHT_OF_A_PHRASE)
+        }
+        _ => 1,
+    }
 }
 
 impl Parser<'_> {
@@ -169,7 +191,7 @@ impl Parser<'_> {
         *self.clauses += 1;
         if *self.clauses > MAX_CLAUSES {
             return Err(format!(
-                "the request has more than {MAX_CLAUSES} clauses; a wildcard counts as {WEIGHT_OF_A_PATTERN}"
+                "the request has more than {MAX_CLAUSES} clauses; a wildcard counts as {WEIGHT_OF_A_PATTERN} or more"
             ));
         }
         if self.eat_word("AND") || self.eat_word("OR") || self.eat_word("NOT") {
@@ -183,9 +205,8 @@ impl Parser<'_> {
         }
         let field = self.eat_field()?.unwrap_or(default_field);
         let query = self.value(field, depth)?;
-        if matches!(query, Query::Like(..)) {
-            *self.clauses += WEIGHT_OF_A_PATTERN - 1;
-        }
+        // The clause has already been counted once.
+        *self.clauses += weight_of(&query) - 1;
         self.boosted(query)
     }
 
@@ -203,6 +224,9 @@ impl Parser<'_> {
         }
         if self.eat("*\"") {
             return self.phrase_between_stars(field);
+        }
+        if self.rest.starts_with("{!") {
+            return Err("{!…} may stand only at the start of a query".into());
         }
         if self.rest.starts_with(['[', '{']) {
             return self.range(field);
@@ -222,7 +246,7 @@ impl Parser<'_> {
     fn phrase_between_stars(&mut self, field: Field) -> Parsed {
         let phrase = self.quoted()?;
         self.rest = self.rest.strip_prefix('*').unwrap_or(self.rest);
-        if field.kind() != Kind::Exact {
+        if field.kind() != FieldKind::Exact {
             return Ok(Query::Is(field, phrase));
         }
         let mut pieces = vec![Piece::AnyMany];
@@ -333,6 +357,17 @@ mod tests {
         ] {
             assert_eq!(read(text, needs_all), Ok(read(same, false).unwrap()), "{text}");
         }
+    }
+
+    #[test]
+    fn long_phrases_and_intricate_patterns_count_as_many_clauses() {
+        let fits = |clause: &str, times| read(&format!("{clause} ").repeat(times), false).is_ok();
+        let phrase = format!("\"{}\"", "1 ".repeat(200));
+        assert!(fits(&phrase, 1024) && !fits(&phrase, 1025));
+        assert!(fits(&format!("id:{phrase}"), 5000));
+        let pattern = "?".repeat(40);
+        assert!(fits(&pattern, 32) && !fits(&pattern, 33));
+        assert!(fits("*snow*", 256));
     }
 
     proptest! {

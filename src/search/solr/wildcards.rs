@@ -5,7 +5,7 @@ use tantivy::schema;
 
 use super::compiled::{CompiledQuery, nothing, scoring_one};
 use super::syntax::Piece;
-use crate::search::fields::{Field, Kind};
+use crate::search::fields::{Field, FieldKind};
 use crate::search::schema::IndexLayout;
 use crate::search::words::{Analyzer, is_ideograph};
 
@@ -21,7 +21,7 @@ pub fn wildcard_query(
     field: Field,
     pieces: &[Piece],
 ) -> Result<CompiledQuery, String> {
-    if field.kind().is_number_or_date() || field.kind() == Kind::Flag {
+    if field.kind().is_number_or_date() || field.kind() == FieldKind::Flag {
         return Err(format!("{field} takes no wildcards"));
     }
     if field.declaration().is_address {
@@ -33,17 +33,19 @@ pub fn wildcard_query(
     let Some(indexed) = layout.find(field) else { return Ok(nothing()) };
     let Some(analyzer) = indexed.analyzer else { return pattern(indexed.id, pieces, None) };
     match field.kind() {
-        Kind::English => in_every_word(layout.unstemmed, pieces, ""),
-        Kind::Words if analyzer == Analyzer::Runs && field != Field::Identifier => {
+        FieldKind::English => in_every_word(layout.unstemmed, pieces, ""),
+        FieldKind::Words if analyzer == Analyzer::Runs && field != Field::Identifier => {
             in_every_word(indexed.id, pieces, "")
         }
         // With its punctuation, a pattern usually means the identifier as a whole.
-        Kind::Words if field == Field::Identifier && pieces.iter().any(|it| ends_word(it, "")) => {
+        FieldKind::Words
+            if field == Field::Identifier && pieces.iter().any(|it| ends_word(it, "")) =>
+        {
             let whole = wildcard_query(layout, Field::Id, pieces)?;
             let in_one_word = pattern(indexed.id, pieces, Some(Analyzer::Folded))?;
             Ok(scoring_one(BooleanQuery::union(vec![whole, in_one_word])))
         }
-        Kind::Words => in_every_word(indexed.id, pieces, WITHIN_WORDS),
+        FieldKind::Words => in_every_word(indexed.id, pieces, WITHIN_WORDS),
         _ => pattern(indexed.id, pieces, Some(analyzer)),
     }
 }

@@ -78,7 +78,7 @@ fn each_kind_of_field_is_matched_as_dataone_matches_it() {
         ("\"mcdonald farm\" AND \"net cdf\" AND cdf AND netcdf", "files"),
         ("LongTerm AND UrchinCounts", "urchins"),
         ("text:*ongte* AND title:*ong\\-ter* AND text:*urch*\\ cou*", "urchins"),
-        ("text:*\"urchin count\"* OR title:*\"birds marsh\"*", "urchins"),
+        ("text:*\"urchin count\"* OR title:*\"birds marsh\"*", "portal urchins"),
         ("site:*\"ter Yukon\"* OR titlestr:*\"marsh birds\"*", "urchins"),
         ("attribute:BIOMASS AND attributeName:mass AND -attributeName:Mass", "urchins"),
         ("originText:sample AND siteText:yukon AND keywordsText:barrens", "urchins"),
@@ -127,9 +127,14 @@ fn a_map_adds_to_the_head_of_a_series_and_only_a_public_annotation_adds_at_all()
 
     a.publish(&Object::new("bay.2").with("seriesId", "bay+1").with("obsoletes", "bay.1"));
     a.publish(&first.again().with("obsoletedBy", "bay.2"));
-    a.publish(&note.again().private());
     until_equal(|| public.found("resourceMap:map"), "bay.2 kelp");
-    until_equal(|| public.found("sem_comment:* OR sem_annotation:*"), "");
+
+    cn.cli(&["index", "pause"]);
+    a.publish(&note.again().private());
+    until_equal(|| public.get("/v2/meta/note").status, 401);
+    assert_eq!(public.found("sem_comment:* OR sem_annotation:*"), "");
+    cn.cli(&["index", "resume"]);
+    until_equal(|| public.found("id:kelp AND -sem_comment:* AND -sem_annotation:*"), "kelp");
 }
 
 #[test]

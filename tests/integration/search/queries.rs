@@ -163,6 +163,7 @@ fn what_is_not_supported_is_refused_by_the_name_of_its_parameter() {
     let cn = Federation::start("");
     let deep = format!("q={}", "(".repeat(5000));
     let long = format!("fq={}", "a* ".repeat(300));
+    let intricate = format!("q={}", format!("{} ", "?".repeat(40)).repeat(40));
     for parameter in [
         "q=colour:red",
         "q=frog~2",
@@ -179,11 +180,14 @@ fn what_is_not_supported_is_refused_by_the_name_of_its_parameter() {
         "q={!key=k}a",
         "q={!dismax}a",
         "q=dataUrl:http*",
+        "q=a OR {!join from=id to=id}b",
         "archived=archived:",
+        "archived=true",
         "q=isPublic:maybe",
         "fq=beginDate:[2020 TO *]",
         &deep,
         &long,
+        &intricate,
         "fl=id,sum(size,1)",
         "fl=name:id",
         "sort=colour asc",
@@ -216,11 +220,14 @@ fn what_is_not_supported_is_refused_by_the_name_of_its_parameter() {
         );
     }
     let range = ["facet.range=size", "facet.range.start=0", "facet.range.end=1000000"];
+    let dates = ["facet.range=endDate", "facet.range.start=NOW-1DAY", "facet.range.end=NOW"];
+    let long_gap = format!("facet.range.gap=+1HOUR{}", "/SECOND".repeat(10));
     let grouping = ["group=true"];
     for (parameter, others) in [
         ("facet.range.gap=0", &range[..]),
         ("facet.range.gap=1", &range),
         ("facet.range.gap=+1DAY", &range),
+        (&long_gap, &dates),
         ("group.field=keywords", &grouping),
     ] {
         let description = cn.public().query(&[others, &[parameter]].concat()).first("description");

@@ -106,6 +106,16 @@ fn facet_queries_come_in_the_order_asked_and_ranges_have_every_bucket() {
             "size": { "counts": ["0", 1, "25", 1], "gap": 25, "start": 0, "end": 100 },
         })
     );
+    let tenths = cn.public().solr(&[
+        "facet.range=northBoundCoord",
+        "facet.range.start=66.1",
+        "facet.range.end=66.6",
+        "facet.range.gap=0.1",
+    ]);
+    assert_eq!(
+        tenths["facet_counts"]["facet_ranges"]["northBoundCoord"]["counts"],
+        json!(["66.1", 0, "66.2", 0, "66.3", 0, "66.4", 0, "66.5", 1])
+    );
     assert_eq!(ranges(cn.caller("owner"))["dateModified"]["counts"][3], 1);
     let xml = cn.public().query(&request).ok().text();
     assert!(xml.contains(r#"<lst name="facet_queries"><int name="&lt;20">1</int>"#), "{xml}");

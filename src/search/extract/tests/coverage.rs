@@ -75,8 +75,9 @@ fn years_months_and_periods_are_read_with_their_first_and_last_day() {
             assert_eq!(period(text).as_deref(), Some(expected), "{text}");
         }
     }
-    for text in ["Unknown", "Present", "1994-13", "é94", "Iceland", "2019-02-30", "Route 66", "-"]
-    {
+    let unreadable = "Unknown | Present | 1994-13 | é94 | Iceland | 2019-02-30 | Route 66 | - \
+        | -8000/1950 | -0024/-0022 | -0100 | -0500-01-01 | 2500 BC | 0000-00-00 | start=-0500";
+    for text in unreadable.split(" | ") {
         assert_eq!(period(text), None, "{text}");
     }
 }
@@ -121,5 +122,37 @@ fn each_box_has_its_geohashes_and_one_with_a_bad_side_is_left_out_whole() {
     let spoilt = eml.replace(">-24.125<", "><");
     assert_eq!(geohashes(&spoilt), "geohash_1: g\ngeohash_4: geb0\n");
     let sides = "southBoundCoord: 66.0\neastBoundCoord: -22.0\nwestBoundCoord: -23.0";
-    assert!(fields(spoilt).contains(sides));
+    assert!(lines(&read(spoilt).unwrap().fields, |_| true).contains(sides));
+}
+
+#[test]
+fn a_side_is_read_as_people_type_it_and_a_box_that_cannot_be_read_is_a_flaw() {
+    let eml = fixture("eml.xml");
+    let with_west = |west: &str| eml.replace(">-24.125<", &format!(">{west}<"));
+    for west in ["\u{2212}24.125", "-24,125", "24.125 W", "24.125°W", "-24.125°"] {
+        assert_eq!(common_fields(with_west(west)), STUDY, "{west}");
+    }
+    for west in ["", "abc", "-400", "24°07'30\""] {
+        let flaw = read(with_west(west)).unwrap().flaw.unwrap_or_default();
+        assert!(flaw.starts_with("line ") && flaw.contains("as a bounding box"), "{west}: {flaw}");
+    }
+}
+
+#[test]
+fn a_coverage_that_names_a_place_or_a_period_is_no_flaw() {
+    let flaw =
+        |text| read(format!("<dc><title>T</title><coverage>{text}</coverage></dc>")).unwrap().flaw;
+    for text in ["Iceland", "Route 66", "1991, 1992", "1991-1992", "start=1991; end=1992"] {
+        assert_eq!(flaw(text), None, "{text}");
+    }
+    for text in ["95.5 10.5", "northlimit=95; southlimit=1; eastlimit=2; westlimit=1"] {
+        assert!(flaw(text).is_some(), "{text}");
+    }
+}
+
+#[test]
+fn the_end_of_an_embargo_is_the_date_of_publication_only_if_there_is_no_other() {
+    let embargo = "<date>info:eu-repo/date/embargoEnd/2021-01-01</date>";
+    assert!(fields(format!("<dc>{embargo}<date>2018-06-01</date></dc>")).contains("2018-06-01"));
+    assert!(fields(format!("<dc>{embargo}</dc>")).contains("pubDate: 2021-01-01"));
 }

@@ -79,3 +79,21 @@ fn references_that_form_a_cycle_or_lead_nowhere_end() {
     let eml = format!("<eml><dataset><title>Loop</title>{creators}</dataset></eml>");
     assert_eq!(fields(eml), "title: Loop\n");
 }
+
+#[test]
+fn references_are_followed_only_until_they_stand_for_too_much() {
+    let flaw_with = |target: &str| {
+        let taxon = "<taxonomicClassification><taxonRankName><references>b</references>\
+            </taxonRankName></taxonomicClassification>";
+        let taxa = taxon.repeat(2000);
+        let eml =
+            format!("<eml><dataset><title>T</title><x id='b'>{target}</x>{taxa}</dataset></eml>");
+        let extracted = read(eml).unwrap();
+        assert!(extracted.fields.has(Field::Title));
+        extracted.flaw
+    };
+    assert_eq!(flaw_with(&" ".repeat(300_000)), None);
+    for target in ["<y/>".repeat(10_000), "y".repeat(300_000)] {
+        assert!(flaw_with(&target).unwrap().starts_with("its references stand for too much"));
+    }
+}
