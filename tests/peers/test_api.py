@@ -45,13 +45,15 @@ class Api(unittest.TestCase):
         cls.cn = CoordinatingNode("api", 1)
         cls.addClassCleanup(cls.cn.stop)
 
+    def use_version(self, version):
+        self.version, self.types = version, {1: v1, 2: v2}[version]
+        clients = (self.cn.client(it, version) for it in (None, "owner", "stranger", "admin"))
+        self.public, self.owner, self.stranger, self.admin = clients
+
     def in_both_versions(self, check):
-        for self.version, self.types in ((1, v1), (2, v2)):
-            clients = (
-                self.cn.client(it, self.version) for it in (None, "owner", "stranger", "admin")
-            )
-            self.public, self.owner, self.stranger, self.admin = clients
-            with self.subTest(version=self.version):
+        for version in (1, 2):
+            self.use_version(version)
+            with self.subTest(version=version):
                 check()
 
     def result(self, client, response, kind=None):
@@ -244,6 +246,7 @@ class Api(unittest.TestCase):
         self.assertRaises(errors.InvalidToken, self.public.echoCredentials)
 
     def test_views(self):
+        self.use_version(2)
         self.assertEqual(list(self.public.listViews().option), ["default", "metacatui"])
         pid = self.create("viewed")
         self.assertIn(b"<!DOCTYPE html>", self.owner.view("default", pid).content)
