@@ -14,7 +14,7 @@ use super::error::{Result, SearchError};
 use super::folder::IndexFolder;
 use super::index::{Index, IndexPosition};
 use super::schema::{IndexLayout, SCHEMA_VERSION, current_schema};
-use crate::store::Store;
+use crate::store::{Store, unless_missing};
 use crate::types::Pid;
 
 /// What each tantivy commit carries beside the documents.
@@ -100,7 +100,7 @@ pub fn set_aside_if_whole(position: IndexPosition, store: &Store) -> Result<()> 
 pub fn create(store: &Store) -> Result<OpenedIndex> {
     let folder = store.folder().index();
     let whole_at = store.snapshot().view().last_change()?;
-    remove_folder(&folder)?;
+    unless_missing(std::fs::remove_dir_all(&folder))?;
     std::fs::create_dir(&folder)?;
     let files =
         tantivy::Index::create(IndexFolder::open(&folder)?, current_schema(), Default::default())?;
@@ -131,12 +131,5 @@ pub fn open_superseded(store: &Store) -> Result<Option<Index>> {
 
 /// Searches that are under way keep their files open, and so are not disturbed.
 pub fn discard_superseded(store: &Store) -> Result<()> {
-    Ok(remove_folder(&store.folder().superseded_index())?)
-}
-
-fn remove_folder(folder: &Path) -> io::Result<()> {
-    match std::fs::remove_dir_all(folder) {
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
-        outcome => outcome,
-    }
+    Ok(unless_missing(std::fs::remove_dir_all(store.folder().superseded_index()))?)
 }

@@ -26,7 +26,8 @@ const READERS_NAME: &str = "_readers";
 const HAS_NAME: &str = "_has";
 const UNSTEMMED_NAME: &str = "_unstemmed";
 
-// Only the writer uses the fields of links, so they need not be found in another schema.
+// A search reads the links of a superseded index too, if it has annotations. So a later schema must
+// keep the numbers of these fields and the encoding of a link.
 
 /// In a link, the pid of the resource map or annotation that states it.
 pub const STATED_BY: schema::Field = schema::Field::from_field_id(0);

@@ -38,7 +38,8 @@ pub struct DataFolder {
     _lock: File,
 }
 
-fn unless_missing(outcome: io::Result<()>) -> io::Result<()> {
+/// Counts it as a success if the file or the folder was not there.
+pub fn unless_missing(outcome: io::Result<()>) -> io::Result<()> {
     match outcome {
         Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(()),
         other => other,

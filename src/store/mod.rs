@@ -70,7 +70,7 @@ pub use disk::Access;
 pub use error::{Result, StoreError};
 pub use events::EventQuery;
 pub use file::LogStamp;
-pub use folder::{DataFolder, FORMAT_VERSION};
+pub use folder::{DataFolder, FORMAT_VERSION, unless_missing};
 pub use listing::ObjectQuery;
 pub use queues::{ProblemKey, TaskQuery};
 pub use scrub::ScrubPosition;

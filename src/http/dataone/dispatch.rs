@@ -52,6 +52,10 @@ fn split_version<'a>(path: &'a str, base: &str) -> Option<(ApiVersion, &'a str)>
     Some((*version, rest))
 }
 
+fn is_a_read(method: &Method, class: Option<RouteClass>) -> bool {
+    method.is_safe() || class == Some(RouteClass::Read)
+}
+
 impl Api {
     fn match_route(&self, method: &Method, path: &str) -> Result<MatchedRoute, ApiError> {
         let not_found =
@@ -78,15 +82,16 @@ impl Api {
         }
     }
 
-    /// Whether the request changes nothing. For a preflight, that is asked of the request to come.
-    fn only_reads(&self, request: &Request) -> bool {
-        let intended = intended_method(request.headers());
-        let method = match (request.method(), &intended) {
-            (&Method::OPTIONS, Some(intended)) => intended,
-            (own, _) => own,
-        };
-        let is_a_read = |matched: MatchedRoute| matched.route.class == RouteClass::Read;
-        method.is_safe() || self.match_route(method, request.uri().path()).is_ok_and(is_a_read)
+    /// Whether the request changes nothing. `class` is that of its route. For a preflight, the question
+    /// is asked of the request to come.
+    fn only_reads(&self, request: &Request, class: Option<RouteClass>) -> bool {
+        if request.method() == Method::OPTIONS
+            && let Some(intended) = intended_method(request.headers())
+        {
+            let matched = self.match_route(&intended, request.uri().path());
+            return is_a_read(&intended, matched.ok().map(|matched| matched.route.class));
+        }
+        is_a_read(request.method(), class)
     }
 
     /// Applies the limits, reads the parameters and runs the handler.
@@ -246,7 +251,7 @@ impl HttpService for Api {
         let matched = self.match_route(&method, uri.path());
         let route = matched.as_ref().ok().map(|matched| matched.route);
         let class = route.map(|route| route.class);
-        let only_reads = self.only_reads(&request);
+        let only_reads = self.only_reads(&request, class);
         let page_rights =
             PageRights::of(request.headers(), only_reads, &self.config.allowed_origins);
         let session = if class == Some(RouteClass::Always) {

@@ -11,7 +11,7 @@ pub struct ResolveAddresses {
 
 impl ResolveAddresses {
     pub fn new(base_url: &BaseUrl) -> Self {
-        Self { prefix: format!("{}/v2/resolve/", base_url.to_string().trim_end_matches('/')) }
+        Self { prefix: format!("{base_url}/v2/resolve/") }
     }
 
     /// DataONE encodes colons here too, and clients compare these addresses as text.

@@ -136,8 +136,7 @@ struct ViewWriter<'a> {
 
 impl ViewWriter<'_> {
     fn link_to_view(&self, pid: &str) -> String {
-        let base = self.base_url.to_string();
-        link(&format!("{}/v2/views/default/{}", base.trim_end_matches('/'), url::encode(pid)), pid)
+        link(&format!("{}/v2/views/default/{}", self.base_url, url::encode(pid)), pid)
     }
 
     fn markup_of(&self, value: &Value, shown: Shown) -> String {
