@@ -11,6 +11,9 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
 use super::{Identity, Value, WAIT_TIMEOUT};
 
+/// Shorter than any server's patience with an idle connection, so that none closes as it is reused.
+const MAX_IDLE_TIME: Duration = Duration::from_millis(500);
+
 pub trait Duplex: Read + Write + Send {}
 impl<T: Read + Write + Send> Duplex for T {}
 
@@ -24,7 +27,29 @@ pub struct Client {
     pub tls: Option<Arc<ClientConfig>>,
     headers: String,
     timeout: Duration,
-    idle: Arc<Mutex<Vec<(Connection, Instant)>>>,
+    idle: Arc<Mutex<Vec<KeptConnection>>>,
+}
+
+/// A connection that is used for one request after another.
+struct KeptConnection {
+    connection: Connection,
+    /// A second handle on the socket beneath the connection's TLS.
+    socket: TcpStream,
+    last_used: Instant,
+}
+
+impl KeptConnection {
+    /// A host can restart within `MAX_IDLE_TIME`, so age alone does not tell that the server is still
+    /// there. A server sends nothing between requests, except to close the connection.
+    fn is_reusable(&self) -> bool {
+        if self.last_used.elapsed() >= MAX_IDLE_TIME {
+            return false;
+        }
+        self.socket.set_nonblocking(true).unwrap();
+        let waiting = self.socket.peek(&mut [0]);
+        self.socket.set_nonblocking(false).unwrap();
+        waiting.is_err_and(|cause| cause.kind() == io::ErrorKind::WouldBlock)
+    }
 }
 
 #[derive(Clone, PartialEq)]
@@ -122,17 +147,22 @@ impl Client {
     }
 
     pub fn connect(&self) -> io::Result<Connection> {
+        Ok(self.connect_to_keep()?.connection)
+    }
+
+    fn connect_to_keep(&self) -> io::Result<KeptConnection> {
         let socket = TcpStream::connect(("127.0.0.1", self.port))?;
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(self.timeout))?;
-        Ok(BufReader::new(match &self.tls {
+        let stream: Box<dyn Duplex> = match &self.tls {
             Some(tls) => Box::new(StreamOwned::new(
                 ClientConnection::new(tls.clone(), self.server.clone().try_into().unwrap())
                     .unwrap(),
-                socket,
+                socket.try_clone()?,
             )),
-            None => Box::new(socket),
-        }))
+            None => Box::new(socket.try_clone()?),
+        };
+        Ok(KeptConnection { connection: BufReader::new(stream), socket, last_used: Instant::now() })
     }
 
     pub fn head_of(&self, method: &str, path: &str, length: usize) -> String {
@@ -149,21 +179,16 @@ impl Client {
 
     /// Never repeats a request, so that an error always means an unknown outcome.
     pub fn try_send(&self, method: &str, path: &str, body: &[u8]) -> io::Result<Reply> {
-        let reused = self
-            .idle
-            .lock()
-            .unwrap()
-            .pop()
-            .filter(|(_, since)| since.elapsed() < Duration::from_millis(500));
-        let mut connection =
-            reused.map_or_else(|| self.connect(), |(connection, _)| Ok(connection))?;
+        let reused = self.idle.lock().unwrap().pop().filter(KeptConnection::is_reusable);
+        let mut kept = reused.map_or_else(|| self.connect_to_keep(), Ok)?;
+        let connection = &mut kept.connection;
         // A server may refuse before it has read all.
         let written = connection
             .get_mut()
             .write_all(&[self.head_of(method, path, body.len()).as_bytes(), body].concat());
-        let mut reply = Reply::read_head(&mut connection)?;
+        let mut reply = Reply::read_head(connection)?;
         if reply.header("Transfer-Encoding").is_some() {
-            while let Some(chunk) = Reply::read_chunk(&mut connection)? {
+            while let Some(chunk) = Reply::read_chunk(connection)? {
                 reply.body.extend(chunk);
             }
         } else if method != "HEAD" {
@@ -177,7 +202,8 @@ impl Client {
             && reply.header("Connection") != Some("close")
             && (reply.status < 400 || body.is_empty())
         {
-            self.idle.lock().unwrap().push((connection, Instant::now()));
+            kept.last_used = Instant::now();
+            self.idle.lock().unwrap().push(kept);
         }
         Ok(reply)
     }
