@@ -12,13 +12,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::actors::{OwnSettings, WebhookConfig};
 use crate::cluster::ClusterConfig;
-use crate::http::HttpConfig;
+use crate::http::{HttpConfig, SignInConfig};
 use crate::model::hosts::Profile;
 use crate::model::settings::{
     AuditSettings, EventSettings, HarvestSettings, IndexSettings, MemberSettings,
     ReplicationSettings, Settings, Size, loose_value,
 };
-use crate::trust::TlsFiles;
+use crate::trust::{TlsFiles, TokenFiles};
 use crate::types::{BaseUrl, Hasher, NodeId, Pid, Subject, word_enum};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -29,6 +29,7 @@ pub struct Config {
     pub http: HttpConfig,
     pub tls: TlsFiles,
     pub auth: AuthConfig,
+    pub sign_in: SignInConfig,
     pub admin: AdminConfig,
     pub cluster: ClusterConfig,
     pub store: StoreConfig,
@@ -70,10 +71,17 @@ impl Default for NodeConfig {
     }
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct AuthConfig {
-    pub token_keys: Vec<PathBuf>,
+    token_keys: Vec<PathBuf>,
+    pub group_namespace: Subject,
+}
+
+impl Default for AuthConfig {
+    fn default() -> Self {
+        Self { token_keys: Vec::new(), group_namespace: Subject::dataone_namespace() }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -204,6 +212,11 @@ impl Config {
             self.http.proxy_secret.as_ref().is_none_or(|it| it.len() >= 16),
             "http.proxy_secret needs 16 characters or more"
         );
+        ensure!(
+            self.auth.group_namespace.is_distinguished_name(),
+            "auth.group_namespace must be a distinguished name such as DC=dataone,DC=org"
+        );
+        self.sign_in.provider().map_err(anyhow::Error::msg)?;
         let mut names = BTreeSet::new();
         for WebhookConfig { name, url, secret, .. } in &self.webhooks {
             ensure!(
@@ -230,6 +243,7 @@ impl Config {
             &mut self.tls.ca,
             &mut self.tls.client_cert,
             &mut self.tls.client_key,
+            &mut self.sign_in.signing_key,
             &mut self.cluster.cert,
             &mut self.cluster.key,
         ];
@@ -271,6 +285,15 @@ impl Config {
         files
     }
 
+    /// Our own tokens are signed with the key that Metacat will look for, unless another is named.
+    pub fn token_files(&self) -> TokenFiles {
+        let mut files = TokenFiles { trusted: self.auth.token_keys.clone(), signing: None };
+        if self.sign_in.is_on() {
+            files.signing = self.sign_in.signing_key.clone().or(self.tls_files().key);
+        }
+        files
+    }
+
     /// This host's own values for the settings of the cluster, and where each was set.
     pub fn own_settings(&self) -> OwnSettings {
         let Self {
@@ -300,8 +323,8 @@ impl Config {
         };
         let mut webhooks = self.webhooks.clone();
         webhooks.sort_by(|one, other| one.name.cmp(&other.name));
-        // The webhooks' secrets and addresses must not be shown, so hosts compare a digest.
-        let digest = Hasher::sha256().of(&serde_json::to_vec(&webhooks).unwrap_or_default()).hex();
+        // Each host has its own path to the key, whose content is compared instead.
+        let sign_in = SignInConfig { signing_key: None, ..self.sign_in.clone() };
         let entries = [
             ("node.name", self.node.name.clone()),
             ("node.description", self.node.description.clone()),
@@ -311,10 +334,21 @@ impl Config {
                 self.cluster.max_version.map_or("unset".into(), |it| it.to_string()),
             ),
             ("admin.subjects", sorted(&self.admin.subjects)),
-            ("webhooks", format!("a set of {} with the digest {digest:.12}", webhooks.len())),
+            ("auth.group_namespace", self.auth.group_namespace.canonical().into_owned()),
+            ("sign_in", format!("a section with the digest {}", digest_of(&sign_in))),
+            (
+                "webhooks",
+                format!("a set of {} with the digest {}", webhooks.len(), digest_of(&webhooks)),
+            ),
         ];
         entries.into_iter().map(|(key, value)| (key.to_owned(), value)).collect()
     }
+}
+
+/// Settings that hold secrets must not be shown, so hosts compare a short digest of them.
+fn digest_of(settings: &impl Serialize) -> String {
+    let digest = Hasher::sha256().of(&serde_json::to_vec(settings).unwrap_or_default());
+    format!("{:.12}", digest.hex())
 }
 
 /// The keys that are set within the table's sections, each as `section.key`.

@@ -14,7 +14,7 @@ use crate::client::Network;
 use crate::cluster::{self, Cluster, Opened};
 use crate::config::Config;
 use crate::http::admin::Admin;
-use crate::http::dataone::Api;
+use crate::http::dataone::{Api, ApiConfig};
 use crate::http::listener::Listener;
 use crate::http::traffic::Traffic;
 use crate::store::DataFolder;
@@ -87,9 +87,10 @@ fn load_trust(config: &Config) -> anyhow::Result<Trust> {
         let local = config.local_tls_dir();
         let names = [machine, "localhost", "127.0.0.1", "::1"];
         let ca = CertificateAuthority::open(&local.join("ca"), "d1cn local CA")?;
-        ca.issue(&local.join("cn"), config.node.id.as_str(), &names)?;
+        let id = config.node.id.as_str();
+        ca.issue_for_rsa_key(&local.join("cn"), id, &names, &local.join("cn.key"))?;
     }
-    let trust = Trust::load(config.tls_files(), config.auth.token_keys.clone())?;
+    let trust = Trust::load(config.tls_files(), config.token_files())?;
     if !trust.keys().serves_as(machine) {
         tracing::warn!(
             machine,
@@ -173,12 +174,17 @@ pub async fn run(config: Config, asked_to_stop: CancellationToken) -> anyhow::Re
 
     let stop = CancellationToken::new();
     let traffic = Arc::new(Traffic::default());
+    let api_config = ApiConfig {
+        http: config.http.clone(),
+        admins: config.admin.subjects.clone(),
+        group_namespace: config.auth.group_namespace.clone(),
+        sign_in: config.sign_in.clone(),
+    };
     let api = Api::new(
         cluster.clone(),
         trust.clone(),
         &actors,
-        config.http.clone(),
-        config.admin.subjects.clone(),
+        api_config,
         traffic.clone(),
         stop.clone(),
     );
@@ -239,13 +245,22 @@ fn warn_of_expiring_certificates(cluster: &Cluster, trust: &Trust) {
     }
 }
 
-/// Reloads certificate files that have changed, and warns of certificates that expire soon. It also
-/// refreshes the profile that other hosts compare with theirs, since the certificates are part of it.
+/// Reloads certificate files that have changed, and warns of those that expire soon or that Metacat
+/// cannot use. It also refreshes the profile that other hosts compare with theirs, since the
+/// certificates are part of it.
 async fn watch_certificates(cluster: Cluster, trust: Arc<Trust>, federation: FederationReader) {
     let mut last_error = None;
     let mut next_warning = Instant::now();
+    let mut has_warned_of_key = false;
     for round in 1u64.. {
         cluster.set_profile(federation.profile());
+        let key_warning = federation.key_warning();
+        if let Some(cause) = &key_warning
+            && !has_warned_of_key
+        {
+            tracing::warn!(cause, "Metacat cannot verify tokens");
+        }
+        has_warned_of_key = key_warning.is_some();
         if Instant::now() >= next_warning {
             warn_of_expiring_certificates(&cluster, &trust);
             next_warning += EXPIRY_WARNING_INTERVAL;

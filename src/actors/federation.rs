@@ -17,7 +17,8 @@ use crate::rules::federation::Federation;
 use crate::trust::{Keys, Trust};
 use crate::types::{ApiVersion, BaseUrl, Node, NodeId, NodeType, Service, Subject};
 
-const SERVICES: [&str; 5] = ["CNCore", "CNRead", "CNAuthorization", "CNReplication", "CNRegister"];
+const SERVICES: [&str; 6] =
+    ["CNCore", "CNRead", "CNAuthorization", "CNIdentity", "CNReplication", "CNRegister"];
 
 /// How the Coordinating Node presents itself.
 pub struct CnIdentity {
@@ -105,6 +106,20 @@ impl FederationReader {
         profile
     }
 
+    /// Why the registered Metacats cannot accept any token, if our certificate's key is to blame.
+    pub fn key_warning(&self) -> Option<String> {
+        if self.0.trust.keys().serves_an_rsa_key() {
+            return None;
+        }
+        let registry = self.0.cluster.store().cached().registry;
+        let metacat = registry.members.values().find(|member| member.node.is_metacat())?;
+        Some(format!(
+            "the key of the certificate that {} serves is not RSA, so a Metacat such as {} takes every caller with a token for public. Give tls.cert an RSA key; if d1cn made the certificate, delete data_dir/tls/cn.crt and restart",
+            self.0.cluster.host(),
+            metacat.node.id
+        ))
+    }
+
     fn settings_and_own_node(&self, registry: &Arc<Registry>) -> (Arc<Settings>, Arc<Node>) {
         let keys = self.0.trust.keys();
         let other_profiles = self.0.cluster.other_profiles();
@@ -147,6 +162,7 @@ impl FederationReader {
         let mut node =
             Node::new(identity.id.clone(), identity.base_url.clone(), keys.subject.clone());
         node.kind = NodeType::Coordinating;
+        node.subjects.clone_from(&keys.subject_spellings);
         node.name = identity.name.clone();
         node.description = identity.description.clone();
         node.services = ApiVersion::ALL

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::output::{Output, bytes, eprint, line, progress_bar};
 use super::remote::Remote;
-use crate::model::reports::import::{Forecast, ImportProgress};
+use crate::model::reports::import::{Forecast, ImportProgress, ImportStep, SubjectProgress};
 use crate::rules::time::retry::back_off;
 use crate::types::{BaseUrl, one_line};
 
@@ -36,18 +36,18 @@ pub struct Options {
 #[derive(Serialize)]
 struct Report {
     #[serde(flatten)]
-    progress: ImportProgress,
+    step: ImportStep,
     resuming_would: Forecast,
 }
 
 pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Result<()> {
     let remote = remote.with_long_timeout();
     let report = Report {
-        progress: take_steps(options, &remote).await?,
+        step: take_steps(options, &remote).await?,
         resuming_would: remote.get("/api/import/forecast", &[]).await?,
     };
     out.report(&report, print);
-    let failed = report.progress.failed;
+    let failed = report.step.progress.failed + report.step.subjects.failed;
     anyhow::ensure!(
         failed == 0,
         "{failed} could not be imported; run this again once the causes are mended"
@@ -56,7 +56,7 @@ pub async fn run(options: &Options, remote: &Remote, out: &Output) -> anyhow::Re
 }
 
 /// Asks for steps until the import is done, and retries a failed step with back-off.
-async fn take_steps(options: &Options, remote: &Remote) -> anyhow::Result<ImportProgress> {
+async fn take_steps(options: &Options, remote: &Remote) -> anyhow::Result<ImportStep> {
     let url = options.url.to_string();
     let rate = options.rate.to_string();
     let connections = options.connections.to_string();
@@ -68,14 +68,14 @@ async fn take_steps(options: &Options, remote: &Remote) -> anyhow::Result<Import
     loop {
         let max_failures =
             if furthest.is_some() { MAX_FAILURES_IN_A_ROW } else { MAX_FAILURES_AT_START };
-        let step: anyhow::Result<ImportProgress> =
+        let step: anyhow::Result<ImportStep> =
             remote.call(Method::POST, "/api/import/step", &query, Vec::new()).await;
         match step {
-            Ok(progress) if progress.is_done => {
+            Ok(step) if step.progress.is_done => {
                 bar.finish_and_clear();
-                return Ok(progress);
+                return Ok(step);
             }
-            Ok(progress) => {
+            Ok(ImportStep { progress, .. }) => {
                 bar.set_length(progress.total);
                 bar.set_position(progress.done());
                 if bar.is_hidden() && printed_at.elapsed() >= PROGRESS_INTERVAL {
@@ -105,7 +105,8 @@ async fn take_steps(options: &Options, remote: &Remote) -> anyhow::Result<Import
 }
 
 fn print(report: &Report) {
-    print_progress(&report.progress);
+    print_progress(&report.step.progress);
+    print_subjects(&report.step.subjects);
     print_forecast(&report.resuming_would);
 }
 
@@ -136,6 +137,24 @@ fn print_progress(progress: &ImportProgress) {
     if progress.private == 0 && progress.done() > 0 {
         line(
             "No private record came. If the source has some, it must trust this host's certificate as a CN's.",
+        );
+    }
+}
+
+fn print_subjects(subjects: &SubjectProgress) {
+    if !subjects.is_offered {
+        return line("The source lists no accounts or groups.");
+    }
+    line(format_args!(
+        "Accounts: {}, of which {} have linked identities. Groups: {}. Of all these, {} are new or changed, and {} more failed.",
+        subjects.accounts, subjects.with_links, subjects.groups, subjects.changed, subjects.failed
+    ));
+    for failure in &subjects.failures {
+        line(format_args!("  {failure}"));
+    }
+    if subjects.accounts > 0 && subjects.with_email == 0 {
+        line(
+            "No e-mail address came. The source shows those only to a host that it trusts as a CN.",
         );
     }
 }

@@ -194,7 +194,11 @@ impl Site<'_> {
     fn write_host(&self, plan: &HostPlan) -> anyhow::Result<PathBuf> {
         let folder = self.dir.join(plan.name.as_str());
         let file = config_file(self.dir, plan);
-        self.authority.issue(&folder.join("cn"), self.id.as_str(), &self.machines)?;
+        // All hosts get one key, so that a token which one has signed is good at the others, and at a
+        // Metacat that took the key from any of them.
+        let shared_key = self.dir.join("cn.key");
+        let id = self.id.as_str();
+        self.authority.issue_for_rsa_key(&folder.join("cn"), id, &self.machines, &shared_key)?;
         if !file.exists() {
             fs::copy(&self.authority.cert, folder.join("ca.crt"))?;
             fs::write(&file, self.new_config(plan))?;

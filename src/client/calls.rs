@@ -17,9 +17,9 @@ use crate::store::BlockingPool;
 use crate::types::url::encode;
 use crate::types::xml::{FromXml, ToXml, XmlError};
 use crate::types::{
-    AccessPart, AccessPolicy, Algorithm, ApiVersion, BaseUrl, Checksum, ErrorDocument, FormatList,
-    Hasher, Node, NodeId, NodeList, ObjectList, Pid, ReplicaStatus, Subject, SystemMetadata,
-    Timestamp, Window,
+    AccessPart, AccessPolicy, Algorithm, ApiVersion, BaseUrl, Checksum, ComplaintDocument,
+    ErrorDocument, FormatList, Hasher, Node, NodeId, NodeList, ObjectList, Pid, ReplicaStatus,
+    Subject, SubjectInfo, SystemMetadata, Timestamp, Window,
 };
 
 static PARSERS: BlockingPool = BlockingPool::new("parser", 2);
@@ -331,7 +331,10 @@ impl NodeClient {
         self.submit(Method::POST, "dirtySystemMetadata", form).await
     }
 
-    pub async fn synchronization_failed(&self, message: &ErrorDocument) -> Result<(), CallError> {
+    pub async fn synchronization_failed(
+        &self,
+        message: &ComplaintDocument,
+    ) -> Result<(), CallError> {
         let form = Form::new().file("message", &message.to_xml(self.version));
         self.submit(Method::POST, "error", form).await
     }
@@ -346,6 +349,12 @@ impl NodeClient {
 
     pub async fn list_formats(&self) -> Result<FormatList, CallError> {
         parse(self.get("formats").await?, MAX_LIST_BYTES).await
+    }
+
+    /// One page of all the people and groups that a Coordinating Node knows.
+    pub async fn list_subjects(&self, start: u64, count: u64) -> Result<SubjectInfo, CallError> {
+        parse(self.get(&format!("accounts?start={start}&count={count}")).await?, MAX_LIST_BYTES)
+            .await
     }
 
     pub async fn register(&self, node: &Node) -> Result<(), CallError> {

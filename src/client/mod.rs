@@ -62,6 +62,11 @@ impl CallError {
         }
     }
 
+    /// Whether the failure says nothing about what was asked for, so that the call is worth repeating.
+    pub fn is_transient(&self) -> bool {
+        self.is_outage() || *self == Self::HeldBack
+    }
+
     /// Whether the node as a whole may be away, rather than failing for the object asked for.
     pub fn is_outage(&self) -> bool {
         matches!(self, Self::Unreachable(_) | Self::Broken(_))

@@ -9,7 +9,19 @@ use crate::model::version::ClusterVersion;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
+/// How long a command waits for a version that the cluster is about to reach.
+const VERSION_TIMEOUT: Duration = Duration::from_secs(3);
+
 impl Cluster {
+    /// Gives a cluster that has only just started the time to reach this version. If it does not, a
+    /// command that needs the version is refused with the reason.
+    pub async fn wait_briefly_for(&self, version: ClusterVersion) {
+        if version <= self.0.config.newest_version() {
+            let _ =
+                tokio::time::timeout(VERSION_TIMEOUT, self.0.store.wait_for_version(version)).await;
+        }
+    }
+
     /// Ends when the cluster has reached the newest version that this host allows.
     pub(super) async fn raise_version_when_supported(self) {
         let mut leadership = self.leadership();

@@ -22,6 +22,13 @@ const PREFLIGHT_SECONDS: u32 = 600;
 #[serde(try_from = "String")]
 pub struct WebOrigin(String);
 
+impl WebOrigin {
+    /// The origin of an http or https URL.
+    pub fn of(url: &url::Url) -> Option<Self> {
+        matches!(url.scheme(), "http" | "https").then(|| Self(url.origin().ascii_serialization()))
+    }
+}
+
 impl FromStr for WebOrigin {
     type Err = String;
 

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -17,6 +18,7 @@ const DEFAULT_REQUESTS_PER_SECOND: u32 = 500;
 const CHECKS_BETWEEN_CLEANUPS: u64 = 4096;
 /// Without this limit, scans of the whole catalogue could occupy every blocking thread.
 const MAX_SCANS: usize = 16;
+const MAX_WAIT_FOR_PERMIT: Duration = Duration::from_secs(10);
 const MAX_BODY_BYTES_IN_MEMORY: usize = 192 << 20;
 
 /// Whom a request is counted against: its subject, or its address if it is anonymous.
@@ -54,11 +56,19 @@ impl ConcurrencyLimit {
         Self { permits: Arc::new(Semaphore::new(permits)), what }
     }
 
+    fn refusal(&self) -> ApiError {
+        ApiError::unavailable(format_args!("too many {} at once; try again shortly", self.what))
+    }
+
     pub fn take(&self, permits: u32) -> Result<OwnedSemaphorePermit, ApiError> {
-        let what = self.what;
-        self.permits.clone().try_acquire_many_owned(permits).map_err(|_| {
-            ApiError::unavailable(format_args!("too many {what} at once; try again shortly"))
-        })
+        self.permits.clone().try_acquire_many_owned(permits).map_err(|_| self.refusal())
+    }
+
+    /// Waits a while for a permit. This is for callers that would not try again.
+    pub async fn wait_for_one(&self) -> Result<OwnedSemaphorePermit, ApiError> {
+        let waiting =
+            tokio::time::timeout(MAX_WAIT_FOR_PERMIT, self.permits.clone().acquire_owned());
+        waiting.await.ok().and_then(Result::ok).ok_or_else(|| self.refusal())
     }
 }
 
@@ -68,6 +78,7 @@ pub struct CallerLimits {
     pub callbacks: ConcurrencyLimit,
     pub scans: ConcurrencyLimit,
     pub searches: ConcurrencyLimit,
+    pub subject_searches: ConcurrencyLimit,
     pub streams: ConcurrencyLimit,
     /// One permit for each byte of the large request bodies that are in memory.
     pub body_bytes: ConcurrencyLimit,
@@ -85,6 +96,7 @@ impl CallerLimits {
             callbacks: ConcurrencyLimit::new(requests.max(1024), "replication callbacks"),
             scans: ConcurrencyLimit::new(MAX_SCANS, "listings"),
             searches: ConcurrencyLimit::new(MAX_SCANS, "searches"),
+            subject_searches: ConcurrencyLimit::new(MAX_SCANS, "searches for subjects"),
             streams: ConcurrencyLimit::new(
                 config.max_event_streams.get() as usize,
                 "event streams",

@@ -6,6 +6,7 @@
 //! | File | What it holds |
 //! | --- | --- |
 //! | `dataone/` | DataONE's API, for Member Nodes and clients. |
+//! | `portal/` | Sign-in for DataONE's users, which hands out tokens. It shares the listener of DataONE's API. |
 //! | `admin/` | The admin API, for the command line, the console and Prometheus. |
 //! | `console/` | The operator's web pages, and signing in to them. |
 //! | `listener.rs` | Accepting connections, TLS, and the `HttpService` trait that both APIs implement. |
@@ -17,6 +18,7 @@
 //! | `respond.rs` | Building responses in the form that DataONE's clients expect. |
 //! | `health.rs` | `/healthz` and `/readyz`. |
 //! | `traffic.rs` | Request counts and durations, for the metrics. |
+//! | `unrecognised.rs` | The Member Nodes whose recent calls came without a certificate that we accept. |
 //! | `config.rs` | The `[http]` section of the configuration file. |
 //!
 //! The sandbox's and the simulator's Member Nodes use `listener`, `params` and `respond` too.
@@ -31,11 +33,14 @@ mod health;
 mod limits;
 pub mod listener;
 pub mod params;
+mod portal;
 pub mod respond;
 mod session;
 pub mod traffic;
+mod unrecognised;
 
 pub use config::HttpConfig;
+pub use portal::SignInConfig;
 
 pub type Request = hyper::Request<hyper::body::Incoming>;
 pub type Response = hyper::Response<axum::body::Body>;

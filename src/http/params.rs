@@ -161,6 +161,10 @@ impl Params {
         Ok(())
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.query.is_empty() && self.parts.is_empty()
+    }
+
     /// The content of the part with this name, in upper or lower case.
     pub fn bytes(&self, name: &str) -> Result<Option<&Bytes>, ApiError> {
         let named = self.parts.iter().filter(|(part, _)| part.eq_ignore_ascii_case(name));

@@ -7,6 +7,8 @@ use crate::trust::{Credential, Keys};
 
 #[derive(Clone)]
 pub struct Session {
+    /// The caller as its credential alone shows it. Stored links and groups can change at any time, so
+    /// they are looked up for each call and are never kept here.
     pub caller: Caller,
     /// `None` for an anonymous caller.
     pub credential: Option<Credential>,

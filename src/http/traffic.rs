@@ -1,4 +1,5 @@
-//! Counts and times the requests to DataONE's API, for the metrics.
+//! What the admin API reports about the requests to DataONE's API: their counts and durations for the
+//! metrics, and the callers that were not recognised.
 
 use std::fmt;
 use std::time::Duration;
@@ -9,6 +10,8 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
+
+use super::unrecognised::UnrecognisedNodes;
 
 const BUCKET_SECONDS: [f64; 7] = [0.001, 0.005, 0.02, 0.1, 0.5, 2.0, 10.0];
 
@@ -36,11 +39,16 @@ impl EncodeMetric for AlwaysListed {
 pub struct Traffic {
     requests: Family<RequestLabels, Counter>,
     durations: Histogram,
+    pub(super) unrecognised: UnrecognisedNodes,
 }
 
 impl Default for Traffic {
     fn default() -> Self {
-        Self { requests: Family::default(), durations: Histogram::new(BUCKET_SECONDS) }
+        Self {
+            requests: Family::default(),
+            durations: Histogram::new(BUCKET_SECONDS),
+            unrecognised: UnrecognisedNodes::default(),
+        }
     }
 }
 

@@ -39,7 +39,9 @@ impl Caller {
         caller
     }
 
-    fn add(&mut self, subject: &Subject) {
+    /// Gives the caller one more name. That never makes it an admin, but a node's subject would make
+    /// it that node.
+    pub fn add(&mut self, subject: &Subject) {
         self.names.insert(subject.canonical().into_owned());
     }
 
@@ -69,6 +71,17 @@ impl Caller {
     pub fn is(&self, subject: &Subject) -> bool {
         self.names.contains(subject.as_str())
             || (self.subject.is_some() && self.names.contains(subject.canonical().as_ref()))
+    }
+
+    /// The caller's names without the symbolic ones.
+    pub fn particular_names(&self) -> impl Iterator<Item = Subject> {
+        let subjects = self.names.iter().filter_map(|name| name.parse::<Subject>().ok());
+        subjects.filter(|subject| !subject.is_symbolic())
+    }
+
+    /// Whether the credential was issued to this very subject.
+    pub fn has_primary_subject(&self, subject: &Subject) -> bool {
+        self.subject.as_ref().is_some_and(|own| own.same_as(subject))
     }
 
     pub fn is_node(&self, member: &Member) -> bool {

@@ -13,12 +13,14 @@ use super::encoding::{encode, serialize};
 use super::event::Event;
 use super::fetch::{FetchOutcome, FetchReason};
 use super::harvest::HarvestChange;
+use super::identity::IdentityRequest;
 use super::record::Record;
 use super::registry::{Assignment, NodeChange};
+use super::sign_in::{SecretDigest, SignIn};
 use super::sweep::SweepScope;
 use super::version::ClusterVersion;
 use crate::types::{
-    ApiError, DocumentId, ErrorKind, Format, Node, NodeId, Pid, RequestId, Timestamp,
+    ApiError, DocumentId, ErrorKind, Format, Node, NodeId, Pid, RequestId, Subject, Timestamp,
 };
 
 /// With the commands that share its entry, this still fits in one message between hosts.
@@ -153,6 +155,17 @@ pub enum Op {
     RaiseVersion(ClusterVersion),
     /// Brings a bounded number of stored dates that lie ahead of the command's back to it.
     CorrectDates,
+    /// Changes an account, a link or a group.
+    Identity(Box<IdentityRequest>),
+    /// Takes a bounded step of the scan that `USED_SUBJECTS_SCAN` describes.
+    ScanForUsedSubjects,
+    SignIn(Box<SignIn>),
+    SignOut {
+        subject: Subject,
+        session: SecretDigest,
+    },
+    /// The node has answered a ping for the first time.
+    NodeAnswered(NodeId),
 }
 
 impl Op {
@@ -160,6 +173,11 @@ impl Op {
     fn since(&self) -> ClusterVersion {
         match self {
             Self::CorrectDates => ClusterVersion::SELF_CHECKING,
+            Self::Identity(_)
+            | Self::ScanForUsedSubjects
+            | Self::SignIn(_)
+            | Self::SignOut { .. }
+            | Self::NodeAnswered(_) => ClusterVersion::ACCOUNTS,
             _ => ClusterVersion::FIRST,
         }
     }

@@ -42,6 +42,10 @@ pub enum Counter {
     FailingFetches(NodeId),
     /// The reservations that a subject holds, including those that have lapsed but are still stored.
     Reservations(Subject),
+    Accounts,
+    Groups,
+    /// One if the node has ever answered a ping.
+    Answered(NodeId),
 }
 
 impl Counter {
@@ -54,6 +58,9 @@ impl Counter {
                 | Self::LastFailure(_)
                 | Self::Checks
                 | Self::Reservations(_)
+                | Self::Accounts
+                | Self::Groups
+                | Self::Answered(_)
         )
     }
 }

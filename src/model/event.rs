@@ -25,6 +25,8 @@ word_enum!(
         Operator = "operator_action",
         /// Never stored: it tells a watcher that it has missed some.
         Expired = "events_expired",
+        /// An account, a link or a group has changed. Only admins see it.
+        IdentityChanged = "identity_changed",
     }
 );
 

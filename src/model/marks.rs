@@ -9,6 +9,7 @@ use super::clock::Bounds;
 use super::hosts::{Fault, HostAddress};
 use super::raft::RaftId;
 use super::reports::import::ImportProgress;
+use super::tables::Table;
 use crate::types::{HostName, NodeId, Timestamp, Window};
 
 /// The mark that says which host calls which node.
@@ -117,6 +118,17 @@ pub struct Refill {
     pub host: HostName,
     pub old_id: RaftId,
     pub fault: Fault,
+}
+
+/// The mark that holds the [`ScanPosition`] of the search for used subjects among the records and
+/// reservations that are older than `Table::UsedSubjects`. It is absent once that search is done.
+pub const USED_SUBJECTS_SCAN: &str = "used_subjects_scan";
+
+/// The next row that a scan over several commands will read.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ScanPosition {
+    pub table: Table,
+    pub key: Vec<u8>,
 }
 
 /// The mark from which an interrupted import resumes: the windows that are left to list, and the counts

@@ -40,6 +40,8 @@ word_enum!(Cause {
     ClockSkew = "clock_skew",
     HostsDiffer = "hosts_differ",
     SupersededGone = "superseded_version_gone",
+    KeyNotRsa = "tls_key_not_rsa",
+    NodeNotRecognised = "node_not_recognised",
 });
 
 impl Cause {

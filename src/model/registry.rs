@@ -162,6 +162,18 @@ impl Registry {
         self.members.get(id).map(Arc::as_ref).ok_or_else(unknown)
     }
 
+    /// The format to store for one that was read from a document of this version. A v1 document cannot
+    /// express a media type or an extension, so their absence does not mean "remove them".
+    pub fn completed_format(&self, mut format: Format, version: Option<ApiVersion>) -> Format {
+        if version == Some(ApiVersion::V1)
+            && let Some(known) = self.formats.get(&format.id)
+        {
+            format.media_type = format.media_type.or_else(|| known.media_type.clone());
+            format.extension = format.extension.or_else(|| known.extension.clone());
+        }
+        format
+    }
+
     pub fn approved(&self, id: &NodeId) -> Option<&Member> {
         self.members.get(id).map(Arc::as_ref).filter(|member| member.is_approved())
     }

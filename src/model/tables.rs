@@ -4,7 +4,7 @@ use crate::types::word_enum;
 
 word_enum!(
     /// Each table is shown as "key → value", or by its key alone if it has no value.
-    /// `row` is a record's number, given in order of arrival.
+    /// `row` is a record's number, given in order of arrival. A subject in a key is canonical.
     Table {
         /// name → whatever it names
         Marks = "marks",
@@ -58,5 +58,20 @@ word_enum!(
         Changes = "changes",
         /// The same, for the records whose readers have ever changed.
         Restrictions = "restrictions",
+        /// subject → `SubjectEntry`
+        Subjects = "subjects",
+        /// subject → `Group`
+        Groups = "groups",
+        /// member, group → the group's subject as it is spelt
+        Memberships = "memberships",
+        /// subject → `ImportedSubject`, as the last import gave it
+        ImportedSubjects = "imported_subjects",
+        /// subject in lower case, if it begins with `CN=` and an account, a group, a record or a
+        /// reservation has ever had it
+        UsedSubjects = "used_subjects",
+        /// subject → its `SignInSession`s, oldest first
+        SignInSessions = "sign_in_sessions",
+        /// expiry, digest of the `state` of a sign-in that is complete
+        UsedStates = "used_states",
     }
 );

@@ -30,5 +30,9 @@ impl ClusterVersion {
     /// submitter, and the deletion of an archived object is a change for the search index.
     pub const SELF_CHECKING: Self = Self(2);
 
-    pub const NEWEST: Self = Self::SELF_CHECKING;
+    /// The state holds accounts, linked identities, groups and sign-in sessions, and knows which
+    /// nodes have ever answered.
+    pub const ACCOUNTS: Self = Self(3);
+
+    pub const NEWEST: Self = Self::ACCOUNTS;
 }

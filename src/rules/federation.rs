@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::identity::node_subjects::NodeSubjects;
 use super::time::retry::back_off;
 use crate::model::clock::Bounds;
 use crate::model::counters::Counters;
@@ -52,6 +53,10 @@ impl Federation {
     /// Whether the id is our own.
     pub fn is_cn(&self, id: &NodeId) -> bool {
         self.cn.id == *id
+    }
+
+    pub fn node_subjects(&self) -> NodeSubjects<'_> {
+        NodeSubjects::new(&self.registry, &self.cn.subjects)
     }
 
     pub fn format_type(&self, format: &FormatId) -> Option<FormatType> {

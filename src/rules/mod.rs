@@ -3,12 +3,13 @@
 //! Start with [`object`], whose `decide` makes every change to a record, and with [`federation`], which
 //! is all that such a decision may look at besides the record. [`work`] derives the tasks that are due
 //! from a record. [`harvest`], [`replication`] and [`audit`] follow an object through its life, while
-//! [`nodes`] is about Member Nodes and [`time`] about clocks. Each folder lists its files in
-//! reading order.
+//! [`nodes`] is about Member Nodes, [`identity`] about people and groups, and [`time`] about clocks. Each
+//! folder lists its files in reading order.
 
 pub mod audit;
 pub mod federation;
 pub mod harvest;
+pub mod identity;
 pub mod nodes;
 pub mod object;
 pub mod replication;

@@ -16,7 +16,7 @@ use super::fields::{Field, FieldKind};
 use super::words::Analyzer;
 
 /// An index of another version is built again, and answers searches only until that is done.
-pub const SCHEMA_VERSION: u32 = 2;
+pub const SCHEMA_VERSION: u32 = 3;
 
 /// The record's row, which is the same on every host.
 pub const ROW_NAME: &str = "_row";

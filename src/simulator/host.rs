@@ -19,7 +19,7 @@ use crate::http::listener::{ConnectionInfo, HttpService};
 use crate::http::{Request, Response};
 use crate::model::reports::actors::ActorView;
 use crate::store::{DataFolder, Store};
-use crate::trust::{CertificateAuthority, TlsFiles, Trust, parse_certificates};
+use crate::trust::{CertificateAuthority, TlsFiles, TokenFiles, Trust, parse_certificates};
 
 pub const NODE_NAMES: [&str; 6] = ["A", "B", "C", "D", "E", "F"];
 pub const ADMIN_TOKEN: &str = "simulated";
@@ -49,7 +49,7 @@ impl Fixtures {
             ..TlsFiles::default()
         };
         Self {
-            trust: Arc::new(Trust::load(files, Vec::new()).unwrap()),
+            trust: Arc::new(Trust::load(files, TokenFiles::default()).unwrap()),
             certificates: callers.map(|name| (name, read(issue(name).cert))).collect(),
             raft: IdleRaft::new(DataFolder::open(&dir.join("raft")).unwrap()).unwrap(),
         }

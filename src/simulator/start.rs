@@ -13,9 +13,9 @@ use super::node::Method;
 use super::simulation::Simulation;
 use crate::actors::{self, CnIdentity, Environment, FederationReader, OwnSettings};
 use crate::client::Network;
-use crate::http::HttpConfig;
 use crate::http::admin::Admin;
-use crate::http::dataone::Api;
+use crate::http::dataone::{Api, ApiConfig};
+use crate::http::{HttpConfig, SignInConfig};
 use crate::model::settings::Settings;
 use crate::store::Store;
 use crate::types::NodeId;
@@ -67,13 +67,17 @@ impl SimulatedHost {
         };
         let actors = actors::start(environment).await.unwrap();
 
-        let admins = vec![subject_of(ADMIN)];
+        let config = ApiConfig {
+            http: HttpConfig::default(),
+            admins: vec![subject_of(ADMIN)],
+            group_namespace: crate::types::Subject::dataone_namespace(),
+            sign_in: SignInConfig::default(),
+        };
         let api = Api::new(
             cluster.clone(),
             trust.clone(),
             &actors,
-            HttpConfig::default(),
-            admins,
+            config,
             Arc::default(),
             power.clone(),
         );

@@ -215,7 +215,8 @@ pub fn load(source: impl Read, path: &Path) -> Result<()> {
 }
 
 /// Blocks. Fills an empty data folder from a backup, as the state of a cluster yet to be founded.
-/// The marks that describe the old cluster are left out, and every node is marked as unreconciled.
+/// The marks that describe the old cluster are left out, and so are the sign-in sessions, which may
+/// have been ended since. Every node is marked as unreconciled.
 pub fn restore(source: impl Read, folder: &DataFolder, now: Timestamp) -> Result<()> {
     if folder.holds_data() {
         let path = folder.path().display();
@@ -228,6 +229,7 @@ pub fn restore(source: impl Read, folder: &DataFolder, now: Timestamp) -> Result
     let file = tempfile::NamedTempFile::new_in(folder.scratch())?.into_temp_path();
     load_with(source, &file, |row| match row.table {
         Table::Marks if of_the_old_cluster.contains(&row.key) => Ok(None),
+        Table::SignInSessions => Ok(None),
         Table::Members => {
             let member = Member { unreconciled: Some(now), ..decode(&row.value)? };
             Ok(Some(Row { value: encode(&member), ..row }))

@@ -57,7 +57,7 @@ fn may_know_of(
     if caller.is_admin {
         return true;
     }
-    if event.kind == EventKind::Operator {
+    if matches!(event.kind, EventKind::Operator | EventKind::IdentityChanged) {
         return false;
     }
     let is_about_callers_node = || {

@@ -13,8 +13,21 @@ use crate::model::encoding::serialize;
 
 /// One entry on each line: its commands, in postcard and hex.
 const LOG: &str = include_str!("../../tests/fixtures/golden.log");
-const DIGEST: &str = "bccc2b98e518378252abcd322d8b88861fa23189435321e3834d32bfbb54b9d6";
-const HASHES: Hashes = Hashes { log: 320270407650911818, rows: 4515284334514561485 };
+
+/// The state after the last entry of each cluster version: the number of entries, the digest of the rows,
+/// and the rolling hashes.
+const STATES: [(usize, &str, Hashes); 2] = [
+    (
+        66,
+        "bccc2b98e518378252abcd322d8b88861fa23189435321e3834d32bfbb54b9d6",
+        Hashes { log: 320270407650911818, rows: 4515284334514561485 },
+    ),
+    (
+        73,
+        "b83ad160bf0d813cf86a38d80cf5453392508f16b3216285e63b4d9d262a2e12",
+        Hashes { log: 11251278415485507619, rows: 2464233877975502846 },
+    ),
+];
 
 fn entries() -> Vec<EntryToApply> {
     let entry = |(index, line): (u64, &str)| EntryToApply {
@@ -27,15 +40,22 @@ fn entries() -> Vec<EntryToApply> {
 
 #[test]
 fn the_golden_log_replays_to_the_same_rows_however_its_entries_are_grouped() {
+    let entries = entries();
     for group_size in [1, 3, usize::MAX] {
         let (_dir, store) = open();
-        for group in entries().chunks(group_size) {
-            let index = group[group.len() - 1].index;
-            store.apply(group, &Applied { index, position: Vec::new() }).unwrap();
+        for (end, digest, hashes) in STATES {
+            for group in entries[store.applied_index() as usize..end].chunks(group_size) {
+                let index = group[group.len() - 1].index;
+                store.apply(group, &Applied { index, position: Vec::new() }).unwrap();
+            }
+            let report = store.snapshot().view().check().unwrap();
+            let reached = store.hashes_up_to(u64::MAX).unwrap().1;
+            assert_eq!(
+                (report.digest.as_str(), reached, report.faults),
+                (digest, hashes, Vec::new())
+            );
         }
-        let report = store.snapshot().view().check().unwrap();
-        let hashes = store.hashes_up_to(u64::MAX).unwrap().1;
-        assert_eq!((report.digest.as_str(), hashes, report.faults), (DIGEST, HASHES, Vec::new()));
+        assert_eq!(store.applied_index() as usize, entries.len());
     }
 }
 

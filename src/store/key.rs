@@ -1,7 +1,7 @@
 //! Builds and reads keys, which are plain bytes that sort like the values they are made of.
 
 use super::error::{Result, StoreError};
-use crate::types::{DocumentId, RequestId, StoredText, Timestamp};
+use crate::types::{DocumentId, RequestId, StoredText, Subject, Timestamp};
 
 /// Flipping this bit makes negative times sort before positive ones.
 const SIGN: u64 = 1 << 63;
@@ -19,6 +19,11 @@ impl Key {
     pub fn name(mut self, name: &str) -> Self {
         self.0.extend_from_slice(name.as_bytes());
         self.byte(0)
+    }
+
+    /// Appends a subject in its canonical form, so that all its spellings have one key.
+    pub fn subject(self, subject: &Subject) -> Self {
+        self.name(&subject.canonical())
     }
 
     pub fn byte(mut self, byte: u8) -> Self {

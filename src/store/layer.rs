@@ -19,11 +19,17 @@ const BYTES_PER_ROW: usize = 96;
 type SharedBytes = Arc<[u8]>;
 
 /// A set of writes. A clone is cheap, and does not see later writes.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Layer {
     /// The writes to each table. A value of `None` removes the row from the levels below.
     tables: [OrdMap<SharedBytes, Option<SharedBytes>>; Table::ALL.len()],
     bytes: usize,
+}
+
+impl Default for Layer {
+    fn default() -> Self {
+        Self { tables: std::array::from_fn(|_| OrdMap::new()), bytes: 0 }
+    }
 }
 
 impl Layer {

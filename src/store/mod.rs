@@ -42,13 +42,19 @@ mod rows;
 mod salvage;
 mod schema;
 mod scrub;
+mod sign_ins;
 mod state;
+mod subject_info;
+mod subject_search;
+mod subjects;
 mod version;
 mod view;
 mod wakeups;
 
 #[cfg(test)]
 mod golden;
+#[cfg(test)]
+mod identity_tests;
 #[cfg(test)]
 mod round_trips;
 #[cfg(test)]
@@ -75,6 +81,7 @@ pub use listing::ObjectQuery;
 pub use queues::{ProblemKey, TaskQuery};
 pub use scrub::ScrubPosition;
 pub use state::Snapshot;
+pub use subject_search::SubjectQuery;
 pub use view::View;
 pub use wakeups::Wakeups;
 
@@ -123,7 +130,8 @@ struct Inner {
     subscriptions: Subscriptions,
     /// The permits for `look_up`.
     lookups: Semaphore,
-    /// The permits for `find`. They are separate, so that no API caller waits behind a harvest.
+    /// The permits for `find` and `look_up_for_caller`. They are separate, so that no API caller waits
+    /// behind a harvest.
     api_lookups: Semaphore,
 }
 
@@ -215,6 +223,10 @@ impl Store {
         let _ = self.0.cached.subscribe().wait_for(|cached| cached.applied >= index).await;
     }
 
+    pub async fn wait_for_version(&self, version: ClusterVersion) {
+        let _ = self.0.cached.subscribe().wait_for(|cached| cached.version >= version).await;
+    }
+
     /// Fires after each commit that concerns the topic.
     pub fn subscribe(&self, topic: Topic) -> watch::Receiver<()> {
         self.0.subscriptions.subscribe(topic)
@@ -229,6 +241,15 @@ impl Store {
     /// read that must wait for the disk frees the thread first (see `reading`).
     pub async fn look_up<T>(&self, query: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
         let _permit = self.0.lookups.acquire().await;
+        self.query_inline(query)
+    }
+
+    /// As `look_up`, for a caller of the API.
+    pub async fn look_up_for_caller<T>(
+        &self,
+        query: impl FnOnce(&View<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let _permit = self.0.api_lookups.acquire().await;
         self.query_inline(query)
     }
 

@@ -13,15 +13,17 @@ use crate::model::counters::Counter;
 use crate::model::event::Event;
 use crate::model::fetch::FetchState;
 use crate::model::harvest::HarvestState;
+use crate::model::identity::{ImportedSubject, SubjectEntry};
 use crate::model::marks::{APPLIED, ASSIGNMENT, Applied, OVERRIDES, VERSION};
 use crate::model::record::Record;
 use crate::model::registry::{Assignment, Member};
 use crate::model::reservation::Reservation;
 use crate::model::series::SeriesVersion;
+use crate::model::sign_in::SignInSession;
 use crate::model::sweep::Sweep;
 use crate::model::tables::Table;
 use crate::model::version::ClusterVersion;
-use crate::types::Format;
+use crate::types::{Format, Group, Subject};
 
 fn holds<T: DeserializeOwned>(value: &[u8]) -> Result<()> {
     decode::<T>(value).map(drop)
@@ -50,6 +52,11 @@ pub fn verify(table: Table, key: &[u8], value: &[u8]) -> Result<()> {
         Table::ByDate => holds::<bool>(value),
         Table::DateCounts => holds::<(i64, i64)>(value),
         Table::Series => holds::<SeriesVersion>(value),
+        Table::Subjects => holds::<SubjectEntry>(value),
+        Table::Groups => holds::<Group>(value),
+        Table::Memberships => holds::<Subject>(value),
+        Table::ImportedSubjects => holds::<ImportedSubject>(value),
+        Table::SignInSessions => holds::<Vec<SignInSession>>(value),
         // A chunk is not an encoded value, and the other tables have only keys.
         Table::Chunks
         | Table::Uploads
@@ -58,7 +65,9 @@ pub fn verify(table: Table, key: &[u8], value: &[u8]) -> Result<()> {
         | Table::Tasks
         | Table::Reviews
         | Table::Waiting
-        | Table::Problems => Ok(()),
+        | Table::Problems
+        | Table::UsedSubjects
+        | Table::UsedStates => Ok(()),
     }
 }
 

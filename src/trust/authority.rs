@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
-    Issuer, KeyPair, KeyUsagePurpose,
+    Issuer, KeyPair, KeyUsagePurpose, PKCS_RSA_SHA256,
 };
 
 use super::error::TrustError;
@@ -48,6 +48,18 @@ fn write_pem(path: &Path, pem: &str, mode: u32) -> Result<(), TrustError> {
         std::fs::create_dir_all(folder).map_err(failed)?;
     }
     files::write_atomically(path, pem.as_bytes(), mode).map_err(failed)
+}
+
+fn read_or_make_rsa_key(path: &Path) -> Result<KeyPair, TrustError> {
+    if path.exists()
+        && let Ok(key) = KeyPair::from_pem(&String::from_utf8_lossy(&files::read(path)?))
+        && key.is_compatible(&PKCS_RSA_SHA256)
+    {
+        return Ok(key);
+    }
+    let key = KeyPair::generate_for(&PKCS_RSA_SHA256)?;
+    write_pem(path, &key.serialize_pem(), 0o600)?;
+    Ok(key)
 }
 
 fn parameters(
@@ -97,6 +109,30 @@ impl CertificateAuthority {
         common_name: &str,
         hosts: &[&str],
     ) -> Result<Issued, TrustError> {
+        self.issue_with(stem, common_name, hosts, || Ok(KeyPair::generate()?))
+    }
+
+    /// Blocks. As `issue`, for the RSA key in `key_file`, which is made unless the file holds one.
+    ///
+    /// This is for the Coordinating Node. Metacat verifies tokens with the key in that certificate, and
+    /// takes every token for `public` if the key is of another kind.
+    pub fn issue_for_rsa_key(
+        &self,
+        stem: &Path,
+        common_name: &str,
+        hosts: &[&str],
+        key_file: &Path,
+    ) -> Result<Issued, TrustError> {
+        self.issue_with(stem, common_name, hosts, || read_or_make_rsa_key(key_file))
+    }
+
+    fn issue_with(
+        &self,
+        stem: &Path,
+        common_name: &str,
+        hosts: &[&str],
+        key: impl FnOnce() -> Result<KeyPair, TrustError>,
+    ) -> Result<Issued, TrustError> {
         let issued = Issued::at(stem);
         if !issued.cert.exists() {
             let mut params =
@@ -105,7 +141,7 @@ impl CertificateAuthority {
             params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
             params.extended_key_usages =
                 vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
-            let key = KeyPair::generate()?;
+            let key = key()?;
             issued.write(&params.signed_by(&key, &self.issuer)?.pem(), &key)?;
         }
         Ok(issued)

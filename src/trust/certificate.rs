@@ -1,8 +1,10 @@
 //! Reads what a certificate says about its holder.
 
 use x509_parser::asn1_rs::{Any, FromDer, Tag};
-use x509_parser::prelude::{AttributeTypeAndValue, X509Certificate};
+use x509_parser::prelude::X509Certificate;
+use x509_parser::public_key::PublicKey;
 
+use super::names::canonical_name;
 use crate::types::xml::FromXml;
 use crate::types::{Subject, SubjectInfo, Timestamp};
 
@@ -23,22 +25,23 @@ impl Credential {
         let (_, certificate) = X509Certificate::from_der(der).map_err(|cause| cause.to_string())?;
         let not_after = certificate.validity().not_after.timestamp();
         Ok(Self {
-            subject: subject_of(&certificate)?,
+            subject: canonical_name(certificate.subject()).ok_or("it has no subject")?,
             info: subject_info_of(&certificate)?,
             expires: Timestamp::from_millis(not_after.saturating_mul(1000)),
         })
     }
 }
 
-fn subject_of(certificate: &X509Certificate<'_>) -> Result<Subject, &'static str> {
-    let type_and_value = |attribute: &AttributeTypeAndValue<'_>| {
-        (attribute.attr_type().to_id_string(), text_of(attribute.attr_value()))
-    };
-    let mut rdns: Vec<Vec<_>> =
-        certificate.subject().iter().map(|rdn| rdn.iter().map(type_and_value).collect()).collect();
-    // A certificate has the most specific part last, and a written name has it first.
-    rdns.reverse();
-    Subject::from_rdns(&rdns).map_err(|_| "it has no subject")
+/// The name of the authority that a certificate claims to be from.
+pub fn issuer_of(der: &[u8]) -> Option<Subject> {
+    let (_, certificate) = X509Certificate::from_der(der).ok()?;
+    canonical_name(certificate.issuer())
+}
+
+pub fn has_rsa_key(der: &[u8]) -> bool {
+    X509Certificate::from_der(der).is_ok_and(|(_, certificate)| {
+        matches!(certificate.public_key().parsed(), Ok(PublicKey::RSA(_)))
+    })
 }
 
 fn subject_info_of(certificate: &X509Certificate<'_>) -> Result<SubjectInfo, String> {
@@ -53,15 +56,4 @@ fn subject_info_of(certificate: &X509Certificate<'_>) -> Result<SubjectInfo, Str
         _ => extension.value,
     };
     SubjectInfo::from_xml(document).map_err(|cause| format!("its SubjectInfo: {cause}"))
-}
-
-/// An attribute's value as text. Bytes that are neither a BMPString nor UTF-8 are read as Latin-1.
-fn text_of(value: &Any<'_>) -> String {
-    match (value.tag(), str::from_utf8(value.data)) {
-        (Tag::BmpString, _) => {
-            encoding_rs::UTF_16BE.decode_without_bom_handling(value.data).0.into_owned()
-        }
-        (_, Ok(text)) => text.to_owned(),
-        (_, Err(_)) => value.data.iter().map(|byte| char::from(*byte)).collect(),
-    }
 }

@@ -33,6 +33,11 @@ pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Tr
         .ok_or_else(|| TrustError::in_file(path, "holds no PEM certificate"))
 }
 
+pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>, TrustError> {
+    PrivateKeyDer::from_pem_slice(&read(path)?)
+        .map_err(|_| TrustError::in_file(path, "holds no unencrypted PEM private key"))
+}
+
 pub fn read_roots(path: &Path) -> Result<RootCertStore, TrustError> {
     let mut roots = RootCertStore::empty();
     for certificate in read_certificates(path)? {
@@ -72,15 +77,17 @@ pub struct Identity {
 impl Identity {
     pub fn read(cert: &Path, key: &Path) -> Result<Self, TrustError> {
         let chain = read_certificates(cert)?;
-        let parsed = PrivateKeyDer::from_pem_slice(&read(key)?);
-        let key =
-            parsed.map_err(|_| TrustError::in_file(key, "holds no unencrypted PEM private key"))?;
-        Ok(Self { path: cert.to_owned(), chain, key: Arc::new(key) })
+        Ok(Self { path: cert.to_owned(), chain, key: Arc::new(read_private_key(key)?) })
+    }
+
+    /// The first certificate of the chain, in DER.
+    pub fn leaf(&self) -> &[u8] {
+        self.chain.first().map_or(&[], |certificate| certificate)
     }
 
     pub fn credential(&self) -> Result<Credential, TrustError> {
-        let own = self.chain.first().map_or(&[][..], |certificate| certificate);
-        Credential::from_certificate(own).map_err(|cause| TrustError::in_file(&self.path, cause))
+        Credential::from_certificate(self.leaf())
+            .map_err(|cause| TrustError::in_file(&self.path, cause))
     }
 
     pub fn expiry(&self) -> Result<(PathBuf, Timestamp), TrustError> {

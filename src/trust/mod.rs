@@ -5,6 +5,8 @@ mod authority;
 mod certificate;
 mod error;
 mod files;
+mod names;
+mod signer;
 mod tls;
 mod token;
 
@@ -21,10 +23,12 @@ use serde::{Deserialize, Serialize};
 pub use authority::CertificateAuthority;
 pub use certificate::Credential;
 pub use files::{parse_certificates, write_atomically};
+pub use signer::TokenClaims;
 pub use tls::{ClusterTls, client_pinned_to};
 
-use crate::types::{ApiError, ErrorKind, Subject, Timestamp};
+use crate::types::{ApiError, ErrorKind, Subject, Timestamp, excerpt};
 use error::TrustError;
+use signer::TokenSigner;
 
 /// How long before a certificate runs out the operator is warned.
 pub const EXPIRY_WARNING_PERIOD: Duration = Duration::from_secs(31 * 86_400);
@@ -41,6 +45,15 @@ pub struct TlsFiles {
     pub crls: Vec<PathBuf>,
 }
 
+/// The files with the keys for bearer tokens.
+#[derive(Debug, Clone, Default)]
+pub struct TokenFiles {
+    /// The public keys of other signers whom we believe.
+    pub trusted: Vec<PathBuf>,
+    /// The private key that signs our own tokens, if sign-in is on.
+    pub signing: Option<PathBuf>,
+}
+
 /// What the certificate and key files held at one moment, ready for use.
 pub struct Keys {
     pub server: Arc<ServerConfig>,
@@ -49,6 +62,10 @@ pub struct Keys {
     pub client: Arc<ClientConfig>,
     /// Who we are to the nodes that we call.
     pub subject: Subject,
+    /// That subject in each spelling by which some Member Node's software knows it.
+    pub subject_spellings: Vec<Subject>,
+    /// Absent unless sign-in is on.
+    pub signer: Option<TokenSigner>,
     /// Our certificates, and when each runs out.
     pub expiries: Vec<(PathBuf, Timestamp)>,
     /// For each setting that says whom we believe, a digest by which hosts compare it.
@@ -65,13 +82,13 @@ pub struct Keys {
 /// Our keys and whom we believe, reloaded when the files change.
 pub struct Trust {
     files: TlsFiles,
-    token_files: Vec<PathBuf>,
+    token_files: TokenFiles,
     keys: RwLock<Arc<Keys>>,
 }
 
 impl Trust {
     /// Blocks.
-    pub fn load(files: TlsFiles, token_files: Vec<PathBuf>) -> Result<Self, TrustError> {
+    pub fn load(files: TlsFiles, token_files: TokenFiles) -> Result<Self, TrustError> {
         let keys = RwLock::new(Arc::new(Keys::load(&files, &token_files)?));
         Ok(Self { files, token_files, keys })
     }
@@ -90,14 +107,15 @@ impl Trust {
     }
 }
 
-fn modification_times(files: &TlsFiles, token_files: &[PathBuf]) -> Vec<Option<SystemTime>> {
+fn modification_times(files: &TlsFiles, token_files: &TokenFiles) -> Vec<Option<SystemTime>> {
     let single = [&files.cert, &files.key, &files.ca, &files.client_cert, &files.client_key];
-    let all = single.into_iter().flatten().chain(&files.crls).chain(token_files);
+    let for_tokens = token_files.trusted.iter().chain(&token_files.signing);
+    let all = single.into_iter().flatten().chain(&files.crls).chain(for_tokens);
     all.map(|path| std::fs::metadata(path).and_then(|file| file.modified()).ok()).collect()
 }
 
 impl Keys {
-    fn load(files: &TlsFiles, token_files: &[PathBuf]) -> Result<Self, TrustError> {
+    fn load(files: &TlsFiles, token_files: &TokenFiles) -> Result<Self, TrustError> {
         let modified = modification_times(files, token_files);
         let pair = |cert: &Option<PathBuf>, key: &Option<PathBuf>, names: &str| match (cert, key) {
             (Some(cert), Some(key)) => files::Identity::read(cert, key),
@@ -113,23 +131,29 @@ impl Keys {
             authorities.as_ref().map(|roots| tls::verifier(roots, &files.crls)).transpose()?;
         let mut expiries = vec![served.expiry()?, presented.expiry()?];
         expiries.dedup();
+        let signer = token_files.signing.as_deref().map(TokenSigner::read).transpose()?;
+        let mut token_keys = Vec::from_iter(signer.as_ref().map(TokenSigner::verifying_key));
+        for path in &token_files.trusted {
+            token_keys.push(token::read_key(path)?);
+        }
+        let signer_fingerprint = signer.as_ref().map_or("none".into(), TokenSigner::fingerprint);
         Ok(Self {
             server: tls::server(&served, callers.clone())?,
             plain_server: tls::server(&served, None)?,
             client: tls::client(&presented, authorities)?,
             subject: presented.credential()?.subject,
+            subject_spellings: names::spellings_of_subject(presented.leaf()),
+            signer,
             expiries,
             fingerprints: vec![
                 ("tls.ca".into(), files::fingerprint(files.ca.as_slice())?),
                 ("tls.crls".into(), files::fingerprint(&files.crls)?),
-                ("auth.token_keys".into(), files::fingerprint(token_files)?),
+                ("auth.token_keys".into(), files::fingerprint(&token_files.trusted)?),
+                ("the key that signs tokens".into(), signer_fingerprint),
             ],
             served: served.chain,
             callers,
-            token_keys: token_files
-                .iter()
-                .map(|path| token::read_key(path))
-                .collect::<Result<_, _>>()?,
+            token_keys,
             modified,
         })
     }
@@ -137,6 +161,10 @@ impl Keys {
     /// Whether the certificate that we serve carries this DNS name or IP address.
     pub fn serves_as(&self, machine: &str) -> bool {
         tls::is_issued_to(&self.served, machine)
+    }
+
+    pub fn serves_an_rsa_key(&self) -> bool {
+        self.served.first().is_some_and(|own| certificate::has_rsa_key(own))
     }
 
     /// Verifies a caller's certificate chain. The handshake proved only that the caller holds the
@@ -150,7 +178,18 @@ impl Keys {
             ));
         };
         let verdict = verifier.verify_client_cert(own, issuers, UnixTime::now());
-        verdict.map_err(|cause| invalid(format!("is not accepted: {}", explain(&cause))))?;
+        if let Err(cause) = verdict {
+            let mut why = format!("is not accepted: {}", explain(&cause));
+            if cause == rustls::CertificateError::UnknownIssuer.into()
+                && let Some(issuer) = chain.last().and_then(|last| certificate::issuer_of(last))
+            {
+                let issuer = excerpt(issuer.as_str(), 200);
+                why += &format!(
+                    "; tls.ca lacks {issuer}, and must hold it even if it is an intermediate authority"
+                );
+            }
+            return Err(invalid(why));
+        }
         Credential::from_certificate(own)
             .map_err(|cause| invalid(format!("cannot be read: {cause}")))
     }

@@ -122,16 +122,57 @@ impl FromXml for ErrorDocument {
     }
 }
 
+impl ErrorDocument {
+    fn write_with(&self, tag: Tag<'_>, pid_attribute: PidAttribute) {
+        tag.attribute("name", self.error.kind)
+            .attribute("errorCode", self.error.status)
+            .attribute("detailCode", self.detail_code)
+            .optional_attribute(pid_attribute.as_str(), self.pid.as_ref())
+            .optional_attribute("nodeId", self.node.as_ref())
+            .children(|xml| xml.value("description", &self.error.description));
+    }
+}
+
 impl ToXml for ErrorDocument {
     const ROOT: &str = "error";
     const NAMESPACE: Namespace = Namespace::None;
 
     fn write(&self, tag: Tag<'_>, _: ApiVersion) {
-        tag.attribute("name", self.error.kind)
-            .attribute("errorCode", self.error.status)
-            .attribute("detailCode", self.detail_code)
-            .optional_attribute("identifier", self.pid.as_ref())
-            .optional_attribute("nodeId", self.node.as_ref())
-            .children(|xml| xml.value("description", &self.error.description));
+        self.write_with(tag, PidAttribute::Identifier);
+    }
+}
+
+word_enum!(
+    /// The attribute of an exception that names the object. Metacat reads only `pid`. The schema has
+    /// only `identifier`, and GMN refuses a document that breaks the schema.
+    PidAttribute { Identifier = "identifier", Pid = "pid" }
+);
+
+/// The `message` of a `synchronizationFailed` call.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ComplaintDocument {
+    pub document: ErrorDocument,
+    pub pid_attribute: PidAttribute,
+}
+
+impl FromXml for ComplaintDocument {
+    const ROOT: &str = "error";
+    const QUALIFIED: bool = false;
+
+    fn read(element: &Element) -> Result<Self, XmlError> {
+        let pid_attribute = match element.optional_attribute::<String>("pid")? {
+            Some(_) => PidAttribute::Pid,
+            None => PidAttribute::Identifier,
+        };
+        Ok(Self { document: ErrorDocument::read(element)?, pid_attribute })
+    }
+}
+
+impl ToXml for ComplaintDocument {
+    const ROOT: &str = "error";
+    const NAMESPACE: Namespace = Namespace::None;
+
+    fn write(&self, tag: Tag<'_>, _: ApiVersion) {
+        self.document.write_with(tag, self.pid_attribute);
     }
 }

@@ -23,7 +23,7 @@ pub mod xml;
 pub mod arbitrary;
 
 pub use checksum::{Algorithm, AlgorithmList, Checksum, Hasher};
-pub use error::{ApiError, DetailCode, ErrorDocument, ErrorKind};
+pub use error::{ApiError, ComplaintDocument, DetailCode, ErrorDocument, ErrorKind, PidAttribute};
 pub use format::{Format, FormatList, FormatType, built_in_formats};
 pub use ids::{DocumentId, FormatId, HostName, NodeId, Pid, RequestId};
 pub use listing::{Location, LocationList, ObjectInfo, ObjectList, UnreadableEntry};
@@ -35,10 +35,8 @@ pub use node::{
 pub use policy::{AccessPolicy, AccessRule, Permission, ReplicationPolicy};
 pub use schedule::Schedule;
 pub use stored::{StoredText, deserialize_text};
-pub use subject::Subject;
-#[cfg(test)]
-pub use subject_info::Group;
-pub use subject_info::{Person, SubjectInfo};
+pub use subject::{Subject, attribute_text, escape_attribute};
+pub use subject_info::{Group, NO_NAME, Person, SubjectInfo};
 #[cfg(test)]
 pub use sysmeta::MediaType;
 pub use sysmeta::{AccessPart, Replica, ReplicaStatus, SystemMetadata};

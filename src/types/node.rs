@@ -11,6 +11,7 @@ use super::stored::{StoredText, deserialize_text};
 use super::subject::Subject;
 use super::text::{Invalid, word_enum};
 use super::time::Timestamp;
+use super::url::strict_uri;
 use super::version::ApiVersion;
 use super::xml::{Element, FromXml, Namespace, Tag, ToXml, XmlError};
 
@@ -30,6 +31,9 @@ word_enum!(
 const MAX_URL_BYTES: usize = 2000;
 
 /// An http or https URL without a version, a query or a closing slash.
+///
+/// It is shown as a strict URI, because one URL that Java cannot parse makes its client fail on the whole
+/// node list. A URL that an earlier release stored need not be one.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct BaseUrl(String);
 
@@ -46,11 +50,12 @@ impl FromStr for BaseUrl {
         if !matches!(url.scheme(), "http" | "https") || has_extras {
             return Err(Invalid::value(text, "is not a plain URL like https://example.org/mn"));
         }
-        if url.as_str().len() > MAX_URL_BYTES {
+        let strict = strict_uri(url.as_str());
+        if strict.len() > MAX_URL_BYTES {
             let flaw = format_args!("is longer than {MAX_URL_BYTES} bytes once percent-encoded");
             return Err(Invalid::value(text, flaw));
         }
-        Ok(Self(url.as_str().trim_end_matches('/').to_owned()))
+        Ok(Self(strict.trim_end_matches('/').to_owned()))
     }
 }
 
@@ -68,7 +73,7 @@ impl<'de> Deserialize<'de> for BaseUrl {
 
 impl fmt::Display for BaseUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.0)
+        f.pad(&strict_uri(&self.0))
     }
 }
 

@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 use super::text::Invalid;
 
 const MAX_SUBJECT_LENGTH: usize = 4096;
+/// The DER tag of a string in UTF-16.
+const BMP_STRING: u8 = 0x1e;
 
 /// Keeps the spelling it was given, because GMN compares subjects byte for byte.
 /// `==` compares spellings; [`Subject::same_as`] compares identities.
@@ -28,6 +30,11 @@ impl Subject {
 
     pub fn verified_user() -> Self {
         Self("verifiedUser".into())
+    }
+
+    /// What the subjects of DataONE's nodes end in, and those of the groups that MetacatUI makes.
+    pub fn dataone_namespace() -> Self {
+        Self("DC=dataone,DC=org".into())
     }
 
     /// Builds a name from its relative distinguished names, most specific first. Each is a list of
@@ -63,6 +70,23 @@ impl Subject {
     pub fn same_as(&self, other: &Self) -> bool {
         self == other || self.canonical() == other.canonical()
     }
+
+    /// The same subject, spelt in its canonical form.
+    pub fn to_canonical(&self) -> Self {
+        Self(self.canonical().into())
+    }
+
+    pub fn is_distinguished_name(&self) -> bool {
+        parse_dn(&self.0).is_some()
+    }
+
+    /// Whether this is `CN=…,` followed by `base`.
+    pub fn is_common_name_under(&self, base: &Self) -> bool {
+        let Some(rdns) = parse_dn(&self.0) else { return false };
+        let Some((first, rest)) = rdns.split_first() else { return false };
+        let [(kind, value)] = first.as_slice() else { return false };
+        attribute_type(kind) == "CN" && !value.is_empty() && write_dn(rest) == base.canonical()
+    }
 }
 
 impl FromStr for Subject {
@@ -85,15 +109,17 @@ impl fmt::Display for Subject {
     }
 }
 
-/// Attribute types that libraries spell in more than one way; the first spelling is ours.
+/// Attribute types that libraries spell in more than one way; the first spelling is ours. Canonical
+/// subjects are stored in keys, so a first spelling must never change. A type that is added later
+/// therefore has its number first, which is how it was written before.
 const ATTRIBUTE_TYPES: &[&[&str]] = &[
-    &["CN", "2.5.4.3"],
-    &["C", "2.5.4.6"],
-    &["L", "2.5.4.7"],
-    &["ST", "2.5.4.8", "S"],
-    &["STREET", "2.5.4.9"],
-    &["O", "2.5.4.10"],
-    &["OU", "2.5.4.11"],
+    &["CN", "2.5.4.3", "COMMONNAME"],
+    &["C", "2.5.4.6", "COUNTRYNAME"],
+    &["L", "2.5.4.7", "LOCALITYNAME"],
+    &["ST", "2.5.4.8", "S", "STATEORPROVINCENAME"],
+    &["STREET", "2.5.4.9", "STREETADDRESS"],
+    &["O", "2.5.4.10", "ORGANIZATIONNAME"],
+    &["OU", "2.5.4.11", "ORGANIZATIONALUNITNAME"],
     &["SERIALNUMBER", "2.5.4.5"],
     &["SN", "2.5.4.4", "SURNAME"],
     &["GN", "2.5.4.42", "GIVENNAME"],
@@ -103,9 +129,22 @@ const ATTRIBUTE_TYPES: &[&[&str]] = &[
     &["DESCRIPTION", "2.5.4.13"],
     &["BUSINESSCATEGORY", "2.5.4.15"],
     &["DNQUALIFIER", "2.5.4.46", "DNQ"],
-    &["DC", "0.9.2342.19200300.100.1.25"],
-    &["UID", "0.9.2342.19200300.100.1.1"],
+    &["DC", "0.9.2342.19200300.100.1.25", "DOMAINCOMPONENT"],
+    &["UID", "0.9.2342.19200300.100.1.1", "USERID"],
     &["EMAILADDRESS", "1.2.840.113549.1.9.1", "EMAIL", "E"],
+    &["2.5.4.16", "POSTALADDRESS"],
+    &["2.5.4.18", "POSTOFFICEBOX"],
+    &["2.5.4.20", "TELEPHONENUMBER"],
+    &["2.5.4.41", "NAME"],
+    &["2.5.4.44", "GENERATIONQUALIFIER", "GENERATION"],
+    &["2.5.4.65", "PSEUDONYM"],
+    &["2.5.4.72", "ROLE"],
+    &["2.5.4.97", "ORGANIZATIONIDENTIFIER"],
+    &["0.9.2342.19200300.100.1.3", "MAIL"],
+    &["1.2.840.113549.1.9.2", "UNSTRUCTUREDNAME"],
+    &["1.3.6.1.4.1.311.60.2.1.1", "JURISDICTIONL", "JURISDICTIONLOCALITYNAME"],
+    &["1.3.6.1.4.1.311.60.2.1.2", "JURISDICTIONST", "JURISDICTIONSTATEORPROVINCENAME"],
+    &["1.3.6.1.4.1.311.60.2.1.3", "JURISDICTIONC", "JURISDICTIONCOUNTRYNAME"],
 ];
 
 fn attribute_type(spelling: &str) -> String {
@@ -130,7 +169,7 @@ fn write_dn(rdns: &[Vec<(String, String)>]) -> String {
     let write_rdn = |rdn: &Vec<(String, String)>| {
         let mut attributes: Vec<String> = rdn
             .iter()
-            .map(|(kind, value)| format!("{}={}", attribute_type(kind), escape(value)))
+            .map(|(kind, value)| format!("{}={}", attribute_type(kind), escape_attribute(value)))
             .collect();
         attributes.sort();
         attributes.join("+")
@@ -138,7 +177,8 @@ fn write_dn(rdns: &[Vec<(String, String)>]) -> String {
     rdns.iter().map(write_rdn).collect::<Vec<_>>().join(",")
 }
 
-fn escape(value: &str) -> String {
+/// Escapes an attribute's value as RFC 4514 asks.
+pub fn escape_attribute(value: &str) -> String {
     let mut escaped = String::with_capacity(value.len());
     for (at, c) in value.char_indices() {
         let at_edge = (at == 0 && matches!(c, ' ' | '#')) || (c == ' ' && at + 1 == value.len());
@@ -218,19 +258,35 @@ fn parse_value(text: &str) -> Option<(String, &str)> {
     }
     value.truncate(significant);
     if text.starts_with('#') {
-        value = short_der_string(&value[1..]).unwrap_or(value);
+        value = der_string(&value[1..]).map_or(value, String::into_bytes);
     }
     Some((String::from_utf8(value).ok()?, text.get(at..)?))
 }
 
-/// Decodes a UTF8String, PrintableString or IA5String from DER in hex. That is how Java writes the
-/// value of an attribute type for which it has no name.
-fn short_der_string(hex_digits: &[u8]) -> Option<Vec<u8>> {
-    match hex::decode(hex_digits).ok()?.as_slice() {
-        [0x0c | 0x13 | 0x16, length, text @ ..] if usize::from(*length) == text.len() => {
-            Some(text.to_vec())
+/// Decodes a string from DER in hex. That is how Java writes the value of an attribute type for which it
+/// has no name.
+fn der_string(hex_digits: &[u8]) -> Option<String> {
+    let der = hex::decode(hex_digits).ok()?;
+    let (tag, length, content) = match der.as_slice() {
+        [tag, 0x82, high, low, content @ ..] => (*tag, u16::from_be_bytes([*high, *low]), content),
+        [tag, 0x81, length, content @ ..] | [tag, length @ ..=0x7f, content @ ..] => {
+            (*tag, u16::from(*length), content)
         }
-        _ => None,
+        _ => return None,
+    };
+    let is_string = matches!(tag, 0x0c | 0x12..=0x14 | 0x16 | 0x1a | BMP_STRING);
+    (is_string && usize::from(length) == content.len()).then(|| attribute_text(tag, content))
+}
+
+/// The text of an attribute's value, given its DER tag. Bytes that are neither a BMPString nor UTF-8
+/// are read as Latin-1.
+pub fn attribute_text(tag: u8, content: &[u8]) -> String {
+    if tag == BMP_STRING {
+        return encoding_rs::UTF_16BE.decode_without_bom_handling(content).0.into_owned();
+    }
+    match str::from_utf8(content) {
+        Ok(text) => text.to_owned(),
+        Err(_) => content.iter().map(|byte| char::from(*byte)).collect(),
     }
 }
 
@@ -253,6 +309,32 @@ mod tests {
         assert!(same("0.9.2342.19200300.100.1.1=u1+CN=a", "CN=a+UID=u1"));
         assert!(same("1.2.840.113549.1.9.1=#1603614062", "email=a@b"));
         assert!(same("2.5.4.4=Roe,2.5.4.42=Jo,2.5.4.17=1", "SN=Roe,givenName=Jo,postalCode=1"));
+    }
+
+    #[test]
+    fn javas_spelling_by_number_is_the_same_subject_in_every_string_type() {
+        let long = "x".repeat(200);
+        for (by_number, by_name) in [
+            ("2.5.4.17=#0c053933313031".to_owned(), "postalCode=93101".to_owned()),
+            ("2.5.4.5=#1203313233".into(), "serialNumber=123".into()),
+            ("2.5.4.42=#14035a6feb".into(), "givenName=Zoë".into()),
+            ("2.5.4.12=#1e0400440072".into(), "title=Dr".into()),
+            ("1.3.6.1.4.1.311.60.2.1.3=#13025553".into(), "jurisdictionC=US".into()),
+            (format!("2.5.4.13=#0c81c8{}", hex::encode(&long)), format!("description={long}")),
+        ] {
+            assert!(same(&format!("CN=a,{by_number}"), &format!("CN=a,{by_name}")), "{by_name}");
+        }
+        assert!(!same("2.5.4.17=#0c0639333130", "postalCode=9310"));
+    }
+
+    #[test]
+    fn canonical_forms_stay_as_they_are_in_stored_keys() {
+        let spelt =
+            "cn=a\\2Cb + uid=u, postalCode=1, email=a@b, pseudonym=p, 1.2.3=#0c0178, dc=org";
+        assert_eq!(
+            spelt.parse::<Subject>().unwrap().canonical(),
+            r"CN=a\,b+UID=u,POSTALCODE=1,EMAILADDRESS=a@b,2.5.4.65=p,1.2.3=x,DC=org"
+        );
     }
 
     #[test]

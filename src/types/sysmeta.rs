@@ -238,3 +238,5 @@ macro_rules! name_document {
 }
 name_document!(Pid, "identifier");
 name_document!(NodeId, "nodeReference");
+name_document!(FormatId, "objectFormatIdentifier");
+name_document!(Subject, "subject");

@@ -7,6 +7,7 @@ mod audit;
 mod cluster;
 mod faults;
 mod harvest;
+mod identity;
 mod layout;
 mod nodes;
 mod operating;

@@ -10,6 +10,7 @@ import d1_common.types.dataoneTypes_v1 as v1
 import d1_common.types.dataoneTypes_v2_0 as v2
 import d1_common.types.exceptions as errors
 import requests
+from lxml import etree
 from peers import PKI, CoordinatingNode, free_port, run, until
 
 OWNER = "CN=urn:node:owner,DC=dataone,DC=org"
@@ -234,16 +235,97 @@ class Api(unittest.TestCase):
         self.in_both_versions(check)
         self.assertRaises(errors.NotAuthorized, self.stranger.synchronize, "some.pid")
 
-    def test_identity(self):
+    def person(self, name):
+        """A client, and a person with its subject and a name of this version's own."""
+        name += str(self.version)
+        person = v1.person(givenName=["Jo"], familyName=name, email=["jo@example.org"])
+        person.subject = f"CN=urn:node:{name},DC=dataone,DC=org"
+        return self.cn.client(name, self.version), person
+
+    def test_accounts(self):
         def check():
-            self.assertEqual(self.public.getSubjectInfo(OWNER).person[0].subject.value(), OWNER)
-            self.assertRaises(errors.NotImplemented, self.owner.verifyAccount, OWNER)
-            self.assertEqual(len(self.owner.listSubjects("team").person), 0)
-            self.assertEqual(len(self.owner.listSubjects(OWNER).group), 0)
+            (client, person), admin = self.person("account"), self.admin
+            subject = person.subject.value()
+            self.assertRaises(errors.NotFound, client.getSubjectInfo, subject)
+            self.assertRaises(errors.NotAuthorized, self.stranger.registerAccount, person)
+            self.assertTrue(client.registerAccount(person))
+            self.assertRaises(errors.IdentifierNotUnique, client.registerAccount, person)
+            self.assertRaises(errors.NotAuthorized, client.verifyAccount, subject)
+            self.assertTrue(admin.verifyAccount(subject))
+            listed = self.public.listSubjects(person.familyName, status="verified").person
+            self.assertEqual(
+                [(it.subject.value(), list(it.email)) for it in listed], [(subject, [])]
+            )
+            person.givenName = ["Zoë"]
+            self.assertTrue(client.updateAccount(subject, person))
+            own = client.getSubjectInfo(subject).person[0]
+            self.assertEqual(
+                (list(own.givenName), list(own.email), own.verified),
+                (["Zoë"], ["jo@example.org"], False),
+            )
+            # libclient's verifyAccount leaves this part out of the specification's path.
+            self.assertTrue(self.result(admin, admin.PUT(["accounts", "verification", subject])))
+            self.assertTrue(client.getSubjectInfo(subject).person[0].verified)
 
         self.in_both_versions(check)
+
+    def test_linked_identities(self):
+        def check():
+            (asked, person), (requester, other) = self.person("asked"), self.person("requester")
+            one, two = person.subject.value(), other.subject.value()
+            asked.registerAccount(person)
+
+            def linked():
+                equivalents = self.public.getSubjectInfo(one).person[0].equivalentIdentity
+                return [it.value() for it in equivalents]
+
+            self.assertTrue(requester.requestMapIdentity(v1.subject(one)))
+            waiting = self.result(asked, asked.GET(["accounts", "pendingmap", one]), "SubjectInfo")
+            self.assertEqual([it.subject.value() for it in waiting.person], [one, two])
+            self.assertTrue(asked.denyMapIdentity(two))
+            self.assertRaises(errors.NotFound, asked.confirmMapIdentity, two)
+            # libclient's requestMapIdentity leaves this part out of the specification's path.
+            request = requester.POST(["accounts", "pendingmap"], fields={"subject": one})
+            self.assertTrue(self.result(requester, request))
+            self.assertTrue(asked.confirmMapIdentity(two))
+            self.assertEqual(linked(), [two])
+            self.assertTrue(requester.removeMapIdentity(one))
+            self.assertEqual(linked(), [])
+            ends = v1.subject(one), v1.subject(two)
+            self.assertRaises(errors.NotAuthorized, asked.mapIdentity, *ends)
+            self.assertTrue(self.admin.mapIdentity(*ends))
+            self.assertEqual(linked(), [two])
+
+        self.in_both_versions(check)
+
+    def test_groups(self):
+        def check():
+            subject = f"CN=team {self.version},DC=dataone,DC=org"
+            group = v1.group(subject=subject, groupName="Team", rightsHolder=[OWNER])
+            self.assertRaises(errors.NotFound, self.owner.updateGroup, group)
+            self.assertTrue(self.owner.createGroup(group))
+            self.assertRaises(errors.IdentifierNotUnique, self.stranger.createGroup, group)
+            group.hasMember.append(STRANGER)
+            self.assertRaises(errors.NotAuthorized, self.stranger.updateGroup, group)
+            self.assertTrue(self.owner.updateGroup(group))
+            for info in (self.public.getSubjectInfo(subject), self.public.listSubjects(subject)):
+                self.assertEqual([it.value() for it in info.group[0].hasMember], [STRANGER, OWNER])
+
+        self.in_both_versions(check)
+
+    def test_echo_credentials(self):
+        self.use_version(2)
         self.assertEqual(self.owner.echoCredentials().person[0].subject.value(), OWNER)
         self.assertRaises(errors.InvalidToken, self.public.echoCredentials)
+
+    def test_adding_a_format(self):
+        self.use_version(2)
+        known = self.public.getFormat("text/csv")
+        added = v2.objectFormat(formatId=known.formatId, formatName="Table", formatType="DATA")
+        for send in (self.admin.POST, self.admin.PUT):
+            reply = send(["formats", "text/csv"], fields={"format": file_part(added)})
+            self.assertEqual(etree.fromstring(reply.content).text, "text/csv")
+        self.assertEqual(self.public.getFormat("text/csv").formatName, "Table")
 
     def test_views(self):
         self.use_version(2)

@@ -1,13 +1,10 @@
 """What Chromium lets a page on another origin do with the API, and what it makes of a view."""
 
-import functools
-import http.server
-import threading
 import unittest
 from urllib.parse import quote
 
 from catalogue import KELP, PRIVATE, URCHINS, Catalogue, map_of
-from peers import DIR, chromium, free_port
+from peers import chromium, site
 
 FETCH = """
 const [url, method, token, credentials, done] = arguments;
@@ -18,26 +15,10 @@ fetch(url, { method, body, credentials, headers: { Authorization: `Bearer ${toke
 """
 
 
-class QuietFiles(http.server.SimpleHTTPRequestHandler):
-    def log_message(self, *_):
-        pass
-
-
 class Browser(unittest.TestCase):
     @classmethod
-    def site(cls):
-        folder = DIR / "site"
-        folder.mkdir(exist_ok=True)
-        handler = functools.partial(QuietFiles, directory=folder)
-        server = http.server.ThreadingHTTPServer(("127.0.0.1", free_port()), handler)
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        cls.addClassCleanup(server.server_close)
-        cls.addClassCleanup(server.shutdown)
-        return f"http://127.0.0.1:{server.server_port}"
-
-    @classmethod
     def setUpClass(cls):
-        cls.configured, cls.other = cls.site(), cls.site()
+        cls.configured, cls.other = site(cls), site(cls)
         cls.catalogue = Catalogue("browser", cls.configured)
         cls.addClassCleanup(cls.catalogue.stop)
         cls.browser = chromium()

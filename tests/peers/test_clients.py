@@ -289,12 +289,13 @@ class Anonymous(unittest.TestCase):
     def test_what_every_page_and_the_profile_ask_beside_searches(self):
         nodes = self.xml("/v2/node/").xpath("node/identifier/text()")
         self.assertEqual(sorted(nodes), ["urn:node:CN", "urn:node:NORTH", "urn:node:SOUTH"])
-        self.assertEqual(self.xml("/v2/accounts/", USER).findtext("person/subject"), USER)
+        # The user has no account, so the site shows the subject in place of a name.
+        self.get("/v2/accounts/", USER, 404)
+        self.get("/v2/accounts/pendingmap/", USER, 404)
         self.assertEqual(len(self.xml("/v2/accounts/?query=nobody")), 0)
         self.assertIn(EML, self.xml("/v2/formats").xpath("objectFormat/formatId/text()"))
         self.assertIn("geohash_9", self.xml("/v2/query/solr").xpath("queryField/name/text()"))
-        # There is no signing in yet, and the site must be able to read that there is none.
-        self.get("/v2/accounts/pendingmap/", USER, 501)
+        # Sign-in is off here, and the site must be able to read that.
         token_url = CATALOGUE.url.removesuffix("/cn") + "/portal/token"
         refusal = self.session.get(token_url, headers={"Origin": SITE})
         self.assertEqual(refusal.status_code, 404)

@@ -1,5 +1,5 @@
 //! The janitor has old events, receipts, reservations and abandoned uploads dropped. It also sees to what
-//! a wrong clock or a damaged disk has left behind.
+//! a wrong clock, a damaged disk or an upgrade has left behind.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -49,6 +49,7 @@ pub struct Janitor {
     dates_error: LastError,
     tidying_error: LastError,
     documents_error: LastError,
+    subjects_error: LastError,
 }
 
 impl Janitor {
@@ -69,6 +70,7 @@ impl Janitor {
             dates_error: LastError::default(),
             tidying_error: LastError::default(),
             documents_error: LastError::default(),
+            subjects_error: LastError::default(),
         }
     }
 
@@ -128,6 +130,16 @@ impl Janitor {
         Ok(has_work)
     }
 
+    /// Has the next records read that are older than the list of used subjects. True if it did.
+    async fn scan_for_used_subjects(&self) -> Result<bool, Failure> {
+        let is_due =
+            self.cluster.store().look_up(|view| view.used_subjects_scan()).await?.is_some();
+        if is_due {
+            self.cluster.commit(Command::new(Op::ScanForUsedSubjects)).await?;
+        }
+        Ok(is_due)
+    }
+
     /// Orders a check of the next documents that were left behind in a damaged state file. Each check
     /// finds its document missing, and has it fetched again. True if more are to come.
     async fn check_lost_documents(&mut self, federation: &Federation) -> Result<bool, Failure> {
@@ -169,7 +181,10 @@ impl Reconciler for Janitor {
         let outcome = self.check_lost_documents(&federation).await;
         let has_more_documents =
             self.documents_error.note("checking lost documents", outcome) == Some(true);
-        me.wake_in(if has_worked || has_more_documents { BATCH_INTERVAL } else { POLL_INTERVAL });
+        let outcome = self.scan_for_used_subjects().await;
+        let has_scanned = self.subjects_error.note("finding used subjects", outcome) == Some(true);
+        let is_busy = has_worked || has_more_documents || has_scanned;
+        me.wake_in(if is_busy { BATCH_INTERVAL } else { POLL_INTERVAL });
         Ok(())
     }
 

@@ -11,6 +11,7 @@ use crate::model::command::Op;
 use crate::model::counters::Counter;
 use crate::model::harvest::HarvestState;
 use crate::model::registry::{Member, NodeChange};
+use crate::model::version::ClusterVersion;
 use crate::model::work::Lane;
 use crate::rules::federation::Federation;
 use crate::rules::nodes::health::{HealthEvidence, RecentChecks, next_change};
@@ -80,8 +81,11 @@ impl HealthWatch {
         self.is_pinging = true;
         // The message carries no outcome, because the client reports that to the breaker.
         me.spawn(async move {
-            if let Ok(Some(time)) = client.ping().await {
-                handle.cluster.clock().hear_node(&handle.fence.node, time);
+            if let Ok(node_time) = client.ping().await {
+                if let Some(time) = node_time {
+                    handle.cluster.clock().hear_node(&handle.fence.node, time);
+                }
+                record_first_answer(&handle).await;
             }
             MemberMessage::PingEnded
         });
@@ -164,6 +168,18 @@ impl HealthWatch {
     /// Counts a check of a copy, since a node on which too many checks fail becomes suspected.
     pub fn check_ended(&mut self, passed: bool) {
         self.recent_checks.note(passed, Timestamp::now());
+    }
+}
+
+/// The node list shows a successful ping only for a node of which this has been recorded.
+async fn record_first_answer(handle: &NodeHandle) {
+    let node = &handle.fence.node;
+    if handle.store().cached().counters.get(&Counter::Answered(node.clone())) == 0
+        && handle.store().version() >= ClusterVersion::ACCOUNTS
+        && let Err(cause) = handle.commit(Op::NodeAnswered(node.clone())).await
+    {
+        // The next ping tries again.
+        tracing::debug!(%node, %cause, "a node's first answer could not be recorded");
     }
 }
 

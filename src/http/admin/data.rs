@@ -14,12 +14,16 @@ use crate::types::xml::FromXml;
 use crate::types::{ApiError, FormatList};
 
 pub async fn import_formats(State(state): WithState, body: Bytes) -> JsonResult<Outcome> {
-    let FormatList(formats) = FormatList::from_xml(&body).map_err(invalid)?;
+    let (FormatList(formats), version) =
+        FormatList::with_version_from_xml(&body).map_err(invalid)?;
     if formats.is_empty() {
         return Err(invalid("the list holds no <objectFormat>"));
     }
-    let known = state.store().cached().registry.formats.clone();
-    let new = formats.iter().filter(|format| !known.contains_key(&format.id)).count();
+    state.cluster.catch_up().await?;
+    let registry = state.store().cached().registry;
+    let formats: Vec<_> =
+        formats.into_iter().map(|it| registry.completed_format(it, version)).collect();
+    let new = formats.iter().filter(|format| !registry.formats.contains_key(&format.id)).count();
     let message = format!("loaded {} formats, {new} of them new", formats.len());
     state.cluster.commit(Command::new(Op::Formats(formats))).await?;
     logged(&state, message).await

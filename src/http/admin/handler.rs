@@ -12,6 +12,7 @@ use serde_json::json;
 use crate::actors::{FederationReader, HostClient, PidClient, SearchHandle};
 use crate::cluster::Cluster;
 use crate::http::Response;
+use crate::http::traffic::Traffic;
 use crate::model::command::{Command, Op};
 use crate::model::event::{Event, EventKind};
 use crate::model::reports::Outcome;
@@ -49,6 +50,7 @@ pub struct AdminState {
     pub hosts: HostClient,
     pub search: SearchHandle,
     pub has_webhooks: bool,
+    pub traffic: Arc<Traffic>,
 }
 
 impl AdminState {

@@ -12,7 +12,7 @@ use tokio::sync::Mutex;
 use super::handler::{AdminError, AdminState, JsonResult, WithState, log_event, operator_event};
 use crate::actors::Import;
 use crate::model::registry::NodeLimits;
-use crate::model::reports::import::{Forecast, ImportProgress};
+use crate::model::reports::import::{Forecast, ImportStep};
 use crate::model::sweep::SweepScope;
 use crate::rules::replication::forecast::Forecaster;
 use crate::types::{ApiError, BaseUrl};
@@ -40,7 +40,7 @@ pub async fn step(
     State(state): WithState,
     Extension(running_import): Extension<RunningImport>,
     Query(source): Query<ImportSource>,
-) -> JsonResult<ImportProgress> {
+) -> JsonResult<ImportStep> {
     let Ok(mut slot) = running_import.0.try_lock() else {
         return Err(ApiError::unavailable("another import is running").into());
     };
@@ -49,11 +49,11 @@ pub async fn step(
         Some((_, import)) => import,
         None => begin(&state, &source).await?,
     };
-    let progress = import.step().await.map_err(|cause| source.failure(cause))?;
-    if !progress.is_done {
+    let step = import.step().await.map_err(|cause| source.failure(cause))?;
+    if !step.progress.is_done {
         *slot = Some((source, import));
     }
-    Ok(Json(progress))
+    Ok(Json(step))
 }
 
 async fn begin(state: &AdminState, source: &ImportSource) -> Result<Import, AdminError> {

@@ -5,9 +5,7 @@
 //! every change, and would go on showing a node that has been removed.
 
 use std::fmt::{self, Display};
-use std::sync::Arc;
 
-use axum::Extension;
 use axum::extract::State;
 use axum::response::IntoResponse;
 use prometheus_client::encoding::prometheus_text::{CONTENT_TYPE, encode};
@@ -20,7 +18,6 @@ use prometheus_client::registry::Registry;
 use super::handler::{AdminError, AdminState, WithState};
 use super::problems::ProblemSurvey;
 use crate::actors::restarts_so_far;
-use crate::http::traffic::Traffic;
 use crate::model::counters::Counter;
 use crate::model::event::EventKind;
 use crate::model::problem::Cause;
@@ -75,10 +72,7 @@ fn gauge(value: impl Into<u64>) -> ConstGauge<u64> {
     ConstGauge::new(value.into())
 }
 
-pub async fn page(
-    State(state): WithState,
-    Extension(traffic): Extension<Arc<Traffic>>,
-) -> Result<impl IntoResponse, AdminError> {
+pub async fn page(State(state): WithState) -> Result<impl IntoResponse, AdminError> {
     let survey = ProblemSurvey::take(&state, state.cluster.holds_lease()).await?;
     let federation = state.federation.read();
     // The library adds `_total` to the name of each counter, and a full stop to each help text.
@@ -87,7 +81,7 @@ pub async fn page(
     add_nodes(&mut registry, &federation);
     add_host(&mut registry, &state).await;
     add_index(&mut registry, &survey.indexing);
-    traffic.register_in(&mut registry);
+    state.traffic.register_in(&mut registry);
 
     let mut text = String::new();
     encode(&mut text, &registry).map_err(|cause| ErrorKind::ServiceFailure.because(cause))?;

@@ -64,11 +64,11 @@ pub struct Admin {
     router: Router,
 }
 
-fn router(state: Arc<AdminState>, traffic: Arc<Traffic>) -> Router {
+fn router(state: Arc<AdminState>) -> Router {
     let history = history::History::start_recording(state.store().clone());
     let running_import = import::RunningImport::default();
     Router::new()
-        .route("/metrics", get(metrics::page).layer(Extension(traffic)))
+        .route("/metrics", get(metrics::page))
         .route("/debug/actors", get(cluster::trees))
         .route("/debug/routes", get(status::routes))
         .route("/api/actor/restart", post(cluster::restart_actor))
@@ -113,8 +113,9 @@ impl Admin {
             hosts: actors.hosts.clone(),
             search: actors.search.clone(),
             has_webhooks: actors.has_webhooks,
+            traffic,
         });
-        let router = router(state.clone(), traffic);
+        let router = router(state.clone());
         Self { sign_ins: SignIns::new(&token, uses_tls), state, token, uses_tls, router }
     }
 

@@ -147,6 +147,9 @@ fn own_certificate_problems(state: &AdminState, now: Timestamp) -> Vec<Problem> 
             problems.push(general_problem(Cause::CertificateExpiring, warning));
         }
     }
+    if let Some(warning) = state.federation.key_warning() {
+        problems.push(general_problem(Cause::KeyNotRsa, warning));
+    }
     problems
 }
 
@@ -232,6 +235,10 @@ impl ProblemSurvey {
         let mut general = Vec::new();
         for (id, member) in &federation.registry.members {
             general.extend(problems_of_node(member, harvests.get(id), federation.now));
+        }
+        for (node, detail) in state.traffic.unrecognised.recent() {
+            let cause = Cause::NodeNotRecognised;
+            general.push(Problem { cause, pid: None, node: Some(node), detail });
         }
         general.extend(own_certificate_problems(state, federation.now));
         general.extend(cluster_problems(state, is_current).await?);

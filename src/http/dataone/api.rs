@@ -10,9 +10,18 @@ use crate::cluster::Cluster;
 use crate::http::authenticator::Authenticator;
 use crate::http::config::HttpConfig;
 use crate::http::limits::CallerLimits;
+use crate::http::portal::{Portal, SignInConfig};
 use crate::http::traffic::Traffic;
 use crate::trust::Trust;
 use crate::types::Subject;
+
+/// The parts of the configuration file that the API goes by.
+pub struct ApiConfig {
+    pub http: HttpConfig,
+    pub admins: Vec<Subject>,
+    pub group_namespace: Subject,
+    pub sign_in: SignInConfig,
+}
 
 pub struct Api {
     pub cluster: Cluster,
@@ -23,6 +32,9 @@ pub struct Api {
     pub search: SearchHandle,
     pub config: HttpConfig,
     pub authenticator: Authenticator,
+    pub group_namespace: Subject,
+    /// Absent unless sign-in is on.
+    pub portal: Option<Portal>,
     pub limits: CallerLimits,
     pub traffic: Arc<Traffic>,
     /// The path of the base URL, which a proxy may or may not pass on.
@@ -39,11 +51,12 @@ impl Api {
         cluster: Cluster,
         trust: Arc<Trust>,
         actors: &Actors,
-        config: HttpConfig,
-        admins: Vec<Subject>,
+        config: ApiConfig,
         traffic: Arc<Traffic>,
         stopping: CancellationToken,
     ) -> Self {
+        let ApiConfig { http: config, admins, group_namespace, sign_in } = config;
+        let portal = Portal::new(sign_in, &config, &cluster, &trust, &actors.federation);
         let base_url = actors.federation.read().cn.base_url.to_string().parse::<Uri>();
         let base_path =
             base_url.map(|url| url.path().trim_end_matches('/').to_owned()).unwrap_or_default();
@@ -58,6 +71,8 @@ impl Api {
             search: actors.search.clone(),
             config,
             authenticator,
+            group_namespace,
+            portal,
             traffic,
             base_path,
             stopping,

@@ -27,6 +27,9 @@ pub struct ApiCall {
     pub tail: String,
     pub params: Params,
     pub session: Arc<Session>,
+    /// The session's caller with its stored links and groups, once the host has caught up. Absent for an
+    /// anonymous caller.
+    pub whole_caller: Option<Caller>,
     pub headers: HeaderMap,
 }
 
@@ -39,8 +42,27 @@ impl ApiCall {
         self.api.federation.read()
     }
 
+    /// The caller with all its names, for every decision about access.
     pub fn caller(&self) -> &Caller {
+        self.whole_caller.as_ref().unwrap_or(&self.session.caller)
+    }
+
+    /// The caller without stored links and groups. This is for a question about a node's registration,
+    /// and for a command, since `apply` looks those up when it needs them.
+    pub fn credential_holder(&self) -> &Caller {
         &self.session.caller
+    }
+
+    /// Looks up the caller's stored links and groups as they are now.
+    pub async fn add_stored_names(&mut self) -> Result<(), ApiError> {
+        if self.session.credential.is_some() {
+            let federation = self.federation();
+            let whole = self.store().look_up_for_caller(|view| {
+                view.with_stored_names(&self.session.caller, &federation.node_subjects())
+            });
+            self.whole_caller = Some(whole.await?);
+        }
+        Ok(())
     }
 
     pub fn require_credentials(&self) -> Result<(), ApiError> {
@@ -88,8 +110,4 @@ impl ApiCall {
 /// Success, with an empty body.
 pub fn done() -> Answer {
     Ok(respond::empty())
-}
-
-pub(super) async fn not_implemented(_: &ApiCall) -> Answer {
-    Err(ErrorKind::NotImplemented.because("this Coordinating Node does not offer this method"))
 }

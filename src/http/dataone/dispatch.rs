@@ -15,7 +15,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::api::Api;
 use super::call::{Answer, ApiCall};
-use super::nodes;
+use super::recognition;
 use super::routes::{ROUTES, Route, RouteClass};
 use crate::http::authenticator::header_text;
 use crate::http::browsers::{PageRights, intended_method};
@@ -104,7 +104,7 @@ impl Api {
     ) -> Answer {
         let (head, mut body) = request.into_parts();
         let class = self.class_for_limits(matched.route, &session);
-        nodes::note_certificate(self, &session);
+        recognition::note_certificate(self, &session);
         if !matches!(class, RouteClass::Always | RouteClass::Callback) {
             let address = self.authenticator.address(&head.headers, peer);
             self.limits.check_rate(&session.caller, address)?;
@@ -140,9 +140,12 @@ impl Api {
             tail: matched.tail.clone(),
             params,
             session,
+            whole_caller: None,
             headers: head.headers,
         };
-        let response = self.run_handler(matched.route, &mut call).await?;
+        let answer = self.run_handler(matched.route, &mut call).await;
+        let response =
+            answer.map_err(|error| recognition::explained(error, matched.route, &call))?;
         let is_xml = header_text(response.headers(), header::CONTENT_TYPE) == Some(respond::XML);
         if is_xml && head.method.is_safe() && !accepts_xml(&call.headers) {
             return Err(ErrorKind::NotImplemented
@@ -154,7 +157,8 @@ impl Api {
 
     /// The route's class, except that a read by an approved Member Node counts as a callback.
     fn class_for_limits(&self, route: &Route, session: &Session) -> RouteClass {
-        if route.class == RouteClass::Read && session.credential.is_some() {
+        let is_a_question = matches!(route.class, RouteClass::Read | RouteClass::NodeQuestion);
+        if is_a_question && session.credential.is_some() {
             let registry = self.cluster.store().cached().registry;
             if registry.all_approved().any(|member| session.caller.is_node(member)) {
                 return RouteClass::Callback;
@@ -195,6 +199,7 @@ impl Api {
             return (route.handler)(call).await;
         }
         let Err(unavailable) = self.cluster.catch_up().await else {
+            call.add_stored_names().await?;
             return (route.handler)(call).await;
         };
         let may_serve_stale = route.class == RouteClass::Read
@@ -247,6 +252,16 @@ impl HttpService for Api {
         if let Some(health) = health::answer(&method, uri.path(), &self.cluster).await {
             return health;
         }
+        if let Some(portal) = &self.portal
+            && let Some(endpoint) = portal.endpoint_at(uri.path())
+        {
+            let response = portal.respond(endpoint, request, &self.limits, address).await;
+            let name = endpoint.name();
+            let status = response.status().as_u16();
+            self.traffic.note(name, status, began.elapsed());
+            tracing::debug!(target: "access", %address, %method, path = uri.path(), name, status, elapsed = ?began.elapsed());
+            return response;
+        }
 
         let matched = self.match_route(&method, uri.path());
         let route = matched.as_ref().ok().map(|matched| matched.route);
@@ -259,6 +274,9 @@ impl HttpService for Api {
         } else {
             self.authenticator.recognise(only_reads, request.headers(), &peer, self.trust.keys())
         };
+        if let (Some(route), Err(refusal)) = (route, &session) {
+            recognition::note_refused_certificate(&self, route, &peer, refusal);
+        }
 
         let answer = if method == Method::OPTIONS {
             Ok(respond::empty())

@@ -195,9 +195,11 @@ impl Watcher {
         let federation = self.api.federation.read();
         let batch = self.api.cluster.store().read(move |view| {
             let events = view.events_to_send(after, EVENTS_PER_READ)?;
+            // A stream outlasts changes to the caller's links and groups, so they are read anew.
+            let caller = view.with_stored_names(&session.caller, &federation.node_subjects())?;
             let mut text = String::new();
             for (id, event) in &events {
-                if view.shows_event(event, &query, &session.caller, &federation)? {
+                if view.shows_event(event, &query, &caller, &federation)? {
                     let json = serde_json::to_string(&event.published(*id)).unwrap_or_default();
                     text.push_str(&format!("id: {id}\ndata: {json}\n\n"));
                 }

@@ -1,9 +1,11 @@
-//! These handlers list the object formats and the checksum algorithms that we know.
+//! These handlers list and add object formats, and list the checksum algorithms that we know.
 
 use super::call::{Answer, ApiCall};
 use super::nodes::catch_up_briefly;
-use crate::types::ErrorKind::NotFound;
-use crate::types::{AlgorithmList, FormatId, FormatList};
+use crate::model::command::{Command, Op};
+use crate::types::ErrorKind::{InvalidRequest, NotFound};
+use crate::types::xml::FromXml;
+use crate::types::{AlgorithmList, Format, FormatId, FormatList};
 
 pub async fn list(call: &ApiCall) -> Answer {
     catch_up_briefly(call).await?;
@@ -18,6 +20,21 @@ pub async fn get(call: &ApiCall) -> Answer {
         Some(format) => call.xml(format),
         None => Err(NotFound.because(format_args!("no format has the identifier {id}"))),
     }
+}
+
+/// Adds a format, or replaces the one with its identifier.
+pub async fn add(call: &ApiCall) -> Answer {
+    call.caller().require_admin()?;
+    let (format, version) = Format::with_version_from_xml(call.params.required_bytes("format")?)
+        .map_err(|cause| InvalidRequest.because(format_args!("format: {cause}")))?;
+    let id = format.id.clone();
+    if !call.id::<FormatId>().is_ok_and(|in_path| in_path == id) {
+        return Err(InvalidRequest.because(format_args!("the document is that of {id}")));
+    }
+    let format = call.store().cached().registry.completed_format(format, version);
+    call.api.cluster.commit(Command::new(Op::Formats(vec![format]))).await?;
+    tracing::info!(format = %id, by = %call.caller().name(), "a format was added");
+    call.xml(&id)
 }
 
 pub async fn algorithms(call: &ApiCall) -> Answer {

@@ -9,6 +9,7 @@
 //! | `dispatch.rs` | The steps around every handler: routing, authentication, limits and errors. |
 //! | `api.rs` | `Api`, the state that all calls share. |
 //! | `call.rs` | `ApiCall`, the argument of every handler. |
+//! | `recognition.rs` | What is noted about the certificates with which nodes call. |
 //!
 //! The other files hold the handlers:
 //!
@@ -19,8 +20,9 @@
 //! | `submissions.rs` | Hand us a new record or document. |
 //! | `reservations.rs` | Reserve identifiers. |
 //! | `nodes.rs` | List, register and update nodes, or ask for a fetch or for replicas. |
-//! | `formats.rs` | List formats and checksum algorithms. |
-//! | `identity.rs` | Describe subjects. |
+//! | `formats.rs` | List and add formats, and list checksum algorithms. |
+//! | `subjects.rs` | Describe and find people and groups. |
+//! | `identity.rs` | Change accounts, links and groups. |
 //! | `events.rs` | Read the event log, in pages or as a stream. |
 //! | `search.rs` | Query the search index. |
 //! | `views.rs` | Show an object as HTML. |
@@ -34,11 +36,13 @@ mod formats;
 mod identity;
 mod nodes;
 mod read;
+mod recognition;
 mod reservations;
 mod routes;
 mod search;
+mod subjects;
 mod submissions;
 mod views;
 
-pub use api::Api;
+pub use api::{Api, ApiConfig};
 pub use routes::ROUTES;

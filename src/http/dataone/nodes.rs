@@ -3,16 +3,18 @@
 
 use std::time::Duration;
 
-use super::api::Api;
 use super::call::{Answer, ApiCall, done};
-use crate::http::session::Session;
 use crate::model::change::Change;
 use crate::model::command::{Command, Op};
+use crate::model::counters::Counter;
 use crate::model::fetch::FetchReason;
 use crate::model::record::CheckReason;
-use crate::model::registry::{Member, NodeChange};
+use crate::model::registry::Member;
 use crate::model::rpc::ChangeRequest;
-use crate::rules::nodes::registration::{self, check_schedule, speaks_for};
+use crate::model::version::ClusterVersion;
+use crate::rules::nodes::registration::{
+    self, check_schedule, speaks_for, with_cn_properties_kept,
+};
 use crate::store::CachedState;
 use crate::types::{ApiError, ApiVersion, ErrorKind, Node, NodeId, NodeList, NodeState, Pid, Ping};
 
@@ -36,13 +38,27 @@ pub async fn capabilities(call: &ApiCall) -> Answer {
     call.xml(call.federation().cn.as_ref())
 }
 
+/// What we can say of the node's answer to our last ping. That is nothing if we have never called it.
+fn last_ping(member: &Member, cached: &CachedState) -> Option<Ping> {
+    let id = &member.node.id;
+    // Below the cluster version that records a first answer, a finished harvest has to stand for it.
+    let has_answered = if cached.version >= ClusterVersion::ACCOUNTS {
+        cached.counters.get(&Counter::Answered(id.clone())) > 0
+    } else {
+        cached.harvests.get(id).is_some_and(|harvest| harvest.watermark.is_some())
+    };
+    match &member.down {
+        Some(outage) => {
+            Some(Ping { success: Some(false), last_success: has_answered.then_some(outage.since) })
+        }
+        None => has_answered.then_some(Ping { success: Some(true), last_success: None }),
+    }
+}
+
 /// The node's own document, with the fields that are ours to fill.
 fn listed(member: &Member, cached: &CachedState) -> Node {
     let mut node = member.node.clone();
-    node.ping = Some(Ping {
-        success: Some(member.down.is_none()),
-        last_success: member.down.as_ref().map(|it| it.since),
-    });
+    node.ping = last_ping(member, cached);
     if !member.is_up() {
         node.state = NodeState::Down;
     }
@@ -71,7 +87,7 @@ pub async fn get(call: &ApiCall) -> Answer {
         return capabilities(call).await;
     }
     let member = cached.registry.member(&id)?;
-    if !member.is_approved() && !speaks_for(call.caller(), member) {
+    if !member.is_approved() && !speaks_for(call.credential_holder(), member) {
         return Err(ErrorKind::NotFound.because(format_args!("{id} is not approved yet")));
     }
     call.xml(&listed(member, &cached))
@@ -87,16 +103,23 @@ fn submitted_node(call: &ApiCall) -> Result<Box<Node>, ApiError> {
 }
 
 pub async fn register(call: &ApiCall) -> Answer {
-    let node = submitted_node(call)?;
+    let node =
+        Box::new(with_cn_properties_kept(*submitted_node(call)?, None, call.credential_holder()));
     let cn = Box::new(Node::clone(&call.federation().cn));
     let id = node.id.clone();
     if let Err(flaw) = check_schedule(&node) {
         // Any other reason to refuse the node takes precedence, so the rule is run for its error.
         let federation = call.federation();
-        registration::register(*node, call.caller(), &cn, &federation.registry, federation.now)?;
+        registration::register(
+            *node,
+            call.credential_holder(),
+            &cn,
+            &federation.registry,
+            federation.now,
+        )?;
         return Err(flaw);
     }
-    let register = Op::Register { node, caller: call.caller().clone(), cn };
+    let register = Op::Register { node, caller: call.credential_holder().clone(), cn };
     call.api.cluster.commit(Command::once(register)).await?;
     tracing::info!(node = %id, "a node registered and waits for `d1cn node approve`");
     call.xml(&id)
@@ -110,46 +133,21 @@ pub async fn update(call: &ApiCall) -> Answer {
             ErrorKind::InvalidRequest.because(format_args!("the document is that of {}", node.id))
         );
     }
+    let registry = call.store().cached().registry;
+    let known = registry.member(&node.id)?;
     if call.version == ApiVersion::V1 && node.properties.is_empty() {
         // A v1 document cannot express properties, so their absence does not mean "remove them".
-        let registry = call.store().cached().registry;
-        node.properties.clone_from(&registry.member(&node.id)?.node.properties);
+        node.properties.clone_from(&known.node.properties);
     }
+    let node = Box::new(with_cn_properties_kept(*node, Some(known), call.credential_holder()));
     if let Err(flaw) = check_schedule(&node) {
         // Any other reason to refuse the node takes precedence, so the rule is run for its error.
-        registration::update(*node, call.caller(), &cn, &call.store().cached().registry)?;
+        registration::update(*node, call.credential_holder(), &cn, &registry)?;
         return Err(flaw);
     }
-    let update = Op::UpdateNode { node, caller: call.caller().clone(), cn };
+    let update = Op::UpdateNode { node, caller: call.credential_holder().clone(), cn };
     call.api.cluster.commit(Command::once(update)).await?;
     done()
-}
-
-/// Records when the calling node's certificate runs out, so that we can warn of it.
-pub fn note_certificate(api: &Api, session: &Session) {
-    if !session.has_certificate {
-        return;
-    }
-    let Some(credential) = &session.credential else { return };
-    let registry = api.cluster.store().cached().registry;
-    let has_later_expiry = |member: &&Member| {
-        member.client_certificate < Some(credential.expires)
-            && member.has_subject(&credential.subject)
-    };
-    if let Some(member) = registry.all_approved().find(has_later_expiry)
-        && let Ok(guard) = api.noting_certificate.clone().try_lock_owned()
-    {
-        let change = NodeChange::ClientCertificate(credential.expires);
-        let cluster = api.cluster.clone();
-        let command = Command::new(Op::ChangeNode { id: member.node.id.clone(), change });
-        tokio::spawn(async move {
-            if let Err(cause) = cluster.commit(command).await {
-                // The node's next call tries again.
-                tracing::debug!(%cause, "a node's certificate could not be recorded");
-            }
-            drop(guard);
-        });
-    }
 }
 
 /// A node asks us to fetch an object's record without waiting for the next harvest.

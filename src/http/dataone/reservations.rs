@@ -7,7 +7,7 @@ use crate::types::ErrorKind::{InvalidRequest, NotAuthorized, NotFound};
 use crate::types::{ApiError, Pid, Subject, url};
 
 async fn reserve_for_caller(call: &ApiCall, id: Pid) -> Answer {
-    let reserve = Op::Reserve { id: id.clone(), caller: call.caller().clone() };
+    let reserve = Op::Reserve { id: id.clone(), caller: call.credential_holder().clone() };
     call.api.cluster.commit(Command::once(reserve)).await?;
     call.xml(&id)
 }
@@ -66,18 +66,22 @@ fn id_and_subjects(call: &ApiCall) -> Result<(Pid, Vec<Subject>), ApiError> {
 pub async fn has_reservation(call: &ApiCall) -> Answer {
     let (id, subjects) = id_and_subjects(call)?;
     let named = subjects.first().ok_or_else(|| InvalidRequest.because("subject: is missing"))?;
-    let now = call.federation().earliest();
+    let federation = call.federation();
     let lookup = call.store().read(move |view| {
-        let reservation = view.reservation(&id, now)?;
+        // The holder's links and groups count as they are now, and not as they were when it reserved.
+        let holder = match view.reservation(&id, federation.earliest())? {
+            Some(it) => Some(view.with_stored_names(&it.holder, &federation.node_subjects())?),
+            None => None,
+        };
         let is_in_use = view.row_of(&id)?.is_some() || view.is_series(&id)?;
-        Ok((reservation, is_in_use))
+        Ok((holder, is_in_use))
     });
-    let (reservation, is_in_use) = lookup.await?;
+    let (holder, is_in_use) = lookup.await?;
     let is_named = |holder: &Caller| {
         subjects.iter().any(|subject| !subject.is_symbolic() && holder.is(subject))
     };
-    match reservation {
-        Some(reservation) if !is_in_use && is_named(&reservation.holder) => done(),
+    match holder {
+        Some(holder) if !is_in_use && is_named(&holder) => done(),
         None if !is_in_use => Err(NotFound.because("the identifier is not reserved")),
         _ => Err(NotAuthorized
             .because(format_args!("the identifier is in use, or not reserved for {named}"))),

@@ -3,9 +3,10 @@
 use futures_util::future::BoxFuture;
 use hyper::Method;
 
-use super::call::{Answer, ApiCall, not_implemented};
+use super::call::{Answer, ApiCall};
 use super::{
-    edits, events, formats, identity, nodes, read, reservations, search, submissions, views,
+    edits, events, formats, identity, nodes, read, reservations, search, subjects, submissions,
+    views,
 };
 use crate::types::{ApiVersion, DetailCode, ErrorKind};
 
@@ -20,8 +21,9 @@ pub(super) enum RouteClass {
     Read,
     /// May carry an object's bytes, so an admin may send a larger body.
     Upload,
-    /// Answers NotImplemented.
-    Absent,
+    /// Metacat calls it on behalf of each signed-in user, who loses rights if the call fails. So a Member
+    /// Node's call is limited like a callback. It is never served stale.
+    NodeQuestion,
     /// Has the ordinary limits, and needs a majority.
     Other,
 }
@@ -74,6 +76,8 @@ routes! {
         [NotImplemented 4840, ServiceFailure 4841];
     getFormat: GET "formats/{formatId}", V1, Always, formats::get,
         [NotImplemented 4845, ServiceFailure 4846, NotFound 4848];
+    addFormat: POST "formats/{formatId}", V2, Other, formats::add, [];
+    addFormat: PUT "formats/{formatId}", V2, Other, formats::add, [];
     listChecksumAlgorithms: GET "checksum", V1, Always, formats::algorithms,
         [NotImplemented 4880, ServiceFailure 4881];
     getLogRecords: GET "log", V1, Other, events::log,
@@ -159,7 +163,7 @@ routes! {
          InsufficientResources 2184, NotFound 2185];
     requestReplicas: POST "replicaRequests", V2, Other, nodes::request_replicas, [];
     watchEvents: GET "events", V2, Other, events::watch, [];
-    echoCredentials: GET "diag/subject", V2, Other, identity::echo_credentials,
+    echoCredentials: GET "diag/subject", V2, Other, subjects::echo_credentials,
         [NotImplemented 4965, ServiceFailure 4966, InvalidToken 4967];
     echoSystemMetadata: POST "diag/sysmeta", V2, Other, submissions::echo,
         [NotImplemented 4970, ServiceFailure 4971, NotAuthorized 4972, InvalidToken 4973,
@@ -188,15 +192,45 @@ routes! {
     view: GET "views/{theme}/{id}", V2, Read, views::view,
         [InvalidToken 2850, ServiceFailure 2851, NotAuthorized 2852, InvalidRequest 2853,
          NotImplemented 2854, NotFound 2855];
-    getPendingMapIdentity: GET "accounts/pendingmap/{subject}", V1, Absent, not_implemented, [];
-    getSubjectInfo: GET "accounts/{subject}", V1, Other, identity::subject_info, [];
-    listSubjects: GET "accounts", V1, Other, identity::list_subjects, [];
-    registerAccount: POST "accounts", V1, Absent, not_implemented, [];
-    mapIdentity: POST "accounts/{operation}", V1, Absent, not_implemented, [];
-    updateAccount: PUT "accounts/{subject}", V1, Absent, not_implemented, [];
-    removeMapIdentity: DELETE "accounts/{operation}", V1, Absent, not_implemented, [];
-    createGroup: POST "groups", V1, Absent, not_implemented, [];
-    updateGroup: PUT "groups", V1, Absent, not_implemented, [];
+    getPendingMapIdentity: GET "accounts/pendingmap/{subject}", V1, Other, subjects::link_requests,
+        [NotFound 2340, NotAuthorized 2360, NotImplemented 2361, ServiceFailure 2390,
+         InvalidToken 4961];
+    getSubjectInfo: GET "accounts/{subject}", V1, NodeQuestion, subjects::info,
+        [NotImplemented 4560, ServiceFailure 4561, NotAuthorized 4563, NotFound 4564,
+         InvalidToken 4564];
+    listSubjects: GET "accounts", V1, NodeQuestion, subjects::list,
+        [NotAuthorized 2260, NotImplemented 2261, InvalidRequest 2262, InvalidToken 2270,
+         ServiceFailure 2290];
+    registerAccount: POST "accounts", V1, Other, identity::register,
+        [ServiceFailure 4520, IdentifierNotUnique 4521, InvalidCredentials 4522, NotImplemented 4523,
+         InvalidRequest 4524, NotAuthorized 4525, InvalidToken 4526];
+    verifyAccount: PUT "accounts/verification/{subject}", V1, Other, identity::verify,
+        [ServiceFailure 4540, NotAuthorized 4541, NotImplemented 4542, InvalidToken 4543,
+         InvalidRequest 4544];
+    mapIdentity: POST "accounts/map", V1, Other, identity::link,
+        [NotFound 2340, NotAuthorized 2360, NotImplemented 2361, InvalidToken 2370,
+         ServiceFailure 2390, InvalidRequest 2342, IdentifierNotUnique 2343];
+    removeMapIdentity: DELETE "accounts/map/{subject}", V1, Other, identity::unlink,
+        [NotFound 2340, NotAuthorized 2360, NotImplemented 2361, InvalidToken 2370,
+         ServiceFailure 2390];
+    requestMapIdentity: POST "accounts/pendingmap", V1, Other, identity::request_link,
+        [NotFound 2340, NotAuthorized 2360, NotImplemented 2361, InvalidToken 2370,
+         ServiceFailure 2390, InvalidRequest 2342, IdentifierNotUnique 2343];
+    confirmMapIdentity: PUT "accounts/pendingmap/{subject}", V1, Other, identity::confirm_link,
+        [NotFound 2340, NotAuthorized 2360, NotImplemented 2361, InvalidToken 2370,
+         ServiceFailure 2390];
+    denyMapIdentity: DELETE "accounts/pendingmap/{subject}", V1, Other, identity::deny_link,
+        [NotFound 2340, NotAuthorized 2360, NotImplemented 2361, InvalidToken 2370,
+         ServiceFailure 2390];
+    updateAccount: PUT "accounts/{subject}", V1, Other, identity::update_account,
+        [ServiceFailure 4530, InvalidCredentials 4531, NotImplemented 4532, InvalidRequest 4533,
+         NotAuthorized 4534, NotFound 4535, InvalidToken 4536];
+    createGroup: POST "groups", V1, Other, identity::create_group,
+        [IdentifierNotUnique 2400, NotAuthorized 2460, NotImplemented 2461, InvalidToken 2470,
+         ServiceFailure 2490];
+    updateGroup: PUT "groups", V1, Other, identity::update_group,
+        [NotFound 2540, InvalidRequest 2542, NotAuthorized 2560, NotImplemented 2561,
+         InvalidToken 2570, ServiceFailure 2590];
 }
 
 impl Route {
@@ -206,10 +240,6 @@ impl Route {
             Some((prefix, _)) => path.strip_prefix(prefix).filter(|tail| !tail.is_empty()),
             None => (path.strip_suffix('/').unwrap_or(path) == self.path).then_some(""),
         }
-    }
-
-    pub fn is_served(&self) -> bool {
-        self.class != RouteClass::Absent
     }
 
     /// The part of `tail` that is an object's identifier, if the route has one.

@@ -34,6 +34,33 @@ impl ImportProgress {
     }
 }
 
+/// What came of the people and groups. Each run of an import reads them all, so this is not stored.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct SubjectProgress {
+    /// False if the source has no `listSubjects`.
+    pub is_offered: bool,
+    /// The source's accounts that are now here.
+    pub accounts: u64,
+    /// Those of `accounts` that have an e-mail address, or a linked identity.
+    pub with_email: u64,
+    pub with_links: u64,
+    pub groups: u64,
+    /// The accounts and groups that are new, or have changed at the source since the last import.
+    pub changed: u64,
+    pub failed: u64,
+    /// The first hundred failures.
+    pub failures: Vec<String>,
+}
+
+/// The answer to one step of an import.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ImportStep {
+    #[serde(flatten)]
+    pub progress: ImportProgress,
+    #[serde(default)]
+    pub subjects: SubjectProgress,
+}
+
 /// The work that resuming all paused nodes would set off.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Forecast {

@@ -12,7 +12,9 @@ use crate::model::registry::{
 use crate::types::ErrorKind::{
     IdentifierNotUnique, InsufficientResources, InvalidRequest, NotAuthorized,
 };
-use crate::types::{ApiError, ApiVersion, Node, NodeId, NodePolicy, NodeType, Subject, Timestamp};
+use crate::types::{
+    ApiError, ApiVersion, Node, NodeId, NodePolicy, NodeType, Property, Subject, Timestamp,
+};
 
 /// How many registrations may wait for approval.
 const MAX_PENDING: usize = 100;
@@ -59,6 +61,18 @@ pub fn check_identifier(id: &NodeId) -> Result<(), ApiError> {
 pub fn check_schedule(node: &Node) -> Result<(), ApiError> {
     let Some(synchronization) = &node.synchronization else { return Ok(()) };
     synchronization.schedule.check().map_err(|flaw| InvalidRequest.because(flaw))
+}
+
+/// Properties named `CN_…` are the Coordinating Node's word about a node, such as whether MetacatUI
+/// lists it as operational. So unless an admin sends the document, those that the node has are kept.
+pub fn with_cn_properties_kept(mut node: Node, known: Option<&Member>, caller: &Caller) -> Node {
+    if !caller.is_admin {
+        let is_ours = |property: &Property| property.key.starts_with("CN_");
+        let kept = known.into_iter().flat_map(|member| &member.node.properties);
+        node.properties.retain(|property| !is_ours(property));
+        node.properties.extend(kept.filter(|property| is_ours(property)).cloned());
+    }
+    node
 }
 
 /// Whether the caller may see and change a registration. Its sender may, until it is approved.
@@ -181,7 +195,7 @@ pub fn clash<'a>(
 mod tests {
     use super::*;
     use crate::rules::fixtures::{Story, federation_of, node, node_caller};
-    use crate::types::{ApiVersion, Property, Service, Subject};
+    use crate::types::Service;
 
     #[test]
     fn a_node_claims_nothing_that_is_not_its_own() {

@@ -48,6 +48,17 @@ impl Edit {
     }
 }
 
+/// The fields that every record has once it is registered, and that `new` lacks.
+fn removed_fields(old: &SystemMetadata, new: &SystemMetadata) -> Vec<Field> {
+    let fields = [
+        (Field::Submitter, old.submitter.is_some() && new.submitter.is_none()),
+        (Field::Uploaded, old.uploaded.is_some() && new.uploaded.is_none()),
+        (Field::Origin, old.origin.is_some() && new.origin.is_none()),
+        (Field::Authority, old.authority.is_some() && new.authority.is_none()),
+    ];
+    fields.into_iter().filter(|(_, is_removed)| *is_removed).map(|(field, _)| field).collect()
+}
+
 impl RecordUpdate<'_> {
     /// Makes an edit. `serial` is the `serialVersion` that the caller expects, if the call names one.
     pub fn edit(
@@ -144,6 +155,11 @@ impl RecordUpdate<'_> {
     /// A Coordinating Node's `updateSystemMetadata`, which alone may move the authority.
     fn replace(&mut self, new: &SystemMetadata, gone: &[Pid]) -> Result<(), ApiError> {
         let old = &self.record.meta;
+        let removed = removed_fields(old, new);
+        if !removed.is_empty() {
+            let flaw = format_args!("{} may not be removed", listed(&removed));
+            return Err(InvalidRequest.because(flaw));
+        }
         let new = SystemMetadata {
             serial_version: old.serial_version,
             ..completed_from(new, old, Regime::V2)

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::model::caller::Caller;
 use crate::model::record::Record;
 use crate::model::series::SeriesVersion;
 use crate::types::{Permission, Pid, Subject, SystemMetadata};
@@ -55,6 +56,11 @@ pub fn may_submit(newcomer: &SystemMetadata, head: &SystemMetadata) -> bool {
         return false;
     };
     head.submitter.as_ref().is_some_and(|who| who.same_as(submitter)) || may_change(submitter, head)
+}
+
+/// Whether one of the person's linked identities or groups has a claim to the series.
+pub fn may_continue(person: &Caller, head: &SystemMetadata) -> bool {
+    person.particular_names().any(|name| may_change(&name, head))
 }
 
 /// Whether the subject is the rights holder, or is named in a rule that grants `changePermission`.

@@ -7,6 +7,8 @@
 //!    +------- failed <-------+---------------------------------------------+
 //! ```
 
+use std::time::Duration;
+
 use super::eligibility::{may_serve, preferred_without_copy, source_for};
 use super::need::successor;
 use crate::model::change::{Deletion, Placement, PlannedCopy, ReplicateAnswer};
@@ -20,6 +22,9 @@ use crate::types::{ApiError, ErrorKind, NodeId, ReplicaStatus, excerpt};
 
 /// How often a failed deletion of a bad replica is repeated before another replica gets its turn.
 const MAX_DELETE_RETRIES: u32 = 4;
+/// For how long after a node's approval a Metacat may not know of it: the five minutes for which
+/// Metacat keeps the node list, and one for its report to arrive.
+const METACAT_NODE_LIST_AGE: Duration = Duration::from_secs(360);
 
 impl RecordUpdate<'_> {
     /// Carries out what the planner has decided.
@@ -188,6 +193,26 @@ impl RecordUpdate<'_> {
         self.note(EventKind::CopyFailed, Some(node), cause);
     }
 
+    /// Whether the target is a Metacat whose node list may be older than the source's approval.
+    fn may_not_know_of(&self, target: &NodeId, source: &NodeId) -> bool {
+        let federation = self.federation;
+        let approved = federation.member(source).and_then(|member| member.approved);
+        federation.member(target).is_some_and(|member| member.node.is_metacat())
+            && approved.is_some_and(|at| federation.now < at + METACAT_NODE_LIST_AGE)
+    }
+
+    /// Ends a copy without holding that against either node. No failure is counted, the wait does not
+    /// grow, and the source's copy is not doubted.
+    fn put_off_until_source_is_known(&mut self, node: &NodeId, source: &NodeId, failure: &str) {
+        let cause = format!(
+            "{source} is newly approved, and Metacat keeps its node list for five minutes; this counts against neither node, and is tried again. The node reports: {}",
+            excerpt(failure, 200)
+        );
+        self.note(EventKind::CopyRemoved, Some(node), &cause);
+        let retry_at = Some(self.federation.now + self.federation.first_wait());
+        self.set_state(node, CopyState::Failed { cause, retry_at }).check = None;
+    }
+
     /// The node says that it has the object. Only a checksum will make the copy good.
     pub fn claim(&mut self, node: &NodeId, how: &str) {
         let now = self.federation.now;
@@ -240,6 +265,9 @@ impl RecordUpdate<'_> {
                 self.invalidate(node, "reported as invalid", None);
             }
             // From here on the status is `failed` or `invalidated`.
+            (_, CopyState::Requested { source, .. }) if self.may_not_know_of(node, source) => {
+                self.put_off_until_source_is_known(node, &source.clone(), failure);
+            }
             (_, CopyState::Requested { source, .. }) => {
                 let source = source.clone();
                 self.fail(node, &format!("the node reports: {failure}"));

@@ -11,7 +11,10 @@ use super::call_log::{CallInProgress, LoggedCall};
 use super::method::MnMethod;
 use super::service::{MnAnswer, MnRequest, failure, on_disk, params_of};
 use crate::http::{Request, respond};
-use crate::types::{ErrorDocument, ErrorKind, Log, LogEntry, Pid, SystemMetadata, Timestamp};
+use crate::types::{
+    ComplaintDocument, ErrorDocument, ErrorKind, Log, LogEntry, Pid, PidAttribute, SystemMetadata,
+    Timestamp,
+};
 
 const MAX_LOG_PAGE: usize = 5000;
 
@@ -49,10 +52,19 @@ impl SandboxNode {
         CallInProgress { log: &self.call_log, from_cn }
     }
 
-    /// `synchronizationFailed`. Metacat fails it for an object that it does not hold.
+    /// `synchronizationFailed`. Metacat fails it for an object that it does not hold, and looks for
+    /// the object only in the attribute `pid`. GMN refuses a message with that attribute.
     pub(super) fn receive_complaint(&self, call: &MnRequest) -> MnAnswer {
         call.caller.require_admin()?;
-        let ErrorDocument { pid, error, .. } = call.params.document("message")?;
+        let ComplaintDocument { document, pid_attribute } = call.params.document("message")?;
+        match (self.is_metacat(), pid_attribute) {
+            (true, PidAttribute::Identifier) => return Err(failure("the message has no pid")),
+            (false, PidAttribute::Pid) => {
+                return Err(ErrorKind::InvalidRequest.because("the schema has no attribute pid"));
+            }
+            _ => {}
+        }
+        let ErrorDocument { pid, error, .. } = document;
         tracing::warn!(
             pid = pid.as_ref().map(Pid::as_str),
             cause = error.description,

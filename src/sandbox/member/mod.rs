@@ -32,7 +32,7 @@ pub use faults::{Faults, Habits};
 pub use options::SandboxOptions;
 
 use crate::http::listener::Listener;
-use crate::trust::Trust;
+use crate::trust::{TokenFiles, Trust};
 use crate::types::{
     ApiVersion, BaseUrl, Node, Pid, Property, Service, ServiceName, Synchronization,
     SystemMetadata, Window,
@@ -111,7 +111,7 @@ impl SandboxNode {
 
     /// Loads the certificates and the journal, and publishes what is new. Blocks.
     fn open(options: SandboxOptions, listener_url: BaseUrl) -> anyhow::Result<Arc<Self>> {
-        let trust = Arc::new(Trust::load(options.tls.clone(), Vec::new())?);
+        let trust = Arc::new(Trust::load(options.tls.clone(), TokenFiles::default())?);
         let base_url = options.base_url.clone().unwrap_or(listener_url);
         let member = Self {
             node: node_document(&options, base_url, &trust),

@@ -10,10 +10,13 @@
 
 mod dates;
 mod fetches;
+mod identity;
 mod nodes;
 mod records;
 mod reservations;
+mod sign_ins;
 mod tidy;
+mod used_subjects;
 
 use std::sync::Arc;
 
@@ -208,6 +211,11 @@ impl<'a> Applier<'a> {
             Op::Tidy { events_before } => self.tidy(events_before)?,
             Op::RaiseVersion(version) => self.raise_version(version)?,
             Op::CorrectDates => self.correct_dates()?,
+            Op::Identity(request) => self.change_identity(*request)?,
+            Op::ScanForUsedSubjects => self.scan_for_used_subjects()?,
+            Op::SignIn(sign_in) => self.sign_in(*sign_in)?,
+            Op::SignOut { subject, session } => self.sign_out(&subject, &session)?,
+            Op::NodeAnswered(id) => self.note_first_answer(id)?,
         }
         Ok(())
     }
@@ -242,8 +250,11 @@ impl<'a> Applier<'a> {
             self.rows.put(Table::Sweeps, &Key(serialize(&sweep.scope)), &sweep);
             self.topics.insert(Topic::Planning);
         }
-        self.cached.version = version;
+        let former = std::mem::replace(&mut self.cached.version, version);
         self.rows.put(Table::Marks, &key().name(VERSION), &version);
+        if former < ClusterVersion::ACCOUNTS && version >= ClusterVersion::ACCOUNTS {
+            self.begin_scan_for_used_subjects()?;
+        }
         Ok(())
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::{Applier, CommandResult};
 use crate::model::caller::Caller;
 use crate::model::change::Denial;
+use crate::model::counters::Counter;
 use crate::model::event::{Event, EventKind};
 use crate::model::harvest::HarvestChange;
 use crate::model::marks::{ASSIGNMENT, OVERRIDES};
@@ -74,6 +75,9 @@ impl Applier<'_> {
             self.start_sweep(SweepScope::Waiting)?;
             self.start_sweep(SweepScope::QueuedOn(id.clone()))?;
         }
+        if old.as_ref().is_some_and(|old| old.node.base_url != member.node.base_url) {
+            self.set_count(Counter::Answered(id.clone()), 0);
+        }
         if old.is_some_and(|old| copies_count_differently(&old, &member)) {
             self.start_sweep(SweepScope::HeldBy(id.clone()))?;
         }
@@ -82,6 +86,12 @@ impl Applier<'_> {
             subject,
             ..Event::new(EventKind::NodeChanged, self.now, news).on(&id)
         })
+    }
+
+    pub(super) fn note_first_answer(&mut self, id: NodeId) -> CommandResult {
+        self.cached.registry.member(&id)?;
+        self.set_count(Counter::Answered(id), 1);
+        Ok(())
     }
 
     /// Removes a node from the registry. Its entries leave the replica lists as the sweep reaches
@@ -93,6 +103,7 @@ impl Applier<'_> {
             self.rows.remove(table, &key().name(id.as_str()));
         }
         self.registry_mut().members.remove(id);
+        self.set_count(Counter::Answered(id.clone()), 0);
         Arc::make_mut(&mut self.cached.harvests).remove(id);
         self.start_sweep(SweepScope::HeldBy(id.clone()))?;
         Ok(self.record_event(Event::new(EventKind::NodeChanged, self.now, "removed").on(id))?)

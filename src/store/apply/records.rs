@@ -4,6 +4,7 @@
 //! here: that identifiers are unique, and that caps and allocated space are not exceeded.
 
 use super::{Applier, CommandResult};
+use crate::model::caller::Caller;
 use crate::model::change::Denial;
 use crate::model::command::{Caps, FetchResult, Put};
 use crate::model::counters::Counter;
@@ -14,14 +15,15 @@ use crate::model::record::{CopyState, Document, Record};
 use crate::model::reservation::Reservation;
 use crate::model::sweep::SweepScope;
 use crate::model::tables::Table;
-use crate::rules::object::series::{may_join, may_submit};
+use crate::model::version::ClusterVersion;
+use crate::rules::object::series::{may_continue, may_join, may_submit};
 use crate::rules::replication::placement::STRUGGLING_STREAK;
 use crate::store::cache::Topic;
 use crate::store::documents::chunk_key;
 use crate::store::error::Result;
 use crate::store::index_entries::IndexEntries;
 use crate::store::key::key;
-use crate::types::{DocumentId, NodeId, Pid, SystemMetadata};
+use crate::types::{DocumentId, NodeId, Pid, SubjectInfo, SystemMetadata};
 
 fn conflict(detail: String) -> CommandResult {
     Err(Denial::Objection(Objection::new(Cause::Conflict, detail)).into())
@@ -47,6 +49,7 @@ impl Applier<'_> {
         self.update_document(old, &record, last_chunk.as_deref())?;
 
         self.release_claimed_names(old, &record)?;
+        self.note_subjects_of(old, &record)?;
         self.rows.put(Table::Records, &key().number(row), &record);
         self.announce_freed_capacity(&before, &after, caps)?;
         self.update_index_entries(before, after)?;
@@ -137,17 +140,35 @@ impl Applier<'_> {
         match head {
             Some(head) if may_join(record, &head.meta) => Ok(()),
             Some(head) if self.is_self_checking() && may_submit(&record.meta, &head.meta) => Ok(()),
+            Some(head) if self.has_stored_claim(&record.meta, &head.meta)? => Ok(()),
             Some(_) => conflict(format!("the series {series} belongs to someone else")),
             None => self.check_reservation(series, &record.meta),
         }
     }
 
-    /// A reserved identifier may be used only if its holder is the submitter or the rights holder.
+    /// Whether the newcomer's submitter or rights holder has a claim to a series through a stored link
+    /// or group.
+    fn has_stored_claim(&self, newcomer: &SystemMetadata, head: &SystemMetadata) -> Result<bool> {
+        if self.cached.version < ClusterVersion::ACCOUNTS {
+            return Ok(false);
+        }
+        for subject in newcomer.submitter.iter().chain([&newcomer.rights_holder]) {
+            let person = Caller::authenticated(subject.clone(), &SubjectInfo::default(), &[]);
+            if may_continue(&self.with_stored_names(&person)?, head) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// A reserved identifier may be used only if its holder is the submitter or the rights holder, or
+    /// is now linked with one of them or a member of it.
     fn check_reservation(&self, id: &Pid, meta: &SystemMetadata) -> CommandResult {
         let Some(Reservation { holder, .. }) = self.view().reservation(id, self.bounds.earliest)?
         else {
             return Ok(());
         };
+        let holder = self.with_stored_names(&holder)?;
         let mut claimants = meta.submitter.iter().chain([&meta.rights_holder]);
         if claimants.any(|subject| !subject.is_symbolic() && holder.is(subject)) {
             return Ok(());

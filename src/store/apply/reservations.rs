@@ -39,6 +39,9 @@ impl Applier<'_> {
         // A reservation that has lapsed may still be stored and counted.
         self.release_reservation(&key)?;
         self.count(held_by_caller, 1);
+        for name in caller.particular_names() {
+            self.note_used_subject(&name)?;
+        }
         let expires = self.bounds.latest + RESERVATION_LIFETIME;
         self.rows.put(Table::Reservations, &key, &Reservation { holder: caller, expires });
         Ok(())
@@ -53,7 +56,7 @@ impl Applier<'_> {
         }
         match view.reservation(id, self.bounds.earliest)? {
             None => Ok(()),
-            Some(earlier) if caller.is(&earlier.holder.name()) => {
+            Some(earlier) if self.with_stored_names(caller)?.is(&earlier.holder.name()) => {
                 Err(taken("already reserved by the caller").into())
             }
             Some(_) => {

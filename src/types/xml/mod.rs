@@ -30,14 +30,19 @@ pub trait FromXml: Sized {
     fn read(element: &Element) -> Result<Self, XmlError>;
 
     fn from_xml(bytes: &[u8]) -> Result<Self, XmlError> {
+        Ok(Self::with_version_from_xml(bytes)?.0)
+    }
+
+    /// Also gives the version whose namespace the document is in, if it is in one of DataONE's.
+    fn with_version_from_xml(bytes: &[u8]) -> Result<(Self, Option<ApiVersion>), XmlError> {
         let root = parse::parse(&decode::to_text(bytes)?)?;
         if root.element.name != Self::ROOT {
             return Err(root.element.error(format_args!("expected <{}> here", Self::ROOT)));
         }
-        if Self::QUALIFIED && !root.in_dataone_namespace {
+        if Self::QUALIFIED && root.version.is_none() {
             return Err(root.element.error(format_args!("is in neither {V2} nor {V1}")));
         }
-        Self::read(&root.element)
+        Ok((Self::read(&root.element)?, root.version))
     }
 }
 

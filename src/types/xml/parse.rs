@@ -7,6 +7,7 @@ use quick_xml::{NsReader, XmlVersion};
 use super::element::{Element, XmlError};
 use super::namespace::{V1, V1_1, V2};
 use crate::types::text::excerpt;
+use crate::types::version::ApiVersion;
 
 const MAX_DEPTH: usize = 32;
 const MAX_ELEMENTS: usize = 200_000;
@@ -14,12 +15,13 @@ const MAX_ATTRIBUTES: usize = 64;
 
 pub struct RootElement {
     pub element: Element,
-    pub in_dataone_namespace: bool,
+    /// The version whose namespace the element is in, if it is in one of DataONE's.
+    pub version: Option<ApiVersion>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum NamespaceKind {
-    DataOne,
+    DataOne(ApiVersion),
     Unqualified,
     Foreign,
 }
@@ -27,7 +29,10 @@ enum NamespaceKind {
 impl NamespaceKind {
     fn of(namespace: ResolveResult<'_>) -> Result<Self, String> {
         match namespace {
-            ResolveResult::Bound(uri) if [V1, V1_1, V2].contains(&uri.0) => Ok(Self::DataOne),
+            ResolveResult::Bound(uri) if [V1, V1_1].contains(&uri.0) => {
+                Ok(Self::DataOne(ApiVersion::V1))
+            }
+            ResolveResult::Bound(uri) if uri.0 == V2 => Ok(Self::DataOne(ApiVersion::V2)),
             ResolveResult::Bound(_) => Ok(Self::Foreign),
             ResolveResult::Unbound => Ok(Self::Unqualified),
             ResolveResult::Unknown(prefix) => Err(format!("undeclared prefix {prefix}")),
@@ -133,10 +138,11 @@ impl Tree {
             Some(_) if kind == NamespaceKind::Foreign => {}
             Some((parent, _)) => parent.children.push(element),
             None => {
-                self.root = Some(RootElement {
-                    element,
-                    in_dataone_namespace: kind == NamespaceKind::DataOne,
-                });
+                let version = match kind {
+                    NamespaceKind::DataOne(version) => Some(version),
+                    NamespaceKind::Unqualified | NamespaceKind::Foreign => None,
+                };
+                self.root = Some(RootElement { element, version });
             }
         }
     }

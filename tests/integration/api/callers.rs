@@ -1,6 +1,5 @@
 //! Who is calling: certificates, tokens and proxies.
 
-use aws_lc_rs::signature::RsaKeyPair;
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use rcgen::{
     CertificateRevocationListParams, CustomExtension, DnType, KeyIdMethod, KeyPair,
@@ -14,10 +13,6 @@ fn who(client: &Client) -> String {
         reply if reply.status == 200 => reply.first("subject"),
         refusal => format!("{}: {}", refusal.error(), refusal.first("description")),
     }
-}
-
-fn rsa_key() -> KeyPair {
-    KeyPair::generate_for(&rcgen::PKCS_RSA_SHA256).unwrap()
 }
 
 #[test]
@@ -68,7 +63,12 @@ fn a_certificates_subject_info_gives_equivalent_identities_and_groups() {
     })));
     assert_eq!(me.get("/v2/object").all("identifier"), ["by_orcid", "by_group", "verified"]);
     assert_eq!(me.get("/v2/accounts/CN=me").all("isMemberOf"), ["CN=team,DC=org"]);
-    assert!(cn.public().get("/v2/accounts/CN=me").ok().all("isMemberOf").is_empty());
+    assert_eq!(cn.public().get("/v2/accounts/CN=me").error(), "404 NotFound");
+
+    // A stored group counts for an identity that the certificate vouches for, beside the certificate's own.
+    cn.caller("boss").create_group("stored", &["http://orcid.org/1"]).ok();
+    let echoed = me.get("/v2/diag/subject");
+    assert_eq!(echoed.all("isMemberOf"), ["CN=team,DC=org".to_owned(), group_subject("stored")]);
 }
 
 #[test]
@@ -141,15 +141,7 @@ fn tokens_count_under_any_configured_key_and_are_invalid_when_expired_or_forged(
     let cn = cn.started();
     let token = |key: &KeyPair, seconds: i64| {
         let claims = json!({ "sub": "http://orcid.org/1", "exp": jiff::Timestamp::now().as_second() + seconds, "aud": "x" });
-        // A PKCS #8 key holds the PKCS #1 one after a head of fixed length.
-        let pkcs1 = &key.serialized_der()[26..];
-        assert!(RsaKeyPair::from_der(pkcs1).is_ok());
-        jsonwebtoken::encode(
-            &Header::new(Algorithm::RS256),
-            &claims,
-            &EncodingKey::from_rsa_der(pkcs1),
-        )
-        .unwrap()
+        jsonwebtoken::encode(&Header::new(Algorithm::RS256), &claims, &signing_key(key)).unwrap()
     };
     let with =
         |token: String| who(&cn.public().with_header("Authorization", &format!("Bearer {token}")));

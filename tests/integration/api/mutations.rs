@@ -133,3 +133,20 @@ fn mutations_of_a_nodes_records_end_as_objects_or_refusals_and_never_in_a_panic(
     );
     assert!(cn.actors().iter().all(|actor| actor["restarts"] == 0));
 }
+
+#[test]
+fn an_update_cannot_remove_what_every_record_has() {
+    let cn = Federation::start("");
+    let _node = cn.node_with_registers(&["p"]);
+    let record = cn.meta("p");
+    for field in ["originMemberNode", "authoritativeMemberNode", "submitter", "dateUploaded"] {
+        let element = format!("<{field}>{}</{field}>", record.first(field));
+        let form =
+            Form::new().field("pid", "p").file("sysmeta", record.text().replace(&element, ""));
+        let refusal = cn.caller("admin").send("PUT", "/v2/meta", &form);
+        assert_eq!(
+            (refusal.status, refusal.first("description")),
+            (400, format!("{field} may not be removed"))
+        );
+    }
+}

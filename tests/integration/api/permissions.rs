@@ -4,72 +4,140 @@ use std::collections::BTreeSet;
 
 use crate::support::*;
 
-const CALLERS: [&str; 7] = ["", "stranger", "reader", "owner", "urn:node:B", "urn:node:A", "admin"];
+/// The empty name is the anonymous caller. `reader` is named in each object's rules, and so is a group that
+/// `member` is in and `former` has left. `linked` is linked with the rights holder.
+const CALLERS: [&str; 10] = [
+    "",
+    "stranger",
+    "reader",
+    "owner",
+    "urn:node:B",
+    "urn:node:A",
+    "admin",
+    "member",
+    "former",
+    "linked",
+];
 
-/// For anonymous, a stranger, a reader, the rights holder, a replica node, the authority and an admin:
-/// `y` is served, `n` is NotAuthorized, and `-` is NotImplemented.
-/// `*` stands for a private object made for this one call, and `new` for an unused identifier.
+/// One letter for each caller: `y` is served, and `n` is NotAuthorized. Node B holds a replica, and node A
+/// is the authority. `*` stands for a private object made for this one call, and `new` for an unused
+/// identifier.
 const TABLE: &str = "
-    yyyyyyy GET    monitor/ping
-    yyyyyyy GET    /
-    yyyyyyy GET    node
-    yyyyyyy GET    node/urn:node:A
-    nyyyyyy POST   node
-    nnnnyny PUT    node/urn:node:B
-    yyyyyyy GET    formats
-    yyyyyyy GET    formats/text%2Fcsv
-    yyyyyyy GET    checksum
-    yyyyyyy GET    log
-    nyyyyyy POST   reserve
-    nyyyyyy POST   reserve/new
-    yyyyyyy GET    reserve/held?subject=CN=owner
-    nyyyyyy POST   generate
-    nnnnnny POST   object
-    nnnnnny POST   meta
-    nnnnnny PUT    meta
-    nnnynyy PUT    obsoletedBy/*
-    nnnynyy PUT    archive/*
-    nnnnnny DELETE object/*
-    nnyynyy GET    object/*
-    nnyyyyy HEAD   object/*
-    nnyyyyy GET    meta/*
-    nnyyyyy GET    resolve/*
-    nnyyyyy GET    checksum/*
-    yyyyyyy GET    object
-    nnnnnyy POST   synchronize
-    nnyynyy GET    isAuthorized/*?action=read
-    nnnynyy GET    isAuthorized/*?action=write
-    nnnynyy PUT    owner/*
-    nnnynyy PUT    accessRules/*
-    nnnnyny PUT    replicaNotifications/*
-    nnnnnnn GET    replicaAuthorizations/*?targetNodeSubject=CN=urn:node:B
-    nnnnnny PUT    replicaMetadata/*
-    nnnnnny PUT    removeReplicaMetadata/*
-    nnnynyy PUT    replicaPolicies/*
-    nnnnnny GET    replica/*
-    nnnnyyy POST   replicaRequests
-    yyyyyyy HEAD   events
-    nyyyyyy GET    diag/subject
-    yyyyyyy POST   diag/sysmeta
-    yyyyyyy POST   diag/object
-yyyyyyy GET    search/solr/q=x
-yyyyyyy GET    query
-yyyyyyy GET    query/solr
-yyyyyyy GET    query/solr/q=x
-yyyyyyy POST   query/solr/q=x
-    yyyyyyy GET    views
-    nnyynyy GET    views/default/*
-    yyyyyyy GET    accounts/CN=owner
-    ------- GET    accounts/pendingmap/x
-    ------- GET    accounts
-yyyyyyy GET    accounts?query=team
-    ------- POST   accounts
-    ------- POST   accounts/map
-    ------- PUT    accounts/x
-    ------- DELETE accounts/map/x
-    ------- POST   groups
-    ------- PUT    groups
+    yyyyyyyyyy GET    monitor/ping
+    yyyyyyyyyy GET    /
+    yyyyyyyyyy GET    node
+    yyyyyyyyyy GET    node/urn:node:A
+    nyyyyyyyyy POST   node
+    nnnnynynnn PUT    node/urn:node:B
+    yyyyyyyyyy GET    formats
+    yyyyyyyyyy GET    formats/text%2Fcsv
+    nnnnnnynnn POST   formats/text%2Fcsv
+    nnnnnnynnn PUT    formats/text%2Fcsv
+    yyyyyyyyyy GET    checksum
+    yyyyyyyyyy GET    log
+    nyyyyyyyyy POST   reserve
+    nyyyyyyyyy POST   reserve/new
+    yyyyyyyyyy GET    reserve/held?subject=CN=owner
+    nyyyyyyyyy POST   generate
+    nnnnnnynnn POST   object
+    nnnnnnynnn POST   meta
+    nnnnnnynnn PUT    meta
+    nnnynyynny PUT    obsoletedBy/*
+    nnnynyynny PUT    archive/*
+    nnnnnnynnn DELETE object/*
+    nnyynyyyny GET    object/*
+    nnyyyyyyny HEAD   object/*
+    nnyyyyyyny GET    meta/*
+    nnyyyyyyny GET    resolve/*
+    nnyyyyyyny GET    checksum/*
+    yyyyyyyyyy GET    object
+    nnnnnyynnn POST   synchronize
+    nnyynyyyny GET    isAuthorized/*?action=read
+    nnnynyynny GET    isAuthorized/*?action=write
+    nnnynyynny PUT    owner/*
+    nnnynyynny PUT    accessRules/*
+    nnnnynynnn PUT    replicaNotifications/*
+    nnnnnnnnnn GET    replicaAuthorizations/*?targetNodeSubject=CN=urn:node:B
+    nnnnnnynnn PUT    replicaMetadata/*
+    nnnnnnynnn PUT    removeReplicaMetadata/*
+    nnnynyynny PUT    replicaPolicies/*
+    nnnnnnynnn GET    replica/*
+    nnnnyyynnn POST   replicaRequests
+    yyyyyyyyyy HEAD   events
+    nyyyyyyyyy GET    diag/subject
+    yyyyyyyyyy POST   diag/sysmeta
+    yyyyyyyyyy POST   diag/object
+    yyyyyyyyyy GET    search/solr/q=x
+    yyyyyyyyyy GET    query
+    yyyyyyyyyy GET    query/solr
+    yyyyyyyyyy GET    query/solr/q=x
+    yyyyyyyyyy POST   query/solr/q=x
+    yyyyyyyyyy GET    views
+    nnyynyyyny GET    views/default/*
 ";
+
+/// The same for CNIdentity. `f` is NotFound, and `i` is InvalidRequest. The documents are about the owner's
+/// account and the owner's group, except where a new one is registered or created.
+const IDENTITY_TABLE: &str = "
+    yyyyyyyyyy GET    accounts/CN=owner
+    yyyyyyyyyy GET    accounts/pendingmap/CN=owner
+    yyyyyyyyyy GET    accounts
+    nnnnnnynnn POST   accounts
+    nnnynnynny PUT    accounts/CN=owner
+    nnnnnnynnn PUT    accounts/verification/CN=owner
+    nnnnnnynnn POST   accounts/map
+    nyyyiiyyyy POST   accounts/pendingmap
+    nffyffffff PUT    accounts/pendingmap/CN=accepted
+    nffyffffff DELETE accounts/pendingmap/CN=denied
+    nffyffffff DELETE accounts/map/CN=accepted
+    nyyyyyyyyy POST   groups
+    nnnynnynny PUT    groups
+";
+
+fn rows_of(table: &str) -> Vec<Vec<&str>> {
+    table.trim().lines().map(|row| row.split_whitespace().collect()).collect()
+}
+
+/// Gives `member`, `former` and `linked` their standing.
+fn set_up_people(cn: &Federation) {
+    let owner = cn.caller("owner");
+    owner.register("CN=owner").ok();
+    owner.create_group("team", &["CN=member", "CN=former"]).ok();
+    owner.update_group("team", &["CN=member"]).ok();
+    cn.caller("linked").request_link("CN=owner").ok();
+    owner.about("PUT", "pendingmap", "CN=linked").ok();
+}
+
+fn check_identity_routes(cn: &Federation, clients: &[Client]) {
+    cn.caller("asked").register("CN=asked").ok();
+    for requester in ["accepted", "denied"] {
+        cn.caller(requester).request_link("CN=owner").ok();
+    }
+    for row in rows_of(IDENTITY_TABLE) {
+        let is_new = row[1] == "POST";
+        let outcome = |(number, client): (usize, &Client)| {
+            let person = if is_new { "CN=newcomer" } else { "CN=owner" };
+            let group = if is_new { format!("new{number}") } else { "team".into() };
+            let holder = "<rightsHolder>CN=owner</rightsHolder>";
+            let form = Form::new()
+                .file("person", person_document(person, ""))
+                .file("group", group_document(&group_subject(&group), &["CN=member"], holder))
+                .field("primarySubject", "CN=newcomer")
+                .field("secondarySubject", "CN=elsewhere")
+                .field("subject", "CN=asked");
+            let form = if matches!(row[1], "GET" | "DELETE") { Form::new() } else { form };
+            let reply = client.send(row[1], &format!("/v2/{}", row[2]), &form);
+            match reply.status {
+                200 => 'y',
+                400 => 'i',
+                401 => 'n',
+                404 => 'f',
+                _ => panic!("{row:?}: {reply:?}"),
+            }
+        };
+        assert_eq!(clients.iter().enumerate().map(outcome).collect::<String>(), row[0], "{row:?}");
+    }
+}
 
 /// Every part that any method takes.
 fn form_for(cn: &Federation, verb: &str, path: &str, subject: &Object, b: &Node) -> Form {
@@ -100,6 +168,7 @@ fn form_for(cn: &Federation, verb: &str, path: &str, subject: &Object, b: &Node)
         .file("sysmeta", named.xml("A"))
         .file("object", if path == "diag/object" { b"<eml/>" } else { &named.bytes[..] })
         .file("node", node)
+        .file("format", format!("<d:objectFormat {v1}><formatId>text/csv</formatId><formatType>DATA</formatType></d:objectFormat>"))
         .file("accessPolicy", access_policy(&["public"]))
         .file("policy", format!("<d:replicationPolicy {v1}/>"))
         .file("replicaMetadata", format!("<d:replica {v1}>{replica}</d:replica>"))
@@ -108,17 +177,14 @@ fn form_for(cn: &Federation, verb: &str, path: &str, subject: &Object, b: &Node)
 #[test]
 fn every_route_serves_exactly_those_who_may_call_it() {
     let cn = Federation::start("");
-    let rows: Vec<Vec<&str>> =
-        TABLE.trim().lines().map(|row| row.split_whitespace().collect()).collect();
+    set_up_people(&cn);
+    let mut rows = rows_of(TABLE);
     let object = |number: usize| Object {
-        readers: vec!["CN=reader".into()],
-        ..Object::metadata(&format!("p{number}")).replicas(1)
+        readers: vec!["CN=reader".into(), group_subject("team")],
+        ..Object::metadata(&format!("p{number}")).replicas(1).with("originMemberNode", "urn:node:A")
     };
-    let is_spent = |row: &[&str]| {
-        !["GET", "HEAD"].contains(&row[1])
-            && !row[2].starts_with("query")
-            && !row[0].starts_with('-')
-    };
+    let is_spent =
+        |row: &[&str]| !["GET", "HEAD"].contains(&row[1]) && !row[2].starts_with("query");
     let a = cn.candidate("A", &["--v1"]);
     let b = cn.node("B", &[]);
     let needed = 1 + CALLERS.len() * rows.iter().filter(|row| is_spent(row)).count();
@@ -148,13 +214,15 @@ fn every_route_serves_exactly_those_who_may_call_it() {
             match reply.status {
                 200 | 303 => 'y',
                 401 | 403 => 'n',
-                501 => '-',
                 _ => panic!("{row:?}: {reply:?}"),
             }
         };
         assert_eq!(clients.iter().map(outcome).collect::<String>(), row[0], "{row:?}");
     }
 
+    check_identity_routes(&cn, &clients);
+
+    rows.extend(rows_of(IDENTITY_TABLE));
     let routes = cn.report("/debug/routes");
     let route_of = |row: &Vec<&str>| {
         let verb = if row[2] == "events" { "GET" } else { row[1] };
@@ -175,11 +243,10 @@ fn every_route_serves_exactly_those_who_may_call_it() {
         .map(|(_, route)| route)
         .collect();
     assert!(missing.is_empty(), "not in the table: {missing:?}");
-    let manual = include_str!("../../../docs/api.md");
+    let manual =
+        concat!(include_str!("../../../docs/api.md"), include_str!("../../../docs/accounts.md"));
     assert!(
-        items(&routes)
-            .iter()
-            .all(|route| route["served"] == false || manual.contains(text(&route["name"]))),
-        "docs/api.md lacks a method"
+        items(&routes).iter().all(|route| manual.contains(text(&route["name"]))),
+        "the manual lacks a method"
     );
 }

@@ -25,7 +25,7 @@ fn reserved(cn: &Federation, host: usize, prefix: &str, count: usize) -> usize {
 fn with_writes_that_only_cn1_still_has(is_copied_while_running: bool) -> (Federation, Value) {
     let mut cn = Federation::of_three("");
     // A new cluster passes through version 1, which has no hashes to compare.
-    until_equal(|| cn.report("/api/cluster")["version"].clone(), 2);
+    until_equal(|| cn.report("/api/cluster")["version"].clone(), NEWEST_VERSION);
     reserve_many(&cn, 0, "first", 1);
     cn.assert_hosts_agree();
     let former_id = cn.id_of(1);

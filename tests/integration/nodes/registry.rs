@@ -157,3 +157,101 @@ fn an_unknown_format_is_data_until_it_is_imported_as_metadata() {
     until_equal(|| cn.public().get("/v2/object/p").body, object.bytes);
     assert!(cn.problems("unknown_format").is_empty());
 }
+
+#[test]
+fn a_base_url_is_listed_as_a_strict_uri() {
+    let cn = Federation::start("");
+    let own = cn.caller("urn:node:A");
+    register(&own, &node_document("A", "https://127.0.0.1:9/a|b/100%/[x]^", "")).ok();
+    cn.cli(&["node", "approve", "A"]);
+    let strict = "https://127.0.0.1:9/a%7Cb/100%25/%5Bx%5D%5E";
+    assert_eq!(cn.public().get("/v1/node").all("baseURL")[1], strict);
+    assert!(
+        register(&own, &node_document("B", strict, "")).text().contains("belongs to urn:node:A")
+    );
+}
+
+#[test]
+fn only_an_admin_sets_or_removes_a_nodes_cn_properties() {
+    let cn = Federation::start("");
+    let own = cn.caller("urn:node:A");
+    let document = |properties: &[(&str, &str)]| {
+        let property =
+            |(key, value): &(&str, &str)| format!("<property key='{key}'>{value}</property>");
+        node_document(
+            "A",
+            "https://127.0.0.1:9/a",
+            &properties.iter().map(property).collect::<String>(),
+        )
+    };
+    let after_update = |client: &Client, properties: &[(&str, &str)]| {
+        client
+            .send("PUT", "/v2/node/urn:node:A", &Form::new().file("node", document(properties)))
+            .ok();
+        own.get("/v2/node/urn:node:A").all("property")
+    };
+    register(&own, &document(&[("CN_operational_status", "boasted")])).ok();
+    assert!(own.get("/v2/node/urn:node:A").all("property").is_empty());
+    let admin = cn.caller("admin");
+    assert_eq!(after_update(&admin, &[("CN_node_name", "Kelp")]), ["Kelp"]);
+    assert_eq!(after_update(&own, &[("zone", "west")]), ["west", "Kelp"]);
+    assert_eq!(after_update(&own, &[("CN_node_name", "Mine"), ("CN_logo_url", "x")]), ["Kelp"]);
+    assert!(after_update(&admin, &[]).is_empty());
+}
+
+#[test]
+fn a_successful_ping_is_listed_only_for_a_node_that_has_answered() {
+    let cn = Federation::start("");
+    let ping = |name: &str| {
+        let node = cn.caller("admin").get(&format!("/v2/node/urn:node:{name}")).ok();
+        (node.first("@success"), node.all("@lastSuccess").len())
+    };
+    let mut answering = cn.candidate("A", &[]);
+    assert_eq!(ping("A"), (String::new(), 0));
+    cn.approve(&answering);
+    until_equal(|| ping("A"), ("true".to_owned(), 0));
+    answering.switch_off();
+    until_equal(|| ping("A"), ("false".to_owned(), 1));
+
+    let nowhere = format!("https://127.0.0.1:{}/mn", free_port());
+    register(&cn.caller("urn:node:B"), &node_document("B", &nowhere, "")).ok();
+    cn.cli(&["node", "approve", "B"]);
+    assert_eq!(until(|| ping("B"), |(success, _)| !success.is_empty()), ("false".into(), 0));
+}
+
+#[test]
+fn a_format_in_v1_keeps_the_known_media_type_and_one_in_v2_replaces_it() {
+    let cn = Federation::start("");
+    let entry = |name: &str| {
+        format!(
+            "<formatId>text/csv</formatId><formatName>{name}</formatName><formatType>DATA</formatType>"
+        )
+    };
+    let shown = || {
+        let format = cn.public().get("/v2/formats/text%2Fcsv");
+        ["formatName", "@name", "extension"].map(|it| format.first(it))
+    };
+    let file = cn.dir.path().join("formats.xml");
+    let list = format!(
+        "<d:objectFormatList xmlns:d='http://ns.dataone.org/service/types/v1'><objectFormat>{}</objectFormat></d:objectFormatList>",
+        entry("Old")
+    );
+    std::fs::write(&file, list).unwrap();
+    cn.cli(&["formats", "import", file.to_str().unwrap()]);
+    assert_eq!(shown(), ["Old", "text/csv", "csv"]);
+
+    let document = format!(
+        "<d:objectFormat xmlns:d='http://ns.dataone.org/service/types/v2.0'>{}</d:objectFormat>",
+        entry("New")
+    );
+    let add = |id: &str| {
+        cn.caller("admin").send(
+            "POST",
+            &format!("/v2/formats/{id}"),
+            &Form::new().file("format", &document),
+        )
+    };
+    assert_eq!(add("other").error(), "400 InvalidRequest");
+    assert_eq!(add("text%2Fcsv").first("objectFormatIdentifier"), "text/csv");
+    assert_eq!(shown(), ["New", "", ""]);
+}

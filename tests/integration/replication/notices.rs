@@ -38,7 +38,8 @@ fn a_former_authority_that_keeps_its_old_access_rules_is_on_show_until_it_follow
     let _b = cn.node("B", &[]);
     a.publish(&Object::new("p").replicas(1));
     cn.wait_until_settled(1);
-    let moved = Object::new("p").replicas(1).private().from("B");
+    let moved =
+        Object::new("p").replicas(1).private().from("B").with("originMemberNode", "urn:node:A");
     let form = Form::new().field("pid", "p").file("sysmeta", moved.xml("B"));
     cn.caller("admin").send("PUT", "/v2/meta", &form).ok();
     let problems = until(|| cn.problems("notice_failing"), |problems| problems.len() == 1);

@@ -43,7 +43,7 @@ fn assert_serves(cn: &Federation, name: &str) {
     let expected = std::fs::read(fixture(name).join("served.json")).unwrap();
     let expected: BTreeMap<String, String> = serde_json::from_slice(&expected).unwrap();
     (0..cn.hosts.len()).for_each(|host| assert_eq!(served(cn, host), expected, "{name}"));
-    until_equal(|| cn.report("/api/cluster")["version"].clone(), 2);
+    until_equal(|| cn.report("/api/cluster")["version"].clone(), NEWEST_VERSION);
     cn.assert_hosts_agree();
 }
 
@@ -182,7 +182,7 @@ fn a_host_that_makes_something_else_of_the_log_is_named_and_refilled() {
     writing.commit().unwrap();
     drop(state);
     cn = cn.started();
-    until_equal(|| cn.report("/api/cluster")["version"].clone(), 2);
+    until_equal(|| cn.report("/api/cluster")["version"].clone(), NEWEST_VERSION);
     let former_id = until(|| cn.id_of(1), Value::is_number);
 
     cn.owner_at(0).send("POST", "/v2/reserve", &Form::new().field("pid", "contested"));
@@ -198,6 +198,7 @@ fn three_hosts_cross_a_cluster_version_one_at_a_time_and_no_request_to_a_running
     let pids = ["r0", "r1", "r2"];
     let _node = cn.node_with_registers(&pids);
     let owners = [0, 1, 2].map(|host| cn.owner_at(host));
+    assert!(owners[1].register("CN=owner").text().contains("needs cluster version 3"));
     // A host is taken out of the rotation while it is upgraded, as a load balancer would.
     let in_rotation = [(); 3].map(|()| parking_lot::FairMutex::new(()));
     let is_over = AtomicBool::new(false);
@@ -218,10 +219,10 @@ fn three_hosts_cross_a_cluster_version_one_at_a_time_and_no_request_to_a_running
             assert_eq!(cn.report("/api/cluster")["version"], 1);
             let _out_of_rotation = in_rotation[host].lock();
             cn.hosts[host].stop();
-            cn.hosts[host].configure("cluster.max_version = 2");
+            cn.hosts[host].configure(&format!("cluster.max_version = {NEWEST_VERSION}"));
             cn.hosts[host].restart();
         }
-        until_equal(|| cn.report("/api/cluster")["version"].clone(), 2);
+        until_equal(|| cn.report("/api/cluster")["version"].clone(), NEWEST_VERSION);
         let raised_at = number(&cn.report("/api/cluster")["applied"]);
         until(|| number(&cn.report("/api/cluster")["applied"]), |now| *now > raised_at + 30);
         is_over.store(true, Relaxed);
@@ -230,12 +231,13 @@ fn three_hosts_cross_a_cluster_version_one_at_a_time_and_no_request_to_a_running
     for (pid, writes) in pids.into_iter().zip(writes) {
         assert_eq!(cn.meta(pid).all("subject"), [format!("CN=w{}", writes - 1)]);
     }
+    owners[1].register("CN=owner").ok();
     cn.assert_hosts_agree();
 
     cn.hosts[2].stop();
     cn.hosts[2].configure("cluster.max_version = 1");
     let refusal = String::from_utf8(cn.hosts[2].serve_command().output().unwrap().stderr).unwrap();
-    assert!(refusal.contains("at version 2 already"), "{refusal}");
+    assert!(refusal.contains(&format!("at version {NEWEST_VERSION} already")), "{refusal}");
 }
 
 /// Writes the fixtures of the binary that `D1CN` names, or else of this build:

@@ -142,6 +142,14 @@ impl Client {
         Self { server: name.into(), ..self }
     }
 
+    /// The certificate that the server presents, in DER.
+    pub fn server_certificate(&self) -> Vec<u8> {
+        let name = self.server.clone().try_into().unwrap();
+        let mut session = ClientConnection::new(self.tls.clone().unwrap(), name).unwrap();
+        session.complete_io(&mut TcpStream::connect(("127.0.0.1", self.port)).unwrap()).unwrap();
+        session.peer_certificates().unwrap()[0].to_vec()
+    }
+
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { timeout, idle: Arc::default(), ..self.clone() }
     }

@@ -5,6 +5,7 @@ mod federation;
 mod folder;
 mod host;
 mod http;
+mod identity;
 mod machine;
 mod node;
 mod object;
@@ -22,10 +23,11 @@ pub use cluster::{Network, access_form, set_access};
 pub use federation::Federation;
 pub use host::Host;
 pub use http::{Client, Form, Reply, encode};
+pub use identity::{group_document, group_subject, person_document};
 pub use machine::YEAR;
 pub use node::Node;
 pub use object::{Object, access_policy, node_document};
-pub use pki::{Identity, Pki};
+pub use pki::{Identity, Pki, rsa_key, signing_key};
 pub use process::{Process, d1cn, free_port, succeeds};
 pub use proxy::Proxy;
 pub use replicated::{OFTEN, ends_on, replicated};
@@ -35,6 +37,9 @@ pub use stub::Stub;
 
 /// Only a failing test waits this long.
 pub const WAIT_TIMEOUT: Duration = Duration::from_secs(90);
+
+/// The cluster version that a cluster of this build reaches by itself.
+pub const NEWEST_VERSION: u64 = 3;
 
 /// Looks until what it sees is accepted, and gives that.
 #[track_caller]

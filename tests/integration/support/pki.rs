@@ -19,6 +19,16 @@ pub struct Identity {
     pub key: String,
 }
 
+pub fn rsa_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_RSA_SHA256).unwrap()
+}
+
+/// The key as the library that signs tokens takes it.
+pub fn signing_key(key: &KeyPair) -> jsonwebtoken::EncodingKey {
+    // A PKCS #8 key holds the PKCS #1 one after a head of fixed length.
+    jsonwebtoken::EncodingKey::from_rsa_der(&key.serialized_der()[26..])
+}
+
 fn named(name: &str) -> CertificateParams {
     let mut params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
     params.distinguished_name = DistinguishedName::new();

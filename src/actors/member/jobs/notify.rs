@@ -15,7 +15,10 @@ use crate::model::fetch::{FetchOutcome, FetchReason};
 use crate::model::record::Record;
 use crate::rules::harvest::merge::{Regime, has_followed};
 use crate::rules::harvest::narrowing::is_more_open;
-use crate::types::{DetailCode, ErrorDocument, ErrorKind, ServiceName, SystemMetadata};
+use crate::types::{
+    ComplaintDocument, DetailCode, ErrorDocument, ErrorKind, PidAttribute, ServiceName,
+    SystemMetadata,
+};
 
 /// A complaint that has failed this often is given up at the next error that the node answers with.
 /// Metacat answers 500 for a pid that it does not know, and always will.
@@ -161,12 +164,15 @@ impl Job<'_> {
         let fetch_state =
             self.handle.store().read(move |view| view.fetch_state(&node, &pid)).await?;
         let Some(refusal) = fetch_state.refusal else { return Ok(()) };
-        let message = ErrorDocument {
+        let document = ErrorDocument {
             error: ErrorKind::SynchronizationFailed.because(refusal.objection.detail),
             detail_code: DetailCode::SYNCHRONIZATION_FAILED,
             pid: Some(self.pid.clone()),
             node: Some(self.federation.cn.id.clone()),
         };
+        let pid_attribute =
+            if self.is_at_metacat() { PidAttribute::Pid } else { PidAttribute::Identifier };
+        let message = ComplaintDocument { document, pid_attribute };
         let is_last_try =
             refusal.complaint.is_none_or(|retry| retry.failures >= MAX_FAILED_COMPLAINTS);
         let outcome = match self.client.synchronization_failed(&message).await {

@@ -301,3 +301,27 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_metacat_that_may_not_know_a_new_source_yet_is_asked_again_and_neither_node_is_blamed() {
+    // What is held against the target and the source, when the target reports a failure.
+    let blame = |target_is_metacat: bool, seconds_since_approval: u64| {
+        let mut story = Story::new("AB", wants(1, "B"));
+        story.find("A", seen(b"good", false));
+        story.member("A").approved = Some(start());
+        if target_is_metacat {
+            story.runs_metacat("B");
+        }
+        story.wait(seconds_since_approval);
+        story.plan();
+        story.ask("B", ReplicateAnswer::Accepted);
+        story.report("B", Failed).unwrap();
+        let is_source_checked = story.record.copy_on(&id("A")).unwrap().check.is_some();
+        let failures = story.record.failures_on(&id("B"));
+        story.wait(120);
+        assert_eq!(story.targets(), "B");
+        (failures, is_source_checked)
+    };
+    assert_eq!(blame(true, 299), (0, false));
+    assert_eq!([blame(true, 400), blame(false, 0)], [(1, true); 2]);
+}

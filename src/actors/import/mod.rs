@@ -1,7 +1,10 @@
 //! An import copies another Coordinating Node's catalogue through its public API, a step at a time.
 //!
 //! It is not an actor: whoever calls `Import::step` sets the pace. Before each page of the listing,
-//! the import commits a bookmark, from which an interrupted import resumes.
+//! the import commits a bookmark, from which an interrupted import resumes. The people and groups
+//! come before the objects, and are in `subjects.rs`.
+
+mod subjects;
 
 use std::collections::{HashSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
@@ -20,7 +23,7 @@ use crate::model::change::Change;
 use crate::model::command::{Command, Op};
 use crate::model::marks::Bookmark;
 use crate::model::registry::NodeLimits;
-use crate::model::reports::import::ImportProgress;
+use crate::model::reports::import::{ImportProgress, ImportStep};
 use crate::model::rpc::ChangeRequest;
 use crate::rules::harvest::windows::Listing;
 use crate::rules::object::change::decide;
@@ -29,6 +32,7 @@ use crate::trust::Trust;
 use crate::types::{
     ApiVersion, BaseUrl, Node, NodeId, NodeType, ObjectList, Pid, Timestamp, Window,
 };
+use subjects::SubjectImport;
 
 /// How often one object is tried when its calls fail like an outage.
 const MAX_TRIES: u32 = 3;
@@ -52,6 +56,7 @@ pub struct Import {
     waiting: VecDeque<Pid>,
     seen: SeenIdentifiers,
     progress: ImportProgress,
+    subjects: SubjectImport,
 }
 
 /// The identifiers that the listing has named, as hashes. `Listing` returns most objects twice.
@@ -140,6 +145,7 @@ impl Import {
             cluster.commit(Command::new(Op::ImportNode(Box::new(node)))).await?;
         }
         Ok(Self {
+            subjects: SubjectImport::new(cluster.clone(), federation.clone(), source.clone()),
             cluster,
             federation,
             pids,
@@ -153,8 +159,17 @@ impl Import {
         })
     }
 
+    pub async fn step(&mut self) -> Result<ImportStep, Interrupted> {
+        if self.subjects.is_done() {
+            self.import_next_objects().await?;
+        } else {
+            self.subjects.import_next_page().await?;
+        }
+        Ok(ImportStep { progress: self.progress.clone(), subjects: self.subjects.progress.clone() })
+    }
+
     /// Imports the next batch of objects, after listing another page if none are waiting.
-    pub async fn step(&mut self) -> Result<ImportProgress, Interrupted> {
+    async fn import_next_objects(&mut self) -> Result<(), Interrupted> {
         if self.waiting.is_empty() {
             self.list_next_page().await?;
         }
@@ -171,7 +186,7 @@ impl Import {
                 ImportOutcome::Failed(failure) => self.progress.count_failure(failure),
             }
         }
-        Ok(self.progress.clone())
+        Ok(())
     }
 
     /// Commits the bookmark, and then lists a page. This is called only when all that was listed
@@ -194,7 +209,7 @@ impl Import {
         let Some(query) = query else { return Ok(()) };
         match self.source.list_objects(query).await {
             Ok((page, _)) => self.queue_page(&page),
-            Err(error) if is_transient(&error) => return Err(error.into()),
+            Err(error) if error.is_transient() => return Err(error.into()),
             Err(error) => self.listing.failed(error.to_string()),
         }
         Ok(())
@@ -265,7 +280,7 @@ impl Import {
                 Ok(Download::Sound(document, last_chunk)) => {
                     downloaded = Some((document, last_chunk))
                 }
-                Err(Interrupted::Call(error)) if is_transient(&error) && tries < MAX_TRIES => {
+                Err(Interrupted::Call(error)) if error.is_transient() && tries < MAX_TRIES => {
                     return Err(error.into());
                 }
                 Err(here @ Interrupted::Here(_)) => return Err(here),
@@ -302,9 +317,4 @@ impl Import {
 
 fn bookmark_name(source: &NodeClient) -> String {
     format!("import/{}", source.base_url)
-}
-
-/// Whether a failure concerns the source as a whole, and so says nothing about what was asked for.
-fn is_transient(error: &CallError) -> bool {
-    error.is_outage() || *error == CallError::HeldBack
 }
