@@ -18,7 +18,9 @@ use crate::http::dataone::{Api, ApiConfig};
 use crate::http::listener::Listener;
 use crate::http::traffic::Traffic;
 use crate::store::DataFolder;
-use crate::trust::{CertificateAuthority, EXPIRY_WARNING_PERIOD, Trust, write_atomically};
+use crate::trust::{
+    CertificateAuthority, EXPIRY_WARNING_PERIOD, Trust, new_secret, write_atomically,
+};
 use crate::types::Timestamp;
 
 const MAX_ADMIN_CONNECTIONS: usize = 128;
@@ -102,9 +104,7 @@ fn load_trust(config: &Config) -> anyhow::Result<Trust> {
 
 fn read_or_create_admin_token(config: &Config) -> anyhow::Result<String> {
     if !config.token_file().exists() {
-        let mut secret = [0; 32];
-        aws_lc_rs::rand::fill(&mut secret).ok().context("the system gives no random numbers")?;
-        write_atomically(&config.token_file(), hex::encode(secret).as_bytes(), 0o600)?;
+        write_atomically(&config.token_file(), new_secret()?.as_bytes(), 0o600)?;
     }
     Ok(std::fs::read_to_string(config.token_file())?.trim().to_owned())
 }

@@ -152,6 +152,11 @@ fn print_subjects(subjects: &SubjectProgress) {
     for failure in &subjects.failures {
         line(format_args!("  {failure}"));
     }
+    for subject in &subjects.of_nodes {
+        line(format_args!(
+            "A node lists the subject {subject}, so no group or link gives it to anyone until the node drops it."
+        ));
+    }
     if subjects.accounts > 0 && subjects.with_email == 0 {
         line(
             "No e-mail address came. The source shows those only to a host that it trusts as a CN.",

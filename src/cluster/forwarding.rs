@@ -16,6 +16,9 @@ impl Cluster {
 
     /// Commits a command through whichever host leads. When this returns, this host has applied it.
     pub async fn propose(&self, mut command: Command) -> Result<Receipt, Unavailable> {
+        if let Err(refusal) = self.check_version_for(&command.op).await {
+            return Ok(Err(refusal.into()));
+        }
         self.widen_time_bounds(&mut command);
         let attempt = |leader: Option<HostName>| async {
             match leader {

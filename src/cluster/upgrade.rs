@@ -6,6 +6,7 @@ use super::Cluster;
 use super::last_error::LastError;
 use crate::model::command::{Command, Op};
 use crate::model::version::ClusterVersion;
+use crate::types::ApiError;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -13,13 +14,15 @@ const POLL_INTERVAL: Duration = Duration::from_millis(200);
 const VERSION_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Cluster {
-    /// Gives a cluster that has only just started the time to reach this version. If it does not, a
-    /// command that needs the version is refused with the reason.
-    pub async fn wait_briefly_for(&self, version: ClusterVersion) {
-        if version <= self.0.config.newest_version() {
-            let _ =
-                tokio::time::timeout(VERSION_TIMEOUT, self.0.store.wait_for_version(version)).await;
+    /// Refuses an operation that the cluster's version lacks, which an older leader could not even read.
+    /// A cluster that has only just started is first given the time to reach that version.
+    pub(super) async fn check_version_for(&self, op: &Op) -> Result<(), ApiError> {
+        let needed = op.since();
+        if needed > self.0.store.version() && needed <= self.0.config.newest_version() {
+            let reached = self.0.store.wait_for_version(needed);
+            let _ = tokio::time::timeout(VERSION_TIMEOUT, reached).await;
         }
+        op.check_known_in(self.0.store.version())
     }
 
     /// Ends when the cluster has reached the newest version that this host allows.

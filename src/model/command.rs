@@ -54,12 +54,7 @@ impl Command {
     /// Refuses a command that could not be sent to every host, or read there. In the log, such a
     /// command would stop all that follow it.
     pub fn encode(&self, version: ClusterVersion) -> Result<EncodedCommand, ApiError> {
-        if self.op.since() > version {
-            return Err(ApiError::unavailable(format_args!(
-                "this needs cluster version {}, and the cluster is at {version}: upgrade every host",
-                self.op.since()
-            )));
-        }
+        self.op.check_known_in(version)?;
         let encoded = EncodedCommand::unchecked(self);
         if encoded.0.len() > MAX_COMMAND_BYTES {
             let limit = MAX_COMMAND_BYTES >> 20;
@@ -170,7 +165,7 @@ pub enum Op {
 
 impl Op {
     /// The first cluster version whose hosts all know this operation.
-    fn since(&self) -> ClusterVersion {
+    pub fn since(&self) -> ClusterVersion {
         match self {
             Self::CorrectDates => ClusterVersion::SELF_CHECKING,
             Self::Identity(_)
@@ -180,6 +175,16 @@ impl Op {
             | Self::NodeAnswered(_) => ClusterVersion::ACCOUNTS,
             _ => ClusterVersion::FIRST,
         }
+    }
+
+    pub fn check_known_in(&self, version: ClusterVersion) -> Result<(), ApiError> {
+        let needed = self.since();
+        if needed > version {
+            return Err(ApiError::unavailable(format_args!(
+                "this needs cluster version {needed}, and the cluster is at {version}: upgrade every host"
+            )));
+        }
+        Ok(())
     }
 
     pub fn swap_mark<T: Serialize>(name: &str, was: Option<&T>, value: &T) -> Self {

@@ -66,8 +66,8 @@ word_enum!(
         Memberships = "memberships",
         /// subject → `ImportedSubject`, as the last import gave it
         ImportedSubjects = "imported_subjects",
-        /// subject in lower case, if it begins with `CN=` and an account, a group, a record or a
-        /// reservation has ever had it
+        /// subject in lower case, if it begins with `CN=` and an account, a group, an approved
+        /// node, a record or a reservation has ever had it
         UsedSubjects = "used_subjects",
         /// subject → its `SignInSession`s, oldest first
         SignInSessions = "sign_in_sessions",

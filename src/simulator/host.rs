@@ -41,7 +41,8 @@ impl Fixtures {
         let issue = |name: &str| authority.issue(&dir.join(name), name, &[]).unwrap();
         let read = |path: PathBuf| parse_certificates(&std::fs::read(path).unwrap()).unwrap();
         let callers = NODE_NAMES.into_iter().chain([ADMIN, OWNER]);
-        let own = issue("cn");
+        let own =
+            authority.issue_for_rsa_key(&dir.join("cn"), "cn", &[], &dir.join("cn.key")).unwrap();
         let files = TlsFiles {
             cert: Some(own.cert),
             key: Some(own.key),

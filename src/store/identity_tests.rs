@@ -140,7 +140,12 @@ fn large_groups_do_not_make_a_members_document_grow_without_bound() {
     assert_eq!(accepted(&store, groups.chain([by(ADMIN, Register(person("victim")))])), (13, None));
     let registry = store.cached().registry;
     let nodes = NodeSubjects::new(&registry, &[]);
-    let info = store.snapshot().view().subject_info(&subject("victim"), &nodes).unwrap().unwrap();
+    let info = store
+        .snapshot()
+        .view()
+        .subject_info(&subject("victim"), MembersShown::All, &nodes)
+        .unwrap()
+        .unwrap();
     assert_eq!((info.people[0].member_of.len(), info.groups.len()), (12, 9));
 }
 
@@ -212,6 +217,36 @@ fn a_repeated_import_brings_the_sources_changes_and_keeps_those_made_here() {
     assert_eq!(members, ["stays", "comes here", "boss", "comes there"].map(subject));
     assert_eq!(Vec::from_iter(names_of(&store, "p")), ["added", "kept", "p"]);
     assert_eq!(Vec::from_iter(names_of(&store, "squatter")), ["squatter"]);
+}
+
+#[test]
+fn a_link_that_was_removed_here_does_not_come_back_with_its_other_end() {
+    let (_dir, store) = open_with_accounts();
+    let linked = |name: &str, other: &str| {
+        let person = Person { equivalents: vec![subject(other)], ..person(name) };
+        by(ADMIN, Import(ImportedSubject::of_person(person)))
+    };
+    let unlink = by("a", Unlink { one: subject("a"), other: subject("b") });
+    assert_eq!(accepted(&store, [linked("a", "b"), unlink, linked("b", "a")]), (3, None));
+    assert_eq!(Vec::from_iter(names_of(&store, "b")), ["b"]);
+}
+
+#[test]
+fn an_import_is_not_stopped_by_an_odd_name_or_by_a_member_of_very_many_groups() {
+    let (_dir, store) = open_with_accounts();
+    let odd_name = Some(format!("two\nlines {}", "x".repeat(300)));
+    let groups = (0..501).map(|n| {
+        let group = Group { name: odd_name.clone(), ..group(&format!("g{n}"), &["steward"]) };
+        ImportedSubject::of_group(group, &subject("steward"))
+    });
+    let odd = Person {
+        given_names: vec!["a\tb".into(); 11],
+        family_name: odd_name.clone(),
+        ..person("p")
+    };
+    let all = groups.chain([ImportedSubject::of_person(odd)]);
+    assert_eq!(accepted(&store, all.map(|it| by(ADMIN, Import(it)))), (502, None));
+    assert_eq!(names_of(&store, "steward").len(), 502);
 }
 
 fn sign_in(name: &str, number: u64) -> Command {

@@ -81,6 +81,7 @@ pub use listing::ObjectQuery;
 pub use queues::{ProblemKey, TaskQuery};
 pub use scrub::ScrubPosition;
 pub use state::Snapshot;
+pub use subject_info::MembersShown;
 pub use subject_search::SubjectQuery;
 pub use view::View;
 pub use wakeups::Wakeups;

@@ -15,6 +15,15 @@ use crate::types::{Person, Subject, SubjectInfo};
 /// take this much. The person's `isMemberOf` still names them all, and that gives the access.
 const MAX_SUBJECT_BYTES_IN_DOCUMENT: usize = 2 << 20;
 
+/// Which members of a group get a `person` in the group's document.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum MembersShown {
+    /// As at the Java Coordinating Node.
+    WithAccounts,
+    /// MetacatUI knows only the members that have a `person`, and drops the others when it saves the group.
+    All,
+}
+
 /// A document that is being put together.
 pub(super) struct InfoBuilder<'a> {
     view: View<'a>,
@@ -83,19 +92,16 @@ impl<'a> InfoBuilder<'a> {
         Ok(())
     }
 
-    /// Adds a group, and each member that has an account.
-    fn add_group_with_members(&mut self, subject: &Subject) -> Result<()> {
+    fn add_group_with_members(&mut self, subject: &Subject, shown: MembersShown) -> Result<()> {
         self.add_group(subject)?;
         let Some(group) = self.info.groups.last().cloned() else { return Ok(()) };
         for member in &group.members {
-            let entry = self.view.subject_entry(member)?;
-            let Some(entry) = entry.filter(|entry| entry.account.is_some()) else { continue };
-            if self.is_full() {
-                // MetacatUI would drop a member that is missing here when it next saves the group.
+            let Some(entry) = self.view.subject_entry(member)? else { continue };
+            if entry.account.is_some() && !self.is_full() {
+                self.add_person_with_groups(&entry)?;
+            } else if entry.account.is_some() || shown == MembersShown::All {
                 let member_of = vec![group.subject.clone()];
                 self.info.people.push(Person { member_of, ..named_person(&entry) });
-            } else {
-                self.add_person_with_groups(&entry)?;
             }
         }
         Ok(())
@@ -107,6 +113,7 @@ impl View<'_> {
     pub fn subject_info(
         &self,
         subject: &Subject,
+        members: MembersShown,
         nodes: &NodeSubjects<'_>,
     ) -> Result<Option<SubjectInfo>> {
         let Some(entry) = self.subject_entry(subject)? else { return Ok(None) };
@@ -117,7 +124,7 @@ impl View<'_> {
             return Ok(None);
         }
         let mut builder = InfoBuilder::new(*self, nodes);
-        builder.add_group_with_members(subject)?;
+        builder.add_group_with_members(subject, members)?;
         Ok(Some(builder.info))
     }
 

@@ -32,14 +32,14 @@ impl View<'_> {
         self.mark(USED_SUBJECTS_SCAN)
     }
 
-    /// The entry's direct links that count: those with neither a node's subject nor a group at an end.
+    /// The entry's direct links that count: those that lead to neither a node's subject nor a group.
     pub(super) fn linked_entries(
         &self,
         entry: &SubjectEntry,
         nodes: &NodeSubjects<'_>,
     ) -> Result<Vec<SubjectEntry>> {
         let mut linked = Vec::new();
-        if entry.links.is_empty() || entry.is_group || nodes.contains(&entry.subject) {
+        if entry.is_group {
             return Ok(linked);
         }
         for link in entry.links.iter().filter(|link| !nodes.contains(link)) {

@@ -185,7 +185,7 @@ impl Keys {
             {
                 let issuer = excerpt(issuer.as_str(), 200);
                 why += &format!(
-                    "; tls.ca lacks {issuer}, and must hold it even if it is an intermediate authority"
+                    "; this server's tls.ca lacks {issuer}, and must hold it even if it is an intermediate authority"
                 );
             }
             return Err(invalid(why));
@@ -198,6 +198,14 @@ impl Keys {
         token::verify(token, &self.token_keys)
             .map_err(|why| ErrorKind::InvalidToken.because(format!("the token {why}")))
     }
+}
+
+/// 256 random bits, in hex.
+pub fn new_secret() -> Result<String, ApiError> {
+    let mut secret = [0; 32];
+    aws_lc_rs::rand::fill(&mut secret)
+        .map_err(|_| ApiError::unavailable("the system gives no random numbers"))?;
+    Ok(hex::encode(secret))
 }
 
 /// A TLS failure in words that say what to mend.

@@ -206,6 +206,13 @@ impl Node {
         self.properties.iter().find(|it| it.key == key).map(|it| it.value.as_str())
     }
 
+    /// The node's own subjects, its contacts, and those that it allows to call a restricted method.
+    pub fn named_subjects(&self) -> impl Iterator<Item = &Subject> {
+        let restrictions = self.services.iter().flat_map(|service| &service.restrictions);
+        let allowed = restrictions.flat_map(|(_method, subjects)| subjects);
+        self.subjects.iter().chain(&self.contacts).chain(allowed)
+    }
+
     pub fn is_metacat(&self) -> bool {
         self.property(Self::METACAT_PROPERTY).is_some()
     }

@@ -80,12 +80,12 @@ impl Subject {
         parse_dn(&self.0).is_some()
     }
 
-    /// Whether this is `CN=…,` followed by `base`.
-    pub fn is_common_name_under(&self, base: &Self) -> bool {
-        let Some(rdns) = parse_dn(&self.0) else { return false };
-        let Some((first, rest)) = rdns.split_first() else { return false };
-        let [(kind, value)] = first.as_slice() else { return false };
-        attribute_type(kind) == "CN" && !value.is_empty() && write_dn(rest) == base.canonical()
+    /// The common name without its escapes, if this is `CN=…,` followed by `base`.
+    pub fn common_name_under(&self, base: &Self) -> Option<String> {
+        let rdns = parse_dn(&self.0)?;
+        let (first, rest) = rdns.split_first()?;
+        let [(kind, value)] = first.as_slice() else { return None };
+        (attribute_type(kind) == "CN" && write_dn(rest) == base.canonical()).then(|| value.clone())
     }
 }
 
@@ -111,7 +111,8 @@ impl fmt::Display for Subject {
 
 /// Attribute types that libraries spell in more than one way; the first spelling is ours. Canonical
 /// subjects are stored in keys, so a first spelling must never change. A type that is added later
-/// therefore has its number first, which is how it was written before.
+/// therefore has its number first, which is how it was written before. `apply` compares subjects too, so
+/// hosts that know different spellings can decide differently about a command that uses one.
 const ATTRIBUTE_TYPES: &[&[&str]] = &[
     &["CN", "2.5.4.3", "COMMONNAME"],
     &["C", "2.5.4.6", "COUNTRYNAME"],

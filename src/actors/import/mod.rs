@@ -4,6 +4,7 @@
 //! the import commits a bookmark, from which an interrupted import resumes. The people and groups
 //! come before the objects, and are in `subjects.rs`.
 
+mod subject_listing;
 mod subjects;
 
 use std::collections::{HashSet, VecDeque};
@@ -23,7 +24,7 @@ use crate::model::change::Change;
 use crate::model::command::{Command, Op};
 use crate::model::marks::Bookmark;
 use crate::model::registry::NodeLimits;
-use crate::model::reports::import::{ImportProgress, ImportStep};
+use crate::model::reports::import::{ImportProgress, ImportStep, MAX_FAILURES_LISTED};
 use crate::model::rpc::ChangeRequest;
 use crate::rules::harvest::windows::Listing;
 use crate::rules::object::change::decide;
@@ -40,7 +41,6 @@ const FIRST_RETRY_WAIT: Duration = Duration::from_millis(250);
 /// How many objects are imported at once, for each connection to the source.
 const OBJECTS_PER_CONNECTION: usize = 32;
 const PAGE_SIZE: u32 = 1000;
-const MAX_FAILURES_LISTED: usize = 100;
 
 pub struct Import {
     cluster: Cluster,
@@ -163,7 +163,7 @@ impl Import {
         if self.subjects.is_done() {
             self.import_next_objects().await?;
         } else {
-            self.subjects.import_next_page().await?;
+            self.subjects.step().await?;
         }
         Ok(ImportStep { progress: self.progress.clone(), subjects: self.subjects.progress.clone() })
     }

@@ -3,7 +3,6 @@
 use super::call::{Answer, ApiCall, done};
 use crate::model::command::{Command, Op};
 use crate::model::identity::{IdentityChange, IdentityRequest};
-use crate::model::version::ClusterVersion;
 use crate::rules::identity::groups::subject_for_new_group;
 use crate::types::xml::FromXml;
 use crate::types::{ApiError, ErrorKind, Group, Person, Subject};
@@ -14,9 +13,7 @@ async fn commit(call: &ApiCall, change: IdentityChange) -> Result<(), ApiError> 
         caller: call.credential_holder().clone(),
         cn_subjects: call.federation().cn.subjects.clone(),
     };
-    let cluster = &call.api.cluster;
-    cluster.wait_briefly_for(ClusterVersion::ACCOUNTS).await;
-    Ok(cluster.commit(Command::once(Op::Identity(Box::new(request)))).await?)
+    Ok(call.api.cluster.commit(Command::once(Op::Identity(Box::new(request)))).await?)
 }
 
 /// For a method whose answer is empty.

@@ -13,7 +13,7 @@ use crate::model::registry::Member;
 use crate::model::rpc::ChangeRequest;
 use crate::model::version::ClusterVersion;
 use crate::rules::nodes::registration::{
-    self, check_schedule, speaks_for, with_cn_properties_kept,
+    self, check_schedule, speaks_for, with_cn_properties_kept, with_stored_url,
 };
 use crate::store::CachedState;
 use crate::types::{ApiError, ApiVersion, ErrorKind, Node, NodeId, NodeList, NodeState, Pid, Ping};
@@ -94,17 +94,17 @@ pub async fn get(call: &ApiCall) -> Answer {
 }
 
 /// The node document in the request.
-fn submitted_node(call: &ApiCall) -> Result<Box<Node>, ApiError> {
+fn submitted_node(call: &ApiCall) -> Result<Node, ApiError> {
     call.require_credentials()?;
     if call.params.bytes("node")?.is_some_and(|bytes| bytes.len() > MAX_NODE_DOCUMENT_BYTES) {
         return Err(ErrorKind::InsufficientResources.because("node: is larger than 128 KiB"));
     }
-    Ok(Box::new(call.params.document("node")?))
+    Ok(with_stored_url(call.params.document("node")?, &call.store().cached().registry))
 }
 
 pub async fn register(call: &ApiCall) -> Answer {
     let node =
-        Box::new(with_cn_properties_kept(*submitted_node(call)?, None, call.credential_holder()));
+        Box::new(with_cn_properties_kept(submitted_node(call)?, None, call.credential_holder()));
     let cn = Box::new(Node::clone(&call.federation().cn));
     let id = node.id.clone();
     if let Err(flaw) = check_schedule(&node) {
@@ -139,7 +139,7 @@ pub async fn update(call: &ApiCall) -> Answer {
         // A v1 document cannot express properties, so their absence does not mean "remove them".
         node.properties.clone_from(&known.node.properties);
     }
-    let node = Box::new(with_cn_properties_kept(*node, Some(known), call.credential_holder()));
+    let node = Box::new(with_cn_properties_kept(node, Some(known), call.credential_holder()));
     if let Err(flaw) = check_schedule(&node) {
         // Any other reason to refuse the node takes precedence, so the rule is run for its error.
         registration::update(*node, call.credential_holder(), &cn, &registry)?;

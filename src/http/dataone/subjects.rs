@@ -4,10 +4,11 @@
 //! addresses are private.
 
 use super::call::{Answer, ApiCall};
+use crate::http::browsers::is_from_a_page;
 use crate::rules::identity::accounts::no_account;
 use crate::rules::identity::directory::without_repeats;
 use crate::rules::identity::node_subjects::NodeSubjects;
-use crate::store::{self, SubjectQuery, View};
+use crate::store::{self, MembersShown, SubjectQuery, View};
 use crate::trust::Credential;
 use crate::types::{ApiError, ErrorKind, Person, Subject, SubjectInfo};
 
@@ -83,7 +84,10 @@ pub async fn echo_credentials(call: &ApiCall) -> Answer {
 pub async fn info(call: &ApiCall) -> Answer {
     let subject: Subject = call.id()?;
     let asked = subject.clone();
-    if let Some(info) = look_up(call, move |view, nodes| view.subject_info(&asked, nodes)).await? {
+    let members =
+        if is_from_a_page(&call.headers) { MembersShown::All } else { MembersShown::WithAccounts };
+    let found = look_up(call, move |view, nodes| view.subject_info(&asked, members, nodes));
+    if let Some(info) = found.await? {
         return send(call, info, Some(&subject));
     }
     // A caller without an account is still told what its own certificate says about it.

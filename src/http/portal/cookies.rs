@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::http::Response;
 use crate::http::authenticator::{cookies_named, is_secret};
 use crate::model::sign_in::{OneTimeState, SecretDigest};
+use crate::trust::new_secret;
 use crate::types::{ApiError, Subject, Timestamp};
 
 /// How long a person has to sign in at the provider, where they may first have to register.
@@ -19,14 +20,6 @@ const ATTEMPT_LIFETIME: Duration = Duration::from_secs(1800);
 /// A browser takes a cookie with this prefix only over TLS.
 const ATTEMPT_COOKIE: &str = "__Secure-d1cn-attempt";
 const SESSION_COOKIE: &str = "__Secure-d1cn-session";
-
-/// 256 random bits, in hex.
-fn new_secret() -> Result<String, ApiError> {
-    let mut secret = [0; 32];
-    aws_lc_rs::rand::fill(&mut secret)
-        .map_err(|_| ApiError::unavailable("the system gives no random numbers"))?;
-    Ok(hex::encode(secret))
-}
 
 /// A sign-in for which the browser has been sent to the provider.
 #[derive(Serialize, Deserialize)]

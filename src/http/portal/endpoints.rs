@@ -13,7 +13,6 @@ use crate::http::params::Params;
 use crate::http::respond::{empty, set_header, with_status};
 use crate::model::command::{Command, Op};
 use crate::model::sign_in::{SignIn, SignInSession};
-use crate::model::version::ClusterVersion;
 use crate::rules::time::dates::lies_ahead;
 use crate::store::blocking;
 use crate::trust::TokenClaims;
@@ -115,7 +114,6 @@ impl Portal {
         let cookie = SessionCookie::new(person.subject.clone())?;
         let session = SignInSession { secret: cookie.digest(), began: federation.earliest() };
         let sign_in = Op::SignIn(Box::new(SignIn { person, state, session }));
-        self.cluster.wait_briefly_for(ClusterVersion::ACCOUNTS).await;
         self.cluster.commit(Command::once(sign_in)).await?;
 
         let mut response = go_back(target, "You are signed in.");

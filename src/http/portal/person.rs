@@ -1,7 +1,7 @@
 //! Turns what the provider says about a person into an account, and an account into a name to show.
 
 use crate::model::identity::Account;
-use crate::rules::identity::limits::{MAX_NAME_BYTES, check_subject};
+use crate::rules::identity::limits::{check_subject, storable_name};
 use crate::rules::identity::node_subjects::NodeSubjects;
 use crate::types::{ApiError, ErrorKind, NO_NAME, Person, Subject};
 
@@ -13,18 +13,11 @@ pub struct ProviderClaims {
     pub name: Option<String>,
 }
 
-/// A name as an account can hold it, so that no odd name keeps its bearer from signing in.
-fn storable(name: &str) -> Option<String> {
-    let words: Vec<&str> = name.split(|c: char| c.is_whitespace() || c.is_control()).collect();
-    let mut name = words.into_iter().filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ");
-    name.truncate(name.floor_char_boundary(MAX_NAME_BYTES));
-    (!name.is_empty()).then_some(name)
-}
-
-/// Refuses a subject that no sign-in may give, whatever the provider says.
+/// Refuses a subject that no sign-in may give, whatever the provider says. A node may list its operator's
+/// ORCID iD among its subjects, but the name in a node's certificate is no person's.
 pub fn check_may_sign_in(subject: &Subject, nodes: &NodeSubjects<'_>) -> Result<(), ApiError> {
     check_subject("the provider's sub", subject)?;
-    if nodes.contains(subject) {
+    if subject.is_distinguished_name() && nodes.contains(subject) {
         return Err(ErrorKind::NotAuthorized.because(format_args!("{subject} is a node's subject")));
     }
     Ok(())
@@ -40,15 +33,15 @@ impl ProviderClaims {
         let subject = self.subject.parse().map_err(|cause| {
             ErrorKind::InvalidRequest.because(format_args!("the provider's sub: {cause}"))
         })?;
-        let mut given_name = self.given_name.as_deref().and_then(storable);
-        let mut family_name = self.family_name.as_deref().and_then(storable);
+        let mut given_name = self.given_name.as_deref().and_then(storable_name);
+        let mut family_name = self.family_name.as_deref().and_then(storable_name);
         if given_name.is_none()
             && family_name.is_none()
-            && let Some(whole) = self.name.as_deref().and_then(storable)
+            && let Some(whole) = self.name.as_deref().and_then(storable_name)
         {
             let (first, rest) = whole.split_once(' ').unwrap_or((&whole, ""));
-            given_name = storable(first);
-            family_name = storable(rest);
+            given_name = storable_name(first);
+            family_name = storable_name(rest);
         }
         Ok(Person {
             given_names: Vec::from_iter(given_name),

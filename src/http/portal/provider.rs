@@ -189,6 +189,12 @@ impl Provider {
                     ErrorKind::InvalidRequest.because("code: the provider does not accept it")
                 );
             }
+            Err(RequestTokenError::ServerResponse(refusal))
+                if refusal.error().as_ref() == "invalid_client" =>
+            {
+                let cause = "it does not accept sign_in.client_id and sign_in.client_secret";
+                return Err(provider_failure(STEP, &CallError::Malformed(cause.into())));
+            }
             Err(cause) => return Err(provider_failure(STEP, &cause)),
         };
         let Some(id_token) = tokens.id_token() else {

@@ -1,9 +1,14 @@
 //! These reports describe an import from another Coordinating Node. The progress is also stored, so that
 //! the import can be resumed.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
-use crate::types::Timestamp;
+use crate::types::{Subject, Timestamp};
+
+/// How many entries of a list of failures a report shows.
+pub const MAX_FAILURES_LISTED: usize = 100;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct ImportProgress {
@@ -47,6 +52,9 @@ pub struct SubjectProgress {
     pub groups: u64,
     /// The accounts and groups that are new, or have changed at the source since the last import.
     pub changed: u64,
+    /// The first hundred groups and linked identities that give nobody anything here, because a node has
+    /// their subject.
+    pub of_nodes: BTreeSet<Subject>,
     pub failed: u64,
     /// The first hundred failures.
     pub failures: Vec<String>,

@@ -16,6 +16,8 @@ pub struct Directory {
     pub group: Option<Group>,
     /// What the last import said of the subject that the change is about.
     pub imported: Option<ImportedSubject>,
+    /// Those of the subjects in the change whose own last import had a link to that subject.
+    pub imported_as_link_of: Vec<Subject>,
     /// How many accounts there are in all.
     pub accounts: u64,
     pub groups: u64,
@@ -26,11 +28,11 @@ pub struct Circumstances<'a> {
     /// With its stored links and groups.
     pub caller: &'a Caller,
     pub nodes: &'a NodeSubjects<'a>,
-    /// Whether the subject that the change is about has been in use.
+    /// Whether the subject of a new group has been in use. No other change looks at this.
     pub usage: SubjectUsage,
 }
 
-/// Whether an account, a group, a record or a reservation has ever had a subject, in upper or lower case.
+/// Whether an account, a group, a node, a record or a reservation has ever had a subject, in upper or lower case.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SubjectUsage {
     Unused,

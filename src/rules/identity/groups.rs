@@ -12,9 +12,10 @@ use crate::model::caller::Caller;
 use crate::types::ErrorKind::{IdentifierNotUnique, InvalidRequest, NotFound};
 use crate::types::{ApiError, Group, Subject};
 
-/// Whether a subject has the form that DataONE gives its nodes.
-fn has_node_form(subject: &Subject) -> bool {
-    subject.canonical().to_ascii_lowercase().starts_with("cn=urn:node:")
+/// Whether other software reads the name as we do. Java trims it, and XML cannot carry every character.
+fn is_plain_name(name: &str) -> bool {
+    let is_odd = |c: char| c.is_control() || ('\u{fffd}'..='\u{ffff}').contains(&c);
+    !name.is_empty() && name.trim() == name && !name.contains(is_odd)
 }
 
 /// The subject under which the caller may create the group that it calls `wanted`.
@@ -30,11 +31,17 @@ pub fn subject_for_new_group(
     if caller.is_admin {
         return Ok(wanted.clone());
     }
-    if !wanted.is_common_name_under(namespace) {
-        let rule = format_args!("may create only groups whose subject is CN=…,{namespace}");
+    let Some(name) = wanted.common_name_under(namespace) else {
+        let rule = format_args!(
+            "may create only groups whose subject is CN=NAME,{namespace}, with any comma or plus sign in NAME escaped"
+        );
         return Err(caller.refusal(rule));
+    };
+    if !is_plain_name(&name) {
+        let flaw = "subject: the name is empty, has a space at an end, or has a control character";
+        return Err(InvalidRequest.because(flaw));
     }
-    if has_node_form(wanted) {
+    if name.to_ascii_lowercase().starts_with("urn:node:") {
         return Err(caller.refusal("may not name a group like a node"));
     }
     if admins.iter().any(|admin| admin.canonical().eq_ignore_ascii_case(&wanted.canonical())) {
@@ -45,7 +52,7 @@ pub fn subject_for_new_group(
 
 fn in_use(subject: &Subject) -> ApiError {
     IdentifierNotUnique.because(format_args!(
-        "{subject} is in use already, perhaps in other capitals; choose another name"
+        "{subject} is already named by an object, an account or a group, perhaps in other capitals; choose another name, or ask an admin to create the group"
     ))
 }
 
@@ -62,7 +69,10 @@ fn check_free(
     // Groups are neither linked nor nested, so not even an admin can give one a person's subject.
     let is_a_person = !entry.links.is_empty() || entry.requests_made > 0 || entry.memberships > 0;
     if is_a_person || given.nodes.contains(subject) {
-        return Err(in_use(subject));
+        let flaw = format_args!(
+            "{subject} is in use: as a node's subject, in a link, or as a group's member"
+        );
+        return Err(IdentifierNotUnique.because(flaw));
     }
     match given.usage {
         _ if given.caller.is_admin => Ok(()),
@@ -88,11 +98,7 @@ pub(super) fn put(directory: &mut Directory, group: Group) -> Result<(), ApiErro
         }
     };
     for member in missing_from(&group.members, &old_members) {
-        let memberships = &mut directory.entry(&member).memberships;
-        if *memberships >= MAX_MEMBERSHIPS {
-            return Err(limit_reached(member, MAX_MEMBERSHIPS, "groups"));
-        }
-        *memberships += 1;
+        directory.entry(&member).memberships += 1;
     }
     for member in missing_from(&old_members, &group.members) {
         let memberships = &mut directory.entry(&member).memberships;
@@ -133,6 +139,12 @@ fn put_submitted(
         if member.same_as(&group.subject) || directory.entry(member).is_group {
             let flaw = format_args!("hasMember: {member} is a group, and groups do not nest");
             return Err(InvalidRequest.because(flaw));
+        }
+    }
+    let old_members = directory.group.as_ref().map_or(&[][..], |old| &old.members);
+    for member in missing_from(&group.members, old_members) {
+        if directory.entry(&member).memberships >= MAX_MEMBERSHIPS {
+            return Err(limit_reached(member, MAX_MEMBERSHIPS, "groups"));
         }
     }
     put(directory, group)

@@ -6,7 +6,7 @@
 
 use super::accounts::{self, already_registered};
 use super::directory::{Directory, missing_from, without_repeats};
-use super::limits::{check_person, check_subject};
+use super::limits::{MAX_NAMES, check_person, check_subject, storable_name};
 use super::{groups, links};
 use crate::model::caller::Caller;
 use crate::model::identity::{Account, ImportedSubject};
@@ -26,7 +26,17 @@ impl ImportedSubject {
     pub fn of_person(person: Person) -> Self {
         let mut equivalents = particular(&person.equivalents);
         equivalents.retain(|other| !other.same_as(&person.subject));
-        Self::Person(Person { member_of: Vec::new(), equivalents, ..person })
+        let storable = |names: &[String]| {
+            names.iter().filter_map(|name| storable_name(name)).take(MAX_NAMES).collect()
+        };
+        Self::Person(Person {
+            given_names: storable(&person.given_names),
+            family_name: person.family_name.as_deref().and_then(storable_name),
+            emails: storable(&person.emails),
+            member_of: Vec::new(),
+            equivalents,
+            ..person
+        })
     }
 
     /// A group without a rights holder gets `steward` as one, since the schema demands one.
@@ -36,7 +46,8 @@ impl ImportedSubject {
         if rights_holders.is_empty() {
             rights_holders.push(steward.clone());
         }
-        Self::Group(Group { members, rights_holders, ..group })
+        let name = group.name.as_deref().and_then(storable_name);
+        Self::Group(Group { subject: group.subject, name, members, rights_holders })
     }
 }
 
@@ -78,7 +89,9 @@ fn merge_person(
     for gone in missing_from(earlier_links, &person.equivalents) {
         links::part(directory, subject, &gone);
     }
-    for new in missing_from(&person.equivalents, earlier_links) {
+    // A link that came with its other end is not new, and may have been removed here since.
+    let known_links = [earlier_links, &directory.imported_as_link_of].concat();
+    for new in missing_from(&person.equivalents, &known_links) {
         check_subject("equivalentIdentity", &new)?;
         if !directory.entry(subject).is_linked_to(&new) {
             links::join(directory, subject, &new)?;

@@ -11,9 +11,9 @@ use crate::types::{ApiError, Group, Person, Subject, excerpt};
 pub const MAX_ACCOUNTS: u64 = 1_000_000;
 pub const MAX_GROUPS: u64 = 100_000;
 const MAX_SUBJECT_BYTES: usize = 512;
-pub const MAX_NAME_BYTES: usize = 256;
+const MAX_NAME_BYTES: usize = 256;
 /// How many given names an account may have, and how many e-mail addresses.
-const MAX_NAMES: usize = 10;
+pub const MAX_NAMES: usize = 10;
 /// How many identities may be linked with each other, directly or not.
 pub const MAX_LINKED: usize = 20;
 pub const MAX_REQUESTS_MADE: u32 = 20;
@@ -28,6 +28,14 @@ pub const MAX_GROUPS_CREATED: u32 = 100;
 /// The refusal of one more of something.
 pub fn limit_reached(holder: impl Display, limit: impl Display, things: &str) -> ApiError {
     InsufficientResources.because(format_args!("{holder} has {limit} {things}, which is the limit"))
+}
+
+/// A name from elsewhere as it can be stored, so that no odd name costs its bearer their access.
+pub fn storable_name(name: &str) -> Option<String> {
+    let words = name.split(|c: char| c.is_whitespace() || c.is_control());
+    let mut name = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ");
+    name.truncate(name.floor_char_boundary(MAX_NAME_BYTES));
+    (!name.is_empty()).then_some(name)
 }
 
 fn check_text(field: &str, text: &str, max_bytes: usize) -> Result<(), ApiError> {

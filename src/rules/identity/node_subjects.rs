@@ -1,7 +1,7 @@
 //! A node's subject gives all that node's rights, here and at every Metacat that asks us who a caller
-//! is. So no stored link or group counts that has such a subject.
+//! is. So no stored link or group gives anyone such a subject.
 //!
-//! They cannot be made either, but that is not enough: an import may bring one, and a node may be
+//! Such a link or group cannot be made either, but that is not enough: an import may bring one, and a node may be
 //! approved with a subject that was linked before.
 
 use std::cell::OnceCell;

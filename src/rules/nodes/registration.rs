@@ -75,6 +75,17 @@ pub fn with_cn_properties_kept(mut node: Node, known: Option<&Member>, caller: &
     node
 }
 
+/// An earlier release stored URLs that we now show in their strict form. A document with such a URL gets
+/// the stored spelling, so that `register` and `update` know it for the same URL.
+pub fn with_stored_url(mut node: Node, registry: &Registry) -> Node {
+    let shown = node.base_url.to_string();
+    let mut urls = registry.members.values().map(|member| &member.node.base_url);
+    if let Some(stored) = urls.find(|url| url.to_string() == shown) {
+        node.base_url = stored.clone();
+    }
+    node
+}
+
 /// Whether the caller may see and change a registration. Its sender may, until it is approved.
 pub fn speaks_for(caller: &Caller, member: &Member) -> bool {
     let is_sender = member.registrant.as_ref().is_some_and(|sender| caller.is(sender));
@@ -194,8 +205,9 @@ pub fn clash<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::rules::federation::Federation;
     use crate::rules::fixtures::{Story, federation_of, node, node_caller};
-    use crate::types::Service;
+    use crate::types::{BaseUrl, Service, StoredText};
 
     #[test]
     fn a_node_claims_nothing_that_is_not_its_own() {
@@ -248,6 +260,23 @@ mod tests {
         assert_eq!(updated(&own, "A"), limited);
         assert_eq!(updated(&own, "CN"), own);
         assert_eq!(updated(&node("B"), "B"), node("B"));
+    }
+
+    #[test]
+    fn a_url_that_an_earlier_release_stored_is_the_same_as_its_strict_form() {
+        let mut story = Story::new("A", |_| {});
+        story.member("A").node.base_url = BaseUrl::from_stored("https://a.example/m|n");
+        let Federation { cn, registry, now, .. } = &story.federation;
+        let shown = registry.member(&node("A").id).unwrap().node.base_url.to_string();
+        assert_eq!(shown, "https://a.example/m%7Cn");
+        let at_that_url = |name| {
+            with_stored_url(Node { base_url: shown.parse().unwrap(), ..node(name) }, registry)
+        };
+        assert_eq!(
+            update(at_that_url("A"), &node_caller("A"), cn, registry).unwrap().proposed,
+            None
+        );
+        assert!(register(at_that_url("B"), &node_caller("B"), cn, registry, *now).is_err());
     }
 
     #[test]

@@ -5,9 +5,9 @@ use super::{Applier, CommandResult};
 use crate::model::caller::Caller;
 use crate::model::counters::Counter;
 use crate::model::event::{Event, EventKind};
-use crate::model::identity::{IdentityChange, IdentityRequest};
+use crate::model::identity::{IdentityChange, IdentityRequest, ImportedSubject};
 use crate::model::tables::Table;
-use crate::rules::identity::directory::{Circumstances, Directory, missing_from};
+use crate::rules::identity::directory::{Circumstances, Directory, SubjectUsage, missing_from};
 use crate::rules::identity::node_subjects::NodeSubjects;
 use crate::store::error::Result;
 use crate::store::key::key;
@@ -19,7 +19,10 @@ impl Applier<'_> {
         let registry = self.cached.registry.clone();
         let nodes = NodeSubjects::new(&registry, &cn_subjects);
         let caller = self.view().with_stored_names(&caller, &nodes)?;
-        let usage = self.usage_of(change.subject())?;
+        let usage = match &change {
+            IdentityChange::CreateGroup(group) => self.usage_of(&group.subject)?,
+            _ => SubjectUsage::Used,
+        };
 
         let before = self.directory_for(&change, &caller)?;
         let mut after = before.clone();
@@ -83,7 +86,23 @@ impl Applier<'_> {
         }
         let subjects = subjects.into_iter().cloned().collect();
         let directory = self.directory_of(subjects, change.may_add_links())?;
-        Ok(Directory { group, imported, ..directory })
+        let imported_as_link_of = self.imported_as_link_of(change)?;
+        Ok(Directory { group, imported, imported_as_link_of, ..directory })
+    }
+
+    fn imported_as_link_of(&self, change: &IdentityChange) -> Result<Vec<Subject>> {
+        let mut found = Vec::new();
+        let IdentityChange::Import(ImportedSubject::Person(person)) = change else {
+            return Ok(found);
+        };
+        for other in &person.equivalents {
+            if let Some(ImportedSubject::Person(earlier)) = self.view().imported_subject(other)?
+                && earlier.equivalents.iter().any(|link| link.same_as(&person.subject))
+            {
+                found.push(other.clone());
+            }
+        }
+        Ok(found)
     }
 
     /// Writes what differs, and says whether anything did.

@@ -72,6 +72,7 @@ impl Applier<'_> {
         }
         self.rows.put(Table::Members, &key().name(id.as_str()), &member);
         if member.is_approved() {
+            self.note_subjects_of_node(&member)?;
             self.start_sweep(SweepScope::Waiting)?;
             self.start_sweep(SweepScope::QueuedOn(id.clone()))?;
         }

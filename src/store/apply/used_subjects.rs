@@ -6,6 +6,7 @@
 use super::Applier;
 use crate::model::marks::{ScanPosition, USED_SUBJECTS_SCAN};
 use crate::model::record::Record;
+use crate::model::registry::Member;
 use crate::model::reservation::Reservation;
 use crate::model::tables::Table;
 use crate::model::version::ClusterVersion;
@@ -49,6 +50,14 @@ impl Applier<'_> {
         {
             return Ok(SubjectUsage::Used);
         }
+        // Anyone can register a node, so what is not approved yet is not put on the list.
+        for member in self.cached.registry.members.values() {
+            let waiting =
+                if member.is_approved() { member.proposed.as_ref() } else { Some(&member.node) };
+            if waiting.is_some_and(|node| node.named_subjects().any(|it| it.same_as(subject))) {
+                return Ok(SubjectUsage::Used);
+            }
+        }
         match view.used_subjects_scan()? {
             Some(_) => Ok(SubjectUsage::NotKnownYet),
             None => Ok(SubjectUsage::Unused),
@@ -76,9 +85,20 @@ impl Applier<'_> {
         Ok(())
     }
 
-    /// Begins to read the reservations and records that are older than the list. A small catalogue is
-    /// done at once, and the janitor has a large one read in further steps.
+    /// Notes the subjects in an approved node's document, each of which may have rights at that node.
+    pub(super) fn note_subjects_of_node(&mut self, member: &Member) -> Result<()> {
+        for subject in member.node.named_subjects() {
+            self.note_used_subject(subject)?;
+        }
+        Ok(())
+    }
+
+    /// Begins to read the nodes, reservations and records that are older than the list. A small
+    /// catalogue is done at once, and the janitor has a large one read in further steps.
     pub(super) fn begin_scan_for_used_subjects(&mut self) -> Result<()> {
+        for member in self.cached.registry.clone().all_approved() {
+            self.note_subjects_of_node(member)?;
+        }
         self.scan_from(ScanPosition { table: Table::Reservations, key: Vec::new() })
     }
 

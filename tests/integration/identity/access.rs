@@ -137,6 +137,8 @@ fn no_stored_link_or_group_makes_anyone_an_admin_or_a_node() {
         ];
         assert_eq!(refusals.map(|it| it.status), [401; 5]);
     }
+    // In the other direction the link still counts, since that makes nobody a node.
+    assert!(a.at_cn().get("/v2/diag/subject").all("subject").contains(&"CN=jo".to_owned()));
     // Metacat would take a caller for the node if this document named the node.
     let info = cn.public().account("CN=jo").ok();
     assert!(!info.text().contains("urn:node:"), "{info:?}");

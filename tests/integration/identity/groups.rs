@@ -24,6 +24,11 @@ fn rights_holders_replace_a_group_and_always_stay_in_it() {
         (vec!["CN=member".into(), lab.clone()], vec![lab.clone()])
     );
 
+    // MetacatUI would drop a member that has no person, when it next saves the group.
+    let on_a_page = cn.public().with_header("Origin", "https://search.example.org").account(&lab);
+    assert_eq!(on_a_page.all("familyName"), ["Roe", "NA", "NA"]);
+    assert_eq!(on_a_page.all("isMemberOf"), [lab.as_str(); 3]);
+
     assert_eq!(member.update_group("lab", &[]).error(), "401 NotAuthorized");
     boss.create_group("other", &[]).ok();
     for bad in [&group_subject("other"), &lab, "public", "authenticatedUser", " "] {
@@ -57,6 +62,12 @@ fn nobody_but_an_admin_names_a_group_after_a_subject_that_has_or_may_get_rights(
         ..Object::new("p")
     });
     cn.wait_for_record("p");
+    for name in ["waiting", "approved"] {
+        let document = node_document(name, &format!("https://127.0.0.1:9/{name}"), "");
+        let with_contact = document.replace("CN=owner", &group_subject(name));
+        admin.send("POST", "/v2/node", &Form::new().file("node", with_contact)).ok();
+    }
+    cn.cli(&["node", "approve", "approved"]);
     admin.register(&group_subject("account")).ok();
     admin.link(&group_subject("account"), &group_subject("linked")).ok();
     let holder = format!("<rightsHolder>{}</rightsHolder>", group_subject("holder"));
@@ -67,9 +78,10 @@ fn nobody_but_an_admin_names_a_group_after_a_subject_that_has_or_may_get_rights(
         )
         .ok();
 
-    for name in
-        ["owner", "reader", "Reader", "account", "linked", "member", "holder", "operator", "LAB"]
-    {
+    for name in [
+        "owner", "reader", "Reader", "account", "linked", "member", "holder", "operator", "LAB",
+        "waiting", "approved",
+    ] {
         assert_eq!(thief.create_group(name, &[]).error(), "409 IdentifierNotUnique", "{name}");
     }
     let create = |client: &Client, subject: &str| {
@@ -92,6 +104,9 @@ fn nobody_but_an_admin_names_a_group_after_a_subject_that_has_or_may_get_rights(
         r"cn=URN\3Anode:FUTURE,DC=dataone,DC=org",
     ] {
         assert_eq!(create(&thief, subject).error(), "401 NotAuthorized", "{subject}");
+    }
+    for odd in ["", r"\0Aurn:node:CN", r"\ owner", r"Zo\EF\BF\BF"] {
+        assert_eq!(thief.create_group(odd, &[]).error(), "400 InvalidRequest", "{odd}");
     }
     // Java would read the bare semicolon as the end of the common name.
     assert_eq!(thief.create_group("x;O=Lab", &[]).first("subject"), group_subject(r"x\;O=Lab"));

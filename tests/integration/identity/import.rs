@@ -63,10 +63,14 @@ fn an_odd_entry_at_the_source_is_named_and_costs_no_other() {
     let old = Federation::start("");
     let part = |document: String| document.replace("d:", "");
     let entries = [
-        part(person_document("CN=first", "<equivalentIdentity>public</equivalentIdentity>")),
+        part(person_document(
+            "CN=first",
+            "<isMemberOf>CN=Open</isMemberOf><equivalentIdentity>public</equivalentIdentity>",
+        )),
         part(person_document(" ", "")),
         part(person_document("authenticatedUser", "")),
-        part(group_document("CN=open", &["public", "CN=first"], "")),
+        part(group_document("CN=open", &["public", "CN=FIRST"], "")),
+        part(group_document("CN=urn:node:CN", &["CN=first"], "")),
     ];
     let gateway = gateway_to(&old, move |query| {
         let (start, count) = query.strip_prefix("start=")?.split_once("&count=")?;
@@ -85,14 +89,27 @@ fn an_odd_entry_at_the_source_is_named_and_costs_no_other() {
     let names_both =
         report.contains("entry 1 of") && report.contains("authenticatedUser is nobody");
     assert!(!output.status.success() && names_both, "{output:?}");
+    assert!(report.contains("A node lists the subject CN=urn:node:CN"), "{report}");
     let info = new.public().account("CN=first").ok();
     assert_eq!(
         ["equivalentIdentity", "hasMember", "rightsHolder"].map(|it| info.all(it).join(" ")),
-        ["", "CN=first", "CN=urn:node:CN"]
+        ["", "CN=FIRST CN=first", "CN=urn:node:CN"]
     );
 
     let without_accounts = gateway_to(&old, |_| Some((501, String::new())));
     assert!(new.cli(&["import", &without_accounts.url]).contains("lists no accounts"));
-    let refusing = gateway_to(&old, |_| Some((500, String::new())));
-    assert!(new.cli_error(&["import", &refusing.url]).contains("1 could not be imported"));
+}
+
+#[test]
+fn a_listing_of_subjects_that_keeps_failing_is_reported_and_the_objects_still_come() {
+    let old = Federation::start("");
+    let _node = old.node_with_registers(&["p"]);
+    let new = Federation::start("");
+    for (status, tries) in [(504, 3), (500, 1)] {
+        let gateway = gateway_to(&old, move |_| Some((status, String::new())));
+        assert!(new.cli_error(&["import", &gateway.url]).contains("1 could not be imported"));
+        let listings =
+            gateway.requests().into_iter().filter(|(head, _)| head.contains("/accounts?"));
+        assert_eq!((new.objects(), listings.count()), (1, tries));
+    }
 }

@@ -217,6 +217,10 @@ fn a_forged_state_a_foreign_site_and_a_false_id_token_are_refused() {
 fn a_session_expires_and_a_provider_that_is_away_is_named() {
     let provider = Provider::start();
     let mut cn = federation_with(&provider, 1, "");
+    // A node that lists its operator among its subjects does not keep the operator from signing in.
+    let node = node_document("A", "https://127.0.0.1:9/a", &format!("<subject>{JO}</subject>"));
+    cn.caller("admin").send("POST", "/v2/node", &Form::new().file("node", node)).ok();
+    cn.cli(&["node", "approve", "A"]);
     let cookie = sign_in(&cn, &provider, json!({}));
     cn.hosts[0].restart();
     assert_eq!(claims_of(&token(&cn, &cookie), &cn)["sub"], JO);

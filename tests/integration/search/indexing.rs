@@ -120,7 +120,7 @@ fn an_index_that_is_lost_damaged_old_foreign_or_rebuilt_on_request_gives_the_sam
         (|_| {}, 0),
         (|it| std::fs::remove_dir_all(it).unwrap(), 0),
         (flip_a_byte_in_the_largest_file, 1),
-        (|it| edit_meta(it, r#"schema\":2"#, r#"schema\":0"#), 2),
+        (|it| edit_meta(it, r#"schema\":3"#, r#"schema\":0"#), 2),
         (|it| edit_meta(it, r#"\"A."#, r#"\"B."#), 3),
     ];
     for (harm, warnings) in harms {
