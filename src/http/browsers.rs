@@ -39,9 +39,9 @@ impl FromStr for WebOrigin {
             )
         };
         let url = url::Url::parse(text).map_err(|_| refusal())?;
-        let origin = url.origin().ascii_serialization();
+        let Self(origin) = Self::of(&url).ok_or_else(refusal)?;
         let has_nothing_else = url.as_str().strip_suffix('/') == Some(origin.as_str());
-        if !matches!(url.scheme(), "http" | "https") || !has_nothing_else || origin.contains('*') {
+        if !has_nothing_else || origin.contains('*') {
             return Err(refusal());
         }
         Ok(Self(origin))

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout_at};
 use super::authenticator::header_text;
 use crate::types::ErrorKind::{InsufficientResources, InvalidRequest};
 use crate::types::xml::FromXml;
-use crate::types::{ApiError, Invalid, Subject, Timestamp, Window, excerpt, url};
+use crate::types::{ApiError, ApiVersion, Invalid, Subject, Timestamp, Window, excerpt, url};
 
 const MAX_PARTS: usize = 32;
 const MAX_FIELDS: usize = 2000;
@@ -204,7 +204,15 @@ impl Params {
 
     /// Parses the part with this name as XML.
     pub fn document<T: FromXml>(&self, name: &str) -> Result<T, ApiError> {
-        T::from_xml(self.required_bytes(name)?).map_err(|cause| invalid(name, cause))
+        Ok(self.document_with_version(name)?.0)
+    }
+
+    /// As `document`, with the version whose namespace the document is in.
+    pub fn document_with_version<T: FromXml>(
+        &self,
+        name: &str,
+    ) -> Result<(T, Option<ApiVersion>), ApiError> {
+        T::with_version_from_xml(self.required_bytes(name)?).map_err(|cause| invalid(name, cause))
     }
 
     /// Every parameter's name and value, decoded as in a web form, where a `+` is a space.

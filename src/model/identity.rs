@@ -138,7 +138,7 @@ impl ImportedSubject {
     pub fn named(&self) -> Vec<&Subject> {
         match self {
             Self::Person(person) => person.equivalents.iter().collect(),
-            Self::Group(group) => group.members.iter().chain(&group.rights_holders).collect(),
+            Self::Group(group) => group.named_subjects().collect(),
         }
     }
 }

@@ -48,6 +48,13 @@ impl Person {
     }
 }
 
+impl Group {
+    /// Its members, and then its rights holders.
+    pub fn named_subjects(&self) -> impl Iterator<Item = &Subject> {
+        self.members.iter().chain(&self.rights_holders)
+    }
+}
+
 impl FromXml for Subject {
     const ROOT: &str = "subject";
 

@@ -4,13 +4,13 @@
 //! the import commits a bookmark, from which an interrupted import resumes. The people and groups
 //! come before the objects, and are in `subjects.rs`.
 
+mod retries;
 mod subject_listing;
 mod subjects;
 
 use std::collections::{HashSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
@@ -33,11 +33,9 @@ use crate::trust::Trust;
 use crate::types::{
     ApiVersion, BaseUrl, Node, NodeId, NodeType, ObjectList, Pid, Timestamp, Window,
 };
+use retries::{FIRST_RETRY_WAIT, MAX_TRIES};
 use subjects::SubjectImport;
 
-/// How often one object is tried when its calls fail like an outage.
-const MAX_TRIES: u32 = 3;
-const FIRST_RETRY_WAIT: Duration = Duration::from_millis(250);
 /// How many objects are imported at once, for each connection to the source.
 const OBJECTS_PER_CONNECTION: usize = 32;
 const PAGE_SIZE: u32 = 1000;

@@ -4,17 +4,14 @@
 //! reader moves on by no more than it has received, and ends at a page that is empty.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
+use super::retries::{FIRST_RETRY_WAIT, MAX_TRIES};
 use crate::client::{CallError, NodeClient};
 use crate::rules::identity::limits::{MAX_ACCOUNTS, MAX_GROUPS};
 use crate::rules::time::retry::back_off;
 use crate::types::{Subject, SubjectInfo};
 
 const PAGE_SIZE: u64 = 500;
-/// How often one page is asked for when the call fails like an outage.
-const MAX_TRIES: u32 = 3;
-const FIRST_RETRY_WAIT: Duration = Duration::from_millis(250);
 /// After this many pages in a row with nothing new, the source is taken to ignore `start`, or to have no
 /// readable page at all.
 const MAX_FRUITLESS_PAGES: u64 = PAGE_SIZE;

@@ -4,7 +4,6 @@ use super::call::{Answer, ApiCall};
 use super::nodes::catch_up_briefly;
 use crate::model::command::{Command, Op};
 use crate::types::ErrorKind::{InvalidRequest, NotFound};
-use crate::types::xml::FromXml;
 use crate::types::{AlgorithmList, Format, FormatId, FormatList};
 
 pub async fn list(call: &ApiCall) -> Answer {
@@ -25,8 +24,7 @@ pub async fn get(call: &ApiCall) -> Answer {
 /// Adds a format, or replaces the one with its identifier.
 pub async fn add(call: &ApiCall) -> Answer {
     call.caller().require_admin()?;
-    let (format, version) = Format::with_version_from_xml(call.params.required_bytes("format")?)
-        .map_err(|cause| InvalidRequest.because(format_args!("format: {cause}")))?;
+    let (format, version) = call.params.document_with_version::<Format>("format")?;
     let id = format.id.clone();
     if !call.id::<FormatId>().is_ok_and(|in_path| in_path == id) {
         return Err(InvalidRequest.because(format_args!("the document is that of {id}")));

@@ -24,9 +24,7 @@ impl IdentityChange {
     pub fn named(&self) -> Vec<&Subject> {
         match self {
             Self::Link { other, .. } | Self::Unlink { other, .. } => vec![other],
-            Self::CreateGroup(group) | Self::UpdateGroup(group) => {
-                group.members.iter().chain(&group.rights_holders).collect()
-            }
+            Self::CreateGroup(group) | Self::UpdateGroup(group) => group.named_subjects().collect(),
             Self::Import(imported) => imported.named(),
             _ => Vec::new(),
         }

@@ -102,5 +102,5 @@ pub fn check_group(group: &Group) -> Result<(), ApiError> {
 
 /// The size of a group's members and rights holders.
 pub fn listed_bytes(group: &Group) -> usize {
-    group.members.iter().chain(&group.rights_holders).map(|it| it.as_str().len()).sum()
+    group.named_subjects().map(|it| it.as_str().len()).sum()
 }

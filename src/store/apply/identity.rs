@@ -79,7 +79,7 @@ impl Applier<'_> {
         subjects.push(change.subject());
         subjects.extend(&caller.subject);
         if let Some(group) = &group {
-            subjects.extend(group.members.iter().chain(&group.rights_holders));
+            subjects.extend(group.named_subjects());
         }
         if let Some(imported) = &imported {
             subjects.extend(imported.named());
